@@ -1,0 +1,63 @@
+"""Semi-supervised inference: shorter valid intervals from a few labels and many unlabeled rows.
+
+The public interface is the names below, `ssinference.risk` and `ssinference.datasets`. Every
+other module is private.
+"""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from ssinference.errors import DataError, DataWarning
+
+if TYPE_CHECKING:
+    from ssinference import datasets, risk
+    from ssinference.data.files import read_table, scan_table
+    from ssinference.models.ate import SSATE
+    from ssinference.models.mean import SSMean
+    from ssinference.models.quantile import SSQuantile
+    from ssinference.models.regression import SSGLM, SSOLS
+    from ssinference.results.results import SSResults, load
+
+__version__ = "0.1.0"
+__all__ = [
+    "SSATE",
+    "SSGLM",
+    "SSOLS",
+    "DataError",
+    "DataWarning",
+    "SSMean",
+    "SSQuantile",
+    "SSResults",
+    "datasets",
+    "load",
+    "read_table",
+    "risk",
+    "scan_table",
+]
+
+# Imported on first use, so that `ssinference --help` does not wait for pandas and statsmodels.
+_HOMES = {
+    "SSATE": "models.ate",
+    "SSGLM": "models.regression",
+    "SSMean": "models.mean",
+    "SSOLS": "models.regression",
+    "SSQuantile": "models.quantile",
+    "SSResults": "results.results",
+    "load": "results.results",
+    "read_table": "data.files",
+    "scan_table": "data.files",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("datasets", "risk"):
+        return importlib.import_module(f"{__name__}.{name}")
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

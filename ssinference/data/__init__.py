@@ -1,0 +1,1 @@
+"""Any table or file to clean chunks. Knows no formula."""

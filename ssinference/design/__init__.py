@@ -1,0 +1,1 @@
+"""A formula and a chunk to a matrix. The only place that knows patsy."""

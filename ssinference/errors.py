@@ -1,0 +1,51 @@
+"""The package's error and warning, and the helpers that word and raise them."""
+
+from __future__ import annotations
+
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+from types import FrameType, ModuleType
+
+_PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
+
+
+class DataError(ValueError):
+    """The data, the formula or the options cannot give a valid estimate."""
+
+
+class DataWarning(UserWarning):
+    """An estimate was made, but something about the data bears on how to read it."""
+
+
+def warn(message: str) -> None:
+    """Issue a DataWarning that points at the user's line, however deep the call is."""
+    level = 1
+    frame: FrameType | None = sys._getframe()
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, DataWarning, stacklevel=level)
+
+
+def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f'{purpose} needs {module.split(".")[0]}: pip install "ssinference[{extra}]"'
+        ) from error
+
+
+def listing(items: Iterable[object], limit: int = 6) -> str:
+    """Quote the first few items for a message."""
+    shown = [repr(str(item)) if isinstance(item, str) else str(item) for item in items]
+    more = f" and {len(shown) - limit:,} more" if len(shown) > limit else ""
+    return ", ".join(shown[:limit]) + more
+
+
+def counted(count: int, noun: str) -> str:
+    """Write a count with its noun in the right number."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -1,0 +1,1 @@
+"""One file an estimand, joining the data, design, estimation and results layers."""

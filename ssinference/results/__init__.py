@@ -1,0 +1,1 @@
+"""Estimates and their covariance to tests, summaries, plots and files."""
