@@ -1,0 +1,206 @@
+"""What every kind of table shares: one checked pass over its rows, a block at a time."""
+
+from __future__ import annotations
+
+import contextvars
+import itertools
+import os
+from collections import deque
+from collections.abc import Callable, Collection, Generator, Iterator, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeVar
+
+import pandas as pd
+
+from ssinference.data.checks import Families, positions
+from ssinference.data.progress import Progress
+from ssinference.errors import DataError, counted
+
+T = TypeVar("T")
+
+_BLOCK_ROWS = 250_000
+_BLOCK_CELLS = 4_000_000
+_MOST_THREADS = 4
+
+# A piece of a table, after the name of the file or chunk that it came from, if there are several.
+Pieces = Iterator[tuple[str | None, pd.DataFrame]]
+
+
+@dataclass(frozen=True)
+class Block:
+    """Consecutive rows of a table. The frame may be a view, and its index means nothing."""
+
+    frame: pd.DataFrame
+    where: str
+    start: int
+
+
+class Source:
+    """A table that is read a block at a time. A new kind defines `read_names` and `pieces`."""
+
+    one_shot = False
+    frame: pd.DataFrame | None = None
+    # Whether the table is known to have the same types throughout.
+    uniform = False
+
+    def __init__(self, label: str) -> None:
+        self.label = self.name = label
+        self._rows_read: int | None = None
+
+    def read_names(self) -> list[str]:
+        raise NotImplementedError
+
+    def pieces(self, columns: list[str], text: Collection[str], rows: int) -> Pieces:
+        """Yield the columns in row order, about `rows` rows at a time."""
+        raise NotImplementedError
+
+    def known_rows(self) -> int | None:
+        """The number of rows, if it is known without reading them."""
+        return self._rows_read
+
+    @cached_property
+    def columns(self) -> list[str]:
+        return self.read_names()
+
+    def where(self, part: str | None) -> str:
+        return self.name if part is None else f"{self.label} ({part})"
+
+    def reduce(
+        self,
+        columns: Sequence[str],
+        work: Callable[[Block], T],
+        merge: Callable[[T, T], T],
+        *,
+        text: Collection[str] = (),
+        chunk_size: int | None = None,
+        threads: bool = True,
+        progress: bool | None = None,
+    ) -> T | None:
+        """Run `work` on each block and merge the results in row order; None if there are no rows.
+
+        `text` names columns to read as text from files that have no types.
+        """
+        columns = list(dict.fromkeys(columns))
+        rows = block_rows(chunk_size, len(columns))
+        total: T | None = None
+        with (
+            Progress(f"Reading {self.label}", self.known_rows(), "rows", progress) as bar,
+            closing(self._blocks(columns, text, rows)) as blocks,
+            closing(_results(work, blocks, _usable_cores() if threads else 1)) as results,
+        ):
+            for length, result in results:
+                total = merge(total, result) if bar.done else result  # type: ignore[arg-type]
+                bar.advance(length)
+        return total
+
+    def collect(self, columns: Sequence[str] | None = None) -> pd.DataFrame:
+        """Read every row into memory, of every column or of those named."""
+        names = self.columns if columns is None else list(dict.fromkeys(columns))
+        checked = self._checked(names, (), block_rows(None, len(names)))
+        return stacked([frame for _, frame in checked], names)
+
+    def _checked(self, columns: list[str], text: Collection[str], rows: int) -> Pieces:
+        positions(self.columns, columns, self.name)
+        families = Families()
+        count = 0
+        for part, frame in self.pieces(columns, text, rows):
+            if not self.uniform:
+                families.check(frame, self.where(part))
+            count += len(frame)
+            yield part, frame
+        self._note_rows(count)
+
+    def _note_rows(self, count: int) -> None:
+        if self._rows_read not in (None, count):
+            raise DataError(
+                f"There were {counted(self._rows_read or 0, 'row')} in {self.name} when it was "
+                f"first read, and now there are {count:,}. It must give the same rows each time: "
+                "pass a list of frames, or a file that nothing is writing to."
+            )
+        self._rows_read = count
+
+    def _blocks(self, columns: list[str], text: Collection[str], rows: int) -> Generator[Block]:
+        starts: dict[str | None, int] = {}
+        for part, frame in self._checked(columns, text, rows):
+            start = starts.get(part, 0)
+            yield from sliced(frame, self.where(part), start, rows)
+            starts[part] = start + len(frame)
+
+
+def block_rows(chunk_size: int | None, width: int) -> int:
+    if chunk_size is None:
+        return max(1_000, min(_BLOCK_ROWS, _BLOCK_CELLS // max(width, 1)))
+    if not pd.api.types.is_integer(chunk_size) or chunk_size < 1:
+        raise DataError(f"chunk_size must be a whole number of rows above 0, not {chunk_size!r}.")
+    return int(chunk_size)
+
+
+def sliced(frame: pd.DataFrame, where: str, start: int, rows: int) -> Iterator[Block]:
+    for first in range(0, len(frame), rows):
+        part = frame if len(frame) <= rows else frame.iloc[first : first + rows]
+        yield Block(part, where, start + first)
+
+
+def stacked(frames: list[pd.DataFrame], names: list[str]) -> pd.DataFrame:
+    """Join pieces that have the same columns."""
+    frames = [frame for frame in frames if len(frame)] or frames[:1]
+    if not frames:
+        return pd.DataFrame(columns=names)
+    if len(frames) == 1 or not names:
+        return pd.concat(frames, ignore_index=True)
+    return pd.DataFrame({name: _joined([frame[name] for frame in frames]) for name in names})
+
+
+def _joined(parts: list[pd.Series]) -> pd.Series:
+    """Join a column's pieces, whose levels may differ and some of which may hold nothing."""
+    ends = list(itertools.accumulate(len(part) for part in parts))
+    filled = [
+        part.set_axis(pd.RangeIndex(end - len(part), end))
+        for part, end in zip(parts, ends, strict=True)
+        if part.notna().any()
+    ]
+    if not filled:
+        return pd.concat(parts, ignore_index=True)
+    if all(isinstance(part.dtype, pd.CategoricalDtype) for part in filled):
+        orders = [part.cat.categories for part in filled]
+        levels = orders[0].append(orders[1:]).unique()
+        if all(order.is_monotonic_increasing for order in orders):
+            levels = levels.sort_values()
+        filled = [part.cat.set_categories(levels) for part in filled]
+    elif len(filled) < len(parts) and all(part.dtype.kind in "ib" for part in filled):
+        filled = [part.convert_dtypes() for part in filled]  # floats would lose an ID's digits
+    return pd.concat(filled).reindex(pd.RangeIndex(ends[-1]))
+
+
+def _usable_cores() -> int:
+    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(usable or 1, _MOST_THREADS)
+
+
+def _results(
+    work: Callable[[Block], T], blocks: Iterator[Block], threads: int
+) -> Generator[tuple[int, T]]:
+    """Yield each block's length and result in order, reading only a little ahead."""
+    opening = deque(itertools.islice(blocks, 2 if threads > 1 else 0))
+    if len(opening) < 2:
+        for block in itertools.chain(opening, blocks):
+            yield len(block.frame), work(block)
+        return
+
+    from concurrent.futures import Future, ThreadPoolExecutor
+
+    running: deque[tuple[int, Future[T]]] = deque()
+    pool = ThreadPoolExecutor(threads, thread_name_prefix="ssinference")
+    try:
+        for block in itertools.chain((opening.popleft() for _ in range(2)), blocks):
+            context = contextvars.copy_context()  # carries numpy's error state
+            running.append((len(block.frame), pool.submit(context.run, work, block)))
+            if len(running) > threads + 1:
+                length, future = running.popleft()
+                yield length, future.result()
+        for length, future in running:
+            yield length, future.result()
+    finally:
+        pool.shutdown(cancel_futures=True)

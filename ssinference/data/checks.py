@@ -1,0 +1,89 @@
+"""What every chunk of a table must share: its column names and the family of each type."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+
+import pandas as pd
+
+from ssinference.errors import DataError, listing
+
+_OBJECT_FAMILIES = {
+    **dict.fromkeys(
+        ["integer", "floating", "mixed-integer-float", "decimal", "boolean"], "numbers"
+    ),
+    **dict.fromkeys(["datetime", "datetime64", "date"], "dates"),
+    **dict.fromkeys(["timedelta", "timedelta64"], "durations"),
+}
+_KIND_FAMILIES = {**dict.fromkeys("biuf", "numbers"), "M": "dates", "m": "durations"}
+
+
+def folded(name: str) -> str:
+    """The form that names share when they differ only in case or spaces."""
+    return re.sub(r"\s+", "", name).casefold()
+
+
+def positions(names: Sequence[str], columns: Sequence[str], where: str) -> list[int]:
+    """Find each needed column, which must be there exactly once."""
+    for column in columns:
+        count = names.count(column)
+        if count > 1:
+            raise DataError(
+                f"Column {column!r} appears {count} times in {where}. Rename or drop all but one."
+            )
+        if count == 0:
+            alike = [name for name in names if folded(name) == folded(column)]
+            advice = (
+                f"It has {listing(alike)}, which differs only in case or spaces: rename it."
+                if alike
+                else f"Its columns are {listing(names, 12) or 'none'}."
+            )
+            raise DataError(f"Column {column!r} is missing from {where}. {advice}")
+    return [names.index(column) for column in columns]
+
+
+def family(values: pd.Series) -> str | None:
+    """Say whether a column holds numbers, text, dates or durations; None if it holds nothing."""
+    if len(values) == 0 or (pd.isna(values.array[:1])[0] and values.isna().all()):
+        return None
+    typed = values.cat.categories if isinstance(values.dtype, pd.CategoricalDtype) else values
+    if typed.dtype.kind in _KIND_FAMILIES:
+        return _KIND_FAMILIES[typed.dtype.kind]
+    if typed.dtype == object:
+        return _OBJECT_FAMILIES.get(pd.api.types.infer_dtype(typed, skipna=True), "text")
+    return "numbers" if pd.api.types.is_numeric_dtype(typed.dtype) else "text"
+
+
+class Families:
+    """The family of each column, and where it was first seen."""
+
+    def __init__(self) -> None:
+        self.seen: dict[str, tuple[str, str, str]] = {}
+
+    def check(self, frame: pd.DataFrame, where: str) -> None:
+        for column, values in frame.items():
+            found = family(values)
+            if found is not None and self.seen.get(str(column), ("",))[0] != found:
+                self._record(str(column), (found, where, _example(values, found)))
+
+    def absorb(self, later: Families) -> None:
+        for column, sighting in later.seen.items():
+            self._record(column, sighting)
+
+    def _record(self, column: str, sighting: tuple[str, str, str]) -> None:
+        first = self.seen.setdefault(column, sighting)
+        if first[0] != sighting[0]:
+            raise DataError(
+                f"Column {column!r} holds {first[0]}{first[2]} in {first[1]} but "
+                f"{sighting[0]}{sighting[2]} in {sighting[1]}. Give it one type throughout."
+            )
+
+
+def _example(values: pd.Series, found: str) -> str:
+    """Show a value that makes a column text: a word, if there is one among its numbers."""
+    if found != "text":
+        return ""
+    distinct = pd.Series(values.dropna().iloc[:20_000].unique()).astype(str)
+    words = distinct[pd.to_numeric(distinct, errors="coerce").isna()]
+    return f" (such as {(words if len(words) else distinct).iloc[0]!r})"

@@ -1,0 +1,83 @@
+"""pandas frames, and what converts to one."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Sequence
+from typing import Any
+
+import pandas as pd
+
+from ssinference.data.base import Block, Pieces, Source, T, block_rows
+from ssinference.data.checks import positions
+from ssinference.errors import DataError
+
+# Up to this many cells, copying columns is quicker than making views of them.
+_SMALL_CELLS = 50_000
+
+
+class FrameSource(Source):
+    """A table in memory, which is sliced and never copied."""
+
+    uniform = True
+    frame: pd.DataFrame
+
+    def __init__(self, table: Any, label: str) -> None:
+        super().__init__(label)
+        frame = table if isinstance(table, pd.DataFrame) else _to_frame(table, label)
+        names = frame.columns.tolist()
+        self.columns = [str(name) for name in names]
+        if names != self.columns:
+            frame = frame.copy(deep=False)
+            frame.columns = pd.Index(self.columns)
+        self.frame = frame
+
+    def known_rows(self) -> int:
+        return len(self.frame)
+
+    def pieces(self, columns: list[str], text: Collection[str], rows: int) -> Pieces:
+        yield None, select(self.frame, columns, self.name)
+
+    def collect(self, columns: Sequence[str] | None = None) -> pd.DataFrame:
+        return self.frame if columns is None else select(self.frame, columns, self.name)
+
+    def reduce(
+        self,
+        columns: Sequence[str],
+        work: Callable[[Block], T],
+        merge: Callable[[T, T], T],
+        **options: Any,
+    ) -> T | None:
+        rows = block_rows(options.get("chunk_size"), len(columns))
+        if 0 < len(self.frame) <= rows and not options.get("progress"):
+            return work(Block(select(self.frame, columns, self.name), self.name, 0))
+        return super().reduce(columns, work, merge, **options)
+
+
+def select(frame: pd.DataFrame, columns: Sequence[str], where: str) -> pd.DataFrame:
+    """Take columns without copying them, which `frame[columns]` does not promise."""
+    names = [str(name) for name in frame.columns.tolist()]
+    columns = list(dict.fromkeys(columns))
+    found = positions(names, columns, where)
+    if columns == names:
+        return frame
+    first = found[0] if found else 0
+    if found == list(range(first, first + len(found))):
+        return frame.iloc[:, first : first + len(found)]
+    if len(frame) * len(found) <= _SMALL_CELLS:
+        return frame.take(found, axis=1)
+    views = {name: frame.iloc[:, at] for name, at in zip(columns, found, strict=True)}
+    return pd.DataFrame(views, copy=False)
+
+
+def _to_frame(table: Any, label: str) -> pd.DataFrame:
+    if isinstance(table, pd.Series):
+        if table.name is None:
+            raise DataError(f"The Series given as {label} has no name. Name it: .rename('x').")
+        return table.to_frame()
+    names = table.dtype.names if hasattr(table, "dtype") else table
+    try:
+        return pd.DataFrame({name: table[name] for name in names}, copy=False)
+    except (ValueError, TypeError) as error:
+        raise DataError(
+            f"Cannot use {label}: its columns must be 1-D and of one length ({error})."
+        ) from error
