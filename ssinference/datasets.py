@@ -1,0 +1,240 @@
+"""Simulated data with a known mean: the three settings of the paper's section 4.
+
+The paper is Zhang, Brown and Cai, "Semi-supervised inference: general theory and estimation of
+means". Its tables do not come out of settings 1 and 3 as it prints them. The defaults here are
+readings, inferred by simulation, that do give the tables; ``as_printed=True`` follows the text.
+"""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from ssinference.errors import DataError
+
+__all__ = ["Sample", "gaussian_quadratic", "heavy_tailed", "poisson_counts"]
+
+_Floats = NDArray[np.float64]
+_Seed = int | Sequence[int] | np.random.Generator | None
+_PARAMETERS, _LABELED, _UNLABELED = range(3)
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """One simulated data set, and the truth behind it.
+
+    Attributes
+    ----------
+    labeled : pandas.DataFrame
+        The response ``y`` and the covariates ``x1`` to ``xp``.
+    unlabeled : pandas.DataFrame
+        The covariates alone.
+    true_mean : float
+        The population mean of ``y``.
+    population_means : dict
+        The population mean of each covariate, as the models' ``population_means=`` takes it.
+    formula : str
+        The linear working model, ``"y ~ x1 + ... + xp"``.
+    """
+
+    labeled: pd.DataFrame = field(repr=False)
+    unlabeled: pd.DataFrame = field(repr=False)
+    true_mean: float
+    population_means: dict[str, float]
+    formula: str
+
+
+def gaussian_quadratic(
+    *,
+    nobs: int = 100,
+    nobs_unlabeled: int = 1000,
+    n_covariates: int = 1,
+    seed: _Seed = None,
+    parameter_seed: _Seed = None,
+    as_printed: bool = False,
+) -> Sample:
+    """Draw from setting 1: normal covariates, a quadratic surface and uneven noise.
+
+    The parameters are ``mu ~ N(0, I)`` and ``beta ~ N(0, 20 I)``. Then x is normal with mean mu,
+    variances 1 and covariances ``1 / (2 p)``, and ``y = |x|^2 - p + beta[0] + x'beta[1:]`` plus
+    normal noise of variance ``2 |x|^2 / p``.
+
+    Parameters
+    ----------
+    nobs, nobs_unlabeled : int
+        Labeled and unlabeled rows. The labeled rows do not depend on `nobs_unlabeled`.
+    n_covariates : int
+        Covariates, p.
+    seed : int, sequence of int or numpy.random.Generator, optional
+        Seeds the rows, and also the parameters unless `parameter_seed` is given.
+    parameter_seed : int, sequence of int or numpy.random.Generator, optional
+        Seeds mu and beta. One integer for all replications holds the population fixed.
+    as_printed : bool, default False
+        Draw ``beta ~ N(0, I)``, as the paper's text has it.
+
+    Returns
+    -------
+    Sample
+        Its true mean is ``beta[0] + mu'beta[1:] + |mu|^2`` under either reading.
+    """
+    n, m, p = _sizes(nobs, nobs_unlabeled, n_covariates)
+    streams = _streams("seed", seed)
+    source = streams if parameter_seed is None else _streams("parameter_seed", parameter_seed)
+    mu = source[_PARAMETERS].standard_normal(p)
+    beta = source[_PARAMETERS].standard_normal(p + 1) * (1.0 if _flag(as_printed) else 20**0.5)
+    common = 1 / (2 * p)
+
+    def covariates(rng: np.random.Generator, rows: int) -> _Floats:
+        # One factor shared by a row's covariates gives them equal covariances.
+        z = rng.standard_normal((rows, p + 1))
+        return z[:, 1:] * (1 - common) ** 0.5 + z[:, :1] * common**0.5 + mu
+
+    def response(rng: np.random.Generator, x: _Floats) -> _Floats:
+        square = np.sum(x**2, axis=1)
+        return square - p + beta[0] + x @ beta[1:] + rng.normal(0, np.sqrt(2 * square / p))
+
+    return _sample(streams, n, m, covariates, response, beta[0] + mu @ beta[1:] + mu @ mu, mu)
+
+
+def heavy_tailed(
+    *, nobs: int = 100, nobs_unlabeled: int = 1000, n_covariates: int = 1, seed: _Seed = None
+) -> Sample:
+    """Draw from setting 2: covariates and noise of infinite variance.
+
+    Each covariate and the noise e have a density proportional to ``1 / (1 + |x|^3)``, and y is
+    the sum of ``sin(x) + x`` over the covariates, plus ``0.5 e``. The theory behind the intervals
+    needs finite variances, so this is a test of how they fare without it.
+
+    Parameters
+    ----------
+    nobs, nobs_unlabeled : int
+        Labeled and unlabeled rows. The labeled rows do not depend on `nobs_unlabeled`.
+    n_covariates : int
+        Covariates, p.
+    seed : int, sequence of int or numpy.random.Generator, optional
+        Seeds the rows.
+
+    Returns
+    -------
+    Sample
+        Its true mean is 0.
+
+    Notes
+    -----
+    There is no `as_printed` option: the printed density does not integrate to 1, so it can only
+    be drawn from once normalised. The figures in the paper's tables do not come out of it.
+    """
+    n, m, p = _sizes(nobs, nobs_unlabeled, n_covariates)
+
+    def draw(rng: np.random.Generator, shape: tuple[int, ...]) -> _Floats:
+        # |x|^3 follows the beta prime law with shapes 1/3 and 2/3, a ratio of two gammas.
+        size = np.cbrt(rng.standard_gamma(1 / 3, shape) / rng.standard_gamma(2 / 3, shape))
+        return np.copysign(size, rng.random(shape) - 0.5)
+
+    def covariates(rng: np.random.Generator, rows: int) -> _Floats:
+        return draw(rng, (rows, p))
+
+    def response(rng: np.random.Generator, x: _Floats) -> _Floats:
+        return np.sum(np.sin(x) + x, axis=1) + 0.5 * draw(rng, (n,))
+
+    return _sample(_streams("seed", seed), n, m, covariates, response, 0.0, np.zeros(p))
+
+
+def poisson_counts(
+    *,
+    nobs: int = 100,
+    nobs_unlabeled: int = 1000,
+    n_covariates: int = 1,
+    seed: _Seed = None,
+    as_printed: bool = False,
+) -> Sample:
+    """Draw from setting 3: a count that depends on the first covariate alone.
+
+    The covariates are independent and exponential with mean 10, and y is Poisson with mean
+    ``10 x1``.
+
+    Parameters
+    ----------
+    nobs, nobs_unlabeled : int
+        Labeled and unlabeled rows. The labeled rows do not depend on `nobs_unlabeled`.
+    n_covariates : int
+        Covariates, p.
+    seed : int, sequence of int or numpy.random.Generator, optional
+        Seeds the rows.
+    as_printed : bool, default False
+        Draw Poisson covariates of mean 10, as the paper's text has it.
+
+    Returns
+    -------
+    Sample
+        Its true mean is 100 under either reading.
+    """
+    n, m, p = _sizes(nobs, nobs_unlabeled, n_covariates)
+    printed = _flag(as_printed)
+
+    def covariates(rng: np.random.Generator, rows: int) -> _Floats:
+        if printed:
+            return rng.poisson(10, (rows, p)).astype(float)
+        return rng.exponential(10, (rows, p))
+
+    def response(rng: np.random.Generator, x: _Floats) -> _Floats:
+        return np.asarray(rng.poisson(10 * x[:, 0]), dtype=float)
+
+    return _sample(_streams("seed", seed), n, m, covariates, response, 100.0, np.full(p, 10.0))
+
+
+def _sample(
+    streams: list[np.random.Generator],
+    n: int,
+    m: int,
+    covariates: Callable[[np.random.Generator, int], _Floats],
+    response: Callable[[np.random.Generator, _Floats], _Floats],
+    true_mean: float,
+    means: _Floats,
+) -> Sample:
+    names = [f"x{j + 1}" for j in range(len(means))]
+    x = covariates(streams[_LABELED], n)
+    y = response(streams[_LABELED], x)
+    return Sample(
+        labeled=pd.DataFrame(np.column_stack([y, x]), columns=["y", *names], copy=False),
+        unlabeled=pd.DataFrame(covariates(streams[_UNLABELED], m), columns=names, copy=False),
+        true_mean=float(true_mean),
+        population_means=dict(zip(names, means.tolist(), strict=True)),
+        formula="y ~ " + " + ".join(names),
+    )
+
+
+def _streams(name: str, seed: _Seed) -> list[np.random.Generator]:
+    """Give each part its own stream, so that equal seeds do not tie the rows to the parameters."""
+    try:
+        entropy = np.random.default_rng(seed).integers(2**32, size=4).tolist()
+    except (TypeError, ValueError) as error:
+        raise DataError(
+            f"{name} must be a non-negative integer, a sequence of them or a numpy Generator; "
+            f"got {seed!r}"
+        ) from error
+    return [np.random.default_rng(child) for child in np.random.SeedSequence(entropy).spawn(3)]
+
+
+def _sizes(nobs: Any, nobs_unlabeled: Any, n_covariates: Any) -> tuple[int, int, int]:
+    for name, value, least in (
+        ("nobs", nobs, 1),
+        ("nobs_unlabeled", nobs_unlabeled, 0),
+        ("n_covariates", n_covariates, 1),
+    ):
+        real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+        if not (real and float(value).is_integer() and value >= least):
+            raise DataError(f"{name} must be a whole number, {least} or more; got {value!r}")
+    return int(nobs), int(nobs_unlabeled), int(n_covariates)
+
+
+def _flag(as_printed: Any) -> bool:
+    if not isinstance(as_printed, (bool, np.bool_)):
+        raise DataError(f"as_printed must be True or False; got {as_printed!r}")
+    return bool(as_printed)
