@@ -132,16 +132,23 @@ def heavy_tailed(
     """
     n, m, p = _sizes(nobs, nobs_unlabeled, n_covariates)
 
-    def draw(rng: np.random.Generator, shape: tuple[int, ...]) -> _Floats:
-        # |x|^3 follows the beta prime law with shapes 1/3 and 2/3, a ratio of two gammas.
-        size = np.cbrt(rng.standard_gamma(1 / 3, shape) / rng.standard_gamma(2 / 3, shape))
-        return np.copysign(size, rng.random(shape) - 0.5)
+    def draw(rng: np.random.Generator, count: int) -> _Floats:
+        # Rejection from the envelope min(1, |x|^-3), which has mass 3 and keeps four draws in five.
+        kept = np.empty(0)
+        while len(kept) < count:
+            u = rng.uniform(-1.5, 1.5, int(1.3 * (count - len(kept))) + 1)
+            size = np.abs(u)
+            size = np.where(size < 1, size, 1 / np.sqrt(np.maximum(3 - 2 * size, 1e-16)))
+            cube = size * size * size
+            keep = rng.random(len(u)) * (1 + cube) < np.maximum(1, cube)
+            kept = np.concatenate([kept, np.copysign(size, u)[keep]])
+        return kept[:count]
 
     def covariates(rng: np.random.Generator, rows: int) -> _Floats:
-        return draw(rng, (rows, p))
+        return draw(rng, rows * p).reshape(rows, p)
 
     def response(rng: np.random.Generator, x: _Floats) -> _Floats:
-        return np.sum(np.sin(x) + x, axis=1) + 0.5 * draw(rng, (n,))
+        return np.sum(np.sin(x) + x, axis=1) + 0.5 * draw(rng, n)
 
     return _sample(_streams("seed", seed), n, m, covariates, response, 0.0, np.zeros(p))
 

@@ -288,7 +288,7 @@ def split_budget(
     Raises
     ------
     DataError
-        If the budget does not buy 2 labeled rows.
+        If the budget buys fewer than 2 labeled rows, or over a billion.
     """
     budget = _amount("budget", budget)
     labeled_cost = _amount("labeled_cost", labeled_cost)
@@ -299,9 +299,9 @@ def split_budget(
     if labeled_cost == 0:
         raise DataError("labeled_cost is 0, so there is nothing to split: label every row")
     funds = budget * (1 + 1e-14)  # so that 0.3 buys three rows at 0.1
-    if funds / labeled_cost > 1e12:
+    if funds / labeled_cost > 1e9:
         raise DataError(
-            f"a budget of {budget:g} buys over 10^12 labeled rows at {labeled_cost:g} each; "
+            f"a budget of {budget:g} buys over a billion labeled rows at {labeled_cost:g} each; "
             "give the budget and the costs in the same unit"
         )
     most = math.floor(funds / labeled_cost)
@@ -326,7 +326,7 @@ def split_budget(
     supervised = (residual + explained) / most
     best, best_n, best_m = supervised, most, 0.0
     fewest = p + 3 if p else 2
-    ranges = [(0.0, fewest, most)] if fewest <= most else []
+    ranges = [(0.0, fewest, most)] if fewest <= most and unlabeled_cost < labeled_cost else []
     while ranges and ranges[0][0] < best:
         _, low, high = heapq.heappop(ranges)
         if high - low > 1024:
@@ -338,7 +338,7 @@ def split_budget(
         m = affordable(n)
         errors = _risk(n, m, p, residual, explained) / n
         at = np.argmin(errors)
-        if errors[at] < best:
+        if errors[at] < best * (1 - 1e-14):  # a tie is not to be settled by rounding error
             best, best_n, best_m = float(errors[at]), int(n[at]), float(m[at])
 
     cost = best_n * labeled_cost + (best_m * unlabeled_cost if unlabeled_cost else 0.0)

@@ -234,6 +234,7 @@ def test_split_corners():
     )  # slopes cost more than they earn
     assert split(105, 10, 1, p=20).nobs_unlabeled == 0  # too few rows to fit
     assert split(100, 10, 10).nobs_unlabeled == 0
+    assert split(10_000, 20, 20, residual=0, explained=1).nobs_unlabeled == 0  # a tie
     assert split(0.3, 0.1, 1).nobs == 3
     assert split(1000, 10, 1, p=4, residual=0).nobs == 7
     assert type(split(1000, 10, 1).nobs) is type(split(1000, 10, 1).nobs_unlabeled) is int
