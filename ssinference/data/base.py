@@ -20,6 +20,9 @@ from ssinference.errors import DataError, counted
 
 T = TypeVar("T")
 
+# Whole numbers from here on lose digits as floats.
+EXACT_IN_FLOAT = 2**53
+
 _BLOCK_ROWS = 250_000
 _BLOCK_CELLS = 4_000_000
 _MOST_THREADS = 4
@@ -57,7 +60,7 @@ class Source:
         raise NotImplementedError
 
     def known_rows(self) -> int | None:
-        """The number of rows, if it is known without reading them."""
+        """Give the number of rows, if it is known without reading them."""
         return self._rows_read
 
     @cached_property
@@ -130,6 +133,7 @@ class Source:
 
 
 def block_rows(chunk_size: int | None, width: int) -> int:
+    """Choose the rows in a block, fewer when there are many columns."""
     if chunk_size is None:
         return max(1_000, min(_BLOCK_ROWS, _BLOCK_CELLS // max(width, 1)))
     if not pd.api.types.is_integer(chunk_size) or chunk_size < 1:
@@ -138,6 +142,7 @@ def block_rows(chunk_size: int | None, width: int) -> int:
 
 
 def sliced(frame: pd.DataFrame, where: str, start: int, rows: int) -> Iterator[Block]:
+    """Cut a frame into blocks that are views of it."""
     for first in range(0, len(frame), rows):
         part = frame if len(frame) <= rows else frame.iloc[first : first + rows]
         yield Block(part, where, start + first)
@@ -169,9 +174,15 @@ def _joined(parts: list[pd.Series]) -> pd.Series:
         if all(order.is_monotonic_increasing for order in orders):
             levels = levels.sort_values()
         filled = [part.cat.set_categories(levels) for part in filled]
-    elif len(filled) < len(parts) and all(part.dtype.kind in "ib" for part in filled):
-        filled = [part.convert_dtypes() for part in filled]  # floats would lose an ID's digits
+    elif len({part.dtype for part in parts}) > 1 and any(map(_needs_nullable, filled)):
+        filled = [part.convert_dtypes() for part in filled]
     return pd.concat(filled).reindex(pd.RangeIndex(ends[-1]))
+
+
+def _needs_nullable(part: pd.Series) -> bool:
+    """Whether gaps would turn booleans into objects, or cost an ID its last digits."""
+    kind = part.dtype.kind
+    return kind == "b" or (kind in "iu" and part.abs().max() >= EXACT_IN_FLOAT)
 
 
 def _usable_cores() -> int:

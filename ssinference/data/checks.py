@@ -20,7 +20,7 @@ _KIND_FAMILIES = {**dict.fromkeys("biuf", "numbers"), "M": "dates", "m": "durati
 
 
 def folded(name: str) -> str:
-    """The form that names share when they differ only in case or spaces."""
+    """Give the form that names share when they differ only in case or spaces."""
     return re.sub(r"\s+", "", name).casefold()
 
 

@@ -27,13 +27,14 @@ class Progress:
         if self.drawn:
             self._draw("\n")
 
-    def advance(self, amount: int) -> None:
-        self.done += amount
-        if self.show is False or time.monotonic() < self.next_draw:
-            return
+    def wanted(self) -> bool:
         if self.show is None:
             self.show = sys.stderr is not None and sys.stderr.isatty()
-        if self.show:
+        return self.show
+
+    def advance(self, amount: int) -> None:
+        self.done += amount
+        if time.monotonic() >= self.next_draw and self.wanted():
             self._draw("")
 
     def _draw(self, end: str) -> None:

@@ -13,9 +13,20 @@ import pandas as pd
 from ssinference.data.base import Block, Source
 from ssinference.data.frames import FrameSource
 from ssinference.data.streams import ChunkSource
-from ssinference.errors import DataError
+from ssinference.errors import DataError, import_extra
 
 __all__ = ["Block", "Source", "as_source"]
+
+# The module, its classes, and their reader in arrow_sources.
+_ARROW_KINDS = [
+    ("polars", ["DataFrame", "LazyFrame"], "PolarsSource"),
+    ("pyarrow", ["Table", "RecordBatch"], "TableSource"),
+    ("pyarrow", ["RecordBatchReader"], "StreamSource"),
+    ("pyarrow.dataset", ["Dataset"], "DatasetSource"),
+    ("pyarrow.dataset", ["Scanner"], "ScannerSource"),
+    ("duckdb", ["DuckDBPyRelation"], "RelationSource"),
+    ("duckdb", ["DuckDBPyConnection"], "cursor_source"),
+]
 
 
 def as_source(table: Any, role: str) -> Source:
@@ -30,7 +41,22 @@ def _open_table(table: Any, label: str) -> Source:
         return table
     if isinstance(table, np.ndarray) and table.dtype.names:
         return FrameSource(table, label)
-    #KINDS
+    if _is_path(table) or _is_a(table, "ssinference.data.file_source", "TableScan"):
+        from ssinference.data.file_source import FileSource, TableScan
+        from ssinference.data.files import scan_table
+
+        return FileSource(table if isinstance(table, TableScan) else scan_table(table), label)
+    if _is_a(table, "dask.dataframe", "DataFrame", "Series"):
+        from ssinference.data.partitions import DaskSource
+
+        return DaskSource(table, label)
+    if _is_a(table, "polars", "Series"):
+        table = table.to_frame()
+    for module, classes, reader in _ARROW_KINDS:
+        if _is_a(table, module, *classes):
+            return _through_arrow(reader, table, label)
+    if hasattr(type(table), "__arrow_c_stream__"):
+        return _through_arrow("StreamSource", table, label)
     if isinstance(table, Iterable) and not (
         hasattr(table, "shape") or hasattr(table, "readline") or isinstance(table, bytes | set)
     ):
@@ -39,3 +65,21 @@ def _open_table(table: Any, label: str) -> Source:
         f"Cannot use an object of type {type(table).__name__} as {label}. Pass a pandas, Polars, "
         "Arrow or Dask table with named columns, a DuckDB query, a path, or an iterable of tables."
     )
+
+
+def _is_path(table: Any) -> bool:
+    items = table if isinstance(table, list | tuple) else [table]
+    return bool(items) and all(isinstance(item, str | os.PathLike) for item in items)
+
+
+def _is_a(table: Any, module: str, *classes: str) -> bool:
+    """Test against a library's classes. If it was never imported, the table is not of them."""
+    loaded = sys.modules.get(module)
+    return any(isinstance(table, getattr(loaded, name, ())) for name in classes)
+
+
+def _through_arrow(reader: str, table: Any, label: str) -> Source:
+    import_extra("pyarrow", "arrow", f"Reading a {type(table).__name__}")
+    from ssinference.data import arrow_sources
+
+    return getattr(arrow_sources, reader)(table, label)

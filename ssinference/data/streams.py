@@ -42,6 +42,7 @@ _claims: dict[int, Claim] = {}
 
 
 def claim_on(stream: object) -> Claim:
+    """Find the claim on a stream, so that a second model cannot read just what is left of it."""
     key = id(stream)
     if key not in _claims:
         _claims[key] = Claim(key)
@@ -53,6 +54,7 @@ def claim_on(stream: object) -> Claim:
 
 
 def nothing_in(name: str) -> DataError:
+    """Word the error for an iterable that gave no tables."""
     return DataError(
         f"Nothing came from {name}: it is empty, or it is an iterator or stream that has already "
         f"been read, and those give their rows only once. {_WAY_OUT}"

@@ -1,0 +1,225 @@
+"""Arrow, Polars and DuckDB tables, which all arrive as Arrow record batches."""
+
+from __future__ import annotations
+
+import itertools
+import os
+import sys
+import tempfile
+import warnings
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+
+from ssinference.data.arrow import ParquetFile, column_names, frames, reading
+from ssinference.data.base import Pieces, Source
+from ssinference.data.checks import positions
+from ssinference.data.streams import claim_on, nothing_in
+from ssinference.errors import DataError
+
+
+class _BatchSource(Source):
+    """A table with one schema. A kind defines `batches`."""
+
+    uniform = True
+
+    def __init__(self, table: Any, label: str) -> None:
+        super().__init__(label)
+        self.table = table
+
+    def read_names(self) -> list[str]:
+        return column_names(self.table.schema)
+
+    def batches(self, columns: list[str], rows: int) -> Iterable[Any]:
+        raise NotImplementedError
+
+    def pieces(self, columns: list[str], text: Collection[str], rows: int) -> Pieces:
+        with reading(self.name):
+            # With no columns asked for, one is still read, to count the rows.
+            batches = self.batches(columns or self.columns[:1], max(rows, 10_000))
+            for frame in frames(batches, columns, rows):
+                yield None, frame
+
+
+class TableSource(_BatchSource):
+    """An Arrow Table or RecordBatch."""
+
+    def known_rows(self) -> int:
+        return int(self.table.num_rows)
+
+    def batches(self, columns: list[str], rows: int) -> Iterable[Any]:
+        return [self.table] if isinstance(self.table, pa.RecordBatch) else self.table.to_batches()
+
+
+class ScannerSource(_BatchSource):
+    """An Arrow Scanner, whose columns and read-ahead are its maker's choice."""
+
+    def read_names(self) -> list[str]:
+        return column_names(self.table.projected_schema)
+
+    def batches(self, columns: list[str], rows: int) -> Iterable[Any]:
+        return self.table.to_batches()
+
+
+class DatasetSource(_BatchSource):
+    """An Arrow Dataset. Its own scanner reads far ahead, and fills absent columns with nulls."""
+
+    uniform = False
+
+    def batches(self, columns: list[str], rows: int) -> Iterable[Any]:
+        return self.table.to_batches(
+            columns=columns, batch_size=rows, batch_readahead=1, fragment_readahead=1
+        )
+
+    def pieces(self, columns: list[str], text: Collection[str], rows: int) -> Pieces:
+        import pyarrow.dataset as ds
+
+        try:
+            fragments = list(self.table.get_fragments())
+        except ValueError:  # a filtered dataset does not show its files
+            fragments = []
+        if not fragments or not all(isinstance(f, ds.ParquetFileFragment) for f in fragments):
+            for fragment in fragments:
+                if isinstance(fragment, ds.FileFragment):
+                    self._stored(fragment, columns)
+            yield from super().pieces(columns, text, rows)
+            return
+        for fragment in fragments:
+            stored, keys = self._stored(fragment, columns)
+            where = self.where(fragment.path)
+            with reading(where), fragment.open() as file:
+                groups = [group.id for group in fragment.row_groups]
+                for frame in ParquetFile(file, where, groups).read(stored, text, rows):
+                    for name in set(columns) - set(stored):
+                        frame[name] = pd.Series([keys[name]]).repeat(len(frame)).array
+                    yield fragment.path, frame[columns]
+
+    def _stored(self, fragment: Any, columns: list[str]) -> tuple[list[str], dict[str, Any]]:
+        """Split the columns into those in a file and the values that its path gives."""
+        import pyarrow.dataset as ds
+
+        where = self.where(fragment.path)
+        keys = ds.get_partition_keys(fragment.partition_expression)
+        with reading(where):
+            names = fragment.physical_schema.names
+        stored = [name for name in columns if name in names or name not in keys]
+        positions(names, stored, where)
+        return stored, keys
+
+
+class StreamSource(_BatchSource):
+    """An Arrow RecordBatchReader, or any object that exports an Arrow stream."""
+
+    one_shot = True
+
+    def __init__(self, stream: Any, label: str) -> None:
+        self._stream, self._claim = stream, claim_on(stream)
+        with reading(label):
+            if not isinstance(stream, pa.RecordBatchReader):
+                stream = pa.RecordBatchReader._import_from_c_capsule(stream.__arrow_c_stream__())
+        super().__init__(stream, label)
+
+    def batches(self, columns: list[str], rows: int) -> Iterator[Any]:
+        self._claim.start(self.name)
+        opening = list(itertools.islice(self.table, 1))
+        if not opening:
+            raise nothing_in(self.name)
+        yield opening.pop()
+        yield from self.table
+        self._claim.finish()
+
+
+@contextmanager
+def _querying(library: str, name: str) -> Iterator[None]:
+    module = sys.modules[library]
+    failure = module.Error if library == "duckdb" else module.exceptions.PolarsError
+    try:
+        yield
+    except (failure, OSError) as error:
+        cause = str(error).strip().split("\n")[0]
+        raise DataError(f"Cannot read {name}: {cause}") from error
+
+
+class PolarsSource(_BatchSource):
+    """A Polars DataFrame or LazyFrame."""
+
+    def read_names(self) -> list[str]:
+        with _querying("polars", self.name):
+            return list(self.table.collect_schema().names())
+
+    def known_rows(self) -> int | None:
+        return getattr(type(self.table), "height", None) and self.table.height
+
+    def batches(self, columns: list[str], rows: int) -> Iterator[Any]:
+        import polars as pl
+
+        with _querying("polars", self.name):
+            for frame in self._frames(self._selected(columns), rows):
+                # Unlike an Enum's, the order of a Categorical's levels is an accident.
+                plain = frame.with_columns(pl.col(pl.Categorical).cast(pl.String))
+                yield from plain.to_arrow().to_batches()
+
+    def _selected(self, columns: list[str]) -> Any:
+        import polars as pl
+
+        # By position, as Polars takes some names for patterns.
+        return self.table.select(pl.nth([self.columns.index(name) for name in columns]))
+
+    def _frames(self, table: Any, rows: int) -> Iterator[Any]:
+        import polars as pl
+
+        if isinstance(table, pl.DataFrame):
+            yield from table.iter_slices(rows)
+        elif hasattr(table, "collect_batches"):
+            yield from table.collect_batches(chunk_size=rows)
+        else:
+            # Older Polars streams only into a file, and only some queries.
+            with tempfile.TemporaryDirectory() as folder:
+                path = os.path.join(folder, "rows.arrow")
+                try:
+                    table.sink_ipc(path, compression="lz4")
+                except pl.exceptions.InvalidOperationError:
+                    yield from table.collect().iter_slices(rows)
+                    return
+                with pa.OSFile(path) as file:
+                    reader = pa.ipc.open_file(file)
+                    for at in range(reader.num_record_batches):
+                        yield pl.from_arrow(reader.get_batch(at))
+
+
+def _duckdb_reader(query: Any, rows: int) -> Any:
+    for method in ("to_arrow_reader", "fetch_arrow_reader", "fetch_record_batch"):
+        if hasattr(type(query), method):
+            return getattr(query, method)(rows)
+    raise DataError("This version of DuckDB cannot stream to Arrow: pass query.df().")
+
+
+class RelationSource(_BatchSource):
+    """A DuckDB relation, which runs again for each pass."""
+
+    def read_names(self) -> list[str]:
+        return list(self.table.columns)
+
+    def batches(self, columns: list[str], rows: int) -> Iterator[Any]:
+        quoted = ", ".join('"' + name.replace('"', '""') + '"' for name in columns)
+        with (
+            _querying("duckdb", self.name),
+            _duckdb_reader(self.table.project(quoted), rows) as reader,
+        ):
+            yield from reader
+
+
+def cursor_source(cursor: Any, label: str) -> Source:
+    """Take a DuckDB cursor's result now, before another query replaces it."""
+    try:
+        with _querying("duckdb", label), warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # DuckDB advises relations here, as the docs do
+            return StreamSource(_duckdb_reader(cursor, 100_000), label)
+    except DataError as error:
+        raise DataError(
+            f"{error}. A DuckDB cursor gives the rows of its last query only once: pass "
+            "connection.sql(query), which can be read again."
+        ) from error

@@ -1,0 +1,67 @@
+"""Dates as people and spreadsheets write them."""
+
+from __future__ import annotations
+
+import re
+
+_MONTHS = [
+    "january",
+    "february",
+    "march",
+    "april",
+    "may",
+    "june",
+    "july",
+    "august",
+    "september",
+    "october",
+    "november",
+    "december",
+]
+_MONTH = "|".join(f"{name[:3]}(?:{name[3:]})?" for name in _MONTHS) + "|sept"
+_TIME = (
+    r"(?:[T ] *(?P<hour>\d\d?)(?P<rest>:\d\d(?::\d\d(?:\.\d+)?)?) ?(?P<half>[AP]M)?"
+    r" ?(?P<zone>Z|UTC|[-+]\d\d(?::?\d\d)?)?)?"
+)
+_FORMS = [
+    re.compile(form + _TIME, re.IGNORECASE)
+    for form in (
+        r"(?P<year>\d{4})([-/.])(?P<month>\d\d?)\2(?P<day>\d\d?)",
+        r"(?P<first>\d\d?)([-/.])(?P<second>\d\d?)\2(?P<year>\d{4})",
+        r"(?P<first>\d\d?)/(?P<second>\d\d?)/(?P<year>\d\d)",
+        rf"(?P<day>\d\d?)[- ]?(?P<month>{_MONTH})\.?[- ]?(?P<year>\d{{4}}|\d\d)",
+        rf"(?P<month>{_MONTH})\.? (?P<day>\d\d?),? (?P<year>\d{{4}})",
+    )
+]
+
+Parts = dict[str, str]
+
+
+def date_parts(cell: str) -> Parts | None:
+    """Split a date; `first` and `second` stand for a day and a month in unknown order."""
+    for form in _FORMS:
+        if match := form.fullmatch(cell):
+            return match.groupdict("")
+    return None
+
+
+def dayfirst_shown(parts: Parts) -> bool | None:
+    """Whether a date proves that the day comes first, or second; None if it proves neither."""
+    if "first" not in parts or max(int(parts["first"]), int(parts["second"])) <= 12:
+        return None
+    return int(parts["first"]) > 12
+
+
+def iso(parts: Parts, dayfirst: bool) -> str:
+    """Write a date in ISO 8601."""
+    if "first" in parts:
+        day, month = (parts["first"], parts["second"])[:: 1 if dayfirst else -1]
+    else:
+        day, month = parts["day"], parts["month"]
+    if month.isalpha():
+        month = str([name[:3] for name in _MONTHS].index(month[:3].lower()) + 1)
+    hour = int(parts["hour"] or 0)
+    if parts["half"]:
+        hour = hour % 12 + (12 if parts["half"].upper() == "PM" else 0)
+    zone = "Z" if parts["zone"].isalpha() else parts["zone"]
+    return f"{parts['year']}-{month:0>2}-{day:0>2}T{hour:02}{parts['rest'] or ':00'}{zone}"

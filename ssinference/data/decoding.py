@@ -1,0 +1,167 @@
+"""A text file, in any compression, encoding and line ends, as UTF-8 lines."""
+
+from __future__ import annotations
+
+import codecs
+import io
+import itertools
+import re
+import zipfile
+import zlib
+from collections.abc import Generator, Iterator
+from contextlib import ExitStack
+from typing import IO, Any
+
+from ssinference.errors import DataError, import_extra, listing
+
+CHUNK_BYTES = 4 << 20
+
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+]
+# Western text has accents here and there; other scripts have whole words of such bytes.
+_OTHER_SCRIPT = re.compile(rb"[\xc0-\xff][\xa1-\xff]{3}|(?:[\x81-\x9f][\x40-\xfc]){3}")
+_SURELY_UTF8 = re.compile(rb"\xc3[\x80-\xbf]|\xe2\x80[\x80-\xbf]")
+
+
+def utf8_chunks(path: str, encoding: str | None, where: str) -> Generator[bytes]:
+    r"""Yield a file in runs of whole lines, each ended by \n."""
+    try:
+        with ExitStack() as stack:
+            file = _decompressed(stack.enter_context(open(path, "rb")), stack, where)
+            opening = file.read(CHUNK_BYTES)
+            chunks: Iterator[bytes] = itertools.chain(
+                [opening], iter(lambda: file.read(CHUNK_BYTES), b"")
+            )
+            encoding = _marked_encoding(opening) or encoding
+            if encoding:
+                chunks = _whole_lines(_transcoded(chunks, encoding, where))
+            else:
+                chunks = _utf8_or_western(_whole_lines(chunks), where)
+            yield next(chunks, b"").removeprefix(codecs.BOM_UTF8)
+            yield from chunks
+    except (OSError, EOFError, zlib.error, zipfile.BadZipFile, _lzma_error()) as error:
+        raise DataError(f"Cannot read {where}; it may be cut short or damaged: {error}") from error
+
+
+def _lzma_error() -> type[Exception]:
+    try:
+        from lzma import LZMAError
+    except ImportError:  # some builds of Python have none
+        return OSError
+    return LZMAError
+
+
+def _decompressed(file: Any, stack: ExitStack, where: str) -> IO[bytes]:
+    magic = file.peek(10)[:10]
+    if magic.startswith(b"\x1f\x8b"):
+        import gzip
+
+        file = gzip.open(file)  # noqa: SIM115
+    elif re.match(rb"BZh\d1AY&SY", magic):
+        import bz2
+
+        file = bz2.open(file)  # noqa: SIM115
+    elif magic.startswith(b"\xfd7zXZ"):
+        import lzma
+
+        file = lzma.open(file)  # noqa: SIM115
+    elif magic.startswith(b"\x28\xb5\x2f\xfd"):
+        arrow = import_extra("pyarrow", "arrow", "Reading a Zstandard file")
+        file = io.BufferedReader(arrow.CompressedInputStream(file, "zstd"))
+    elif magic.startswith(b"PK\x03\x04"):
+        archive = stack.enter_context(zipfile.ZipFile(file))
+        names = [name for name in archive.namelist() if not re.search(r"^__MACOSX|/$", name)]
+        if len(names) != 1:
+            raise DataError(
+                f"The archive of {where} holds {listing(names)}, not one file. Unpack it first."
+            )
+        file = archive.open(names[0])
+    return stack.enter_context(file)
+
+
+def _marked_encoding(opening: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if opening.startswith(mark):
+            return encoding
+    # UTF-16 with no mark: every other byte of Latin text is zero.
+    even, odd = opening[:400:2].count(0), opening[1:400:2].count(0)
+    if max(even, odd) > len(opening[:400]) / 4 and min(even, odd) <= max(even, odd) / 20:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def _transcoded(chunks: Iterator[bytes], encoding: str, where: str) -> Iterator[bytes]:
+    decoder = codecs.getincrementaldecoder(encoding)()
+    try:
+        for chunk in chunks:
+            yield decoder.decode(chunk).encode()
+        yield decoder.decode(b"", final=True).encode()
+    except UnicodeError as error:
+        raise DataError(
+            f"Cannot read {where} as {encoding} ({error}). It is cut short or damaged, or it "
+            "needs another encoding=."
+        ) from error
+
+
+def _whole_lines(chunks: Iterator[bytes]) -> Iterator[bytes]:
+    rest = b""
+    for chunk in chunks:
+        chunk = rest + chunk
+        # A last \r waits, as it may be half of \r\n.
+        end = max(chunk.rfind(b"\n"), chunk.rfind(b"\r", 0, -1)) + 1
+        rest = chunk[end:]
+        if end:
+            yield _unix_ends(chunk[:end])
+    if rest := rest.removesuffix(b"\x1a"):  # DOS's end of file
+        yield _unix_ends(rest + b"\n")
+
+
+def _unix_ends(lines: bytes) -> bytes:
+    return lines.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in lines else lines
+
+
+def _utf8_or_western(chunks: Iterator[bytes], where: str) -> Iterator[bytes]:
+    """Let the first bytes beyond ASCII, wherever they are, decide between UTF-8 and cp1252."""
+    encoding = None
+    for chunk in chunks:
+        if chunk.isascii():
+            yield chunk
+            continue
+        try:
+            chunk.decode()
+        except UnicodeDecodeError as error:
+            if encoding == "utf-8":
+                raise _unknown_encoding(chunk, error.start, where) from None
+            encoding = "cp1252"
+        encoding = encoding or "utf-8"
+        if encoding == "cp1252":
+            if odd := _OTHER_SCRIPT.search(chunk) or _SURELY_UTF8.search(chunk):
+                raise _unknown_encoding(chunk, odd.start(), where)
+            try:
+                chunk = chunk.decode("cp1252").encode()
+            except UnicodeDecodeError as error:
+                raise _unknown_encoding(chunk, error.start, where) from None
+        yield chunk
+
+
+def _unknown_encoding(chunk: bytes, at: int, where: str) -> DataError:
+    if b"\0" in chunk:
+        return not_text(where)
+    return DataError(
+        f"The text of {where} is neither all UTF-8 nor all Windows-1252, near "
+        f"{chunk[max(at - 12, 0) : at + 12]!r}. Name its encoding, as in "
+        'encoding="cp1251" or encoding="shift_jis", or save it as UTF-8.'
+    )
+
+
+def not_text(where: str) -> DataError:
+    """Word the error for a file that holds zero bytes."""
+    return DataError(
+        f"Cannot read {where}: it holds zero bytes, so it is damaged or is not a CSV, TSV, "
+        "Parquet, Feather, Stata or Excel file."
+    )

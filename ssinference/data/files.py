@@ -1,0 +1,151 @@
+"""The public readers of files."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable
+
+import pandas as pd
+
+from ssinference.data.checks import positions
+from ssinference.data.file_source import FileSource, TableScan
+from ssinference.data.options import Options, strings
+from ssinference.errors import DataError
+
+Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
+
+
+def read_table(
+    path: Paths,
+    *,
+    columns: str | Iterable[str] | None = None,
+    sep: str | None = None,
+    decimal: str | None = None,
+    thousands: str | None = None,
+    encoding: str | None = None,
+    header: int | None = None,
+    sheet: str | None = None,
+    na_values: str | float | Iterable[str | float] | None = None,
+    text: str | Iterable[str] | None = None,
+    dayfirst: bool | None = None,
+) -> pd.DataFrame:
+    r"""Read a CSV, TSV, Parquet, Feather, Stata or Excel file, as people save it.
+
+    The layout, encoding and number format are found from the file. Where it is ambiguous, the
+    error names the option that settles it.
+
+    Parameters
+    ----------
+    path : str, path or list of them
+        A file, a folder (``key=value`` subfolders become columns) or a glob pattern. Text files
+        may be compressed.
+    columns : list of str, optional
+        The columns to read; by default all. Other columns' values are not checked.
+    sep : str, optional
+        The character between fields, such as ``";"`` or ``"\t"``.
+    decimal : {".", ","}, optional
+        The decimal mark.
+    thousands : {",", ".", " ", "'"}, optional
+        The mark between thousands.
+    encoding : str, optional
+        Needed for text that is not UTF-8, UTF-16 or Windows-1252. A byte-order mark overrides it.
+    header : int, optional
+        The line, or row of a sheet, that holds the column names, counted from 1.
+    sheet : str, optional
+        The name of the sheet, needed when a workbook has several.
+    na_values : list, optional
+        Words or numbers that mean missing, besides the usual ones.
+    text : list of str, optional
+        Columns to keep as text, such as postcodes. Only empty cells and `na_values` are missing
+        in them.
+    dayfirst : bool, optional
+        Whether 01/02/2024 is 1 February.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Stata's value labels and Arrow's dictionary columns are categorical.
+
+    Raises
+    ------
+    DataError
+        If the file is ambiguous, ragged or damaged, or a column of numbers or dates holds a word.
+
+    See Also
+    --------
+    scan_table : The same options, for a file too large for memory.
+    """
+    scan = scan_table(
+        path,
+        sep=sep,
+        decimal=decimal,
+        thousands=thousands,
+        encoding=encoding,
+        header=header,
+        sheet=sheet,
+        na_values=na_values,
+        text=text,
+        dayfirst=dayfirst,
+    )
+    source = FileSource(scan, "the table")
+    positions(source.columns, scan.options.text, source.name)
+    frame = source.collect(None if columns is None else strings(columns, "columns"))
+    for name, dtype in frame.dtypes.items():
+        if isinstance(dtype, pd.CategoricalDtype) and name not in source.factors:
+            frame[name] = frame[name].astype(dtype.categories.dtype)
+    return frame
+
+
+def scan_table(
+    path: Paths,
+    *,
+    sep: str | None = None,
+    decimal: str | None = None,
+    thousands: str | None = None,
+    encoding: str | None = None,
+    header: int | None = None,
+    sheet: str | None = None,
+    na_values: str | float | Iterable[str | float] | None = None,
+    text: str | Iterable[str] | None = None,
+    dayfirst: bool | None = None,
+) -> TableScan:
+    """Describe files for a model to stream, without reading them.
+
+    A model takes the result wherever it takes a table, and reads only the columns that it needs,
+    a chunk at a time. A bare path given to a model means ``scan_table(path)``.
+
+    Parameters
+    ----------
+    path : str, path or list of them
+        A file, a folder or a glob pattern.
+    sep, decimal, thousands, encoding, header, sheet, na_values, text, dayfirst : optional
+        As for `read_table`.
+
+    Returns
+    -------
+    TableScan
+        The paths and options. It can be pickled, and used any number of times.
+
+    See Also
+    --------
+    read_table : Read a file into memory.
+    """
+    several = isinstance(path, Iterable) and not isinstance(path, str) and not hasattr(path, "read")
+    paths = list(path) if several else [path]  # type: ignore[arg-type]
+    if not paths or not all(isinstance(item, str | os.PathLike) for item in paths):
+        raise DataError(
+            "path must be a file, a folder, a pattern or a list of them that is not empty; "
+            f"this is of type {type(path).__name__}."
+        )
+    options = Options(
+        sep={"\\t": "\t", "tab": "\t"}.get(sep or "", sep),  # as typed in a shell
+        decimal=decimal,
+        thousands=thousands,
+        encoding=encoding,
+        header=header,
+        sheet=sheet,
+        na_values=tuple(value.strip() for value in strings(na_values, "na_values")),
+        text=strings(text, "text"),
+        dayfirst=dayfirst,
+    )
+    return TableScan(tuple(os.fspath(item) for item in paths), options)  # type: ignore[arg-type]

@@ -1,0 +1,74 @@
+"""The options that settle how a file is read."""
+
+from __future__ import annotations
+
+import codecs
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from ssinference.errors import DataError
+
+
+@dataclass(frozen=True)
+class Options:
+    """The checked options of `read_table`; None leaves the choice to the file."""
+
+    sep: str | None = None
+    decimal: str | None = None
+    thousands: str | None = None
+    encoding: str | None = None
+    header: int | None = None
+    sheet: str | None = None
+    na_values: tuple[str, ...] = ()
+    text: tuple[str, ...] = ()
+    dayfirst: bool | None = None
+
+    def __post_init__(self) -> None:
+        sep, thousands = self.sep, self.thousands
+        if sep is not None and not (len(sep) == 1 and sep.isascii() and sep not in '"\r\n'):
+            raise DataError(f'sep must be one character, such as ";" or "\\t", not {sep!r}.')
+        if self.decimal not in (None, ".", ","):
+            raise DataError(f'decimal must be "." or ",", not {self.decimal!r}.')
+        if thousands not in (None, ".", ",", " ", "'", "\xa0", "\u202f", "\u2019"):
+            raise DataError(f'thousands must be ",", ".", " " or "\'", not {thousands!r}.')
+        if thousands is not None and thousands == self.decimal:
+            raise DataError(f"decimal and thousands cannot both be {thousands!r}.")
+        if self.header is not None and not (
+            pd.api.types.is_integer(self.header) and self.header >= 1
+        ):
+            raise DataError(
+                "header is the line that holds the column names, counted from 1 as in an editor, "
+                f"so it cannot be {self.header!r}."
+            )
+        if self.dayfirst not in (None, True, False):
+            raise DataError(f"dayfirst must be True or False, not {self.dayfirst!r}.")
+        try:
+            codecs.lookup(self.encoding or "utf-8")
+        except LookupError:
+            raise DataError(
+                f'encoding={self.encoding!r} is not known. Examples: "utf-8", "cp1252".'
+            ) from None
+
+    @property
+    def decimal_mark(self) -> str | None:
+        """The decimal mark, if either option gives it."""
+        return self.decimal or {".": ",", ",": "."}.get(self.thousands or "")
+
+    @property
+    def na_numbers(self) -> list[float]:
+        """Those of `na_values` that are numbers, so that -99 also matches -99.0."""
+        spelled = [value.replace(self.decimal_mark or ".", ".") for value in self.na_values]
+        return pd.to_numeric(pd.Series(spelled, dtype=object), errors="coerce").dropna().tolist()
+
+
+def strings(given: Any, option: str) -> tuple[str, ...]:
+    """Take one value or several for an option."""
+    if isinstance(given, dict):
+        raise DataError(f"{option} must be a value or a list of them, not a dict.")
+    if given is None:
+        return ()
+    several = isinstance(given, Iterable) and not isinstance(given, str)
+    return tuple(str(item) for item in (given if several else [given]))

@@ -1,0 +1,152 @@
+"""Dask DataFrames: each partition is reduced on its worker, and the results merge in a tree."""
+
+from __future__ import annotations
+
+import copy
+import sys
+import time
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import dask
+import pandas as pd
+from dask.callbacks import Callback
+
+from ssinference.data.base import Block, Pieces, Source, T, block_rows, sliced
+from ssinference.data.checks import Families, positions
+from ssinference.data.frames import select
+from ssinference.data.progress import Progress
+from ssinference.errors import DataError
+
+_FAN_IN = 8
+# Set on errors of `work`, to tell them from Dask's failures to read a partition.
+_FROM_WORK = "raised_by_work"
+
+
+class _Partial:
+    """The result of some consecutive partitions."""
+
+    def __init__(self) -> None:
+        self.rows = 0
+        self.value: Any = None
+        self.families = Families()
+
+
+class _Job:
+    """What a worker needs. It is no dataclass, because Dask takes those apart."""
+
+    def __init__(
+        self, label: str, columns: list[str], rows: int, work: Callable, merge: Callable
+    ) -> None:
+        self.label, self.columns, self.rows = label, columns, rows
+        self.work, self.merge = work, merge
+
+    def add(self, total: _Partial, value: Any, rows: int) -> None:
+        total.value = self.merge(total.value, value) if total.rows else value
+        total.rows += rows
+
+
+def _reduce_partition(job: _Job, frame: pd.DataFrame, number: int) -> _Partial:
+    where = f"{job.label} (partition {number})"
+    frame = select(frame, job.columns, where).rename(columns=str)
+    total = _Partial()
+    total.families.check(frame, where)
+    try:
+        for block in sliced(frame, where, 0, job.rows):
+            job.add(total, job.work(block), len(block.frame))
+    except Exception as error:
+        setattr(error, _FROM_WORK, True)
+        raise
+    return total
+
+
+def _merge_partials(job: _Job, *partials: _Partial) -> _Partial:
+    total = _Partial()
+    for partial in partials:
+        total.families.absorb(partial.families)
+        if partial.rows:
+            # Dask may run this task again on the same inputs, so `merge` must not change them.
+            job.add(total, copy.deepcopy(partial.value), partial.rows)
+    return total
+
+
+class DaskSource(Source):
+    """A Dask DataFrame, computed by whichever scheduler is current."""
+
+    def __init__(self, table: Any, label: str) -> None:
+        super().__init__(label)
+        self.table = table.to_frame() if table.ndim == 1 else table
+
+    def read_names(self) -> list[str]:
+        return [str(name) for name in self.table.columns]
+
+    def pieces(self, columns: list[str], text: Collection[str], rows: int) -> Pieces:
+        with self._reading():
+            computed = dask.compute(*self._partitions(columns))
+        for number, frame in enumerate(computed):
+            part = f"partition {number}"
+            yield part, select(frame, columns, self.where(part)).rename(columns=str)
+
+    def reduce(
+        self,
+        columns: Sequence[str],
+        work: Callable[[Block], T],
+        merge: Callable[[T, T], T],
+        *,
+        text: Collection[str] = (),
+        chunk_size: int | None = None,
+        threads: bool = True,
+        progress: bool | None = None,
+    ) -> T | None:
+        columns = list(dict.fromkeys(columns))
+        plan = _Job(self.label, columns, block_rows(chunk_size, len(columns)), work, merge)
+        job = dask.delayed(plan, traverse=False, pure=False)
+        with self._reading():
+            level = leaves = [
+                dask.delayed(_reduce_partition, pure=False)(job, partition, number)
+                for number, partition in enumerate(self._partitions(columns))
+            ]
+            while len(level) > 1:
+                level = [
+                    dask.delayed(_merge_partials, pure=False)(job, *level[at : at + _FAN_IN])
+                    for at in range(0, len(level), _FAN_IN)
+                ]
+            with Progress(f"Reading {self.label}", len(leaves), "partitions", progress) as bar:
+                total = _compute(level[0], leaves, bar)
+        self._note_rows(total.rows)
+        return total.value
+
+    def _partitions(self, columns: list[str]) -> list[Any]:
+        found = positions(self.columns, columns, self.name) or [0]
+        return list(self.table[[self.table.columns[at] for at in found]].to_delayed())
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        try:
+            yield
+        except (ValueError, KeyError, OSError, EOFError) as error:
+            if isinstance(error, DataError) or hasattr(error, _FROM_WORK):
+                raise
+            raise DataError(f"Dask could not read a partition of {self.name}: {error}") from error
+
+
+def _compute(root: Any, leaves: list[Any], bar: Progress) -> _Partial:
+    if not bar.wanted():
+        return root.compute()
+    scheduler = getattr(dask.base.get_scheduler(collections=[root]), "__self__", None)
+    if not isinstance(scheduler, getattr(sys.modules.get("distributed"), "Client", ())):
+        keys = {leaf.key for leaf in leaves}
+        with Callback(posttask=lambda key, *_: bar.advance(int(key in keys))):
+            return root.compute(optimize_graph=False)
+    client: Any = scheduler
+    result, *parts = client.compute([root, *leaves])
+    try:
+        while not result.done():
+            time.sleep(0.02)
+            bar.advance(sum(part.done() for part in parts) - bar.done)
+        total = result.result()
+        bar.advance(len(parts) - bar.done)
+        return total
+    finally:
+        client.cancel([result, *parts])
