@@ -1,0 +1,265 @@
+"""Column types: learned from the labeled rows, then imposed on every other table."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from pandas.api import types as dtypes
+
+from ssinference.errors import DataError, listing, warn
+
+Kind = Literal["number", "boolean", "date", "duration", "levels"]
+
+_NUMBER_LIKE = re.compile(r"\s*[-+]?[$€£]?\s*[.,]?\d[\d.,' ]*([eE][-+]?\d+)?\s*%?\s*")
+_ISO_DATE = re.compile(r"\s*\d{4}-\d\d-\d\d([T ]\d\d:\d\d.*)?\s*")
+_OTHER_DATE = re.compile(r"\s*\d{1,4}([/.-])\d{1,2}\1\d{2,4}( .*)?")
+_NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal"}
+
+
+@dataclass(frozen=True)
+class Coded:
+    """A column of levels: each row's position in `values`, or -1 for a gap."""
+
+    codes: NDArray[np.integer[Any]]
+    values: list[Any]
+
+    def __getitem__(self, rows: Any) -> Coded:
+        return Coded(self.codes[rows], self.values)
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    def used(self) -> list[Any]:
+        """Return the values that some row holds, in order."""
+        counts = np.bincount(self.codes[self.codes >= 0], minlength=len(self.values))
+        return [value for value, count in zip(self.values, counts, strict=True) if count]
+
+
+# Numbers and booleans are float64 with NaN for a gap; dates and durations are in microseconds.
+Column = NDArray[Any] | Coded
+
+
+def encode(values: Any) -> Coded:
+    """Code any one-dimensional data, keeping a categorical's order."""
+    if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
+        categorical = values.array if isinstance(values, pd.Series) else values
+        return Coded(categorical.codes, categorical.categories.tolist())
+    codes, distinct = pd.factorize(values.array if isinstance(values, pd.Series) else values)
+    return Coded(codes, pd.Index(distinct).tolist())
+
+
+def in_order(levels: Iterable[Any]) -> list[Any]:
+    """Sort levels, by type first when they are of types that do not compare."""
+    try:
+        return sorted(levels)
+    except TypeError:
+        return sorted(levels, key=lambda level: (type(level).__name__, str(level)))
+
+
+def folded(text: Any) -> Any:
+    """Strip what a person would not see as a difference: case and spaces."""
+    return "".join(text.split()).casefold() if isinstance(text, str) else text
+
+
+def warn_of_lookalikes(values: Iterable[Any], what: str) -> None:
+    """Warn when two values differ only in case or spaces."""
+    first: dict[Hashable, Any] = {}
+    for value in values:
+        twin = first.setdefault(folded(value), value)
+        if twin != value:
+            warn(
+                f"{what} has both {twin!r} and {value!r}, which differ only in case or spaces "
+                "and are taken as different. If they are the same, spell them alike."
+            )
+            return
+
+
+def has_value(series: pd.Series) -> NDArray[np.bool_]:
+    """Mark the rows that are neither missing nor blank text."""
+    present = np.array(series.notna())
+    if series.dtype.kind == "O":
+        coded = encode(series)
+        blanks = [i for i, v in enumerate(coded.values) if isinstance(v, str) and not v.strip()]
+        present &= ~np.isin(coded.codes, blanks)
+    return present
+
+
+def gaps(column: Column) -> NDArray[np.bool_]:
+    """Mark a converted column's missing values."""
+    return column.codes < 0 if isinstance(column, Coded) else np.isnan(column)
+
+
+@dataclass(frozen=True)
+class ColumnType:
+    """What the labeled rows say that a column is."""
+
+    name: str
+    kind: Kind
+    whole: bool = False  # integers, so that their levels are named 1 and not 1.0
+    levels: tuple[Any, ...] = ()
+    categories: pd.CategoricalDtype | None = None
+    timezone: Any = None
+
+    @property
+    def is_text(self) -> bool:
+        return any(isinstance(level, str) for level in self.levels)
+
+    def convert(self, series: pd.Series, where: str, start: int | NDArray[Any] = 0) -> Column:
+        """Bring a table's column to this type; `start` places its rows for messages."""
+        if self.kind == "levels":
+            return self._levels(series, where)
+        if self.kind in ("date", "duration"):
+            return self._times(series, where)
+        values = self._numbers(series, where, start)
+        if self.kind == "boolean" and series.dtype.kind != "b" and (values * (values - 1)).any():
+            strays = values[(values != 0) & (values != 1) & ~np.isnan(values)]
+            if len(strays):
+                raise self._mismatch(where, f"the value {strays[0]:g}", "true and false")
+        return values
+
+    def _mismatch(self, where: str, found: str, expected: str) -> DataError:
+        return DataError(
+            f"Column {self.name!r} holds {found} in {where}, but {expected} in the labeled rows. "
+            "Give it the same type and coding in every table."
+        )
+
+    def _numbers(self, series: pd.Series, where: str, start: int | NDArray[Any]) -> NDArray[Any]:
+        if series.dtype.kind in "fiub":
+            if isinstance(series.dtype, np.dtype):
+                return np.asarray(series.to_numpy(), dtype=float)
+            return series.to_numpy(dtype=float, na_value=np.nan)
+        if series.dtype.kind in "Mmc" and series.notna().any():
+            raise self._mismatch(where, f"values of type {series.dtype}", "numbers")
+        coded = encode(series)
+        numbers = np.full(len(coded.values) + 1, np.nan)
+        for position, value in enumerate(coded.values):
+            try:
+                numbers[position] = float(value.strip() or "nan" if type(value) is str else value)
+            except (TypeError, ValueError):
+                rows = np.flatnonzero(coded.codes == position)
+                if len(rows):
+                    raise DataError(
+                        f"Column {self.name!r} holds numbers, but row {row_number(start, rows[0])} "
+                        f"of {where} has {value!r}. Correct it or make it missing; if the values "
+                        f"are categories, write C({as_term(self.name)})."
+                    ) from None
+        return numbers[coded.codes]
+
+    def _times(self, series: pd.Series, where: str) -> NDArray[Any]:
+        unit = "datetime64[us]" if self.kind == "date" else "timedelta64[us]"
+        if series.isna().all():
+            return np.full(len(series), "NaT", dtype=unit)
+        if series.dtype.kind in "fiub":
+            raise self._mismatch(where, "numbers", f"{self.kind}s")
+        if isinstance(series.dtype, pd.PeriodDtype):
+            series = series.dt.to_timestamp()
+        elif isinstance(series.dtype, pd.CategoricalDtype):
+            series = series.astype(object)
+        try:
+            if self.kind == "duration":
+                return np.asarray(pd.to_timedelta(series).to_numpy(), dtype=unit)
+            dates = pd.DatetimeIndex(pd.to_datetime(series, format="ISO8601"))
+        except (TypeError, ValueError) as error:
+            raise self._mismatch(where, f"other values ({error})", f"{self.kind}s") from None
+        if (dates.tz is None) != (self.timezone is None):
+            zones = ["dates with a time zone", "dates without a time zone"]
+            raise self._mismatch(where, *(zones[::-1] if dates.tz is None else zones))
+        return np.asarray(dates if dates.tz is None else dates.tz_convert(None), dtype=unit)
+
+    def _levels(self, series: pd.Series, where: str) -> Coded:
+        """Code a column by the labeled levels; new levels follow them."""
+        coded = encode(series)
+        positions = {level: position for position, level in enumerate(self.levels)}
+        if any(value not in positions for value in coded.values):
+            new = [value for value in coded.used() if value not in positions]
+            self._check_new_levels(new, where)
+            positions.update({value: len(self.levels) + i for i, value in enumerate(new)})
+        lookup = np.array([*(positions.get(value, -1) for value in coded.values), -1])
+        return Coded(lookup.take(coded.codes, mode="wrap"), list(positions))
+
+    def _check_new_levels(self, new: list[Any], where: str) -> None:
+        known = {folded(level): level for level in self.levels}
+        all_text = all(isinstance(level, str) for level in self.levels)
+        for value in new:
+            if folded(value) in known:
+                raise DataError(
+                    f"Column {self.name!r} has the level {value!r} in {where} and "
+                    f"{known[folded(value)]!r} in the labeled rows, which differ only in case or "
+                    "spaces. Spell them alike, or rename one if they really differ."
+                )
+            if not self.is_text if isinstance(value, str) else all_text:
+                raise self._mismatch(where, repr(value), f"values such as {self.levels[0]!r}")
+
+
+def row_number(start: int | NDArray[Any], position: int) -> str:
+    """Give a row's number in its table, counted from 1."""
+    return f"{(start + position if isinstance(start, int) else start[position]) + 1:,}"
+
+
+def as_term(name: str) -> str:
+    """Spell a column's name as a formula must."""
+    return name if name.isidentifier() else f"Q({name!r})"
+
+
+def learn_levels(name: str, series: pd.Series) -> ColumnType:
+    """Take a column's values as levels, whatever their type."""
+    categories = series.dtype if isinstance(series.dtype, pd.CategoricalDtype) else None
+    try:
+        used = encode(series).used()
+    except TypeError as error:
+        raise DataError(f"Column {name!r} holds lists or other nested values: {error}.") from None
+    levels = in_order(used) if categories is None else used
+    if all(isinstance(level, float) and level.is_integer() for level in levels):
+        levels = [int(level) for level in levels]
+    warn_of_lookalikes(levels, f"Column {name!r} of the labeled table")
+    return ColumnType(name, "levels", levels=tuple(levels), categories=categories)
+
+
+def learn_type(name: str, series: pd.Series, keep_text: bool) -> ColumnType:
+    """Decide a column's type; `keep_text` is for text that the formula treats as text."""
+    dtype = series.dtype
+    if dtype.kind in "fiu":
+        return ColumnType(name, "number", whole=dtype.kind != "f")
+    if dtype.kind == "c":
+        raise DataError(f"Column {name!r} holds complex numbers. Use its real or imaginary part.")
+    held = dtypes.infer_dtype(series, skipna=True) if dtype == np.dtype(object) else ""
+    if dtype.kind == "b" or held == "boolean":
+        return ColumnType(name, "boolean")
+    if held in _NUMBERS:
+        return ColumnType(name, "number", whole=held == "integer")
+    if dtype.kind == "m" or held == "timedelta":
+        return ColumnType(name, "duration")
+    if dtype.kind == "M" or held in ("date", "datetime") or isinstance(dtype, pd.PeriodDtype):
+        first = series.dropna().iloc[0]
+        return ColumnType(name, "date", timezone=getattr(first, "tzinfo", None))
+    as_levels = learn_levels(name, series)
+    declared = as_levels.categories is not None and not as_levels.is_text
+    return as_levels if keep_text or declared else _read_text(as_levels)
+
+
+def _read_text(text: ColumnType) -> ColumnType:
+    """Recognise numbers and dates held as text, which would otherwise be a dummy a value."""
+    name, values = text.name, [str(level) for level in text.levels if str(level).strip()]
+    if values and all(map(_ISO_DATE.fullmatch, values)):
+        return ColumnType(name, "date", timezone=pd.Timestamp(values[0]).tzinfo)
+    if values and all(map(_OTHER_DATE.fullmatch, values)):
+        raise DataError(
+            f"Column {name!r} holds dates as text, such as {values[0]!r}. Convert it with "
+            f"pandas.to_datetime, or write C({as_term(name)}) for a dummy a date."
+        )
+    numeric = sum(1 for value in values if _NUMBER_LIKE.fullmatch(value))
+    others = len(values) - numeric
+    if numeric == 0 or numeric <= 2 * others:
+        return text
+    if others == 0:
+        warn(
+            f"Column {name!r} holds numbers as text ({listing(values[:3])}) and is read as "
+            f"numbers. If they are codes of categories, write C({as_term(name)})."
+        )
+    return ColumnType(name, "number")

@@ -1,0 +1,60 @@
+"""Pickling for what plain pickle refuses: modules, patsy's transforms, the caller's functions."""
+
+from __future__ import annotations
+
+import importlib
+import pickle
+from types import ModuleType
+from typing import Any, NoReturn
+
+from ssinference.errors import DataError
+
+
+class Portable:
+    """A value that survives pickling if it can, and otherwise explains itself when used."""
+
+    def __init__(self, name: str, value: Any) -> None:
+        self.name, self.value = name, value
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        value = self.value
+        if isinstance(value, ModuleType):
+            return _restore, (self.name, "module", value.__name__)
+        try:
+            if any(base.__module__.startswith("patsy.") for base in type(value).__mro__):
+                # patsy forbids pickling its objects, though their state is plain arrays.
+                return _restore, (self.name, "state", _dumps((type(value), vars(value))))
+            return _restore, (self.name, "value", _dumps(value))
+        except Exception as error:
+            return Portable, (self.name, _Lost(self.name, str(error)))
+
+
+class _Lost:
+    def __init__(self, name: str, cause: str) -> None:
+        self.message = (
+            f"{name!r} did not survive pickling ({cause}). Define it at the top level of a module "
+            "that can be imported, or pip install cloudpickle, and fit again."
+        )
+
+    def __call__(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise DataError(self.message)
+
+
+def _dumps(value: Any) -> bytes:
+    try:
+        pickler = importlib.import_module("cloudpickle")
+    except ImportError:
+        pickler = pickle
+    return bytes(pickler.dumps(value))
+
+
+def _restore(name: str, form: str, payload: Any) -> Portable:
+    try:
+        value = importlib.import_module(payload) if form == "module" else pickle.loads(payload)
+    except Exception as error:
+        return Portable(name, _Lost(name, str(error)))
+    if form == "state":
+        cls, state = value
+        value = object.__new__(cls)
+        vars(value).update(state)
+    return Portable(name, value)

@@ -1,0 +1,112 @@
+"""One population's evidence: its labeled rows, and the sums of the others."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ssinference.estimation import Array
+
+
+@dataclass(frozen=True)
+class Unlabeled:
+    """Sums of z = (1, features) over the unlabeled rows, or over a known population.
+
+    `gram`, `scatter` and `cluster_totals` stay in the coordinates they were summed in; `basis`
+    turns those into z.
+    """
+
+    count: float  # infinite in the ideal setting
+    total: Array  # the sum of w z
+    basis: Array
+    gram: Array | None  # the sum of w z z'; None when only the means are known
+    scatter: Array | None  # the sum of (w z)(w z)' over the rows in no listed cluster
+    cluster_codes: Array | None = None
+    cluster_totals: Array | None = None
+
+    @classmethod
+    def known(cls, means: Array) -> Unlabeled:
+        return cls(math.inf, np.concatenate([[1.0], means]), np.eye(len(means) + 1), None, None)
+
+    def quadratic(self, matrix: Array | None, loadings: Array) -> Array:
+        """Turn `gram` or `scatter` into the same sum for the columns of z @ loadings."""
+        summed = self.basis @ loadings
+        return np.zeros((summed.shape[1],) * 2) if matrix is None else summed.T @ matrix @ summed
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Labeled features, less `shift`, with their weights and clusters."""
+
+    features: Array
+    shift: Array
+    weights: Array  # sampling weights
+    fit_weights: Array  # those over the chance of a label
+    clusters: Array | None
+    unlabeled: Unlabeled
+
+    @property
+    def ideal(self) -> bool:
+        return math.isinf(self.unlabeled.count)
+
+    @property
+    def size(self) -> float:
+        """N, the number of all rows."""
+        return len(self.weights) + self.unlabeled.count
+
+    @cached_property
+    def total_weight(self) -> float:
+        return math.inf if self.ideal else float(self.weights.sum() + self.unlabeled.total[0])
+
+    @cached_property
+    def shares(self) -> Array:
+        """Each labeled row's share of all rows: 1/N without weights."""
+        return self.weights / self.total_weight
+
+    @cached_property
+    def mean(self) -> Array:
+        """The mean of the features over all rows, or the population's."""
+        total = self.unlabeled.total
+        if self.ideal:
+            return np.asarray(total[1:] / total[0])
+        return np.asarray((self.weights @ self.features + total[1:]) / self.total_weight)
+
+    def labeled_mean(self, rows: slice | Array) -> Array:
+        weights = self.fit_weights[rows]
+        return np.asarray(weights @ self.features[rows] / weights.sum())
+
+    def evaluate(self, loadings: Array) -> Array:
+        """Return z @ loadings on the labeled rows."""
+        return np.asarray(self.features @ loadings[1:] + loadings[0])
+
+    def centred(self, slopes: Array) -> Array:
+        """Return the loadings of (features - mean) @ slopes."""
+        return np.vstack([-self.mean @ slopes, slopes])
+
+    def second_moment(self, loadings: Array) -> Array:
+        """Return the mean of the products of z @ loadings, over the rows that `mean` is of."""
+        rest = self.unlabeled.quadratic(self.unlabeled.gram, loadings)
+        if self.ideal:
+            return np.asarray(rest / self.unlabeled.total[0])
+        values = self.evaluate(loadings)
+        return np.asarray((rest + (values.T * self.weights) @ values) / self.total_weight)
+
+    def mixed(self, mixing: Array) -> Sample:
+        """Return the sample whose features are these times a matrix."""
+        full = np.zeros((len(mixing) + 1, mixing.shape[1] + 1))
+        full[0, 0], full[1:, 1:] = 1, mixing
+        rest = self.unlabeled
+        rest = replace(rest, total=rest.total @ full, basis=rest.basis @ full)
+        return replace(
+            self, features=self.features @ mixing, shift=self.shift @ mixing, unlabeled=rest
+        )
+
+    def labels_only(self) -> Sample:
+        """Return the labeled rows with no features, on which the estimator is the plain mean."""
+        nothing = np.empty(0)
+        return replace(
+            self, features=self.features[:, :0], shift=nothing, unlabeled=Unlabeled.known(nothing)
+        )

@@ -1,0 +1,409 @@
+"""What every model does: learn from the labeled rows, sum the others, solve, and report."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, TypeVar
+
+import numpy as np
+
+from ssinference.data.columns import Coded
+from ssinference.data.rows import Rows, flag_name
+from ssinference.design.features import Covariates, Recipe, Stack
+from ssinference.design.formula import Expression, Formula, Parser, Terms
+from ssinference.design.working import Plan, Working
+from ssinference.errors import DataError, counted, listing, warn
+from ssinference.estimation import Array
+from ssinference.estimation.core import Solved, Target, labels_only, solve, truncated
+from ssinference.estimation.sample import Sample
+from ssinference.models import cautions
+from ssinference.models.collect import collect, degrees_of_freedom
+from ssinference.models.labeled import Labeled
+from ssinference.models.options import Inference, Options
+from ssinference.models.tables import Gathered, Tables
+from ssinference.models.unlabeled import describe_group
+from ssinference.results.estimates import Estimates
+from ssinference.results.evidence import Evidence
+from ssinference.results.report import Report
+from ssinference.results.results import SSResults
+
+ModelT = TypeVar("ModelT", bound="Model")
+
+
+@dataclass(frozen=True)
+class Group:
+    """The labeled rows of one value of `by`, or all of them."""
+
+    key: tuple[Any, ...]
+    members: Array
+    rows: Rows
+    responses: Array
+    fit_weights: Array
+    clusters: Array | None
+    place: str  # for messages: " of the group g=1", or nothing
+
+
+class Model:
+    """The base of every model. An estimand overrides the steps in which it differs from a mean."""
+
+    _title: ClassVar[str]
+    _baseline: ClassVar[str] = "labels only"
+    _default_cov_type: ClassVar[str] = "nonrobust"
+    _of_means: ClassVar[bool] = True
+    _treatment: str | None = None
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        raise TypeError(f"Build the model with {type(self).__name__}.from_formula(...).")
+
+    @classmethod
+    def _blank(cls: type[ModelT]) -> ModelT:
+        return cls.__new__(cls)
+
+    def _open(
+        self, labeled: Any, unlabeled: Any, options: Options, scope: Mapping[str, Any]
+    ) -> Parser:
+        self._options, self._tables = options, Tables(labeled, unlabeled, options)
+        parser = Parser(self._tables.labeled.columns, self._tables.labeled.name, scope)
+        self._offset = (
+            None if options.offset is None else parser.column_or_expression(options.offset)
+        )
+        return parser
+
+    def _learn(self, formula: Formula, terms: Terms, others: Sequence[Expression] = ()) -> None:
+        """Read the labeled rows. `terms` only adjust; `others` define the estimand."""
+        options = self._options
+        self._formula, self._responses = formula.text, [r.code for r in formula.responses]
+        if not self._of_means and len(self._responses) > 1:
+            raise DataError(f"{type(self).__name__} takes one response. Fit a model for each.")
+        covariates = [*terms.expressions, *filter(None, [self._offset])]
+        # The caller's own functions may not be safe on several threads.
+        self._threads = options.learner is None and all(e.row_wise for e in (*covariates, *others))
+        self._labeled = Labeled(
+            self._tables.labeled, formula.responses, covariates, others, options, self._treatment
+        )
+        self._tables.check(self._labeled)
+        flags = [(Expression.of_column(flag_name(n)),) for n in self._labeled.schema.flagged]
+        self._recipe = Recipe(
+            terms.joined(flags),
+            self._labeled.types,
+            options.series,
+            self._offset,
+            options.cross_fitting(),
+        )
+        self._prepare()
+        self._planned: dict[Any, list[Plan]] = {}
+        self._gathered: dict[Any, tuple[list[Plan], Gathered]] = {}
+        # A learner's folds wait for the clusters, which `fit` names.
+        if options.learner is None:
+            self._plans(None, None)
+
+    def _prepare(self) -> None:
+        """Learn whatever all groups share."""
+
+    @property
+    def formula(self) -> str:
+        """The formula, as given."""
+        return self._formula
+
+    @property
+    def endog_names(self) -> str:
+        """The responses, as statsmodels' tables expect them."""
+        return " + ".join(self._responses)
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the estimates, as statsmodels' tables expect them."""
+        plans = next(iter(self._planned.values()), None) or self._plans(None, None)
+        return [name for plan in plans for name in self._names(plan)]
+
+    def _place(self, key: tuple[Any, ...], arm: Any = None) -> str:
+        """Say which labeled rows a message is about."""
+        group = f" of the group {describe_group(self._options.by_columns, key)}" if key else ""
+        return group + ("" if arm is None else f" in the arm {listing([arm])}")
+
+    def _plans(self, column: Any, clusters: Coded | None) -> list[Plan]:
+        if self._options.learner is None:
+            column, clusters = None, None
+        if column not in self._planned:
+            self._planned[column] = [self._plan(group) for group in self._groups(clusters)]
+        return self._planned[column]
+
+    def _groups(self, clusters: Coded | None) -> Iterator[Group]:
+        labeled, by = self._labeled, self._options.by_columns
+        rows = labeled.rows
+        for key, members in rows.grouped(by) if by else [((), np.arange(rows.size))]:
+            yield Group(
+                key,
+                members,
+                rows.take(members) if by else rows,
+                labeled.responses[members],
+                labeled.fit_weights[members],
+                None if clusters is None else clusters.codes[members],
+                self._place(key),
+            )
+
+    def _plan(self, group: Group) -> Plan:
+        """Learn a group's features and fit its working regression."""
+        self._require_rows(group.rows.size, group.place)
+        covariates = Covariates(
+            self._recipe, group.rows, group.responses, group.fit_weights, clusters=group.clusters
+        )
+        features = covariates.take_labeled()
+        plan = Plan.of(group.key, group.members, Stack([covariates]), features, group.fit_weights)
+        self._regress(plan, covariates, 0, Target(group.responses, np.empty(0), slice(None)))
+        return plan
+
+    @staticmethod
+    def _require_rows(count: int, place: str) -> None:
+        if count < 2:
+            raise DataError(
+                f"With {counted(count, 'labeled row')}{place} there are no residual degrees of "
+                "freedom. Label more rows."
+            )
+
+    def _regress(
+        self, plan: Plan, covariates: Covariates, start: int, target: Target, arm: Any = None
+    ) -> Working:
+        """Fit a target on the covariates that begin at `start` in the plan's features."""
+        has_offset = covariates.offset is not None
+        stop = start + len(covariates.names) - has_offset
+        columns = np.concatenate([target.columns, np.arange(start, stop)]).astype(int)
+        target = replace(target, columns=columns, offset=stop if has_offset else None)
+        intercept = covariates.design.intercept or not covariates.linear
+        working = plan.regress(target, arm, intercept)
+        place = self._place(plan.key, arm)
+        regressors, size = working.fit.regressors, len(target.responses)
+        constant = plan.constant_column(working)
+        if not intercept and constant is None:
+            raise DataError(
+                f"The formula {self._formula!r} has no constant among its columns, and the "
+                "estimator needs one. Remove the '- 1' or '0 +'."
+            )
+        if regressors.rank >= size:
+            terms = [plan.stack.terms[i] for i in columns]
+            widest = max(terms, key=terms.count)
+            share = f" ({terms.count(widest):,} from {widest!r})" if terms.count(widest) > 1 else ""
+            raise DataError(
+                f"There are no residual degrees of freedom: {counted(size, 'labeled row')}{place} "
+                f"for {len(columns) + 1:,} design columns{share}. Use fewer terms, label more "
+                "rows, or pass a penalised learner=."
+            )
+        prefix = f"Rows{place}. " if place else ""
+        plan.details += [prefix + detail for detail in covariates.details]
+        aliased = [columns[i] for i in regressors.aliased if i != constant and columns[i] >= start]
+        if aliased:
+            names = listing((plan.stack.names[i] for i in aliased), 20)
+            plan.details.append(f"{prefix}Aliased columns dropped: {names}.")
+        plan.cautions += cautions.no_variation(working, self._responses, place)
+        return working
+
+    def _solve(self, plan: Plan, sample: Sample) -> Solved:
+        """Solve a group's targets."""
+        return Solved(sample, [solve(sample, w.target, w.fit) for w in plan.regressions])
+
+    def _names(self, plan: Plan) -> list[str]:
+        """Name a group's estimates."""
+        return [name + suffix(plan.key) for name in self._responses]
+
+    def _estimates(
+        self, plans: list[Plan], samples: list[Sample], how: Inference, supervised: bool
+    ) -> tuple[Estimates, list[Solved]]:
+        """Estimate everything, with the unlabeled rows or from the labels alone."""
+        groups = [self._solve(plan, sample) for plan, sample in zip(plans, samples, strict=True)]
+        if supervised:
+            groups = [labels_only(g.sample, [s.target for s in g.solutions]) for g in groups]
+        return collect(groups, self._solved_names(plans), how, self._of_means), groups
+
+    def _solved_names(self, plans: list[Plan]) -> list[str]:
+        """Name what the core estimates, where that is not yet what the model reports."""
+        return [name for plan in plans for name in self._names(plan)]
+
+    def _results(
+        self, estimates: Estimates, supervised: Estimates, report: Report, evidence: Evidence
+    ) -> SSResults:
+        return SSResults._build(estimates, supervised, report, evidence, model=self)
+
+    def _check(self, how: Inference) -> None:
+        """Refuse arguments of `fit` that have no valid method on this model."""
+        if how.cov_type == "nonrobust" and self._options.weighted:
+            raise DataError(
+                'cov_type="nonrobust" assumes that labeled rows count equally, so it cannot be '
+                'used with weights= or label_prob=. Use "HC3".'
+            )
+        if how.truncate and not self._of_means:
+            raise DataError(
+                f"truncate= bounds a mean and cannot be used with {type(self).__name__}."
+            )
+
+    def fit(
+        self,
+        cov_type: str | None = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool | None = None,
+        *,
+        truncate: bool = False,
+        population_size: float | None = None,
+    ) -> SSResults:
+        """Read the unlabeled rows, once, and estimate.
+
+        Parameters
+        ----------
+        cov_type : {"nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "CR3"}, optional
+            The default is "nonrobust", the paper's, for `SSMean` and `SSATE` without weights,
+            label probabilities or a learner, and "HC3" otherwise.
+        cov_kwds : dict, optional
+            ``{"groups": column}`` for "cluster" and "CR3". With tables in memory, an array will
+            do: the labeled table's rows, then the unlabeled table's.
+        use_t : bool, optional
+            Use t and F distributions. True by default for "HC2", "HC3" and clusters.
+        truncate : bool
+            Hold each mean within n times the labeled range of the labeled extremes.
+        population_size : float, optional
+            The rows were drawn without replacement from this many, whose mean is the target.
+
+        Returns
+        -------
+        SSResults
+        """
+        options = self._options
+        if cov_type is None:
+            plain = not options.weighted and options.learner is None
+            cov_type = self._default_cov_type if plain else "HC3"
+        how = Inference.read(cov_type, cov_kwds, use_t, truncate, population_size)
+        self._check(how)
+        plans, gathered = self._gather(how.groups)
+        samples = gathered.samples
+        rows = sum(len(s.weights) if s.ideal else s.size for s in samples)
+        if how.population_size is not None and how.population_size < rows:
+            raise DataError(
+                f"population_size={how.population_size:,.0f} is less than the {rows:,.0f} rows "
+                "that were drawn from it."
+            )
+        lone = self._treatment is None and not any(s.unlabeled.count for s in samples)
+        estimates, groups = self._estimates(plans, samples, how, lone and not self._of_means)
+        supervised, baseline = estimates, groups
+        if not lone:
+            supervised, baseline = self._estimates(plans, samples, how, supervised=True)
+        notices = [*gathered.cautions, *self._cautions(plans, gathered, groups, how)]
+        notices += self._cautions_on(estimates)
+        for notice in notices:
+            warn(notice)
+        evidence = Evidence(
+            plans=plans,
+            samples=samples,
+            groups=groups,
+            baseline=baseline,
+            schema=self._labeled.schema,
+            responses=self._responses,
+            cov_type=how.cov_type,
+            notices=[*notices, *self._notes_on(estimates)],
+            of_means=self._of_means,
+            names=estimates.names,
+            contrast=self._contrast(estimates, supervised, groups),
+        )
+        report = self._report(evidence, gathered, how)
+        return self._results(estimates, supervised, report, evidence)
+
+    def _contrast(self, estimates: Estimates, supervised: Estimates, groups: list[Solved]) -> Array:
+        """Return the matrix that takes the core's adjustments to those of the estimates."""
+        return np.eye(len(estimates.names))
+
+    def _cautions_on(self, estimates: Estimates) -> Iterator[str]:
+        """Yield warnings that only this estimand has."""
+        yield from ()
+
+    def _notes_on(self, estimates: Estimates) -> Iterator[str]:
+        """Yield notes for the summary that only this estimand has."""
+        yield from ()
+
+    def _gather(self, groups: Any) -> tuple[list[Plan], Gathered]:
+        """Make the pass for these clusters, unless an earlier fit has made it."""
+        tables, column, key = self._tables.with_clusters(groups)
+        if key not in self._gathered:
+            if self._gathered:
+                tables.require_second_pass()
+            clusters = None if column is None else self._labeled.clusters(tables.labeled, column)
+            plans = self._plans(key, clusters)
+            if clusters is not None:
+                self._require_clusters(plans, clusters)
+            gathered = tables.gather(self._labeled, plans, column, clusters, self._threads)
+            self._gathered[key] = plans, gathered
+        return self._gathered[key]
+
+    def _require_clusters(self, plans: list[Plan], clusters: Coded) -> None:
+        for plan in plans:
+            for working in plan.regressions:
+                if np.ptp(clusters.codes[plan.members][working.target.rows]) == 0:
+                    raise DataError(
+                        f"The labeled rows{self._place(plan.key, working.arm)} lie in a single "
+                        "cluster, from which no variance can be estimated. Label rows in more "
+                        "clusters."
+                    )
+
+    def _cautions(
+        self, plans: list[Plan], gathered: Gathered, groups: list[Solved], how: Inference
+    ) -> Iterator[str]:
+        for plan, sample, group in zip(plans, gathered.samples, groups, strict=True):
+            place = self._place(plan.key)
+            yield from plan.cautions
+            size = gathered.counts[plan.key] + (0 if sample.ideal else len(sample.weights))
+            yield from cautions.unseen_levels(plan, gathered.events[plan.key], size or 1, place)
+            for working in plan.regressions:
+                yield from cautions.broken_aliases(
+                    plan, working, sample, self._place(plan.key, working.arm)
+                )
+            if how.truncate and any((truncated(s) != s.estimate).any() for s in group.solutions):
+                yield (
+                    f"The estimate{place} lay far outside the labeled responses and was truncated, "
+                    "so its interval means nothing. Look for outlying covariates."
+                )
+
+    def _details(self) -> list[str]:
+        """Say, for the summary, what the model was given beyond its formula."""
+        return []
+
+    def _report(self, evidence: Evidence, gathered: Gathered, how: Inference) -> Report:
+        options, labeled, plans = self._options, self._labeled, evidence.plans
+        regressions = [working for plan in plans for working in plan.regressions]
+        named = {
+            "Groups": ", ".join(options.by_columns),
+            "Offset": self._offset and self._offset.code,
+            "Weights": options.weights,
+            "Label probabilities": options.label_prob,
+            "Clusters": how.groups if isinstance(how.groups, str) else None,
+            "Population size": how.population_size and f"{how.population_size:,.0f}",
+        }
+        details = [f"{name}: {value}" for name, value in named.items() if value]
+        details += [*self._details(), *gathered.details, *(d for p in plans for d in p.details)]
+        unlabeled = sum(sample.unlabeled.count for sample in gathered.samples)
+        codes = [sample.clusters for sample in gathered.samples if sample.clusters is not None]
+        clusters = len(np.unique(np.concatenate(codes))) if codes else None
+        df_resid, df_resid_supervised = (
+            clusters - 1 if clusters else sum(map(degrees_of_freedom, groups))
+            for groups in (evidence.groups, evidence.baseline)
+        )
+        return Report(
+            model=type(self).__name__,
+            title=self._title,
+            baseline=self._baseline,
+            formula=self._formula,
+            responses=self._responses,
+            setting="ideal" if options.ideal else "ordinary" if unlabeled else "labels only",
+            cov_type=how.cov_type,
+            nobs=labeled.rows.size,
+            nobs_unlabeled=None if math.isinf(unlabeled) else int(unlabeled),
+            nobs_dropped=gathered.dropped,
+            clusters=clusters,
+            df_resid=df_resid,
+            df_resid_supervised=df_resid_supervised,
+            regressors=max(working.fit.regressors.rank - 1 for working in regressions),
+            rsquared=[float(r) for w in regressions for r in w.rsquared if np.isfinite(r)],
+            details=details,
+        )
+
+
+def suffix(key: Sequence[Any]) -> str:
+    """Mark a name with its group: y[a], or y[a, b]."""
+    return f"[{', '.join(map(str, key))}]" if len(key) else ""

@@ -1,0 +1,133 @@
+"""The mean of a response."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from ssinference.design.formula import caller_scope
+from ssinference.models.arrays import from_arrays
+from ssinference.models.base import Model
+from ssinference.models.options import Options
+
+
+class SSMean(Model):
+    """The semi-supervised least squares estimator of a population mean.
+
+    The labeled rows must be a random sample of the population that the unlabeled rows come from.
+    The response need not be linear in the covariates. Most users start from `from_formula`.
+
+    Parameters
+    ----------
+    endog : array_like
+        The responses, shape (n,) or (n, r). A row with NaN is unlabeled.
+    exog : array_like, optional
+        Their covariates, shape (n,) or (n, p). A constant is added if there is none.
+    exog_unlabeled : array_like or table, optional
+        The same covariates on rows without a response.
+    **options
+        Those of `from_formula`. `by`, `offset`, `weights` and `label_prob` take one value a row:
+        an array with the rows of `exog` first, or a tuple of two arrays. `population_means` may
+        be in the order of the columns, and `population` an array.
+
+    References
+    ----------
+    Zhang, Brown and Cai, "Semi-supervised inference: general theory and estimation of means".
+
+    Examples
+    --------
+    >>> SSMean([1.0, 2.0, 4.0, 5.0], [0, 1, 2, 3], [2, 3, 4, 5]).fit().params
+    y    4.4
+    dtype: float64
+    """
+
+    _title = "Semi-supervised Mean"
+    _baseline = "sample mean"
+
+    def __init__(
+        self, endog: Any, exog: Any = None, exog_unlabeled: Any = None, **options: Any
+    ) -> None:
+        formula, labeled, unlabeled, named = from_arrays(endog, exog, exog_unlabeled, options)
+        self._open(labeled, unlabeled, Options.read(named), {})
+        self._learn(formula, formula.rhs)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        labeled: Any,
+        unlabeled: Any = None,
+        *,
+        population_means: Mapping[str, float] | None = None,
+        population: Any = None,
+        by: str | Sequence[str] | None = None,
+        series: int | str | None = None,
+        offset: str | None = None,
+        learner: Any = None,
+        folds: int | None = None,
+        seed: int | None = None,
+        weights: str | None = None,
+        label_prob: str | None = None,
+        missing: str = "drop",
+        chunk_size: int | None = None,
+        progress: bool | None = None,
+        eval_env: Any = 0,
+    ) -> SSMean:
+        """Build the model from a formula and tables.
+
+        Parameters
+        ----------
+        formula : str
+            A patsy formula, such as ``"y ~ x1 + bs(x2, 4)"`` or ``"y1 + y2 ~ x"``. It is Python
+            code and is run as such.
+        labeled : table
+            Rows with the response; those without it count as unlabeled. A table is a pandas,
+            Polars, Arrow or Dask table, a DuckDB query, a path, or an iterable of frames.
+        unlabeled : table, optional
+            Further rows with the covariates. A response column in it is ignored.
+        population_means : mapping, optional
+            The known mean of each design column, in place of unlabeled rows.
+        population : table, optional
+            Rows whose design means count as known, in place of unlabeled rows.
+        by : str or list of str, optional
+            Columns whose groups each get an estimate and a regression of their own.
+        series : int, "rule" or "auto", optional
+            Add this many bounded basis terms of the numeric covariates. "rule" takes the cube
+            root of n, and "auto" chooses by leave-one-out error.
+        offset : str, optional
+            A column or expression whose slope is fixed at 1.
+        learner : scikit-learn estimator, optional
+            Cloned and cross-fitted on the design; its prediction becomes a regressor.
+        folds, seed : int, optional
+            The learner's number of folds, 5 by default, and its seed, 0 by default.
+        weights : str, optional
+            The column of sampling weights, needed on labeled and unlabeled rows.
+        label_prob : str, optional
+            The column of each row's known chance of getting a label.
+        missing : {"drop", "raise", "indicator"}
+            What to do with a gap in a covariate: drop the row with a warning, refuse it, or fill
+            it and add a flag column.
+        chunk_size : int, optional
+            The most rows read at a time. It changes memory use, not results.
+        progress : bool, optional
+            Show a progress bar. By default, only for long passes on a terminal.
+        eval_env : int or patsy.EvalEnvironment
+            Whose names the formula sees: 0 is the caller's, 1 its caller's, and -1 nobody's.
+
+        Returns
+        -------
+        SSMean
+
+        Raises
+        ------
+        DataError
+            If the formula, the tables or the options cannot give a valid estimate.
+        """
+        options = Options(
+            population_means, population, by, series, offset, learner, folds, seed,
+            weights, label_prob, missing, chunk_size, progress,
+        )  # fmt: skip
+        model = cls._blank()
+        parsed = model._open(labeled, unlabeled, options, caller_scope(eval_env)).formula(formula)
+        model._learn(parsed, parsed.rhs)
+        return model

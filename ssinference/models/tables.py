@@ -1,0 +1,225 @@
+"""A model's tables, and the reading of them into one sample a group."""
+
+from __future__ import annotations
+
+import copy
+import hashlib
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ssinference.data.columns import Coded
+from ssinference.data.rows import Schema, Tally
+from ssinference.data.sources import Source, as_source
+from ssinference.design.working import Plan
+from ssinference.errors import DataError, counted, listing
+from ssinference.estimation.sample import Sample
+from ssinference.estimation.sums import Sums
+from ssinference.models import cautions
+from ssinference.models.known_means import known_means
+from ssinference.models.labeled import Labeled, require_usable_columns
+from ssinference.models.options import Options
+from ssinference.models.unlabeled import (
+    Key,
+    Reducer,
+    Totals,
+    as_unlabeled,
+    describe_group,
+    number_clusters,
+)
+
+
+@dataclass(frozen=True)
+class Gathered:
+    """The outcome of one pass: a sample a group, and what happened on the way."""
+
+    samples: list[Sample]
+    counts: Mapping[Key, int]  # of the rows read
+    events: Mapping[Key, Tally]
+    dropped: int
+    details: list[str]
+    cautions: list[str]
+
+
+def _open(table: Any, role: str) -> Source:
+    # The shallow copy keeps later changes to the caller's columns out of the model.
+    return as_source(table.copy(deep=False) if isinstance(table, pd.DataFrame) else table, role)
+
+
+class Tables:
+    """The labeled table, and the unlabeled rows or the population if there is one."""
+
+    def __init__(self, labeled: Any, unlabeled: Any, options: Options) -> None:
+        if options.ideal and unlabeled is not None:
+            raise DataError(
+                "Unlabeled rows have nothing to add when the population is known. Give unlabeled, "
+                "or population= or population_means=, but not both."
+            )
+        if unlabeled is labeled:
+            raise DataError(
+                "The same table is given as labeled and as unlabeled, which would count its rows "
+                "twice. Give it once: its rows without a response are the unlabeled ones."
+            )
+        self.options, self.role = options, "population" if options.ideal else "unlabeled"
+        self.labeled = _open(labeled, "labeled")
+        if self.labeled.one_shot:
+            self.labeled = as_source(self.labeled.collect(), "labeled")
+        other = options.population if options.ideal else unlabeled
+        if other is labeled:
+            self.other: Source | None = self.labeled
+        else:
+            self.other = None if other is None else _open(other, self.role)
+
+    def require_second_pass(self) -> None:
+        """Refuse a fit that needs the other rows again when they cannot be had again."""
+        if self.other is not None and self.other.one_shot:
+            raise DataError(
+                f"A fit with other clusters, or none, must read the {self.role} rows again, but "
+                "they came from an iterator or stream that an earlier fit() used up. Build the "
+                "model again with a fresh one, or pass a list of frames or a path."
+            )
+
+    def _schema(self, labeled: Labeled, source: Source, clusters: str | None) -> Schema:
+        chances, present = self.options.label_prob, source.columns
+        schema = replace(labeled.schema, label_prob=chances if chances in present else None)
+        if not self.options.ideal:
+            return replace(schema, clusters=clusters)
+        # A population is whole, so it needs no sampling weights, clusters or chances of a label.
+        weights = schema.weights if schema.weights in present else None
+        return replace(schema, weights=weights, label_prob=None)
+
+    def check(self, labeled: Labeled) -> None:
+        """Refuse, before anything long, a table that lacks a column."""
+        if self.other is not None and (self.other.columns or self.other.frame is None):
+            require_usable_columns(self._schema(labeled, self.other, None).names, self.other)
+
+    def with_clusters(self, groups: Any) -> tuple[Tables, str | None, Any]:
+        """Return tables that hold the clusters, their column, and a key that identifies them."""
+        if groups is None or isinstance(groups, str):
+            return self, groups, groups
+        sources = [self.labeled, *filter(None, [None if self.options.ideal else self.other])]
+        frames = [source.frame for source in sources if source.frame is not None]
+        if len(frames) < len(sources):
+            raise DataError('With tables that are not in memory, "groups" must name a column.')
+        parts = split_by_table(groups, frames, 'cov_kwds["groups"]')
+        tables, name = copy.copy(self), "(groups)"
+        tables.labeled = as_source(frames[0].assign(**{name: parts[0]}), "labeled")
+        if len(frames) > 1:
+            tables.other = as_source(frames[1].assign(**{name: parts[1]}), self.role)
+        hashes = b"".join(pd.util.hash_array(np.asarray(part)).tobytes() for part in parts)
+        return tables, name, (name, hashlib.sha256(hashes).digest())
+
+    def gather(
+        self,
+        labeled: Labeled,
+        plans: list[Plan],
+        column: str | None,
+        clusters: Coded | None,
+        threads: bool,
+    ) -> Gathered:
+        """Read every unlabeled row once."""
+        options, totals = self.options, Totals()
+        groups = {plan.key: (plan.stack, plan.coordinates()) for plan in plans}
+        passes = (
+            [(self.labeled, labeled.labels)] if labeled.other_rows and not options.ideal else []
+        )
+        for source, skip in [*passes, (self.other, None)]:
+            if source is None or (source.frame is not None and source.frame.shape == (0, 0)):
+                continue
+            schema = self._schema(labeled, source, column)
+            require_usable_columns([schema.clusters] if schema.clusters else [], source)
+            text = schema.text
+            if schema.clusters is not None and clusters and isinstance(clusters.values[0], str):
+                text.append(schema.clusters)
+            part = source.reduce(
+                [*schema.names, *(skip.columns if skip else ())],
+                Reducer(schema, groups, skip),
+                Totals.merge,
+                text=text,
+                chunk_size=options.chunk_size,
+                threads=threads,
+                progress=options.progress,
+            )
+            totals = totals if part is None else totals.merge(part)
+        sums = [totals.sums.get(plan.key) or Sums.empty(len(plan.shift)) for plan in plans]
+        codes, other_codes = None, [None] * len(plans)
+        if clusters is not None:
+            codes, other_codes = number_clusters(clusters, sums, str(column))
+        # With no other rows the labeled ones must stand for them all, by their chances of a label.
+        weights = labeled.weights if any(part.count for part in sums) else labeled.fit_weights
+        samples = []
+        for plan, part, part_codes in zip(plans, sums, other_codes, strict=True):
+            rest = as_unlabeled(part, groups[plan.key][1], part_codes)
+            if options.population_means is not None:
+                rest = known_means(options.population_means, plan)
+            elif options.ideal:
+                if not part.count:
+                    group = describe_group(options.by_columns, plan.key)
+                    raise DataError(
+                        f"The population table has no complete rows{' with ' * bool(group)}{group}."
+                    )
+                rest = replace(rest, count=math.inf)
+            own = None if codes is None else codes[plan.members]
+            samples.append(
+                Sample(
+                    plan.features, plan.shift, weights[plan.members], plan.fit_weights, own, rest
+                )
+            )
+        tally = labeled.tally + totals.tally
+        return Gathered(
+            samples,
+            {plan.key: part.count for plan, part in zip(plans, sums, strict=True)},
+            totals.events,
+            tally["incomplete",] + tally["weightless",],
+            self._details(labeled, tally),
+            self._cautions(labeled, totals.tally, samples),
+        )
+
+    def _details(self, labeled: Labeled, tally: Tally) -> list[str]:
+        filled = [
+            f"{event[1]} ({count:,})" for event, count in tally.items() if event[0] == "filled"
+        ]
+        details = [f"Gaps filled: {', '.join(filled)}"] if filled else []
+        if self.options.ideal and labeled.other_rows:
+            rows = counted(labeled.other_rows, "row")
+            details.append(f"Not needed, as the means are known: {rows} without a response.")
+        return details
+
+    def _cautions(self, labeled: Labeled, tally: Tally, samples: list[Sample]) -> list[str]:
+        found = list(cautions.lost_rows(labeled.tally, tally, self.role, labeled.schema.flagged))
+        if labeled.partial:
+            found.append(
+                f"Only some of the responses {listing(labeled.labels.columns)} are present in "
+                f"{counted(labeled.partial, 'row')}, which count as unlabeled. Fit each response "
+                "alone to use all of its labels."
+            )
+        if self.options.label_prob and 0 < sum(s.unlabeled.count for s in samples) < math.inf:
+            found += cautions.implausible_label_prob(
+                labeled.weights, labeled.fit_weights, samples, samples[0].clusters is not None
+            )
+        return found
+
+
+def split_by_table(values: Any, frames: list[pd.DataFrame], name: str) -> list[Any]:
+    """Share out one value a row, given as one array or as an array a table."""
+    sizes = [len(frame) for frame in frames]
+    paired = isinstance(values, tuple) and all(np.ndim(part) == 1 for part in values)
+    if paired and [len(part) for part in values] == sizes:
+        parts = list(values)
+    elif not paired and np.ndim(values) == 1 and len(values) == sum(sizes):
+        whole = values if len(frames) == 1 else pd.Series(values).array
+        parts = [whole] if len(frames) == 1 else [whole[: sizes[0]], whole[sizes[0] :]]
+    else:
+        raise DataError(
+            f"{name} needs a value for each of the {' + '.join(f'{size:,}' for size in sizes)} "
+            "rows: one array with the labeled table's rows first, or a tuple of an array a table."
+        )
+    for part, frame in zip(parts, frames, strict=True):
+        labels = not isinstance(frame.index, pd.RangeIndex) or frame.index.start != 0
+        if isinstance(part, pd.Series) and labels and not part.index.equals(frame.index):
+            raise DataError(f"The index of {name} differs from its table's. Align them first.")
+    return [pd.Series(part).array for part in parts]

@@ -1,0 +1,61 @@
+"""What other packages' tables ask of a result."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from ssinference.results.estimates import Estimates
+from ssinference.results.report import Report
+
+
+@dataclass(frozen=True)
+class ModelNames:
+    """Stands for the model of derived or loaded results, in `summary_col`."""
+
+    formula: str
+    endog_names: str
+    exog_names: list[str]
+
+
+class MakeTables:
+    """The plug-in attributes that `maketables.ETable` reads."""
+
+    _estimates: Estimates
+    _report: Report
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        estimates = self._estimates
+        lower, upper = estimates.interval(0.025)
+        columns = {"b": estimates.params, "se": estimates.bse, "t": estimates.statistics}
+        columns |= {"p": estimates.pvalues, "ci95l": lower, "ci95u": upper}
+        return pd.DataFrame(columns, pd.Index(estimates.names, name="Coefficient"))
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return " + ".join(self._report.responses)
+
+    @property
+    def __maketables_vcov_info__(self) -> dict[str, Any]:
+        return {"vcov_type": self._report.cov_type, "clustervar": None}
+
+    @property
+    def __maketables_stat_labels__(self) -> dict[str, str]:
+        return {"n_unlabeled": "Unlabeled rows"}
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        return ["N", "n_unlabeled"]
+
+    def __maketables_stat__(self, key: str) -> Any:
+        report = self._report
+        return {
+            "N": report.nobs,
+            "n_unlabeled": report.nobs_unlabeled,
+            "n_clusters": report.clusters,
+            "se_type": report.cov_type,
+            "df_resid": report.df_resid,
+        }.get(key)
