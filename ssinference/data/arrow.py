@@ -18,6 +18,7 @@ from ssinference.errors import DataError
 
 # Tiny batches are joined up to this many rows, as each conversion has a fixed cost.
 _FEW_ROWS = 50_000
+_CHECKSUMS = {"page_checksum_verification": True} if int(pa.__version__.split(".")[0]) > 14 else {}
 
 
 @contextmanager
@@ -129,7 +130,7 @@ class ParquetFile:
         if not expected:
             return
         coded = self._repetitive_text(columns)
-        options = {"buffer_size": 1 << 20, "pre_buffer": False, "page_checksum_verification": True}
+        options = {"buffer_size": 1 << 20, "pre_buffer": False, **_CHECKSUMS}
         count = 0
         with (
             reading(self.where),

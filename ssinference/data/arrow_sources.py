@@ -176,18 +176,25 @@ class PolarsSource(_BatchSource):
         elif hasattr(table, "collect_batches"):
             yield from table.collect_batches(chunk_size=rows)
         else:
-            # Older Polars streams only into a file, and only some queries.
-            with tempfile.TemporaryDirectory() as folder:
-                path = os.path.join(folder, "rows.arrow")
-                try:
-                    table.sink_ipc(path, compression="lz4")
-                except pl.exceptions.InvalidOperationError:
-                    yield from table.collect().iter_slices(rows)
-                    return
-                with pa.OSFile(path) as file:
-                    reader = pa.ipc.open_file(file)
-                    for at in range(reader.num_record_batches):
-                        yield pl.from_arrow(reader.get_batch(at))
+            yield from _through_file(table, rows)
+
+
+def _through_file(lazy: Any, rows: int) -> Iterator[Any]:
+    """Stream a query in older Polars, which streams only into a file, and only some queries."""
+    import polars as pl
+    import pyarrow.parquet as pq
+
+    with tempfile.TemporaryDirectory() as folder:
+        path = os.path.join(folder, "rows.parquet")
+        try:
+            lazy.sink_parquet(path, compression="lz4")
+        except pl.exceptions.InvalidOperationError:
+            yield from lazy.collect().iter_slices(rows)
+            return
+        with pq.ParquetFile(path) as file:
+            for batch in file.iter_batches(rows):
+                plain = pl.from_arrow(batch).with_columns(pl.col(pl.Categorical).cast(pl.String))
+                yield plain.cast(dict(lazy.collect_schema()))
 
 
 def _duckdb_reader(query: Any, rows: int) -> Any:
@@ -217,7 +224,10 @@ def cursor_source(cursor: Any, label: str) -> Source:
     try:
         with _querying("duckdb", label), warnings.catch_warnings():
             warnings.simplefilter("ignore")  # DuckDB advises relations here, as the docs do
-            return StreamSource(_duckdb_reader(cursor, 100_000), label)
+            reader = _duckdb_reader(cursor, 100_000)
+        if reader is None:
+            raise DataError(f"Cannot read {label}: no result is open")
+        return StreamSource(reader, label)
     except DataError as error:
         raise DataError(
             f"{error}. A DuckDB cursor gives the rows of its last query only once: pass "

@@ -123,7 +123,7 @@ class ColumnReader:
             missing = MISSING - {"NA"} if self._keeps_na(set(present.values())) else MISSING
             present = {at: cell for at, cell in present.items() if cell not in missing}
         words = [cell.removeprefix(numerals.STORED) for cell in present.values()]
-        composed = [unicodedata.normalize("NFC", word) for word in words]
+        composed = [tidied(word) for word in words]
         levels = pd.Index(sorted(set(composed)), dtype=str)
         return list(present), pd.Categorical(composed, categories=levels)
 
@@ -231,6 +231,11 @@ class ColumnReader:
             order = f" with dayfirst={self.dayfirst}" if "first" in parts[at] else ""
             raise self._stray(at, values[at], f"a valid date{order}")
         return times.array
+
+
+def tidied(word: str) -> str:
+    """Undo differences that cannot be seen: split accents and no-break spaces."""
+    return word if word.isascii() else unicodedata.normalize("NFC", word).replace("\xa0", " ")
 
 
 def _stands_for_missing(cell: str) -> bool:

@@ -84,6 +84,9 @@ def _example(values: pd.Series, found: str) -> str:
     """Show a value that makes a column text: a word, if there is one among its numbers."""
     if found != "text":
         return ""
-    distinct = pd.Series(values.dropna().iloc[:20_000].unique()).astype(str)
+    try:
+        distinct = pd.Series(values.iloc[:20_000].dropna().unique(), dtype=object).astype(str)
+    except TypeError:  # lists, which cannot be hashed
+        return ""
     words = distinct[pd.to_numeric(distinct, errors="coerce").isna()]
-    return f" (such as {(words if len(words) else distinct).iloc[0]!r})"
+    return "".join(f" (such as {word!r})" for word in (words if len(words) else distinct)[:1])

@@ -114,46 +114,49 @@ class DelimitedFile:
 
     def _frame(self, records: Records, readers: dict[int, ColumnReader]) -> pd.DataFrame:
         decimal = self.options.decimal_mark or self.hints.decimal or "."
-        hopeful = [at for at, reader in readers.items() if reader.kind in (None, "numbers")]
-        parsed = self._parse(records, list(readers), hopeful, swap=decimal == ",")
-        numbers = {
-            at: parsed[at]
-            for at in hopeful
-            if self._is_plain(parsed[at].to_numpy(), readers[at], decimal, records.data)
+        # Try the quick ways first, and read again as strings the columns that they do not suit.
+        types = {
+            at: None if reader.kind in (None, "numbers") else "category"
+            for at, reader in readers.items()
         }
-        if again := [at for at in hopeful if at not in numbers]:
-            parsed.update(self._parse(records, again, [], swap=False))
+        table = _SWAP_TEXT if decimal == "," else {}
+        numbers, cells = {}, {}
+        for at, values in self._parse(records, types, table).items():
+            if types[at] is None:
+                if self._is_plain(values.to_numpy(), readers[at], decimal, records.data):
+                    numbers[at] = values.to_numpy()
+            elif values.cat.categories.inferred_type == "string" and not values.hasnans:
+                words = [cell.translate(table) for cell in values.cat.categories.tolist()]
+                cells[at] = values.array.rename_categories(words) if table else values.array
+        again = {at: object for at in readers if at not in numbers and at not in cells}
+        cells.update(self._parse(records, again, {}).items())
         data = {
-            reader.name: numbers[at].to_numpy()
+            reader.name: numbers[at]
             if at in numbers
-            else reader.read(parsed[at], lambda row: f"line {records.lines[row]:,}")
+            else reader.read(cells[at], lambda row: f"line {records.lines[row]:,}")
             for at, reader in readers.items()
         }
         return pd.DataFrame(data, index=pd.RangeIndex(len(records.ends)), copy=False)
 
-    def _parse(
-        self, records: Records, fields: list[int], numeric: list[int], swap: bool
-    ) -> dict[int, Any]:
-        """Parse fields. With `swap`, trade points for commas: pandas would accept either mark."""
-        if not fields:
-            return {}
-        swap = swap and bool(numeric)
-        table = _SWAP_TEXT if swap else {}
-        missing = [cell.translate(table) for cell in (*MISSING, *self.options.na_values)]
+    def _parse(self, records: Records, types: dict[int, Any], swap: dict[int, int]) -> pd.DataFrame:
+        """Parse fields. `swap` trades points for commas, as pandas would accept either mark."""
+        if not types:
+            return pd.DataFrame()
+        missing = [cell.translate(swap) for cell in (*MISSING, *self.options.na_values)]
         # Numbers among them are matched later, when their decimal mark is certain.
         missing = [cell for cell in missing if not looks_numeric(cell)]
         try:
             frame = pd.read_csv(
                 # The empty line keeps pandas from taking the first cell's start for a BOM.
                 io.BytesIO(b"\n" + (records.data.translate(_SWAP_BYTES) if swap else records.data)),
-                sep=self.sep.translate(table),
+                sep=self.sep.translate(swap),
                 header=None,
                 names=range(self.width + self.spare),
-                usecols=fields,
-                dtype={at: "category" for at in fields if at not in numeric},
-                na_values=dict.fromkeys(numeric, missing),
+                usecols=list(types),
+                dtype={at: kind for at, kind in types.items() if kind},
+                na_values={at: missing for at, kind in types.items() if not kind},
                 keep_default_na=False,
-                skipinitialspace=True,
+                skipinitialspace=self.sep != " ",
                 low_memory=False,
                 engine="c",
                 **_EXACT,
@@ -165,11 +168,7 @@ class DelimitedFile:
                 f"Cannot tell the rows of {self.where} apart after line {records.lines[0]:,}. "
                 "Check its quotes."
             )
-        parsed = {at: frame[at] for at in fields}
-        for at in fields if swap else ():
-            if at not in numeric:
-                parsed[at] = parsed[at].cat.rename_categories(lambda cell: cell.translate(table))
-        return parsed
+        return frame
 
     def _is_plain(self, values: np.ndarray, reader: ColumnReader, mark: str, data: bytes) -> bool:
         """Whether pandas' reading of a column can stand. If so, the column is one of numbers."""

@@ -59,7 +59,7 @@ def _read_sheet(path: str, engine: str, wanted: str | None, where: str) -> list[
             book = pd.ExcelFile(file, engine=engine)
             names = book.sheet_names
             if wanted is None:
-                tops = {name: book.parse(name, header=None, nrows=100) for name in names}
+                tops = {name: pd.read_excel(book, name, header=None, nrows=100) for name in names}
                 filled = [name for name, top in tops.items() if not top.empty]
                 if len(filled) > 1:
                     raise DataError(
@@ -73,7 +73,8 @@ def _read_sheet(path: str, engine: str, wanted: str | None, where: str) -> list[
                 raise DataError(
                     f"There is no sheet named {wanted!r} in {where}. It has {listing(names)}."
                 )
-            return book.parse(wanted, header=None, dtype=object, na_filter=False).values.tolist()
+            cells = pd.read_excel(book, wanted, header=None, dtype=object, na_filter=False)
+            return cells.to_numpy().tolist()
     except (DataError, ImportError):
         raise
     except Exception as error:  # the parsers have no common class of error

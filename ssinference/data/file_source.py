@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -45,8 +46,9 @@ class _File(Protocol):
 class FileSource(Source):
     """Files of any format, read one after another."""
 
-    def __init__(self, scan: TableScan, label: str) -> None:
+    def __init__(self, scan: TableScan, label: str, bare: bool = False) -> None:
         super().__init__(label)
+        self._bare = bare
         self.options = scan.options
         paths = [os.path.expanduser(path) for path in scan.paths]
         self.name = f"{label} ({paths[0]}{', ...' if len(paths) > 1 else ''})"
@@ -59,7 +61,8 @@ class FileSource(Source):
         self.factors: set[str] = set()
 
     def read_names(self) -> list[str]:
-        names = self._names(self._open(next(iter(self._files))))
+        with self._advising():
+            names = self._names(self._open(next(iter(self._files))))
         return names + [key for key in self._keys.columns if key not in names]
 
     def known_rows(self) -> int | None:
@@ -74,6 +77,20 @@ class FileSource(Source):
         return super().collect(columns)
 
     def pieces(self, columns: list[str], text: Collection[str], rows: int) -> Pieces:
+        with self._advising():
+            yield from self._pieces(columns, text, rows)
+
+    @contextmanager
+    def _advising(self) -> Iterator[None]:
+        """Tell someone who gave a model a bare path where the options that an error names go."""
+        try:
+            yield
+        except DataError as error:
+            if self._bare and any(f" {option}=" in str(error) for option in vars(self.options)):
+                error.args = (f"{error} Options go in scan_table(path, ...), in the path's place.",)
+            raise
+
+    def _pieces(self, columns: list[str], text: Collection[str], rows: int) -> Pieces:
         self._check_names(columns)
         self._readers.clear()
         keys = {name: self._key_values(name, text) for name in columns if name in self._keys}

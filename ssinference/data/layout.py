@@ -6,10 +6,9 @@ import csv
 import io
 import itertools
 import re
-import unicodedata
 from collections import Counter
 
-from ssinference.data.cells import MISSING
+from ssinference.data.cells import MISSING, tidied
 from ssinference.data.numerals import looks_numeric
 from ssinference.errors import DataError, listing, warn
 
@@ -24,7 +23,7 @@ _TOTAL = re.compile(r"(grand |sub)?totals?:?|sum:?|summe|gesamt", re.IGNORECASE)
 
 def split_rows(text: str, sep: str, limit: int = SAMPLE_ROWS) -> list[Row]:
     """Split the first rows that are not empty."""
-    reader = csv.reader(io.StringIO(text), delimiter=sep, skipinitialspace=True)
+    reader = csv.reader(io.StringIO(text), delimiter=sep, skipinitialspace=sep != " ")
     rows: list[Row] = []
     line = 1
     try:
@@ -50,7 +49,11 @@ def find_separator(text: str, header: int | None) -> str:
     """Choose the separator that splits most rows alike; for one column, one that splits none."""
     scores = {}
     for sep in _SEPARATORS:
-        rows = [row for row in split_rows(text, sep) if row[0] >= (header or 1)]
+        rows = [
+            row
+            for row in split_rows(text, sep, SAMPLE_ROWS + (header or 0))
+            if row[0] >= (header or 1)
+        ]
         # Rows far apart in width still mean a table, and are then refused as ragged.
         split = [row for row in rows if len(row[1]) > 1]
         if not split or (len(rows[0][1]) == 1 and 2 * len(split) < len(rows)):
@@ -111,7 +114,9 @@ def find_header(rows: list[Row], header: int | None, where: str) -> int:
 def _is_title(rows: list[Row], at: int, used: list[int]) -> bool:
     line, cells = rows[at]
     filled = [column for column, cell in enumerate(cells) if cell]
-    if cells[0].startswith("#") and (len(filled) < len(used) or len(used) == 1):
+    if cells[0].startswith("#") and len(used) == 1:
+        return True
+    if (cells[0].startswith("#") or cells[0].endswith(":")) and len(filled) < len(used):
         return True
     if len(used) > 1:
         return len(filled) == 1 and (filled[0] <= used[0] or len(used) > 2)
@@ -129,7 +134,7 @@ def _is_title(rows: list[Row], at: int, used: list[int]) -> bool:
 def header_names(header: list[str], body: list[Row]) -> dict[int, str]:
     """Name the columns by position, leaving out those with no name and no values."""
     return {
-        at: unicodedata.normalize("NFC", name) or f"Unnamed: {at}"
+        at: tidied(name) or f"Unnamed: {at}"
         for at, name in enumerate(header)
         if name or any(at < len(cells) and cells[at] for _, cells in body)
     }

@@ -35,7 +35,6 @@ class Records:
 
 def split_records(chunks: Iterator[bytes], sep: str, skip: int, where: str) -> Iterator[Records]:
     """Regroup runs of lines into runs of rows, after the first `skip` lines."""
-    blank = re.compile(b'\n[ \t"' + re.escape(sep.encode()) + b"]*(?=\n)")
     line, rest = skip + 1, b""
     for chunk in chunks:
         if skip:
@@ -45,12 +44,19 @@ def split_records(chunks: Iterator[bytes], sep: str, skip: int, where: str) -> I
             raise not_text(where)
         data = rest + chunk
         codes = np.frombuffer(data, np.uint8)
-        marks = np.flatnonzero((codes == ord(sep)) | (codes == _NEWLINE))
-        newlines = marks[codes[marks] == _NEWLINE]
-        if b'"' in data:
-            bounds = _quoted_bounds(data, sep, line, where)
-            marks = marks[np.searchsorted(bounds, marks) % 2 == 0]
-        last_marks = np.flatnonzero(codes[marks] == _NEWLINE)
+        is_mark = codes == ord(sep)
+        is_mark |= codes == _NEWLINE
+        if quoted := b'"' in data:
+            is_mark[_quoted_bounds(data, sep, line, where)] = True
+        marks = np.flatnonzero(is_mark)
+        found = codes[marks]
+        newlines = marks[found == _NEWLINE] if quoted else None
+        if quoted:
+            is_quote = found == _QUOTE
+            # Not logical_xor.accumulate, which is wrong in numpy 1.24.0.
+            outside = (np.cumsum(is_quote, dtype=np.uint8) & 1 == 0) & ~is_quote
+            marks, found = marks[outside], found[outside]
+        last_marks = np.flatnonzero(found == _NEWLINE)
         ends = marks[last_marks]
         size = ends[-1] + 1 if len(ends) else 0
         data, rest = data[:size], data[size:]
@@ -60,13 +66,12 @@ def split_records(chunks: Iterator[bytes], sep: str, skip: int, where: str) -> I
         if not size:
             continue
         starts = np.append(0, ends[:-1] + 1)
+        newlines = ends if newlines is None else newlines
         plain = len(newlines) == len(ends)
         lines = line + (np.arange(len(ends)) if plain else np.searchsorted(newlines, starts))
         line += int(np.searchsorted(newlines, size))
         records = Records(data, ends, lines, np.diff(last_marks, prepend=-1))
-        if empty := [match.span() for match in blank.finditer(b"\n" + data)]:
-            first, after = np.array(empty).T
-            records = records.only(~(np.isin(starts, first) & np.isin(ends, after - 1)))
+        records = _without_empty(records, starts, sep)
         if len(records.ends):
             yield records
     if rest:
@@ -74,6 +79,22 @@ def split_records(chunks: Iterator[bytes], sep: str, skip: int, where: str) -> I
             f"A quote opens in line {line:,} of {where} and never closes. The file is cut short, "
             "or that quote is a stray one."
         )
+
+
+def _without_empty(records: Records, starts: np.ndarray, sep: str) -> Records:
+    codes = np.frombuffer(records.data, np.uint8)
+    filler = np.zeros(256, bool)
+    filler[list(b' \t"\n' + sep.encode())] = True
+    # Follow the rows that may be empty a byte at a time; nearly all drop out at once.
+    keep = np.ones(len(starts), bool)
+    rows, at = np.arange(len(starts)), starts
+    while len(rows):
+        still = filler[codes[at]]
+        rows, at = rows[still], at[still]
+        ended = at == records.ends[rows]
+        keep[rows[ended]] = False
+        rows, at = rows[~ended], at[~ended] + 1
+    return records if keep.all() else records.only(keep)
 
 
 def _quoted_bounds(data: bytes, sep: str, line: int, where: str) -> np.ndarray:
@@ -97,7 +118,7 @@ def _quoted_bounds(data: bytes, sep: str, line: int, where: str) -> np.ndarray:
                 f"A stray quote in line {line:,} of {where} would swallow the rows after it. "
                 "Remove it, or save the file again."
             )
-        bounds += [match.start(1), match.start(2)]
+        bounds += [match.start(1), match.start(2)] if match[2] else [match.start(1)]
     return np.array(bounds, dtype=np.int64)
 
 

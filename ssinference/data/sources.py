@@ -45,7 +45,8 @@ def _open_table(table: Any, label: str) -> Source:
         from ssinference.data.file_source import FileSource, TableScan
         from ssinference.data.files import scan_table
 
-        return FileSource(table if isinstance(table, TableScan) else scan_table(table), label)
+        bare = not isinstance(table, TableScan)
+        return FileSource(scan_table(table) if bare else table, label, bare)
     if _is_a(table, "dask.dataframe", "DataFrame", "Series"):
         from ssinference.data.partitions import DaskSource
 
