@@ -20,6 +20,7 @@ _NUMBER_LIKE = re.compile(r"\s*[-+]?[$€£]?\s*[.,]?\d[\d.,' ]*([eE][-+]?\d+)?\
 _ISO_DATE = re.compile(r"\s*\d{4}-\d\d-\d\d([T ]\d\d:\d\d.*)?\s*")
 _OTHER_DATE = re.compile(r"\s*\d{1,4}([/.-])\d{1,2}\1\d{2,4}( .*)?")
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal"}
+_PROBE = 2_000
 
 
 @dataclass(frozen=True)
@@ -47,11 +48,39 @@ Column = NDArray[Any] | Coded
 
 def encode(values: Any) -> Coded:
     """Code any one-dimensional data, keeping a categorical's order."""
-    if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
-        categorical = values.array if isinstance(values, pd.Series) else values
-        return Coded(categorical.codes, categorical.categories.tolist())
-    codes, distinct = pd.factorize(values.array if isinstance(values, pd.Series) else values)
+    dtype = values.dtype
+    if isinstance(values, pd.Series):
+        values = values.to_numpy() if isinstance(dtype, np.dtype) else values.array
+    if isinstance(dtype, pd.CategoricalDtype):
+        return Coded(values.codes, values.categories.tolist())
+    if isinstance(dtype, pd.StringDtype):
+        if dtype.storage != "python":
+            return _encode_arrow(values.__arrow_array__())
+        values = np.asarray(values)
+    if isinstance(values, np.ndarray) and values.dtype.kind == "O" and len(values) > _PROBE:
+        return _encode_objects(values)
+    codes, distinct = pd.factorize(values)
     return Coded(codes, pd.Index(distinct).tolist())
+
+
+def _encode_arrow(text: Any) -> Coded:
+    """Do what pandas would, without the copies that triple its time."""
+    coded = text.dictionary_encode().combine_chunks()
+    codes = coded.indices.fill_null(-1) if coded.null_count else coded.indices
+    return Coded(codes.to_numpy(), coded.dictionary.to_pylist())
+
+
+def _encode_objects(values: NDArray[Any]) -> Coded:
+    """Hash addresses first: a column of levels mostly repeats a few objects."""
+    addresses = np.frombuffer(values.tobytes(), dtype=np.intp)
+    if len(pd.unique(addresses[:_PROBE])) > _PROBE // 2:
+        codes, distinct = pd.factorize(values)
+        return Coded(codes, distinct.tolist())
+    same_object, objects = pd.factorize(addresses)
+    example = np.empty(len(objects), dtype=np.intp)
+    example[same_object] = np.arange(len(values))
+    codes, distinct = pd.factorize(values[example])
+    return Coded(codes.take(same_object), distinct.tolist())
 
 
 def in_order(levels: Iterable[Any]) -> list[Any]:

@@ -83,6 +83,20 @@ class Design:
                 self._products.append(_Product(columns, codings))
                 self.terms += [term.name()] * subterm.num_columns
 
+    @property
+    def plain_columns(self) -> list[str] | None:
+        """The table's columns, in the design's order, if each term is one numeric column."""
+        columns = []
+        for product in self._products:
+            factor = self.factors[product.factors[0][0]]
+            column = factor.evaluator.expression.column
+            if len(product.factors) > 1 or isinstance(factor, LevelFactor) or column is None:
+                return None
+            if factor.evaluator.types[column].kind != "number":
+                return None
+            columns.append(column)
+        return columns
+
     def _coding(self, outline: _Outline, subterm: Any, rows: Rows) -> NDArray[Any] | None:
         factor = self.factors[outline.index]
         if not isinstance(factor, LevelFactor):

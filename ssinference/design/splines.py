@@ -12,6 +12,7 @@ from patsy.splines import BS
 from scipy.interpolate import BSpline
 
 from ssinference.errors import DataError
+from ssinference.estimation.products import mix
 
 # The share of an end knot interval over which its polynomial continues past the labeled range.
 POLYNOMIAL_MARGIN = 0.15
@@ -97,7 +98,7 @@ class TailedSpline:
             np.multiply(powers[first - count : first], progress, out=powers[first : first + count])
         powers[-2] = 1
         np.subtract(x, np.clip(x, *self.reach, out=powers[-1]), out=powers[-1])
-        return (self.coefficients @ powers).T
+        return mix(self.coefficients, powers).T
 
     def transform(self, x: Any, *args: Any, **kwargs: Any) -> NDArray[Any]:
         """Evaluate the basis; the other arguments were taken in by `memorize_chunk`."""

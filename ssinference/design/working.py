@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import solve_triangular
 from statsmodels.regression.linear_model import (
     OLS,
     WLS,
@@ -21,6 +20,7 @@ from ssinference.design.features import Stack
 from ssinference.estimation import Array
 from ssinference.estimation.core import Target, regress, slopes_on_features
 from ssinference.estimation.least_squares import LeastSquares, average
+from ssinference.estimation.products import mix
 from ssinference.estimation.sums import Coordinates
 
 
@@ -79,9 +79,8 @@ class Plan:
         return np.arange(start, len(self.shift))
 
     def coordinates(self) -> Coordinates:
-        if any(working.fit.regressors.nearly_collinear() for working in self.regressions):
-            return Coordinates.decorrelating(self.shift, self.features)
-        return Coordinates(self.shift)
+        collinear = any(working.fit.regressors.nearly_collinear() for working in self.regressions)
+        return Coordinates.suited_to(self.shift, self.features, collinear)
 
     def predictor(self, working: Working) -> Predictor:
         target, weights = working.target, self.fit_weights[working.target.rows]
@@ -120,7 +119,7 @@ class Plan:
         )
         # statsmodels' own pseudo-inverse would drop a column whose scale is far from the others'.
         basis, triangle = np.linalg.qr(model.wexog)
-        model.pinv_wexog = solve_triangular(triangle, basis.T)
+        model.pinv_wexog = np.linalg.solve(triangle, basis.T)
         model.normalized_cov_params = model.pinv_wexog @ model.pinv_wexog.T
         model.wexog_singular_values = np.linalg.svd(triangle, compute_uv=False)
         model.rank = exog.shape[1]
@@ -139,4 +138,4 @@ class Predictor:
 
     def __call__(self, features: Array) -> Array:
         centred = features[: len(self.shift)] - self.shift[:, None]
-        return np.asarray(self.slopes.T @ centred + self.level[:, None])
+        return np.asarray(mix(self.slopes.T, centred) + self.level[:, None])

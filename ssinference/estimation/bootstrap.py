@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from ssinference.estimation import Array
-from ssinference.estimation.core import Solved, solve
+from ssinference.estimation.core import Solved, regress, solve
 from ssinference.estimation.covariance import cluster_count, covariance
 from ssinference.estimation.sample import Sample, Unlabeled
 
@@ -32,7 +32,7 @@ def draws(
             yield None
         else:
             estimate = np.concatenate([group.estimate for group in usable])
-            yield estimate, covariance(usable, cov_type).total
+            yield estimate, covariance(usable, cov_type)
 
 
 class _Resampler:
@@ -104,7 +104,8 @@ class _Resampler:
             responses = target.responses[self.place[rows[own]]]
             everyone = len(own) == len(rows)
             target = replace(target, responses=responses, rows=slice(None) if everyone else own)
-            solutions.append(solve(sample, target))
+            fit = regress(features, old.shift, sample.fit_weights, target, resample=True)
+            solutions.append(solve(sample, target, fit))
             if solutions[-1].df_resid < 1:
                 return None
         return Solved(sample, solutions)

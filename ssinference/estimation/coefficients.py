@@ -13,6 +13,7 @@ from statsmodels.regression.linear_model import WLS
 from ssinference.errors import DataError, listing
 from ssinference.estimation import Array
 from ssinference.estimation.least_squares import Hat, Regressors, independent_columns
+from ssinference.estimation.products import mix
 
 
 @dataclass(frozen=True)
@@ -34,15 +35,16 @@ class Equation:
         columns = (design[self.kept] - self.centre[:, None]) / self.scale[:, None]
         return np.vstack([np.ones(design.shape[1]), columns]) if self.intercept else columns
 
+    def _linear(self, columns: Array) -> Array:
+        return np.asarray(mix(self.standardised[None], columns)[0])
+
     def mean(self, design: Array) -> Array:
-        linear = self.standardised @ self.standardise(design)
+        linear = self._linear(self.standardise(design))
         return np.asarray(linear if self.family is None else self.family.link.inverse(linear))
 
     def lever(self, design: Array) -> Array:
         columns = self.standardise(design)
-        return np.asarray(
-            self.bread @ columns * _score_factor(self.family, self.standardised @ columns)
-        )
+        return mix(self.bread, columns) * _score_factor(self.family, self._linear(columns))
 
 
 def _score_factor(family: Any, linear: Array) -> Array | float:

@@ -87,12 +87,12 @@ class Solved:
         return spans
 
 
-def regress(features: Array, shift: Array, fit_weights: Array, target: Target) -> LeastSquares:
+def regress(features: Array, shift: Array, fit_weights: Array, target: Target, resample: bool = False) -> LeastSquares:
     """Fit a target's regression, which needs the labeled rows alone."""
     features, weights = features[target.rows], fit_weights[target.rows]
     regressors = Regressors(features[:, target.columns], weights, shift[target.columns])
     offset = 0.0 if target.offset is None else features[:, [target.offset]]
-    return LeastSquares(regressors, target.responses - offset, weights)
+    return LeastSquares(regressors, target.responses - offset, weights, resample)
 
 
 def slopes_on_features(target: Target, fit: LeastSquares, width: int) -> Array:

@@ -18,47 +18,50 @@ COV_TYPES = ("nonrobust", *CORRECTIONS)
 CLUSTERED = ("cluster", "CR3")
 
 
-@dataclass(frozen=True)
-class Covariance:
-    """The whole covariance, and the part of it that shrinks as 1/n when N is held."""
-
-    total: Array
-    from_labels: Array
-
-
-def covariance(
-    groups: Sequence[Solved], cov_type: str, population_size: float | None = None
-) -> Covariance:
+def covariance(groups: Sequence[Solved], cov_type: str) -> Array:
     """Return the joint covariance of every group's estimates."""
-    influence = _Paper if cov_type == "nonrobust" else _Sandwich
-    parts = [influence(group, cov_type) for group in groups]
-    samples = [group.sample for group in groups]
+    return Covariance(groups, cov_type).total()
 
-    def assemble(contributions: list[Contributions]) -> Array:
-        matrix = sum_of_products(samples, contributions)
-        if cov_type not in CLUSTERED:
-            return matrix
-        counts = np.repeat([cluster_count(s) for s in samples], [len(g.estimate) for g in groups])
-        factor = np.sqrt(counts / (counts - 1)) ** (1 if cov_type == "cluster" else -1)
-        return np.asarray(matrix * np.outer(factor, factor))
 
-    total = assemble([part.total() for part in parts])
-    if population_size is not None:
+class Covariance:
+    """The joint covariance of every group's estimates, and its parts."""
+
+    def __init__(self, groups: Sequence[Solved], cov_type: str) -> None:
+        form = _Paper if cov_type == "nonrobust" else _Sandwich
+        self._parts = [form(group, cov_type) for group in groups]
+        self._samples = [group.sample for group in groups]
+        self._factor: Array | float = 1.0
+        if cov_type in CLUSTERED:
+            counts = np.concatenate([[cluster_count(g.sample)] * len(g.estimate) for g in groups])
+            root = np.sqrt(counts / (counts - 1)) ** (1 if cov_type == "cluster" else -1)
+            self._factor = np.outer(root, root)
+
+    def _sum(self, contributions: list[Contributions]) -> Array:
+        return sum_of_products(self._samples, contributions) * self._factor
+
+    def total(self, population_size: float | None = None) -> Array:
+        """Return the covariance, about the mean of a finite population if its size is given."""
+        total, samples = self._sum([part.total() for part in self._parts]), self._samples
+        if population_size is None:
+            return total
         # V - var(y)/P, as a mixture of V and the variance given the rows in hand. Subtracting
         # an estimate of var(y) from a sandwich can leave noise, or less than nothing.
         if samples[0].ideal:
             sampled = 1.0
             unit = sum(sample.fit_weights.sum() for sample in samples) / population_size
-            fractions = [unit / sample.fit_weights for sample in samples]
+            chances = [unit / sample.fit_weights for sample in samples]
         else:
             sampled = sum(sample.size for sample in samples) / population_size
-            fractions = [s.shares * s.fit_weights.sum() / s.fit_weights for s in samples]
-        given_rows = [
-            p.labeling(np.clip(1 - f, 0, 1)) for p, f in zip(parts, fractions, strict=True)
-        ]
-        total = (1 - sampled) * total + sampled * assemble(given_rows)
-    whole = [p.labeling(np.ones(len(s.weights))) for p, s in zip(parts, samples, strict=True)]
-    return Covariance(total, assemble(whole))
+            chances = [s.shares * s.fit_weights.sum() / s.fit_weights for s in samples]
+        return (1 - sampled) * total + sampled * self._from_labeling(chances)
+
+    def from_labels(self) -> Array:
+        """Return the part that shrinks as 1/n when N is held."""
+        return self._from_labeling([np.zeros(len(sample.weights)) for sample in self._samples])
+
+    def _from_labeling(self, chances: list[Array]) -> Array:
+        pairs = zip(self._parts, chances, strict=True)
+        return self._sum([part.labeling(np.clip(1 - chance, 0, 1)) for part, chance in pairs])
 
 
 def cluster_count(sample: Sample) -> int:

@@ -1,4 +1,8 @@
-"""Weighted least squares on centred, scaled columns, with aliased ones left out."""
+"""Weighted least squares on centred, scaled columns, with aliased ones left out.
+
+Only numpy's linear algebra is used. scipy's brings a second pool of BLAS threads, and alternating
+between the two on small matrices can be a hundred times slower.
+"""
 
 from __future__ import annotations
 
@@ -6,10 +10,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import qr, solve_triangular
 from statsmodels.regression.linear_model import OLS
 
 from ssinference.estimation import Array
+from ssinference.estimation.products import cross_products, mix
 
 _ALIASED = 1e-8  # of a column's spread is all that earlier columns leave unexplained
 _ROUNDING = 8 * np.finfo(float).eps  # of a column's size is noise, whatever its spread
@@ -49,13 +53,13 @@ class Regressors:
         self.noise = _ROUNDING * np.hypot(self.means + shift, self.spread)
         self.scale = np.where(self.spread > self.noise, self.spread, np.inf)
         matrix[:, 1:] /= self.scale
-        basis, triangle = _qr(matrix)
+        basis, triangle = _orthonormalise(matrix)
         tolerance = np.concatenate([[0], np.maximum(_ALIASED, self.noise / self.scale)])
         independent = _independent_columns(triangle, tolerance)
         self.kept = independent[1:] - 1
         self.matrix, self.triangle, self._every_column = matrix, triangle, triangle
         if len(independent) < matrix.shape[1]:
-            turn, self.triangle = _qr(triangle[:, independent])
+            turn, self.triangle = np.linalg.qr(triangle[:, independent])
             self.matrix, basis = matrix[:, independent], basis @ turn
         self.hat = Hat(basis, self.root)
 
@@ -81,14 +85,31 @@ class Regressors:
         return len(self.kept) > 1 and bool(np.abs(np.diagonal(self.triangle)).min() < 1e-2)
 
 
-def _qr(matrix: Array) -> tuple[Array, Array]:
-    return qr(matrix, mode="economic", check_finite=False)  # type: ignore[no-any-return]
+def _orthonormalise(matrix: Array) -> tuple[Array, Array]:
+    """Return Q and R of a matrix with unit columns.
+
+    Two rounds of Cholesky are as accurate as Householder's QR unless columns are nearly aliased,
+    and they do not wake BLAS's threads, which stall small fits on a busy machine.
+    """
+    rows, triangle = matrix.T, np.eye(matrix.shape[1])
+    for least_pivot in (1e-4, 0.999):
+        try:
+            factor = np.linalg.cholesky(cross_products(rows, rows))
+        except np.linalg.LinAlgError:
+            break
+        if not np.diagonal(factor).min() > least_pivot:
+            break
+        rows, triangle = mix(np.linalg.inv(factor), rows), factor.T @ triangle
+    else:
+        return rows.T, triangle
+    basis, triangle = np.linalg.qr(matrix)
+    return basis, triangle
 
 
 def independent_columns(matrix: Array) -> Array:
     """List the columns that are no combination of earlier ones, with no constant added."""
     sizes = np.linalg.norm(matrix, axis=0)
-    return _independent_columns(np.linalg.qr(matrix, mode="r"), _ALIASED * sizes)
+    return _independent_columns(np.linalg.qr(matrix)[1], _ALIASED * sizes)
 
 
 def _independent_columns(triangle: Array, tolerance: Array) -> Array:
@@ -109,19 +130,28 @@ def _independent_columns(triangle: Array, tolerance: Array) -> Array:
 
 
 class LeastSquares:
-    """The fit of one or more responses, a column each, on some regressors."""
+    """The fit of one or more responses, a column each, on some regressors.
 
-    def __init__(self, regressors: Regressors, responses: Array, weights: Array) -> None:
+    A `resample` is one of hundreds, so it is solved from the factorisation in hand: statsmodels
+    would make another.
+    """
+
+    def __init__(
+        self, regressors: Regressors, responses: Array, weights: Array, resample: bool = False
+    ) -> None:
         self.regressors, root = regressors, regressors.root[:, None]
         self.means = average(responses, weights)
         centred = responses - self.means
-        model = OLS(centred * root, regressors.matrix, hasconst=True)
-        self._standardised = np.reshape(model.fit().params, (regressors.rank, -1))
+        if resample:
+            fitted = np.linalg.solve(regressors.triangle, regressors.hat.basis.T @ (centred * root))
+        else:
+            fitted = OLS(centred * root, regressors.matrix, hasconst=True).fit().params
+        fitted = np.reshape(fitted, (regressors.rank, -1))
         self.hat = regressors.hat
-        self.residuals = centred - regressors.matrix @ self._standardised / root
+        self.residuals = centred - regressors.matrix @ fitted / root
         self.slopes = np.zeros((len(regressors.means), responses.shape[1]))
         kept = regressors.kept
-        self.slopes[kept] = self._standardised[1:] / regressors.scale[kept, None]
+        self.slopes[kept] = fitted[1:] / regressors.scale[kept, None]
 
     def whitening(self) -> Array:
         """Return the matrix that makes the kept columns uncorrelated on the labeled rows."""
@@ -132,7 +162,7 @@ class LeastSquares:
         """Return each response's weight in the fit at the labeled mean plus `gap`."""
         kept = self.regressors.kept
         point = np.concatenate([[1], gap[kept] / self.regressors.scale[kept]])
-        solved = solve_triangular(self.regressors.triangle, point, trans="T", check_finite=False)
+        solved = np.linalg.solve(self.regressors.triangle.T, point)
         return np.asarray(self.hat.basis @ solved * self.hat.root)
 
 

@@ -1,7 +1,7 @@
 """Sums over unlabeled rows that merge across chunks, threads and machines.
 
-Rows are summed as z = (1, x - shift), with the labeled mean as the shift, so that covariates near
-1e9 keep their digits and merging is plain addition.
+Rows are summed as z = (1, x - shift), with the labeled mean as the shift where it is large, so that
+covariates near 1e9 keep their digits and merging is plain addition.
 """
 
 from __future__ import annotations
@@ -12,45 +12,45 @@ import numpy as np
 import pandas as pd
 
 from ssinference.estimation import Array
+from ssinference.estimation.products import cross_products, mix, row_sums
 
 
 @dataclass(frozen=True)
 class Coordinates:
-    """The shift, and for nearly collinear features a rotation, applied before summing."""
+    """What is done to features before they are summed, and the matrix that undoes it."""
 
-    shift: Array
-    rotation: Array | None = None
-    inverse: Array | None = None
+    shift: Array | None
+    rotation: Array | None
+    basis: Array  # (1, features - labeled mean) = (summed z) @ basis
 
     @classmethod
-    def decorrelating(cls, shift: Array, centred: Array) -> Coordinates:
-        """Sum along the labeled rows' principal axes: squares would lose the small ones."""
-        scale = np.sqrt((centred**2).mean(axis=0))
-        scale[scale == 0] = 1
-        axes = np.linalg.svd(np.linalg.qr(centred / scale, mode="r"))[2]
-        return cls(shift, axes / scale, axes * scale)
+    def suited_to(cls, mean: Array, centred: Array, nearly_collinear: bool) -> Coordinates:
+        """Do only what the labeled rows show to be needed."""
+        basis, scale = np.eye(len(mean) + 1), np.sqrt(np.einsum("ij,ij->j", centred, centred) / len(centred))
+        if nearly_collinear:  # squares would lose the short axes, so sum along the axes
+            scale[scale == 0] = 1
+            axes = np.linalg.svd(np.linalg.qr(centred / scale)[1])[2]
+            basis[1:, 1:] = axes * scale
+            return cls(mean, axes / scale, basis)
+        if (np.abs(mean) > 4 * scale).any():
+            return cls(mean, None, basis)
+        basis[0, 1:] = -mean
+        return cls(None, None, basis)
 
-    def apply(self, features: Array) -> None:
-        """Transform, in place, an array with a row a feature."""
-        features -= self.shift[:, None]
+    def apply(self, features: Array, out: Array | None = None) -> Array:
+        """Transform an array with a row a feature, into `out` if there is anything to do."""
+        if self.shift is not None:
+            features = np.subtract(features, self.shift[:, None], out=out)
         if self.rotation is not None:
-            features[...] = self.rotation @ features
-
-    @property
-    def basis(self) -> Array:
-        """The matrix B with z = (summed z) @ B."""
-        basis = np.eye(len(self.shift) + 1)
-        if self.inverse is not None:
-            basis[1:, 1:] = self.inverse
-        return basis
+            features = mix(self.rotation, features)
+        return features
 
 
-def sum_by(codes: Array, count: int, values: Array) -> Array:
-    """Add up the rows of `values` that share a code."""
-    totals = np.empty((values.shape[1], count))
-    for total, column in zip(totals, values.T, strict=True):
-        total[...] = np.bincount(codes, column, minlength=count)
-    return totals.T
+def _gram(corner: float, border: Array, left: Array, right: Array) -> Array:
+    gram = np.empty((len(left) + 1, len(left) + 1))
+    gram[0, 0], gram[1:, 1:] = corner, cross_products(left, right)
+    gram[0, 1:] = gram[1:, 0] = row_sums(border)
+    return gram
 
 
 @dataclass
@@ -67,15 +67,19 @@ class Sums:
         return cls(0, np.zeros((width + 1, width + 1)))
 
     @classmethod
-    def of(cls, z: Array, weights: Array | None, clusters: tuple[Array, Array] | None) -> Sums:
-        """Sum z, which has a row a feature; `clusters` is each row's code and each code's ID."""
-        weighted = z if weights is None else z * weights
-        sums = cls(z.shape[1], weighted @ z.T)
-        if weights is not None:
-            sums.squared = weighted @ weighted.T
+    def of(cls, features: Array, weights: Array | None, clusters: tuple[Array, Array] | None) -> Sums:
+        """Sum an array with a row a feature; `clusters` is each row's code and each code's ID."""
+        size = features.shape[1]
+        if weights is None:
+            weighted, sums = features, cls(size, _gram(size, features, features, features))
+        else:
+            weighted = features * weights
+            sums = cls(size, _gram(weights.sum(), weighted, weighted, features))
+            sums.squared = _gram(np.square(weights).sum(), weighted * weights, weighted, weighted)
         if clusters is not None:
             codes, ids = clusters
-            sums.clusters.append((ids, sum_by(codes, len(ids), weighted.T)))
+            totals = [np.bincount(codes, row, minlength=len(ids)) for row in (weights, *weighted)]
+            sums.clusters.append((ids, np.column_stack(totals).astype(float, copy=False)))
         return sums
 
     def merge(self, other: Sums) -> Sums:

@@ -7,7 +7,7 @@ import numpy as np
 from ssinference.errors import DataError
 from ssinference.estimation import Array
 from ssinference.estimation.core import Solution, Solved, truncated
-from ssinference.estimation.covariance import cluster_count, covariance
+from ssinference.estimation.covariance import Covariance, cluster_count
 from ssinference.estimation.least_squares import average
 from ssinference.estimation.sample import Sample
 from ssinference.models.options import Inference
@@ -23,8 +23,9 @@ def degrees_of_freedom(group: Solved) -> int:
 
 def collect(groups: list[Solved], names: list[str], how: Inference, of_means: bool) -> Estimates:
     """Put every group's estimates together."""
-    variance = covariance(groups, how.cov_type, how.population_size)
-    variances = np.diagonal(variance.total)
+    covariance = Covariance(groups, how.cov_type)
+    total = covariance.total(how.population_size)
+    variances = np.diagonal(total)
     cells: dict[tuple[int, int], tuple[float, float, float]] = {}
     params, trials, cell_of = [], [], list[int]()
     for index, group in enumerate(groups):
@@ -39,7 +40,7 @@ def collect(groups: list[Solved], names: list[str], how: Inference, of_means: bo
                 )
             cell_of += [len(cells) - 1] * count
     estimate = np.concatenate(params)
-    if not (np.isfinite(estimate).all() and np.isfinite(variance.total).all()):
+    if not (np.isfinite(estimate).all() and np.isfinite(total).all()):
         raise DataError("The data's values are too large to square. Rescale them.")
     if len(set(names)) < len(names) and of_means:
         raise DataError(
@@ -49,8 +50,8 @@ def collect(groups: list[Solved], names: list[str], how: Inference, of_means: bo
     return Estimates(
         names,
         estimate,
-        variance.total,
-        variance.from_labels,
+        total,
+        covariance.from_labels(),
         Cells(np.eye(len(cells), dtype=bool)[cell_of], nobs, sizes, dfs),
         how.use_t,
         trials=np.concatenate(trials) if of_means else None,

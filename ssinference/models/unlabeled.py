@@ -22,7 +22,7 @@ from ssinference.models.labeled import Labels
 
 Key = tuple[Any, ...]
 
-_CHUNK_CELLS = 200_000  # features are built this many at a time, to stay in the processor's cache
+_CHUNK_CELLS = 200_000
 _CHUNK_ROWS = (2_048, 32_768)
 
 
@@ -58,6 +58,10 @@ class Reducer:
     def __call__(self, block: Block) -> Totals:
         """Reduce one block."""
         frame, totals = block.frame, Totals()
+        plain = self._plain_sums(frame)
+        if plain is not None:
+            totals.add((), plain)
+            return totals
         position: int | Array = block.start
         if self.skip is not None:
             position = np.flatnonzero(~self.skip.present(frame).all(axis=0))
@@ -76,29 +80,44 @@ class Reducer:
             self._add(key, rows.take(members), totals)
         return totals
 
+    def _plain_sums(self, frame: pd.DataFrame) -> Sums | None:
+        """Sum a block as it lies, if its columns are the features and prove to have no gaps."""
+        schema = self.schema
+        if self.skip or schema.fills or schema.names != list(schema.types):
+            return None
+        stack, coordinates = self.groups[()]
+        if stack.plain_columns != list(frame.columns) or any(t != np.float64 for t in frame.dtypes):
+            return None
+        values, sums = frame.to_numpy().T, Sums.empty(frame.shape[1])
+        step = _chunk_rows(len(values)) * (4 if coordinates.shift is None else 1)
+        with np.errstate(all="ignore"):
+            for start in range(0, len(frame), step):
+                sums.merge(Sums.of(coordinates.apply(values[:, start : start + step]), None, None))
+        return sums if np.isfinite(sums.gram).all() else None
+
     def _add(self, key: Key, rows: Rows, totals: Totals) -> None:
         stack, coordinates = self.groups[key]
-        width = len(stack.names) + 1
-        step = min(max(_CHUNK_CELLS // width, _CHUNK_ROWS[0]), _CHUNK_ROWS[1])
-        buffer = np.empty((width, min(step, rows.size)))
-        buffer[0] = 1
+        step = _chunk_rows(len(stack.names))
+        buffer = np.empty((len(stack.names), min(step, rows.size)))
         ids = None if rows.clusters is None else cluster_ids(rows.clusters)
         for start in range(0, rows.size, step):
             chunk = rows.take(slice(start, start + step))
-            z, clusters = buffer[:, : chunk.size], None
+            features, clusters = buffer[:, : chunk.size], None
             if chunk.clusters is not None and ids is not None:
                 codes, present = pd.factorize(chunk.clusters.codes)
                 clusters = codes, ids[present]
-            stack.fill(chunk, z[1:], totals.events[key])
+            stack.fill(chunk, features, totals.events[key])
             with np.errstate(all="ignore"):
-                coordinates.apply(z[1:])
-                sums = Sums.of(z, chunk.weights, clusters)
+                sums = Sums.of(coordinates.apply(features, features), chunk.weights, clusters)
             if not np.isfinite(sums.gram).all():
                 stack.matrix(chunk)  # names the term and the row
-                raise DataError(
-                    f"The values in {rows.where} are too large to square. Rescale them."
-                )
+                raise DataError(f"The values in {rows.where} are too large to square. Rescale them.")
             totals.add(key, sums)
+
+
+def _chunk_rows(width: int) -> int:
+    """Choose how many rows' features fit the processor's cache, in whole slabs."""
+    return min(max(_CHUNK_CELLS // (width + 1), _CHUNK_ROWS[0]), _CHUNK_ROWS[1]) // 1024 * 1024
 
 
 def describe_group(by: Sequence[str], key: Key) -> str:

@@ -92,7 +92,7 @@ class Findings:
             return
         paper, robust = (
             np.einsum("ij,jk,ik->i", evidence.contrast, matrix, evidence.contrast, optimize=True)
-            for matrix in (covariance(evidence.groups, kind).total for kind in ("nonrobust", "HC3"))
+            for matrix in (covariance(evidence.groups, kind) for kind in ("nonrobust", "HC3"))
         )
         ratio = np.sqrt(np.abs(robust) / np.where(paper > 0, paper, np.inf))
         ratio[self.estimates.bse < 1e-7 * self.supervised.bse] = 1  # an exact fit's rounding
