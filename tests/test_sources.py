@@ -251,8 +251,12 @@ def test_arrow_types(tmp_path):
         assert frame.iloc[0].tolist() == [1.1, pd.Timestamp("2024-02-01"), 2**53 + 1, True, "small"]
         assert frame.iloc[1, :4].isna().all()
     ordered = pl.DataFrame({"size": ["large"]}, schema={"size": pl.Enum(["small", "large"])})
-    for given in (table, tmp_path / "t.parquet", ordered):
+    for given in (table, tmp_path / "t.parquet", ordered, ordered.lazy()):
         assert list(source(given).collect()["size"].cat.categories) == ["small", "large"]
+
+
+def test_duckdb_names_that_differ_in_case():
+    assert source(duckdb.sql('SELECT 1 AS x, 2 AS "X"')).collect(["X"])["X"].tolist() == [2]
 
 
 def test_hive_folders(tmp_path):

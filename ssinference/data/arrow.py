@@ -30,6 +30,8 @@ def reading(where: str) -> Iterator[None]:
         raise
     except (pa.ArrowException, OSError, UnicodeError) as error:
         cause = str(error).strip().split("\n")[0]
+        if cause.startswith("Unrecognized type"):
+            raise DataError(f"Reading {where} needs a newer pyarrow: {cause}") from error
         raise DataError(f"Cannot read {where}; it may be cut short or damaged: {cause}") from error
 
 
@@ -177,7 +179,13 @@ class FeatherFile:
     def __init__(self, path: str, where: str) -> None:
         self.path, self.where = path, where
         with reading(where), pa.OSFile(path) as file:
-            self.is_stream = file.read(6) != b"ARROW1"
+            magic = file.read(6)
+            if magic.startswith(b"FEA1"):
+                raise DataError(
+                    f"Cannot read {where}: it is in version 1 of Feather. Load it with "
+                    "pandas.read_feather, or save it again."
+                )
+            self.is_stream = magic != b"ARROW1"
             file.seek(0)
             self.schema = (pa.ipc.open_stream if self.is_stream else pa.ipc.open_file)(file).schema
             # A stream that is cut between two batches reads without complaint.

@@ -184,17 +184,18 @@ def _through_file(lazy: Any, rows: int) -> Iterator[Any]:
     import polars as pl
     import pyarrow.parquet as pq
 
+    schema = lazy.collect_schema()
+    coded = {name: kind for name, kind in schema.items() if kind in (pl.Enum, pl.Categorical)}
     with tempfile.TemporaryDirectory() as folder:
         path = os.path.join(folder, "rows.parquet")
         try:
-            lazy.sink_parquet(path, compression="lz4")
+            lazy.cast(dict.fromkeys(coded, pl.String)).sink_parquet(path, compression="lz4")
         except pl.exceptions.InvalidOperationError:
             yield from lazy.collect().iter_slices(rows)
             return
         with pq.ParquetFile(path) as file:
             for batch in file.iter_batches(rows):
-                plain = pl.from_arrow(batch).with_columns(pl.col(pl.Categorical).cast(pl.String))
-                yield plain.cast(dict(lazy.collect_schema()))
+                yield pl.from_arrow(batch).cast(coded)
 
 
 def _duckdb_reader(query: Any, rows: int) -> Any:
@@ -211,12 +212,14 @@ class RelationSource(_BatchSource):
         return list(self.table.columns)
 
     def batches(self, columns: list[str], rows: int) -> Iterator[Any]:
-        quoted = ", ".join('"' + name.replace('"', '""') + '"' for name in columns)
+        # By position, as DuckDB does not tell names apart by case.
+        chosen = ", ".join(f"#{self.columns.index(name) + 1}" for name in columns)
         with (
             _querying("duckdb", self.name),
-            _duckdb_reader(self.table.project(quoted), rows) as reader,
+            _duckdb_reader(self.table.project(chosen), rows) as reader,
         ):
-            yield from reader
+            for batch in reader:
+                yield pa.RecordBatch.from_arrays(batch.columns, names=columns)
 
 
 def cursor_source(cursor: Any, label: str) -> Source:

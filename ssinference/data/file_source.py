@@ -77,8 +77,11 @@ class FileSource(Source):
         return super().collect(columns)
 
     def pieces(self, columns: list[str], text: Collection[str], rows: int) -> Pieces:
-        with self._advising():
-            yield from self._pieces(columns, text, rows)
+        try:
+            with self._advising():
+                yield from self._pieces(columns, text, rows)
+        finally:
+            self._readers.clear()  # each pass learns the types anew
 
     @contextmanager
     def _advising(self) -> Iterator[None]:
@@ -92,7 +95,6 @@ class FileSource(Source):
 
     def _pieces(self, columns: list[str], text: Collection[str], rows: int) -> Pieces:
         self._check_names(columns)
-        self._readers.clear()
         keys = {name: self._key_values(name, text) for name in columns if name in self._keys}
         for number, path in enumerate(self._files):
             file = self._open(path)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ssinference.data.base import Block, Pieces, Source, T, block_rows
@@ -35,10 +36,12 @@ class FrameSource(Source):
         return len(self.frame)
 
     def pieces(self, columns: list[str], text: Collection[str], rows: int) -> Pieces:
-        yield None, select(self.frame, columns, self.name)
+        yield None, select(self.frame, self.columns, columns, self.name)
 
     def collect(self, columns: Sequence[str] | None = None) -> pd.DataFrame:
-        return self.frame if columns is None else select(self.frame, columns, self.name)
+        return (
+            self.frame if columns is None else select(self.frame, self.columns, columns, self.name)
+        )
 
     def reduce(
         self,
@@ -49,22 +52,23 @@ class FrameSource(Source):
     ) -> T | None:
         rows = block_rows(options.get("chunk_size"), len(columns))
         if 0 < len(self.frame) <= rows and not options.get("progress"):
-            return work(Block(select(self.frame, columns, self.name), self.name, 0))
+            return work(Block(select(self.frame, self.columns, columns, self.name), self.name, 0))
         return super().reduce(columns, work, merge, **options)
 
 
-def select(frame: pd.DataFrame, columns: Sequence[str], where: str) -> pd.DataFrame:
+def select(
+    frame: pd.DataFrame, names: list[str], columns: Sequence[str], where: str
+) -> pd.DataFrame:
     """Take columns without copying them, which `frame[columns]` does not promise."""
-    names = [str(name) for name in frame.columns.tolist()]
     columns = list(dict.fromkeys(columns))
     found = positions(names, columns, where)
     if columns == names:
         return frame
+    if len(frame) * len(found) <= _SMALL_CELLS:
+        return frame.take(np.array(found, dtype=np.intp), axis=1)
     first = found[0] if found else 0
     if found == list(range(first, first + len(found))):
         return frame.iloc[:, first : first + len(found)]
-    if len(frame) * len(found) <= _SMALL_CELLS:
-        return frame.take(found, axis=1)
     views = {name: frame.iloc[:, at] for name, at in zip(columns, found, strict=True)}
     return pd.DataFrame(views, copy=False)
 

@@ -15,7 +15,7 @@ from dask.callbacks import Callback
 
 from ssinference.data.base import Block, Pieces, Source, T, block_rows, sliced
 from ssinference.data.checks import Families, positions
-from ssinference.data.frames import select
+from ssinference.data.frames import FrameSource
 from ssinference.data.progress import Progress
 from ssinference.errors import DataError
 
@@ -49,7 +49,7 @@ class _Job:
 
 def _reduce_partition(job: _Job, frame: pd.DataFrame, number: int) -> _Partial:
     where = f"{job.label} (partition {number})"
-    frame = select(frame, job.columns, where).rename(columns=str)
+    frame = FrameSource(frame, where).collect(job.columns)
     total = _Partial()
     total.families.check(frame, where)
     try:
@@ -86,7 +86,7 @@ class DaskSource(Source):
             computed = dask.compute(*self._partitions(columns))
         for number, frame in enumerate(computed):
             part = f"partition {number}"
-            yield part, select(frame, columns, self.where(part)).rename(columns=str)
+            yield part, FrameSource(frame, self.where(part)).collect(columns)
 
     def reduce(
         self,

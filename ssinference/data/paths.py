@@ -26,7 +26,7 @@ _MAGIC = {
     b"\xd0\xcf\x11\xe0": "old Excel",
 }
 _TEXT_NAME = re.compile(r"\.(csv|tsv|tab|txt|dat|psv|xls)(\.(gz|bz2|xz|zst|zip))?$", re.IGNORECASE)
-_NOT_DATA = re.compile(r"^([._]|~\$|readme|licen[sc]e)|\.(md|crc)$", re.IGNORECASE)
+_NOT_DATA = re.compile(r"^([._]|~\$)|^(readme|licen[sc]e)(\.txt)?$|\.(md|crc)$", re.IGNORECASE)
 _UNREAD = re.compile(r"\.(jsonl?|sav|rds|rdata|sas7bdat|pkl|pickle|ods|xlsb|html?|xml)$", re.I)
 
 
