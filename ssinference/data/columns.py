@@ -111,7 +111,7 @@ def warn_of_lookalikes(values: Iterable[Any], what: str) -> None:
 
 def has_value(series: pd.Series) -> NDArray[np.bool_]:
     """Mark the rows that are neither missing nor blank text."""
-    present = np.array(series.notna())
+    present = ~np.asarray(series.array.isna())
     if series.dtype.kind == "O":
         coded = encode(series)
         blanks = [i for i, v in enumerate(coded.values) if isinstance(v, str) and not v.strip()]

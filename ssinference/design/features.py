@@ -40,7 +40,9 @@ class Stack:
         self.terms = [term for part in parts for term in part.terms]
         # The table's columns, if the features are those and nothing else.
         only = parts[0] if len(parts) == 1 and isinstance(parts[0], Covariates) else None
-        self.plain_columns = only.design.plain_columns if only and only.names == only.design.names else None
+        self.plain_columns = (
+            only.design.plain_columns if only and only.names == only.design.names else None
+        )
 
     def fill(self, rows: Rows, out: Array, tally: Tally) -> None:
         """Fill `out`, a row a feature; events are tallied with their part's position."""

@@ -41,6 +41,7 @@ class Expression:
     categorical: bool = False  # the code is a call of C()
     typed: bool = False  # it wants text and dates as they are, not as numbers
     row_wise: bool = True  # it is known, from its syntax alone, to depend on its own row only
+    foreign: bool = False  # it uses functions or arrays of the caller's
     scope: dict[str, Portable] = field(default_factory=dict, compare=False)
 
     @classmethod
@@ -190,6 +191,7 @@ class Parser:
             categorical,
             typed=categorical or foreign or "pd" in scope or _handles_text(nodes),
             row_wise=plain and not foreign and not any(isinstance(n, ast.MatMult) for n in nodes),
+            foreign=foreign,
             scope={name: Portable(name, value) for name, value in scope.items()},
         )
 
@@ -201,7 +203,7 @@ class Parser:
         bound |= {node.arg for node in nodes if isinstance(node, ast.arg)}
         wanted = [(node.id, id(node) in called) for node in names if node.id not in bound]
         wanted += [(name, False) for name in map(_quoted, nodes) if name is not None]
-        columns, scope = {}, {}
+        columns, scope = dict[str, None](), {}
         for name, is_called in wanted:
             if name in self._present and not is_called:
                 columns[name] = None

@@ -49,6 +49,7 @@ def _dumps(value: Any) -> bytes:
 
 
 def _restore(name: str, form: str, payload: Any) -> Portable:
+    value: Any
     try:
         value = importlib.import_module(payload) if form == "module" else pickle.loads(payload)
     except Exception as error:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -33,7 +34,7 @@ class Working:
     fit: LeastSquares
     intercept: bool  # False when the formula's own columns make up the constant
 
-    @property
+    @cached_property
     def rsquared(self) -> Array:
         shares, responses = self.fit.regressors.shares, self.target.responses
         total = shares @ (responses - average(responses, shares)) ** 2
@@ -53,7 +54,8 @@ class Plan:
     regressions: list[Working] = field(default_factory=list)
     tally: Tally = field(default_factory=Tally)
     details: list[str] = field(default_factory=list)
-    cautions: list[str] = field(default_factory=list)
+    cautions: list[str] = field(default_factory=list)  # warned of, and noted in the summary
+    notes: list[str] = field(default_factory=list)
     estimand: Any = None  # whatever else the model wants to find again after the pass
 
     @classmethod

@@ -87,7 +87,9 @@ class Solved:
         return spans
 
 
-def regress(features: Array, shift: Array, fit_weights: Array, target: Target, resample: bool = False) -> LeastSquares:
+def regress(
+    features: Array, shift: Array, fit_weights: Array, target: Target, resample: bool = False
+) -> LeastSquares:
     """Fit a target's regression, which needs the labeled rows alone."""
     features, weights = features[target.rows], fit_weights[target.rows]
     regressors = Regressors(features[:, target.columns], weights, shift[target.columns])

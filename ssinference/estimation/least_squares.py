@@ -15,6 +15,7 @@ from statsmodels.regression.linear_model import OLS
 from ssinference.estimation import Array
 from ssinference.estimation.products import cross_products, mix
 
+EXACT_FIT = 1 - 1e-14  # an R-squared above this leaves only rounding error
 _ALIASED = 1e-8  # of a column's spread is all that earlier columns leave unexplained
 _ROUNDING = 8 * np.finfo(float).eps  # of a column's size is noise, whatever its spread
 
@@ -92,6 +93,8 @@ def _orthonormalise(matrix: Array) -> tuple[Array, Array]:
     and they do not wake BLAS's threads, which stall small fits on a busy machine.
     """
     rows, triangle = matrix.T, np.eye(matrix.shape[1])
+    if len(rows) == 1:
+        return matrix, triangle
     for least_pivot in (1e-4, 0.999):
         try:
             factor = np.linalg.cholesky(cross_products(rows, rows))
@@ -142,7 +145,9 @@ class LeastSquares:
         self.regressors, root = regressors, regressors.root[:, None]
         self.means = average(responses, weights)
         centred = responses - self.means
-        if resample:
+        if regressors.rank == 1:  # the mean is the whole fit
+            fitted = np.zeros(responses.shape[1])
+        elif resample:
             fitted = np.linalg.solve(regressors.triangle, regressors.hat.basis.T @ (centred * root))
         else:
             fitted = OLS(centred * root, regressors.matrix, hasconst=True).fit().params

@@ -26,7 +26,10 @@ class Coordinates:
     @classmethod
     def suited_to(cls, mean: Array, centred: Array, nearly_collinear: bool) -> Coordinates:
         """Do only what the labeled rows show to be needed."""
-        basis, scale = np.eye(len(mean) + 1), np.sqrt(np.einsum("ij,ij->j", centred, centred) / len(centred))
+        basis, scale = (
+            np.eye(len(mean) + 1),
+            np.sqrt(np.einsum("ij,ij->j", centred, centred) / len(centred)),
+        )
         if nearly_collinear:  # squares would lose the short axes, so sum along the axes
             scale[scale == 0] = 1
             axes = np.linalg.svd(np.linalg.qr(centred / scale)[1])[2]
@@ -67,7 +70,9 @@ class Sums:
         return cls(0, np.zeros((width + 1, width + 1)))
 
     @classmethod
-    def of(cls, features: Array, weights: Array | None, clusters: tuple[Array, Array] | None) -> Sums:
+    def of(
+        cls, features: Array, weights: Array | None, clusters: tuple[Array, Array] | None
+    ) -> Sums:
         """Sum an array with a row a feature; `clusters` is each row's code and each code's ID."""
         size = features.shape[1]
         if weights is None:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from ssinference.design.formula import Expression, Formula, Terms
 from ssinference.errors import DataError, listing
+from ssinference.estimation import Array
 from ssinference.models.tables import split_by_table
 
 _PER_ROW = ("by", "offset", "weights", "label_prob")
@@ -18,19 +19,22 @@ def from_arrays(
     endog: Any, exog: Any, exog_unlabeled: Any, options: dict[str, Any]
 ) -> tuple[Formula, pd.DataFrame, Any, dict[str, Any]]:
     """Return the formula, the labeled and unlabeled tables, and options that name columns."""
-    responses = _frame(endog, "endog", "y")
-    covariates = responses.iloc[:, :0] if exog is None else _frame(exog, "exog", "x")
+    responses = _values(endog, "endog")
+    covariates = np.empty((len(responses), 0)) if exog is None else _values(exog, "exog")
     if len(covariates) != len(responses):
         raise DataError(f"endog has {len(responses):,} rows and exog has {len(covariates):,}.")
     if _is_pandas(endog) and _is_pandas(exog) and not endog.index.equals(exog.index):
         raise DataError("The indices of endog and exog differ. Align them first.")
-    shared = set(responses) & set(covariates)
-    if shared:
-        raise DataError(f"{listing(shared)} is in both endog and exog. Take it out of exog.")
-    index = covariates.index if _is_pandas(exog) else responses.index
-    labeled = pd.concat([responses.set_axis(index), covariates.set_axis(index)], axis=1)
+    count = responses.shape[1]
+    outcomes = _names(endog) or (["y"] if count == 1 else [f"y{i + 1}" for i in range(count)])
+    names = _names(exog) or [f"x{i + 1}" for i in range(covariates.shape[1])]
+    if set(outcomes) & set(names):
+        shared = listing(set(outcomes) & set(names))
+        raise DataError(f"{shared} is in both endog and exog. Take it out of exog.")
+    index = next((data.index for data in (exog, endog) if _is_pandas(data)), None)
+    labeled = _frame(_side_by_side(responses, covariates), [*outcomes, *names], index)
 
-    options, names = dict(options), covariates.columns.tolist()
+    options = dict(options)
     role = "exog_unlabeled" if options.get("population") is None else "population"
     other = exog_unlabeled if role == "exog_unlabeled" else options["population"]
     if other is not None and _is_array(other):
@@ -39,17 +43,12 @@ def from_arrays(
     if role == "population":
         options["population"], other = other, exog_unlabeled
 
-    values = covariates.select_dtypes("number").to_numpy(dtype=float, na_value=np.nan)
-    has_constant = len(values) > 1 and ((values == values[0]).all(axis=0) & (values[0] != 0)).any()
-    terms = Terms(tuple((Expression.of_column(name),) for name in names), not has_constant)
-    shown = names if len(names) <= 12 else [*names[:3], "...", names[-1]]
-    text = f"{' + '.join(responses)} ~ {' + '.join(shown) or 1}"
-    return (
-        Formula(text, tuple(map(Expression.of_column, responses)), terms),
-        labeled,
-        other,
-        options,
+    terms = Terms(
+        tuple((Expression.of_column(name),) for name in names), not _has_constant(covariates)
     )
+    shown = names if len(names) <= 12 else [*names[:3], "...", names[-1]]
+    text = f"{' + '.join(outcomes)} ~ {' + '.join(shown) or 1}"
+    return Formula(text, tuple(map(Expression.of_column, outcomes)), terms), labeled, other, options
 
 
 def _is_pandas(data: Any) -> bool:
@@ -71,40 +70,58 @@ def _names(data: Any) -> list[str] | None:
     )
 
 
-def _frame(data: Any, role: str, stem: str) -> pd.DataFrame:
-    names = _names(data)
-    if not _is_pandas(data):
-        try:
-            data = data if isinstance(data, np.ma.MaskedArray) else np.asarray(data)
-        except ValueError:
-            raise DataError(f"The rows of {role} differ in length.") from None
-        if data.ndim not in (1, 2):
-            raise DataError(f"{role} must be an array of one or two dimensions, not {data.ndim}.")
-    frame = pd.DataFrame(data, copy=False)
-    count = frame.shape[1]
-    default = [stem] if stem == "y" and count == 1 else [f"{stem}{i + 1}" for i in range(count)]
-    return _relabel(frame, names or default)
+def _values(data: Any, role: str) -> Array | pd.DataFrame:
+    """Return a matrix of floats, or a frame where the columns have types to keep."""
+    if _is_pandas(data):
+        types = [data.dtype] if isinstance(data, pd.Series) else data.dtypes.tolist()
+        if any(dtype != np.float64 for dtype in types):
+            return pd.DataFrame(data)
+    try:
+        values = data if isinstance(data, np.ma.MaskedArray) else np.asarray(data)
+    except ValueError:
+        raise DataError(f"The rows of {role} differ in length.") from None
+    if values.ndim not in (1, 2):
+        raise DataError(f"{role} must be an array of one or two dimensions, not {values.ndim}.")
+    if type(values) is np.ndarray and values.dtype == np.float64:
+        return values if values.ndim == 2 else values[:, None]
+    return pd.DataFrame(values, copy=False)
 
 
-def _relabel(frame: pd.DataFrame, names: list[str]) -> pd.DataFrame:
-    frame = frame.copy(deep=False)
-    frame.columns = pd.Index(names)
+def _side_by_side(*parts: Array | pd.DataFrame) -> Array | pd.DataFrame:
+    if all(isinstance(part, np.ndarray) for part in parts):
+        return np.hstack(parts)
+    return pd.concat([pd.DataFrame(part).reset_index(drop=True) for part in parts], axis=1)
+
+
+def _frame(values: Array | pd.DataFrame, names: list[str], index: Any) -> pd.DataFrame:
+    columns = pd.Index(names, dtype=object)
+    if isinstance(values, np.ndarray):
+        return pd.DataFrame(values, index, columns, copy=False)
+    frame = values.copy(deep=False)
+    frame.columns, frame.index = columns, frame.index if index is None else index
     return frame
+
+
+def _has_constant(covariates: Array | pd.DataFrame) -> bool:
+    if isinstance(covariates, pd.DataFrame):
+        covariates = covariates.select_dtypes("number").to_numpy(dtype=float, na_value=np.nan)
+    first = covariates[:1]
+    return len(covariates) > 1 and bool(((covariates == first).all(axis=0) & (first != 0)).any())
 
 
 def _like(data: Any, role: str, names: list[str], by_name: bool) -> pd.DataFrame:
     """Give another table exog's names, unless both have their own to be matched by."""
     if not len(data):
         return pd.DataFrame(columns=names, dtype=float)
-    frame = _frame(data, role, "x")
     if by_name and _names(data) is not None:
-        return frame
-    if frame.shape[1] != len(names):
+        return pd.DataFrame(data)
+    values = data if isinstance(data, pd.DataFrame) else _values(data, role)
+    if values.shape[1] != len(names):
         raise DataError(
-            f"exog has {len(names)} columns and {role} has {frame.shape[1]}. They must have the "
+            f"exog has {len(names)} columns and {role} has {values.shape[1]}. They must have the "
             "same columns, a constant too if there is one."
         )
-    return _relabel(frame, names)
+    return _frame(values, names, data.index if _is_pandas(data) else None)
 
 
 def _attach(labeled: pd.DataFrame, other: Any, options: dict[str, Any]) -> tuple[pd.DataFrame, Any]:

@@ -16,6 +16,7 @@ from ssinference.errors import DataError, listing
 from ssinference.estimation.core import Target
 from ssinference.models.base import Group, Model, suffix
 from ssinference.models.options import Inference, Options
+from ssinference.models.requirements import require_rows
 from ssinference.results.derived import Linear
 from ssinference.results.estimates import Estimates
 from ssinference.results.evidence import Evidence
@@ -97,8 +98,8 @@ class SSATE(Model):
         silent += [arm for arm in labeled.rows.keys[name].values if arm not in self._arms]
         if silent:
             raise DataError(
-                f"The arm {listing(silent)} of {name!r} has no complete row with a response, so its "
-                "effect cannot be estimated. Make its treatment missing to count its rows as "
+                f"The arm {listing(silent)} of {name!r} has no complete row with a response, so "
+                "its effect cannot be estimated. Make its treatment missing to count its rows as "
                 "unlabeled."
             )
         if len(self._arms) < 2:
@@ -122,7 +123,7 @@ class SSATE(Model):
             shared = Design(recipe.terms, recipe.types, group.rows)
         for arm in self._arms:
             rows = members.get(arm, np.empty(0))
-            self._require_rows(len(rows), self._place(group.key, arm))
+            require_rows(len(rows), self._options.place(group.key, arm))
             clusters = None if group.clusters is None else group.clusters[rows]
             own = group.rows.take(rows), group.responses[rows], group.fit_weights[rows]
             parts.append(Covariates(recipe, *own, design=shared, clusters=clusters))

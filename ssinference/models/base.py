@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, TypeVar
@@ -14,16 +13,17 @@ from ssinference.data.rows import Rows, flag_name
 from ssinference.design.features import Covariates, Recipe, Stack
 from ssinference.design.formula import Expression, Formula, Parser, Terms
 from ssinference.design.working import Plan, Working
-from ssinference.errors import DataError, counted, listing, warn
+from ssinference.errors import DataError, listing, warn
 from ssinference.estimation import Array
-from ssinference.estimation.core import Solved, Target, labels_only, solve, truncated
+from ssinference.estimation.core import Solved, Target, labels_only, solve
 from ssinference.estimation.sample import Sample
 from ssinference.models import cautions
-from ssinference.models.collect import collect, degrees_of_freedom
+from ssinference.models.collect import collect
 from ssinference.models.labeled import Labeled
 from ssinference.models.options import Inference, Options
+from ssinference.models.reporting import About, report_on
+from ssinference.models.requirements import require_clusters, require_fit, require_rows
 from ssinference.models.tables import Gathered, Tables
-from ssinference.models.unlabeled import describe_group
 from ssinference.results.estimates import Estimates
 from ssinference.results.evidence import Evidence
 from ssinference.results.report import Report
@@ -79,7 +79,9 @@ class Model:
             raise DataError(f"{type(self).__name__} takes one response. Fit a model for each.")
         covariates = [*terms.expressions, *filter(None, [self._offset])]
         # The caller's own functions may not be safe on several threads.
-        self._threads = options.learner is None and all(e.row_wise for e in (*covariates, *others))
+        self._threads = options.learner is None and not any(
+            e.foreign for e in (*covariates, *others)
+        )
         self._labeled = Labeled(
             self._tables.labeled, formula.responses, covariates, others, options, self._treatment
         )
@@ -118,11 +120,6 @@ class Model:
         plans = next(iter(self._planned.values()), None) or self._plans(None, None)
         return [name for plan in plans for name in self._names(plan)]
 
-    def _place(self, key: tuple[Any, ...], arm: Any = None) -> str:
-        """Say which labeled rows a message is about."""
-        group = f" of the group {describe_group(self._options.by_columns, key)}" if key else ""
-        return group + ("" if arm is None else f" in the arm {listing([arm])}")
-
     def _plans(self, column: Any, clusters: Coded | None) -> list[Plan]:
         if self._options.learner is None:
             column, clusters = None, None
@@ -141,12 +138,12 @@ class Model:
                 labeled.responses[members],
                 labeled.fit_weights[members],
                 None if clusters is None else clusters.codes[members],
-                self._place(key),
+                self._options.place(key),
             )
 
     def _plan(self, group: Group) -> Plan:
         """Learn a group's features and fit its working regression."""
-        self._require_rows(group.rows.size, group.place)
+        require_rows(group.rows.size, group.place)
         covariates = Covariates(
             self._recipe, group.rows, group.responses, group.fit_weights, clusters=group.clusters
         )
@@ -154,14 +151,6 @@ class Model:
         plan = Plan.of(group.key, group.members, Stack([covariates]), features, group.fit_weights)
         self._regress(plan, covariates, 0, Target(group.responses, np.empty(0), slice(None)))
         return plan
-
-    @staticmethod
-    def _require_rows(count: int, place: str) -> None:
-        if count < 2:
-            raise DataError(
-                f"With {counted(count, 'labeled row')}{place} there are no residual degrees of "
-                "freedom. Label more rows."
-            )
 
     def _regress(
         self, plan: Plan, covariates: Covariates, start: int, target: Target, arm: Any = None
@@ -173,23 +162,9 @@ class Model:
         target = replace(target, columns=columns, offset=stop if has_offset else None)
         intercept = covariates.design.intercept or not covariates.linear
         working = plan.regress(target, arm, intercept)
-        place = self._place(plan.key, arm)
-        regressors, size = working.fit.regressors, len(target.responses)
-        constant = plan.constant_column(working)
-        if not intercept and constant is None:
-            raise DataError(
-                f"The formula {self._formula!r} has no constant among its columns, and the "
-                "estimator needs one. Remove the '- 1' or '0 +'."
-            )
-        if regressors.rank >= size:
-            terms = [plan.stack.terms[i] for i in columns]
-            widest = max(terms, key=terms.count)
-            share = f" ({terms.count(widest):,} from {widest!r})" if terms.count(widest) > 1 else ""
-            raise DataError(
-                f"There are no residual degrees of freedom: {counted(size, 'labeled row')}{place} "
-                f"for {len(columns) + 1:,} design columns{share}. Use fewer terms, label more "
-                "rows, or pass a penalised learner=."
-            )
+        place = self._options.place(plan.key, arm)
+        regressors, constant = working.fit.regressors, plan.constant_column(working)
+        require_fit(plan, working, self._formula, place)
         prefix = f"Rows{place}. " if place else ""
         plan.details += [prefix + detail for detail in covariates.details]
         aliased = [columns[i] for i in regressors.aliased if i != constant and columns[i] >= start]
@@ -197,6 +172,10 @@ class Model:
             names = listing((plan.stack.names[i] for i in aliased), 20)
             plan.details.append(f"{prefix}Aliased columns dropped: {names}.")
         plan.cautions += cautions.no_variation(working, self._responses, place)
+        if self._of_means:
+            plan.notes += cautions.exact_fits(
+                working, self._responses, self._labeled.observed, place
+            )
         return working
 
     def _solve(self, plan: Plan, sample: Sample) -> Solved:
@@ -286,7 +265,9 @@ class Model:
         supervised, baseline = estimates, groups
         if not lone:
             supervised, baseline = self._estimates(plans, samples, how, supervised=True)
-        notices = [*gathered.cautions, *self._cautions(plans, gathered, groups, how)]
+        notices = list(gathered.cautions)
+        if how.truncate:
+            notices += cautions.truncations(plans, groups, options)
         notices += self._cautions_on(estimates)
         for notice in notices:
             warn(notice)
@@ -298,12 +279,19 @@ class Model:
             schema=self._labeled.schema,
             responses=self._responses,
             cov_type=how.cov_type,
-            notices=[*notices, *self._notes_on(estimates)],
+            notices=[
+                *notices,
+                *([] if lone else (n for p in plans for n in p.notes)),
+                *self._notes_on(estimates),
+            ],
             of_means=self._of_means,
             names=estimates.names,
             contrast=self._contrast(estimates, supervised, groups),
         )
-        report = self._report(evidence, gathered, how)
+        about = About(
+            type(self).__name__, self._title, self._baseline, self._formula, self._details()
+        )
+        report = report_on(about, options, how, evidence, gathered)
         return self._results(estimates, supervised, report, evidence)
 
     def _contrast(self, estimates: Estimates, supervised: Estimates, groups: list[Solved]) -> Array:
@@ -327,81 +315,14 @@ class Model:
             clusters = None if column is None else self._labeled.clusters(tables.labeled, column)
             plans = self._plans(key, clusters)
             if clusters is not None:
-                self._require_clusters(plans, clusters)
+                require_clusters(plans, clusters, self._options)
             gathered = tables.gather(self._labeled, plans, column, clusters, self._threads)
             self._gathered[key] = plans, gathered
         return self._gathered[key]
 
-    def _require_clusters(self, plans: list[Plan], clusters: Coded) -> None:
-        for plan in plans:
-            for working in plan.regressions:
-                if np.ptp(clusters.codes[plan.members][working.target.rows]) == 0:
-                    raise DataError(
-                        f"The labeled rows{self._place(plan.key, working.arm)} lie in a single "
-                        "cluster, from which no variance can be estimated. Label rows in more "
-                        "clusters."
-                    )
-
-    def _cautions(
-        self, plans: list[Plan], gathered: Gathered, groups: list[Solved], how: Inference
-    ) -> Iterator[str]:
-        for plan, sample, group in zip(plans, gathered.samples, groups, strict=True):
-            place = self._place(plan.key)
-            yield from plan.cautions
-            size = gathered.counts[plan.key] + (0 if sample.ideal else len(sample.weights))
-            yield from cautions.unseen_levels(plan, gathered.events[plan.key], size or 1, place)
-            for working in plan.regressions:
-                yield from cautions.broken_aliases(
-                    plan, working, sample, self._place(plan.key, working.arm)
-                )
-            if how.truncate and any((truncated(s) != s.estimate).any() for s in group.solutions):
-                yield (
-                    f"The estimate{place} lay far outside the labeled responses and was truncated, "
-                    "so its interval means nothing. Look for outlying covariates."
-                )
-
     def _details(self) -> list[str]:
         """Say, for the summary, what the model was given beyond its formula."""
         return []
-
-    def _report(self, evidence: Evidence, gathered: Gathered, how: Inference) -> Report:
-        options, labeled, plans = self._options, self._labeled, evidence.plans
-        regressions = [working for plan in plans for working in plan.regressions]
-        named = {
-            "Groups": ", ".join(options.by_columns),
-            "Offset": self._offset and self._offset.code,
-            "Weights": options.weights,
-            "Label probabilities": options.label_prob,
-            "Clusters": how.groups if isinstance(how.groups, str) else None,
-            "Population size": how.population_size and f"{how.population_size:,.0f}",
-        }
-        details = [f"{name}: {value}" for name, value in named.items() if value]
-        details += [*self._details(), *gathered.details, *(d for p in plans for d in p.details)]
-        unlabeled = sum(sample.unlabeled.count for sample in gathered.samples)
-        codes = [sample.clusters for sample in gathered.samples if sample.clusters is not None]
-        clusters = len(np.unique(np.concatenate(codes))) if codes else None
-        df_resid, df_resid_supervised = (
-            clusters - 1 if clusters else sum(map(degrees_of_freedom, groups))
-            for groups in (evidence.groups, evidence.baseline)
-        )
-        return Report(
-            model=type(self).__name__,
-            title=self._title,
-            baseline=self._baseline,
-            formula=self._formula,
-            responses=self._responses,
-            setting="ideal" if options.ideal else "ordinary" if unlabeled else "labels only",
-            cov_type=how.cov_type,
-            nobs=labeled.rows.size,
-            nobs_unlabeled=None if math.isinf(unlabeled) else int(unlabeled),
-            nobs_dropped=gathered.dropped,
-            clusters=clusters,
-            df_resid=df_resid,
-            df_resid_supervised=df_resid_supervised,
-            regressors=max(working.fit.regressors.rank - 1 for working in regressions),
-            rsquared=[float(r) for w in regressions for r in w.rsquared if np.isfinite(r)],
-            details=details,
-        )
 
 
 def suffix(key: Sequence[Any]) -> str:

@@ -11,7 +11,10 @@ import numpy as np
 from ssinference.data.rows import Tally
 from ssinference.design.working import Plan, Working
 from ssinference.errors import counted, listing
+from ssinference.estimation.core import Solved, truncated
+from ssinference.estimation.least_squares import EXACT_FIT
 from ssinference.estimation.sample import Sample
+from ssinference.models.options import Options
 
 
 def lost_rows(labeled: Tally, others: Tally, role: str, flagged: Sequence[str]) -> Iterator[str]:
@@ -38,7 +41,7 @@ def lost_rows(labeled: Tally, others: Tally, role: str, flagged: Sequence[str]) 
             )
 
 
-def unseen_levels(plan: Plan, events: Tally, size: float, place: str) -> Iterator[str]:
+def unseen_levels(plan: Plan, events: Tally, size: float, options: Options) -> Iterator[str]:
     """Report levels that a regression's labeled rows never showed it."""
     found: dict[tuple[str, Any], dict[Any, int]] = defaultdict(dict)
     for (_, factor, level, part), count in (plan.tally + events).items():
@@ -46,7 +49,7 @@ def unseen_levels(plan: Plan, events: Tally, size: float, place: str) -> Iterato
         found[factor, arm][level] = count
     for (factor, arm), counts in found.items():
         levels = sorted((level for level in counts if level is not ...), key=lambda v: -counts[v])
-        within = place if arm is None else f"{place} in the arm {listing([arm])}"
+        within = options.place(plan.key, arm)
         yield (
             f"{factor!r} has no labeled row{within} at the level{'s' * (len(counts) > 1)} "
             f"{listing(levels)}, which {'hold' if len(counts) > 1 else 'holds'} "
@@ -80,13 +83,43 @@ def broken_aliases(plan: Plan, working: Working, sample: Sample, place: str) -> 
 
 
 def no_variation(working: Working, responses: Sequence[str], place: str) -> Iterator[str]:
-    """Report responses that are constant, or that the covariates give exactly."""
+    """Report responses that are constant."""
     for name, values in zip(responses, working.target.responses.T, strict=True):
         if values.min() == values.max():
             advice = ' For a proportion, use conf_int(method="wilson").' * (values[0] in (0, 1))
             yield (
                 f"The response {name!r} is constant ({values[0]:g}) on the labeled rows{place}, "
                 f"so its zero-width interval means nothing.{advice}"
+            )
+
+
+def exact_fits(
+    working: Working, responses: Sequence[str], observed: Sequence[bool], place: str
+) -> Iterator[str]:
+    """Report labels that the covariates give exactly, unless they are covariates themselves."""
+    values = working.target.responses.T
+    for name, exact, known, column in zip(
+        responses, working.rsquared > EXACT_FIT, observed, values, strict=True
+    ):
+        if exact and not known:
+            advice = (
+                'Use conf_int(method="wilson")'
+                if np.isin(column, (0, 1)).all()
+                else "Check that no covariate is made from the response"
+            )
+            yield (
+                f"The covariates give {name!r} exactly on every labeled row{place}, so the "
+                f"interval makes no allowance for rows on which they do not. {advice}."
+            )
+
+
+def truncations(plans: Sequence[Plan], groups: Sequence[Solved], options: Options) -> Iterator[str]:
+    """Report estimates that `truncate` moved."""
+    for plan, group in zip(plans, groups, strict=True):
+        if any((truncated(solution) != solution.estimate).any() for solution in group.solutions):
+            yield (
+                f"The estimate{options.place(plan.key)} lay far outside the labeled responses and "
+                "was truncated, so its interval means nothing. Look for outlying covariates."
             )
 
 

@@ -8,7 +8,7 @@ from ssinference.errors import DataError
 from ssinference.estimation import Array
 from ssinference.estimation.core import Solution, Solved, truncated
 from ssinference.estimation.covariance import Covariance, cluster_count
-from ssinference.estimation.least_squares import average
+from ssinference.estimation.least_squares import EXACT_FIT, average
 from ssinference.estimation.sample import Sample
 from ssinference.models.options import Inference
 from ssinference.results.estimates import Cells, Estimates
@@ -68,7 +68,11 @@ def _effective_trials(sample: Sample, solution: Solution, variances: Array) -> A
     share = average(responses, weights)
     # With no variance to go by, fall back on Kish's count of the labeled rows or clusters.
     units = weights if sample.clusters is None else np.bincount(sample.clusters[rows], weights)
-    informative = (variances > 1e-20) & (share > 0) & (share < 1)
+    informative = (share > 0) & (share < 1)
+    # A fit with no error on n labels may still err on 3 rows in n: allow that at two errors' reach.
+    exact = weights @ solution.fit.residuals**2 <= (1 - EXACT_FIT) * share * weights.sum()
+    variances = variances + exact * (1 - size / sample.size) * (1.5 / size) ** 2
+    informative &= variances > 0
     matched = share * (1 - share) * size / (size - 1) / np.where(informative, variances, 1)
     return np.where(
         binary, np.where(informative, matched, units.sum() ** 2 / (units @ units)), np.nan

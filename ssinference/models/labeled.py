@@ -95,6 +95,7 @@ class Labeled:
         covariates = [*defining, *adjusting]
         names = columns_of(covariates)
         own = [tuple(n for n in response.columns if n not in names) for response in responses]
+        self.observed = [not names for names in own]  # responses that every row has
         self.labels = Labels(tuple(filter(None, own)))
         if not self.labels.responses:
             raise DataError(
@@ -114,12 +115,13 @@ class Labeled:
             columns_of(e for e in (*covariates, *responses) if not e.typed),
         )
         for name in [*names, *keys]:
-            if frame[name].dtype.kind not in "iub" and not np.asarray(frame[name].notna()).any():
+            if np.asarray(frame[name].array.isna()).all():
                 raise DataError(
                     f"Column {name!r} is missing on every labeled row of {source.name}."
                 )
         types = {
-            n: learn_type(n, frame[n], n not in as_numbers) for n in [*names, *self.labels.columns]
+            n: learn_type(n, frame[n], n not in as_numbers or _declared(source, frame[n]))
+            for n in [*names, *self.labels.columns]
         }
         key_types = {name: learn_levels(name, frame[name]) for name in keys}
         schema = Schema(types, key_types, options.missing, weights=options.weights)
@@ -195,6 +197,11 @@ class Labeled:
                 "model was built. Load the labeled rows into a frame and build the model again."
             )
         return read_clusters(found.frame[column].take(self._kept), self.rows)
+
+
+def _declared(source: Source, column: pd.Series) -> bool:
+    """Tell the user's own categories from text that a reader coded to save time."""
+    return source.frame is not None and isinstance(column.dtype, pd.CategoricalDtype)
 
 
 def require_usable_columns(names: Sequence[str], source: Source) -> None:

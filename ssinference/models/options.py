@@ -89,11 +89,21 @@ class Options:
         """Whether labeled rows count unequally."""
         return self.weights is not None or self.label_prob is not None
 
+    def place(self, key: tuple[Any, ...], arm: Any = None) -> str:
+        """Say which rows a message is about: " of the group g=1 in the arm 0", or nothing."""
+        group = f" of the group {describe_group(self.by_columns, key)}" if key else ""
+        return group + ("" if arm is None else f" in the arm {listing([arm])}")
+
     def cross_fitting(self) -> Learner | None:
         """Return the learner with its folds and seed."""
         return (
             None if self.learner is None else Learner(self.learner, self.folds or 5, self.seed or 0)
         )
+
+
+def describe_group(by: Sequence[str], key: tuple[Any, ...]) -> str:
+    """Write a group as it reads in a message."""
+    return ", ".join(f"{name}={listing([value])}" for name, value in zip(by, key, strict=True))
 
 
 def is_count(value: Any, least: int) -> bool:

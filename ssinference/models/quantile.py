@@ -175,12 +175,12 @@ class SSQuantile(Model):
 
     def _cautions_on(self, estimates: Estimates) -> Iterator[str]:
         lower, upper = estimates.interval(0.025)
-        names = np.array(estimates.names)
-        if np.isinf(upper - lower).any():
+        unbounded = np.array(estimates.names)[np.isinf(upper - lower)].tolist()
+        if unbounded:
             yield (
-                f"There are too few labels to bound {listing(names[np.isinf(upper - lower)].tolist())} on "
-                "both sides, so its interval is infinite and its standard error too small. Label "
-                "more rows, or take q further from 0 and 1."
+                f"There are too few labels to bound {listing(unbounded)} on both sides, so its "
+                "interval is infinite and its standard error too small. Label more rows, or take "
+                "q further from 0 and 1."
             )
 
     def _notes_on(self, estimates: Estimates) -> Iterator[str]:

@@ -20,6 +20,7 @@ from ssinference.estimation.core import Linearised, Solved, Target, solve
 from ssinference.estimation.sample import Sample
 from ssinference.models.base import Group, Model, suffix
 from ssinference.models.options import Options
+from ssinference.models.requirements import require_rows
 
 _FAMILIES = {
     "binomial": "Binomial",
@@ -114,7 +115,7 @@ class _Regression(Model):
         return details
 
     def _plan(self, group: Group) -> Plan:
-        self._require_rows(group.rows.size, group.place)
+        require_rows(group.rows.size, group.place)
         design, response, weights = self._design, group.responses[:, 0], group.fit_weights
         matrix = design.matrix(group.rows)
         try:
@@ -136,8 +137,9 @@ class _Regression(Model):
         dropped = [name for name in design.names if name not in names]
         if dropped:
             plan.cautions.append(
-                f"On the labeled rows{group.place}, {listing(dropped)} is constant or repeats other "
-                "columns. It has no coefficient, and the others are those of the model without it."
+                f"On the labeled rows{group.place}, {listing(dropped)} is constant or repeats "
+                "other columns. It has no coefficient, and the others are those of the model "
+                "without it."
             )
 
         controls = _Controls(equation, plan.predictor(working), names)
@@ -282,5 +284,6 @@ def _check_range(family: Any, responses: Array, name: str) -> None:
     valid, rule = allowed.get(kind, (low >= 0, "0 or more"))
     if not valid:
         raise DataError(
-            f"The {kind} family needs a response {rule}, but {name!r} runs from {low:g} to {high:g}."
+            f"The {kind} family needs a response {rule}, but {name!r} runs from "
+            f"{low:g} to {high:g}."
         )

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import hashlib
 import math
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,6 +17,7 @@ from ssinference.data.rows import Schema, Tally
 from ssinference.data.sources import Source, as_source
 from ssinference.design.working import Plan
 from ssinference.errors import DataError, counted, listing
+from ssinference.estimation import Array
 from ssinference.estimation.sample import Sample
 from ssinference.estimation.sums import Sums
 from ssinference.models import cautions
@@ -24,11 +25,9 @@ from ssinference.models.known_means import known_means
 from ssinference.models.labeled import Labeled, require_usable_columns
 from ssinference.models.options import Options
 from ssinference.models.unlabeled import (
-    Key,
     Reducer,
     Totals,
     as_unlabeled,
-    describe_group,
     number_clusters,
 )
 
@@ -38,8 +37,6 @@ class Gathered:
     """The outcome of one pass: a sample a group, and what happened on the way."""
 
     samples: list[Sample]
-    counts: Mapping[Key, int]  # of the rows read
-    events: Mapping[Key, Tally]
     dropped: int
     details: list[str]
     cautions: list[str]
@@ -67,7 +64,7 @@ class Tables:
         self.options, self.role = options, "population" if options.ideal else "unlabeled"
         self.labeled = _open(labeled, "labeled")
         if self.labeled.one_shot:
-            self.labeled = as_source(self.labeled.collect(), "labeled")
+            self.labeled = as_source([self.labeled.collect()], "labeled")
         other = options.population if options.ideal else unlabeled
         if other is labeled:
             self.other: Source | None = self.labeled
@@ -131,11 +128,15 @@ class Tables:
             if source is None or (source.frame is not None and source.frame.shape == (0, 0)):
                 continue
             schema = self._schema(labeled, source, column)
-            require_usable_columns([schema.clusters] if schema.clusters else [], source)
+            if schema.clusters is not None and schema.clusters not in source.columns:
+                raise DataError(
+                    f"Column {schema.clusters!r} is absent from {source.name}. Give every row its "
+                    "cluster, or an ID of its own if unlabeled rows were drawn one by one."
+                )
             text = schema.text
             if schema.clusters is not None and clusters and isinstance(clusters.values[0], str):
                 text.append(schema.clusters)
-            part = source.reduce(
+            read = source.reduce(
                 [*schema.names, *(skip.columns if skip else ())],
                 Reducer(schema, groups, skip),
                 Totals.merge,
@@ -144,9 +145,10 @@ class Tables:
                 threads=threads,
                 progress=options.progress,
             )
-            totals = totals if part is None else totals.merge(part)
+            totals = totals if read is None else totals.merge(read)
         sums = [totals.sums.get(plan.key) or Sums.empty(len(plan.shift)) for plan in plans]
-        codes, other_codes = None, [None] * len(plans)
+        codes = None
+        other_codes: Sequence[Array | None] = [None] * len(plans)
         if clusters is not None:
             codes, other_codes = number_clusters(clusters, sums, str(column))
         # With no other rows the labeled ones must stand for them all, by their chances of a label.
@@ -158,9 +160,8 @@ class Tables:
                 rest = known_means(options.population_means, plan)
             elif options.ideal:
                 if not part.count:
-                    group = describe_group(options.by_columns, plan.key)
                     raise DataError(
-                        f"The population table has no complete rows{' with ' * bool(group)}{group}."
+                        f"The population table has no complete rows{options.place(plan.key)}."
                     )
                 rest = replace(rest, count=math.inf)
             own = None if codes is None else codes[plan.members]
@@ -169,14 +170,21 @@ class Tables:
                     plan.features, plan.shift, weights[plan.members], plan.fit_weights, own, rest
                 )
             )
+        found = self._cautions(labeled, totals.tally, samples)
+        for plan, sample, part in zip(plans, samples, sums, strict=True):
+            size = part.count + (0 if part.count and sample.ideal else len(plan.members))
+            found += plan.cautions
+            found += cautions.unseen_levels(plan, totals.events[plan.key], size, options)
+            for working in plan.regressions:
+                found += cautions.broken_aliases(
+                    plan, working, sample, options.place(plan.key, working.arm)
+                )
         tally = labeled.tally + totals.tally
         return Gathered(
             samples,
-            {plan.key: part.count for plan, part in zip(plans, sums, strict=True)},
-            totals.events,
             tally["incomplete",] + tally["weightless",],
             self._details(labeled, tally),
-            self._cautions(labeled, totals.tally, samples),
+            found,
         )
 
     def _details(self, labeled: Labeled, tally: Tally) -> list[str]:

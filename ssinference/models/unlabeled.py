@@ -14,11 +14,12 @@ from ssinference.data.columns import Coded, warn_of_lookalikes
 from ssinference.data.rows import Rows, Schema, Tally
 from ssinference.data.sources import Block
 from ssinference.design.features import Stack
-from ssinference.errors import DataError, listing
+from ssinference.errors import DataError
 from ssinference.estimation import Array
 from ssinference.estimation.sample import Unlabeled
 from ssinference.estimation.sums import Coordinates, Sums
 from ssinference.models.labeled import Labels
+from ssinference.models.options import describe_group
 
 Key = tuple[Any, ...]
 
@@ -73,9 +74,9 @@ class Reducer:
         for key, members in rows.grouped(by) if by else ():
             if key not in self.groups:
                 raise DataError(
-                    f"The group {describe_group(by, key)} occurs in {rows.place(members[0])} but has "
-                    "no labeled rows, so nothing can be estimated for it. Label some of its rows, "
-                    "merge it with another group, or filter it out."
+                    f"The group {describe_group(by, key)} occurs in {rows.place(members[0])} but "
+                    "has no labeled rows, so nothing can be estimated for it. Label some of its "
+                    "rows, merge it with another group, or filter it out."
                 )
             self._add(key, rows.take(members), totals)
         return totals
@@ -111,18 +112,15 @@ class Reducer:
                 sums = Sums.of(coordinates.apply(features, features), chunk.weights, clusters)
             if not np.isfinite(sums.gram).all():
                 stack.matrix(chunk)  # names the term and the row
-                raise DataError(f"The values in {rows.where} are too large to square. Rescale them.")
+                raise DataError(
+                    f"The values in {rows.where} are too large to square. Rescale them."
+                )
             totals.add(key, sums)
 
 
 def _chunk_rows(width: int) -> int:
     """Choose how many rows' features fit the processor's cache, in whole slabs."""
     return min(max(_CHUNK_CELLS // (width + 1), _CHUNK_ROWS[0]), _CHUNK_ROWS[1]) // 1024 * 1024
-
-
-def describe_group(by: Sequence[str], key: Key) -> str:
-    """Write a group as it reads in a message."""
-    return ", ".join(f"{name}={listing([value])}" for name, value in zip(by, key, strict=True))
 
 
 def cluster_ids(clusters: Coded) -> Array:

@@ -11,7 +11,7 @@ from scipy import special
 from ssinference.errors import DataError, listing
 from ssinference.estimation import Array
 
-# Gives an interval that is not a multiple of the standard error, from a critical value and its tail.
+# From a critical value and its tail, an interval that is no multiple of the standard error.
 Bounds = Callable[[float, float], tuple[float, float]]
 
 

@@ -110,7 +110,7 @@ class Evidence:
                     keys.append((name, fit, part.feature(column)))
                     rows.append((slope, full - gap, full, gap, contribution))
         labels = pd.MultiIndex.from_arrays(
-            list(zip(*keys, strict=True)) or [[]] * 3, names=["estimate", "fit", "column"]
+            list(zip(*keys, strict=True)) or [()] * 3, names=["estimate", "fit", "column"]
         )
         several = any(len(self.components(i)) > 1 for i in range(len(self.names)))
         idle = ["estimate"] * (len(self.names) == 1) + ["fit"] * (not several)
@@ -149,7 +149,7 @@ class Evidence:
             label = self.label(plan, working, response)
             fit = plan.statsmodels_fit(working, response, self.responses[response])
             fits[label[0] if len(label) == 1 else label] = fit
-        return fits[()] if () in fits else fits
+        return fits.get((), fits)
 
     def predict(self, data: Any) -> pd.Series | pd.DataFrame:
         """Evaluate the working regressions on new rows."""
@@ -203,9 +203,7 @@ class Evidence:
                 'few labeled rows or clusters. Use method="wald" with HC3 or CR3.'
             )
         if len(usable) < reps:
-            warn(
-                f"{counted(reps - len(usable), 'resample')} of {reps} could not be fitted and were left out."
-            )
+            warn(f"{counted(reps - len(usable), 'resample')} of {reps} could not be fitted.")
         rank = int(np.clip((len(usable) + 1) * tail + 1e-9, 1, len(usable)))
         low, high = np.sort(usable, axis=0)[[rank - 1, -rank]]
         if np.isinf([low, high]).any():

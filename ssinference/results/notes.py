@@ -63,9 +63,9 @@ class Findings:
             advice = "arms and labels were assigned" if arms else "labels were drawn"
             yield (
                 "The labeled rows differ from the others in their covariates (balance test: p = "
-                f"{max(self.balance.pvalue, 1e-300):.1g}), so the estimate may be biased. Check that "
-                f"{advice} at random from the same population; if not evenly, pass label_prob= or "
-                "the clusters."
+                f"{max(self.balance.pvalue, 1e-300):.1g}), so the estimate may be biased. Check "
+                f"that {advice} at random from the same population; if not evenly, pass "
+                "label_prob= or the clusters."
             )
 
     def _many_regressors(self) -> Iterator[str]:
@@ -141,6 +141,6 @@ class Findings:
     def _few_clusters(self) -> Iterator[str]:
         if self.report.cov_type == "cluster" and self.estimates.df.min() + 1 < FEW_CLUSTERS:
             yield (
-                f"With only {self.estimates.df.min() + 1:.0f} labeled clusters this interval may be "
-                'too short. Use fit(cov_type="CR3").'
+                f"With only {self.estimates.df.min() + 1:.0f} labeled clusters this interval may "
+                'be too short. Use fit(cov_type="CR3").'
             )

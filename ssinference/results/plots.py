@@ -92,9 +92,9 @@ def _balance(ax: Any, evidence: Evidence, components: list[Component], labels: l
     gaps: list[dict[str, float]] = []
     for part in components:
         sample, columns = part.sample, evidence.compared_columns(part.plan)
-        gap = sample.labeled_mean(part.working.target.rows) - sample.mean
+        excess = sample.labeled_mean(part.working.target.rows) - sample.mean
         spread = sample.features[:, columns].std(axis=0)
-        scaled = gap[columns] / np.where(spread > 0, spread, np.inf)
+        scaled = excess[columns] / np.where(spread > 0, spread, np.inf)
         gaps.append({part.plan.stack.names[c]: g for c, g in zip(columns, scaled, strict=True)})
     worst = {name: max(abs(other.get(name, 0)) for other in gaps) for gap in gaps for name in gap}
     names = _largest(worst)

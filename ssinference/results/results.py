@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import math
-import numbers
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -13,28 +11,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssinference.errors import DataError, listing, warn
+from ssinference.errors import DataError, listing
 from ssinference.estimation import Array
 from ssinference.results import hypotheses, plots, storage
 from ssinference.results.derived import Linear, Smooth, Step
 from ssinference.results.estimates import Estimates
 from ssinference.results.evidence import Evidence
+from ssinference.results.intervals import Interval
 from ssinference.results.notes import Findings, StoredFindings
 from ssinference.results.plugins import MakeTables, ModelNames
 from ssinference.results.report import Report
 from ssinference.results.summary import efficiency, summarise
+from ssinference.results.wald import WaldInference
 
-_SIDES = {
-    "two-sided": "both",
-    "larger": "lower",
-    "greater": "lower",
-    "smaller": "upper",
-    "less": "upper",
-}
 _Arms = tuple[Estimates, Estimates | None, Evidence | None]
 
 
-class SSResults(MakeTables):
+class SSResults(WaldInference, MakeTables):
     """Estimates, with their intervals, tests and diagnostics. `fit()` and `load` return these.
 
     Vectors are pandas Series indexed by the estimates' names, also when there is one estimate.
@@ -92,9 +85,6 @@ class SSResults(MakeTables):
             )
         return self._evidence
 
-    def _series(self, values: Array) -> pd.Series:
-        return pd.Series(values, index=self._estimates.names, copy=True)
-
     @property
     def model(self) -> Any:
         """The model; for derived, loaded or unpickled results, only its formula and names."""
@@ -102,56 +92,6 @@ class SSResults(MakeTables):
         return self._model or ModelNames(
             report.formula, " + ".join(report.responses), self._estimates.names
         )
-
-    @property
-    def params(self) -> pd.Series:
-        """The estimates."""
-        return self._series(self._estimates.params)
-
-    @property
-    def bse(self) -> pd.Series:
-        """The standard errors."""
-        return self._series(self._estimates.bse)
-
-    @property
-    def tvalues(self) -> pd.Series:
-        """The estimates over their standard errors."""
-        return self._series(self._estimates.statistics)
-
-    @property
-    def pvalues(self) -> pd.Series:
-        """The two-sided p-values of the hypotheses that each estimate is zero."""
-        return self._series(self._estimates.pvalues)
-
-    @property
-    def nobs(self) -> int:
-        """The number of labeled rows used."""
-        return self._report.nobs
-
-    @property
-    def nobs_unlabeled(self) -> float:
-        """The number of unlabeled rows used; infinite in the ideal setting."""
-        return math.inf if self._report.nobs_unlabeled is None else self._report.nobs_unlabeled
-
-    @property
-    def nobs_dropped(self) -> int:
-        """The number of rows, labeled or not, dropped for a gap or a weight of zero."""
-        return self._report.nobs_dropped
-
-    @property
-    def df_resid(self) -> int:
-        """The residual degrees of freedom, or G - 1. With `by`, intervals use each group's own."""
-        return self._report.df_resid
-
-    @property
-    def cov_type(self) -> str:
-        """The kind of covariance."""
-        return self._report.cov_type
-
-    @property
-    def use_t(self) -> bool:
-        """Whether intervals and tests use the t and F distributions."""
-        return self._estimates.use_t
 
     @property
     def notes(self) -> list[str]:
@@ -208,16 +148,6 @@ class SSResults(MakeTables):
         report = replace(self._report, title="Semi-supervised Arm Mean", baseline="sample mean")
         return self._build(estimates, supervised, report, evidence, findings=self._findings)
 
-    def cov_params(self) -> pd.DataFrame:
-        """Return the joint covariance of the estimates.
-
-        Returns
-        -------
-        pandas.DataFrame
-        """
-        names = self._estimates.names
-        return pd.DataFrame(self._estimates.cov, names, names, copy=True)
-
     def conf_int(
         self,
         alpha: float = 0.05,
@@ -248,77 +178,11 @@ class SSResults(MakeTables):
         pandas.DataFrame
             The lower limits in column 0 and the upper in column 1.
         """
-        if alternative not in _SIDES:
-            raise DataError(f"alternative must be one of {listing(_SIDES)}, not {alternative!r}.")
-        side, estimates = _SIDES[alternative], self._estimates
-        tail = _level(alpha) / (2 if side == "both" else 1)
-        ends: tuple[Any, Any] = (-np.inf, np.inf)
-        if method == "bootstrap":
-            if reps is not None and not isinstance(reps, numbers.Integral):
-                raise DataError(f"reps must be a whole number, not {reps!r}.")
-            settings = 999 if reps is None else reps, 0 if seed is None else seed
-            lower, upper = self._data("The bootstrap").bootstrap(estimates, tail, *settings)
-        elif reps is not None or seed is not None:
-            raise DataError('reps= and seed= belong to method="bootstrap".')
-        elif method == "wilson":
-            (lower, upper), ends = estimates.wilson(tail), estimates.span
-        elif method == "wald":
-            lower, upper = estimates.interval(tail)
-        else:
-            raise DataError(f'method must be "wald", "bootstrap" or "wilson", not {method!r}.')
-        limits = np.column_stack([lower, upper])
-        if side != "both":
-            limits[:, int(side == "lower")] = ends[side == "lower"]
-        return pd.DataFrame(limits, index=estimates.names)
+        interval = Interval(alpha, method, alternative, reps, seed)
+        return pd.DataFrame(self._limits(interval), index=self._estimates.names)
 
-    def t_test(self, r_matrix: Any, use_t: bool | None = None) -> Any:
-        """Test linear hypotheses one at a time.
-
-        Parameters
-        ----------
-        r_matrix : str, array_like or tuple
-            Such as ``"y[a] = y[b]"``, a matrix R, or (R, q), for R @ params = q.
-        use_t : bool, optional
-            Overrides the results' `use_t`.
-
-        Returns
-        -------
-        statsmodels.stats.contrast.ContrastResults
-        """
-        return hypotheses.t_test(self._estimates, r_matrix, self.use_t if use_t is None else use_t)
-
-    def wald_test(self, r_matrix: Any, use_f: bool | None = None, scalar: bool = True) -> Any:
-        """Test linear hypotheses jointly.
-
-        Parameters
-        ----------
-        r_matrix : str, array_like or tuple
-            As in `t_test`.
-        use_f : bool, optional
-            Use the F distribution, not chi-squared. By default, when `use_t` is true.
-        scalar : bool
-            Give the statistic as a number, not a 1 by 1 array.
-
-        Returns
-        -------
-        statsmodels.stats.contrast.ContrastResults
-        """
-        use_f = self.use_t if use_f is None else use_f
-        return hypotheses.wald_test(self._estimates, r_matrix, use_f, scalar)
-
-    def f_test(self, r_matrix: Any) -> Any:
-        """Test linear hypotheses jointly, on the F distribution.
-
-        Parameters
-        ----------
-        r_matrix : str, array_like or tuple
-            As in `t_test`.
-
-        Returns
-        -------
-        statsmodels.stats.contrast.ContrastResults
-        """
-        return self.wald_test(r_matrix, use_f=True)
+    def _limits(self, interval: Interval) -> Array:
+        return interval.limits(self._estimates, self._data)
 
     def balance_test(self) -> Any:
         """Test that the labeled rows, or each arm's, have the covariate means of all rows.
@@ -334,35 +198,42 @@ class SSResults(MakeTables):
             raise DataError("The balance test needs covariates, and other rows to compare with.")
         return hypotheses.chi_squared(found.statistic, found.df)
 
-    def summary(self, alpha: float = 0.05) -> Any:
+    def summary(self, alpha: float = 0.05, **interval: Any) -> Any:
         """Summarise the fit.
 
         Parameters
         ----------
         alpha : float
             One less the intervals' confidence level.
+        **interval
+            `method`, `alternative`, `reps` and `seed`, as in `conf_int`.
 
         Returns
         -------
         statsmodels.iolib.summary.Summary
             Print it, or call its `as_html`, `as_latex` or `as_csv`.
         """
-        return summarise(self._report, self._estimates, self._supervised, self.notes, _level(alpha))
+        chosen = Interval(alpha, **interval)
+        shown = [self] if self._supervised is None else [self, self.supervised]
+        tables = [(results._estimates, results._limits(chosen)) for results in shown]
+        return summarise(self._report, tables, self.notes, chosen)
 
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+    def summary_frame(self, alpha: float = 0.05, **interval: Any) -> pd.DataFrame:
         """Return a tidy table with a row an estimate.
 
         Parameters
         ----------
         alpha : float
             One less the intervals' confidence level.
+        **interval
+            `method`, `alternative`, `reps` and `seed`, as in `conf_int`.
 
         Returns
         -------
         pandas.DataFrame
         """
         ours, theirs = self._estimates, self._supervised or self._estimates
-        lower, upper = ours.interval(_level(alpha) / 2)
+        lower, upper = self._limits(Interval(alpha, **interval)).T
         columns = {
             "estimate": ours.params,
             "std_err": ours.bse,
@@ -423,18 +294,6 @@ class SSResults(MakeTables):
             findings=self._findings,
         )
 
-    def _per_estimate(self, values: Any, name: str) -> Array:
-        names = self._estimates.names
-        try:
-            if isinstance(values, Mapping | pd.Series):
-                values = [values[key] for key in names] if len(values) == len(names) else None
-            array = np.broadcast_to(np.asarray(values, dtype=float), len(names))
-        except (KeyError, TypeError, ValueError):
-            array = np.array(np.nan)
-        if not np.isfinite(array).all():
-            raise DataError(f"{name} must be a number, or one for each of {listing(names)}.")
-        return array
-
     def total(self, size: Any, known: Any = 0) -> SSResults:
         """Return results for ``known + size * mean``.
 
@@ -492,34 +351,6 @@ class SSResults(MakeTables):
         detail = f"Delta method on {listing(old.names)}"
         return self._derive(step.names(old.params, names), step, detail)
 
-    def labels_needed(self, half_width: float, alpha: float = 0.05) -> int | pd.Series:
-        """Project how many labels, in all, would give an interval of some half-width.
-
-        New labels go to the unlabeled rows while there are any, and then come with new rows.
-
-        Parameters
-        ----------
-        half_width : float
-            Half the width wanted.
-        alpha : float
-            One less the confidence level.
-
-        Returns
-        -------
-        int or pandas.Series
-            A Series if there are several estimates, counting the labels of each one's group.
-        """
-        estimates, widths = self._estimates, self._per_estimate(half_width, "half_width")
-        if (widths <= 0).any():
-            raise DataError(f"half_width must be positive, not {half_width!r}.")
-        if not estimates.bse.all():
-            raise DataError("A standard error is zero, so there is no variance to project from.")
-        exact = estimates.labels_for((widths / estimates.critical(_level(alpha) / 2)) ** 2)
-        if (exact > estimates.size + 0.5).any() and self.nobs_unlabeled:
-            warn("Labeling every unlabeled row would not be enough: the count includes new rows.")
-        needed = np.maximum(np.ceil(exact - 1e-6), self._report.regressors + 2)
-        return int(needed[0]) if len(needed) == 1 else self._series(needed).map(int)
-
     def plot(self, ax: Any = None, alpha: float = 0.05) -> Any:
         """Draw the intervals beside the labels-only ones.
 
@@ -535,7 +366,7 @@ class SSResults(MakeTables):
         matplotlib.figure.Figure
         """
         return plots.intervals(
-            self._estimates, self._supervised, self._report.baseline, _level(alpha), ax
+            self._estimates, self._supervised, self._report.baseline, Interval(alpha).alpha, ax
         )
 
     def plot_diagnostics(self, ax: Any = None, estimate: str | None = None) -> Any:
@@ -575,12 +406,6 @@ class SSResults(MakeTables):
 
 def _baseline(evidence: Evidence | None) -> Evidence | None:
     return evidence and replace(evidence, groups=evidence.baseline)
-
-
-def _level(alpha: Any) -> float:
-    if not isinstance(alpha, numbers.Real) or not 0 < float(alpha) < 1:
-        raise DataError(f"alpha must lie between 0 and 1, such as 0.05 for 95%, not {alpha!r}.")
-    return float(alpha)
 
 
 def load(path: str | os.PathLike[str]) -> SSResults:

@@ -14,6 +14,7 @@ from ssinference.errors import counted
 from ssinference.estimation import Array
 from ssinference.results import markup
 from ssinference.results.estimates import Estimates
+from ssinference.results.intervals import Interval
 from ssinference.results.markup import Figure, Table
 from ssinference.results.report import Report
 
@@ -57,10 +58,7 @@ class SSSummary(Summary):
 
 def _text_table(table: Table, title: str | None) -> SimpleTable:
     if table.header is None:
-        rows = [
-            _pair(*row[:2], WIDTH // 2 - 2) + _pair(*row[2:], WIDTH // 2 - 2) for row in table.rows
-        ]
-        cells = [[f"{left}{value}", f"{right}{other}"] for left, value, right, other in rows]
+        cells = [[_pair(row[0], row[1]), _pair(row[2], row[3])] for row in table.rows]
         return SimpleTable(cells, title=title, txt_fmt=_format([WIDTH // 2 - 2] * 2, " " * 4))
     columns = list(zip(table.header, *table.rows, strict=True))
     widths = [max(map(len, column)) + 1 for column in columns[1:]]
@@ -75,9 +73,9 @@ def _text_table(table: Table, title: str | None) -> SimpleTable:
     return SimpleTable(cells, headers=list(table.header), txt_fmt=_format([room, *widths], ""))
 
 
-def _pair(label: str, value: str, width: int) -> list[str]:
-    room = width - len(label) - 1
-    return [label, " " + (value if len(value) <= room else value[: room - 3] + "...").rjust(room)]
+def _pair(label: str, value: str) -> str:
+    room = WIDTH // 2 - 2 - len(label) - 1
+    return f"{label} " + (value if len(value) <= room else value[: room - 3] + "...").rjust(room)
 
 
 def _format(widths: list[int], separator: str) -> dict[str, object]:
@@ -110,7 +108,7 @@ def efficiency(estimates: Estimates, supervised: Estimates) -> Array:
         return np.asarray(supervised.bse**2 / estimates.bse**2)
 
 
-def _facts(report: Report, estimates: Estimates) -> Table:
+def _facts(report: Report) -> Table:
     low, high = min(report.rsquared, default=math.nan), max(report.rsquared, default=math.nan)
     rsquared = f"{low:.3f}" if len(report.rsquared) < 2 else f"{low:.3f} to {high:.3f}"
     unlabeled = "means known" if report.nobs_unlabeled is None else f"{report.nobs_unlabeled:,}"
@@ -133,43 +131,50 @@ def _facts(report: Report, estimates: Estimates) -> Table:
     return Table(None, [(*a, *b) for a, b in zip(left.items(), right.items(), strict=True)])
 
 
+def _rows(estimates: Estimates, limits: Array, errors: Array) -> list[list[Figure]]:
+    """Format each estimate, its standard error and its limits, to the precision of `errors`."""
+    values = np.column_stack([estimates.params, estimates.bse, limits])
+    return [figures(row.tolist(), error) for row, error in zip(values, errors, strict=True)]
+
+
 def summarise(
     report: Report,
-    estimates: Estimates,
-    supervised: Estimates | None,
+    fits: Sequence[tuple[Estimates, Array]],
     notes: Sequence[str],
-    alpha: float,
+    interval: Interval,
 ) -> SSSummary:
-    """Build the summary."""
-    limits = [f"[{alpha / 2:.6g}", f"{1 - alpha / 2:.6g}]"]
-    letter, rows = "t" if estimates.use_t else "z", []
-    ours = zip(estimates.params, estimates.bse, *estimates.interval(alpha / 2), strict=True)
-    for name, values, statistic, pvalue in zip(
-        estimates.names, ours, estimates.statistics, estimates.pvalues, strict=True
-    ):
-        estimate, error, *interval = figures(values, values[1])
-        rows.append([name, estimate, error, _short(statistic, 3), _short(pvalue, 3), *interval])
-    header = ["", "estimate", "std err", letter, f"P>|{letter}|", *limits]
-    tables, lines = [_facts(report, estimates), Table(header, rows)], []
-
-    if supervised is not None:
-        ratio, rows = efficiency(estimates, supervised), []
-        gained = (ratio - 1) * estimates.nobs
-        theirs = zip(
-            supervised.params, supervised.bse, *supervised.interval(alpha / 2), strict=True
+    """Build the summary from our estimates and limits, then the labels-only ones if they differ."""
+    (ours, limits), *baseline = fits
+    letter, ends = "t" if ours.use_t else "z", ["[{:.6g}", "{:.6g}]"]
+    ends = [end.format(level) for end, level in zip(ends, interval.levels, strict=True)]
+    rows = [
+        [name, estimate, error, _short(statistic, 3), _short(pvalue, 3), *bounds]
+        for name, (estimate, error, *bounds), statistic, pvalue in zip(
+            ours.names, _rows(ours, limits, ours.bse), ours.statistics, ours.pvalues, strict=True
         )
-        for index, values in enumerate(theirs):
-            gain = Figure(
-                f"{gained[index]:+.0f}" if abs(gained[index]) < 1e7 else f"{gained[index]:+.0e}"
+    ]
+    header = ["", "estimate", "std err", letter, f"P>|{letter}|", *ends]
+    tables, lines = [_facts(report), Table(header, rows)], []
+    for theirs, their_limits in baseline:
+        ratios = efficiency(ours, theirs)
+        gained = (ratios - 1) * ours.nobs
+        errors = np.where(ratios < 1e4, np.minimum(ours.bse, theirs.bse), theirs.bse)
+        rows = [
+            [
+                name,
+                *shown,
+                _short(ratio, 2),
+                Figure(f"{gain:+.0f}" if abs(gain) < 1e7 else f"{gain:+.0e}"),
+            ]
+            for name, shown, ratio, gain in zip(
+                ours.names, _rows(theirs, their_limits, errors), ratios, gained, strict=True
             )
-            shown = figures(
-                values,
-                min(values[1], estimates.bse[index] or np.inf) if ratio[index] < 1e4 else values[1],
-            )
-            rows.append([estimates.names[index], *shown, _short(ratio[index], 2), gain])
-        tables.append(Table(["", report.baseline, "std err", *limits, "rel. eff.", "labels"], rows))
-        lines += _worth(report, estimates, gained)
+        ]
+        tables.append(Table(["", report.baseline, "std err", *ends, "rel. eff.", "labels"], rows))
+        lines += _worth(report, ours, gained)
     lines += [f"Formula: {report.formula}", *report.details]
+    if interval.method != "wald":
+        lines.append(f"Intervals: {interval.method}. The p-values are Wald's.")
     if notes:
         lines += ["", "Notes:", *(f"[{number}] {note}" for number, note in enumerate(notes, 1))]
     return SSSummary(f"{report.title} Results", tables, lines)
@@ -183,7 +188,7 @@ def _worth(report: Report, estimates: Estimates, gained: Array) -> list[str]:
     else:
         source = f"The {counted(report.nobs_unlabeled, 'unlabeled row')} were"
     if len(gained) > 1:
-        return [f"{source} worth the change in labels in the last column."]
+        return [f"{source} worth as many more labels as the last column says."]
     if not np.isfinite(gained[0]) or abs(gained[0]) < 0.5:
         return []
     more = f"{abs(gained[0]):,.0f} {'more' if gained[0] > 0 else 'fewer'} labels"

@@ -1,0 +1,156 @@
+"""The commands and their flags."""
+
+from __future__ import annotations
+
+import argparse
+from typing import Any, NoReturn
+
+from ssinference import __version__
+
+_EXAMPLES = {
+    "mean": '"y ~ x1 + bs(x2, 4)" labeled.csv unlabeled.parquet',
+    "ate": '"y ~ age + educ" trial.csv --treatment t --cov-type HC3',
+    "ols": '"y ~ x1 + C(g)" labeled.csv unlabeled.csv --auxiliary pred',
+    "glm": '"y ~ x1" labeled.csv unlabeled.csv --auxiliary pred --family binomial',
+    "quantile": '"y ~ pred" labeled.csv unlabeled.csv --q 0.25,0.5 --format json',
+}
+_PURPOSES = {
+    "mean": "estimate a population mean",
+    "ate": "estimate average treatment effects",
+    "ols": "estimate least squares coefficients",
+    "glm": "estimate a generalised linear model's coefficients",
+    "quantile": "estimate quantiles",
+}
+_TRUST = "A formula is Python code and is run as such: take it only from someone you trust."
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # Abbreviations would break the day a flag with the same beginning is added.
+        layout = argparse.RawDescriptionHelpFormatter
+        super().__init__(**options, allow_abbrev=False, formatter_class=layout)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"ssinference: error: {message}. See '{self.prog} --help'.\n")
+
+
+def _examples(*commands: str) -> str:
+    lines = [
+        f"  ssinference {command} {_EXAMPLES.get(command, '')}".rstrip() for command in commands
+    ]
+    return "\n".join(["examples:", *lines, "", _TRUST])
+
+
+def series(text: str) -> int | str:
+    """Read --series."""
+    return text if text in ("rule", "auto") else int(text)
+
+
+def levels(text: str) -> list[float]:
+    """Read --q."""
+    return [float(part) for part in text.split(",")]
+
+
+def column_mean(text: str) -> tuple[str, float]:
+    """Read one COLUMN=MEAN."""
+    name, mean = text.rsplit("=", 1)
+    return name.strip(), float(mean)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """Return the parser of every command."""
+    parser = _Parser(
+        prog="ssinference",
+        description="Shorter valid intervals from a few labels and many unlabeled rows.",
+        epilog=_examples("demo", *_EXAMPLES),
+    )
+    parser.add_argument("--version", action="version", version=f"ssinference {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    purpose = "hide most labels of a real survey, and estimate their mean"
+    commands.add_parser("demo", help=purpose, description=purpose)
+    for name, purpose in _PURPOSES.items():
+        command = commands.add_parser(
+            name,
+            help=purpose,
+            description=purpose,
+            epilog=_examples(name),
+            usage=f"ssinference {name} FORMULA LABELED [UNLABELED] [options]",
+            prog=f"ssinference {name}",
+        )
+        command.add_argument("formula", metavar="FORMULA", help='such as "y ~ x1 + bs(x2, 4)"')
+        command.add_argument("labeled", metavar="LABELED", help="a file, folder or quoted glob")
+        command.add_argument("unlabeled", metavar="UNLABELED", nargs="?", help="the same")
+        _model_flags(command.add_argument_group("model").add_argument, name)
+        _inference_flags(command.add_argument_group("inference").add_argument)
+        _file_flags(command.add_argument_group("reading text and Excel files").add_argument)
+        _output_flags(command.add_argument_group("output").add_argument)
+    purpose = "print results that --save wrote"
+    show = commands.add_parser("show", help=purpose, description=purpose)
+    show.add_argument("file", metavar="FILE")
+    _output_flags(show.add_argument)
+    return parser
+
+
+def _model_flags(add: Any, command: str) -> None:
+    if command == "ate":
+        add("--treatment", required=True, metavar="COLUMN", help="each labeled row's arm")
+        add("--control", metavar="ARM", help="the arm to compare with (default: the first)")
+    if command in ("ols", "glm"):
+        add("--auxiliary", required=True, metavar="TERMS", help="terms that predict the response")
+    if command == "glm":
+        add("--family", required=True, help="binomial, poisson, gaussian or gamma")
+    if command == "quantile":
+        add("--q", type=levels, action="extend", help="levels, such as 0.25,0.5 (default: 0.5)")
+    add("--by", action="append", metavar="COLUMN", help="an estimate a group; may be repeated")
+    add("--population", metavar="FILE", help="rows whose covariate means count as known")
+    if command in ("mean", "ate"):
+        known = "the known mean of each design column"
+        add(
+            "--population-means",
+            type=column_mean,
+            nargs="+",
+            action="extend",
+            metavar="COLUMN=MEAN",
+            help=known,
+        )
+        add("--learner", choices=("boosting", "forest", "lasso", "ridge"), help="cross-fit one")
+        add("--folds", type=int, metavar="K", help="the learner's folds (default: 5)")
+    if command in ("mean", "ate", "quantile"):
+        add("--offset", metavar="EXPRESSION", help="a column or expression whose slope is 1")
+    add("--series", type=series, metavar="Q|rule|auto", help="add basis terms")
+    add("--weights", metavar="COLUMN", help="sampling weights")
+    add("--label-prob", metavar="COLUMN", help="each row's chance of getting a label")
+    add("--missing", choices=("drop", "raise", "indicator"), help="gaps (default: drop)")
+    add("--chunk-size", type=int, metavar="ROWS", help="the most rows read at a time")
+    add("--progress", action=argparse.BooleanOptionalAction, help="force or hide the progress bar")
+
+
+def _inference_flags(add: Any) -> None:
+    add("--cov-type", metavar="TYPE", help="nonrobust, HC0 to HC3, cluster or CR3")
+    add("--groups", "--cluster", metavar="COLUMN", help="clusters; implies --cov-type cluster")
+    add("--use-t", action=argparse.BooleanOptionalAction, help="t or normal quantiles")
+    add("--truncate", action="store_true", help="hold the mean within the paper's bounds")
+    add("--population-size", type=float, metavar="P", help="rows were drawn from this many")
+    add("--interval", choices=("wald", "bootstrap", "wilson"), help="(default: wald)")
+    add("--reps", type=int, metavar="B", help="the bootstrap's resamples (default: 999)")
+    add("--seed", type=int, help="of the bootstrap and the learner (default: 0)")
+
+
+def _file_flags(add: Any) -> None:
+    add("--sep", help="the field separator")
+    add("--decimal", help="the decimal mark")
+    add("--thousands", help="the thousands separator")
+    add("--encoding", help="such as utf-8 or cp1252")
+    add("--header", type=int, metavar="ROW", help="the header's row, counted from 1")
+    add("--sheet", help="the Excel sheet")
+    add("--na-values", action="append", metavar="TEXT", help="means missing; may be repeated")
+    add("--text", action="append", metavar="COLUMN", help="read as text; may be repeated")
+    add("--dayfirst", action=argparse.BooleanOptionalAction, help="01/02 is 1 February")
+
+
+def _output_flags(add: Any) -> None:
+    add("--alpha", type=float, default=0.05, help="one less the confidence level (default: 0.05)")
+    add("--alternative", choices=("two-sided", "larger", "smaller"), help="a one-sided bound")
+    add("--format", choices=("text", "json", "csv", "latex", "html"), default="text")
+    add("--plot", metavar="FILE", help="draw the Wald intervals (needs matplotlib)")
+    add("--save", metavar="FILE", help="save the results for 'ssinference show' or load()")

@@ -1,0 +1,126 @@
+"""Carry out a command: flags to a model, and results to text."""
+
+from __future__ import annotations
+
+import argparse
+import importlib
+import os
+from dataclasses import fields
+from typing import Any
+
+import ssinference
+from ssinference.cli.output import render
+from ssinference.data.files import scan_table
+from ssinference.errors import DataError, import_extra
+from ssinference.models.options import Options
+from ssinference.results.results import SSResults
+
+_MODELS = {
+    "mean": "SSMean",
+    "ate": "SSATE",
+    "ols": "SSOLS",
+    "glm": "SSGLM",
+    "quantile": "SSQuantile",
+}
+_OWN_OPTIONS = ("treatment", "control", "auxiliary", "family", "q")
+_FILE_OPTIONS = (
+    "sep",
+    "decimal",
+    "thousands",
+    "encoding",
+    "header",
+    "sheet",
+    "na_values",
+    "text",
+    "dayfirst",
+)
+
+
+def run(arguments: argparse.Namespace) -> str:
+    """Return what a command prints."""
+    if arguments.command == "demo":
+        return str(importlib.import_module("ssinference.cli.demo").demo())
+    flags = {name: value for name, value in vars(arguments).items() if value is not None}
+    _check_outputs(flags)
+    results = ssinference.load(flags["file"]) if arguments.command == "show" else _fit(flags)
+    interval: dict[str, Any] = {
+        name: flags[name] for name in ("alternative", "reps") if name in flags
+    }
+    if "interval" in flags:
+        interval["method"] = flags["interval"]
+    if "seed" in flags and (flags.get("interval") == "bootstrap" or "learner" not in flags):
+        interval["seed"] = flags["seed"]
+    text = render(results, flags["format"], flags["alpha"], interval)
+    if "plot" in flags:
+        results.plot(alpha=flags["alpha"]).savefig(flags["plot"], dpi=150)
+    if "save" in flags:
+        results.save(flags["save"])
+    return text
+
+
+def _check_outputs(flags: dict[str, Any]) -> None:
+    """Refuse, before a long pass, files that cannot or must not be written."""
+    taken = [flags[name] for name in ("labeled", "unlabeled", "population") if name in flags]
+    for name in {"plot", "save"} & set(flags):
+        path = os.path.realpath(flags[name])
+        if not os.path.isdir(os.path.dirname(path)) or os.path.isdir(path):
+            raise DataError(f"--{name} {flags[name]}: not a file in a folder that exists.")
+        if path in map(os.path.realpath, taken):
+            raise DataError(f"--{name} {flags[name]} would overwrite another file of this command.")
+        taken.append(path)
+    if "plot" in flags:
+        import_extra("matplotlib", "plot", "--plot").use("Agg")
+        canvas = importlib.import_module("matplotlib.backend_bases").FigureCanvasBase
+        if os.path.splitext(flags["plot"])[1][1:].lower() not in canvas.get_supported_filetypes():
+            raise DataError(f"--plot {flags['plot']}: end the name in .png, .pdf or .svg.")
+
+
+def _fit(flags: dict[str, Any]) -> SSResults:
+    reading = {name: flags[name] for name in _FILE_OPTIONS if name in flags}
+    names = [*(option.name for option in fields(Options)), *_OWN_OPTIONS, "labeled", "unlabeled"]
+    options = {name: flags[name] for name in names if name in flags}
+    paths = [
+        os.path.realpath(options[name]) for name in ("labeled", "unlabeled") if name in options
+    ]
+    if len(set(paths)) < len(paths):
+        raise DataError(
+            "The same file is given twice. Give it once: rows without a response are unlabeled."
+        )
+    for name in {"labeled", "unlabeled", "population"} & set(options):
+        options[name] = scan_table(options[name], **reading)
+    if "population_means" in options:
+        pairs = options["population_means"]
+        options["population_means"] = dict(pairs)
+        if len(dict(pairs)) < len(pairs):
+            raise DataError("--population-means names a column twice.")
+    if "learner" in options:
+        options["learner"] = _learner(options["learner"])
+    else:
+        options.pop("seed", None)  # then it is the bootstrap's
+    model = getattr(ssinference, _MODELS[flags["command"]]).from_formula(
+        flags["formula"], eval_env=-1, **options
+    )
+    groups = flags.get("groups")
+    results: SSResults = model.fit(
+        flags.get("cov_type", groups and "cluster"),
+        groups and {"groups": groups},
+        flags.get("use_t"),
+        truncate=flags["truncate"],
+        population_size=flags.get("population_size"),
+    )
+    return results
+
+
+def _learner(name: str) -> Any:
+    def module(part: str) -> Any:
+        return import_extra(f"sklearn.{part}", "learn", "--learner")
+
+    if name == "boosting":
+        return module("ensemble").HistGradientBoostingRegressor()
+    if name == "forest":
+        return module("ensemble").RandomForestRegressor(min_samples_leaf=5)
+    linear = module("linear_model")
+    penalised = (
+        linear.LassoCV() if name == "lasso" else linear.RidgeCV([10.0**k for k in range(-2, 6)])
+    )
+    return module("pipeline").make_pipeline(module("preprocessing").StandardScaler(), penalised)

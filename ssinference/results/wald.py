@@ -1,0 +1,176 @@
+"""The members of a result that need its estimates and their covariance, and nothing else."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ssinference.errors import DataError, listing, warn
+from ssinference.estimation import Array
+from ssinference.results import hypotheses
+from ssinference.results.estimates import Estimates
+from ssinference.results.intervals import Interval
+from ssinference.results.report import Report
+
+
+class WaldInference:
+    """Estimates, standard errors, tests and planning."""
+
+    _estimates: Estimates
+    _report: Report
+
+    def _series(self, values: Array) -> pd.Series:
+        return pd.Series(values, index=self._estimates.names, copy=True)
+
+    def _per_estimate(self, values: Any, name: str) -> Array:
+        names = self._estimates.names
+        try:
+            if isinstance(values, Mapping | pd.Series):
+                values = [values[key] for key in names] if len(values) == len(names) else None
+            array = np.broadcast_to(np.asarray(values, dtype=float), len(names))
+        except (KeyError, TypeError, ValueError):
+            array = np.array(np.nan)
+        if not np.isfinite(array).all():
+            raise DataError(f"{name} must be a number, or one for each of {listing(names)}.")
+        return array
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates."""
+        return self._series(self._estimates.params)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors."""
+        return self._series(self._estimates.bse)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The estimates over their standard errors."""
+        return self._series(self._estimates.statistics)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """The two-sided p-values of the hypotheses that each estimate is zero."""
+        return self._series(self._estimates.pvalues)
+
+    @property
+    def nobs(self) -> int:
+        """The number of labeled rows used."""
+        return self._report.nobs
+
+    @property
+    def nobs_unlabeled(self) -> float:
+        """The number of unlabeled rows used; infinite in the ideal setting."""
+        return math.inf if self._report.nobs_unlabeled is None else self._report.nobs_unlabeled
+
+    @property
+    def nobs_dropped(self) -> int:
+        """The number of rows, labeled or not, dropped for a gap or a weight of zero."""
+        return self._report.nobs_dropped
+
+    @property
+    def df_resid(self) -> int:
+        """The residual degrees of freedom, or G - 1. With `by`, intervals use each group's own."""
+        return self._report.df_resid
+
+    @property
+    def cov_type(self) -> str:
+        """The kind of covariance."""
+        return self._report.cov_type
+
+    @property
+    def use_t(self) -> bool:
+        """Whether intervals and tests use the t and F distributions."""
+        return self._estimates.use_t
+
+    def cov_params(self) -> pd.DataFrame:
+        """Return the joint covariance of the estimates.
+
+        Returns
+        -------
+        pandas.DataFrame
+        """
+        names = self._estimates.names
+        return pd.DataFrame(self._estimates.cov, names, names, copy=True)
+
+    def t_test(self, r_matrix: Any, use_t: bool | None = None) -> Any:
+        """Test linear hypotheses one at a time.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            Such as ``"y[a] = y[b]"``, a matrix R, or (R, q), for R @ params = q.
+        use_t : bool, optional
+            Overrides the results' `use_t`.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return hypotheses.t_test(self._estimates, r_matrix, self.use_t if use_t is None else use_t)
+
+    def wald_test(self, r_matrix: Any, use_f: bool | None = None, scalar: bool = True) -> Any:
+        """Test linear hypotheses jointly.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            As in `t_test`.
+        use_f : bool, optional
+            Use the F distribution, not chi-squared. By default, when `use_t` is true.
+        scalar : bool
+            Give the statistic as a number, not a 1 by 1 array.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        use_f = self.use_t if use_f is None else use_f
+        return hypotheses.wald_test(self._estimates, r_matrix, use_f, scalar)
+
+    def f_test(self, r_matrix: Any) -> Any:
+        """Test linear hypotheses jointly, on the F distribution.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            As in `t_test`.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return self.wald_test(r_matrix, use_f=True)
+
+    def labels_needed(self, half_width: float, alpha: float = 0.05) -> int | pd.Series:
+        """Project how many labels, in all, would give an interval of some half-width.
+
+        New labels go to the unlabeled rows while there are any, and then come with new rows.
+
+        Parameters
+        ----------
+        half_width : float
+            Half the width wanted.
+        alpha : float
+            One less the confidence level.
+
+        Returns
+        -------
+        int or pandas.Series
+            A Series if there are several estimates, counting the labels of each one's group.
+        """
+        estimates, widths = self._estimates, self._per_estimate(half_width, "half_width")
+        if (widths <= 0).any():
+            raise DataError(f"half_width must be positive, not {half_width!r}.")
+        if not estimates.bse.all():
+            raise DataError("A standard error is zero, so there is no variance to project from.")
+        exact = estimates.labels_for((widths / estimates.critical(Interval(alpha).tail)) ** 2)
+        if (exact > estimates.size + 0.5).any() and self.nobs_unlabeled:
+            warn("Labeling every unlabeled row would not be enough: the count includes new rows.")
+        needed = np.maximum(np.ceil(exact - 1e-6), self._report.regressors + 2)
+        return int(needed[0]) if len(needed) == 1 else self._series(needed).map(int)

@@ -1,0 +1,42 @@
+"""Data and comparisons that the tests share."""
+
+import numpy as np
+import pandas as pd
+
+LABELED = 120
+
+
+def table(size=600, seed=0):
+    rng = np.random.default_rng(seed)
+    rows = pd.DataFrame(
+        {
+            "x": rng.normal(size=size),
+            "z": rng.uniform(1, 5, size),
+            "g": rng.choice(list("abc"), size),
+            "k": rng.integers(1, 5, size),
+            "t": rng.integers(2, size=size),
+            "site": rng.integers(25, size=size),
+            "w": rng.uniform(0.5, 3, size),
+        }
+    )
+    signal = 2 * rows.x + np.sin(2 * rows.z) + (rows.g == "b") + rows.t * (1 + rows.x / 2)
+    rows["y"] = 3 + signal + rng.normal(size=size)
+    rows["y2"] = rows.z - rows.x + rng.normal(size=size)
+    rows["pred"] = rows.y + rng.normal(size=size)
+    return rows
+
+
+def split(rows, labeled=LABELED):
+    return rows.iloc[:labeled].copy(), rows.iloc[labeled:].drop(
+        columns=["y", "y2"], errors="ignore"
+    )
+
+
+def close(actual, expected, rtol=1e-9, atol=1e-12):
+    np.testing.assert_allclose(np.squeeze(actual), np.squeeze(expected), rtol=rtol, atol=atol)
+
+
+def same(first, second, rtol=1e-9):
+    close(first.params, second.params, rtol)
+    scale = np.outer(second.bse, second.bse)
+    close(first.cov_params() / scale, second.cov_params() / scale, rtol, atol=rtol)
