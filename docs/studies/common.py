@@ -27,7 +27,9 @@ def progress(items, label):
 
 
 def print_table(header, rows, title=None):
-    """Print a Markdown table, under a heading if there is a title."""
+    """Print a Markdown table, under a heading if there is a title, or nothing without rows."""
+    if not rows:
+        return
     if title:
         print(f"### {title}\n")
     for row in header, ["---"] * len(header), *rows:
