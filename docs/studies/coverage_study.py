@@ -172,12 +172,13 @@ def designs(options):
 
 
 def balance(options):
-    def simple(draw_x, n, p, known=None):
+    def simple(draw_x, n, p, known=None, weighted=False):
         def fit(rng):
             x = draw_x(rng, (n + UNLABELED, p))
             y = x[:n].sum(axis=1) + rng.normal(size=n)
+            weights = rng.uniform(1, 3, len(x)) if weighted else None
             if known is None:
-                return SSMean(y, x[:n], x[n:]).fit()
+                return SSMean(y, x[:n], x[n:], weights=weights).fit()
             return SSMean(y, x[:n], population_means=[known] * p).fit()
 
         return fit
@@ -209,6 +210,7 @@ def balance(options):
         "whole clusters": lambda rng: whole_clusters(rng)[0]["CR3"],
         "`label_prob`": lambda rng: active_labeling(rng)[0]["HC3"],
         "`weights`": lambda rng: survey_weights(rng)[0]["HC3"],
+        "lognormal with `weights`, p = 5, n = 100": simple(lognormal, 100, 5, weighted=True),
         "false: labeled means 0.2 higher, p = 3, n = 200": simple(shifted, 200, 3),
     }
     rows = []

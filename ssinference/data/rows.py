@@ -105,11 +105,16 @@ class Schema:
             type_.name for type_ in (*self.types.values(), *self.keys.values()) if type_.is_text
         ]
 
-    def convert(self, frame: pd.DataFrame, where: str, position: int | NDArray[Any]) -> Rows:
-        """Type a frame's columns. Gaps are still in them: `complete` sees to those."""
+    def convert(self, frame: Any, where: str, position: int | NDArray[Any]) -> Rows:
+        """Type the columns of a frame, or of a dict with `position` for every row.
+
+        Gaps are still in them: `complete` sees to those.
+        """
         columns = {n: t.convert(frame[n], where, position) for n, t in self.types.items()}
         keys: dict[str, Any] = {n: t.convert(frame[n], where) for n, t in self.keys.items()}
-        rows = Rows(len(frame), where, position, columns, keys)
+        rows = Rows(
+            len(frame if isinstance(position, int) else position), where, position, columns, keys
+        )
         if self.label_prob is not None:
             read_probabilities(frame[self.label_prob], rows, required=False)
         if self.weights is not None:

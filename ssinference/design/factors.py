@@ -268,6 +268,9 @@ def learn_factor(
 ) -> NumericFactor | LevelFactor:
     """Teach an expression its state, and see whether it is numeric or categorical."""
     evaluator = Evaluator(expression, types, rows)
+    if expression.column and not expression.categorical:
+        numeric = evaluator.types[expression.column].kind not in ("levels", "boolean")
+        return NumericFactor(evaluator, 1) if numeric else LevelFactor(evaluator, rows)
     sample = rows.take(slice(0, 2)) if expression.row_wise else rows
     if isinstance(evaluator.run(sample), _CategoricalBox):
         return LevelFactor(evaluator, rows)

@@ -36,46 +36,60 @@ class Comparison:
 
 
 def balance(comparisons: Sequence[Comparison]) -> Balance | None:
-    """Test every sample at once; None if no sample has anything to compare."""
-    gaps, parts, samples = [], [], []
-    for comparison in comparisons:
-        sample = comparison.sample
-        # With no other rows, the last arm's gap follows from the others'.
-        arms = comparison.arms if sample.unlabeled.count else comparison.arms[:-1]
-        if arms and comparison.slopes.size:
-            gap, part = _contributions(comparison, arms)
-            gaps.append(gap)
-            parts.append(part)
-            samples.append(sample)
+    """Test every sample at once; None if no sample has anything to compare.
+
+    The pooled covariance is not upset by skewed covariates, since all rows estimate it, but it
+    knows no clusters. The sandwich knows any design, but rests on the labeled rows. Where the
+    design is not simple, a gap must be large by both.
+    """
+    gaps = [gap for gap in map(_Gaps, comparisons) if len(gap.values)]
     if not gaps:
         return None
+    tests, samples = [], [gap.sample for gap in gaps]
+    if samples[0].unlabeled.gram is not None:
+        tests.append(_added([_quadratic_form(gap.values, gap.pooled()) for gap in gaps]))
     if samples[0].clusters is not None:
-        return _quadratic_form(np.concatenate(gaps), sum_of_products(samples, parts))
-    tests = [
-        _quadratic_form(gap, sum_of_products([sample], [part]))
-        for gap, sample, part in zip(gaps, samples, parts, strict=True)
-    ]
+        matrix = sum_of_products(samples, [gap.sandwich() for gap in gaps])
+        tests.append(_quadratic_form(np.concatenate([gap.values for gap in gaps]), matrix))
+    elif not (tests and all(gap.simple for gap in gaps)):
+        matrices = [sum_of_products([gap.sample], [gap.sandwich()]) for gap in gaps]
+        tests.append(_added(list(map(_quadratic_form, (gap.values for gap in gaps), matrices))))
+    return max(tests, key=lambda test: test.pvalue)
+
+
+def _added(tests: list[Balance]) -> Balance:
     return Balance(sum(test.statistic for test in tests), sum(test.df for test in tests))
 
 
-def _contributions(
-    comparison: Comparison, arms: Sequence[slice | Array]
-) -> tuple[Array, Contributions]:
-    """Return the gaps, and their covariance with deviations taken from the null's mean."""
-    sample, loadings = comparison.sample, comparison.sample.centred(comparison.slopes)
-    values, weights = sample.evaluate(loadings), np.zeros((len(sample.weights), len(arms)))
-    for column, rows in zip(weights.T, arms, strict=True):
-        column[rows] = sample.fit_weights[rows] / sample.fit_weights[rows].sum()
-    gap = (weights.T @ values).ravel()
-    exchangeable = comparison.alike and sample.clusters is None and np.ptp(sample.fit_weights) == 0
-    if exchangeable and np.ptp(sample.weights) == 0 and sample.unlabeled.gram is not None:
-        # The permutation covariance. All rows estimate it, so skewed covariates do not upset it.
-        overlap = (weights.T @ weights - 1 / sample.size) / (1 - 1 / sample.size)
-        return gap, Contributions(np.kron(overlap, sample.second_moment(loadings)))
-    weights -= sample.shares[:, None]
-    labeled = (weights[:, :, None] * values[:, None, :]).reshape(len(values), -1)
-    unlabeled = -np.tile(loadings, len(arms)) / sample.total_weight
-    return gap, Contributions(np.zeros((len(gap), len(gap))), labeled, unlabeled)
+class _Gaps:
+    """Each arm's means less those of all rows, and their covariance about the latter."""
+
+    def __init__(self, comparison: Comparison) -> None:
+        self.sample = sample = comparison.sample
+        # With no other rows, the last arm's gap follows from the others'.
+        arms = comparison.arms if sample.unlabeled.count else comparison.arms[:-1]
+        self.loadings = sample.centred(comparison.slopes)
+        self.deviations = sample.evaluate(self.loadings)
+        weights = np.zeros((len(sample.weights), len(arms)))
+        for column, rows in zip(weights.T, arms, strict=True):
+            column[rows] = sample.fit_weights[rows] / sample.fit_weights[rows].sum()
+        self.values = (weights.T @ self.deviations).ravel()
+        self.weights = weights - sample.shares[:, None]
+        equal = np.ptp(sample.weights) == 0 and np.ptp(sample.fit_weights) == 0
+        self.simple = bool(comparison.alike and equal)
+
+    def pooled(self) -> Array:
+        """Return the covariance under random relabeling of the rows."""
+        sample = self.sample
+        others = (1 - sample.shares.sum()) ** 2 / max(sample.unlabeled.count, 1)
+        overlap = (self.weights.T @ self.weights + others) / (1 - 1 / sample.size)
+        return np.kron(overlap, sample.second_moment(self.loadings))
+
+    def sandwich(self) -> Contributions:
+        count = len(self.values)
+        labeled = (self.weights[:, :, None] * self.deviations[:, None, :]).reshape(-1, count)
+        unlabeled = -np.tile(self.loadings, self.weights.shape[1]) / self.sample.total_weight
+        return Contributions(np.zeros((count, count)), labeled, unlabeled)
 
 
 def _quadratic_form(gap: Array, matrix: Array) -> Balance:

@@ -110,10 +110,9 @@ class Labeled:
         self.other_rows = found.size - len(found.positions)
         self.partial, self.arms_without_response = found.partial, found.arms_without_response
 
-        frame, as_numbers = (
-            found.frame,
-            columns_of(e for e in (*covariates, *responses) if not e.typed),
-        )
+        # Taken once each, as pandas is slow to hand over a column.
+        frame = {name: found.frame[name] for name in found.frame.columns}
+        as_numbers = set(columns_of(e for e in (*covariates, *responses) if not e.typed))
         for name in [*names, *keys]:
             if np.asarray(frame[name].array.isna()).all():
                 raise DataError(

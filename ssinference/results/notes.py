@@ -17,7 +17,6 @@ from ssinference.results.evidence import Evidence
 from ssinference.results.report import Report
 
 IMBALANCE_PVALUE = 1e-3
-HC3_EXCESS = 1.15
 LEAST_GAIN = 1.01
 SKEWNESS = 2.0
 LABELS_PER_SQUARED_SKEWNESS = 200
@@ -96,10 +95,11 @@ class Findings:
         )
         ratio = np.sqrt(np.abs(robust) / np.where(paper > 0, paper, np.inf))
         ratio[self.estimates.bse < 1e-7 * self.supervised.bse] = 1  # an exact fit's rounding
-        if (ratio > HC3_EXCESS).any():
+        far_above = ratio > 1.1 + 1.5 / np.sqrt(self.estimates.nobs)  # beyond the ratio's own noise
+        if far_above.any():
             yield (
                 f"The HC3 standard error is {ratio.max() - 1:.0%} above the one shown"
-                f"{self._of(ratio > HC3_EXCESS)}, so this interval is probably too short. Use "
+                f"{self._of(far_above)}, so this interval is probably too short. Use "
                 'fit(cov_type="HC3").'
             )
 
