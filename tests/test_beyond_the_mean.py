@@ -14,13 +14,14 @@ def test_coefficients_are_the_estimator_on_their_influence_functions(rows, table
     results = SSOLS.from_formula(formula, *tables, auxiliary="pred + np.log(z)").fit()
     ols = smf.ols(formula, tables[0]).fit()
     working = smf.ols(formula + " + pred + np.log(z) + 1", tables[0]).fit()
-    lever = np.asarray(patsy.dmatrices(formula, rows)[1]) @ ols.normalized_cov_params.to_numpy()
-    influence = LABELED * lever[:LABELED] * ols.resid.to_numpy()[:, None]
-    control = LABELED * lever * (working.predict(rows) - ols.predict(rows)).to_numpy()[:, None]
-    slopes = [
-        np.polyfit(c, psi, 1)[0] for c, psi in zip(control[:LABELED].T, influence.T, strict=True)
-    ]
-    close(results.params, ols.params + slopes * (control.mean(0) - control[:LABELED].mean(0)))
+    design = np.asarray(patsy.dmatrices(formula, rows)[1])
+    lever = LABELED * design @ ols.normalized_cov_params.to_numpy()
+    influence = lever[:LABELED] * ols.resid.to_numpy()[:, None]
+    explained = (working.predict(rows) - ols.predict(rows)).to_numpy()
+    control = (lever * explained[:, None])[:LABELED]
+    slopes = [np.polyfit(c, psi, 1)[0] for c, psi in zip(control.T, influence.T, strict=True)]
+    gap = np.linalg.lstsq(design, explained, rcond=None)[0]  # with the information of all rows
+    close(results.params, ols.params + np.clip(slopes, 0, 1) * gap)
     assert list(results.params.index) == list(ols.params.index)
     close(results.predict(rows), working.predict(rows))
 
@@ -59,7 +60,7 @@ def test_a_perfect_prediction_recovers_the_whole_tables_fit():
     results = SSOLS.from_formula("y ~ x + z", *split(rows, 2000), auxiliary="pred").fit()
     whole = smf.ols("y ~ x + z", rows).fit(cov_type="HC3")
     close(results.bse, whole.bse, rtol=0.1)
-    assert (abs(results.params - whole.params) < 0.5 * whole.bse).all()
+    close(results.params, whole.params)
 
 
 def test_coefficients_survive_a_covariate_near_1e9(rows):

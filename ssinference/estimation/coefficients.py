@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,10 @@ from statsmodels.regression.linear_model import WLS
 
 from ssinference.errors import DataError, listing
 from ssinference.estimation import Array
+from ssinference.estimation.core import Solution, Target, solve
 from ssinference.estimation.least_squares import Hat, Regressors, independent_columns
 from ssinference.estimation.products import mix
+from ssinference.estimation.sample import Sample
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,7 @@ class Equation:
     centre: Array
     scale: Array
     standardised: Array  # the coefficients of the standardised columns
+    back: Array  # turns standardised coefficients into the original ones
     bread: Array  # turns a standardised score into the original coefficients' influence
 
     def standardise(self, design: Array) -> Array:
@@ -42,9 +45,21 @@ class Equation:
         linear = self._linear(self.standardise(design))
         return np.asarray(linear if self.family is None else self.family.link.inverse(linear))
 
+    def information_root(self, design: Array) -> Array:
+        """Return columns whose mean products are the expected information."""
+        columns = self.standardise(design)
+        return np.asarray(columns * _root_weight(self.family, self._linear(columns)))
+
     def lever(self, design: Array) -> Array:
         columns = self.standardise(design)
         return mix(self.bread, columns) * _score_factor(self.family, self._linear(columns))
+
+
+def _root_weight(family: Any, linear: Array) -> Array | float:
+    """Return the square root of a row's weight in the expected information."""
+    if family is None:
+        return 1.0
+    return np.sqrt(np.abs(family.link.inverse_deriv(linear) * _score_factor(family, linear)))
 
 
 def _score_factor(family: Any, linear: Array) -> Array | float:
@@ -84,7 +99,7 @@ def fit_equation(
             f"rows for {design.shape[1] + intercept:,} design columns"
         )
     back[: int(intercept), int(intercept) :] = -centre / scale
-    blank = Equation(family, kept, intercept, centre, scale, np.empty(0), back)
+    blank = Equation(family, kept, intercept, centre, scale, np.empty(0), back, back)
     columns = blank.standardise(design.T).T
     if family is None:
         fitted, root = (
@@ -99,8 +114,8 @@ def fit_equation(
         fitted, inverse = _fit_glm(columns, labels, response, shares, family)
         linear = columns @ fitted
         root = np.sqrt(shares / family.variance(family.link.inverse(linear)))
-        basis = np.linalg.qr(columns * (root * family.link.inverse_deriv(linear))[:, None])[0]
-    equation = Equation(family, kept, intercept, centre, scale, fitted, back @ inverse)
+        basis = np.linalg.qr(columns * (np.sqrt(shares) * _root_weight(family, linear))[:, None])[0]
+    equation = Equation(family, kept, intercept, centre, scale, fitted, back, back @ inverse)
     return equation, back @ fitted, Hat(basis, root)
 
 
@@ -139,3 +154,33 @@ def _fit_glm(
             )
         raise DataError("the fit does not converge. Try another link or fewer terms")
     return fit.params + step, inverse
+
+
+def adjust(
+    sample: Sample, equation: Equation, targets: Sequence[Target], controls: Array, roots: Array
+) -> list[Solution]:
+    """Adjust each coefficient by its control. `roots` are the features of `information_root`.
+
+    Two things keep skewed covariates from adding noise, and neither changes a calibrated
+    prediction's limit. The controls' gap is rescaled from the labeled rows' information to that of
+    all rows, and a slope is held between 0 and 1.
+    """
+    loadings = np.vstack([sample.shift[roots], np.eye(len(sample.shift))[:, roots]])
+    labeled = sample.evaluate(loadings)
+    labeled = (labeled.T * sample.fit_weights) @ labeled / sample.fit_weights.sum()
+    gap = np.linalg.solve(equation.back, (sample.mean - sample.labeled_mean(slice(None)))[controls])
+    gaps = (
+        equation.back
+        @ np.linalg.lstsq(sample.second_moment(loadings), labeled @ gap, rcond=None)[0]
+    )
+    solutions = []
+    for target, control, rescaled in zip(targets, controls, gaps, strict=True):
+        solution = solve(sample, target)
+        slope = solution.slopes[control, 0]
+        if not 0 <= slope <= 1 + 1e-9:
+            fixed = control if slope > 1 else None
+            solution = solve(sample, replace(target, columns=target.columns[:0], offset=fixed))
+        moved = solution.slopes[control] * (rescaled - solution.gap[control])
+        solution.gap[control] = rescaled
+        solutions.append(replace(solution, estimate=solution.estimate + moved))
+    return solutions

@@ -170,7 +170,7 @@ class _Sandwich:
             return _Residuals(
                 corrected.values, corrected, fit.residuals, 1.0, fit.hat
             ), fit.residuals
-        raw = source.residuals - source.explained * fit.slopes.sum()
+        raw = source.residuals - source.explained * solution.slopes.sum()
         corrected = self._correct(solution, raw, source.working_hat)
         values = fit.residuals + source.lever * (corrected.values - raw)
         own = self._correct(solution, source.residuals, source.hat).values - source.residuals

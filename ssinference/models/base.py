@@ -178,6 +178,10 @@ class Model:
             )
         return working
 
+    def _targets(self, plan: Plan) -> list[Target]:
+        """List what the core is to estimate in a group."""
+        return [working.target for working in plan.regressions]
+
     def _solve(self, plan: Plan, sample: Sample) -> Solved:
         """Solve a group's targets."""
         return Solved(sample, [solve(sample, w.target, w.fit) for w in plan.regressions])
@@ -190,9 +194,10 @@ class Model:
         self, plans: list[Plan], samples: list[Sample], how: Inference, supervised: bool
     ) -> tuple[Estimates, list[Solved]]:
         """Estimate everything, with the unlabeled rows or from the labels alone."""
-        groups = [self._solve(plan, sample) for plan, sample in zip(plans, samples, strict=True)]
-        if supervised:
-            groups = [labels_only(g.sample, [s.target for s in g.solutions]) for g in groups]
+        groups = [
+            labels_only(sample, self._targets(plan)) if supervised else self._solve(plan, sample)
+            for plan, sample in zip(plans, samples, strict=True)
+        ]
         return collect(groups, self._solved_names(plans), how, self._of_means), groups
 
     def _solved_names(self, plans: list[Plan]) -> list[str]:

@@ -15,8 +15,8 @@ from ssinference.design.matrix import Design
 from ssinference.design.working import Plan, Predictor
 from ssinference.errors import DataError, listing
 from ssinference.estimation import Array
-from ssinference.estimation.coefficients import Equation, fit_equation
-from ssinference.estimation.core import Linearised, Solved, Target, solve
+from ssinference.estimation.coefficients import Equation, adjust, fit_equation
+from ssinference.estimation.core import Linearised, Solved, Target
 from ssinference.estimation.sample import Sample
 from ssinference.models.base import Group, Model, suffix
 from ssinference.models.options import Options
@@ -66,10 +66,24 @@ class _Controls:
         np.multiply(self.equation.lever(earlier), self.explained(earlier), out=out)
 
 
+class _InformationRoot:
+    """Columns from whose sums the information of all rows is had."""
+
+    def __init__(self, equation: Equation) -> None:
+        self.equation = equation
+        self.names = self.terms = ["information"] * len(equation.back)
+
+    def write(self, rows: Rows, earlier: Array, out: Array, tally: Tally) -> None:
+        out[...] = self.equation.information_root(earlier)
+
+
 @dataclass(frozen=True)
 class _Coefficients:
     names: list[str]
+    equation: Equation
     targets: list[Target]
+    controls: Array
+    roots: Array
 
 
 class _Regression(Model):
@@ -147,20 +161,24 @@ class _Regression(Model):
         explained, levers = controls.explained(features.T)[:, None], equation.lever(features.T)
         # A working fit that adds nothing leaves rounding error, which is no regressor.
         useful = np.abs(explained).max() > 1e-7 * np.abs(residuals).max()
-        targets = []
-        for column, coefficient, lever in zip(
-            plan.extend(controls), coefficients, levers, strict=True
-        ):
+        targets, positions = [], plan.extend(controls)
+        for column, coefficient, lever in zip(positions, coefficients, levers, strict=True):
             source = Linearised(lever[:, None], residuals, hat, explained, working.fit.hat)
             influence = source.lever * residuals
             influence += coefficient - weights @ influence / weights.sum()
             columns = np.array([column] * int(useful), dtype=int)
             targets.append(Target(influence, columns, slice(None), linearised=source))
-        plan.estimand = _Coefficients(names, targets)
+        plan.estimand = _Coefficients(
+            names, equation, targets, positions, plan.extend(_InformationRoot(equation))
+        )
         return plan
 
+    def _targets(self, plan: Plan) -> list[Target]:
+        return list(plan.estimand.targets)
+
     def _solve(self, plan: Plan, sample: Sample) -> Solved:
-        return Solved(sample, [solve(sample, target) for target in plan.estimand.targets])
+        fit = plan.estimand
+        return Solved(sample, adjust(sample, fit.equation, fit.targets, fit.controls, fit.roots))
 
     def _names(self, plan: Plan) -> list[str]:
         return [name + suffix(plan.key) for name in plan.estimand.names]

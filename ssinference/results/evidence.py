@@ -103,12 +103,13 @@ class Evidence:
         for index, name in enumerate(self.names):
             for part in self.components(index):
                 solution, sample = part.solution, group_of[id(part.solution)].sample
+                means = sample.labeled_mean(solution.target.rows) + sample.shift
                 fit = ", ".join(map(str, self.label(part.plan, part.working, part.response)))
                 for column, contribution in part.contributions().items():
-                    full, gap = sample.mean[column] + sample.shift[column], solution.gap[column]
+                    labeled, gap = means[column], solution.gap[column]
                     slope = solution.slopes[column, part.response]
                     keys.append((name, fit, part.feature(column)))
-                    rows.append((slope, full - gap, full, gap, contribution))
+                    rows.append((slope, labeled, labeled + gap, gap, contribution))
         labels = pd.MultiIndex.from_arrays(
             list(zip(*keys, strict=True)) or [()] * 3, names=["estimate", "fit", "column"]
         )
