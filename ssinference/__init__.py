@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from ssinference.models.mean import SSMean
     from ssinference.models.quantile import SSQuantile
     from ssinference.models.regression import SSGLM, SSOLS
+    from ssinference.results.comparison import summary_col
     from ssinference.results.results import SSResults, load
 
 __version__ = "0.1.0"
@@ -35,6 +36,7 @@ __all__ = [
     "read_table",
     "risk",
     "scan_table",
+    "summary_col",
 ]
 
 # Imported on first use, so that `ssinference --help` does not wait for pandas and statsmodels.
@@ -48,6 +50,7 @@ _HOMES = {
     "load": "results.results",
     "read_table": "data.files",
     "scan_table": "data.files",
+    "summary_col": "results.comparison",
 }
 
 

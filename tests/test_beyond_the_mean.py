@@ -136,6 +136,16 @@ def test_indicators_never_change_the_coefficients_meaning(rows):
     close(results.supervised.params, smf.ols("y ~ x", rows[:LABELED]).fit().params)
 
 
+def test_a_centre_learned_from_the_labels_is_pointed_out(tables):
+    with pytest.warns(DataWarning, match=r"'standardize\(x\)' takes its centre or scale"):
+        SSOLS.from_formula("y ~ standardize(x)", *tables, auxiliary="center(pred)").fit()
+
+
+def test_a_multiple_of_a_quantile_keeps_its_interval(tables):
+    results = SSQuantile.from_formula("y ~ pred", *tables).fit()
+    close(results.total(12, 1).conf_int(0.1), 1 + 12 * results.conf_int(0.1))
+
+
 def test_an_aliased_coefficient_is_named(tables):
     with pytest.warns(DataWarning, match=r"'I\(2 \* x\)' .* has no coefficient"):
         results = SSOLS.from_formula("y ~ x + I(2 * x)", *tables, auxiliary="pred").fit()

@@ -120,7 +120,7 @@ def test_warnings_go_to_stderr_in_the_command_lines_words(run, tables):
         (["mean", "y ~ x", "absent.csv"], "absent.csv"),
         (["mean", "y ~ nope", "labeled.csv"], "'nope' is absent"),
         (["mean", "y ~ (", "labeled.csv"], "Cannot read"),
-        (["mean", "y ~ x", "labeled.csv", "./labeled.csv"], "given twice"),
+        (["mean", "y ~ x", "labeled.csv", "./labeled.csv"], "rows twice"),
         (["mean", "y ~ x", "labeled.csv", "--alpha", "5"], "alpha must"),
         (["mean", "y ~ x", "labeled.csv", "--cov-type", "CR3"], "needs --groups"),
         (["mean", "y ~ x", "labeled.csv", "--seed", "1"], "--interval bootstrap"),

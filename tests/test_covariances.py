@@ -73,13 +73,40 @@ def test_means_and_effects_match_the_dense_formulas(rows, kind, design):
 
 
 def test_groups_that_share_clusters_are_correlated(rows):
-    rows["site"] %= 8
+    rows["site"] = rows.groupby("t").cumcount() % 14
     results = SSMean.from_formula("y ~ x + z + g", *split(rows), by="t").fit("CR3", groups("CR3"))
     u = np.zeros((len(rows), 2))
     for t, part in rows.groupby("t"):
         ones = np.ones(len(part))
         u[part.index, t] = dense_influence(part, part.index < LABELED, "y", "CR3", ones, 1, 0)[1]
     close(results.cov_params(), dense_covariance(u, rows, "CR3"))
+
+
+@pytest.mark.parametrize("options", [{}, {"treatment": "t", "weights": "w", "offset": "pred"}])
+def test_with_large_clusters_cr3_is_the_jackknife_over_them(rows, options):
+    def fit(part, *arguments):
+        return (
+            (SSATE if options else SSMean)
+            .from_formula("y ~ x + z", part, **options)
+            .fit(*arguments)
+        )
+
+    rows = rows.assign(y=rows.y.where(rows.index < 400), site=np.minimum(rows.site, 5))
+    results = fit(rows, "CR3", groups("CR3"))
+    shifts = [fit(rows[rows.site != g]).params - results.params for g in range(6)]
+    close(results.bse**2, 5 / 6 * np.sum(np.square(shifts)))
+
+
+@pytest.mark.parametrize("role", ["weights", "by", "groups"])
+def test_a_covariate_may_serve_an_option_too(rows, role):
+    rows["k"] = rows["copy"] = rows.k.astype(float)
+
+    def fit(column):
+        if role == "groups":
+            return SSMean.from_formula("y ~ x + k", *split(rows)).fit("cluster", {role: column})
+        return SSMean.from_formula("y ~ x + k", *split(rows), **{role: column}).fit()
+
+    same(fit("k"), fit("copy"))
 
 
 def test_hc3_is_the_jackknife_of_the_whole_estimator():
@@ -99,6 +126,7 @@ def test_supervised_is_statsmodels_with_the_same_covariance(tables, kind):
         cov_type=kind, cov_kwds=keywords, use_t=results.use_t
     )
     close(results.supervised.conf_int(), expected.conf_int())
+    close(SSMean.from_formula("y ~ x", tables[0]).fit(kind, groups(kind)).bse, expected.bse)
     close(results.relative_efficiency, (expected.bse.iloc[0] / results.bse.y) ** 2)
     assert results.use_t == (kind in ("HC2", "HC3", "cluster"))
 
@@ -196,6 +224,7 @@ def test_bad_weights_and_chances_are_named(rows, row, option, value):
 @pytest.mark.parametrize(
     ("options", "arguments", "message"),
     [
+        ({}, {"cov_type": "cluster", "cov_kwds": "site"}, "must be a dict"),
         ({}, {"cov_type": "HC4"}, "cov_type must be one of"),
         ({}, {"cov_type": "cluster"}, "needs cov_kwds"),
         ({}, {"cov_kwds": {"groups": "site"}}, 'need cov_type="cluster"'),

@@ -137,6 +137,9 @@ def test_a_term_that_depends_on_other_rows_is_refused(tables, term):
     [
         ("y ~ x + outside", "calling scope"),
         ("y ~ x - 1", "no constant"),
+        ("I((y > 1) + (z > 2)) ~ x", "OR and not a count"),
+        ("I((high + ~high) / 2) ~ x", "OR and not a count"),
+        ("center(y) ~ x", "centred or scaled by the labeled rows"),
         ("y ~ I(x^2)", r"XOR.*I\(x \*\* 2\)"),
         ("y ~ Perc.Vacant", r"Q\('Perc.Vacant'\)"),
         ("y ~ np.log(Perc.Vacant)", r"Q\('Perc.Vacant'\)"),
@@ -155,7 +158,9 @@ def test_a_term_that_depends_on_other_rows_is_refused(tables, term):
 )
 def test_a_bad_formula_is_explained(rows, formula, message):
     outside = np.arange(600.0)  # noqa: F841  (used in a formula)
-    rows = rows.assign(**{"Perc.Vacant": rows.z, "floor area": rows.z, "gdp-2020": rows.z})
+    rows = rows.assign(
+        **{"Perc.Vacant": rows.z, "floor area": rows.z, "gdp-2020": rows.z, "high": rows.y > 3}
+    )
     with pytest.raises(DataError, match=message):
         fit(formula, rows)
 

@@ -170,9 +170,10 @@ def test_a_misspelt_option_is_not_swallowed():
         SSMean([1, 2, 3], wieghts=[1, 1, 1])
 
 
-def test_the_same_table_cannot_count_twice(rows):
-    with pytest.raises(DataError, match="twice"):
-        fit("y ~ x", rows, rows)
+def test_the_same_table_cannot_count_twice(rows, tmp_path):
+    for tables in ((rows, rows), (tmp_path / "a.csv", f"{tmp_path}/./a.csv")):
+        with pytest.raises(DataError, match="twice"):
+            fit("y ~ x", *tables)
 
 
 def test_tables_are_left_alone_and_later_changes_do_not_reach_the_model(tables):

@@ -16,6 +16,7 @@ from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.summary2 import summary_col
 from test_results import every_model
 
+import ssinference
 from ssinference import SSATE, DataError, SSMean, SSQuantile, load
 
 VERSION_1 = Path(__file__).parent / "saved"
@@ -76,6 +77,15 @@ def test_csv_keeps_text_as_text_and_numbers_as_numbers(hostile):
         1e-5,
     )
     assert "\n'=1+1[<b>]," in hostile.summary().as_csv()
+
+
+def test_our_summary_col_keeps_text_as_text(hostile):
+    fits = [hostile, hostile.total(1, -50)]
+    ours = ssinference.summary_col(fits, stars=True)
+    assert str(ours) == str(summary_col(fits, stars=True))
+    assert "[&lt;b&gt;]" in ours._repr_html_() and "<b>" not in ours.as_html()
+    assert r"\textbackslash{}input" in ours.as_latex()
+    assert "\n'=1+1[<b>]," in ours.as_csv() and ",-46." in ours.as_csv()
 
 
 def test_loaded_results_say_the_same(tables, tmp_path):

@@ -65,6 +65,10 @@ def test_transforms_follow_the_delta_method(results):
     same(pickle.loads(pickle.dumps(derived)), derived)
     with pytest.raises(DataError, match="not finite"):
         results.transform(lambda p: np.log(-p.y))
+    with pytest.raises(DataError, match="asks for 'Y'; the estimates are 'y', 'y2'"):
+        results.transform(lambda p: p["Y"])
+    with pytest.warns(DataWarning, match="flat"):
+        results.transform(lambda p: round(p.y, 1))
     with pytest.raises(DataError, match="2 values"):
         results.transform(lambda p: p * 2, names="one")
 
@@ -196,6 +200,19 @@ def test_balance_holds_its_size(clustered):
         results = model.fit("cluster", {"groups": site}) if clustered else model.fit()
         rejected.append(results.balance_test().pvalue < 0.05)
     assert abs(np.mean(rejected) - 0.05) < 3 * np.sqrt(0.05 * 0.95 / 300)
+
+
+@pytest.mark.parametrize("clusters", [3, 8])
+def test_balance_sees_a_gross_shift_across_few_clusters(rows, clusters):
+    labeled, unlabeled = split(rows.assign(site=rows.site % clusters))
+    model = SSMean.from_formula("y ~ x + z + g + k", labeled, unlabeled.assign(x=unlabeled.x + 5))
+    assert model.fit("CR3", {"groups": "site"}).balance_test().pvalue < 0.01
+
+
+def test_each_row_of_a_t_test_has_its_own_degrees_of_freedom(rows):
+    results = SSMean.from_formula("y ~ x", rows.assign(few=rows.index < 4), by="few").fit("HC3")
+    close(results.t_test(np.eye(2)).conf_int(), results.conf_int())
+    assert "c1" in str(results.t_test(np.eye(2)))
 
 
 def test_each_note_speaks_up_when_it_should(rows):

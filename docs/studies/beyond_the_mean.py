@@ -194,7 +194,7 @@ if __name__ == "__main__":
     parts = {part.__name__: part for part in (peers, useless, learner)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", metavar="|".join(parts))
-    parser.add_argument("--reps", type=int, default=2000)
+    parser.add_argument("--reps", type=int, default=1000)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", DataWarning)
     for chosen in arguments.parts or parts:

@@ -115,6 +115,13 @@ def parts_of_clusters(rng):
     return cluster_fits(SSMean.from_formula("y ~ x", rows[chosen], rows[~chosen])), 0
 
 
+def uneven_clusters(rng):
+    rows = clustered_rows(rng, clusters=8, size=200)
+    rows = rows[rng.random(len(rows)) < 0.7**rows.g]
+    chosen = rng.random(len(rows)) < 0.7
+    return cluster_fits(SSMean.from_formula("y ~ x", rows[chosen], rows[~chosen])), 0
+
+
 def cluster_trial(rng):
     rows = clustered_rows(rng)
     model = SSATE.from_formula("y ~ x", rows[rows.g < 60], rows[rows.g >= 60], treatment="t")
@@ -161,6 +168,7 @@ def designs(options):
             "`label_prob` from 0.04 to 0.16": active_labeling,
             "`weights` from 1.25 to 5": survey_weights,
             "`population_size`, 300 labels among all 1000 rows": finite_population,
+            "8 clusters of 16 to 200 rows, 70% labeled": uneven_clusters,
         }.items()
     ):
         rng, record = np.random.default_rng(number), Record()
@@ -211,6 +219,7 @@ def balance(options):
         "`label_prob`": lambda rng: active_labeling(rng)[0]["HC3"],
         "`weights`": lambda rng: survey_weights(rng)[0]["HC3"],
         "lognormal with `weights`, p = 5, n = 100": simple(lognormal, 100, 5, weighted=True),
+        "8 uneven clusters": lambda rng: uneven_clusters(rng)[0]["CR3"],
         "false: labeled means 0.2 higher, p = 3, n = 200": simple(shifted, 200, 3),
     }
     rows = []
@@ -227,8 +236,8 @@ if __name__ == "__main__":
     parts = {part.__name__: part for part in (paper, real, designs, balance)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", metavar="|".join(parts))
-    parser.add_argument("--reps", type=int, default=4000)
-    parser.add_argument("--bootstrap-reps", type=int, default=500)
+    parser.add_argument("--reps", type=int, default=2500)
+    parser.add_argument("--bootstrap-reps", type=int, default=300)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", DataWarning)
     for chosen in arguments.parts or parts:

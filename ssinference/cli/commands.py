@@ -79,13 +79,6 @@ def _fit(flags: dict[str, Any]) -> SSResults:
     reading = {name: flags[name] for name in _FILE_OPTIONS if name in flags}
     names = [*(option.name for option in fields(Options)), *_OWN_OPTIONS, "labeled", "unlabeled"]
     options = {name: flags[name] for name in names if name in flags}
-    paths = [
-        os.path.realpath(options[name]) for name in ("labeled", "unlabeled") if name in options
-    ]
-    if len(set(paths)) < len(paths):
-        raise DataError(
-            "The same file is given twice. Give it once: rows without a response are unlabeled."
-        )
     for name in {"labeled", "unlabeled", "population"} & set(options):
         options[name] = scan_table(options[name], **reading)
     if "population_means" in options:

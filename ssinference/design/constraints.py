@@ -15,7 +15,7 @@ def linear_constraint(hypothesis: Any, names: Sequence[str]) -> tuple[Array, Arr
     """Return R and q of the hypothesis R @ params = q."""
     try:
         constraint = patsy.DesignInfo(list(names)).linear_constraint(hypothesis)
-    except (patsy.PatsyError, ValueError) as error:
+    except (patsy.PatsyError, ValueError, IndexError, TypeError) as error:
         raise DataError(
             f"Cannot read the hypothesis {hypothesis!r}: {getattr(error, 'message', error)}. The "
             f"estimates are named {listing(names)}."

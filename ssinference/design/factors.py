@@ -16,7 +16,7 @@ from patsy.contrasts import code_contrast_matrix
 
 from ssinference.data.columns import Coded, Column, ColumnType, encode, in_order
 from ssinference.data.rows import Rows, Tally
-from ssinference.design.formula import Expression
+from ssinference.design.formula import Expression, refuse_boolean_sum
 from ssinference.design.portable import Portable
 from ssinference.errors import DataError, listing
 
@@ -31,6 +31,8 @@ class Evaluator:
         self.types = {
             name: types.get(name, ColumnType(name, "number")) for name in expression.columns
         }
+        if "+" in self.code and expression.column is None:
+            refuse_boolean_sum(self.code, [n for n, t in self.types.items() if t.kind == "boolean"])
         if any(hasattr(v.value, "__patsy_stateful_transform__") for v in self.scope.values()):
             self._memorize(rows)
         if not expression.row_wise:
@@ -284,6 +286,11 @@ def learn_number(
     expression: Expression, types: Mapping[str, ColumnType], rows: Rows, role: str
 ) -> NumericFactor:
     """Learn a response or an offset: one column of numbers, in which true counts as 1."""
+    if role == "response" and expression.learns_scale:
+        raise DataError(
+            f"The response {expression.code!r} would be centred or scaled by the labeled rows, and "
+            "the interval would ignore their error. Use fixed numbers, as in I((y - 50) / 10)."
+        )
     evaluator = Evaluator(expression, types, rows)
     values = evaluator.values(rows)
     held = np.asarray(values)

@@ -48,6 +48,13 @@ class Expression:
     def of_column(cls, name: str) -> Expression:
         return cls(name, (name,), name)
 
+    @property
+    def learns_scale(self) -> bool:
+        """Whether it takes a centre or a scale from the labeled rows."""
+        return any(
+            held.value is f for held in self.scope.values() for f in (patsy.center, patsy.scale)
+        )
+
 
 Term = tuple[Expression, ...]
 
@@ -271,6 +278,30 @@ def _refuse_caret(code: str, node: ast.BinOp) -> None:
             f"In the term {code!r}, ^ is Python's XOR and not a power. Write {power}; for the "
             "XOR of two booleans, use !=."
         )
+
+
+def refuse_boolean_sum(code: str, booleans: Sequence[str]) -> None:
+    """Refuse a + b on booleans, which numpy takes as OR where people mean a count."""
+
+    def is_boolean(node: ast.AST) -> bool:
+        if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Invert):
+            return is_boolean(node.operand)
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr | ast.Mult):
+            return is_boolean(node.left) and is_boolean(node.right)
+        name = node.id if isinstance(node, ast.Name) else _quoted(node)
+        return isinstance(node, ast.Compare) or name in booleans
+
+    for node in ast.walk(ast.parse(code.strip(), mode="eval")):
+        if (
+            isinstance(node, ast.BinOp)
+            and isinstance(node.op, ast.Add)
+            and is_boolean(node.left)
+            and is_boolean(node.right)
+        ):
+            raise DataError(
+                f"In the term {code!r}, + between two booleans is OR and not a count. Write "
+                "1 * a + b to count, or a | b for either."
+            )
 
 
 def _warn_of_idle_powers(tree: Any) -> None:

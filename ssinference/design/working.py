@@ -33,6 +33,7 @@ class Working:
     target: Target
     fit: LeastSquares
     intercept: bool  # False when the formula's own columns make up the constant
+    details: list[str] = field(default_factory=list)  # for the summary
 
     @cached_property
     def rsquared(self) -> Array:
@@ -53,7 +54,6 @@ class Plan:
     fit_weights: Array
     regressions: list[Working] = field(default_factory=list)
     tally: Tally = field(default_factory=Tally)
-    details: list[str] = field(default_factory=list)
     cautions: list[str] = field(default_factory=list)  # warned of, and noted in the summary
     notes: list[str] = field(default_factory=list)
     estimand: Any = None  # whatever else the model wants to find again after the pass

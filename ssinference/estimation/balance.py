@@ -49,12 +49,26 @@ def balance(comparisons: Sequence[Comparison]) -> Balance | None:
     if samples[0].unlabeled.gram is not None:
         tests.append(_added([_quadratic_form(gap.values, gap.pooled()) for gap in gaps]))
     if samples[0].clusters is not None:
-        matrix = sum_of_products(samples, [gap.sandwich() for gap in gaps])
-        tests.append(_quadratic_form(np.concatenate([gap.values for gap in gaps]), matrix))
+        tests.append(_across_clusters(gaps))
     elif not (tests and all(gap.simple for gap in gaps)):
         matrices = [sum_of_products([gap.sample], [gap.sandwich()]) for gap in gaps]
         tests.append(_added(list(map(_quadratic_form, (gap.values for gap in gaps), matrices))))
     return max(tests, key=lambda test: test.pvalue)
+
+
+def _across_clusters(gaps: list[_Gaps]) -> Balance:
+    """Make Hotelling's test on the labeled clusters, and restate it as chi-squared."""
+    samples, values = [gap.sample for gap in gaps], np.concatenate([gap.values for gap in gaps])
+    count = len(np.unique(np.concatenate([np.asarray(sample.clusters) for sample in samples])))
+    matrix = sum_of_products(samples, [gap.sandwich(centred=True) for gap in gaps])
+    wald = _quadratic_form(values, matrix)
+    if count > len(values):
+        ratio = wald.statistic * (count - wald.df) / (count * wald.df)
+        pvalue = stats.f.sf(ratio, wald.df, count - wald.df)
+    else:  # too few clusters for a joint test: Bonferroni's bound on the separate ones
+        largest = np.sqrt(np.max(values**2 / np.diagonal(matrix)) * (count - 1) / count)
+        pvalue = 2 * len(values) * stats.t.sf(largest, count - 1)
+    return Balance(float(stats.chi2.isf(np.clip(pvalue, 1e-300, 1), wald.df)), wald.df)
 
 
 def _added(tests: list[Balance]) -> Balance:
@@ -62,7 +76,7 @@ def _added(tests: list[Balance]) -> Balance:
 
 
 class _Gaps:
-    """Each arm's means less those of all rows, and their covariance about the latter."""
+    """Each arm's means less those of all rows, and their covariance."""
 
     def __init__(self, comparison: Comparison) -> None:
         self.sample = sample = comparison.sample
@@ -85,9 +99,14 @@ class _Gaps:
         overlap = (self.weights.T @ self.weights + others) / (1 - 1 / sample.size)
         return np.kron(overlap, sample.second_moment(self.loadings))
 
-    def sandwich(self) -> Contributions:
+    def sandwich(self, centred: bool = False) -> Contributions:
+        """Return its terms. Unless `centred`, they add up to the gaps, which caps the statistic."""
         count = len(self.values)
-        labeled = (self.weights[:, :, None] * self.deviations[:, None, :]).reshape(-1, count)
+        labeled = self.weights[:, :, None] * self.deviations[:, None, :]
+        if centred:
+            own = self.weights + self.sample.shares[:, None]
+            labeled -= own[:, :, None] * self.values.reshape(labeled.shape[1:])
+        labeled = labeled.reshape(-1, count)
         unlabeled = -np.tile(self.loadings, self.weights.shape[1]) / self.sample.total_weight
         return Contributions(np.zeros((count, count)), labeled, unlabeled)
 

@@ -16,6 +16,7 @@ from ssinference.estimation.sample import Sample
 
 COV_TYPES = ("nonrobust", *CORRECTIONS)
 CLUSTERED = ("cluster", "CR3")
+_LARGE_CLUSTER = 0.1 + 1e-9
 
 
 def covariance(groups: Sequence[Solved], cov_type: str) -> Array:
@@ -76,6 +77,7 @@ class Contributions:
     settled: Array  # a covariance that needs no summing
     labeled: Array | None = None  # u on the labeled rows
     loadings: Array | None = None  # u = w z @ loadings on the unlabeled rows
+    enlargement: Array | None = None  # a factor on each cluster's sum, by its code
 
 
 def sum_of_products(samples: Sequence[Sample], contributions: Sequence[Contributions]) -> Array:
@@ -96,6 +98,8 @@ def sum_of_products(samples: Sequence[Sample], contributions: Sequence[Contribut
                 units.append(
                     (rest.cluster_codes, rest.cluster_totals @ (rest.basis @ part.loadings))
                 )
+        if part.enlargement is not None:
+            units = [(codes, u * part.enlargement[codes, None]) for codes, u in units]
         clustered.append(units)
     return total + _cluster_products(clustered) if any(clustered) else total
 
@@ -193,8 +197,30 @@ class _Sandwich:
     def total(self) -> Contributions:
         sample, loadings = self.group.sample, self.group.loadings
         settled, labeled = self._labeled(sample.shares, np.ones(len(sample.shares)))
+        enlargement = None
+        # An influence function's residuals are already corrected for their cluster's share.
+        of_means = self.cov_type == "CR3" and self.group.solutions[0].target.linearised is None
+        if of_means and not sample.ideal and sample.largest_cluster() > _LARGE_CLUSTER:
+            parts = sample.cluster_parts()
+            labeled, enlargement = self._leaving_out(parts), 1 / (1 - parts[:, 0])
         labeled += sample.shares[:, None] * sample.evaluate(loadings)
-        return Contributions(settled, labeled, loadings / sample.total_weight)
+        return Contributions(settled, labeled, loadings / sample.total_weight, enlargement)
+
+    def _leaving_out(self, parts: Array) -> Array:
+        """Return the labeled terms of the exact jackknife, where a cluster leaves the means too.
+
+        The usual terms drop what is of the order of a cluster's share. With a few uneven clusters
+        that would make CR3's interval shorter than "cluster"'s.
+        """
+        sample = self.group.sample
+        labeled = np.zeros((len(sample.shares), len(self.group.estimate)))
+        for span, solution, row_weights, residuals, _ in self.terms:
+            rows, columns = solution.target.rows, solution.target.columns
+            own = parts[np.asarray(sample.clusters)[rows]]
+            gaps = own[:, 1:] - own[:, :1] * sample.labeled_mean(rows)
+            leaving = solution.fit.row_weights(gaps[:, columns], own[:, 0])
+            labeled[rows, span] = (row_weights - leaving[:, None]) * residuals.values
+        return labeled
 
 
 @dataclass(frozen=True)

@@ -163,12 +163,18 @@ class LeastSquares:
         inverse = np.linalg.inv(self.regressors.triangle[1:, 1:])
         return np.asarray(inverse / self.regressors.scale[self.regressors.kept, None])
 
-    def row_weights(self, gap: Array) -> Array:
-        """Return each response's weight in the fit at the labeled mean plus `gap`."""
+    def row_weights(self, gap: Array, constant: Array | float = 1.0) -> Array:
+        """Return each response's weight in the fit at the labeled mean plus `gap`.
+
+        Given a gap and a constant for each row, each row's weight is at its own point.
+        """
         kept = self.regressors.kept
-        point = np.concatenate([[1], gap[kept] / self.regressors.scale[kept]])
-        solved = np.linalg.solve(self.regressors.triangle.T, point)
-        return np.asarray(self.hat.basis @ solved * self.hat.root)
+        points = np.column_stack(
+            [constant, np.atleast_2d(gap)[:, kept] / self.regressors.scale[kept]]
+        )
+        solved = np.linalg.solve(self.regressors.triangle.T, points.T).T
+        solved = np.broadcast_to(solved, self.hat.basis.shape)
+        return np.asarray(np.einsum("ij,ij->i", self.hat.basis, solved) * self.hat.root)
 
 
 def average(values: Array, weights: Array) -> Array:

@@ -94,6 +94,21 @@ class Sample:
         values = self.evaluate(loadings)
         return np.asarray((rest + (values.T * self.weights) @ values) / self.total_weight)
 
+    def cluster_parts(self) -> Array:
+        """Return each cluster's part of the mean of z, in the row of its code."""
+        codes, rest = np.asarray(self.clusters), self.unlabeled
+        sums = np.column_stack([self.weights, self.features * self.weights[:, None]])
+        if rest.cluster_codes is not None and rest.cluster_totals is not None:
+            codes = np.concatenate([codes, rest.cluster_codes])
+            sums = np.vstack([sums, rest.cluster_totals @ rest.basis])
+        return (
+            np.column_stack([np.bincount(codes, column) for column in sums.T]) / self.total_weight
+        )
+
+    def largest_cluster(self) -> float:
+        """Return the greatest share of all rows that one cluster holds."""
+        return float(self.mixed(np.empty((len(self.shift), 0))).cluster_parts()[:, 0].max())
+
     def mixed(self, mixing: Array) -> Sample:
         """Return the sample whose features are these times a matrix."""
         full = np.zeros((len(mixing) + 1, mixing.shape[1] + 1))

@@ -165,13 +165,12 @@ class Model:
         place = self._options.place(plan.key, arm)
         regressors, constant = working.fit.regressors, plan.constant_column(working)
         require_fit(plan, working, self._formula, place)
-        prefix = f"Rows{place}. " if place else ""
-        plan.details += [prefix + detail for detail in covariates.details]
+        working.details += covariates.details
         aliased = [columns[i] for i in regressors.aliased if i != constant and columns[i] >= start]
         if aliased:
             names = listing((plan.stack.names[i] for i in aliased), 20)
-            plan.details.append(f"{prefix}Aliased columns dropped: {names}.")
-        plan.cautions += cautions.no_variation(working, self._responses, place)
+            working.details.append(f"Aliased columns dropped: {names}.")
+        plan.cautions += cautions.no_variation(working, self._responses, place, self._of_means)
         if self._of_means:
             plan.notes += cautions.exact_fits(
                 working, self._responses, self._labeled.observed, place
@@ -266,10 +265,10 @@ class Model:
                 "that were drawn from it."
             )
         lone = self._treatment is None and not any(s.unlabeled.count for s in samples)
-        estimates, groups = self._estimates(plans, samples, how, lone and not self._of_means)
-        supervised, baseline = estimates, groups
-        if not lone:
-            supervised, baseline = self._estimates(plans, samples, how, supervised=True)
+        supervised, baseline = self._estimates(plans, samples, how, supervised=True)
+        estimates, groups = self._estimates(plans, samples, how, supervised=False)
+        if lone:  # the two estimators are one, and so is their result
+            estimates = supervised
         notices = list(gathered.cautions)
         if how.truncate:
             notices += cautions.truncations(plans, groups, options)
@@ -281,6 +280,7 @@ class Model:
             samples=samples,
             groups=groups,
             baseline=baseline,
+            actual=baseline if lone else groups,
             schema=self._labeled.schema,
             responses=self._responses,
             cov_type=how.cov_type,

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ssinference.data.rows import Tally
+from ssinference.data.rows import Schema, Tally
 from ssinference.design.working import Plan, Working
 from ssinference.errors import counted, listing
 from ssinference.estimation.core import Solved, truncated
@@ -17,7 +17,7 @@ from ssinference.estimation.sample import Sample
 from ssinference.models.options import Options
 
 
-def lost_rows(labeled: Tally, others: Tally, role: str, flagged: Sequence[str]) -> Iterator[str]:
+def lost_rows(labeled: Tally, others: Tally, role: str, schema: Schema) -> Iterator[str]:
     """Report dropped rows, and gaps that no labeled row shares."""
 
     def among(event: str) -> str:
@@ -26,14 +26,15 @@ def lost_rows(labeled: Tally, others: Tally, role: str, flagged: Sequence[str]) 
 
     if among("incomplete"):
         columns = [event[1] for event in labeled + others if event[0] == "gaps"]
+        fillable = schema.missing == "drop" and set(columns) <= set(schema.types) - set(schema.keys)
         yield (
             f"Dropped {among('incomplete')} with gaps in {listing(columns)}, so the estimate is "
-            'for complete rows only. missing="indicator" keeps rows whose covariates have gaps.'
+            "for complete rows only." + ' missing="indicator" would keep them.' * fillable
         )
     if among("weightless"):
         yield f"Dropped {among('weightless')} with a weight of zero."
     for event, count in others.items():
-        if event[0] == "filled" and event[1] not in flagged:
+        if event[0] == "filled" and event[1] not in schema.flagged:
             yield (
                 f"Column {event[1]!r} is missing in {counted(count, role + ' row')} but in no "
                 "labeled row, so those rows take its typical labeled value. Label some of them if "
@@ -82,11 +83,15 @@ def broken_aliases(plan: Plan, working: Working, sample: Sample, place: str) -> 
         )
 
 
-def no_variation(working: Working, responses: Sequence[str], place: str) -> Iterator[str]:
+def no_variation(
+    working: Working, responses: Sequence[str], place: str, of_means: bool
+) -> Iterator[str]:
     """Report responses that are constant."""
     for name, values in zip(responses, working.target.responses.T, strict=True):
         if values.min() == values.max():
-            advice = ' For a proportion, use conf_int(method="wilson").' * (values[0] in (0, 1))
+            advice = ' For a proportion, use conf_int(method="wilson").' * (
+                of_means and values[0] in (0, 1)
+            )
             yield (
                 f"The response {name!r} is constant ({values[0]:g}) on the labeled rows{place}, "
                 f"so its zero-width interval means nothing.{advice}"

@@ -135,6 +135,8 @@ class Inference:
         spelled = {name.lower(): name for name in COV_TYPES}.get(str(cov_type).lower())
         if spelled is None:
             raise DataError(f"cov_type must be one of {listing(COV_TYPES, 9)}, not {cov_type!r}.")
+        if not isinstance(cov_kwds, Mapping | None):
+            raise DataError('cov_kwds must be a dict, as {"groups": column}.')
         keywords = dict(cov_kwds or {})
         groups = keywords.pop("groups", None)
         if keywords:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,6 +21,7 @@ from ssinference.estimation.sample import Sample
 from ssinference.models.base import Group, Model, suffix
 from ssinference.models.options import Options
 from ssinference.models.requirements import require_rows
+from ssinference.results.estimates import Estimates
 
 _FAMILIES = {
     "binomial": "Binomial",
@@ -106,6 +107,10 @@ class _Regression(Model):
         checked.refuse(
             f"with {name}. Put its values or predictions in auxiliary=", "offset", "learner"
         )
+        if not isinstance(auxiliary, str):
+            raise DataError(
+                f'auxiliary must be terms in a string, as "pred + z", not {auxiliary!r}.'
+            )
         parser = self._open(*tables, checked, scope)
         parsed, self._auxiliary = parser.formula(formula), auxiliary
         self._terms = parsed.rhs
@@ -119,6 +124,15 @@ class _Regression(Model):
         self._design = Design(self._terms, labeled.types, labeled.rows)
         if self._family is not None:
             _check_range(self._family, labeled.responses, self._responses[0])
+
+    def _cautions_on(self, estimates: Estimates) -> Iterator[str]:
+        learned = [term.code for term in self._terms.expressions if term.learns_scale]
+        if learned:
+            yield (
+                f"{listing(learned)} takes its centre or scale from the labeled rows, and the "
+                "intervals treat those as fixed. Coefficients that depend on them are not the "
+                "population's: use fixed numbers, as in I((x - 40) / 10)."
+            )
 
     def _details(self) -> list[str]:
         details = [f"Auxiliary: {self._auxiliary}"]

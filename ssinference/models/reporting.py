@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ssinference.design.working import Plan
 from ssinference.models.collect import degrees_of_freedom
 from ssinference.models.options import Inference, Options
 from ssinference.models.tables import Gathered
@@ -40,13 +41,13 @@ def report_on(
         "Population size": how.population_size and f"{how.population_size:,.0f}",
     }
     details = [f"{name}: {value}" for name, value in named.items() if value]
-    details += [*about.details, *gathered.details, *(d for p in plans for d in p.details)]
+    details += [*about.details, *gathered.details, *_regression_details(plans, options)]
     unlabeled = sum(sample.unlabeled.count for sample in gathered.samples)
     codes = [sample.clusters for sample in gathered.samples if sample.clusters is not None]
     clusters = len(np.unique(np.concatenate(codes))) if codes else None
     df_resid, df_resid_supervised = (
         clusters - 1 if clusters else sum(map(degrees_of_freedom, groups))
-        for groups in (evidence.groups, evidence.baseline)
+        for groups in (evidence.actual, evidence.baseline)
     )
     return Report(
         model=about.model,
@@ -66,3 +67,11 @@ def report_on(
         rsquared=[float(r) for w in regressions for r in w.rsquared if np.isfinite(r)],
         details=details,
     )
+
+
+def _regression_details(plans: list[Plan], options: Options) -> list[str]:
+    """Say once what holds for every regression, and the rest with the rows it holds for."""
+    fits = [(options.place(plan.key, w.arm), w.details) for plan in plans for w in plan.regressions]
+    shared = [line for line in fits[0][1] if all(line in details for _, details in fits)]
+    own = [(place, line) for place, details in fits for line in details if line not in shared]
+    return [*shared, *(f"Rows{place}. {line}" for place, line in own)]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import hashlib
 import math
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -47,6 +48,14 @@ def _open(table: Any, role: str) -> Source:
     return as_source(table.copy(deep=False) if isinstance(table, pd.DataFrame) else table, role)
 
 
+def _identity(table: Any) -> Any:
+    """Return what tells one table from another: its files, or else the object itself."""
+    if isinstance(table, str | os.PathLike):
+        return [os.path.realpath(table)]
+    scanned = not isinstance(table, pd.DataFrame) and getattr(table, "paths", None)
+    return list(map(os.path.realpath, scanned)) if isinstance(scanned, tuple) else id(table)
+
+
 class Tables:
     """The labeled table, and the unlabeled rows or the population if there is one."""
 
@@ -56,7 +65,7 @@ class Tables:
                 "Unlabeled rows have nothing to add when the population is known. Give unlabeled, "
                 "or population= or population_means=, but not both."
             )
-        if unlabeled is labeled:
+        if _identity(unlabeled) == _identity(labeled):
             raise DataError(
                 "The same table is given as labeled and as unlabeled, which would count its rows "
                 "twice. Give it once: its rows without a response are the unlabeled ones."
@@ -198,7 +207,7 @@ class Tables:
         return details
 
     def _cautions(self, labeled: Labeled, tally: Tally, samples: list[Sample]) -> list[str]:
-        found = list(cautions.lost_rows(labeled.tally, tally, self.role, labeled.schema.flagged))
+        found = list(cautions.lost_rows(labeled.tally, tally, self.role, labeled.schema))
         if labeled.partial:
             found.append(
                 f"Only some of the responses {listing(labeled.labels.columns)} are present in "

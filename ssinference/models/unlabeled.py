@@ -84,7 +84,8 @@ class Reducer:
     def _plain_sums(self, frame: pd.DataFrame) -> Sums | None:
         """Sum a block as it lies, if its columns are the features and prove to have no gaps."""
         schema = self.schema
-        if self.skip or schema.fills or schema.names != list(schema.types):
+        roles = schema.keys, schema.weights, schema.label_prob, schema.clusters
+        if self.skip or schema.fills or any(roles):
             return None
         stack, coordinates = self.groups[()]
         if stack.plain_columns != list(frame.columns) or any(t != np.float64 for t in frame.dtypes):

@@ -11,8 +11,9 @@ import pandas as pd
 from statsmodels.tools.numdiff import approx_fprime
 
 from ssinference.design.portable import Portable
-from ssinference.errors import DataError, counted
+from ssinference.errors import DataError, counted, listing
 from ssinference.estimation import Array
+from ssinference.results.estimates import Bounds
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,20 @@ class Linear:
     def __call__(self, params: Array, bse: Array) -> tuple[Array, Array]:
         """Return the value and the Jacobian."""
         return self.shift + self.matrix @ params, self.matrix
+
+
+@dataclass(frozen=True)
+class Stretched:
+    """The limits of shift + scale * an estimate."""
+
+    bounds: Bounds
+    shift: float
+    scale: float
+
+    def __call__(self, critical: float, tail: float) -> tuple[float, float]:
+        """Return the limits."""
+        lower, upper = self.bounds(critical, tail)
+        return self.shift + self.scale * lower, self.shift + self.scale * upper
 
 
 class Smooth:
@@ -43,7 +58,10 @@ class Smooth:
                 return self._func.value(pd.Series(params, index=self._index, copy=True))
             except KeyError as error:
                 if not (error.args and isinstance(error.args[0], int)):
-                    raise
+                    names = listing(self._index)
+                    raise DataError(
+                        f"The function asks for {error}; the estimates are {names}."
+                    ) from error
                 return self._func.value(params.copy())  # it indexes by position
 
     def _values(self, params: Array) -> Array:

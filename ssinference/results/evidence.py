@@ -57,6 +57,7 @@ class Evidence:
     samples: list[Sample]
     groups: list[Solved]
     baseline: list[Solved]
+    actual: list[Solved]  # whichever of those two the estimates come from
     schema: Schema
     responses: list[str]
     cov_type: str
@@ -185,7 +186,7 @@ class Evidence:
         if (reps + 1) * min(tail, 1 - tail) < 1:
             raise DataError(f"reps={reps} is too few for this alpha. Use {int(10 / tail)} or so.")
         pivots = []
-        for draw in draws(self.groups, self.cov_type, reps, np.random.default_rng(seed)):
+        for draw in draws(self.actual, self.cov_type, reps, np.random.default_rng(seed)):
             if draw is not None:
                 params, cov = draw
                 for step in self.steps:

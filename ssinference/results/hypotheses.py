@@ -25,7 +25,8 @@ def _contrasts(estimates: Estimates, hypothesis: Any) -> tuple[Estimates, Array]
 def t_test(estimates: Estimates, hypothesis: Any, use_t: bool) -> ContrastResults:
     """Test each constraint by itself."""
     contrasts, statistics = _contrasts(estimates, hypothesis)
-    shared = {"effect": contrasts.params, "sd": contrasts.bse, "df_denom": contrasts.df.min()}
+    df = contrasts.df if np.ptp(contrasts.df) else contrasts.df[0]
+    shared = {"effect": contrasts.params, "sd": contrasts.bse, "df_denom": df}
     if use_t:
         return ContrastResults(t=statistics, **shared)
     return ContrastResults(statistic=statistics, distribution="norm", **shared)

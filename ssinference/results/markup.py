@@ -64,7 +64,7 @@ def as_csv(rows: Iterable[Sequence[str]]) -> str:
     return out.getvalue()
 
 
-def as_html(table: Table, caption: str | None) -> str:
+def _html_table(table: Table, caption: str | None) -> str:
     """Write a table as HTML, in the class that statsmodels gives its own."""
     lines = ['<table class="simpletable">']
     if caption:
@@ -80,7 +80,7 @@ def as_html(table: Table, caption: str | None) -> str:
     return "\n".join([*lines, "</table>"])
 
 
-def as_latex(table: Table) -> str:
+def _latex_table(table: Table) -> str:
     """Write a table as a LaTeX tabular with booktabs rules."""
 
     def line(cells: Sequence[str]) -> str:
@@ -91,3 +91,34 @@ def as_latex(table: Table) -> str:
     head = [line(table.header), r"\midrule"] if table.header else []
     body = [r"\toprule", *head, *map(line, table.rows), r"\bottomrule"]
     return "\n".join([rf"\begin{{tabular}}{{{alignment}}}", *body, r"\end{tabular}"])
+
+
+class Document:
+    """A title, tables and lines of text, in each markup. A subclass gives the plain text."""
+
+    def __init__(self, title: str, tables: Sequence[Table], lines: Sequence[str]) -> None:
+        self._title, self._tables, self._lines = title, tables, lines
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def as_html(self) -> str:
+        """Return HTML."""
+        tables = [_html_table(t, None if t.header else self._title) for t in self._tables]
+        lines = "<br/>\n".join(map(html_text, self._lines))
+        return "\n<br/>\n".join(tables) + f"\n<p>{lines}</p>"
+
+    def as_latex(self) -> str:
+        """Return LaTeX, which needs the booktabs package."""
+        title = [rf"\textbf{{{latex_text(self._title)}}}"] if self._title else []
+        body = "\n\n\\medskip\n".join([*title, *map(_latex_table, self._tables)])
+        lines = "\n\n".join(rf"\noindent {latex_text(line)}" for line in self._lines if line)
+        centred = f"\\begin{{center}}\\small\n{body}\n\\end{{center}}"
+        return f"{centred}\n\n{{\\footnotesize\n{lines}\\par}}\n"
+
+    def as_csv(self) -> str:
+        """Return CSV."""
+        rows: list[Sequence[str]] = [[self._title]] if self._title else []
+        for table in self._tables:
+            rows += [*([table.header] if table.header else []), *table.rows, []]
+        return as_csv([*rows, *([line] for line in self._lines if line)])

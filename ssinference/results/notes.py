@@ -91,7 +91,7 @@ class Findings:
             return
         paper, robust = (
             np.einsum("ij,jk,ik->i", evidence.contrast, matrix, evidence.contrast, optimize=True)
-            for matrix in (covariance(evidence.groups, kind) for kind in ("nonrobust", "HC3"))
+            for matrix in (covariance(evidence.actual, kind) for kind in ("nonrobust", "HC3"))
         )
         ratio = np.sqrt(np.abs(robust) / np.where(paper > 0, paper, np.inf))
         ratio[self.estimates.bse < 1e-7 * self.supervised.bse] = 1  # an exact fit's rounding
@@ -118,7 +118,7 @@ class Findings:
         if not self.evidence.of_means:
             return
         worst, binary = 0.0, False
-        for group in self.evidence.groups:
+        for group in self.evidence.actual:
             for solution in group.solutions:
                 residuals, responses = solution.fit.residuals, solution.target.responses
                 shares = solution.fit.regressors.shares

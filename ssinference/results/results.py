@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssinference.errors import DataError, listing
+from ssinference.errors import DataError, listing, warn
 from ssinference.estimation import Array
 from ssinference.results import hypotheses, plots, storage
-from ssinference.results.derived import Linear, Smooth, Step
+from ssinference.results.derived import Linear, Smooth, Step, Stretched
 from ssinference.results.estimates import Estimates
 from ssinference.results.evidence import Evidence
 from ssinference.results.intervals import Interval
@@ -143,7 +143,7 @@ class SSResults(WaldInference, MakeTables):
     def arm_means(self) -> SSResults:
         """For `SSATE`, the results for each arm's mean."""
         if self._arms is None:
-            raise AttributeError("Only the results of SSATE have arm_means.")
+            raise AttributeError("arm_means is on the results that SSATE.fit() returns.")
         estimates, supervised, evidence = self._arms
         report = replace(self._report, title="Semi-supervised Arm Mean", baseline="sample mean")
         return self._build(estimates, supervised, report, evidence, findings=self._findings)
@@ -286,6 +286,11 @@ class SSResults(WaldInference, MakeTables):
             return these.combined(names, jacobian, values), jacobian
 
         estimates, jacobian = apply(self._estimates)
+        if self._estimates.bse.all() and not jacobian.any(axis=1).all():
+            warn(
+                "The function is flat at the estimates, as a rounded one is, so its standard error "
+                "of zero means nothing."
+            )
         return self._build(
             estimates,
             self._supervised and apply(self._supervised)[0],
@@ -308,8 +313,6 @@ class SSResults(WaldInference, MakeTables):
         -------
         SSResults
         """
-        if self._estimates.bounds is not None:
-            raise DataError("total() is for means; a quantile times a size is no total.")
         sizes, parts = self._per_estimate(size, "size"), self._per_estimate(known, "known")
         if (sizes <= 0).any():
             raise DataError(f"size must be positive, not {size!r}.")
@@ -322,13 +325,14 @@ class SSResults(WaldInference, MakeTables):
             names, Linear(np.diag(sizes), parts), "Total: {} + {} times the mean".format(*shown)
         )
 
-        def as_proportion(new: Estimates, old: Estimates) -> Estimates:
+        def with_intervals(new: Estimates, old: Estimates) -> Estimates:
             zero, one = (parts + sizes * end for end in old.span)
-            return replace(new, trials=old.trials, span=(zero, one))
+            bounds = old.bounds and list(map(Stretched, old.bounds, parts, sizes))
+            return replace(new, trials=old.trials, span=(zero, one), bounds=bounds)
 
-        results._estimates = as_proportion(results._estimates, self._estimates)
+        results._estimates = with_intervals(results._estimates, self._estimates)
         if results._supervised and self._supervised:
-            results._supervised = as_proportion(results._supervised, self._supervised)
+            results._supervised = with_intervals(results._supervised, self._supervised)
         return results
 
     def transform(
@@ -405,7 +409,7 @@ class SSResults(WaldInference, MakeTables):
 
 
 def _baseline(evidence: Evidence | None) -> Evidence | None:
-    return evidence and replace(evidence, groups=evidence.baseline)
+    return evidence and replace(evidence, groups=evidence.baseline, actual=evidence.baseline)
 
 
 def load(path: str | os.PathLike[str]) -> SSResults:

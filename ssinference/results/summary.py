@@ -12,48 +12,24 @@ from statsmodels.iolib.table import SimpleTable
 
 from ssinference.errors import counted
 from ssinference.estimation import Array
-from ssinference.results import markup
 from ssinference.results.estimates import Estimates
 from ssinference.results.intervals import Interval
-from ssinference.results.markup import Figure, Table
+from ssinference.results.markup import Document, Figure, Table
 from ssinference.results.report import Report
 
 WIDTH = 78
 _WIDEST_FIGURE = 13
 
 
-class SSSummary(Summary):
+class SSSummary(Document, Summary):
     """A statsmodels `Summary` that fits 80 columns and keeps users' text as text."""
 
     def __init__(self, title: str, tables: Sequence[Table], lines: Sequence[str]) -> None:
-        super().__init__()
-        self._title, self._tables, self._lines = title, tables, lines
+        Summary.__init__(self)
+        Document.__init__(self, title, tables, lines)
         self.tables = [_text_table(table, None if table.header else title) for table in tables]
         wrap = textwrap.TextWrapper(WIDTH, subsequent_indent="    ", break_on_hyphens=False)
         self.add_extra_txt([wrap.fill(line) for line in lines])
-
-    def __repr__(self) -> str:
-        return str(self.as_text())
-
-    def as_html(self) -> str:
-        """Return the summary as HTML."""
-        tables = [markup.as_html(t, None if t.header else self._title) for t in self._tables]
-        lines = "<br/>\n".join(map(markup.html_text, self._lines))
-        return "\n<br/>\n".join(tables) + f"\n<p>{lines}</p>"
-
-    def as_latex(self) -> str:
-        """Return the summary as LaTeX, which needs the booktabs package."""
-        title = rf"\textbf{{{markup.latex_text(self._title)}}}"
-        body = "\n\n\\medskip\n".join([title, *map(markup.as_latex, self._tables)])
-        lines = "\n\n".join(rf"\noindent {markup.latex_text(line)}" for line in self._lines if line)
-        return f"\\begin{{center}}\n{body}\n\\end{{center}}\n\n{lines}\n"
-
-    def as_csv(self) -> str:
-        """Return the summary as CSV."""
-        rows: list[Sequence[str]] = [[self._title]]
-        for table in self._tables:
-            rows += [*([table.header] if table.header else []), *table.rows, []]
-        return markup.as_csv([*rows, *([line] for line in self._lines if line)])
 
 
 def _text_table(table: Table, title: str | None) -> SimpleTable:
@@ -96,6 +72,10 @@ def figures(values: Sequence[float], error: float) -> list[Figure]:
             return [Figure(text) for text in texts]
     digits = min(max(math.ceil(math.log10(largest / scale or 1)) + 2, 3), _WIDEST_FIGURE - 7)
     return [Figure(f"{value:.{digits}e}") for value in values]
+
+
+def _gain(labels: float) -> Figure:
+    return Figure(f"{round(labels):+d}" if abs(labels) < 1e7 else f"{labels:.0e}")
 
 
 def _short(value: float, decimals: int) -> Figure:
@@ -164,7 +144,7 @@ def summarise(
                 name,
                 *shown,
                 _short(ratio, 2),
-                Figure(f"{gain:+.0f}" if abs(gain) < 1e7 else f"{gain:+.0e}"),
+                _gain(gain),
             ]
             for name, shown, ratio, gain in zip(
                 ours.names, _rows(theirs, their_limits, errors), ratios, gained, strict=True
@@ -187,7 +167,7 @@ def _worth(report: Report, estimates: Estimates, gained: Array) -> list[str]:
         source = "The adjustment was"
     else:
         source = f"The {counted(report.nobs_unlabeled, 'unlabeled row')} were"
-    if len(gained) > 1:
+    if len(gained) > 1 and np.isfinite(gained).any():
         return [f"{source} worth as many more labels as the last column says."]
     if not np.isfinite(gained[0]) or abs(gained[0]) < 0.5:
         return []
