@@ -77,7 +77,7 @@ def test_contributions_sum_to_the_adjustment(seed, model, covariance):
 
 @pytest.mark.parametrize("formula", ["y ~ x + z", "y ~ x + bs(z, 4) + g"])
 def test_many_blocks_on_threads_give_the_mean_prediction(formula):
-    rows = table(300_000)
+    rows = table(600_000)
     results = SSMean.from_formula(formula, *split(rows)).fit("HC0")
     predictions = results.predict(rows)
     close(results.params, predictions.mean(), rtol=1e-12)

@@ -92,6 +92,7 @@ def array_races(n, m):
     contestants = {
         "ppi_py `semisupervised_mean_ci`": lambda: semisupervised_mean_ci(x, y, others, 5, 0.05),
         "one read, `X.mean(axis=0)`": lambda: others.mean(axis=0),
+        "one read, `X.sum()`": lambda: others.sum(),
         "ours": lambda: SSMean(y, x, others).fit().conf_int(),
     }
     report("arrays, p = 10", race(contestants))

@@ -24,7 +24,7 @@ T = TypeVar("T")
 EXACT_IN_FLOAT = 2**53
 
 _BLOCK_ROWS = 250_000
-_BLOCK_CELLS = 4_000_000
+_BLOCK_CELLS = (1_000_000, 4_000_000)
 _MOST_THREADS = 4
 
 # A piece of a table, after the name of the file or chunk that it came from, if there are several.
@@ -135,7 +135,8 @@ class Source:
 def block_rows(chunk_size: int | None, width: int) -> int:
     """Choose the rows in a block, fewer when there are many columns."""
     if chunk_size is None:
-        return max(1_000, min(_BLOCK_ROWS, _BLOCK_CELLS // max(width, 1)))
+        fewest, most = (cells // max(width, 1) for cells in _BLOCK_CELLS)
+        return max(1_000, fewest, min(_BLOCK_ROWS, most))
     if not pd.api.types.is_integer(chunk_size) or chunk_size < 1:
         raise DataError(f"chunk_size must be a whole number of rows above 0, not {chunk_size!r}.")
     return int(chunk_size)

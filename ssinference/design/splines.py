@@ -76,8 +76,10 @@ class TailedSpline:
             spline(edges[:-1], nu=power) * widths**power / math.factorial(power)
             for power in range(1, self.degree + 1)
         ]
-        rows = np.vstack([*taylor, spline(edges[:1]), np.zeros((1, size))])
-        self.coefficients = np.ascontiguousarray(rows.T[0 if self.include_intercept else 1 :])
+        kept = slice(0 if self.include_intercept else 1, None)
+        # The last column is for the distance beyond `reach`; its slopes come once there is a basis.
+        self.coefficients = np.vstack([*taylor, np.zeros((1, size))]).T[kept].copy()
+        self.at_start = spline(edges[0])[kept]
 
     def _check_bounds(self, x: NDArray[Any]) -> None:
         lower, upper = self.bounds
@@ -96,9 +98,9 @@ class TailedSpline:
             progress *= self.rates
         for first in range(count, count * self.degree, count):
             np.multiply(powers[first - count : first], progress, out=powers[first : first + count])
-        powers[-2] = 1
         np.subtract(x, np.clip(x, *self.reach, out=powers[-1]), out=powers[-1])
-        return mix(self.coefficients, powers).T
+        basis = mix(self.coefficients, powers).T
+        return basis + self.at_start if self.at_start.any() else basis
 
     def transform(self, x: Any, *args: Any, **kwargs: Any) -> NDArray[Any]:
         """Evaluate the basis; the other arguments were taken in by `memorize_chunk`."""

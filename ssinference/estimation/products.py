@@ -10,6 +10,7 @@ import numpy as np
 
 from ssinference.estimation import Array
 
+_WIDEST = 1024
 _UNTHREADED = 200_000  # multiplications in one product
 
 
@@ -21,7 +22,7 @@ def _slabs(wide: Array, width: int) -> tuple[Array, Array]:
 
 
 def _width(rows: int, other_rows: int) -> int:
-    return min(_UNTHREADED // max(rows * other_rows, 1), 1024) // 64 * 64
+    return min(_UNTHREADED // max(rows * other_rows, 1), _WIDEST) // 64 * 64
 
 
 def cross_products(left: Array, right: Array) -> Array:
@@ -47,7 +48,7 @@ def mix(matrix: Array, wide: Array) -> Array:
 def row_sums(wide: Array) -> Array:
     """Return wide.sum(axis=1), which numpy is slow at when the columns are what is contiguous."""
     width = _width(len(wide), 1)
-    if not 0 < width < wide.shape[1]:
+    if wide.strides[1] == wide.itemsize or not 0 < width < wide.shape[1]:
         return np.asarray(wide.sum(axis=1))
     slabs, rest = _slabs(wide, width)
     return np.asarray((slabs @ np.ones(width)).sum(axis=0) + rest.sum(axis=1))

@@ -23,8 +23,8 @@ from ssinference.models.options import describe_group
 
 Key = tuple[Any, ...]
 
-_CHUNK_CELLS = 200_000
-_CHUNK_ROWS = (2_048, 32_768)
+_CHUNK_CELLS = 400_000
+_CHUNK_ROWS = (2_048, 65_536)
 
 
 @dataclass
@@ -120,7 +120,7 @@ class Reducer:
 
 
 def _chunk_rows(width: int) -> int:
-    """Choose how many rows' features fit the processor's cache, in whole slabs."""
+    """Choose how many rows' features fit the processor's cache, yet outweigh Python's overhead."""
     return min(max(_CHUNK_CELLS // (width + 1), _CHUNK_ROWS[0]), _CHUNK_ROWS[1]) // 1024 * 1024
 
 
