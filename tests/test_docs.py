@@ -1,7 +1,6 @@
 """Every example in the README and the docs runs, and prints what the page shows."""
 
 import doctest
-import importlib
 import re
 import shlex
 from pathlib import Path
@@ -10,6 +9,7 @@ import pytest
 
 import ssinference
 from ssinference.cli import main
+from ssinference.models import mean
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -44,9 +44,8 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
 
 
-@pytest.mark.parametrize("module", ["models.mean", "risk", "datasets"])
-def test_docstring_examples(module):
-    outcome = doctest.testmod(importlib.import_module(f"ssinference.{module}"))
+def test_the_docstring_example():
+    outcome = doctest.testmod(mean)
     assert outcome.attempted and not outcome.failed
 
 

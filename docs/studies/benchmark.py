@@ -37,12 +37,13 @@ def interval(formula, labeled, unlabeled, **fit):
     return SSMean.from_formula(formula, labeled, unlabeled).fit(**fit).conf_int()
 
 
-def race(contestants, runs=7, patience=8.0):
+def race(contestants, runs=7, patience=8.0, rest=0.2):
     """Return each contestant's best time. A slow one stops once it has used `patience` seconds."""
     times = {name: [] for name in contestants}
     for _ in range(runs):
         for name, work in contestants.items():
             if sum(times[name]) < patience:
+                time.sleep(rest)  # BLAS's threads spin for a while after the last contestant
                 start = time.perf_counter()
                 work()
                 times[name].append(time.perf_counter() - start)
@@ -128,7 +129,7 @@ def speed():
             "`smf.ols(...).fit()`": lambda formula=formula: smf.ols(formula, labeled).fit(),
             "ours": lambda formula=formula: interval(formula, labeled, few),
         }
-        report(f"n = m = 1000, `{formula}`", race(contestants, runs=200))
+        report(f"n = m = 1000, `{formula}`", race(contestants, runs=200, rest=0))
     theirs = "import statsmodels.formula.api as smf; smf.ols('y ~ x', d).fit().conf_int()"
     ours = "import ssinference as ss; ss.SSMean.from_formula('y ~ x', d, d + 1).fit().conf_int()"
     contestants = {

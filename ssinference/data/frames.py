@@ -25,12 +25,11 @@ class FrameSource(Source):
     def __init__(self, table: Any, label: str) -> None:
         super().__init__(label)
         frame = table if isinstance(table, pd.DataFrame) else _to_frame(table, label)
-        names = frame.columns.tolist()
-        self.columns = [str(name) for name in names]
-        if names != self.columns:
-            frame = frame.copy(deep=False)
-            frame.columns = pd.Index(self.columns)
-        self.frame = frame
+        self.columns = [str(name) for name in frame.columns.tolist()]
+        # The shallow copy keeps later changes to the caller's columns out of a model, and pandas
+        # selects from an index of objects quicker than from one of Arrow strings.
+        self.frame = frame.copy(deep=False)
+        self.frame.columns = pd.Index(self.columns, dtype=object)
 
     def known_rows(self) -> int:
         return len(self.frame)

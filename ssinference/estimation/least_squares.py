@@ -70,7 +70,7 @@ class Regressors:
 
     @property
     def aliased(self) -> Array:
-        return np.setdiff1d(np.arange(len(self.means)), self.kept, assume_unique=True)
+        return np.delete(np.arange(len(self.means)), self.kept)
 
     def aliases(self) -> Array:
         """Return, for each aliased column, slopes under which the labeled rows are constant."""
@@ -135,8 +135,9 @@ def _independent_columns(triangle: Array, tolerance: Array) -> Array:
 class LeastSquares:
     """The fit of one or more responses, a column each, on some regressors.
 
-    A `resample` is one of hundreds, so it is solved from the factorisation in hand: statsmodels
-    would make another.
+    statsmodels is given the problem reduced by QR, which has the same solution. Its SVD of the
+    tall matrix would wake BLAS's threads, which then spin on a core through the unlabeled pass.
+    A `resample`, one of hundreds, does without statsmodels' overhead.
     """
 
     def __init__(
@@ -145,13 +146,17 @@ class LeastSquares:
         self.regressors, root = regressors, regressors.root[:, None]
         self.means = average(responses, weights)
         centred = responses - self.means
+        reduced = cross_products(regressors.hat.basis.T, (centred * root).T)
         if regressors.rank == 1:  # the mean is the whole fit
-            fitted = np.zeros(responses.shape[1])
+            fitted = np.zeros_like(reduced)
         elif resample:
-            fitted = np.linalg.solve(regressors.triangle, regressors.hat.basis.T @ (centred * root))
+            fitted = np.linalg.solve(regressors.triangle, reduced)
         else:
-            fitted = OLS(centred * root, regressors.matrix, hasconst=True).fit().params
-        fitted = np.reshape(fitted, (regressors.rank, -1))
+            fitted = (
+                OLS(reduced, regressors.triangle, hasconst=False)
+                .fit()
+                .params.reshape(reduced.shape)
+            )
         self.hat = regressors.hat
         self.residuals = centred - regressors.matrix @ fitted / root
         self.slopes = np.zeros((len(regressors.means), responses.shape[1]))

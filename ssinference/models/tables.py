@@ -43,11 +43,6 @@ class Gathered:
     cautions: list[str]
 
 
-def _open(table: Any, role: str) -> Source:
-    # The shallow copy keeps later changes to the caller's columns out of the model.
-    return as_source(table.copy(deep=False) if isinstance(table, pd.DataFrame) else table, role)
-
-
 def _identity(table: Any) -> Any:
     """Return what tells one table from another: its files, or else the object itself."""
     if isinstance(table, str | os.PathLike):
@@ -71,14 +66,14 @@ class Tables:
                 "twice. Give it once: its rows without a response are the unlabeled ones."
             )
         self.options, self.role = options, "population" if options.ideal else "unlabeled"
-        self.labeled = _open(labeled, "labeled")
+        self.labeled = as_source(labeled, "labeled")
         if self.labeled.one_shot:
             self.labeled = as_source([self.labeled.collect()], "labeled")
         other = options.population if options.ideal else unlabeled
         if other is labeled:
             self.other: Source | None = self.labeled
         else:
-            self.other = None if other is None else _open(other, self.role)
+            self.other = None if other is None else as_source(other, self.role)
 
     def require_second_pass(self) -> None:
         """Refuse a fit that needs the other rows again when they cannot be had again."""
