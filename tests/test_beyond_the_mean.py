@@ -141,6 +141,12 @@ def test_a_centre_learned_from_the_labels_is_pointed_out(tables):
         SSOLS.from_formula("y ~ standardize(x)", *tables, auxiliary="center(pred)").fit()
 
 
+def test_unlabeled_rows_that_would_dominate_the_fit_are_pointed_out(tables):
+    tables[1].loc[200, "x"] = 999
+    with pytest.warns(DataWarning, match="far beyond the labeled ones"):
+        SSOLS.from_formula("y ~ x", *tables, auxiliary="pred").fit()
+
+
 def test_a_multiple_of_a_quantile_keeps_its_interval(tables):
     results = SSQuantile.from_formula("y ~ pred", *tables).fit()
     close(results.total(12, 1).conf_int(0.1), 1 + 12 * results.conf_int(0.1))

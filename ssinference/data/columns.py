@@ -141,6 +141,12 @@ class ColumnType:
 
     def convert(self, series: pd.Series, where: str, start: int | NDArray[Any] = 0) -> Column:
         """Bring a table's column to this type; `start` places its rows for messages."""
+        try:
+            return self._convert(series, where, start)
+        except TypeError as error:  # lists and the like, which pandas cannot hash
+            raise self._mismatch(where, f"nested values ({error})", "single ones") from error
+
+    def _convert(self, series: pd.Series, where: str, start: int | NDArray[Any]) -> Column:
         if self.kind == "levels":
             return self._levels(series, where)
         if self.kind in ("date", "duration"):

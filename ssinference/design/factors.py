@@ -295,10 +295,10 @@ def learn_number(
     values = evaluator.values(rows)
     held = np.asarray(values)
     if expression.categorical or not (_is_numeric(held) or _is_boolean(held)):
+        level, subject = listing(held.flat[:1]), expression.column or expression.code
         raise DataError(
-            f"The {role} {expression.code!r} holds text or categories, such as {held.flat[0]!r}, "
-            f"and must be numeric or boolean. For the share of one level, write "
-            f"I({expression.code} == {held.flat[0]!r})."
+            f"The {role} {expression.code!r} holds text or categories, such as {level}, and must "
+            f"be numeric or boolean. For the share of one level, write I({subject} == {level})."
         )
     if held.size != rows.size:
         raise DataError(f"The {role} {expression.code!r} must be one column.")

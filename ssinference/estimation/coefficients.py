@@ -156,6 +156,13 @@ def _fit_glm(
     return fit.params + step, inverse
 
 
+def informations(sample: Sample, roots: Array) -> tuple[Array, Array]:
+    """Return the mean information of the labeled rows, and of all rows."""
+    loadings = np.vstack([sample.shift[roots], np.eye(len(sample.shift))[:, roots]])
+    values, shares = sample.evaluate(loadings), sample.fit_weights / sample.fit_weights.sum()
+    return (values.T * shares) @ values, sample.second_moment(loadings)
+
+
 def adjust(
     sample: Sample, equation: Equation, targets: Sequence[Target], controls: Array, roots: Array
 ) -> list[Solution]:
@@ -165,14 +172,9 @@ def adjust(
     prediction's limit. The controls' gap is rescaled from the labeled rows' information to that of
     all rows, and a slope is held between 0 and 1.
     """
-    loadings = np.vstack([sample.shift[roots], np.eye(len(sample.shift))[:, roots]])
-    labeled = sample.evaluate(loadings)
-    labeled = (labeled.T * sample.fit_weights) @ labeled / sample.fit_weights.sum()
+    labeled, whole = informations(sample, roots)
     gap = np.linalg.solve(equation.back, (sample.mean - sample.labeled_mean(slice(None)))[controls])
-    gaps = (
-        equation.back
-        @ np.linalg.lstsq(sample.second_moment(loadings), labeled @ gap, rcond=None)[0]
-    )
+    gaps = equation.back @ np.linalg.lstsq(whole, labeled @ gap, rcond=None)[0]
     solutions = []
     for target, control, rescaled in zip(targets, controls, gaps, strict=True):
         solution = solve(sample, target)

@@ -124,8 +124,16 @@ class Model:
         if self._options.learner is None:
             column, clusters = None, None
         if column not in self._planned:
-            self._planned[column] = [self._plan(group) for group in self._groups(clusters)]
+            self._planned[column] = list(map(self._plan_or_explain, self._groups(clusters)))
         return self._planned[column]
+
+    def _plan_or_explain(self, group: Group) -> Plan:
+        try:
+            return self._plan(group)
+        except DataError as error:
+            if group.place in str(error):
+                raise
+            raise DataError(f"Among the rows{group.place}: {error}") from error
 
     def _groups(self, clusters: Coded | None) -> Iterator[Group]:
         labeled, by = self._labeled, self._options.by_columns
@@ -272,7 +280,7 @@ class Model:
         notices = list(gathered.cautions)
         if how.truncate:
             notices += cautions.truncations(plans, groups, options)
-        notices += self._cautions_on(estimates)
+        notices += self._cautions_on(estimates, plans, samples)
         for notice in notices:
             warn(notice)
         evidence = Evidence(
@@ -303,7 +311,9 @@ class Model:
         """Return the matrix that takes the core's adjustments to those of the estimates."""
         return np.eye(len(estimates.names))
 
-    def _cautions_on(self, estimates: Estimates) -> Iterator[str]:
+    def _cautions_on(
+        self, estimates: Estimates, plans: list[Plan], samples: list[Sample]
+    ) -> Iterator[str]:
         """Yield warnings that only this estimand has."""
         yield from ()
 

@@ -173,7 +173,9 @@ class SSQuantile(Model):
         moved = np.array([(s.gap @ s.slopes)[0] for group in groups for s in group.solutions])
         return np.diag((estimates.params - supervised.params) / np.where(moved == 0, np.inf, moved))
 
-    def _cautions_on(self, estimates: Estimates) -> Iterator[str]:
+    def _cautions_on(
+        self, estimates: Estimates, plans: list[Plan], samples: list[Sample]
+    ) -> Iterator[str]:
         lower, upper = estimates.interval(0.025)
         unbounded = np.array(estimates.names)[np.isinf(upper - lower)].tolist()
         if unbounded:

@@ -15,7 +15,7 @@ from ssinference.design.matrix import Design
 from ssinference.design.working import Plan, Predictor
 from ssinference.errors import DataError, listing
 from ssinference.estimation import Array
-from ssinference.estimation.coefficients import Equation, adjust, fit_equation
+from ssinference.estimation.coefficients import Equation, adjust, fit_equation, informations
 from ssinference.estimation.core import Linearised, Solved, Target
 from ssinference.estimation.sample import Sample
 from ssinference.models.base import Group, Model, suffix
@@ -23,6 +23,7 @@ from ssinference.models.options import Options
 from ssinference.models.requirements import require_rows
 from ssinference.results.estimates import Estimates
 
+_UNLIKE = 20  # times the labeled rows' information, in some direction
 _FAMILIES = {
     "binomial": "Binomial",
     "logistic": "Binomial",
@@ -125,7 +126,17 @@ class _Regression(Model):
         if self._family is not None:
             _check_range(self._family, labeled.responses, self._responses[0])
 
-    def _cautions_on(self, estimates: Estimates) -> Iterator[str]:
+    def _cautions_on(
+        self, estimates: Estimates, plans: list[Plan], samples: list[Sample]
+    ) -> Iterator[str]:
+        for plan, sample in zip(plans, samples, strict=True):
+            ratios = np.linalg.eigvals(np.linalg.solve(*informations(sample, plan.estimand.roots)))
+            if ratios.real.max() > _UNLIKE:
+                yield (
+                    f"Some unlabeled rows{self._options.place(plan.key)} have covariates far beyond "
+                    "the labeled ones and would dominate the population's fit, so no interval from "
+                    "these labels can be trusted. Check them for errors, or label some of them."
+                )
         learned = [term.code for term in self._terms.expressions if term.learns_scale]
         if learned:
             yield (

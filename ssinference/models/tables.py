@@ -60,7 +60,7 @@ class Tables:
                 "Unlabeled rows have nothing to add when the population is known. Give unlabeled, "
                 "or population= or population_means=, but not both."
             )
-        if _identity(unlabeled) == _identity(labeled):
+        if unlabeled is not None and _identity(unlabeled) == _identity(labeled):
             raise DataError(
                 "The same table is given as labeled and as unlabeled, which would count its rows "
                 "twice. Give it once: its rows without a response are the unlabeled ones."
