@@ -133,9 +133,9 @@ class _Regression(Model):
             ratios = np.linalg.eigvals(np.linalg.solve(*informations(sample, plan.estimand.roots)))
             if ratios.real.max() > _UNLIKE:
                 yield (
-                    f"Some unlabeled rows{self._options.place(plan.key)} have covariates far beyond "
-                    "the labeled ones and would dominate the population's fit, so no interval from "
-                    "these labels can be trusted. Check them for errors, or label some of them."
+                    f"Some unlabeled rows{self._options.place(plan.key)} have covariates far "
+                    "beyond the labeled ones and would dominate the population's fit, so this "
+                    "interval cannot be trusted. Check them for errors, or label some of them."
                 )
         learned = [term.code for term in self._terms.expressions if term.learns_scale]
         if learned:
