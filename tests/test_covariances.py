@@ -183,6 +183,14 @@ def test_a_finite_population_takes_off_its_variance(rows, tables):
     close(SSMean.from_formula("y ~ x", rows).fit("HC3", population_size=600).bse, 0, atol=1e-8)
 
 
+def test_a_finite_populations_robust_variance_is_no_noisy_difference():
+    rng = np.random.default_rng(0)
+    for _ in range(20):  # taking var(y)/P off the sandwich goes below zero in over a third of these
+        x = rng.normal(size=1000)
+        model = SSMean(10 * x[:300] + rng.normal(size=300), x[:300], x[300:])
+        close(model.fit("HC3", population_size=1000).bse ** 2, 1 / 300 - 1 / 1000, rtol=0.35)
+
+
 def test_clusters_match_across_tables_whatever_their_type(rows):
     expected = SSMean.from_formula("y ~ x", *split(rows)).fit("cluster", groups("cluster"))
     labeled, unlabeled = split(rows)

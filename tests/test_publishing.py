@@ -177,5 +177,6 @@ def test_version_1_files_open_whole(name, tmp_path):
         results.summary()
     )
     resaved = json.dumps(json.loads(path.read_text()), indent=4, sort_keys=True)
+    resaved = resaved.replace(".0,\n", ",\n")  # as jq would
     (tmp_path / "r.json").write_text(resaved, encoding="utf-16")
     same(load(tmp_path / "r.json"), results)

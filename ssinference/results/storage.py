@@ -85,7 +85,9 @@ def _dump(estimates: Estimates | None) -> dict[str, Any] | None:
 
 
 def _checksum(body: Any) -> str:
-    canonical = json.dumps(body, sort_keys=True, separators=(",", ":"), allow_nan=False)
+    # Other JSON tools rewrite 1.0 as 1, which is no damage.
+    floats = json.loads(json.dumps(body), parse_int=float)
+    canonical = json.dumps(floats, sort_keys=True, separators=(",", ":"), allow_nan=False)
     return hashlib.sha256(canonical.encode()).hexdigest()
 
 
