@@ -228,6 +228,7 @@ def test_each_note_speaks_up_when_it_should(rows):
     assert "bought nothing" in notes("y ~ k", rows)
     assert '"bootstrap"' in notes("np.exp(y) ~ x", rows)
     assert '"wilson"' in notes("I(y > 8) ~ x", rows)
+    assert "Label more clusters" in notes("y ~ x", rows, cov_type="CR3", cov_kwds={"groups": "k"})
     assert "only 4 labeled clusters" in notes(
         "y ~ x", rows, cov_type="cluster", cov_kwds={"groups": "k"}
     )

@@ -136,8 +136,7 @@ def peers(reps):
         table = with_prediction(name, response)
         for estimand in estimands:
             rng, label = np.random.default_rng(number), f"{name}, {response}"
-            draws = reps // 4 if estimand == "quantile" else reps  # ppi_py's take long
-            cells = compare(estimand, table, terms, rng, f"{label}, {estimand}", draws)
+            cells = compare(estimand, table, terms, rng, f"{label}, {estimand}", reps)
             rows[estimand] += [[label, *row] for row in cells]
     header = ["population", "estimate", "labels only", "ppi_py", "ours", "our squared error"]
     for estimand, table in rows.items():

@@ -20,7 +20,7 @@ IMBALANCE_PVALUE = 1e-3
 LEAST_GAIN = 1.01
 SKEWNESS = 2.0
 LABELS_PER_SQUARED_SKEWNESS = 200
-FEW_CLUSTERS = 20
+FEW_CLUSTERS = {"cluster": 20, "CR3": 10}
 
 
 @dataclass(frozen=True)
@@ -139,8 +139,7 @@ class Findings:
             )
 
     def _few_clusters(self) -> Iterator[str]:
-        if self.report.cov_type == "cluster" and self.estimates.df.min() + 1 < FEW_CLUSTERS:
-            yield (
-                f"With only {self.estimates.df.min() + 1:.0f} labeled clusters this interval may "
-                'be too short. Use fit(cov_type="CR3").'
-            )
+        count, cov_type = self.estimates.df.min() + 1, self.report.cov_type
+        if count < FEW_CLUSTERS.get(cov_type, 0):
+            advice = 'Use fit(cov_type="CR3")' if cov_type == "cluster" else "Label more clusters"
+            yield f"With only {count:.0f} labeled clusters this interval may be too short. {advice}."
