@@ -11,6 +11,7 @@ import numpy as np
 from ssinference.estimation import Array
 
 _WIDEST = 1024
+_FEW_ROWS = 6  # up to this, a product with each row beats the copying in a matrix product
 _UNTHREADED = 200_000  # multiplications in one product
 
 
@@ -31,7 +32,11 @@ def cross_products(left: Array, right: Array) -> Array:
     if not 0 < width < left.shape[1]:
         return np.asarray(np.dot(left, right.T))
     (a, a_rest), (b, b_rest) = _slabs(left, width), _slabs(right, width)
-    return np.asarray((a @ b.transpose(0, 2, 1)).sum(axis=0) + a_rest @ b_rest.T)
+    if len(left) <= _FEW_ROWS and a.strides[2] == a.itemsize:
+        products = (b[:, None] @ a[..., None])[..., 0]
+    else:
+        products = a @ b.transpose(0, 2, 1)
+    return np.asarray(products.sum(axis=0) + a_rest @ b_rest.T)
 
 
 def mix(matrix: Array, wide: Array) -> Array:

@@ -142,4 +142,4 @@ class Findings:
         count, cov_type = self.estimates.df.min() + 1, self.report.cov_type
         if count < FEW_CLUSTERS.get(cov_type, 0):
             advice = 'Use fit(cov_type="CR3")' if cov_type == "cluster" else "Label more clusters"
-            yield f"With only {count:.0f} labeled clusters this interval may be too short. {advice}."
+            yield f"With only {count:.0f} labeled clusters this interval may be short. {advice}."
