@@ -103,6 +103,7 @@ def test_array_options_take_a_value_a_row(rows, tables):
         (([1, 2, 4], [1, 2, 3], [[1, 2]]), {}, "exog has 1 columns and exog_unlabeled has 2"),
         ((pd.Series([1, 2, 4]), pd.Series([1, 2, 3], [2, 1, 0])), {}, "indices"),
         (([1, 2, 4], [1, 2, 3], [4]), {"weights": [1, 1, 1]}, r"each of the 3 \+ 1 rows"),
+        (([1, 2, 4], [1, 2, 3]), {"weights": pd.Series([1, 2, 3], [2, 1, 0])}, "index of weights"),
         (([1, 2, 4], np.zeros((3, 1, 1))), {}, "one or two dimensions"),
     ],
 )

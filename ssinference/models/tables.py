@@ -114,17 +114,15 @@ class Tables:
         hashes = b"".join(pd.util.hash_array(np.asarray(part)).tobytes() for part in parts)
         return tables, name, (name, hashlib.sha256(hashes).digest())
 
-    def gather(
+    def _read(
         self,
         labeled: Labeled,
-        plans: list[Plan],
+        groups: Any,
         column: str | None,
         clusters: Coded | None,
         threads: bool,
-    ) -> Gathered:
-        """Read every unlabeled row once."""
+    ) -> Totals:
         options, totals = self.options, Totals()
-        groups = {plan.key: (plan.stack, plan.coordinates()) for plan in plans}
         passes = (
             [(self.labeled, labeled.labels)] if labeled.other_rows and not options.ideal else []
         )
@@ -150,6 +148,20 @@ class Tables:
                 progress=options.progress,
             )
             totals = totals if read is None else totals.merge(read)
+        return totals
+
+    def gather(
+        self,
+        labeled: Labeled,
+        plans: list[Plan],
+        column: str | None,
+        clusters: Coded | None,
+        threads: bool,
+    ) -> Gathered:
+        """Read every unlabeled row once, and join the sums to each group's labeled rows."""
+        options = self.options
+        groups = {plan.key: (plan.stack, plan.coordinates()) for plan in plans}
+        totals = self._read(labeled, groups, column, clusters, threads)
         sums = [totals.sums.get(plan.key) or Sums.empty(len(plan.shift)) for plan in plans]
         codes = None
         other_codes: Sequence[Array | None] = [None] * len(plans)
@@ -231,7 +243,9 @@ def split_by_table(values: Any, frames: list[pd.DataFrame], name: str) -> list[A
             "rows: one array with the labeled table's rows first, or a tuple of an array a table."
         )
     for part, frame in zip(parts, frames, strict=True):
-        labels = not isinstance(frame.index, pd.RangeIndex) or frame.index.start != 0
-        if isinstance(part, pd.Series) and labels and not part.index.equals(frame.index):
+        if not isinstance(part, pd.Series) or part.index.equals(frame.index):
+            continue
+        # A frame made from arrays has no index to match, unless the Series holds its very rows.
+        if not frame.index.equals(pd.RangeIndex(len(frame))) or part.index.isin(frame.index).all():
             raise DataError(f"The index of {name} differs from its table's. Align them first.")
     return [pd.Series(part).array for part in parts]
