@@ -155,7 +155,7 @@ class Schema:
 
     def with_fills(self, labeled: Rows, names: Iterable[str], discrete: Collection[str]) -> Schema:
         """Learn a value for each named column's gaps: its mean, or its commonest level."""
-        fills, flagged = {}, []
+        fills, flagged = dict[str, Any](), []
         for name in names:
             column = labeled.columns[name]
             absent = gaps(column)

@@ -52,7 +52,7 @@ class Stack:
             with np.errstate(all="ignore"):
                 part.write(rows, out[:start], out[start:stop], events)
             for event, count in events.items():
-                tally[(*event, index)] += count
+                tally[event + (index,)] += count
             start = stop
 
     def matrix(self, rows: Rows, tally: Tally | None = None) -> Array:

@@ -87,7 +87,7 @@ class Plan:
     def predictor(self, working: Working) -> Predictor:
         target, weights = working.target, self.fit_weights[working.target.rows]
         slopes = slopes_on_features(target, working.fit, len(self.shift))
-        level = (
+        level: Array = (
             average(target.responses, weights)
             - average(self.features[target.rows], weights) @ slopes
         )
