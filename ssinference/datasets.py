@@ -7,7 +7,6 @@ readings, inferred by simulation, that do give the tables; ``as_printed=True`` f
 
 from __future__ import annotations
 
-import numbers
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -16,7 +15,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ssinference.errors import DataError
+from ssinference.errors import DataError, whole_number
 
 __all__ = ["Sample", "gaussian_quadratic", "heavy_tailed", "poisson_counts"]
 
@@ -230,15 +229,11 @@ def _streams(name: str, seed: _Seed) -> list[np.random.Generator]:
 
 
 def _sizes(nobs: Any, nobs_unlabeled: Any, n_covariates: Any) -> tuple[int, int, int]:
-    for name, value, least in (
-        ("nobs", nobs, 1),
-        ("nobs_unlabeled", nobs_unlabeled, 0),
-        ("n_covariates", n_covariates, 1),
-    ):
-        real = isinstance(value, numbers.Real) and not isinstance(value, bool)
-        if not (real and float(value).is_integer() and value >= least):
-            raise DataError(f"{name} must be a whole number, {least} or more; got {value!r}")
-    return int(nobs), int(nobs_unlabeled), int(n_covariates)
+    return (
+        whole_number("nobs", nobs, 1),
+        whole_number("nobs_unlabeled", nobs_unlabeled, 0),
+        whole_number("n_covariates", n_covariates, 1),
+    )
 
 
 def _flag(as_printed: Any) -> bool:

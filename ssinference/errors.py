@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import importlib
+import numbers
 import os
 import sys
 import warnings
 from collections.abc import Iterable
 from types import FrameType, ModuleType
+from typing import Any
 
 _PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
 
@@ -49,3 +51,11 @@ def listing(items: Iterable[object], limit: int = 6) -> str:
 def counted(count: int, noun: str) -> str:
     """Write a count with its noun in the right number."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    """Return a size as an int, so that 1e6 will do, or refuse it."""
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (real and float(value).is_integer() and value >= least):
+        raise DataError(f"{name} must be a whole number, {least} or more; got {value!r}")
+    return int(value)

@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from ssinference.errors import DataError, counted, warn
+from ssinference.errors import DataError, counted, warn, whole_number
 
 __all__ = [
     "BudgetSplit",
@@ -123,7 +123,7 @@ def gaussian_risk(
         If there are unlabeled rows and n is below p + 3, where the risk is not finite.
     """
     n, m = _sizes(nobs, nobs_unlabeled)
-    p = _count("n_covariates", n_covariates, least=0)
+    p = whole_number("n_covariates", n_covariates, least=0)
     residual = _amount("residual_variance", residual_variance)
     explained = _amount("explained_variance", explained_variance)
     if m == 0:
@@ -293,7 +293,7 @@ def split_budget(
     budget = _amount("budget", budget)
     labeled_cost = _amount("labeled_cost", labeled_cost)
     unlabeled_cost = _amount("unlabeled_cost", unlabeled_cost)
-    p = _count("n_covariates", n_covariates, least=0)
+    p = whole_number("n_covariates", n_covariates, least=0)
     residual = _amount("residual_variance", residual_variance)
     explained = _amount("explained_variance", explained_variance)
     if labeled_cost == 0:
@@ -412,16 +412,10 @@ def _matrix(name: str, values: Any) -> _Floats:
 
 
 def _sizes(nobs: int, nobs_unlabeled: float) -> tuple[int, float]:
-    n = _count("nobs", nobs, least=1)
+    n = whole_number("nobs", nobs, least=1)
     if isinstance(nobs_unlabeled, numbers.Real) and nobs_unlabeled == math.inf:
         return n, math.inf
-    return n, _count("nobs_unlabeled", nobs_unlabeled, least=0)
-
-
-def _count(name: str, value: Any, least: int) -> int:
-    if not (_is_finite(value) and value == int(value) and value >= least):
-        raise DataError(f"{name} must be a whole number, {least} or more; got {value!r}")
-    return int(value)
+    return n, whole_number("nobs_unlabeled", nobs_unlabeled, least=0)
 
 
 def _amount(name: str, value: Any) -> float:

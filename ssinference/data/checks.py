@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
+from typing import Any
 
 import pandas as pd
 
@@ -19,9 +19,9 @@ _OBJECT_FAMILIES = {
 _KIND_FAMILIES = {**dict.fromkeys("biuf", "numbers"), "M": "dates", "m": "durations"}
 
 
-def folded(name: str) -> str:
-    """Give the form that names share when they differ only in case or spaces."""
-    return re.sub(r"\s+", "", name).casefold()
+def folded(value: Any) -> Any:
+    """Give the form that names or levels share when they differ only in case or spaces."""
+    return "".join(value.split()).casefold() if isinstance(value, str) else value
 
 
 def positions(names: Sequence[str], columns: Sequence[str], where: str) -> list[int]:

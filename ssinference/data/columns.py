@@ -12,6 +12,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from pandas.api import types as dtypes
 
+from ssinference.data.checks import folded
 from ssinference.errors import DataError, listing, warn
 
 Kind = Literal["number", "boolean", "date", "duration", "levels"]
@@ -89,11 +90,6 @@ def in_order(levels: Iterable[Any]) -> list[Any]:
         return sorted(levels)
     except TypeError:
         return sorted(levels, key=lambda level: (type(level).__name__, str(level)))
-
-
-def folded(text: Any) -> Any:
-    """Strip what a person would not see as a difference: case and spaces."""
-    return "".join(text.split()).casefold() if isinstance(text, str) else text
 
 
 def warn_of_lookalikes(values: Iterable[Any], what: str) -> None:

@@ -13,7 +13,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ssinference.data.columns import Coded, Column, ColumnType, encode, folded, gaps, row_number
+from ssinference.data.checks import folded
+from ssinference.data.columns import Coded, Column, ColumnType, encode, gaps, row_number
 from ssinference.errors import DataError, listing
 
 # Counts of what happened to rows, keyed by an event and its details: ("filled", "age").
@@ -62,8 +63,11 @@ class Rows:
         return f"row {row_number(self.position, row)} of {self.where}"
 
     def grouped(self, names: Sequence[str]) -> Iterator[tuple[tuple[Any, ...], NDArray[Any]]]:
-        """Yield each combination of the named keys with the positions of its rows, in order."""
+        """Yield each combination of the named keys with its rows; no keys give one group."""
         if not self.size:
+            return
+        if not names:
+            yield (), np.arange(self.size)
             return
         keys = [self.keys[name] for name in names]
         combined = keys[0].codes

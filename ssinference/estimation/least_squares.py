@@ -144,8 +144,7 @@ class LeastSquares:
         self, regressors: Regressors, responses: Array, weights: Array, resample: bool = False
     ) -> None:
         self.regressors, root = regressors, regressors.root[:, None]
-        self.means = average(responses, weights)
-        centred = responses - self.means
+        centred = responses - average(responses, weights)
         reduced = cross_products(regressors.hat.basis.T, (centred * root).T)
         if regressors.rank == 1:  # the mean is the whole fit
             fitted = np.zeros_like(reduced)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ssinference.data.columns import folded
+from ssinference.data.checks import folded
 from ssinference.data.rows import Tally
 from ssinference.design.features import Covariates, Stack
 from ssinference.design.formula import caller_scope, columns_of

@@ -138,7 +138,7 @@ class Model:
     def _groups(self, clusters: Coded | None) -> Iterator[Group]:
         labeled, by = self._labeled, self._options.by_columns
         rows = labeled.rows
-        for key, members in rows.grouped(by) if by else [((), np.arange(rows.size))]:
+        for key, members in rows.grouped(by):
             yield Group(
                 key,
                 members,

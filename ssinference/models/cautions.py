@@ -1,4 +1,4 @@
-"""What the data made us do, in words: each line is both a warning and a note in the summary."""
+"""What the data made us do, in words, for warnings and for the summary's notes."""
 
 from __future__ import annotations
 

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from ssinference.data.base import stacked
+from ssinference.data.checks import folded
 from ssinference.data.columns import (
     Coded,
     encode,
-    folded,
     has_value,
     learn_levels,
     learn_type,

@@ -32,7 +32,7 @@ class Component:
     working: Working
     solution: Solution
     response: int
-    own_features: bool  # False where the core's features are mixtures of the plan's
+    solved_on: Sample  # `sample`, or one whose features are mixtures of its own
 
     def contributions(self) -> dict[int, float]:
         """Return how far each feature moves the reported estimate."""
@@ -45,8 +45,9 @@ class Component:
 
     def feature(self, column: int, of_term: bool = False) -> str:
         """Name a feature, or the term that it comes from."""
-        stack = self.plan.stack
-        return (stack.terms if of_term else stack.names)[column] if self.own_features else "control"
+        if self.solved_on is not self.sample:
+            return "control"
+        return (self.plan.stack.terms if of_term else self.plan.stack.names)[column]
 
 
 @dataclass(frozen=True)
@@ -82,7 +83,7 @@ class Evidence:
                 plan.regressions[solution.target.arm],
                 solution,
                 response,
-                group.sample is sample,
+                group.sample,
             )
             for plan, sample, group in zip(self.plans, self.samples, self.groups, strict=True)
             for solution in group.solutions
@@ -100,10 +101,9 @@ class Evidence:
     def diagnostics(self) -> pd.DataFrame:
         """Tabulate how each column moves each estimate."""
         keys, rows = [], []
-        group_of = {id(s): group for group in self.groups for s in group.solutions}
         for index, name in enumerate(self.names):
             for part in self.components(index):
-                solution, sample = part.solution, group_of[id(part.solution)].sample
+                solution, sample = part.solution, part.solved_on
                 means = sample.labeled_mean(solution.target.rows) + sample.shift
                 fit = ", ".join(map(str, self.label(part.plan, part.working, part.response)))
                 for column, contribution in part.contributions().items():
@@ -161,8 +161,7 @@ class Evidence:
         rows = schema.complete(schema.convert(frame, source.name, 0), tally)
         plans, arms = {plan.key: plan for plan in self.plans}, self.plans[0].regressions
         out = np.full((len(frame), len(arms) * len(self.responses)), np.nan)
-        everyone = [((), np.arange(rows.size))] if rows.size else []
-        for key, members in rows.grouped(list(schema.keys)) if schema.keys else everyone:
+        for key, members in rows.grouped(list(schema.keys)):
             if key not in plans:
                 raise DataError(f"The group {listing(key)} in {source.name} has no regression.")
             plan, part = plans[key], rows.take(members)
