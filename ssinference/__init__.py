@@ -13,13 +13,13 @@ from ssinference.errors import DataError, DataWarning
 
 if TYPE_CHECKING:
     from ssinference import datasets, risk
-    from ssinference.data.files import read_table, scan_table
     from ssinference.models.ate import SSATE
     from ssinference.models.mean import SSMean
     from ssinference.models.quantile import SSQuantile
     from ssinference.models.regression import SSGLM, SSOLS
     from ssinference.results.comparison import summary_col
     from ssinference.results.results import SSResults, load
+    from ssinference.tables.files import read_table, scan_table
 
 __version__ = "0.1.0"
 __all__ = [
@@ -48,8 +48,8 @@ _HOMES = {
     "SSQuantile": "models.quantile",
     "SSResults": "results.results",
     "load": "results.results",
-    "read_table": "data.files",
-    "scan_table": "data.files",
+    "read_table": "tables.files",
+    "scan_table": "tables.files",
     "summary_col": "results.comparison",
 }
 

@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from ssinference import SSATE, SSOLS, SSMean, SSQuantile
+
 LABELED = 120
 
 
@@ -40,3 +42,12 @@ def same(first, second, rtol=1e-9):
     close(first.params, second.params, rtol)
     scale = np.outer(second.bse, second.bse)
     close(first.cov_params() / scale, second.cov_params() / scale, rtol, atol=rtol)
+
+
+def every_model(tables):
+    yield SSMean.from_formula("y + y2 ~ x + bs(z, 4)", *tables, by="t").fit()
+    yield SSMean.from_formula("y ~ 1", tables[0]).fit()
+    yield SSMean.from_formula("y ~ x", tables[0], population_means={"x": 0}).fit().total(5)
+    yield SSATE.from_formula("y ~ x + g", *tables, treatment="t").fit()
+    yield SSOLS.from_formula("y ~ x", *tables, auxiliary="pred").fit()
+    yield SSQuantile.from_formula("y ~ pred", *tables, q=[0.3, 0.5]).fit()

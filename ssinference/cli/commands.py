@@ -10,10 +10,10 @@ from typing import Any
 
 import ssinference
 from ssinference.cli.output import render
-from ssinference.data.files import scan_table
 from ssinference.errors import DataError, import_extra
 from ssinference.models.options import Options
 from ssinference.results.results import SSResults
+from ssinference.tables.files import scan_table
 
 _MODELS = {
     "mean": "SSMean",

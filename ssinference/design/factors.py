@@ -14,11 +14,11 @@ from numpy.typing import NDArray
 from patsy.categorical import _CategoricalBox
 from patsy.contrasts import code_contrast_matrix
 
-from ssinference.data.columns import Coded, Column, ColumnType, encode, in_order
-from ssinference.data.rows import Rows, Tally
 from ssinference.design.formula import Expression, refuse_boolean_sum
 from ssinference.design.portable import Portable
 from ssinference.errors import DataError, listing
+from ssinference.tables.columns import Coded, Column, ColumnType, encode, in_order
+from ssinference.tables.rows import Rows, Tally
 
 _NAMED_NEW_LEVELS = 20  # a chunk names this many; the rest are only counted
 

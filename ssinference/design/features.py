@@ -9,8 +9,6 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ssinference.data.columns import ColumnType
-from ssinference.data.rows import Rows, Tally
 from ssinference.design.factors import learn_number
 from ssinference.design.formula import Expression, Terms, columns_of
 from ssinference.design.learner import CrossFit, Learner
@@ -19,6 +17,8 @@ from ssinference.design.series import Series
 from ssinference.errors import DataError, counted
 from ssinference.estimation import Array
 from ssinference.estimation.least_squares import leave_one_out_errors
+from ssinference.tables.columns import ColumnType
+from ssinference.tables.rows import Rows, Tally
 
 
 class Part(Protocol):

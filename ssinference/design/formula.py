@@ -6,7 +6,7 @@ import ast
 import builtins
 import numbers
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from types import ModuleType
 from typing import Any
@@ -17,11 +17,11 @@ import patsy
 import patsy.builtins
 from patsy.parse_formula import parse_formula
 
-from ssinference.data.columns import as_term
-from ssinference.data.rows import suggestion
 from ssinference.design.portable import Portable
 from ssinference.design.splines import bs
 from ssinference.errors import DataError, warn
+from ssinference.tables.columns import as_term
+from ssinference.tables.rows import suggestion
 
 PATSY_NAMES = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__} | {"bs": bs}
 _DEFAULT_NAMES = PATSY_NAMES | {"np": np, "pd": pd}
@@ -107,8 +107,8 @@ class Parser:
         self.columns, self.table, self.scope = columns, table, scope
         self._present = set(columns)
 
-    def formula(self, text: str) -> Formula:
-        """Parse `responses ~ terms`."""
+    def formula(self, text: str, reserved: Collection[str] = ()) -> Formula:
+        """Parse `responses ~ terms`. `reserved` names the columns that options use."""
         description = self._describe(text)
         if not description.lhs_termlist or any(
             len(term.factors) != 1 for term in description.lhs_termlist

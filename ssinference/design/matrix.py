@@ -11,11 +11,11 @@ import numpy as np
 import patsy
 from numpy.typing import NDArray
 
-from ssinference.data.columns import ColumnType
-from ssinference.data.rows import Rows, Tally
 from ssinference.design.factors import LevelFactor, NumericFactor, learn_factor
 from ssinference.design.formula import Terms
 from ssinference.errors import DataError
+from ssinference.tables.columns import ColumnType
+from ssinference.tables.rows import Rows, Tally
 
 MAX_COLUMNS = 2_000  # that a formula may add to the columns it names
 MAX_CELLS = 250_000_000  # in the labeled design matrix: 2 GB

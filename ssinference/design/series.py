@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ssinference.data.rows import Rows
+from ssinference.tables.rows import Rows
 
 _RANK_KNOTS = 256
 

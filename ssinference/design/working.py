@@ -16,13 +16,13 @@ from statsmodels.regression.linear_model import (
     RegressionResultsWrapper,
 )
 
-from ssinference.data.rows import Tally
 from ssinference.design.features import Stack
 from ssinference.estimation import Array
 from ssinference.estimation.core import Target, regress, slopes_on_features
 from ssinference.estimation.least_squares import LeastSquares, average
 from ssinference.estimation.products import mix
 from ssinference.estimation.sums import Coordinates
+from ssinference.tables.rows import Tally
 
 
 @dataclass

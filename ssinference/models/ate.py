@@ -6,8 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from ssinference.data.checks import folded
-from ssinference.data.rows import Tally
 from ssinference.design.features import Covariates, Stack
 from ssinference.design.formula import caller_scope, columns_of
 from ssinference.design.matrix import Design
@@ -22,6 +20,8 @@ from ssinference.results.estimates import Estimates
 from ssinference.results.evidence import Evidence
 from ssinference.results.report import Report
 from ssinference.results.results import SSResults
+from ssinference.tables.checks import folded
+from ssinference.tables.rows import Tally
 
 
 class SSATE(Model):

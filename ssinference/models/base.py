@@ -8,8 +8,6 @@ from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
-from ssinference.data.columns import Coded
-from ssinference.data.rows import Rows, flag_name
 from ssinference.design.features import Covariates, Recipe, Stack
 from ssinference.design.formula import Expression, Formula, Parser, Terms
 from ssinference.design.working import Plan, Working
@@ -28,6 +26,8 @@ from ssinference.results.estimates import Estimates
 from ssinference.results.evidence import Evidence
 from ssinference.results.report import Report
 from ssinference.results.results import SSResults
+from ssinference.tables.columns import Coded
+from ssinference.tables.rows import Rows, flag_name
 
 ModelT = TypeVar("ModelT", bound="Model")
 

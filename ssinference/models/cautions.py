@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from ssinference.data.rows import Schema, Tally
 from ssinference.design.working import Plan, Working
 from ssinference.errors import counted, listing
 from ssinference.estimation.core import Solved, truncated
 from ssinference.estimation.least_squares import EXACT_FIT
 from ssinference.estimation.sample import Sample
 from ssinference.models.options import Options
+from ssinference.tables.rows import Schema, Tally
 
 
 def lost_rows(labeled: Tally, others: Tally, role: str, schema: Schema) -> Iterator[str]:

@@ -10,9 +10,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssinference.data.base import stacked
-from ssinference.data.checks import folded
-from ssinference.data.columns import (
+from ssinference.design.factors import learn_number
+from ssinference.design.formula import Expression, columns_of
+from ssinference.design.matrix import require_finite
+from ssinference.errors import DataError, listing
+from ssinference.estimation import Array
+from ssinference.models.options import Options
+from ssinference.tables.base import stacked
+from ssinference.tables.checks import folded
+from ssinference.tables.columns import (
     Coded,
     encode,
     has_value,
@@ -20,7 +26,7 @@ from ssinference.data.columns import (
     learn_type,
     warn_of_lookalikes,
 )
-from ssinference.data.rows import (
+from ssinference.tables.rows import (
     Rows,
     Schema,
     Tally,
@@ -28,13 +34,7 @@ from ssinference.data.rows import (
     read_probabilities,
     require_columns,
 )
-from ssinference.data.sources import Block, Source
-from ssinference.design.factors import learn_number
-from ssinference.design.formula import Expression, columns_of
-from ssinference.design.matrix import require_finite
-from ssinference.errors import DataError, listing
-from ssinference.estimation import Array
-from ssinference.models.options import Options
+from ssinference.tables.sources import Block, Source
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from ssinference.data.rows import Rows, Tally
 from ssinference.design.formula import caller_scope
 from ssinference.design.working import Plan, Predictor
 from ssinference.errors import DataError, listing
@@ -21,6 +20,7 @@ from ssinference.models.base import Group, Model, suffix
 from ssinference.models.collect import collect
 from ssinference.models.options import Inference, Options
 from ssinference.results.estimates import Estimates
+from ssinference.tables.rows import Rows, Tally
 
 _NEARBY = 3  # thresholds from which each quantile's variance is judged
 

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from ssinference.data.rows import Rows, Tally
 from ssinference.design.features import Covariates, Stack
 from ssinference.design.formula import Terms, caller_scope, columns_of
 from ssinference.design.matrix import Design
@@ -22,6 +21,7 @@ from ssinference.models.base import Group, Model, suffix
 from ssinference.models.options import Options
 from ssinference.models.requirements import require_rows
 from ssinference.results.estimates import Estimates
+from ssinference.tables.rows import Rows, Tally
 
 _UNLIKE = 20  # times the labeled rows' information, in some direction
 _FAMILIES = {

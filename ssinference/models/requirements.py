@@ -6,10 +6,10 @@ from collections import Counter
 
 import numpy as np
 
-from ssinference.data.columns import Coded
 from ssinference.design.working import Plan, Working
 from ssinference.errors import DataError, counted
 from ssinference.models.options import Options
+from ssinference.tables.columns import Coded
 
 
 def require_rows(count: int, place: str) -> None:

@@ -13,9 +13,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssinference.data.columns import Coded
-from ssinference.data.rows import Schema, Tally
-from ssinference.data.sources import Source, as_source
 from ssinference.design.working import Plan
 from ssinference.errors import DataError, counted, listing
 from ssinference.estimation import Array
@@ -31,6 +28,9 @@ from ssinference.models.unlabeled import (
     as_unlabeled,
     number_clusters,
 )
+from ssinference.tables.columns import Coded
+from ssinference.tables.rows import Schema, Tally
+from ssinference.tables.sources import Source, as_source
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssinference.data.columns import Coded, warn_of_lookalikes
-from ssinference.data.rows import Rows, Schema, Tally
-from ssinference.data.sources import Block
 from ssinference.design.features import Stack
 from ssinference.errors import DataError
 from ssinference.estimation import Array
@@ -20,6 +17,9 @@ from ssinference.estimation.sample import Unlabeled
 from ssinference.estimation.sums import Coordinates, Sums
 from ssinference.models.labeled import Labels
 from ssinference.models.options import describe_group
+from ssinference.tables.columns import Coded, warn_of_lookalikes
+from ssinference.tables.rows import Rows, Schema, Tally
+from ssinference.tables.sources import Block
 
 Key = tuple[Any, ...]
 

@@ -9,8 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssinference.data.rows import Schema, Tally, require_columns
-from ssinference.data.sources import as_source
 from ssinference.design.working import Plan, Working
 from ssinference.errors import DataError, counted, listing, warn
 from ssinference.estimation import Array
@@ -20,6 +18,8 @@ from ssinference.estimation.core import Solution, Solved
 from ssinference.estimation.sample import Sample
 from ssinference.results.derived import Step
 from ssinference.results.estimates import Estimates
+from ssinference.tables.rows import Schema, Tally, require_columns
+from ssinference.tables.sources import as_source
 
 
 @dataclass(frozen=True)

@@ -13,11 +13,11 @@ import dask
 import pandas as pd
 from dask.callbacks import Callback
 
-from ssinference.data.base import Block, Pieces, Source, T, block_rows, sliced
-from ssinference.data.checks import Families, positions
-from ssinference.data.frames import FrameSource
-from ssinference.data.progress import Progress
 from ssinference.errors import DataError
+from ssinference.tables.base import Block, Pieces, Source, T, block_rows, sliced
+from ssinference.tables.checks import Families, positions
+from ssinference.tables.frames import FrameSource
+from ssinference.tables.progress import Progress
 
 _FAN_IN = 8
 # Set on errors of `work`, to tell them from Dask's failures to read a partition.

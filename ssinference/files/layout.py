@@ -8,9 +8,9 @@ import itertools
 import re
 from collections import Counter
 
-from ssinference.data.cells import MISSING, tidied
-from ssinference.data.numerals import looks_numeric
 from ssinference.errors import DataError, listing, warn
+from ssinference.files.cells import MISSING, tidied
+from ssinference.files.numerals import looks_numeric
 
 # A row's line number, counted from 1, and its cells, trimmed.
 Row = tuple[int, list[str]]

@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ssinference.data.checks import folded
-from ssinference.data.columns import Coded, Column, ColumnType, encode, gaps, row_number
 from ssinference.errors import DataError, listing
+from ssinference.tables.checks import folded
+from ssinference.tables.columns import Coded, Column, ColumnType, encode, gaps, row_number
 
 # Counts of what happened to rows, keyed by an event and its details: ("filled", "age").
 Tally = Counter[tuple[Any, ...]]

@@ -8,9 +8,9 @@ from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-from ssinference.data.base import Pieces, Source
-from ssinference.data.checks import positions
 from ssinference.errors import DataError
+from ssinference.tables.base import Pieces, Source
+from ssinference.tables.checks import positions
 
 _WAY_OUT = "Make a new one, or pass something that can be read again: a path or a list of frames."
 

@@ -14,9 +14,9 @@ from typing import TypeVar
 
 import pandas as pd
 
-from ssinference.data.checks import Families, positions
-from ssinference.data.progress import Progress
 from ssinference.errors import DataError, counted
+from ssinference.tables.checks import Families, positions
+from ssinference.tables.progress import Progress
 
 T = TypeVar("T")
 

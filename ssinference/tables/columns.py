@@ -12,8 +12,8 @@ import pandas as pd
 from numpy.typing import NDArray
 from pandas.api import types as dtypes
 
-from ssinference.data.checks import folded
 from ssinference.errors import DataError, listing, warn
+from ssinference.tables.checks import folded
 
 Kind = Literal["number", "boolean", "date", "duration", "levels"]
 

@@ -14,11 +14,11 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
-from ssinference.data.arrow import ParquetFile, column_names, frames, reading
-from ssinference.data.base import Pieces, Source
-from ssinference.data.checks import positions
-from ssinference.data.streams import claim_on, nothing_in
 from ssinference.errors import DataError
+from ssinference.tables.arrow import ParquetFile, column_names, frames, reading
+from ssinference.tables.base import Pieces, Source
+from ssinference.tables.checks import positions
+from ssinference.tables.streams import claim_on, nothing_in
 
 
 class _BatchSource(Source):

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssinference.data.base import Block, Pieces, Source, T, block_rows
-from ssinference.data.checks import positions
 from ssinference.errors import DataError
+from ssinference.tables.base import Block, Pieces, Source, T, block_rows
+from ssinference.tables.checks import positions
 
 # Up to this many cells, copying columns is quicker than making views of them.
 _SMALL_CELLS = 50_000

@@ -7,10 +7,10 @@ from collections.abc import Iterable
 
 import pandas as pd
 
-from ssinference.data.checks import positions
-from ssinference.data.file_source import FileSource, TableScan
-from ssinference.data.options import Options, strings
 from ssinference.errors import DataError
+from ssinference.files.options import Options, strings
+from ssinference.tables.checks import positions
+from ssinference.tables.file_source import FileSource, TableScan
 
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 

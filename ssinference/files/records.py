@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ssinference.data.decoding import not_text
 from ssinference.errors import DataError, counted
+from ssinference.files.decoding import not_text
 
 _QUOTE, _NEWLINE = ord('"'), ord("\n")
 _LONGEST_FIELD = 32 << 20

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssinference.data.checks import positions
-from ssinference.data.options import Options
 from ssinference.errors import DataError, listing, warn
+from ssinference.files.options import Options
+from ssinference.tables.checks import positions
 
 # pandas reads every column of a row, whichever are asked for.
 _CHUNK_CELLS = 2_000_000

@@ -11,15 +11,15 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from ssinference.data.base import EXACT_IN_FLOAT, Pieces, Source
-from ssinference.data.cells import ColumnReader, Hints
-from ssinference.data.checks import folded, positions
-from ssinference.data.delimited import DelimitedFile
-from ssinference.data.excel import ExcelFile
-from ssinference.data.options import Options
-from ssinference.data.paths import file_format, find_files
-from ssinference.data.stata import StataFile
 from ssinference.errors import DataError, import_extra, listing, warn
+from ssinference.files.cells import ColumnReader, Hints
+from ssinference.files.delimited import DelimitedFile
+from ssinference.files.excel import ExcelFile
+from ssinference.files.options import Options
+from ssinference.files.paths import file_format, find_files
+from ssinference.files.stata import StataFile
+from ssinference.tables.base import EXACT_IN_FLOAT, Pieces, Source
+from ssinference.tables.checks import folded, positions
 
 
 @dataclass(frozen=True)
@@ -140,7 +140,7 @@ class FileSource(Source):
         if found.endswith("Excel"):
             return ExcelFile(path, where, self.options, self._readers, old=found != "Excel")
         import_extra("pyarrow", "arrow", f"Reading a {found} file")
-        from ssinference.data.arrow import FeatherFile, ParquetFile
+        from ssinference.tables.arrow import FeatherFile, ParquetFile
 
         return ParquetFile(path, where) if found == "Parquet" else FeatherFile(path, where)
 

@@ -11,15 +11,14 @@ import maketables
 import numpy as np
 import pytest
 import statsmodels.formula.api as smf
-from samples import close, same, split, table
+from samples import close, every_model, same, split, table
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.summary2 import summary_col
-from test_results import every_model
 
 import ssinference
 from ssinference import SSATE, DataError, SSMean, SSQuantile, load
 
-VERSION_1 = Path(__file__).parent / "saved"
+VERSION_1 = Path(__file__).parents[1] / "saved"
 
 
 def test_summary_col_and_maketables_take_results_beside_ols(tables, tmp_path):

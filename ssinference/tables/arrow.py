@@ -12,9 +12,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ssinference.data.base import EXACT_IN_FLOAT
-from ssinference.data.checks import positions
 from ssinference.errors import DataError
+from ssinference.tables.base import EXACT_IN_FLOAT
+from ssinference.tables.checks import positions
 
 # Tiny batches are joined up to this many rows, as each conversion has a fixed cost.
 _FEW_ROWS = 50_000

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssinference.data import dates, numerals
-from ssinference.data.base import EXACT_IN_FLOAT
-from ssinference.data.options import Options
 from ssinference.errors import DataError, warn
+from ssinference.files import dates, numerals
+from ssinference.files.options import Options
+from ssinference.tables.base import EXACT_IN_FLOAT
 
 # Missing in a column of any type.
 MISSING = frozenset(

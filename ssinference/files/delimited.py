@@ -12,15 +12,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssinference.data import layout
-from ssinference.data.base import EXACT_IN_FLOAT
-from ssinference.data.cells import MISSING, ColumnReader, Hints
-from ssinference.data.checks import positions
-from ssinference.data.decoding import not_text, utf8_chunks
-from ssinference.data.numerals import looks_numeric, marks_shown
-from ssinference.data.options import Options
-from ssinference.data.records import Records, check_widths, split_records
 from ssinference.errors import DataError
+from ssinference.files import layout
+from ssinference.files.cells import MISSING, ColumnReader, Hints
+from ssinference.files.decoding import not_text, utf8_chunks
+from ssinference.files.numerals import looks_numeric, marks_shown
+from ssinference.files.options import Options
+from ssinference.files.records import Records, check_widths, split_records
+from ssinference.tables.base import EXACT_IN_FLOAT
+from ssinference.tables.checks import positions
 
 # Before 3.1, pandas' default parser drops the last digits of a float.
 _PANDAS = tuple(int(number) for number in re.findall(r"\d+", pd.__version__)[:2])

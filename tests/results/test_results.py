@@ -5,12 +5,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from samples import LABELED, close, same, split, table
+from samples import LABELED, close, every_model, same, split, table
 from scipy import stats
 from statsmodels.stats.contrast import ContrastResults
 from statsmodels.stats.proportion import proportion_confint
 
-from ssinference import SSATE, SSOLS, DataError, DataWarning, SSMean, SSQuantile
+from ssinference import SSATE, SSOLS, DataError, DataWarning, SSMean
 
 
 @pytest.fixture
@@ -248,15 +248,6 @@ def test_the_summary_fits_80_columns_and_shows_the_numbers(rows, scale, shift):
     expected = [short.params.y, short.bse.y, *short.conf_int().loc["y"]]
     readable = scale in (1e-4, 1, 1e5) or not shift
     close(shown, expected, rtol=0 if readable else 1e-6, atol=0.05 * short.bse.y)
-
-
-def every_model(tables):
-    yield SSMean.from_formula("y + y2 ~ x + bs(z, 4)", *tables, by="t").fit()
-    yield SSMean.from_formula("y ~ 1", tables[0]).fit()
-    yield SSMean.from_formula("y ~ x", tables[0], population_means={"x": 0}).fit().total(5)
-    yield SSATE.from_formula("y ~ x + g", *tables, treatment="t").fit()
-    yield SSOLS.from_formula("y ~ x", *tables, auxiliary="pred").fit()
-    yield SSQuantile.from_formula("y ~ pred", *tables, q=[0.3, 0.5]).fit()
 
 
 def test_every_model_plots_its_intervals_and_diagnostics(tables):

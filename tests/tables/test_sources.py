@@ -15,8 +15,8 @@ import pytest
 from statsmodels.genmod.families import Binomial
 
 from ssinference import SSATE, SSGLM, SSOLS, DataError, SSMean, SSQuantile
-from ssinference.data import progress
-from ssinference.data.sources import as_source
+from ssinference.tables import progress
+from ssinference.tables.sources import as_source
 
 pa = pytest.importorskip("pyarrow")
 pq = pytest.importorskip("pyarrow.parquet")
@@ -295,7 +295,7 @@ def test_progress(folder, kind, capsys, monkeypatch):
 def test_csv_needs_no_optional_library(folder):
     script = (
         "import sys; sys.modules.update(dict.fromkeys(['pyarrow', 'polars', 'dask', 'duckdb']));"
-        "from ssinference.data.sources import as_source;"
+        "from ssinference.tables.sources import as_source;"
         "assert len(as_source(sys.argv[1], 'new').collect()) == 240"
     )
     subprocess.run([sys.executable, "-c", script, folder / "all.csv"], check=True)

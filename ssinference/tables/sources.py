@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssinference.data.base import Block, Source
-from ssinference.data.frames import FrameSource
-from ssinference.data.streams import ChunkSource
 from ssinference.errors import DataError, import_extra
+from ssinference.tables.base import Block, Source
+from ssinference.tables.frames import FrameSource
+from ssinference.tables.streams import ChunkSource
 
 __all__ = ["Block", "Source", "as_source"]
 
@@ -41,14 +41,14 @@ def _open_table(table: Any, label: str) -> Source:
         return table
     if isinstance(table, np.ndarray) and table.dtype.names:
         return FrameSource(table, label)
-    if _is_path(table) or _is_a(table, "ssinference.data.file_source", "TableScan"):
-        from ssinference.data.file_source import FileSource, TableScan
-        from ssinference.data.files import scan_table
+    if _is_path(table) or _is_a(table, "ssinference.tables.file_source", "TableScan"):
+        from ssinference.tables.file_source import FileSource, TableScan
+        from ssinference.tables.files import scan_table
 
         bare = not isinstance(table, TableScan)
         return FileSource(scan_table(table) if bare else table, label, bare)
     if _is_a(table, "dask.dataframe", "DataFrame", "Series"):
-        from ssinference.data.partitions import DaskSource
+        from ssinference.tables.partitions import DaskSource
 
         return DaskSource(table, label)
     if _is_a(table, "polars", "Series"):
@@ -81,6 +81,6 @@ def _is_a(table: Any, module: str, *classes: str) -> bool:
 
 def _through_arrow(reader: str, table: Any, label: str) -> Source:
     import_extra("pyarrow", "arrow", f"Reading a {type(table).__name__}")
-    from ssinference.data import arrow_sources
+    from ssinference.tables import arrow_sources
 
     return getattr(arrow_sources, reader)(table, label)

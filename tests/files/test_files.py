@@ -15,8 +15,8 @@ import pandas as pd
 import pytest
 
 from ssinference import DataError, DataWarning, read_table, scan_table
-from ssinference.data import decoding, stata
-from ssinference.data.sources import as_source
+from ssinference.files import decoding, stata
+from ssinference.tables.sources import as_source
 
 CLEAN = "y,x,town\n1234.5,1,Zürich\n-0.25,2,Genève\n,3,Zürich\n"
 EXPECTED = {"y": [1234.5, -0.25, None], "x": [1, 2, 3], "town": ["Zürich", "Genève", "Zürich"]}

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssinference.data import layout
-from ssinference.data.cells import ColumnReader, Hints
-from ssinference.data.checks import positions
-from ssinference.data.numerals import STORED
-from ssinference.data.options import Options
 from ssinference.errors import DataError, import_extra, listing
+from ssinference.files import layout
+from ssinference.files.cells import ColumnReader, Hints
+from ssinference.files.numerals import STORED
+from ssinference.files.options import Options
+from ssinference.tables.checks import positions
 
 
 class ExcelFile:

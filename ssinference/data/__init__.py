@@ -1,1 +1,0 @@
-"""Any table or file to clean chunks. Knows no formula."""

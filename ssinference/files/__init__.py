@@ -1,0 +1,1 @@
+"""Paths and bytes to tables: delimited text, spreadsheets and statistical packages."""

@@ -1,0 +1,1 @@
+"""Frames, Arrow, DuckDB, Dask and streams to typed chunks. Knows no formula."""
