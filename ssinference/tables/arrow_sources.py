@@ -69,6 +69,11 @@ class DatasetSource(_BatchSource):
 
     uniform = False
 
+    @property
+    def paths(self) -> tuple[str, ...]:
+        local = getattr(getattr(self.table, "filesystem", None), "type_name", "") == "local"
+        return tuple(map(os.path.realpath, self.table.files)) if local else ()
+
     def batches(self, columns: list[str], rows: int) -> Iterable[Any]:
         return self.table.to_batches(
             columns=columns, batch_size=rows, batch_readahead=1, fragment_readahead=1

@@ -63,6 +63,11 @@ class Source:
         """Give the number of rows, if it is known without reading them."""
         return self._rows_read
 
+    @property
+    def paths(self) -> tuple[str, ...]:
+        """The real paths of the files that are read. An iterator's are known as it gives them."""
+        return ()
+
     @cached_property
     def columns(self) -> list[str]:
         return self.read_names()

@@ -60,6 +60,10 @@ class FileSource(Source):
         self._first: tuple[tuple[int, int], _File] | None = None
         self.factors: set[str] = set()
 
+    @property
+    def paths(self) -> tuple[str, ...]:
+        return tuple(map(os.path.realpath, self._files.values()))
+
     def read_names(self) -> list[str]:
         with self._advising():
             names = self._names(self._open(next(iter(self._files))))

@@ -73,6 +73,15 @@ class ChunkSource(Source):
         self.one_shot = isinstance(chunks, Iterator)
         self._claim = claim_on(chunks) if self.one_shot else Claim(0)
         self._opened: Iterator[Any] | None = None
+        self._paths: dict[int, tuple[str, ...]] = {}
+
+    @property
+    def paths(self) -> tuple[str, ...]:
+        if isinstance(self._chunks, list | tuple):
+            for number, chunk in enumerate(self._chunks, 1):
+                if number not in self._paths:
+                    self._open(chunk, number)
+        return tuple(itertools.chain.from_iterable(self._paths.values()))
 
     def read_names(self) -> list[str]:
         if self._claim.started:
@@ -112,7 +121,9 @@ class ChunkSource(Source):
                 f"Cannot use {where}: it is a {type(chunk).__name__}, and each item of a list or "
                 "iterator must be a table. Put rows in a pandas DataFrame first."
             )
-        return self._open_table(chunk, where)
+        source = self._open_table(chunk, where)
+        self._paths[number] = source.paths
+        return source
 
     def _take(self, iterator: Iterator[Any], number: int) -> list[Any]:
         try:
