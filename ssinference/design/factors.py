@@ -1,175 +1,23 @@
-"""Factors: an expression with what it learned from the labeled rows, ready for any chunk."""
+"""The numeric and categorical factors of a formula, learned from the labeled rows."""
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Mapping
-from types import CodeType
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy
 from numpy.typing import NDArray
-from patsy.categorical import _CategoricalBox
-from patsy.contrasts import code_contrast_matrix
 
-from ssinference.design.formula import Expression, refuse_boolean_sum
-from ssinference.design.portable import Portable
+from ssinference.design.evaluator import Evaluator
+from ssinference.design.formula import Expression
+from ssinference.design.patsy_adapter import as_categorical, contrast_matrix
 from ssinference.errors import DataError, listing
-from ssinference.tables.columns import Coded, Column, ColumnType, encode, in_order
+from ssinference.tables.columns import Coded, ColumnType, encode, in_order
 from ssinference.tables.rows import Rows, Tally
 
 _NAMED_NEW_LEVELS = 20  # a chunk names this many; the rest are only counted
-
-
-class Evaluator:
-    """Runs an expression's code on rows, with patsy's transforms taught by the labeled rows."""
-
-    def __init__(self, expression: Expression, types: Mapping[str, ColumnType], rows: Rows) -> None:
-        self.expression, self.code, self.scope = expression, expression.code, expression.scope
-        self.types = {
-            name: types.get(name, ColumnType(name, "number")) for name in expression.columns
-        }
-        if "+" in self.code and expression.column is None:
-            refuse_boolean_sum(self.code, [n for n, t in self.types.items() if t.kind == "boolean"])
-        if any(hasattr(v.value, "__patsy_stateful_transform__") for v in self.scope.values()):
-            self._memorize(rows)
-        if not expression.row_wise:
-            self._require_row_wise(rows)
-
-    def _memorize(self, rows: Rows) -> None:
-        factor, state = patsy.EvalFactor(self.code), dict[str, Any]()
-        names = {name: held.value for name, held in self.scope.items()}
-        data = self._data(rows)
-        try:
-            with np.errstate(all="ignore"):
-                for number in range(
-                    factor.memorize_passes_needed(state, patsy.EvalEnvironment([names]))
-                ):
-                    factor.memorize_chunk(state, number, data)
-                    factor.memorize_finish(state, number)
-        except Exception as error:
-            raise self._failure(error.__cause__ or error, rows) from error
-        self.code = state["eval_code"]
-        self.scope = self.scope | {
-            name: Portable(self.expression.code, transform)
-            for name, transform in state["transforms"].items()
-        }
-
-    def _data(self, rows: Rows) -> dict[str, Any]:
-        return {
-            name: _as_argument(rows.columns[name], type_, self.expression)
-            for name, type_ in self.types.items()
-        }
-
-    def _failure(self, error: BaseException, rows: Rows) -> DataError:
-        cause = str(error) if isinstance(error, DataError) else f"{type(error).__name__}: {error}"
-        text = [name for name, type_ in self.types.items() if type_.is_text]
-        hint = f" Note that {listing(text)} holds text." if text else ""
-        return DataError(
-            f"The term {self.expression.code!r} fails on {rows.where}: {cause.rstrip('.')}.{hint}"
-        )
-
-    def run(self, rows: Rows) -> Any:
-        """Return whatever the code gives, C()'s wrapper included."""
-        data = self._data(rows)
-        if self.expression.column is not None and not self.expression.categorical:
-            return data[self.expression.column]
-        names = {name: held.value for name, held in self.scope.items()} | data
-        try:
-            with np.errstate(all="ignore"):
-                return eval(_compiled(self.code), names)
-        except Exception as error:
-            raise self._failure(error, rows) from error
-
-    def values(self, rows: Rows) -> Any:
-        """Return one value, or one row of values, for each row."""
-        value = self.run(rows)
-        value = value.data if isinstance(value, _CategoricalBox) else value
-        if not isinstance(value, pd.Series | pd.Categorical):
-            value = np.asarray(value)
-        if value.ndim not in (1, 2) or len(value) != rows.size:
-            raise self._not_row_wise("does not give one value a row")
-        return (
-            _as_days(value)
-            if value.dtype.kind in "Mm" and not self.expression.categorical
-            else value
-        )
-
-    def _not_row_wise(self, symptom: str) -> DataError:
-        return DataError(
-            f"The term {self.expression.code!r} {symptom}, so it is not a function of its own row "
-            "and would cancel or bias the adjustment. Use center(), standardize() or bs(), which "
-            "learn from the labeled rows, or put the values in a column of each table."
-        )
-
-    def _require_row_wise(self, rows: Rows) -> None:
-        """Check that rows keep their values when the rows around them change."""
-        whole = np.asarray(self.values(rows))
-        everyone = np.arange(rows.size)
-        probes = [everyone[::-2], everyone[: rows.size // 2 + 1]]
-        # A lone row shows up statistics, such as a median, that large subsets may share.
-        lone = {0, rows.size - 1}
-        for column in (whole.reshape(rows.size, -1)[:, 0], *map(rows.columns.get, self.types)):
-            order = column.codes if isinstance(column, Coded) else np.asarray(column)
-            order = pd.factorize(order)[0] if order.dtype.kind not in "fiuMm" else order
-            lone |= {int(order.argmin()), int(order.argmax())}
-        for probe in probes + [np.array([row, row]) for row in sorted(lone)]:
-            try:
-                part = np.asarray(self.values(rows.take(probe)))
-            except DataError as error:
-                raise self._not_row_wise("cannot be computed on a part of the rows") from error
-            if not _agree(whole, probe, part):
-                raise self._not_row_wise("changes with the other rows")
-
-
-def _agree(whole: NDArray[Any], probe: NDArray[Any], part: NDArray[Any]) -> bool:
-    expected = whole[probe]
-    if expected.shape != part.shape:
-        return False
-    if whole.dtype.kind == "f" and part.dtype.kind in "fiu":
-        finite = whole[np.isfinite(whole)]
-        # Matrix products round differently on different numbers of rows.
-        rounding = 100 * np.finfo(whole.dtype).eps * np.abs(finite).max(initial=0)
-        return bool(np.allclose(part, expected, rtol=0, atol=rounding, equal_nan=True))
-    present = ~pd.isna(expected)
-    same_gaps = (present == ~pd.isna(part)).all()
-    return bool(same_gaps and (expected[present].astype(object) == part[present]).all())
-
-
-@functools.lru_cache(maxsize=512)
-def _compiled(code: str) -> CodeType:
-    return compile(code.strip(), "<formula>", "eval")
-
-
-def _as_days(times: Any) -> NDArray[Any]:
-    if getattr(times.dtype, "tz", None) is not None:
-        times = times.dt.tz_convert(None)
-    times = np.asarray(times)
-    elapsed = times - np.datetime64(0, "D") if times.dtype.kind == "M" else times
-    return np.asarray(elapsed / np.timedelta64(1, "D"))
-
-
-def _as_argument(column: Column, type_: ColumnType, expression: Expression) -> Any:
-    """Hand a column to a formula's code: as a Series, unless plain arithmetic needs none."""
-    if isinstance(column, Coded):
-        if type_.categories is None:
-            return pd.Series(pd.Index(column.values).take(column.codes))
-        declared = type_.categories.categories.tolist()
-        categories = list(dict.fromkeys([*declared, *column.values]))
-        codes = pd.Index(categories).get_indexer(column.values)[column.codes]
-        return pd.Series(pd.Categorical.from_codes(codes, categories, type_.categories.ordered))
-    if type_.kind == "boolean":
-        column = column.astype(bool)
-    elif type_.kind != "number":
-        if expression.typed:
-            times = pd.Series(column)
-            zone = type_.timezone
-            return times if zone is None else times.dt.tz_localize("UTC").dt.tz_convert(zone)
-        column = _as_days(column)
-    # A copy, because the caller's function may write to its argument.
-    return column if expression.row_wise else pd.Series(column, copy=True)
 
 
 def _is_numeric(values: Any) -> bool:
@@ -203,28 +51,29 @@ class LevelFactor:
 
     def __init__(self, evaluator: Evaluator, rows: Rows) -> None:
         self.evaluator, self.name = evaluator, evaluator.expression.code
-        box = evaluator.run(rows)
-        boxed = isinstance(box, _CategoricalBox)
-        coded, data = self._encode(rows), box.data if boxed else box
+        value = evaluator.run(rows)
+        marked = as_categorical(value)
+        coded, data = self._encode(rows), value if marked is None else marked.data
         has_order = isinstance(getattr(data, "dtype", None), pd.CategoricalDtype)
         seen = coded.used() if has_order else in_order(coded.used())
         if all(type_.whole for type_ in evaluator.types.values()):
             seen = [int(v) if isinstance(v, float) and v.is_integer() else v for v in seen]
         present = set(seen)
         declared = data.dtype.categories.tolist() if has_order else coded.values
-        if boxed and box.levels is not None:
-            declared = list(box.levels)
+        if marked is not None and marked.levels is not None:
+            declared = list(marked.levels)
             if not present <= set(declared):
                 strays = listing(level for level in seen if level not in declared)
                 raise DataError(f"The term {self.name!r} meets {strays}, not among its levels=.")
             seen = [level for level in declared if level in present]
         # Levels without labels stay only if the contrast refers to them.
-        self.levels = seen if not boxed or _can_code(seen, box.contrast) else declared
+        self.levels = seen if marked is None or _can_code(seen, marked.contrast) else declared
         self.positions = {v: position for position, v in enumerate(self.levels) if v in present}
 
     def contrast(self, rows: Rows) -> Any:
         """Return the coding that the formula asks for, which is not kept: it does not pickle."""
-        return getattr(self.evaluator.run(rows.take(slice(0, 2))), "contrast", None)
+        marked = as_categorical(self.evaluator.run(rows.take(slice(0, 2))))
+        return None if marked is None else marked.contrast
 
     def _encode(self, rows: Rows) -> Coded:
         column = rows.columns.get(self.evaluator.expression.column or "")
@@ -259,22 +108,22 @@ def _can_code(levels: list[Any], contrast: Any) -> bool:
     if contrast is None or len(levels) > 1000:  # too large to try; the size limit comes later
         return True
     try:
-        coding = code_contrast_matrix(False, levels, contrast, default=patsy.Treatment)
+        coding = contrast_matrix(contrast, levels)
     except (patsy.PatsyError, ValueError):
         return False
-    return len(coding.matrix) == len(levels)
+    return len(coding) == len(levels)
 
 
 def learn_factor(
     expression: Expression, types: Mapping[str, ColumnType], rows: Rows
 ) -> NumericFactor | LevelFactor:
-    """Teach an expression its state, and see whether it is numeric or categorical."""
+    """Learn a factor from the labeled rows, which also show whether it is categorical."""
     evaluator = Evaluator(expression, types, rows)
     if expression.column and not expression.categorical:
         numeric = evaluator.types[expression.column].kind not in ("levels", "boolean")
         return NumericFactor(evaluator, 1) if numeric else LevelFactor(evaluator, rows)
     sample = rows.take(slice(0, 2)) if expression.row_wise else rows
-    if isinstance(evaluator.run(sample), _CategoricalBox):
+    if as_categorical(evaluator.run(sample)) is not None:
         return LevelFactor(evaluator, rows)
     values = evaluator.values(sample)
     if _is_numeric(values) or values.ndim == 2:

@@ -1,4 +1,4 @@
-"""Parsing: which columns and which of the caller's names each part of a formula uses."""
+"""Parsing a formula into terms, and finding the columns and other names that each one uses."""
 
 from __future__ import annotations
 
@@ -6,8 +6,10 @@ import ast
 import builtins
 import numbers
 import re
-from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from tokenize import TokenError
 from types import ModuleType
 from typing import Any
 
@@ -15,15 +17,19 @@ import numpy as np
 import pandas as pd
 import patsy
 import patsy.builtins
-from patsy.parse_formula import parse_formula
 
+from ssinference.design import operators, transforms
+from ssinference.design.patsy_adapter import Node, describe, syntax_tree
+from ssinference.design.pitfalls import advice_on_name, advice_on_syntax
+from ssinference.design.polynomials import poly
 from ssinference.design.portable import Portable
 from ssinference.design.splines import bs
-from ssinference.errors import DataError, warn
+from ssinference.errors import DataError
 from ssinference.tables.columns import as_term
 from ssinference.tables.rows import suggestion
 
-PATSY_NAMES = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__} | {"bs": bs}
+PATSY_NAMES = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
+PATSY_NAMES |= {"bs": bs, "poly": poly}
 _DEFAULT_NAMES = PATSY_NAMES | {"np": np, "pd": pd}
 _ROW_WISE_SYNTAX = (
     *(ast.Expression, ast.Name, ast.Constant, ast.Call, ast.keyword, ast.Load, ast.List),
@@ -43,6 +49,7 @@ class Expression:
     row_wise: bool = True  # it is known, from its syntax alone, to depend on its own row only
     foreign: bool = False  # it uses functions or arrays of the caller's
     scope: dict[str, Portable] = field(default_factory=dict, compare=False)
+    divisor: str | None = field(default=None, compare=False)  # b, if the formula has `this / b`
 
     @classmethod
     def of_column(cls, name: str) -> Expression:
@@ -54,6 +61,12 @@ class Expression:
         return any(
             held.value is f for held in self.scope.values() for f in (patsy.center, patsy.scale)
         )
+
+    @property
+    def learns_knots(self) -> bool:
+        """Whether the labeled rows choose its knots, its bounds or its orthogonal polynomials."""
+        scope = {name: held.value for name, held in self.scope.items()}
+        return bool(scope) and transforms.learns_knots(self.code, scope, self.columns)
 
 
 Term = tuple[Expression, ...]
@@ -79,7 +92,7 @@ class Terms:
 
 @dataclass(frozen=True)
 class Formula:
-    """Responses and terms."""
+    """A parsed formula: its text, its responses and its right-hand side."""
 
     text: str
     responses: tuple[Expression, ...]
@@ -106,26 +119,32 @@ class Parser:
     def __init__(self, columns: Sequence[str], table: str, scope: Mapping[str, Any]) -> None:
         self.columns, self.table, self.scope = columns, table, scope
         self._present = set(columns)
+        self._taken: set[str] = set()  # columns that a dot does not stand for
 
     def formula(self, text: str, reserved: Collection[str] = ()) -> Formula:
-        """Parse `responses ~ terms`. `reserved` names the columns that options use."""
-        description = self._describe(text)
-        if not description.lhs_termlist or any(
-            len(term.factors) != 1 for term in description.lhs_termlist
-        ):
-            raise DataError(
-                f"The formula {text!r} needs responses on its left, as in 'y ~ x' or "
-                "'y1 + y2 ~ x'. Write a product as I(y1 * y2)."
-            )
-        responses = [self.expression(term.factors[0].code) for term in description.lhs_termlist]
-        return Formula(text, tuple(responses), self._terms(description))
+        """Parse `responses ~ terms`.
 
-    def terms(self, text: str) -> Terms:
-        """Parse a right-hand side given alone."""
-        description = self._describe(text)
-        if description.lhs_termlist:
-            raise DataError(f"{text!r} must be terms alone, with no response before a '~'.")
-        return self._terms(description)
+        A dot stands for every column but the responses' and the `reserved` ones, which options use.
+        """
+        with self._reading(text):
+            tree = syntax_tree(text)
+            responses = self._responses(text, tree)
+            self._taken = {*reserved, *columns_of(responses)}
+            rhs = self._terms(text, tree)
+        self._taken |= {term[0].column or "" for term in rhs.terms if len(term) == 1}
+        return Formula(text, responses, rhs)
+
+    def terms(self, text: str, reserved: Collection[str] = ()) -> Terms:
+        """Parse a right-hand side given alone.
+
+        A dot also passes over the last formula's responses, reserved columns and plain terms.
+        """
+        with self._reading(text):
+            tree = syntax_tree(text)
+            if len(tree.operands) == 2:
+                raise DataError(f"{text!r} must be terms alone, with no response before a '~'.")
+            self._taken |= set(reserved)
+            return self._terms(text, tree)
 
     def column_or_expression(self, text: str) -> Expression:
         """Parse an option that may name a column, in any spelling, or be Python code."""
@@ -135,27 +154,76 @@ class Parser:
             )
         return Expression.of_column(text) if text in self._present else self.expression(text)
 
-    def _describe(self, text: str) -> patsy.ModelDesc:
+    @contextmanager
+    def _reading(self, text: str) -> Iterator[None]:
+        """Turn patsy's errors about a formula into ours."""
         if not isinstance(text, str):
             raise DataError(f"A formula is a string such as 'y ~ x', not {type(text).__name__}.")
         try:
-            tree = parse_formula(text)
-            _warn_of_idle_powers(tree)
-            return patsy.ModelDesc.from_formula(tree)
-        except (patsy.PatsyError, SyntaxError) as error:
-            cause = getattr(error, "message", error)
-            raise DataError(f"Cannot read {text!r}: {cause}.{self._quoting(text)}") from None
+            yield
+        except (patsy.PatsyError, SyntaxError, TokenError) as error:
+            cause, hint = getattr(error, "message", error), self._quoting(text)
+            if "numbers besides" in str(cause) or "Unary minus" in str(cause):
+                hint = hint or " Arithmetic goes inside I(), as in I(x / 100)."
+            raise DataError(
+                f"Cannot read {text!r}: {cause}.{hint or advice_on_syntax(text)}"
+            ) from None
         except RecursionError:
             raise DataError("The formula has too many terms for patsy. Pass arrays.") from None
 
-    def _terms(self, description: patsy.ModelDesc) -> Terms:
-        terms = [term.factors for term in description.rhs_termlist if term.factors]
+    def _responses(self, text: str, tree: Node) -> tuple[Expression, ...]:
+        if len(tree.operands) < 2:
+            raise DataError(
+                f"The formula {text!r} needs responses on its left, as in 'y ~ x' or 'y1 + y2 ~ x'."
+            )
+        left, written = tree.operands[0], text[: tree.start].strip()
+        if written.count("(") > written.count(")"):  # the whole formula is in brackets
+            written = written[1:].strip()
+        if not operators.lists_responses(left):
+            raise DataError(
+                f"The formula {text!r} needs responses on its left, where + separates them and no "
+                f"sign does arithmetic.{self._quoting(written)} To compute one response, write "
+                f"I({written.replace(':', '*') if left.symbol == ':' else written})."
+            )
+        operators.warn_of_split_comparison(left, written)
+        factors = [node for node in operators.walk(left) if node.is_factor]
+        return tuple(self.expression(node.symbol) for node in reversed(factors))
+
+    def _terms(self, text: str, tree: Node) -> Terms:
+        factors = [node for node in operators.walk(tree.operands[-1]) if node.is_factor]
+        dots, left_out = [node for node in factors if node.symbol == "."], []
+        if dots:
+            # A column keeps the spelling that it has elsewhere, so that `. - Q("a")` removes it.
+            named = [self.expression(node.symbol) for node in factors if node.symbol != "."]
+            spelled = {e.column: e.code for e in named if e.column and not e.categorical}
+            left_out = [code for name, code in spelled.items() if name in self._taken]
+            others = [spelled.get(name) or as_term(name) for name in self._other_columns(text)]
+            tree = syntax_tree(operators.expand_dots(text, dots, others))
+        termlist = describe(tree).rhs_termlist
+        terms = [term.factors for term in termlist if term.factors]
         codes = dict.fromkeys(factor.code for term in terms for factor in term)
         parsed = {code: self.expression(code) for code in codes}
+        operators.warn_of_vanishing_terms(tree.operands[-1], left_out)
+        for code, divisor in operators.quotients(tree.operands[-1]).items():
+            if code in parsed and code != divisor:
+                parsed[code] = replace(parsed[code], divisor=divisor)
         return Terms(
             tuple(tuple(parsed[factor.code] for factor in term) for term in terms),
-            intercept=len(terms) < len(description.rhs_termlist),
+            intercept=len(terms) < len(termlist),
         )
+
+    def _other_columns(self, text: str) -> list[str]:
+        """Return the columns that a dot stands for."""
+        others = [name for name in self.columns if name not in self._taken]
+        if not others:
+            raise DataError(f"The dot in {text!r} stands for no column: {self.table} has no other.")
+        for name in others:
+            if not isinstance(name, str):
+                raise DataError(
+                    f"The dot in {text!r} takes in the column {name!r} of {self.table}, whose name "
+                    "is not text. Rename the columns, as with table.rename(columns=str)."
+                )
+        return others
 
     def _quoting(self, code: str, containing: str = "") -> str:
         """Point to Q() if a column whose name is not a Python name seems to be meant."""
@@ -173,18 +241,14 @@ class Parser:
         try:
             tree = ast.parse(code.strip(), mode="eval")
         except SyntaxError:
-            raise DataError(
-                f"The term {code!r} is not valid Python.{self._quoting(code)}"
-            ) from None
+            hint = self._quoting(code) or advice_on_syntax(code)
+            raise DataError(f"The term {code!r} is not valid Python.{hint}") from None
         nodes = list(ast.walk(tree))
         columns, scope = self._resolve(code, nodes)
-        for node in nodes:
-            if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
-                _refuse_caret(code, node)
         body = tree.body
         categorical = isinstance(body, ast.Call) and _calls(body, "C") and bool(body.args)
         subject = body.args[0] if categorical and isinstance(body, ast.Call) else body
-        column = subject.id if isinstance(subject, ast.Name) else _quoted(subject)
+        column = name_of(subject)
         foreign = any(
             not isinstance(value, ModuleType | numbers.Number)
             and PATSY_NAMES.get(name) is not value
@@ -214,12 +278,12 @@ class Parser:
         for name, is_called in wanted:
             if name in self._present and not is_called:
                 columns[name] = None
-            elif name in self.scope:
+            elif name in self.scope and not (is_called and _hides_ours(name, self.scope[name])):
                 scope[name] = bs if self.scope[name] is patsy.bs else self.scope[name]
             elif name in _DEFAULT_NAMES or hasattr(builtins, name):
                 scope[name] = _DEFAULT_NAMES.get(name, getattr(builtins, name, None))
             elif is_called:
-                hint = f" Write np.{name}." if hasattr(np, name) else ""
+                hint = advice_on_name(name)
                 raise DataError(f"The function {name!r} in the term {code!r} is not defined.{hint}")
             else:
                 raise self._absent(name, code)
@@ -235,9 +299,21 @@ class Parser:
 
     def _absent(self, name: str, code: str) -> DataError:
         hint = self._quoting(code) or f" {suggestion(name, self.columns)}"
+        if name != code and name in ("TRUE", "FALSE", "T", "F"):
+            hint = advice_on_name(name)
         hint += "" if "Q(" in hint or len(name) < 2 else self._quoting(code, containing=name)
         within = "" if name == code else f", in the term {code!r},"
         return DataError(f"Column {name!r}{within} is absent from {self.table}.{hint}")
+
+
+def _hides_ours(name: str, value: Any) -> bool:
+    """Tell whether a caller's object only happens to be named like a function of formulas."""
+    return name in PATSY_NAMES and (not callable(value) or value is np.poly)
+
+
+def name_of(node: ast.AST) -> str | None:
+    """Return the name that a node is, bare or in Q()."""
+    return node.id if isinstance(node, ast.Name) else _quoted(node)
 
 
 def _calls(node: ast.Call, name: str) -> bool:
@@ -269,46 +345,3 @@ def _handles_text(nodes: list[ast.AST]) -> bool:
         or (isinstance(node, ast.Constant) and type(node.value) is str and id(node) not in settings)
         for node in nodes
     )
-
-
-def _refuse_caret(code: str, node: ast.BinOp) -> None:
-    if not any(isinstance(side, ast.Compare) for side in (node.left, node.right)):
-        power = f"I({ast.unparse(node.left)} ** {ast.unparse(node.right)})"
-        raise DataError(
-            f"In the term {code!r}, ^ is Python's XOR and not a power. Write {power}; for the "
-            "XOR of two booleans, use !=."
-        )
-
-
-def refuse_boolean_sum(code: str, booleans: Sequence[str]) -> None:
-    """Refuse a + b on booleans, which numpy takes as OR where people mean a count."""
-
-    def is_boolean(node: ast.AST) -> bool:
-        if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Invert):
-            return is_boolean(node.operand)
-        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr | ast.Mult):
-            return is_boolean(node.left) and is_boolean(node.right)
-        name = node.id if isinstance(node, ast.Name) else _quoted(node)
-        return isinstance(node, ast.Compare) or name in booleans
-
-    for node in ast.walk(ast.parse(code.strip(), mode="eval")):
-        if (
-            isinstance(node, ast.BinOp)
-            and isinstance(node.op, ast.Add)
-            and is_boolean(node.left)
-            and is_boolean(node.right)
-        ):
-            raise DataError(
-                f"In the term {code!r}, + between two booleans is OR and not a count. Write "
-                "1 * a + b to count, or a | b for either."
-            )
-
-
-def _warn_of_idle_powers(tree: Any) -> None:
-    pending = [tree]
-    while pending:
-        node = pending.pop()
-        pending.extend(node.args)
-        if node.type == "**" and node.args[0].type == "PYTHON_EXPR":
-            code = node.args[0].token.extra
-            warn(f"In a formula, {code} ** k is just {code}. For a power, write I({code} ** k).")

@@ -1,4 +1,4 @@
-"""The design: patsy chooses the columns, and this fills them in for any chunk."""
+"""The design matrix: patsy chooses its columns, and we compute them for each chunk of rows."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from ssinference.design.factors import LevelFactor, NumericFactor, learn_factor
 from ssinference.design.formula import Terms
-from ssinference.errors import DataError
+from ssinference.errors import DataError, warn
 from ssinference.tables.columns import ColumnType
 from ssinference.tables.rows import Rows, Tally
 
@@ -59,6 +59,7 @@ class Design:
         expressions = terms.expressions
         self.intercept = terms.intercept
         self.factors = [learn_factor(expression, types, rows) for expression in expressions]
+        _warn_of_quotients(self.factors)
         index = {expression: position for position, expression in enumerate(expressions)}
         members = [[index[expression] for expression in term] for term in terms.terms]
         _refuse_if_huge([[self.factors[i] for i in term] for term in members], rows.size)
@@ -82,6 +83,11 @@ class Design:
                 columns = slice(len(self.terms), len(self.terms) + subterm.num_columns)
                 self._products.append(_Product(columns, codings))
                 self.terms += [term.name()] * subterm.num_columns
+
+    @property
+    def single_level_factors(self) -> list[str]:
+        """The names of the categorical factors that have one level on the labeled rows."""
+        return [f.name for f in self.factors if isinstance(f, LevelFactor) and len(f.positions) < 2]
 
     @property
     def plain_columns(self) -> list[str] | None:
@@ -152,6 +158,16 @@ def require_finite(columns: NDArray[Any], terms: Sequence[str], rows: Rows) -> N
         raise DataError(
             f"The term {terms[column]!r} is {state} in {rows.place(int(row))}. Change the term so "
             "that it is finite on every row, or correct the value."
+        )
+
+
+def _warn_of_quotients(factors: list[NumericFactor | LevelFactor]) -> None:
+    """Warn of `a / b` on numbers, where nesting is seldom what was meant."""
+    numeric = {f.name: f.evaluator.expression for f in factors if isinstance(f, NumericFactor)}
+    for a, b in ((name, e.divisor) for name, e in numeric.items() if e.divisor in numeric):
+        warn(
+            f"In a formula, {a} / {b} is the two terms {a} + {a}:{b}. For the ratio, write "
+            f"I({a} / {b}); otherwise write out those terms."
         )
 
 

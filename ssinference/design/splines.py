@@ -1,4 +1,4 @@
-"""patsy's `bs`, evaluated through its polynomial pieces and given tails."""
+"""`bs`: patsy's B-spline basis, extended beyond the range of the labeled rows."""
 
 from __future__ import annotations
 
@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 import patsy
 from numpy.typing import NDArray
-from patsy.splines import BS
-from scipy.interpolate import BSpline
+from scipy.interpolate import BSpline, splev
 
-from ssinference.errors import DataError
+from ssinference.errors import DataError, whole_number
 from ssinference.estimation.products import mix
 
 # The share of an end knot interval over which its polynomial continues past the labeled range.
@@ -19,7 +18,7 @@ POLYNOMIAL_MARGIN = 0.15
 
 
 class TailedSpline:
-    """A B-spline basis that is patsy's inside the labeled range and tame outside it.
+    """A B-spline basis that equals patsy's inside the labeled range, and is linear far outside it.
 
     Past a short margin each column follows its least squares slope on x. A continued cubic
     explodes on skewed covariates, and a held edge value biases a linear trend.
@@ -36,20 +35,36 @@ class TailedSpline:
         upper_bound: float | None = None,
     ) -> None:
         """Learn from the labeled rows, which always come as one chunk."""
-        x = _vector(x)
+        x = numeric_column(x, "a spline")
         if not np.isfinite(x).all():
             raise DataError("its argument is not finite on every labeled row")
         if x.min() == x.max():
             raise DataError(f"its argument is {x[0]:g} on every labeled row")
-        learned = BS()
-        learned.memorize_chunk(x, df, knots, degree, include_intercept, lower_bound, upper_bound)
-        learned.memorize_finish()
-        self.knots, self.degree = np.asarray(learned._all_knots, dtype=float), int(degree)
+        self.degree = whole_number("the degree", degree, 0)
         self.include_intercept, self.bounds = include_intercept, (lower_bound, upper_bound)
         self._check_bounds(x)
+        lower = x.min() if lower_bound is None else lower_bound
+        upper = x.max() if upper_bound is None else upper_bound
+        inner = self._inner_knots(x, df, knots)
+        if not ((inner >= lower) & (inner <= upper)).all():
+            raise DataError(f"its knots must lie between the bounds {lower:g} and {upper:g}")
+        self.knots = np.sort(np.concatenate([[lower, upper] * (self.degree + 1), inner]))
         self._cut_into_pieces()
         basis, centred = self.transform(x), x - x.mean()
         self.coefficients[:, -1] = centred @ (basis - basis.mean(axis=0)) / (centred @ centred)
+
+    def _inner_knots(self, x: NDArray[Any], df: int | None, knots: Any) -> NDArray[Any]:
+        """Return the given knots, or as many equally spaced quantiles as `df` calls for."""
+        least = self.degree + bool(self.include_intercept)
+        if knots is None:
+            if df is None:
+                raise DataError("a spline needs df or knots, as in bs(x, df=5)")
+            count = whole_number("df", df, least) - least
+            return np.asarray(np.percentile(x, 100 * np.linspace(0, 1, count + 2)[1:-1]))
+        inner = np.asarray(knots, dtype=float).reshape(-1)
+        if df is not None and df != least + len(inner):
+            raise DataError(f"its knots and degree make df={least + len(inner)}, not {df}")
+        return inner
 
     def memorize_finish(self) -> None:
         """Do nothing: patsy's protocol calls this, and one chunk has taught everything."""
@@ -104,21 +119,21 @@ class TailedSpline:
 
     def transform(self, x: Any, *args: Any, **kwargs: Any) -> NDArray[Any]:
         """Evaluate the basis; the other arguments were taken in by `memorize_chunk`."""
-        x = _vector(x)
+        x = numeric_column(x, "a spline")
         self._check_bounds(x)
         if self.smooth:
             return self._pieces(x)
         inside = np.clip(x, self.knots[0], self.knots[-1])
-        exact = BS()
-        exact._all_knots, exact._degree = self.knots, self.degree
-        tails = self._pieces(x) - self._pieces(inside)
-        return exact.transform(inside, include_intercept=self.include_intercept) + tails
+        units = np.eye(len(self.knots) - self.degree - 1)[0 if self.include_intercept else 1 :]
+        exact = np.column_stack([splev(inside, (self.knots, unit, self.degree)) for unit in units])
+        return np.asarray(exact + (self._pieces(x) - self._pieces(inside)))
 
 
-def _vector(x: Any) -> NDArray[Any]:
+def numeric_column(x: Any, taker: str) -> NDArray[Any]:
+    """Return the argument of a transform as a vector of floats, or refuse it."""
     values = np.asarray(x)
-    if values.dtype.kind not in "fiub" or values.size != len(values):
-        raise DataError("a spline takes one numeric column")
+    if values.dtype.kind not in "fiub" or values.shape[1:] not in ((), (1,)) or not values.ndim:
+        raise DataError(f"{taker} takes one numeric column")
     return np.asarray(values, dtype=float).reshape(-1)
 
 

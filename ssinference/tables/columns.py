@@ -22,6 +22,9 @@ _ISO_DATE = re.compile(r"\s*\d{4}-\d\d-\d\d([T ]\d\d:\d\d.*)?\s*")
 _OTHER_DATE = re.compile(r"\s*\d{1,4}([/.-])\d{1,2}\1\d{2,4}( .*)?")
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal"}
 _PROBE = 2_000
+_LARGE = 2**40  # labeled integers this large may have fellows past EXACT_FLOATS
+
+EXACT_FLOATS = 2**53  # up to here a float holds every integer
 
 
 @dataclass(frozen=True)
@@ -130,6 +133,7 @@ class ColumnType:
     levels: tuple[Any, ...] = ()
     categories: pd.CategoricalDtype | None = None
     timezone: Any = None
+    large: bool = False  # integers that floats may not tell apart, such as IDs
 
     @property
     def is_text(self) -> bool:
@@ -228,6 +232,27 @@ class ColumnType:
                 raise self._mismatch(where, repr(value), f"values such as {self.levels[0]!r}")
 
 
+def exact_integers(series: pd.Series) -> NDArray[Any] | None:
+    """Return a column's integers with 0 for a gap, or None if it holds anything else."""
+    if series.dtype.kind == "i":
+        return np.asarray(series.fillna(0), dtype=np.int64)
+    if series.dtype.kind not in "uO":
+        return None
+    coded = encode(series)
+    texts = [str(value).strip() or "0" for value in coded.values]
+    if not all(re.fullmatch(r"[-+]?\d+", text) for text in texts):
+        return None
+    values = [*map(int, texts), 0]
+    return np.array(values, dtype=np.int64 if max(map(abs, values)) < 2**63 else object)[
+        coded.codes
+    ]
+
+
+def _learn_number(name: str, series: pd.Series, whole: bool) -> ColumnType:
+    values = series.to_numpy(dtype=float, na_value=np.nan) if whole else np.empty(0)
+    return ColumnType(name, "number", whole, large=bool((np.abs(values) > _LARGE).any()))
+
+
 def row_number(start: int | NDArray[Any], position: int) -> str:
     """Give a row's number in its table, counted from 1."""
     return f"{(start + position if isinstance(start, int) else start[position]) + 1:,}"
@@ -256,14 +281,14 @@ def learn_type(name: str, series: pd.Series, keep_text: bool) -> ColumnType:
     """Decide a column's type; `keep_text` is for text that the formula treats as text."""
     dtype = series.dtype
     if dtype.kind in "fiu":
-        return ColumnType(name, "number", whole=dtype.kind != "f")
+        return _learn_number(name, series, whole=dtype.kind != "f")
     if dtype.kind == "c":
         raise DataError(f"Column {name!r} holds complex numbers. Use its real or imaginary part.")
     held = dtypes.infer_dtype(series, skipna=True) if dtype == np.dtype(object) else ""
     if dtype.kind == "b" or held == "boolean":
         return ColumnType(name, "boolean")
     if held in _NUMBERS:
-        return ColumnType(name, "number", whole=held == "integer")
+        return _learn_number(name, series, whole=held == "integer")
     if dtype.kind == "m" or held == "timedelta":
         return ColumnType(name, "duration")
     if dtype.kind == "M" or held in ("date", "datetime") or isinstance(dtype, pd.PeriodDtype):
@@ -293,4 +318,6 @@ def _read_text(text: ColumnType) -> ColumnType:
             f"Column {name!r} holds numbers as text ({listing(values[:3])}) and is read as "
             f"numbers. If they are codes of categories, write C({as_term(name)})."
         )
-    return ColumnType(name, "number")
+    large = others == 0 and all(v.strip().isdecimal() for v in values)
+    large = large and max(map(int, values)) > EXACT_FLOATS
+    return ColumnType(name, "number", whole=large, large=large)

@@ -15,7 +15,15 @@ from numpy.typing import NDArray
 
 from ssinference.errors import DataError, listing
 from ssinference.tables.checks import folded
-from ssinference.tables.columns import Coded, Column, ColumnType, encode, gaps, row_number
+from ssinference.tables.columns import (
+    Coded,
+    Column,
+    ColumnType,
+    encode,
+    exact_integers,
+    gaps,
+    row_number,
+)
 
 # Counts of what happened to rows, keyed by an event and its details: ("filled", "age").
 Tally = Counter[tuple[Any, ...]]
@@ -32,6 +40,8 @@ class Rows:
     keys: dict[str, Coded] = field(default_factory=dict)  # the columns of `by` and the treatment
     weights: NDArray[Any] | None = None
     clusters: Coded | None = None
+    # Columns of large integers once more, with the digits that their floats lack.
+    integers: dict[str, NDArray[Any]] = field(default_factory=dict)
 
     @property
     def positions(self) -> NDArray[Any]:
@@ -56,6 +66,7 @@ class Rows:
             {name: key[rows] for name, key in self.keys.items()},
             None if self.weights is None else self.weights[rows],
             None if self.clusters is None else self.clusters[rows],
+            {name: column[rows] for name, column in self.integers.items()},
         )
 
     def place(self, row: int) -> str:
@@ -116,9 +127,10 @@ class Schema:
         """
         columns = {n: t.convert(frame[n], where, position) for n, t in self.types.items()}
         keys: dict[str, Any] = {n: t.convert(frame[n], where) for n, t in self.keys.items()}
-        rows = Rows(
-            len(frame if isinstance(position, int) else position), where, position, columns, keys
-        )
+        exact = {n: exact_integers(frame[n]) for n, t in self.types.items() if t.large}
+        integers = {name: column for name, column in exact.items() if column is not None}
+        size = len(frame if isinstance(position, int) else position)
+        rows = Rows(size, where, position, columns, keys, integers=integers)
         if self.label_prob is not None:
             read_probabilities(frame[self.label_prob], rows, required=False)
         if self.weights is not None:
@@ -129,7 +141,7 @@ class Schema:
 
     def complete(self, rows: Rows, tally: Tally) -> Rows:
         """Drop, fill or refuse the gaps, as `missing` says."""
-        columns, dropped = dict(rows.columns), None
+        columns, integers, dropped = dict(rows.columns), dict(rows.integers), None
         columns.update({flag_name(name): np.zeros(rows.size) for name in self.flagged})
         for name, column in (*rows.columns.items(), *rows.keys.items()):
             absent = _find_gaps(name, column, rows)
@@ -142,6 +154,9 @@ class Schema:
                 )
             if name in self.fills and name not in rows.keys:
                 columns[name] = _filled(column, absent, self.fills[name])
+                if name in integers:
+                    integers[name] = integers[name].copy()
+                    integers[name][absent] = int(self.fills[name])
                 columns[flag_name(name)] = absent.astype(float)
                 tally["filled", name] += int(absent.sum())
             else:
@@ -154,7 +169,7 @@ class Schema:
             tally["weightless",] += int(weightless.sum())
             dropped = weightless if dropped is None else dropped | weightless
         if self.fills:
-            rows = replace(rows, columns=columns)
+            rows = replace(rows, columns=columns, integers=integers)
         return rows if dropped is None else rows.take(np.flatnonzero(~dropped))
 
     def with_fills(self, labeled: Rows, names: Iterable[str], discrete: Collection[str]) -> Schema:
@@ -167,7 +182,8 @@ class Schema:
             if isinstance(seen, Coded):
                 fills[name] = np.bincount(seen.codes).argmax()
             elif name in discrete or self.types[name].kind != "number":
-                values, counts = np.unique(seen, return_counts=True)
+                exact = labeled.integers[name][~absent] if name in labeled.integers else seen
+                values, counts = np.unique(exact, return_counts=True)
                 fills[name] = values[counts.argmax()]
             else:
                 fills[name] = seen[np.isfinite(seen)].mean()
@@ -195,7 +211,7 @@ def _find_gaps(name: str, column: Column, rows: Rows) -> NDArray[np.bool_] | Non
 def _filled(column: Column, absent: NDArray[np.bool_], fill: Any) -> Column:
     if isinstance(column, Coded):
         return Coded(np.where(absent, fill, column.codes), column.values)
-    return np.where(absent, fill, column)
+    return np.where(absent, np.asarray(fill, dtype=column.dtype), column)
 
 
 def _read_numbers(series: pd.Series, rows: Rows) -> NDArray[Any]:

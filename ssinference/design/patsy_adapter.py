@@ -1,0 +1,77 @@
+"""The parts of patsy that we need and that it does not export.
+
+tests/design/test_patsy_adapter.py fails if a release of patsy changes one of them.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import patsy
+import patsy.builtins
+from patsy.contrasts import code_contrast_matrix
+from patsy.parse_formula import parse_formula
+
+_MARKED = type(patsy.builtins.C([]))
+
+
+@dataclass(frozen=True)
+class Node:
+    """An operator of a formula with its operands, or one factor or number."""
+
+    symbol: str  # such as "+", or the code of a factor
+    start: int  # where the symbol stands in the formula
+    operands: tuple[Node, ...]
+    parsed: Any  # patsy's own node
+
+    @property
+    def is_factor(self) -> bool:
+        return bool(self.parsed.type == "PYTHON_EXPR")
+
+    def terms(self) -> list[patsy.Term]:
+        """Return the terms that this part of a formula stands for, without the intercept."""
+        side = type(self.parsed)("~", None, [self.parsed], self.parsed.origin)
+        return [term for term in patsy.ModelDesc.from_formula(side).rhs_termlist if term.factors]
+
+
+def syntax_tree(formula: str) -> Node:
+    """Parse a formula. The root is always "~", with one operand if there is no left side."""
+
+    def convert(node: Any) -> Node:
+        start = 0 if node.token is None else node.token.origin.start
+        symbol = node.type if node.args else node.token.extra
+        return Node(symbol, start, tuple(map(convert, node.args)), node)
+
+    return convert(parse_formula(formula))
+
+
+def describe(tree: Node) -> patsy.ModelDesc:
+    """Expand a parsed formula into its terms."""
+    return patsy.ModelDesc.from_formula(tree.parsed)
+
+
+@dataclass(frozen=True)
+class Categorical:
+    """The arguments of a call of C()."""
+
+    data: Any
+    contrast: Any
+    levels: Any
+
+
+def as_categorical(value: Any) -> Categorical | None:
+    """Return what C() was given, if the value came from C()."""
+    if not isinstance(value, _MARKED):
+        return None
+    return Categorical(value.data, value.contrast, value.levels)
+
+
+def contrast_matrix(contrast: Any, levels: list[Any]) -> Any:
+    """Return the reduced-rank coding of some levels, a row a level."""
+    return code_contrast_matrix(False, levels, contrast, default=patsy.Treatment).matrix
+
+
+def transform_class(function: Any) -> Any:
+    """Return the class behind a stateful transform such as center(), or None for other values."""
+    return getattr(function, "__patsy_stateful_transform__", None)
