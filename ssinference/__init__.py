@@ -17,8 +17,8 @@ if TYPE_CHECKING:
     from ssinference.models.mean import SSMean
     from ssinference.models.quantile import SSQuantile
     from ssinference.models.regression import SSGLM, SSOLS
-    from ssinference.results.comparison import summary_col
     from ssinference.results.results import SSResults, load
+    from ssinference.results.side_by_side import summary_col
     from ssinference.tables.files import read_table, scan_table
 
 __version__ = "0.1.0"
@@ -50,7 +50,7 @@ _HOMES = {
     "load": "results.results",
     "read_table": "tables.files",
     "scan_table": "tables.files",
-    "summary_col": "results.comparison",
+    "summary_col": "results.side_by_side",
 }
 
 

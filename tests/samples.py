@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 
 from ssinference import SSATE, SSOLS, SSMean, SSQuantile
 
@@ -51,3 +52,7 @@ def every_model(tables):
     yield SSATE.from_formula("y ~ x + g", *tables, treatment="t").fit()
     yield SSOLS.from_formula("y ~ x", *tables, auxiliary="pred").fit()
     yield SSQuantile.from_formula("y ~ pred", *tables, q=[0.3, 0.5]).fit()
+
+
+# For tests whose few labels or odd responses rightly draw the advice to use the guarded interval.
+expects_guard = pytest.mark.filterwarnings("ignore:The default interval:ssinference.DataWarning")

@@ -23,6 +23,7 @@ _AS_FLAGS = (
 )
 _OPTION = re.compile(
     r"(?<![\w(\[/'])(missing|series|offset|learner|folds|seed|reps|weights|label_prob|by|control|"
+    r"thin_groups|key|planned|"
     r"auxiliary|population|population_means|population_size|truncate|sep|decimal|thousands|"
     r"encoding|header|sheet|na_values|text)=( ?)"
 )

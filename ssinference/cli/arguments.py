@@ -101,7 +101,14 @@ def _model_flags(add: Any, command: str) -> None:
         add("--family", required=True, help="binomial, poisson, gaussian or gamma")
     if command == "quantile":
         add("--q", type=levels, action="extend", help="levels, such as 0.25,0.5 (default: 0.5)")
-    add("--by", action="append", metavar="COLUMN", help="an estimate a group; may be repeated")
+    add(
+        "--by", action="append", metavar="COLUMN", help="an estimate a group; several may be listed"
+    )
+    add(
+        "--thin-groups",
+        choices=("raise", "drop"),
+        help="groups with too few labels (default: raise)",
+    )
     add("--population", metavar="FILE", help="rows whose covariate means count as known")
     if command in ("mean", "ate"):
         known = "the known mean of each design column"
@@ -120,6 +127,7 @@ def _model_flags(add: Any, command: str) -> None:
     add("--series", type=series, metavar="Q|rule|auto", help="add basis terms")
     add("--weights", metavar="COLUMN", help="sampling weights")
     add("--label-prob", metavar="COLUMN", help="each row's chance of getting a label")
+    add("--key", metavar="COLUMN", help="matches labeled rows to their twins in UNLABELED")
     add("--missing", choices=("drop", "raise", "indicator"), help="gaps (default: drop)")
     add("--chunk-size", type=int, metavar="ROWS", help="the most rows read at a time")
     add("--progress", action=argparse.BooleanOptionalAction, help="force or hide the progress bar")
@@ -131,7 +139,6 @@ def _inference_flags(add: Any) -> None:
     add("--use-t", action=argparse.BooleanOptionalAction, help="t or normal quantiles")
     add("--truncate", action="store_true", help="hold the mean within the paper's bounds")
     add("--population-size", type=float, metavar="P", help="rows were drawn from this many")
-    add("--interval", choices=("wald", "bootstrap", "wilson"), help="(default: wald)")
     add("--reps", type=int, metavar="B", help="the bootstrap's resamples (default: 999)")
     add("--seed", type=int, help="of the bootstrap and the learner (default: 0)")
 
@@ -150,7 +157,11 @@ def _file_flags(add: Any) -> None:
 
 def _output_flags(add: Any) -> None:
     add("--alpha", type=float, default=0.05, help="one less the confidence level (default: 0.05)")
+    methods = ("wald", "guarded", "sequential", "bootstrap", "wilson")
+    add("--interval", choices=methods, help="the kind of interval (default: wald)")
+    add("--planned", type=int, metavar="N", help="the labels planned, for --interval sequential")
+    add("--simultaneous", action="store_true", default=None, help="intervals that hold all at once")
     add("--alternative", choices=("two-sided", "larger", "smaller"), help="a one-sided bound")
     add("--format", choices=("text", "json", "csv", "latex", "html"), default="text")
-    add("--plot", metavar="FILE", help="draw the Wald intervals (needs matplotlib)")
+    add("--plot", metavar="FILE", help="draw the intervals (needs matplotlib)")
     add("--save", metavar="FILE", help="save the results for 'ssinference show' or load()")

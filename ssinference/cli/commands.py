@@ -5,15 +5,15 @@ from __future__ import annotations
 import argparse
 import importlib
 import os
-from dataclasses import fields
 from typing import Any
 
 import ssinference
 from ssinference.cli.output import render
 from ssinference.errors import DataError, import_extra
-from ssinference.models.options import Options
+from ssinference.fitting.options import OPTION_NAMES
 from ssinference.results.results import SSResults
 from ssinference.tables.files import scan_table
+from ssinference.tables.sources import as_source
 
 _MODELS = {
     "mean": "SSMean",
@@ -44,7 +44,9 @@ def run(arguments: argparse.Namespace) -> str:
     _check_outputs(flags)
     results = ssinference.load(flags["file"]) if arguments.command == "show" else _fit(flags)
     interval: dict[str, Any] = {
-        name: flags[name] for name in ("alternative", "reps") if name in flags
+        name: flags[name]
+        for name in ("alternative", "reps", "planned", "simultaneous")
+        if name in flags
     }
     if "interval" in flags:
         interval["method"] = flags["interval"]
@@ -52,7 +54,7 @@ def run(arguments: argparse.Namespace) -> str:
         interval["seed"] = flags["seed"]
     text = render(results, flags["format"], flags["alpha"], interval)
     if "plot" in flags:
-        results.plot(alpha=flags["alpha"]).savefig(flags["plot"], dpi=150)
+        results.plot(alpha=flags["alpha"], **interval).savefig(flags["plot"], dpi=150)
     if "save" in flags:
         results.save(flags["save"])
     return text
@@ -77,10 +79,16 @@ def _check_outputs(flags: dict[str, Any]) -> None:
 
 def _fit(flags: dict[str, Any]) -> SSResults:
     reading = {name: flags[name] for name in _FILE_OPTIONS if name in flags}
-    names = [*(option.name for option in fields(Options)), *_OWN_OPTIONS, "labeled", "unlabeled"]
+    names = [*OPTION_NAMES, *_OWN_OPTIONS, "labeled", "unlabeled"]
     options = {name: flags[name] for name in names if name in flags}
     for name in {"labeled", "unlabeled", "population"} & set(options):
         options[name] = scan_table(options[name], **reading)
+    if "by" in options:
+        present = as_source(options["labeled"], "labeled").columns
+        listed = ([name] if name in present else name.split(",") for name in options["by"])
+        options["by"] = [
+            name if name in present else name.strip() for names in listed for name in names
+        ]
     if "population_means" in options:
         pairs = options["population_means"]
         options["population_means"] = dict(pairs)

@@ -1,202 +1,137 @@
-"""Features: everything computed from a row, of which the unlabeled rows are asked only sums."""
+"""Features: the numbers computed from each row. Of unlabeled rows, only their sums are kept."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, Protocol
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Protocol
 
 import numpy as np
 
-from ssinference.design.factors import learn_number
-from ssinference.design.formula import Expression, Terms, columns_of
-from ssinference.design.learner import CrossFit, Learner
-from ssinference.design.matrix import Design, require_finite
-from ssinference.design.series import Series
-from ssinference.errors import DataError, counted
+from ssinference.design.covariates import Covariates
+from ssinference.design.matrix import require_finite
 from ssinference.estimation import Array
-from ssinference.estimation.least_squares import leave_one_out_errors
-from ssinference.tables.columns import ColumnType
+from ssinference.estimation.least_squares import average
+from ssinference.estimation.regression_estimator import Predictor, WorkingRegression
 from ssinference.tables.rows import Rows, Tally
 
 
 class Part(Protocol):
-    """Adjacent features."""
+    """Some adjacent features. A part must pickle, as it may be sent to other machines."""
 
-    names: list[str]
-    terms: list[str]  # the term that each comes from
+    @property
+    def names(self) -> list[str]:
+        """The name of each feature."""
+
+    @property
+    def terms(self) -> list[str]:
+        """The formula's term that each comes from."""
 
     def write(self, rows: Rows, earlier: Array, out: Array, tally: Tally) -> None:
         """Fill `out`, a row a feature. `earlier` holds the features of the parts before."""
 
 
-class Stack:
-    """Parts laid side by side."""
+@dataclass(frozen=True)
+class Derived:
+    """Features that `function(earlier, out)` computes from the features before them."""
 
-    def __init__(self, parts: Sequence[Part]) -> None:
-        self.parts = list(parts)
-        self.names = [name for part in parts for name in part.names]
-        self.terms = [term for part in parts for term in part.terms]
+    names: list[str]
+    function: Callable[[Array, Array], None]
+
+    @property
+    def terms(self) -> list[str]:
+        return self.names
+
+    def write(self, rows: Rows, earlier: Array, out: Array, tally: Tally) -> None:
+        self.function(earlier, out)
+
+
+class FeatureMap:
+    """The function from rows to features. Its first `hidden` features only feed later ones."""
+
+    def __init__(self, parts: Sequence[Part], hidden: int = 0) -> None:
+        self.parts, self.hidden = list(parts), hidden
+        self._widths = [len(part.names) for part in parts]
+        self.names = [name for part in parts for name in part.names][hidden:]
+        self.terms = [term for part in parts for term in part.terms][hidden:]
         # The table's columns, if the features are those and nothing else.
         only = parts[0] if len(parts) == 1 and isinstance(parts[0], Covariates) else None
         self.plain_columns = (
-            only.design.plain_columns if only and only.names == only.design.names else None
+            only.design.plain_columns if only and self.names == only.design.names else None
         )
 
-    def fill(self, rows: Rows, out: Array, tally: Tally) -> None:
-        """Fill `out`, a row a feature; events are tallied with their part's position."""
+    def fill(self, rows: Rows, out: Array, tally: Tally) -> Array:
+        """Fill `out`, which has room for the hidden features too, and return the others.
+
+        Events are tallied with the position of their part.
+        """
         start = 0
-        for index, part in enumerate(self.parts):
-            stop, events = start + len(part.names), Tally()
+        for index, (part, width) in enumerate(zip(self.parts, self._widths, strict=True)):
+            events = Tally()
             with np.errstate(all="ignore"):
-                part.write(rows, out[:start], out[start:stop], events)
+                part.write(rows, out[:start], out[start : start + width], events)
             for event, count in events.items():
                 tally[event + (index,)] += count
-            start = stop
+            start += width
+        return out[self.hidden :]
 
     def matrix(self, rows: Rows, tally: Tally | None = None) -> Array:
         """Return the features of some rows, a column each, having checked that they are finite."""
-        out = np.empty((len(self.names), rows.size))
-        self.fill(rows, out, Tally() if tally is None else tally)
-        require_finite(out, self.terms, rows)
-        return out.T
+        out = np.empty((sum(self._widths), rows.size))
+        shown = self.fill(rows, out, Tally() if tally is None else tally)
+        require_finite(out, [term for part in self.parts for term in part.terms], rows)
+        return shown.T
 
 
 @dataclass(frozen=True)
-class Recipe:
-    """What a working regression is to be made of."""
+class Features:
+    """A feature map, with its values on one group's labeled rows."""
 
-    terms: Terms
-    types: Mapping[str, ColumnType]
-    series: int | str | None = None
-    offset: Expression | None = None
-    learner: Learner | None = None
+    map: FeatureMap
+    centred: Array  # the labeled values, less `shift`
+    shift: Array  # their weighted means
+    weights: Array
+    events: Tally = field(default_factory=Tally)  # such as levels that an arm never saw
 
+    @classmethod
+    def of(cls, feature_map: FeatureMap, values: Array, weights: Array) -> Features:
+        shift = average(values, weights)
+        return cls(feature_map, np.asfortranarray(values - shift), shift, weights)
 
-class Covariates:
-    """The columns of one working regression: the design, series terms, predictions, the offset.
+    def _derive(self, part: Derived) -> tuple[Array, Array]:
+        added = np.empty((len(part.names), len(self.centred)))
+        part.function((self.centred + self.shift).T, added)
+        shift = average(added.T, self.weights)
+        return added - shift[:, None], shift
 
-    `labeled` holds their values on the rows they were learned from, until it is taken.
-    """
-
-    def __init__(
-        self,
-        recipe: Recipe,
-        rows: Rows,
-        responses: Array,
-        weights: Array,
-        *,
-        design: Design | None = None,
-        clusters: Array | None = None,
-        beside: Array | None = None,
-    ) -> None:
-        self.design = design or Design(recipe.terms, recipe.types, rows)
-        self.names, self.terms = list(self.design.names), list(self.design.terms)
-        self.series: Series | None = None
-        self.predictors: list[CrossFit] = []
-        self.linear = True  # whether the design and series columns are regressors themselves
-        self.details: list[str] = []
-        self.labeled = self.design.matrix(rows)
-        self.offset, offset = None, np.zeros((rows.size, 1))
-        if recipe.offset is not None:
-            self.offset = learn_number(recipe.offset, recipe.types, rows, "offset")
-            offset = self.offset.evaluate(rows).T
-            require_finite(offset.T, [self.offset.name], rows)
-        if recipe.series is not None:
-            self._add_series(recipe, rows, responses - offset, weights, beside)
-        self._inputs = list(self.terms)
-        if recipe.learner is not None:
-            self._add_predictions(recipe.learner, responses, offset, weights, clusters)
-        if self.offset is not None:
-            self._append([self.offset.name], self.offset.name, offset)
-
-    def _append(self, names: list[str], term: str, values: Array) -> None:
-        self.names += names
-        self.terms += [term] * len(names)
-        self.labeled = np.vstack([self.labeled.T, values.T]).T
-
-    def _add_series(
-        self, recipe: Recipe, rows: Rows, responses: Array, weights: Array, beside: Array | None
-    ) -> None:
-        numeric = columns_of(e for e in recipe.terms.expressions if not e.categorical)
-        kinds = {name: type_.kind for name, type_ in recipe.types.items()}
-        covariates = [name for name in numeric if kinds.get(name) in ("number", "date", "duration")]
-        rules = {"rule": round(rows.size ** (1 / 3)), "auto": math.isqrt(rows.size)}
-        wanted = rules[recipe.series] if isinstance(recipe.series, str) else recipe.series or 0
-        if wanted and not covariates:
-            raise DataError(
-                "series= builds on the formula's numeric covariates, and it has none. Add one, or "
-                "leave series out."
-            )
-        if wanted >= rows.size:
-            raise DataError(
-                f"series={wanted} leaves no residual degrees of freedom with "
-                f'{counted(rows.size, "labeled row")}. Use fewer terms, or series="rule".'
-            )
-        series = Series(covariates, rows, wanted)
-        values = np.empty((len(series.names), rows.size))
-        series.fill(rows, values)
-        how = f"series={recipe.series!r}"
-        if recipe.series == "auto":
-            base = self.labeled if beside is None else np.hstack([beside, self.labeled])
-            widths = [base.shape[1] + stop for stop in series.stops]
-            errors = leave_one_out_errors(np.hstack([base, values.T]), responses, weights, widths)
-            series.keep(series.stops[int(errors.argmin())])
-            how += f", by leave-one-out error among q = {', '.join(map(str, series.stops))}"
-        elif len(series.names) < wanted:
-            how += "; the covariates have too few values for more"
-        names = series.names
-        self.series = series
-        self._append(names, "series", values[: len(names)].T)
-        shown = ", ".join(names[:12]) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
-        meaning = f": {shown}, where cosj(x) is cos(j pi rank(x))" if names else ""
-        self.details.append(f"Series: {counted(len(names), 'term')} added ({how}){meaning}.")
-
-    def _add_predictions(
-        self, learner: Learner, responses: Array, offset: Array, weights: Array, clusters: Any
-    ) -> None:
-        inputs = self.labeled
-        if not inputs.shape[1]:
-            raise DataError("learner= needs covariates to learn from, and the formula has none.")
-        self.predictors = [
-            CrossFit(learner, inputs, y, offset[:, 0], clusters) for y in responses.T
-        ]
-        held_out = np.column_stack([predictor.held_out for predictor in self.predictors])
-        if not np.isfinite(held_out).all():
-            raise DataError("The learner's predictions are not all finite.")
-        # The formula's own columns stay where least squares can afford them and they help.
-        self.linear = 2 * (inputs.shape[1] + len(self.predictors)) < len(inputs)
-        if self.linear:
-            both = np.hstack([held_out, inputs])
-            widths = [len(self.predictors), both.shape[1]]
-            alone, joint = leave_one_out_errors(both, responses - offset, weights, widths)
-            self.linear = bool(joint < alone)
-        if not self.linear:
-            self.names, self.terms, self.labeled = [], [], inputs[:, :0]
-        count = len(self.predictors)
-        names = ["prediction"] if count == 1 else [f"prediction[{i}]" for i in range(count)]
-        self._append(names, "prediction", held_out)
-        self.details.append(
-            f"Learner: {self.predictors[0].name}, cross-fitted in {learner.folds} folds with seed "
-            f"{learner.seed}; its prediction enters "
-            + ("beside the formula's columns." if self.linear else "alone.")
+    def extended(self, part: Derived) -> Features:
+        """Return these features followed by some that are computed from them."""
+        added, shift = self._derive(part)
+        return replace(
+            self,
+            map=FeatureMap([*self.map.parts, part]),
+            centred=np.vstack([self.centred.T, added]).T,
+            shift=np.concatenate([self.shift, shift]),
         )
 
-    def take_labeled(self) -> Array:
-        """Hand over `labeled`, so that no labeled row travels to a worker."""
-        labeled, self.labeled = self.labeled, np.empty((0, 0))
-        return labeled
+    def replaced_by(self, part: Derived) -> Features:
+        """Return only the features that are computed from these."""
+        added, shift = self._derive(part)
+        feature_map = FeatureMap([*self.map.parts, part], hidden=len(self.shift))
+        return Features(feature_map, added.T, shift, self.weights)
 
-    def write(self, rows: Rows, earlier: Array, out: Array, tally: Tally) -> None:
-        width, in_design = len(self._inputs), len(self.design.names)
-        inputs = out[:width] if self.linear else np.empty((width, rows.size))
-        self.design.fill(rows, inputs[:in_design], tally)
-        if self.series is not None:
-            self.series.fill(rows, inputs[in_design:])
-        if self.predictors:
-            require_finite(inputs, self._inputs, rows)
-        for row, predictor in enumerate(self.predictors, width if self.linear else 0):
-            out[row] = predictor.predict(inputs.T)
-        if self.offset is not None:
-            out[-1:] = self.offset.evaluate(rows)
+    def predictor(self, regression: WorkingRegression) -> Predictor:
+        """Return a regression on these features as a function of them."""
+        rows, slopes = regression.rows, regression.slopes(len(self.shift))
+        weights = self.weights[rows]
+        level = average(regression.responses, weights)
+        return Predictor(self.shift, slopes, level - average(self.centred[rows], weights) @ slopes)
+
+    def constant_column(self, regression: WorkingRegression) -> int | None:
+        """In a formula with no intercept, find the column that completes its own constant."""
+        if regression.intercept:
+            return None
+        regressors = regression.fit.regressors
+        aliases, means = regressors.aliases(), regressors.means + self.shift[regression.columns]
+        nonzero = np.abs(means @ aliases) > 1e-7 * (np.abs(means) @ np.abs(aliases))
+        return int(regressors.aliased[nonzero][0]) if nonzero.any() else None

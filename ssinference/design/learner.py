@@ -16,17 +16,17 @@ from ssinference.errors import DataError, counted, import_extra
 class Learner:
     """An unfitted estimator and how to cross-fit it."""
 
-    estimator: Any
+    estimator: Portable
     folds: int
     seed: int
 
     def __post_init__(self) -> None:
         import_extra("sklearn.base", "learn", "learner=")
-        methods = ("fit", "predict", "get_params")
-        if isinstance(self.estimator, type) or not all(hasattr(self.estimator, m) for m in methods):
+        estimator, methods = self.estimator.value, ("fit", "predict", "get_params")
+        if isinstance(estimator, type) or not all(hasattr(estimator, m) for m in methods):
             raise DataError(
                 "learner must be a scikit-learn regressor or classifier, such as RidgeCV(), not "
-                f"{self.estimator!r}."
+                f"{estimator!r}."
             )
 
 
@@ -42,15 +42,15 @@ class CrossFit:
         clusters: NDArray[Any] | None,
     ) -> None:
         base = import_extra("sklearn.base", "learn", "learner=")
-        self.name = type(learner.estimator).__name__
-        self.classifies = base.is_classifier(learner.estimator)
+        self.name = type(learner.estimator.value).__name__
+        self.classifies = base.is_classifier(learner.estimator.value)
         target = response if self.classifies else response - offset
         fold_of = _assign_folds(learner, len(design), clusters)
         self.held_out = np.empty(len(design))
         self._fits: list[tuple[float, Portable]] = []
         for fold in range(learner.folds):
             out = fold_of == fold
-            estimator = base.clone(learner.estimator)
+            estimator = base.clone(learner.estimator.value)
             unseeded = [
                 key
                 for key, value in estimator.get_params().items()

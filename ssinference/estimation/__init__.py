@@ -1,4 +1,8 @@
-"""Arrays in, arrays out: sums, the adjustment, covariances and the bootstrap."""
+"""Arrays in, arrays out: the estimators, their influence terms, covariances and intervals.
+
+The notation is that of docs/method.md. There are n labeled rows and N rows in all, u is a row's
+influence on an estimate, and a is a labeled response's weight in it.
+"""
 
 from typing import Any
 

@@ -9,7 +9,8 @@ import numpy as np
 from scipy import stats
 
 from ssinference.estimation import Array
-from ssinference.estimation.covariance import Contributions, sum_of_products
+from ssinference.estimation.covariance import Terms, sum_of_products
+from ssinference.estimation.matrices import dense
 from ssinference.estimation.sample import Sample
 
 
@@ -51,7 +52,7 @@ def balance(comparisons: Sequence[Comparison]) -> Balance | None:
     if samples[0].clusters is not None:
         tests.append(_across_clusters(gaps))
     elif not (tests and all(gap.simple for gap in gaps)):
-        matrices = [sum_of_products([gap.sample], [gap.sandwich()]) for gap in gaps]
+        matrices = [sum_of_products([gap.sandwich()])[0] for gap in gaps]
         tests.append(_added(list(map(_quadratic_form, (gap.values for gap in gaps), matrices))))
     return max(tests, key=lambda test: test.pvalue)
 
@@ -60,7 +61,7 @@ def _across_clusters(gaps: list[_Gaps]) -> Balance:
     """Make Hotelling's test on the labeled clusters, and restate it as chi-squared."""
     samples, values = [gap.sample for gap in gaps], np.concatenate([gap.values for gap in gaps])
     count = len(np.unique(np.concatenate([np.asarray(sample.clusters) for sample in samples])))
-    matrix = sum_of_products(samples, [gap.sandwich(centred=True) for gap in gaps])
+    matrix = dense(sum_of_products([gap.sandwich(centred=True) for gap in gaps])[0])
     wald = _quadratic_form(values, matrix)
     if count > len(values):
         ratio = wald.statistic * (count - wald.df) / (count * wald.df)
@@ -99,7 +100,7 @@ class _Gaps:
         overlap = (self.weights.T @ self.weights + others) / (1 - 1 / sample.size)
         return np.kron(overlap, sample.second_moment(self.loadings))
 
-    def sandwich(self, centred: bool = False) -> Contributions:
+    def sandwich(self, centred: bool = False) -> Terms:
         """Return its terms. Unless `centred`, they add up to the gaps, which caps the statistic."""
         count = len(self.values)
         labeled = self.weights[:, :, None] * self.deviations[:, None, :]
@@ -108,7 +109,7 @@ class _Gaps:
             labeled -= own[:, :, None] * self.values.reshape(labeled.shape[1:])
         labeled = labeled.reshape(-1, count)
         unlabeled = -np.tile(self.loadings, self.weights.shape[1]) / self.sample.total_weight
-        return Contributions(np.zeros((count, count)), labeled, unlabeled)
+        return Terms(self.sample, labeled, unlabeled)
 
 
 def _quadratic_form(gap: Array, matrix: Array) -> Balance:

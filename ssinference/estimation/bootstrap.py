@@ -8,22 +8,31 @@ from dataclasses import replace
 import numpy as np
 
 from ssinference.estimation import Array
-from ssinference.estimation.core import Solved, regress, solve
-from ssinference.estimation.covariance import cluster_count, covariance
-from ssinference.estimation.sample import Sample, Unlabeled
+from ssinference.estimation.covariance import covariance
+from ssinference.estimation.influence import Influence
+from ssinference.estimation.matrices import Matrix
+from ssinference.estimation.regression_estimator import (
+    EVERY_ROW,
+    WorkingRegression,
+    regression_estimator,
+)
+from ssinference.estimation.sample import Sample, UnlabeledMoments
+
+# A group's sample, and the regression of each of its arms.
+MeanProblem = tuple[Sample, Sequence[WorkingRegression]]
 
 
 def draws(
-    groups: Sequence[Solved], cov_type: str, reps: int, rng: np.random.Generator
-) -> Iterator[tuple[Array, Array] | None]:
+    groups: Sequence[MeanProblem], cov_type: str, reps: int, rng: np.random.Generator
+) -> Iterator[tuple[Array, Matrix] | None]:
     """Yield each resample's estimates and covariance, or None where it cannot be fitted.
 
     Unlabeled rows are not read again. Those in a labeled cluster travel with it; the sum of the
     others gets normal noise of its own variance.
     """
-    codes = [group.sample.clusters for group in groups if group.sample.clusters is not None]
+    codes = [sample.clusters for sample, _ in groups if sample.clusters is not None]
     clusters = np.unique(np.concatenate(codes)) if codes else None
-    resamplers = [_Resampler(group, clusters) for group in groups]
+    resamplers = [_Resampler(*group, clusters) for group in groups]
     for _ in range(reps):
         picks = None if clusters is None else rng.integers(len(clusters), size=len(clusters))
         solved = [resampler.draw(rng, picks) for resampler in resamplers]
@@ -32,29 +41,32 @@ def draws(
             yield None
         else:
             estimate = np.concatenate([group.estimate for group in usable])
-            yield estimate, covariance(usable, cov_type)
+            yield estimate, covariance(usable, cov_type).total
 
 
 class _Resampler:
-    def __init__(self, group: Solved, clusters: Array | None) -> None:
-        self.group, sample = group, group.sample
+    def __init__(
+        self, sample: Sample, regressions: Sequence[WorkingRegression], clusters: Array | None
+    ) -> None:
+        self.sample, self.regressions = sample, regressions
         rest, size = sample.unlabeled, len(sample.weights)
         self.arm_of, self.place = np.zeros(size, dtype=int), np.zeros(size, dtype=int)
-        for solution in group.solutions:
-            self.arm_of[solution.target.rows] = solution.target.arm
-            self.place[solution.target.rows] = np.arange(len(solution.target.responses))
+        for arm, regression in enumerate(regressions):
+            self.arm_of[regression.rows] = arm
+            self.place[regression.rows] = np.arange(regression.size)
         self.arms = [np.flatnonzero(self.arm_of == arm) for arm in np.unique(self.arm_of)]
         self.scatter, self.linked = rest.scatter, None
         if clusters is not None and sample.clusters is not None:
             own = np.searchsorted(clusters, sample.clusters)
             self.by_cluster = np.argsort(own, kind="stable")
             self.sizes = np.bincount(own, minlength=len(clusters))
-            if rest.cluster_codes is not None and rest.cluster_totals is not None:
-                joined = np.isin(rest.cluster_codes, clusters)
-                self.linked = np.zeros((len(clusters), rest.cluster_totals.shape[1]))
-                positions = np.searchsorted(clusters, rest.cluster_codes[joined])
-                self.linked[positions] = rest.cluster_totals[joined]
-                self.scatter = rest.cluster_totals[~joined].T @ rest.cluster_totals[~joined]
+            if rest.clusters is not None:
+                codes, totals = rest.clusters
+                joined = np.isin(codes, clusters)
+                self.linked = np.zeros((len(clusters), totals.shape[1]))
+                positions = np.searchsorted(clusters, codes[joined])
+                self.linked[positions] = totals[joined]
+                self.scatter = totals[~joined].T @ totals[~joined]
         self.noise = None
         if self.scatter is not None and not sample.ideal:
             spread = rest.quadratic(self.scatter, sample.centred(np.eye(len(sample.shift))))
@@ -71,8 +83,8 @@ class _Resampler:
         rows = self.by_cluster[np.repeat(first, sizes) + np.arange(sizes.sum())]
         return rows, np.repeat(np.arange(len(picks)), sizes)
 
-    def _unlabeled(self, rng: np.random.Generator, picks: Array | None) -> Unlabeled:
-        rest = self.group.sample.unlabeled
+    def _unlabeled(self, rng: np.random.Generator, picks: Array | None) -> UnlabeledMoments:
+        rest = self.sample.unlabeled
         if self.noise is None:
             return rest
         total = rest.total.copy()
@@ -82,30 +94,34 @@ class _Resampler:
         drawn = self.linked[picks]
         total += (drawn.sum(axis=0) - self.linked.sum(axis=0)) @ rest.basis
         codes = np.arange(len(picks))
-        return replace(
-            rest, total=total, scatter=self.scatter, cluster_codes=codes, cluster_totals=drawn
-        )
+        return replace(rest, total=total, scatter=self.scatter, clusters=(codes, drawn))
 
-    def draw(self, rng: np.random.Generator, picks: Array | None) -> Solved | None:
-        old = self.group.sample
+    def draw(self, rng: np.random.Generator, picks: Array | None) -> Influence | None:
+        old = self.sample
         rows, clusters = self._rows(rng, picks)
         features = old.features.T.take(rows, axis=1).T
         rest = self._unlabeled(rng, picks)
         sample = Sample(
             features, old.shift, old.weights[rows], old.fit_weights[rows], clusters, rest
         )
-        if cluster_count(sample) < 2:
+        if sample.cluster_count < 2:
             return None
-        solutions = []
-        for solution in self.group.solutions:
-            target, own = solution.target, np.flatnonzero(self.arm_of[rows] == solution.target.arm)
+        refits = []
+        for arm, regression in enumerate(self.regressions):
+            own = np.flatnonzero(self.arm_of[rows] == arm)
             if len(own) < 2:
                 return None
-            responses = target.responses[self.place[rows[own]]]
-            everyone = len(own) == len(rows)
-            target = replace(target, responses=responses, rows=slice(None) if everyone else own)
-            fit = regress(features, old.shift, sample.fit_weights, target, resample=True)
-            solutions.append(solve(sample, target, fit))
-            if solutions[-1].df_resid < 1:
+            refit = WorkingRegression.of(
+                features,
+                old.shift,
+                sample.fit_weights,
+                regression.responses[self.place[rows[own]]],
+                regression.columns,
+                EVERY_ROW if len(own) == len(rows) else own,
+                regression.offset,
+                resample=True,
+            )
+            if refit.fit.hat.rank >= len(own):
                 return None
-        return Solved(sample, solutions)
+            refits.append(replace(refit, arm=regression.arm))
+        return regression_estimator(sample, refits, [""] * len(refits) * refit.responses.shape[1])

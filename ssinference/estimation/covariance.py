@@ -1,4 +1,4 @@
-"""The covariance of the estimates: the paper's, and sandwiches over rows or clusters."""
+"""The joint covariance of every group's estimates, from their influence terms."""
 
 from __future__ import annotations
 
@@ -9,238 +9,233 @@ import numpy as np
 from scipy import sparse
 
 from ssinference.estimation import Array
-from ssinference.estimation.core import Solution, Solved
-from ssinference.estimation.least_squares import Hat
+from ssinference.estimation.influence import Influence, ResidualTerm
+from ssinference.estimation.matrices import (
+    Matrix,
+    block_diagonal,
+    compact,
+    diagonal_matrix,
+    group_sums,
+    sandwich,
+    scaled_columns,
+)
 from ssinference.estimation.residuals import CORRECTIONS, Corrected
 from ssinference.estimation.sample import Sample
 
 COV_TYPES = ("nonrobust", *CORRECTIONS)
 CLUSTERED = ("cluster", "CR3")
-_LARGE_CLUSTER = 0.1 + 1e-9
-
-
-def covariance(groups: Sequence[Solved], cov_type: str) -> Array:
-    """Return the joint covariance of every group's estimates."""
-    return Covariance(groups, cov_type).total()
-
-
-class Covariance:
-    """The joint covariance of every group's estimates, and its parts."""
-
-    def __init__(self, groups: Sequence[Solved], cov_type: str) -> None:
-        form = _Paper if cov_type == "nonrobust" else _Sandwich
-        self._parts = [form(group, cov_type) for group in groups]
-        self._samples = [group.sample for group in groups]
-        self._factor: Array | float = 1.0
-        if cov_type in CLUSTERED:
-            counts = np.concatenate([[cluster_count(g.sample)] * len(g.estimate) for g in groups])
-            root = np.sqrt(counts / (counts - 1)) ** (1 if cov_type == "cluster" else -1)
-            self._factor = np.outer(root, root)
-
-    def _sum(self, contributions: list[Contributions]) -> Array:
-        return sum_of_products(self._samples, contributions) * self._factor
-
-    def total(self, population_size: float | None = None) -> Array:
-        """Return the covariance, about the mean of a finite population if its size is given."""
-        total, samples = self._sum([part.total() for part in self._parts]), self._samples
-        if population_size is None:
-            return total
-        # V - var(y)/P, as a mixture of V and the variance given the rows in hand. Subtracting
-        # an estimate of var(y) from a sandwich can leave noise, or less than nothing.
-        if samples[0].ideal:
-            sampled = 1.0
-            unit = sum(sample.fit_weights.sum() for sample in samples) / population_size
-            chances = [unit / sample.fit_weights for sample in samples]
-        else:
-            sampled = sum(sample.size for sample in samples) / population_size
-            chances = [s.shares * s.fit_weights.sum() / s.fit_weights for s in samples]
-        return (1 - sampled) * total + sampled * self._from_labeling(chances)
-
-    def from_labels(self) -> Array:
-        """Return the part that shrinks as 1/n when N is held."""
-        return self._from_labeling([np.zeros(len(sample.weights)) for sample in self._samples])
-
-    def _from_labeling(self, chances: list[Array]) -> Array:
-        pairs = zip(self._parts, chances, strict=True)
-        return self._sum([part.labeling(np.clip(1 - chance, 0, 1)) for part, chance in pairs])
-
-
-def cluster_count(sample: Sample) -> int:
-    """Count the labeled clusters, or the labeled rows if there are none."""
-    return len(sample.weights if sample.clusters is None else np.unique(sample.clusters))
 
 
 @dataclass(frozen=True)
-class Contributions:
-    """A sample's terms u, a column an estimate, whose products sum to a covariance."""
+class Covariance:
+    """A covariance, with what planning and the guarded interval need of its parts."""
 
-    settled: Array  # a covariance that needs no summing
-    labeled: Array | None = None  # u on the labeled rows
+    total: Matrix
+    from_labels: Matrix  # the part that shrinks as 1/n when N is held
+    terms: Matrix | None  # u of each labeled row or cluster, a column an estimate
+
+
+@dataclass(frozen=True)
+class Terms:
+    """One group's terms u, a column an estimate, whose products sum to a covariance."""
+
+    sample: Sample
+    labeled: Array
     loadings: Array | None = None  # u = w z @ loadings on the unlabeled rows
+    settled: Array | float = 0.0  # a covariance that needs no summing
     enlargement: Array | None = None  # a factor on each cluster's sum, by its code
 
 
-def sum_of_products(samples: Sequence[Sample], contributions: Sequence[Contributions]) -> Array:
-    """Sum u u', first adding up u within clusters, which may cut across samples."""
-    edges = np.cumsum([0, *(len(part.settled) for part in contributions)])
-    total = np.zeros((edges[-1], edges[-1]))
-    clustered: list[list[tuple[Array, Array]]] = []
-    for start, stop, sample, part in zip(edges, edges[1:], samples, contributions, strict=False):
-        block, rest, units = total[start:stop, start:stop], sample.unlabeled, []
-        block += part.settled
-        if part.labeled is not None and sample.clusters is None:
-            block += part.labeled.T @ part.labeled
-        elif part.labeled is not None and sample.clusters is not None:
-            units.append((sample.clusters, part.labeled))
-        if part.loadings is not None and not sample.ideal:
-            block += rest.quadratic(rest.scatter, part.loadings)
-            if rest.cluster_codes is not None and rest.cluster_totals is not None:
-                units.append(
-                    (rest.cluster_codes, rest.cluster_totals @ (rest.basis @ part.loadings))
-                )
-        if part.enlargement is not None:
-            units = [(codes, u * part.enlargement[codes, None]) for codes, u in units]
-        clustered.append(units)
-    return total + _cluster_products(clustered) if any(clustered) else total
-
-
-def _cluster_products(samples: list[list[tuple[Array, Array]]]) -> Array:
-    count = 1 + max(int(codes.max()) for units in samples for codes, _ in units)
-    blocks = []
-    for units in samples:
-        codes, values = (np.concatenate(arrays) for arrays in zip(*units, strict=True))
-        distinct, local = np.unique(codes, return_inverse=True)
-        member = sparse.csr_matrix((np.ones(len(codes)), (local, np.arange(len(codes)))))
-        blocks.append((distinct, member @ values))
-    if len(blocks) == 1:
-        return np.asarray(blocks[0][1].T @ blocks[0][1])
-    columns = [
-        sparse.csc_matrix(
-            (sums.T.ravel(), np.tile(ids, sums.shape[1]), np.arange(sums.shape[1] + 1) * len(ids)),
-            shape=(count, sums.shape[1]),
-        )
-        for ids, sums in blocks
-    ]
-    stacked = sparse.hstack(columns)
-    return np.asarray((stacked.T @ stacked).toarray())
-
-
-class _Paper:
-    """Theorem 3 for one arm and Theorem 8 for several."""
-
-    def __init__(self, group: Solved, cov_type: str) -> None:
-        self.group = group
-        residuals = np.zeros((len(group.sample.weights), len(group.estimate)))
-        for span, solution in group.spans():
-            divisor = solution.df_resid * len(solution.target.responses)
-            residuals[solution.target.rows, span] = solution.fit.residuals / np.sqrt(divisor)
-        self.mse_over_n = residuals.T @ residuals  # zero between arms, which share no row
-
-    def labeling(self, unlabeled_fraction: Array) -> Contributions:
-        return Contributions(self.mse_over_n * unlabeled_fraction[0])
-
-    def total(self) -> Contributions:
-        group, sample = self.group, self.group.sample
-        if sample.ideal:
-            return Contributions(self.mse_over_n)
-        if group.solutions[-1].target.arm > 0:
-            return Contributions(
-                self.mse_over_n + sample.second_moment(group.loadings) / sample.size
-            )
-        responses = np.hstack([solution.target.responses for solution in group.solutions])
-        count, moved = len(responses), responses - responses[0]
-        moved -= moved.mean(axis=0)
-        variance = moved.T @ moved / (count - 1)
-        return Contributions((1 - count / sample.size) * self.mse_over_n + variance / sample.size)
-
-
-class _Sandwich:
-    """Labeled rows add (a - share) r + share (y - theta); the others add share (f - theta)."""
-
-    def __init__(self, group: Solved, cov_type: str) -> None:
-        self.group, self.cov_type = group, cov_type
-        self.terms = [(span, s, s.row_weights(), *self._residuals(s)) for span, s in group.spans()]
-
-    def _correct(self, solution: Solution, residuals: Array, hat: Hat) -> Corrected:
-        clusters = self.group.sample.clusters
-        own = np.empty(0) if clusters is None else clusters[solution.target.rows]
-        return CORRECTIONS[self.cov_type](residuals, hat, own)
-
-    def _residuals(self, solution: Solution) -> tuple[_Residuals, Array]:
-        """Return r, and what stands for y - f in a labeled row's own share of the mean."""
-        fit, source = solution.fit, solution.target.linearised
-        if source is None:
-            corrected = self._correct(solution, fit.residuals, fit.hat)
-            return _Residuals(
-                corrected.values, corrected, fit.residuals, 1.0, fit.hat
-            ), fit.residuals
-        raw = source.residuals - source.explained * solution.slopes.sum()
-        corrected = self._correct(solution, raw, source.working_hat)
-        values = fit.residuals + source.lever * (corrected.values - raw)
-        own = self._correct(solution, source.residuals, source.hat).values - source.residuals
-        residuals = _Residuals(values, corrected, raw, source.lever, source.working_hat)
-        return residuals, fit.residuals + source.lever * own
-
-    def _labeled(self, shares: Array, scale: Array) -> tuple[Array, Array]:
-        count = len(self.group.estimate)
-        labeled, settled = np.zeros((len(shares), count)), np.zeros((count, count))
-        for span, solution, row_weights, residuals, own in self.terms:
-            rows = solution.target.rows
-            weights = (row_weights - shares[rows, None]) * scale[rows, None]
-            labeled[rows, span] = weights * residuals.values + shares[rows, None] * own
-            settled[span, span] = residuals.blind_variance(weights)
-        return settled, labeled
-
-    def labeling(self, unlabeled_fraction: Array) -> Contributions:
-        return Contributions(*self._labeled(0 * unlabeled_fraction, np.sqrt(unlabeled_fraction)))
-
-    def total(self) -> Contributions:
-        sample, loadings = self.group.sample, self.group.loadings
-        settled, labeled = self._labeled(sample.shares, np.ones(len(sample.shares)))
-        enlargement = None
-        # An influence function's residuals are already corrected for their cluster's share.
-        of_means = self.cov_type == "CR3" and self.group.solutions[0].target.linearised is None
-        if of_means and not sample.ideal and sample.largest_cluster() > _LARGE_CLUSTER:
-            parts = sample.cluster_parts()
-            labeled, enlargement = self._leaving_out(parts), 1 / (1 - parts[:, 0])
-        labeled += sample.shares[:, None] * sample.evaluate(loadings)
-        return Contributions(settled, labeled, loadings / sample.total_weight, enlargement)
-
-    def _leaving_out(self, parts: Array) -> Array:
-        """Return the labeled terms of the exact jackknife, where a cluster leaves the means too.
-
-        The usual terms drop what is of the order of a cluster's share. With a few uneven clusters
-        that would make CR3's interval shorter than "cluster"'s.
-        """
-        sample = self.group.sample
-        labeled = np.zeros((len(sample.shares), len(self.group.estimate)))
-        for span, solution, row_weights, residuals, _ in self.terms:
-            rows, columns = solution.target.rows, solution.target.columns
-            own = parts[np.asarray(sample.clusters)[rows]]
-            gaps = own[:, 1:] - own[:, :1] * sample.labeled_mean(rows)
-            leaving = solution.fit.row_weights(gaps[:, columns], own[:, 0])
-            labeled[rows, span] = (row_weights - leaving[:, None]) * residuals.values
-        return labeled
+def covariance(
+    influences: Sequence[Influence], cov_type: str, population_size: float | None = None
+) -> Covariance:
+    """Return the covariance, about the mean of a finite population if its size is given."""
+    samples = [influence.sample for influence in influences]
+    chances = None if population_size is None else _chances(samples, population_size)
+    if cov_type == "nonrobust":
+        found = _classical(influences, chances)
+    else:
+        found = _sandwich(influences, cov_type, chances)
+    return _held_above_model(found, influences) if chances is None else found
 
 
 @dataclass(frozen=True)
-class _Residuals:
-    """Corrected residuals, as lever * raw, with what their blind directions need."""
+class _Chances:
+    """How the rows came from a finite population."""
 
-    values: Array
-    corrected: Corrected
-    raw: Array
-    lever: Array | float
-    hat: Hat
+    unit: float  # a row of weight w was drawn with chance unit / w; infinite if all are in hand
+    of_label: list[Array]  # for each group, its labeled rows' chances of a label once drawn
 
-    def blind_variance(self, weights: Array) -> Array | float:
-        if not self.corrected.blind:
-            return 0.0
-        size, root = len(self.raw), self.hat.root
-        scaled = self.raw * root[:, None]
-        mse = scaled.T @ scaled / (root @ root) * size / (size - self.hat.rank)
-        weights, exposure = (weights * self.lever)[:, 0], 0.0
-        for rows, axis in self.corrected.blind:
-            # The fit's own residual along this axis would be its projection of the errors.
-            exposure += (weights[rows] / root[rows] @ axis) ** 2 * np.sum((axis * root[rows]) ** 2)
-        return np.asarray(exposure * mse)
+    def of_draw(self, sample: Sample) -> Array:
+        return np.minimum(self.unit / sample.weights, 1)
+
+
+def _chances(samples: Sequence[Sample], population_size: float) -> _Chances:
+    if samples[0].ideal:
+        unit = sum(sample.fit_weights.sum() for sample in samples) / population_size
+        return _Chances(np.inf, [np.minimum(unit / s.fit_weights, 1) for s in samples])
+    # The weights have no scale of their own, and no row's chance can be above 1.
+    unit = sum(sample.total_weight for sample in samples) / population_size
+    least = min(min(s.weights.min(), s.unlabeled.least_weight) for s in samples)
+    of_label = [s.shares * s.fit_weights.sum() / s.fit_weights for s in samples]
+    return _Chances(min(unit, least), [np.minimum(chance, 1) for chance in of_label])
+
+
+def _classical(influences: Sequence[Influence], chances: _Chances | None) -> Covariance:
+    """Return the paper's covariance, which for a finite population is V - var(y) / P."""
+    blocks = []
+    for index, influence in enumerate(influences):
+        labeling, total = influence.classical
+        if chances is not None:
+            drawn, labeled = chances.of_draw(influence.sample)[0], chances.of_label[index][0]
+            total = (1 - drawn) * total + drawn * (1 - labeled) * labeling
+        blocks.append(total)
+    from_labels = block_diagonal([influence.classical[0] for influence in influences])
+    return Covariance(block_diagonal(blocks), from_labels, None)
+
+
+def _sandwich(
+    influences: Sequence[Influence], cov_type: str, chances: _Chances | None
+) -> Covariance:
+    """Return the sum of u u' over rows or clusters.
+
+    In a finite population a row drawn with chance c adds (1 - c) u u', and if it is labeled, with
+    chance p, also c (1 - p) (a r)^2. Subtracting an estimate of var(y) / P instead can leave
+    noise, or less than nothing.
+    """
+    parts = [_CorrectedTerms(influence, cov_type) for influence in influences]
+    factors = None
+    if cov_type in CLUSTERED:
+        counts = np.concatenate([[i.sample.cluster_count] * len(i.estimate) for i in influences])
+        factors = np.sqrt(counts / (counts - 1)) ** (1 if cov_type == "cluster" else -1)
+    from_labels = sum_of_products([part.labeling() for part in parts], factors)[0]
+    if chances is None:
+        total, terms = sum_of_products([part.total() for part in parts], factors)
+    else:
+        pairs = zip(parts, chances.of_label, strict=True)
+        total, terms = sum_of_products([part.finite(chances, chance) for part, chance in pairs])
+    return Covariance(total, from_labels, terms)
+
+
+def _held_above_model(found: Covariance, influences: Sequence[Influence]) -> Covariance:
+    """Raise variances to their model-based floors, keeping the correlations."""
+    if all(influence.least_variance is None for influence in influences):
+        return found
+    floors = np.concatenate(
+        [0 * i.estimate if i.least_variance is None else i.least_variance for i in influences]
+    )
+    variances = found.total.diagonal()
+    scale = np.sqrt(np.maximum(floors / np.where(variances > 0, variances, np.inf), 1))
+    total = sandwich(diagonal_matrix(scale), found.total)
+    return Covariance(total, found.from_labels + (total - found.total), found.terms)
+
+
+class _CorrectedTerms:
+    """One group's influence terms, with the residuals corrected as a covariance type says."""
+
+    def __init__(self, influence: Influence, cov_type: str) -> None:
+        self.influence, self.sample, self.cov_type = influence, influence.sample, cov_type
+        clusters, correct = self.sample.clusters, CORRECTIONS[cov_type]
+        self.corrected = [
+            correct(term.residuals, term.hat, None if clusters is None else clusters[term.rows])
+            for term in influence.terms
+        ]
+
+    def _weighted(self, weights: Sequence[Array]) -> tuple[Array, Array]:
+        """Return the sum of weights * r over the terms, and the variance that r cannot show."""
+        count = len(self.influence.estimate)
+        labeled, blind = np.zeros((len(self.sample.weights), count)), np.zeros((count, count))
+        for term, corrected, a in zip(self.influence.terms, self.corrected, weights, strict=True):
+            labeled[term.rows, term.estimates] += a * corrected.values
+            if corrected.blind:
+                blind[term.estimates, term.estimates] += _blind_variance(term, corrected, a)
+        return labeled, blind
+
+    def labeling(self, scale: Array | None = None) -> Terms:
+        """Return the terms a r, which are all that varies when the N rows are held."""
+        terms = self.influence.terms
+        weights = [t.weights if scale is None else t.weights * scale[t.rows, None] for t in terms]
+        labeled, blind = self._weighted(weights)
+        return Terms(self.sample, labeled, settled=blind)
+
+    def total(self) -> Terms:
+        influence = self.influence
+        labeled, blind = self._weighted([term.weights - term.shares for term in influence.terms])
+        loadings = influence.corrected_loadings.get(self.cov_type, influence.loadings)
+        exact = influence.jackknife if self.cov_type == "CR3" else None
+        if exact is None:
+            return Terms(self.sample, labeled + influence.labeled, loadings, blind)
+        labeled = self._weighted([term.weights - term.shares for term in exact.terms])[0]
+        return Terms(self.sample, labeled + exact.labeled, loadings, blind, exact.enlargement)
+
+    def finite(self, chances: _Chances, of_label: Array) -> Terms:
+        sample, drawn = self.sample, chances.of_draw(self.sample)
+        labeling = self.labeling(np.sqrt(drawn * (1 - of_label)))
+        if sample.ideal:
+            return labeling
+        total, rest = self.total(), sample.unlabeled
+        assert total.loadings is not None
+        others = rest.quadratic(rest.scatter, total.loadings)
+        others -= chances.unit * rest.quadratic(rest.gram, total.loadings)
+        return Terms(
+            sample,
+            np.vstack([np.sqrt(1 - drawn)[:, None] * total.labeled, labeling.labeled]),
+            settled=others + labeling.settled + (1 - drawn.mean()) * total.settled,
+        )
+
+
+def _blind_variance(term: ResidualTerm, corrected: Corrected, weights: Array) -> Array:
+    """Let the mean squared error stand in where the fit reproduces the responses exactly."""
+    size, root = len(term.residuals), term.hat.root
+    scaled = term.residuals * root[:, None]
+    mse = scaled.T @ scaled / (root @ root) * size / (size - term.hat.rank)
+    exposure = np.zeros((weights.shape[1],) * 2)
+    for rows, axis in corrected.blind:
+        # The fit's own residual along this axis would be its projection of the errors.
+        along = (axis / root[rows]) @ weights[rows]
+        exposure += np.outer(along, along) * np.sum((axis * root[rows]) ** 2)
+    return np.asarray(exposure * mse)
+
+
+def sum_of_products(groups: Sequence[Terms], factors: Array | None = None) -> tuple[Matrix, Matrix]:
+    """Return the sum of u u', and the u of each labeled row or cluster.
+
+    Terms are first added up within clusters, which may cut across groups. `factors` multiplies
+    each estimate's terms.
+    """
+    blocks = []
+    for terms in groups:
+        rest, count = terms.sample.unlabeled, terms.labeled.shape[1]
+        block = np.zeros((count, count)) + terms.settled
+        if terms.loadings is not None and not terms.sample.ideal:
+            block += rest.quadratic(rest.scatter, terms.loadings)
+        if terms.sample.clusters is None:
+            block += terms.labeled.T @ terms.labeled
+        blocks.append(block)
+    total = block_diagonal(blocks)
+    if groups[0].sample.clusters is None:
+        units = block_diagonal([terms.labeled for terms in groups])
+    else:
+        sums = _cluster_sums(groups)
+        total = compact(total + sums.T @ sums)
+        units = sums[np.unique(np.concatenate([np.asarray(t.sample.clusters) for t in groups]))]
+    if factors is None:
+        return total, units
+    return sandwich(diagonal_matrix(factors), total), scaled_columns(units, factors)
+
+
+def _cluster_sums(groups: Sequence[Terms]) -> Matrix:
+    """Return the sum of u in each cluster, in the row of its code."""
+    parts = []
+    for terms in groups:
+        codes, values = np.asarray(terms.sample.clusters), terms.labeled
+        rest = terms.sample.unlabeled
+        if terms.loadings is not None and not terms.sample.ideal and rest.clusters is not None:
+            codes = np.concatenate([codes, rest.clusters[0]])
+            values = np.vstack([values, rest.clusters[1] @ (rest.basis @ terms.loadings)])
+        if terms.enlargement is not None:
+            values = values * terms.enlargement[codes, None]
+        parts.append((codes, values))
+    codes = np.concatenate([codes for codes, _ in parts])
+    sums = group_sums(codes, block_diagonal([values for _, values in parts]), codes.max() + 1)
+    return sums if isinstance(sums, np.ndarray) else sparse.csr_array(sums)

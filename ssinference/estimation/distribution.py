@@ -14,8 +14,11 @@ from scipy.special import ndtr, ndtri
 
 from ssinference.estimation import Array
 from ssinference.estimation.least_squares import average
+from ssinference.estimation.matrices import Matrix
 from ssinference.estimation.sample import Sample
+from ssinference.estimation.transforms import Linearization
 
+NEARBY = 3  # thresholds from which each quantile's variance is judged
 _KNOTS = 24
 _THRESHOLDS_AT_ONCE = 20_000
 
@@ -74,12 +77,25 @@ class Distribution:
     values: Array
     labeled: Array  # from the labels alone
     adjusted: Array  # not decreasing, and 1 at the last value
+    counts: Array  # of the labels at each value
+    labels: float  # Kish's effective number of them
 
     def position(self, level: float | Array) -> Array:
         """Return the place of the first value at which the function reaches a level."""
         return np.searchsorted(self.adjusted, np.asarray(level) - 1e-12).clip(
             max=len(self.values) - 1
         )
+
+    def quantiles(self, levels: Array) -> Array:
+        """Return the first value at which the function reaches each level."""
+        return np.asarray(self.values[self.position(levels)])
+
+    def places_near(self, levels: Array) -> Array:
+        """Return places just below, at and just above each quantile, where F is short of 1."""
+        step, at = np.sqrt(levels * (1 - levels) / self.counts.sum()), self.position(levels)
+        below = np.minimum(self.position(levels - step), at - 1)
+        places = np.column_stack([below, at, self.position(levels + step)])
+        return np.asarray(places.ravel().clip(0, max(len(self.values) - 2, 0)))
 
 
 def distribution(
@@ -107,24 +123,67 @@ def distribution(
             adjusted[span] += slope / np.where(variance > 1e-14, variance, np.inf) * (gap @ mixing)
     adjusted[-1] = 1
     # Sorting is the rearrangement that makes the function monotone, so quantiles never cross.
-    return Distribution(values, labeled, np.sort(adjusted.clip(0, 1)))
+    return Distribution(
+        values, labeled, np.sort(adjusted.clip(0, 1)), counts, 1 / (shares @ shares)
+    )
 
 
 @dataclass(frozen=True)
 class QuantileBounds:
-    """Inverts the distribution function: the values at which it is within reach of q."""
+    """A quantile's interval: the values at which the distribution function is within reach of q."""
 
     distribution: Distribution
     q: float
     error: float  # the function's standard error where it equals q
 
-    def __call__(self, critical: float, tail: float) -> tuple[float, float]:
+    def _values(self, critical: float) -> tuple[Array, Array]:
         levels = self.q + critical * self.error * np.array([-1, 1])
-        lower, upper = self.distribution.values[self.distribution.position(levels)]
-        return (lower if levels[0] > 0 else -np.inf, upper if levels[1] < 1 else np.inf)
+        function = self.distribution
+        places = function.position(levels)
+        # Without ties the true function rises between labeled values, so one alone bounds nothing.
+        if places[0] == places[1] and critical > 0 and function.counts[places[0]] == 1:
+            places[0] = max(places[0] - 1, 0)
+        return levels, function.values[places]
+
+    def __call__(self, critical: float, tail: float) -> tuple[float, float]:
+        """Return the limits, open on a side where every label could well lie short of it."""
+        levels, (lower, upper) = self._values(critical)
+        all_above, all_below = np.array([1 - self.q, self.q]) ** self.distribution.labels
+        return (
+            lower if levels[0] > 0 and all_above <= tail else -np.inf,
+            upper if levels[1] < 1 and all_below <= tail else np.inf,
+        )
 
     def standard_error(self, critical: float) -> float:
         """Return the standard error that gives a Wald interval of this one's width."""
-        levels = self.q + critical * self.error * np.array([-1, 1])
-        width = np.ptp(self.distribution.values[self.distribution.position(levels)])
-        return float(width / (2 * critical))
+        return float(np.ptp(self._values(critical)[1]) / (2 * critical))
+
+
+@dataclass(frozen=True)
+class Inversion:
+    """Turns estimates of the distribution function F into quantiles, with their intervals.
+
+    Each quantile has NEARBY estimates of F, at `places` around it. Their variance is pooled as a
+    multiple of F (1 - F), and then taken at F = q, as a score test would take it.
+    """
+
+    names: list[str]
+    function: Distribution
+    levels: Array
+    places: Array
+    attribution: Array  # restates each middle threshold's adjustment in the response's units
+
+    def __call__(self, params: Array, cov: Matrix, critical: Array) -> Linearization:
+        function, levels, labeled = self.function, self.levels, self.function.labeled[self.places]
+        pooling = np.kron(np.eye(len(levels)), np.ones(NEARBY))
+        binomial = np.maximum(pooling @ (labeled * (1 - labeled)), 1e-12)
+        errors = np.sqrt(levels * (1 - levels) * (pooling @ cov.diagonal()) / binomial)
+        bounds = [QuantileBounds(function, *pair) for pair in zip(levels, errors, strict=True)]
+        bse = np.array([bound.standard_error(critical[0]) for bound in bounds])
+        spread = np.sqrt(np.maximum((pooling @ cov @ pooling.T).diagonal(), 0))
+        # A quantile falls as F rises.
+        jacobian = -pooling * (bse / np.where(spread > 0, spread, np.inf))[:, None]
+        attribution = np.kron(np.diag(self.attribution), np.arange(NEARBY) == NEARBY // 2)
+        return Linearization(
+            function.quantiles(levels), jacobian, False, bounds, attribution, pooling
+        )

@@ -1,4 +1,4 @@
-"""Residuals, enlarged for what the fit took from them: one function a covariance type."""
+"""Corrections of residuals for their leverage, with one function for each covariance type."""
 
 from __future__ import annotations
 
@@ -32,30 +32,31 @@ def _power_of_leverage(residuals: Array, hat: Hat, power: float, factor: float =
     return Corrected(residuals * (factor / room**power)[:, None], blind)
 
 
-def _hc0(residuals: Array, hat: Hat, clusters: Array) -> Corrected:
+def _hc0(residuals: Array, hat: Hat, clusters: Array | None) -> Corrected:
     return _power_of_leverage(residuals, hat, 0)
 
 
-def _hc1(residuals: Array, hat: Hat, clusters: Array) -> Corrected:
+def _hc1(residuals: Array, hat: Hat, clusters: Array | None) -> Corrected:
     size = len(residuals)
     return _power_of_leverage(residuals, hat, 0, np.sqrt(size / (size - hat.rank)))
 
 
-def _hc2(residuals: Array, hat: Hat, clusters: Array) -> Corrected:
+def _hc2(residuals: Array, hat: Hat, clusters: Array | None) -> Corrected:
     return _power_of_leverage(residuals, hat, 0.5)
 
 
-def _hc3(residuals: Array, hat: Hat, clusters: Array) -> Corrected:
+def _hc3(residuals: Array, hat: Hat, clusters: Array | None) -> Corrected:
     return _power_of_leverage(residuals, hat, 1)
 
 
-def _cluster(residuals: Array, hat: Hat, clusters: Array) -> Corrected:
+def _cluster(residuals: Array, hat: Hat, clusters: Array | None) -> Corrected:
     size = len(residuals)
     return Corrected(residuals * np.sqrt((size - 1) / (size - hat.rank)), [])
 
 
-def _cr3(residuals: Array, hat: Hat, clusters: Array) -> Corrected:
+def _cr3(residuals: Array, hat: Hat, clusters: Array | None) -> Corrected:
     """Apply (I - H_gg)^-1 through each cluster's thin SVD, so that no H_gg is ever formed."""
+    assert clusters is not None
     scaled, blind = residuals * hat.root[:, None], []
     order = np.argsort(clusters, kind="stable")
     _, starts, sizes = np.unique(clusters[order], return_index=True, return_counts=True)
@@ -70,7 +71,7 @@ def _cr3(residuals: Array, hat: Hat, clusters: Array) -> Corrected:
     return Corrected(scaled / hat.root[:, None], blind)
 
 
-CORRECTIONS: dict[str, Callable[[Array, Hat, Array], Corrected]] = {
+CORRECTIONS: dict[str, Callable[[Array, Hat, Array | None], Corrected]] = {
     "HC0": _hc0,
     "HC1": _hc1,
     "HC2": _hc2,

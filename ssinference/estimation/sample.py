@@ -1,4 +1,4 @@
-"""One population's evidence: its labeled rows, and the sums of the others."""
+"""The labeled rows of one group and the moments of its unlabeled rows."""
 
 from __future__ import annotations
 
@@ -12,10 +12,10 @@ from ssinference.estimation import Array
 
 
 @dataclass(frozen=True)
-class Unlabeled:
+class UnlabeledMoments:
     """Sums of z = (1, features) over the unlabeled rows, or over a known population.
 
-    `gram`, `scatter` and `cluster_totals` stay in the coordinates they were summed in; `basis`
+    `gram`, `scatter` and `clusters` stay in the coordinates they were summed in; `basis`
     turns those into z.
     """
 
@@ -24,11 +24,11 @@ class Unlabeled:
     basis: Array
     gram: Array | None  # the sum of w z z'; None when only the means are known
     scatter: Array | None  # the sum of (w z)(w z)' over the rows in no listed cluster
-    cluster_codes: Array | None = None
-    cluster_totals: Array | None = None
+    clusters: tuple[Array, Array] | None = None  # their codes, and each one's sum of w z
+    least_weight: float = math.inf
 
     @classmethod
-    def known(cls, means: Array) -> Unlabeled:
+    def known(cls, means: Array) -> UnlabeledMoments:
         return cls(math.inf, np.concatenate([[1.0], means]), np.eye(len(means) + 1), None, None)
 
     def quadratic(self, matrix: Array | None, loadings: Array) -> Array:
@@ -39,14 +39,14 @@ class Unlabeled:
 
 @dataclass(frozen=True)
 class Sample:
-    """Labeled features, less `shift`, with their weights and clusters."""
+    """A group's labeled features, less `shift`, and the moments of its other rows."""
 
     features: Array
     shift: Array
     weights: Array  # sampling weights
-    fit_weights: Array  # those over the chance of a label
+    fit_weights: Array  # sampling weights divided by the chance of a label
     clusters: Array | None
-    unlabeled: Unlabeled
+    unlabeled: UnlabeledMoments
 
     @property
     def ideal(self) -> bool:
@@ -56,6 +56,11 @@ class Sample:
     def size(self) -> float:
         """N, the number of all rows."""
         return len(self.weights) + self.unlabeled.count
+
+    @cached_property
+    def cluster_count(self) -> int:
+        """The number of labeled clusters, or of labeled rows if there are no clusters."""
+        return len(self.weights if self.clusters is None else np.unique(self.clusters))
 
     @cached_property
     def total_weight(self) -> float:
@@ -98,9 +103,9 @@ class Sample:
         """Return each cluster's part of the mean of z, in the row of its code."""
         codes, rest = np.asarray(self.clusters), self.unlabeled
         sums = np.column_stack([self.weights, self.features * self.weights[:, None]])
-        if rest.cluster_codes is not None and rest.cluster_totals is not None:
-            codes = np.concatenate([codes, rest.cluster_codes])
-            sums = np.vstack([sums, rest.cluster_totals @ rest.basis])
+        if rest.clusters is not None:
+            codes = np.concatenate([codes, rest.clusters[0]])
+            sums = np.vstack([sums, rest.clusters[1] @ rest.basis])
         return (
             np.column_stack([np.bincount(codes, column) for column in sums.T]) / self.total_weight
         )
@@ -123,5 +128,8 @@ class Sample:
         """Return the labeled rows with no features, on which the estimator is the plain mean."""
         nothing = np.empty(0)
         return replace(
-            self, features=self.features[:, :0], shift=nothing, unlabeled=Unlabeled.known(nothing)
+            self,
+            features=self.features[:, :0],
+            shift=nothing,
+            unlabeled=UnlabeledMoments.known(nothing),
         )

@@ -13,6 +13,7 @@ import pandas as pd
 
 from ssinference.estimation import Array
 from ssinference.estimation.products import cross_products, mix, row_sums
+from ssinference.estimation.sample import UnlabeledMoments
 
 
 @dataclass(frozen=True)
@@ -58,12 +59,13 @@ def _gram(corner: float, border: Array, left: Array, right: Array) -> Array:
 
 @dataclass
 class Sums:
-    """What some rows contribute."""
+    """The count, sums and cross-products of some rows' features."""
 
     count: int
     gram: Array  # the sum of w z z'
     squared: Array | None = None  # the sum of w^2 z z', where there are weights
     clusters: list[tuple[Array, Array]] = field(default_factory=list)  # IDs and their sums of w z
+    least_weight: float = np.inf
 
     @classmethod
     def empty(cls, width: int) -> Sums:
@@ -81,6 +83,7 @@ class Sums:
             weighted = features * weights
             sums = cls(size, _gram(weights.sum(), weighted, weighted, features))
             sums.squared = _gram(np.square(weights).sum(), weighted * weights, weighted, weighted)
+        sums.least_weight = 1.0 if weights is None else float(weights.min())
         if clusters is not None:
             codes, ids = clusters
             totals = [np.bincount(codes, row, minlength=len(ids)) for row in (weights, *weighted)]
@@ -91,6 +94,7 @@ class Sums:
         """Add another's rows to these, in place."""
         self.count += other.count
         self.gram += other.gram
+        self.least_weight = min(self.least_weight, other.least_weight)
         if other.squared is not None:
             self.squared = other.squared + (0 if self.squared is None else self.squared)
         self.clusters += other.clusters
@@ -112,3 +116,14 @@ class Sums:
             totals[codes[start : start + len(part)]] += part  # a part has each ID once
             start += len(part)
         self.clusters = [(ids, totals)]
+
+    def moments(self, coordinates: Coordinates, cluster_codes: Array | None) -> UnlabeledMoments:
+        """Return the finished sums as the estimators take them."""
+        basis, clusters = coordinates.basis, None
+        scatter: Array | None = self.gram if self.squared is None else self.squared
+        if self.clusters and cluster_codes is not None:
+            scatter, clusters = None, (cluster_codes, self.clusters[0][1])
+        total = self.gram[0] @ basis
+        return UnlabeledMoments(
+            self.count, total, basis, self.gram, scatter, clusters, self.least_weight
+        )

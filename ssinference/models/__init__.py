@@ -1,1 +1,1 @@
-"""One file an estimand, joining the data, design, estimation and results layers."""
+"""One file for each kind of estimand, and nothing else."""

@@ -2,26 +2,21 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ssinference.design.features import Covariates, Stack
+from ssinference.base import Model
+from ssinference.checks import require_rows
 from ssinference.design.formula import caller_scope, columns_of
 from ssinference.design.matrix import Design
-from ssinference.design.working import Plan
-from ssinference.errors import DataError, listing
-from ssinference.estimation.core import Target
-from ssinference.models.base import Group, Model, suffix
-from ssinference.models.options import Inference, Options
-from ssinference.models.requirements import require_rows
-from ssinference.results.derived import Linear
-from ssinference.results.estimates import Estimates
-from ssinference.results.evidence import Evidence
-from ssinference.results.report import Report
-from ssinference.results.results import SSResults
-from ssinference.tables.checks import folded
-from ssinference.tables.rows import Tally
+from ssinference.errors import DataError
+from ssinference.estimation.transforms import Linear
+from ssinference.fitting.estimand import LabeledGroup
+from ssinference.fitting.means import Means
+from ssinference.fitting.specification import Specification
+from ssinference.fitting.tables import Tables
 
 
 class SSATE(Model):
@@ -38,11 +33,14 @@ class SSATE(Model):
 
     _title = "Semi-supervised Treatment Effect"
     _baseline = "diff. in means"
-    _treatment: str
-    _control: Any
+    _default_cov_type = "nonrobust"
+    _refused = {
+        "population_size": "as it needs the variance of individual effects, which no experiment "
+        "shows. Leave it out: the interval then errs on the wide side"
+    }
 
     @classmethod
-    def from_formula(
+    def from_formula(  # type: ignore[override]
         cls,
         formula: str,
         labeled: Any,
@@ -77,116 +75,38 @@ class SSATE(Model):
         """
         if not isinstance(treatment, str):
             raise DataError("treatment must name a column. Put the arms in the labeled table.")
-        model = cls._blank()
-        model._treatment, model._control = treatment, control
-        parser = model._open(labeled, unlabeled, Options.read(options), caller_scope(eval_env))
-        parsed = parser.formula(formula)
-        covariates = columns_of([*parsed.rhs.expressions, *filter(None, [model._offset])])
-        if treatment in [*covariates, *model._options.by_columns]:
+        tables = Tables.open(labeled, unlabeled, options)
+        parser = tables.parser(caller_scope(eval_env))
+        specification = Specification.parse(formula, parser, tables.options, [treatment])
+        if treatment in [*columns_of(specification.adjusting), *tables.options.by]:
             raise DataError(
                 f"The treatment {treatment!r} is among the covariates or in by=. Take it out: "
                 "each arm gets its own regression already."
             )
-        model._learn(parsed, parsed.rhs)
-        return model
+        return cls(replace(specification, treatment=treatment, control=control), tables)
 
-    def _prepare(self) -> None:
-        labeled, name = self._labeled, self._treatment
-        self._arms = labeled.rows.keys[name].used()
-        known = [folded(arm) for arm in self._arms]
-        silent = [arm for arm in labeled.arms_without_response if folded(arm) not in [*known, ""]]
-        silent += [arm for arm in labeled.rows.keys[name].values if arm not in self._arms]
-        if silent:
-            raise DataError(
-                f"The arm {listing(silent)} of {name!r} has no complete row with a response, so "
-                "its effect cannot be estimated. Make its treatment missing to count its rows as "
-                "unlabeled."
-            )
-        if len(self._arms) < 2:
-            raise DataError(
-                f"The treatment {name!r} has a single arm, {listing(self._arms)}, on the labeled "
-                "rows. An effect needs two or more."
-            )
-        # The text of a level will do, as a command line has no other way to give it.
-        matches = [arm for arm in self._arms if self._control in (None, arm, str(arm))]
-        if not matches:
-            raise DataError(
-                f"control={self._control!r} is not an arm of {name!r}: {listing(self._arms)}."
-            )
-        self._control = matches[0]
-
-    def _plan(self, group: Group) -> Plan:
-        """Give each arm its own design, so that no spline is continued far past its labels."""
-        members = {key[0]: rows for key, rows in group.rows.grouped([self._treatment])}
-        recipe, shared, parts = self._recipe, None, []
-        if self._options.population_means is not None:  # the given means are of one design
-            shared = Design(recipe.terms, recipe.types, group.rows)
-        for arm in self._arms:
-            rows = members.get(arm, np.empty(0))
-            require_rows(len(rows), self._options.place(group.key, arm))
-            clusters = None if group.clusters is None else group.clusters[rows]
-            own = group.rows.take(rows), group.responses[rows], group.fit_weights[rows]
-            parts.append(Covariates(recipe, *own, design=shared, clusters=clusters))
-        stack, tally = Stack(parts), Tally()
-        features = stack.matrix(group.rows, tally)
-        starts = np.cumsum([0, *(len(part.names) for part in parts)]).tolist()
-        for arm, part, start in zip(self._arms, parts, starts, strict=False):
-            # An arm's own rows keep their out-of-fold predictions.
-            features[members[arm], start : start + len(part.names)] = part.take_labeled()
-        plan = Plan.of(group.key, group.members, stack, features, group.fit_weights)
-        plan.tally = tally
-        for index, (arm, part) in enumerate(zip(self._arms, parts, strict=True)):
-            target = Target(group.responses[members[arm]], np.empty(0), members[arm], index)
-            self._regress(plan, part, starts[index], target, arm)
-        return plan
-
-    def _check(self, how: Inference) -> None:
-        super()._check(how)
-        if how.population_size is not None:
-            raise DataError(
-                "population_size= cannot be used with SSATE: it needs the variance of individual "
-                "effects, which no experiment shows. Leave it out: the interval then errs on the "
-                "wide side."
-            )
+    def _estimand(self, group: LabeledGroup) -> Means:
+        specification, model = self._specification, group.working_model
+        options, treatment = specification.options, str(specification.treatment)
+        arms, control = self._labeled.arms, self._labeled.control
+        members = {key[0]: rows for key, rows in group.rows.grouped([treatment])}
+        for arm in arms:
+            require_rows(len(members.get(arm, ())), options.place(group.key, arm))
+        shared = None
+        if options.population_means is not None:  # the given means are of one design
+            shared = Design(model.terms, model.types, group.rows)
+        responses, identity, first = group.response_names, np.eye(len(arms)), arms.index(control)
+        differences = np.delete(identity - identity[first], first, axis=0)
+        prefixes = [""] if len(responses) == 1 else [f"{response}:" for response in responses]
+        names = [f"{p}{treatment}[T.{arm}]" for arm in arms if arm != control for p in prefixes]
+        effects = Linear(names, np.kron(differences, np.eye(len(responses))))
+        return Means(group, effects, {arm: members[arm] for arm in arms}, shared)
 
     def _details(self) -> list[str]:
-        counts = np.bincount(self._labeled.rows.keys[self._treatment].codes)
+        labeled, treatment = self._labeled, str(self._specification.treatment)
+        counts = np.bincount(labeled.rows.keys[treatment].codes)
         arms = ", ".join(
-            f"{arm} ({'control, ' * (arm == self._control)}n = {count:,})"
-            for arm, count in zip(self._arms, counts, strict=True)
+            f"{arm} ({'control, ' * (arm == labeled.control)}n = {count:,})"
+            for arm, count in zip(labeled.arms, counts, strict=True)
         )
-        return [f"Arms of {self._treatment}: {arms}"]
-
-    def _solved_names(self, plans: list[Plan]) -> list[str]:
-        return [
-            f"{response}[{arm}]{suffix(plan.key)}"
-            for plan in plans
-            for arm in self._arms
-            for response in self._responses
-        ]
-
-    def _names(self, plan: Plan) -> list[str]:
-        prefixes = [""] if len(self._responses) == 1 else [f"{r}:" for r in self._responses]
-        return [
-            f"{prefix}{self._treatment}[T.{arm}]{suffix(plan.key)}"
-            for arm in self._arms
-            if arm != self._control
-            for prefix in prefixes
-        ]
-
-    def _results(
-        self, estimates: Estimates, supervised: Estimates, report: Report, evidence: Evidence
-    ) -> SSResults:
-        identity, control = np.eye(len(self._arms)), self._arms.index(self._control)
-        differences = np.delete(identity - identity[control], control, axis=0)
-        per_group = np.kron(differences, np.eye(len(self._responses)))
-        contrast = np.kron(np.eye(len(evidence.plans)), per_group)
-        names = [name for plan in evidence.plans for name in self._names(plan)]
-        return SSResults._build(
-            estimates.combined(names, contrast),
-            supervised.combined(names, contrast),
-            report,
-            evidence.followed_by(names, Linear(contrast), contrast),
-            model=self,
-            arms=(estimates, supervised, evidence),
-        )
+        return [f"Arms of {treatment}: {arms}"]

@@ -5,10 +5,14 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from ssinference.base import Model
 from ssinference.design.formula import caller_scope
-from ssinference.models.arrays import from_arrays
-from ssinference.models.base import Model
-from ssinference.models.options import Options
+from ssinference.fitting.arrays import from_arrays
+from ssinference.fitting.estimand import LabeledGroup
+from ssinference.fitting.means import Means
+from ssinference.fitting.options import OPTION_NAMES
+from ssinference.fitting.specification import Specification
+from ssinference.fitting.tables import Tables
 
 
 class SSMean(Model):
@@ -36,23 +40,29 @@ class SSMean(Model):
 
     Examples
     --------
-    >>> SSMean([1.0, 2.0, 4.0, 5.0], [0, 1, 2, 3], [2, 3, 4, 5]).fit().params
+    >>> y, x = [1.0, 2.0, 4.0, 5.0] * 10, [0, 1, 2, 3] * 10
+    >>> SSMean(y, x, [2, 3, 4, 5] * 10).fit().params
     y    4.4
     dtype: float64
     """
 
     _title = "Semi-supervised Mean"
     _baseline = "sample mean"
+    _default_cov_type = "nonrobust"
+    _refused = {}
 
     def __init__(
         self, endog: Any, exog: Any = None, exog_unlabeled: Any = None, **options: Any
     ) -> None:
-        formula, labeled, unlabeled, named = from_arrays(endog, exog, exog_unlabeled, options)
-        self._open(labeled, unlabeled, Options.read(named), {})
-        self._learn(formula, formula.rhs)
+        parsed = isinstance(endog, Specification)  # by `from_formula`
+        inputs = (endog, exog) if parsed else from_arrays(endog, exog, exog_unlabeled, options)
+        super().__init__(*inputs)
+
+    def _estimand(self, group: LabeledGroup) -> Means:
+        return Means(group)
 
     @classmethod
-    def from_formula(
+    def from_formula(  # type: ignore[override]
         cls,
         formula: str,
         labeled: Any,
@@ -61,6 +71,7 @@ class SSMean(Model):
         population_means: Mapping[str, float] | None = None,
         population: Any = None,
         by: str | Sequence[str] | None = None,
+        thin_groups: str = "raise",
         series: int | str | None = None,
         offset: str | None = None,
         learner: Any = None,
@@ -68,6 +79,7 @@ class SSMean(Model):
         seed: int | None = None,
         weights: str | None = None,
         label_prob: str | None = None,
+        key: str | None = None,
         missing: str = "drop",
         chunk_size: int | None = None,
         progress: bool | None = None,
@@ -91,6 +103,9 @@ class SSMean(Model):
             Rows whose design means count as known, in place of unlabeled rows.
         by : str or list of str, optional
             Columns whose groups each get an estimate and a regression of their own.
+        thin_groups : {"raise", "drop"}
+            What to do with a group that has too few labels for an estimate: refuse the model, or
+            go on without the group and name it in a warning.
         series : int, "rule" or "auto", optional
             Add this many bounded basis terms of the numeric covariates. "rule" takes the cube
             root of n, and "auto" chooses by leave-one-out error.
@@ -104,6 +119,9 @@ class SSMean(Model):
             The column of sampling weights, needed on labeled and unlabeled rows.
         label_prob : str, optional
             The column of each row's known chance of getting a label.
+        key : str, optional
+            A column that identifies each row in both tables. The unlabeled table may then hold
+            the labeled rows too, and they count once.
         missing : {"drop", "raise", "indicator"}
             What to do with a gap in a covariate: drop the row with a warning, refuse it, or fill
             it and add a flag column.
@@ -123,11 +141,7 @@ class SSMean(Model):
         DataError
             If the formula, the tables or the options cannot give a valid estimate.
         """
-        options = Options(
-            population_means, population, by, series, offset, learner, folds, seed,
-            weights, label_prob, missing, chunk_size, progress,
-        )  # fmt: skip
-        model = cls._blank()
-        parsed = model._open(labeled, unlabeled, options, caller_scope(eval_env)).formula(formula)
-        model._learn(parsed, parsed.rhs)
-        return model
+        options = {name: value for name, value in locals().items() if name in OPTION_NAMES}
+        tables = Tables.open(labeled, unlabeled, options)
+        parser = tables.parser(caller_scope(eval_env))
+        return cls(Specification.parse(formula, parser, tables.options), tables)

@@ -2,28 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
-import numpy as np
-
-from ssinference.design.features import Covariates, Stack
+from ssinference.base import Model
 from ssinference.design.formula import Terms, caller_scope, columns_of
 from ssinference.design.matrix import Design
-from ssinference.design.working import Plan, Predictor
 from ssinference.errors import DataError, listing
 from ssinference.estimation import Array
-from ssinference.estimation.coefficients import Equation, adjust, fit_equation, informations
-from ssinference.estimation.core import Linearised, Solved, Target
-from ssinference.estimation.sample import Sample
-from ssinference.models.base import Group, Model, suffix
-from ssinference.models.options import Options
-from ssinference.models.requirements import require_rows
-from ssinference.results.estimates import Estimates
-from ssinference.tables.rows import Rows, Tally
+from ssinference.fitting.coefficients import Coefficients
+from ssinference.fitting.estimand import LabeledGroup
+from ssinference.fitting.options import refuse_options
+from ssinference.fitting.specification import Scope, Specification
+from ssinference.fitting.tables import Tables
 
-_UNLIKE = 20  # times the labeled rows' information, in some direction
 _FAMILIES = {
     "binomial": "Binomial",
     "logistic": "Binomial",
@@ -33,117 +27,61 @@ _FAMILIES = {
 }
 
 
-class _ModelColumns:
-    """The design whose coefficients are wanted."""
-
-    def __init__(self, design: Design) -> None:
-        self.design, self.names, self.terms = design, design.names, design.terms
-
-    def write(self, rows: Rows, earlier: Array, out: Array, tally: Tally) -> None:
-        self.design.fill(rows, out, tally)
-
-
-class _FittedMean:
-    """A GLM's own fitted mean, so that the working regression starts from it."""
-
-    def __init__(self, equation: Equation) -> None:
-        self.equation = equation
-        self.names = self.terms = ["fitted mean"]
-
-    def write(self, rows: Rows, earlier: Array, out: Array, tally: Tally) -> None:
-        out[0] = self.equation.mean(earlier)
-
-
-class _Controls:
-    """Each coefficient's influence function, with the prediction in the response's place."""
-
-    def __init__(self, equation: Equation, predictor: Predictor, names: list[str]) -> None:
-        self.equation, self.predictor = equation, predictor
-        self.names = self.terms = [f"control({name})" for name in names]
-
-    def explained(self, features: Array) -> Array:
-        return np.asarray(self.predictor(features)[0] - self.equation.mean(features))
-
-    def write(self, rows: Rows, earlier: Array, out: Array, tally: Tally) -> None:
-        np.multiply(self.equation.lever(earlier), self.explained(earlier), out=out)
-
-
-class _InformationRoot:
-    """Columns from whose sums the information of all rows is had."""
-
-    def __init__(self, equation: Equation) -> None:
-        self.equation = equation
-        self.names = self.terms = ["information"] * len(equation.back)
-
-    def write(self, rows: Rows, earlier: Array, out: Array, tally: Tally) -> None:
-        out[...] = self.equation.information_root(earlier)
-
-
-@dataclass(frozen=True)
-class _Coefficients:
-    names: list[str]
-    equation: Equation
-    targets: list[Target]
-    controls: Array
-    roots: Array
-
-
 class _Regression(Model):
-    _default_cov_type = "HC3"
-    _of_means = False
-    _family: Any = None
+    """A model whose estimand is the coefficients of `terms`."""
 
-    def _start(
+    def __init__(
         self,
-        tables: tuple[Any, Any],
+        specification: Specification,
+        tables: Tables,
+        terms: Terms | None = None,
+        auxiliary: str = "",
+        family: Any = None,
+    ) -> None:
+        self._terms, self._auxiliary, self._family = terms or Terms(()), auxiliary, family
+        super().__init__(specification, tables)
+
+    @classmethod
+    def _parse(
+        cls,
         formula: str,
+        data: tuple[Any, Any],
         auxiliary: str,
         options: Mapping[str, Any],
-        scope: Mapping[str, Any],
-    ) -> None:
-        name, checked = type(self).__name__, Options.read(options)
-        checked.refuse(
-            f"with {name}, which needs the population's rows: pass population=", "population_means"
-        )
-        checked.refuse(
-            f"with {name}. Put its values or predictions in auxiliary=", "offset", "learner"
-        )
+        scope: Scope,
+    ) -> tuple[Specification, Tables, Terms, str]:
+        name = cls.__name__
+        reason = f"with {name}, which needs the population's rows: pass population="
+        refuse_options(options, reason, "population_means")
+        reason = f"with {name}. Put its values or predictions in auxiliary="
+        refuse_options(options, reason, "offset", "learner")
         if not isinstance(auxiliary, str):
             raise DataError(
                 f'auxiliary must be terms in a string, as "pred + z", not {auxiliary!r}.'
             )
-        parser = self._open(*tables, checked, scope)
-        parsed, self._auxiliary = parser.formula(formula), auxiliary
-        self._terms = parsed.rhs
+        tables = Tables.open(*data, options).rereadable()
+        parser = tables.parser(scope)
+        # A dot in either string stands for the columns that the other does not name.
+        named = [] if "." in auxiliary.split() else columns_of(parser.terms(auxiliary).expressions)
+        parsed = Specification.parse(formula, parser, tables.options, named)
         extra = Terms(parser.terms(auxiliary).terms)
         if set(columns_of(extra.expressions)) & set(columns_of(parsed.responses)):
             raise DataError("The response is in auxiliary=, but unlabeled rows do not have it.")
-        self._learn(parsed, extra, parsed.rhs.expressions)
+        parsed.require_one_response(name)
+        terms = parsed.covariates
+        specification = replace(parsed, covariates=extra, regressors=tuple(terms.expressions))
+        return specification, tables, terms, auxiliary
 
-    def _prepare(self) -> None:
+    @cached_property
+    def _design(self) -> Design:
+        """The model's columns, learned from every group so that coefficients compare."""
         labeled = self._labeled
-        self._design = Design(self._terms, labeled.types, labeled.rows)
         if self._family is not None:
-            _check_range(self._family, labeled.responses, self._responses[0])
+            _check_range(self._family, labeled.responses, self.endog_names)
+        return Design(self._terms, labeled.types, labeled.rows)
 
-    def _cautions_on(
-        self, estimates: Estimates, plans: list[Plan], samples: list[Sample]
-    ) -> Iterator[str]:
-        for plan, sample in zip(plans, samples, strict=True):
-            ratios = np.linalg.eigvals(np.linalg.solve(*informations(sample, plan.estimand.roots)))
-            if ratios.real.max() > _UNLIKE:
-                yield (
-                    f"Some unlabeled rows{self._options.place(plan.key)} have covariates far "
-                    "beyond the labeled ones and would dominate the population's fit, so this "
-                    "interval cannot be trusted. Check them for errors, or label some of them."
-                )
-        learned = [term.code for term in self._terms.expressions if term.learns_scale]
-        if learned:
-            yield (
-                f"{listing(learned)} takes its centre or scale from the labeled rows, and the "
-                "intervals treat those as fixed. Coefficients that depend on them are not the "
-                "population's: use fixed numbers, as in I((x - 40) / 10)."
-            )
+    def _estimand(self, group: LabeledGroup) -> Coefficients:
+        return Coefficients(group, self._design, self._family)
 
     def _details(self) -> list[str]:
         details = [f"Auxiliary: {self._auxiliary}"]
@@ -152,61 +90,6 @@ class _Regression(Model):
                 f"Family: {type(self._family).__name__}, {type(self._family.link).__name__} link"
             )
         return details
-
-    def _plan(self, group: Group) -> Plan:
-        require_rows(group.rows.size, group.place)
-        design, response, weights = self._design, group.responses[:, 0], group.fit_weights
-        matrix = design.matrix(group.rows)
-        try:
-            equation, coefficients, hat = fit_equation(
-                matrix, design.names, design.intercept, response, weights, self._family
-            )
-        except DataError as error:
-            raise DataError(f"On the labeled rows{group.place}, {error}.") from error
-        names = ["Intercept"] * design.intercept + [design.names[i] for i in equation.kept]
-        parts: list[Any] = [_ModelColumns(design)]
-        if self._family is not None:
-            parts.append(_FittedMean(equation))
-            matrix = np.column_stack([matrix, equation.mean(matrix.T)])
-        auxiliary = Covariates(self._recipe, group.rows, group.responses, weights, beside=matrix)
-        features = np.hstack([matrix, auxiliary.take_labeled()])
-        plan = Plan.of(group.key, group.members, Stack([*parts, auxiliary]), features, weights)
-        target = Target(group.responses, np.arange(matrix.shape[1]), slice(None))
-        working = self._regress(plan, auxiliary, matrix.shape[1], target)
-        dropped = [name for name in design.names if name not in names]
-        if dropped:
-            plan.cautions.append(
-                f"On the labeled rows{group.place}, {listing(dropped)} is constant or repeats "
-                "other columns. It has no coefficient, and the others are those of the model "
-                "without it."
-            )
-
-        controls = _Controls(equation, plan.predictor(working), names)
-        residuals = (response - equation.mean(features.T))[:, None]
-        explained, levers = controls.explained(features.T)[:, None], equation.lever(features.T)
-        # A working fit that adds nothing leaves rounding error, which is no regressor.
-        useful = np.abs(explained).max() > 1e-7 * np.abs(residuals).max()
-        targets, positions = [], plan.extend(controls)
-        for column, coefficient, lever in zip(positions, coefficients, levers, strict=True):
-            source = Linearised(lever[:, None], residuals, hat, explained, working.fit.hat)
-            influence = source.lever * residuals
-            influence += coefficient - weights @ influence / weights.sum()
-            columns = np.array([column] * int(useful), dtype=int)
-            targets.append(Target(influence, columns, slice(None), linearised=source))
-        plan.estimand = _Coefficients(
-            names, equation, targets, positions, plan.extend(_InformationRoot(equation))
-        )
-        return plan
-
-    def _targets(self, plan: Plan) -> list[Target]:
-        return list(plan.estimand.targets)
-
-    def _solve(self, plan: Plan, sample: Sample) -> Solved:
-        fit = plan.estimand
-        return Solved(sample, adjust(sample, fit.equation, fit.targets, fit.controls, fit.roots))
-
-    def _names(self, plan: Plan) -> list[str]:
-        return [name + suffix(plan.key) for name in plan.estimand.names]
 
 
 class SSOLS(_Regression):
@@ -220,7 +103,7 @@ class SSOLS(_Regression):
     _baseline = "OLS"
 
     @classmethod
-    def from_formula(
+    def from_formula(  # type: ignore[override]
         cls,
         formula: str,
         labeled: Any,
@@ -248,9 +131,8 @@ class SSOLS(_Regression):
         -------
         SSOLS
         """
-        model = cls._blank()
-        model._start((labeled, unlabeled), formula, auxiliary, options, caller_scope(eval_env))
-        return model
+        scope = caller_scope(eval_env)
+        return cls(*cls._parse(formula, (labeled, unlabeled), auxiliary, options, scope))
 
 
 class SSGLM(_Regression):
@@ -264,7 +146,7 @@ class SSGLM(_Regression):
     _baseline = "GLM"
 
     @classmethod
-    def from_formula(
+    def from_formula(  # type: ignore[override]
         cls,
         formula: str,
         labeled: Any,
@@ -296,10 +178,8 @@ class SSGLM(_Regression):
         DataError
             Also under separation, or if the labels-only fit does not converge.
         """
-        model = cls._blank()
-        model._family = _read_family(family)
-        model._start((labeled, unlabeled), formula, auxiliary, options, caller_scope(eval_env))
-        return model
+        family, scope = _read_family(family), caller_scope(eval_env)
+        return cls(*cls._parse(formula, (labeled, unlabeled), auxiliary, options, scope), family)
 
 
 def _read_family(family: Any) -> Any:

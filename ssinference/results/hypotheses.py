@@ -5,12 +5,14 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from scipy import stats
 from statsmodels.stats.contrast import ContrastResults
 
 from ssinference.design.constraints import linear_constraint
 from ssinference.errors import DataError, warn
 from ssinference.estimation import Array
-from ssinference.results.estimates import Estimates
+from ssinference.estimation.estimates import Estimates
+from ssinference.estimation.matrices import dense
 
 
 def _contrasts(estimates: Estimates, hypothesis: Any) -> tuple[Estimates, Array]:
@@ -32,21 +34,34 @@ def t_test(estimates: Estimates, hypothesis: Any, use_t: bool) -> ContrastResult
     return ContrastResults(statistic=statistics, distribution="norm", **shared)
 
 
-def wald_test(estimates: Estimates, hypothesis: Any, use_f: bool, scalar: bool) -> ContrastResults:
+def wald_test(
+    estimates: Estimates, hypothesis: Any, use_f: bool, scalar: bool, clustered: bool
+) -> ContrastResults:
     """Test the constraints together."""
     contrasts, statistics = _contrasts(estimates, hypothesis)
     # The correlation matrix has a rank that does not depend on the estimates' units.
-    sizes, axes = np.linalg.eigh(contrasts.cov / np.outer(contrasts.bse, contrasts.bse))
+    sizes, axes = np.linalg.eigh(dense(contrasts.cov) / np.outer(contrasts.bse, contrasts.bse))
     real = sizes > 1e-12 * sizes.max()
     rank = int(real.sum())
+    df = contrasts.df.min()
+    if clustered and np.linalg.matrix_rank(linear_constraint(hypothesis, estimates.names)[0]) > df:
+        raise DataError(
+            f"With {df + 1:.0f} labeled clusters, at most {df:.0f} constraints can be tested "
+            "together. Test fewer."
+        )
     if rank < len(sizes):
         warn(
             f"Only {rank} of the {len(sizes)} constraints are independent; the test has {rank} df."
         )
     statistic = float(np.sum((statistics @ axes[:, real]) ** 2 / sizes[real]))
+    if clustered and rank > 1:  # Hotelling's scaling, as the covariance rests on few clusters
+        statistic, df = statistic * (df - rank + 1) / df, df - rank + 1
+        if not use_f:
+            pvalue = stats.f.sf(statistic / rank, rank, df)
+            statistic = float(stats.chi2.isf(max(pvalue, 1e-300), rank))
     shaped = statistic if scalar else np.array([[statistic]])
     if use_f:
-        return ContrastResults(F=shaped / rank, df_denom=contrasts.df.min(), df_num=rank)
+        return ContrastResults(F=shaped / rank, df_denom=df, df_num=rank)
     return chi_squared(shaped, rank)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from ssinference.results.estimates import Estimates
+from ssinference.estimation.estimates import Estimates
 from ssinference.results.report import Report
 
 

@@ -5,26 +5,35 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ssinference.checks import Findings
+from ssinference.design.portable import Portable
 from ssinference.errors import DataError, listing, warn
 from ssinference.estimation import Array
-from ssinference.results import hypotheses, plots, storage
-from ssinference.results.derived import Linear, Smooth, Step, Stretched
-from ssinference.results.estimates import Estimates
-from ssinference.results.evidence import Evidence
+from ssinference.estimation.inference import Inference
+from ssinference.estimation.matrices import column_sums
+from ssinference.estimation.transforms import Smooth, name_values
+from ssinference.fitting.fit import Fit
+from ssinference.results import hypotheses, plots, storage, working
+from ssinference.results.bootstrap import bootstrap_limits
+from ssinference.results.diagnostic_plots import plot_diagnostics
+from ssinference.results.diagnostics import Component, components, diagnostics
+from ssinference.results.estimators import (
+    Estimators,
+    StoredEstimators,
+    StoredFindings,
+    map_estimators,
+)
 from ssinference.results.intervals import Interval
-from ssinference.results.notes import Findings, StoredFindings
 from ssinference.results.plugins import MakeTables, ModelNames
 from ssinference.results.report import Report
 from ssinference.results.summary import efficiency, summarise
 from ssinference.results.wald import WaldInference
-
-_Arms = tuple[Estimates, Estimates | None, Evidence | None]
 
 
 class SSResults(WaldInference, MakeTables):
@@ -33,34 +42,18 @@ class SSResults(WaldInference, MakeTables):
     Vectors are pandas Series indexed by the estimates' names, also when there is one estimate.
     """
 
-    _supervised: Estimates | None
-    _evidence: Evidence | None
-    _findings: Findings | StoredFindings
-    _arms: _Arms | None
-    _model: Any
-
-    def __init__(self) -> None:
-        raise TypeError("Results come from a model's fit() or from ssinference.load().")
-
-    @classmethod
-    def _build(
-        cls,
-        estimates: Estimates,
-        supervised: Estimates | None,
+    def __init__(
+        self,
+        estimators: Estimators,
         report: Report,
-        evidence: Evidence | None,
-        *,
-        findings: Findings | StoredFindings | None = None,
+        findings: Findings | StoredFindings,
+        fit: Fit | None = None,
         model: Any = None,
-        arms: _Arms | None = None,
-    ) -> SSResults:
-        self = cls.__new__(cls)
-        self._estimates, self._supervised, self._report = estimates, supervised, report
-        self._evidence, self._model, self._arms = evidence, model, arms
-        if findings is None:
-            findings = Findings(self._data("The notes"), estimates, supervised or estimates, report)
-        self._findings = findings
-        return self
+        arms: Estimators | None = None,
+    ) -> None:
+        self._estimators, self._report, self._findings = estimators, report, findings
+        self._inference, self._estimates = estimators.inference, estimators.inference.estimates
+        self._fit, self._model, self._arms = fit, model, arms
 
     def __getstate__(self) -> dict[str, Any]:
         # The model holds the user's tables, which may be huge or open.
@@ -78,12 +71,20 @@ class SSResults(WaldInference, MakeTables):
     def _repr_html_(self) -> str:
         return str(self.summary().as_html())
 
-    def _data(self, what: str) -> Evidence:
-        if self._evidence is None:
+    def _data(self, what: str) -> Fit:
+        if self._fit is None:
             raise DataError(
                 f"{what} needs the data, which saved results do not hold. Fit the model again."
             )
-        return self._evidence
+        return self._fit
+
+    @property
+    def _labels_only(self) -> bool:
+        return self._estimators.supervised is None
+
+    @property
+    def _baseline(self) -> Inference:
+        return self._estimators.supervised or self._inference
 
     @property
     def model(self) -> Any:
@@ -101,7 +102,7 @@ class SSResults(WaldInference, MakeTables):
     @property
     def relative_efficiency(self) -> pd.Series:
         """The variance of `supervised` over ours."""
-        return self._series(efficiency(self._estimates, self._supervised or self._estimates))
+        return self._series(efficiency(self._estimates, self._baseline.estimates))
 
     @property
     def effective_nobs(self) -> pd.Series:
@@ -111,12 +112,12 @@ class SSResults(WaldInference, MakeTables):
     @cached_property
     def ols_results(self) -> Any:
         """The statsmodels fit of the working regression; a dict by group, arm and response."""
-        return self._data("ols_results").ols_results()
+        return working.ols_results(self._data("ols_results"))
 
     @cached_property
     def supervised(self) -> SSResults:
         """The results of the labels-only estimator, with the same kind of covariance."""
-        if self._supervised is None:
+        if self._labels_only:
             return self
         report = self._report
         report = replace(
@@ -129,24 +130,17 @@ class SSResults(WaldInference, MakeTables):
             rsquared=[],
             details=[],
         )
-        arms_alone = self._arms and (self._arms[1] or self._arms[0], None, _baseline(self._arms[2]))
-        return self._build(
-            self._supervised,
-            None,
-            report,
-            _baseline(self._evidence),
-            findings=StoredFindings([], None),
-            arms=arms_alone,
-        )
+        arms = self._arms and StoredEstimators(self._arms.supervised or self._arms.inference)
+        estimators = StoredEstimators(self._baseline)
+        return SSResults(estimators, report, StoredFindings([], None), self._fit, arms=arms)
 
     @property
     def arm_means(self) -> SSResults:
         """For `SSATE`, the results for each arm's mean."""
         if self._arms is None:
             raise AttributeError("arm_means is on the results that SSATE.fit() returns.")
-        estimates, supervised, evidence = self._arms
         report = replace(self._report, title="Semi-supervised Arm Mean", baseline="sample mean")
-        return self._build(estimates, supervised, report, evidence, findings=self._findings)
+        return SSResults(self._arms, report, self._findings, self._fit)
 
     def conf_int(
         self,
@@ -156,6 +150,8 @@ class SSResults(WaldInference, MakeTables):
         alternative: str = "two-sided",
         reps: int | None = None,
         seed: Any = None,
+        planned: int | None = None,
+        simultaneous: bool = False,
     ) -> pd.DataFrame:
         """Return confidence intervals.
 
@@ -163,26 +159,38 @@ class SSResults(WaldInference, MakeTables):
         ----------
         alpha : float
             One less the confidence level.
-        method : {"wald", "bootstrap", "wilson"}
-            "bootstrap" is studentized and suits skewed responses. "wilson" is for 0/1 responses.
-            For quantiles, "wald" inverts the Wald test on the distribution function.
+        method : {"wald", "guarded", "sequential", "bootstrap", "wilson"}
+            "wald" is the estimate plus or minus a multiple of its standard error; for quantiles
+            it inverts the distribution function. "guarded" holds also for responses that are
+            skewed, rare or nearly perfectly predicted. "sequential" is the guarded interval,
+            widened to hold however often you look as labels arrive. "bootstrap" is studentized,
+            and "wilson" is for the mean of a 0/1 response.
         alternative : {"two-sided", "larger", "smaller"}
             "larger" (or "greater") gives a lower bound, "smaller" (or "less") an upper one.
         reps : int, optional
             The bootstrap's number of resamples, 999 by default.
         seed : int or numpy.random.Generator, optional
             The bootstrap's seed, 0 by default, so that a call always gives the same interval.
+        planned : int, optional
+            For "sequential", the number of labels that you expected to buy in all. The interval
+            is shortest near it, and holds only if it was fixed before the first look.
+        simultaneous : bool
+            Make the intervals hold for all the estimates at once.
 
         Returns
         -------
         pandas.DataFrame
             The lower limits in column 0 and the upper in column 1.
         """
-        interval = Interval(alpha, method, alternative, reps, seed)
+        interval = Interval(alpha, method, alternative, reps, seed, planned, simultaneous)
         return pd.DataFrame(self._limits(interval), index=self._estimates.names)
 
     def _limits(self, interval: Interval) -> Array:
-        return interval.limits(self._estimates, self._data)
+        def bootstrap(*settings: Any) -> tuple[Array, Array]:
+            fit = self._data("The bootstrap")
+            return bootstrap_limits(fit, self._labels_only, self._inference, *settings)
+
+        return interval.limits(self._inference, bootstrap)
 
     def balance_test(self) -> Any:
         """Test that the labeled rows, or each arm's, have the covariate means of all rows.
@@ -206,7 +214,7 @@ class SSResults(WaldInference, MakeTables):
         alpha : float
             One less the intervals' confidence level.
         **interval
-            `method`, `alternative`, `reps` and `seed`, as in `conf_int`.
+            `method`, `alternative` and the other options of `conf_int`.
 
         Returns
         -------
@@ -214,9 +222,9 @@ class SSResults(WaldInference, MakeTables):
             Print it, or call its `as_html`, `as_latex` or `as_csv`.
         """
         chosen = Interval(alpha, **interval)
-        shown = [self] if self._supervised is None else [self, self.supervised]
-        tables = [(results._estimates, results._limits(chosen)) for results in shown]
-        return summarise(self._report, tables, self.notes, chosen)
+        baseline = None if self._labels_only else self.supervised._limits(chosen)
+        limits = self._limits(chosen), baseline
+        return summarise(self._report, self._estimators, limits, self.notes, chosen)
 
     def summary_frame(self, alpha: float = 0.05, **interval: Any) -> pd.DataFrame:
         """Return a tidy table with a row an estimate.
@@ -226,19 +234,20 @@ class SSResults(WaldInference, MakeTables):
         alpha : float
             One less the intervals' confidence level.
         **interval
-            `method`, `alternative`, `reps` and `seed`, as in `conf_int`.
+            `method`, `alternative` and the other options of `conf_int`.
 
         Returns
         -------
         pandas.DataFrame
         """
-        ours, theirs = self._estimates, self._supervised or self._estimates
-        lower, upper = self._limits(Interval(alpha, **interval)).T
+        ours, theirs = self._estimates, self._baseline.estimates
+        chosen = Interval(alpha, **interval)
+        lower, upper = self._limits(chosen).T
         columns = {
             "estimate": ours.params,
             "std_err": ours.bse,
             "statistic": ours.statistics,
-            "pvalue": ours.pvalues,
+            "pvalue": chosen.pvalues(ours),
             "ci_lower": lower,
             "ci_upper": upper,
             "supervised": theirs.params,
@@ -259,7 +268,10 @@ class SSResults(WaldInference, MakeTables):
             labeled) and `contribution`. An estimate's contributions sum to its difference from
             `supervised`. Outer index levels name the estimate and the fit where there are several.
         """
-        return self._data("diagnostics()").diagnostics()
+        return diagnostics(self._estimates.names, self._components("diagnostics()"))
+
+    def _components(self, what: str) -> list[list[Component]]:
+        return components(self._data(what), self._inference, self._labels_only)
 
     def predict(self, data: Any) -> pd.Series | pd.DataFrame:
         """Evaluate the working regression on new rows.
@@ -274,29 +286,13 @@ class SSResults(WaldInference, MakeTables):
         pandas.Series or pandas.DataFrame
             A column a response and arm. A row that the fit would have dropped gets NaN.
         """
-        return self._data("predict()").predict(data)
+        return working.predict(self._data("predict()"), data)
 
-    def _derive(self, names: list[str], step: Step, detail: str) -> SSResults:
-        def apply(these: Estimates) -> tuple[Estimates, Array]:
-            values, jacobian = step(these.params, these.bse)
-            if not (np.isfinite(values).all() and np.isfinite(jacobian).all()):
-                raise DataError(
-                    f"The function is not finite and smooth at {listing(these.params)}."
-                )
-            return these.combined(names, jacobian, values), jacobian
-
-        estimates, jacobian = apply(self._estimates)
-        if self._estimates.bse.all() and not jacobian.any(axis=1).all():
-            warn(
-                "The function is flat at the estimates, as a rounded one is, so its standard error "
-                "of zero means nothing."
-            )
-        return self._build(
-            estimates,
-            self._supervised and apply(self._supervised)[0],
-            replace(self._report, baseline="labels only", details=[*self._report.details, detail]),
-            self._evidence and self._evidence.followed_by(names, step, jacobian),
-            findings=self._findings,
+    def _derive(self, function: Callable[[Inference], Inference], detail: str) -> SSResults:
+        details = [*self._report.details, detail]
+        report = replace(self._report, baseline="labels only", details=details)
+        return SSResults(
+            map_estimators(self._estimators, function), report, self._findings, self._fit
         )
 
     def total(self, size: Any, known: Any = 0) -> SSResults:
@@ -321,19 +317,8 @@ class SSResults(WaldInference, MakeTables):
             ", ".join(f"{value:,.12g}" for value in (v if np.ptp(v) else v[:1]))
             for v in (parts, sizes)
         ]
-        results = self._derive(
-            names, Linear(np.diag(sizes), parts), "Total: {} + {} times the mean".format(*shown)
-        )
-
-        def with_intervals(new: Estimates, old: Estimates) -> Estimates:
-            zero, one = (parts + sizes * end for end in old.span)
-            bounds = old.bounds and list(map(Stretched, old.bounds, parts, sizes))
-            return replace(new, trials=old.trials, span=(zero, one), bounds=bounds)
-
-        results._estimates = with_intervals(results._estimates, self._estimates)
-        if results._supervised and self._supervised:
-            results._supervised = with_intervals(results._supervised, self._supervised)
-        return results
+        detail = "Total: {} + {} times the mean".format(*shown)
+        return self._derive(lambda inference: inference.rescaled(names, sizes, parts), detail)
 
     def transform(
         self, func: Callable[[pd.Series], Any], names: str | Sequence[str] | None = None
@@ -351,11 +336,39 @@ class SSResults(WaldInference, MakeTables):
         -------
         SSResults
         """
-        step, old = Smooth(func, self._estimates.names), self._estimates
-        detail = f"Delta method on {listing(old.names)}"
-        return self._derive(step.names(old.params, names), step, detail)
+        if not callable(func):
+            raise DataError(
+                "transform() takes a function of params, such as lambda p: p['y'] ** 2."
+            )
+        old, portable = self._estimates, partial(_call, Portable("the transform", func))
+        smooth = Smooth(name_values(func, self.params, names), portable, old.names)
 
-    def plot(self, ax: Any = None, alpha: float = 0.05) -> Any:
+        def apply(inference: Inference) -> Inference:
+            with np.errstate(all="ignore"):
+                derived = inference.transformed(smooth)
+            if not np.isfinite([derived.estimates.params, derived.estimates.bse]).all():
+                at = listing(inference.estimates.params)
+                raise DataError(f"The function is not finite and smooth at {at}.")
+            return derived
+
+        results = self._derive(apply, f"Delta method on {listing(old.names)}")
+        function = results._inference.function
+        if function and old.bse.all() and not column_sums(abs(function.jacobian).T).all():
+            warn(
+                "The function is flat at the estimates, as a rounded one is, so its standard error "
+                "of zero means nothing."
+            )
+        return results
+
+    def plot(
+        self,
+        ax: Any = None,
+        alpha: float = 0.05,
+        *,
+        sort: bool = False,
+        select: Any = None,
+        **interval: Any,
+    ) -> Any:
         """Draw the intervals beside the labels-only ones.
 
         Parameters
@@ -364,14 +377,30 @@ class SSResults(WaldInference, MakeTables):
             Where to draw. By default, a new figure.
         alpha : float
             One less the confidence level.
+        sort : bool
+            Order the estimates from the largest down.
+        select : str, list of str or slice, optional
+            The names of the estimates to draw, or a slice of them after sorting, such as
+            ``slice(10)``. By default, all.
+        **interval
+            `method`, `simultaneous` and the other options of `conf_int`. Without a `method`, a
+            guarded interval that is over a tenth longer is drawn behind the default one.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        return plots.intervals(
-            self._estimates, self._supervised, self._report.baseline, Interval(alpha).alpha, ax
-        )
+        chosen, ours = Interval(alpha, **interval), self._estimates
+        shown = {self._report.baseline: self.supervised}
+        if not self._labels_only:
+            shown = {"semi-supervised": self} | shown
+        series = {
+            name: (each._estimates.params, each._limits(chosen)) for name, each in shown.items()
+        }
+        limits = next(iter(series.values()))[1]
+        guarded = None if "method" in interval else chosen.longer_guarded(self._inference, limits)
+        rows = plots.choose_rows(ours.names, ours.params, sort, select)
+        return plots.intervals(ours.names, rows, series, guarded, chosen.description, ax)
 
     def plot_diagnostics(self, ax: Any = None, estimate: str | None = None) -> Any:
         """Draw covariate balance, each term's contribution, residuals, and width against labels.
@@ -387,11 +416,11 @@ class SSResults(WaldInference, MakeTables):
         -------
         matplotlib.figure.Figure
         """
-        ours, evidence = self._estimates, self._data("plot_diagnostics()")
+        ours, made_of = self._estimates, self._components("plot_diagnostics()")
         if estimate is not None and estimate not in ours.names:
             raise DataError(f"estimate must be one of {listing(ours.names)}, not {estimate!r}.")
         index = ours.names.index(estimate or ours.names[0])
-        return plots.diagnostics(evidence, ours, self._supervised or ours, index, ax)
+        return plot_diagnostics(made_of[index], ours, self._baseline.estimates, index, ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the results, without the data, as JSON that `ssinference.load` reads.
@@ -402,14 +431,11 @@ class SSResults(WaldInference, MakeTables):
             The file, which is replaced whole or not at all.
         """
         findings = StoredFindings(self.notes, self._findings.balance)
-        arms = self._arms and self._arms[:2]
-        storage.write(
-            path, storage.Contents(self._report, self._estimates, self._supervised, arms, findings)
-        )
+        storage.write(path, self._estimators, self._report, findings, self._arms)
 
 
-def _baseline(evidence: Evidence | None) -> Evidence | None:
-    return evidence and replace(evidence, groups=evidence.baseline, actual=evidence.baseline)
+def _call(function: Portable, params: pd.Series) -> Any:
+    return function.value(params)
 
 
 def load(path: str | os.PathLike[str]) -> SSResults:
@@ -431,8 +457,5 @@ def load(path: str | os.PathLike[str]) -> SSResults:
     DataError
         If the file is damaged, is something else, or has a newer format.
     """
-    saved = storage.read(path)
-    arms = saved.arms and (*saved.arms, None)
-    return SSResults._build(
-        saved.estimates, saved.supervised, saved.report, None, findings=saved.findings, arms=arms
-    )
+    estimators, report, findings, arms = storage.read(path)
+    return SSResults(estimators, report, findings, arms=arms)

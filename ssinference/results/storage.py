@@ -2,38 +2,43 @@
 
 from __future__ import annotations
 
+import contextlib
 import hashlib
 import json
 import math
 import os
 import uuid
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 import ssinference
 from ssinference.errors import DataError
 from ssinference.estimation import Array
 from ssinference.estimation.balance import Balance
-from ssinference.results.estimates import Cells, Estimates
-from ssinference.results.notes import StoredFindings
+from ssinference.estimation.estimates import Cells, Estimates
+from ssinference.estimation.guarded import Guard
+from ssinference.estimation.inference import Inference
+from ssinference.estimation.matrices import Matrix
+from ssinference.estimation.skewness import MomentTable, ThirdMoments
+from ssinference.results.estimators import Estimators, StoredEstimators, StoredFindings
 from ssinference.results.report import Report
 
-FORMAT, VERSION = "ssinference-results", 1
-SAVED_TAILS = (0.1, 0.05, 0.025, 0.01, 0.005)
+FORMAT, VERSION = "ssinference-results", 2
+_USUAL_TAILS = (0.1, 0.05, 0.025, 0.01, 0.005)
+# Simultaneous and sequential intervals use the next smaller of these.
+SAVED_TAILS = (*_USUAL_TAILS, 0.0125, 0.0075, 0.0025, 0.001, 5e-4, 1e-4, 1e-5, 1e-6, 1e-9)
+LACKS_GUARD = (
+    "These results were saved in format version 1, which lacks the guarded interval. Fit the "
+    "model again to get it."
+)
 
 
-@dataclass(frozen=True)
-class Contents:
-    """What a file holds."""
-
-    report: Report
-    estimates: Estimates
-    supervised: Estimates | None
-    arms: tuple[Estimates, Estimates | None] | None
-    findings: StoredFindings
+class UnsavedLevel(DataError):
+    """A quantile's interval is wanted at a level that its file does not have."""
 
 
 @dataclass(frozen=True)
@@ -47,40 +52,77 @@ class StoredBounds:
         for saved, limits in self.limits.items():
             if math.isclose(saved, tail):
                 return limits
-        raise DataError(
+        raise UnsavedLevel(
             "A quantile's interval at this level needs the data: a saved file has it for "
-            f"alpha = {', '.join(f'{2 * saved:g}' for saved in self.limits)} only. Fit again."
+            f"alpha = {', '.join(f'{2 * saved:g}' for saved in _USUAL_TAILS)} only. Fit again."
         )
 
 
 def plain(values: Any) -> Any:
     """Turn numbers into JSON's, which lack infinity and NaN: those become strings."""
+    if isinstance(values, np.ndarray) and np.isfinite(values).all():
+        return values.astype(float).tolist()
     if np.ndim(values):
         return [plain(value) for value in values]
     return float(values) if math.isfinite(values) else str(float(values))
 
 
-def _dump(estimates: Estimates | None) -> dict[str, Any] | None:
-    if estimates is None:
+def _dump_matrix(matrix: Matrix) -> Any:
+    if isinstance(matrix, np.ndarray):
+        return plain(matrix)
+    entries = sparse.csr_array(matrix).sorted_indices().tocoo()
+    rows, columns = entries.row.tolist(), entries.col.tolist()
+    return {"rows": rows, "columns": columns, "values": plain(entries.data)}
+
+
+def _dump_bounds(estimates: Estimates) -> dict[str, Any] | None:
+    if estimates.bounds is None:
         return None
-    cells, bounds = estimates.cells, None
-    if estimates.bounds is not None:
-        bounds = {str(tail): plain(np.transpose(estimates.interval(tail))) for tail in SAVED_TAILS}
+    limits = {}
+    for tail in SAVED_TAILS:
+        with contextlib.suppress(UnsavedLevel):  # a file of version 1 had fewer
+            limits[str(tail)] = plain(np.transpose(estimates.interval(tail)))
+    return limits
+
+
+def _dump_guard(guard: Guard | str) -> dict[str, Any] | str:
+    if isinstance(guard, str):
+        return guard
+    moments = guard.moments.tabulate(guard.robust.bse)
+    return {
+        "cov": _dump_matrix(guard.robust.cov),
+        "bounds": _dump_bounds(guard.robust),
+        "floor": _dump_matrix(guard.floor),
+        "support": plain(np.array(guard.support)),
+        "third_moments": {
+            "scale": plain(moments.scale),
+            "indices": moments.indices.ravel().tolist(),
+            "values": plain(moments.values),
+            "complete": moments.complete,
+        },
+    }
+
+
+def _dump(inference: Inference | None) -> dict[str, Any] | None:
+    if inference is None:
+        return None
+    estimates, cells = inference.estimates, inference.estimates.cells
     return {
         "names": estimates.names,
         "params": plain(estimates.params),
-        "cov": plain(estimates.cov),
-        "label_cov": plain(estimates.label_cov),
+        "cov": _dump_matrix(estimates.cov),
+        "label_cov": _dump_matrix(estimates.label_cov),
         "use_t": estimates.use_t,
         "cells": {
-            "member": cells.member.tolist(),
+            "member": _dump_matrix(cells.member),
             "nobs": plain(cells.nobs),
             "size": plain(cells.size),
             "df": plain(cells.df),
         },
         "trials": None if estimates.trials is None else plain(estimates.trials),
         "span": [plain(end) for end in estimates.span],
-        "bounds": bounds,
+        "bounds": _dump_bounds(estimates),
+        "guard": _dump_guard(inference.guard),
     }
 
 
@@ -91,16 +133,23 @@ def _checksum(body: Any) -> str:
     return hashlib.sha256(canonical.encode()).hexdigest()
 
 
-def write(path: str | os.PathLike[str], contents: Contents) -> None:
+def write(
+    path: str | os.PathLike[str],
+    estimators: Estimators,
+    report: Report,
+    findings: StoredFindings,
+    arms: Estimators | None,
+) -> None:
     """Write the file whole or not at all."""
-    balance, arms = contents.findings.balance, contents.arms
     body = {
-        "report": asdict(contents.report),
-        "estimates": _dump(contents.estimates),
-        "supervised": _dump(contents.supervised),
-        "arms": arms and {"estimates": _dump(arms[0]), "supervised": _dump(arms[1])},
-        "notes": contents.findings.notes,
-        "balance": balance and asdict(balance),
+        "report": asdict(report)
+        | {"statistics": {k: plain(v) for k, v in report.statistics.items()}},
+        "estimates": _dump(estimators.inference),
+        "supervised": _dump(estimators.supervised),
+        "naive": _dump(estimators.naive),
+        "arms": arms and {"estimates": _dump(arms.inference), "supervised": _dump(arms.supervised)},
+        "notes": findings.notes,
+        "balance": findings.balance and asdict(findings.balance),
     }
     document = {
         "format": FORMAT,
@@ -134,33 +183,75 @@ def _array(values: Any, *shape: int) -> Array:
     return array
 
 
-def _restore(entry: dict[str, Any]) -> Estimates:
+def _matrix(entry: Any, *shape: int) -> Matrix:
+    if not isinstance(entry, dict):
+        return _array(entry, *shape)
+    values = _array(entry["values"], len(entry["values"]))
+    return sparse.csr_array((values, (_indices(entry["rows"]), _indices(entry["columns"]))), shape)
+
+
+def _indices(values: Any) -> Array:
+    return _array(values, len(values)).astype(int)
+
+
+def _restore_bounds(entry: dict[str, Any] | None, count: int) -> list[StoredBounds] | None:
+    if entry is None:
+        return None
+    limits = {float(tail): _array(pairs, count, 2) for tail, pairs in entry.items()}
+    return [
+        StoredBounds({tail: tuple(pairs[index]) for tail, pairs in limits.items()})
+        for index in range(count)
+    ]
+
+
+def _restore_guard(entry: dict[str, Any] | str, estimates: Estimates) -> Guard | str:
+    if isinstance(entry, str):
+        return entry
+    count, saved = len(estimates.names), entry["third_moments"]
+    indices = _indices(saved["indices"]).reshape(-1, 3)
+    values = _array(saved["values"], len(indices))
+    table = MomentTable(_array(saved["scale"], count), indices, values, bool(saved["complete"]))
+    cov, bounds = _matrix(entry["cov"], count, count), _restore_bounds(entry["bounds"], count)
+    low, high = _array(entry["support"], 2, count)
+    return Guard(
+        replace(estimates, cov=cov, use_t=True, trials=None, bounds=bounds),
+        ThirdMoments.from_table(table),
+        _matrix(entry["floor"], count, count),
+        (low, high),
+    )
+
+
+def _restore(entry: dict[str, Any], version: int) -> Inference:
     names, cells = [str(name) for name in entry["names"]], entry["cells"]
-    count, width, bounds = len(names), len(cells["nobs"]), None
-    if entry["bounds"] is not None:
-        limits = {float(tail): _array(pairs, count, 2) for tail, pairs in entry["bounds"].items()}
-        bounds = [
-            StoredBounds({tail: tuple(pairs[index]) for tail, pairs in limits.items()})
-            for index in range(count)
-        ]
+    count, width = len(names), len(cells["nobs"])
     zero, one = (_array(end, *[count] * np.ndim(end)) for end in entry["span"])
-    return Estimates(
+    estimates = Estimates(
         names,
         _array(entry["params"], count),
-        _array(entry["cov"], count, count),
-        _array(entry["label_cov"], count, count),
+        _matrix(entry["cov"], count, count),
+        _matrix(entry["label_cov"], count, count),
         Cells(
-            _array(cells["member"], count, width).astype(bool),
+            _matrix(cells["member"], count, width),
             *(_array(cells[key], width) for key in ("nobs", "size", "df")),
         ),
         bool(entry["use_t"]),
         None if entry["trials"] is None else _array(entry["trials"], count),
         (zero, one),
-        bounds,
+        _restore_bounds(entry["bounds"], count),
     )
+    guard = LACKS_GUARD if version == 1 else _restore_guard(entry["guard"], estimates)
+    return Inference(estimates, guard)
 
 
-def read(path: str | os.PathLike[str]) -> Contents:
+def _restore_estimators(entry: dict[str, Any], version: int) -> StoredEstimators:
+    others = (entry["supervised"], entry.get("naive"))
+    supervised, naive = (other and _restore(other, version) for other in others)
+    return StoredEstimators(_restore(entry["estimates"], version), supervised, naive)
+
+
+def read(
+    path: str | os.PathLike[str],
+) -> tuple[StoredEstimators, Report, StoredFindings, StoredEstimators | None]:
     """Read a file, or say why it cannot be trusted."""
     name = os.fspath(path)
     try:
@@ -184,14 +275,13 @@ def read(path: str | os.PathLike[str]) -> Contents:
         if _checksum(body) != document["sha256"]:
             raise ValueError("its contents do not match their checksum")
         arms, balance = body["arms"], body["balance"]
-        return Contents(
-            Report(**body["report"]),
-            _restore(body["estimates"]),
-            body["supervised"] and _restore(body["supervised"]),
-            arms
-            and (_restore(arms["estimates"]), arms["supervised"] and _restore(arms["supervised"])),
+        report = Report(**body["report"])
+        return (
+            _restore_estimators(body, version),
+            replace(report, statistics={k: float(v) for k, v in report.statistics.items()}),
             StoredFindings([str(note) for note in body["notes"]], balance and Balance(**balance)),
+            arms and _restore_estimators(arms, version),
         )
-    except (KeyError, TypeError, ValueError, AttributeError) as error:
+    except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise DataError(f"{name} is damaged: {cause}. Save the results again.") from None

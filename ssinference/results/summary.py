@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 import textwrap
 from collections.abc import Sequence
 
@@ -12,13 +13,19 @@ from statsmodels.iolib.table import SimpleTable
 
 from ssinference.errors import counted
 from ssinference.estimation import Array
-from ssinference.results.estimates import Estimates
+from ssinference.estimation.estimates import Estimates
+from ssinference.results.estimators import Estimators
 from ssinference.results.intervals import Interval
 from ssinference.results.markup import Document, Figure, Table
 from ssinference.results.report import Report
 
 WIDTH = 78
 _WIDEST_FIGURE = 13
+_GUARDED = (
+    "The guarded interval is over a tenth longer than the one above it, which is probably too "
+    'short. Report the guarded one, which conf_int(method="guarded") returns. It allows for few '
+    "labels, skewness, and errors of the prediction that the labels happened to miss."
+)
 
 
 class SSSummary(Document, Summary):
@@ -43,10 +50,40 @@ def _text_table(table: Table, title: str | None) -> SimpleTable:
     widths = [width + max(min(spare // len(widths), 11 - width), 0) for width in widths]
     room, cells = WIDTH - sum(widths), []
     for name, *figures in table.rows:
-        name = " ".join(name.splitlines())
-        *above, last = [name[start : start + room] for start in range(0, len(name) or 1, room)]
+        *above, last = _name_lines(" ".join(name.splitlines()), room)
         cells += [*([part] + [""] * len(figures) for part in above), [last, *figures]]
-    return SimpleTable(cells, headers=list(table.header), txt_fmt=_format([room, *widths], ""))
+    return _TextTable(cells, list(table.header), [room, *widths])
+
+
+def _name_lines(name: str, room: int) -> list[str]:
+    """Lay out a name that is too long for its column on lines of its own, above its figures."""
+    if len(name) <= room:
+        return [name]
+    lines = [""]
+    for word in re.findall(r"[^ \[(:]*[ \[(:]?", name):
+        if lines[-1] and len(lines[-1] + word) > WIDTH:
+            lines.append("")
+        lines[-1] += word
+    # Only a word that is wider than the page is cut.
+    lines = [line[at : at + WIDTH] for line in lines for at in range(0, len(line), WIDTH)]
+    return lines if len(lines[-1]) <= room else [*lines, ""]
+
+
+class _TextTable(SimpleTable):
+    """A table of fixed widths, in which a line with no figures may use the whole page."""
+
+    def __init__(self, cells: list[list[str]], headers: list[str], widths: list[int]) -> None:
+        super().__init__(cells, headers=headers, txt_fmt=_format(widths, ""))
+        self._lines, self._widths = [headers, *cells], widths
+
+    def as_text(self, **options: object) -> str:
+        """Return the table as plain text."""
+        first, *others = self._widths
+        header, *body = (
+            (name.ljust(first) + "".join(map(str.rjust, figures, others))).rstrip().ljust(WIDTH)
+            for name, *figures in self._lines
+        )
+        return "\n".join(["=" * WIDTH, header, "-" * WIDTH, *body, "-" * WIDTH])
 
 
 def _pair(label: str, value: str) -> str:
@@ -119,45 +156,61 @@ def _rows(estimates: Estimates, limits: Array, errors: Array) -> list[list[Figur
 
 def summarise(
     report: Report,
-    fits: Sequence[tuple[Estimates, Array]],
+    estimators: Estimators,
+    limits: tuple[Array, Array | None],
     notes: Sequence[str],
     interval: Interval,
 ) -> SSSummary:
-    """Build the summary from our estimates and limits, then the labels-only ones if they differ."""
-    (ours, limits), *baseline = fits
-    letter, ends = "t" if ours.use_t else "z", ["[{:.6g}", "{:.6g}]"]
-    ends = [end.format(level) for end, level in zip(ends, interval.levels, strict=True)]
-    rows = [
-        [name, estimate, error, _short(statistic, 3), _short(pvalue, 3), *bounds]
-        for name, (estimate, error, *bounds), statistic, pvalue in zip(
-            ours.names, _rows(ours, limits, ours.bse), ours.statistics, ours.pvalues, strict=True
-        )
-    ]
-    header = ["", "estimate", "std err", letter, f"P>|{letter}|", *ends]
-    tables, lines = [_facts(report), Table(header, rows)], []
-    for theirs, their_limits in baseline:
+    """Build the summary; `limits` are ours, and the labels-only ones if those differ."""
+    inference, ours = estimators.inference, estimators.inference.estimates
+    ends = [f"[{interval.levels[0]:.6g}", f"{interval.levels[1]:.6g}]"]
+    tables, lines = [_facts(report), _main_table(ours, limits[0], interval, ends)], []
+    guarded = interval.longer_guarded(inference, limits[0])
+    if guarded is not None:
+        tables.append(_guarded_table(ours, guarded, ends))
+        lines.append(_GUARDED)
+    if estimators.supervised is not None and limits[1] is not None:
+        theirs = estimators.supervised.estimates
         ratios = efficiency(ours, theirs)
         gained = (ratios - 1) * ours.nobs
         errors = np.where(ratios < 1e4, np.minimum(ours.bse, theirs.bse), theirs.bse)
-        rows = [
-            [
-                name,
-                *shown,
-                _short(ratio, 2),
-                _gain(gain),
-            ]
-            for name, shown, ratio, gain in zip(
-                ours.names, _rows(theirs, their_limits, errors), ratios, gained, strict=True
-            )
-        ]
+        each = zip(ours.names, _rows(theirs, limits[1], errors), ratios, gained, strict=True)
+        rows = [[name, *shown, _short(ratio, 2), _gain(gain)] for name, shown, ratio, gain in each]
         tables.append(Table(["", report.baseline, "std err", *ends, "rel. eff.", "labels"], rows))
         lines += _worth(report, ours, gained)
     lines += [f"Formula: {report.formula}", *report.details]
-    if interval.method != "wald":
-        lines.append(f"Intervals: {interval.method}. The p-values are Wald's.")
+    if interval.method != "wald" or interval.simultaneous:
+        kind = "simultaneous " * interval.simultaneous + interval.method
+        planned = f", for {interval.planned:,.0f} planned labels" if interval.planned else ""
+        lines.append(f"Intervals: {kind}{planned}. The p-values are Wald's, one at a time.")
+    if isinstance(inference.guard, str):
+        lines.append(inference.guard)
     if notes:
         lines += ["", "Notes:", *(f"[{number}] {note}" for number, note in enumerate(notes, 1))]
     return SSSummary(f"{report.title} Results", tables, lines)
+
+
+def _main_table(estimates: Estimates, limits: Array, interval: Interval, ends: list[str]) -> Table:
+    letter = "t" if estimates.use_t else "z"
+    chance = f"P>|{letter}|" if interval.sides == 2 else f"P{'<>'[interval.levels[1] == 1]}{letter}"
+    shown, pvalues = _rows(estimates, limits, estimates.bse), interval.pvalues(estimates)
+    rows = [
+        [name, estimate, error, _short(statistic, 3), _short(pvalue, 3), *bounds]
+        for name, (estimate, error, *bounds), statistic, pvalue in zip(
+            estimates.names, shown, estimates.statistics, pvalues, strict=True
+        )
+    ]
+    return Table(["", "estimate", "std err", letter, chance, *ends], rows)
+
+
+def _guarded_table(estimates: Estimates, limits: Array, ends: list[str]) -> Table:
+    rows = []
+    for index in np.flatnonzero(~np.isnan(limits[:, 0])):
+        values = [estimates.params[index], *limits[index]]
+        reach = min(abs(limit - values[0]) or math.inf for limit in values[1:]) / 2
+        error = estimates.bse[index] if estimates.bse[index] > 1e-3 * reach else reach
+        rows.append([estimates.names[index], *figures(values, error if error < math.inf else 0)])
+    return Table(["guarded interval", "estimate", *ends], rows)
 
 
 def _worth(report: Report, estimates: Estimates, gained: Array) -> list[str]:

@@ -11,8 +11,9 @@ import pandas as pd
 
 from ssinference.errors import DataError, listing, warn
 from ssinference.estimation import Array
+from ssinference.estimation.estimates import Estimates
+from ssinference.estimation.matrices import dense
 from ssinference.results import hypotheses
-from ssinference.results.estimates import Estimates
 from ssinference.results.intervals import Interval
 from ssinference.results.report import Report
 
@@ -96,7 +97,7 @@ class WaldInference:
         pandas.DataFrame
         """
         names = self._estimates.names
-        return pd.DataFrame(self._estimates.cov, names, names, copy=True)
+        return pd.DataFrame(dense(self._estimates.cov), names, names, copy=True)
 
     def t_test(self, r_matrix: Any, use_t: bool | None = None) -> Any:
         """Test linear hypotheses one at a time.
@@ -117,6 +118,9 @@ class WaldInference:
     def wald_test(self, r_matrix: Any, use_f: bool | None = None, scalar: bool = True) -> Any:
         """Test linear hypotheses jointly.
 
+        With G clusters, the statistic of q constraints gets Hotelling's scaling, and is referred
+        to F(q, G - q).
+
         Parameters
         ----------
         r_matrix : str, array_like or tuple
@@ -131,7 +135,8 @@ class WaldInference:
         statsmodels.stats.contrast.ContrastResults
         """
         use_f = self.use_t if use_f is None else use_f
-        return hypotheses.wald_test(self._estimates, r_matrix, use_f, scalar)
+        clustered = self._report.clusters is not None
+        return hypotheses.wald_test(self._estimates, r_matrix, use_f, scalar, clustered)
 
     def f_test(self, r_matrix: Any) -> Any:
         """Test linear hypotheses jointly, on the F distribution.

@@ -26,9 +26,9 @@ def fit(formula, *tables, **options):
 def design(formula, labeled, rows):
     """Return our design columns on some rows, through the path that unlabeled chunks take."""
     model = SSMean.from_formula(formula, labeled)
-    schema, plan = model._labeled.schema, model._plans(None, None)[0]
-    matrix = plan.stack.matrix(schema.convert(rows, "the rows", 0))
-    return pd.DataFrame(matrix, columns=plan.stack.names)
+    schema, features = model._labeled.schema, model._learned[0][0][1].features.map
+    matrix = features.matrix(schema.convert(rows, "the rows", 0))
+    return pd.DataFrame(matrix, columns=features.names)
 
 
 TERMS = [

@@ -5,7 +5,7 @@ import pandas as pd
 import patsy
 import pytest
 import statsmodels.formula.api as smf
-from samples import LABELED, close, same, split, table
+from samples import LABELED, close, expects_guard, same, split, table
 from scipy import stats
 
 from ssinference import SSATE, DataError, DataWarning, SSMean
@@ -83,6 +83,7 @@ def test_groups_that_share_clusters_are_correlated(rows):
 
 
 @pytest.mark.parametrize("options", [{}, {"treatment": "t", "weights": "w", "offset": "pred"}])
+@expects_guard
 def test_with_large_clusters_cr3_is_the_jackknife_over_them(rows, options):
     def fit(part, *arguments):
         return (

@@ -179,7 +179,7 @@ def test_other_tables_that_cannot_give_an_estimate(tables):
         ((labeled.drop(columns="x"), unlabeled), {}, "'x' is absent from the labeled table"),
         ((labeled[:2], unlabeled), {}, "no residual degrees of freedom"),
         ((lone, unlabeled), {"by": "t"}, "degrees of freedom: 2 labeled rows of the group t=5"),
-        ((labeled, unlabeled.assign(t=9)), {"by": "t"}, "group t=9 .* has no labeled rows"),
+        ((labeled, unlabeled.assign(t=9)), {"by": "t"}, "group t=9 has no labeled rows"),
         ((labeled, unlabeled.assign(x=[[1]] * 480)), {}, "nested values"),
         ((labeled, unlabeled), {"by": "t", "offset": "1 / t"}, "rows of the group t=0: The term"),
         ((labeled.assign(y=labeled.g), unlabeled), {}, "response 'y' holds text"),

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from samples import LABELED, close, same, split, table
+from samples import LABELED, close, expects_guard, same, split, table
 from scipy import stats
 
 from ssinference import DataError, DataWarning, SSMean
@@ -125,6 +125,7 @@ def test_the_oracle_has_its_slope_fixed_at_one(rows, tables):
     close(ideal.diagnostics().slope, [ols.params.z, 1])
 
 
+@expects_guard
 def test_truncation_holds_a_wild_estimate_within_the_papers_bounds():
     model = SSMean([0.0, 1, 1, 2], [0, 1, 1.1, 2], [1e6])
     assert model.fit().params.y > 1e5
@@ -194,6 +195,7 @@ def test_tables_are_left_alone_and_later_changes_do_not_reach_the_model(tables):
     same(model.fit(), expected)
 
 
+@expects_guard
 def test_spline_tails_cost_little_on_a_skewed_covariate():
     rng, errors = np.random.default_rng(0), []
     for _ in range(300):

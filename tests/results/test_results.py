@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from samples import LABELED, close, every_model, same, split, table
+from samples import LABELED, close, every_model, expects_guard, same, split, table
 from scipy import stats
 from statsmodels.stats.contrast import ContrastResults
 from statsmodels.stats.proportion import proportion_confint
@@ -113,10 +113,11 @@ def test_wilson_has_width_when_every_label_is_the_same(tables, value):
     )
 
 
+@expects_guard
 def test_a_prediction_that_never_erred_on_the_labels_may_still_err(rows):
     labeled = rows[:LABELED].assign(y=rows.t)
     results = SSMean.from_formula("y ~ t", labeled, population_means={"t": 0.5}).fit()
-    assert "give 'y' exactly" in results.notes[0]
+    assert "give 'y' exactly" in results.notes[-1]
     close(results.conf_int(method="wilson"), [0.5 - 3 / LABELED, 0.5 + 3 / LABELED], rtol=0.01)
     assert SSMean.from_formula("y + x ~ x", *split(rows)).fit().notes == []
 
@@ -159,6 +160,7 @@ def test_the_bootstrap_is_seeded_and_follows_a_total(results):
         results.conf_int(method="bootstrap", reps=10)
 
 
+@expects_guard
 def test_the_bootstrap_says_when_a_rare_event_defeats_it():
     with pytest.warns(DataWarning, match="limit is infinite"):
         SSMean(np.arange(50) == 0).fit().conf_int(method="bootstrap", reps=99)
@@ -209,12 +211,14 @@ def test_balance_sees_a_gross_shift_across_few_clusters(rows, clusters):
     assert model.fit("CR3", {"groups": "site"}).balance_test().pvalue < 0.01
 
 
+@expects_guard
 def test_each_row_of_a_t_test_has_its_own_degrees_of_freedom(rows):
     results = SSMean.from_formula("y ~ x", rows.assign(few=rows.index < 4), by="few").fit("HC3")
     close(results.t_test(np.eye(2)).conf_int(), results.conf_int())
     assert "c1" in str(results.t_test(np.eye(2)))
 
 
+@expects_guard
 def test_each_note_speaks_up_when_it_should(rows):
     def notes(formula, data, n=LABELED, **fit):
         return " ".join(SSMean.from_formula(formula, *split(data, n)).fit(**fit).notes)
@@ -225,9 +229,9 @@ def test_each_note_speaks_up_when_it_should(rows):
     assert "p = 13 exceeds sqrt(n) = 11.0" in notes("y ~ x + bs(z, 12)", rows)
     assert 'Use fit(cov_type="HC3")' in notes("y ~ x + bs(z, 12) + bs(w, 12)", rows, 50)
     assert "HC3 standard error is" in notes("y ~ x + bs(z, 12) + bs(w, 12)", rows, 50)
-    assert "bought nothing" in notes("y ~ k", rows)
-    assert '"bootstrap"' in notes("np.exp(y) ~ x", rows)
-    assert '"wilson"' in notes("I(y > 8) ~ x", rows)
+    assert "did not reduce" in notes("y ~ k", rows)
+    assert '"guarded"' in notes("np.exp(y) ~ x", rows)
+    assert '"guarded"' in notes("I(y > 8) ~ x", rows)
     assert "Label more clusters" in notes("y ~ x", rows, cov_type="CR3", cov_kwds={"groups": "k"})
     assert "only 4 labeled clusters" in notes(
         "y ~ x", rows, cov_type="cluster", cov_kwds={"groups": "k"}

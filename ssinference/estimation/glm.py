@@ -1,4 +1,4 @@
-"""Regression coefficients as means of influence functions, and the controls that predict them."""
+"""Least squares and generalised linear models on the labeled rows, with their influence terms."""
 
 from __future__ import annotations
 
@@ -12,18 +12,13 @@ from statsmodels.regression.linear_model import WLS
 
 from ssinference.errors import DataError, listing
 from ssinference.estimation import Array
-from ssinference.estimation.core import Solution, Target, solve
 from ssinference.estimation.least_squares import Hat, Regressors, independent_columns
 from ssinference.estimation.products import mix
-from ssinference.estimation.sample import Sample
 
 
 @dataclass(frozen=True)
 class Equation:
-    """A fitted estimating equation as a function of design rows, a row a design column.
-
-    A row's influence on the coefficients is `lever` times its residual.
-    """
+    """A fitted estimating equation, as a function of a design that has a row for each column."""
 
     family: Any  # a statsmodels family, or None for least squares
     kept: Array
@@ -32,7 +27,6 @@ class Equation:
     scale: Array
     standardised: Array  # the coefficients of the standardised columns
     back: Array  # turns standardised coefficients into the original ones
-    bread: Array  # turns a standardised score into the original coefficients' influence
 
     def standardise(self, design: Array) -> Array:
         columns = (design[self.kept] - self.centre[:, None]) / self.scale[:, None]
@@ -50,9 +44,24 @@ class Equation:
         columns = self.standardise(design)
         return np.asarray(columns * _root_weight(self.family, self._linear(columns)))
 
-    def lever(self, design: Array) -> Array:
+    def direction(self, design: Array) -> Array:
+        """Return the columns that, times a row's residual, are its score."""
         columns = self.standardise(design)
-        return mix(self.bread, columns) * _score_factor(self.family, self._linear(columns))
+        return np.asarray(columns * _score_factor(self.family, self._linear(columns)))
+
+    @property
+    def coefficients(self) -> Array:
+        return np.asarray(self.back @ self.standardised)
+
+
+@dataclass(frozen=True)
+class LabeledFit:
+    """A model fitted to the labeled rows. A row's influence is its lever times its residual."""
+
+    equation: Equation
+    levers: Array  # a row a labeled row, a column a coefficient
+    residuals: Array  # one column
+    hat: Hat
 
 
 def _root_weight(family: Any, linear: Array) -> Array | float:
@@ -82,8 +91,8 @@ def fit_equation(
     response: Array,
     weights: Array,
     family: Any,
-) -> tuple[Equation, Array, Hat]:
-    """Fit the labels-only model; return its equation, its coefficients and its projection."""
+) -> LabeledFit:
+    """Fit a model to the labeled rows, leaving out aliased columns."""
     shares = weights / weights.sum()
     if intercept:
         regressors = Regressors(design, weights)
@@ -99,7 +108,7 @@ def fit_equation(
             f"rows for {design.shape[1] + intercept:,} design columns"
         )
     back[: int(intercept), int(intercept) :] = -centre / scale
-    blank = Equation(family, kept, intercept, centre, scale, np.empty(0), back, back)
+    blank = Equation(family, kept, intercept, centre, scale, np.empty(0), back)
     columns = blank.standardise(design.T).T
     if family is None:
         fitted, root = (
@@ -115,8 +124,10 @@ def fit_equation(
         linear = columns @ fitted
         root = np.sqrt(shares / family.variance(family.link.inverse(linear)))
         basis = np.linalg.qr(columns * (np.sqrt(shares) * _root_weight(family, linear))[:, None])[0]
-    equation = Equation(family, kept, intercept, centre, scale, fitted, back, back @ inverse)
-    return equation, back @ fitted, Hat(basis, root)
+    equation = replace(blank, standardised=fitted)
+    levers = (back @ inverse @ equation.direction(design.T) * shares).T
+    residuals = (response - equation.mean(design.T))[:, None]
+    return LabeledFit(equation, levers, residuals, Hat(basis, root))
 
 
 def _fit_glm(
@@ -154,35 +165,3 @@ def _fit_glm(
             )
         raise DataError("the fit does not converge. Try another link or fewer terms")
     return fit.params + step, inverse
-
-
-def informations(sample: Sample, roots: Array) -> tuple[Array, Array]:
-    """Return the mean information of the labeled rows, and of all rows."""
-    loadings = np.vstack([sample.shift[roots], np.eye(len(sample.shift))[:, roots]])
-    values, shares = sample.evaluate(loadings), sample.fit_weights / sample.fit_weights.sum()
-    return (values.T * shares) @ values, sample.second_moment(loadings)
-
-
-def adjust(
-    sample: Sample, equation: Equation, targets: Sequence[Target], controls: Array, roots: Array
-) -> list[Solution]:
-    """Adjust each coefficient by its control. `roots` are the features of `information_root`.
-
-    Two things keep skewed covariates from adding noise, and neither changes a calibrated
-    prediction's limit. The controls' gap is rescaled from the labeled rows' information to that of
-    all rows, and a slope is held between 0 and 1.
-    """
-    labeled, whole = informations(sample, roots)
-    gap = np.linalg.solve(equation.back, (sample.mean - sample.labeled_mean(slice(None)))[controls])
-    gaps = equation.back @ np.linalg.lstsq(whole, labeled @ gap, rcond=None)[0]
-    solutions = []
-    for target, control, rescaled in zip(targets, controls, gaps, strict=True):
-        solution = solve(sample, target)
-        slope = solution.slopes[control, 0]
-        if not 0 <= slope <= 1 + 1e-9:
-            fixed = control if slope > 1 else None
-            solution = solve(sample, replace(target, columns=target.columns[:0], offset=fixed))
-        moved = solution.slopes[control] * (rescaled - solution.gap[control])
-        solution.gap[control] = rescaled
-        solutions.append(replace(solution, estimate=solution.estimate + moved))
-    return solutions

@@ -1,19 +1,23 @@
-"""The ideal setting from `population_means`: given means, matched to a plan's features."""
+"""The ideal setting from `population_means`: given means, matched to the features."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from ssinference.design.working import Plan
+from ssinference.design.features import Features
 from ssinference.errors import DataError, listing
-from ssinference.estimation.sample import Unlabeled
+from ssinference.estimation.regression_estimator import WorkingRegression
+from ssinference.estimation.sample import UnlabeledMoments
 
 
-def known_means(given: Any, plan: Plan) -> Unlabeled:
+def known_means(
+    given: Any, features: Features, regressions: Sequence[WorkingRegression]
+) -> UnlabeledMoments:
     """Return the features' known means; an aliased column's may be left out."""
-    names = list(dict.fromkeys(plan.stack.names))
+    names = list(dict.fromkeys(features.map.names))
     means = _by_name(given, names)
     if "Intercept" not in names and means.pop("Intercept", 1) != 1:
         raise DataError("population_means gives the Intercept a mean other than 1.")
@@ -23,9 +27,9 @@ def known_means(given: Any, plan: Plan) -> Unlabeled:
             f"population_means has {listing(unknown)}, but the design's columns are "
             f"{listing(names, 20)}. Give the mean of each of those, or the rows as population=."
         )
-    gaps = np.array([means.get(name, np.nan) for name in plan.stack.names]) - plan.shift
-    for working in plan.regressions:
-        regressors, columns = working.fit.regressors, working.target.columns
+    gaps = np.array([means.get(name, np.nan) for name in features.map.names]) - features.shift
+    for regression in regressions:
+        regressors, columns = regression.fit.regressors, regression.columns
         kept, aliased = regressors.kept, regressors.aliased
         if len(aliased):
             moved = gaps[columns[kept]] - regressors.means[kept]
@@ -38,7 +42,7 @@ def known_means(given: Any, plan: Plan) -> Unlabeled:
             f"population_means lacks the mean of {listing(absent, 20)}. Give the mean of every "
             "design column, or the rows as population=."
         )
-    return Unlabeled.known(gaps)
+    return UnlabeledMoments.known(gaps)
 
 
 def _by_name(given: Any, names: list[str]) -> dict[str, float]:

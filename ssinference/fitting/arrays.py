@@ -1,4 +1,4 @@
-"""Arrays to the tables, formula and options that every model works from."""
+"""Arrays to the specification and tables that every model works from."""
 
 from __future__ import annotations
 
@@ -7,18 +7,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssinference.design.formula import Expression, Formula, Terms
+from ssinference.design.formula import Expression, Terms
 from ssinference.errors import DataError, listing
 from ssinference.estimation import Array
-from ssinference.models.tables import split_by_table
+from ssinference.fitting.per_row import split_by_table
+from ssinference.fitting.specification import Specification
+from ssinference.fitting.tables import Tables
 
 _PER_ROW = ("by", "offset", "weights", "label_prob")
 
 
 def from_arrays(
     endog: Any, exog: Any, exog_unlabeled: Any, options: dict[str, Any]
-) -> tuple[Formula, pd.DataFrame, Any, dict[str, Any]]:
-    """Return the formula, the labeled and unlabeled tables, and options that name columns."""
+) -> tuple[Specification, Tables]:
+    """Return the specification and the tables that a formula on the same data would give."""
     responses = _values(endog, "endog")
     covariates = np.empty((len(responses), 0)) if exog is None else _values(exog, "exog")
     if len(covariates) != len(responses):
@@ -48,7 +50,11 @@ def from_arrays(
     )
     shown = names if len(names) <= 12 else [*names[:3], "...", names[-1]]
     text = f"{' + '.join(outcomes)} ~ {' + '.join(shown) or 1}"
-    return Formula(text, tuple(map(Expression.of_column, outcomes)), terms), labeled, other, options
+    tables, offset = Tables.open(labeled, other, options), None
+    if tables.options.offset is not None:
+        offset = tables.parser({}).column_or_expression(tables.options.offset)
+    expressions = tuple(map(Expression.of_column, outcomes))
+    return Specification(text, expressions, terms, tables.options, offset), tables
 
 
 def _is_pandas(data: Any) -> bool:

@@ -1,0 +1,184 @@
+"""The base class of every model, which is the one road from tables to results.
+
+Building a model reads the labeled rows and learns an estimand for each group of them. `fit` then
+sums the estimands' features over the unlabeled rows, and hands the outcome to the checks and the
+results.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, ClassVar, TypeVar
+
+from ssinference import checks
+from ssinference.design.formula import caller_scope
+from ssinference.errors import DataError, warn
+from ssinference.fitting.estimand import Estimand, LabeledGroup
+from ssinference.fitting.fit import Fit, GroupFit, Omissions
+from ssinference.fitting.labeled import LabeledRows
+from ssinference.fitting.options import FitOptions, Key, refuse_options, suffix
+from ssinference.fitting.reading import GO_ON, Reading
+from ssinference.fitting.specification import Specification
+from ssinference.fitting.tables import Tables
+from ssinference.results.estimators import Untransformed
+from ssinference.results.report import report_on
+from ssinference.results.results import SSResults
+from ssinference.tables.columns import Coded
+
+ModelT = TypeVar("ModelT", bound="Model")
+# The estimand of each group that has one, and the reason why each other group has none.
+Learned = tuple[list[tuple[LabeledGroup, Estimand]], dict[Key, str]]
+
+
+class Model:
+    """A model. A subclass gives `_title` and `_estimand`, and gets everything else from here."""
+
+    _title: ClassVar[str]
+    _baseline: ClassVar[str] = "labels only"  # what the summary calls the labels-only estimator
+    _default_cov_type: ClassVar[str] = "HC3"
+    # Arguments of `fit` that have no valid method on this model, each with the reason.
+    _refused: ClassVar[Mapping[str, str]] = {"truncate": "as it bounds a mean"}
+
+    def __init__(self, specification: Specification, tables: Tables) -> None:
+        if not isinstance(specification, Specification):
+            raise TypeError(f"Build the model with {type(self).__name__}.from_formula(...).")
+        self._specification, self._tables = specification, tables
+        self._labeled = LabeledRows(tables.labeled, specification)
+        tables.require_columns(self._labeled)
+        self._passes: dict[Any, tuple[list[GroupFit], Omissions]] = {}  # by clusters
+        # A learner's folds wait for the clusters, which `fit` names.
+        self._learned = self._learn(None) if specification.options.learner is None else None
+
+    @classmethod
+    def from_formula(
+        cls: type[ModelT],
+        formula: str,
+        labeled: Any,
+        unlabeled: Any = None,
+        *,
+        eval_env: Any = 0,
+        **options: Any,
+    ) -> ModelT:
+        """Build the model from a formula and tables, with the options of `SSMean.from_formula`."""
+        tables = Tables.open(labeled, unlabeled, options)
+        parser = tables.parser(caller_scope(eval_env))
+        return cls(Specification.parse(formula, parser, tables.options), tables)
+
+    def _estimand(self, group: LabeledGroup) -> Estimand:
+        """Learn what is to be estimated in one group."""
+        raise NotImplementedError
+
+    def _details(self) -> list[str]:
+        """Say, for the summary, what the model was given beyond its formula and options."""
+        return []
+
+    @property
+    def formula(self) -> str:
+        """The formula, as given."""
+        return self._specification.formula
+
+    @property
+    def endog_names(self) -> str:
+        """The responses, as statsmodels' tables expect them."""
+        return " + ".join(self._specification.response_names)
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the estimates, as statsmodels' tables expect them."""
+        estimands = (self._learned or self._learn(None))[0]
+        return [name + suffix(g.key) for g, estimand in estimands for name in estimand.names]
+
+    def _learn(self, clusters: Coded | None, earlier: Learned | None = None) -> Learned:
+        """Learn each group's estimand, and refuse or set aside those with too few labels."""
+        known = {group.key: estimand for group, estimand in earlier[0]} if earlier else {}
+        specification, estimands, left_out, errors = self._specification, [], {}, []
+        for group in self._labeled.groups(clusters):
+            try:
+                checks.require_rows(group.rows.size, group.place)
+                estimand = known.get(group.key) or self._estimand(group)
+                checks.refuse_estimand(specification, group, estimand)
+            except DataError as error:
+                if not group.key:
+                    raise
+                named = group.place in str(error)
+                cause = f"{error}" if named else f"Among the rows{group.place}: {error}"
+                if specification.options.thin_groups == "raise":
+                    raise DataError(f"{cause} {GO_ON}") from error
+                left_out[group.key] = str(error).replace(group.place, "").split(". ")[0].rstrip(".")
+                errors.append(cause)
+            else:
+                estimands.append((group, estimand))
+        if not estimands:
+            raise DataError(f"No group can be estimated. {errors[0]}")
+        return estimands, left_out
+
+    def fit(
+        self,
+        cov_type: str | None = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool | None = None,
+        *,
+        truncate: bool = False,
+        population_size: float | None = None,
+    ) -> SSResults:
+        """Read the unlabeled rows and estimate.
+
+        Parameters
+        ----------
+        cov_type : {"nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "CR3"}, optional
+            The default is "nonrobust", the paper's, for `SSMean` and `SSATE` without weights,
+            label probabilities or a learner, and "HC3" otherwise.
+        cov_kwds : dict, optional
+            ``{"groups": column}`` for "cluster" and "CR3". With tables in memory, an array will
+            do (the labeled table's rows, then the unlabeled table's), or a Series with their index.
+        use_t : bool, optional
+            Use t and F distributions. True by default for "HC2", "HC3" and clusters.
+        truncate : bool
+            Hold each mean within n times the labeled range of the labeled extremes.
+        population_size : float, optional
+            The rows were drawn without replacement from this many, whose mean is the target.
+
+        Returns
+        -------
+        SSResults
+
+        Warns
+        -----
+        DataWarning
+            If something in the data bears on how to read the results.
+        """
+        options, name = self._specification.options, type(self).__name__
+        if cov_type is None:
+            plain = not options.weighted and options.learner is None
+            cov_type = self._default_cov_type if plain else "HC3"
+        arguments = FitOptions.read(cov_type, cov_kwds, use_t, truncate, population_size)
+        given = {"truncate": truncate or None, "population_size": population_size}
+        for argument, reason in self._refused.items():
+            refuse_options(given, f"with {name}, {reason}", argument)
+        checks.refuse_arguments(options, arguments)
+        groups, omissions = self._read(arguments.groups)
+        if not isinstance(arguments.groups, str | None):
+            arguments = replace(arguments, groups=None)  # results do not keep a value for each row
+        fit = Fit(self._specification, arguments, self._labeled, groups, omissions)
+        findings = checks.Findings(fit)
+        for message in findings.warnings:
+            warn(message)
+        report = report_on(fit, name, self._title, self._baseline, self._details())
+        arms = None if fit.specification.treatment is None else Untransformed(fit)
+        return SSResults(fit, report, findings, fit, self, arms)
+
+    def _read(self, groups: Any) -> tuple[list[GroupFit], Omissions]:
+        """Make the passes for these clusters, unless an earlier fit has made them."""
+        tables, column, identity = self._tables.with_clusters(groups)
+        if identity not in self._passes:
+            if self._passes:
+                tables.require_second_pass()
+            clusters = None if column is None else self._labeled.clusters(tables.labeled, column)
+            learned = self._learned
+            if learned is None or clusters is not None:
+                learned = self._learn(clusters, learned)
+            self._passes[identity] = Reading(tables, self._labeled, column, clusters).estimate(
+                *learned
+            )
+        return self._passes[identity]

@@ -1,0 +1,86 @@
+"""Every statistical refusal, warning and note. Each is a small function, listed here once.
+
+A refusal raises DataError. A warning or a note yields sentences that name the cause and say what
+to do: `fit` issues the warnings, and the summary prints both.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+
+from ssinference.checks import coefficients, designs, intervals, labels, rows
+from ssinference.checks.labels import require_rows
+from ssinference.estimation.balance import Balance
+from ssinference.fitting.estimand import Estimand, LabeledGroup
+from ssinference.fitting.fit import Fit
+from ssinference.fitting.options import FitOptions, Options
+from ssinference.fitting.specification import Specification
+
+__all__ = ["Findings", "refuse_arguments", "refuse_estimand", "require_rows"]
+
+Check = Callable[[Fit], Iterator[str]]
+
+ESTIMAND_REFUSALS = (labels.require_constant, labels.require_residuals, labels.require_clusters)
+ARGUMENT_REFUSALS = (designs.require_robust_errors,)
+FIT_REFUSALS = (designs.require_room_in_population,)
+WARNINGS: tuple[Check, ...] = (
+    rows.dropped_rows,
+    rows.unmatched_gaps,
+    rows.partly_labeled,
+    rows.blank_labels,
+    rows.repeated_labels,
+    rows.groups_left_out,
+    designs.implausible_label_prob,
+    labels.constant_response,
+    labels.unseen_levels,
+    labels.broken_aliases,
+    *coefficients.WARNINGS,
+    intervals.truncated_estimate,
+    intervals.open_quantile,
+    intervals.much_longer_guarded,
+)
+NOTES: tuple[Check, ...] = (
+    labels.exact_fit,
+    intervals.tied_quantile,
+    *coefficients.NOTES,
+    designs.imbalance,
+    intervals.many_regressors,
+    intervals.understated_error,
+    intervals.no_gain,
+    intervals.skewed_residuals,
+    designs.few_clusters,
+)
+
+
+def refuse_estimand(specification: Specification, group: LabeledGroup, estimand: Estimand) -> None:
+    """Refuse, before any unlabeled row is read, an estimand that its labels cannot support."""
+    for regression in estimand.regressions:
+        for refusal in ESTIMAND_REFUSALS:
+            refusal(specification, group, estimand.features, regression)
+
+
+def refuse_arguments(options: Options, arguments: FitOptions) -> None:
+    """Refuse arguments of `fit` that have no valid method under the model's options."""
+    for refusal in ARGUMENT_REFUSALS:
+        refusal(options, arguments)
+
+
+class Findings:
+    """What the checks say of a fit. The notes wait until asked for, as some are slow."""
+
+    def __init__(self, fit: Fit) -> None:
+        for refusal in FIT_REFUSALS:
+            refusal(fit)
+        self._fit = fit
+        self.warnings = [message for check in WARNINGS for message in check(fit)]
+
+    @cached_property
+    def notes(self) -> list[str]:
+        """The warnings, and then the notes."""
+        return [*self.warnings, *(message for check in NOTES for message in check(self._fit))]
+
+    @property
+    def balance(self) -> Balance | None:
+        """The balance test, where there are rows to compare."""
+        return self._fit.balance

@@ -1,0 +1,15 @@
+"""Advice that several checks give."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ssinference.fitting.fit import Fit
+
+
+def safer_interval(fit: Fit) -> str:
+    """Name the guarded interval, and Wilson's too where every estimate can have it."""
+    trials = fit.inference.estimates.trials
+    # With unequal weights, Wilson's interval is blind to the rows that count most.
+    wilson = trials is not None and not np.isnan(trials).any() and not fit.options.weighted
+    return 'conf_int(method="guarded")' + ' or conf_int(method="wilson")' * wilson

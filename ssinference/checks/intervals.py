@@ -1,0 +1,144 @@
+"""Checks on whether the default interval can be trusted."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ssinference.errors import listing
+from ssinference.estimation import Array
+from ssinference.fitting.fit import Fit
+
+MUCH_LONGER = 1.5
+LEAST_GAIN = 1.01
+SKEWNESS = 2.0
+LABELS_PER_SQUARED_SKEWNESS = 200
+
+
+def _names(fit: Fit, which: Array, limit: int = 6) -> str:
+    names = fit.inference.estimates.names
+    return listing([names[index] for index in np.flatnonzero(which)], limit)
+
+
+def _of(fit: Fit, which: Array) -> str:
+    return f" for {_names(fit, which, 3)}" if len(which) > 1 else ""
+
+
+def much_longer_guarded(fit: Fit) -> Iterator[str]:
+    """Report intervals that the guarded one exceeds by half or more."""
+    ratio = fit.inference.guarded_ratio()
+    longer = ratio >= MUCH_LONGER
+    if longer.any() and any(0 in np.ptp(r.responses, axis=0) for _, r, _ in fit.regressions()):
+        longer &= fit.inference.estimates.bse > 0  # a constant response has its own warning
+    if longer.any():
+        by = f"{ratio.max():.1f} times as long" if ratio.max() < 100 else "far longer"
+        yield (
+            f"The default interval{_of(fit, longer)} is probably too short, as the guarded one is "
+            f"{by}. That happens with few labels, a skewed or rare response, or a prediction that "
+            'agrees with nearly every label. Use conf_int(method="guarded").'
+        )
+
+
+def truncated_estimate(fit: Fit) -> Iterator[str]:
+    """Report estimates that `truncate` moved."""
+    if not fit.arguments.truncate or fit.labels_only:
+        return
+    for group, reported in zip(fit.groups, fit.influences, strict=True):
+        if (reported.estimate != group.influence.estimate).any():
+            yield (
+                f"The estimate{group.labeled.place} lay far outside the labeled responses and "
+                "was truncated, so its interval means nothing. Look for outlying covariates."
+            )
+
+
+def open_quantile(fit: Fit) -> Iterator[str]:
+    """Report intervals that the labels cannot close."""
+    if fit.inference.estimates.bounds is None:
+        return
+    lower, upper = fit.inference.estimates.interval(0.025)
+    if np.isinf(upper - lower).any():
+        yield (
+            f"There are too few labels to bound {_names(fit, np.isinf(upper - lower))} on both "
+            "sides, so its interval is infinite and its standard error too small. Label more "
+            "rows, or take q further from 0 and 1."
+        )
+
+
+def tied_quantile(fit: Fit) -> Iterator[str]:
+    """Report quantiles that lie on a value that many labels share."""
+    estimates, response = fit.inference.estimates, fit.labeled.responses[:, 0]
+    if estimates.bounds is None:
+        return
+    values, counts = np.unique(response, return_counts=True)
+    tied = counts[np.searchsorted(values, estimates.params)] > max(np.sqrt(len(response)) / 2, 2)
+    if tied.any():
+        yield (
+            f"Many labels are tied at {_names(fit, tied)}. conf_int() holds, but standard errors, "
+            "p-values and transforms do not: report the interval."
+        )
+
+
+def many_regressors(fit: Fit) -> Iterator[str]:
+    """Report more regressors than the paper's theory allows."""
+    if fit.labels_only:
+        return
+    sizes = [(r.fit.regressors.rank - 1, r.size) for _, r, _ in fit.regressions()]
+    p, n = max(sizes, key=lambda size: size[0] ** 2 / size[1])
+    if p * p > n:
+        cov_type = fit.arguments.cov_type
+        advice = (
+            "This covariance allows for that, but fewer terms may give a shorter interval."
+            if cov_type in ("HC3", "CR3")
+            else f'Use fit(cov_type="{"CR3" if cov_type == "cluster" else "HC3"}") or fewer terms.'
+        )
+        yield (
+            f"p = {p} exceeds sqrt(n) = {n**0.5:.1f}, beyond which the paper's interval is too "
+            f"short. {advice}"
+        )
+
+
+def understated_error(fit: Fit) -> Iterator[str]:
+    """Report a standard error of the paper's that is far below HC3's."""
+    estimates, guard = fit.inference.estimates, fit.inference.guard
+    if fit.arguments.cov_type != "nonrobust" or isinstance(guard, str):
+        return
+    ratio = guard.robust.bse / np.where(estimates.bse > 0, estimates.bse, np.inf)
+    ratio[estimates.bse < 1e-7 * fit.supervised.estimates.bse] = 1  # an exact fit's rounding
+    far_above = ratio > 1.1 + 1.5 / np.sqrt(estimates.nobs)  # beyond the ratio's own noise
+    if far_above.any():
+        yield (
+            f"The HC3 standard error is {ratio.max() - 1:.0%} above the one shown"
+            f"{_of(fit, far_above)}, so this interval is probably too short. Use "
+            'fit(cov_type="HC3").'
+        )
+
+
+def no_gain(fit: Fit) -> Iterator[str]:
+    """Report covariates that do not shorten any interval."""
+    if fit.labels_only or not any(len(group.sample.shift) for group in fit.groups):
+        return
+    ours, theirs = fit.inference.estimates.bse**2, fit.supervised.estimates.bse**2
+    if theirs.any() and (theirs < LEAST_GAIN * ours)[theirs > 0].all():
+        yield (
+            "The covariates did not reduce the standard error. Use covariates that predict the "
+            "response better, fewer terms, or more unlabeled rows."
+        )
+
+
+def skewed_residuals(fit: Fit) -> Iterator[str]:
+    """Report means whose residuals are too skewed for the number of labels."""
+    worst = 0.0
+    for influence in fit.influences:
+        for term in influence.terms if influence.proportions is not None else ():
+            residuals, shares = term.residuals, term.hat.root**2
+            spread = np.sqrt(shares @ residuals**2)
+            real = spread > 1e-7 * fit.labeled.responses.std(axis=0)
+            for value in shares @ (residuals / np.where(real, spread, np.inf)) ** 3:
+                if len(residuals) < LABELS_PER_SQUARED_SKEWNESS * value**2:
+                    worst = max(worst, value, key=abs)
+    if abs(worst) > SKEWNESS:
+        yield (
+            f"The residuals are very skewed (skewness {worst:.1f}), so the default interval may "
+            'miss on one side. Use conf_int(method="guarded").'
+        )

@@ -1,0 +1,137 @@
+"""Checks on what the labeled rows can and cannot teach a working regression."""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ssinference.checks.advice import safer_interval
+from ssinference.design.features import Features
+from ssinference.errors import DataError, counted, listing
+from ssinference.estimation.least_squares import EXACT_FIT
+from ssinference.estimation.regression_estimator import WorkingRegression
+from ssinference.fitting.estimand import LabeledGroup
+from ssinference.fitting.fit import Fit
+from ssinference.fitting.specification import Specification
+
+
+def require_rows(count: int, place: str) -> None:
+    """Refuse fewer than two labeled rows, before any term tries to learn from them."""
+    if count < 2:
+        raise DataError(
+            f"With {counted(count, 'labeled row')}{place} there are no residual degrees of "
+            "freedom. Label more rows."
+        )
+
+
+def require_constant(
+    spec: Specification, group: LabeledGroup, features: Features, regression: WorkingRegression
+) -> None:
+    """Refuse a regression whose columns do not span a constant."""
+    if not regression.intercept and features.constant_column(regression) is None:
+        raise DataError(
+            f"The formula {spec.formula!r} has no constant among its columns, and the estimator "
+            "needs one. Remove the '- 1' or '0 +'."
+        )
+
+
+def require_residuals(
+    spec: Specification, group: LabeledGroup, features: Features, regression: WorkingRegression
+) -> None:
+    """Refuse a regression with no residual degrees of freedom."""
+    columns, size = regression.columns, regression.size
+    if regression.fit.regressors.rank >= size:
+        ((widest, count),) = Counter(features.map.terms[i] for i in columns).most_common(1)
+        share = f" ({count:,} from {widest!r})" if count > 1 else ""
+        raise DataError(
+            f"There are no residual degrees of freedom: {counted(size, 'labeled row')}"
+            f"{spec.options.place(group.key, regression.arm)} for {len(columns) + 1:,} design "
+            f"columns{share}. Use fewer terms, label more rows, or pass a penalised learner=."
+        )
+
+
+def require_clusters(
+    spec: Specification, group: LabeledGroup, features: Features, regression: WorkingRegression
+) -> None:
+    """Refuse a group or an arm whose labeled rows are all of one cluster."""
+    if group.clusters is not None and np.ptp(group.clusters[regression.rows]) == 0:
+        raise DataError(
+            f"The labeled rows{spec.options.place(group.key, regression.arm)} lie in a single "
+            "cluster, from which no variance can be estimated. Label rows in more clusters."
+        )
+
+
+def constant_response(fit: Fit) -> Iterator[str]:
+    """Report responses that never vary."""
+    for group, regression, place in fit.regressions():
+        for name, values in zip(group.labeled.response_names, regression.responses.T, strict=True):
+            if values.min() == values.max():
+                proportion = values[0] in (0, 1) and group.influence.proportions is not None
+                yield (
+                    f"The response {name!r} is constant ({values[0]:g}) on the labeled "
+                    f"rows{place}, so its zero-width interval means nothing."
+                    + f" For a proportion, use {safer_interval(fit)}."
+                    * bool(proportion)
+                )
+
+
+def exact_fit(fit: Fit) -> Iterator[str]:
+    """Report labels that the covariates give exactly, unless they are covariates themselves."""
+    for group, regression, place in () if fit.labels_only else fit.regressions():
+        names, exact = group.labeled.response_names, regression.rsquared > EXACT_FIT
+        for index in np.flatnonzero(exact & ~np.array(fit.labeled.observed)):
+            advice = "Check that no covariate is made from the response"
+            if np.isin(regression.responses[:, index], (0, 1)).all():
+                advice = 'Use conf_int(method="guarded")'
+            yield (
+                f"The covariates give {names[index]!r} exactly on every labeled row{place}, so "
+                f"the interval makes no allowance for rows on which they do not. {advice}."
+            )
+
+
+def unseen_levels(fit: Fit) -> Iterator[str]:
+    """Report levels that a regression's labeled rows never showed it."""
+    for group in fit.groups:
+        regressions = group.estimand.regressions
+        found: dict[tuple[str, Any], dict[Any, int]] = defaultdict(dict)
+        events = group.estimand.features.events + group.events
+        for (_, factor, level, part), count in events.items():
+            found[factor, regressions[part].arm if len(regressions) > 1 else None][level] = count
+        population = group.other_rows and group.sample.ideal
+        size = group.other_rows + (0 if population else len(group.labeled.members))
+        for (factor, arm), counts in found.items():
+            levels = sorted((v for v in counts if v is not ...), key=lambda v: -counts[v])
+            yield (
+                f"{factor!r} has no labeled row{fit.options.place(group.labeled.key, arm)} at the "
+                f"level{'s' * (len(counts) > 1)} {listing(levels)}, which "
+                f"{'hold' if len(counts) > 1 else 'holds'} "
+                f"{100 * sum(counts.values()) / size:.3g}% of the rows. These rows take the "
+                "factor's labeled mean; label some of them, or merge rare levels."
+            )
+
+
+def broken_aliases(fit: Fit) -> Iterator[str]:
+    """Report columns that repeat others on the labeled rows only."""
+    for group, regression, place in fit.regressions():
+        regressors, columns, sample = regression.fit.regressors, regression.columns, group.sample
+        if len(regressors.kept) == len(columns):
+            continue
+        slopes = np.zeros((len(sample.shift), len(regressors.aliased)))
+        slopes[columns] = regressors.aliases()
+        loadings = np.vstack([-regressors.means @ slopes[columns], slopes])
+        if sample.unlabeled.gram is None:
+            departure = np.abs(loadings[0] + sample.mean @ slopes)
+        else:
+            departure = np.sqrt(np.abs(np.diagonal(sample.second_moment(loadings))))
+        rounding = (1e-6 * regressors.spread + 10 * regressors.noise) @ np.abs(slopes[columns])
+        broken = columns[regressors.aliased[departure > rounding + 1e-12]]
+        if len(broken):
+            names = listing(group.estimand.features.map.names[column] for column in broken)
+            yield (
+                f"On the labeled rows{place}, {names} is constant or repeats other columns, but "
+                "not on the other rows, so the adjustment cannot allow for it. Label rows where "
+                "it differs, or take it out of the formula."
+            )

@@ -1,0 +1,96 @@
+"""Warnings about rows and groups that were dropped, filled in or counted twice."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator
+
+from ssinference.design.formula import columns_of
+from ssinference.errors import counted, listing
+from ssinference.fitting.fit import Fit
+
+
+def _role(fit: Fit) -> str:
+    return "population" if fit.options.ideal else "unlabeled"
+
+
+def dropped_rows(fit: Fit) -> Iterator[str]:
+    """Report rows dropped for a gap or a weight of zero."""
+    labeled, others, schema = fit.labeled.tally, fit.omissions.tally, fit.labeled.schema
+
+    def among(event: str) -> str:
+        counts = ((labeled[event,], "labeled row"), (others[event,], f"{_role(fit)} row"))
+        return " and ".join(counted(count, noun) for count, noun in counts if count)
+
+    if among("incomplete"):
+        columns = [event[1] for event in labeled + others if event[0] == "gaps"]
+        # Filling a column that defines the estimand would change what is estimated.
+        fixed = {*schema.keys, *columns_of(fit.specification.regressors)}
+        fillable = schema.missing == "drop" and set(columns) <= set(schema.types) - fixed
+        yield (
+            f"Dropped {among('incomplete')} with gaps in {listing(columns)}, so the estimate is "
+            "for complete rows only." + ' missing="indicator" would keep them.' * fillable
+        )
+    if among("weightless"):
+        yield f"Dropped {among('weightless')} with a weight of zero."
+
+
+def unmatched_gaps(fit: Fit) -> Iterator[str]:
+    """Report filled gaps in a column that is complete on the labeled rows."""
+    for event, count in fit.omissions.tally.items():
+        if event[0] == "filled" and event[1] not in fit.labeled.schema.flagged:
+            yield (
+                f"Column {event[1]!r} is missing in {counted(count, _role(fit) + ' row')} but in "
+                "no labeled row, so those rows take its typical labeled value. Label some of them "
+                "if they may differ."
+            )
+
+
+def partly_labeled(fit: Fit) -> Iterator[str]:
+    """Report rows that have only some of the costly columns."""
+    if not fit.labeled.partial:
+        return
+    kind, advice = "responses", "Fit each response alone to use all of its labels"
+    if len(fit.specification.responses) == 1:
+        kind, advice = "costly columns", "Complete those rows to use their labels"
+    yield (
+        f"Only some of the {kind} {listing(fit.labeled.labels.columns)} are present in "
+        f"{counted(fit.labeled.partial, 'row')}, which count as unlabeled. {advice}."
+    )
+
+
+def blank_labels(fit: Fit) -> Iterator[str]:
+    """Report rows of a labeling sheet that were chosen and left blank."""
+    blank = fit.labeled.other_rows - fit.labeled.partial
+    if fit.options.key is not None and blank:
+        yield (
+            f"The labeled table has {counted(blank, 'row')} that were chosen and left blank, and "
+            "they count as unlabeled. If they were skipped for being hard, the estimate is "
+            "biased: label them too."
+        )
+
+
+def repeated_labels(fit: Fit) -> Iterator[str]:
+    """Report labeled rows that the unlabeled table holds as well."""
+    if fit.omissions.repeated:
+        yield (
+            f"The unlabeled table seems to include about {fit.omissions.repeated:,} of the "
+            f"{len(fit.labeled.positions):,} labeled rows. They count twice, which makes the "
+            "interval too short. Take them out of it, or pass key= with a column that identifies "
+            "each row in both tables."
+        )
+
+
+def groups_left_out(fit: Fit) -> Iterator[str]:
+    """Name the groups that get no estimate."""
+    by_reason = defaultdict(list)
+    for key, reason in fit.omissions.groups.items():
+        by_reason[reason[0].lower() + reason[1:]].append(fit.options.group_name(key))
+    if by_reason:
+        named = "; ".join(f"{' and '.join(names)} ({why})" for why, names in by_reason.items())
+        count, rows = len(fit.omissions.groups), fit.omissions.rows
+        holding = f", with {counted(rows, 'complete row')}" if rows else ""
+        yield (
+            f"Left out {counted(count, 'group')}{holding}: {named}. Label more of their rows to "
+            "get estimates for them."
+        )

@@ -1,0 +1,130 @@
+"""A finished fit: everything that the checks and the results read."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ssinference.estimation import Array
+from ssinference.estimation.balance import Balance, Comparison, balance
+from ssinference.estimation.inference import Inference, infer
+from ssinference.estimation.influence import Influence
+from ssinference.estimation.regression_estimator import WorkingRegression, truncated
+from ssinference.estimation.sample import Sample
+from ssinference.fitting.estimand import Estimand, LabeledGroup
+from ssinference.fitting.labeled import LabeledRows
+from ssinference.fitting.options import FitOptions, Key, Options, suffix
+from ssinference.fitting.specification import Specification
+from ssinference.tables.rows import Tally
+
+
+@dataclass(frozen=True)
+class GroupFit:
+    """One group's labeled rows, its estimand, and what the passes made of it."""
+
+    labeled: LabeledGroup
+    estimand: Estimand
+    sample: Sample  # of the first pass, whose features are the estimand's
+    influence: Influence
+    events: Tally  # among its other rows, such as levels that no labeled row has
+    other_rows: int  # unlabeled ones, or the population's
+
+    def compared_columns(self) -> Array:
+        """Return the features on which the group's balance is judged."""
+        regression = self.estimand.regressions[0]
+        return np.delete(regression.used, regression.fit.regressors.aliased)
+
+
+@dataclass(frozen=True)
+class Omissions:
+    """What happened to rows on their way into the fit, beyond the labeled ones' own tally."""
+
+    tally: Tally  # of the other rows
+    groups: dict[Key, str]  # the groups that get no estimate, each with the reason
+    rows: int  # in those groups
+    repeated: int  # labeled rows that seem to be among the unlabeled ones too
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A model's fit. It holds the labeled rows and the others' sums, but no table."""
+
+    specification: Specification
+    arguments: FitOptions
+    labeled: LabeledRows
+    groups: list[GroupFit]
+    omissions: Omissions
+
+    @property
+    def options(self) -> Options:
+        """The model's options."""
+        return self.specification.options
+
+    @property
+    def nobs_unlabeled(self) -> float:
+        """The number of unlabeled rows; infinite in the ideal setting."""
+        return sum(group.sample.unlabeled.count for group in self.groups)
+
+    @property
+    def labels_only(self) -> bool:
+        """Whether there is nothing to adjust by, so that the fit is the labels-only one."""
+        return not self.nobs_unlabeled and len(self.groups[0].estimand.regressions) == 1
+
+    def regressions(self) -> Iterator[tuple[GroupFit, WorkingRegression, str]]:
+        """Yield every working regression, with its group and its place for a message."""
+        for group in self.groups:
+            for regression in group.estimand.regressions:
+                yield group, regression, self.options.place(group.labeled.key, regression.arm)
+
+    @cached_property
+    def baseline(self) -> list[Influence]:
+        """Each group's labels-only estimates."""
+        return [group.estimand.labels_only(group.sample) for group in self.groups]
+
+    @cached_property
+    def influences(self) -> list[Influence]:
+        """Each group's reported estimates."""
+        if self.labels_only:
+            return self.baseline
+        if not self.arguments.truncate:
+            return [group.influence for group in self.groups]
+        return [
+            replace(g.influence, estimate=truncated(g.influence.estimate, g.estimand.regressions))
+            for g in self.groups
+        ]
+
+    def _infer(self, influences: list[Influence]) -> Inference:
+        how, suffixes = self.arguments, [suffix(group.labeled.key) for group in self.groups]
+        return infer(influences, suffixes, how.cov_type, how.use_t, how.population_size)
+
+    @cached_property
+    def inference(self) -> Inference:
+        """The estimates of every group, with their joint covariance."""
+        return self._infer(self.influences)
+
+    @cached_property
+    def supervised(self) -> Inference:
+        """The same from the labels alone."""
+        return self.inference if self.labels_only else self._infer(self.baseline)
+
+    @cached_property
+    def naive(self) -> Inference | None:
+        """The same with a machine's labels taken for true ones, where the estimand has that."""
+        found = [group.influence.naive for group in self.groups if group.influence.naive]
+        return self._infer(found) if found else None
+
+    @cached_property
+    def balance(self) -> Balance | None:
+        """The test that labeled and other rows share their covariates' means."""
+        comparisons = []
+        for group in self.groups:
+            regressions = group.estimand.regressions
+            slopes = np.eye(len(group.sample.shift))[:, group.compared_columns()]
+            kept = slice(len(regressions[0].fit.regressors.kept))
+            slopes[:, kept] = slopes[:, kept] @ regressions[0].fit.whitening()
+            arms = [regression.rows for regression in regressions]
+            comparisons.append(Comparison(group.sample, arms, slopes, self.options.learner is None))
+        return balance(comparisons)

@@ -1,0 +1,153 @@
+"""A pass over unlabeled rows: each block becomes sums where it lies, and only sums merge."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from ssinference.design.features import FeatureMap
+from ssinference.errors import DataError
+from ssinference.estimation import Array
+from ssinference.estimation.sums import Coordinates, Sums
+from ssinference.fitting.clusters import cluster_ids
+from ssinference.fitting.keys import Keys
+from ssinference.fitting.labeled import LabelColumns, groups_in
+from ssinference.fitting.options import Key
+from ssinference.tables.rows import Rows, Schema, Tally
+from ssinference.tables.sources import Block
+
+_CHUNK_CELLS = 400_000
+_CHUNK_ROWS = (2_048, 65_536)
+
+
+@dataclass
+class PassSums:
+    """Each group's sums over some blocks of rows, and counts of what happened to the rows."""
+
+    sums: dict[Key, Sums] = field(default_factory=dict)
+    events: defaultdict[Key, Tally] = field(default_factory=lambda: defaultdict(Tally))
+    tally: Tally = field(default_factory=Tally)
+    unused: Tally = field(default_factory=Tally)  # complete rows, by a group that is not summed
+    seen: set[Key] = field(default_factory=set)  # groups of blocks in which rows were dropped
+    twins: list[int] = field(default_factory=list)  # the labeled rows whose keys were met
+    blocks: list[pd.DataFrame] = field(default_factory=list)  # kept only while there is room
+    room: int = 0  # in rows
+
+    def add(self, key: Key, sums: Sums) -> None:
+        """Add to a group's sums."""
+        self.sums[key] = self.sums[key].merge(sums) if key in self.sums else sums
+
+    def merge(self, other: PassSums) -> PassSums:
+        """Add another's rows to these, in place."""
+        for key, sums in other.sums.items():
+            self.add(key, sums)
+        for key, events in other.events.items():
+            self.events[key].update(events)
+        self.tally.update(other.tally)
+        self.unused.update(other.unused)
+        self.seen |= other.seen
+        self.twins += other.twins
+        self.room = self.room - sum(map(len, other.blocks)) if other.blocks else -1
+        self.blocks = self.blocks + other.blocks if self.room >= 0 else []
+        return self
+
+
+@dataclass(frozen=True)
+class BlockSummer:
+    """Turns a block of rows into sums. It pickles, so it can run on any worker."""
+
+    schema: Schema
+    groups: Mapping[Key, tuple[FeatureMap, Coordinates]]
+    labels: LabelColumns | None = None  # rows that have these are labeled, and are skipped
+    keys: Keys | None = None  # so are rows with these keys
+    keep: int = 0  # the most rows to keep, for comparison with the labeled ones
+
+    @property
+    def columns(self) -> list[str]:
+        """The columns that it reads."""
+        marks = self.labels.columns if self.labels else [self.keys.column] if self.keys else []
+        return [*self.schema.names, *marks]
+
+    def __call__(self, block: Block) -> PassSums:
+        """Sum one block."""
+        frame, found = block.frame, PassSums(room=self.keep - len(block.frame))
+        if found.room >= 0:
+            found.blocks.append(frame)
+        plain = self._plain_sums(frame)
+        if plain is not None:
+            found.add((), plain)
+            return found
+        position: int | Array = block.start
+        skipped = self._skipped(frame, found)
+        if skipped is not None:
+            position = np.flatnonzero(~skipped)
+            frame, position = frame.take(position), position + block.start
+        typed, by = self.schema.convert(frame, block.where, position), list(self.schema.keys)
+        rows = self.schema.complete(typed, found.tally)
+        if not by:
+            self._add((), rows, found)
+            return found
+        if rows.size < typed.size:
+            found.seen = groups_in(typed)
+        for key, members in rows.grouped(by):
+            if key in self.groups:
+                self._add(key, rows.take(members), found)
+            else:
+                found.unused[key] += len(members)
+        return found
+
+    def _skipped(self, frame: pd.DataFrame, found: PassSums) -> Array | None:
+        if self.labels is not None:
+            return np.asarray(self.labels.present(frame).all(axis=0))
+        if self.keys is None:
+            return None
+        places = self.keys.find(frame[self.keys.column])
+        found.twins = places[places >= 0].tolist()
+        return np.asarray(places >= 0)
+
+    def _plain_sums(self, frame: pd.DataFrame) -> Sums | None:
+        """Sum a block as it lies, if its columns are the features and prove to have no gaps."""
+        schema = self.schema
+        roles = schema.keys, schema.weights, schema.label_prob, schema.clusters
+        if self.labels or self.keys or schema.fills or any(roles):
+            return None
+        feature_map, coordinates = self.groups[()]
+        plain = feature_map.plain_columns == list(frame.columns)
+        if not plain or any(dtype != np.float64 for dtype in frame.dtypes):
+            return None
+        values, sums = frame.to_numpy().T, Sums.empty(frame.shape[1])
+        step = _chunk_rows(len(values)) * (4 if coordinates.shift is None else 1)
+        with np.errstate(all="ignore"):
+            for start in range(0, len(frame), step):
+                sums.merge(Sums.of(coordinates.apply(values[:, start : start + step]), None, None))
+        return sums if np.isfinite(sums.gram).all() else None
+
+    def _add(self, key: Key, rows: Rows, found: PassSums) -> None:
+        feature_map, coordinates = self.groups[key]
+        width = feature_map.hidden + len(feature_map.names)
+        step = _chunk_rows(width)
+        buffer = np.empty((width, min(step, rows.size)))
+        ids = None if rows.clusters is None else cluster_ids(rows.clusters)
+        for start in range(0, rows.size, step):
+            chunk, clusters = rows.take(slice(start, start + step)), None
+            if chunk.clusters is not None and ids is not None:
+                codes, present = pd.factorize(chunk.clusters.codes)
+                clusters = codes, ids[present]
+            features = feature_map.fill(chunk, buffer[:, : chunk.size], found.events[key])
+            with np.errstate(all="ignore"):
+                sums = Sums.of(coordinates.apply(features, features), chunk.weights, clusters)
+            if not np.isfinite(sums.gram).all():
+                feature_map.matrix(chunk)  # names the term and the row
+                raise DataError(
+                    f"The values in {rows.where} are too large to square. Rescale them."
+                )
+            found.add(key, sums)
+
+
+def _chunk_rows(width: int) -> int:
+    """Choose how many rows' features fit the processor's cache, yet outweigh Python's overhead."""
+    return min(max(_CHUNK_CELLS // (width + 1), _CHUNK_ROWS[0]), _CHUNK_ROWS[1]) // 1024 * 1024

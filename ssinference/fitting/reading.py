@@ -1,0 +1,126 @@
+"""The passes over the unlabeled rows, repeated until every estimand has its estimates."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+from ssinference.errors import DataError
+from ssinference.estimation import Array
+from ssinference.estimation.influence import Influence
+from ssinference.estimation.regression_estimator import WorkingRegression
+from ssinference.estimation.sample import Sample
+from ssinference.estimation.sums import Coordinates, Sums
+from ssinference.fitting.clusters import number_clusters
+from ssinference.fitting.estimand import Estimand, LabeledGroup, Pass
+from ssinference.fitting.fit import GroupFit, Omissions
+from ssinference.fitting.known_means import known_means
+from ssinference.fitting.labeled import LabeledRows
+from ssinference.fitting.options import Key
+from ssinference.fitting.passes import PassSums
+from ssinference.fitting.tables import Tables
+from ssinference.tables.columns import Coded
+
+GO_ON = 'Pass thin_groups="drop" to go on without it.'
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The tables of a fit, with the column of its clusters and the labeled rows' values of it."""
+
+    tables: Tables
+    labeled: LabeledRows
+    column: str | None
+    clusters: Coded | None
+
+    def estimate(
+        self, estimands: Sequence[tuple[LabeledGroup, Estimand]], left_out: Mapping[Key, str]
+    ) -> tuple[list[GroupFit], Omissions]:
+        """Return each group's fit. `left_out` has the groups that have no estimand, and why."""
+        groups = {group.key: group for group, _ in estimands}
+        first = {group.key: estimand for group, estimand in estimands}
+        regressions = {key: estimand.regressions for key, estimand in first.items()}
+        samples, found = self._samples(groups, first, regressions)
+        omissions = self._omissions(groups, left_out, found)
+        outcomes = {key: first[key].influence(samples[key]) for key in groups}
+        # Clusters are numbered anew in each pass, so every group must end on the same one.
+        passes: dict[Key, Pass] = dict(first)
+        while pending := {k: o for k, o in outcomes.items() if not isinstance(o, Influence)}:
+            passes = pending if self.clusters is None else passes | pending
+            later, _ = self._samples(groups, passes, regressions)
+            outcomes |= {key: passes[key].influence(later[key]) for key in passes}
+        fits = []
+        for key, influence in outcomes.items():
+            assert isinstance(influence, Influence)
+            count = found.sums[key].count if key in found.sums else 0
+            fits.append(
+                GroupFit(groups[key], first[key], samples[key], influence, found.events[key], count)
+            )
+        return fits, omissions
+
+    def _samples(
+        self,
+        groups: Mapping[Key, LabeledGroup],
+        passes: Mapping[Key, Pass],
+        regressions: Mapping[Key, list[WorkingRegression]],
+    ) -> tuple[dict[Key, Sample], PassSums]:
+        """Make one pass, and join each group's sums to its labeled rows."""
+        labeled, options, clusters = self.labeled, self.tables.options, self.clusters
+        features = {key: step.features for key, step in passes.items()}
+        coordinates = {
+            key: Coordinates.suited_to(
+                each.shift,
+                each.centred,
+                any(r.fit.regressors.nearly_collinear() for r in regressions[key]),
+            )
+            for key, each in features.items()
+        }
+        named_by_text = clusters is not None and isinstance(clusters.values[0], str)
+        found = self.tables.read(
+            labeled,
+            {key: (each.map, coordinates[key]) for key, each in features.items()},
+            self.column,
+            [str(self.column)] * named_by_text,
+        )
+        sums = [found.sums.get(key) or Sums.empty(len(f.shift)) for key, f in features.items()]
+        codes = None
+        other_codes: Sequence[Array | None] = [None] * len(sums)
+        if clusters is not None:
+            codes, other_codes = number_clusters(clusters, sums, str(self.column))
+        # With no other rows the labeled ones must stand for them all, by their chances of a label.
+        weights = labeled.weights if found.sums or found.unused else labeled.fit_weights
+        samples = {}
+        for (key, each), part, part_codes in zip(features.items(), sums, other_codes, strict=True):
+            moments, members = part.moments(coordinates[key], part_codes), groups[key].members
+            if options.population_means is not None:
+                moments = known_means(options.population_means, each, regressions[key])
+            elif options.ideal:
+                if not part.count:
+                    raise DataError(
+                        f"The population table has no complete rows{options.place(key)}."
+                    )
+                moments = replace(moments, count=math.inf)
+            own = None if codes is None else codes[members]
+            samples[key] = Sample(
+                each.centred, each.shift, weights[members], each.weights, own, moments
+            )
+        return samples, found
+
+    def _omissions(
+        self, groups: Mapping[Key, LabeledGroup], left_out: Mapping[Key, str], found: PassSums
+    ) -> Omissions:
+        """Account for every group that some row belongs to and that gets no estimate."""
+        labeled, options, reasons = self.labeled, self.tables.options, dict(left_out)
+        for key in [key for key in found.unused if key not in reasons]:
+            reasons[key] = "it has no labeled rows"
+            if options.thin_groups == "raise":
+                raise DataError(
+                    f"The group {options.group_name(key)} has no labeled rows, so nothing can be "
+                    f"estimated for it. Label some of its rows, or merge it with another. {GO_ON}"
+                )
+        for key in sorted((found.seen | labeled.groups_seen) - {*groups, *reasons}, key=str):
+            reasons[key] = "it has no complete labeled row"
+        rows = labeled.rows.size - sum(len(group.members) for group in groups.values())
+        repeated = self.tables.count_repeated(labeled, found.blocks)
+        return Omissions(found.tally, reasons, rows + found.unused.total(), repeated)

@@ -1,0 +1,76 @@
+"""What a model is asked to estimate: its parsed formula and its options."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from ssinference.design.formula import Expression, Parser, Terms
+from ssinference.errors import DataError
+from ssinference.fitting.options import Options
+
+
+@dataclass(frozen=True)
+class Specification:
+    """A model's formula and options. It holds no table, so results can keep it.
+
+    Attributes
+    ----------
+    formula
+        The formula as the user wrote it.
+    responses
+        Its left-hand side.
+    covariates
+        The terms of the working regression. They sharpen the estimate and do not define it.
+    regressors
+        Expressions that do define it, as the right-hand side of a regression does.
+    costly
+        Columns among the regressors that only the labeled rows have.
+    treatment, control
+        In an experiment, the column of arms, and the control if the user named one.
+    """
+
+    formula: str
+    responses: tuple[Expression, ...]
+    covariates: Terms
+    options: Options
+    offset: Expression | None = None
+    regressors: tuple[Expression, ...] = ()
+    costly: tuple[str, ...] = ()
+    treatment: str | None = None
+    control: Any = None
+
+    @classmethod
+    def parse(
+        cls, formula: str, parser: Parser, options: Options, reserved: Collection[str] = ()
+    ) -> Specification:
+        """Read `responses ~ covariates`. `reserved` names columns that a dot must leave out."""
+        offset = None if options.offset is None else parser.column_or_expression(options.offset)
+        taken = [*options.columns, *reserved, *(offset.columns if offset else ())]
+        parsed = parser.formula(formula, taken)
+        return cls(parsed.text, parsed.responses, parsed.rhs, options, offset)
+
+    def require_one_response(self, model: str) -> None:
+        """Refuse several responses."""
+        if len(self.responses) > 1:
+            raise DataError(f"{model} takes one response. Fit a model for each.")
+
+    @property
+    def response_names(self) -> list[str]:
+        """The responses, as the formula spells them."""
+        return [response.code for response in self.responses]
+
+    @property
+    def adjusting(self) -> list[Expression]:
+        """The expressions of the working regression, with its offset."""
+        return [*self.covariates.expressions, *filter(None, [self.offset])]
+
+    @property
+    def thread_safe(self) -> bool:
+        """Whether features may be computed on several threads; the user's own code may not."""
+        foreign = any(expression.foreign for expression in (*self.adjusting, *self.regressors))
+        return self.options.learner is None and not foreign
+
+
+Scope = Mapping[str, Any]  # the caller's names, which a formula may use

@@ -1,0 +1,201 @@
+"""A model's tables, and the reading of the unlabeled one into sums."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ssinference.design.features import FeatureMap
+from ssinference.design.formula import Parser
+from ssinference.errors import DataError, listing
+from ssinference.estimation.sums import Coordinates
+from ssinference.fitting.keys import Keys
+from ssinference.fitting.labeled import LabeledRows, require_usable_columns
+from ssinference.fitting.options import Key, Options
+from ssinference.fitting.overlap import count_repeated, rows_worth_comparing
+from ssinference.fitting.passes import BlockSummer, PassSums
+from ssinference.fitting.per_row import split_by_table
+from ssinference.fitting.specification import Scope
+from ssinference.tables.base import stacked
+from ssinference.tables.rows import Schema
+from ssinference.tables.sources import Source, as_source
+from ssinference.tables.spool import spooled
+
+_GIVEN_TWICE = (
+    "The same table is given as labeled and as unlabeled, which would count its rows twice. Give "
+    "it once: its rows without a response are the unlabeled ones."
+)
+
+
+@dataclass(frozen=True)
+class Tables:
+    """The labeled table, and the other one: the unlabeled rows, a population, or None."""
+
+    labeled: Source
+    other: Source | None
+    options: Options
+
+    @classmethod
+    def open(cls, labeled: Any, unlabeled: Any, keywords: Mapping[str, Any]) -> Tables:
+        """Wrap the user's tables, and read the options, among which is `population`."""
+        options = Options.read(keywords)
+        if options.ideal and unlabeled is not None:
+            raise DataError(
+                "Unlabeled rows have nothing to add when the population is known. Give unlabeled, "
+                "or population= or population_means=, but not both."
+            )
+        if options.key is not None and unlabeled is None:
+            raise DataError(
+                "key= finds the labeled rows in an unlabeled table, and none is given. Leave it "
+                "out; a population may hold the labeled rows as they are."
+            )
+        if unlabeled is not None and _identity(unlabeled) == _identity(labeled):
+            raise DataError(_GIVEN_TWICE)
+        first = as_source(labeled, "labeled")
+        given = keywords.get("population") if options.ideal else unlabeled
+        other = None
+        if given is not None and given is not labeled:
+            other = as_source(given, "population" if options.ideal else "unlabeled")
+        if first.one_shot:
+            first = as_source([first.collect()], "labeled")
+        tables = cls(first, first if given is labeled else other, options)
+        tables._refuse_shared_files()
+        return tables
+
+    def _refuse_shared_files(self) -> None:
+        if self.other is None or self.options.ideal:
+            return
+        labeled, unlabeled = set(self.labeled.paths), set(self.other.paths)
+        if labeled and labeled == unlabeled:
+            raise DataError(_GIVEN_TWICE)
+        if labeled & unlabeled and self.options.key is None:
+            raise DataError(
+                f"{listing(sorted(labeled & unlabeled))} is among both the labeled and the "
+                "unlabeled files, which would count its rows twice. Move it, or name the unlabeled "
+                "files by a pattern that leaves it out."
+            )
+
+    def parser(self, scope: Scope) -> Parser:
+        """Return the reader of formulas on the labeled table's columns."""
+        return Parser(self.labeled.columns, self.labeled.name, scope)
+
+    def rereadable(self) -> Tables:
+        """Return tables that allow several passes, by spooling a stream to a temporary file."""
+        streamed = self.other is not None and self.other.one_shot
+        return replace(self, other=spooled(self.other)) if self.other and streamed else self
+
+    def require_columns(self, labeled: LabeledRows) -> None:
+        """Refuse, before anything long, a table that lacks a column."""
+        if self.other is not None and (self.other.columns or self.other.frame is None):
+            names = self._schema(labeled, self.other, None).names
+            require_usable_columns([*names, *filter(None, [self.options.key])], self.other)
+
+    def require_second_pass(self) -> None:
+        """Refuse a fit that needs the other rows again when they cannot be had again."""
+        if self.other is not None and self.other.one_shot:
+            raise DataError(
+                f"A fit with other clusters, or none, must read {self.other.label} again, but it "
+                "came from an iterator or stream that an earlier fit() used up. Build the model "
+                "again with a fresh one, or pass a list of frames or a path."
+            )
+
+    def with_clusters(self, groups: Any) -> tuple[Tables, str | None, Any]:
+        """Return tables that hold the clusters, their column, and a value that identifies them."""
+        if groups is None or isinstance(groups, str):
+            return self, groups, groups
+        sources = [self.labeled, *filter(None, [None if self.options.ideal else self.other])]
+        frames = [source.frame for source in sources if source.frame is not None]
+        if len(frames) < len(sources):
+            raise DataError('With tables that are not in memory, "groups" must name a column.')
+        parts, name = split_by_table(groups, frames, 'cov_kwds["groups"]'), "(groups)"
+        tables = replace(self, labeled=as_source(frames[0].assign(**{name: parts[0]}), "labeled"))
+        if len(frames) > 1:
+            other = as_source(frames[1].assign(**{name: parts[1]}), "unlabeled")
+            tables = replace(tables, other=other)
+        hashes = b"".join(pd.util.hash_array(np.asarray(part)).tobytes() for part in parts)
+        return tables, name, (name, hashlib.sha256(hashes).digest())
+
+    def _schema(self, labeled: LabeledRows, source: Source, clusters: str | None) -> Schema:
+        chances, present = self.options.label_prob, source.columns
+        schema = replace(labeled.schema, label_prob=chances if chances in present else None)
+        if not self.options.ideal:
+            return replace(schema, clusters=clusters)
+        # A population is whole, so it needs no sampling weights, clusters or chances of a label.
+        weights = schema.weights if schema.weights in present else None
+        return replace(schema, weights=weights, label_prob=None)
+
+    def read(
+        self,
+        labeled: LabeledRows,
+        groups: Mapping[Key, tuple[FeatureMap, Coordinates]],
+        clusters: str | None,
+        text: list[str],
+    ) -> PassSums:
+        """Make one pass: sum each group's features over every row that has no label.
+
+        Those are the rows of the other table, and any of the labeled table that lack a response.
+        `text` names further columns to read as text.
+        """
+        options, found = self.options, PassSums()
+
+        def add(source: Source, **settings: Any) -> PassSums:
+            schema = self._schema(labeled, source, clusters)
+            if schema.clusters is not None and schema.clusters not in source.columns:
+                raise DataError(
+                    f"Column {schema.clusters!r} is absent from {source.name}. Give every row its "
+                    "cluster, or an ID of its own if unlabeled rows were drawn one by one."
+                )
+            summer = BlockSummer(schema, groups, **settings)
+            sums = source.reduce(
+                summer.columns,
+                summer,
+                PassSums.merge,
+                text=[name for name in (*schema.text, *text) if name in summer.columns],
+                chunk_size=options.chunk_size,
+                threads=labeled.specification.thread_safe,
+                progress=options.progress,
+            )
+            return sums or PassSums()
+
+        other = self.other
+        if other is not None and (other.frame is None or other.frame.shape != (0, 0)):
+            keys = None
+            if options.key is not None:
+                keys = Keys.read(self.labeled.collect([options.key]).iloc[:, 0], self.labeled.name)
+            compared = not options.ideal and keys is None and other.frame is None
+            found = add(other, keys=keys, keep=compared * rows_worth_comparing(labeled.rows.size))
+            self._refuse_shared_files()  # an iterator's are known only now
+            if keys is not None:
+                keys.require_one_twin_each(found.twins, other.name)
+        if labeled.other_rows and not options.ideal:
+            blocks = found.blocks
+            found.merge(add(self.labeled, labels=labeled.labels)).blocks = blocks
+        return found
+
+    def count_repeated(self, labeled: LabeledRows, blocks: list[pd.DataFrame]) -> int:
+        """Count the labeled rows that the unlabeled table seems to hold as well."""
+        if self.other is None or self.options.ideal or self.options.key is not None:
+            return 0
+        other, ours = self.other.frame, self.labeled.frame
+        if other is None:
+            other = stacked(blocks, list(blocks[0].columns)) if blocks else pd.DataFrame()
+        if not 0 < len(other) <= rows_worth_comparing(labeled.rows.size):
+            return 0
+        if ours is None:
+            ours = labeled.frame
+        elif labeled.other_rows:
+            ours = ours.take(labeled.positions)
+        shared = set(ours.columns) & set(other.columns) - {*labeled.labels.columns, "(groups)"}
+        # Every shared column, as an ID tells rows apart that the covariates do not.
+        columns = dict.fromkeys([*labeled.schema.names, *self.labeled.columns])
+        return count_repeated(ours, other, [name for name in columns if name in shared])
+
+
+def _identity(table: Any) -> Any:
+    return os.path.realpath(table) if isinstance(table, str | os.PathLike) else id(table)

@@ -1,0 +1,108 @@
+"""The working regressions, as statsmodels' results and as predictions for new rows."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.regression.linear_model import (
+    OLS,
+    WLS,
+    OLSResults,
+    RegressionResults,
+    RegressionResultsWrapper,
+)
+
+from ssinference.design.features import Features
+from ssinference.errors import DataError, listing, warn
+from ssinference.estimation.regression_estimator import WorkingRegression
+from ssinference.fitting.fit import Fit, GroupFit
+from ssinference.tables.rows import Tally, require_columns
+from ssinference.tables.sources import as_source
+
+
+def regression_label(
+    group: GroupFit, regression: WorkingRegression, response: int
+) -> tuple[Any, ...]:
+    """Identify a working regression by whatever differs: group, arm, response."""
+    arm, names = () if regression.arm is None else (regression.arm,), group.labeled.response_names
+    return (*group.labeled.key, *arm, *([names[response]] if len(names) > 1 else []))
+
+
+def ols_results(fit: Fit) -> Any:
+    """Return statsmodels' fit of each working regression."""
+    fits = {}
+    for group, regression, _ in fit.regressions():
+        for response, name in enumerate(group.labeled.response_names):
+            label = regression_label(group, regression, response)
+            found = _statsmodels_fit(group.estimand.features, regression, response, name)
+            fits[label[0] if len(label) == 1 else label] = found
+    return fits.get((), fits)
+
+
+def _statsmodels_fit(
+    features: Features, regression: WorkingRegression, response: int, name: str
+) -> Any:
+    kept, constant = regression.fit.regressors.kept, features.constant_column(regression)
+    columns = regression.columns[kept if constant is None else np.sort(np.append(kept, constant))]
+    values = features.centred[regression.rows] + features.shift
+    exog = pd.DataFrame(values[:, columns], columns=[features.map.names[i] for i in columns])
+    if constant is None:
+        exog.insert(0, "Intercept", 1.0, allow_duplicates=True)
+    offset = 0 if regression.offset is None else values[:, regression.offset]
+    endog = pd.Series(regression.responses[:, response] - offset, name=name)
+    weights = features.weights[regression.rows]
+    model = (
+        OLS(endog, exog, hasconst=True)
+        if (weights == 1).all()
+        else WLS(endog, exog, weights, hasconst=True)
+    )
+    return fit_unscaled(model)
+
+
+def fit_unscaled(model: Any) -> Any:
+    """Fit a statsmodels regression of full rank, however far apart its columns' scales are.
+
+    statsmodels' own pseudo-inverse would drop a column whose scale is far from the others', and its
+    QR method leaves robust errors without what they need. It has no public way to supply a
+    pseudo-inverse, so this is the one place that sets the attributes which `fit` looks for.
+    """
+    basis, triangle = np.linalg.qr(model.wexog)
+    model.pinv_wexog = np.linalg.solve(triangle, basis.T)
+    model.normalized_cov_params = model.pinv_wexog @ model.pinv_wexog.T
+    model.wexog_singular_values = np.linalg.svd(triangle, compute_uv=False)
+    model.rank = model.wexog.shape[1]
+    params = model.pinv_wexog @ model.wendog
+    kind = OLSResults if isinstance(model, OLS) else RegressionResults
+    return RegressionResultsWrapper(kind(model, params, model.normalized_cov_params))
+
+
+def predict(fit: Fit, data: Any) -> pd.Series | pd.DataFrame:
+    """Evaluate the working regressions on new rows."""
+    source, schema = as_source(data, "new"), replace(fit.labeled.schema, weights=None)
+    require_columns(schema.names, source.columns, source.name)
+    frame, tally = source.collect(schema.names), Tally()
+    rows = schema.complete(schema.convert(frame, source.name, 0), tally)
+    estimands = {group.labeled.key: group.estimand for group in fit.groups}
+    names = [
+        name if regression.arm is None else f"{name}[{regression.arm}]"
+        for regression in fit.groups[0].estimand.regressions
+        for name in fit.specification.response_names
+    ]
+    out = np.full((len(frame), len(names)), np.nan)
+    for key, members in rows.grouped(list(schema.keys)):
+        if key in fit.omissions.groups:
+            continue
+        if key not in estimands:
+            raise DataError(f"The group {listing(key)} in {source.name} has no regression.")
+        estimand, part = estimands[key], rows.take(members)
+        values = estimand.features.map.matrix(part, tally).T
+        each = [estimand.features.predictor(r)(values) for r in estimand.regressions]
+        out[part.positions] = np.vstack(each).T
+    unseen = dict.fromkeys(event[1] for event in tally if event[0] == "unseen")
+    if unseen:
+        warn(f"Levels of {listing(unseen)} that no labeled row has take the labeled mean.")
+    predictions = pd.DataFrame(out, frame.index, names)
+    return predictions.iloc[:, 0] if len(names) == 1 else predictions
