@@ -22,7 +22,7 @@ from ssinference.fitting.reading import GO_ON, Reading
 from ssinference.fitting.specification import Specification
 from ssinference.fitting.tables import Tables
 from ssinference.results.estimators import Untransformed
-from ssinference.results.report import report_on
+from ssinference.results.report import Report, report_on
 from ssinference.results.results import SSResults
 from ssinference.tables.columns import Coded
 
@@ -164,9 +164,12 @@ class Model:
         findings = checks.Findings(fit)
         for message in findings.warnings:
             warn(message)
-        report = report_on(fit, name, self._title, self._baseline, self._details())
         arms = None if fit.specification.treatment is None else Untransformed(fit)
-        return SSResults(fit, report, findings, fit, self, arms)
+        return SSResults(fit, self._report(fit), findings, fit, self, arms)
+
+    def _report(self, fit: Fit) -> Report:
+        """Gather the facts that the summary states."""
+        return report_on(fit, type(self).__name__, self._title, self._baseline, self._details())
 
     def _read(self, groups: Any) -> tuple[list[GroupFit], Omissions]:
         """Make the passes for these clusters, unless an earlier fit has made them."""

@@ -21,6 +21,7 @@ from ssinference.estimation.transforms import Smooth, name_values
 from ssinference.fitting.fit import Fit
 from ssinference.results import hypotheses, plots, storage, working
 from ssinference.results.bootstrap import bootstrap_limits
+from ssinference.results.comparisons import Comparisons
 from ssinference.results.diagnostic_plots import plot_diagnostics
 from ssinference.results.diagnostics import Component, components, diagnostics
 from ssinference.results.estimators import (
@@ -36,7 +37,7 @@ from ssinference.results.summary import efficiency, summarise
 from ssinference.results.wald import WaldInference
 
 
-class SSResults(WaldInference, MakeTables):
+class SSResults(WaldInference, Comparisons, MakeTables):
     """Estimates, with their intervals, tests and diagnostics. `fit()` and `load` return these.
 
     Vectors are pandas Series indexed by the estimates' names, also when there is one estimate.
