@@ -37,7 +37,8 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as error:
         raise ImportError(
-            f'{purpose} needs {module.split(".")[0]}: pip install "ssinference[{extra}]"'
+            f"{purpose} needs {module.split('.')[0]}. In a clone of ssinference, run: "
+            f'pip install ".[{extra}]"'
         ) from error
 
 

@@ -153,6 +153,7 @@ def _file_flags(add: Any) -> None:
     add("--na-values", action="append", metavar="TEXT", help="means missing; may be repeated")
     add("--text", action="append", metavar="COLUMN", help="read as text; may be repeated")
     add("--dayfirst", action=argparse.BooleanOptionalAction, help="01/02 is 1 February")
+    add("--value-labels", action=argparse.BooleanOptionalAction, help="of Stata, SPSS and SAS")
 
 
 def _output_flags(add: Any) -> None:

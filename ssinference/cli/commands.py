@@ -33,6 +33,7 @@ _FILE_OPTIONS = (
     "na_values",
     "text",
     "dayfirst",
+    "value_labels",
 )
 
 

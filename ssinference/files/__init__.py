@@ -1,1 +1,1 @@
-"""Paths and bytes to tables: delimited text, spreadsheets and statistical packages."""
+"""Paths and bytes to frames. Nothing here imports from `ssinference.tables`."""

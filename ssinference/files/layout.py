@@ -1,42 +1,30 @@
-"""Find the separator and the header in the opening rows of a text file or sheet."""
+"""The rows of a text file or sheet: which one holds the column names, and where the data begin."""
 
 from __future__ import annotations
 
-import csv
-import io
 import itertools
-import re
 from collections import Counter
 
-from ssinference.errors import DataError, listing, warn
-from ssinference.files.cells import MISSING, tidied
-from ssinference.files.numerals import looks_numeric
+import numpy as np
+import pandas as pd
+
+from ssinference.errors import DataError, listing
+from ssinference.files.base import empty
+from ssinference.files.cells.missing import MISSING
+from ssinference.files.cells.numerals import STORED, looks_numeric
+from ssinference.files.cells.reader import ColumnReader, tidied
 
 # A row's line number, counted from 1, and its cells, trimmed.
 Row = tuple[int, list[str]]
 
 SAMPLE_ROWS = 300
-# In order of precedence: commas also occur inside numbers.
-_SEPARATORS = "\t;|,"
-_TOTAL = re.compile(r"(grand |sub)?totals?:?|sum:?|summe|gesamt", re.IGNORECASE)
-
-
-def split_rows(text: str, sep: str, limit: int = SAMPLE_ROWS) -> list[Row]:
-    """Split the first rows that are not empty."""
-    reader = csv.reader(io.StringIO(text), delimiter=sep, skipinitialspace=sep != " ")
-    rows: list[Row] = []
-    line = 1
-    try:
-        for cells in reader:
-            cells = [cell.strip() for cell in cells]
-            if any(cells):
-                rows.append((line, cells))
-            if len(rows) == limit:
-                break
-            line = reader.line_num + 1
-    except csv.Error:  # a quote left open, which the full read reports with its line
-        pass
-    return rows
+# Names that Qualtrics gives its own columns, each with the words in the row below it.
+_QUALTRICS = {
+    ("StartDate", "Start Date"),
+    ("ResponseId", "Response ID"),
+    ("RecordedDate", "Recorded Date"),
+    ("V1", "ResponseID"),
+}
 
 
 def usual_width(rows: list[Row]) -> int:
@@ -45,33 +33,26 @@ def usual_width(rows: list[Row]) -> int:
     return widths.most_common(1)[0][0] if rows else 0
 
 
-def find_separator(text: str, header: int | None) -> str:
-    """Choose the separator that splits most rows alike; for one column, one that splits none."""
-    scores = {}
-    for sep in _SEPARATORS:
-        rows = [
-            row
-            for row in split_rows(text, sep, SAMPLE_ROWS + (header or 0))
-            if row[0] >= (header or 1)
-        ]
-        # Rows far apart in width still mean a table, and are then refused as ragged.
-        split = [row for row in rows if len(row[1]) > 1]
-        if not split or (len(rows[0][1]) == 1 and 2 * len(split) < len(rows)):
-            continue
-        if sep == "," and all(looks_numeric(",".join(cells)) for _, cells in split):
-            continue  # one column, of numbers with commas in them
-        width = usual_width(split)
-        scores[sep] = sum(len(cells) == width for _, cells in split)
-    best = max(scores, key=scores.__getitem__, default="\t")
-    # A title with a separator in it, above one column.
-    lines = len(split_rows(text, best))
-    return "\t" if scores.get(best) == 1 and lines > 4 and "\t" not in scores else best
-
-
-def find_header(rows: list[Row], header: int | None, where: str) -> int:
-    """Return the position in `rows` of the column names, below any titles."""
+def find_header(rows: list[Row], header: int | None, where: str) -> tuple[int, int]:
+    """Return the positions in `rows` of the column names and of the first row of data."""
     if not rows:
-        raise DataError(f"There is nothing in {where}, not even column names.")
+        raise empty(where)
+    for at, (line, names) in enumerate(rows[:-1] if header else rows[:1]):
+        if header in (None, line) and (extra := _qualtrics_rows(names, rows[at + 1 : at + 3])):
+            return at, at + 1 + extra
+    at = _names_row(rows, header, where)
+    return at, at + 1
+
+
+def _qualtrics_rows(names: list[str], below: list[Row]) -> int:
+    """Count the rows of questions and import IDs that Qualtrics puts below the names."""
+    for count, (_, cells) in enumerate(below, 1):
+        if all(cell.startswith(('{"ImportId"', "{'ImportId'")) for cell in cells if cell):
+            return count
+    return int(any(_QUALTRICS.intersection(zip(names, row, strict=False)) for _, row in below[:1]))
+
+
+def _names_row(rows: list[Row], header: int | None, where: str) -> int:
     if header is not None:
         lines = [line for line, _ in rows]
         if header not in lines:
@@ -104,8 +85,9 @@ def find_header(rows: list[Row], header: int | None, where: str) -> int:
     line, names = rows[chosen]
     over_numbers = [names[at] for at in numeric if at < len(names) and names[at] not in MISSING]
     if over_numbers and all(map(looks_numeric, over_numbers)):
+        shown = [name.removeprefix(STORED)[:40] for name in names]
         raise DataError(
-            f"Line {line} of {where} holds numbers ({listing(names)}) where column names were "
+            f"Line {line} of {where} holds numbers ({listing(shown)}) where column names were "
             f"expected. Add a line of names, or say which line has them, as in header={line}."
         )
     return chosen
@@ -114,7 +96,7 @@ def find_header(rows: list[Row], header: int | None, where: str) -> int:
 def _is_title(rows: list[Row], at: int, used: list[int]) -> bool:
     line, cells = rows[at]
     filled = [column for column, cell in enumerate(cells) if cell]
-    if cells[0].startswith("#") and len(used) == 1:
+    if cells[0].startswith(("#", "```")) and len(used) == 1:
         return True
     if (cells[0].startswith("#") or cells[0].endswith(":")) and len(filled) < len(used):
         return True
@@ -134,19 +116,19 @@ def _is_title(rows: list[Row], at: int, used: list[int]) -> bool:
 def header_names(header: list[str], body: list[Row]) -> dict[int, str]:
     """Name the columns by position, leaving out those with no name and no values."""
     return {
-        at: tidied(name) or f"Unnamed: {at}"
+        at: tidied(name.removeprefix(STORED)) or f"Unnamed: {at}"
         for at, name in enumerate(header)
         if name or any(at < len(cells) and cells[at] for _, cells in body)
     }
 
 
-def is_total(last: Row, others: list[Row], where: str) -> bool:
-    """Say whether a table's last row is a total, and warn that it is left out if so."""
-    line, cells = last
-    at, label = next(((at, cell) for at, cell in enumerate(cells) if cell), (0, ""))
-    if not _TOTAL.fullmatch(label):
-        return False
-    if any(row[at : at + 1] == [label] for number, row in others if number != line):
-        return False
-    warn(f"The last row of {where} (line {line:,}) is headed {label!r} and was left out.")
-    return True
+def typed_rows(rows: list[Row], readers: dict[int, ColumnReader], unit: str) -> pd.DataFrame:
+    """Convert the columns at some positions. `unit` is the word for a row in messages."""
+    data = {
+        reader.name: reader.read(
+            np.array([cells[at] for _, cells in rows], dtype=object),
+            lambda row: f"{unit} {rows[row][0]:,}",
+        )
+        for at, reader in readers.items()
+    }
+    return pd.DataFrame(data, index=pd.RangeIndex(len(rows)), copy=False)

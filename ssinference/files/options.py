@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-import codecs
+import numbers
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +11,8 @@ from typing import Any
 import pandas as pd
 
 from ssinference.errors import DataError
+
+_SEPARATOR = re.compile(r'(?!["\r\n])[\x01-\x7f]')
 
 
 @dataclass(frozen=True)
@@ -22,13 +25,14 @@ class Options:
     encoding: str | None = None
     header: int | None = None
     sheet: str | None = None
-    na_values: tuple[str, ...] = ()
+    na_values: tuple[str | float, ...] = ()
     text: tuple[str, ...] = ()
     dayfirst: bool | None = None
+    value_labels: bool = True
 
     def __post_init__(self) -> None:
         sep, thousands = self.sep, self.thousands
-        if sep is not None and not (len(sep) == 1 and sep.isascii() and sep not in '"\r\n'):
+        if sep is not None and not (isinstance(sep, str) and _SEPARATOR.fullmatch(sep)):
             raise DataError(f'sep must be one character, such as ";" or "\\t", not {sep!r}.')
         if self.decimal not in (None, ".", ","):
             raise DataError(f'decimal must be "." or ",", not {self.decimal!r}.')
@@ -45,9 +49,11 @@ class Options:
             )
         if self.dayfirst not in (None, True, False):
             raise DataError(f"dayfirst must be True or False, not {self.dayfirst!r}.")
+        if self.value_labels not in (True, False):
+            raise DataError(f"value_labels must be True or False, not {self.value_labels!r}.")
         try:
-            codecs.lookup(self.encoding or "utf-8")
-        except LookupError:
+            "a".encode(self.encoding or "utf-8")
+        except (LookupError, TypeError, UnicodeError):
             raise DataError(
                 f'encoding={self.encoding!r} is not known. Examples: "utf-8", "cp1252".'
             ) from None
@@ -58,17 +64,30 @@ class Options:
         return self.decimal or {".": ",", ",": "."}.get(self.thousands or "")
 
     @property
-    def na_numbers(self) -> list[float]:
-        """Those of `na_values` that are numbers, so that -99 also matches -99.0."""
-        spelled = [value.replace(self.decimal_mark or ".", ".") for value in self.na_values]
-        return pd.to_numeric(pd.Series(spelled, dtype=object), errors="coerce").dropna().tolist()
+    def na_words(self) -> list[str]:
+        """`na_values` as they would be written in a cell."""
+        return [str(value) for value in self.na_values]
 
 
-def strings(given: Any, option: str) -> tuple[str, ...]:
+def listed(given: Any, option: str) -> list[Any]:
     """Take one value or several for an option."""
     if isinstance(given, dict):
         raise DataError(f"{option} must be a value or a list of them, not a dict.")
     if given is None:
-        return ()
-    several = isinstance(given, Iterable) and not isinstance(given, str)
-    return tuple(str(item) for item in (given if several else [given]))
+        return []
+    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+
+
+def strings(given: Any, option: str) -> tuple[str, ...]:
+    """Take one name or several for an option."""
+    return tuple(map(str, listed(given, option)))
+
+
+def codes(given: Any) -> tuple[str | float, ...]:
+    """Take `na_values`. Numbers stay numbers, as their text would depend on the decimal mark."""
+    return tuple(
+        (int(code) if isinstance(code, numbers.Integral) else float(str(code)))
+        if pd.api.types.is_integer(code) or pd.api.types.is_float(code)
+        else str(code).strip()
+        for code in listed(given, "na_values")
+    )

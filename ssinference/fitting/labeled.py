@@ -144,6 +144,9 @@ class LabeledRows:
 
         # Taken once each, as pandas is slow to hand over a column.
         frame = {name: found.frame[name] for name in found.frame.columns}
+        for response in responses:
+            if response.column and not response.categorical:
+                frame[response.column] = source.as_response(frame[response.column])
         as_numbers = set(columns_of(e for e in (*covariates, *responses) if not e.typed))
         for name in [*names, *keys]:
             if np.asarray(frame[name].array.isna()).all():

@@ -62,7 +62,8 @@ class Tables:
         other = None
         if given is not None and given is not labeled:
             other = as_source(given, "population" if options.ideal else "unlabeled")
-        if first.one_shot:
+        # Read first, as a query can end a stream that is open on the same connection.
+        if first.one_shot or (first.is_query and other is not None and other.one_shot):
             first = as_source([first.collect()], "labeled")
         tables = cls(first, first if given is labeled else other, options)
         tables._refuse_shared_files()
@@ -87,8 +88,7 @@ class Tables:
 
     def rereadable(self) -> Tables:
         """Return tables that allow several passes, by spooling a stream to a temporary file."""
-        streamed = self.other is not None and self.other.one_shot
-        return replace(self, other=spooled(self.other)) if self.other and streamed else self
+        return replace(self, other=self.other and spooled(self.other))
 
     def require_columns(self, labeled: LabeledRows) -> None:
         """Refuse, before anything long, a table that lacks a column."""
@@ -156,7 +156,7 @@ class Tables:
                 summer.columns,
                 summer,
                 PassSums.merge,
-                text=[name for name in (*schema.text, *text) if name in summer.columns],
+                text=dict.fromkeys(text, ()) | schema.text,
                 chunk_size=options.chunk_size,
                 threads=labeled.specification.thread_safe,
                 progress=options.progress,

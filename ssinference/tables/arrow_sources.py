@@ -7,6 +7,7 @@ import os
 import sys
 import tempfile
 import warnings
+from collections import deque
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -15,10 +16,11 @@ import pandas as pd
 import pyarrow as pa
 
 from ssinference.errors import DataError
-from ssinference.tables.arrow import ParquetFile, column_names, frames, reading
+from ssinference.files.arrow import CHECKSUMS, ParquetFile, column_names, frames, reading
+from ssinference.files.lakes import refuse_lakes
 from ssinference.tables.base import Pieces, Source
 from ssinference.tables.checks import positions
-from ssinference.tables.streams import claim_on, nothing_in
+from ssinference.tables.streams import claim_on, duckdb_cuts_streams, nothing_in, warn_if_cut_short
 
 
 class _BatchSource(Source):
@@ -61,58 +63,89 @@ class ScannerSource(_BatchSource):
         return column_names(self.table.projected_schema)
 
     def batches(self, columns: list[str], rows: int) -> Iterable[Any]:
-        return self.table.to_batches()
+        return self._checked_batches(self.table, columns, verify=bool(CHECKSUMS))
 
-
-class DatasetSource(_BatchSource):
-    """An Arrow Dataset. Its own scanner reads far ahead, and fills absent columns with nulls."""
-
-    uniform = False
-
-    @property
-    def paths(self) -> tuple[str, ...]:
-        local = getattr(getattr(self.table, "filesystem", None), "type_name", "") == "local"
-        return tuple(map(os.path.realpath, self.table.files)) if local else ()
-
-    def batches(self, columns: list[str], rows: int) -> Iterable[Any]:
-        return self.table.to_batches(
-            columns=columns, batch_size=rows, batch_readahead=1, fragment_readahead=1
-        )
-
-    def pieces(self, columns: list[str], text: Collection[str], rows: int) -> Pieces:
+    def _checked_batches(self, scanner: Any, columns: list[str], verify: bool) -> Iterator[Any]:
+        """Check each file as its rows arrive, since Arrow fills a column it lacks with nulls."""
         import pyarrow.dataset as ds
 
-        try:
-            fragments = list(self.table.get_fragments())
-        except ValueError:  # a filtered dataset does not show its files
-            fragments = []
-        if not fragments or not all(isinstance(f, ds.ParquetFileFragment) for f in fragments):
-            for fragment in fragments:
-                if isinstance(fragment, ds.FileFragment):
-                    self._stored(fragment, columns)
-            yield from super().pieces(columns, text, rows)
-            return
-        for fragment in fragments:
-            stored, keys = self._stored(fragment, columns)
-            where = self.where(fragment.path)
-            with reading(where), fragment.open() as file:
-                groups = [group.id for group in fragment.row_groups]
-                for frame in ParquetFile(file, where, groups).read(stored, text, rows):
-                    for name in set(columns) - set(stored):
-                        frame[name] = pd.Series([keys[name]]).repeat(len(frame)).array
-                    yield fragment.path, frame[columns]
+        plain = [name for name in columns if name in scanner.dataset_schema.names]
+        seen = set()
+        for batch, fragment in scanner.scan_batches():
+            if isinstance(fragment, ds.FileFragment) and fragment.path not in seen:
+                seen.add(fragment.path)
+                stored, _ = self._stored(fragment, plain)
+                if verify and isinstance(fragment, ds.ParquetFileFragment):
+                    # The scanner is made already, so only a reading of our own tests checksums.
+                    deque(self._from_parquet(fragment, stored, 0), maxlen=0)
+            yield batch
 
     def _stored(self, fragment: Any, columns: list[str]) -> tuple[list[str], dict[str, Any]]:
         """Split the columns into those in a file and the values that its path gives."""
         import pyarrow.dataset as ds
 
         where = self.where(fragment.path)
+        if getattr(fragment.filesystem, "type_name", "") == "local":
+            refuse_lakes([fragment.path], self.label, chosen=True)
         keys = ds.get_partition_keys(fragment.partition_expression)
         with reading(where):
             names = fragment.physical_schema.names
         stored = [name for name in columns if name in names or name not in keys]
         positions(names, stored, where)
         return stored, keys
+
+    def _from_parquet(self, fragment: Any, columns: list[str], rows: int) -> Iterator[pd.DataFrame]:
+        where = self.where(fragment.path)
+        with reading(where), fragment.open() as file:
+            groups = [group.id for group in fragment.row_groups]
+            yield from ParquetFile(file, where, groups).read(columns, (), rows)
+
+
+class DatasetSource(ScannerSource):
+    """An Arrow Dataset. Parquet files are read directly, as its own scanner reads far ahead."""
+
+    uniform = False
+
+    def read_names(self) -> list[str]:
+        return column_names(self.table.schema)
+
+    def _fragments(self) -> list[Any]:
+        try:
+            return list(self.table.get_fragments())
+        except ValueError:  # a filtered dataset does not show its files
+            return []
+
+    @property
+    def paths(self) -> tuple[str, ...]:
+        local = getattr(getattr(self.table, "filesystem", None), "type_name", "") == "local"
+        # Two filters may well take different rows from the same files.
+        return tuple(map(os.path.realpath, self.table.files)) if local and self._fragments() else ()
+
+    def batches(self, columns: list[str], rows: int) -> Iterable[Any]:
+        import pyarrow.dataset as ds
+
+        options = {"batch_size": rows, "batch_readahead": 1, "fragment_readahead": 1}
+        usual = getattr(getattr(self.table, "format", None), "default_fragment_scan_options", None)
+        is_parquet = isinstance(usual, ds.ParquetFragmentScanOptions)
+        if is_parquet and usual.equals(ds.ParquetFragmentScanOptions()):  # type: ignore[union-attr]
+            options["fragment_scan_options"] = ds.ParquetFragmentScanOptions(**CHECKSUMS)
+        scanner = self.table.scanner(columns=columns, **options)
+        verify = bool(CHECKSUMS) and "fragment_scan_options" not in options
+        return self._checked_batches(scanner, columns, verify)
+
+    def pieces(self, columns: list[str], text: Collection[str], rows: int) -> Pieces:
+        import pyarrow.dataset as ds
+
+        fragments = self._fragments()
+        if not fragments or not all(isinstance(f, ds.ParquetFileFragment) for f in fragments):
+            yield from super().pieces(columns, text, rows)
+            return
+        for fragment in fragments:
+            stored, keys = self._stored(fragment, columns)
+            for frame in self._from_parquet(fragment, stored, rows):
+                for name in set(columns) - set(stored):
+                    frame[name] = pd.Series([keys[name]]).repeat(len(frame)).array
+                yield fragment.path, frame[columns]
 
 
 class StreamSource(_BatchSource):
@@ -132,9 +165,13 @@ class StreamSource(_BatchSource):
         opening = list(itertools.islice(self.table, 1))
         if not opening:
             raise nothing_in(self.name)
+        sizes = {opening[0].num_rows}
         yield opening.pop()
-        yield from self.table
+        for batch in self.table:
+            sizes.add(batch.num_rows)
+            yield batch
         self._claim.finish()
+        warn_if_cut_short(sizes, self.name)
 
 
 @contextmanager
@@ -213,18 +250,29 @@ def _duckdb_reader(query: Any, rows: int) -> Any:
 class RelationSource(_BatchSource):
     """A DuckDB relation, which runs again for each pass."""
 
+    is_query = True
+
     def read_names(self) -> list[str]:
         return list(self.table.columns)
 
     def batches(self, columns: list[str], rows: int) -> Iterator[Any]:
         # By position, as DuckDB does not tell names apart by case.
         chosen = ", ".join(f"#{self.columns.index(name) + 1}" for name in columns)
-        with (
-            _querying("duckdb", self.name),
-            _duckdb_reader(self.table.project(chosen), rows) as reader,
-        ):
-            for batch in reader:
-                yield pa.RecordBatch.from_arrays(batch.columns, names=columns)
+        count = 0
+        with _querying("duckdb", self.name):
+            with _duckdb_reader(self.table.project(chosen), rows) as reader:
+                for batch in reader:
+                    count += batch.num_rows
+                    yield pa.RecordBatch.from_arrays(batch.columns, names=columns)
+            # A query that samples has no one count, which a second count shows.
+            if duckdb_cuts_streams() and count < (whole := self._count()) == self._count():
+                raise DataError(
+                    f"Only {count:,} of the {whole:,} rows of {self.name} arrived, as another "
+                    "query ran on its connection. Give that query its own connection.cursor()."
+                )
+
+    def _count(self) -> int:
+        return int(self.table.aggregate("count(*)").fetchall()[0][0])
 
 
 def cursor_source(cursor: Any, label: str) -> Source:

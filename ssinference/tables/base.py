@@ -2,26 +2,27 @@
 
 from __future__ import annotations
 
-import contextvars
 import itertools
 import os
-from collections import deque
 from collections.abc import Callable, Collection, Generator, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeVar
 
+import numpy as np
 import pandas as pd
 
 from ssinference.errors import DataError, counted
+from ssinference.files.base import EXACT_IN_FLOAT
+from ssinference.files.threads import in_order
 from ssinference.tables.checks import Families, positions
 from ssinference.tables.progress import Progress
 
 T = TypeVar("T")
 
-# Whole numbers from here on lose digits as floats.
-EXACT_IN_FLOAT = 2**53
+# The key of `DataFrame.attrs` under which a collected frame keeps `Source.binary`.
+BINARY_LABELS = "binary_value_labels"
 
 _BLOCK_ROWS = 250_000
 _BLOCK_CELLS = (1_000_000, 4_000_000)
@@ -44,6 +45,10 @@ class Source:
     """A table that is read a block at a time. A new kind defines `read_names` and `pieces`."""
 
     one_shot = False
+    # Whether the table may turn out to give its rows only once, though it is no iterator.
+    may_be_one_shot = False
+    # Whether reading the table runs a query on a connection.
+    is_query = False
     frame: pd.DataFrame | None = None
     # Whether the table is known to have the same types throughout.
     uniform = False
@@ -51,6 +56,8 @@ class Source:
     def __init__(self, label: str) -> None:
         self.label = self.name = label
         self._rows_read: int | None = None
+        # For each column read whose levels are value labels of 0 and 1, each level's number.
+        self.binary: dict[str, dict[str, int]] = {}
 
     def read_names(self) -> list[str]:
         raise NotImplementedError
@@ -72,6 +79,17 @@ class Source:
     def columns(self) -> list[str]:
         return self.read_names()
 
+    def note_binary(self, found: dict[str, dict[str, int]]) -> None:
+        for name, numbers in found.items():
+            self.binary[name] = self.binary.get(name, {}) | numbers
+
+    def as_response(self, values: pd.Series) -> pd.Series:
+        """Give a column whose levels are value labels of 0 and 1 as numbers; any other as it is."""
+        numbers = self.binary.get(str(values.name))
+        if numbers and values.dropna().isin(list(numbers)).all():
+            return uncoded(values).map(numbers).astype(float)
+        return values
+
     def where(self, part: str | None) -> str:
         return self.name if part is None else f"{self.label} ({part})"
 
@@ -88,7 +106,8 @@ class Source:
     ) -> T | None:
         """Run `work` on each block and merge the results in row order; None if there are no rows.
 
-        `text` names columns to read as text from files that have no types.
+        `text` names columns to read as text from files that have no types. It may map each to its
+        known levels, and a word such as NA is then not missing if it is one of them.
         """
         columns = list(dict.fromkeys(columns))
         rows = block_rows(chunk_size, len(columns))
@@ -96,18 +115,21 @@ class Source:
         with (
             Progress(f"Reading {self.label}", self.known_rows(), "rows", progress) as bar,
             closing(self._blocks(columns, text, rows)) as blocks,
-            closing(_results(work, blocks, _usable_cores() if threads else 1)) as results,
+            closing(in_order(work, blocks, _usable_cores() if threads else 1)) as results,
         ):
-            for length, result in results:
+            for block, result in results:
                 total = merge(total, result) if bar.done else result  # type: ignore[arg-type]
-                bar.advance(length)
+                bar.advance(len(block.frame))
         return total
 
     def collect(self, columns: Sequence[str] | None = None) -> pd.DataFrame:
         """Read every row into memory, of every column or of those named."""
         names = self.columns if columns is None else list(dict.fromkeys(columns))
         checked = self._checked(names, (), block_rows(None, len(names)))
-        return stacked([frame for _, frame in checked], names)
+        whole = stacked([frame for _, frame in checked], names)
+        if self.binary:
+            whole.attrs[BINARY_LABELS] = self.binary
+        return whole
 
     def _checked(self, columns: list[str], text: Collection[str], rows: int) -> Pieces:
         positions(self.columns, columns, self.name)
@@ -161,11 +183,15 @@ def stacked(frames: list[pd.DataFrame], names: list[str]) -> pd.DataFrame:
         return pd.DataFrame(columns=names)
     if len(frames) == 1 or not names:
         return pd.concat(frames, ignore_index=True)
-    return pd.DataFrame({name: _joined([frame[name] for frame in frames]) for name in names})
+    joined = {name: _joined([frame[name] for frame in frames]) for name in names}
+    return pd.DataFrame(joined, copy=False)
 
 
 def _joined(parts: list[pd.Series]) -> pd.Series:
     """Join a column's pieces, whose levels may differ and some of which may hold nothing."""
+    kind = parts[0].dtype
+    if not isinstance(kind, pd.CategoricalDtype) and all(part.dtype == kind for part in parts):
+        return pd.concat(parts, ignore_index=True)
     ends = list(itertools.accumulate(len(part) for part in parts))
     filled = [
         part.set_axis(pd.RangeIndex(end - len(part), end))
@@ -182,7 +208,20 @@ def _joined(parts: list[pd.Series]) -> pd.Series:
         filled = [part.cat.set_categories(levels) for part in filled]
     elif len({part.dtype for part in parts}) > 1 and any(map(_needs_nullable, filled)):
         filled = [part.convert_dtypes() for part in filled]
+    elif any(isinstance(part.dtype, pd.CategoricalDtype) for part in filled):
+        filled = list(map(uncoded, filled))
     return pd.concat(filled).reindex(pd.RangeIndex(ends[-1]))
+
+
+def uncoded(values: pd.Series) -> pd.Series:
+    """Turn a categorical column into one of its values; leave any other as it is."""
+    if not isinstance(values.dtype, pd.CategoricalDtype):
+        return values
+    levels, codes = values.cat.categories.array, values.cat.codes.to_numpy()
+    if values.cat.categories.dtype == object or values.cat.categories.dtype.kind in "biuf":
+        levels = values.cat.categories.to_numpy()
+    taken = pd.api.extensions.take(levels, codes.astype(np.intp), allow_fill=True)
+    return pd.Series(taken, index=values.index, name=values.name, dtype=taken.dtype)
 
 
 def _needs_nullable(part: pd.Series) -> bool:
@@ -194,30 +233,3 @@ def _needs_nullable(part: pd.Series) -> bool:
 def _usable_cores() -> int:
     usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return min(usable or 1, _MOST_THREADS)
-
-
-def _results(
-    work: Callable[[Block], T], blocks: Iterator[Block], threads: int
-) -> Generator[tuple[int, T]]:
-    """Yield each block's length and result in order, reading only a little ahead."""
-    opening = deque(itertools.islice(blocks, 2 if threads > 1 else 0))
-    if len(opening) < 2:
-        for block in itertools.chain(opening, blocks):
-            yield len(block.frame), work(block)
-        return
-
-    from concurrent.futures import Future, ThreadPoolExecutor
-
-    running: deque[tuple[int, Future[T]]] = deque()
-    pool = ThreadPoolExecutor(threads, thread_name_prefix="ssinference")
-    try:
-        for block in itertools.chain((opening.popleft() for _ in range(2)), blocks):
-            context = contextvars.copy_context()  # carries numpy's error state
-            running.append((len(block.frame), pool.submit(context.run, work, block)))
-            if len(running) > threads + 1:
-                length, future = running.popleft()
-                yield length, future.result()
-        for length, future in running:
-            yield length, future.result()
-    finally:
-        pool.shutdown(cancel_futures=True)

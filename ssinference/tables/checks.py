@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import re
+import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
 
 from ssinference.errors import DataError, listing
+from ssinference.files.cells.numerals import looks_numeric
 
 _OBJECT_FAMILIES = {
     **dict.fromkeys(
@@ -17,11 +20,22 @@ _OBJECT_FAMILIES = {
     **dict.fromkeys(["timedelta", "timedelta64"], "durations"),
 }
 _KIND_FAMILIES = {**dict.fromkeys("biuf", "numbers"), "M": "dates", "m": "durations"}
+_UNSEEN = re.compile("[\u0300-\u036f\xad\u200b-\u200f\u202a-\u202e\u2060\ufeff]")
+_TYPOGRAPHY = str.maketrans("\u2010\u2013\u2014\u2212\u2018\u2019\u201c\u201d", "----''\"\"")
+_JOINER = re.compile(r"(?<=[^\W\d])[-_.'](?=[^\W\d])")
 
 
 def folded(value: Any) -> Any:
     """Give the form that names or levels share when they differ only in case or spaces."""
     return "".join(value.split()).casefold() if isinstance(value, str) else value
+
+
+def skeleton(value: Any) -> Any:
+    """Fold further: the width and accents of letters, invisible marks and stray punctuation."""
+    if not isinstance(value, str):
+        return value
+    letters = _UNSEEN.sub("", unicodedata.normalize("NFKD", value)).translate(_TYPOGRAPHY)
+    return _JOINER.sub("", folded(letters)).rstrip(".,;:!。").strip("'\"") or value
 
 
 def positions(names: Sequence[str], columns: Sequence[str], where: str) -> list[int]:
@@ -85,8 +99,8 @@ def _example(values: pd.Series, found: str) -> str:
     if found != "text":
         return ""
     try:
-        distinct = pd.Series(values.iloc[:20_000].dropna().unique(), dtype=object).astype(str)
-    except TypeError:  # lists, which cannot be hashed
+        distinct = values.iloc[:20_000].dropna().unique()[:2_000].tolist()
+    except (TypeError, NotImplementedError):  # lists, which cannot be hashed
         return ""
-    words = distinct[pd.to_numeric(distinct, errors="coerce").isna()]
-    return "".join(f" (such as {word!r})" for word in (words if len(words) else distinct)[:1])
+    words = (word for word in distinct if isinstance(word, str) and not looks_numeric(word.strip()))
+    return f" (such as {str(next(words, distinct[0]))[:80]!r})"

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from pandas.api import types as dtypes
 
 from ssinference.errors import DataError, listing, warn
-from ssinference.tables.checks import folded
+from ssinference.tables.checks import folded, skeleton
 
 Kind = Literal["number", "boolean", "date", "duration", "levels"]
 
@@ -96,13 +96,15 @@ def in_order(levels: Iterable[Any]) -> list[Any]:
 
 
 def warn_of_lookalikes(values: Iterable[Any], what: str) -> None:
-    """Warn when two values differ only in case or spaces."""
+    """Warn when two values look like two spellings of one."""
     first: dict[Hashable, Any] = {}
     for value in values:
-        twin = first.setdefault(folded(value), value)
+        twin = first.setdefault(skeleton(value), value)
         if twin != value:
+            slight = folded(twin) == folded(value)
+            how = "case or spaces" if slight else "punctuation or the form of their letters"
             warn(
-                f"{what} has both {twin!r} and {value!r}, which differ only in case or spaces "
+                f"{what} has both {twin!r} and {value!r}, which differ only in {how} "
                 "and are taken as different. If they are the same, spell them alike."
             )
             return

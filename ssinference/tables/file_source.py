@@ -6,19 +6,19 @@ import os
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ssinference.errors import DataError, import_extra, listing, warn
-from ssinference.files.cells import ColumnReader, Hints
-from ssinference.files.delimited import DelimitedFile
-from ssinference.files.excel import ExcelFile
+from ssinference.errors import DataError, listing, warn
+from ssinference.files.base import EmptyFileError, File
+from ssinference.files.cells.missing import without_codes
+from ssinference.files.cells.reader import ColumnReader, Hints
+from ssinference.files.formats import named_format, open_file
 from ssinference.files.options import Options
-from ssinference.files.paths import file_format, find_files
-from ssinference.files.stata import StataFile
-from ssinference.tables.base import EXACT_IN_FLOAT, Pieces, Source
+from ssinference.files.paths import find_files
+from ssinference.tables.base import Pieces, Source
 from ssinference.tables.checks import folded, positions
 
 
@@ -28,19 +28,6 @@ class TableScan:
 
     paths: tuple[str, ...]
     options: Options = Options()
-
-
-class _File(Protocol):
-    names: list[str]
-    rows: int | None
-
-    @property
-    def factors(self) -> Collection[str]:
-        """The columns whose levels have an order of their own in the file."""
-
-    def read(
-        self, columns: list[str], text: Collection[str], rows: int
-    ) -> Iterator[pd.DataFrame]: ...
 
 
 class FileSource(Source):
@@ -57,35 +44,52 @@ class FileSource(Source):
         self._files = {path: os.path.abspath(path) for path in found}
         self._keys = pd.DataFrame(list(found.values()), index=list(found), dtype=object)
         self._readers: dict[str, ColumnReader] = {}
-        self._first: tuple[tuple[int, int], _File] | None = None
+        # The first file that has names, with its time and size when it was opened.
+        self._first: tuple[str, tuple[int, int], File] | None = None
         self.factors: set[str] = set()
+        self._reported: set[str] = set()
 
     @property
     def paths(self) -> tuple[str, ...]:
-        return tuple(map(os.path.realpath, self._files.values()))
+        sheet = "" if self.options.sheet is None else f" [{self.options.sheet}]"
+        return tuple(
+            os.path.realpath(path) + sheet * (named_format(path) == "Excel" or path[-4:] == ".xls")
+            for path in self._files.values()
+        )
 
     def read_names(self) -> list[str]:
         with self._advising():
-            names = self._names(self._open(next(iter(self._files))))
+            names = self._names(next(self._opened())[2])
         return names + [key for key in self._keys.columns if key not in names]
 
     def known_rows(self) -> int | None:
-        single = self._first[1].rows if self._first and len(self._files) == 1 else None
+        single = self._first[2].rows if self._first and len(self._files) == 1 else None
         return self._rows_read or single
 
     def collect(self, columns: Sequence[str] | None = None) -> pd.DataFrame:
-        if columns is None:
-            for path in list(self._files)[1:]:
-                extra = [n for n in self._names(self._open(path)) if n not in self.columns]
-                positions(self.columns, extra, self.where(next(iter(self._files))))
+        if columns is None and self.columns and self._first:
+            for _, _, file in self._opened():
+                extra = [name for name in self._names(file) if name not in self.columns]
+                positions(self.columns, extra, self.where(self._first[0]))
         return super().collect(columns)
 
     def pieces(self, columns: list[str], text: Collection[str], rows: int) -> Pieces:
         try:
             with self._advising():
                 yield from self._pieces(columns, text, rows)
+            self.report_na([name for name, reader in self._readers.items() if reader.dropped_na])
         finally:
             self._readers.clear()  # each pass learns the types anew
+
+    def report_na(self, columns: list[str]) -> None:
+        """Say where NA was taken as missing among text, since a model loses those rows unseen."""
+        if new := [name for name in columns if name not in self._reported]:
+            self._reported.update(new)
+            warn(
+                f"'NA' was read as missing in {listing(new)} of {self.name}. If it is a level, "
+                f"such as North America, use scan_table(path, text={new!r}); to confirm that it "
+                "means missing, use scan_table(path, na_values=['NA'])."
+            )
 
     @contextmanager
     def _advising(self) -> Iterator[None]:
@@ -100,13 +104,11 @@ class FileSource(Source):
     def _pieces(self, columns: list[str], text: Collection[str], rows: int) -> Pieces:
         self._check_names(columns)
         keys = {name: self._key_values(name, text) for name in columns if name in self._keys}
-        for number, path in enumerate(self._files):
-            file = self._open(path)
+        for number, path, file in self._opened():
             names = self._names(file)
             given = self._keys.iloc[number].dropna() if keys else ()
             stored = [name for name in columns if name in names or name not in given]
             spelled = [file.names[at] for at in positions(names, stored, self.where(path))]
-            self.factors.update(name.strip() for name in file.factors)
             for frame in file.read(spelled, text, rows):
                 data = {
                     name: self._with_options(name, frame[own])
@@ -116,37 +118,39 @@ class FileSource(Source):
                     data[name] = keys[name].take(np.full(len(frame), number))
                 ordered = {name: data[name] for name in columns}
                 yield path, pd.DataFrame(ordered, index=frame.index, copy=False)
+            self.factors.update(name.strip() for name in file.factors)
+            self.note_binary(file.binary)
 
     @staticmethod
-    def _names(file: _File) -> list[str]:
+    def _names(file: File) -> list[str]:
         return [name.strip() for name in file.names]
 
-    def _open(self, path: str) -> _File:
+    def _opened(self) -> Iterator[tuple[int, str, File]]:
+        """Open the files in turn. One with nothing in it is passed over, unless all are so."""
+        empty = []
+        for number, path in enumerate(self._files):
+            try:
+                file = self._open(path)
+            except EmptyFileError as error:
+                empty.append(error)
+            else:
+                yield number, path, file
+        if len(empty) == len(self._files):
+            raise empty[0]
+
+    def _open(self, path: str) -> File:
         """Open a file. The first is kept while it is unchanged, as a workbook is slow to load."""
-        if path != next(iter(self._files)):
-            return self._open_anew(path)
         try:
             status = os.stat(self._files[path])
         except OSError as error:
             raise DataError(f"Cannot open {self.where(path)}: {error}") from error
         stamp = (status.st_mtime_ns, status.st_size)
-        if self._first is None or self._first[0] != stamp:
-            self._first = (stamp, self._open_anew(path))
-        return self._first[1]
-
-    def _open_anew(self, path: str) -> _File:
-        where, path = self.where(path), self._files[path]
-        found = file_format(path, where)
-        if found == "text":
-            return DelimitedFile(path, where, self.options, self._readers)
-        if found == "Stata":
-            return StataFile(path, where, self.options)
-        if found.endswith("Excel"):
-            return ExcelFile(path, where, self.options, self._readers, old=found != "Excel")
-        import_extra("pyarrow", "arrow", f"Reading a {found} file")
-        from ssinference.tables.arrow import FeatherFile, ParquetFile
-
-        return ParquetFile(path, where) if found == "Parquet" else FeatherFile(path, where)
+        if self._first and self._first[:2] == (path, stamp):
+            return self._first[2]
+        file = open_file(self._files[path], self.where(path), self.options, self._readers)
+        if self._first is None or self._first[0] == path:
+            self._first = (path, stamp, file)
+        return file
 
     def _check_names(self, columns: list[str]) -> None:
         alike: dict[str, list[str]] = {}
@@ -161,23 +165,15 @@ class FileSource(Source):
 
     def _key_values(self, name: str, text: Collection[str]) -> Any:
         """Type the values that the folders give a column, one for each file."""
-        reader = ColumnReader(name, self.options, name in text)
+        reader = ColumnReader(name, self.options, text)
         reader.begin_file(Hints(trust_point=True), self.name)
         cells = self._keys[name].to_numpy(dtype=object, na_value="")
         return reader.read(cells, lambda at: f"the path {self._keys.index[at]!r}")
 
     def _with_options(self, name: str, values: pd.Series) -> pd.Series:
         """Apply na_values and text, which also hold for formats that have types."""
-        if self.options.na_values:
-            numeric = values.dtype.kind in "iuf"
-            missing = values.isin(self.options.na_numbers if numeric else self.options.na_values)
-            if missing.any():
-                exact = values.astype("Int64") if values.dtype.kind == "i" else values
-                values = exact.mask(missing)
-                if values.dtype == "Int64" and not (values.abs() >= EXACT_IN_FLOAT).any():
-                    values = values.astype(float)
-                elif isinstance(values.dtype, pd.CategoricalDtype):
-                    values = values.cat.remove_unused_categories()
+        reader = self._readers.get(name)
+        values = without_codes(values, self.options, reader.mark if reader else None)
         if name in self.options.text and values.dtype.kind in "biuf":
             levels = values.astype("category").cat
             words = [str(level).removesuffix(".0") for level in levels.categories]

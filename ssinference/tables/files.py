@@ -8,11 +8,17 @@ from collections.abc import Iterable
 import pandas as pd
 
 from ssinference.errors import DataError
-from ssinference.files.options import Options, strings
+from ssinference.files.options import Options, codes, strings
+from ssinference.tables.base import uncoded
 from ssinference.tables.checks import positions
 from ssinference.tables.file_source import FileSource, TableScan
 
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
+
+
+class _WholeTable(FileSource):
+    def report_na(self, columns: list[str]) -> None:
+        """Say nothing, as whoever reads the whole table sees its gaps."""
 
 
 def read_table(
@@ -28,8 +34,9 @@ def read_table(
     na_values: str | float | Iterable[str | float] | None = None,
     text: str | Iterable[str] | None = None,
     dayfirst: bool | None = None,
+    value_labels: bool = True,
 ) -> pd.DataFrame:
-    r"""Read a CSV, TSV, Parquet, Feather, Stata or Excel file, as people save it.
+    r"""Read a CSV, JSON Lines, Parquet, Feather, Excel, Stata, SPSS or SAS file.
 
     The layout, encoding and number format are found from the file. Where it is ambiguous, the
     error names the option that settles it.
@@ -42,7 +49,7 @@ def read_table(
     columns : list of str, optional
         The columns to read; by default all. Other columns' values are not checked.
     sep : str, optional
-        The character between fields, such as ``";"`` or ``"\t"``.
+        The character between fields, such as ``";"`` or ``"\t"``; ``" "`` for any run of spaces.
     decimal : {".", ","}, optional
         The decimal mark.
     thousands : {",", ".", " ", "'"}, optional
@@ -60,11 +67,13 @@ def read_table(
         in them.
     dayfirst : bool, optional
         Whether 01/02/2024 is 1 February.
+    value_labels : bool, default True
+        Whether the value labels of Stata, SPSS and SAS become levels. If not, the codes are read.
 
     Returns
     -------
     pandas.DataFrame
-        Stata's value labels and Arrow's dictionary columns are categorical.
+        Columns with value labels and Arrow's dictionary columns are categorical.
 
     Raises
     ------
@@ -86,13 +95,14 @@ def read_table(
         na_values=na_values,
         text=text,
         dayfirst=dayfirst,
+        value_labels=value_labels,
     )
-    source = FileSource(scan, "the table")
+    source = _WholeTable(scan, "the table")
     positions(source.columns, scan.options.text, source.name)
     frame = source.collect(None if columns is None else strings(columns, "columns"))
     for name, dtype in frame.dtypes.items():
         if isinstance(dtype, pd.CategoricalDtype) and name not in source.factors:
-            frame[name] = frame[name].astype(dtype.categories.dtype)
+            frame[name] = uncoded(frame[name])
     return frame
 
 
@@ -108,6 +118,7 @@ def scan_table(
     na_values: str | float | Iterable[str | float] | None = None,
     text: str | Iterable[str] | None = None,
     dayfirst: bool | None = None,
+    value_labels: bool = True,
 ) -> TableScan:
     """Describe files for a model to stream, without reading them.
 
@@ -118,7 +129,7 @@ def scan_table(
     ----------
     path : str, path or list of them
         A file, a folder or a glob pattern.
-    sep, decimal, thousands, encoding, header, sheet, na_values, text, dayfirst : optional
+    sep, decimal, thousands, encoding, header, sheet, na_values, text, dayfirst, value_labels
         As for `read_table`.
 
     Returns
@@ -138,14 +149,17 @@ def scan_table(
             f"this is of type {type(path).__name__}."
         )
     options = Options(
-        sep={"\\t": "\t", "tab": "\t"}.get(sep or "", sep),  # as typed in a shell
+        sep={"\\t": "\t", "tab": "\t", "space": " ", r"\s+": " "}.get(
+            sep or "", sep
+        ),  # as typed in a shell
         decimal=decimal,
         thousands=thousands,
         encoding=encoding,
         header=header,
         sheet=sheet,
-        na_values=tuple(value.strip() for value in strings(na_values, "na_values")),
+        na_values=codes(na_values),
         text=strings(text, "text"),
         dayfirst=dayfirst,
+        value_labels=value_labels,
     )
     return TableScan(tuple(os.fspath(item) for item in paths), options)  # type: ignore[arg-type]

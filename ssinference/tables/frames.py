@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ssinference.errors import DataError
-from ssinference.tables.base import Block, Pieces, Source, T, block_rows
+from ssinference.tables.base import BINARY_LABELS, Block, Pieces, Source, T, block_rows
 from ssinference.tables.checks import positions
 
 # Up to this many cells, copying columns is quicker than making views of them.
@@ -29,6 +29,7 @@ class FrameSource(Source):
         # The shallow copy keeps later changes to the caller's columns out of a model, and pandas
         # selects from an index of objects quicker than from one of Arrow strings.
         self.frame = frame.copy(deep=False)
+        self.binary, self.frame.attrs = frame.attrs.get(BINARY_LABELS, {}), {}
         self.frame.columns = pd.Index(self.columns, dtype=object)
 
     def known_rows(self) -> int:

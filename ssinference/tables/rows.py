@@ -115,10 +115,10 @@ class Schema:
         return list(dict.fromkeys([*self.types, *self.keys, *filter(None, roles)]))
 
     @property
-    def text(self) -> list[str]:
-        return [
-            type_.name for type_ in (*self.types.values(), *self.keys.values()) if type_.is_text
-        ]
+    def text(self) -> dict[str, tuple[Any, ...]]:
+        """The columns of text, each with its levels."""
+        types = (*self.types.values(), *self.keys.values())
+        return {type_.name: type_.levels for type_ in types if type_.is_text}
 
     def convert(self, frame: Any, where: str, position: int | NDArray[Any]) -> Rows:
         """Type the columns of a frame, or of a dict with `position` for every row.

@@ -16,7 +16,7 @@ from ssinference.tables.base import Pieces, Source, sliced
 
 def spooled(source: Source) -> Source:
     """Return a source whose first pass can be repeated. Most sources are returned as they are."""
-    return SpooledSource(source) if source.one_shot else source
+    return SpooledSource(source) if source.one_shot or source.may_be_one_shot else source
 
 
 def _cut(pieces: Pieces, rows: int) -> Pieces:
@@ -49,6 +49,8 @@ class SpooledSource(Source):
         return self._source.where(part)
 
     def pieces(self, columns: list[str], text: Collection[str], rows: int) -> Pieces:
+        if self._unread and not self._source.one_shot and not set(columns) <= set(self._kept):
+            self._unread, self._offsets, self._failure = None, [], None
         if self._unread is None:
             self._kept, self._unread = columns, _cut(self._source.pieces(columns, text, rows), rows)
         if lacking := [name for name in columns if name not in self._kept]:

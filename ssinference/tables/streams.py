@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import itertools
+import sys
 import weakref
 from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-from ssinference.errors import DataError
+from ssinference.errors import DataError, warn
+from ssinference.files.base import EmptyFileError
+from ssinference.files.paths import refuse_repeats
 from ssinference.tables.base import Pieces, Source
 from ssinference.tables.checks import positions
 
@@ -24,6 +27,9 @@ class Claim:
     started: bool = False
     # Keeps the key from being reused, for streams that allow no weak reference.
     stream: object = None
+    # For an iterable that may hide one iterator: how its first table prints, until it is read
+    # to the end. None once it has proved not to start afresh.
+    opening: str | None = ""
 
     def start(self, name: str) -> None:
         if self.started:
@@ -61,6 +67,29 @@ def nothing_in(name: str) -> DataError:
     )
 
 
+def duckdb_cuts_streams() -> bool:
+    """Whether a DuckDB is in use that ends a stream silently when its connection is used again."""
+    return getattr(sys.modules.get("duckdb"), "__version__", "2").split(".")[0] in ("0", "1")
+
+
+def warn_if_cut_short(sizes: set[int], name: str) -> None:
+    """Warn of Arrow batches that end as DuckDB's do when they are cut off: on a full batch."""
+    size = max(sizes)
+    if duckdb_cuts_streams() and len(sizes) == 1 and size and not (size % 1000 and size % 1024):
+        warn(
+            f"The last batch of {name} is a full one of {size:,} rows. If the batches come from "
+            "DuckDB, another query on the same connection may have ended them early. Check the "
+            "number of rows, or pass connection.sql(query), whose rows are counted."
+        )
+
+
+def _names_of(chunk: Source) -> list[str]:
+    try:
+        return chunk.columns
+    except EmptyFileError:
+        return []
+
+
 class ChunkSource(Source):
     """An iterable whose items are tables of any kind."""
 
@@ -71,6 +100,7 @@ class ChunkSource(Source):
         self._chunks = chunks
         self._open_table = open_table
         self.one_shot = isinstance(chunks, Iterator)
+        self.may_be_one_shot = not (self.one_shot or isinstance(chunks, Collection))
         self._claim = claim_on(chunks) if self.one_shot else Claim(0)
         self._opened: Iterator[Any] | None = None
         self._paths: dict[int, tuple[str, ...]] = {}
@@ -88,31 +118,62 @@ class ChunkSource(Source):
             self._claim.start(self.name)
         if not self._claim.peeked:
             # The first pass goes on from here, as an iterable may hide a single iterator.
-            self._opened = iter(self._chunks)
-            self._claim.peeked = self._take(self._opened, 1)
+            self._opened, self._claim.peeked = self._begin()
         if not self._claim.peeked:
             self._claim.finish()
             raise nothing_in(self.name)
-        return self._open(self._claim.peeked[0], 1).columns
+        # Parts with nothing in them do not name the columns.
+        while not (names := self._names(self._claim.peeked)):
+            count = len(self._claim.peeked)
+            self._claim.peeked += self._take(self._opened or iter(self._chunks), count + 1)
+            if len(self._claim.peeked) == count:
+                break
+        return names
+
+    def _names(self, peeked: list[Any]) -> list[str]:
+        return _names_of(self._open(peeked[-1], len(peeked)))
+
+    def _begin(self) -> tuple[Iterator[Any], list[Any]]:
+        """Start on the tables, and refuse an iterable that goes on where an earlier look ended."""
+        iterator = iter(self._chunks)
+        taken = self._take(iterator, 1)
+        if self.may_be_one_shot and taken:
+            shared, opening = claim_on(self._chunks), repr(taken[0])
+            shared.opening = opening if shared.opening in ("", opening) else None
+        return iterator, taken
 
     def pieces(self, columns: list[str], text: Collection[str], rows: int) -> Pieces:
         if self.one_shot:
             self._claim.start(self.name)
-        iterator = iter(self._chunks) if self._opened is None else self._opened
-        taken, self._claim.peeked, self._opened = self._claim.peeked, [], None
+        iterator, taken = self._opened or iter(self._chunks), self._claim.peeked
+        if not taken:
+            iterator, taken = self._begin()
+        self._claim.peeked, self._opened = [], None
+        if self.may_be_one_shot and claim_on(self._chunks).opening is None:
+            raise DataError(
+                f"Cannot read {self.name}: it does not start from the same table each time, so it "
+                f"may give its rows only once, and some have already been taken. {_WAY_OUT}"
+            )
+        files, sizes = set[str](), set[int]()
         for number in itertools.count(1):
             taken = taken or self._take(iterator, number)
             if not taken:
                 break
-            chunk = self._open(taken.pop(), number)
-            if not chunk.columns and chunk.known_rows() == 0:
+            sizes.add(getattr(type(taken[0]), "num_rows", 0) and taken[0].num_rows)
+            chunk = self._open(taken.pop(0), number)
+            refuse_repeats([*chunk.paths, *files.intersection(chunk.paths)], self.name)
+            files.update(chunk.paths)
+            if not _names_of(chunk) and not chunk.known_rows():
                 continue
             positions(chunk.columns, columns, chunk.name)
             for part, frame in chunk.pieces(columns, text, rows):
                 yield f"chunk {number}" + (f", {part}" if part else ""), frame
-        self._claim.finish()
+            self.note_binary(chunk.binary)
+        (claim_on(self._chunks) if self.may_be_one_shot else self._claim).finish()
         if number == 1:
             raise nothing_in(self.name)
+        if self.one_shot:
+            warn_if_cut_short(sizes, self.name)
 
     def _open(self, chunk: Any, number: int) -> Source:
         where = self.where(f"chunk {number}")

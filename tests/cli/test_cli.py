@@ -170,4 +170,4 @@ def test_csv_needs_no_extra_and_an_absent_extra_says_how_to_get_it(run):
     words = "mean", "y ~ x + g", "labeled.csv"
     assert without(EXTRAS, *words, "unlabeled.csv").stdout == run(*words, "unlabeled.csv")[1]
     failed = without(EXTRAS, *words, "--plot", "r.png")
-    assert failed.returncode == 2 and 'pip install "ssinference[plot]"' in failed.stderr
+    assert failed.returncode == 2 and 'pip install ".[plot]"' in failed.stderr

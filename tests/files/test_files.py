@@ -15,7 +15,8 @@ import pandas as pd
 import pytest
 
 from ssinference import DataError, DataWarning, read_table, scan_table
-from ssinference.files import decoding, stata
+from ssinference.files.statistical import labels as value_labels
+from ssinference.files.text import decoding
 from ssinference.tables.sources import as_source
 
 CLEAN = "y,x,town\n1234.5,1,Zürich\n-0.25,2,Genève\n,3,Zürich\n"
@@ -302,7 +303,7 @@ def test_formats_with_types_whole_and_cut_short(tmp_path, suffix):
 
 @pytest.mark.parametrize("version", [114, 118])
 def test_stata_labels(tmp_path, monkeypatch, version):
-    monkeypatch.setattr(stata, "_CHUNK_CELLS", 1)
+    monkeypatch.setattr(value_labels, "CHUNK_CELLS", 1)
     path = tmp_path / "data.dta"
     frame = pd.DataFrame({"level": [2.0] * 199 + [1, np.nan], "age": [30] * 200 + [99], "s": ""})
     labels = {"level": {1: "low", 2: "high"}, "age": {99: "refused"}}

@@ -13,6 +13,8 @@ from contextlib import ExitStack
 from typing import IO, Any
 
 from ssinference.errors import DataError, import_extra, listing
+from ssinference.files import limits
+from ssinference.files.base import damaged
 
 CHUNK_BYTES = 4 << 20
 
@@ -28,24 +30,25 @@ _OTHER_SCRIPT = re.compile(rb"[\xc0-\xff][\xa1-\xff]{3}|(?:[\x81-\x9f][\x40-\xfc
 _SURELY_UTF8 = re.compile(rb"\xc3[\x80-\xbf]|\xe2\x80[\x80-\xbf]")
 
 
-def utf8_chunks(path: str, encoding: str | None, where: str) -> Generator[bytes]:
+def utf8_chunks(path: str, encoding: str | None, where: str, size: int = 0) -> Generator[bytes]:
     r"""Yield a file in runs of whole lines, each ended by \n."""
+    size = size or CHUNK_BYTES
     try:
         with ExitStack() as stack:
             file = _decompressed(stack.enter_context(open(path, "rb")), stack, where)
-            opening = file.read(CHUNK_BYTES)
-            chunks: Iterator[bytes] = itertools.chain(
-                [opening], iter(lambda: file.read(CHUNK_BYTES), b"")
-            )
+            opening = file.read(size)
+            chunks: Iterator[bytes] = itertools.chain([opening], iter(lambda: file.read(size), b""))
             encoding = _marked_encoding(opening) or encoding
             if encoding:
-                chunks = _whole_lines(_transcoded(chunks, encoding, where))
+                chunks = _whole_lines(_transcoded(chunks, encoding, where), where)
             else:
-                chunks = _utf8_or_western(_whole_lines(chunks), where)
-            yield next(chunks, b"").removeprefix(codecs.BOM_UTF8)
-            yield from chunks
+                chunks = _utf8_or_western(_whole_lines(chunks, where), where)
+            for number, chunk in enumerate(chunks):
+                if b"\0" in chunk:
+                    raise _not_text(where)
+                yield chunk if number else chunk.removeprefix(codecs.BOM_UTF8)
     except (OSError, EOFError, zlib.error, zipfile.BadZipFile, _lzma_error()) as error:
-        raise DataError(f"Cannot read {where}; it may be cut short or damaged: {error}") from error
+        raise damaged(where, error) from error
 
 
 def _lzma_error() -> type[Exception]:
@@ -74,14 +77,21 @@ def _decompressed(file: Any, stack: ExitStack, where: str) -> IO[bytes]:
         arrow = import_extra("pyarrow", "arrow", "Reading a Zstandard file")
         file = io.BufferedReader(arrow.CompressedInputStream(file, "zstd"))
     elif magic.startswith(b"PK\x03\x04"):
+        file = _only_member(file, stack, where)
+    return stack.enter_context(file)
+
+
+def _only_member(file: IO[bytes], stack: ExitStack, where: str) -> IO[bytes]:
+    try:
         archive = stack.enter_context(zipfile.ZipFile(file))
         names = [name for name in archive.namelist() if not re.search(r"^__MACOSX|/$", name)]
-        if len(names) != 1:
-            raise DataError(
-                f"The archive of {where} holds {listing(names)}, not one file. Unpack it first."
-            )
-        file = archive.open(names[0])
-    return stack.enter_context(file)
+        if len(names) == 1:
+            return archive.open(names[0])
+    except (RuntimeError, ValueError) as error:  # a password, or a method that Python lacks
+        raise damaged(where, error) from error
+    raise DataError(
+        f"The archive of {where} holds {listing(names)}, not one file. Unpack it first."
+    )
 
 
 def _marked_encoding(opening: bytes) -> str | None:
@@ -108,16 +118,22 @@ def _transcoded(chunks: Iterator[bytes], encoding: str, where: str) -> Iterator[
         ) from error
 
 
-def _whole_lines(chunks: Iterator[bytes]) -> Iterator[bytes]:
-    rest = b""
+def _whole_lines(chunks: Iterator[bytes], where: str) -> Iterator[bytes]:
+    held: list[bytes] = []
+    size = 0
     for chunk in chunks:
-        chunk = rest + chunk
         # A last \r waits, as it may be half of \r\n.
-        end = max(chunk.rfind(b"\n"), chunk.rfind(b"\r", 0, -1)) + 1
-        rest = chunk[end:]
+        end = chunk.rfind(b"\n") + 1 or chunk.rfind(b"\r", 0, -1) + 1
         if end:
-            yield _unix_ends(chunk[:end])
-    if rest := rest.removesuffix(b"\x1a"):  # DOS's end of file
+            yield _unix_ends(b"".join([*held, memoryview(chunk)[:end]]))
+            held, size = [], 0
+        held.append(chunk[end:])
+        if (size := size + len(held[-1])) > limits.LINE_BYTES:
+            raise DataError(
+                f"A line of {where} is too long: the limit is {limits.LINE_BYTES >> 20} MB. It "
+                f"begins {b''.join(held[:2])[:30]!r}. Check that the file has a row on each line."
+            )
+    if rest := b"".join(held).removesuffix(b"\x1a"):  # DOS's end of file
         yield _unix_ends(rest + b"\n")
 
 
@@ -151,7 +167,7 @@ def _utf8_or_western(chunks: Iterator[bytes], where: str) -> Iterator[bytes]:
 
 def _unknown_encoding(chunk: bytes, at: int, where: str) -> DataError:
     if b"\0" in chunk:
-        return not_text(where)
+        return _not_text(where)
     return DataError(
         f"The text of {where} is neither all UTF-8 nor all Windows-1252, near "
         f"{chunk[max(at - 12, 0) : at + 12]!r}. Name its encoding, as in "
@@ -159,9 +175,8 @@ def _unknown_encoding(chunk: bytes, at: int, where: str) -> DataError:
     )
 
 
-def not_text(where: str) -> DataError:
-    """Word the error for a file that holds zero bytes."""
+def _not_text(where: str) -> DataError:
     return DataError(
-        f"Cannot read {where}: it holds zero bytes, so it is damaged or is not a CSV, TSV, "
-        "Parquet, Feather, Stata or Excel file."
+        f"Cannot read {where}: it holds NUL bytes, so it is damaged or is not a CSV, JSON Lines, "
+        "Parquet, Feather, Excel, Stata, SPSS or SAS file."
     )

@@ -13,12 +13,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ssinference.errors import DataError
-from ssinference.tables.base import EXACT_IN_FLOAT
-from ssinference.tables.checks import positions
+from ssinference.files.base import EXACT_IN_FLOAT, File, damaged
 
 # Tiny batches are joined up to this many rows, as each conversion has a fixed cost.
 _FEW_ROWS = 50_000
-_CHECKSUMS = {"page_checksum_verification": True} if int(pa.__version__.split(".")[0]) > 14 else {}
+CHECKSUMS = {"page_checksum_verification": True} if int(pa.__version__.split(".")[0]) > 14 else {}
 
 
 @contextmanager
@@ -32,7 +31,7 @@ def reading(where: str) -> Iterator[None]:
         cause = str(error).strip().split("\n")[0]
         if cause.startswith("Unrecognized type"):
             raise DataError(f"Reading {where} needs a newer pyarrow: {cause}") from error
-        raise DataError(f"Cannot read {where}; it may be cut short or damaged: {cause}") from error
+        raise damaged(where, error) from error
 
 
 def frames(batches: Iterable[Any], columns: list[str], rows: int) -> Iterator[pd.DataFrame]:
@@ -110,7 +109,7 @@ def column_names(schema: Any) -> list[str]:
     return [name for name in schema.names if not re.fullmatch(r"__index_level_\d+__", name)]
 
 
-class ParquetFile:
+class ParquetFile(File):
     """One Parquet file, read through a small buffer however large its row groups are."""
 
     def __init__(self, file: Any, where: str, row_groups: list[int] | None = None) -> None:
@@ -121,18 +120,17 @@ class ParquetFile:
             self.metadata, self.schema = opened.metadata, opened.schema_arrow
         self.names = column_names(self.schema)
         self.factors = {field.name for field in self.schema if pa.types.is_dictionary(field.type)}
-        self.rows: int | None = self.metadata.num_rows
+        self.rows = self.metadata.num_rows
 
     def read(self, columns: list[str], text: Collection[str], rows: int) -> Iterator[pd.DataFrame]:
         import pyarrow.parquet as pq
 
-        positions(self.names, columns, self.where)
         groups = range(self.metadata.num_row_groups) if self.row_groups is None else self.row_groups
         expected = sum(self.metadata.row_group(group).num_rows for group in groups)
         if not expected:
             return
         coded = self._repetitive_text(columns)
-        options = {"buffer_size": 1 << 20, "pre_buffer": False, **_CHECKSUMS}
+        options = {"buffer_size": 1 << 20, "pre_buffer": False, **CHECKSUMS}
         count = 0
         with (
             reading(self.where),
@@ -161,20 +159,26 @@ class ParquetFile:
 
     def _repetitive_text(self, columns: list[str]) -> list[str]:
         """Text columns stored as short codes, which can be read without making the strings."""
-        group = self.metadata.row_group(0)
-        chunks = [group.column(at) for at in range(group.num_columns)]
-        sizes = {chunk.path_in_schema: chunk.total_uncompressed_size for chunk in chunks}
+        paths = [self.metadata.schema.column(at).path for at in range(self.metadata.num_columns)]
+        groups = [self.metadata.row_group(at) for at in range(self.metadata.num_row_groups)]
+
+        def is_coded(at: int) -> bool:
+            # Arrow cannot read delta encodings as codes, and any row group may fall back on one.
+            used = {encoding for group in groups for encoding in group.column(at).encodings}
+            short = groups[0].column(at).total_uncompressed_size < 2 * groups[0].num_rows
+            return short and not any(encoding.startswith("DELTA") for encoding in used)
+
         return [
             name
             for name in columns
-            if _is_text(self.schema.field(name).type) and sizes[name] < 2 * group.num_rows
+            if _is_text(self.schema.field(name).type)
+            and paths.count(name) == 1
+            and is_coded(paths.index(name))
         ]
 
 
-class FeatherFile:
+class FeatherFile(File):
     """One Arrow IPC file or stream, read a record batch at a time."""
-
-    rows: int | None = None
 
     def __init__(self, path: str, where: str) -> None:
         self.path, self.where = path, where
@@ -195,7 +199,7 @@ class FeatherFile:
         self.factors = {field.name for field in self.schema if pa.types.is_dictionary(field.type)}
 
     def read(self, columns: list[str], text: Collection[str], rows: int) -> Iterator[pd.DataFrame]:
-        fields = sorted(positions(self.schema.names, columns, self.where)) or [0]
+        fields = sorted(map(self.schema.names.index, columns)) or [0]
         options = pa.ipc.IpcReadOptions(included_fields=fields)
         with reading(self.where), pa.OSFile(self.path) as file:
             if self.is_stream:

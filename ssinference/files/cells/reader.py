@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,63 +13,114 @@ import numpy as np
 import pandas as pd
 
 from ssinference.errors import DataError, warn
-from ssinference.files import dates, numerals
-from ssinference.files.options import Options
-from ssinference.tables.base import EXACT_IN_FLOAT
-
-# Missing in a column of any type.
-MISSING = frozenset(
-    {"", ".", "NA", "N/A", "n/a", "#N/A", "#NA", "<NA>", "NaN", "nan", "NULL", "null", "\\N"}
-    | {"#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?", "#NULL!"}
+from ssinference.files.base import EXACT_IN_FLOAT
+from ssinference.files.cells import dates, numerals
+from ssinference.files.cells.missing import (
+    DOUBTFUL,
+    MISSING,
+    stands_for_missing,
+    suggests_na_is_a_place,
 )
-# Missing among numbers and dates, in any case; among words they can be levels.
-_MISSING_VALUE = re.compile(r"n[./]?a\.?|-?nan|nat|null|\.[.a-z]|\?", re.IGNORECASE)
-# As those, but they may also stand for zero.
-_DOUBTFUL = frozenset({"none", "-", "--", "\u2013", "\u2014"})
-_CODE = re.compile(r"[A-Z]{2,5}")
+from ssinference.files.options import Options
+
 _WHOLE = re.compile(r"[-+]?\d+")
+# A column's type is judged on about this many of its distinct cells.
+_JUDGED = 2_000
 
 
-@dataclass
+@dataclass(frozen=True)
 class Hints:
-    """What a whole file suggests for a column whose own values leave the decimal mark open."""
+    """What a whole file says about its columns."""
 
+    # The decimal mark for a column whose own values leave it open.
     decimal: str | None = None
     # In a file separated by commas, 1.234 is a fraction unless something says otherwise.
     trust_point: bool = False
+    # NA stands among numbers too, as in R's files.
+    writes_na: bool = False
+    # JSON has its own null, so no word is missing among text.
+    has_null: bool = False
+
+
+@dataclass(frozen=True)
+class Converted:
+    """A column that a library has parsed, to be used if it agrees with the rows before it."""
+
+    kind: str
+    values: Any
+    # For numbers, the decimal mark that they were read with, unless they have no marks at all.
+    decimal: str | None = None
+    grouped: bool = False
 
 
 class ColumnReader:
-    """Reads one column of one table, through all its chunks and files."""
+    """Reads one column of one table, through all its chunks and files.
 
-    def __init__(self, name: str, options: Options, as_text: bool) -> None:
+    `text` names the columns that the labeled rows hold as text, and may map each to its levels.
+    """
+
+    def __init__(self, name: str, options: Options, text: Collection[str]) -> None:
         self.name, self.options = name, options
         self.verbatim = name in options.text
-        self.kind: str | None = "text" if as_text or self.verbatim else None
+        self.kind: str | None = "text" if name in text or self.verbatim else None
+        known = text.get(name, ()) if isinstance(text, Mapping) else ()
+        self._missing = MISSING.difference(known) | {""}
         self._currency = ""
         self._zoned: bool | None = None
-        self._all_codes: bool | None = None
+        self._levels_seen: set[str] = set()
         self._na_is_level: bool | None = None
         self._lost: str | None = None
         self._warned = False
         self.begin_file(Hints(), "")
 
-    def begin_file(self, hints: Hints, where: str) -> None:
+    def begin_file(self, hints: Hints, where: str) -> ColumnReader:
         self.hints, self.where = hints, where
         self.decimal, self.dayfirst = self.options.decimal_mark, self.options.dayfirst
+        return self
+
+    @property
+    def mark(self) -> str | None:
+        """The decimal mark, if the options, the column or the file have settled it."""
+        return self.decimal or self.hints.decimal
+
+    @property
+    def dropped_na(self) -> bool:
+        """Whether NA was read as missing among text, in a file that gives no ground for that."""
+        return self.kind == "text" and self._na_is_level is False and not self.hints.writes_na
+
+    def accepts(self, column: Converted) -> bool:
+        """Whether a library's reading is the one that `read` would give. If so, it stands."""
+        if self.kind not in (None, column.kind):
+            return False
+        if column.kind == "text":
+            some = column.values[:: len(column.values) // _JUDGED + 1]
+            codes, distinct = pd.factorize(some)
+            values = {at: c for at, c in enumerate(distinct.tolist()) if not stands_for_missing(c)}
+            if not (self.kind or values and _kind(values, np.bincount(codes + 1)[1:]) == "text"):
+                return False
+            if not self.verbatim:
+                self._keeps_na(set(values.values()))
+        elif column.kind == "dates":
+            if self._zoned not in (None, zoned := column.values.tz is not None):
+                return False
+            self._zoned = zoned
+        elif column.decimal:
+            trusted = "." if self.hints.trust_point and not column.grouped else None
+            if (self.mark or trusted) != column.decimal:
+                return False
+            self.decimal = column.decimal
+        self.kind = column.kind
+        return True
 
     def read(self, cells: Any, place: Callable[[int], str]) -> Any:
         """Convert cells. `place` names a row for a message. Each distinct cell is read once."""
         codes, distinct = pd.factorize(cells)
         trimmed = [cell.strip() for cell in distinct.tolist()]
         self._locate = lambda at: place(int(np.argmax(codes == at)))
-        absent = {"", *self.options.na_values}
-        present = {
-            at: cell
-            for at, cell in enumerate(trimmed)
-            if cell.removeprefix(numerals.STORED) not in absent
-        }
-        values = {at: cell for at, cell in present.items() if not _stands_for_missing(cell)}
+        absent = {"", *self.options.na_words}
+        absent.update([numerals.STORED + word for word in absent])
+        present = {at: cell for at, cell in enumerate(trimmed) if cell not in absent}
+        values = {at: cell for at, cell in present.items() if not stands_for_missing(cell)}
         if self.kind is None and values:
             self.kind = _kind(values, np.bincount(codes))
         elif self.kind is None and any(cell not in MISSING for cell in present.values()):
@@ -83,7 +135,7 @@ class ColumnReader:
         if self.kind == "text":
             kept, converted = self._levels(present)
         else:
-            self._warn_of_doubtful(present)
+            self._warn_of_doubtful({at: present[at] for at in sorted(present.keys() - values)})
             convert = {"numbers": self._numbers, "dates": self._dates, "booleans": self._booleans}
             kept, converted = list(values), convert[self.kind](values)
         slots = np.full(len(trimmed), -1)
@@ -95,22 +147,21 @@ class ColumnReader:
 
     def _refuse(self, at: int, cell: str, problem: str) -> DataError:
         return DataError(
-            f"Column {self.name!r} of {self.where} has {cell.removeprefix(numerals.STORED)!r} in "
-            f"{self._locate(at)}, {problem}"
+            f"Column {self.name!r} of {self.where} has {_shown(cell)!r} in {self._locate(at)}, "
+            + problem
         )
 
     def _stray(self, at: int, cell: str, expected: str) -> DataError:
-        shown = cell.removeprefix(numerals.STORED)
         return self._refuse(
             at,
             cell,
-            f"which is not {expected}. Correct it, or pass na_values=[{shown!r}] if it means "
-            f"missing, or text=[{self.name!r}] if the column holds labels.",
+            f"which is not {expected}. Correct it, or pass na_values=[{_shown(cell)!r}] if it "
+            f"means missing, or text=[{self.name!r}] if the column holds labels.",
         )
 
     def _warn_of_doubtful(self, present: dict[int, str]) -> None:
         for at, cell in present.items():
-            if not self._warned and cell.lower() in _DOUBTFUL:
+            if not self._warned and cell.lower() in DOUBTFUL:
                 self._warned = True
                 warn(
                     f"Column {self.name!r} of {self.where} has {cell!r} among {self.kind}, first "
@@ -119,23 +170,23 @@ class ColumnReader:
                 )
 
     def _levels(self, present: dict[int, str]) -> tuple[list[int], pd.Categorical]:
-        if not self.verbatim:
-            missing = MISSING - {"NA"} if self._keeps_na(set(present.values())) else MISSING
+        if not (self.verbatim or self.hints.has_null):
+            keeps_na = self._keeps_na(set(present.values()))
+            missing = self._missing - {"NA"} if keeps_na else self._missing
             present = {at: cell for at, cell in present.items() if cell not in missing}
-        words = [cell.removeprefix(numerals.STORED) for cell in present.values()]
-        composed = [tidied(word) for word in words]
-        levels = pd.Index(sorted(set(composed)), dtype=str)
-        return list(present), pd.Categorical(composed, categories=levels)
+        words = [tidied(cell.removeprefix(numerals.STORED)) for cell in present.values()]
+        levels = pd.Index(sorted(set(words)), dtype=str)
+        return list(present), pd.Categorical(words, categories=levels)
 
     def _keeps_na(self, cells: set[str]) -> bool:
-        """Take NA for a level among codes like it, where it may be Namibia or North America."""
-        if others := cells - MISSING:
-            codes = all(_CODE.fullmatch(cell) for cell in others)
-            if self._all_codes is None:
-                self._all_codes = codes and any(len(cell) == 2 for cell in others)
-                if self._all_codes and self._na_is_level is False:
-                    self._lost = "NA"
-            self._all_codes &= codes
+        """Decide, when NA is first seen, whether it is a level, from the levels seen with it."""
+        if "NA" not in self._missing:
+            return True
+        others = cells - MISSING
+        if others and not self._levels_seen and self._na_is_level is False:
+            self._lost = "NA" if suggests_na_is_a_place(others) else self._lost
+        if len(self._levels_seen) < _JUDGED:
+            self._levels_seen |= others
         if self._lost:
             raise DataError(
                 f"Column {self.name!r} of {self.where} begins with {self._lost!r} alone, which "
@@ -143,11 +194,11 @@ class ColumnReader:
                 f"na_values=[{self._lost!r}]."
             )
         if self._na_is_level is None and "NA" in cells:
-            self._na_is_level = bool(self._all_codes)
+            self._na_is_level = suggests_na_is_a_place(self._levels_seen)
             if self._na_is_level:
                 warn(
-                    f"Column {self.name!r} of {self.where} has 'NA' among codes like it, so it "
-                    "was kept as a level. Pass na_values=['NA'] if it means missing, or "
+                    f"Column {self.name!r} of {self.where} has 'NA' among codes or regions like "
+                    "it, so it was kept as a level. Pass na_values=['NA'] if it means missing, or "
                     f"text=[{self.name!r}] to confirm the level."
                 )
         return bool(self._na_is_level)
@@ -159,38 +210,38 @@ class ColumnReader:
         return np.array([cell.lower() == "true" for cell in values.values()], dtype=bool)
 
     def _numbers(self, values: dict[int, str]) -> Any:
-        cells = dict(values)
-        for at, cell in values.items():
-            if not numerals.looks_numeric(cell):
-                cells[at], currency = numerals.undressed(cell)
+        cells, likely = dict(values), self.mark or "."
+        fitting = map(numerals.PATTERNS[likely].fullmatch, values.values())
+        odd = [at for at, fit in zip(values, fitting, strict=True) if not fit]
+        for at in odd:
+            if not numerals.looks_numeric(cells[at]):
+                cells[at], currency = numerals.undressed(cells[at])
                 self._currency = self._currency or currency
                 if not numerals.looks_numeric(cells[at]) or currency not in ("", self._currency):
-                    raise self._stray(at, cell, "a number like the rest")
+                    raise self._stray(at, values[at], "a number like the rest")
         decimal = self._decimal_mark(cells)
-        written = []
-        for at, cell in cells.items():
-            if not numerals.fits(cell, decimal):
+        for at in odd if decimal == likely else cells:
+            if not numerals.fits(cells[at], decimal):
                 raise self._refuse(
                     at,
                     values[at],
                     f'which is not a number with decimal="{decimal}". Use one decimal mark '
                     'throughout, and name it with decimal="," or decimal=".".',
                 )
-            written.append(numerals.plain(cell, decimal))
-        floats = np.array([float(cell) for cell in written])
+        written = [numerals.plain(cell, decimal) for cell in cells.values()]
+        floats = np.array(list(map(float, written)))
         if not all(map(_WHOLE.fullmatch, written)):
             return floats
         if np.abs(floats).max(initial=0) < EXACT_IN_FLOAT:
             return floats.astype(np.int64)
         for (at, cell), number in zip(cells.items(), written, strict=True):
-            if abs(int(number)) >= 2**63:
+            if _too_long(number):
                 raise self._stray(at, cell, "a number that can be held with all its digits")
         return pd.array([int(cell) for cell in written], dtype="Int64")
 
     def _decimal_mark(self, cells: dict[int, str]) -> str:
         if self.decimal is None:
-            shown = numerals.marks_shown(cells.values())
-            self.decimal = next(iter(shown), self.hints.decimal)
+            self.decimal = next(numerals.marks_shown(cells.values()), self.hints.decimal)
         if self.decimal is None:
             for at, cell in cells.items():
                 doubtful = "," in cell or ("." in cell and not self.hints.trust_point)
@@ -202,6 +253,8 @@ class ColumnReader:
                         f"where {mark!r} may mark decimals or thousands. Pass "
                         f'decimal="{mark}" or thousands="{mark}".',
                     )
+            if self.hints.trust_point and any("." in cell for cell in cells.values()):
+                self.decimal = "."
         return self.decimal or "."
 
     def _dates(self, values: dict[int, str]) -> Any:
@@ -233,24 +286,41 @@ class ColumnReader:
         return times.array
 
 
+def reader_for(
+    readers: dict[str, ColumnReader], name: str, options: Options, text: Collection[str]
+) -> ColumnReader:
+    """Find the reader that earlier files of the table used for a column, or make it."""
+    if name not in readers:
+        readers[name] = ColumnReader(name, options, text)
+    return readers[name]
+
+
 def tidied(word: str) -> str:
     """Undo differences that cannot be seen: split accents and no-break spaces."""
     return word if word.isascii() else unicodedata.normalize("NFC", word).replace("\xa0", " ")
 
 
-def _stands_for_missing(cell: str) -> bool:
-    return not cell[-1].isdigit() and (
-        cell in MISSING or cell.lower() in _DOUBTFUL or bool(_MISSING_VALUE.fullmatch(cell))
-    )
+def _shown(cell: str) -> str:
+    return cell.removeprefix(numerals.STORED)[:80]
+
+
+def _too_long(whole: str) -> bool:
+    return len(whole) > 40 or abs(int(whole)) >= 2**63
 
 
 def _kind(values: dict[int, str], counts: np.ndarray) -> str:
     """Judge a column by most of its cells, so that a stray word is refused and not made a level."""
-    cells = list(values.values())
-    if all(cell.lower() in ("true", "false") for cell in cells):
+    if all(cell.lower() in ("true", "false") for cell in values.values()):
         return "booleans"
-    if all(map(_WHOLE.fullmatch, cells)):
-        return "text" if any(abs(int(cell)) >= 2**63 for cell in cells) else "numbers"
+    bare = [cell.removeprefix(numerals.STORED) for cell in values.values()]
+    if all(map(_WHOLE.fullmatch, bare)):
+        return "text" if any(map(_too_long, bare)) else "numbers"
+    if len(values) > 2 * _JUDGED:
+        step = len(values) // _JUDGED
+        kept = {at: cell for at, cell in values.items() if counts[at] >= step}
+        counts = np.maximum(counts, step)  # a rare cell stands for those that are skipped
+        values = dict(itertools.islice(values.items(), 0, None, step)) | kept
+    cells = list(values.values())
     varied = len(cells) > 20
     numbers = [
         at

@@ -1,0 +1,1 @@
+"""The cells of text files and sheets to numbers, dates, booleans and text."""

@@ -1,0 +1,1 @@
+"""Stata, SPSS and SAS files, with their value labels and missing codes."""

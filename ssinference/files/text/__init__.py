@@ -1,0 +1,1 @@
+"""Delimited text and JSON Lines, in any compression and encoding."""

@@ -1,0 +1,149 @@
+"""JSON Lines, and JSON arrays of objects. A nested field is a column with a dotted name."""
+
+from __future__ import annotations
+
+import itertools
+import json
+import re
+from collections import Counter
+from collections.abc import Collection, Iterator
+from contextlib import closing
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ssinference.errors import DataError, listing
+from ssinference.files import limits
+from ssinference.files.base import File, empty
+from ssinference.files.cells import dates, numerals
+from ssinference.files.cells.missing import stands_for_missing
+from ssinference.files.cells.reader import ColumnReader, Hints, reader_for
+from ssinference.files.options import Options
+from ssinference.files.text.decoding import utf8_chunks
+
+_HINTS = Hints(trust_point=True, has_null=True)
+_LEADING_ZERO = re.compile(r"0\d+")
+_BLANK = re.compile(r"[\s\ufeff\x1e]*")  # includes the marks between records that some logs have
+Record = tuple[int, dict[str, Any]]
+
+
+class JsonFile(File):
+    """One file. It is read through once for its names, as any row may bring a new field."""
+
+    def __init__(
+        self, path: str, where: str, options: Options, readers: dict[str, ColumnReader]
+    ) -> None:
+        self.path, self.where, self.options, self.readers = path, where, options, readers
+        self._decoder = json.JSONDecoder(object_pairs_hook=_without_repeats)
+        fields, self.rows = dict[str, Any](), 0
+        filled, worded, typed = set[str](), set[str](), set[str]()
+        for records in self._records():
+            self.rows += len(records)
+            for _, record in records:
+                fields.update(record)
+                limits.check_columns(len(fields), limits.JSON_FIELDS, where)
+                for name in record.keys() - typed:
+                    if (value := record[name]) is not None:
+                        filled.add(name)
+                        if not isinstance(value, str):
+                            typed.add(name)
+                        elif name not in worded and self._is_word(value.strip()):
+                            worded.add(name)
+        if not fields:
+            raise empty(where)
+        # An object that is null in some rows leaves gaps in its fields, and is no column itself.
+        parents = {name[:at] for name in fields for at, dot in enumerate(name) if dot == "."}
+        self.names = [name for name in fields if name in filled or name not in parents]
+        self._text = worded - typed
+
+    def _is_word(self, cell: str) -> bool:
+        """Whether a string makes its column text, which numbers and dates in quotes do not."""
+        if not cell or cell in self.options.na_words or stands_for_missing(cell):
+            return False
+        number = numerals.looks_numeric(numerals.undressed(cell)[0])
+        is_value = number or dates.date_parts(cell) or cell.lower() in ("true", "false")
+        return not is_value or bool(_LEADING_ZERO.fullmatch(cell))
+
+    def read(self, columns: list[str], text: Collection[str], rows: int) -> Iterator[pd.DataFrame]:
+        readers = [reader_for(self.readers, name, self.options, text) for name in columns]
+        for reader in readers:
+            reader.begin_file(_HINTS, self.where)
+            reader.kind = reader.kind or ("text" if reader.name in self._text else None)
+        for records in self._records():
+            yield self._frame(records, readers)
+
+    def _frame(self, records: list[Record], readers: list[ColumnReader]) -> pd.DataFrame:
+        data = {}
+        for reader in readers:
+            values = [record.get(reader.name) for _, record in records]
+            if (stored := numerals.as_array(values)) is not None and reader.kind in (
+                None,
+                "numbers",
+            ):
+                reader.kind, data[reader.name] = "numbers", stored
+            else:
+                cells = np.array(list(map(numerals.as_cell, values)), dtype=object)
+                data[reader.name] = reader.read(cells, lambda row: f"line {records[row][0]:,}")
+        return pd.DataFrame(data, index=pd.RangeIndex(len(records)), copy=False)
+
+    def _records(self) -> Iterator[list[Record]]:
+        """Yield flat records with their lines, a run at a time. One may span several lines."""
+        line, rest = 1, ""
+        with closing(utf8_chunks(self.path, self.options.encoding, self.where)) as chunks:
+            for chunk in itertools.chain(chunks, [b""]):
+                text, at, records = rest + chunk.decode(), 0, []
+                while (start := _BLANK.match(text, at).end()) < len(text):  # type: ignore[union-attr]
+                    line += text.count("\n", at, start)
+                    at = start
+                    try:
+                        value, end = self._decoder.raw_decode(text, at)
+                        records += [(line, _flat(item, "", {})) for item in _objects(value)]
+                    except (ValueError, RecursionError) as error:
+                        is_cut = getattr(error, "pos", 0) >= len(text.rstrip())
+                        if is_cut and chunk and len(text) - at <= limits.LINE_BYTES:
+                            break
+                        raise self._refusal(error, text, at, line, is_cut and bool(chunk)) from None
+                    line, at = line + text.count("\n", at, end), end
+                rest = text[at:]
+                if records:
+                    yield records
+
+    def _refusal(self, error: Exception, text: str, at: int, line: int, long: bool) -> DataError:
+        cause = str(getattr(error, "msg", error))[:200]
+        if long:
+            cause = f"it is too long, as the limit is {limits.LINE_BYTES >> 20} MB"
+        return DataError(
+            f"Cannot read the JSON that begins in line {line:,} of {self.where} "
+            f"({text[at : at + 40].partition(chr(10))[0]!r}): {cause}. The file may be cut short "
+            "or damaged; each line must be one object."
+        )
+
+
+def _objects(value: Any) -> list[dict[str, Any]]:
+    items = value if isinstance(value, list) else [value]
+    if not all(isinstance(item, dict) for item in items):
+        raise ValueError("it is not an object")
+    return items
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    found = dict(pairs)
+    if len(found) < len(pairs):
+        names = Counter(name for name, _ in pairs).most_common(1)[0][:1]
+        raise ValueError(f"the field {listing(names)} appears more than once")
+    return found
+
+
+def _flat(record: dict[str, Any], prefix: str, flat: dict[str, Any]) -> dict[str, Any]:
+    for key, value in record.items():
+        name = prefix + key.strip()
+        if type(value) is dict and value:
+            _flat(value, name + ".", flat)
+        elif name in flat:
+            raise ValueError(f"the field {name!r} appears more than once")
+        elif type(value) in (list, dict):
+            flat[name] = json.dumps(value, ensure_ascii=False) if value != {} else None
+        else:
+            flat[name] = value
+    return flat
