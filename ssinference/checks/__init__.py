@@ -9,7 +9,16 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from functools import cached_property
 
-from ssinference.checks import coefficients, designs, intervals, labels, rows
+from ssinference.checks import (
+    coefficients,
+    covariates,
+    designs,
+    experiments,
+    intervals,
+    labels,
+    populations,
+    rows,
+)
 from ssinference.checks.labels import require_rows
 from ssinference.estimation.balance import Balance
 from ssinference.fitting.estimand import Estimand, LabeledGroup
@@ -32,6 +41,12 @@ WARNINGS: tuple[Check, ...] = (
     rows.repeated_labels,
     rows.groups_left_out,
     designs.implausible_label_prob,
+    populations.impossible_means,
+    populations.sample_as_population,
+    experiments.control_passed_over,
+    experiments.arm_of_few_clusters,
+    experiments.covariate_after_treatment,
+    covariates.trained_on_labels,
     labels.constant_response,
     labels.unseen_levels,
     labels.broken_aliases,
@@ -44,7 +59,10 @@ NOTES: tuple[Check, ...] = (
     labels.exact_fit,
     intervals.tied_quantile,
     *coefficients.NOTES,
-    designs.imbalance,
+    covariates.imbalance,
+    populations.small_population,
+    experiments.arm_of_rather_few_clusters,
+    intervals.impossible_limits,
     intervals.many_regressors,
     intervals.understated_error,
     intervals.no_gain,

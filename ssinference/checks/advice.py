@@ -1,10 +1,18 @@
-"""Advice that several checks give."""
+"""Wording that several checks share."""
 
 from __future__ import annotations
 
 import numpy as np
 
+from ssinference.errors import listing
+from ssinference.estimation import Array
 from ssinference.fitting.fit import Fit
+
+
+def names_of(fit: Fit, which: Array, limit: int = 6) -> str:
+    """Quote the names of the marked estimates."""
+    names = fit.inference.estimates.names
+    return listing([names[index] for index in np.flatnonzero(which)], limit)
 
 
 def safer_interval(fit: Fit) -> str:

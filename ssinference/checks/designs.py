@@ -7,11 +7,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ssinference.checks.advice import names_of
 from ssinference.errors import DataError
 from ssinference.fitting.fit import Fit
 from ssinference.fitting.options import FitOptions, Options
 
-IMBALANCE_PVALUE = 1e-3
 FEW_CLUSTERS = {"cluster": 20, "CR3": 10}
 
 
@@ -54,22 +54,14 @@ def implausible_label_prob(fit: Fit) -> Iterator[str]:
         )
 
 
-def imbalance(fit: Fit) -> Iterator[str]:
-    """Report labeled rows whose covariates differ from the others'."""
-    if fit.balance is not None and fit.balance.pvalue < IMBALANCE_PVALUE:
-        arms = fit.specification.treatment is not None
-        advice = "arms and labels were assigned" if arms else "labels were drawn"
-        yield (
-            "The labeled rows differ from the others in their covariates (balance test: p = "
-            f"{max(fit.balance.pvalue, 1e-300):.1g}), so the estimate may be biased. Check "
-            f"that {advice} at random from the same population; if not evenly, pass "
-            "label_prob= or the clusters."
-        )
-
-
 def few_clusters(fit: Fit) -> Iterator[str]:
     """Report too few clusters for the covariance type."""
-    count, cov_type = fit.inference.estimates.df.min() + 1, fit.arguments.cov_type
-    if count < FEW_CLUSTERS.get(cov_type, 0):
+    estimates, cov_type = fit.inference.estimates, fit.arguments.cov_type
+    few = estimates.df + 1 < FEW_CLUSTERS.get(cov_type, 0)
+    if few.any():
         advice = 'Use fit(cov_type="CR3")' if cov_type == "cluster" else "Label more clusters"
-        yield f"With only {count:.0f} labeled clusters this interval may be short. {advice}."
+        which = "this interval" if few.all() else f"the interval for {names_of(fit, few)}"
+        yield (
+            f"With only {estimates.df.min() + 1:.0f} labeled clusters {which} may be short. "
+            f"{advice}."
+        )

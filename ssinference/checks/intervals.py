@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ssinference.errors import listing
+from ssinference.checks.advice import names_of, safer_interval
 from ssinference.estimation import Array
 from ssinference.fitting.fit import Fit
 
@@ -16,13 +16,8 @@ SKEWNESS = 2.0
 LABELS_PER_SQUARED_SKEWNESS = 200
 
 
-def _names(fit: Fit, which: Array, limit: int = 6) -> str:
-    names = fit.inference.estimates.names
-    return listing([names[index] for index in np.flatnonzero(which)], limit)
-
-
 def _of(fit: Fit, which: Array) -> str:
-    return f" for {_names(fit, which, 3)}" if len(which) > 1 else ""
+    return f" for {names_of(fit, which, 3)}" if len(which) > 1 else ""
 
 
 def much_longer_guarded(fit: Fit) -> Iterator[str]:
@@ -59,9 +54,23 @@ def open_quantile(fit: Fit) -> Iterator[str]:
     lower, upper = fit.inference.estimates.interval(0.025)
     if np.isinf(upper - lower).any():
         yield (
-            f"There are too few labels to bound {_names(fit, np.isinf(upper - lower))} on both "
-            "sides, so its interval is infinite and its standard error too small. Label more "
+            f"There are too few labels to bound {names_of(fit, np.isinf(upper - lower))} on "
+            "both sides, so its interval is infinite and its standard error too small. Label more "
             "rows, or take q further from 0 and 1."
+        )
+
+
+def impossible_limits(fit: Fit) -> Iterator[str]:
+    """Report proportions whose default interval leaves [0, 1]."""
+    estimates = fit.inference.estimates
+    if estimates.trials is None:
+        return
+    lower, upper = estimates.interval(0.025)
+    outside = ~np.isnan(estimates.trials) & ((lower < -1e-9) | (upper > 1 + 1e-9))
+    if outside.any():
+        yield (
+            f"The default interval{_of(fit, outside)} reaches outside [0, 1], which no proportion "
+            f"can. Use {safer_interval(fit)}."
         )
 
 
@@ -74,7 +83,7 @@ def tied_quantile(fit: Fit) -> Iterator[str]:
     tied = counts[np.searchsorted(values, estimates.params)] > max(np.sqrt(len(response)) / 2, 2)
     if tied.any():
         yield (
-            f"Many labels are tied at {_names(fit, tied)}. conf_int() holds, but standard errors, "
+            f"Many labels are tied at {names_of(fit, tied)}. conf_int() holds, but standard errors, "
             "p-values and transforms do not: report the interval."
         )
 

@@ -72,7 +72,7 @@ def blank_labels(fit: Fit) -> Iterator[str]:
 
 def repeated_labels(fit: Fit) -> Iterator[str]:
     """Report labeled rows that the unlabeled table holds as well."""
-    if fit.omissions.repeated:
+    if fit.omissions.repeated and not fit.options.ideal:
         yield (
             f"The unlabeled table seems to include about {fit.omissions.repeated:,} of the "
             f"{len(fit.labeled.positions):,} labeled rows. They count twice, which makes the "

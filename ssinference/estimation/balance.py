@@ -10,7 +10,7 @@ from scipy import stats
 
 from ssinference.estimation import Array
 from ssinference.estimation.covariance import Terms, sum_of_products
-from ssinference.estimation.matrices import dense
+from ssinference.estimation.matrices import dense, group_sums
 from ssinference.estimation.sample import Sample
 
 
@@ -52,8 +52,7 @@ def balance(comparisons: Sequence[Comparison]) -> Balance | None:
     if samples[0].clusters is not None:
         tests.append(_across_clusters(gaps))
     elif not (tests and all(gap.simple for gap in gaps)):
-        matrices = [sum_of_products([gap.sandwich()])[0] for gap in gaps]
-        tests.append(_added(list(map(_quadratic_form, (gap.values for gap in gaps), matrices))))
+        tests.append(_added([_wald([gap], centred=False)[0] for gap in gaps]))
     return max(tests, key=lambda test: test.pvalue)
 
 
@@ -61,8 +60,7 @@ def _across_clusters(gaps: list[_Gaps]) -> Balance:
     """Make Hotelling's test on the labeled clusters, and restate it as chi-squared."""
     samples, values = [gap.sample for gap in gaps], np.concatenate([gap.values for gap in gaps])
     count = len(np.unique(np.concatenate([np.asarray(sample.clusters) for sample in samples])))
-    matrix = dense(sum_of_products([gap.sandwich(centred=True) for gap in gaps])[0])
-    wald = _quadratic_form(values, matrix)
+    wald, matrix = _wald(gaps, centred=True)
     if count > len(values):
         ratio = wald.statistic * (count - wald.df) / (count * wald.df)
         pvalue = stats.f.sf(ratio, wald.df, count - wald.df)
@@ -70,6 +68,26 @@ def _across_clusters(gaps: list[_Gaps]) -> Balance:
         largest = np.sqrt(np.max(values**2 / np.diagonal(matrix)) * (count - 1) / count)
         pvalue = 2 * len(values) * stats.t.sf(largest, count - 1)
     return Balance(float(stats.chi2.isf(np.clip(pvalue, 1e-300, 1), wald.df)), wald.df)
+
+
+def _wald(gaps: list[_Gaps], centred: bool) -> tuple[Balance, Array]:
+    """Return the test on the sandwich covariance, and that covariance.
+
+    Against known means no other test can check it. A sample that misses a long tail has both a low
+    mean and a low variance, so the root c of the statistic is then taken from
+    t = c + 2 |g| c^2 / 3, with g the skewness in the gap's direction, as in the guarded interval.
+    """
+    values = np.concatenate([gap.values for gap in gaps])
+    matrix = dense(sum_of_products([gap.sandwich(centred) for gap in gaps])[0])
+    test = _quadratic_form(values, matrix)
+    if gaps[0].sample.unlabeled.gram is not None:
+        return test, matrix
+    units = sum_of_products([gap.sandwich(centred=True) for gap in gaps])[1]
+    along = units @ np.linalg.lstsq(matrix, values, rcond=1e-10)[0]
+    skewness = min(np.sum(along**3) / ((along @ along) ** 1.5 or 1), 0)
+    root = np.sqrt(test.statistic)
+    tempered = 2 * root / (1 + np.sqrt(1 - 8 / 3 * skewness * root))
+    return Balance(float(tempered**2), test.df), matrix
 
 
 def _added(tests: list[Balance]) -> Balance:
@@ -119,3 +137,14 @@ def _quadratic_form(gap: Array, matrix: Array) -> Balance:
     real = sizes > 1e-10 * sizes.max()
     statistic = ((gap / scale) @ axes[:, real]) ** 2 / sizes[real]
     return Balance(float(statistic.sum()), int(real.sum()))
+
+
+def mean_and_variance(values: Array, weights: Array, clusters: Array | None) -> tuple[Array, Array]:
+    """Return each column's weighted mean, and that mean's sandwich variance."""
+    shares = weights / weights.sum()
+    means = shares @ values
+    terms = shares[:, None] * (values - means)
+    if clusters is not None:
+        distinct, codes = np.unique(clusters, return_inverse=True)
+        terms = group_sums(codes, terms, len(distinct))
+    return means, np.einsum("ij,ij->j", terms, terms) * len(terms) / max(len(terms) - 1, 1)

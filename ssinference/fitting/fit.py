@@ -45,7 +45,7 @@ class Omissions:
     tally: Tally  # of the other rows
     groups: dict[Key, str]  # the groups that get no estimate, each with the reason
     rows: int  # in those groups
-    repeated: int  # labeled rows that seem to be among the unlabeled ones too
+    repeated: int  # labeled rows that seem to be among the unlabeled ones too, or in the population
 
 
 @dataclass(frozen=True)

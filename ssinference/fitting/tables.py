@@ -168,7 +168,7 @@ class Tables:
             keys = None
             if options.key is not None:
                 keys = Keys.read(self.labeled.collect([options.key]).iloc[:, 0], self.labeled.name)
-            compared = not options.ideal and keys is None and other.frame is None
+            compared = keys is None and other.frame is None
             found = add(other, keys=keys, keep=compared * rows_worth_comparing(labeled.rows.size))
             self._refuse_shared_files()  # an iterator's are known only now
             if keys is not None:
@@ -179,9 +179,11 @@ class Tables:
         return found
 
     def count_repeated(self, labeled: LabeledRows, blocks: list[pd.DataFrame]) -> int:
-        """Count the labeled rows that the unlabeled table seems to hold as well."""
-        if self.other is None or self.options.ideal or self.options.key is not None:
+        """Count the labeled rows that the other table seems to hold as well."""
+        if self.other is None or self.options.key is not None:
             return 0
+        if self.other is self.labeled:
+            return len(labeled.positions)
         other, ours = self.other.frame, self.labeled.frame
         if other is None:
             other = stacked(blocks, list(blocks[0].columns)) if blocks else pd.DataFrame()

@@ -1,0 +1,103 @@
+"""Checks that the covariates look the same on labeled rows as on the others."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special
+
+from ssinference.checks.experiments import covariate_after_treatment
+from ssinference.errors import listing
+from ssinference.estimation import Array
+from ssinference.estimation.balance import mean_and_variance
+from ssinference.fitting.fit import Fit, GroupFit
+
+IMBALANCE_PVALUE = 1e-3
+_SPREAD_PVALUE = 5e-4
+_PREDICTS = 0.5  # a column's least correlation with the response, to be taken for a prediction
+_WIDER = 1.1  # the least ratio of variances that is worth a warning
+
+
+def imbalance(fit: Fit) -> Iterator[str]:
+    """Report labeled rows whose covariates differ from the others'."""
+    if fit.balance is None or not fit.balance.pvalue < IMBALANCE_PVALUE:
+        return
+    if any(covariate_after_treatment(fit)):  # that names the cause
+        return
+    arms = fit.specification.treatment is not None
+    advice = "arms and labels were assigned" if arms else "labels were drawn"
+    _, worst = max(map(_largest_gap, fit.groups))
+    yield (
+        "The labeled rows differ from the others in their covariates (balance test: p = "
+        f"{max(fit.balance.pvalue, 1e-300):.1g}), most of all in {worst}, so the estimate may be "
+        f"biased. Check that {advice} at random from the same population; if not evenly, pass "
+        "label_prob= or the clusters."
+    )
+
+
+def _largest_gap(group: GroupFit) -> tuple[float, str]:
+    """Return the largest gap between a labeled mean and that of all rows, with its column."""
+    sample, columns = group.sample, group.compared_columns()
+    if not len(columns):
+        return 0.0, ""
+    means, variances = mean_and_variance(sample.features[:, columns], sample.fit_weights, None)
+    gaps = np.abs(sample.mean[columns] - means) / np.sqrt(np.maximum(variances, 1e-300))
+    name = group.estimand.features.map.names[columns[gaps.argmax()]]
+    return float(gaps.max()), f"{name!r}{group.labeled.place}"
+
+
+def trained_on_labels(fit: Fit) -> Iterator[str]:
+    """Report predictions that follow the labels' noise, and so vary more on the labeled rows."""
+    for group in fit.groups if fit.options.learner is None else ():
+        columns = _likely_predictions(group)
+        if not len(columns):
+            continue
+        ratios, pvalues = _spread_test(group, columns)
+        wider = (ratios > _WIDER) & (pvalues < _SPREAD_PVALUE / len(columns) / len(fit.groups))
+        if wider.any():
+            names = dict.fromkeys(group.estimand.features.map.terms[i] for i in columns[wider])
+            yield (
+                f"{listing(names)} has {ratios[wider].max():.1f} times as much variance on the "
+                f"labeled rows{group.labeled.place} as on the others. If it is a prediction that "
+                "was trained on those rows, the interval is too short: train it on other rows, or "
+                "pass the model as learner=, which cross-fits it. If labels were chosen by its "
+                "value, pass label_prob=."
+            )
+
+
+def _likely_predictions(group: GroupFit) -> Array:
+    """List the features that are closely correlated with a response."""
+    sample, regression = group.sample, group.estimand.regressions[0]
+    columns = group.compared_columns()
+    if sample.unlabeled.gram is None or group.other_rows < 10:
+        return columns[:0]
+    x, y = sample.features[regression.rows][:, columns], regression.responses
+    x, y = x - x.mean(axis=0), y - y.mean(axis=0)
+    sizes = np.outer(np.linalg.norm(x, axis=0), np.linalg.norm(y, axis=0))
+    return np.asarray(columns[(np.abs(x.T @ y) > _PREDICTS * sizes).any(axis=1)])
+
+
+def _spread_test(group: GroupFit, columns: Array) -> tuple[Array, Array]:
+    """Return the labeled variances over the others', and the p-values of their being larger."""
+    sample, rest = group.sample, group.sample.unlabeled
+    loadings = np.zeros((len(rest.total), len(columns)))
+    loadings[0], loadings[columns + 1, np.arange(len(columns))] = -rest.total[columns + 1], 1
+    loadings[0] /= rest.total[0]
+    theirs = np.diagonal(rest.quadratic(rest.gram, loadings)) / rest.total[0]
+    uneven = np.ptp(sample.fit_weights / sample.weights) > 1e-12
+    if uneven:
+        # Rows chosen unevenly leave an uneven rest, so only all rows together are comparable.
+        theirs = np.diagonal(sample.second_moment(sample.centred(loadings[1:])))
+    values = sample.features[:, columns]
+    squares = (values - sample.labeled_mean(slice(None))[columns]) ** 2
+    ours, variances = mean_and_variance(squares, sample.fit_weights, sample.clusters)
+    if not uneven:
+        variances = variances * (1 + len(values) / group.other_rows)
+    ratios = ours / np.maximum(theirs, 1e-12 * ours)
+    # A 0/1 column's variance follows from its mean, which the balance test compares.
+    continuous = np.array([len(np.unique(column[:200])) > 2 for column in values.T])
+    statistics = np.log(ratios) * ours / np.sqrt(np.maximum(variances, 1e-12 * ours**2))
+    # The smaller of the two forms holds its level both with long tails and with short ones.
+    statistics = np.minimum(statistics, 1.3 * (ours - theirs) / np.sqrt(variances + 1e-300))
+    return ratios, np.where(continuous, special.stdtr(sample.cluster_count - 1, -statistics), 1)

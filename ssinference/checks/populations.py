@@ -1,0 +1,87 @@
+"""Checks on what is given as known: a population's rows, or its means."""
+
+from __future__ import annotations
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+
+import numpy as np
+
+from ssinference.errors import listing
+from ssinference.fitting.fit import Fit, GroupFit
+
+_IGNORED_VARIANCE = 0.15  # of that reported; more takes a point and a half off the coverage
+_SMALL, _RATHER_SMALL = 5, 100  # times the labeled rows
+_ROUNDING = 0.02  # published shares need not sum to 1 exactly
+
+
+def _populations_of_size(fit: Fit, least: int, most: int) -> Iterator[str]:
+    told = fit.arguments.population_size is not None
+    if not fit.options.ideal or told or fit.omissions.repeated:
+        return
+    for group, regression, _ in fit.regressions():
+        sample, rows, labels = group.sample, group.other_rows, len(group.labeled.members)
+        if not (rows and least * labels <= rows < most * labels):
+            continue
+        loadings = sample.centred(regression.slopes(len(sample.shift)))
+        ignored = np.diagonal(sample.second_moment(loadings)) / rows
+        counted = regression.fit.regressors.shares**2 @ regression.fit.residuals**2
+        if (ignored > _IGNORED_VARIANCE * counted).any():
+            yield (
+                f"The population has only {rows:,} rows beside the {labels:,} labeled "
+                f"ones{group.labeled.place}, and does not seem to hold them. Its means count as "
+                "exact, so if it is a sample the interval is too short: give it as the unlabeled "
+                "table. If it is the whole population, say so with population_size=."
+            )
+            return
+
+
+def sample_as_population(fit: Fit) -> Iterator[str]:
+    """Report a population that is hardly larger than the labeled sample."""
+    return _populations_of_size(fit, 0, _SMALL)
+
+
+def small_population(fit: Fit) -> Iterator[str]:
+    """Report a larger one, whose noise would still matter if it were a sample."""
+    return _populations_of_size(fit, _SMALL, _RATHER_SMALL)
+
+
+def impossible_means(fit: Fit) -> Iterator[str]:
+    """Report known means that the columns cannot have, or that the labeled rows belie."""
+    for group in fit.groups if fit.options.population_means is not None else ():
+        faults = list(dict.fromkeys(_faults(group)))
+        if faults:
+            yield (
+                f"population_means {'; and it '.join(faults)}. The estimate depends on those "
+                "means, so check their units and their names."
+            )
+
+
+def _faults(group: GroupFit) -> Iterator[str]:
+    sample, features = group.sample, group.estimand.features.map
+    values, means = sample.features + sample.shift, sample.mean + sample.shift
+    given, size = dict(zip(features.names, means, strict=True)), len(values)
+    indicators = defaultdict(dict[str, int])
+    for index, (name, term) in enumerate(zip(features.names, features.terms, strict=True)):
+        column, mean = values[:, index], means[index]
+        low, high, square = column.min(), column.max(), re.fullmatch(r"I\((.*) \*\* 2\)", name)
+        binary = (np.minimum(np.abs(column), np.abs(column - 1)) < 1e-9).all()
+        if binary:
+            indicators[term][name] = index
+        if binary and not -1e-9 <= mean <= 1 + 1e-9:
+            yield f"gives {name!r} the mean {mean:g}, but it is the share of a 0/1 column"
+        elif square and square[1] in given and mean <= given[square[1]] ** 2 * (1 + 1e-3):
+            yield f"gives {name!r} a mean that leaves {square[1]!r} no variance"
+        elif low < high and not binary:
+            outside = size >= 20 and not low <= mean <= high
+            if outside or abs(mean - column.mean()) > max(2, 20 / size**0.5) * column.std():
+                yield (
+                    f"gives {name!r} the mean {mean:g}, but on the labeled rows it runs from "
+                    f"{low:g} to {high:g}, with the mean {column.mean():g}"
+                )
+    for names in indicators.values():
+        columns = list(names.values())
+        exclusive = len(columns) > 1 and values[:, columns].sum(axis=1).max() < 1.5
+        if exclusive and means[columns].sum() > 1 + _ROUNDING:
+            yield f"gives {listing(names)} shares that sum to {means[columns].sum():g}, above 1"
