@@ -83,8 +83,8 @@ def tied_quantile(fit: Fit) -> Iterator[str]:
     tied = counts[np.searchsorted(values, estimates.params)] > max(np.sqrt(len(response)) / 2, 2)
     if tied.any():
         yield (
-            f"Many labels are tied at {names_of(fit, tied)}. conf_int() holds, but standard errors, "
-            "p-values and transforms do not: report the interval."
+            f"Many labels are tied at {names_of(fit, tied)}. conf_int() holds, but standard "
+            "errors, p-values and transforms do not: report the interval."
         )
 
 
