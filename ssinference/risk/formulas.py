@@ -1,0 +1,120 @@
+"""The risk in closed form, from two variances."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from ssinference.errors import DataError, counted, whole_number
+from ssinference.risk.arguments import amount, sizes
+
+
+def asymptotic_risk(
+    *, nobs: int, nobs_unlabeled: float, residual_variance: float, explained_variance: float
+) -> float:
+    """Give the large-sample risk of the least squares estimator (Theorems 3 and 6).
+
+    Parameters
+    ----------
+    nobs : int
+        Labeled rows, n.
+    nobs_unlabeled : int or math.inf
+        Unlabeled rows, m; infinite when the covariates' means are known.
+    residual_variance : float
+        Variance of the response about its best linear predictor.
+    explained_variance : float
+        Variance of that predictor. The two variances sum to that of the response.
+
+    Returns
+    -------
+    float
+        ``residual_variance + n / (n + m) * explained_variance``. It leaves out the price of
+        fitting the slopes, which `gaussian_risk` and `second_order_term` give.
+    """
+    n, m = sizes(nobs, nobs_unlabeled)
+    residual = amount("residual_variance", residual_variance)
+    explained = amount("explained_variance", explained_variance)
+    return float(exact_risk(n, m, 0, residual, explained))
+
+
+def oracle_risk(
+    *, nobs: int, nobs_unlabeled: float, noise_variance: float, surface_variance: float
+) -> float:
+    """Give the risk of an estimator that knows E(y | x) up to a constant (section 3.1).
+
+    It is exact for ``"y ~ 1"`` with that surface as the offset, and it is the limit that a series
+    or a learner can approach.
+
+    Parameters
+    ----------
+    nobs : int
+        Labeled rows, n.
+    nobs_unlabeled : int or math.inf
+        Unlabeled rows, m; infinite when the covariates' distribution is known.
+    noise_variance : float
+        Variance of ``y - E(y | x)``.
+    surface_variance : float
+        Variance of ``E(y | x)``.
+
+    Returns
+    -------
+    float
+        ``noise_variance + n / (n + m) * surface_variance``.
+    """
+    n, m = sizes(nobs, nobs_unlabeled)
+    noise = amount("noise_variance", noise_variance)
+    surface = amount("surface_variance", surface_variance)
+    return float(exact_risk(n, m, 0, noise, surface))
+
+
+def gaussian_risk(
+    *,
+    nobs: int,
+    nobs_unlabeled: float,
+    n_covariates: int,
+    residual_variance: float,
+    explained_variance: float,
+) -> float:
+    """Give the exact risk when response and covariates are jointly normal (Proposition 2).
+
+    Parameters
+    ----------
+    nobs : int
+        Labeled rows, n.
+    nobs_unlabeled : int or math.inf
+        Unlabeled rows, m; infinite when the covariates' means are known.
+    n_covariates : int
+        Slopes fitted, p. The constant does not count.
+    residual_variance : float
+        Variance of the response about its regression on the covariates.
+    explained_variance : float
+        Variance of that regression. The two variances sum to that of the response.
+
+    Returns
+    -------
+    float
+        `asymptotic_risk` plus ``m / (n + m) * p / (n - p - 2) * residual_variance``.
+
+    Raises
+    ------
+    DataError
+        If there are unlabeled rows and n is below p + 3, where the risk is not finite.
+    """
+    n, m = sizes(nobs, nobs_unlabeled)
+    p = whole_number("n_covariates", n_covariates, least=0)
+    residual = amount("residual_variance", residual_variance)
+    explained = amount("explained_variance", explained_variance)
+    if m == 0:
+        return residual + explained
+    if p > 0 and n < p + 3:
+        raise DataError(
+            f"with {counted(p, 'covariate')} the risk is finite only from {p + 3:,} labeled rows "
+            f"on, and nobs is {n:,}; use more rows or fewer covariates"
+        )
+    return float(exact_risk(n, m, p, residual, explained))
+
+
+def exact_risk(n: Any, m: Any, p: int, residual: float, explained: float) -> Any:
+    """Proposition 2, for numbers or arrays; p = 0 leaves the first-order risk."""
+    share = n / (n + m)
+    fitting = p * residual / (n - p - 2) if p else 0.0
+    return residual + (1 - share) * fitting + share * explained
