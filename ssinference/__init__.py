@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from ssinference.models.regression import SSGLM, SSOLS
     from ssinference.results.results import SSResults, load
     from ssinference.results.side_by_side import summary_col
+    from ssinference.sampling.choose import choose_labels
     from ssinference.tables.files import read_table, scan_table
 
 __version__ = "0.1.0"
@@ -31,6 +32,7 @@ __all__ = [
     "SSMean",
     "SSQuantile",
     "SSResults",
+    "choose_labels",
     "datasets",
     "load",
     "read_table",
@@ -47,6 +49,7 @@ _HOMES = {
     "SSOLS": "models.regression",
     "SSQuantile": "models.quantile",
     "SSResults": "results.results",
+    "choose_labels": "sampling.choose",
     "load": "results.results",
     "read_table": "tables.files",
     "scan_table": "tables.files",

@@ -43,6 +43,7 @@ class Model:
     def __init__(self, specification: Specification, tables: Tables) -> None:
         if not isinstance(specification, Specification):
             raise TypeError(f"Build the model with {type(self).__name__}.from_formula(...).")
+        tables = tables.joined(specification)
         self._specification, self._tables = specification, tables
         self._labeled = LabeledRows(tables.labeled, specification)
         tables.require_columns(self._labeled)

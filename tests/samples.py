@@ -56,3 +56,28 @@ def every_model(tables):
 
 # For tests whose few labels or odd responses rightly draw the advice to use the guarded interval.
 expects_guard = pytest.mark.filterwarnings("ignore:The default interval:ssinference.DataWarning")
+
+
+SOURCES = ("csv", "parquet", "folder", "chunks", "iterator", "arrow", "polars", "duckdb", "dask")
+
+
+def as_kind(frame, kind, folder):
+    """Return a frame's rows as another kind of table; those with parts have uneven ones."""
+    frame = frame.reset_index(drop=True)
+    parts = [frame.iloc[:7], frame.iloc[7:250], frame.iloc[250:]]
+    if kind in ("csv", "parquet"):
+        getattr(frame, f"to_{kind}")(folder / f"table.{kind}", index=False)
+        return folder / f"table.{kind}"
+    if kind == "folder":
+        (folder / "parts").mkdir(exist_ok=True)
+        for number, part in enumerate(parts):
+            part.to_csv(folder / "parts" / f"{number}.csv", index=False)
+        return folder / "parts"
+    if kind in ("frame", "chunks", "iterator"):
+        return {"frame": frame, "chunks": parts, "iterator": iter(parts)}[kind]
+    if kind == "arrow":
+        return pytest.importorskip("pyarrow").Table.from_pandas(frame).to_reader(170)
+    if kind == "dask":
+        return pytest.importorskip("dask.dataframe").from_pandas(frame, npartitions=11)
+    library = pytest.importorskip(kind)
+    return library.from_pandas(frame).lazy() if kind == "polars" else library.from_df(frame)

@@ -18,6 +18,7 @@ from ssinference.checks import (
     labels,
     populations,
     rows,
+    sheets,
 )
 from ssinference.checks.labels import require_rows
 from ssinference.estimation.balance import Balance
@@ -37,7 +38,9 @@ WARNINGS: tuple[Check, ...] = (
     rows.dropped_rows,
     rows.unmatched_gaps,
     rows.partly_labeled,
-    rows.blank_labels,
+    sheets.blank_labels,
+    sheets.changed_cells,
+    sheets.unused_chances,
     rows.repeated_labels,
     rows.groups_left_out,
     designs.implausible_label_prob,

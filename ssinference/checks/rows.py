@@ -59,17 +59,6 @@ def partly_labeled(fit: Fit) -> Iterator[str]:
     )
 
 
-def blank_labels(fit: Fit) -> Iterator[str]:
-    """Report rows of a labeling sheet that were chosen and left blank."""
-    blank = fit.labeled.other_rows - fit.labeled.partial
-    if fit.options.key is not None and blank:
-        yield (
-            f"The labeled table has {counted(blank, 'row')} that were chosen and left blank, and "
-            "they count as unlabeled. If they were skipped for being hard, the estimate is "
-            "biased: label them too."
-        )
-
-
 def repeated_labels(fit: Fit) -> Iterator[str]:
     """Report labeled rows that the unlabeled table holds as well."""
     if fit.omissions.repeated and not fit.options.ideal:

@@ -13,6 +13,8 @@ _EXAMPLES = {
     "ols": '"y ~ x1 + C(g)" labeled.csv unlabeled.csv --auxiliary pred',
     "glm": '"y ~ x1" labeled.csv unlabeled.csv --auxiliary pred --family binomial',
     "quantile": '"y ~ pred" labeled.csv unlabeled.csv --q 0.25,0.5 --format json',
+    "plan": "--half-width 0.03 --proportion 0.3 --sensitivity 0.9 --specificity 0.85",
+    "choose": 'big.parquet --n 200 --score "np.sqrt(p * (1 - p))" --out to_label.csv',
 }
 _PURPOSES = {
     "mean": "estimate a population mean",
@@ -84,11 +86,66 @@ def build_parser() -> argparse.ArgumentParser:
         _inference_flags(command.add_argument_group("inference").add_argument)
         _file_flags(command.add_argument_group("reading text and Excel files").add_argument)
         _output_flags(command.add_argument_group("output").add_argument)
+    purpose = "say how many labels a half-width or a power needs"
+    plan = commands.add_parser("plan", help=purpose, description=purpose, epilog=_examples("plan"))
+    _plan_flags(plan)
+    purpose = "choose the rows to label, and write a sheet to fill in"
+    choose = commands.add_parser(
+        "choose", help=purpose, description=purpose, epilog=_examples("choose")
+    )
+    _choose_flags(choose.add_argument)
+    _file_flags(choose.add_argument_group("reading text and Excel files").add_argument)
     purpose = "print results that --save wrote"
     show = commands.add_parser("show", help=purpose, description=purpose)
     show.add_argument("file", metavar="FILE")
     _output_flags(show.add_argument)
     return parser
+
+
+def _plan_flags(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("the goal: a half-width, an effect or a size").add_argument
+    add("--half-width", type=float, metavar="H", help="the interval is the estimate +/- H")
+    add("--effect", type=float, metavar="D", help="the difference to detect")
+    add("--power", type=float, help="the chance of detecting it (default: 0.8)")
+    add("--n", "--nobs", dest="nobs", type=int, metavar="N", help="say what N labels achieve")
+    add = command.add_argument_group("guesses about the response and its predictions").add_argument
+    add("--std-dev", type=float, metavar="S", help="of a numeric response")
+    add("--proportion", type=float, metavar="P", help="the share of ones in a 0/1 response")
+    add("--r-squared", type=float, metavar="R2", help="of the response and its prediction")
+    add("--sensitivity", type=float, metavar="P", help="a judge's accuracy when the label is 1")
+    add("--specificity", type=float, metavar="P", help="and when it is 0")
+    add = command.add_argument_group("the study").add_argument
+    add("--rows", type=float, help="the unlabeled rows to choose among (default: no end of them)")
+    add("--arms", type=int, choices=(1, 2), help="2 for the difference of two equal arms")
+    add("--n-covariates", type=int, metavar="P", help="slopes to be fitted (default: 1)")
+    add("--alpha", type=float, default=0.05, help="one less the confidence level (default: 0.05)")
+    add("--alternative", choices=("two-sided", "larger", "smaller"), help="a one-sided test")
+    add("--sequential", action="store_true", help="plan for --interval sequential")
+    add("--format", choices=("text", "json"), default="text")
+
+
+def _choose_flags(add: Any) -> None:
+    add("table", metavar="TABLE", help="a file, folder or quoted glob")
+    add("--n", type=int, required=True, help="the rows to choose, those of earlier rounds included")
+    add("--out", required=True, metavar="FILE", help="the sheet: .csv, .tsv or .xlsx")
+    add("--score", metavar="EXPRESSION", help="how wrong a row's guess may be (default: all alike)")
+    add(
+        "--by",
+        action="append",
+        metavar="COLUMN",
+        help="equal labels a group; several may be listed",
+    )
+    add("--seed", type=int, default=0, help="keep it from round to round (default: 0)")
+    add("--label", action="append", metavar="NAME", help="a column to fill in (default: label)")
+    add("--columns", action="append", metavar="COLUMN", help="those to show (default: all)")
+    add("--previous", metavar="FILE", help="the last round's sheet, whose labels are kept")
+    add("--overwrite", action="store_true", help="replace --out if it exists")
+    _pass_flags(add)
+
+
+def _pass_flags(add: Any) -> None:
+    add("--chunk-size", type=int, metavar="ROWS", help="the most rows read at a time")
+    add("--progress", action=argparse.BooleanOptionalAction, help="force or hide the progress bar")
 
 
 def _model_flags(add: Any, command: str) -> None:
@@ -129,8 +186,7 @@ def _model_flags(add: Any, command: str) -> None:
     add("--label-prob", metavar="COLUMN", help="each row's chance of getting a label")
     add("--key", metavar="COLUMN", help="matches labeled rows to their twins in UNLABELED")
     add("--missing", choices=("drop", "raise", "indicator"), help="gaps (default: drop)")
-    add("--chunk-size", type=int, metavar="ROWS", help="the most rows read at a time")
-    add("--progress", action=argparse.BooleanOptionalAction, help="force or hide the progress bar")
+    _pass_flags(add)
 
 
 def _inference_flags(add: Any) -> None:

@@ -8,7 +8,9 @@ import os
 from typing import Any
 
 import ssinference
+from ssinference.cli.choose import choose, listed_columns
 from ssinference.cli.output import render
+from ssinference.cli.plan import plan
 from ssinference.errors import DataError, import_extra
 from ssinference.fitting.options import OPTION_NAMES
 from ssinference.results.results import SSResults
@@ -42,6 +44,10 @@ def run(arguments: argparse.Namespace) -> str:
     if arguments.command == "demo":
         return str(importlib.import_module("ssinference.cli.demo").demo())
     flags = {name: value for name, value in vars(arguments).items() if value is not None}
+    if arguments.command == "plan":
+        return plan(flags)
+    if arguments.command == "choose":
+        return choose(flags, _reading(flags))
     _check_outputs(flags)
     results = ssinference.load(flags["file"]) if arguments.command == "show" else _fit(flags)
     interval: dict[str, Any] = {
@@ -78,18 +84,19 @@ def _check_outputs(flags: dict[str, Any]) -> None:
             raise DataError(f"--plot {flags['plot']}: end the name in .png, .pdf or .svg.")
 
 
+def _reading(flags: dict[str, Any]) -> dict[str, Any]:
+    return {name: flags[name] for name in _FILE_OPTIONS if name in flags}
+
+
 def _fit(flags: dict[str, Any]) -> SSResults:
-    reading = {name: flags[name] for name in _FILE_OPTIONS if name in flags}
+    reading = _reading(flags)
     names = [*OPTION_NAMES, *_OWN_OPTIONS, "labeled", "unlabeled"]
     options = {name: flags[name] for name in names if name in flags}
     for name in {"labeled", "unlabeled", "population"} & set(options):
         options[name] = scan_table(options[name], **reading)
     if "by" in options:
         present = as_source(options["labeled"], "labeled").columns
-        listed = ([name] if name in present else name.split(",") for name in options["by"])
-        options["by"] = [
-            name if name in present else name.strip() for names in listed for name in names
-        ]
+        options["by"] = listed_columns(options["by"], present)
     if "population_means" in options:
         pairs = options["population_means"]
         options["population_means"] = dict(pairs)

@@ -14,7 +14,9 @@ from ssinference.estimation.inference import Inference, infer
 from ssinference.estimation.influence import Influence
 from ssinference.estimation.regression_estimator import WorkingRegression, truncated
 from ssinference.estimation.sample import Sample
+from ssinference.fitting.copies import Difference
 from ssinference.fitting.estimand import Estimand, LabeledGroup
+from ssinference.fitting.keys import Keys
 from ssinference.fitting.labeled import LabeledRows
 from ssinference.fitting.options import FitOptions, Key, Options, suffix
 from ssinference.fitting.specification import Specification
@@ -46,6 +48,9 @@ class Omissions:
     groups: dict[Key, str]  # the groups that get no estimate, each with the reason
     rows: int  # in those groups
     repeated: int  # labeled rows that seem to be among the unlabeled ones too, or in the population
+    keys: Keys | None  # of every row of the labeled table
+    differences: list[Difference]  # between those rows and their twins
+    unused_chances: bool
 
 
 @dataclass(frozen=True)

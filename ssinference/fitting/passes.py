@@ -14,9 +14,9 @@ from ssinference.errors import DataError
 from ssinference.estimation import Array
 from ssinference.estimation.sums import Coordinates, Sums
 from ssinference.fitting.clusters import cluster_ids
-from ssinference.fitting.keys import Keys
 from ssinference.fitting.labeled import LabelColumns, groups_in
 from ssinference.fitting.options import Key
+from ssinference.fitting.twins import Skip
 from ssinference.tables.rows import Rows, Schema, Tally
 from ssinference.tables.sources import Block
 
@@ -33,7 +33,6 @@ class PassSums:
     tally: Tally = field(default_factory=Tally)
     unused: Tally = field(default_factory=Tally)  # complete rows, by a group that is not summed
     seen: set[Key] = field(default_factory=set)  # groups of blocks in which rows were dropped
-    twins: list[int] = field(default_factory=list)  # the labeled rows whose keys were met
     blocks: list[pd.DataFrame] = field(default_factory=list)  # kept only while there is room
     room: int = 0  # in rows
 
@@ -50,7 +49,6 @@ class PassSums:
         self.tally.update(other.tally)
         self.unused.update(other.unused)
         self.seen |= other.seen
-        self.twins += other.twins
         self.room = self.room - sum(map(len, other.blocks)) if other.blocks else -1
         self.blocks = self.blocks + other.blocks if self.room >= 0 else []
         return self
@@ -63,13 +61,13 @@ class BlockSummer:
     schema: Schema
     groups: Mapping[Key, tuple[FeatureMap, Coordinates]]
     labels: LabelColumns | None = None  # rows that have these are labeled, and are skipped
-    keys: Keys | None = None  # so are rows with these keys
+    skip: Skip | None = None  # so are the twins of labeled rows
     keep: int = 0  # the most rows to keep, for comparison with the labeled ones
 
     @property
     def columns(self) -> list[str]:
         """The columns that it reads."""
-        marks = self.labels.columns if self.labels else [self.keys.column] if self.keys else []
+        marks = self.labels.columns if self.labels else self.skip.key.columns if self.skip else []
         return [*self.schema.names, *marks]
 
     def __call__(self, block: Block) -> PassSums:
@@ -82,7 +80,7 @@ class BlockSummer:
             found.add((), plain)
             return found
         position: int | Array = block.start
-        skipped = self._skipped(frame, found)
+        skipped = self._skipped(block)
         if skipped is not None:
             position = np.flatnonzero(~skipped)
             frame, position = frame.take(position), position + block.start
@@ -100,20 +98,16 @@ class BlockSummer:
                 found.unused[key] += len(members)
         return found
 
-    def _skipped(self, frame: pd.DataFrame, found: PassSums) -> Array | None:
+    def _skipped(self, block: Block) -> Array | None:
         if self.labels is not None:
-            return np.asarray(self.labels.present(frame).all(axis=0))
-        if self.keys is None:
-            return None
-        places = self.keys.find(frame[self.keys.column])
-        found.twins = places[places >= 0].tolist()
-        return np.asarray(places >= 0)
+            return np.asarray(self.labels.present(block.frame).all(axis=0))
+        return None if self.skip is None else self.skip.rows(block)
 
     def _plain_sums(self, frame: pd.DataFrame) -> Sums | None:
         """Sum a block as it lies, if its columns are the features and prove to have no gaps."""
         schema = self.schema
         roles = schema.keys, schema.weights, schema.label_prob, schema.clusters
-        if self.labels or self.keys or schema.fills or any(roles):
+        if self.labels or self.skip or schema.fills or any(roles):
             return None
         feature_map, coordinates = self.groups[()]
         plain = feature_map.plain_columns == list(frame.columns)

@@ -123,4 +123,13 @@ class Reading:
             reasons[key] = "it has no complete labeled row"
         rows = labeled.rows.size - sum(len(group.members) for group in groups.values())
         repeated = self.tables.count_repeated(labeled, found.blocks)
-        return Omissions(found.tally, reasons, rows + found.unused.total(), repeated)
+        twins = self.tables.twins
+        return Omissions(
+            found.tally,
+            reasons,
+            rows + found.unused.total(),
+            repeated,
+            twins.keys if twins else None,
+            twins.differences if twins else [],
+            self.tables.has_unused_chances(),
+        )

@@ -15,13 +15,19 @@ from ssinference.design.features import FeatureMap
 from ssinference.design.formula import Parser
 from ssinference.errors import DataError, listing
 from ssinference.estimation.sums import Coordinates
-from ssinference.fitting.keys import Keys
 from ssinference.fitting.labeled import LabeledRows, require_usable_columns
 from ssinference.fitting.options import Key, Options
 from ssinference.fitting.overlap import count_repeated, rows_worth_comparing
 from ssinference.fitting.passes import BlockSummer, PassSums
 from ssinference.fitting.per_row import split_by_table
-from ssinference.fitting.specification import Scope
+from ssinference.fitting.specification import Scope, Specification
+from ssinference.fitting.twins import (
+    LABEL_PROB,
+    Twins,
+    has_unequal_chances,
+    joined_columns,
+    with_key_column,
+)
 from ssinference.tables.base import stacked
 from ssinference.tables.rows import Schema
 from ssinference.tables.sources import Source, as_source
@@ -40,6 +46,7 @@ class Tables:
     labeled: Source
     other: Source | None
     options: Options
+    twins: Twins | None = None  # set by `joined`, if there is a key
 
     @classmethod
     def open(cls, labeled: Any, unlabeled: Any, keywords: Mapping[str, Any]) -> Tables:
@@ -65,6 +72,11 @@ class Tables:
         # Read first, as a query can end a stream that is open on the same connection.
         if first.one_shot or (first.is_query and other is not None and other.one_shot):
             first = as_source([first.collect()], "labeled")
+        if options.key is not None and other is not None:
+            first = with_key_column(first, options.key, "labeled")
+            other = with_key_column(other, options.key, "unlabeled")
+            if options.label_prob is None and has_unequal_chances(first):
+                options = replace(options, label_prob=LABEL_PROB)
         tables = cls(first, first if given is labeled else other, options)
         tables._refuse_shared_files()
         return tables
@@ -84,17 +96,34 @@ class Tables:
 
     def parser(self, scope: Scope) -> Parser:
         """Return the reader of formulas on the labeled table's columns."""
-        return Parser(self.labeled.columns, self.labeled.name, scope)
+        if self.options.key is None or self.other is None:
+            return Parser(self.labeled.columns, self.labeled.name, scope)
+        return Parser(joined_columns(self.labeled, self.other), self.labeled.name, scope)
+
+    def joined(self, specification: Specification) -> Tables:
+        """Return tables whose labeled rows have their twins' covariates, if there is a key."""
+        if self.options.key is None or self.other is None:
+            return self
+        return self._with_twins(Twins.find(self.labeled, self.other, specification))
+
+    def _with_twins(self, twins: Twins) -> Tables:
+        return replace(self, labeled=twins.labeled, other=twins.other, twins=twins)
+
+    def has_unused_chances(self) -> bool:
+        """Tell whether rows chosen with unequal chances are to count equally."""
+        return not self.options.weighted and has_unequal_chances(self.labeled)
 
     def rereadable(self) -> Tables:
         """Return tables that allow several passes, by spooling a stream to a temporary file."""
+        if self.options.key is not None:  # `joined` spools it
+            return self
         return replace(self, other=self.other and spooled(self.other))
 
     def require_columns(self, labeled: LabeledRows) -> None:
         """Refuse, before anything long, a table that lacks a column."""
         if self.other is not None and (self.other.columns or self.other.frame is None):
             names = self._schema(labeled, self.other, None).names
-            require_usable_columns([*names, *filter(None, [self.options.key])], self.other)
+            require_usable_columns(names, self.other)
 
     def require_second_pass(self) -> None:
         """Refuse a fit that needs the other rows again when they cannot be had again."""
@@ -107,6 +136,8 @@ class Tables:
 
     def with_clusters(self, groups: Any) -> tuple[Tables, str | None, Any]:
         """Return tables that hold the clusters, their column, and a value that identifies them."""
+        if self.twins is not None and isinstance(groups, str):
+            return self._with_twins(self.twins.with_column(groups)), groups, groups
         if groups is None or isinstance(groups, str):
             return self, groups, groups
         sources = [self.labeled, *filter(None, [None if self.options.ideal else self.other])]
@@ -143,6 +174,7 @@ class Tables:
         `text` names further columns to read as text.
         """
         options, found = self.options, PassSums()
+        text = [*text, *(self.twins.text if self.twins else ())]
 
         def add(source: Source, **settings: Any) -> PassSums:
             schema = self._schema(labeled, source, clusters)
@@ -165,14 +197,10 @@ class Tables:
 
         other = self.other
         if other is not None and (other.frame is None or other.frame.shape != (0, 0)):
-            keys = None
-            if options.key is not None:
-                keys = Keys.read(self.labeled.collect([options.key]).iloc[:, 0], self.labeled.name)
-            compared = keys is None and other.frame is None
-            found = add(other, keys=keys, keep=compared * rows_worth_comparing(labeled.rows.size))
+            skip = None if self.twins is None else self.twins.skip
+            compared = skip is None and other.frame is None
+            found = add(other, skip=skip, keep=compared * rows_worth_comparing(labeled.rows.size))
             self._refuse_shared_files()  # an iterator's are known only now
-            if keys is not None:
-                keys.require_one_twin_each(found.twins, other.name)
         if labeled.other_rows and not options.ideal:
             blocks = found.blocks
             found.merge(add(self.labeled, labels=labeled.labels)).blocks = blocks

@@ -120,8 +120,9 @@ class SSMean(Model):
         label_prob : str, optional
             The column of each row's known chance of getting a label.
         key : str, optional
-            A column that identifies each row in both tables. The unlabeled table may then hold
-            the labeled rows too, and they count once.
+            A column or index that identifies each row in both tables, or "row_number" for rows
+            from `choose_labels`. The unlabeled table then holds the labeled rows too: they count
+            once, and take their covariates from it. A ``label_prob`` column is used if it varies.
         missing : {"drop", "raise", "indicator"}
             What to do with a gap in a covariate: drop the row with a warning, refuse it, or fill
             it and add a flag column.

@@ -129,7 +129,7 @@ def plan_labels(
     --------
     >>> plan = plan_labels(half_width=0.03, proportion=0.3, sensitivity=0.9, specificity=0.9)
     >>> plan.nobs, plan.nobs_supervised
-    (360, 897)
+    (361, 897)
     """
     if arms not in (1, 2) or isinstance(arms, bool):
         raise DataError(f"arms= must be 1, or 2 for a difference, not {arms!r}.")

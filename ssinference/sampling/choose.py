@@ -14,8 +14,9 @@ import pandas as pd
 from ssinference.design.formula import Expression, Parser, caller_scope
 from ssinference.errors import DataError, counted, listing, warn, whole_number
 from ssinference.estimation import Array
+from ssinference.fitting.numbering import ROW_NUMBER, Numbering, part_sizes
+from ssinference.fitting.twins import LABEL_PROB, few_rows
 from ssinference.sampling import priority
-from ssinference.sampling.numbering import ROW_NUMBER, Numbering, part_sizes
 from ssinference.sampling.scores import require_fixed, scores_of
 from ssinference.tables.base import stacked
 from ssinference.tables.columns import encode, has_value
@@ -23,7 +24,6 @@ from ssinference.tables.rows import require_columns
 from ssinference.tables.sources import Block, Source, as_source
 from ssinference.tables.spool import spooled
 
-LABEL_PROB = "label_prob"
 _Group = tuple[Any, ...]  # a row's values of the columns in `by`, with None for a gap
 
 
@@ -171,13 +171,14 @@ class Choice:
         reading["threads"] = self.score is None or not self.score.foreign
         needed = list(dict.fromkeys([*self.columns, *columns])) or source.columns[:1]
         # A spool keeps only the columns of its first pass.
-        counted_by = needed if source.one_shot else self.columns or needed[:1]
-        source = spooled(source)
+        given, source = source, spooled(source)
+        counted_by = (self.columns or needed[:1]) if source is given else needed
         totals = source.reduce(counted_by, self._total, self._add, **reading)
         design = self._design(totals, source.name)
         found = source.reduce(needed, partial(design.candidates, columns), design.merge, **reading)
         assert found is not None
         chosen = design.chosen(found)
+        chosen.columns = pd.Index(chosen.columns.tolist())
         return chosen.rename_axis(None if ROW_NUMBER in source.columns else ROW_NUMBER)
 
     def groups_of(self, block: Block) -> tuple[Array, list[_Group]]:
@@ -271,7 +272,7 @@ class _Design:
         kept, _ = priority.smallest(keys, codes, self.counts + 1)
         draws = {"number": numbers, "group": codes, "key": keys, "share": shares}
         return _Candidates(
-            _plain(block.frame.take(kept)[columns]),
+            few_rows(block.frame, kept)[columns],
             pd.DataFrame({name: values[kept] for name, values in draws.items()}),
         )
 
@@ -293,9 +294,3 @@ class _Design:
         chances = np.minimum(thresholds[groups] * shares, 1)[order]
         cells = found.cells.take(order).set_axis(found.draws.number.to_numpy()[order])
         return cells.assign(**{LABEL_PROB: chances})
-
-
-def _plain(cells: pd.DataFrame) -> pd.DataFrame:
-    """Turn categories into their values, lest a few rows hold on to every text in their chunk."""
-    coded = [n for n, dtype in cells.dtypes.items() if getattr(dtype, "ordered", None) is False]
-    return cells.assign(**{name: np.asarray(cells[name]) for name in coded}) if coded else cells

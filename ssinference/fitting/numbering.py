@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import accumulate
 
@@ -27,8 +28,8 @@ class Numbering:
     starts: dict[str, int]
 
     @classmethod
-    def of(cls, sizes: Counter[str]) -> Numbering:
-        """Number the parts, given the sum of `part_sizes` over a pass."""
+    def of(cls, sizes: Mapping[str, int]) -> Numbering:
+        """Return the numbering, given the sum of `part_sizes` over a pass."""
         return cls(dict(zip(sizes, accumulate(sizes.values(), initial=0), strict=False)))
 
     def numbers(self, block: Block) -> NDArray[np.int64]:

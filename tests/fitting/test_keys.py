@@ -1,0 +1,226 @@
+"""A labeling sheet beside the whole table equals the fit with its rows taken out by hand."""
+
+import pickle
+import uuid
+
+import numpy as np
+import pandas as pd
+import pytest
+from samples import SOURCES, as_kind, same
+
+from ssinference import (
+    SSATE,
+    SSGLM,
+    SSOLS,
+    DataError,
+    DataWarning,
+    SSMean,
+    SSQuantile,
+    choose_labels,
+    load,
+)
+
+CHOSEN = np.random.default_rng(1).permutation(600)[:120]
+NUMBERS = np.arange(600)
+MODELS = {
+    "mean": lambda *t, **o: SSMean.from_formula("y ~ x + g", *t, **o).fit(),
+    "plain": lambda *t, **o: SSMean.from_formula("y ~ 1", *t, **o).fit(),
+    "by": lambda *t, **o: SSMean.from_formula("y ~ x", *t, by="g", weights="w", **o).fit(),
+    "error": lambda *t, **o: SSMean.from_formula("I(y - pred) ~ 1", *t, offset="x", **o).fit(),
+    "clusters": lambda *t, **o: SSMean.from_formula("y ~ x", *t, **o).fit(
+        "CR3", {"groups": "site"}
+    ),
+    "ate": lambda *t, **o: SSATE.from_formula("y ~ x", *t, treatment="t", **o).fit(),
+    "ols": lambda *t, **o: SSOLS.from_formula("y ~ x + g", *t, auxiliary="pred", **o).fit(),
+    "glm": lambda *t, **o: SSGLM.from_formula(
+        "I(y > 3) ~ z", *t, auxiliary="pred", family="binomial", **o
+    ).fit(),
+    "quantile": lambda *t, **o: SSQuantile.from_formula("y ~ pred", *t, **o).fit(),
+}
+mean = MODELS["mean"]
+
+
+@pytest.fixture
+def big(rows):
+    return rows.drop(columns=["y", "y2"]).assign(id=NUMBERS + 1000)
+
+
+@pytest.fixture
+def sheet(rows, big):
+    return big.assign(y=rows.y).iloc[CHOSEN]
+
+
+def by_hand(sheet, big, model=mean, **options):
+    return model(sheet, big.drop(sheet.index), **options)
+
+
+@pytest.mark.parametrize("kind", ["frame", "iterator", "folder"])
+@pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
+def test_every_model_counts_the_chosen_rows_once(sheet, big, model, kind, tmp_path):
+    expected, numbered = by_hand(sheet, big, model), sheet.rename_axis("row_number")
+    for labeled, key in (sheet, "id"), (sheet[["id", "y"]], "id"), (numbered, "row_number"):
+        found = model(labeled, as_kind(big, kind, tmp_path), key=key)
+        same(found, expected)
+        assert (found.nobs, found.nobs_unlabeled) == (expected.nobs, expected.nobs_unlabeled)
+
+
+@pytest.mark.parametrize("key", ["id", "name", "row_number"])
+@pytest.mark.parametrize("kind", SOURCES)
+def test_every_source(rows, big, kind, key, tmp_path):
+    big["name"] = [f"item {number}" for number in NUMBERS]
+    chosen = choose_labels(as_kind(big, kind, tmp_path), 120, score="z").assign(y=rows.y)
+    chosen.to_csv(tmp_path / "sheet.csv")
+    model = MODELS["clusters"]
+    found = model(tmp_path / "sheet.csv", as_kind(big, kind, tmp_path), key=key, chunk_size=200)
+    same(found, by_hand(chosen, big, model, label_prob="label_prob"))
+
+
+RESAVED = {
+    "floats": (NUMBERS, float),
+    "floats as text": (NUMBERS, lambda key: f"{key}.0"),
+    "decimal commas": (NUMBERS, lambda key: f"{key},00"),
+    "thousands": (NUMBERS * 4001, lambda key: f"{key:,}"),
+    "exponents": (NUMBERS * 1000, lambda key: f"{key:.2E}"),
+    "lost zeros": ([f"{n:05}" for n in NUMBERS], int),
+    "lost zeros among words": (
+        [f"{n:05}" if n % 3 else f"A{n}" for n in NUMBERS],
+        lambda key: key.lstrip("0"),
+    ),
+    "spaces": ([f"a{n} " for n in NUMBERS], lambda key: f" {key.strip()}"),
+    "guarded": ([f"=é{n}" for n in NUMBERS], lambda key: f"'{key}"),
+    "long": (NUMBERS + 2**62, lambda key: f"'{key}"),
+    "unsigned": (NUMBERS.astype("uint64") + np.uint64(2**63), str),
+    "fractions": (NUMBERS / 7, repr),
+    "dates": (pd.date_range("2020-01-01", periods=600), lambda key: str(key.date())),
+    "uuids": ([uuid.UUID(int=int(n) * 7**40) for n in NUMBERS], str),
+    "categories": (pd.Categorical([f"{n:04}" for n in NUMBERS]), int),
+    "nullable": (pd.array(NUMBERS, dtype="Int16"), float),
+    "to the letter": ([f"{n // 2:0{4 + n % 2}}" for n in NUMBERS], str),
+}
+
+
+@pytest.mark.parametrize("files", [False, True])
+@pytest.mark.parametrize(("keys", "resave"), RESAVED.values(), ids=RESAVED)
+def test_keys_as_a_spreadsheet_saves_them(sheet, big, keys, resave, files, tmp_path):
+    big["id"] = keys
+    sheet["id"] = [resave(key) for key in big.id.iloc[CHOSEN].tolist()]
+    tables = [sheet, big]
+    if files:
+        tables = [tmp_path / "sheet.csv", as_kind(big, "csv", tmp_path)]
+        sheet.to_csv(tables[0], index=False)
+    same(mean(*tables, key="id"), by_hand(sheet, big))
+
+
+def test_covariates_come_from_the_table_whatever_a_spreadsheet_did_to_them(sheet, big, tmp_path):
+    for table in sheet, big:
+        table["g"] = table.g.map({"a": "007", "b": "+", "c": "1-2"})
+    resaved = sheet.assign(x=sheet.x.round(1), g=sheet.g.map({"007": 7, "+": "'+", "1-2": "2-Jan"}))
+    resaved.to_csv(tmp_path / "sheet.csv", index_label="row_number")
+    for key in "id", "row_number":
+        same(mean(tmp_path / "sheet.csv", big, key=key), by_hand(sheet, big))
+
+
+def test_a_corrected_covariate_is_reported(sheet, big):
+    corrected = sheet.assign(x=sheet.x.mask(sheet.id == 1000 + CHOSEN[5], 99))
+    with pytest.warns(DataWarning, match=f"'x' differs in 1 of its rows .*key {1000 + CHOSEN[5]}"):
+        same(mean(corrected, big, key="id"), by_hand(sheet, big))
+
+
+@pytest.mark.parametrize("shown", [["x", "g"], ["id"], ["z"]])
+def test_row_numbers_of_a_table_in_another_order_are_refused(sheet, big, shown):
+    numbered = sheet[["y", *shown]].rename_axis("row_number")
+    same(mean(numbered, big, key="row_number"), by_hand(sheet, big))
+    with pytest.raises(DataError, match="lead to other rows"):
+        mean(numbered, big.sort_values("w"), key="row_number")
+
+
+def test_the_key_may_be_the_index_or_the_clusters(sheet, big):
+    same(mean(sheet.set_index("id"), big.set_index("id"), key="id"), by_hand(sheet, big))
+    found = SSMean.from_formula("y ~ x", sheet, big, key="id").fit("cluster", {"groups": "id"})
+    apart = SSMean.from_formula("y ~ x", sheet, big.drop(sheet.index))
+    same(found, apart.fit("cluster", {"groups": "id"}))
+
+
+def test_a_dot_passes_over_the_columns_of_the_sheet(rows, big):
+    table = big[["x", "z", "id"]]
+    chosen = choose_labels([table], 120).assign(y=rows.y).reset_index()
+    dotted, named = (
+        SSMean.from_formula(f, chosen, table, key="id") for f in ("y ~ .", "y ~ x + z")
+    )
+    same(dotted.fit(), named.fit())
+
+
+def test_labels_never_come_from_the_table(rows, sheet, big):
+    same(mean(sheet, big.assign(y=-rows.y), key="id"), by_hand(sheet, big))
+    with pytest.raises(DataError, match="'y' is absent from the labeled table"):
+        mean(sheet.drop(columns="y"), big.assign(y=rows.y), key="id")
+
+
+def test_blank_rows_are_named_and_count_once(sheet, big):
+    blank = sheet.assign(y=sheet.y[2:])
+    named = f"2 rows chosen and left blank.*{1000 + CHOSEN[0]}, {1000 + CHOSEN[1]}"
+    with pytest.warns(DataWarning, match=named):
+        found = mean(blank, big, key="id")
+    same(found, by_hand(sheet[2:], big))
+    assert found.nobs_unlabeled == 482
+
+
+def test_chances_that_go_unused_are_reported(rows, big):
+    chosen = choose_labels(big, 120, score="z").assign(y=rows.y)
+    with pytest.warns(DataWarning, match="unequal chances .* not used"):
+        by_hand(chosen, big)
+
+
+@pytest.mark.parametrize(
+    ("first", "message"),
+    [
+        (1000 + CHOSEN[1], f"repeats {1000 + CHOSEN[1]} in the labeled"),
+        (f"0{1000 + CHOSEN[1]}", f"repeats {1000 + CHOSEN[1]} in the labeled"),
+        (77, "matches no row .* 1 row of the labeled table: 77"),
+        ("seven", "matches no row .*: 'seven'"),
+        (None, "missing in row 1"),
+        (" ", "missing in row 1"),
+        ([1], "nested"),
+    ],
+)
+def test_bad_keys_are_named(sheet, big, first, message):
+    with pytest.raises(DataError, match=message):
+        mean(sheet.assign(id=[first, *sheet.id[1:]]), big, key="id")
+
+
+def test_keys_that_do_not_tell_rows_apart_are_named(sheet, big):
+    with pytest.raises(DataError, match=f"matches several rows .*: {1000 + CHOSEN[0]}\\."):
+        mean(sheet, pd.concat([big, *[big.iloc[CHOSEN[:1]]] * 200]), key="id")
+    padded = big.assign(id=[f"{n % 300:0{4 + n // 300}}" for n in NUMBERS])
+    with pytest.raises(DataError, match="matches several rows"):
+        mean(sheet[sheet.id < 1300].assign(id=sheet.id - 1000), padded, key="id")
+
+
+@pytest.mark.parametrize("resave", [float, lambda key: f"{key:.5E}"])
+def test_long_keys_that_lost_digits_are_never_matched(sheet, big, resave):
+    big["id"] = 10**18 + NUMBERS * 10**15
+    sheet["id"] = [resave(key + 1) for key in big.id.iloc[CHOSEN].tolist()]
+    with pytest.raises(DataError, match="matches no row.*rounds long numbers"):
+        mean(sheet, big, key="id")
+
+
+def test_a_key_needs_both_tables_and_its_column(sheet, big):
+    for tables, key, message in [
+        ((sheet,), "id", "none is given"),
+        ((sheet, big.drop(columns="id")), "id", "'id' is absent from the unlabeled"),
+        ((sheet, big), "ID", "'ID' is absent from the labeled"),
+        ((sheet, big), "row_number", "keep its index"),
+    ]:
+        with pytest.raises(DataError, match=message):
+            mean(*tables, key=key)
+
+
+def test_tables_are_not_changed_and_results_keep(sheet, big, tmp_path):
+    tables = sheet.set_index("id"), big.set_index("id")
+    before = [table.copy() for table in tables]
+    found = mean(*tables, key="id")
+    for table, copy in zip(tables, before, strict=True):
+        pd.testing.assert_frame_equal(table, copy)
+    found.save(tmp_path / "fit.json")
+    same(load(tmp_path / "fit.json"), found)
+    same(pickle.loads(pickle.dumps(found)), found)
