@@ -7,7 +7,7 @@ from typing import Any
 
 from ssinference.errors import DataError, counted, listing
 from ssinference.fitting.numbering import ROW_NUMBER
-from ssinference.fitting.twins import LABEL_PROB
+from ssinference.fitting.twins import LABEL_PROB, verbatim
 from ssinference.sampling.choose import Choice, column_names
 from ssinference.sampling.sheets import blank_sheet, sheet_writer, with_earlier_labels
 from ssinference.tables.columns import has_value
@@ -32,7 +32,7 @@ def choose(flags: dict[str, Any], reading: dict[str, Any]) -> str:
     chosen = choice.draw(
         table,
         shown,
-        text=[name for name in shown if name not in choice.columns],  # copied as they are spelled
+        text=verbatim(name for name in shown if name not in choice.columns),
         chunk_size=flags.get("chunk_size"),
         progress=flags.get("progress"),
     )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from decimal import Decimal
@@ -10,10 +11,13 @@ from typing import Any
 
 import pandas as pd
 
+from ssinference.files.cells.missing import MISSING
 from ssinference.fitting.keys import canonical
 
 _RELATIVE_ERROR = 0.005  # of a number shown as 1.23E-05
 _OFTEN = 0.1
+_FOREIGN = re.compile(r"[^\x00-\x7f]|\?")
+_GAPS = {word.casefold() for word in MISSING}
 
 
 @dataclass(frozen=True)
@@ -80,6 +84,8 @@ def _folded(value: Any) -> Any:
     if not isinstance(form, str):
         return form
     text = " ".join(form.casefold().split())
+    if text in _GAPS:
+        return None
     return {"true": 1, "false": 0}.get(text, text)
 
 
@@ -91,6 +97,9 @@ def _agree(copy: Any, original: Any, rounding: float) -> bool:
     if not isinstance(copy, str) and not isinstance(original, str):
         slack = rounding if isinstance(original, int) else _RELATIVE_ERROR * abs(original)
         return bool(abs(copy - original) <= max(rounding, slack))
+    # A code page puts a question mark for each character that it lacks.
+    if "?" in str(copy) and _FOREIGN.sub("", str(copy)) == _FOREIGN.sub("", str(original)):
+        return True
     # Dates, and numbers with marks or units, are spelled anew by a spreadsheet.
     return all(map(_is_figure, (copy, original)))
 

@@ -174,7 +174,7 @@ class Tables:
         `text` names further columns to read as text.
         """
         options, found = self.options, PassSums()
-        text = [*text, *(self.twins.text if self.twins else ())]
+        as_text = dict.fromkeys(text, ()) | (self.twins.text if self.twins else {})
 
         def add(source: Source, **settings: Any) -> PassSums:
             schema = self._schema(labeled, source, clusters)
@@ -188,7 +188,7 @@ class Tables:
                 summer.columns,
                 summer,
                 PassSums.merge,
-                text=dict.fromkeys(text, ()) | schema.text,
+                text=as_text | schema.text,
                 chunk_size=options.chunk_size,
                 threads=labeled.specification.thread_safe,
                 progress=options.progress,

@@ -7,8 +7,7 @@ numbers and rewrites text, and a covariate must mean the same on labeled and unl
 from __future__ import annotations
 
 import operator
-from collections.abc import Collection, Sequence
-from contextlib import suppress
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -19,6 +18,7 @@ import pandas as pd
 from ssinference.design.formula import columns_of
 from ssinference.errors import DataError
 from ssinference.estimation import Array
+from ssinference.files.cells.missing import MISSING
 from ssinference.fitting.copies import Difference, are_other_rows, differences
 from ssinference.fitting.keys import Keys
 from ssinference.fitting.numbering import ROW_NUMBER, Numbering, part_sizes
@@ -68,9 +68,14 @@ def few_rows(frame: pd.DataFrame, rows: Array) -> pd.DataFrame:
     return frame
 
 
+def verbatim(columns: Iterable[str]) -> dict[str, Collection[str]]:
+    """Return the `text` of a pass that keeps these columns as they are spelled, even NA."""
+    return dict.fromkeys(columns, MISSING)
+
+
 def read_as_text(source: Source, columns: Sequence[str]) -> pd.DataFrame:
     """Read a small table's columns, as text if its file has no types."""
-    frames = source.reduce(columns, _frame_of, operator.iadd, text=columns)
+    frames = source.reduce(columns, _frame_of, operator.iadd, text=verbatim(columns))
     return stacked(frames or [], list(columns))
 
 
@@ -142,7 +147,7 @@ class Twins:
             shared = (column for column in other.columns if column in sheet.columns)
             witnesses = [column for column in shared if column not in own][:_WITNESSES]
 
-        key, text = KeyColumn(name), [*witnesses, *[name] * (name not in borrowed)]
+        key, text = KeyColumn(name), verbatim([*witnesses, *[name] * (name not in borrowed)])
         columns = [*borrowed, *witnesses]
         if (kept := spooled(other)) is not other:  # `fit` may yet name any column as the clusters
             columns, other = other.columns, kept
@@ -153,7 +158,7 @@ class Twins:
         found, spelled = _twin_rows(other, key, keys, columns, text, options)
 
         originals = found[[*compared, *witnesses]]
-        changed = differences(_readable(sheet, list(originals.columns)), originals, keys.values)
+        changed = differences(_copies(sheet, originals), originals, keys.values)
         if numbered and are_other_rows(changed, originals):
             raise DataError(
                 f"The row numbers in {sheet.name} lead to other rows of {other.name}: "
@@ -168,9 +173,9 @@ class Twins:
         return cls(sheet, other, options, keys, frame, Skip(key, spelled), changed)
 
     @property
-    def text(self) -> list[str]:
+    def text(self) -> dict[str, Collection[str]]:
         """The key column, if it was read as text."""
-        return self.skip.key.columns * (self.skip.values.dtype.kind == "O")
+        return verbatim(self.skip.key.columns * (self.skip.values.dtype.kind == "O"))
 
     @property
     def labeled(self) -> Source:
@@ -216,7 +221,12 @@ def _reading(options: Options) -> dict[str, Any]:
 
 
 def _twin_rows(
-    other: Source, key: KeyColumn, keys: Keys, columns: list[str], text: list[str], options: Options
+    other: Source,
+    key: KeyColumn,
+    keys: Keys,
+    columns: list[str],
+    text: Collection[str],
+    options: Options,
 ) -> tuple[pd.DataFrame, pd.Series]:
     """Return the twins' columns, and their keys, in the order of the sheet."""
     names = list(dict.fromkeys([*columns, *key.columns])) or other.columns[:1]
@@ -241,13 +251,16 @@ def _candidates(
     return [(cells, few_rows(theirs.to_frame(), rows).iloc[:, 0])]
 
 
-def _readable(sheet: Source, columns: list[str]) -> pd.DataFrame:
-    """Read those of a sheet's columns that can be read; the fit needs none of them."""
-    with suppress(DataError):
-        return sheet.collect(columns) if columns else pd.DataFrame()
-    if len(columns) == 1:
-        return pd.DataFrame()
-    return pd.concat([_readable(sheet, [name]) for name in columns], axis=1)
+def _copies(sheet: Source, originals: pd.DataFrame) -> pd.DataFrame:
+    """Read a sheet's copies of some columns: as numbers where it can, or else as text."""
+    text = [name for name, dtype in originals.dtypes.items() if dtype.kind not in "fiu"]
+    numbers = [name for name in originals.columns if name not in text]
+    parts = [pd.DataFrame()]
+    try:
+        parts += [sheet.collect(numbers).reset_index(drop=True)] if numbers else []
+    except DataError:
+        text += numbers
+    return pd.concat([*parts, read_as_text(sheet, text)] if text else parts, axis=1)
 
 
 def _unguarded(frame: pd.DataFrame) -> pd.DataFrame:

@@ -127,10 +127,10 @@ def test_a_workbook_holds_no_formula_and_goes_round(run, population):
 
 
 def test_cells_of_a_text_file_are_copied_as_they_are_spelled(run):
-    Path("answers.csv").write_text("zip,answer\n" + "00501,1.50\n" * 40 + "00544,unsure\n")
-    run("choose answers.csv --n 41 --out sheet.csv")
+    Path("answers.csv").write_text("zip,answer\n" + "00501,1.50\n" * 40 + "00544,unsure\nNA,null\n")
+    run("choose answers.csv --n 42 --out sheet.csv")
     found = {(row["zip"], row["answer"]) for row in cells("sheet.csv")}
-    assert found == {("00501", "1.50"), ("00544", "unsure")}
+    assert found == {("00501", "1.50"), ("00544", "unsure"), ("NA", "null")}
 
 
 def test_the_sheet_is_read_with_the_options_of_its_table(run, population):

@@ -88,6 +88,7 @@ RESAVED = {
     ),
     "spaces": ([f"a{n} " for n in NUMBERS], lambda key: f" {key.strip()}"),
     "guarded": ([f"=é{n}" for n in NUMBERS], lambda key: f"'{key}"),
+    "words for a gap": (["NA" if n == CHOSEN[0] else f"a{n}" for n in NUMBERS], str),
     "long": (NUMBERS + 2**62, lambda key: f"'{key}"),
     "unsigned": (NUMBERS.astype("uint64") + np.uint64(2**63), str),
     "fractions": (NUMBERS / 7, repr),

@@ -83,7 +83,8 @@ def test_simulated_studies_have_the_planned_error_and_power(guesses, effect, arm
     control = simulated_arm(rng, guesses, 0, *sizes) if arms == 2 else None
     null, more = control or (guesses.get("proportion", 0), 0)
     assert (estimate - null).std() == pytest.approx(plan.std_err, rel=0.04)
-    detected = np.abs(estimate - null) > 1.96 * np.sqrt(variance + more)
+    quantile = 1.96 if guesses is JUDGE else stats.t.isf(0.025, plan.nobs - 2 * arms)
+    detected = np.abs(estimate - null) > quantile * np.sqrt(variance + more)
     assert detected.mean() == pytest.approx(plan.power, abs=0.03)
 
 
