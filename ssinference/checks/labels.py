@@ -82,7 +82,7 @@ def exact_fit(fit: Fit) -> Iterator[str]:
     """Report labels that the covariates give exactly, unless they are covariates themselves."""
     for group, regression, place in () if fit.labels_only else fit.regressions():
         names, exact = group.labeled.response_names, regression.rsquared > EXACT_FIT
-        for index in np.flatnonzero(exact & ~np.array(fit.labeled.observed)):
+        for index in np.flatnonzero(exact & ~fit.labeled.observed):
             advice = "Check that no covariate is made from the response"
             if np.isin(regression.responses[:, index], (0, 1)).all():
                 advice = 'Use conf_int(method="guarded")'

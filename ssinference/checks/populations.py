@@ -62,7 +62,7 @@ def _faults(group: GroupFit) -> Iterator[str]:
     sample, features = group.sample, group.estimand.features.map
     values, means = sample.features + sample.shift, sample.mean + sample.shift
     given, size = dict(zip(features.names, means, strict=True)), len(values)
-    indicators = defaultdict(dict[str, int])
+    indicators: dict[str, dict[str, int]] = defaultdict(dict)
     for index, (name, term) in enumerate(zip(features.names, features.terms, strict=True)):
         column, mean = values[:, index], means[index]
         low, high, square = column.min(), column.max(), re.fullmatch(r"I\((.*) \*\* 2\)", name)

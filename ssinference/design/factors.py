@@ -145,9 +145,11 @@ def learn_number(
     held = np.asarray(values)
     if expression.categorical or not (_is_numeric(held) or _is_boolean(held)):
         level, subject = listing(held.flat[:1]), expression.column or expression.code
+        shares = f" For a share of each class, write C({expression.code})." * (role == "response")
         raise DataError(
             f"The {role} {expression.code!r} holds text or categories, such as {level}, and must "
-            f"be numeric or boolean. For the share of one level, write I({subject} == {level})."
+            f"be numeric or boolean.{shares} For the share of one level, write "
+            f"I({subject} == {level})."
         )
     if held.size != rows.size:
         raise DataError(f"The {role} {expression.code!r} must be one column.")

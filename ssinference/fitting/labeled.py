@@ -12,14 +12,13 @@ import numpy as np
 import pandas as pd
 
 from ssinference.design.covariates import WorkingModel
-from ssinference.design.factors import learn_number
 from ssinference.design.formula import Expression, columns_of
-from ssinference.design.matrix import require_finite
 from ssinference.errors import DataError, listing
 from ssinference.estimation import Array
 from ssinference.fitting.arms import find_control, read_arms
 from ssinference.fitting.estimand import LabeledGroup
 from ssinference.fitting.options import Key
+from ssinference.fitting.responses import read_response
 from ssinference.fitting.specification import Specification
 from ssinference.tables.base import stacked
 from ssinference.tables.checks import folded
@@ -128,7 +127,6 @@ class LabeledRows:
         covariates = [*specification.regressors, *specification.adjusting]
         names = [name for name in columns_of(covariates) if name not in costly]
         own = _label_columns(specification, names)
-        self.observed = [not columns for columns in own]  # responses that every row has
         self.labels = LabelColumns((*filter(None, own), *((name,) for name in costly)))
         if not self.labels.responses:
             raise DataError(
@@ -178,7 +176,11 @@ class LabeledRows:
             types={name: self.types[name] for name in names},
             keys={name: key_types[name] for name in options.by},
         )
-        self.responses = self._evaluate(responses)
+        read = [read_response(response, self.types, self.rows) for response in responses]
+        self.response_names = [name for names, _ in read for name in names]
+        self.responses = np.vstack([values for _, values in read]).T
+        # The responses that every row has, as they are covariates too.
+        self.observed = np.repeat([not columns for columns in own], [len(n) for n, _ in read])
         self.weights = np.ones(self.rows.size) if self.rows.weights is None else self.rows.weights
         self.fit_weights = self.weights
         if options.label_prob is not None:
@@ -218,7 +220,7 @@ class LabeledRows:
                 members,
                 self.rows.take(members) if options.by else self.rows,
                 self.responses[members],
-                self.specification.response_names,
+                self.response_names,
                 self.fit_weights[members],
                 None if clusters is None else clusters.codes[members],
                 model,
@@ -251,12 +253,6 @@ class LabeledRows:
             sum(part.partial for part in parts),
             stacked([part.others for part in parts], keys) if keys else _NO_ROWS,
         )
-
-    def _evaluate(self, responses: Sequence[Expression]) -> Array:
-        factors = [learn_number(r, self.types, self.rows, "response") for r in responses]
-        values = np.vstack([factor.evaluate(self.rows) for factor in factors])
-        require_finite(values, [response.code for response in responses], self.rows)
-        return values.T
 
     def clusters(self, source: Source, column: str) -> Coded:
         """Read each row's cluster, which is asked for only when fitting."""

@@ -49,12 +49,19 @@ class Specification:
         offset = None if options.offset is None else parser.column_or_expression(options.offset)
         taken = [*options.columns, *reserved, *(offset.columns if offset else ())]
         parsed = parser.formula(formula, taken)
+        if offset is not None and any(response.categorical for response in parsed.responses):
+            raise DataError("offset= cannot be used with classes, whose shares must sum to 1.")
         return cls(parsed.text, parsed.responses, parsed.rhs, options, offset)
 
     def require_one_response(self, model: str) -> None:
         """Refuse several responses."""
         if len(self.responses) > 1:
             raise DataError(f"{model} takes one response. Fit a model for each.")
+        if self.responses[0].categorical:
+            raise DataError(
+                f"{model} takes a numeric response, and {self.responses[0].code!r} is a set of "
+                "classes. Use SSMean for their shares, or I(column == value) for one class."
+            )
 
     @property
     def response_names(self) -> list[str]:

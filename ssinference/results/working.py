@@ -89,7 +89,7 @@ def predict(fit: Fit, data: Any) -> pd.Series | pd.DataFrame:
     names = [
         name if regression.arm is None else f"{name}[{regression.arm}]"
         for regression in fit.groups[0].estimand.regressions
-        for name in fit.specification.response_names
+        for name in fit.labeled.response_names
     ]
     out = np.full((len(frame), len(names)), np.nan)
     for key, members in rows.grouped(list(schema.keys)):
