@@ -13,7 +13,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ssinference.design import integers
-from ssinference.design.formula import Expression, name_of
+from ssinference.design.formula import Expression, name_of, python_name
 from ssinference.design.patsy_adapter import as_categorical, transform_class
 from ssinference.design.pitfalls import refuse_misread_operators
 from ssinference.design.portable import Portable
@@ -78,10 +78,11 @@ class Evaluator:
         return eval(_compiled(code, self.exact), {**names, **data, integers.MODULE: integers})
 
     def _data(self, rows: Rows) -> dict[str, Any]:
-        return {
+        data = {
             name: _as_argument(self._column(name, rows), type_, self.expression)
             for name, type_ in self.types.items()
         }
+        return {python_name(name): data[name] for name in data if not name.isascii()} | data
 
     def _rounded(self, name: str, rows: Rows) -> Any:
         """Return a column in which the mean that fills its gaps is a whole number."""
@@ -102,8 +103,9 @@ class Evaluator:
         if self.needs_digits and np.abs(column).max(initial=0) > EXACT_FLOATS:
             raise DataError(
                 f"The term {self.expression.code!r} needs every digit of {name!r}, but "
-                f"{rows.place(int(np.abs(column).argmax()))} has it as a float past 2**53, which "
-                'has lost the last ones. Read the column as integers ("Int64" allows gaps).'
+                f"{rows.place(int(np.abs(column).argmax()))} is past 2**53, where floats lose "
+                'the last ones. Read the column as integers ("Int64" allows gaps), and label '
+                "some rows with values that large."
             )
         return np.asarray(integers.as_integers(column))
 

@@ -140,6 +140,11 @@ def learn_number(
             f"The response {expression.code!r} would be centred or scaled by the labeled rows, and "
             "the interval would ignore their error. Use fixed numbers, as in I((y - 50) / 10)."
         )
+    if role == "response" and expression.learns_knots:
+        raise DataError(
+            f"The response {expression.code!r} would take its knots or its scale from the labeled "
+            "rows, and the interval would ignore their error. Use fixed numbers, as in I(y**2)."
+        )
     evaluator = Evaluator(expression, types, rows)
     values = evaluator.values(rows)
     held = np.asarray(values)

@@ -6,6 +6,7 @@ import ast
 import builtins
 import numbers
 import re
+import unicodedata
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -119,6 +120,10 @@ class Parser:
     def __init__(self, columns: Sequence[str], table: str, scope: Mapping[str, Any]) -> None:
         self.columns, self.table, self.scope = columns, table, scope
         self._present = set(columns)
+        # Python reads the name dose_µg with a Greek letter in the place of the micro sign.
+        self._as_read = {
+            python_name(n): n for n in columns if isinstance(n, str) and not n.isascii()
+        }
         self._taken: set[str] = set()  # columns that a dot does not stand for
 
     def formula(self, text: str, reserved: Collection[str] = ()) -> Formula:
@@ -163,7 +168,7 @@ class Parser:
             yield
         except (patsy.PatsyError, SyntaxError, TokenError) as error:
             cause, hint = getattr(error, "message", error), self._quoting(text)
-            if "numbers besides" in str(cause) or "Unary minus" in str(cause):
+            if re.search("numbers besides|Unary minus|intercept term cannot", str(cause)):
                 hint = hint or " Arithmetic goes inside I(), as in I(x / 100)."
             raise DataError(
                 f"Cannot read {text!r}: {cause}.{hint or advice_on_syntax(text)}"
@@ -179,6 +184,8 @@ class Parser:
         left, written = tree.operands[0], text[: tree.start].strip()
         if written.count("(") > written.count(")"):  # the whole formula is in brackets
             written = written[1:].strip()
+        if left.symbol == "~":
+            raise DataError(f"The formula {text!r} has more than one ~. Write 'y ~ x + z'.")
         if not operators.lists_responses(left):
             raise DataError(
                 f"The formula {text!r} needs responses on its left, where + separates them and no "
@@ -202,7 +209,8 @@ class Parser:
         termlist = describe(tree).rhs_termlist
         terms = [term.factors for term in termlist if term.factors]
         codes = dict.fromkeys(factor.code for term in terms for factor in term)
-        parsed = {code: self.expression(code) for code in codes}
+        # patsy keeps the name Intercept for the constant.
+        parsed = {c: self.expression("Q('Intercept')" if c == "Intercept" else c) for c in codes}
         operators.warn_of_vanishing_terms(tree.operands[-1], left_out)
         for code, divisor in operators.quotients(tree.operands[-1]).items():
             if code in parsed and code != divisor:
@@ -278,6 +286,8 @@ class Parser:
         for name, is_called in wanted:
             if name in self._present and not is_called:
                 columns[name] = None
+            elif name in self._as_read and not is_called:
+                columns[self._as_read[name]] = None
             elif name in self.scope and not (is_called and _hides_ours(name, self.scope[name])):
                 scope[name] = bs if self.scope[name] is patsy.bs else self.scope[name]
             elif name in _DEFAULT_NAMES or hasattr(builtins, name):
@@ -309,6 +319,11 @@ class Parser:
 def _hides_ours(name: str, value: Any) -> bool:
     """Tell whether a caller's object only happens to be named like a function of formulas."""
     return name in PATSY_NAMES and (not callable(value) or value is np.poly)
+
+
+def python_name(column: str) -> str:
+    """Return a column's name as Python reads it in code."""
+    return unicodedata.normalize("NFKC", column)
 
 
 def name_of(node: ast.AST) -> str | None:

@@ -27,6 +27,7 @@ _OPERATORS = {
     **{"BitAnd": "and_", "BitOr": "or_", "BitXor": "xor", "Invert": "invert"},
 }
 _SEE_INTEGERS = ("astype", "map", "apply")  # methods to which 7 and 7.0 may differ
+_BY_DIGITS = ("mod", "fmod", "divmod", "remainder", "floor_divide", "floordiv", "isin", "eq", "ne")
 _INTEGER_UFUNCS = ("bitwise_", "invert", "left_shift", "right_shift", "gcd", "lcm")
 _FAILURES = (ArithmeticError, AttributeError, IndexError, TypeError, ValueError)
 _LIMIT = 2.0**63 * (1 - 1e-9)
@@ -45,7 +46,8 @@ def needs_every_digit(tree: ast.AST) -> bool:
     """Tell whether code has an operation whose result turns on an integer's last digit."""
     return is_bitwise(tree) or any(
         isinstance(node, ast.Mod | ast.FloorDiv | ast.Eq | ast.NotEq)
-        or getattr(node, "attr", "") in ("mod", "remainder", "floor_divide", "isin", *_SEE_INTEGERS)
+        or getattr(node, "attr", "") in (*_BY_DIGITS, *_SEE_INTEGERS)
+        or getattr(node, "id", "") == "divmod"
         for node in ast.walk(tree)
     )
 
@@ -109,6 +111,22 @@ def _cast(args: Any, dtype: type) -> list[Any]:
     return [arg.astype(dtype) if _kind(arg) == "i" else arg for arg in args]
 
 
+def _narrowed(values: Any) -> Any:
+    """Return Python's integers as numpy's if they fit, since few functions take the former."""
+    if _kind(values) == "i" and values.dtype.kind == "O" and len(values):
+        for dtype in (np.int64, np.uint64):
+            if np.iinfo(dtype).min <= values.min() and values.max() <= np.iinfo(dtype).max:
+                return values.astype(dtype)
+    return values
+
+
+def _is_large(values: Any) -> bool:
+    """Tell whether an array has numbers that floats may not tell from their neighbours."""
+    return bool(
+        _kind(values) in ("i", "f") and (np.abs(values.astype(float)) >= EXACT_FLOATS).any()
+    )
+
+
 def _on_integers(operation: Callable[..., Any], args: Any) -> Any:
     """Apply one operator to integers, and check it on floats for overflow and division by zero."""
     rough = operation(*_cast(args, float))
@@ -127,6 +145,7 @@ def _on_large_integers(function: Callable[..., Any], args: Any) -> Any:
     It is tried on the nearest numbers that both types hold. If the types disagree there, integers
     overflow within it.
     """
+    args = [_narrowed(arg) for arg in args]
     floats = _cast(args, float)
     try:
         rough = function(*floats)
@@ -136,10 +155,13 @@ def _on_large_integers(function: Callable[..., Any], args: Any) -> Any:
         return function(*args)
     with contextlib.suppress(*_FAILURES):
         nearest = [
-            f.astype(np.int64) if f is not a else a for f, a in zip(floats, args, strict=True)
+            f.astype(np.uint64 if a.dtype.kind == "u" else np.int64) if f is not a else a
+            for f, a in zip(floats, args, strict=True)
         ]
         if np.allclose(function(*nearest), rough, rtol=1e-9, atol=0):
-            return function(*args)
+            result = function(*args)
+            if _kind(result) == "i" or not _is_large(result):  # signed with unsigned gives floats
+                return result
     with contextlib.suppress(*_FAILURES):
         return function(*_cast(args, object))
     return rough
@@ -175,8 +197,12 @@ def call(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
     def applied(*values: Any) -> Any:
         return function(*values, **kwargs)
 
-    large = any(_kind(a) == "i" and (np.abs(a.astype(float)) >= EXACT_FLOATS).any() for a in args)
-    return (_on_large_integers if large else _on_floats)(applied, args)
+    integers = [arg for arg in args if _kind(arg) == "i"]
+    if not any(map(_is_large, integers)):
+        result = _on_floats(applied, args)
+        if not (integers and _is_large(result)):
+            return result
+    return _on_large_integers(applied, args)
 
 
 def call_method(owner: Any, name: str, /, *args: Any, **kwargs: Any) -> Any:

@@ -70,9 +70,12 @@ def warn_of_vanishing_terms(right: Node, left_out: Sequence[str]) -> None:
             removed = [term for term in second.terms() if term.name() not in left_out]
             if removed and not set(removed) & set(first.terms()):
                 code = _spelled(second) if second.is_factor else f"({_spelled(second)})"
+                advice = f"For a difference, write I({_last_term(first)} - {code})."
+                if code.startswith("C("):
+                    advice = "Spell it as it stands there; a dot gives plain names."
                 warn(
                     f"In a formula, - removes a term, and {code} is not among those before it, so "
-                    f"it plays no part. For a difference, write I({_last_term(first)} - {code})."
+                    f"it plays no part. {advice}"
                 )
         elif first.is_factor and first.symbol == second.symbol:
             code = first.symbol

@@ -38,6 +38,10 @@ _R_NAMES = {
     **{name: f"Write np.{name}." for name in ("where", "clip")},
 }
 _R_SYNTAX = {
+    r"[\u2010-\u2015\u2212\u00d7\u00f7\u02dc\u223c\u2018\u2019\u201c\u201d]": (
+        "Retype its dashes, quotation marks and other signs as plain - \" ' ~ * /."
+    ),
+    r"^\s*\.\s*$|\(\s*\.\s*[,)]": "A dot must be a term of its own, after the ~.",
     r"`": 'Write a name in backticks as Q("name").',
     r"%\s*in\s*%": "For %in%, write x.isin([1, 2]).",
     r"%\s*/\s*%": "For %/%, write I(x // 2).",

@@ -21,8 +21,12 @@ class Polynomial:
     b[k] p[k + 1] = (x - a[k]) p[k] - b[k - 1] p[k - 1], whose a and b the labeled rows give.
     """
 
-    def memorize_chunk(self, *columns: Any, degree: Any = None, raw: bool = False) -> None:
+    def memorize_chunk(
+        self, *columns: Any, degree: Any = None, raw: bool = False, **others: Any
+    ) -> None:
         """Learn from the labeled rows, which always come as one chunk."""
+        if others or not columns or not isinstance(raw, bool | int | np.bool_):
+            raise DataError("write it as poly(x, 2), poly(x, z, degree=2) or poly(x, 2, raw=True)")
         if degree is None and len(columns) > 1 and np.ndim(columns[-1]) == 0:
             columns, degree = columns[:-1], columns[-1]
         self.degree = whole_number("the degree", 1 if degree is None else degree, 1)

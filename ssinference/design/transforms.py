@@ -13,7 +13,7 @@ import patsy
 from ssinference.design.patsy_adapter import transform_class
 from ssinference.design.polynomials import poly
 from ssinference.design.splines import bs, numeric_column
-from ssinference.errors import listing, warn
+from ssinference.errors import DataError, listing, warn
 
 _SPLINES = (bs, patsy.cr, patsy.cc)
 _LEARNED = object()  # stands for an argument that is computed from the rows
@@ -73,6 +73,11 @@ def _without_outer_knots(spline: Any, args: Any, kwargs: Any, code: str) -> dict
     outer |= beyond(knots, x.max()) & (given["upper_bound"] is None)
     if not outer.any():
         return given
+    # A natural spline needs an inner knot, and steps with none are a constant.
+    if outer.all() and (spline is patsy.cr or given.get("degree") == 0):
+        raise DataError(
+            f"its labeled values run from {x.min():g} to {x.max():g}, and it needs a knot between"
+        )
     warn(
         f"The term {code!r} leaves out the knots at {listing(knots[outer].tolist())}, since its "
         f"labeled values run from {x.min():g} to {x.max():g} and cannot show a bend there. Drop "

@@ -114,6 +114,19 @@ def test_a_dot_in_use(rows):
         fit("y ~ .", rows[["y"]])
 
 
+@pytest.mark.parametrize("name", ["Intercept", "dose_\N{MICRO SIGN}g"])
+def test_names_that_patsy_or_python_would_change(rows, name):
+    table = rows[["y", "x", "z"]]
+    renamed = split(table.rename(columns={"x": name}))
+    same(fit(f"y ~ . + I({name} ** 2)", *renamed), fit("y ~ . + I(x ** 2)", *split(table)))
+
+
+@pytest.mark.parametrize("left", ["poly(y, 1)", "bs(y, df=1, degree=1)"])
+def test_a_response_on_a_learned_scale_is_refused(tables, left):
+    with pytest.raises(DataError, match="from the labeled rows"):
+        fit(f"{left} ~ x", *tables)
+
+
 def test_poly_is_orthonormal_on_the_labeled_rows_and_fixed_after(tables):
     labeled, unlabeled = tables
     q, r = np.linalg.qr(np.vander(labeled.z, 5, increasing=True))
@@ -189,6 +202,13 @@ def test_factors_with_one_labeled_level_are_listed(rows):
         ("I(~t)", "(t == 0)"),
         ("I(k ^ t)", "I(k ** t)"),
         ("x / 100", "I(x / 100)"),
+        ("1 / z", "inside I()"),
+        ("x \N{MINUS SIGN} z", "Retype"),
+        ("np.log(.)", "term of its own"),
+        ("x ~ z", "more than one ~"),
+        ("poly(x, deg=2)", "poly(x, 2)"),
+        ("cr(x, knots=[50])", "needs a knot between"),
+        ("bs(x, knots=[50], degree=0)", "needs a knot between"),
     ],
 )
 def test_habits_from_r_get_advice(tables, term, advice):
@@ -228,6 +248,11 @@ def counts():
         ("np.bitwise_xor(k, a)", "k ^ a"),
         ("np.mod(serial, 7)", "serial % 7"),
         ("np.square(serial)", "serial**2"),
+        ("I(np.power(size, 3) % 7)", "size**3 % 7"),
+        ("I(pow(size, 4) % 7)", "size**4 % 7"),
+        ("np.fmod(abs(serial), 7)", "serial % 7"),
+        ("np.fmod(3 * serial, 7)", "3 * serial % 7"),
+        ("I(np.maximum(3 * serial, k) % 7)", "3 * serial % 7"),
         ("np.log(serial)", "np.log(float(serial))"),
         ("np.reciprocal(k % 3 + 1)", "1 / (k % 3 + 1)"),
         ("LOOKUP[k]", "LOOKUP[k]"),
