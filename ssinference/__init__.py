@@ -14,9 +14,11 @@ from ssinference.errors import DataError, DataWarning
 if TYPE_CHECKING:
     from ssinference import datasets, risk
     from ssinference.models.ate import SSATE
+    from ssinference.models.glm import SSGLM
+    from ssinference.models.iv import SSIV
     from ssinference.models.mean import SSMean
+    from ssinference.models.ols import SSOLS
     from ssinference.models.quantile import SSQuantile
-    from ssinference.models.regression import SSGLM, SSOLS
     from ssinference.results.results import SSResults, load
     from ssinference.results.side_by_side import summary_col
     from ssinference.sampling.choose import choose_labels
@@ -26,6 +28,7 @@ __version__ = "0.1.0"
 __all__ = [
     "SSATE",
     "SSGLM",
+    "SSIV",
     "SSOLS",
     "DataError",
     "DataWarning",
@@ -44,9 +47,10 @@ __all__ = [
 # Imported on first use, so that `ssinference --help` does not wait for pandas and statsmodels.
 _HOMES = {
     "SSATE": "models.ate",
-    "SSGLM": "models.regression",
+    "SSGLM": "models.glm",
+    "SSIV": "models.iv",
     "SSMean": "models.mean",
-    "SSOLS": "models.regression",
+    "SSOLS": "models.ols",
     "SSQuantile": "models.quantile",
     "SSResults": "results.results",
     "choose_labels": "sampling.choose",

@@ -37,6 +37,7 @@ class Model:
     _title: ClassVar[str]
     _baseline: ClassVar[str] = "labels only"  # what the summary calls the labels-only estimator
     _default_cov_type: ClassVar[str] = "HC3"
+    _default_groups: str | None = None  # the clusters, where the model itself implies them
     # Arguments of `fit` that have no valid method on this model, each with the reason.
     _refused: ClassVar[Mapping[str, str]] = {"truncate": "as it bounds a mean"}
 
@@ -129,7 +130,8 @@ class Model:
         ----------
         cov_type : {"nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "CR3"}, optional
             The default is "nonrobust", the paper's, for `SSMean` and `SSATE` without weights,
-            label probabilities or a learner, and "HC3" otherwise.
+            label probabilities or a learner, "cluster" on the first factor of `absorb`, and "HC3"
+            otherwise.
         cov_kwds : dict, optional
             ``{"groups": column}`` for "cluster" and "CR3". With tables in memory, an array will
             do (the labeled table's rows, then the unlabeled table's), or a Series with their index.
@@ -153,6 +155,9 @@ class Model:
         if cov_type is None:
             plain = not options.weighted and options.learner is None
             cov_type = self._default_cov_type if plain else "HC3"
+            cov_type = cov_type if self._default_groups is None else "cluster"
+        if str(cov_type).lower() in ("cluster", "cr3") and self._default_groups and not cov_kwds:
+            cov_kwds = {"groups": self._default_groups}
         arguments = FitOptions.read(cov_type, cov_kwds, use_t, truncate, population_size)
         given = {"truncate": truncate or None, "population_size": population_size}
         for argument, reason in self._refused.items():

@@ -33,7 +33,7 @@ Check = Callable[[Fit], Iterator[str]]
 
 ESTIMAND_REFUSALS = (labels.require_constant, labels.require_residuals, labels.require_clusters)
 ARGUMENT_REFUSALS = (designs.require_robust_errors,)
-FIT_REFUSALS = (designs.require_room_in_population,)
+FIT_REFUSALS = (designs.require_room_in_population, *coefficients.REFUSALS)
 WARNINGS: tuple[Check, ...] = (
     rows.dropped_rows,
     rows.unmatched_gaps,

@@ -26,6 +26,7 @@ def dropped_rows(fit: Fit) -> Iterator[str]:
         columns = [event[1] for event in labeled + others if event[0] == "gaps"]
         # Filling a column that defines the estimand would change what is estimated.
         fixed = {*schema.keys, *columns_of(fit.specification.regressors)}
+        fixed |= set(fit.specification.everywhere)
         fillable = schema.missing == "drop" and set(columns) <= set(schema.types) - fixed
         yield (
             f"Dropped {among('incomplete')} with gaps in {listing(columns)}, so the estimate is "

@@ -17,6 +17,7 @@ _AS_FLAGS = (
     (r'conf_int\(method="(\w+)"\)|\bmethod="(\w+)"', r"--interval \1\2"),
     (r'fit\(cov_type="(\w+)"\)|\bcov_type="(\w+)"', r"--cov-type \1\2"),
     (r'cov_kwds=\{"groups": [\w.]+\}', "--groups COLUMN"),
+    (r'predicted=\{"([^"]*)": "([^"]*)"\}', r"--predicted \1=\2"),
     (r"\bdayfirst=True", "--dayfirst"),
     (r"\bdayfirst=False", "--no-dayfirst"),
     (r"\b(text|na_values)=\[([^\]]*)\]", r"\1=\2"),
@@ -25,6 +26,7 @@ _OPTION = re.compile(
     r"(?<![\w(\[/'])(missing|series|offset|learner|folds|seed|reps|weights|label_prob|by|control|"
     r"thin_groups|key|planned|score|columns|half_width|effect|power|nobs|std_dev|proportion|"
     r"r_squared|sensitivity|specificity|arms|alpha|alternative|"
+    r"predicted|absorb|exposure|family|"
     r"auxiliary|population|population_means|population_size|truncate|sep|decimal|thousands|"
     r"encoding|header|sheet|na_values|text)=( ?)"
 )

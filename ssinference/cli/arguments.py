@@ -10,8 +10,9 @@ from ssinference import __version__
 _EXAMPLES = {
     "mean": '"y ~ x1 + bs(x2, 4)" labeled.csv unlabeled.parquet',
     "ate": '"y ~ age + educ" trial.csv --treatment t --cov-type HC3',
-    "ols": '"y ~ x1 + C(g)" labeled.csv unlabeled.csv --auxiliary pred',
+    "ols": '"y ~ x + C(g)" labeled.csv unlabeled.csv --predicted x=x_llm',
     "glm": '"y ~ x1" labeled.csv unlabeled.csv --auxiliary pred --family binomial',
+    "iv": '"y ~ w + [d ~ z]" panel.csv --predicted y=y_llm --absorb firm',
     "quantile": '"y ~ pred" labeled.csv unlabeled.csv --q 0.25,0.5 --format json',
     "plan": "--half-width 0.03 --proportion 0.3 --sensitivity 0.9 --specificity 0.85",
     "choose": 'big.parquet --n 200 --score "np.sqrt(p * (1 - p))" --out to_label.csv',
@@ -21,6 +22,7 @@ _PURPOSES = {
     "ate": "estimate average treatment effects",
     "ols": "estimate least squares coefficients",
     "glm": "estimate a generalised linear model's coefficients",
+    "iv": "estimate two-stage least squares coefficients",
     "quantile": "estimate quantiles",
 }
 _TRUST = "A formula is Python code and is run as such: take it only from someone you trust."
@@ -152,10 +154,21 @@ def _model_flags(add: Any, command: str) -> None:
     if command == "ate":
         add("--treatment", required=True, metavar="COLUMN", help="each labeled row's arm")
         add("--control", metavar="ARM", help="the arm to compare with (default: the first)")
-    if command in ("ols", "glm"):
-        add("--auxiliary", required=True, metavar="TERMS", help="terms that predict the response")
+    if command in ("ols", "glm", "iv"):
+        guess = "a costly column and a machine's guess at it; may be repeated"
+        add("--predicted", action="append", metavar="COLUMN=GUESS", help=guess)
+        add("--auxiliary", metavar="TERMS", help="terms that predict the response")
+    if command in ("ols", "iv"):
+        add(
+            "--absorb",
+            action="append",
+            metavar="COLUMN",
+            help="fixed effects; several may be listed",
+        )
     if command == "glm":
         add("--family", required=True, help="binomial, poisson, gaussian or gamma")
+        add("--offset", metavar="EXPRESSION", help="added to the linear predictor")
+        add("--exposure", metavar="EXPRESSION", help="its log is added to the linear predictor")
     if command == "quantile":
         add("--q", type=levels, action="extend", help="levels, such as 0.25,0.5 (default: 0.5)")
     add(

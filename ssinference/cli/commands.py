@@ -22,9 +22,19 @@ _MODELS = {
     "ate": "SSATE",
     "ols": "SSOLS",
     "glm": "SSGLM",
+    "iv": "SSIV",
     "quantile": "SSQuantile",
 }
-_OWN_OPTIONS = ("treatment", "control", "auxiliary", "family", "q")
+_OWN_OPTIONS = (
+    "treatment",
+    "control",
+    "predicted",
+    "auxiliary",
+    "absorb",
+    "family",
+    "exposure",
+    "q",
+)
 _FILE_OPTIONS = (
     "sep",
     "decimal",
@@ -94,9 +104,10 @@ def _fit(flags: dict[str, Any]) -> SSResults:
     options = {name: flags[name] for name in names if name in flags}
     for name in {"labeled", "unlabeled", "population"} & set(options):
         options[name] = scan_table(options[name], **reading)
-    if "by" in options:
+    for name in {"by", "absorb", "predicted"} & set(options):
         present = as_source(options["labeled"], "labeled").columns
-        options["by"] = listed_columns(options["by"], present)
+        read = _stand_ins if name == "predicted" else listed_columns
+        options[name] = read(options[name], present)
     if "population_means" in options:
         pairs = options["population_means"]
         options["population_means"] = dict(pairs)
@@ -118,6 +129,22 @@ def _fit(flags: dict[str, Any]) -> SSResults:
         population_size=flags.get("population_size"),
     )
     return results
+
+
+def _stand_ins(flags: list[str], columns: list[str]) -> dict[str, str]:
+    """Read each --predicted: one COLUMN=GUESS, or several with commas between them."""
+    pairs: list[Any] = []
+    for flag in flags:
+        # A column's own name may hold an equals sign or a comma.
+        whole = [(c, flag[len(c) + 1 :]) for c in columns if flag.startswith(f"{c}=")]
+        whole = [pair for pair in whole if pair[1] in columns]
+        parts = [list(map(str.strip, part.split("="))) for part in flag.split(",")]
+        pairs += whole[:1] or parts
+    if not all(len(pair) == 2 and all(pair) for pair in pairs):
+        raise DataError("--predicted takes COLUMN=GUESS, as in --predicted x=x_llm.")
+    if len(dict(pairs)) < len(pairs):
+        raise DataError("--predicted names a column twice.")
+    return dict(pairs)
 
 
 def _learner(name: str) -> Any:

@@ -98,27 +98,26 @@ class Features:
         shift = average(values, weights)
         return cls(feature_map, np.asfortranarray(values - shift), shift, weights)
 
-    def _derive(self, part: Derived) -> tuple[Array, Array]:
-        added = np.empty((len(part.names), len(self.centred)))
-        part.function((self.centred + self.shift).T, added)
-        shift = average(added.T, self.weights)
-        return added - shift[:, None], shift
-
     def extended(self, part: Derived) -> Features:
         """Return these features followed by some that are computed from them."""
-        added, shift = self._derive(part)
+        added = np.empty((len(part.names), len(self.centred)))
+        part.function((self.centred + self.shift).T, added)
+        return self.followed_by([part], added)
+
+    def followed_by(self, parts: Sequence[Part], values: Array) -> Features:
+        """Return these features and those of further parts, whose `values` are a row a feature."""
+        later = self.replaced_by(parts, values)
         return replace(
             self,
-            map=FeatureMap([*self.map.parts, part]),
-            centred=np.vstack([self.centred.T, added]).T,
-            shift=np.concatenate([self.shift, shift]),
+            map=FeatureMap(later.map.parts),
+            centred=np.vstack([self.centred.T, later.centred.T]).T,
+            shift=np.concatenate([self.shift, later.shift]),
         )
 
-    def replaced_by(self, part: Derived) -> Features:
-        """Return only the features that are computed from these."""
-        added, shift = self._derive(part)
-        feature_map = FeatureMap([*self.map.parts, part], hidden=len(self.shift))
-        return Features(feature_map, added.T, shift, self.weights)
+    def replaced_by(self, parts: Sequence[Part], values: Array) -> Features:
+        """Return only the features of further parts, which these feed."""
+        feature_map = FeatureMap([*self.map.parts, *parts], hidden=len(self.shift))
+        return Features.of(feature_map, values.T, self.weights)
 
     def predictor(self, regression: WorkingRegression) -> Predictor:
         """Return a regression on these features as a function of them."""

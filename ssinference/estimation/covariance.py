@@ -186,7 +186,7 @@ class _CorrectedTerms:
 
 def _blind_variance(term: ResidualTerm, corrected: Corrected, weights: Array) -> Array:
     """Let the mean squared error stand in where the fit reproduces the responses exactly."""
-    size, root = len(term.residuals), term.hat.root
+    size, root = term.hat.size, term.hat.root
     scaled = term.residuals * root[:, None]
     mse = scaled.T @ scaled / (root @ root) * size / (size - term.hat.rank)
     exposure = np.zeros((weights.shape[1],) * 2)

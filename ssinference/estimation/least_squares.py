@@ -28,12 +28,38 @@ class Hat:
     root: Array  # the square roots of the weights
 
     @property
+    def size(self) -> int:
+        """The number of rows in the fit."""
+        return len(self.root)
+
+    @property
     def rank(self) -> int:
         return int(self.basis.shape[1])
 
     @cached_property
     def leverage(self) -> Array:
         return np.asarray(np.einsum("ij,ij->i", self.basis, self.basis))
+
+
+@dataclass(frozen=True)
+class PartialHat(Hat):
+    """Some rows of a larger fit's projection, in which fixed effects may have been absorbed."""
+
+    rows: int
+    absorbed_rank: int = 0
+    absorbed_leverage: Array | float = 0.0
+
+    @property
+    def size(self) -> int:
+        return self.rows
+
+    @property
+    def rank(self) -> int:
+        return min(super().rank + self.absorbed_rank, self.rows - 1)
+
+    @cached_property
+    def leverage(self) -> Array:
+        return np.asarray(np.einsum("ij,ij->i", self.basis, self.basis) + self.absorbed_leverage)
 
 
 class Regressors:

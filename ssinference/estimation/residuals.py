@@ -37,7 +37,7 @@ def _hc0(residuals: Array, hat: Hat, clusters: Array | None) -> Corrected:
 
 
 def _hc1(residuals: Array, hat: Hat, clusters: Array | None) -> Corrected:
-    size = len(residuals)
+    size = hat.size
     return _power_of_leverage(residuals, hat, 0, np.sqrt(size / (size - hat.rank)))
 
 
@@ -50,7 +50,7 @@ def _hc3(residuals: Array, hat: Hat, clusters: Array | None) -> Corrected:
 
 
 def _cluster(residuals: Array, hat: Hat, clusters: Array | None) -> Corrected:
-    size = len(residuals)
+    size = hat.size
     return Corrected(residuals * np.sqrt((size - 1) / (size - hat.rank)), [])
 
 

@@ -3,165 +3,246 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ssinference.design.features import Derived, FeatureMap, Features
-from ssinference.design.matrix import Design
-from ssinference.errors import DataError
+from ssinference.design.model_columns import ModelColumns
+from ssinference.errors import DataError, listing
 from ssinference.estimation import Array
-from ssinference.estimation.glm import Equation, LabeledFit, fit_equation
-from ssinference.estimation.influence import Influence
-from ssinference.estimation.regression_estimator import Predictor
+from ssinference.estimation.equations import Equation, Observations
+from ssinference.estimation.glm import Form, LabeledFit, fit_equation
+from ssinference.estimation.influence import Influence, effect_of_one_error
+from ssinference.estimation.instruments import first_stage_f, with_misfit
+from ssinference.estimation.least_squares import PartialHat
 from ssinference.estimation.sample import Sample
-from ssinference.estimation.twin import WholeFit, labels_only, twin_fit
+from ssinference.estimation.twin import WholeFit, binary_floor, labels_only, naive_fit, twin_fit
+from ssinference.fitting.absorb import FixedEffects
 from ssinference.fitting.estimand import LabeledGroup, Pass
 from ssinference.fitting.means import describe, regress
-from ssinference.tables.rows import Rows, Tally
+from ssinference.fitting.regression import Regression
+from ssinference.fitting.stand_ins import StandInColumns
+from ssinference.fitting.whole_fit import Observer, StandInModel, WholePass
 
-_MOST_PASSES = 50
-_CONVERGED = 1e-9  # of a standardised coefficient
-
-
-@dataclass(frozen=True)
-class _ModelColumns:
-    """The design whose coefficients are wanted, as features."""
-
-    design: Design
-
-    @property
-    def names(self) -> list[str]:
-        return self.design.names
-
-    @property
-    def terms(self) -> list[str]:
-        return self.design.terms
-
-    def write(self, rows: Rows, earlier: Array, out: Array, tally: Tally) -> None:
-        self.design.fill(rows, out, tally)
+_ABSORBED = 1e-7  # of a column's spread is all that the fixed effects leave
 
 
 @dataclass(frozen=True)
 class _FittedMean:
     """A GLM's own fitted mean, so that the working regression starts from it."""
 
+    columns: ModelColumns
     equation: Equation
+    limits: tuple[float, float]
 
     def __call__(self, earlier: Array, out: Array) -> None:
-        out[0] = self.equation.mean(earlier)
-
-
-@dataclass(frozen=True)
-class _Scoring:
-    """The features of one step of Fisher scoring: the information's root, and then the score."""
-
-    equation: Equation
-    predictor: Predictor
-
-    def stand_in(self, features: Array) -> Array:
-        """Return the working regression's prediction, held in the family's range."""
-        family = type(self.equation.family).__name__
-        low = -np.inf if family in ("NoneType", "Gaussian") else 0
-        return np.asarray(
-            self.predictor(features)[0].clip(low, 1 if family == "Binomial" else None)
-        )
-
-    def __call__(self, earlier: Array, out: Array) -> None:
-        equation, count = self.equation, len(out) // 2
-        out[:count] = equation.information_root(earlier)
-        out[count:] = equation.direction(earlier) * (
-            self.stand_in(earlier) - equation.mean(earlier)
-        )
-
-    def part(self) -> Derived:
-        count = len(self.equation.back)
-        return Derived(["information"] * count + ["score"] * count, self)
+        data = self.columns.observations(earlier, out[0])
+        out[0] = np.nan_to_num(self.equation.mean(data.design, data.offset)).clip(*self.limits)
 
 
 class Coefficients:
-    """The coefficients that a model would have if every row had a label, by the twin fit."""
+    """The coefficients that a model would have if every row had a label, by the twin fit.
 
-    def __init__(self, group: LabeledGroup, design: Design, family: Any) -> None:
-        self.design, self._group, self._family = design, group, family
-        matrix = design.matrix(group.rows)
-        self.theta = self._fit(matrix, group.responses[:, 0])
-        kept = [design.names[index] for index in self.theta.equation.kept]
-        self.names = ["Intercept"] * design.intercept + kept
-        parts: list[Any] = [_ModelColumns(design)]
-        own = matrix
-        if family is not None:
-            parts.append(Derived(["fitted mean"], _FittedMean(self.theta.equation)))
-            own = np.hstack([matrix, group.responses - self.theta.residuals])
+    Parameters
+    ----------
+    group, regression, columns
+        The labeled rows, the model, and its columns as learned from every group.
+    effects
+        The fixed effects of the stand-in response, and then of the guessed one if that is another.
+
+    Attributes
+    ----------
+    theta
+        The fit to the labels.
+    observers, models
+        The stand-ins' model; and after it the naive one, where `auxiliary` has improved on that.
+    """
+
+    def __init__(
+        self,
+        group: LabeledGroup,
+        regression: Regression,
+        columns: StandInColumns,
+        effects: list[FixedEffects] | None = None,
+    ) -> None:
+        self.group, self.regression, self.columns = group, regression, columns.columns
+        self.stand_in_columns, model = columns, columns.columns
+        intercept = model.design.intercept
+        self.form = Form(
+            model.names, model.regressors, intercept, regression.family, model.instruments
+        )
+        self.true_values = model.values(group.rows)
+        data = model.observations(self.true_values, group.responses[:, 0])
+        self.theta = self._fit(data)
+        columns.require_like_truth(group.rows, group.place)
+        self._learn_stand_ins()
+        self.effects = effects[0] if effects else None
+        if effects:
+            self._absorb(data, effects)
+        self.names = self.form.labels(self.theta.equation.basis)
+        self.models = [self._fit_stand_ins(each) for each in self.observers * regression.adjusted]
+        states = [each.search(self.form, group.weights) for each in self.models]
+        self._first = WholePass(group, self.form, self.inputs, self.models, self._finish, states)
+        self.features = self._first.features if self.models else self.inputs
+
+    def _fit(self, data: Observations, form: Form | None = None, rows: str = "") -> LabeledFit:
+        try:
+            return fit_equation(form or self.form, data, self.group.weights)
+        except DataError as error:
+            raise DataError(f"On the labeled rows{self.group.place}{rows}, {error}.") from error
+
+    def _learn_stand_ins(self) -> None:
+        """Fit the working regression, and say where the stand-in response comes from."""
+        group, regression, columns = self.group, self.regression, self.stand_in_columns
+        family, trained = regression.family, regression.auxiliary is not None
+        parts: list[Any] = [columns]
+        own = FeatureMap(parts).matrix(group.rows)
+        limits = None if family is None or family.linear else family.limits
+        if limits is not None and trained:
+            # A wild row elsewhere must not overflow.
+            reach = 1e6 * np.abs(self.theta.fitted).max()
+            held = max(limits[0], -reach), min(limits[1], reach)
+            fitted = _FittedMean(self.columns, self.theta.equation, held)
+            values = np.empty((1, len(own)))
+            with np.errstate(all="ignore"):
+                fitted(own.T, values)
+            parts.append(Derived(["fitted mean"], fitted))
+            own = np.hstack([own, values.T])
         auxiliary, values = group.working_model.learn(
             group.rows, group.responses, group.weights, beside=own
         )
-        values, start = np.hstack([own, values]), own.shape[1]
-        self._inputs = Features.of(FeatureMap([*parts, auxiliary]), values, group.weights)
-        working = regress(self._inputs, group.responses, auxiliary, start, first=0)
+        self._values, start = np.hstack([own, values]).T, own.shape[1]
+        self.inputs = Features.of(FeatureMap([*parts, auxiliary]), self._values.T, group.weights)
+        working = regress(self.inputs, group.responses, auxiliary, start, first=0)
         self.regressions = [working]
-        self.details = [describe(self._inputs, working, auxiliary, start)]
-        scoring = _Scoring(self.theta.equation, self._inputs.predictor(working))
-        self._values, self._stand_in = values.T, scoring.stand_in(values.T)
-        self.gamma = self._fit(matrix, self._stand_in)
-        self._scoring = replace(scoring, equation=self.gamma.equation)
-        self.features = self._inputs.extended(self._scoring.part())
+        self.details = [describe(self.inputs, working, auxiliary, start)]
+        sources: list[Any] = [self.inputs.predictor(working)] if trained else []
+        sources += [len(columns.names) - 1] if regression.guessed else []
+        self.observers = [Observer(self.columns, source, limits) for source in sources]
 
-    def _fit(self, matrix: Array, response: Array) -> LabeledFit:
-        design, group = self.design, self._group
-        try:
-            return fit_equation(
-                matrix, design.names, design.intercept, response, group.weights, self._family
+    def variables(self) -> Array:
+        """Return the labeled design and each stand-in response, whose fixed effects are wanted."""
+        each = [observer(self.group.rows, self._values).response for observer in self.observers]
+        return np.vstack([self.true_values, *(each or self.group.responses.T)])
+
+    def _absorb(self, data: Observations, effects: list[FixedEffects]) -> None:
+        """Take the fixed effects out, and with them the constant and what they account for."""
+        rows, form = self.group.rows, self.form
+        effects[0].require_known(rows)
+        values = np.vstack([data.design, data.response]) - effects[0].shift[:, None]
+        spread = np.linalg.norm(values, axis=1) + 1e-6 * np.abs(effects[0].shift)
+        values -= effects[0].fitted(effects[0].places(rows))
+        varies = np.linalg.norm(values, axis=1) > _ABSORBED * spread
+        if not varies[form.regressors].any():
+            raise DataError(
+                f"On the labeled rows{self.group.place}, {listing(self.columns.design.names)} does "
+                f"not vary within the levels of {listing(effects[0].factors)}, so it has no "
+                "coefficient. Absorb a coarser factor."
             )
+        instruments = (
+            None if form.instruments is None else form.instruments[varies[form.instruments]]
+        )
+        regressors = form.regressors[varies[form.regressors]]
+        self.form = replace(form, regressors=regressors, intercept=False, instruments=instruments)
+        self.theta = self._fit(Observations(values[:-1], values[-1]))
+        pairs = zip(self.observers, effects, strict=False)
+        self.observers = [replace(observer, effects=own) for observer, own in pairs]
+
+    def _fit_stand_ins(self, observer: Observer) -> StandInModel:
+        kept, stand_ins = self.theta.equation.basis.kept, self.regression.stand_ins
+        rows = f", with the stand-in {listing(stand_ins.values())}" if stand_ins else ""
+        data = observer(self.group.rows, self._values)
+        try:
+            fit = self._fit(data, replace(self.form, regressors=kept), rows or ", with auxiliary=")
         except DataError as error:
-            raise DataError(f"On the labeled rows{group.place}, {error}.") from error
+            if self.regression.costly_regressors or not stand_ins or self.form.family is None:
+                raise
+            raise DataError(
+                f"{error} Or pass the stand-in as auxiliary=, in place of predicted=."
+            ) from error
+        lost = [self.form.names[index] for index in np.setdiff1d(kept, fit.equation.basis.kept)]
+        if lost:
+            raise DataError(
+                f"On the labeled rows{self.group.place}{rows}, {listing(lost)} is constant or "
+                "repeats other columns, though not with the true values. Merge rare levels, drop "
+                "the term, or label more rows."
+            )
+        return StandInModel(observer, with_misfit(fit, self.theta, self.group.weights))
+
+    @cached_property
+    def has_constant(self) -> bool:
+        """Whether the model's columns span a constant, as a factor's dummies may."""
+        basis = self.theta.equation.basis
+        if basis.intercept or self.effects is not None:
+            return basis.intercept
+        columns = basis(self.theta.data.design).T
+        fitted = columns @ np.linalg.lstsq(columns, np.ones(len(columns)), rcond=None)[0]
+        return bool(np.abs(fitted - 1).max() < 1e-8)
+
+    def residuals(self, coefficients: Array) -> Array:
+        """Return the labeled responses less the model's means at some coefficients."""
+        equation, data = self.theta.equation, self.theta.data
+        move = np.linalg.solve(equation.basis.back, coefficients - equation.coefficients)
+        with np.errstate(all="ignore"):
+            fitted = equation.at(equation.standardised + move).mean(data.design, data.offset)
+        return np.asarray(data.response - fitted)
+
+    def first_stage_f(self, fit: LabeledFit, clusters: Array | None) -> dict[str, float]:
+        """Return the first-stage F of each endogenous column in a fit to the labeled rows."""
+        found = (
+            {}
+            if self.form.instruments is None
+            else first_stage_f(fit, self.group.weights, clusters)
+        )
+        return {self.form.names[index]: value for index, value in found.items()}
 
     def labels_only(self, sample: Sample) -> Influence:
         """Return the model's fit to the labeled rows."""
-        return labels_only(sample, self.theta, self._group.responses, self.names)
+        theta, effects = self.theta, self.effects
+        if effects is not None and not sample.unlabeled.count:  # the labels fitted the effects too
+            places, hat = effects.places(self.group.rows), theta.hat
+            absorbed = (
+                effects.rank(places, sample.clusters),
+                effects.leverage(places, sample.weights),
+            )
+            theta = replace(theta, hat=PartialHat(hat.basis, hat.root, hat.size, *absorbed))
+        one_error = effect_of_one_error(self.group.responses, theta.levers)
+        return labels_only(sample, theta, self.names, one_error)
 
     def influence(self, sample: Sample) -> Influence | Pass:
-        """Take the first step of fitting the stand-in on every row."""
-        return self.step(sample, self._scoring, 1)
+        """Take the first step of fitting the stand-ins on every row."""
+        return self._first.influence(sample) if self.models else self.labels_only(sample)
 
-    def informations(self, sample: Sample) -> tuple[Array, Array]:
-        """Return the mean information of the labeled rows, and of all rows, in a pass."""
-        count = len(self.names)
-        loadings = np.vstack([sample.shift, np.eye(len(sample.shift))])[:, -2 * count : -count]
-        values, shares = sample.evaluate(loadings), sample.fit_weights / sample.fit_weights.sum()
-        return (values.T * shares) @ values, sample.second_moment(loadings)
+    def spread_ratio(self, sample: Sample) -> float:
+        """Return how many times as much the regressors vary on all rows as on the labeled ones.
 
-    def step(self, sample: Sample, scoring: _Scoring, passes: int) -> Influence | Pass:
-        """Take a step of Fisher scoring from a pass's sums; finish if it is negligible."""
-        count, equation = len(self.names), scoring.equation
-        inverse = np.linalg.pinv(self.informations(sample)[1], hermitian=True)
-        step = inverse @ (sample.mean + sample.shift)[-count:]
-        moved = replace(equation, standardised=equation.standardised + step)
-        size = np.abs(equation.standardised).max() + np.std(self._stand_in) * (not self._family)
-        if not np.abs(step).max() <= _CONVERGED * size:
-            if passes == _MOST_PASSES or not np.isfinite(step).all():
-                raise DataError(
-                    f"The fit to all rows{self._group.place} does not converge. Try another link "
-                    "or fewer terms, and check the unlabeled rows for outlying values."
-                )
-            scoring = replace(scoring, equation=moved)
-            return _NextStep(self._inputs.replaced_by(scoring.part()), self, scoring, passes + 1)
-        bread = equation.back @ inverse
-        levers = (bread @ equation.direction(self._values) * sample.shares).T
-        loadings = sample.centred(np.eye(len(sample.shift))[:, -count:] @ bread.T)
-        whole = WholeFit(moved, sample, levers, loadings)
-        stand_in = self._stand_in[:, None]
-        return twin_fit(self.theta, self.gamma, whole, self.regressions[0], stand_in, self.names)
+        That is in the direction where it is most, and for a GLM with its weights or without.
+        """
+        equation = self.models[0].fit.equation
+        basis, shares = equation.exogenous, sample.fit_weights / sample.fit_weights.sum()
+        each = [self._first.loadings(sample, 0)[:, : len(basis)]]
+        if not equation.linear:
+            at_labeled_mean = basis(sample.shift[:, None])
+            unmoved = replace(basis, centre=0 * basis.centre)
+            slopes = unmoved(np.eye(len(sample.shift))) - unmoved(0 * sample.shift[:, None])
+            each.append(np.hstack([at_labeled_mean, slopes]).T)
+        ratios = []
+        for loadings in each:
+            values = sample.evaluate(loadings)
+            relative = np.linalg.solve((values.T * shares) @ values, sample.second_moment(loadings))
+            ratios.append(np.linalg.eigvals(relative).real.max())
+        return float(max(ratios))
 
-
-@dataclass(frozen=True)
-class _NextStep:
-    """A further pass of the fit to all rows."""
-
-    features: Features
-    estimand: Coefficients
-    scoring: _Scoring
-    passes: int
-
-    def influence(self, sample: Sample) -> Influence | Pass:
-        return self.estimand.step(sample, self.scoring, self.passes)
+    def _finish(self, wholes: list[WholeFit]) -> Influence:
+        regression, theta, gamma, whole = self.regression, self.theta, self.models[0].fit, wholes[0]
+        trained = regression.auxiliary is not None
+        base = self.labels_only(whole.sample)
+        hat = self.regressions[0].hat if trained else None
+        found = twin_fit(base, theta, gamma, whole, hat)
+        if not regression.response_is_costly:
+            found = replace(found, one_error=0 * found.one_error)
+        if self.form.instruments is None and np.isin(theta.data.response, (0, 1)).all():
+            found = replace(found, least_variance=binary_floor(theta, gamma, whole, trained))
+        return replace(found, naive=naive_fit(base, wholes[-1]) if regression.guessed else None)

@@ -20,6 +20,7 @@ from ssinference.fitting.estimand import LabeledGroup
 from ssinference.fitting.options import Key
 from ssinference.fitting.responses import read_response
 from ssinference.fitting.specification import Specification
+from ssinference.fitting.stand_ins import stand_in_types
 from ssinference.tables.base import stacked
 from ssinference.tables.checks import folded
 from ssinference.tables.columns import (
@@ -113,6 +114,8 @@ class LabeledRows:
         chance of a label.
     frame, positions
         The labeled rows as they were read, incomplete ones too, and their places in the table.
+    index
+        The complete ones' labels in their frame, or their places in any other table.
     other_rows, partial
         The table's rows without a label, and those of them with some of the costly columns.
     arms, control
@@ -125,7 +128,8 @@ class LabeledRows:
         self.specification, options = specification, specification.options
         responses, costly = specification.responses, specification.costly
         covariates = [*specification.regressors, *specification.adjusting]
-        names = [name for name in columns_of(covariates) if name not in costly]
+        stand_ins, everywhere = specification.stand_ins, specification.everywhere
+        names = specification.shared_columns
         own = _label_columns(specification, names)
         self.labels = LabelColumns((*filter(None, own), *((name,) for name in costly)))
         if not self.labels.responses:
@@ -154,14 +158,18 @@ class LabeledRows:
         self.types = {
             n: learn_type(n, frame[n], n not in as_numbers or _declared(source, frame[n]))
             for n in dict.fromkeys([*names, *self.labels.columns, *columns_of(responses)])
+            if n not in stand_ins.values()
         }
+        self.types |= stand_in_types(specification, self.types, frame)
         key_types = {name: learn_levels(name, frame[name]) for name in keys}
         schema = Schema(self.types, key_types, options.missing, weights=options.weights)
         rows = schema.convert(frame, source.name, found.positions)
         if options.missing == "indicator":
             # Filling a column that defines the estimand would change what is estimated.
-            fixed = columns_of(specification.regressors)
-            discrete = columns_of(e for e in covariates if e.categorical)
+            fixed = [*columns_of(specification.regressors), *everywhere]
+            discrete = columns_of(e for e in covariates if not e.column or e.categorical)
+            discrete = [stand_ins[name] for name in discrete if name in stand_ins]
+            discrete += columns_of(e for e in covariates if e.categorical)
             schema = schema.with_fills(rows, [n for n in names if n not in fixed], discrete)
         self.tally = Tally()
         self.rows: Rows = schema.complete(rows, self.tally)
@@ -170,6 +178,8 @@ class LabeledRows:
                 f"Every labeled row of {source.name} has a gap or a weight of zero. Leave out the "
                 'columns with most gaps, or pass missing="indicator".'
             )
+        places = self.rows.positions
+        self.index = pd.Index(places) if source.frame is None else source.frame.index[places]
         self._kept = np.searchsorted(found.positions, self.rows.positions)
         self.schema = replace(
             schema,

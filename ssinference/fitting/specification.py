@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
-from ssinference.design.formula import Expression, Parser, Terms
+from ssinference.design.formula import Expression, Parser, Terms, columns_of
 from ssinference.errors import DataError
 from ssinference.fitting.options import Options
 
@@ -25,8 +25,10 @@ class Specification:
         The terms of the working regression. They sharpen the estimate and do not define it.
     regressors
         Expressions that do define it, as the right-hand side of a regression does.
-    costly
-        Columns among the regressors that only the labeled rows have.
+    stand_ins
+        Columns that only the labeled rows have, each with the column of a machine's guess at it.
+    everywhere
+        Further columns that every row must have, such as a response that is not costly.
     treatment, control
         In an experiment, the column of arms, and the control if the user named one.
     """
@@ -37,7 +39,8 @@ class Specification:
     options: Options
     offset: Expression | None = None
     regressors: tuple[Expression, ...] = ()
-    costly: tuple[str, ...] = ()
+    stand_ins: Mapping[str, str] = field(default_factory=dict)
+    everywhere: tuple[str, ...] = ()
     treatment: str | None = None
     control: Any = None
 
@@ -64,6 +67,18 @@ class Specification:
             )
 
     @property
+    def costly(self) -> tuple[str, ...]:
+        """The columns that have stand-ins."""
+        return tuple(self.stand_ins)
+
+    @property
+    def shared_columns(self) -> list[str]:
+        """The columns that the terms need on every row, with stand-ins for the costly ones."""
+        used = [*columns_of([*self.regressors, *self.adjusting]), *self.everywhere]
+        needed = dict.fromkeys([*used, *self.stand_ins.values()])
+        return [name for name in needed if name not in self.stand_ins]
+
+    @property
     def response_names(self) -> list[str]:
         """The responses, as the formula spells them."""
         return [response.code for response in self.responses]
@@ -76,7 +91,8 @@ class Specification:
     @property
     def thread_safe(self) -> bool:
         """Whether features may be computed on several threads; the user's own code may not."""
-        foreign = any(expression.foreign for expression in (*self.adjusting, *self.regressors))
+        evaluated = [*self.adjusting, *self.regressors, *(self.responses if self.costly else ())]
+        foreign = any(expression.foreign for expression in evaluated)
         return self.options.learner is None and not foreign
 
 

@@ -167,6 +167,7 @@ class Tables:
         groups: Mapping[Key, tuple[FeatureMap, Coordinates]],
         clusters: str | None,
         text: list[str],
+        kind: type[BlockSummer] = BlockSummer,
     ) -> PassSums:
         """Make one pass: sum each group's features over every row that has no label.
 
@@ -183,7 +184,7 @@ class Tables:
                     f"Column {schema.clusters!r} is absent from {source.name}. Give every row its "
                     "cluster, or an ID of its own if unlabeled rows were drawn one by one."
                 )
-            summer = BlockSummer(schema, groups, **settings)
+            summer = kind(schema, groups, **settings)
             sums = source.reduce(
                 summer.columns,
                 summer,

@@ -15,7 +15,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssinference.design.formula import columns_of
 from ssinference.errors import DataError
 from ssinference.estimation import Array
 from ssinference.files.cells.missing import MISSING
@@ -201,9 +200,8 @@ def _sort_columns(
 ) -> tuple[list[str], list[str]]:
     """Return the columns to take from the sheet, and those to take from the twins."""
     options, costly = specification.options, specification.costly
-    covariates = columns_of([*specification.regressors, *specification.adjusting])
     roles = [name for name in options.columns if name not in (options.key, options.label_prob)]
-    borrowed = [name for name in (*covariates, *roles) if name not in costly]
+    borrowed = [name for name in (*specification.shared_columns, *roles) if name not in costly]
     own = list(costly)
     for response in specification.responses:
         labels = [name for name in response.columns if name not in borrowed]

@@ -1,212 +1,162 @@
-"""Population regression coefficients, by least squares or a generalised linear model."""
+"""What least squares, two-stage least squares and generalised linear models share."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 from ssinference.base import Model
-from ssinference.design.formula import Terms, caller_scope, columns_of
-from ssinference.design.matrix import Design
+from ssinference.design.factors import learn_number
+from ssinference.design.formula import Parser, Terms
+from ssinference.design.model_columns import ModelColumns
 from ssinference.errors import DataError, listing
-from ssinference.estimation import Array
+from ssinference.fitting.absorb import FixedEffects
 from ssinference.fitting.coefficients import Coefficients
 from ssinference.fitting.estimand import LabeledGroup
-from ssinference.fitting.options import refuse_options
+from ssinference.fitting.fit import Fit, GroupFit, Omissions
+from ssinference.fitting.options import Key, Options, refuse_options
+from ssinference.fitting.regression import Arguments, Regression, reserved_columns, specify
 from ssinference.fitting.specification import Scope, Specification
+from ssinference.fitting.stand_ins import StandInColumns
 from ssinference.fitting.tables import Tables
+from ssinference.fitting.within import fixed_effects
+from ssinference.results.regression_report import regression_report
+from ssinference.results.report import Report
 
-_FAMILIES = {
-    "binomial": "Binomial",
-    "logistic": "Binomial",
-    "poisson": "Poisson",
-    "gaussian": "Gaussian",
-    "gamma": "Gamma",
-}
+Inputs = tuple[Specification, Tables, Regression]
 
 
-class _Regression(Model):
-    """A model whose estimand is the coefficients of `terms`."""
+class RegressionModel(Model):
+    """A model whose estimand is the coefficients that it would have if every row had a label."""
 
     def __init__(
-        self,
-        specification: Specification,
-        tables: Tables,
-        terms: Terms | None = None,
-        auxiliary: str = "",
-        family: Any = None,
+        self, specification: Specification, tables: Tables, regression: Regression | None = None
     ) -> None:
-        self._terms, self._auxiliary, self._family = terms or Terms(()), auxiliary, family
+        if regression is None:
+            raise TypeError(f"Build the model with {type(self).__name__}.from_formula(...).")
+        self._regression = regression
+        self._effects: dict[Key, list[FixedEffects]] = {}
+        self._default_groups = regression.absorb[0] if regression.absorb else None
+        _require_stand_ins(specification, tables, regression)
         super().__init__(specification, tables)
 
     @classmethod
     def _parse(
         cls,
         formula: str,
-        data: tuple[Any, Any],
-        auxiliary: str,
+        tables: tuple[Any, Any],
+        arguments: Arguments,
         options: Mapping[str, Any],
         scope: Scope,
-    ) -> tuple[Specification, Tables, Terms, str]:
+    ) -> Inputs:
+        """Open the tables and read the formula."""
+        cls._refuse_options(options, arguments)
+        opened = Tables.open(*tables, options).rereadable()
+        parser = opened.parser(scope)
+        reserved = reserved_columns(arguments, parser)
+        parsed, instruments = cls._read_formula(formula, parser, opened.options, reserved)
+        specification, regression = specify(parsed, instruments, arguments, parser)
+        parsed.require_one_response(cls.__name__)
+        return specification, opened, regression
+
+    @classmethod
+    def _refuse_options(cls, options: Mapping[str, Any], arguments: Arguments) -> None:
         name = cls.__name__
         reason = f"with {name}, which needs the population's rows: pass population="
         refuse_options(options, reason, "population_means")
-        reason = f"with {name}. Put its values or predictions in auxiliary="
-        refuse_options(options, reason, "offset", "learner")
-        if not isinstance(auxiliary, str):
-            raise DataError(
-                f'auxiliary must be terms in a string, as "pred + z", not {auxiliary!r}.'
-            )
-        tables = Tables.open(*data, options).rereadable()
-        parser = tables.parser(scope)
-        # A dot in either string stands for the columns that the other does not name.
-        named = [] if "." in auxiliary.split() else columns_of(parser.terms(auxiliary).expressions)
-        parsed = Specification.parse(formula, parser, tables.options, named)
-        extra = Terms(parser.terms(auxiliary).terms)
-        if set(columns_of(extra.expressions)) & set(columns_of(parsed.responses)):
-            raise DataError("The response is in auxiliary=, but unlabeled rows do not have it.")
-        parsed.require_one_response(name)
-        terms = parsed.covariates
-        specification = replace(parsed, covariates=extra, regressors=tuple(terms.expressions))
-        return specification, tables, terms, auxiliary
+        refuse_options(options, f"with {name}. Put its predictions in auxiliary=", "learner")
+        if arguments.family is None:
+            reason = f"with {name}. Take it off the response, as in I(y - offset)"
+            refuse_options(options, reason, "offset")
+
+    @classmethod
+    def _read_formula(
+        cls, formula: str, parser: Parser, options: Options, reserved: list[str]
+    ) -> tuple[Specification, Terms | None]:
+        """Return the parsed formula, and its instruments if it has any."""
+        return Specification.parse(formula, parser, options, reserved), None
 
     @cached_property
-    def _design(self) -> Design:
+    def _columns(self) -> StandInColumns:
         """The model's columns, learned from every group so that coefficients compare."""
-        labeled = self._labeled
-        if self._family is not None:
-            _check_range(self._family, labeled.responses, self.endog_names)
-        return Design(self._terms, labeled.types, labeled.rows)
+        labeled, regression = self._labeled, self._regression
+        if labeled.other_rows and not regression.adjusted:
+            raise _nothing_to_adjust_by(self.endog_names)
+        columns = ModelColumns(regression.terms, labeled.types, labeled.rows)
+        guessed = regression.guessed
+        response = (
+            learn_number(guessed, labeled.types, labeled.rows, "response") if guessed else None
+        )
+        return StandInColumns(columns, regression.stand_ins, labeled.types, response)
 
     def _estimand(self, group: LabeledGroup) -> Coefficients:
-        return Coefficients(group, self._design, self._family)
+        return Coefficients(group, self._regression, self._columns, self._effects.get(group.key))
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the estimates, as statsmodels' tables expect them."""
+        self._absorb(self._default_groups)
+        return super().exog_names
+
+    def _read(self, groups: Any) -> tuple[list[GroupFit], Omissions]:
+        self._absorb(groups)
+        return super()._read(groups)
+
+    def _absorb(self, groups: Any) -> None:
+        """Find the fixed effects, once, and learn each group's coefficients anew without them."""
+        if not self._regression.absorb or self._effects:
+            return
+        assert self._learned is not None
+        pooled = {g.key: each for g, each in self._learned[0] if isinstance(each, Coefficients)}
+        self._effects = fixed_effects(self._tables, self._labeled, pooled, groups)
+        try:
+            self._learned = self._learn(None)
+        except DataError:
+            self._effects = {}
+            raise
 
     def _details(self) -> list[str]:
-        details = [f"Auxiliary: {self._auxiliary}"]
-        if self._family is not None:
-            details.append(
-                f"Family: {type(self._family).__name__}, {type(self._family.link).__name__} link"
-            )
-        return details
+        regression = self._regression
+        exposure = regression.terms.exposure
+        pairs = [f"{name} by {stand_in}" for name, stand_in in regression.stand_ins.items()]
+        named = {
+            "Exposure": exposure and exposure.code,
+            "Predicted": ", ".join(pairs),
+            "Auxiliary": regression.auxiliary,
+        }
+        return [f"{name}: {value}" for name, value in named.items() if value]
+
+    def _report(self, fit: Fit) -> Report:
+        return regression_report(fit, super()._report(fit))
 
 
-class SSOLS(_Regression):
-    """The population's least squares coefficients. Build it with `from_formula`.
-
-    The target is what least squares would give if every row of the population had a label. No
-    linearity is assumed. Auxiliary columns sharpen the estimate and do not enter the target.
-    """
-
-    _title = "Semi-supervised Least Squares"
-    _baseline = "OLS"
-
-    @classmethod
-    def from_formula(  # type: ignore[override]
-        cls,
-        formula: str,
-        labeled: Any,
-        unlabeled: Any = None,
-        *,
-        auxiliary: str,
-        eval_env: Any = 0,
-        **options: Any,
-    ) -> SSOLS:
-        """Build the model from a formula and tables.
-
-        Parameters
-        ----------
-        formula : str
-            The regression whose coefficients are wanted.
-        labeled, unlabeled : table
-            As in `SSMean.from_formula`.
-        auxiliary : str
-            Terms that help to predict the response, such as ``"pred + bs(z, 4)"``.
-        eval_env, **options
-            As in `SSMean.from_formula`, but for `population_means`, `offset` and `learner`.
-            `series` and ``missing="indicator"`` apply to the auxiliary terms.
-
-        Returns
-        -------
-        SSOLS
-        """
-        scope = caller_scope(eval_env)
-        return cls(*cls._parse(formula, (labeled, unlabeled), auxiliary, options, scope))
+def _nothing_to_adjust_by(response: str) -> DataError:
+    return DataError(
+        "Rows without a label need predicted= or auxiliary= to be of any use. Name a machine's "
+        f'guess, as in predicted={{"{response}": "guess"}}, or columns that predict the response, '
+        'as in auxiliary="z". For the labels alone, leave the other rows out.'
+    )
 
 
-class SSGLM(_Regression):
-    """The population's coefficients in a generalised linear model. Build it with `from_formula`.
-
-    The target is what the model would give if every row of the population had a label. The model
-    need not be true.
-    """
-
-    _title = "Semi-supervised Generalised Linear Model"
-    _baseline = "GLM"
-
-    @classmethod
-    def from_formula(  # type: ignore[override]
-        cls,
-        formula: str,
-        labeled: Any,
-        unlabeled: Any = None,
-        *,
-        auxiliary: str,
-        family: Any,
-        eval_env: Any = 0,
-        **options: Any,
-    ) -> SSGLM:
-        """Build the model from a formula and tables.
-
-        Parameters
-        ----------
-        formula, labeled, unlabeled, auxiliary
-            As in `SSOLS.from_formula`.
-        family : statsmodels family or str
-            Such as ``sm.families.Binomial()``, or "binomial", "poisson", "gaussian" or "gamma"
-            with statsmodels' default link.
-        eval_env, **options
-            As in `SSOLS.from_formula`.
-
-        Returns
-        -------
-        SSGLM
-
-        Raises
-        ------
-        DataError
-            Also under separation, or if the labels-only fit does not converge.
-        """
-        family, scope = _read_family(family), caller_scope(eval_env)
-        return cls(*cls._parse(formula, (labeled, unlabeled), auxiliary, options, scope), family)
-
-
-def _read_family(family: Any) -> Any:
-    from statsmodels.genmod import families
-
-    if isinstance(family, str) and family.lower() in _FAMILIES:
-        family = getattr(families, _FAMILIES[family.lower()])
-    if isinstance(family, type) and issubclass(family, families.Family):
-        family = family()
-    if not isinstance(family, families.Family):
+def _require_stand_ins(
+    specification: Specification, tables: Tables, regression: Regression
+) -> None:
+    """Refuse other rows that lack what is to be fitted on them, and say how to supply it."""
+    other = tables.other
+    if other is None or (other.frame is not None and not len(other.frame)):
+        return
+    if not regression.adjusted:
+        raise _nothing_to_adjust_by(specification.response_names[0])
+    present = set(other.columns)
+    absent = [name for name in regression.stand_ins.values() if name not in present]
+    if absent and present:
         raise DataError(
-            f"family must be a statsmodels family or one of {listing(_FAMILIES)}, not {family!r}."
+            f"The stand-in {listing(absent)} is absent from {other.name}. Every row needs it."
         )
-    return family
-
-
-def _check_range(family: Any, responses: Array, name: str) -> None:
-    kind, low, high = type(family).__name__, responses.min(), responses.max()
-    allowed = {
-        "Binomial": (low >= 0 and high <= 1, "between 0 and 1"),
-        "Gamma": (low > 0, "above 0"),
-        "InverseGaussian": (low > 0, "above 0"),
-        "Gaussian": (True, ""),
-    }
-    valid, rule = allowed.get(kind, (low >= 0, "0 or more"))
-    if not valid:
+    absent = [name for name in specification.everywhere if name not in present]
+    if absent and present:
         raise DataError(
-            f"The {kind} family needs a response {rule}, but {name!r} runs from "
-            f"{low:g} to {high:g}."
+            f"The response's column {listing(absent)} is absent from {other.name}. If it is costly "
+            "too, give it a stand-in in predicted=, or give terms that predict it as auxiliary=."
         )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,11 +21,37 @@ class ModelNames:
     exog_names: list[str]
 
 
-class MakeTables:
-    """The plug-in attributes that `maketables.ETable` reads."""
+def _for_stargazer(results: Any) -> dict[str, Any]:
+    limits = results.conf_int()
+    return {
+        "dependent_variable": results.model.endog_names,
+        "cov_names": results.params.index.to_numpy(),
+        "cov_values": results.params,
+        "cov_std_err": results.bse,
+        "p_values": results.pvalues,
+        "conf_int_low_values": limits[0],
+        "conf_int_high_values": limits[1],
+        "nobs": results.nobs,
+        "r2": getattr(results, "rsquared", None),
+        "degree_freedom": getattr(results, "df_model", None),
+        "degree_freedom_resid": results.df_resid,
+    }
+
+
+class TablePlugins:
+    """What `stargazer.Stargazer` and `maketables.ETable` read."""
 
     _estimates: Estimates
     _report: Report
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        # Stargazer looks this up in its register. Entering it now needs no slow import of ours,
+        # and works whichever package was imported first.
+        translators = sys.modules.get("stargazer.translators")
+        if translators is not None:
+            translators.register_class(TablePlugins, _for_stargazer)
+        return type(self)
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
@@ -58,4 +85,5 @@ class MakeTables:
             "n_clusters": report.clusters,
             "se_type": report.cov_type,
             "df_resid": report.df_resid,
+            "r2": getattr(self, "rsquared", None),
         }.get(key)

@@ -32,6 +32,7 @@ class Report:
     rsquared: list[float]
     details: list[str]
     statistics: dict[str, float] = field(default_factory=dict)  # the model's own, by name
+    terms: dict[str, str] = field(default_factory=dict)  # the formula's term behind a coefficient
 
 
 def report_on(fit: Fit, model: str, title: str, baseline: str, details: list[str]) -> Report:

@@ -31,13 +31,16 @@ from ssinference.results.estimators import (
     map_estimators,
 )
 from ssinference.results.intervals import Interval
-from ssinference.results.plugins import MakeTables, ModelNames
+from ssinference.results.plugins import ModelNames, TablePlugins
+from ssinference.results.regression import RegressionMembers
+from ssinference.results.regression_report import labels_only_statistics
 from ssinference.results.report import Report
-from ssinference.results.summary import efficiency, summarise
+from ssinference.results.side_by_side import second_summary
+from ssinference.results.summary import Layout, efficiency, summarise
 from ssinference.results.wald import WaldInference
 
 
-class SSResults(WaldInference, Comparisons, MakeTables):
+class SSResults(WaldInference, Comparisons, RegressionMembers, TablePlugins):
     """Estimates, with their intervals, tests and diagnostics. `fit()` and `load` return these.
 
     Vectors are pandas Series indexed by the estimates' names, also when there is one estimate.
@@ -71,13 +74,6 @@ class SSResults(WaldInference, Comparisons, MakeTables):
 
     def _repr_html_(self) -> str:
         return str(self.summary().as_html())
-
-    def _data(self, what: str) -> Fit:
-        if self._fit is None:
-            raise DataError(
-                f"{what} needs the data, which saved results do not hold. Fit the model again."
-            )
-        return self._fit
 
     @property
     def _labels_only(self) -> bool:
@@ -130,6 +126,7 @@ class SSResults(WaldInference, Comparisons, MakeTables):
             regressors=0,
             rsquared=[],
             details=[],
+            statistics=labels_only_statistics(report),
         )
         arms = self._arms and StoredEstimators(self._arms.supervised or self._arms.inference)
         estimators = StoredEstimators(self._baseline)
@@ -207,13 +204,26 @@ class SSResults(WaldInference, Comparisons, MakeTables):
             raise DataError("The balance test needs covariates, and other rows to compare with.")
         return hypotheses.chi_squared(found.statistic, found.df)
 
-    def summary(self, alpha: float = 0.05, **interval: Any) -> Any:
+    def summary(
+        self,
+        alpha: float = 0.05,
+        *,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        slim: bool = False,
+        **interval: Any,
+    ) -> Any:
         """Summarise the fit.
 
         Parameters
         ----------
         alpha : float
             One less the intervals' confidence level.
+        yname, xname, title : optional
+            Other names for the response and for each estimate, and another title.
+        slim : bool
+            Leave out the labels-only and naive fits.
         **interval
             `method`, `alternative` and the other options of `conf_int`.
 
@@ -225,7 +235,34 @@ class SSResults(WaldInference, Comparisons, MakeTables):
         chosen = Interval(alpha, **interval)
         baseline = None if self._labels_only else self.supervised._limits(chosen)
         limits = self._limits(chosen), baseline
-        return summarise(self._report, self._estimators, limits, self.notes, chosen)
+        layout = Layout(yname, xname, title, slim)
+        return summarise(self._report, self._estimators, limits, self.notes, chosen, layout)
+
+    def summary2(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        float_format: str = "%.4f",
+    ) -> Any:
+        """Summarise the fit in statsmodels' second style, whose `tables` are data frames.
+
+        Parameters
+        ----------
+        yname, xname, title, alpha
+            As in `summary`.
+        float_format : str
+            The format of the figures.
+
+        Returns
+        -------
+        statsmodels.iolib.summary2.Summary
+        """
+        layout, frame = Layout(yname, xname, title), self.summary_frame(alpha)
+        return second_summary(
+            self._report, frame, self.notes, layout, alpha, self.use_t, float_format
+        )
 
     def summary_frame(self, alpha: float = 0.05, **interval: Any) -> pd.DataFrame:
         """Return a tidy table with a row an estimate.
@@ -274,24 +311,9 @@ class SSResults(WaldInference, Comparisons, MakeTables):
     def _components(self, what: str) -> list[list[Component]]:
         return components(self._data(what), self._inference, self._labels_only)
 
-    def predict(self, data: Any) -> pd.Series | pd.DataFrame:
-        """Evaluate the working regression on new rows.
-
-        Parameters
-        ----------
-        data : table
-            Rows with the covariates, and the columns of `by`.
-
-        Returns
-        -------
-        pandas.Series or pandas.DataFrame
-            A column a response and arm. A row that the fit would have dropped gets NaN.
-        """
-        return working.predict(self._data("predict()"), data)
-
     def _derive(self, function: Callable[[Inference], Inference], detail: str) -> SSResults:
         details = [*self._report.details, detail]
-        report = replace(self._report, baseline="labels only", details=details)
+        report = replace(self._report, baseline="labels only", details=details, terms={})
         return SSResults(
             map_estimators(self._estimators, function), report, self._findings, self._fit
         )

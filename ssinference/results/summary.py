@@ -6,17 +6,19 @@ import math
 import re
 import textwrap
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
-from ssinference.errors import counted
+from ssinference.errors import DataError, counted
 from ssinference.estimation import Array
 from ssinference.estimation.estimates import Estimates
 from ssinference.results.estimators import Estimators
 from ssinference.results.intervals import Interval
 from ssinference.results.markup import Document, Figure, Table
+from ssinference.results.regression_report import DF_MODEL, FIRST_STAGE, RSQUARED, first_stage_f
 from ssinference.results.report import Report
 
 WIDTH = 78
@@ -26,6 +28,36 @@ _GUARDED = (
     'short. Report the guarded one, which conf_int(method="guarded") returns. It allows for few '
     "labels, skewness, and errors of the prediction that the labels happened to miss."
 )
+_NAIVE = (
+    "The naive fit takes the machine's labels for true ones on every row. Its intervals do not "
+    "allow for their errors; the last column is its distance from our estimate, in our standard "
+    "errors."
+)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The arguments of `summary` that rename or shorten it."""
+
+    yname: str | None = None
+    xname: Sequence[str] | None = None
+    title: str | None = None
+    slim: bool = False
+
+    def names(self, own: Sequence[str]) -> list[str]:
+        """Return the names to show for the estimates."""
+        if self.xname is None:
+            return list(own)
+        names = [self.xname] if isinstance(self.xname, str) else list(map(str, self.xname))
+        if len(names) != len(own):
+            raise DataError(f"xname must give a name for each of {counted(len(own), 'estimate')}.")
+        return names
+
+    def heading(self, report: Report) -> tuple[str, Table]:
+        """Return the title, and the table of facts under it."""
+        if self.yname is not None:
+            report = replace(report, responses=[str(self.yname)])
+        return f"{report.title} Results" if self.title is None else str(self.title), _facts(report)
 
 
 class SSSummary(Document, Summary):
@@ -142,10 +174,33 @@ def _facts(report: Report) -> Table:
         "Labeled rows (n):": f"{report.nobs:,}",
         "Unlabeled rows (m):": unlabeled,
         "Dropped rows:": f"{report.nobs_dropped:,}",
-        "Regressors (p):": f"{report.regressors:,}",
-        "R-squared:": rsquared,
     }
+    own = report.statistics
+    if DF_MODEL in own:
+        rsquared = _short(own[RSQUARED], 3) if RSQUARED in own else ""
+        right |= {"Df Model:": f"{own[DF_MODEL]:,.0f}", "R-squared:": rsquared}
+    else:
+        right |= {"Regressors (p):": f"{report.regressors:,}", "R-squared:": rsquared}
     return Table(None, [(*a, *b) for a, b in zip(left.items(), right.items(), strict=True)])
+
+
+def description(report: Report) -> list[str]:
+    """Return the lines that say what was fitted."""
+    found = first_stage_f(report)
+    each = ", ".join(f"{_short(value, 1)} for {name}" for name, value in found.items())
+    first_stage = [f"{FIRST_STAGE} (robust, on the labeled rows): {each}"] * bool(found)
+    return [f"Formula: {report.formula}", *first_stage, *report.details]
+
+
+def _naive_table(naive: Estimates, ours: Estimates, interval: Interval, ends: list[str]) -> Table:
+    """Tabulate the fit that trusts the machine, and its distance from ours."""
+    limits = np.column_stack(naive.interval(interval.tail))
+    limits = np.where(np.equal(interval.levels, (0, 1)), (-np.inf, np.inf), limits)
+    errors = np.where(naive.bse > 1e-2 * ours.bse, naive.bse, ours.bse)
+    gaps = (naive.params - ours.params) / np.where(ours.bse > 0, ours.bse, np.nan)
+    each = zip(ours.names, _rows(naive, limits, errors), gaps.round(2) + 0.0, strict=True)
+    rows = [[name, *shown, _short(gap, 2)] for name, shown, gap in each]
+    return Table(["", "naive", "std err", *ends, "gap / se"], rows)
 
 
 def _rows(estimates: Estimates, limits: Array, errors: Array) -> list[list[Figure]]:
@@ -160,16 +215,18 @@ def summarise(
     limits: tuple[Array, Array | None],
     notes: Sequence[str],
     interval: Interval,
+    layout: Layout,
 ) -> SSSummary:
     """Build the summary; `limits` are ours, and the labels-only ones if those differ."""
     inference, ours = estimators.inference, estimators.inference.estimates
     ends = [f"[{interval.levels[0]:.6g}", f"{interval.levels[1]:.6g}]"]
-    tables, lines = [_facts(report), _main_table(ours, limits[0], interval, ends)], []
+    (title, facts), ours = layout.heading(report), replace(ours, names=layout.names(ours.names))
+    tables, lines = [facts, _main_table(ours, limits[0], interval, ends)], []
     guarded = interval.longer_guarded(inference, limits[0])
     if guarded is not None:
         tables.append(_guarded_table(ours, guarded, ends))
         lines.append(_GUARDED)
-    if estimators.supervised is not None and limits[1] is not None:
+    if estimators.supervised is not None and limits[1] is not None and not layout.slim:
         theirs = estimators.supervised.estimates
         ratios = efficiency(ours, theirs)
         gained = (ratios - 1) * ours.nobs
@@ -178,7 +235,10 @@ def summarise(
         rows = [[name, *shown, _short(ratio, 2), _gain(gain)] for name, shown, ratio, gain in each]
         tables.append(Table(["", report.baseline, "std err", *ends, "rel. eff.", "labels"], rows))
         lines += _worth(report, ours, gained)
-    lines += [f"Formula: {report.formula}", *report.details]
+    if estimators.naive is not None and estimators.supervised is not None and not layout.slim:
+        tables.append(_naive_table(estimators.naive.estimates, ours, interval, ends))
+        lines.append(_NAIVE)
+    lines += description(report)
     if interval.method != "wald" or interval.simultaneous:
         kind = "simultaneous " * interval.simultaneous + interval.method
         planned = f", for {interval.planned:,.0f} planned labels" if interval.planned else ""
@@ -187,7 +247,7 @@ def summarise(
         lines.append(inference.guard)
     if notes:
         lines += ["", "Notes:", *(f"[{number}] {note}" for number, note in enumerate(notes, 1))]
-    return SSSummary(f"{report.title} Results", tables, lines)
+    return SSSummary(title, tables, lines)
 
 
 def _main_table(estimates: Estimates, limits: Array, interval: Interval, ends: list[str]) -> Table:

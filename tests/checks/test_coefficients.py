@@ -1,0 +1,81 @@
+"""What is said of coefficients that the labels cannot support."""
+
+import warnings
+
+import pytest
+from regressions import fit, survey
+
+from ssinference import SSGLM, SSIV, SSOLS, DataWarning
+
+
+@pytest.fixture
+def rows():
+    return survey()
+
+
+@pytest.mark.parametrize("formula", ["y ~ x + C(depot)", "y ~ x * depot", "y ~ x + I(x > 99)"])
+def test_a_factor_with_one_level_is_named(rows, formula):
+    with pytest.warns(DataWarning, match="(depot|x > 99).* (has only one level|is constant)"):
+        fit(SSOLS, formula, rows.assign(depot="north"), ["y"])
+
+
+@pytest.mark.parametrize(
+    "terms", ["bs(x, df=5)", "0 + cr(x, df=4)", "poly(x, 2)", "z:bs(x, knots=[0])"]
+)
+def test_columns_that_the_labels_choose_are_pointed_out(rows, terms):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        fit(SSOLS, f"y ~ {terms}", rows, ["y"])
+    assert any("knots, bounds or polynomials" in str(each.message) for each in caught)
+
+
+def test_fixed_knots_and_knots_that_define_no_coefficient_are_not(rows):
+    fixed = "y ~ bs(x, knots=[0], degree=1, lower_bound=-5, upper_bound=5)"
+    assert not any(
+        "knots" in note for note in fit(SSOLS, fixed, rows, ["y"], auxiliary="bs(z, 4)").notes
+    )
+    assert not any(
+        "knots" in note for note in fit(SSIV, "y ~ [d ~ poly(z1, 2)]", rows, ["y"]).notes
+    )
+
+
+@pytest.mark.filterwarnings("ignore:(The default interval|Some unlabeled)")
+@pytest.mark.parametrize("labels", [1, 3])
+@pytest.mark.parametrize(
+    ("terms", "name"),
+    [
+        ("0 + shop", r"shop\[kiosk\]"),
+        ("shop", r"shop\[kiosk\]"),  # the reference level has no column of its own
+        ("flag", r"flag\[1\]"),
+        ("a * b", r"a\[1\]:b\[1\]"),
+    ],
+)
+def test_a_tiny_cell_is_named(rows, labels, terms, name):
+    rare = (rows.index < labels) | (rows.index >= 1480)
+    rows = rows.assign(shop=rows.region.mask(rare, "kiosk"), flag=1 * rare)
+    rows = rows.assign(a=1 * (rare | (rows.year == 0)), b=1 * (rare | (rows.year == 1)))
+    with pytest.warns(DataWarning, match=f"'{name}' has only {labels} labeled row"):
+        results = fit(SSOLS, f"y ~ {terms}", rows, ["y"])
+    assert results.bse.max() < 10
+
+
+def test_a_small_cell_gets_a_note(rows):
+    rows["flag"] = 1 * (rows.index % 40 == 0)
+    assert any("'flag[1]' has only 7" in note for note in fit(SSOLS, "y ~ flag", rows, ["y"]).notes)
+
+
+def test_clean_samples_are_seldom_warned_of():
+    warned = 0
+    for seed in range(40):
+        rows = survey(seed=seed)
+        for model, formula, costly, options in [
+            (SSOLS, "y ~ x + topic", ["y", "x", "topic"], {}),
+            (SSOLS, "y ~ x", ["y"], {"absorb": "firm"}),
+            (SSGLM, "event ~ x + z", ["event"], {"family": "binomial"}),
+            (SSIV, "y ~ z + [d ~ z1 + z2]", ["y", "d"], {}),
+        ]:
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always")
+                fit(model, formula, rows, costly, **options)
+            warned += bool(caught)
+    assert warned <= 3

@@ -1,0 +1,106 @@
+"""Two-stage least squares, against linearmodels."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from linearmodels.iv import IV2SLS
+from regressions import LABELED, covers, fit, hide, least_coverage, perfect, survey
+from samples import close
+
+from ssinference import SSIV, DataError, DataWarning
+
+FORMULAS = [
+    "y ~ 1 + z + [d ~ z1]",
+    "y ~ 1 + x + C(topic) + [d ~ z1 + z2]",
+    "y ~ 0 + x + [d ~ z1 + z2]",
+]
+
+
+@pytest.fixture
+def rows():
+    return survey()
+
+
+def agree(ours, theirs):
+    names = list(ours.params.index)
+    close(ours.params, theirs.params[names], rtol=1e-8)
+    close(ours.cov_params(), theirs.cov.loc[names, names], rtol=1e-8)
+
+
+@pytest.mark.parametrize("formula", FORMULAS)
+@pytest.mark.parametrize("kind", ["HC0", "HC1", "cluster"])
+def test_the_labels_only_fit_is_linearmodels(rows, formula, kind):
+    labeled, clustered = rows[:LABELED], kind == "cluster"
+    keywords = {"cov_type": "clustered", "clusters": labeled.firm} if clustered else {}
+    theirs = IV2SLS.from_formula(formula, labeled, weights=labeled.w).fit(
+        debiased=kind != "HC0", **keywords
+    )
+    arguments = kind, {"groups": "firm"} if clustered else None
+    agree(fit(SSIV, formula, rows, ["y", "d"], *arguments, weights="w").supervised, theirs)
+    agree(SSIV.from_formula(formula, labeled, weights="w").fit(*arguments), theirs)
+
+
+@pytest.mark.parametrize("formula", FORMULAS)
+def test_perfect_guesses_give_the_whole_tables_fit(rows, formula):
+    whole = IV2SLS.from_formula(formula, rows).fit()
+    agree(fit(SSIV, formula, perfect(rows), ["y", "d"], "HC0"), whole)
+    tables = hide(perfect(rows), "y")
+    agree(SSIV.from_formula(formula, *tables, auxiliary="y_llm").fit("HC0"), whole)
+
+
+def test_the_naive_fit_has_the_stand_ins_coefficients(rows):
+    results = fit(SSIV, "y ~ [d ~ z1 + z2] + z", rows, ["y", "d"])
+    theirs = IV2SLS.from_formula("y_llm ~ 1 + z + [d_llm ~ z1 + z2]", rows).fit()
+    close(results.naive.params, theirs.params)
+
+
+def test_the_first_stage_f_is_in_the_summary(rows):
+    results = fit(SSIV, "y ~ z + [d ~ z1 + z2]", rows, ["y"])
+    first = IV2SLS.from_formula("d ~ 1 + z + z1 + z2", rows[:LABELED]).fit(debiased=True)
+    expected = first.wald_test(np.eye(4)[2:]).stat / 2
+    close(results.first_stage_f["d"], expected)
+    assert f"First-stage F (robust, on the labeled rows): {expected:.1f} for d" in str(
+        results.summary()
+    )
+
+
+def test_weak_instruments_are_pointed_out(rows):
+    with pytest.warns(DataWarning, match="instruments are weak for 'd'"):
+        fit(SSIV, "y ~ [d ~ z]", rows, ["y"])
+    with pytest.warns(DataWarning, match="weak for 'd'.* with the stand-ins"):
+        fit(SSIV, "y ~ [d ~ z1]", rows.assign(d_llm=rows.x), ["d"])
+    # Each is moved strongly, but both by the same instrument.
+    with pytest.warns(DataWarning, match="weak for 'd', 'e'"):
+        fit(SSIV, "y ~ [d + e ~ z1 + z]", rows.assign(e=rows.z1 + rows.x), ["y"])
+
+
+@pytest.mark.filterwarnings("ignore::ssinference.DataWarning")
+def test_intervals_cover_when_a_spare_instrument_is_related_to_the_machines_errors():
+    hits, rng = [], np.random.default_rng(0)
+    for _ in range(300):
+        z1, z2, u, e = rng.normal(size=(4, 1500))
+        rows = pd.DataFrame({"z1": z1, "z2": z2, "d": z1 + z2 + 3 * u})
+        rows["y"] = rows.d + u + e
+        rows["y_llm"] = rows.y + 0.7 * (z1 - z2)
+        hits.append(covers(fit(SSIV, "y ~ [d ~ z1 + z2]", rows, ["y"]), {"d": 1}))
+    assert np.mean(hits) > least_coverage(300)
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("y ~ d", "one pair of brackets"),
+        ("y ~ [d ~ z1] + [x ~ z2]", "one pair of brackets"),
+        ("y ~ z * [d ~ z1]", "a term of their own"),
+        ("y ~ [d ~ 1]", "terms on both sides"),
+        ("y ~ d + [d ~ z1]", "both endogenous and an exogenous"),
+        ("y ~ [d ~ d + z1]", "both endogenous and an instrument"),
+        ("y ~ z1 + [d ~ z1]", "instrument themselves"),
+        ("y ~ [d ~ y]", "response is among the instruments"),
+        ("y ~ [d + x ~ z1]", "not identified: it has 1 instrument for 'd', 'x'"),
+        ("y ~ z + [d ~ I(2 * z)]", "not identified.* repeats other columns"),
+    ],
+)
+def test_a_formula_that_identifies_nothing_is_refused(rows, formula, message):
+    with pytest.raises(DataError, match=message):
+        fit(SSIV, formula, rows, ["y"])
