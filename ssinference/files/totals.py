@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections.abc import Iterable
 
@@ -13,19 +14,22 @@ from ssinference.files.cells.numerals import looks_numeric, value_of
 from ssinference.files.layout import Row
 from ssinference.files.options import Options
 
-_SUM = r"(total(s|e|es)?|totaal|sum|summe|suma|gesamt|gesamtsumme|insgesamt|合计|合計)"
+_SUM = (
+    "(total(s|e|es|t)?|totaal|sum|summe|summa|suma|somme|gesamt|gesamtsumme|insgesamt|razem"
+    "|ogółem|celkem|yhteensä|toplam|итого|всего|合计|合計|总计|総計|합계)"
+)
 # The kinds of heading. Arrow's regular expressions must be able to read these too.
 _HEADINGS = {
     "subtotal": r"((sub|sous|grand)[- ]?totals?|zwischensumme|gesamtergebnis|小计|小計)",
     "total": _SUM,
-    "named total": rf"(.{{1,60}}[ (](sub-?)?{_SUM}\)?|(sub-?)?{_SUM}[ ,:].{{1,60}})",
-    "all": "(all|overall)",
+    "named total": rf"(.{{1,60}}[ (]((sub-?)?{_SUM}|ergebnis)\)?|(sub-?)?{_SUM}[ ,:].{{1,60}})",
+    "all": "(all|overall|both)( .{1,40})?",
     "mean": r"(mean|average|avg\.?)",
 }
 HEADING = rf"(?i)^(?:{'|'.join(_HEADINGS.values())})[ :*]{{0,3}}$"
 _ANY_KIND = re.compile(HEADING)
 _KINDS = {kind: re.compile(rf"(?i){words}[ :*]*") for kind, words in _HEADINGS.items()}
-NOTE = re.compile(r'(?i)"?((foot)?notes?|sources?|quelle)\s?:|"?([*#†©]+ ?\w+ |```)')
+_NOTE = re.compile(r'(?i)"?((foot)?notes?|sources?|quelle)\s?:|"?([*#†©]+ ?\w+ |```)')
 _MOST_NOTES = 30
 
 
@@ -64,11 +68,7 @@ class Totals:
     def may_head_totals(self, column: int, cells: Iterable[str]) -> bool:
         """Whether any of a column's cells calls for a look at its row."""
         kinds = {_kind(cell.strip()) for cell in cells}
-        return any(
-            self._verdicts.get((column, kind), self.at_start or kind in ("total", "subtotal"))
-            for kind in kinds
-            if kind
-        )
+        return any(self._verdicts.get((column, kind), True) for kind in kinds if kind)
 
     def remove(self, rows: list[Row], at_end: bool, decimal: str | None) -> list[Row]:
         """Return the rows of data among some consecutive rows."""
@@ -80,37 +80,66 @@ class Totals:
                 if cell in kinds:
                     found.setdefault((column, kinds[cell]), []).append(at)
         headed = sorted({at for places in found.values() for at in places})
+        whole = self.at_start and at_end
+        unwanted = {}
+        if at_end and (bare := self._bare_total(rows, headed, decimal)) is not None:
+            headed, unwanted[bare] = sorted([*headed, bare]), ""
         end = self._end_of_data(rows, headed) if at_end else len(rows)
-        unwanted = {at: next(filter(None, rows[at][1])) for at in range(end, len(rows))}
+        unwanted |= {at: next(filter(None, rows[at][1])) for at in range(end, len(rows))}
         sums = _Sums(rows[:end], headed, decimal)
         for (column, kind), places in found.items():
             places = [at for at in places if at < end]
             if places and (column, kind) not in self._verdicts:
                 last = at_end and len(places) == 1 and set(range(places[0], end)) <= set(headed)
-                self._verdicts[column, kind] = self._judge(column, kind, places, last, sums)
+                self._verdicts[column, kind] = self._judge(column, kind, places, last, whole, sums)
             if self._verdicts.get((column, kind)):
                 unwanted.update({at: rows[at][1][column] for at in places})
-        if self.at_start and at_end and not unwanted and sums.ends_in_bare_total(self.columns):
-            unwanted[end - 1] = ""
         self._removed += [(rows[at][0], unwanted[at]) for at in sorted(unwanted)]
         return [row for at, row in enumerate(rows) if at not in unwanted] if unwanted else rows
 
-    def _judge(self, column: int, kind: str, places: list[int], last: bool, sums: _Sums) -> bool:
+    def _judge(
+        self, column: int, kind: str, places: list[int], last: bool, whole: bool, sums: _Sums
+    ) -> bool:
         line, cells = sums.rows[places[0]]
         if kind == "subtotal" or (kind == "total" and last):
             return True
-        if self.at_start and (last or kind != "mean"):
-            tried = places[:20]
-            if 2 * sum(sums.adds_up(at, means=last) for at in tried) > len(tried):
-                return True
+        if kind == "mean" and not last:
+            return False
+        tried = places[:20]
+        if 2 * sum(sums.adds_up(at, means=last) for at in tried) > len(tried):
+            return True
+        # In a long file the rows that it adds up are not all at hand, so its size must tell.
+        towers = 2 * sum(sums.towers(at, 10) for at in tried) > len(tried)
+        if towers and not whole:
+            return True
         name = self.names.get(column, "")
-        if kind == "total" and name not in self.options.text:
+        if (kind == "total" or towers) and name not in self.options.text:
             warn(
                 f"Rows headed {cells[column]!r} in {self.where}, first in line {line:,}, do not "
                 "add up the rows around them, so they were kept as data. Delete them if they are "
                 f"totals, or pass text=[{name!r}] to confirm the level."
             )
         return False
+
+    def _bare_total(self, rows: list[Row], headed: list[int], decimal: str | None) -> int | None:
+        """Find a first or last row of numbers that sums the others, under any heading or none."""
+        if len(rows) < 10:
+            return None
+        ending = range(len(rows) - 1, max(len(rows) - _MOST_NOTES, 0), -1)
+        last = next((at for at in ending if any(map(looks_numeric, rows[at][1]))), 0)
+        for at in {last, 0 if self.at_start else last}.difference(headed):
+            near = rows[max(at - 40, 0) : at + 40]
+            if not _Sums(near, [], decimal).towers(min(at, 40), 2):
+                continue
+            sums = _Sums(rows, sorted([*headed, at]), decimal)
+            if self.at_start and all(sums.agreement(at, slice(None), means=False)):
+                return at
+            if not self.at_start and sums.towers(at, 100):
+                warn(
+                    f"The numbers in line {rows[at][0]:,} of {self.where}, its last, are far "
+                    "larger than those above. They were kept: delete them if they are totals."
+                )
+        return None
 
     def _end_of_data(self, rows: list[Row], headed: list[int]) -> int:
         """Find where the footnotes begin: below a total or an empty line, or with a word for it."""
@@ -119,7 +148,7 @@ class Totals:
             (line, cells), (above, row_above) = rows[at], rows[at - 1]
             filled = [column for column, cell in enumerate(cells) if cell]
             first = cells[filled[0]]
-            marked = bool(NOTE.match(first))
+            marked = bool(_NOTE.match(first))
             prose = len(filled) == 1 or (
                 len(cells) != len(rows[0][1]) and not looks_numeric(cells[-1])
             )
@@ -150,12 +179,23 @@ class Totals:
             )
 
 
+def may_end_in_totals(tail: list[Row], decimal: str | None) -> bool:
+    """Whether the last rows of a file call for a closer look."""
+    filled = [cell for _, cells in tail[-1:] for cell in cells if cell]
+    if not filled or _NOTE.match(filled[0]) or len(filled) < 2 <= len(tail[-1][1]):
+        return True
+    sums = _Sums(tail, [], decimal)
+    return sums.towers(len(tail) - 1, 2) or sums.towers(0, 2)
+
+
 class _Sums:
     """Tests whether a row adds up its neighbours, in the first columns that hold its numbers."""
 
     def __init__(self, rows: list[Row], headed: list[int], decimal: str | None) -> None:
         self.rows, self.decimal = rows, decimal
         self.headed = np.array([at for at in headed if at < len(rows)], dtype=int)
+        self.is_data = np.ones(len(rows), dtype=bool)
+        self.is_data[self.headed] = False
         self._numbers: dict[int, np.ndarray] = {}
 
     def _column(self, column: int) -> np.ndarray:
@@ -166,14 +206,26 @@ class _Sums:
             self._numbers[column] = np.where(np.abs(numbers) < 1e100, numbers, np.nan)
         return self._numbers[column]
 
-    def _agreement(self, at: int, block: slice, means: bool) -> list[bool]:
+    def _filled(self, at: int) -> list[np.ndarray]:
         cells = self.rows[at][1]
-        columns = [c for c, cell in enumerate(cells) if value_of(cell, self.decimal)][:8]
-        is_data = np.ones(len(self.rows), dtype=bool)
-        is_data[self.headed] = False
+        columns = (c for c, cell in enumerate(cells) if value_of(cell, self.decimal))
+        return [self._column(column) for column in itertools.islice(columns, 8)]
+
+    def towers(self, at: int, times: int) -> bool:
+        """Whether half of a row's numbers are some times larger than any in the rows of data."""
+        others = self.is_data.copy()
+        others[at] = False
+        larger = [
+            abs(numbers[at]) > times * np.nanmax(np.abs(numbers[others]), initial=0) > 0
+            for numbers in self._filled(at)
+        ]
+        return any(larger) and 2 * sum(larger) >= len(larger)
+
+    def agreement(self, at: int, block: slice, means: bool) -> list[bool]:
+        """Say, of each of a row's numbers, whether it is the sum of a block of rows."""
         agreed = []
-        for numbers in map(self._column, columns):
-            value, parts = numbers[at], numbers[block][is_data[block]]
+        for numbers in self._filled(at):
+            value, parts = numbers[at], numbers[block][self.is_data[block]]
             parts = parts[~np.isnan(parts)]
             is_sum = np.count_nonzero(parts) > 1 and abs(parts.sum() - value) <= 1e-3 * abs(value)
             is_mean = means and len(parts) > 2 and value % 1 != 0
@@ -188,13 +240,5 @@ class _Sums:
             slice(at, after.min(initial=len(self.rows))),
             slice(None),
         ]
-        found = (self._agreement(at, block, means) for block in blocks)
+        found = (self.agreement(at, block, means) for block in blocks)
         return any(any(agreed) and 2 * sum(agreed) >= len(agreed) for agreed in found)
-
-    def ends_in_bare_total(self, columns: list[int]) -> bool:
-        """Whether the last row has no heading, and each of its numbers is its column's sum."""
-        at = len(self.rows) - 1
-        if at < 10 or any(self.rows[at][1][c:][:1] != [""] for c in columns[:1]):
-            return False
-        agreed = self._agreement(at, slice(at), means=False)
-        return bool(agreed) and all(agreed)

@@ -108,7 +108,12 @@ def _count_rows(data: bytes, request: Request) -> int | None:
 def _numbers(values: np.ndarray, data: bytes) -> Converted | None:
     if values.dtype.kind != "f":
         return Converted("numbers", values) if values.dtype.kind == "i" else None
-    sizes = np.abs(values[~np.isnan(values)])
-    if not len(sizes) or (sizes.max() >= EXACT_IN_FLOAT and (sizes == np.floor(sizes)).all()):
+    if np.isnan(values).all() or may_have_lost_digits(values):
         return None
     return Converted("numbers", values, "." if b"." in data else None)
+
+
+def may_have_lost_digits(values: np.ndarray) -> bool:
+    """Whether floats may have been whole numbers too long for them."""
+    largest = max(np.fmax.reduce(values), -np.fmin.reduce(values))
+    return bool(largest >= EXACT_IN_FLOAT and not (values > np.floor(values)).any())

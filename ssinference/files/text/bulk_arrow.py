@@ -9,16 +9,14 @@ from __future__ import annotations
 import re
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from ssinference.files.base import EXACT_IN_FLOAT
 from ssinference.files.cells.numerals import PATTERNS, looks_numeric
 from ssinference.files.cells.reader import Converted, tidied
-from ssinference.files.text.bulk import Parsed, Request
+from ssinference.files.text.bulk import Parsed, Request, may_have_lost_digits
 from ssinference.files.totals import HEADING
 
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:[\d:.]+(Z|[-+][\d:]+)?)?")
@@ -137,6 +135,6 @@ def _numbers(cells: Any, mark: str) -> Converted | None:
         return None
     whole = not any(sign in written for sign in (mark.encode(), b"e", b"E"))
     values = cells.cast(pa.int64() if whole else pa.float64()).to_numpy(zero_copy_only=False)
-    if whole and cells.null_count and np.nanmax(np.abs(values)) >= EXACT_IN_FLOAT:
+    if values.dtype.kind == "f" and may_have_lost_digits(values):
         return None
     return Converted("numbers", values, marked, bool(groups))

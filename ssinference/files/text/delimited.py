@@ -27,13 +27,14 @@ from ssinference.files.text.decoding import utf8_chunks
 from ssinference.files.text.records import Run, split_rows, split_runs
 from ssinference.files.text.separators import SPACES, find_separator
 from ssinference.files.threads import in_order
-from ssinference.files.totals import NOTE, Totals, heading_columns
+from ssinference.files.totals import Totals, heading_columns, may_end_in_totals
 
 _SAMPLE_BYTES = 1 << 16
 # A first line that tells Excel the separator.
 _DECLARED = re.compile(r'"?sep=([\t !#-~])"?[;,\t ]*(?=\n|$)', re.IGNORECASE | re.ASCII)
 # A shorter run is split sooner than a library can be set to work on it.
 _BULK_BYTES = 1 << 13
+_END_BYTES = 1 << 13
 
 
 def _bulk_parser() -> tuple[Callable[[bytes, bulk.Request], bulk.Parsed | None], int]:
@@ -45,6 +46,21 @@ def _bulk_parser() -> tuple[Callable[[bytes, bulk.Request], bulk.Parsed | None],
     return bulk_arrow.parse, bulk_arrow.threads()
 
 
+def _without_comments(rows: list[layout.Row]) -> list[layout.Row]:
+    """Drop the comments above columns between spaces. numpy writes the names in the last one."""
+    count = sum(1 for _ in itertools.takewhile(lambda row: row[1][0].startswith("#"), rows))
+    if 0 < count < len(rows) and any(map(looks_numeric, rows[count][1])):
+        line, (mark, *names) = rows[count - 1]
+        return [(line, [*filter(None, [mark[1:]]), *names]), *rows[count:]]
+    return rows[count:]
+
+
+def _has_row_numbers(sample: list[layout.Row]) -> bool:
+    """Whether each row begins with its number, which R and pandas write under no name."""
+    numbers = {cells[0] for _, cells in sample if cells[0].isdigit()}
+    return len(numbers) == len(sample) and any(cells[-1] for _, cells in sample)
+
+
 class DelimitedFile(File):
     """One text file, with its layout learned from the opening lines."""
 
@@ -53,6 +69,8 @@ class DelimitedFile(File):
     ) -> None:
         self.path, self.where, self.options, self.readers = path, where, options, readers
         self.sep, rows = self._sample()
+        if self.sep in (" ", SPACES) and options.header is None:
+            rows = _without_comments(rows)
         at, start = layout.find_header(rows, options.header, where)
         header, sample = rows[at][1], rows[start:]
         self.skip = sample[0][0] - 1 if sample else None
@@ -60,6 +78,8 @@ class DelimitedFile(File):
         width = layout.usual_width(sample)
         if 0 < width < len(header) and not any(header[width:]):
             header = header[:width]
+        if width == len(header) + 1 and self.sep not in ",;|" and _has_row_numbers(sample):
+            header = ["", *header]
         self.width = len(header)
         self.spare = width == self.width + 1 and not any(row[-1] for _, row in sample)
         self.fields = layout.header_names(header, sample)
@@ -152,16 +172,15 @@ class DelimitedFile(File):
         if any(totals.may_head_totals(at, cells) for at, cells in parsed.headings.items()):
             return False
         if parsed.has_blanks:
-            blank = rb'(?:[ \t"' + re.escape(self.sep.encode()) + rb"]|\xc2\xa0)+\n"
+            blank = rb'(?:[ \t"' + re.escape(self.sep.encode()) + rb"]|\xc2\xa0)*\n"
             if re.match(blank, run.data) or re.search(b"\n" + blank, run.data):
                 return False
         if not run.last:
             return True
-        line = run.data[-(1 << 16) :].rstrip(b"\n").rpartition(b"\n")[2].decode(errors="replace")
-        cells = "".join(line.split('"')[::2]).split(self.sep)
-        filled = sum(bool(cell.strip()) for cell in cells) + line.count('"') // 2
-        bare_total = totals.at_start and not line.strip(' "').partition(self.sep)[0]
-        return not (bare_total or NOTE.match(line) or (filled < 2 <= self.width))
+        # A first row that is a total matters only if this run is the whole file.
+        ends = [run.data[: _END_BYTES * totals.at_start], run.data[-_END_BYTES:]]
+        first, last = (split_rows(end.decode(errors="replace"), self.sep) for end in ends)
+        return not may_end_in_totals(first[:-1][:30] + last[1:][-30:], self.hints.decimal)
 
     def _from_bulk(
         self, run: Run, parsed: bulk.Parsed, readers: dict[int, ColumnReader]

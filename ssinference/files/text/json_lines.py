@@ -111,6 +111,8 @@ class JsonFile(File):
 
     def _refusal(self, error: Exception, text: str, at: int, line: int, long: bool) -> DataError:
         cause = str(getattr(error, "msg", error))[:200]
+        if (within := line + text.count("\n", at, getattr(error, "pos", at))) > line + 1:
+            cause += f" in line {within:,}"
         if long:
             cause = f"it is too long, as the limit is {limits.LINE_BYTES >> 20} MB"
         return DataError(
@@ -137,7 +139,7 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 def _flat(record: dict[str, Any], prefix: str, flat: dict[str, Any]) -> dict[str, Any]:
     for key, value in record.items():
-        name = prefix + key.strip()
+        name = prefix + numerals.as_cell(key)
         if type(value) is dict and value:
             _flat(value, name + ".", flat)
         elif name in flat:

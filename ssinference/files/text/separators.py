@@ -61,6 +61,8 @@ def _has_names(lines: list[str], sep: str) -> bool:
 def _is_spaced(lines: list[str], where: str) -> bool:
     """Tell columns between spaces from one column whose cells have spaces in them."""
     rows = [line.split() for line in lines if not line.startswith("#")]
+    if rows and any(map(looks_numeric, rows[0])):  # numpy writes the names as a comment
+        rows[:0] = [line[1:].split() for line in lines if line.startswith("#")][-1:]
     if len(rows) < 2:
         return False
     width, count = Counter(map(len, rows[1:])).most_common(1)[0]
