@@ -16,3 +16,8 @@ def rows():
 @pytest.fixture
 def tables(rows):
     return split(rows)
+
+
+@pytest.fixture
+def own_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)

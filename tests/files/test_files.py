@@ -2,7 +2,6 @@
 
 import bz2
 import csv
-import datetime
 import gzip
 import itertools
 import lzma
@@ -13,19 +12,15 @@ import zipfile
 import numpy as np
 import pandas as pd
 import pytest
+from reading import values
 
 from ssinference import DataError, DataWarning, read_table, scan_table
-from ssinference.files.statistical import labels as value_labels
 from ssinference.files.text import decoding
 from ssinference.tables.sources import as_source
 
 CLEAN = "y,x,town\n1234.5,1,Zürich\n-0.25,2,Genève\n,3,Zürich\n"
 EXPECTED = {"y": [1234.5, -0.25, None], "x": [1, 2, 3], "town": ["Zürich", "Genève", "Zürich"]}
 GERMAN = "y;x;town\n1.234,5;1;Zürich\n-0,25;2;Genève\n;3;Zürich\n"
-
-
-def values(frame):
-    return {name: [None if pd.isna(v) else v for v in frame[name].tolist()] for name in frame}
 
 
 @pytest.fixture
@@ -299,49 +294,3 @@ def test_formats_with_types_whole_and_cut_short(tmp_path, suffix):
     path.write_bytes(path.read_bytes()[:-30])
     with pytest.raises(DataError, match=f"data.{suffix}.*cut short"):
         read_table(path)
-
-
-@pytest.mark.parametrize("version", [114, 118])
-def test_stata_labels(tmp_path, monkeypatch, version):
-    monkeypatch.setattr(value_labels, "CHUNK_CELLS", 1)
-    path = tmp_path / "data.dta"
-    frame = pd.DataFrame({"level": [2.0] * 199 + [1, np.nan], "age": [30] * 200 + [99], "s": ""})
-    labels = {"level": {1: "low", 2: "high"}, "age": {99: "refused"}}
-    frame.to_stata(path, write_index=False, value_labels=labels, version=version)
-    found = read_table(path, na_values=99)
-    assert list(found["level"].cat.categories) == ["low", "high"]
-    assert values(found.tail(3)) == {
-        "level": ["high", "low", None],
-        "age": [30, 30, None],
-        "s": [None] * 3,
-    }
-    with pytest.warns(DataWarning, match="Only some values of 'age'"):
-        assert read_table(path)["age"].max() == 99
-
-
-def test_excel_sheets_and_cells(tmp_path):
-    book = pytest.importorskip("openpyxl").Workbook()
-    book.active.append(["Notes"])
-    sheet = book.create_sheet("Data")
-    day = datetime.datetime(2024, 2, 1)
-    for row in (
-        ["Survey"],
-        [],
-        [" y ", "flag", "day", "bad"],
-        [1.234, True, day, 1],
-        [],
-        ["2,5", False, "2024-02-01", 2],
-        ["#N/A", None, None, "about 3"],
-    ):
-        sheet.append(row)
-    path = tmp_path / "data.xlsx"
-    book.save(path)
-    with pytest.raises(DataError, match="several sheets.*sheet="):
-        read_table(path)
-    with pytest.raises(DataError, match="'about 3' in row 7"):
-        read_table(path, sheet="Data")
-    assert values(read_table(path, sheet="Data", columns=["y", "flag", "day"])) == {
-        "y": [1.234, 2.5, None],
-        "flag": [True, False, None],
-        "day": [day, day, None],
-    }
