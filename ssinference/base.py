@@ -7,13 +7,14 @@ results.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, ClassVar, TypeVar
 
 from ssinference import checks
 from ssinference.design.formula import caller_scope
 from ssinference.errors import DataError, warn
+from ssinference.fitting.clusters import SamplingUnits
 from ssinference.fitting.estimand import Estimand, LabeledGroup
 from ssinference.fitting.fit import Fit, GroupFit, Omissions
 from ssinference.fitting.labeled import LabeledRows
@@ -26,6 +27,7 @@ from ssinference.results.report import Report, report_on
 from ssinference.results.results import SSResults
 from ssinference.tables.columns import Coded
 
+T = TypeVar("T")
 ModelT = TypeVar("ModelT", bound="Model")
 # The estimand of each group that has one, and the reason why each other group has none.
 Learned = tuple[list[tuple[LabeledGroup, Estimand]], dict[Key, str]]
@@ -48,7 +50,7 @@ class Model:
         self._specification, self._tables = specification, tables
         self._labeled = LabeledRows(tables.labeled, specification)
         tables.require_columns(self._labeled)
-        self._passes: dict[Any, tuple[list[GroupFit], Omissions]] = {}  # by clusters
+        self._passes: dict[SamplingUnits, Any] = {}
         # A learner's folds wait for the clusters, which `fit` names.
         self._learned = self._learn(None) if specification.options.learner is None else None
 
@@ -130,11 +132,13 @@ class Model:
         ----------
         cov_type : {"nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "CR3"}, optional
             The default is "nonrobust", the paper's, for `SSMean` and `SSATE` without weights,
-            label probabilities or a learner, "cluster" on the first factor of `absorb`, and "HC3"
-            otherwise.
+            label probabilities, strata or a learner, "cluster" on the first factor of `absorb`,
+            and "HC3" otherwise.
         cov_kwds : dict, optional
-            ``{"groups": column}`` for "cluster" and "CR3". With tables in memory, an array will
-            do (the labeled table's rows, then the unlabeled table's), or a Series with their index.
+            ``{"groups": column}`` for "cluster" and "CR3", or a list of two columns for two-way
+            clusters; and ``{"strata": column}``, with or without one column of clusters. With
+            tables in memory, an array will do (the labeled table's rows, then the unlabeled
+            table's), or a Series with their index.
         use_t : bool, optional
             Use t and F distributions. True by default for "HC2", "HC3" and clusters.
         truncate : bool
@@ -153,20 +157,21 @@ class Model:
         """
         options, name = self._specification.options, type(self).__name__
         if cov_type is None:
-            plain = not options.weighted and options.learner is None
+            plain = not options.weighted and options.learner is None and not cov_kwds
             cov_type = self._default_cov_type if plain else "HC3"
             cov_type = cov_type if self._default_groups is None else "cluster"
-        if str(cov_type).lower() in ("cluster", "cr3") and self._default_groups and not cov_kwds:
-            cov_kwds = {"groups": self._default_groups}
+        clustered = str(cov_type).lower() in ("cluster", "cr3")
+        if clustered and self._default_groups and isinstance(cov_kwds, Mapping | None):
+            cov_kwds = {"groups": self._default_groups, **(cov_kwds or {})}
         arguments = FitOptions.read(cov_type, cov_kwds, use_t, truncate, population_size)
         given = {"truncate": truncate or None, "population_size": population_size}
         for argument, reason in self._refused.items():
             refuse_options(given, f"with {name}, {reason}", argument)
         checks.refuse_arguments(options, arguments)
-        groups, omissions = self._read(arguments.groups)
-        if not isinstance(arguments.groups, str | None):
-            arguments = replace(arguments, groups=None)  # results do not keep a value for each row
-        fit = Fit(self._specification, arguments, self._labeled, groups, omissions)
+        tables, units = self._tables.with_units(arguments.groups, arguments.strata)
+        # Results keep the columns' names, and not a value for each row.
+        named = replace(arguments, groups=", ".join(units.clusters) or None, strata=units.strata)
+        fit = self._fit(tables, units, named)
         findings = checks.Findings(fit)
         for message in findings.warnings:
             warn(message)
@@ -177,17 +182,22 @@ class Model:
         """Gather the facts that the summary states."""
         return report_on(fit, type(self).__name__, self._title, self._baseline, self._details())
 
-    def _read(self, groups: Any) -> tuple[list[GroupFit], Omissions]:
-        """Make the passes for these clusters, unless an earlier fit has made them."""
-        tables, column, identity = self._tables.with_clusters(groups)
-        if identity not in self._passes:
+    def _fit(self, tables: Tables, units: SamplingUnits, arguments: FitOptions) -> Fit:
+        """Estimate each group's estimand."""
+        groups, omissions = self._read_once(tables, units, self._estimate)
+        return Fit(self._specification, arguments, self._labeled, groups, omissions)
+
+    def _estimate(self, reading: Reading) -> tuple[list[GroupFit], Omissions]:
+        learned, clusters = self._learned, reading.units.clusters
+        if learned is None or clusters is not None:
+            learned = self._learn(clusters, learned)
+        return reading.estimate(*learned)
+
+    def _read_once(self, tables: Tables, units: SamplingUnits, read: Callable[[Reading], T]) -> T:
+        """Make the passes for these clusters and strata, unless an earlier fit has made them."""
+        if units not in self._passes:
             if self._passes:
                 tables.require_second_pass()
-            clusters = None if column is None else self._labeled.clusters(tables.labeled, column)
-            learned = self._learned
-            if learned is None or clusters is not None:
-                learned = self._learn(clusters, learned)
-            self._passes[identity] = Reading(tables, self._labeled, column, clusters).estimate(
-                *learned
-            )
-        return self._passes[identity]
+            self._passes[units] = read(Reading.of(tables, self._labeled, units))
+        found: T = self._passes[units]
+        return found

@@ -33,7 +33,11 @@ Check = Callable[[Fit], Iterator[str]]
 
 ESTIMAND_REFUSALS = (labels.require_constant, labels.require_residuals, labels.require_clusters)
 ARGUMENT_REFUSALS = (designs.require_robust_errors,)
-FIT_REFUSALS = (designs.require_room_in_population, *coefficients.REFUSALS)
+FIT_REFUSALS = (
+    designs.require_room_in_population,
+    designs.require_two_clusters_each_way,
+    *coefficients.REFUSALS,
+)
 WARNINGS: tuple[Check, ...] = (
     rows.dropped_rows,
     rows.unmatched_gaps,

@@ -12,7 +12,7 @@ from ssinference.errors import DataError
 from ssinference.fitting.fit import Fit
 from ssinference.fitting.options import FitOptions, Options
 
-FEW_CLUSTERS = {"cluster": 20, "CR3": 10}
+FEW_CLUSTERS = {"CR3": 10}  # and 20 for the other types
 
 
 def require_robust_errors(options: Options, arguments: FitOptions) -> None:
@@ -32,6 +32,16 @@ def require_room_in_population(fit: Fit) -> None:
         raise DataError(
             f"population_size={size:,.0f} is less than the {rows:,.0f} rows drawn from it."
         )
+
+
+def require_two_clusters_each_way(fit: Fit) -> None:
+    """Refuse a group that lies in one cluster of the second way."""
+    for group in fit.groups if fit.groups[0].sample.crossed else ():
+        if group.sample.cluster_count < 2:
+            raise DataError(
+                f"The labeled rows{group.labeled.place} lie in a single cluster of one of the two "
+                "ways, from which no variance can be estimated. Cluster on the other way alone."
+            )
 
 
 def implausible_label_prob(fit: Fit) -> Iterator[str]:
@@ -57,11 +67,12 @@ def implausible_label_prob(fit: Fit) -> Iterator[str]:
 def few_clusters(fit: Fit) -> Iterator[str]:
     """Report too few clusters for the covariance type."""
     estimates, cov_type = fit.inference.estimates, fit.arguments.cov_type
-    few = estimates.df + 1 < FEW_CLUSTERS.get(cov_type, 0)
+    few = estimates.df + 1 < FEW_CLUSTERS.get(cov_type, 20) * bool(fit.arguments.groups)
     if few.any():
-        advice = 'Use fit(cov_type="CR3")' if cov_type == "cluster" else "Label more clusters"
+        advice = 'Use fit(cov_type="CR3")' if cov_type != "CR3" else "Label more clusters"
         which = "this interval" if few.all() else f"the interval for {names_of(fit, few)}"
         yield (
-            f"With only {estimates.df.min() + 1:.0f} labeled clusters {which} may be short. "
+            f"With only {min(group.sample.cluster_count for group in fit.groups)} labeled clusters "
+            f"{which} may be short. "
             f"{advice}."
         )

@@ -9,9 +9,9 @@ import numpy as np
 from scipy import stats
 
 from ssinference.estimation import Array
-from ssinference.estimation.covariance import Terms, sum_of_products
 from ssinference.estimation.matrices import dense, group_sums
 from ssinference.estimation.sample import Sample
+from ssinference.estimation.sandwich import Terms, sum_of_products
 
 
 @dataclass(frozen=True)

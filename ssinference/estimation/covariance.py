@@ -3,27 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
 
 from ssinference.estimation import Array
 from ssinference.estimation.influence import Influence, ResidualTerm
 from ssinference.estimation.matrices import (
     Matrix,
     block_diagonal,
-    compact,
+    dense,
     diagonal_matrix,
-    group_sums,
     sandwich,
-    scaled_columns,
 )
 from ssinference.estimation.residuals import CORRECTIONS, Corrected
 from ssinference.estimation.sample import Sample
+from ssinference.estimation.sandwich import Terms, stratified_products, sum_of_products
 
 COV_TYPES = ("nonrobust", *CORRECTIONS)
 CLUSTERED = ("cluster", "CR3")
+_MOST_DECOMPOSED = 2_000  # estimates
 
 
 @dataclass(frozen=True)
@@ -35,17 +34,6 @@ class Covariance:
     terms: Matrix | None  # u of each labeled row or cluster, a column an estimate
 
 
-@dataclass(frozen=True)
-class Terms:
-    """One group's terms u, a column an estimate, whose products sum to a covariance."""
-
-    sample: Sample
-    labeled: Array
-    loadings: Array | None = None  # u = w z @ loadings on the unlabeled rows
-    settled: Array | float = 0.0  # a covariance that needs no summing
-    enlargement: Array | None = None  # a factor on each cluster's sum, by its code
-
-
 def covariance(
     influences: Sequence[Influence], cov_type: str, population_size: float | None = None
 ) -> Covariance:
@@ -54,6 +42,8 @@ def covariance(
     chances = None if population_size is None else _chances(samples, population_size)
     if cov_type == "nonrobust":
         found = _classical(influences, chances)
+    elif samples[0].crossed:
+        found = _two_way(influences, cov_type)
     else:
         found = _sandwich(influences, cov_type, chances)
     return _held_above_model(found, influences) if chances is None else found
@@ -104,17 +94,50 @@ def _sandwich(
     noise, or less than nothing.
     """
     parts = [_CorrectedTerms(influence, cov_type) for influence in influences]
-    factors = None
+    stratified, factors = influences[0].sample.strata is not None, None
     if cov_type in CLUSTERED:
         counts = np.concatenate([[i.sample.cluster_count] * len(i.estimate) for i in influences])
-        factors = np.sqrt(counts / (counts - 1)) ** (1 if cov_type == "cluster" else -1)
-    from_labels = sum_of_products([part.labeling() for part in parts], factors)[0]
+        # Within strata, each stratum's own n / (n - 1) takes the place of G / (G - 1).
+        power = (1 if cov_type == "cluster" else -1) - stratified
+        factors = np.sqrt(counts / (counts - 1)) ** power
+    add_up = stratified_products if stratified else sum_of_products
+    from_labels = add_up([part.labeling() for part in parts], factors)[0]
     if chances is None:
-        total, terms = sum_of_products([part.total() for part in parts], factors)
+        total, terms = add_up([part.total() for part in parts], factors)
     else:
         pairs = zip(parts, chances.of_label, strict=True)
         total, terms = sum_of_products([part.finite(chances, chance) for part, chance in pairs])
     return Covariance(total, from_labels, terms)
+
+
+def _two_way(influences: Sequence[Influence], cov_type: str) -> Covariance:
+    """Return V1 + V2 - V12 of Cameron, Gelbach and Miller (2011), kept positive semi-definite.
+
+    Negative eigenvalues are set to zero. A variance may then be far too small, so none is left
+    below either one-way variance; CR3 always has that bound (MacKinnon, Nielsen and Webb, 2024).
+    """
+    ways = zip(*(influence.sample.ways() for influence in influences), strict=True)
+    first, second, both = (
+        _sandwich(
+            [replace(i, sample=s, jackknife=None) for i, s in zip(influences, way, strict=True)],
+            cov_type,
+            None,
+        )
+        for way in ways
+    )
+    from_labels = first.from_labels + second.from_labels - both.from_labels
+    total, bounded = first.total + second.total, cov_type == "CR3"
+    if total.shape[0] <= _MOST_DECOMPOSED:  # for more, the sum errs on the wide side
+        scale = np.sqrt(np.where(total.diagonal() > 0, total.diagonal(), 1))
+        total = dense(total - both.total)
+        sizes, axes = np.linalg.eigh(total / np.outer(scale, scale))
+        if sizes[0] < -1e-12:
+            root = scale[:, None] * axes * np.sqrt(np.maximum(sizes, 0))
+            total, bounded = root @ root.T, True
+    if bounded:
+        least = np.maximum(first.total.diagonal(), second.total.diagonal())
+        total = total + diagonal_matrix(np.maximum(least - total.diagonal(), 0))
+    return Covariance(total, from_labels, first.terms)
 
 
 def _held_above_model(found: Covariance, influences: Sequence[Influence]) -> Covariance:
@@ -162,7 +185,7 @@ class _CorrectedTerms:
         influence = self.influence
         labeled, blind = self._weighted([term.weights - term.shares for term in influence.terms])
         loadings = influence.corrected_loadings.get(self.cov_type, influence.loadings)
-        exact = influence.jackknife if self.cov_type == "CR3" else None
+        exact = influence.jackknife if self.cov_type == "CR3" and not self.sample.strata else None
         if exact is None:
             return Terms(self.sample, labeled + influence.labeled, loadings, blind)
         labeled = self._weighted([term.weights - term.shares for term in exact.terms])[0]
@@ -195,47 +218,3 @@ def _blind_variance(term: ResidualTerm, corrected: Corrected, weights: Array) ->
         along = (axis / root[rows]) @ weights[rows]
         exposure += np.outer(along, along) * np.sum((axis * root[rows]) ** 2)
     return np.asarray(exposure * mse)
-
-
-def sum_of_products(groups: Sequence[Terms], factors: Array | None = None) -> tuple[Matrix, Matrix]:
-    """Return the sum of u u', and the u of each labeled row or cluster.
-
-    Terms are first added up within clusters, which may cut across groups. `factors` multiplies
-    each estimate's terms.
-    """
-    blocks = []
-    for terms in groups:
-        rest, count = terms.sample.unlabeled, terms.labeled.shape[1]
-        block = np.zeros((count, count)) + terms.settled
-        if terms.loadings is not None and not terms.sample.ideal:
-            block += rest.quadratic(rest.scatter, terms.loadings)
-        if terms.sample.clusters is None:
-            block += terms.labeled.T @ terms.labeled
-        blocks.append(block)
-    total = block_diagonal(blocks)
-    if groups[0].sample.clusters is None:
-        units = block_diagonal([terms.labeled for terms in groups])
-    else:
-        sums = _cluster_sums(groups)
-        total = compact(total + sums.T @ sums)
-        units = sums[np.unique(np.concatenate([np.asarray(t.sample.clusters) for t in groups]))]
-    if factors is None:
-        return total, units
-    return sandwich(diagonal_matrix(factors), total), scaled_columns(units, factors)
-
-
-def _cluster_sums(groups: Sequence[Terms]) -> Matrix:
-    """Return the sum of u in each cluster, in the row of its code."""
-    parts = []
-    for terms in groups:
-        codes, values = np.asarray(terms.sample.clusters), terms.labeled
-        rest = terms.sample.unlabeled
-        if terms.loadings is not None and not terms.sample.ideal and rest.clusters is not None:
-            codes = np.concatenate([codes, rest.clusters[0]])
-            values = np.vstack([values, rest.clusters[1] @ (rest.basis @ terms.loadings)])
-        if terms.enlargement is not None:
-            values = values * terms.enlargement[codes, None]
-        parts.append((codes, values))
-    codes = np.concatenate([codes for codes, _ in parts])
-    sums = group_sums(codes, block_diagonal([values for _, values in parts]), codes.max() + 1)
-    return sums if isinstance(sums, np.ndarray) else sparse.csr_array(sums)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ssinference.errors import DataError
 from ssinference.estimation import Array
-from ssinference.estimation.covariance import CLUSTERED, Covariance, covariance
+from ssinference.estimation.covariance import Covariance, covariance
 from ssinference.estimation.estimates import Cells, Estimates
 from ssinference.estimation.guarded import Guard
 from ssinference.estimation.influence import Influence
@@ -83,7 +83,7 @@ def infer(
         raise DataError("The data's values are too large to square. Rescale them.")
     estimates = Estimates(names, params, own.total, own.from_labels, _cells(influences), use_t)
     estimates = replace(estimates, trials=_trials(influences, own.total.diagonal()))
-    robust_type = "CR3" if cov_type in CLUSTERED else "HC3"
+    robust_type = "HC3" if influences[0].sample.clusters is None else "CR3"
     robust = (
         own if cov_type == robust_type else covariance(influences, robust_type, population_size)
     )
@@ -107,9 +107,10 @@ def spans(influences: Sequence[Influence]) -> list[slice]:
 
 
 def degrees_of_freedom(influence: Influence) -> int:
-    """Return G - 1 with clusters, and otherwise the sum of the arms' n - k."""
+    """Return G - 1 with clusters, and otherwise the arms' n - k; strata take some more."""
     sample = influence.sample
-    return influence.df_resid if sample.clusters is None else sample.cluster_count - 1
+    whole = influence.df_resid if sample.clusters is None else sample.cluster_count - 1
+    return max(whole - sample.strata_df, min(whole, 1))
 
 
 def _cells(influences: Sequence[Influence]) -> Cells:

@@ -5,10 +5,26 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from ssinference.estimation import Array
+
+
+class CellMoments(NamedTuple):
+    """The rows, the sums of w z z' and those of (w z)(w z)' in each of some cells."""
+
+    counts: Array
+    grams: Array
+    scatters: Array
+
+
+class Codes(NamedTuple):
+    """A division into strata or clusters: of the labeled rows, and of the others' summed cells."""
+
+    labeled: Array
+    unlabeled: Array
 
 
 @dataclass(frozen=True)
@@ -26,6 +42,7 @@ class UnlabeledMoments:
     scatter: Array | None  # the sum of (w z)(w z)' over the rows in no listed cluster
     clusters: tuple[Array, Array] | None = None  # their codes, and each one's sum of w z
     least_weight: float = math.inf
+    strata: CellMoments | None = None  # where there are strata and no clusters
 
     @classmethod
     def known(cls, means: Array) -> UnlabeledMoments:
@@ -47,6 +64,8 @@ class Sample:
     fit_weights: Array  # sampling weights divided by the chance of a label
     clusters: Array | None
     unlabeled: UnlabeledMoments
+    strata: Codes | None = None
+    crossed: tuple[Codes, ...] = ()  # with two-way clusters: the second way, and the crossings
 
     @property
     def ideal(self) -> bool:
@@ -60,7 +79,40 @@ class Sample:
     @cached_property
     def cluster_count(self) -> int:
         """The number of labeled clusters, or of labeled rows if there are no clusters."""
-        return len(self.weights if self.clusters is None else np.unique(self.clusters))
+        if self.clusters is None:
+            return len(self.weights)
+        return min(len(np.unique(way)) for way in (self.clusters, *(c[0] for c in self.crossed)))
+
+    @property
+    def strata_df(self) -> int:
+        """The labeled degrees of freedom that centring within strata takes, beyond the mean's.
+
+        That is one a stratum if every unit is labeled, and otherwise the labeled share of it.
+        """
+        if self.strata is None:
+            return 0
+        (own, others), rest = self.strata, self.unlabeled
+        size = max(own.max(), others.max(initial=0)) + 1
+        if self.clusters is None:
+            units = labeled = np.bincount(own, minlength=size)
+            if rest.strata is not None:
+                units = labeled + np.bincount(others, rest.strata.counts, size)
+        else:
+            first = np.unique(self.clusters, return_index=True)[1]
+            units = labeled = np.bincount(own[first], minlength=size)
+            if rest.clusters is not None:
+                units = labeled + np.bincount(
+                    others, ~np.isin(rest.clusters[0], self.clusters), size
+                )
+        return max(round(float(np.sum(labeled / np.maximum(units, 1)))) - 1, 0)
+
+    def ways(self) -> list[Sample]:
+        """Return the sample as clustered in each way alone, and then by their crossings."""
+        rest, found = self.unlabeled, [replace(self, crossed=())]
+        for labeled, unlabeled in self.crossed:
+            others = replace(rest, clusters=rest.clusters and (unlabeled, rest.clusters[1]))
+            found.append(replace(self, clusters=labeled, unlabeled=others, crossed=()))
+        return found
 
     @cached_property
     def total_weight(self) -> float:

@@ -129,7 +129,8 @@ class FitOptions:
     """The arguments of `fit`."""
 
     cov_type: str
-    groups: Any  # the clusters: a column's name, or a value for each row
+    groups: Any  # the clusters: one or two columns' names, or values for each row
+    strata: Any
     use_t: bool
     truncate: bool
     population_size: float | None
@@ -150,12 +151,15 @@ class FitOptions:
         if not isinstance(cov_kwds, Mapping | None):
             raise DataError('cov_kwds must be a dict, as {"groups": column}.')
         keywords = dict(cov_kwds or {})
-        groups = keywords.pop("groups", None)
+        groups, strata = keywords.pop("groups", None), keywords.pop("strata", None)
         if keywords:
-            raise DataError(f"cov_kwds takes only 'groups', not {listing(keywords)}.")
+            raise DataError(f"cov_kwds takes only 'groups' and 'strata', not {listing(keywords)}.")
+        if spelled == "nonrobust" and strata is not None:
+            raise DataError('cov_type="nonrobust" knows no strata. Use "HC0" or "HC3".')
         if spelled in CLUSTERED and groups is None:
             raise DataError(f'cov_type="{spelled}" needs cov_kwds={{"groups": column}}.')
-        if spelled not in CLUSTERED and groups is not None:
+        as_in_r = spelled in ("HC0", "HC1") and strata is not None
+        if spelled not in CLUSTERED and groups is not None and not as_in_r:
             raise DataError('Clusters in cov_kwds need cov_type="cluster" or "CR3".')
         if use_t not in (None, True, False) or truncate not in (True, False):
             raise DataError("use_t and truncate must be True or False.")
@@ -164,11 +168,12 @@ class FitOptions:
                 raise DataError(
                     f"population_size must be a positive number, not {population_size!r}."
                 )
-            if groups is not None:
+            if groups is not None or strata is not None:
                 raise DataError(
                     "population_size= is for rows drawn one by one and cannot be used with "
-                    "clusters. Leave it out: the interval then errs on the wide side."
+                    "clusters or strata. Leave it out: the interval then errs on the wide side."
                 )
             population_size = float(population_size)
-        use_t = spelled in ("HC2", "HC3", *CLUSTERED) if use_t is None else bool(use_t)
-        return cls(spelled, groups, use_t, bool(truncate), population_size)
+        if use_t is None:
+            use_t = spelled in ("HC2", "HC3") or groups is not None
+        return cls(spelled, groups, strata, bool(use_t), bool(truncate), population_size)

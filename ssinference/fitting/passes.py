@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -12,12 +12,12 @@ import pandas as pd
 from ssinference.design.features import FeatureMap
 from ssinference.errors import DataError
 from ssinference.estimation import Array
-from ssinference.estimation.sums import Coordinates, Sums
-from ssinference.fitting.clusters import cluster_ids
+from ssinference.estimation.sums import Coordinates, Sums, cell_moments, cell_totals
+from ssinference.fitting.clusters import SamplingUnits, cell_ids
 from ssinference.fitting.labeled import LabelColumns, groups_in
 from ssinference.fitting.options import Key
 from ssinference.fitting.twins import Skip
-from ssinference.tables.rows import Rows, Schema, Tally
+from ssinference.tables.rows import Rows, Schema, Tally, read_clusters
 from ssinference.tables.sources import Block
 
 _CHUNK_CELLS = 400_000
@@ -60,6 +60,7 @@ class BlockSummer:
 
     schema: Schema
     groups: Mapping[Key, tuple[FeatureMap, Coordinates]]
+    units: SamplingUnits
     labels: LabelColumns | None = None  # rows that have these are labeled, and are skipped
     skip: Skip | None = None  # so are the twins of labeled rows
     keep: int = 0  # the most rows to keep, for comparison with the labeled ones
@@ -68,7 +69,7 @@ class BlockSummer:
     def columns(self) -> list[str]:
         """The columns that it reads."""
         marks = self.labels.columns if self.labels else self.skip.key.columns if self.skip else []
-        return [*self.schema.names, *marks]
+        return [*self.schema.names, *self.units.columns, *marks]
 
     def __call__(self, block: Block) -> PassSums:
         """Sum one block."""
@@ -84,19 +85,25 @@ class BlockSummer:
         if skipped is not None:
             position = np.flatnonzero(~skipped)
             frame, position = frame.take(position), position + block.start
-        typed, by = self.schema.convert(frame, block.where, position), list(self.schema.keys)
+        typed = self.schema.convert(frame, block.where, position)
+        if self.units.columns and typed.size:
+            values = [read_clusters(frame[name], typed) for name in self.units.columns]
+            typed = replace(typed, clusters=self.units.cells(values))
         rows = self.schema.complete(typed, found.tally)
-        if not by:
-            self._add((), rows, found)
-            return found
-        if rows.size < typed.size:
+        if self.schema.keys and rows.size < typed.size:
             found.seen = groups_in(typed)
-        for key, members in rows.grouped(by):
+        self._add_groups(rows, found)
+        return found
+
+    def _add_groups(self, rows: Rows, found: PassSums) -> None:
+        if not self.schema.keys:
+            self._add((), rows, found)
+            return
+        for key, members in rows.grouped(list(self.schema.keys)):
             if key in self.groups:
                 self._add(key, rows.take(members), found)
             else:
                 found.unused[key] += len(members)
-        return found
 
     def _skipped(self, block: Block) -> Array | None:
         if self.labels is not None:
@@ -106,7 +113,7 @@ class BlockSummer:
     def _plain_sums(self, frame: pd.DataFrame) -> Sums | None:
         """Sum a block as it lies, if its columns are the features and prove to have no gaps."""
         schema = self.schema
-        roles = schema.keys, schema.weights, schema.label_prob, schema.clusters
+        roles = schema.keys, schema.weights, schema.label_prob, self.units.columns
         if self.labels or self.skip or schema.fills or any(roles):
             return None
         feature_map, coordinates = self.groups[()]
@@ -117,7 +124,7 @@ class BlockSummer:
         step = _chunk_rows(len(values)) * (4 if coordinates.shift is None else 1)
         with np.errstate(all="ignore"):
             for start in range(0, len(frame), step):
-                sums.merge(Sums.of(coordinates.apply(values[:, start : start + step]), None, None))
+                sums.merge(Sums.of(coordinates.apply(values[:, start : start + step]), None))
         return sums if np.isfinite(sums.gram).all() else None
 
     def _add(self, key: Key, rows: Rows, found: PassSums) -> None:
@@ -125,21 +132,32 @@ class BlockSummer:
         width = feature_map.hidden + len(feature_map.names)
         step = _chunk_rows(width)
         buffer = np.empty((width, min(step, rows.size)))
-        ids = None if rows.clusters is None else cluster_ids(rows.clusters)
+        ids = None if rows.clusters is None else cell_ids(rows.clusters)
         for start in range(0, rows.size, step):
-            chunk, clusters = rows.take(slice(start, start + step)), None
-            if chunk.clusters is not None and ids is not None:
-                codes, present = pd.factorize(chunk.clusters.codes)
-                clusters = codes, ids[present]
+            chunk = rows.take(slice(start, start + step))
             features = feature_map.fill(chunk, buffer[:, : chunk.size], found.events[key])
             with np.errstate(all="ignore"):
-                sums = Sums.of(coordinates.apply(features, features), chunk.weights, clusters)
-            if not np.isfinite(sums.gram).all():
-                feature_map.matrix(chunk)  # names the term and the row
-                raise DataError(
-                    f"The values in {rows.where} are too large to square. Rescale them."
+                features = coordinates.apply(features, features)
+                sums = Sums.of(features, chunk.weights)
+            require_finite_sums(sums.gram, feature_map, chunk)
+            if chunk.clusters is not None and ids is not None:
+                codes, present = pd.factorize(chunk.clusters.codes)
+                kept, summed = (
+                    (sums.clusters, cell_totals)
+                    if self.units.clusters
+                    else (sums.strata, cell_moments)
+                )
+                kept.parts.append(
+                    (ids[present], summed(codes, len(present), features, chunk.weights))
                 )
             found.add(key, sums)
+
+
+def require_finite_sums(sums: Array, feature_map: FeatureMap, rows: Rows) -> None:
+    """Refuse rows whose features do not sum to finite numbers, naming the cause."""
+    if not np.isfinite(sums).all():
+        feature_map.matrix(rows)  # names the term and the row
+        raise DataError(f"The values in {rows.where} are too large to square. Rescale them.")
 
 
 def _chunk_rows(width: int) -> int:

@@ -5,34 +5,38 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 from ssinference.errors import DataError
-from ssinference.estimation import Array
 from ssinference.estimation.influence import Influence
 from ssinference.estimation.regression_estimator import WorkingRegression
 from ssinference.estimation.sample import Sample
 from ssinference.estimation.sums import Coordinates, Sums
-from ssinference.fitting.clusters import number_clusters
+from ssinference.fitting.clusters import LabeledUnits, SamplingUnits
 from ssinference.fitting.estimand import Estimand, LabeledGroup, Pass
 from ssinference.fitting.fit import GroupFit, Omissions
 from ssinference.fitting.known_means import known_means
 from ssinference.fitting.labeled import LabeledRows
 from ssinference.fitting.options import Key
-from ssinference.fitting.passes import PassSums
+from ssinference.fitting.passes import BlockSummer, PassSums
 from ssinference.fitting.tables import Tables
-from ssinference.tables.columns import Coded
 
 GO_ON = 'Pass thin_groups="drop" to go on without it.'
 
 
 @dataclass(frozen=True)
 class Reading:
-    """The tables of a fit, with the column of its clusters and the labeled rows' values of it."""
+    """The tables of a fit, with the labeled rows' clusters and strata."""
 
     tables: Tables
     labeled: LabeledRows
-    column: str | None
-    clusters: Coded | None
+    units: LabeledUnits
+
+    @classmethod
+    def of(cls, tables: Tables, labeled: LabeledRows, units: SamplingUnits) -> Reading:
+        """Read the labeled rows' clusters and strata, which are named only when fitting."""
+        values = [labeled.clusters(tables.labeled, name) for name in units.columns]
+        return cls(tables, labeled, LabeledUnits(units, values).fewest_first())
 
     def estimate(
         self, estimands: Sequence[tuple[LabeledGroup, Estimand]], left_out: Mapping[Key, str]
@@ -42,12 +46,12 @@ class Reading:
         first = {group.key: estimand for group, estimand in estimands}
         regressions = {key: estimand.regressions for key, estimand in first.items()}
         samples, found = self._samples(groups, first, regressions)
-        omissions = self._omissions(groups, left_out, found)
+        omissions = self.omissions(groups, left_out, found)
         outcomes = {key: first[key].influence(samples[key]) for key in groups}
         # Clusters are numbered anew in each pass, so every group must end on the same one.
         passes: dict[Key, Pass] = dict(first)
         while pending := {k: o for k, o in outcomes.items() if not isinstance(o, Influence)}:
-            passes = pending if self.clusters is None else passes | pending
+            passes = passes | pending if self.units.values else pending
             later, _ = self._samples(groups, passes, regressions)
             outcomes |= {key: passes[key].influence(later[key]) for key in passes}
         fits = []
@@ -66,7 +70,7 @@ class Reading:
         regressions: Mapping[Key, list[WorkingRegression]],
     ) -> tuple[dict[Key, Sample], PassSums]:
         """Make one pass, and join each group's sums to its labeled rows."""
-        labeled, options, clusters = self.labeled, self.tables.options, self.clusters
+        labeled, options = self.labeled, self.tables.options
         features = {key: step.features for key, step in passes.items()}
         coordinates = {
             key: Coordinates.suited_to(
@@ -76,23 +80,19 @@ class Reading:
             )
             for key, each in features.items()
         }
-        named_by_text = clusters is not None and isinstance(clusters.values[0], str)
-        found = self.tables.read(
-            labeled,
-            {key: (each.map, coordinates[key]) for key, each in features.items()},
-            self.column,
-            [str(self.column)] * named_by_text,
-        )
+        maps = {key: (each.map, coordinates[key]) for key, each in features.items()}
+        found = self.tables.read(labeled, self.units, partial(BlockSummer, groups=maps))
         sums = [found.sums.get(key) or Sums.empty(len(f.shift)) for key, f in features.items()]
-        codes = None
-        other_codes: Sequence[Array | None] = [None] * len(sums)
-        if clusters is not None:
-            codes, other_codes = number_clusters(clusters, sums, str(self.column))
+        numbering = self.units.number([s.cell_ids for s in sums]) if self.units.values else None
         # With no other rows the labeled ones must stand for them all, by their chances of a label.
         weights = labeled.weights if found.sums or found.unused else labeled.fit_weights
         samples = {}
-        for (key, each), part, part_codes in zip(features.items(), sums, other_codes, strict=True):
-            moments, members = part.moments(coordinates[key], part_codes), groups[key].members
+        for index, ((key, each), part) in enumerate(zip(features.items(), sums, strict=True)):
+            members = groups[key].members
+            clusters, strata, crossed = (
+                numbering.of_group(members, index) if numbering else (None, None, ())
+            )
+            moments = part.moments(coordinates[key], clusters and clusters.unlabeled)
             if options.population_means is not None:
                 moments = known_means(options.population_means, each, regressions[key])
             elif options.ideal:
@@ -101,13 +101,22 @@ class Reading:
                         f"The population table has no complete rows{options.place(key)}."
                     )
                 moments = replace(moments, count=math.inf)
-            own = None if codes is None else codes[members]
+            own = clusters and clusters.labeled
             samples[key] = Sample(
-                each.centred, each.shift, weights[members], each.weights, own, moments
+                each.centred,
+                each.shift,
+                weights[members],
+                each.weights,
+                own,
+                moments,
+                strata,
+                crossed,
             )
+        if numbering is not None:
+            numbering.require_two_units(list(samples.values()))
         return samples, found
 
-    def _omissions(
+    def omissions(
         self, groups: Mapping[Key, LabeledGroup], left_out: Mapping[Key, str], found: PassSums
     ) -> Omissions:
         """Account for every group that some row belongs to and that gets no estimate."""

@@ -4,19 +4,18 @@ from __future__ import annotations
 
 import hashlib
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ssinference.design.features import FeatureMap
 from ssinference.design.formula import Parser
 from ssinference.errors import DataError, listing
-from ssinference.estimation.sums import Coordinates
+from ssinference.fitting.clusters import LabeledUnits, SamplingUnits
 from ssinference.fitting.labeled import LabeledRows, require_usable_columns
-from ssinference.fitting.options import Key, Options
+from ssinference.fitting.options import Options
 from ssinference.fitting.overlap import count_repeated, rows_worth_comparing
 from ssinference.fitting.passes import BlockSummer, PassSums
 from ssinference.fitting.per_row import split_by_table
@@ -122,7 +121,7 @@ class Tables:
     def require_columns(self, labeled: LabeledRows) -> None:
         """Refuse, before anything long, a table that lacks a column."""
         if self.other is not None and (self.other.columns or self.other.frame is None):
-            names = self._schema(labeled, self.other, None).names
+            names = self._schema(labeled, self.other).names
             require_usable_columns(names, self.other)
 
     def require_second_pass(self) -> None:
@@ -134,57 +133,72 @@ class Tables:
                 "again with a fresh one, or pass a list of frames or a path."
             )
 
-    def with_clusters(self, groups: Any) -> tuple[Tables, str | None, Any]:
-        """Return tables that hold the clusters, their column, and a value that identifies them."""
-        if self.twins is not None and isinstance(groups, str):
-            return self._with_twins(self.twins.with_column(groups)), groups, groups
-        if groups is None or isinstance(groups, str):
-            return self, groups, groups
+    def with_units(self, groups: Any, strata: Any) -> tuple[Tables, SamplingUnits]:
+        """Return tables that hold the clusters and strata in columns, and those columns."""
+        ways = _ways(groups)
+        if len(ways) > 2 or (len(ways) == 2 and strata is not None):
+            raise DataError("cov_kwds takes one or two columns of clusters, or one with strata.")
+        roles = zip(("groups", "second groups"), ways, strict=False)
+        given = {**dict(roles), **({} if strata is None else {"strata": strata})}
+        tables, names, digest = self, dict[str, str](), hashlib.sha256()
+        for role, values in given.items():
+            names[role] = values if isinstance(values, str) else f"({role})"
+            if not isinstance(values, str):
+                tables, parts = tables._with_values(names[role], values, f'cov_kwds["{role}"]')
+                for part in parts:
+                    digest.update(pd.util.hash_array(np.asarray(part)).tobytes())
+            elif tables.twins is not None:
+                tables = tables._with_twins(tables.twins.with_column(values))
+        strata = names.pop("strata", None)
+        if len({*names.values(), strata}) <= len(names):
+            raise DataError(f"cov_kwds names the column {names['groups']!r} twice.")
+        return tables, SamplingUnits(tuple(names.values()), strata, digest.digest())
+
+    def _with_values(self, name: str, values: Any, role: str) -> tuple[Tables, list[Any]]:
         sources = [self.labeled, *filter(None, [None if self.options.ideal else self.other])]
         frames = [source.frame for source in sources if source.frame is not None]
         if len(frames) < len(sources):
-            raise DataError('With tables that are not in memory, "groups" must name a column.')
-        parts, name = split_by_table(groups, frames, 'cov_kwds["groups"]'), "(groups)"
+            raise DataError(f"With tables that are not in memory, {role} must name a column.")
+        parts = split_by_table(values, frames, role)
         tables = replace(self, labeled=as_source(frames[0].assign(**{name: parts[0]}), "labeled"))
         if len(frames) > 1:
             other = as_source(frames[1].assign(**{name: parts[1]}), "unlabeled")
             tables = replace(tables, other=other)
-        hashes = b"".join(pd.util.hash_array(np.asarray(part)).tobytes() for part in parts)
-        return tables, name, (name, hashlib.sha256(hashes).digest())
+        return tables, parts
 
-    def _schema(self, labeled: LabeledRows, source: Source, clusters: str | None) -> Schema:
+    def _schema(self, labeled: LabeledRows, source: Source) -> Schema:
         chances, present = self.options.label_prob, source.columns
         schema = replace(labeled.schema, label_prob=chances if chances in present else None)
         if not self.options.ideal:
-            return replace(schema, clusters=clusters)
-        # A population is whole, so it needs no sampling weights, clusters or chances of a label.
+            return schema
+        # A population is whole, so it needs no sampling weights or chances of a label.
         weights = schema.weights if schema.weights in present else None
         return replace(schema, weights=weights, label_prob=None)
 
     def read(
         self,
         labeled: LabeledRows,
-        groups: Mapping[Key, tuple[FeatureMap, Coordinates]],
-        clusters: str | None,
-        text: list[str],
-        kind: type[BlockSummer] = BlockSummer,
+        units: LabeledUnits,
+        summer_for: Callable[..., BlockSummer],
     ) -> PassSums:
         """Make one pass: sum each group's features over every row that has no label.
 
         Those are the rows of the other table, and any of the labeled table that lack a response.
-        `text` names further columns to read as text.
+        `summer_for` makes the summer, given a table's schema and the rows to skip.
         """
         options, found = self.options, PassSums()
-        as_text = dict.fromkeys(text, ()) | (self.twins.text if self.twins else {})
+        as_text = dict.fromkeys(units.text, ()) | (self.twins.text if self.twins else {})
+        columns = SamplingUnits() if options.ideal else units.units  # a population has none
 
         def add(source: Source, **settings: Any) -> PassSums:
-            schema = self._schema(labeled, source, clusters)
-            if schema.clusters is not None and schema.clusters not in source.columns:
+            schema = self._schema(labeled, source)
+            for name in (name for name in columns.columns if name not in source.columns):
+                advice = "cluster, or an ID of its own if unlabeled rows were drawn one by one"
                 raise DataError(
-                    f"Column {schema.clusters!r} is absent from {source.name}. Give every row its "
-                    "cluster, or an ID of its own if unlabeled rows were drawn one by one."
+                    f"Column {name!r} is absent from {source.name}. Give every row its "
+                    f"{'stratum' if name == columns.strata else advice}."
                 )
-            summer = kind(schema, groups, **settings)
+            summer = summer_for(schema=schema, units=columns, **settings)
             sums = source.reduce(
                 summer.columns,
                 summer,
@@ -222,10 +236,23 @@ class Tables:
             ours = labeled.frame
         elif labeled.other_rows:
             ours = ours.take(labeled.positions)
-        shared = set(ours.columns) & set(other.columns) - {*labeled.labels.columns, "(groups)"}
+        shared = set(ours.columns) & set(other.columns) - {*labeled.labels.columns}
+        shared -= {"(groups)", "(second groups)", "(strata)"}
         # Every shared column, as an ID tells rows apart that the covariates do not.
         columns = dict.fromkeys([*labeled.schema.names, *self.labeled.columns])
         return count_repeated(ours, other, [name for name in columns if name in shared])
+
+
+def _ways(groups: Any) -> list[Any]:
+    """List the ways of clustering, each a column's name or a value for each row."""
+    if isinstance(groups, pd.DataFrame):
+        return [column for _, column in groups.items()]
+    if isinstance(groups, np.ndarray) and groups.ndim == 2:
+        return list(groups.T)
+    named = isinstance(groups, list | tuple) and 0 < len(groups) < 4
+    if named and all(isinstance(name, str) for name in groups):
+        return list(groups)
+    return [] if groups is None else [groups]
 
 
 def _identity(table: Any) -> Any:

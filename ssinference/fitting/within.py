@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,8 @@ from ssinference.errors import DataError
 from ssinference.estimation import Array
 from ssinference.fitting.absorb import CellSummer, CellSums, FixedEffects
 from ssinference.fitting.coefficients import Coefficients
-from ssinference.fitting.labeled import LabeledRows
 from ssinference.fitting.options import Key
-from ssinference.fitting.tables import Tables
+from ssinference.fitting.reading import Reading
 from ssinference.fitting.whole_fit import Observer
 from ssinference.tables.rows import Rows, Tally
 
@@ -40,11 +40,11 @@ class _Variables:
 
 
 def fixed_effects(
-    tables: Tables, labeled: LabeledRows, estimands: Mapping[Key, Coefficients], groups: Any
+    reading: Reading, estimands: Mapping[Key, Coefficients]
 ) -> dict[Key, list[FixedEffects]]:
     """Return each group's effects, one set for each stand-in response.
 
-    `groups` are the fit's clusters, which a stream must keep for the passes that follow.
+    The pass reads the fit's clusters too, as a stream must keep them for the passes that follow.
     """
     maps: dict[Key, Any] = {}
     parts, values = {}, {}
@@ -55,8 +55,8 @@ def fixed_effects(
         parts[key] = _Variables(estimand.regression.absorb, estimand.observers, shift, names)
         inputs = estimand.inputs.map
         maps[key] = FeatureMap([*inputs.parts, parts[key]], hidden=len(inputs.names)), None
-    tables, column, _ = tables.with_clusters(groups)
-    others: Mapping[Key, Any] = tables.read(labeled, maps, column, [], CellSummer).sums
+    tables, summer = reading.tables, partial(CellSummer, groups=maps)
+    others: Mapping[Key, Any] = tables.read(reading.labeled, reading.units, summer).sums
     options, found = tables.options, {}
     if options.label_prob is not None and not others:
         raise DataError(

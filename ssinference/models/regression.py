@@ -16,6 +16,7 @@ from ssinference.fitting.coefficients import Coefficients
 from ssinference.fitting.estimand import LabeledGroup
 from ssinference.fitting.fit import Fit, GroupFit, Omissions
 from ssinference.fitting.options import Key, Options, refuse_options
+from ssinference.fitting.reading import Reading
 from ssinference.fitting.regression import Arguments, Regression, reserved_columns, specify
 from ssinference.fitting.specification import Scope, Specification
 from ssinference.fitting.stand_ins import StandInColumns
@@ -96,20 +97,22 @@ class RegressionModel(Model):
     @property
     def exog_names(self) -> list[str]:
         """The names of the estimates, as statsmodels' tables expect them."""
-        self._absorb(self._default_groups)
+        if self._default_groups and not self._effects:
+            tables, units = self._tables.with_units(self._default_groups, None)
+            self._absorb(Reading.of(tables, self._labeled, units))
         return super().exog_names
 
-    def _read(self, groups: Any) -> tuple[list[GroupFit], Omissions]:
-        self._absorb(groups)
-        return super()._read(groups)
+    def _estimate(self, reading: Reading) -> tuple[list[GroupFit], Omissions]:
+        self._absorb(reading)
+        return super()._estimate(reading)
 
-    def _absorb(self, groups: Any) -> None:
+    def _absorb(self, reading: Reading) -> None:
         """Find the fixed effects, once, and learn each group's coefficients anew without them."""
         if not self._regression.absorb or self._effects:
             return
         assert self._learned is not None
         pooled = {g.key: each for g, each in self._learned[0] if isinstance(each, Coefficients)}
-        self._effects = fixed_effects(self._tables, self._labeled, pooled, groups)
+        self._effects = fixed_effects(reading, pooled)
         try:
             self._learned = self._learn(None)
         except DataError:

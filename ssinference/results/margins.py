@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,9 +18,11 @@ from ssinference.estimation.inference import Inference
 from ssinference.estimation.margins import METHODS, Linearized, Margins
 from ssinference.estimation.matrices import block_diagonal, dense, group_sums
 from ssinference.estimation.sums import Coordinates, Sums
+from ssinference.fitting.clusters import LabeledUnits
 from ssinference.fitting.coefficients import Coefficients
 from ssinference.fitting.fit import Fit
 from ssinference.fitting.options import Key, suffix
+from ssinference.fitting.passes import BlockSummer
 from ssinference.fitting.tables import Tables
 from ssinference.results.regression_report import by_group, estimands
 
@@ -88,7 +91,7 @@ class MarginalEffects:
             values = np.empty((features.width, group.rows.size))
             features(estimand.true_values, values)
             weights = self.fit.labeled.weights[group.members] if others else group.weights
-            gram = Sums.of(values, weights, None).gram
+            gram = Sums.of(values, weights).gram
             if group.key in others:
                 gram = others[group.key].gram + gram * (not self.fit.options.ideal)
             means, products = gram[0, 1:] / gram[0, 0], gram[1:, 1:] / gram[0, 0]
@@ -134,7 +137,7 @@ class MarginalEffects:
             parts: list[Any] = [estimand.columns, Derived(["effect"] * features.width, features)]
             as_they_are = Coordinates(None, None, np.eye(features.width + 1))
             maps[estimand.group.key] = FeatureMap(parts, len(estimand.columns.names)), as_they_are
-        return tables.read(self.fit.labeled, maps, None, []).sums
+        return tables.read(self.fit.labeled, LabeledUnits(), partial(BlockSummer, groups=maps)).sums
 
     def _variance(self, noise: list[Array]) -> Array:
         terms, codes = dense(block_diagonal(noise)), [g.sample.clusters for g in self.fit.groups]

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ssinference.errors import counted
+from ssinference.estimation.inference import degrees_of_freedom
 from ssinference.fitting.fit import Fit
 
 
@@ -39,6 +40,7 @@ def report_on(fit: Fit, model: str, title: str, baseline: str, details: list[str
     """Describe a fit; the other arguments are what its model says of itself."""
     options, arguments, unlabeled = fit.options, fit.arguments, fit.nobs_unlabeled
     regressions = [regression for _, regression, _ in fit.regressions()]
+    within = ", within which the clusters are numbered" * bool(arguments.groups)
     named = {
         "Groups": ", ".join(options.by),
         "Offset": options.offset,
@@ -46,13 +48,16 @@ def report_on(fit: Fit, model: str, title: str, baseline: str, details: list[str
         "Label probabilities": options.label_prob,
         "Key": options.key,
         "Clusters": arguments.groups,
+        "Strata": arguments.strata and arguments.strata + within,
         "Population size": arguments.population_size and f"{arguments.population_size:,.0f}",
     }
     lines = [f"{name}: {value}" for name, value in named.items() if value]
     codes = [group.sample.clusters for group in fit.groups if group.sample.clusters is not None]
     clusters = len(np.unique(np.concatenate(codes))) if codes else None
     df_resid, df_resid_supervised = (
-        clusters - 1 if clusters else sum(influence.df_resid for influence in influences)
+        max(clusters - 1 - max(i.sample.strata_df for i in influences), 1)
+        if clusters
+        else sum(map(degrees_of_freedom, influences))
         for influences in (fit.influences, fit.baseline)
     )
     tally = fit.labeled.tally + fit.omissions.tally

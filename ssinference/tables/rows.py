@@ -107,11 +107,10 @@ class Schema:
     flagged: tuple[str, ...] = ()
     weights: str | None = None
     label_prob: str | None = None
-    clusters: str | None = None
 
     @property
     def names(self) -> list[str]:
-        roles = (self.weights, self.label_prob, self.clusters)
+        roles = (self.weights, self.label_prob)
         return list(dict.fromkeys([*self.types, *self.keys, *filter(None, roles)]))
 
     @property
@@ -135,8 +134,6 @@ class Schema:
             read_probabilities(frame[self.label_prob], rows, required=False)
         if self.weights is not None:
             rows = replace(rows, weights=_read_weights(frame[self.weights], rows))
-        if self.clusters is not None:
-            rows = replace(rows, clusters=read_clusters(frame[self.clusters], rows))
         return rows
 
     def complete(self, rows: Rows, tally: Tally) -> Rows:
@@ -245,7 +242,7 @@ def read_probabilities(series: pd.Series, rows: Rows, required: bool) -> NDArray
 def read_clusters(series: pd.Series, rows: Rows) -> Coded:
     """Read the cluster of every row."""
     clusters = encode(series)
-    _require(clusters.codes >= 0, series, rows, "every row needs a cluster")
+    _require(clusters.codes >= 0, series, rows, "every row needs a cluster or stratum")
     return clusters
 
 
