@@ -58,7 +58,7 @@ class Model:
     def from_formula(
         cls: type[ModelT],
         formula: str,
-        labeled: Any,
+        labeled: Any = None,
         unlabeled: Any = None,
         *,
         eval_env: Any = 0,

@@ -64,6 +64,14 @@ class Basis:
         back[:first, first:] = -self.centre / self.scale
         return back if self.rotation is None else back @ self.rotation.T
 
+    def combine(self, design: Array, standardised: Array) -> Array:
+        """Return a linear predictor, without forming the basis if that would save no digits."""
+        if self.rotation is not None or (np.abs(self.centre) > 100 * self.scale).any():
+            return np.asarray(mix(standardised[None], self(design))[0])
+        coefficients, slopes = self.back @ standardised, np.zeros(len(design))
+        slopes[self.kept] = coefficients[int(self.intercept) :]
+        return np.asarray(mix(slopes[None], design)[0] + coefficients[0] * self.intercept)
+
     def __call__(self, design: Array, out: Array | None = None) -> Array:
         """Return the basis on some rows, in `out` if that is given."""
         out = np.empty((len(self), design.shape[1])) if out is None else out
@@ -135,7 +143,7 @@ class Equation:
         return np.asarray(mix(self.standardised[None], columns)[0] + offset)
 
     def mean(self, design: Array, offset: Array | float = 0.0) -> Array:
-        return self._linear(self.basis(design), offset)
+        return np.asarray(self.basis.combine(design, self.standardised) + offset)
 
     def write(self, data: Observations, out: Array) -> None:
         """Fill `out` with the features whose mean products give the curvature."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 from ssinference.design.formula import Expression, Terms
 from ssinference.errors import DataError, listing
 from ssinference.estimation import Array
-from ssinference.fitting.per_row import split_by_table
+from ssinference.fitting.per_row import attach
 from ssinference.fitting.specification import Specification
 from ssinference.fitting.tables import Tables
 
@@ -21,6 +22,43 @@ def from_arrays(
     endog: Any, exog: Any, exog_unlabeled: Any, options: dict[str, Any]
 ) -> tuple[Specification, Tables]:
     """Return the specification and the tables that a formula on the same data would give."""
+    options = dict(options)
+    labeled, other, outcomes, names = array_tables(endog, exog, exog_unlabeled, options)
+    terms = Terms(
+        plain_terms(names),
+        not _has_constant(labeled.iloc[:, len(outcomes) : len(outcomes) + len(names)]),
+    )
+    tables, offset = Tables.open(labeled, other, options), None
+    if tables.options.offset is not None:
+        offset = tables.parser({}).column_or_expression(tables.options.offset)
+    expressions = tuple(map(Expression.of_column, outcomes))
+    text = formula_text(outcomes, names)
+    return Specification(text, expressions, terms, tables.options, offset), tables
+
+
+def plain_terms(names: Sequence[str]) -> tuple[tuple[Expression], ...]:
+    """Make a term of each column."""
+    return tuple((Expression.of_column(name),) for name in names)
+
+
+def formula_text(outcomes: Sequence[str], names: Sequence[str]) -> str:
+    """Write the formula that arrays stand for, shortened if it is long."""
+    shown = names if len(names) <= 12 else [*names[:3], "...", names[-1]]
+    return f"{' + '.join(outcomes)} ~ {' + '.join(shown) or 1}"
+
+
+def array_tables(
+    endog: Any,
+    exog: Any,
+    exog_unlabeled: Any,
+    options: dict[str, Any],
+    per_row: Sequence[str] = _PER_ROW,
+    default_names: Sequence[str] | None = None,
+) -> tuple[pd.DataFrame, Any, list[str], list[str]]:
+    """Return the two tables, and the names of the responses and of the covariates.
+
+    The `per_row` options become columns, whose names take their places in `options`.
+    """
     responses = _values(endog, "endog")
     covariates = np.empty((len(responses), 0)) if exog is None else _values(exog, "exog")
     if len(covariates) != len(responses):
@@ -29,32 +67,22 @@ def from_arrays(
         raise DataError("The indices of endog and exog differ. Align them first.")
     count = responses.shape[1]
     outcomes = _names(endog) or (["y"] if count == 1 else [f"y{i + 1}" for i in range(count)])
-    names = _names(exog) or [f"x{i + 1}" for i in range(covariates.shape[1])]
+    numbered = default_names or [f"x{i + 1}" for i in range(covariates.shape[1])]
+    names = _names(exog) or list(numbered)
     if set(outcomes) & set(names):
         shared = listing(set(outcomes) & set(names))
         raise DataError(f"{shared} is in both endog and exog. Take it out of exog.")
     index = next((data.index for data in (exog, endog) if _is_pandas(data)), None)
     labeled = _frame(_side_by_side(responses, covariates), [*outcomes, *names], index)
 
-    options = dict(options)
     role = "exog_unlabeled" if options.get("population") is None else "population"
     other = exog_unlabeled if role == "exog_unlabeled" else options["population"]
     if other is not None and _is_array(other):
         other = _like(other, role, names, by_name=_names(exog) is not None)
-    labeled, other = _attach(labeled, other, options)
+    labeled, other = attach(labeled, other, options, per_row)
     if role == "population":
         options["population"], other = other, exog_unlabeled
-
-    terms = Terms(
-        tuple((Expression.of_column(name),) for name in names), not _has_constant(covariates)
-    )
-    shown = names if len(names) <= 12 else [*names[:3], "...", names[-1]]
-    text = f"{' + '.join(outcomes)} ~ {' + '.join(shown) or 1}"
-    tables, offset = Tables.open(labeled, other, options), None
-    if tables.options.offset is not None:
-        offset = tables.parser({}).column_or_expression(tables.options.offset)
-    expressions = tuple(map(Expression.of_column, outcomes))
-    return Specification(text, expressions, terms, tables.options, offset), tables
+    return labeled, other, outcomes, names
 
 
 def _is_pandas(data: Any) -> bool:
@@ -108,9 +136,8 @@ def _frame(values: Array | pd.DataFrame, names: list[str], index: Any) -> pd.Dat
     return frame
 
 
-def _has_constant(covariates: Array | pd.DataFrame) -> bool:
-    if isinstance(covariates, pd.DataFrame):
-        covariates = covariates.select_dtypes("number").to_numpy(dtype=float, na_value=np.nan)
+def _has_constant(frame: pd.DataFrame) -> bool:
+    covariates = frame.select_dtypes("number").to_numpy(dtype=float, na_value=np.nan)
     first = covariates[:1]
     return len(covariates) > 1 and bool(((covariates == first).all(axis=0) & (first != 0)).any())
 
@@ -128,24 +155,3 @@ def _like(data: Any, role: str, names: list[str], by_name: bool) -> pd.DataFrame
             "same columns, a constant too if there is one."
         )
     return _frame(values, names, data.index if _is_pandas(data) else None)
-
-
-def _attach(labeled: pd.DataFrame, other: Any, options: dict[str, Any]) -> tuple[pd.DataFrame, Any]:
-    """Move options that have a value a row into columns, and leave the columns' names."""
-    for option in _PER_ROW:
-        values = options.get(option)
-        if values is None or isinstance(values, str):
-            continue
-        optional = option == "label_prob" or (
-            option == "weights" and options.get("population") is not None
-        )
-        alone = other is None or (optional and len(values) == len(labeled))
-        if not alone and not isinstance(other, pd.DataFrame):
-            raise DataError(f"{option} can be an array only when the other rows are arrays too.")
-        parts = split_by_table(values, [labeled] if alone else [labeled, other], option)
-        name = option if option not in labeled else f"({option})"
-        labeled, options[option] = labeled.assign(**{name: parts[0]}), name
-        if not alone:
-            other = other.copy(deep=False)
-            other[name] = parts[1]
-    return labeled, other

@@ -119,7 +119,7 @@ class Fit:
     def naive(self) -> Inference | None:
         """The same with a machine's labels taken for true ones, where the estimand has that."""
         found = [group.influence.naive for group in self.groups if group.influence.naive]
-        return self._infer(found) if found else None
+        return self._infer(found) if found and not self.labels_only else None
 
     @cached_property
     def balance(self) -> Balance | None:

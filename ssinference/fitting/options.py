@@ -16,6 +16,7 @@ from ssinference.estimation.covariance import CLUSTERED, COV_TYPES
 Key = tuple[Any, ...]  # a group's values of the columns in `by`
 
 OPTION_NAMES = (
+    *("data", "subset"),
     *("population_means", "population", "by", "thin_groups", "series", "offset", "learner"),
     *("folds", "seed", "weights", "label_prob", "key", "missing", "chunk_size", "progress"),
 )

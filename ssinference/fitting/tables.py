@@ -18,7 +18,7 @@ from ssinference.fitting.labeled import LabeledRows, require_usable_columns
 from ssinference.fitting.options import Options
 from ssinference.fitting.overlap import count_repeated, rows_worth_comparing
 from ssinference.fitting.passes import BlockSummer, PassSums
-from ssinference.fitting.per_row import split_by_table
+from ssinference.fitting.per_row import split_by_table, with_row_values
 from ssinference.fitting.specification import Scope, Specification
 from ssinference.fitting.twins import (
     LABEL_PROB,
@@ -50,6 +50,7 @@ class Tables:
     @classmethod
     def open(cls, labeled: Any, unlabeled: Any, keywords: Mapping[str, Any]) -> Tables:
         """Wrap the user's tables, and read the options, among which is `population`."""
+        labeled, unlabeled, keywords = with_row_values(labeled, unlabeled, keywords)
         options = Options.read(keywords)
         if options.ideal and unlabeled is not None:
             raise DataError(

@@ -43,7 +43,7 @@ class SSATE(Model):
     def from_formula(  # type: ignore[override]
         cls,
         formula: str,
-        labeled: Any,
+        labeled: Any = None,
         unlabeled: Any = None,
         *,
         treatment: str,

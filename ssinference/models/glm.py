@@ -27,14 +27,40 @@ _FAMILIES = {
 
 
 class SSGLM(RegressionModel):
-    """The population's coefficients in a generalised linear model. Build it with `from_formula`.
+    """The population's coefficients in a generalised linear model.
 
     The target is what the model would give if every row of the population had a label. The model
-    need not be true.
+    need not be true. Most users start from `from_formula`.
+
+    Parameters
+    ----------
+    endog, exog, exog_unlabeled, predicted, auxiliary, **options
+        As in `SSOLS`.
+    family
+        As in `from_formula`.
+    offset, exposure : array_like, optional
+        A value a row, as `auxiliary` takes them.
     """
 
     _title = "Semi-supervised Generalised Linear Model"
     _baseline = "GLM"
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        exog_unlabeled: Any = None,
+        *,
+        family: Any,
+        predicted: Mapping[str, Any] | None = None,
+        auxiliary: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        **options: Any,
+    ) -> None:
+        arguments = Arguments(auxiliary, predicted, None, _read_family(family), exposure)
+        arrays = endog, exog, exog_unlabeled
+        super().__init__(*self._inputs(arrays, arguments, {**options, "offset": offset}))
 
     @classmethod
     def from_formula(  # type: ignore[override]
@@ -79,7 +105,9 @@ class SSGLM(RegressionModel):
         """
         arguments = Arguments(auxiliary, predicted, None, _read_family(family), exposure)
         options, scope = {**options, "offset": offset}, caller_scope(eval_env)
-        return cls(*cls._parse(formula, (labeled, unlabeled), arguments, options, scope))
+        return cls(
+            *cls._parse(formula, (labeled, unlabeled), arguments, options, scope), family=family
+        )
 
     @classmethod
     def _refuse_options(cls, options: Mapping[str, Any], arguments: Arguments) -> None:

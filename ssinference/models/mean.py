@@ -65,9 +65,11 @@ class SSMean(Model):
     def from_formula(  # type: ignore[override]
         cls,
         formula: str,
-        labeled: Any,
+        labeled: Any = None,
         unlabeled: Any = None,
         *,
+        data: Any = None,
+        subset: Any = None,
         population_means: Mapping[str, float] | None = None,
         population: Any = None,
         by: str | Sequence[str] | None = None,
@@ -77,8 +79,8 @@ class SSMean(Model):
         learner: Any = None,
         folds: int | None = None,
         seed: int | None = None,
-        weights: str | None = None,
-        label_prob: str | None = None,
+        weights: Any = None,
+        label_prob: Any = None,
         key: str | None = None,
         missing: str = "drop",
         chunk_size: int | None = None,
@@ -97,6 +99,11 @@ class SSMean(Model):
             Polars, Arrow or Dask table, a DuckDB query, a path, or an iterable of frames.
         unlabeled : table, optional
             Further rows with the covariates. A response column in it is ignored.
+        data : table, optional
+            statsmodels' name for `labeled`.
+        subset : array_like, optional
+            The rows of pandas frames to use: true or false for each row of every table, or labels
+            of their index.
         population_means : mapping, optional
             The known mean of each design column, in place of unlabeled rows.
         population : table, optional
@@ -115,9 +122,9 @@ class SSMean(Model):
             Cloned and cross-fitted on the design; its prediction becomes a regressor.
         folds, seed : int, optional
             The learner's number of folds, 5 by default, and its seed, 0 by default.
-        weights : str, optional
+        weights : str or pandas.Series, optional
             The column of sampling weights, needed on labeled and unlabeled rows.
-        label_prob : str, optional
+        label_prob : str or pandas.Series, optional
             The column of each row's known chance of getting a label.
         key : str, optional
             A column or index that identifies each row in both tables, or "row_number" for rows

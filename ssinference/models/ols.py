@@ -11,14 +11,44 @@ from ssinference.models.regression import RegressionModel
 
 
 class SSOLS(RegressionModel):
-    """The population's least squares coefficients. Build it with `from_formula`.
+    """The population's least squares coefficients. Most users start from `from_formula`.
 
     The target is what least squares would give if every row of the population had a label. No
     linearity is assumed, and the machine's guesses need not be right or unbiased.
+
+    Parameters
+    ----------
+    endog, exog : array_like
+        The response and the regressors. As in statsmodels, no constant is added. A row with NaN in
+        a costly column is unlabeled.
+    exog_unlabeled : array_like, optional
+        The regressors on further rows. A costly one's values there are ignored.
+    predicted : mapping, optional
+        A machine's guesses at each costly column, by its name: a Series' or a frame's own, or
+        else "y", "x1", "x2" and so on.
+    auxiliary, absorb : array_like, optional
+        One column or several, as in `from_formula`.
+    **options
+        As in `SSMean`. Like those, the three above take a value a row: an array with the rows of
+        `exog` first, or a tuple of two arrays.
     """
 
     _title = "Semi-supervised Least Squares"
     _baseline = "OLS"
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        exog_unlabeled: Any = None,
+        *,
+        predicted: Mapping[str, Any] | None = None,
+        auxiliary: Any = None,
+        absorb: Any = None,
+        **options: Any,
+    ) -> None:
+        arguments = Arguments(auxiliary, predicted, absorb)
+        super().__init__(*self._inputs((endog, exog, exog_unlabeled), arguments, options))
 
     @classmethod
     def from_formula(

@@ -135,7 +135,7 @@ class SSQuantile(Model):
     def from_formula(
         cls,
         formula: str,
-        labeled: Any,
+        labeled: Any = None,
         unlabeled: Any = None,
         *,
         q: float | Sequence[float] = 0.5,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -16,8 +17,10 @@ from ssinference.fitting.coefficients import Coefficients
 from ssinference.fitting.estimand import LabeledGroup
 from ssinference.fitting.fit import Fit, GroupFit, Omissions
 from ssinference.fitting.options import Key, Options, refuse_options
+from ssinference.fitting.per_row import with_row_values
 from ssinference.fitting.reading import Reading
 from ssinference.fitting.regression import Arguments, Regression, reserved_columns, specify
+from ssinference.fitting.regression_arrays import regression_from_arrays
 from ssinference.fitting.specification import Scope, Specification
 from ssinference.fitting.stand_ins import StandInColumns
 from ssinference.fitting.tables import Tables
@@ -34,7 +37,7 @@ class RegressionModel(Model):
     def __init__(
         self, specification: Specification, tables: Tables, regression: Regression | None = None
     ) -> None:
-        if regression is None:
+        if not isinstance(regression, Regression):
             raise TypeError(f"Build the model with {type(self).__name__}.from_formula(...).")
         self._regression = regression
         self._effects: dict[Key, list[FixedEffects]] = {}
@@ -53,13 +56,28 @@ class RegressionModel(Model):
     ) -> Inputs:
         """Open the tables and read the formula."""
         cls._refuse_options(options, arguments)
-        opened = Tables.open(*tables, options).rereadable()
+        given = {**options, "exposure": arguments.exposure}
+        labeled, unlabeled, given = with_row_values(*tables, given, ["exposure"])
+        arguments = replace(arguments, exposure=given.pop("exposure"))
+        opened = Tables.open(labeled, unlabeled, given).rereadable()
         parser = opened.parser(scope)
         reserved = reserved_columns(arguments, parser)
         parsed, instruments = cls._read_formula(formula, parser, opened.options, reserved)
         specification, regression = specify(parsed, instruments, arguments, parser)
         parsed.require_one_response(cls.__name__)
         return specification, opened, regression
+
+    @classmethod
+    def _inputs(
+        cls, arrays: tuple[Any, Any, Any], arguments: Arguments, options: Mapping[str, Any]
+    ) -> Inputs:
+        """Read the arrays of a constructor, unless `from_formula` has passed its own inputs."""
+        if isinstance(arrays[0], Specification):
+            return arrays
+        cls._refuse_options(options, arguments)
+        inputs = regression_from_arrays(*arrays, arguments, options)
+        inputs[0].require_one_response(cls.__name__)
+        return inputs
 
     @classmethod
     def _refuse_options(cls, options: Mapping[str, Any], arguments: Arguments) -> None:

@@ -33,8 +33,8 @@ def _for_stargazer(results: Any) -> dict[str, Any]:
         "conf_int_high_values": limits[1],
         "nobs": results.nobs,
         "r2": getattr(results, "rsquared", None),
-        "degree_freedom": getattr(results, "df_model", None),
-        "degree_freedom_resid": results.df_resid,
+        "resid_std_err": None,
+        "f_statistic": None,
     }
 
 

@@ -88,7 +88,7 @@ class RegressionMembers:
     def naive(self) -> Any:
         """With `predicted`, the results that take the machine's labels for true ones."""
         naive, report = self._estimators.naive, self._report
-        if naive is None or self._estimators.supervised is None:
+        if naive is None:
             raise AttributeError(
                 "naive needs unlabeled rows, and a stand-in in predicted= for each costly column."
             )

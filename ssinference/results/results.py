@@ -294,6 +294,9 @@ class SSResults(WaldInference, Comparisons, RegressionMembers, TablePlugins):
             "nobs": ours.nobs.astype(int),
             "effective_nobs": self.effective_nobs,
         }
+        if self._estimators.naive is not None:
+            naive = self._estimators.naive.estimates
+            columns |= {"naive": naive.params, "naive_std_err": naive.bse}
         return pd.DataFrame(columns, index=ours.names, copy=True)
 
     def diagnostics(self) -> pd.DataFrame:

@@ -235,7 +235,7 @@ def summarise(
         rows = [[name, *shown, _short(ratio, 2), _gain(gain)] for name, shown, ratio, gain in each]
         tables.append(Table(["", report.baseline, "std err", *ends, "rel. eff.", "labels"], rows))
         lines += _worth(report, ours, gained)
-    if estimators.naive is not None and estimators.supervised is not None and not layout.slim:
+    if estimators.naive is not None and not layout.slim:
         tables.append(_naive_table(estimators.naive.estimates, ours, interval, ends))
         lines.append(_NAIVE)
     lines += description(report)

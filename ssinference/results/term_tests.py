@@ -74,7 +74,6 @@ def t_test_pairwise(
     shown = [f"{names[later]}-{names[earlier]}" for earlier, later in pairs]
     frame = t_test_multi(results, contrasts, method=method, alpha=alpha, contrast_names=shown)
     return MultiCompResult(
-        effects=results.t_test(contrasts),
         result_frame=frame,
         contrasts=contrasts,
         term=term,

@@ -158,7 +158,7 @@ def test_population_means_must_match_the_design(rows, means, message):
         ({"missing": "none"}, "missing must be"),
         ({"series": "many"}, "series must be"),
         ({"seed": 1}, "belong to learner="),
-        ({"weights": np.ones(600)}, "must name a column"),
+        ({"weights": 2}, "must name a column"),
         ({"by": "y"}, "is the response"),
     ],
 )
