@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import plus_minus, print_table, progress, ratio_and_error
+from common import mean_and_error, plus_minus, print_table, progress, ratio_and_error
 from populations import draw, population
 from ppi_py import ppi_power
 
@@ -54,12 +54,11 @@ def pool_of(table, rng, rows=ROWS):
     return draw(table, rows, rng).reset_index(drop=True)
 
 
-def fit(pool, covariates, chosen, chances=None):
+def fit(pool, covariates, chosen):
     """Fit the pool with the labels of the chosen rows only."""
-    labeled, rest = pool.take(chosen), np.delete(pool[covariates].to_numpy(), chosen, axis=0)
-    arrays = labeled.y.to_numpy(), labeled[covariates].to_numpy(), rest
-    options = {} if chances is None else {"label_prob": chances}
-    return SSMean(*arrays, **options).fit("HC3")
+    rest = np.delete(pool[covariates].to_numpy(), chosen.index, axis=0)
+    arrays = chosen.y.to_numpy(), chosen[covariates].to_numpy(), rest
+    return SSMean(*arrays, label_prob=chosen.label_prob.to_numpy()).fit("HC3")
 
 
 def covers(results, truth, **how):
@@ -76,7 +75,7 @@ def scores(folder, reps):
             pool = pool_of(table, rng)
             for place, score in enumerate([None, "score", "misleading"]):
                 chosen = choose_labels(pool, LABELS, score=score, seed=seed)
-                res = fit(pool, covariates, chosen.index, chosen.label_prob.to_numpy())
+                res = fit(pool, covariates, chosen)
                 error = np.ravel(res.params)[0] - truth
                 guarded = covers(res, truth, method="guarded")
                 runs[seed, place] = error**2, covers(res, truth), guarded
@@ -88,29 +87,31 @@ def scores(folder, reps):
 
 
 def missed_at_some_look(pool, covariates, truth, score, seed):
+    """Fit every look at once, each as a group that holds the whole pool."""
     chosen = choose_labels(pool, LOOKS[-1], score=score, seed=seed)
-    missed = np.zeros(2, dtype=bool)
-    for n in LOOKS:
-        # A smaller choice is the first rows of a larger one, with chances in the same proportions.
-        chances = chosen.label_prob.to_numpy()[:n] * n / LOOKS[-1]
-        res = fit(pool, covariates, chosen.index[:n], chances)
-        missed[0] |= not covers(res, truth)
-        missed[1] |= not covers(res, truth, method="sequential", planned=PLANNED)
-    return missed
+    ordered = pd.concat([chosen, pool.drop(chosen.index)])
+    look, rank = np.repeat(LOOKS, len(pool)), np.tile(np.arange(len(pool)), len(LOOKS))
+    rows = ordered[[*covariates, "y", "label_prob"]].take(rank).assign(look=look)
+    # A smaller choice is the first rows of a larger one, with chances in the same proportions.
+    rows["label_prob"] *= look / LOOKS[-1]
+    tables = rows[rank < look], rows.loc[rank >= look, [*covariates, "look"]]
+    res = SSMean.from_formula("y ~ .", *tables, by="look", label_prob="label_prob").fit("HC3")
+    both = res.conf_int(), res.conf_int(method="sequential", planned=PLANNED * len(LOOKS))
+    return [((limits[0] > truth) | (limits[1] < truth)).any() for limits in both]
 
 
 def looks(folder, reps):
     rows = []
-    for case in CASES:
+    scored = [(case, "score") for case in ("protein disorder, 0/1", "401ksubs wealth")]
+    for case, score in [*((case, None) for case in CASES), *scored]:
         (table, covariates), rng = load(folder, case), np.random.default_rng(0)
-        runs = []
-        for seed in progress(range(reps), case):
-            pool, truth = pool_of(table, rng), table.y.mean()
-            designs = None, "score"
-            runs.append([missed_at_some_look(pool, covariates, truth, s, seed) for s in designs])
-        rows.append([case, *(f"{100 * share:.1f}" for share in np.mean(runs, axis=0).T.ravel())])
-    header = ["Population", "HC3, equal", "HC3, score", "Sequential, equal", "Sequential, score"]
-    print_table(header, rows, "Looks")
+        runs = [
+            missed_at_some_look(pool_of(table, rng), covariates, table.y.mean(), score, seed)
+            for seed in progress(range(reps), case)
+        ]
+        shares = zip(*(100 * figure for figure in mean_and_error(runs)), strict=True)
+        rows.append([case, score or "equal", *(f"{p:.1f} ± {error:.1f}" for p, error in shares)])
+    print_table(["Population", "Chances", "HC3 missed", "Sequential missed"], rows, "Looks")
 
 
 def judged(rng, rows, share):

@@ -17,6 +17,7 @@ from ssinference.design.formula import Expression, name_of, python_name
 from ssinference.design.patsy_adapter import as_categorical, transform_class
 from ssinference.design.pitfalls import refuse_misread_operators
 from ssinference.design.portable import Portable
+from ssinference.design.splines import TailedSpline, bs
 from ssinference.design.transforms import learn_transforms
 from ssinference.errors import DataError, listing
 from ssinference.tables.columns import EXACT_FLOATS, Coded, Column, ColumnType
@@ -33,6 +34,7 @@ class Evaluator:
         }
         self.is_plain = expression.column is not None and not expression.categorical
         self.bitwise = self.needs_digits = self.exact = False
+        self.spline: TailedSpline | None = None  # set if the code is bs() of one numeric column
         if self.is_plain:
             return
         tree = ast.parse(self.code.strip(), mode="eval")
@@ -47,8 +49,27 @@ class Evaluator:
         )
         if any(transform_class(held.value) for held in self.scope.values()):
             self._learn_transforms(rows)
+            self.spline = self._lone_spline(tree.body)
         if not expression.row_wise:
             self._require_row_wise(rows)
+
+    def _lone_spline(self, call: ast.expr) -> TailedSpline | None:
+        if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name) and call.args):
+            return None
+        taught = [
+            held.value for name, held in self.scope.items() if name not in self.expression.scope
+        ]
+        lone = len(taught) == 1 and [name_of(call.args[0])] == list(self.types)
+        numeric = all(type_.kind == "number" for type_ in self.types.values())
+        return taught[0] if lone and numeric and self.scope[call.func.id].value is bs else None
+
+    def write_spline(self, rows: Rows, out: NDArray[Any]) -> None:
+        """Write `spline` into its place in a design, which spares a copy of every column."""
+        assert self.spline is not None
+        try:
+            self.spline.write(np.asarray(rows.columns[self.expression.columns[0]]), out)
+        except DataError as error:
+            raise self._failure(error, rows) from error
 
     def _kind(self, name: str | None, rows: Rows) -> str:
         if name not in self.types or self.types[name].kind not in ("number", "boolean"):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -51,6 +52,17 @@ class _Product:
     # Each factor's index, and for a categorical one its coding: a row a column, a column a level.
     factors: list[tuple[int, NDArray[Any] | None]]
 
+    @cached_property
+    def indicated(self) -> NDArray[Any] | None:
+        """The level that each column marks, if the first factor is coded by plain dummies."""
+        coding = self.factors[0][1]
+        if coding is None or coding.shape[1] > 256:
+            return None
+        known = coding[:, :-1]  # the last is for levels with no label
+        levels = known.argmax(axis=1)[:, None]
+        plain = (known == (levels == np.arange(known.shape[1]))).all()
+        return levels.astype(np.uint8) if plain else None
+
 
 class Design:
     """The columns of a right-hand side, without the intercept. It pickles."""
@@ -74,6 +86,7 @@ class Design:
         except (patsy.PatsyError, ValueError) as error:
             cause = getattr(error, "message", error)
             raise DataError(f"The formula's terms cannot be coded: {cause}.") from None
+        self._interacting = {index for term in members if len(term) > 1 for index in term}
         self.names: list[str] = info.column_names[int(terms.intercept) :]
         self.terms: list[str] = []  # the term of each column
         self._products: list[_Product] = []
@@ -118,17 +131,21 @@ class Design:
 
     def fill(self, rows: Rows, out: NDArray[Any], tally: Tally) -> None:
         """Write the design into `out`, which has a row for each design column."""
-        values = [
-            factor.evaluate(rows, tally)
+        values = {
+            index: factor.evaluate(rows, tally)
             if isinstance(factor, LevelFactor)
             else factor.evaluate(rows)
-            for factor in self.factors
-        ]
+            for index, factor in enumerate(self.factors)
+            if factor.evaluator.spline is None or index in self._interacting
+        }
         for product in self._products:
             target = out[product.columns]
             (index, coding), *others = product.factors
+            if index not in values:
+                self.factors[index].evaluator.write_spline(rows, target)
+                continue
             if coding is not None and not others:
-                coding.take(values[index], axis=1, out=target, mode="clip")
+                _write_coded(values[index], coding, product.indicated, target)
                 continue
             columns = _coded(values[index], coding)
             for index, coding in others:
@@ -147,6 +164,15 @@ class Design:
 
 def _coded(values: NDArray[Any], coding: NDArray[Any] | None) -> NDArray[Any]:
     return values if coding is None else coding.take(values, axis=1)
+
+
+def _write_coded(
+    levels: NDArray[Any], coding: NDArray[Any], indicated: NDArray[Any] | None, out: NDArray[Any]
+) -> None:
+    if indicated is not None and levels.max(initial=0) < coding.shape[1] - 1:
+        np.equal(levels.astype(np.uint8), indicated, out=out)  # twice as quick as a look-up
+    else:
+        coding.take(levels, axis=1, out=out, mode="clip")
 
 
 def require_finite(columns: NDArray[Any], terms: Sequence[str], rows: Rows) -> None:

@@ -103,19 +103,32 @@ class TailedSpline:
         if upper is not None and x.max() > upper:
             raise DataError(f"the value {x.max():g} is above upper_bound={upper:g}")
 
-    def _pieces(self, x: NDArray[Any]) -> NDArray[Any]:
+    def _pieces(self, x: NDArray[Any], out: NDArray[Any] | None = None) -> NDArray[Any]:
         count = len(self.starts)
         powers = np.empty((self.coefficients.shape[1], len(x)))
         if self.degree:
             progress = powers[:count]
-            np.clip(x, self.floors, self.ceilings, out=progress)
+            x.clip(self.floors, self.ceilings, out=progress)
             progress -= self.starts
             progress *= self.rates
         for first in range(count, count * self.degree, count):
             np.multiply(powers[first - count : first], progress, out=powers[first : first + count])
-        np.subtract(x, np.clip(x, *self.reach, out=powers[-1]), out=powers[-1])
-        basis = mix(self.coefficients, powers).T
-        return basis + self.at_start if self.at_start.any() else basis
+        if self.degree and len(x) and self.reach[0] <= x.min() and x.max() <= self.reach[1]:
+            powers = powers[:-1]
+        else:
+            np.subtract(x, x.clip(*self.reach, out=powers[-1]), out=powers[-1])
+        basis = mix(np.ascontiguousarray(self.coefficients[:, : len(powers)]), powers, out)
+        if self.at_start.any():
+            basis += self.at_start[:, None]
+        return basis.T
+
+    def write(self, x: NDArray[Any], out: NDArray[Any]) -> None:
+        """Write the basis into an array with a row for each of its columns."""
+        if self.smooth:
+            self._check_bounds(x)
+            self._pieces(x, out)
+        else:
+            out[...] = self.transform(x).T
 
     def transform(self, x: Any, *args: Any, **kwargs: Any) -> NDArray[Any]:
         """Evaluate the basis; the other arguments were taken in by `memorize_chunk`."""
