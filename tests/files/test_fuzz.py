@@ -9,6 +9,7 @@ import pytest
 from reading import saved, values
 
 from ssinference import DataError, read_table
+from ssinference.files import layout
 from ssinference.files.text import bulk, decoding, delimited
 
 pytestmark = pytest.mark.usefixtures("own_folder")
@@ -74,6 +75,7 @@ CELLS = {
 }
 ODD = ["", "", "NA", " ", " 2 ", "nan", "inf", "0x10", "1_0", "-", "None", "1e", "$5", "1,23", "."]
 ODD += ["2024-02-30", "\xa0", "1d5", "1e400", "-0", "2024-02-01T24:00", "9" * 19, "n.a.", "\t1"]
+ODD += ["nan(1)", "-inf", "1.000", "2.5", "1,000", "2024-02-01T10", "2024-02-01T10:00Z", "1 000"]
 
 
 def random_table(rng):
@@ -81,7 +83,9 @@ def random_table(rng):
     pools = [rng.sample(CELLS[kind], rng.randint(1, len(CELLS[kind]))) for kind in kinds]
     rows = [[rng.choice(pool) for pool in pools] for _ in range(rng.randint(2, 30))]
     for _ in range(rng.randint(0, 2)):
-        rng.choice(rows)[rng.randrange(len(kinds))] = rng.choice(ODD)
+        rng.choice(rows[-3:] if rng.random() < 0.5 else rows)[rng.randrange(len(kinds))] = (
+            rng.choice(ODD)
+        )
 
     def quoted(cell):
         needed = set(cell) & {sep, '"', "\n"} or rng.random() < 0.05
@@ -94,6 +98,7 @@ def random_table(rng):
 @pytest.mark.parametrize("library", ["pandas", "pyarrow"])
 def test_parsing_in_bulk_agrees_with_parsing_row_by_row(library, monkeypatch):
     pytest.importorskip(library)
+    monkeypatch.setattr(layout, "SAMPLE_ROWS", 8)
     if library == "pandas":
         monkeypatch.setattr(delimited, "_bulk_parser", lambda: (bulk.parse, 1))
     differing = []

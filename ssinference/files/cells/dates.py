@@ -9,7 +9,7 @@ _MONTHS = (  # noqa: SIM905
 ).split()
 _MONTH = "|".join(f"{name[:3]}(?:{name[3:]})?" for name in _MONTHS) + "|sept"
 _TIME = (
-    r"(?:[T ] *(?P<hour>\d\d?)(?P<rest>:\d\d(?::\d\d(?:\.\d+)?)?) ?(?P<half>[AP]M)?"
+    r"(?:[T ] *(?P<hour>\d\d?)(?P<rest>:\d\d(?::\d\d(?:\.\d+)?)?)? ?(?P<half>[AP]M)?"
     r" ?(?P<zone>Z|UTC|[-+]\d\d(?::?\d\d)?)?)?"
 )
 _FORMS = [

@@ -34,6 +34,9 @@ _PLAIN = {
     ".": str.maketrans("", "", "," + _SPACES),
     ",": str.maketrans(",", ".", "." + _SPACES),
 }
+# For `bytes.translate`: to make numbers plain, and to leave only what PATTERNS looks at.
+PLAIN_BYTES = {".": (None, b", '"), ",": (bytes.maketrans(b",", b"."), b". '")}
+SHAPE = bytes.maketrans(b"23456789", b"11111111")
 _DRESSED = re.compile(r"[-+(]?\d[\d.,\s]*(?:[%)-]|(?<=[.,]\d)\d{0,20} ?[^\W\d]{1,4})")
 _WITH_UNIT = re.compile(r"-?\d+ [^\W\d]+")
 

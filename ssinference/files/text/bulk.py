@@ -12,12 +12,15 @@ import numpy as np
 import pandas as pd
 
 from ssinference.files.base import EXACT_IN_FLOAT
-from ssinference.files.cells.numerals import looks_numeric
+from ssinference.files.cells.numerals import PLAIN_BYTES, SHAPE, fits, looks_numeric
 from ssinference.files.cells.reader import Converted
 
 # Before 3.1, pandas' default parser drops the last digits of a float.
 _PANDAS = tuple(int(number) for number in re.findall(r"\d+", pd.__version__)[:2])
 _EXACT = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
+ISO_DATE = re.compile(
+    r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?(Z|[-+]\d\d(?::?\d\d)?)?)?", re.ASCII
+)
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,8 @@ class Request:
     # The columns in which to look for the headings of totals.
     headed: list[int]
     missing: list[str]
+    # The columns that begin with plain numbers, each with whether those are whole.
+    plain: dict[int, bool]
 
 
 @dataclass(frozen=True)
@@ -80,13 +85,22 @@ def parse(data: bytes, request: Request) -> Parsed | None:
     again = {at: object for at, mark in marks.items() if mark == "." and at not in converted}
     text = dict(frame.items()) | (dict(read(again).items()) if again else {})
 
+    as_numbers = set(converted)
+    for at, mark in request.marks.items():
+        if mark and at not in converted and (found := _values(text[at], mark, request.missing)):
+            converted[at] = found
+
     def cells(at: int) -> Any:
-        return (read({at: object})[at] if at in converted else text[at]).to_numpy()
+        return (read({at: object})[at] if at in as_numbers else text[at]).to_numpy()
 
     headings: dict[int, Any] = {
         at: [] if at in converted else pd.unique(cells(at)) for at in request.headed
     }
-    blanks = frame[0].hasnans or not all(cell.strip() for cell in headings[0])
+    blanks = (
+        pd.isna(converted[0].values).any()
+        if 0 in converted
+        else not all(map(str.strip, headings[0]))
+    )
     return Parsed(rows, converted, cells, headings, blanks) if len(frame) == rows else None
 
 
@@ -111,6 +125,33 @@ def _numbers(values: np.ndarray, data: bytes) -> Converted | None:
     if np.isnan(values).all() or may_have_lost_digits(values):
         return None
     return Converted("numbers", values, "." if b"." in data else None)
+
+
+def _values(cells: pd.Series, mark: str, missing: list[str]) -> Converted | None:
+    """Convert ISO dates, or numbers with marks, once each distinct shape has been checked."""
+    first = next((cell for cell in cells[:100] if cell not in missing), "")
+    if not (looks_numeric(first) or ISO_DATE.fullmatch(first)):
+        return None
+    present = ~cells.isin(missing).to_numpy()
+    written = "\0".join(cells.to_numpy()[present]).encode()
+    shapes = [shape.decode() for shape in set(written.translate(SHAPE).split(b"\0"))]
+    if all(dates := list(map(ISO_DATE.fullmatch, shapes))):
+        zones = {bool(date and date[1]) for date in dates}
+        times = pd.to_datetime(
+            cells.where(present), format="ISO8601", errors="coerce", utc=any(zones)
+        )
+        sound = len(zones) == 1 and times.count() == present.sum()
+        return Converted("dates", times.array) if sound else None
+    if b"\x01" in written or not (written.isascii() and all(fits(shape, mark) for shape in shapes)):
+        return None
+    values, signs = np.full(len(cells), np.nan), "".join(shapes)
+    values[present] = list(map(float, written.translate(*PLAIN_BYTES[mark]).split(b"\0")))
+    if may_have_lost_digits(values):
+        return None
+    if present.all() and not set(signs) & {mark, *"eEiI"}:
+        values = values.astype(np.int64)
+    grouped = bool(set(signs.encode()) & set(PLAIN_BYTES[mark][1]))
+    return Converted("numbers", values, mark if set(signs) & set(".,") else None, grouped)
 
 
 def may_have_lost_digits(values: np.ndarray) -> bool:

@@ -19,7 +19,7 @@ from ssinference.errors import DataError, counted
 from ssinference.files import layout, limits
 from ssinference.files.base import File
 from ssinference.files.cells.missing import MISSING
-from ssinference.files.cells.numerals import looks_numeric, marks_shown
+from ssinference.files.cells.numerals import SHAPE, looks_numeric, marks_shown
 from ssinference.files.cells.reader import ColumnReader, Hints, reader_for
 from ssinference.files.options import Options
 from ssinference.files.text import bulk
@@ -85,7 +85,7 @@ class DelimitedFile(File):
         self.fields = layout.header_names(header, sample)
         self.names = list(self.fields.values())
         self.headed = heading_columns(sample, self.width)
-        self.hints = self._hints(sample)
+        self.hints, self.sample = self._hints(sample), sample
 
     def _sample(self) -> tuple[str, list[layout.Row]]:
         """Find the separator, and split enough of the first rows to judge the layout."""
@@ -117,7 +117,8 @@ class DelimitedFile(File):
         absent, shown, writes_na = MISSING.union(self.options.na_words), set[str](), False
         for column in itertools.zip_longest(*(row for _, row in sample), fillvalue=""):
             cells = [cell for cell in column if cell not in absent]
-            marks, has_na = set(marks_shown(cells)), "NA" in column
+            shapes = {cell.encode().translate(SHAPE).decode() for cell in cells}
+            marks, has_na = set(marks_shown(shapes)), "NA" in column
             if (has_na or marks - shown) and 2 * sum(map(looks_numeric, cells)) > len(cells):
                 shown, writes_na = shown | marks, writes_na or has_na
         if self.sep == "," and "," in shown:
@@ -155,6 +156,13 @@ class DelimitedFile(File):
             return ((run, None) for run in itertools.chain(opening, runs))
         parse, threads = _bulk_parser()
         missing = sorted(MISSING.union(self.options.na_words))
+        plain = {}
+        for at in readers:
+            cells = "\n".join(
+                {row[at] for _, row in self.sample if at < len(row)}.difference(missing)
+            )
+            if re.fullmatch(r"[-\d.eE\n]+", cells) and not re.search(r"\d-", cells):
+                plain[at] = not set(cells) & set(".eE")
 
         def work(run: Run) -> bulk.Parsed | None:
             if not run.regular or run.data.startswith(codecs.BOM_UTF8):
@@ -163,7 +171,9 @@ class DelimitedFile(File):
                 at: None if reader.kind == "text" else reader.mark or "."
                 for at, reader in readers.items()
             }
-            return parse(run.data, bulk.Request(self.sep, self.width, marks, self.headed, missing))
+            return parse(
+                run.data, bulk.Request(self.sep, self.width, marks, self.headed, missing, plain)
+            )
 
         return in_order(work, itertools.chain(opening, runs), threads)
 
