@@ -20,6 +20,7 @@ from ssinference import DataWarning, SSMean, choose_labels, risk
 
 ROWS = 10_000
 LABELS = 200
+BATCH = 50
 LOOKS = range(50, 1001, 25)
 PLANNED = 300
 DOUBT = "(y_pred * (1 - y_pred)) ** 0.5"
@@ -54,50 +55,50 @@ def pool_of(table, rng, rows=ROWS):
     return draw(table, rows, rng).reset_index(drop=True)
 
 
-def fit(pool, covariates, chosen):
-    """Fit the pool with the labels of the chosen rows only."""
-    rest = np.delete(pool[covariates].to_numpy(), chosen.index, axis=0)
-    arrays = chosen.y.to_numpy(), chosen[covariates].to_numpy(), rest
-    return SSMean(*arrays, label_prob=chosen.label_prob.to_numpy()).fit("HC3")
+def fit_by_run(labeled, others, covariates):
+    """Fit many runs at once, each as a group, which is quicker than one at a time."""
+    formula = f"y ~ {' + '.join(covariates)}"
+    others = others[[*covariates, "run"]]
+    return SSMean.from_formula(formula, labeled, others, by="run", label_prob="label_prob").fit(
+        "HC3"
+    )
 
 
 def covers(results, truth, **how):
-    lower, upper = np.ravel(results.conf_int(**how))
-    return lower <= truth <= upper
+    lower, upper = results.conf_int(**how).to_numpy().T
+    return (lower <= truth) & (truth <= upper)
 
 
 def scores(folder, reps):
     rows = []
     for case in CASES:
         (table, covariates), rng = load(folder, case), np.random.default_rng(0)
-        truth, runs = table.y.mean(), np.empty((reps, 3, 3))
-        for seed in progress(range(reps), case):
-            pool = pool_of(table, rng)
-            for place, score in enumerate([None, "score", "misleading"]):
-                chosen = choose_labels(pool, LABELS, score=score, seed=seed)
-                res = fit(pool, covariates, chosen)
-                error = np.ravel(res.params)[0] - truth
-                guarded = covers(res, truth, method="guarded")
-                runs[seed, place] = error**2, covers(res, truth), guarded
-        ratios = [plus_minus(*ratio_and_error(runs[:, k, 0], runs[:, 0, 0])) for k in (1, 2)]
-        shares = [f"{100 * hc3:.1f}, {100 * guarded:.1f}" for _, hc3, guarded in runs.mean(axis=0)]
+        truth, found = table.y.mean(), {score: [] for score in (None, "score", "misleading")}
+        for seed in progress(range(-(-reps // BATCH)), case):
+            pools = pool_of(table, rng, BATCH * ROWS).assign(run=np.arange(BATCH * ROWS) // ROWS)
+            for score, batches in found.items():
+                chosen = choose_labels(pools, BATCH * LABELS, score=score, by="run", seed=seed)
+                res = fit_by_run(chosen, pools.drop(chosen.index), covariates)
+                errors = (res.params.to_numpy() - truth) ** 2
+                batches.append([errors, covers(res, truth), covers(res, truth, method="guarded")])
+        runs = [np.hstack(batches) for batches in found.values()]
+        ratios = [plus_minus(*ratio_and_error(each[0], runs[0][0])) for each in runs[1:]]
+        shares = [", ".join(f"{100 * p:.1f}" for p in each[1:].mean(axis=1)) for each in runs]
         rows.append([case, *ratios, *shares])
     header = ["Population", "Error, score", "Error, misleading", "Covers, equal"]
     print_table([*header, "Covers, score", "Covers, misleading"], rows, "Scores")
 
 
 def missed_at_some_look(pool, covariates, truth, score, seed):
-    """Fit every look at once, each as a group that holds the whole pool."""
     chosen = choose_labels(pool, LOOKS[-1], score=score, seed=seed)
     ordered = pd.concat([chosen, pool.drop(chosen.index)])
     look, rank = np.repeat(LOOKS, len(pool)), np.tile(np.arange(len(pool)), len(LOOKS))
-    rows = ordered[[*covariates, "y", "label_prob"]].take(rank).assign(look=look)
+    rows = ordered[[*covariates, "y", "label_prob"]].take(rank).assign(run=look)
     # A smaller choice is the first rows of a larger one, with chances in the same proportions.
     rows["label_prob"] *= look / LOOKS[-1]
-    tables = rows[rank < look], rows.loc[rank >= look, [*covariates, "look"]]
-    res = SSMean.from_formula("y ~ .", *tables, by="look", label_prob="label_prob").fit("HC3")
-    both = res.conf_int(), res.conf_int(method="sequential", planned=PLANNED * len(LOOKS))
-    return [((limits[0] > truth) | (limits[1] < truth)).any() for limits in both]
+    res = fit_by_run(rows[rank < look], rows[rank >= look], covariates)
+    sequential = covers(res, truth, method="sequential", planned=PLANNED * len(LOOKS))
+    return not covers(res, truth).all(), not sequential.all()
 
 
 def looks(folder, reps):
@@ -151,7 +152,9 @@ def plans(folder, reps):
             res = SSMean.from_formula("y ~ x", both, by="arm").fit("HC3")
             if arms == 2:
                 res = res.transform(lambda means: means.iloc[0] - means.iloc[1])
-            runs.append([np.ptp(np.ravel(res.conf_int())) / 2, not covers(res, null * (arms == 1))])
+            runs.append(
+                [np.ptp(np.ravel(res.conf_int())) / 2, not covers(res, null * (arms == 1))[0]]
+            )
         half_width, power = np.mean(runs, axis=0)
         # ppi_py plans for an effective sample size, which is the sample mean's, in each arm.
         effective = plan.nobs_supervised / arms
@@ -165,7 +168,7 @@ def plans(folder, reps):
 
 
 def main():
-    parts = {"plans": (plans, 2000), "scores": (scores, 1500), "looks": (looks, 400)}
+    parts = {"plans": (plans, 2000), "scores": (scores, 1000), "looks": (looks, 300)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("parts", nargs="*", help=", ".join(parts))

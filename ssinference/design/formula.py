@@ -32,6 +32,10 @@ from ssinference.tables.rows import suggestion
 PATSY_NAMES = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 PATSY_NAMES |= {"bs": bs, "poly": poly}
 _DEFAULT_NAMES = PATSY_NAMES | {"np": np, "pd": pd}
+# Strings are matched first, so that the names within them are passed over.
+_DOTTED_NAME = re.compile(
+    r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|(?<![\w.])([^\W\d]\w*(?:\.[^\W\d]\w*)+)"""
+)
 _ROW_WISE_SYNTAX = (
     *(ast.Expression, ast.Name, ast.Constant, ast.Call, ast.keyword, ast.Load, ast.List),
     *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.operator, ast.unaryop, ast.cmpop, ast.Tuple),
@@ -132,10 +136,11 @@ class Parser:
         A dot stands for every column but the responses' and the `reserved` ones, which options use.
         """
         with self._reading(text):
-            tree = syntax_tree(text)
-            responses = self._responses(text, tree)
+            code = self._with_dotted_names_quoted(text)
+            tree = syntax_tree(code)
+            responses = self._responses(code, tree)
             self._taken = {*reserved, *columns_of(responses)}
-            rhs = self._terms(text, tree)
+            rhs = self._terms(code, tree)
         self._taken |= {term[0].column or "" for term in rhs.terms if len(term) == 1}
         return Formula(text, responses, rhs)
 
@@ -145,6 +150,7 @@ class Parser:
         A dot also passes over the last formula's responses, reserved columns and plain terms.
         """
         with self._reading(text):
+            text = self._with_dotted_names_quoted(text)
             tree = syntax_tree(text)
             if len(tree.operands) == 2:
                 raise DataError(f"{text!r} must be terms alone, with no response before a '~'.")
@@ -246,6 +252,7 @@ class Parser:
         """Parse one factor."""
         if code.isidentifier() and code in self._present:
             return Expression.of_column(code)
+        code = self._with_dotted_names_quoted(code)
         try:
             tree = ast.parse(code.strip(), mode="eval")
         except SyntaxError:
@@ -273,6 +280,20 @@ class Parser:
             foreign=foreign,
             scope={name: Portable(name, value) for name, value in scope.items()},
         )
+
+    def _with_dotted_names_quoted(self, code: str) -> str:
+        """Write a column such as judge.score as Q('judge.score')."""
+
+        def quoted(found: re.Match[str]) -> str:
+            parts = (found[1] or "").split(".")
+            # With a column x, x.max( is its method, whatever other columns there are.
+            called = found.string[found.end() :].lstrip().startswith("(")
+            for count in range(len(parts) - called, 1, -1):
+                if (name := ".".join(parts[:count])) in self._present:
+                    return ".".join([as_term(name), *parts[count:]])
+            return found[0]
+
+        return _DOTTED_NAME.sub(quoted, code)
 
     def _resolve(self, code: str, nodes: list[ast.AST]) -> tuple[list[str], dict[str, Any]]:
         """Sort an expression's names into the table's columns and the caller's objects."""

@@ -26,6 +26,7 @@ from ssinference.fitting.twins import (
     has_unequal_chances,
     joined_columns,
     with_key_column,
+    with_row_numbers,
 )
 from ssinference.tables.base import stacked
 from ssinference.tables.rows import Schema
@@ -50,6 +51,8 @@ class Tables:
     @classmethod
     def open(cls, labeled: Any, unlabeled: Any, keywords: Mapping[str, Any]) -> Tables:
         """Wrap the user's tables, and read the options, among which is `population`."""
+        if keywords.get("subset") is not None:
+            unlabeled = with_row_numbers(unlabeled, keywords.get("key"))
         labeled, unlabeled, keywords = with_row_values(labeled, unlabeled, keywords)
         options = Options.read(keywords)
         if options.ideal and unlabeled is not None:

@@ -47,6 +47,14 @@ def with_key_column(source: Source, key: str, role: str) -> Source:
     return as_source(frame, role)
 
 
+def with_row_numbers(table: Any, key: Any) -> Any:
+    """Write a frame's row numbers down if they are the key, before a subset changes them."""
+    numbered = isinstance(table, pd.DataFrame) and isinstance(key, str) and key == ROW_NUMBER
+    if numbered and key not in (*table.columns, *table.index.names):
+        return table.assign(**{ROW_NUMBER: np.arange(len(table))})
+    return table
+
+
 def joined_columns(sheet: Source, other: Source) -> list[str]:
     """List the columns that a formula may use."""
     own = [name for name in sheet.columns if name not in (ROW_NUMBER, LABEL_PROB)]

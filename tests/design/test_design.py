@@ -141,8 +141,6 @@ def test_a_term_that_depends_on_other_rows_is_refused(tables, term):
         ("I((high + ~high) / 2) ~ x", "OR and not a count"),
         ("center(y) ~ x", "centred or scaled by the labeled rows"),
         ("y ~ I(x^2)", r"XOR.*I\(x \*\* 2\)"),
-        ("y ~ Perc.Vacant", r"Q\('Perc.Vacant'\)"),
-        ("y ~ np.log(Perc.Vacant)", r"Q\('Perc.Vacant'\)"),
         ("y ~ floor area", r"Q\('floor area'\)"),
         ("y ~ gdp-2020", r"Q\('gdp-2020'\)"),
         ("y ~ log(z)", r"Write np\.log"),
@@ -158,9 +156,7 @@ def test_a_term_that_depends_on_other_rows_is_refused(tables, term):
 )
 def test_a_bad_formula_is_explained(rows, formula, message):
     outside = np.arange(600.0)  # noqa: F841  (used in a formula)
-    rows = rows.assign(
-        **{"Perc.Vacant": rows.z, "floor area": rows.z, "gdp-2020": rows.z, "high": rows.y > 3}
-    )
+    rows = rows.assign(**{"floor area": rows.z, "gdp-2020": rows.z, "high": rows.y > 3})
     with pytest.raises(DataError, match=message):
         fit(formula, rows)
 

@@ -121,6 +121,18 @@ def test_names_that_patsy_or_python_would_change(rows, name):
     same(fit(f"y ~ . + I({name} ** 2)", *renamed), fit("y ~ . + I(x ** 2)", *split(table)))
 
 
+def test_dotted_names_are_columns(rows):
+    names = {"y": "human.score", "x": "judge.a.score", "g": "judge.name", "w": "z.clip"}
+    dotted = [table.rename(columns=names) for table in split(rows)]
+    formula = (
+        "{y} ~ {x} + np.abs({x}) + {x}.clip(0, 1) + z.clip(2, 3) + {w} + C({g}, Treatment('b'))"
+    )
+    plain = fit(formula.format(y="y", x="x", g="g", w="w"), *split(rows))
+    same(fit(formula.format(**names), *dotted), plain)
+    few = [table.filter(names.values()) for table in dotted]
+    assert len(fit("human.score ~ . - judge.name", *few).diagnostics()) == 2
+
+
 @pytest.mark.parametrize("left", ["poly(y, 1)", "bs(y, df=1, degree=1)"])
 def test_a_response_on_a_learned_scale_is_refused(tables, left):
     with pytest.raises(DataError, match="from the labeled rows"):

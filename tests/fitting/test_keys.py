@@ -35,6 +35,10 @@ MODELS = {
     "glm": lambda *t, **o: SSGLM.from_formula(
         "I(y > 3) ~ z", *t, auxiliary="pred", family="binomial", **o
     ).fit(),
+    "strata": lambda *t, **o: SSMean.from_formula("y ~ x", *t, **o).fit("HC0", {"strata": "g"}),
+    "absorb": lambda *t, **o: SSOLS.from_formula(
+        "y ~ x", *t, predicted={"y": "pred"}, absorb="site", **o
+    ).fit(),
     "quantile": lambda *t, **o: SSQuantile.from_formula("y ~ pred", *t, **o).fit(),
 }
 mean = MODELS["mean"]
@@ -133,6 +137,20 @@ def test_row_numbers_of_a_table_in_another_order_are_refused(sheet, big, shown):
     same(mean(numbered, big, key="row_number"), by_hand(sheet, big))
     with pytest.raises(DataError, match="lead to other rows"):
         mean(numbered, big.sort_values("w"), key="row_number")
+
+
+def test_a_costly_regressor_comes_from_the_sheet(rows, big):
+    table = big.rename(columns={"pred": "guess"}).assign(y=rows.y, x=rows.x.round())
+    sheet, options = table.assign(x=rows.x).iloc[CHOSEN], {"predicted": {"x": "guess"}}
+    found = SSOLS.from_formula("y ~ x", sheet[["id", "x"]], table, key="id", **options)
+    apart = SSOLS.from_formula("y ~ x", sheet, table.drop(sheet.index).drop(columns="x"), **options)
+    same(found.fit(), apart.fit())
+
+
+def test_a_subset_does_not_change_the_row_numbers(sheet, big):
+    numbered, masks = sheet[["y"]].rename_axis("row_number"), (sheet.z > 2, big.z > 2)
+    found = mean(numbered, big, key="row_number", subset=masks)
+    same(found, by_hand(sheet[masks[0]], big[masks[1]]))
 
 
 def test_the_key_may_be_the_index_or_the_clusters(sheet, big):
