@@ -9,10 +9,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, ClassVar, TypeVar
 
 from ssinference import checks
 from ssinference.design.formula import caller_scope
+from ssinference.design.matrix import Design
 from ssinference.errors import DataError, warn
 from ssinference.fitting.clusters import SamplingUnits
 from ssinference.fitting.estimand import Estimand, LabeledGroup
@@ -39,6 +41,7 @@ class Model:
     _title: ClassVar[str]
     _baseline: ClassVar[str] = "labels only"  # what the summary calls the labels-only estimator
     _default_cov_type: ClassVar[str] = "HC3"
+    _or_pool: ClassVar[str] = ""  # further advice on a group with too few labels
     _default_groups: str | None = None  # the clusters, where the model itself implies them
     # Arguments of `fit` that have no valid method on this model, each with the reason.
     _refused: ClassVar[Mapping[str, str]] = {"truncate": "as it bounds a mean"}
@@ -51,8 +54,7 @@ class Model:
         self._labeled = LabeledRows(tables.labeled, specification)
         tables.require_columns(self._labeled)
         self._passes: dict[SamplingUnits, Any] = {}
-        # A learner's folds wait for the clusters, which `fit` names.
-        self._learned = self._learn(None) if specification.options.learner is None else None
+        self._learned = self._prepare()
 
     @classmethod
     def from_formula(
@@ -68,6 +70,21 @@ class Model:
         tables = Tables.open(labeled, unlabeled, options)
         parser = tables.parser(caller_scope(eval_env))
         return cls(Specification.parse(formula, parser, tables.options), tables)
+
+    def _prepare(self) -> Learned | None:
+        """Learn from the labeled rows now, so that their faults show before any long pass."""
+        options = self._specification.options
+        refuse_options(vars(options), f"with {type(self).__name__}, as it is for means", "pool")
+        # A learner's folds wait for the clusters, which `fit` names.
+        return self._learn(None) if options.learner is None else None
+
+    @cached_property
+    def _shared_design(self) -> Design | None:
+        """The design that all groups and arms must share if its columns' means are given."""
+        if self._specification.options.population_means is None:
+            return None
+        model = self._labeled.working_model
+        return Design(model.terms, model.types, self._labeled.rows)
 
     def _estimand(self, group: LabeledGroup) -> Estimand:
         """Learn what is to be estimated in one group."""
@@ -108,7 +125,7 @@ class Model:
                 named = group.place in str(error)
                 cause = f"{error}" if named else f"Among the rows{group.place}: {error}"
                 if specification.options.thin_groups == "raise":
-                    raise DataError(f"{cause} {GO_ON}") from error
+                    raise DataError(f"{cause} {GO_ON}{self._or_pool}") from error
                 left_out[group.key] = str(error).replace(group.place, "").split(". ")[0].rstrip(".")
                 errors.append(cause)
             else:
@@ -163,6 +180,8 @@ class Model:
         clustered = str(cov_type).lower() in ("cluster", "cr3")
         if clustered and self._default_groups and isinstance(cov_kwds, Mapping | None):
             cov_kwds = {"groups": self._default_groups, **(cov_kwds or {})}
+        if options.pool and use_t is None:  # a group's variance has few degrees of freedom
+            use_t = True
         arguments = FitOptions.read(cov_type, cov_kwds, use_t, truncate, population_size)
         given = {"truncate": truncate or None, "population_size": population_size}
         for argument, reason in self._refused.items():

@@ -14,6 +14,7 @@ from ssinference.checks import (
     covariates,
     designs,
     experiments,
+    groups,
     intervals,
     labels,
     populations,
@@ -32,11 +33,12 @@ __all__ = ["Findings", "refuse_arguments", "refuse_estimand", "require_rows"]
 Check = Callable[[Fit], Iterator[str]]
 
 ESTIMAND_REFUSALS = (labels.require_constant, labels.require_residuals, labels.require_clusters)
-ARGUMENT_REFUSALS = (designs.require_robust_errors,)
+ARGUMENT_REFUSALS = (designs.require_robust_errors, designs.require_plain_design_to_pool)
 FIT_REFUSALS = (
     designs.require_room_in_population,
     designs.require_two_clusters_each_way,
     *coefficients.REFUSALS,
+    labels.require_distinct_names,
 )
 WARNINGS: tuple[Check, ...] = (
     rows.dropped_rows,
@@ -70,6 +72,8 @@ NOTES: tuple[Check, ...] = (
     populations.small_population,
     experiments.arm_of_rather_few_clusters,
     intervals.impossible_limits,
+    groups.shrunken_intervals,
+    groups.thin_groups,
     intervals.many_regressors,
     intervals.understated_error,
     intervals.no_gain,
@@ -95,6 +99,7 @@ class Findings:
     """What the checks say of a fit. The notes wait until asked for, as some are slow."""
 
     def __init__(self, fit: Fit) -> None:
+        fit = fit.examined
         for refusal in FIT_REFUSALS:
             refusal(fit)
         self._fit = fit

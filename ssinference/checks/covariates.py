@@ -27,24 +27,23 @@ def imbalance(fit: Fit) -> Iterator[str]:
         return
     arms = fit.specification.treatment is not None
     advice = "arms and labels were assigned" if arms else "labels were drawn"
-    _, worst = max(map(_largest_gap, fit.groups))
+    worst = f", most of all in {_largest_gap(fit.groups[0])}" * (not fit.options.by)
     yield (
         "The labeled rows differ from the others in their covariates (balance test: p = "
-        f"{max(fit.balance.pvalue, 1e-300):.1g}), most of all in {worst}, so the estimate may be "
+        f"{max(fit.balance.pvalue, 1e-300):.1g}){worst}, so the estimate may be "
         f"biased. Check that {advice} at random from the same population; if not evenly, pass "
         "label_prob= or the clusters."
     )
 
 
-def _largest_gap(group: GroupFit) -> tuple[float, str]:
-    """Return the largest gap between a labeled mean and that of all rows, with its column."""
+def _largest_gap(group: GroupFit) -> str:
+    """Name the column whose labeled mean lies furthest from that of all rows."""
     sample, columns = group.sample, group.compared_columns()
     if not len(columns):
-        return 0.0, ""
+        return ""
     means, variances = mean_and_variance(sample.features[:, columns], sample.fit_weights, None)
     gaps = np.abs(sample.mean[columns] - means) / np.sqrt(np.maximum(variances, 1e-300))
-    name = group.estimand.features.map.names[columns[gaps.argmax()]]
-    return float(gaps.max()), f"{name!r}{group.labeled.place}"
+    return repr(group.estimand.features.map.names[columns[gaps.argmax()]])
 
 
 def trained_on_labels(fit: Fit) -> Iterator[str]:

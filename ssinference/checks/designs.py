@@ -9,6 +9,7 @@ import numpy as np
 
 from ssinference.checks.advice import names_of
 from ssinference.errors import DataError
+from ssinference.fitting.clusters import ways_of
 from ssinference.fitting.fit import Fit
 from ssinference.fitting.options import FitOptions, Options
 
@@ -22,6 +23,18 @@ def require_robust_errors(options: Options, arguments: FitOptions) -> None:
             'cov_type="nonrobust" assumes that labeled rows count equally, so it cannot be '
             'used with weights= or label_prob=. Use "HC3".'
         )
+
+
+def require_plain_design_to_pool(options: Options, arguments: FitOptions) -> None:
+    """Refuse arguments of `fit` for which pooled estimates have no method."""
+    given = {
+        "truncate": arguments.truncate,
+        "population_size": arguments.population_size,
+        "strata": arguments.strata is not None,
+        "two-way clusters": len(ways_of(arguments.groups)) > 1,
+    }
+    for name in (name for name, value in given.items() if value and options.pool):
+        raise DataError(f"pool= cannot be used with {name}. Leave one of them out.")
 
 
 def require_room_in_population(fit: Fit) -> None:
@@ -46,13 +59,10 @@ def require_two_clusters_each_way(fit: Fit) -> None:
 
 def implausible_label_prob(fit: Fit) -> Iterator[str]:
     """Report chances of a label that do not fit the number of rows."""
-    samples = [group.sample for group in fit.groups]
     pooled = fit.options.label_prob and 0 < fit.nobs_unlabeled < math.inf
-    if not pooled or samples[0].clusters is not None:
+    if not pooled or fit.arguments.groups is not None:
         return
-    weights = np.concatenate([sample.weights for sample in samples])
-    fit_weights = np.concatenate([sample.fit_weights for sample in samples])
-    total = sum(sample.total_weight for sample in samples)
+    weights, fit_weights, total = fit.weights
     error = np.sqrt(np.sum(fit_weights * (fit_weights - weights)))
     implied = fit_weights.sum() / total
     varies = np.ptp(weights / fit_weights) > 1e-12
@@ -67,7 +77,10 @@ def implausible_label_prob(fit: Fit) -> Iterator[str]:
 def few_clusters(fit: Fit) -> Iterator[str]:
     """Report too few clusters for the covariance type."""
     estimates, cov_type = fit.inference.estimates, fit.arguments.cov_type
-    few = estimates.df + 1 < FEW_CLUSTERS.get(cov_type, 20) * bool(fit.arguments.groups)
+    least = min(group.sample.cluster_count - group.sample.strata_df for group in fit.groups)
+    few = np.maximum(estimates.df + 1, least) < FEW_CLUSTERS.get(cov_type, 20) * bool(
+        fit.arguments.groups
+    )
     if few.any():
         advice = 'Use fit(cov_type="CR3")' if cov_type != "CR3" else "Label more clusters"
         which = "this interval" if few.all() else f"the interval for {names_of(fit, few)}"

@@ -110,7 +110,7 @@ def many_regressors(fit: Fit) -> Iterator[str]:
 def understated_error(fit: Fit) -> Iterator[str]:
     """Report a standard error of the paper's that is far below HC3's."""
     estimates, guard = fit.inference.estimates, fit.inference.guard
-    if fit.arguments.cov_type != "nonrobust" or isinstance(guard, str):
+    if fit.arguments.cov_type != "nonrobust" or fit.options.pool or isinstance(guard, str):
         return
     ratio = guard.robust.bse / np.where(estimates.bse > 0, estimates.bse, np.inf)
     ratio[estimates.bse < 1e-7 * fit.supervised.estimates.bse] = 1  # an exact fit's rounding

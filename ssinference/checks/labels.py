@@ -64,6 +64,15 @@ def require_clusters(
         )
 
 
+def require_distinct_names(fit: Fit) -> None:
+    """Refuse estimates that cannot be told apart."""
+    names = fit.inference.estimates.names
+    if len(set(names)) < len(names):
+        raise DataError(
+            "Two groups or arms print alike, so their estimates have one name. Recode them."
+        )
+
+
 def constant_response(fit: Fit) -> Iterator[str]:
     """Report responses that never vary."""
     for group, regression, place in fit.regressions():

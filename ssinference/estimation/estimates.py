@@ -53,6 +53,7 @@ class Estimates:
     trials: Array | None = None  # the effective sample size of proportions, NaN for other means
     span: tuple[Array | float, Array | float] = (0.0, 1.0)  # what proportions of 0 and 1 map to
     bounds: Sequence[Bounds] | None = None
+    shrunken: bool = False  # then `cov` is a mean squared error, on average over the groups
 
     @cached_property
     def bse(self) -> Array:
@@ -137,6 +138,7 @@ class Estimates:
             self.cells.combined(matrix if function.uses is None else function.uses),
             self.use_t,
             bounds=function.bounds,
+            shrunken=self.shrunken,
         )
 
     def combined(self, names: list[str], matrix: Matrix) -> Estimates:

@@ -79,25 +79,29 @@ def infer(
     names = [name + suffix for influence, suffix in pairs for name in influence.names]
     params = np.concatenate([influence.estimate for influence in influences])
     own = covariance(influences, cov_type, population_size)
-    if not (np.isfinite(params).all() and np.isfinite(own.total.diagonal()).all()):
-        raise DataError("The data's values are too large to square. Rescale them.")
+    require_finite_estimates(params, own)
     estimates = Estimates(names, params, own.total, own.from_labels, _cells(influences), use_t)
     estimates = replace(estimates, trials=_trials(influences, own.total.diagonal()))
     robust_type = "HC3" if influences[0].sample.clusters is None else "CR3"
     robust = (
         own if cov_type == robust_type else covariance(influences, robust_type, population_size)
     )
-    inference = Inference(estimates, _guard(influences, estimates, robust, population_size))
+    one_error = np.concatenate([influence.one_error for influence in influences])
+    if population_size is not None:  # a labeled row cannot be mispredicted
+        one_error *= max(1 - estimates.cells.nobs.sum() / population_size, 0)
+    inference = Inference(estimates, guard_of(estimates, robust, one_error))
     transforms = [i.transform for i in influences if i.transform is not None]
     if transforms:
         each = zip(transforms, suffixes, strict=True)
         names = [name + suffix for transform, suffix in each for name in transform.names]
         inference = inference.transformed(Groupwise(names, transforms, spans(influences)))
-    if len(set(names)) < len(names):
-        raise DataError(
-            "Two groups or arms print alike, so their estimates have one name. Recode them."
-        )
     return inference
+
+
+def require_finite_estimates(params: Array, found: Covariance) -> None:
+    """Refuse estimates or variances that overflowed."""
+    if not (np.isfinite(params).all() and np.isfinite(found.total.diagonal()).all()):
+        raise DataError("The data's values are too large to square. Rescale them.")
 
 
 def spans(influences: Sequence[Influence]) -> list[slice]:
@@ -131,15 +135,9 @@ def _trials(influences: Sequence[Influence], variances: Array) -> Array | None:
     return np.concatenate(trials) if trials else None
 
 
-def _guard(
-    influences: Sequence[Influence],
-    estimates: Estimates,
-    robust: Covariance,
-    population_size: float | None,
-) -> Guard:
-    floor = np.concatenate([influence.one_error for influence in influences]) ** 2
-    if population_size is not None:  # a labeled row cannot be mispredicted
-        floor *= max(1 - estimates.cells.nobs.sum() / population_size, 0) ** 2
+def guard_of(estimates: Estimates, robust: Covariance, one_error: Array) -> Guard:
+    """Return what the guarded interval needs, given HC3's or CR3's covariance."""
+    floor = one_error**2
     share = np.zeros(len(floor), bool) if estimates.trials is None else ~np.isnan(estimates.trials)
     return Guard(
         replace(estimates, cov=robust.total, label_cov=robust.from_labels, use_t=True, trials=None),

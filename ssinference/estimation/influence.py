@@ -12,7 +12,7 @@ which model made it.
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -23,7 +23,7 @@ from ssinference.estimation.sample import Sample
 from ssinference.estimation.transforms import Transform
 from ssinference.estimation.wilson import Proportions
 
-_FEW_VALUES = 20
+FEW_VALUES = 20
 
 
 @dataclass(frozen=True)
@@ -113,7 +113,7 @@ class Influence:
     arm_sizes: Array
     one_error: Array
     proportions: Proportions | None = None
-    adjustments: Sequence[Adjustment] = ()
+    adjustments: Iterable[Adjustment] = ()
     transform: Transform | None = None
     jackknife: Jackknife | None = None
     corrected_loadings: Mapping[str, Array] = field(default_factory=dict)
@@ -125,11 +125,11 @@ def effect_of_one_error(responses: Array, weights: Array) -> Array:
     """Return sqrt(mean of a^2) times the response's least step: 1 if 0/1, and 0 if continuous."""
     steps = np.zeros(responses.shape[1])
     for index, column in enumerate(responses.T):
-        if len(set(column[: 2 * _FEW_VALUES].tolist())) > _FEW_VALUES:
+        if len(set(column[: 2 * FEW_VALUES].tolist())) > FEW_VALUES:
             continue
         values = np.unique(column)
         if len(values) == 1:
             steps[index] = values[0] in (0, 1)
-        elif len(values) <= min(_FEW_VALUES, max(len(column) // 2, 2)):
+        elif len(values) <= min(FEW_VALUES, max(len(column) // 2, 2)):
             steps[index] = np.diff(values).min()
     return np.asarray(steps * np.sqrt(np.einsum("ij,ij->j", weights, weights) / len(weights)))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,35 @@ from scipy import sparse
 
 from ssinference.estimation import Array
 
-Matrix = Any  # a numpy array or a scipy sparse array
+Matrix = Any  # a numpy array, a scipy sparse array, or for a covariance a PlusLowRank
 MOST_DENSE = 200  # estimates
+
+
+@dataclass(frozen=True)
+class PlusLowRank:
+    """The covariance sparse + factor @ factor.T, of many estimates that share a few parameters."""
+
+    sparse: Matrix
+    factor: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.factor), len(self.factor)
+
+    def diagonal(self) -> Array:
+        return np.asarray(self.sparse.diagonal() + np.einsum("ij,ij->i", self.factor, self.factor))
+
+    def toarray(self) -> Array:
+        return np.asarray(dense(self.sparse) + self.factor @ self.factor.T)
+
+    def __add__(self, other: Matrix) -> PlusLowRank:
+        return PlusLowRank(self.sparse + other, self.factor)
+
+
+def plus_low_rank(matrix: Matrix, factor: Array) -> Matrix:
+    """Return matrix + factor @ factor.T, in memory that does not grow as the square of its size."""
+    whole = PlusLowRank(matrix, factor)
+    return whole.toarray() if isinstance(matrix, np.ndarray) else compact(whole)
 
 
 def dense(matrix: Matrix) -> Array:
@@ -41,6 +69,8 @@ def compact(matrix: Matrix) -> Matrix:
 
 def sandwich(outer: Matrix, middle: Matrix) -> Matrix:
     """Return outer @ middle @ outer.T."""
+    if isinstance(middle, PlusLowRank):
+        return plus_low_rank(sandwich(outer, middle.sparse), outer @ middle.factor)
     return compact(outer @ middle @ outer.T)
 
 

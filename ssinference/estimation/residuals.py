@@ -10,7 +10,7 @@ import numpy as np
 from ssinference.estimation import Array
 from ssinference.estimation.least_squares import Hat
 
-_FULL_LEVERAGE = 1 - 1e-9
+FULL_LEVERAGE = 1 - 1e-9
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Corrected:
 
 
 def _power_of_leverage(residuals: Array, hat: Hat, power: float, factor: float = 1) -> Corrected:
-    alone = hat.leverage > _FULL_LEVERAGE
+    alone = hat.leverage > FULL_LEVERAGE
     room = np.where(alone, 1, 1 - hat.leverage)
     blind = [(np.array([row]), np.ones(1)) for row in np.flatnonzero(alone)]
     return Corrected(residuals * (factor / room**power)[:, None], blind)
@@ -64,7 +64,7 @@ def _cr3(residuals: Array, hat: Hat, clusters: Array | None) -> Corrected:
         rows = order[starts[sizes == size, None] + np.arange(size)]
         axes, singular, _ = np.linalg.svd(hat.basis[rows], full_matrices=False)
         leverage = singular**2
-        alone = leverage > _FULL_LEVERAGE
+        alone = leverage > FULL_LEVERAGE
         gain = np.where(alone, 0, leverage / (1 - leverage + alone))
         scaled[rows] += axes @ (gain[:, :, None] * (axes.transpose(0, 2, 1) @ scaled[rows]))
         blind += [(rows[g], axes[g, :, j]) for g, j in np.argwhere(alone)]

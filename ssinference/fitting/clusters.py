@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,18 @@ from ssinference.errors import DataError, listing
 from ssinference.estimation import Array
 from ssinference.estimation.sample import Codes, Sample
 from ssinference.tables.columns import Coded, warn_of_lookalikes
+
+
+def ways_of(groups: Any) -> list[Any]:
+    """List the ways of clustering, each a column's name or a value for each row."""
+    if isinstance(groups, pd.DataFrame):
+        return [column for _, column in groups.items()]
+    if isinstance(groups, np.ndarray) and groups.ndim == 2:
+        return list(groups.T)
+    named = isinstance(groups, list | tuple) and 0 < len(groups) < 4
+    if named and all(isinstance(name, str) for name in groups):
+        return list(groups)
+    return [] if groups is None else [groups]
 
 
 def cross(columns: Sequence[Coded]) -> Coded:

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
 from ssinference.estimation import Array
 from ssinference.estimation.balance import Balance, Comparison, balance
-from ssinference.estimation.inference import Inference, infer
+from ssinference.estimation.inference import Inference, degrees_of_freedom, infer
 from ssinference.estimation.influence import Influence
 from ssinference.estimation.regression_estimator import WorkingRegression, truncated
 from ssinference.estimation.sample import Sample
@@ -54,14 +55,29 @@ class Omissions:
 
 
 @dataclass(frozen=True)
+class Overview:
+    """The counts in a summary's header, and the lines on each working regression by its place."""
+
+    nobs: int
+    clusters: int | None
+    df_resid: int
+    df_resid_supervised: int
+    regressors: int
+    rsquared: list[float]
+    details: dict[str, list[str]]
+
+
+@dataclass(frozen=True)
 class Fit:
     """A model's fit. It holds the labeled rows and the others' sums, but no table."""
 
     specification: Specification
     arguments: FitOptions
     labeled: LabeledRows
-    groups: list[GroupFit]
+    groups: Sequence[GroupFit]
     omissions: Omissions
+
+    unavailable: ClassVar[Mapping[str, str]] = {}  # what results cannot do, with what to do instead
 
     @property
     def options(self) -> Options:
@@ -77,6 +93,45 @@ class Fit:
     def labels_only(self) -> bool:
         """Whether there is nothing to adjust by, so that the fit is the labels-only one."""
         return not self.nobs_unlabeled and len(self.groups[0].estimand.regressions) == 1
+
+    @property
+    def weights(self) -> tuple[Array, Array, float]:
+        """The labeled rows' two kinds of weight, and the total weight of all rows."""
+        samples = [group.sample for group in self.groups]
+        return (
+            np.concatenate([sample.weights for sample in samples]),
+            np.concatenate([sample.fit_weights for sample in samples]),
+            sum(sample.total_weight for sample in samples),
+        )
+
+    @property
+    def examined(self) -> Fit:
+        """The fit as the checks see it. One of very many groups shows them only some."""
+        return self
+
+    def overview(self) -> Overview:
+        """Count what the summary's header states."""
+        regressions = [regression for _, regression, _ in self.regressions()]
+        codes = [g.sample.clusters for g in self.groups if g.sample.clusters is not None]
+        clusters = len(np.unique(np.concatenate(codes))) if codes else None
+        df_resid, df_resid_supervised = (
+            max(clusters - 1 - max(i.sample.strata_df for i in influences), 1)
+            if clusters
+            else sum(map(degrees_of_freedom, influences))
+            for influences in (self.influences, self.baseline)
+        )
+        rsquared = [r for regression in regressions for r in regression.rsquared]
+        places = [place for _, _, place in self.regressions()]
+        details = [lines for group in self.groups for lines in group.estimand.details]
+        return Overview(
+            sum(len(group.labeled.members) for group in self.groups),
+            clusters,
+            df_resid,
+            df_resid_supervised,
+            max((each.fit.regressors.rank - 1 for each in regressions), default=0),
+            [0.0 if abs(r) < 1e-12 else float(r) for r in rsquared if np.isfinite(r)],
+            dict(zip(places, details, strict=True)),
+        )
 
     def regressions(self) -> Iterator[tuple[GroupFit, WorkingRegression, str]]:
         """Yield every working regression, with its group and its place for a message."""

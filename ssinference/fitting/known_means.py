@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ssinference.design.features import Features
 from ssinference.errors import DataError, listing
+from ssinference.estimation import Array
 from ssinference.estimation.regression_estimator import WorkingRegression
 from ssinference.estimation.sample import UnlabeledMoments
+from ssinference.fitting.options import Key, Options
 
 
 def known_means(
@@ -43,6 +46,48 @@ def known_means(
             "design column, or the rows as population=."
         )
     return UnlabeledMoments.known(gaps)
+
+
+def means_by_group(options: Options, names: Sequence[str]) -> tuple[list[Key], Array]:
+    """Read a table with a row a group: return its groups, and their means of the named columns."""
+    table, by = options.population_means, list(options.by)
+    if all(name in table.columns for name in by):
+        table = table.set_index(by)
+    elif set(table.index.names) == set(by) and len(by) > 1:
+        table = table.reorder_levels(by)
+    if table.index.nlevels != len(by):
+        raise DataError(
+            f"population_means must be indexed by {listing(by)}, or have those columns."
+        )
+    if table.index.has_duplicates:
+        twice = table.index[table.index.duplicated()].tolist()
+        raise DataError(f"population_means has more than one row for {listing(twice)}.")
+    absent = [name for name in names if name not in table.columns]
+    if absent:
+        raise DataError(
+            f"population_means lacks the mean of {listing(absent, 20)}. Give it a column for every "
+            "design column, or give the rows as population=."
+        )
+    keys = [key if len(by) > 1 else (key,) for key in table.index.tolist()]
+    means = (
+        table[list(names)].apply(pd.to_numeric, errors="coerce").to_numpy(float, na_value=np.nan)
+    )
+    for row, column in np.argwhere(~np.isfinite(means))[:1]:
+        raise DataError(
+            f"population_means has no finite mean of {names[column]!r}{options.place(keys[row])}."
+        )
+    return keys, means
+
+
+def means_of_groups(options: Options, features: Mapping[Key, Features]) -> dict[Key, Any]:
+    """Return the means that are given for each group, where groups share their features."""
+    if options.population_means is None or not options.by:
+        return {(): options.population_means} if not options.by else {}
+    names = list(dict.fromkeys(next(iter(features.values())).map.names))
+    given = dict(zip(*means_by_group(options, names), strict=True))
+    for key in (key for key in features if key not in given):
+        raise DataError(f"population_means has no row{options.place(key)}.")
+    return given
 
 
 def _by_name(given: Any, names: list[str]) -> dict[str, float]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import operator
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -211,7 +211,7 @@ class LabeledRows:
                 Schema({}, self.schema.keys).convert(others, source.name, 0)
             )
 
-    @property
+    @cached_property
     def working_model(self) -> WorkingModel:
         """The working regression's terms, with a flag for each column whose gaps were filled."""
         specification, options = self.specification, self.specification.options
@@ -223,19 +223,22 @@ class LabeledRows:
 
     def groups(self, clusters: Coded | None) -> Iterator[LabeledGroup]:
         """Yield the labeled rows of each group in order, or all of them as one."""
-        options, model = self.specification.options, self.working_model
-        for key, members in self.rows.grouped(options.by):
-            yield LabeledGroup(
-                key,
-                members,
-                self.rows.take(members) if options.by else self.rows,
-                self.responses[members],
-                self.response_names,
-                self.fit_weights[members],
-                None if clusters is None else clusters.codes[members],
-                model,
-                options.place(key),
-            )
+        for key, members in self.rows.grouped(self.specification.options.by):
+            yield self.group(key, members, clusters)
+
+    def group(self, key: Key, members: Array, clusters: Coded | None) -> LabeledGroup:
+        """Return the labeled rows at these places, as the group `key`."""
+        return LabeledGroup(
+            key,
+            members,
+            self.rows.take(members) if key else self.rows,
+            self.responses[members],
+            self.response_names,
+            self.fit_weights[members],
+            None if clusters is None else clusters.codes[members],
+            self.working_model,
+            self.specification.options.place(key),
+        )
 
     def _find(self, source: Source, columns: list[str], keys: list[str]) -> _Found:
         responses, options = self.specification.responses, self.specification.options

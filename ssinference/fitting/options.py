@@ -8,6 +8,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import pandas as pd
+
 from ssinference.design.learner import Learner
 from ssinference.design.portable import Portable
 from ssinference.errors import DataError, listing
@@ -16,7 +18,7 @@ from ssinference.estimation.covariance import CLUSTERED, COV_TYPES
 Key = tuple[Any, ...]  # a group's values of the columns in `by`
 
 OPTION_NAMES = (
-    *("data", "subset"),
+    *("data", "subset", "pool"),
     *("population_means", "population", "by", "thin_groups", "series", "offset", "learner"),
     *("folds", "seed", "weights", "label_prob", "key", "missing", "chunk_size", "progress"),
 )
@@ -29,6 +31,7 @@ class Options:
     population_means: Any = None
     ideal: bool = False  # whether the covariates' means count as known
     by: tuple[str, ...] = ()
+    pool: str | None = None
     thin_groups: str = "raise"
     series: int | str | None = None
     offset: str | None = None
@@ -56,7 +59,9 @@ class Options:
                 "with population_means=, which gives one mean for each of the formula's columns "
                 "and no more. Pass the population's rows alone, as population="
             )
-            refuse_options(given, reason, "population", "by", "series", "learner")
+            refuse_options(given, reason, "population", "series", "learner")
+            if not isinstance(given["population_means"], pd.DataFrame):
+                refuse_options(given, f"{reason}, or the means as a table with a row a group", "by")
         population, by, learner, folds, seed = (
             given.pop(name, None) for name in ("population", "by", "learner", "folds", "seed")
         )
@@ -77,6 +82,10 @@ class Options:
             )
         if self.thin_groups not in ("raise", "drop"):
             raise DataError(f'thin_groups must be "raise" or "drop", not {self.thin_groups!r}.')
+        if self.pool not in (None, "slopes", "shrink"):
+            raise DataError(f'pool must be "slopes" or "shrink", not {self.pool!r}.')
+        if self.pool and not self.by:
+            raise DataError("pool= belongs to by=, which is not given.")
         if self.thin_groups == "drop" and not self.by:
             raise DataError("thin_groups= belongs to by=, which is not given.")
         if self.series not in (None, "rule", "auto") and not _is_count(self.series, 0):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -15,7 +15,7 @@ from ssinference.estimation.sums import Coordinates, Sums
 from ssinference.fitting.clusters import LabeledUnits, SamplingUnits
 from ssinference.fitting.estimand import Estimand, LabeledGroup, Pass
 from ssinference.fitting.fit import GroupFit, Omissions
-from ssinference.fitting.known_means import known_means
+from ssinference.fitting.known_means import known_means, means_of_groups
 from ssinference.fitting.labeled import LabeledRows
 from ssinference.fitting.options import Key
 from ssinference.fitting.passes import BlockSummer, PassSums
@@ -46,7 +46,8 @@ class Reading:
         first = {group.key: estimand for group, estimand in estimands}
         regressions = {key: estimand.regressions for key, estimand in first.items()}
         samples, found = self._samples(groups, first, regressions)
-        omissions = self.omissions(groups, left_out, found)
+        used = sum(len(group.members) for group in groups.values())
+        omissions = self.omissions(groups, used, left_out, found)
         outcomes = {key: first[key].influence(samples[key]) for key in groups}
         # Clusters are numbered anew in each pass, so every group must end on the same one.
         passes: dict[Key, Pass] = dict(first)
@@ -86,7 +87,8 @@ class Reading:
         numbering = self.units.number([s.cell_ids for s in sums]) if self.units.values else None
         # With no other rows the labeled ones must stand for them all, by their chances of a label.
         weights = labeled.weights if found.sums or found.unused else labeled.fit_weights
-        samples = {}
+        samples, given = {}, means_of_groups(options, features)
+        found.unused.update({key: 0 for key in given if key not in features})
         for index, ((key, each), part) in enumerate(zip(features.items(), sums, strict=True)):
             members = groups[key].members
             clusters, strata, crossed = (
@@ -94,7 +96,7 @@ class Reading:
             )
             moments = part.moments(coordinates[key], clusters and clusters.unlabeled)
             if options.population_means is not None:
-                moments = known_means(options.population_means, each, regressions[key])
+                moments = known_means(given[key], each, regressions[key])
             elif options.ideal:
                 if not part.count:
                     raise DataError(
@@ -117,26 +119,28 @@ class Reading:
         return samples, found
 
     def omissions(
-        self, groups: Mapping[Key, LabeledGroup], left_out: Mapping[Key, str], found: PassSums
+        self, groups: Collection[Key], used: int, left_out: Mapping[Key, str], found: PassSums
     ) -> Omissions:
-        """Account for every group that some row belongs to and that gets no estimate."""
+        """Account for every group that some row belongs to and that gets no estimate.
+
+        `groups` do get one, from `used` labeled rows.
+        """
         labeled, options, reasons = self.labeled, self.tables.options, dict(left_out)
         for key in [key for key in found.unused if key not in reasons]:
             reasons[key] = "it has no labeled rows"
-            if options.thin_groups == "raise":
+            if options.thin_groups == "raise" and not options.pool:
                 raise DataError(
                     f"The group {options.group_name(key)} has no labeled rows, so nothing can be "
                     f"estimated for it. Label some of its rows, or merge it with another. {GO_ON}"
                 )
         for key in sorted((found.seen | labeled.groups_seen) - {*groups, *reasons}, key=str):
             reasons[key] = "it has no complete labeled row"
-        rows = labeled.rows.size - sum(len(group.members) for group in groups.values())
         repeated = self.tables.count_repeated(labeled, found.blocks)
         twins = self.tables.twins
         return Omissions(
             found.tally,
             reasons,
-            rows + found.unused.total(),
+            labeled.rows.size - used + found.unused.total(),
             repeated,
             twins.keys if twins else None,
             twins.differences if twins else [],

@@ -13,7 +13,7 @@ import pandas as pd
 
 from ssinference.design.formula import Parser
 from ssinference.errors import DataError, listing
-from ssinference.fitting.clusters import LabeledUnits, SamplingUnits
+from ssinference.fitting.clusters import LabeledUnits, SamplingUnits, ways_of
 from ssinference.fitting.labeled import LabeledRows, require_usable_columns
 from ssinference.fitting.options import Options
 from ssinference.fitting.overlap import count_repeated, rows_worth_comparing
@@ -139,7 +139,7 @@ class Tables:
 
     def with_units(self, groups: Any, strata: Any) -> tuple[Tables, SamplingUnits]:
         """Return tables that hold the clusters and strata in columns, and those columns."""
-        ways = _ways(groups)
+        ways = ways_of(groups)
         if len(ways) > 2 or (len(ways) == 2 and strata is not None):
             raise DataError("cov_kwds takes one or two columns of clusters, or one with strata.")
         roles = zip(("groups", "second groups"), ways, strict=False)
@@ -245,18 +245,6 @@ class Tables:
         # Every shared column, as an ID tells rows apart that the covariates do not.
         columns = dict.fromkeys([*labeled.schema.names, *self.labeled.columns])
         return count_repeated(ours, other, [name for name in columns if name in shared])
-
-
-def _ways(groups: Any) -> list[Any]:
-    """List the ways of clustering, each a column's name or a value for each row."""
-    if isinstance(groups, pd.DataFrame):
-        return [column for _, column in groups.items()]
-    if isinstance(groups, np.ndarray) and groups.ndim == 2:
-        return list(groups.T)
-    named = isinstance(groups, list | tuple) and 0 < len(groups) < 4
-    if named and all(isinstance(name, str) for name in groups):
-        return list(groups)
-    return [] if groups is None else [groups]
 
 
 def _identity(table: Any) -> Any:

@@ -10,7 +10,6 @@ import numpy as np
 from ssinference.base import Model
 from ssinference.checks import require_rows
 from ssinference.design.formula import caller_scope, columns_of
-from ssinference.design.matrix import Design
 from ssinference.errors import DataError
 from ssinference.estimation.transforms import Linear
 from ssinference.fitting.estimand import LabeledGroup
@@ -86,21 +85,18 @@ class SSATE(Model):
         return cls(replace(specification, treatment=treatment, control=control), tables)
 
     def _estimand(self, group: LabeledGroup) -> Means:
-        specification, model = self._specification, group.working_model
+        specification = self._specification
         options, treatment = specification.options, str(specification.treatment)
         arms, control = self._labeled.arms, self._labeled.control
         members = {key[0]: rows for key, rows in group.rows.grouped([treatment])}
         for arm in arms:
             require_rows(len(members.get(arm, ())), options.place(group.key, arm))
-        shared = None
-        if options.population_means is not None:  # the given means are of one design
-            shared = Design(model.terms, model.types, group.rows)
         responses, identity, first = group.response_names, np.eye(len(arms)), arms.index(control)
         differences = np.delete(identity - identity[first], first, axis=0)
         prefixes = [""] if len(responses) == 1 else [f"{response}:" for response in responses]
         names = [f"{p}{treatment}[T.{arm}]" for arm in arms if arm != control for p in prefixes]
         effects = Linear(names, np.kron(differences, np.eye(len(responses))))
-        return Means(group, effects, {arm: members[arm] for arm in arms}, shared)
+        return Means(group, effects, {arm: members[arm] for arm in arms}, self._shared_design)
 
     def _details(self) -> list[str]:
         labeled, treatment = self._labeled, str(self._specification.treatment)

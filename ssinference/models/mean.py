@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-from ssinference.base import Model
+from ssinference.base import Learned, Model
 from ssinference.design.formula import caller_scope
+from ssinference.fitting.areas import AreaReading, read_areas
 from ssinference.fitting.arrays import from_arrays
+from ssinference.fitting.clusters import SamplingUnits
 from ssinference.fitting.estimand import LabeledGroup
+from ssinference.fitting.fit import Fit
 from ssinference.fitting.means import Means
-from ssinference.fitting.options import OPTION_NAMES
+from ssinference.fitting.options import OPTION_NAMES, FitOptions, suffix
+from ssinference.fitting.pooled import PooledMeans
+from ssinference.fitting.reading import Reading
+from ssinference.fitting.separate import SeparateMeans
 from ssinference.fitting.specification import Specification
 from ssinference.fitting.tables import Tables
 
@@ -50,6 +56,7 @@ class SSMean(Model):
     _baseline = "sample mean"
     _default_cov_type = "nonrobust"
     _refused = {}
+    _or_pool = ' Or pass pool="slopes", with which one label is enough.'
 
     def __init__(
         self, endog: Any, exog: Any = None, exog_unlabeled: Any = None, **options: Any
@@ -59,7 +66,38 @@ class SSMean(Model):
         super().__init__(*inputs)
 
     def _estimand(self, group: LabeledGroup) -> Means:
-        return Means(group)
+        return Means(group, design=self._shared_design)
+
+    def _prepare(self) -> Learned | None:
+        """Learn all groups together where they are pooled, or where that is merely faster."""
+        labeled, options = self._labeled, self._specification.options
+        self._together: PooledMeans | SeparateMeans | None = None
+        if not options.pool:
+            self._together = SeparateMeans.learn(labeled)
+        elif options.learner is None:
+            self._together = PooledMeans(labeled, None)
+        return None if options.pool or self._together else super()._prepare()
+
+    def _fit(self, tables: Tables, units: SamplingUnits, arguments: FitOptions) -> Fit:
+        if not self._specification.options.pool and (units.columns or not self._together):
+            return super()._fit(tables, units, arguments)
+
+        def read(reading: Reading) -> tuple[PooledMeans | SeparateMeans, AreaReading]:
+            together = self._together or PooledMeans(self._labeled, reading.units.clusters)
+            return together, read_areas(reading, together.areas)
+
+        together, reading = self._read_once(tables, units, read)
+        return together.fit(self._labeled, reading, arguments)
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the estimates, as statsmodels' tables expect them."""
+        if not (self._together or self._specification.options.pool):
+            return super().exog_names
+        # A pass may have met groups with no label.
+        read = [found.keys for _, found in self._passes.values() if isinstance(found, AreaReading)]
+        keys = read[0] if read else (self._together or PooledMeans(self._labeled, None)).areas.keys
+        return [name + suffix(key) for key in keys for name in self._labeled.response_names]
 
     @classmethod
     def from_formula(  # type: ignore[override]
@@ -70,9 +108,10 @@ class SSMean(Model):
         *,
         data: Any = None,
         subset: Any = None,
-        population_means: Mapping[str, float] | None = None,
+        population_means: Any = None,
         population: Any = None,
         by: str | Sequence[str] | None = None,
+        pool: str | None = None,
         thin_groups: str = "raise",
         series: int | str | None = None,
         offset: str | None = None,
@@ -104,12 +143,18 @@ class SSMean(Model):
         subset : array_like, optional
             The rows of pandas frames to use: true or false for each row of every table, or labels
             of their index.
-        population_means : mapping, optional
-            The known mean of each design column, in place of unlabeled rows.
+        population_means : mapping or pandas.DataFrame, optional
+            The known mean of each design column, in place of unlabeled rows. With `by`, a table
+            that is indexed by group, or has the columns of `by`.
         population : table, optional
             Rows whose design means count as known, in place of unlabeled rows.
         by : str or list of str, optional
             Columns whose groups each get an estimate and a regression of their own.
+        pool : {"slopes", "shrink"}, optional
+            Let groups with few labels borrow from each other. "slopes" fits one set of slopes to
+            all of them. "shrink" also pulls each estimate towards a line through the groups' means
+            (the Fay-Herriot model), and estimates groups with no label; its intervals hold on
+            average over the groups, and not for each.
         thin_groups : {"raise", "drop"}
             What to do with a group that has too few labels for an estimate: refuse the model, or
             go on without the group and name it in a warning.

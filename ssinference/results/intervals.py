@@ -107,6 +107,11 @@ class Interval:
     def limits(self, inference: Inference, bootstrap: Bootstrap | None = None) -> Array:
         """Return a row of two limits for each estimate."""
         estimates, tail = inference.estimates, self.tail
+        if self.method == "sequential" and estimates.shrunken:
+            raise DataError(
+                'method="sequential" does not hold for shrunken estimates, whose intervals are '
+                'right only on average over the groups. Use pool="slopes".'
+            )
         guard = require_guard(inference) if self.method in ("guarded", "sequential") else None
         if self.simultaneous:
             tail = simultaneous_tail((guard.robust if guard else estimates).cov, tail, self.sides)

@@ -41,6 +41,8 @@ class RegressionMembers:
             raise DataError(
                 f"{what} needs the data, which saved results do not hold. Fit the model again."
             )
+        if what in self._fit.unavailable:
+            raise DataError(f"{what} cannot be used with pool=. {self._fit.unavailable[what]}")
         return self._fit
 
     def _like(self, *arguments: Any) -> Any:

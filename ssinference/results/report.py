@@ -5,10 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, field
 
-import numpy as np
-
 from ssinference.errors import counted
-from ssinference.estimation.inference import degrees_of_freedom
 from ssinference.fitting.fit import Fit
 
 
@@ -39,7 +36,7 @@ class Report:
 def report_on(fit: Fit, model: str, title: str, baseline: str, details: list[str]) -> Report:
     """Describe a fit; the other arguments are what its model says of itself."""
     options, arguments, unlabeled = fit.options, fit.arguments, fit.nobs_unlabeled
-    regressions = [regression for _, regression, _ in fit.regressions()]
+    overview = fit.overview()
     within = ", within which the clusters are numbered" * bool(arguments.groups)
     named = {
         "Groups": ", ".join(options.by),
@@ -52,14 +49,6 @@ def report_on(fit: Fit, model: str, title: str, baseline: str, details: list[str
         "Population size": arguments.population_size and f"{arguments.population_size:,.0f}",
     }
     lines = [f"{name}: {value}" for name, value in named.items() if value]
-    codes = [group.sample.clusters for group in fit.groups if group.sample.clusters is not None]
-    clusters = len(np.unique(np.concatenate(codes))) if codes else None
-    df_resid, df_resid_supervised = (
-        max(clusters - 1 - max(i.sample.strata_df for i in influences), 1)
-        if clusters
-        else sum(map(degrees_of_freedom, influences))
-        for influences in (fit.influences, fit.baseline)
-    )
     tally = fit.labeled.tally + fit.omissions.tally
     return Report(
         model=model,
@@ -69,15 +58,15 @@ def report_on(fit: Fit, model: str, title: str, baseline: str, details: list[str
         responses=fit.specification.response_names,
         setting="ideal" if options.ideal else "ordinary" if unlabeled else "labels only",
         cov_type=arguments.cov_type,
-        nobs=sum(len(group.labeled.members) for group in fit.groups),
+        nobs=overview.nobs,
         nobs_unlabeled=None if math.isinf(unlabeled) else int(unlabeled),
         nobs_dropped=tally["incomplete",] + tally["weightless",] + fit.omissions.rows,
-        clusters=clusters,
-        df_resid=df_resid,
-        df_resid_supervised=df_resid_supervised,
-        regressors=max(regression.fit.regressors.rank - 1 for regression in regressions),
-        rsquared=[float(r) for each in regressions for r in each.rsquared if np.isfinite(r)],
-        details=[*lines, *details, *_row_details(fit), *_regression_details(fit)],
+        clusters=overview.clusters,
+        df_resid=overview.df_resid,
+        df_resid_supervised=overview.df_resid_supervised,
+        regressors=overview.regressors,
+        rsquared=overview.rsquared,
+        details=[*lines, *details, *_row_details(fit), *_regression_details(overview.details)],
     )
 
 
@@ -91,14 +80,13 @@ def _row_details(fit: Fit) -> list[str]:
     return details
 
 
-def _regression_details(fit: Fit) -> list[str]:
+def _regression_details(by_place: dict[str, list[str]]) -> list[str]:
     """Say once what holds for every regression, and the rest with the rows it holds for."""
-    each = [details for group in fit.groups for details in group.estimand.details]
-    places = [place for _, _, place in fit.regressions()]
-    shared = [line for line in each[0] if all(line in details for details in each)]
+    first, *others = by_place.values()
+    shared = [line for line in first if all(line in details for details in others)]
     own = [
         f"Rows{place}. {line}"
-        for place, details in zip(places, each, strict=True)
+        for place, details in by_place.items()
         for line in details
         if line not in shared
     ]

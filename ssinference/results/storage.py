@@ -22,7 +22,7 @@ from ssinference.estimation.balance import Balance
 from ssinference.estimation.estimates import Cells, Estimates
 from ssinference.estimation.guarded import Guard
 from ssinference.estimation.inference import Inference
-from ssinference.estimation.matrices import Matrix
+from ssinference.estimation.matrices import Matrix, PlusLowRank
 from ssinference.estimation.skewness import MomentTable, ThirdMoments
 from ssinference.results.estimators import Estimators, StoredEstimators, StoredFindings
 from ssinference.results.report import Report
@@ -70,6 +70,8 @@ def plain(values: Any) -> Any:
 def _dump_matrix(matrix: Matrix) -> Any:
     if isinstance(matrix, np.ndarray):
         return plain(matrix)
+    if isinstance(matrix, PlusLowRank):
+        return _dump_matrix(matrix.sparse) | {"factor": plain(matrix.factor)}
     entries = sparse.csr_array(matrix).sorted_indices().tocoo()
     rows, columns = entries.row.tolist(), entries.col.tolist()
     return {"rows": rows, "columns": columns, "values": plain(entries.data)}
@@ -122,6 +124,7 @@ def _dump(inference: Inference | None) -> dict[str, Any] | None:
         "trials": None if estimates.trials is None else plain(estimates.trials),
         "span": [plain(end) for end in estimates.span],
         "bounds": _dump_bounds(estimates),
+        "shrunken": estimates.shrunken,
         "guard": _dump_guard(inference.guard),
     }
 
@@ -187,7 +190,10 @@ def _matrix(entry: Any, *shape: int) -> Matrix:
     if not isinstance(entry, dict):
         return _array(entry, *shape)
     values = _array(entry["values"], len(entry["values"]))
-    return sparse.csr_array((values, (_indices(entry["rows"]), _indices(entry["columns"]))), shape)
+    found = sparse.csr_array((values, (_indices(entry["rows"]), _indices(entry["columns"]))), shape)
+    if "factor" not in entry:
+        return found
+    return PlusLowRank(found, _array(entry["factor"], shape[0], len(entry["factor"][0])))
 
 
 def _indices(values: Any) -> Array:
@@ -238,6 +244,7 @@ def _restore(entry: dict[str, Any], version: int) -> Inference:
         None if entry["trials"] is None else _array(entry["trials"], count),
         (zero, one),
         _restore_bounds(entry["bounds"], count),
+        bool(entry.get("shrunken")),
     )
     guard = LACKS_GUARD if version == 1 else _restore_guard(entry["guard"], estimates)
     return Inference(estimates, guard)

@@ -254,10 +254,11 @@ def _main_table(estimates: Estimates, limits: Array, interval: Interval, ends: l
     letter = "t" if estimates.use_t else "z"
     chance = f"P>|{letter}|" if interval.sides == 2 else f"P{'<>'[interval.levels[1] == 1]}{letter}"
     shown, pvalues = _rows(estimates, limits, estimates.bse), interval.pvalues(estimates)
+    names = [name + " *" * (not n) for name, n in zip(estimates.names, estimates.nobs, strict=True)]
     rows = [
         [name, estimate, error, _short(statistic, 3), _short(pvalue, 3), *bounds]
         for name, (estimate, error, *bounds), statistic, pvalue in zip(
-            estimates.names, shown, estimates.statistics, pvalues, strict=True
+            names, shown, estimates.statistics, pvalues, strict=True
         )
     ]
     return Table(["", "estimate", "std err", letter, chance, *ends], rows)

@@ -172,6 +172,11 @@ class WaldInference:
         estimates, widths = self._estimates, self._per_estimate(half_width, "half_width")
         if (widths <= 0).any():
             raise DataError(f"half_width must be positive, not {half_width!r}.")
+        if estimates.shrunken:
+            raise DataError(
+                "The error of a shrunken estimate does not fall as 1/n, so it cannot be projected. "
+                'Use pool="slopes".'
+            )
         if not estimates.bse.all():
             raise DataError("A standard error is zero, so there is no variance to project from.")
         exact = estimates.labels_for((widths / estimates.critical(Interval(alpha).tail)) ** 2)

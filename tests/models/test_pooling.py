@@ -1,0 +1,233 @@
+"""Groups with few labels, against the formulas worked with statsmodels and dense matrices."""
+
+import pickle
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from samples import close, expects_guard, same, split
+from scipy import optimize, stats
+
+import ssinference
+from ssinference import SSATE, DataError, DataWarning, SSMean
+
+pytestmark = expects_guard
+
+
+def counties(count=25, size=40, seed=0):
+    """Return a table in which county c has 1 + c % 6 labels."""
+    rng = np.random.default_rng(seed)
+    county, place = np.divmod(np.arange(count * size), size)
+    x, z, noise = rng.normal(size=(3, len(county)))
+    x += rng.normal(size=count)[county]
+    y = 2 * x - z + 0.5 * rng.normal(size=count)[county] + noise
+    table = pd.DataFrame({"county": county, "doc": place, "x": x, "z": z, "truth": y})
+    return table.assign(y=np.where(place <= county % 6, y, np.nan), w=rng.uniform(1, 3, len(y)))
+
+
+def fit(table, pool, *how, formula="y ~ x + z", **options):
+    return SSMean.from_formula(formula, table, by="county", pool=pool, **options).fit(*how)
+
+
+def by_hand(table):
+    """Return the estimates, the covariance D, and S."""
+    labeled = table.dropna()
+    ols = smf.ols("y ~ 0 + C(county) + x + z", labeled).fit()
+    slopes, own = ols.params[["x", "z"]], labeled.groupby("county")
+    gaps = (table.groupby("county")[["x", "z"]].mean() - own[["x", "z"]].mean()).dropna()
+    rss, n = (ols.resid**2).groupby(labeled.county).sum(), own.size()
+    variances = (5 * ols.scale + rss) / (5 + n - 1)
+    d = np.diag(variances / n) + gaps @ ols.cov_params().loc[["x", "z"], ["x", "z"]] @ gaps.T
+    predictions = (table[["x", "z"]] @ slopes).groupby(table.county)
+    return own.y.mean() + gaps @ slopes, d.to_numpy(), predictions.var(ddof=0) / predictions.size()
+
+
+@pytest.mark.parametrize("count", [25, 230])
+def test_pooled_slopes_follow_their_formula(count):
+    table = counties(count)
+    results, (estimates, d, s) = fit(table, "slopes", chunk_size=333), by_hand(table)
+    close(results.params, estimates)
+    close(results.cov_params(), d + np.diag(s))
+    critical = stats.t.isf(0.025, 5 + np.arange(count) % 6)
+    close(results.conf_int()[1], results.params + critical * results.bse)
+    close(results.supervised.params, table.groupby("county").y.mean())
+    contrast = np.eye(count)[3] - np.eye(count)[7]
+    close(results.t_test("y[3] = y[7]").sd ** 2, contrast @ (d + np.diag(s)) @ contrast)
+
+
+def test_shrunken_estimates_follow_fay_and_herriot():
+    table = counties()
+    table.loc[table.county == 4, "y"] = np.nan
+    (direct, d, s), seen = by_hand(table), np.arange(25) != 4
+    every = np.column_stack([np.ones(25), table.groupby("county")[["x", "z"]].mean()])
+    design, direct, d = every[seen], direct.to_numpy(), np.diagonal(d)
+
+    def line(between):
+        information = design.T / (between + d) @ design
+        return np.linalg.solve(information, design.T @ (direct / (between + d))), information
+
+    def loss(between):
+        beta, information = line(between)
+        fit = np.sum((direct - design @ beta) ** 2 / (between + d) + np.log(between + d))
+        return (fit + np.linalg.slogdet(information)[1]) / 2 - np.log(between)
+
+    between = optimize.minimize_scalar(loss, bounds=(1e-4, 9), options={"xatol": 1e-10}).x
+    (beta, information), gamma, g3 = line(between), np.zeros(25), np.zeros(25)
+    gamma[seen] = between / (between + d)
+    g3[seen] = d**2 / (between + d) ** 3 * 2 / np.sum((between + d) ** -2.0)
+    g2 = (1 - gamma) ** 2 * np.diagonal(every @ np.linalg.solve(information, every.T))
+    results = fit(table, "shrink")
+    close(results.params, gamma * np.insert(direct, 4, 0) + (1 - gamma) * (every @ beta), 1e-5)
+    close(results.bse**2, between * (1 - gamma) + g2 + 2 * g3 + s, 1e-5)
+    text = " ".join(str(results.summary()).split())
+    assert "y[4] *" in text and "model-based ('y[4]')" in text and "on average" in text
+    assert results.summary_frame().nobs["y[4]"] == 0
+    assert results.model.exog_names == list(results.params.index)
+
+
+@pytest.mark.filterwarnings("ignore:Left out")
+@pytest.mark.parametrize("pool", ["slopes", "shrink"])
+@pytest.mark.parametrize("count", [25, 230])
+def test_pooled_results_do_what_others_do(pool, count, tmp_path):
+    table = counties(count)
+    results = fit(table.assign(y=table.y.where(table.county != 4)), pool, "HC3")
+    moved = results.diagnostics().contribution.groupby(level=0, sort=False).sum()
+    close(moved, results.params - results.supervised.params)
+    results.save(tmp_path / "pooled.json")
+    for copy in ssinference.load(tmp_path / "pooled.json"), pickle.loads(pickle.dumps(results)):
+        same(copy, results)
+        assert str(copy.summary(method="guarded")) == str(results.summary(method="guarded"))
+        close(copy.total(7).bse, 7 * results.bse)
+        mean = copy.transform(lambda params: params.mean())
+        close(mean.bse**2, results.cov_params().mean(axis=None), 1e-6)
+        assert mean.conf_int(method="guarded").notna().all(axis=None)
+        if pool == "shrink":
+            with pytest.raises(DataError, match="shrunken"):
+                mean.conf_int(method="sequential", planned=100)
+    assert results.plot_diagnostics() and results.balance_test().pvalue > 0.001
+    with pytest.raises(DataError, match="cannot be used with pool="):
+        results.conf_int(method="bootstrap")
+
+
+def test_a_group_with_no_label_is_named():
+    table = counties()
+    table.loc[table.county == 4, "y"] = np.nan
+    with pytest.warns(DataWarning, match="Left out 1 group, with 40 complete rows: county=4"):
+        results = fit(table, "slopes")
+    same(results, fit(table[table.county != 4], "slopes"))
+
+
+def test_weights_are_those_of_a_weighted_regression():
+    table = counties().assign(chance=lambda table: 0.1 + 0.05 * (table.z > 0))
+    labeled = table.dropna()
+    weights = labeled.w / labeled.chance
+    wls = smf.wls("y ~ 0 + C(county) + x + z", labeled, weights=weights).fit()
+    predicted = (wls.predict(table) * table.w).groupby(table.county).sum()
+    results = fit(table, "slopes", weights="w", label_prob="chance")
+    close(results.params, predicted / table.groupby("county").w.sum())
+    same(fit(table.assign(w=7.0), "slopes", weights="w"), fit(table, "slopes", "HC3"))
+
+
+@pytest.mark.parametrize("pool", ["slopes", "shrink"])
+def test_intervals_cover_on_average_under_unequal_chances(pool):
+    hits = []
+    for seed in range(40):
+        table = counties(size=200, seed=seed).assign(chance=lambda t: 0.015 + 0.03 * (t.z > 0))
+        chosen = np.random.default_rng([seed, 1]).random(len(table)) < table.chance
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            results = fit(table.assign(y=table.truth.where(chosen)), pool, label_prob="chance")
+        truth = table.groupby("county").truth.mean().rename("y[{}]".format)[results.params.index]
+        hits += truth.between(results.conf_int()[0], results.conf_int()[1]).tolist()
+    assert 0.935 < np.mean(hits) < 0.995
+
+
+@pytest.mark.parametrize("pool", [None, "slopes", "shrink"])
+def test_known_means_come_as_a_table_of_groups(pool):
+    table = counties()
+    table["y"] = table.truth.where(table.doc < 8)
+    labeled, means = table.dropna(), table.groupby("county")[["z", "x"]].mean()
+    expected = fit(labeled, pool, population=table)
+    for given in means, means.reset_index().assign(name="a county")[::-1]:
+        same(fit(labeled, pool, population_means=given), expected)
+    for given, message in (
+        (means[1:], "no row of the group county=0"),
+        (means[["x"]], "lacks the mean of 'z'"),
+        (means.mask(means > 1), "no finite mean of 'x'"),
+        (pd.concat([means, means[:1]]), "more than one row"),
+        ({"x": 0, "z": 0}, "a row a group"),
+    ):
+        with pytest.raises(DataError, match=message):
+            fit(labeled, pool, population_means=given)
+    if pool == "shrink":
+        assert len(fit(labeled[labeled.county > 0], pool, population_means=means).params) == 25
+    else:
+        with pytest.warns(DataWarning, match="county=0"):
+            fit(labeled[labeled.county > 0], pool, population_means=means, thin_groups="drop")
+
+
+def test_shared_documents_enter_the_covariance():
+    table = counties(4, 600)
+    shock = 3 * np.random.default_rng(1).normal(size=600)[table.doc]
+    table["y"] = (table.truth + shock).where(table.doc < 150)
+    paired = fit(table, "slopes", "cluster", {"groups": "doc"})
+    apart = fit(table, None, "cluster", {"groups": "doc"})
+    close(paired.cov_params(), apart.cov_params(), rtol=0.1)
+    close(paired.pairwise().std_err, apart.pairwise().std_err, rtol=0.2)
+    own_rows = fit(table.assign(row=table.index), "slopes", "CR3", {"groups": "row"})
+    same(own_rows, fit(table, "slopes", "HC3"), 1e-3)
+
+
+def test_shares_of_classes_can_be_pooled():
+    table = counties().assign(kind=lambda t: pd.cut(t.y, [-99, -1, 1, 99], labels=list("abc")))
+    shares = fit(table, "slopes", formula="C(kind) ~ x + z")
+    alone = fit(table, "slopes", formula="I(kind == 'b') ~ x + z")
+    close(shares.params.to_numpy().reshape(-1, 3).sum(axis=1), np.ones(25))
+    close(shares.cov_params().iloc[1::3, 1::3], alone.cov_params())
+    close(shares.cov_params().sum(), np.zeros(75))
+    assert shares.conf_int(method="guarded").stack().between(0, 1).all()
+
+
+def test_groups_of_two_columns_come_in_order_from_any_table(tmp_path):
+    table = counties(24)
+    table["half"] = pd.Categorical(np.where(table.county % 2, "odd", "even"), ["odd", "even"])
+    table["county"] //= 2
+    table.loc[(table.county == 3) & (table.half == "odd"), "y"] = np.nan
+    table[table.y.isna()].sample(frac=1, random_state=0).to_csv(tmp_path / "others.csv")
+    options = {"by": ["half", "county"], "pool": "shrink"}
+    results = SSMean.from_formula("y ~ x", table.dropna(), tmp_path / "others.csv", **options).fit()
+    assert list(results.params.index) == [
+        f"y[{h}, {c}]" for h in ("odd", "even") for c in range(12)
+    ]
+    same(results, SSMean.from_formula("y ~ x", table, **options).fit())
+
+
+def test_the_default_points_to_pooling_and_that_works():
+    table = counties()
+    with pytest.raises(DataError, match='pool="slopes"'):
+        fit(table, None)
+    table["y"] = table.truth.where(table.doc < 6)
+    assert any('pool="slopes"' in note for note in fit(table, None).notes)
+    assert not fit(table, "slopes").notes
+
+
+def test_what_cannot_be_pooled_is_refused(rows):
+    table = counties()
+    for attempt, message in (
+        (lambda: fit(table[table.county < 5], "shrink"), "at least 6 groups"),
+        (lambda: fit(table[table.county % 6 == 0], "slopes"), "groups with several labels"),
+        (lambda: fit(table, "shrink", formula="y + truth ~ x"), "one numeric response"),
+        (lambda: fit(table, "shrink", "CR3", {"groups": "doc"}), "span several groups"),
+        (lambda: fit(table, "slopes", "CR3", {"groups": "county"}), "single cluster"),
+        (lambda: fit(table, "slopes", "HC0", {"strata": "doc"}), "with strata"),
+        (lambda: fit(table, "partial"), "pool must be"),
+        (lambda: SSMean.from_formula("y ~ x", table, pool="slopes"), "belongs to by="),
+        (
+            lambda: SSATE.from_formula("y ~ x", *split(rows), treatment="t", by="g", pool="slopes"),
+            "for means",
+        ),
+    ):
+        with pytest.raises(DataError, match=message):
+            attempt()
