@@ -24,7 +24,7 @@ _AS_FLAGS = (
 )
 _OPTION = re.compile(
     r"(?<![\w(\[/'])(missing|series|offset|learner|folds|seed|reps|weights|label_prob|by|control|"
-    r"thin_groups|key|planned|score|columns|half_width|effect|power|nobs|std_dev|proportion|"
+    r"pool|thin_groups|key|planned|score|columns|half_width|effect|power|nobs|std_dev|proportion|"
     r"r_squared|sensitivity|specificity|arms|alpha|alternative|"
     r"predicted|absorb|exposure|family|"
     r"auxiliary|population|population_means|population_size|truncate|sep|decimal|thousands|"

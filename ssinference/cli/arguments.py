@@ -180,7 +180,10 @@ def _model_flags(add: Any, command: str) -> None:
         help="groups with too few labels (default: raise)",
     )
     add("--population", metavar="FILE", help="rows whose covariate means count as known")
+    if command == "mean":
+        add("--pool", choices=("slopes", "shrink"), help="let groups borrow from each other")
     if command in ("mean", "ate"):
+        add("--group-means", metavar="FILE", help="known means, with a row for each group of --by")
         known = "the known mean of each design column"
         add(
             "--population-means",
@@ -204,7 +207,9 @@ def _model_flags(add: Any, command: str) -> None:
 
 def _inference_flags(add: Any) -> None:
     add("--cov-type", metavar="TYPE", help="nonrobust, HC0 to HC3, cluster or CR3")
-    add("--groups", "--cluster", metavar="COLUMN", help="clusters; implies --cov-type cluster")
+    clusters = "clusters, or A,B for two ways; implies --cov-type cluster"
+    add("--groups", "--cluster", metavar="COLUMN", help=clusters)
+    add("--strata", metavar="COLUMN", help="the strata in which rows or clusters were drawn")
     add("--use-t", action=argparse.BooleanOptionalAction, help="t or normal quantiles")
     add("--truncate", action="store_true", help="hold the mean within the paper's bounds")
     add("--population-size", type=float, metavar="P", help="rows were drawn from this many")
@@ -232,6 +237,8 @@ def _output_flags(add: Any) -> None:
     add("--planned", type=int, metavar="N", help="the labels planned, for --interval sequential")
     add("--simultaneous", action="store_true", default=None, help="intervals that hold all at once")
     add("--alternative", choices=("two-sided", "larger", "smaller"), help="a one-sided bound")
+    add("--pairwise", action="store_true", help="also compare every two estimates")
+    add("--ranks", action="store_true", help="also rank the estimates")
     add("--format", choices=("text", "json", "csv", "latex", "html"), default="text")
     add("--plot", metavar="FILE", help="draw the intervals (needs matplotlib)")
     add("--save", metavar="FILE", help="save the results for 'ssinference show' or load()")

@@ -9,7 +9,7 @@ from typing import Any
 
 import ssinference
 from ssinference.cli.choose import choose, listed_columns
-from ssinference.cli.output import render
+from ssinference.cli.output import COMPARISONS, render
 from ssinference.cli.plan import plan
 from ssinference.errors import DataError, import_extra
 from ssinference.fitting.options import OPTION_NAMES
@@ -69,9 +69,11 @@ def run(arguments: argparse.Namespace) -> str:
         interval["method"] = flags["interval"]
     if "seed" in flags and (flags.get("interval") == "bootstrap" or "learner" not in flags):
         interval["seed"] = flags["seed"]
-    text = render(results, flags["format"], flags["alpha"], interval)
+    compare = [name for name in COMPARISONS if flags[name]]
+    text = render(results, flags["format"], flags["alpha"], interval, compare)
     if "plot" in flags:
-        results.plot(alpha=flags["alpha"], **interval).savefig(flags["plot"], dpi=150)
+        figure = results.plot(alpha=flags["alpha"], sort=flags["ranks"], **interval)
+        figure.savefig(flags["plot"], dpi=150)
     if "save" in flags:
         results.save(flags["save"])
     return text
@@ -79,7 +81,8 @@ def run(arguments: argparse.Namespace) -> str:
 
 def _check_outputs(flags: dict[str, Any]) -> None:
     """Refuse, before a long pass, files that cannot or must not be written."""
-    taken = [flags[name] for name in ("labeled", "unlabeled", "population") if name in flags]
+    inputs = "labeled", "unlabeled", "population", "group_means"
+    taken = [flags[name] for name in inputs if name in flags]
     for name in {"plot", "save"} & set(flags):
         path = os.path.realpath(flags[name])
         if not os.path.isdir(os.path.dirname(path)) or os.path.isdir(path):
@@ -113,6 +116,10 @@ def _fit(flags: dict[str, Any]) -> SSResults:
         options["population_means"] = dict(pairs)
         if len(dict(pairs)) < len(pairs):
             raise DataError("--population-means names a column twice.")
+    if "group_means" in flags:
+        if "population_means" in options or "by" not in options:
+            raise DataError("--group-means goes with --by, in place of --population-means.")
+        options["population_means"] = ssinference.read_table(flags["group_means"], **reading)
     if "learner" in options:
         options["learner"] = _learner(options["learner"])
     else:
@@ -120,10 +127,13 @@ def _fit(flags: dict[str, Any]) -> SSResults:
     model = getattr(ssinference, _MODELS[flags["command"]]).from_formula(
         flags["formula"], eval_env=-1, **options
     )
-    groups = flags.get("groups")
+    design = {name: flags[name] for name in ("groups", "strata") if name in flags}
+    if "groups" in design:
+        present = as_source(options["labeled"], "labeled").columns
+        design["groups"] = listed_columns([design["groups"]], present)
     results: SSResults = model.fit(
-        flags.get("cov_type", groups and "cluster"),
-        groups and {"groups": groups},
+        flags.get("cov_type", "cluster" if "groups" in design else None),
+        design or None,
         flags.get("use_t"),
         truncate=flags["truncate"],
         population_size=flags.get("population_size"),

@@ -1,0 +1,62 @@
+"""Pooling, strata and comparisons on the command line."""
+
+import io
+import json
+
+import pandas as pd
+import pytest
+from samples import close
+
+from ssinference import SSMean
+from ssinference.cli import main
+
+pytestmark = pytest.mark.filterwarnings("always::ssinference.DataWarning")
+
+
+@pytest.fixture
+def run(tables, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    tables[0].to_csv("labeled.csv", index=False)
+    tables[1].to_csv("unlabeled.csv", index=False)
+    return lambda line: (main(line.split()), *capsys.readouterr())
+
+
+@pytest.mark.parametrize(
+    ("flags", "options", "how"),
+    [
+        ("--by site --pool shrink", {"by": "site", "pool": "shrink"}, ()),
+        ("--strata g", {}, ("HC3", {"strata": "g"})),
+        ("--strata g --groups site", {}, ("cluster", {"strata": "g", "groups": "site"})),
+        ("--groups site,k", {}, ("cluster", {"groups": ["site", "k"]})),
+    ],
+)
+def test_flags_give_pythons_figures(run, tables, flags, options, how):
+    out = run(f"mean y~x labeled.csv unlabeled.csv {flags} --format csv")[1]
+    expected = SSMean.from_formula("y ~ x", *tables, **options).fit(*how).summary_frame()
+    close(pd.read_csv(io.StringIO(out), index_col=0), expected)
+
+
+def test_known_means_come_from_a_file(run, rows, tables):
+    rows.groupby("site").x.mean().to_csv("means.csv")
+    out = run("mean y~x labeled.csv --by site --pool slopes --group-means means.csv --format csv")[
+        1
+    ]
+    model = SSMean.from_formula("y ~ x", tables[0], population=rows, by="site", pool="slopes")
+    close(pd.read_csv(io.StringIO(out)).estimate, model.fit().params)
+    assert "goes with --by" in run("mean y~x labeled.csv --group-means means.csv")[2]
+
+
+def test_comparisons_in_every_format(run, tables):
+    results = SSMean.from_formula("y ~ x", *tables, by="g").fit()
+    text = run("mean y~x labeled.csv unlabeled.csv --by g --pairwise --ranks --save g.json")[1]
+    assert "y[a] - y[b]" in text and "worst" in text
+    assert max(map(len, text.splitlines())) <= 80
+    pairs = pd.read_csv(
+        io.StringIO(run("show g.json --pairwise --format csv")[1]), index_col=[0, 1]
+    )
+    close(pairs, results.pairwise())
+    ranks = json.loads(run("show g.json --ranks --format json --interval guarded")[1])["ranks"]
+    close(pd.DataFrame(ranks).set_index("name"), results.ranks(method="guarded"))
+    assert "<th" in run("show g.json --ranks --format html")[1]
+    assert run("show g.json --ranks --pairwise --format csv")[0] == 2
+    assert run("show g.json --ranks --alternative larger")[0] == 2
