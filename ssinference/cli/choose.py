@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from pathlib import PurePath
 from typing import Any
 
 from ssinference.errors import DataError, counted, listing
@@ -79,8 +80,8 @@ def _check_output(flags: dict[str, Any], inputs: list[str]) -> None:
         raise DataError(f"--out {out}: not a file in a folder that exists.")
     if path in inputs:
         raise DataError(f"--out {out} would overwrite another file of this command.")
-    folder = os.path.realpath(flags["table"])
-    if path.startswith(folder + os.sep):
+    table = os.path.realpath(os.path.expanduser(flags["table"]))
+    if path.startswith(table + os.sep) or PurePath(path).match(table):
         raise DataError(f"--out {out} would become a part of the table. Put it in another folder.")
     if os.path.exists(path) and not flags["overwrite"]:
         raise DataError(

@@ -15,6 +15,7 @@ from ssinference.design.formula import Parser
 from ssinference.errors import DataError, listing
 from ssinference.fitting.clusters import LabeledUnits, SamplingUnits, ways_of
 from ssinference.fitting.labeled import LabeledRows, require_usable_columns
+from ssinference.fitting.numbering import ROW_NUMBER
 from ssinference.fitting.options import Options
 from ssinference.fitting.overlap import count_repeated, rows_worth_comparing
 from ssinference.fitting.passes import BlockSummer, PassSums
@@ -90,7 +91,7 @@ class Tables:
         labeled, unlabeled = set(self.labeled.paths), set(self.other.paths)
         if labeled and labeled == unlabeled:
             raise DataError(_GIVEN_TWICE)
-        if labeled & unlabeled and self.options.key is None:
+        if labeled & unlabeled and self.options.key in (None, ROW_NUMBER):
             raise DataError(
                 f"{listing(sorted(labeled & unlabeled))} is among both the labeled and the "
                 "unlabeled files, which would count its rows twice. Move it, or name the unlabeled "

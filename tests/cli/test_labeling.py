@@ -174,6 +174,14 @@ def test_a_second_round_that_would_misplace_labels_is_refused(run, population):
     assert Path("one.csv").read_bytes() == labels and not Path("two.csv").exists()
 
 
+def test_a_sheet_never_joins_the_files_of_its_table(run, population):
+    population[["p"]].to_csv("big.csv", index=False)
+    assert "part of the table" in run("choose '*.csv' --n 50 --out sheet.csv", 2)
+    run("choose big.csv --n 50 --label y --out sheet.csv")
+    label_in_a_spreadsheet("sheet.csv", population.y)
+    assert "among both" in run("mean 'y ~ p' sheet.csv '*.csv' --key row_number", 2)
+
+
 def test_plan_prints_what_python_gives(run):
     plan = risk.plan_labels(effect=0.5, power=0.9, std_dev=2, r_squared=0.5, arms=2)
     text = run("plan --effect 0.5 --power 0.9 --std-dev 2 --r-squared 0.5 --arms 2")
