@@ -1,6 +1,6 @@
-"""Means, coefficients and quantiles beside ppi_py's, and what a learner adds.
+"""Means and quantiles beside ppi_py's, and what a learner adds.
 
-    python docs/studies/beyond_the_mean.py [peers] [useless] [learner] [--reps N]
+    python docs/studies/beyond_the_mean.py [peers] [learner] [--reps N]
 
 Each population's prediction comes from boosted trees fitted once to a third of its rows, which are
 then set aside. Both packages get the same prediction column and the same draws.
@@ -12,75 +12,43 @@ from collections import defaultdict
 
 import numpy as np
 import pandas as pd
-import patsy
 import ppi_py
-import statsmodels.api as sm
-from common import plus_minus, print_table, progress, ratio_and_error
-from populations import draw, population
+from common import plus_minus, print_table, progress, ratio_and_error, scores, triples
+from populations import draw, with_prediction
 from sklearn.dummy import DummyRegressor
-from sklearn.ensemble import GradientBoostingRegressor, HistGradientBoostingRegressor
+from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.linear_model import RidgeCV
 
-from ssinference import SSGLM, SSOLS, DataError, DataWarning, SSMean, SSQuantile
+from ssinference import DataError, DataWarning, SSMean, SSQuantile
 
 LABELED, UNLABELED = 200, 2000
-FAMILIES = {"logistic": sm.families.Binomial, "poisson": sm.families.Poisson}
 
-# Population, response, the regression's covariates, and the estimands.
+# Population, response, and the estimands.
 CASES = (
-    ("catholic", "math12", "lfaminc + female", ("mean", "ols", "quantile")),
-    ("catholic", "math12 > 55", "lfaminc + female", ("logistic",)),
-    ("401ksubs", "nettfa", "inc + age", ("mean", "ols", "quantile")),
-    ("401ksubs", "e401k", "inc + age", ("logistic",)),
-    ("401ksubs", "fsize", "inc + age", ("poisson",)),
-    ("randhie", "mdvis", "lncoins + disea", ("mean", "ols", "poisson", "quantile")),
-    ("randhie", "mdvis > 0", "lncoins + disea", ("logistic",)),
-    ("anes96", "vote", "age + income", ("mean", "ols", "logistic")),
-    ("anes96", "TVnews", "age + educ", ("poisson",)),
-    ("census2000", "lweekinc", "educ + exper", ("mean", "ols", "quantile")),
+    ("catholic", "math12", ("mean", "quantile")),
+    ("401ksubs", "nettfa", ("mean", "quantile")),
+    ("randhie", "mdvis", ("mean", "quantile")),
+    ("anes96", "vote", ("mean",)),
+    ("census2000", "lweekinc", ("mean", "quantile")),
 )
+SEEDS = (0, 2, 5, 7, 9)
 
 
-def with_prediction(name, response):
-    table = population(name).select_dtypes("number").sample(frac=1, random_state=0)
-    y = table.eval(response).astype(float)
-    features, third = table.drop(columns=response.split()[0]), len(table) // 3
-    trees = GradientBoostingRegressor(n_estimators=60, min_samples_leaf=20, random_state=0)
-    prediction = trees.fit(features[:third], y[:third]).predict(features[third:])
-    return table[third:].assign(y=y[third:], pred=prediction.clip(y.min(), y.max()))
-
-
-def true_values(estimand, table, terms):
+def true_values(estimand, table):
     if estimand == "mean":
         return pd.Series({"mean": table.y.mean()})
-    if estimand == "quantile":
-        return pd.Series({"median": np.quantile(table.y, 0.5, method="inverted_cdf")})
-    design = patsy.dmatrix(terms, table, return_type="dataframe")
-    family = FAMILIES.get(estimand, sm.families.Gaussian)()
-    return sm.GLM(table.y, design, family).fit().params
+    return pd.Series({"median": np.quantile(table.y, 0.5, method="inverted_cdf")})
 
 
-def fit_ours(estimand, labeled, unlabeled, terms):
-    tables = labeled, unlabeled
+def fit_ours(estimand, labeled, unlabeled):
     if estimand == "mean":
-        return SSMean.from_formula("y ~ pred", *tables).fit("HC3")
-    if estimand == "quantile":
-        return SSQuantile.from_formula("y ~ pred", *tables).fit()
-    if estimand == "ols":
-        return SSOLS.from_formula(f"y ~ {terms}", *tables, auxiliary="pred").fit()
-    family = FAMILIES[estimand]()
-    return SSGLM.from_formula(f"y ~ {terms}", *tables, auxiliary="pred", family=family).fit()
+        return SSMean.from_formula("y ~ pred", labeled, unlabeled).fit("HC3")
+    return SSQuantile.from_formula("y ~ pred", labeled, unlabeled).fit()
 
 
-def fit_ppi(estimand, labeled, unlabeled, terms):
-    y, guess, guesses = labeled.y.to_numpy(), labeled.pred.to_numpy(), unlabeled.pred.to_numpy()
-    if estimand in ("mean", "quantile"):
-        data = (y, guess, guesses) + (0.5,) * (estimand == "quantile")
-    else:
-        x, others = (
-            sm.add_constant(t[terms.split(" + ")].to_numpy()) for t in (labeled, unlabeled)
-        )
-        data = x, y, guess, others, guesses
+def fit_ppi(estimand, labeled, unlabeled):
+    data = labeled.y.to_numpy(), labeled.pred.to_numpy(), unlabeled.pred.to_numpy()
+    data += (0.5,) * (estimand == "quantile")
     grid = {"exact_grid": True} if estimand == "quantile" else {}
     estimate = getattr(ppi_py, f"ppi_{estimand}_pointestimate")(*data, **grid)
     try:
@@ -90,31 +58,20 @@ def fit_ppi(estimand, labeled, unlabeled, terms):
     return np.column_stack([np.ravel(values) for values in (estimate, lower, upper)])
 
 
-def triples(results):
-    return np.column_stack([results.params, results.conf_int()])
-
-
-def scores(found, truth):
-    """Return coverage, median length and the squared errors, from (estimate, lower, upper)s."""
-    estimate, lower, upper = np.moveaxis(np.asarray(found), -1, 0)
-    covered = (lower <= truth) & (truth <= upper)
-    return 100 * covered.mean(axis=0), np.nanmedian(upper - lower, axis=0), (estimate - truth) ** 2
-
-
-def compare(estimand, table, terms, rng, label, reps):
+def compare(estimand, table, rng, label, reps):
     truth, found, failures = (
-        true_values(estimand, table, terms),
+        true_values(estimand, table),
         defaultdict(list),
         defaultdict(int),
     )
     for _ in progress(range(reps), label):
         tables = draw(table, LABELED, rng), draw(table, UNLABELED, rng)
         try:
-            ours = fit_ours(estimand, *tables, terms)
+            ours = fit_ours(estimand, *tables)
         except DataError:
             failures["ours"] += 1
             continue
-        theirs = fit_ppi(estimand, *tables, terms)
+        theirs = fit_ppi(estimand, *tables)
         if np.isnan(theirs).any():
             failures["ppi_py"] += 1
         found["labels"].append(triples(ours.supervised))
@@ -132,29 +89,15 @@ def compare(estimand, table, terms, rng, label, reps):
 
 def peers(reps):
     rows = defaultdict(list)
-    for number, (name, response, terms, estimands) in enumerate(CASES):
+    for number, (name, response, estimands) in zip(SEEDS, CASES, strict=True):
         table = with_prediction(name, response)
         for estimand in estimands:
             rng, label = np.random.default_rng(number), f"{name}, {response}"
-            cells = compare(estimand, table, terms, rng, f"{label}, {estimand}", reps)
+            cells = compare(estimand, table, rng, f"{label}, {estimand}", reps)
             rows[estimand] += [[label, *row] for row in cells]
     header = ["population", "estimate", "labels only", "ppi_py", "ours", "our squared error"]
     for estimand, table in rows.items():
         print_table([*header, "over labels only's", "over ppi_py's", "failed"], table, estimand)
-
-
-def useless(reps):
-    rng, found = np.random.default_rng(0), defaultdict(list)
-    for _ in progress(range(reps), "useless auxiliary columns"):
-        x, error, *noise = rng.normal(size=(7, LABELED + UNLABELED))
-        rows = pd.DataFrame({"x": x, "y": x + error, **{f"z{i}": z for i, z in enumerate(noise)}})
-        rows["wild"], rows["reversed"] = np.exp(2 * noise[0]), 100 * (noise[0] - rows.y)
-        for auxiliary in ("z0", "z0 + z1 + z2 + z3 + z4", "wild", "reversed"):
-            tables = rows[:LABELED], rows[LABELED:]
-            fit = SSOLS.from_formula("y ~ x", *tables, auxiliary=auxiliary).fit()
-            found[auxiliary].append(triples(fit)[1])
-        found["labels only"].append(triples(fit.supervised)[1])
-    print_against_first(found, "labels only", 1, "auxiliary", "The slope, with poor auxiliaries")
 
 
 def print_against_first(found, baseline, truth, column, title):
@@ -190,7 +133,7 @@ def learner(reps):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (peers, useless, learner)}
+    parts = {part.__name__: part for part in (peers, learner)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", metavar="|".join(parts))
     parser.add_argument("--reps", type=int, default=1000)

@@ -56,3 +56,14 @@ def plus_minus(value, error):
         return f"{value:.4g} ± {error:g}"
     digits = max(0, 1 - int(np.floor(np.log10(float(f"{error:.1e}")))))
     return f"{value:,.{digits}f} ± {error:,.{digits}f}"
+
+
+def triples(results):
+    return np.column_stack([results.params, results.conf_int()])
+
+
+def scores(found, truth):
+    """Return coverage, median length and the squared errors, from (estimate, lower, upper)s."""
+    estimate, lower, upper = np.moveaxis(np.asarray(found), -1, 0)
+    covered = (lower <= truth) & (truth <= upper)
+    return 100 * covered.mean(axis=0), np.nanmedian(upper - lower, axis=0), (estimate - truth) ** 2
