@@ -95,8 +95,8 @@ def ppi_of(kind, terms, response, guess):
         x, others = (sm.add_constant(t[terms.split(" + ")].to_numpy(float)) for t in tables)
         y, guessed = labeled[response].to_numpy(float), labeled[guess].to_numpy(float)
         data = x, y, guessed, others, unlabeled[guess].to_numpy(float)
-        estimate = getattr(ppi_py, f"ppi_{kind}_pointestimate")(*data)
-        return np.column_stack([estimate, *getattr(ppi_py, f"ppi_{kind}_ci")(*data, alpha=0.05)])
+        lower, upper = getattr(ppi_py, f"ppi_{kind}_ci")(*data, alpha=0.05)
+        return np.column_stack([(lower + upper) / 2, lower, upper])  # it is about the estimate
 
     return fit
 
@@ -316,7 +316,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", metavar="|".join(parts))
     parser.add_argument("--data", type=Path, help="the folder of the public files")
-    parser.add_argument("--reps", type=int, default=1000)
+    parser.add_argument("--reps", type=int, default=500)
     parser.add_argument("--only", default="", help="run only the cases whose names have this")
     given = parser.parse_args()
     if given.data is None and {"guesses", "panchen"} & set(given.parts or parts):

@@ -11,6 +11,7 @@ from ssinference.errors import DataError, counted, listing
 from ssinference.estimation import Array
 from ssinference.fitting.coefficients import Coefficients
 from ssinference.fitting.fit import Fit, GroupFit
+from ssinference.fitting.stand_ins import codes_of
 from ssinference.tables.rows import Tally
 
 _UNLIKE = 20  # times the labeled rows' information, in some direction
@@ -195,6 +196,19 @@ def stand_in_out_of_range(fit: Fit) -> Iterator[str]:
             )
 
 
+def faultless_stand_in(fit: Fit) -> Iterator[str]:
+    """Report a regressor's stand-in that the labeled rows never show to be wrong."""
+    for estimand in () if fit.labels_only else _first(fit):
+        columns, stand_ins = fit.labeled.rows.columns, estimand.regression.stand_ins
+        for name in estimand.regression.costly_regressors:
+            if np.array_equal(codes_of(columns[name]), codes_of(columns[stand_ins[name]])):
+                yield (
+                    f"The stand-in {stand_ins[name]!r} equals {name!r} on every labeled row, so "
+                    "the interval makes no allowance for rows on which it does not. Check that "
+                    "the labels were not copied from it, nor it from them."
+                )
+
+
 REFUSALS = (require_other_rows_complete,)
 WARNINGS = (
     aliased_coefficients,
@@ -206,4 +220,4 @@ WARNINGS = (
     weak_instruments,
     stand_in_out_of_range,
 )
-NOTES = (small_cells,)
+NOTES = (small_cells, faultless_stand_in)

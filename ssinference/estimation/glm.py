@@ -89,6 +89,15 @@ def labeled_fit(solution: Solution, data: Observations, shares: Array) -> Labele
     return LabeledFit(data, equation, curvature, levers, scores.residuals[:, None], hat, extra)
 
 
+def influence_terms(fit: LabeledFit, data: Observations, weights: Array) -> Array:
+    """Return the influence that each labeled row would have on a fit, were its data these."""
+    with np.errstate(all="ignore"):
+        scores = fit.equation.scores(data)
+        each = scores.columns * (scores.root / scores.deviation * scores.residuals)
+    bread = fit.equation.basis.back @ np.linalg.inv(fit.curvature.information)
+    return np.asarray((bread @ each * weights / weights.sum()).T)
+
+
 def curvature_on(equation: Equation, data: Observations, shares: Array) -> Curvature:
     """Return the curvature on rows that are in memory."""
     features = np.empty((equation.width, len(shares)))

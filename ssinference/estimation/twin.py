@@ -46,6 +46,10 @@ class WholeFit:
         labeled = self.levers * self.residuals + self.extra
         return Terms(self.sample, omega * labeled, omega * self.loadings)
 
+    def variance(self, omega: Array) -> Array:
+        """Return the variance that is left however well the stand-ins guess."""
+        return np.asarray(sum_of_products([self.terms(omega)])[0].diagonal())
+
 
 def labels_only(sample: Sample, theta: LabeledFit, names: list[str], one_error: Array) -> Influence:
     """Return the labels-only coefficients with their influence terms psi."""
@@ -161,8 +165,7 @@ def binary_floor(theta: LabeledFit, gamma: LabeledFit, whole: WholeFit, trained:
     theirs = omega * gamma.levers
     each = (chance * (1 - chance))[:, None] * (theta.levers - line[0] * theirs) ** 2
     unlabeled = 1 - np.minimum(sample.shares * weights.sum() / weights, 1)
-    all_rows = sum_of_products([whole.terms(omega)])[0].diagonal()
-    return np.asarray(unlabeled @ (each + noise * theirs**2) + all_rows)
+    return np.asarray(unlabeled @ (each + noise * theirs**2) + whole.variance(omega))
 
 
 def _whole_term(whole: WholeFit, residuals: Array, hat: Hat, omega: Array | float) -> ResidualTerm:

@@ -2,44 +2,36 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from ssinference.design.features import Derived, FeatureMap, Features
-from ssinference.design.model_columns import ModelColumns
 from ssinference.errors import DataError, listing
 from ssinference.estimation import Array
-from ssinference.estimation.equations import Equation, Observations
+from ssinference.estimation.equations import Observations
 from ssinference.estimation.glm import Form, LabeledFit, fit_equation
 from ssinference.estimation.influence import Influence, effect_of_one_error
 from ssinference.estimation.instruments import first_stage_f, with_misfit
 from ssinference.estimation.least_squares import PartialHat
 from ssinference.estimation.sample import Sample
-from ssinference.estimation.twin import WholeFit, binary_floor, labels_only, naive_fit, twin_fit
+from ssinference.estimation.twin import (
+    WholeFit,
+    binary_floor,
+    labels_only,
+    naive_fit,
+    slope_on_stand_in,
+    twin_fit,
+)
 from ssinference.fitting.absorb import FixedEffects
 from ssinference.fitting.estimand import LabeledGroup, Pass
-from ssinference.fitting.means import describe, regress
+from ssinference.fitting.rare_errors import rare_errors
 from ssinference.fitting.regression import Regression
+from ssinference.fitting.stand_in_response import StandInResponse
 from ssinference.fitting.stand_ins import StandInColumns
 from ssinference.fitting.whole_fit import Observer, StandInModel, WholePass
 
 _ABSORBED = 1e-7  # of a column's spread is all that the fixed effects leave
-
-
-@dataclass(frozen=True)
-class _FittedMean:
-    """A GLM's own fitted mean, so that the working regression starts from it."""
-
-    columns: ModelColumns
-    equation: Equation
-    limits: tuple[float, float]
-
-    def __call__(self, earlier: Array, out: Array) -> None:
-        data = self.columns.observations(earlier, out[0])
-        out[0] = np.nan_to_num(self.equation.mean(data.design, data.offset)).clip(*self.limits)
 
 
 class Coefficients:
@@ -77,7 +69,9 @@ class Coefficients:
         data = model.observations(self.true_values, group.responses[:, 0])
         self.theta = self._fit(data)
         columns.require_like_truth(group.rows, group.place)
-        self._learn_stand_ins()
+        self._response = response = StandInResponse(group, regression, columns, self.theta)
+        self.inputs, self.observers = response.features, response.observers
+        self.regressions, self.details = [response.working], [response.details]
         self.effects = effects[0] if effects else None
         if effects:
             self._absorb(data, effects)
@@ -93,38 +87,11 @@ class Coefficients:
         except DataError as error:
             raise DataError(f"On the labeled rows{self.group.place}{rows}, {error}.") from error
 
-    def _learn_stand_ins(self) -> None:
-        """Fit the working regression, and say where the stand-in response comes from."""
-        group, regression, columns = self.group, self.regression, self.stand_in_columns
-        family, trained = regression.family, regression.auxiliary is not None
-        parts: list[Any] = [columns]
-        own = FeatureMap(parts).matrix(group.rows)
-        limits = None if family is None or family.linear else family.limits
-        if limits is not None and trained:
-            # A wild row elsewhere must not overflow.
-            reach = 1e6 * np.abs(self.theta.fitted).max()
-            held = max(limits[0], -reach), min(limits[1], reach)
-            fitted = _FittedMean(self.columns, self.theta.equation, held)
-            values = np.empty((1, len(own)))
-            with np.errstate(all="ignore"):
-                fitted(own.T, values)
-            parts.append(Derived(["fitted mean"], fitted))
-            own = np.hstack([own, values.T])
-        auxiliary, values = group.working_model.learn(
-            group.rows, group.responses, group.weights, beside=own
-        )
-        self._values, start = np.hstack([own, values]).T, own.shape[1]
-        self.inputs = Features.of(FeatureMap([*parts, auxiliary]), self._values.T, group.weights)
-        working = regress(self.inputs, group.responses, auxiliary, start, first=0)
-        self.regressions = [working]
-        self.details = [describe(self.inputs, working, auxiliary, start)]
-        sources: list[Any] = [self.inputs.predictor(working)] if trained else []
-        sources += [len(columns.names) - 1] if regression.guessed else []
-        self.observers = [Observer(self.columns, source, limits) for source in sources]
-
     def variables(self) -> Array:
         """Return the labeled design and each stand-in response, whose fixed effects are wanted."""
-        each = [observer(self.group.rows, self._values).response for observer in self.observers]
+        each = [
+            observer(self.group.rows, self._response.values).response for observer in self.observers
+        ]
         return np.vstack([self.true_values, *(each or self.group.responses.T)])
 
     def _absorb(self, data: Observations, effects: list[FixedEffects]) -> None:
@@ -153,7 +120,7 @@ class Coefficients:
     def _fit_stand_ins(self, observer: Observer) -> StandInModel:
         kept, stand_ins = self.theta.equation.basis.kept, self.regression.stand_ins
         rows = f", with the stand-in {listing(stand_ins.values())}" if stand_ins else ""
-        data = observer(self.group.rows, self._values)
+        data = observer(self.group.rows, self._response.values)
         try:
             fit = self._fit(data, replace(self.form, regressors=kept), rows or ", with auxiliary=")
         except DataError as error:
@@ -236,13 +203,30 @@ class Coefficients:
         return float(max(ratios))
 
     def _finish(self, wholes: list[WholeFit]) -> Influence:
-        regression, theta, gamma, whole = self.regression, self.theta, self.models[0].fit, wholes[0]
-        trained = regression.auxiliary is not None
-        base = self.labels_only(whole.sample)
-        hat = self.regressions[0].hat if trained else None
-        found = twin_fit(base, theta, gamma, whole, hat)
-        if not regression.response_is_costly:
-            found = replace(found, one_error=0 * found.one_error)
-        if self.form.instruments is None and np.isin(theta.data.response, (0, 1)).all():
-            found = replace(found, least_variance=binary_floor(theta, gamma, whole, trained))
-        return replace(found, naive=naive_fit(base, wholes[-1]) if regression.guessed else None)
+        base, trained = self.labels_only(wholes[0].sample), self._response.trained
+        found = twin_fit(base, self.theta, self.models[0].fit, wholes[0], trained)
+        naive = naive_fit(base, wholes[-1]) if self.regression.guessed else None
+        return replace(self._with_floors(found, wholes[0]), naive=naive)
+
+    def _with_floors(self, found: Influence, whole: WholeFit) -> Influence:
+        """Allow for errors of discrete stand-ins that the labeled rows happened to miss."""
+        regression, theta, gamma = self.regression, self.theta, self.models[0].fit
+        trained, omega, floors = (
+            regression.auxiliary is not None,
+            slope_on_stand_in(theta, gamma),
+            [],
+        )
+        binary = self.form.instruments is None and np.isin(theta.data.response, (0, 1)).all()
+        if binary:
+            floors.append(binary_floor(theta, gamma, whole, trained))
+        names = regression.costly_regressors if binary or trained else list(regression.stand_ins)
+        group = self.group
+        rare = list(rare_errors(self.stand_in_columns, names, group.rows, gamma, group.weights))
+        if any(each.count for each in rare):
+            unlabeled = 1 - group.rows.size / whole.sample.size
+            errors = sum(each.variance for each in rare)
+            floors.append(omega**2 * unlabeled * errors + whole.variance(omega))
+        effects = [found.one_error * regression.response_is_costly]
+        effects += [omega * np.sqrt(each.effect) for each in rare]
+        least = np.max(floors, axis=0) if floors else None
+        return replace(found, least_variance=least, one_error=np.max(effects, axis=0))

@@ -163,6 +163,10 @@ class StandInColumns:
         )
 
 
+def codes_of(column: Array | Coded) -> Array:
+    """Return a column as numbers, by which it compares with its stand-in."""
+    return column.codes if isinstance(column, Coded) else column
+
+
 def _constant(column: Array | Coded) -> bool:
-    values = column.codes if isinstance(column, Coded) else column
-    return bool((values == values[0]).all())
+    return bool((codes_of(column) == codes_of(column)[0]).all())

@@ -132,3 +132,13 @@ def test_a_long_table_stops_early_and_loses_no_digits_that_matter(rows, monkeypa
     early = fit(SSGLM, "event ~ x + z", rows, ["event", "x"], "HC0", family="binomial")
     close(early.params, exact.params, rtol=1e-8)
     close(early.bse, exact.bse, rtol=1e-3)
+
+
+@ignores_warnings
+def test_auxiliary_terms_help_however_curved_a_counts_mean_is(rows):
+    mean = rows.years * np.exp(1 + rows.x)
+    rows["surprise"] = np.random.default_rng(0).poisson(mean) - mean
+    rows["count"] = (mean + rows.surprise).round()
+    options = {"family": "poisson", "exposure": "years", "auxiliary": "surprise"}
+    results = SSGLM.from_formula("count ~ x", *hide(rows, "count"), **options).fit()
+    assert (results.relative_efficiency > 3).all()  # of the 6 that all 1,500 labels would give

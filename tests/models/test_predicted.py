@@ -297,3 +297,29 @@ def test_a_guess_on_another_scale_is_pointed_out(rows):
     rows["event_llm"] *= 100
     with pytest.warns(DataWarning, match="'event_llm' is outside the Binomial family's range"):
         fit(SSGLM, "event ~ x", rows, ["event"], family="binomial")
+
+
+def binary_regressor(rng, accuracy, size=2100):
+    x = 1.0 * (rng.random(size) < 0.3)
+    guess = np.where(rng.random(size) < accuracy, x, 1 - x)
+    rows = pd.DataFrame({"x": x, "x_llm": guess, "y": 2 * x + rng.normal(size=size)})
+    return SSOLS.from_formula("y ~ x", *hide(rows, "x", labeled=100), predicted=guesses("x"))
+
+
+@ignores_warnings
+def test_a_slope_covers_when_its_regressors_guess_errs_on_a_few_labels():
+    """The sandwich alone rests on those few rows, and covers 83%."""
+    rng = np.random.default_rng(0)
+    fits = (binary_regressor(rng, 0.97).fit() for _ in range(200))
+    limits = [
+        each.conf_int(method="guarded" if "equals" in str(each.notes) else "wald") for each in fits
+    ]
+    assert np.mean([each.loc["x", 0] < 2 < each.loc["x", 1] for each in limits]) > least_coverage(
+        200
+    )
+
+
+def test_a_regressors_guess_that_never_errs_is_pointed_out():
+    with pytest.warns(DataWarning, match='Use conf_int\\(method="guarded"\\)'):
+        results = binary_regressor(np.random.default_rng(0), 1).fit()
+    assert any("'x_llm' equals 'x' on every labeled row" in note for note in results.notes)
