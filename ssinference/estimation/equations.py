@@ -135,6 +135,11 @@ class Equation:
         """The size against which a step is judged."""
         return float(np.linalg.norm(self.standardised))
 
+    @property
+    def usual_information(self) -> float:
+        """A size beside which a row's information may vanish altogether; 0 if it has units."""
+        return 0.0
+
     def at(self, standardised: Array, curvature: Curvature | None = None) -> Equation:
         """Return the equation at other coefficients, found from the rows of `curvature`."""
         return replace(self, standardised=standardised)
@@ -216,6 +221,10 @@ class GeneralisedEquation(Equation):
     @property
     def unit(self) -> float:
         return super().unit if self.family.has_units else 1.0
+
+    @property
+    def usual_information(self) -> float:
+        return float(self.family.canonical or self.family.name == "Binomial")
 
     def mean(self, design: Array, offset: Array | float = 0.0) -> Array:
         return self.family.mean(super().mean(design, offset))

@@ -12,6 +12,7 @@ from ssinference.estimation.equations import Curvature, Equation
 _MOST_EVALUATIONS = 80
 _MOST_HALVINGS = 12
 _SINGULAR = 1e-13  # the information's least eigenvalue over its greatest
+_LONGEST = 10  # step, in the equation's unit
 _NO_WORSE = 1e-5  # after a step this short, the deviance differs by rounding error
 
 
@@ -53,10 +54,13 @@ class Search:
         moved = np.linalg.norm(tried - self.fallback) > _NO_WORSE * equation.unit
         if outside or (found.deviance > self.deviance and moved):
             return later._step_back()
-        if _singular(found.expected):
+        if _singular(found.expected, equation.usual_information):
             raise NoSolution(boundary)
         concave = found.information is found.expected or not _singular(found.information)
         step = np.linalg.solve(found.information if concave else found.expected, found.score)
+        if not equation.linear:  # where the likelihood is nearly flat, a step means little
+            longest = max(_LONGEST * equation.unit, float(np.linalg.norm(tried)), 1e-300)
+            step /= max(float(np.linalg.norm(step)) / longest, 1)
         stepped = equation.at(tried + step, found)
         if equation.linear or (concave and np.linalg.norm(step) <= tolerance * stepped.unit):
             return Solution(stepped, found)
@@ -71,8 +75,8 @@ class Search:
         return replace(self, equation=self.equation.at(self.fallback), deviance=np.inf)
 
 
-def _singular(information: Array) -> bool:
+def _singular(information: Array, usual: float = 0.0) -> bool:
     if not np.isfinite(information).all():
         return True
     sizes = np.linalg.eigvalsh(information)
-    return not sizes[0] > _SINGULAR * sizes[-1]
+    return not sizes[0] > _SINGULAR * max(sizes[-1], usual)

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -82,12 +84,12 @@ class StandInColumns:
     types: Mapping[str, ColumnType]
     response: NumericFactor | None
 
-    @property
+    @cached_property
     def names(self) -> list[str]:
         """The name of each feature."""
         return [*self._renamed(self.columns.names), *self._response_name()]
 
-    @property
+    @cached_property
     def terms(self) -> list[str]:
         """The term that each comes from."""
         return [*self._renamed(self.columns.terms), *self._response_name()]
@@ -96,7 +98,17 @@ class StandInColumns:
         return self._renamed([self.response.name]) if self.response else []
 
     def _renamed(self, names: list[str]) -> list[str]:
-        return [self.stand_ins.get(name, name) for name in names]
+        expressions = self.columns.written.expressions
+        expressions += [self.response.evaluator.expression] if self.response else []
+
+        def renamed(name: str) -> str:
+            used = columns_of(
+                e for e in expressions if re.search(rf"(^|:){re.escape(e.code)}($|[:[])", name)
+            )
+            guesses = ", ".join(self.stand_ins[each] for each in used if each in self.stand_ins)
+            return self.stand_ins.get(name, f"{name} with {guesses}" if guesses else name)
+
+        return list(map(renamed, names)) if self.stand_ins else names
 
     def substituted(self, rows: Rows) -> Rows:
         """Return the rows with each costly column replaced."""

@@ -73,7 +73,8 @@ class StandInModel:
             fallback = constant_model(equation.basis, family, data)
             spread = np.average(family.deviance(data.response, level), weights=weights)
         least = self.fit.curvature.deviance
-        return Search(equation, fallback, least + _FAR_WORSE * (abs(spread) + abs(least)))
+        reach = 1 if family.name == "Binomial" else _FAR_WORSE  # only counts have long tails
+        return Search(equation, fallback, least + reach * (abs(spread) + abs(least)))
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -9,9 +10,9 @@ from typing import Any
 
 from ssinference.base import Model
 from ssinference.design.factors import learn_number
-from ssinference.design.formula import Parser, Terms
+from ssinference.design.formula import Parser, Terms, columns_of
 from ssinference.design.model_columns import ModelColumns
-from ssinference.errors import DataError, listing
+from ssinference.errors import DataError, listing, warn
 from ssinference.fitting.absorb import FixedEffects
 from ssinference.fitting.coefficients import Coefficients
 from ssinference.fitting.estimand import LabeledGroup
@@ -34,16 +35,28 @@ Inputs = tuple[Specification, Tables, Regression]
 class RegressionModel(Model):
     """A model whose estimand is the coefficients that it would have if every row had a label."""
 
-    def __init__(
-        self, specification: Specification, tables: Tables, regression: Regression | None = None
-    ) -> None:
-        if not isinstance(regression, Regression):
+    def __init__(self, *inputs: Any) -> None:
+        if not inputs or not isinstance(inputs[0], Specification):
             raise TypeError(f"Build the model with {type(self).__name__}.from_formula(...).")
-        self._regression = regression
+        specification, tables, regression = inputs
+        self._regression: Regression = regression
         self._effects: dict[Key, list[FixedEffects]] = {}
         self._default_groups = regression.absorb[0] if regression.absorb else None
         _require_stand_ins(specification, tables, regression)
         super().__init__(specification, tables)
+        if regression.stand_ins and not regression.guessed and self._others_have_response():
+            warn(
+                f"With auxiliary=, {self.endog_names!r} counts as costly, but the unlabeled rows "
+                "have it too. Leave auxiliary= out to use it there, for much shorter intervals."
+            )
+
+    def _others_have_response(self) -> bool:
+        other, labeled = self._tables.other, self._labeled
+        names = columns_of(self._specification.responses)
+        if other is None:
+            other = self._tables.labeled if 0 < labeled.other_rows == labeled.partial else None
+        frame = None if other is None else other.frame
+        return frame is not None and all(n in frame and frame[n].notna().all() for n in names)
 
     @classmethod
     def _parse(
@@ -94,6 +107,8 @@ class RegressionModel(Model):
         cls, formula: str, parser: Parser, options: Options, reserved: list[str]
     ) -> tuple[Specification, Terms | None]:
         """Return the parsed formula, and its instruments if it has any."""
+        if isinstance(formula, str) and re.search(r"~.*[+~]\s*\[[^]]*~|~\s*\[[^]]*~", formula):
+            raise DataError(f"{cls.__name__} takes no instruments. Use SSIV for {formula!r}.")
         return Specification.parse(formula, parser, options, reserved), None
 
     @cached_property

@@ -33,6 +33,7 @@ def _for_stargazer(results: Any) -> dict[str, Any]:
         "conf_int_high_values": limits[1],
         "nobs": results.nobs,
         "r2": getattr(results, "rsquared", None),
+        "r2_adj": getattr(results, "rsquared_adj", None),
         "resid_std_err": None,
         "f_statistic": None,
     }

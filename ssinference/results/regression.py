@@ -17,6 +17,7 @@ from ssinference.results.estimators import Estimators, StoredEstimators, StoredF
 from ssinference.results.margins import MarginalEffects
 from ssinference.results.prediction import Prediction, predict_mean
 from ssinference.results.regression_report import (
+    ADJUSTED,
     DF_MODEL,
     RSQUARED,
     by_group,
@@ -78,6 +79,11 @@ class RegressionMembers:
         With `absorb`, it is the share within the levels.
         """
         return self._statistic(RSQUARED)
+
+    @property
+    def rsquared_adj(self) -> float:
+        """`rsquared`, adjusted for the number of coefficients."""
+        return self._statistic(ADJUSTED)
 
     @property
     def first_stage_f(self) -> pd.Series:

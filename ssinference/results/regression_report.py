@@ -13,7 +13,8 @@ from ssinference.fitting.fit import Fit
 from ssinference.fitting.options import suffix
 from ssinference.results.report import Report
 
-DF_MODEL, RSQUARED, FIRST_STAGE = "df_model", "rsquared", "First-stage F"
+DF_MODEL, RSQUARED, ADJUSTED = "df_model", "rsquared", "rsquared_adj"
+FIRST_STAGE = "First-stage F"
 LABELS_ONLY = " of the labels alone"  # marks the statistics that `supervised` has in their places
 
 
@@ -60,9 +61,12 @@ def regression_report(fit: Fit, report: Report) -> Report:
     found = estimands(fit)
     statistics = {
         DF_MODEL: float(sum(len(each.names) - each.has_constant for each in found)),
-        RSQUARED: rsquared(fit, fit.inference.estimates.params),
-        RSQUARED + LABELS_ONLY: rsquared(fit, fit.supervised.estimates.params),
     }
+    size, constants = report.nobs, sum(each.has_constant for each in found)
+    for mark, inference in (("", fit.inference), (LABELS_ONLY, fit.supervised)):
+        params = inference.estimates.params
+        share = statistics[RSQUARED + mark] = rsquared(fit, params)
+        statistics[ADJUSTED + mark] = 1 - (1 - share) * (size - constants) / (size - len(params))
     terms, details = dict[str, str](), []
     for group, each in zip(fit.groups, found, strict=True):
         mark, design = suffix(group.labeled.key), each.columns.design
@@ -78,5 +82,8 @@ def regression_report(fit: Fit, report: Report) -> Report:
         levels = counted(sum(each.sizes[index] for each in effects), "level")
         alone = sum(each.singletons[index] for each in effects)
         single = f", of which {alone:,} have one row and add nothing" * bool(alone)
-        details.append(f"Absorbed: {name} ({levels}{single}). R-squared is within the levels.")
+        details.append(f"Absorbed: {name} ({levels}{single})")
+    if effects:
+        shared = " Every fit shown takes their means from all rows." * (not fit.labels_only)
+        details.append(f"R-squared is within the absorbed levels.{shared}")
     return replace(report, statistics=statistics, terms=terms, details=[*report.details, *details])

@@ -226,7 +226,8 @@ def summarise(
     if guarded is not None:
         tables.append(_guarded_table(ours, guarded, ends))
         lines.append(_GUARDED)
-    if estimators.supervised is not None and limits[1] is not None and not layout.slim:
+    alone = layout.slim or (report.setting == "labels only" and DF_MODEL in report.statistics)
+    if estimators.supervised is not None and limits[1] is not None and not alone:
         theirs = estimators.supervised.estimates
         ratios = efficiency(ours, theirs)
         gained = (ratios - 1) * ours.nobs

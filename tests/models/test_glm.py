@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import patsy
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
@@ -142,3 +143,28 @@ def test_auxiliary_terms_help_however_curved_a_counts_mean_is(rows):
     options = {"family": "poisson", "exposure": "years", "auxiliary": "surprise"}
     results = SSGLM.from_formula("count ~ x", *hide(rows, "count"), **options).fit()
     assert (results.relative_efficiency > 3).all()  # of the 6 that all 1,500 labels would give
+
+
+@pytest.mark.parametrize("link", ["Logit", "Probit", "CLogLog", "Cauchy"])
+@pytest.mark.parametrize(
+    ("response", "cause"),
+    [
+        ("I(z < 99)", "always 1"),
+        ("I(z > 99)", "always 0"),
+        ("I(x > 0)", "'x' predicts"),
+        ("I((event > 0) | (topic == 'tax'))", "'topic\\[T.tax\\]' predicts"),
+    ],
+)
+def test_every_kind_of_separation_is_named_with_every_link(rows, link, response, cause):
+    family = sm.families.Binomial(getattr(sm.families.links, link)())
+    table = rows.assign(outcome=patsy.dmatrix(f"0 + I(1.0 * {response})", rows))
+    with pytest.raises(DataError, match=f"through separation: .*{cause}"):
+        SSGLM.from_formula("outcome ~ x + topic", table[:60], family=family)
+
+
+@ignores_warnings
+def test_small_groups_are_fitted_or_left_out_for_their_own_labels(rows):
+    options = {"family": "binomial", "by": "firm", "thin_groups": "drop"}
+    results = fit(SSGLM, "event ~ x", rows, ["event"], **options)
+    assert 0 < results.naive.params.abs().max() < 10
+    assert "separation" in str(results.notes)

@@ -323,3 +323,19 @@ def test_a_regressors_guess_that_never_errs_is_pointed_out():
     with pytest.warns(DataWarning, match='Use conf_int\\(method="guarded"\\)'):
         results = binary_regressor(np.random.default_rng(0), 1).fit()
     assert any("'x_llm' equals 'x' on every labeled row" in note for note in results.notes)
+
+
+def test_a_term_that_fails_on_the_guesses_names_them(rows):
+    with pytest.raises(DataError, match=r"'np.log\(x\) with x_llm' is not a number"):
+        fit(SSOLS, "y ~ np.log(x)", rows.assign(x=np.exp(rows.x)), ["x"])
+
+
+def test_auxiliary_terms_that_hide_a_known_response_are_pointed_out(rows):
+    with pytest.warns(DataWarning, match="Leave auxiliary= out"):
+        hidden = fit(SSOLS, "y ~ x", rows, ["x"], auxiliary="z")
+    assert (fit(SSOLS, "y ~ x", rows, ["x"]).bse < 0.7 * hidden.bse).all()
+
+
+def test_instruments_are_sent_to_their_own_model(rows):
+    with pytest.raises(DataError, match="Use SSIV"):
+        fit(SSOLS, "y ~ x + [d ~ z1]", rows, ["y"])

@@ -32,7 +32,8 @@ def test_without_unlabeled_rows_the_results_are_statsmodels(rows, terms):
         pd.testing.assert_series_equal(
             getattr(ours, name), getattr(theirs, name), check_names=False
         )
-    close([ours.rsquared, ours.df_model], [theirs.rsquared, theirs.df_model])
+    for name in ("rsquared", "rsquared_adj", "df_model"):
+        close(getattr(ours, name), getattr(theirs, name))
     close(ours.predict(), theirs.predict())
     close(ours.predict(rows[:9]), theirs.predict(rows[:9]))
     close(
