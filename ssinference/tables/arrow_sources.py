@@ -77,7 +77,7 @@ class ScannerSource(_BatchSource):
                 stored, _ = self._stored(fragment, plain)
                 if verify and isinstance(fragment, ds.ParquetFileFragment):
                     # The scanner is made already, so only a reading of our own tests checksums.
-                    deque(self._from_parquet(fragment, stored, 0), maxlen=0)
+                    deque(parquet_frames(fragment, stored, 0, self.where(fragment.path)), maxlen=0)
             yield batch
 
     def _stored(self, fragment: Any, columns: list[str]) -> tuple[list[str], dict[str, Any]]:
@@ -94,11 +94,15 @@ class ScannerSource(_BatchSource):
         positions(names, stored, where)
         return stored, keys
 
-    def _from_parquet(self, fragment: Any, columns: list[str], rows: int) -> Iterator[pd.DataFrame]:
-        where = self.where(fragment.path)
-        with reading(where), fragment.open() as file:
-            groups = [group.id for group in fragment.row_groups]
-            yield from ParquetFile(file, where, groups).read(columns, (), rows)
+
+def parquet_frames(
+    fragment: Any, columns: list[str], rows: int, where: str
+) -> Iterator[pd.DataFrame]:
+    """Read one Parquet file of a dataset, or the row groups of it that the dataset has."""
+    with reading(where), fragment.open() as opened:
+        file = ParquetFile(opened, where, [group.id for group in fragment.row_groups])
+        positions(file.names, columns, where)
+        yield from file.read(columns, (), rows)
 
 
 class DatasetSource(ScannerSource):
@@ -142,7 +146,7 @@ class DatasetSource(ScannerSource):
             return
         for fragment in fragments:
             stored, keys = self._stored(fragment, columns)
-            for frame in self._from_parquet(fragment, stored, rows):
+            for frame in parquet_frames(fragment, stored, rows, self.where(fragment.path)):
                 for name in set(columns) - set(stored):
                     frame[name] = pd.Series([keys[name]]).repeat(len(frame)).array
                 yield fragment.path, frame[columns]

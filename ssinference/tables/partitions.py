@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import sys
 import time
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -47,18 +47,46 @@ class _Job:
         total.rows += rows
 
 
-def _reduce_partition(job: _Job, frame: pd.DataFrame, number: int) -> _Partial:
+def _reduce_partition(job: _Job, partition: Any, number: int) -> _Partial:
+    """Reduce a frame that Dask has computed, or a Parquet file as it is read."""
     where = f"{job.label} (partition {number})"
-    frame = FrameSource(frame, where).collect(job.columns)
+    if isinstance(partition, pd.DataFrame):
+        frames: Iterable[pd.DataFrame] = [FrameSource(partition, where).collect(job.columns)]
+    else:
+        from ssinference.tables.arrow_sources import parquet_frames
+
+        where = f"{job.label} (partition {number}, {partition.path})"
+        frames = parquet_frames(partition, job.columns, job.rows, where)
     total = _Partial()
-    total.families.check(frame, where)
-    try:
-        for block in sliced(frame, where, 0, job.rows):
-            job.add(total, job.work(block), len(block.frame))
-    except Exception as error:
-        setattr(error, _FROM_WORK, True)
-        raise
+    for frame in frames:
+        total.families.check(frame, where)
+        try:
+            for block in sliced(frame, where, total.rows, job.rows):
+                job.add(total, job.work(block), len(block.frame))
+        except Exception as error:
+            setattr(error, _FROM_WORK, True)
+            raise
     return total
+
+
+def parquet_files(table: Any) -> list[Any]:
+    """Find the files of a frame that is just `read_parquet`; none for any other frame.
+
+    Workers stream such files in half the time that Dask takes to load them. Dask has no public
+    way to tell, so this is our one use of its private members, and it gives up if they change.
+    """
+    try:
+        query = table.expr.simplify()
+        chosen = [query.operand(name) for name in ("filters", "categories", "_partitions")]
+        if type(query).__name__ != "ReadParquetFSSpec" or chosen != [None] * 3:
+            return []
+        found = query._dataset_info
+        if any(query.operand("kwargs").values()) or set(found["partition_names"]) & set(table):
+            return []
+        files = list(found["ds"].get_fragments())
+    except (AttributeError, KeyError, TypeError, ValueError):
+        return []
+    return files if len(files) >= table.npartitions else []
 
 
 def _merge_partials(job: _Job, *partials: _Partial) -> _Partial:
@@ -83,7 +111,7 @@ class DaskSource(Source):
 
     def pieces(self, columns: list[str], text: Collection[str], rows: int) -> Pieces:
         with self._reading():
-            computed = dask.compute(*self._partitions(columns))
+            computed = dask.compute(*self._selected(columns).to_delayed())
         for number, frame in enumerate(computed):
             part = f"partition {number}"
             yield part, FrameSource(frame, self.where(part)).collect(columns)
@@ -103,9 +131,10 @@ class DaskSource(Source):
         plan = _Job(self.label, columns, block_rows(chunk_size, len(columns)), work, merge)
         job = dask.delayed(plan, traverse=False, pure=False)
         with self._reading():
+            table = self._selected(columns)
             level = leaves = [
                 dask.delayed(_reduce_partition, pure=False)(job, partition, number)
-                for number, partition in enumerate(self._partitions(columns))
+                for number, partition in enumerate(parquet_files(table) or table.to_delayed())
             ]
             while len(level) > 1:
                 level = [
@@ -117,9 +146,9 @@ class DaskSource(Source):
         self._note_rows(total.rows)
         return total.value
 
-    def _partitions(self, columns: list[str]) -> list[Any]:
+    def _selected(self, columns: list[str]) -> Any:
         found = positions(self.columns, columns, self.name) or [0]
-        return list(self.table[[self.table.columns[at] for at in found]].to_delayed())
+        return self.table[[self.table.columns[at] for at in sorted(found)]]
 
     @contextmanager
     def _reading(self) -> Iterator[None]:

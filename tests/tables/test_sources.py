@@ -446,3 +446,23 @@ def test_a_worker_is_lost_mid_run(client, tmp_path):
     found = source(dd.from_pandas(TABLE, npartitions=24)).reduce(["x"], work, operator.iadd)
     assert marker.exists()
     assert found == TABLE["x"].tolist()
+
+
+def test_workers_stream_plain_parquet_files_themselves(client, folder):
+    """If no files are found, Dask has changed the private members that `parquet_files` reads."""
+    from ssinference.tables.partitions import parquet_files
+
+    plain = dd.read_parquet(folder / "parts")
+    assert len(parquet_files(plain[["x", "g"]])) == 3
+    assert_same(MODELS["mean"](LABELED, plain).fit(), in_memory("mean", 0))
+    for changed in (
+        plain[plain.x > 0],
+        plain.assign(x=plain.x * 2),
+        plain.rename(columns={"x": "z", "z": "x"}),
+        plain.partitions[2:],
+        plain.dropna().sample(frac=0.5, random_state=0),
+        dd.read_parquet(folder / "parts", filters=[("site", ">", 9)]),
+        dd.read_parquet(folder / "parts", columns=["x"]),
+    ):
+        found = pd.concat(block.frame for block in blocks(changed, ["x"]))
+        assert found["x"].tolist() == changed.compute()["x"].tolist()
