@@ -96,4 +96,7 @@ def open_file(path: str, where: str, options: Options, readers: dict[str, Column
     import_extra("pyarrow", "arrow", f"Reading a {found} file")
     from ssinference.files.arrow import FeatherFile, ParquetFile
 
-    return ParquetFile(path, where) if found == "Parquet" else FeatherFile(path, where)
+    file = ParquetFile(path, where) if found == "Parquet" else FeatherFile(path, where)
+    if not (file.names or file.rows):
+        raise empty(where)
+    return file

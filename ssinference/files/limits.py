@@ -7,8 +7,10 @@ import zipfile
 from ssinference.errors import DataError
 
 LINE_BYTES = 32 << 20
+BLANK_BYTES = 2 << 20
 COLUMNS = 200_000
 JSON_FIELDS = 10_000
+JSON_NAME_LETTERS = 1_000
 SHEET_ROWS = 1_048_576
 SHEET_CELLS = 50_000_000
 # A workbook is refused if it unpacks to more than both of these: bytes, and times its own size.

@@ -25,6 +25,7 @@ _HEADINGS = {
     "named total": rf"(.{{1,60}}[ (]((sub-?)?{_SUM}|ergebnis)\)?|(sub-?)?{_SUM}[ ,:].{{1,60}})",
     "all": "(all|overall|both)( .{1,40})?",
     "mean": r"(mean|average|avg\.?)",
+    "statistic": r"(median|min(imum)?|max(imum)?|count|n|s\.?d\.?|std|st(d|andard)?\.? ?dev\w*\.?)",
 }
 HEADING = rf"(?i)^(?:{'|'.join(_HEADINGS.values())})[ :*]{{0,3}}$"
 _ANY_KIND = re.compile(HEADING)
@@ -68,7 +69,7 @@ class Totals:
     def may_head_totals(self, column: int, cells: Iterable[str]) -> bool:
         """Whether any of a column's cells calls for a look at its row."""
         kinds = {_kind(cell.strip()) for cell in cells}
-        return any(self._verdicts.get((column, kind), True) for kind in kinds if kind)
+        return any(self._verdicts.get((column, k), True) for k in kinds if k and k != "statistic")
 
     def remove(self, rows: list[Row], at_end: bool, decimal: str | None) -> list[Row]:
         """Return the rows of data among some consecutive rows."""
@@ -79,6 +80,10 @@ class Totals:
             for at, cell in enumerate(cells if kinds else ()):
                 if cell in kinds:
                     found.setdefault((column, kinds[cell]), []).append(at)
+        for pair in [pair for pair in found if pair[1] == "statistic"]:
+            # Anywhere but at the very end, N or Max is a level or a name.
+            if not at_end or found[pair][0] < len(rows) - _MOST_NOTES:
+                del found[pair]
         headed = sorted({at for places in found.values() for at in places})
         whole = self.at_start and at_end
         unwanted = {}
@@ -87,10 +92,13 @@ class Totals:
         end = self._end_of_data(rows, headed) if at_end else len(rows)
         unwanted |= {at: next(filter(None, rows[at][1])) for at in range(end, len(rows))}
         sums = _Sums(rows[:end], headed, decimal)
-        for (column, kind), places in found.items():
-            places = [at for at in places if at < end]
-            if places and (column, kind) not in self._verdicts:
-                last = at_end and len(places) == 1 and set(range(places[0], end)) <= set(headed)
+        for column, kind in sorted(found, key=lambda pair: pair[1] == "statistic"):
+            places = [at for at in found[column, kind] if at < end]
+            closing = at_end and bool(places) and set(range(places[0], end)) <= set(headed)
+            if kind == "statistic":  # such rows go only with a total or a mean
+                self._verdicts[column, kind] = closing and any(self._verdicts.values())
+            elif places and (column, kind) not in self._verdicts:
+                last = closing and len(places) == 1
                 self._verdicts[column, kind] = self._judge(column, kind, places, last, whole, sums)
             if self._verdicts.get((column, kind)):
                 unwanted.update({at: rows[at][1][column] for at in places})

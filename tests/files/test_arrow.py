@@ -17,6 +17,12 @@ def test_encodings(encoding):
     assert values(read_table("a.parquet")) == values(table)
 
 
+def test_a_part_with_no_columns():
+    LABELED[[]][:0].to_parquet("0.parquet", index=False)
+    LABELED.to_parquet("1.parquet")
+    assert values(read_table("*.parquet")) == values(LABELED)
+
+
 @pytest.mark.parametrize("kind", ["parquet", "feather"])
 @pytest.mark.parametrize(
     "cell", [b"\xff\x00", [1.5, 2.5], {"a": 1}], ids=["bytes", "list", "struct"]

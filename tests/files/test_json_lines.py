@@ -83,8 +83,9 @@ def test_a_log_with_a_few_labels_gives_the_estimate():
         ('{"y": "refused"}', "'refused' in line 41"),
         ('{"y": [1, 2]}', "in line 41, which is not a number"),
         ('{"y": ' + "[" * 100_000, "line 41 "),
+        ('{"' + "." * 100_000 + '": 1}', "line 41 .* limit of 1,000 letters"),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_refusals_name_the_line(last, message):
     with pytest.raises(DataError, match=message):

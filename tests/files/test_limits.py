@@ -20,9 +20,10 @@ pytestmark = pytest.mark.usefixtures("own_folder")
         ("a.csv.gz", b"", b",", "line .* too long"),
         ("a.csv.gz", b"y,x\n" + b"1,a\n" * 400 + b'3,"', b"a" * 63 + b"\n", "never closes within"),
         ("a.jsonl.gz", b'{"y": "', b"a", "line .* too long"),
-        ("a.json.gz", b"[", b" " * 63 + b"\n", "too long"),
+        ("a.json.gz", b"[", b'"' + b"a" * 1020 + b'",\n', "too long"),
+        ("a.csv.gz", b"y,x\n1,2\n", b"\n", "2 MB of empty lines"),
     ],
-    ids=range(5),
+    ids=range(6),
 )
 def test_a_gigabyte_in_one_row(name, opening, filler, message):
     megabyte = gzip.compress(filler * ((1 << 20) // len(filler)))

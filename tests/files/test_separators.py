@@ -35,6 +35,11 @@ def test_columns_between_spaces(way):
     assert values(read_table(saved(SPACED[way], "a.txt"), columns=list("gxy"))) == values(LABELED)
 
 
+def test_one_column_of_a_csv_may_have_spaces():
+    name = saved("road name\nRoute 66\nRoute 5\nRoute 7\n")
+    assert values(read_table(name)) == {"road name": ["Route 66", "Route 5", "Route 7"]}
+
+
 def test_spaces_that_may_mark_thousands():
     name = saved("age height\n21 150\n22 151\n", "a.txt")
     with pytest.raises(DataError, match='columns or thousands.*sep=" "'):

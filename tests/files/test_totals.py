@@ -34,6 +34,7 @@ LAYOUTS = {
     "unknown word": [SORTED, summed(SORTED, "Jumlah"), note("Angka sementara")],
     "nation on top": [summed(SORTED, "Ghana"), SORTED],
     "total and mean": [SORTED, summed(SORTED, "Sum"), summed(SORTED, "Average", "mean")],
+    "mean and spread": [SORTED, summed(SORTED, "Mean", "mean"), summed(SORTED, "SD", "std")],
     "subtotals": with_subtotals("Subtotal"),
     "totals": with_subtotals("Total"),
     "totals above": with_subtotals("Total", above=True),
@@ -73,7 +74,7 @@ def test_a_total_with_no_heading_in_a_long_file(size, message, monkeypatch):
         assert len(read_table("a.csv")) == 9_000 + (message == "far larger")
 
 
-@pytest.mark.parametrize("level", ["All", "Average", "Total Recall", "Sum 41"])
+@pytest.mark.parametrize("level", ["All", "Average", "Total Recall", "Sum 41", "Max", "N"])
 def test_a_level_that_resembles_a_heading_stays(level):
     table = pd.concat([LABELED, LABELED[:1].assign(g="south")]).replace("south", level)
     table.to_csv("a.csv", index=False)

@@ -46,6 +46,11 @@ def utf8_chunks(path: str, encoding: str | None, where: str, size: int = 0) -> G
             for number, chunk in enumerate(chunks):
                 if b"\0" in chunk:
                     raise _not_text(where)
+                if len(chunk) > limits.BLANK_BYTES and chunk.isspace():
+                    raise DataError(
+                        f"There are over {limits.BLANK_BYTES >> 20} MB of empty lines together in "
+                        f"{where}, which is the limit. It may be damaged."
+                    )
                 yield chunk if number else chunk.removeprefix(codecs.BOM_UTF8)
     except (OSError, EOFError, zlib.error, zipfile.BadZipFile, _lzma_error()) as error:
         raise damaged(where, error) from error

@@ -29,6 +29,7 @@ from ssinference.files.text.separators import SPACES, find_separator
 from ssinference.files.threads import in_order
 from ssinference.files.totals import Totals, heading_columns, may_end_in_totals
 
+_CSV = re.compile(r"\.[ct]sv(\.\w+)?$", re.IGNORECASE)
 _SAMPLE_BYTES = 1 << 16
 # A first line that tells Excel the separator.
 _DECLARED = re.compile(r'"?sep=([\t !#-~])"?[;,\t ]*(?=\n|$)', re.IGNORECASE | re.ASCII)
@@ -99,14 +100,16 @@ class DelimitedFile(File):
                 if declared := _DECLARED.match(text):
                     text = text[declared.end() :]
                 given = self.options.sep or (declared[1] if declared else None)
-                sep = find_separator(text, given, header, self.where)
+                sep = find_separator(text, given, header, bool(_CSV.search(self.path)), self.where)
                 rows = split_rows(text, sep, limit=layout.SAMPLE_ROWS + (header or 0))
                 below = sum(line >= (header or 0) for line, _ in rows)
                 if whole or below >= layout.SAMPLE_ROWS:
                     return sep, rows
                 if below > (100 if size < 16 * _SAMPLE_BYTES else 4):
                     return sep, rows[:-1]  # the last may be cut inside a quoted cell
-                if size > 4 * limits.LINE_BYTES:
+                if below > 1 and text.count("\n") > limits.SHEET_ROWS // 8:
+                    return sep, rows  # a short table above many empty rows
+                if size > 2 * limits.LINE_BYTES or text.count("\n") > limits.SHEET_ROWS:
                     raise DataError(
                         f"The first {size >> 20} MB of {self.where} hold no table. Its lines are "
                         "empty or too long, or a quote never closes."

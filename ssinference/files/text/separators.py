@@ -18,8 +18,13 @@ _SEPARATORS = "\t;|,"
 _QUOTED = re.compile(r'(?<![^\n\t;|, ])"[^"]*(?:""[^"]*)*(?:"(?![^\n\t;|, ])|\Z)')
 
 
-def find_separator(text: str, given: str | None, header: int | None, where: str) -> str:
-    """Choose the separator that splits most rows alike; for one column, one that splits none."""
+def find_separator(
+    text: str, given: str | None, header: int | None, is_csv: bool, where: str
+) -> str:
+    """Choose the separator that splits most rows alike; for one column, one that splits none.
+
+    `is_csv` says that the file's name speaks against columns between spaces.
+    """
     text = text.split("\n", header - 1)[-1] if header else text
     lines = [line for line in _QUOTED.sub("q", text).split("\n") if line.strip()][:SAMPLE_ROWS]
     marks = max((line.count(sep) for line in lines for sep in given or _SEPARATORS), default=0)
@@ -35,7 +40,7 @@ def find_separator(text: str, given: str | None, header: int | None, where: str)
         # Decimal commas or a few tabs among the spaces split some lines, but not the first.
         if scores and (best in lines[0] or len(lines[0].split()) != len(lines[-1].split())):
             return best
-        if not _is_spaced(lines, where) or (scores and _has_names(lines, best)):
+        if not _is_spaced(lines, 1 + is_csv, where) or (scores and _has_names(lines, best)):
             return best
     rows = [line.split(" ") for line in lines]
     single = len({len(row) for row in rows}) == 1 and all(rows[0][1:])
@@ -58,7 +63,7 @@ def _has_names(lines: list[str], sep: str) -> bool:
     return not re.search(r"(?<!\w)\d", next(line for line in lines if sep in line))
 
 
-def _is_spaced(lines: list[str], where: str) -> bool:
+def _is_spaced(lines: list[str], least_numeric: int, where: str) -> bool:
     """Tell columns between spaces from one column whose cells have spaces in them."""
     rows = [line.split() for line in lines if not line.startswith("#")]
     if rows and any(map(looks_numeric, rows[0])):  # numpy writes the names as a comment
@@ -75,7 +80,7 @@ def _is_spaced(lines: list[str], where: str) -> bool:
     # R and pandas leave the column of row names without a name.
     if width > 2 and len(rows[0]) == width - 1 and any(map(looks_numeric, names)):
         return sum(numeric) > 1 and not all(looks_numeric(" ".join(row)) for row in body)
-    if not any(numeric) or any(map(looks_numeric, names)):
+    if sum(numeric) < least_numeric or any(map(looks_numeric, names)):
         return False
     if all(looks_numeric(line.strip()) for line in lines[-len(body) :]):
         raise DataError(
