@@ -65,7 +65,9 @@ class Family:
 
     def bend(self, linear: Array) -> Array:
         """Return the second derivative of the mean."""
-        return np.asarray(self.given.link.inverse_deriv2(linear))
+        with np.errstate(all="ignore"):  # far out, some links divide zero by zero
+            bend = self.given.link.inverse_deriv2(linear)
+        return np.where(np.isnan(bend) & ~np.isnan(linear), 0, bend)
 
     def outside(self, linear: Array, mean: Array) -> Array:
         """Mark the rows whose mean the family does not allow."""
