@@ -67,7 +67,7 @@ def fit_unscaled(model: Any) -> Any:
 
     statsmodels' own pseudo-inverse would drop a column whose scale is far from the others', and its
     QR method leaves robust errors without what they need. It has no public way to supply a
-    pseudo-inverse, so this is the one place that sets the attributes which `fit` looks for.
+    pseudo-inverse, so this is the one place that sets the attributes which its results read.
     """
     basis, triangle = np.linalg.qr(model.wexog)
     model.pinv_wexog = np.linalg.solve(triangle, basis.T)

@@ -18,7 +18,7 @@ from statsmodels.iolib.summary2 import summary_col
 import ssinference
 from ssinference import SSATE, DataError, SSMean, SSQuantile, load
 
-VERSION_1 = Path(__file__).parents[1] / "saved"
+SAVED = Path(__file__).parents[1] / "saved"
 
 
 def test_summary_col_and_maketables_take_results_beside_ols(tables, tmp_path):
@@ -159,7 +159,7 @@ def test_a_failed_save_leaves_the_old_file(tables, tmp_path, monkeypatch):
 )
 def test_a_damaged_or_newer_file_is_refused_by_name(tmp_path, damage, message):
     path = tmp_path / "bad.json"
-    path.write_text(damage((VERSION_1 / "v1-effect.json").read_text()))
+    path.write_text(damage((SAVED / "v1-effect.json").read_text()))
     with pytest.raises(DataError, match=f"bad.json .*{message}"):
         load(path)
 
@@ -167,7 +167,7 @@ def test_a_damaged_or_newer_file_is_refused_by_name(tmp_path, damage, message):
 @pytest.mark.parametrize("name", ["effect", "quantile", "total"])
 def test_version_1_files_open_whole(name, tmp_path):
     """These files stay for good: never write them again."""
-    path = VERSION_1 / f"v1-{name}.json"
+    path = SAVED / f"v1-{name}.json"
     results, stored = load(path), json.loads(path.read_text())["results"]
     close(results.params, stored["estimates"]["params"], rtol=0)
     close(results.supervised.cov_params(), stored["supervised"]["cov"], rtol=0)
@@ -179,3 +179,23 @@ def test_version_1_files_open_whole(name, tmp_path):
     resaved = resaved.replace(".0,\n", ",\n")  # as jq would
     (tmp_path / "r.json").write_text(resaved, encoding="utf-16")
     same(load(tmp_path / "r.json"), results)
+
+
+def test_version_1_files_say_that_they_lack_the_guarded_interval(tmp_path):
+    results = load(SAVED / "v1-effect.json")
+    results.save(tmp_path / "again.json")
+    for each in results, results.total(2), load(tmp_path / "again.json"):
+        assert "lacks the guarded interval" in " ".join(str(each.summary()).split())
+        with pytest.raises(DataError, match="format version 1"):
+            each.conf_int(method="guarded")
+
+
+@pytest.mark.parametrize("name", ["effect", "quantile", "predicted", "shrunken"])
+def test_version_2_files_open_whole(name):
+    """These files stay for good: never write them again."""
+    path = SAVED / f"v2-{name}.json"
+    results = load(path)
+    found = np.hstack([results.conf_int(), results.conf_int(method="guarded")])
+    close(found, np.loadtxt(path.with_suffix(".limits")), rtol=1e-9)
+    assert results.notes == json.loads(path.read_text())["results"]["notes"]
+    assert results.params.index[0] in str(results.summary())

@@ -4,6 +4,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from samples import LABELED, close, every_model, expects_guard, same, split, table
 from scipy import stats
@@ -11,6 +12,7 @@ from statsmodels.stats.contrast import ContrastResults
 from statsmodels.stats.proportion import proportion_confint
 
 from ssinference import SSATE, SSOLS, DataError, DataWarning, SSMean
+from ssinference.results.working import fit_unscaled
 
 
 @pytest.fixture
@@ -265,3 +267,12 @@ def test_every_model_plots_its_intervals_and_diagnostics(tables):
         close(moved, (results.params - results.supervised.params).iloc[0])
         assert len(panels) == 4 and str(results.supervised.summary())
         plt.close("all")
+
+
+def test_statsmodels_still_takes_our_pseudo_inverse(rows):
+    """`fit_unscaled` sets attributes that statsmodels does not document."""
+    exog = np.column_stack([np.ones(len(rows)), rows.x, rows.z])
+    scale, expected = np.array([1, 1e12, 1e-9]), sm.OLS(rows.y, exog).fit()
+    found = fit_unscaled(sm.OLS(rows.y, exog * scale))
+    close(found.params * scale, expected.params)
+    close(found.get_robustcov_results("HC3").bse * scale, expected.HC3_se)
