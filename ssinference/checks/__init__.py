@@ -20,6 +20,7 @@ from ssinference.checks import (
     populations,
     rows,
     sheets,
+    tails,
 )
 from ssinference.checks.labels import require_rows
 from ssinference.estimation.balance import Balance
@@ -63,6 +64,8 @@ WARNINGS: tuple[Check, ...] = (
     intervals.truncated_estimate,
     intervals.open_quantile,
     intervals.much_longer_guarded,
+    tails.few_exceptions,
+    tails.long_tailed_regression,
 )
 NOTES: tuple[Check, ...] = (
     labels.exact_fit,

@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ssinference.design.factors import LevelFactor
 from ssinference.design.features import FeatureMap
@@ -180,11 +181,22 @@ class SeparateFit(Fit):
         found = self.estimators.regressions
         grouping, ranks = found.grouping, found.kept.sum(axis=1)
         odd = ~found.kept.all(axis=1) | ~(found.rsquared <= EXACT_FIT)
+        odd |= self._mostly_exact()
         with np.errstate(all="ignore"):
             skewness = grouping.sum(grouping.shares * found.residuals**3) / found.unexplained**1.5
         skewed = np.where(odd | (grouping.sizes > 200 * skewness**2), 0, np.abs(skewness))
         odd[[skewed.argmax(), (ranks**2 / grouping.sizes).argmax(), grouping.sizes.argmin()]] = True
         return replace(self, groups=[self.groups[place] for place in np.flatnonzero(odd).tolist()])
+
+    def _mostly_exact(self) -> Array:
+        """Mark the groups in which two thirds of the responses equal one value, or a feature."""
+        areas, y = self.estimators.areas, self.estimators.regressions.response
+        grouping, values = areas.grouping, areas.features + areas.shifts[areas.grouping.codes]
+        if grouping.sizes.max() < 20 or np.isin(y, (0, 1)).all():
+            return np.zeros(grouping.count, bool)
+        middle = pd.Series(y).groupby(grouping.codes).transform("median")
+        equal = np.isclose(np.column_stack([values, middle]), y[:, None])
+        return np.asarray(3 * grouping.sum(1.0 * equal).max(axis=1) >= 2 * grouping.sizes)
 
     def overview(self) -> Overview:
         """Count what the summary's header states."""

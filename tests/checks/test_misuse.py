@@ -207,3 +207,27 @@ def test_one_sided_tables_have_one_sided_pvalues(tables, alternative):
     half, above = results.pvalues / 2, results.params > 0
     expected = half.where(above == (alternative == "larger"), 1 - half)
     close(results.summary_frame(alternative=alternative).pvalue, expected)
+
+
+@pytest.mark.parametrize("errors", [0, 2, 12])
+def test_a_numeric_prediction_that_is_exact_on_nearly_every_label(errors):
+    rows = table(9000)
+    rows["pred"] = rows.y + rows.z * ((rows.index < errors) | (rows.index > 8800))
+    warned = heard(SSMean.from_formula("y ~ pred + x", *split(rows, 60)))[0]
+    assert ("exactly what the covariates predict" in warned) == (errors < 10)
+
+
+@pytest.mark.parametrize("by", [None, "site"])
+def test_a_response_that_is_nearly_always_zero(by):
+    rows = table(2000)
+    rows["y"] = np.where(rows.index < (5 if by is None else 75), np.exp(rows.x), 0)
+    model = SSMean.from_formula("y ~ z", *split(rows, 1000), by=by)
+    assert "'y' is exactly 0 on all but" in heard(model)[0]
+    scale = SSMean.from_formula("y ~ z", *split(rows.assign(y=rows.y.clip(0, 5).round()), 1000))
+    assert "exactly" not in heard(scale)[0]
+
+
+def test_least_squares_on_a_long_tail(rows):
+    tables = split(rows.assign(y=np.exp(rows.y / 2)))
+    assert "long tail" in heard(SSOLS.from_formula("y ~ x", *tables, auxiliary="pred"))[0]
+    assert not heard(SSOLS.from_formula("np.log(y) ~ x", *tables, auxiliary="pred"))[0]

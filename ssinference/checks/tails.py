@@ -1,0 +1,100 @@
+"""Warnings about responses whose variance rests on a few rows that a sample may well have missed.
+
+No interval can be read from such labels alone, the guarded one included: the sample that misses
+those rows looks like a sample of a tamer population.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import stats
+
+from ssinference.errors import counted
+from ssinference.estimation import Array
+from ssinference.estimation.least_squares import EXACT_FIT
+from ssinference.fitting.coefficients import Coefficients
+from ssinference.fitting.fit import Fit
+
+LEAST_LABELS, MOST_EXCEPTIONS = 20, 6
+_LABELS_PER_SQUARED_SKEWNESS = 50
+_SPREAD_CORRELATION = 0.15
+
+
+def is_scale(values: Array) -> bool:
+    """Tell whether values are a few evenly spaced ones, which the guarded interval allows for."""
+    if len(set(values[:40].tolist())) > 11:
+        return False
+    steps = np.diff(np.unique(values))
+    whole = bool((values % 1 == 0).all() and steps.sum() <= 10)
+    return whole or not len(steps) or bool(np.allclose(steps, steps[0]))
+
+
+def few_exceptions(fit: Fit) -> Iterator[str]:
+    """Report a numeric response that equals one value, or one covariate, on nearly every row."""
+    responses, found = fit.labeled.responses, []
+    numeric = [i for i, y in enumerate(responses.T) if not (fit.labeled.observed[i] or is_scale(y))]
+    for group, regression, place in fit.regressions():
+        if regression.size < LEAST_LABELS or fit.inference.estimates.bounds is not None:
+            continue
+        features = group.estimand.features
+        for index in numeric:
+            y, name = regression.responses[:, index], group.labeled.response_names[index]
+            count, usual = (
+                _exceptions(y, np.full((len(y), 1), np.median(y)))[0],
+                f"{np.median(y):g}",
+            )
+            if not fit.labels_only and len(regression.used):
+                values = (
+                    features.centred[regression.rows][:, regression.used]
+                    + features.shift[regression.used]
+                )
+                counts = _exceptions(y, values) * (regression.rsquared[index] <= EXACT_FIT)
+                # Errors on 3 rows in n, of twice the spread, beside the other rows' own noise.
+                matters = counts.min() or 3 / len(y) > 1 / np.sqrt(group.sample.size)
+                if counts.min() < count and matters:
+                    count, usual = counts.min(), "what the covariates predict"
+            if count <= min(MOST_EXCEPTIONS, len(y) // 3) and np.ptp(y):
+                but = f"all but {count}" if count else "all"
+                found.append(
+                    f"{name!r} is exactly {usual} on {but} of the {len(y):,} labeled rows{place}"
+                )
+    if found:
+        more = f", and likewise in {counted(len(found) - 1, 'other fit')}" * (len(found) > 1)
+        yield (
+            f"{found[0]}{more}. The labels cannot show how large the exceptions are, so any interval "
+            "may be too short. Label more rows, until ten or more are exceptions."
+        )
+
+
+def _exceptions(response: Array, columns: Array) -> Array:
+    """Count the rows on which the response differs from each column, or else give all rows."""
+    counts, tolerance = np.full(columns.shape[1], len(response)), 1e-9 * np.abs(response).max()
+    start = (np.abs(columns[:LEAST_LABELS] - response[:LEAST_LABELS, None]) > tolerance).sum(axis=0)
+    for column in np.flatnonzero(start <= MOST_EXCEPTIONS):
+        counts[column] = np.sum(np.abs(columns[:, column] - response) > tolerance)
+    return counts
+
+
+def long_tailed_regression(fit: Fit) -> Iterator[str]:
+    """Report least squares on a skewed response whose spread grows with its mean."""
+    for group in fit.groups:
+        estimand, response = group.estimand, group.labeled.responses[:, 0]
+        if not isinstance(estimand, Coefficients) or estimand.regression.family is not None:
+            continue
+        residuals = estimand.theta.residuals[:, 0]
+        fitted, size = response - residuals, len(response)
+        if is_scale(response) or min(residuals.std(), fitted.std()) <= 1e-7 * response.std():
+            continue
+        skewness = stats.skew(residuals)
+        least = max(1, 2.6 * np.sqrt(6 / size), np.sqrt(size / _LABELS_PER_SQUARED_SKEWNESS))
+        grows = np.sign(skewness) * np.corrcoef(np.abs(residuals), fitted)[0, 1]
+        if abs(skewness) > least and grows > _SPREAD_CORRELATION:
+            yield (
+                f"The residuals{group.labeled.place} have a long tail (skewness {skewness:.1f}) and "
+                "a spread that grows with the fitted values. The slopes then depend on rare rows "
+                f"that {size:,} labels may have missed, so any interval may be too short. Label "
+                'more rows, model the logarithm, or use SSGLM with family="poisson".'
+            )
+            return
