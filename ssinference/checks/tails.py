@@ -63,8 +63,8 @@ def few_exceptions(fit: Fit) -> Iterator[str]:
     if found:
         more = f", and likewise in {counted(len(found) - 1, 'other fit')}" * (len(found) > 1)
         yield (
-            f"{found[0]}{more}. The labels cannot show how large the exceptions are, so any interval "
-            "may be too short. Label more rows, until ten or more are exceptions."
+            f"{found[0]}{more}. The labels cannot show how large the exceptions are, so any "
+            "interval may be too short. Label more rows, until ten or more are exceptions."
         )
 
 
@@ -92,9 +92,9 @@ def long_tailed_regression(fit: Fit) -> Iterator[str]:
         grows = np.sign(skewness) * np.corrcoef(np.abs(residuals), fitted)[0, 1]
         if abs(skewness) > least and grows > _SPREAD_CORRELATION:
             yield (
-                f"The residuals{group.labeled.place} have a long tail (skewness {skewness:.1f}) and "
-                "a spread that grows with the fitted values. The slopes then depend on rare rows "
-                f"that {size:,} labels may have missed, so any interval may be too short. Label "
-                'more rows, model the logarithm, or use SSGLM with family="poisson".'
+                f"The residuals{group.labeled.place} have a long tail (skewness {skewness:.1f}) "
+                "and a spread that grows with the fitted values. The slopes then depend on rare "
+                f"rows that {size:,} labels may have missed, so any interval may be too short. "
+                'Label more rows, model the logarithm, or use SSGLM with family="poisson".'
             )
             return
