@@ -148,9 +148,9 @@ class Model:
         Parameters
         ----------
         cov_type : {"nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "CR3"}, optional
-            The default is "nonrobust", the paper's, for `SSMean` and `SSATE` without weights,
-            label probabilities, strata or a learner, "cluster" on the first factor of `absorb`,
-            and "HC3" otherwise.
+            The default is the classical "nonrobust" for `SSMean` and `SSATE` without weights,
+            label probabilities, strata or a learner. With `absorb` it is "cluster", on the first
+            factor. Otherwise it is "HC3".
         cov_kwds : dict, optional
             ``{"groups": column}`` for "cluster" and "CR3", or a list of two columns for two-way
             clusters; and ``{"strata": column}``, with or without one column of clusters. With
@@ -159,9 +159,11 @@ class Model:
         use_t : bool, optional
             Use t and F distributions. True by default for "HC2", "HC3" and clusters.
         truncate : bool
-            Hold each mean within n times the labeled range of the labeled extremes.
+            For `SSMean` and `SSATE`, keep each mean within n times the labels' range of the
+            smallest and the largest label. This only matters with extreme covariates.
         population_size : float, optional
-            The rows were drawn without replacement from this many, whose mean is the target.
+            The number of units in a finite population, from which the rows were drawn without
+            replacement. The interval is then for that population's own value.
 
         Returns
         -------

@@ -1,7 +1,8 @@
-"""Simulated data with a known mean: the three settings of the paper's section 4.
+"""Simulated data in which the truth is known.
 
-The paper is Zhang, Brown and Cai, "Semi-supervised inference: general theory and estimation of
-means". Its tables do not come out of settings 1 and 3 as it prints them. The defaults here are
+`judged_posts` has true labels beside an LLM judge's. The others are the three settings in section 4
+of Zhang, Brown and Cai, "Semi-supervised inference: general theory and estimation of means". That
+paper's tables do not come out of settings 1 and 3 as it prints them. The defaults here are
 readings, inferred by simulation, that do give the tables; ``as_printed=True`` follows the text.
 """
 
@@ -14,14 +15,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from scipy.special import expit
 
 from ssinference.errors import DataError, whole_number
 
-__all__ = ["Sample", "gaussian_quadratic", "heavy_tailed", "poisson_counts"]
+__all__ = ["Sample", "gaussian_quadratic", "heavy_tailed", "judged_posts", "poisson_counts"]
 
 _Floats = NDArray[np.float64]
 _Seed = int | Sequence[int] | np.random.Generator | None
 _PARAMETERS, _LABELED, _UNLABELED = range(3)
+_FILTER_NOISE = {"filter_a": 1.0, "filter_b": 1.1, "filter_c": 1.8, "filter_d": 2.6}
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +50,39 @@ class Sample:
     true_mean: float
     population_means: dict[str, float]
     formula: str
+
+
+def judged_posts(*, nobs: int = 20_000, seed: _Seed = None) -> pd.DataFrame:
+    """Simulate posts that may be spam, with the verdicts of an LLM judge and of four filters.
+
+    The judge is right about nine times in ten, but calls too many posts spam. Every row has its
+    true label, so that you can hide most of them and check an estimate against the rest.
+
+    Parameters
+    ----------
+    nobs : int
+        The number of posts.
+    seed : int, sequence of int or numpy.random.Generator, optional
+        Seeds the rows.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each post. ``post`` is its number and ``spam`` its true 0/1 label.
+        ``judge_prob`` is the judge's probability of spam, and ``judge`` is 1 where that is over
+        one half. ``filter_a`` to ``filter_d`` are the 0/1 verdicts of four systems under test,
+        from the best to the worst.
+    """
+    size, rng = whole_number("nobs", nobs, 1), _streams("seed", seed)[_LABELED]
+    spam = rng.random(size) < 0.3
+    # A post that is hard for the judge is also hard for the filters.
+    evidence = np.where(spam, 2.2, -2.2) + rng.normal(0, 0.9, size)
+    judge = expit(1.5 * (evidence + 0.7 + rng.normal(0, 0.9, size))).round(3)
+    verdicts = {name: evidence + rng.normal(0, sd, size) > 0 for name, sd in _FILTER_NOISE.items()}
+    flags = pd.DataFrame({"post": np.arange(size), "spam": spam, "judge": judge > 0.5, **verdicts})
+    posts = flags.astype("int64")
+    posts.insert(3, "judge_prob", judge)
+    return posts
 
 
 def gaussian_quadratic(
@@ -222,8 +258,8 @@ def _streams(name: str, seed: _Seed) -> list[np.random.Generator]:
         entropy = np.random.default_rng(seed).integers(2**32, size=4).tolist()
     except (TypeError, ValueError) as error:
         raise DataError(
-            f"{name} must be a non-negative integer, a sequence of them or a numpy Generator; "
-            f"got {seed!r}"
+            f"{name} must be a non-negative integer, a sequence of them or a numpy Generator, "
+            f"not {seed!r}."
         ) from error
     return [np.random.default_rng(child) for child in np.random.SeedSequence(entropy).spawn(3)]
 
@@ -238,5 +274,5 @@ def _sizes(nobs: Any, nobs_unlabeled: Any, n_covariates: Any) -> tuple[int, int,
 
 def _flag(as_printed: Any) -> bool:
     if not isinstance(as_printed, (bool, np.bool_)):
-        raise DataError(f"as_printed must be True or False; got {as_printed!r}")
+        raise DataError(f"as_printed must be True or False, not {as_printed!r}.")
     return bool(as_printed)

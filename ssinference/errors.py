@@ -58,5 +58,5 @@ def whole_number(name: str, value: Any, least: int) -> int:
     """Return a size as an int, so that 1e6 will do, or refuse it."""
     real = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not (real and float(value).is_integer() and value >= least):
-        raise DataError(f"{name} must be a whole number, {least} or more; got {value!r}")
+        raise DataError(f"{name} must be a whole number, {least} or more, not {value!r}.")
     return int(value)

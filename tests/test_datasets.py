@@ -109,3 +109,14 @@ def test_poisson_counts_variances(as_printed, variance):
 def test_bad_arguments_are_named(name, value):
     with pytest.raises(DataError, match=f"^{name} must be"):
         datasets.gaussian_quadratic(**{name: value})
+
+
+def test_judged_posts_are_as_their_docstring_says():
+    posts = datasets.judged_posts(seed=1)
+    accuracy = posts.filter(regex="^(judge|filter_.)$").eq(posts.spam, axis=0).mean()
+    assert accuracy["judge"] == pytest.approx(0.9, abs=0.02)
+    assert posts.judge.mean() > posts.spam.mean() + 0.05
+    assert accuracy.drop("judge").is_monotonic_decreasing
+    assert posts.judge.equals((posts.judge_prob > 0.5).astype("int64"))
+    assert posts.equals(datasets.judged_posts(seed=1))
+    assert not posts.equals(datasets.judged_posts(seed=2))

@@ -102,8 +102,8 @@ def many_regressors(fit: Fit) -> Iterator[str]:
             else f'Use fit(cov_type="{"CR3" if cov_type == "cluster" else "HC3"}") or fewer terms.'
         )
         yield (
-            f"p = {p} exceeds sqrt(n) = {n**0.5:.1f}, beyond which the paper's interval is too "
-            f"short. {advice}"
+            f"There are many regressors for the labels: p = {p} exceeds sqrt(n) = {n**0.5:.1f}, "
+            f"beyond which the classical interval is too short. {advice}"
         )
 
 

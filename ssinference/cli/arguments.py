@@ -25,7 +25,9 @@ _PURPOSES = {
     "iv": "estimate two-stage least squares coefficients",
     "quantile": "estimate quantiles",
 }
-_TRUST = "A formula is Python code and is run as such: take it only from someone you trust."
+_MEANS = ("mean", "ate")
+_ALPHA = "the significance level (default: 0.05, for 95%% intervals)"
+_TRUST = "Formulas and expressions are run as Python code. Take them only from someone you trust."
 
 
 class _Parser(argparse.ArgumentParser):
@@ -42,7 +44,7 @@ def _examples(*commands: str) -> str:
     lines = [
         f"  ssinference {command} {_EXAMPLES.get(command, '')}".rstrip() for command in commands
     ]
-    return "\n".join(["examples:", *lines, "", _TRUST])
+    return "\n".join(["examples:", *lines, *["", _TRUST] * (commands != ("plan",))])
 
 
 def series(text: str) -> int | str:
@@ -82,12 +84,14 @@ def build_parser() -> argparse.ArgumentParser:
             prog=f"ssinference {name}",
         )
         command.add_argument("formula", metavar="FORMULA", help='such as "y ~ x1 + bs(x2, 4)"')
-        command.add_argument("labeled", metavar="LABELED", help="a file, folder or quoted glob")
-        command.add_argument("unlabeled", metavar="UNLABELED", nargs="?", help="the same")
+        labeled = "the rows with true labels: a file, a folder or a quoted glob"
+        command.add_argument("labeled", metavar="LABELED", help=labeled)
+        others = "the other rows; or leave their labels blank in LABELED"
+        command.add_argument("unlabeled", metavar="UNLABELED", nargs="?", help=others)
         _model_flags(command.add_argument_group("model").add_argument, name)
-        _inference_flags(command.add_argument_group("inference").add_argument)
-        _file_flags(command.add_argument_group("reading text and Excel files").add_argument)
-        _output_flags(command.add_argument_group("output").add_argument)
+        _inference_flags(command.add_argument_group("inference").add_argument, name)
+        _file_flags(command.add_argument_group("reading files").add_argument)
+        _output_flags(command.add_argument_group("output").add_argument, name)
     purpose = "say how many labels a half-width or a power needs"
     plan = commands.add_parser("plan", help=purpose, description=purpose, epilog=_examples("plan"))
     _plan_flags(plan)
@@ -96,11 +100,11 @@ def build_parser() -> argparse.ArgumentParser:
         "choose", help=purpose, description=purpose, epilog=_examples("choose")
     )
     _choose_flags(choose.add_argument)
-    _file_flags(choose.add_argument_group("reading text and Excel files").add_argument)
+    _file_flags(choose.add_argument_group("reading files").add_argument)
     purpose = "print results that --save wrote"
     show = commands.add_parser("show", help=purpose, description=purpose)
-    show.add_argument("file", metavar="FILE")
-    _output_flags(show.add_argument)
+    show.add_argument("file", metavar="FILE", help="the saved results")
+    _output_flags(show.add_argument, "show")
     return parser
 
 
@@ -111,19 +115,19 @@ def _plan_flags(command: argparse.ArgumentParser) -> None:
     add("--power", type=float, help="the chance of detecting it (default: 0.8)")
     add("--n", "--nobs", dest="nobs", type=int, metavar="N", help="say what N labels achieve")
     add = command.add_argument_group("guesses about the response and its predictions").add_argument
-    add("--std-dev", type=float, metavar="S", help="of a numeric response")
+    add("--std-dev", type=float, metavar="S", help="the standard deviation of a numeric response")
     add("--proportion", type=float, metavar="P", help="the share of ones in a 0/1 response")
-    add("--r-squared", type=float, metavar="R2", help="of the response and its prediction")
+    add("--r-squared", type=float, metavar="R2", help="the squared correlation of label and guess")
     add("--sensitivity", type=float, metavar="P", help="a judge's accuracy when the label is 1")
-    add("--specificity", type=float, metavar="P", help="and when it is 0")
+    add("--specificity", type=float, metavar="P", help="a judge's accuracy when the label is 0")
     add = command.add_argument_group("the study").add_argument
-    add("--rows", type=float, help="the unlabeled rows to choose among (default: no end of them)")
+    add("--rows", type=float, help="the number of rows to choose among (default: unlimited)")
     add("--arms", type=int, choices=(1, 2), help="2 for the difference of two equal arms")
-    add("--n-covariates", type=int, metavar="P", help="slopes to be fitted (default: 1)")
-    add("--alpha", type=float, default=0.05, help="one less the confidence level (default: 0.05)")
+    add("--n-covariates", type=int, metavar="P", help="the number of slopes to fit (default: 1)")
+    add("--alpha", type=float, default=0.05, help=_ALPHA)
     add("--alternative", choices=("two-sided", "larger", "smaller"), help="a one-sided test")
     add("--sequential", action="store_true", help="plan for --interval sequential")
-    add("--format", choices=("text", "json"), default="text")
+    add("--format", choices=("text", "json"), default="text", help="what to print (default: text)")
 
 
 def _choose_flags(add: Any) -> None:
@@ -135,11 +139,11 @@ def _choose_flags(add: Any) -> None:
         "--by",
         action="append",
         metavar="COLUMN",
-        help="equal labels a group; several may be listed",
+        help="give each group the same number of labels; may be repeated",
     )
-    add("--seed", type=int, default=0, help="keep it from round to round (default: 0)")
+    add("--seed", type=int, default=0, help="the random seed, the same in every round (default: 0)")
     add("--label", action="append", metavar="NAME", help="a column to fill in (default: label)")
-    add("--columns", action="append", metavar="COLUMN", help="those to show (default: all)")
+    add("--columns", action="append", metavar="COLUMN", help="the columns to show (default: all)")
     add("--previous", metavar="FILE", help="the last round's sheet, whose labels are kept")
     add("--overwrite", action="store_true", help="replace --out if it exists")
     _pass_flags(add)
@@ -163,7 +167,7 @@ def _model_flags(add: Any, command: str) -> None:
             "--absorb",
             action="append",
             metavar="COLUMN",
-            help="fixed effects; several may be listed",
+            help="a column whose levels get fixed effects; may be repeated",
         )
     if command == "glm":
         add("--family", required=True, help="binomial, poisson, gaussian or gamma")
@@ -171,17 +175,15 @@ def _model_flags(add: Any, command: str) -> None:
         add("--exposure", metavar="EXPRESSION", help="its log is added to the linear predictor")
     if command == "quantile":
         add("--q", type=levels, action="extend", help="levels, such as 0.25,0.5 (default: 0.5)")
-    add(
-        "--by", action="append", metavar="COLUMN", help="an estimate a group; several may be listed"
-    )
+    add("--by", action="append", metavar="COLUMN", help="estimate each group; may be repeated")
     add(
         "--thin-groups",
         choices=("raise", "drop"),
-        help="groups with too few labels (default: raise)",
+        help="refuse or leave out a group with too few labels (default: raise)",
     )
     add("--population", metavar="FILE", help="rows whose covariate means count as known")
     if command == "mean":
-        add("--pool", choices=("slopes", "shrink"), help="let groups borrow from each other")
+        add("--pool", choices=("slopes", "shrink"), help="let groups with few labels share a model")
     if command in ("mean", "ate"):
         add("--group-means", metavar="FILE", help="known means, with a row for each group of --by")
         known = "the known mean of each design column"
@@ -193,52 +195,81 @@ def _model_flags(add: Any, command: str) -> None:
             metavar="COLUMN=MEAN",
             help=known,
         )
-        add("--learner", choices=("boosting", "forest", "lasso", "ridge"), help="cross-fit one")
-        add("--folds", type=int, metavar="K", help="the learner's folds (default: 5)")
+        add(
+            "--learner",
+            choices=("boosting", "forest", "lasso", "ridge"),
+            help="cross-fit a predictor",
+        )
+        add("--folds", type=int, metavar="K", help="the learner's number of folds (default: 5)")
     if command in ("mean", "ate", "quantile"):
         add("--offset", metavar="EXPRESSION", help="a column or expression whose slope is 1")
-    add("--series", type=series, metavar="Q|rule|auto", help="add basis terms")
+    add("--series", type=series, metavar="Q|rule|auto", help="add smooth terms of the covariates")
     add("--weights", metavar="COLUMN", help="sampling weights")
     add("--label-prob", metavar="COLUMN", help="each row's chance of getting a label")
-    add("--key", metavar="COLUMN", help="matches labeled rows to their twins in UNLABELED")
-    add("--missing", choices=("drop", "raise", "indicator"), help="gaps (default: drop)")
+    add("--key", metavar="COLUMN", help="an ID that finds the labeled rows in UNLABELED")
+    missing = "drop, refuse or flag rows with a missing covariate (default: drop)"
+    add("--missing", choices=("drop", "raise", "indicator"), help=missing)
     _pass_flags(add)
 
 
-def _inference_flags(add: Any) -> None:
+def _offered(accepted: bool, text: str) -> str:
+    """Hide a flag that the command refuses. It is still parsed, so that the error can say why."""
+    return text if accepted else argparse.SUPPRESS
+
+
+def _inference_flags(add: Any, command: str) -> None:
     add("--cov-type", metavar="TYPE", help="nonrobust, HC0 to HC3, cluster or CR3")
-    clusters = "clusters, or A,B for two ways; implies --cov-type cluster"
+    clusters = "the column of clusters, or A,B for two-way clusters; implies --cov-type cluster"
     add("--groups", "--cluster", metavar="COLUMN", help=clusters)
     add("--strata", metavar="COLUMN", help="the strata in which rows or clusters were drawn")
-    add("--use-t", action=argparse.BooleanOptionalAction, help="t or normal quantiles")
-    add("--truncate", action="store_true", help="hold the mean within the paper's bounds")
-    add("--population-size", type=float, metavar="P", help="rows were drawn from this many")
-    add("--reps", type=int, metavar="B", help="the bootstrap's resamples (default: 999)")
-    add("--seed", type=int, help="of the bootstrap and the learner (default: 0)")
+    add(
+        "--use-t",
+        action=argparse.BooleanOptionalAction,
+        help="use the t distribution, or the normal",
+    )
+    means, size = command in _MEANS, "the size of the finite population that the rows came from"
+    add("--truncate", action="store_true", help=_offered(means, "bound an extreme estimate"))
+    add("--population-size", type=float, metavar="P", help=_offered(command != "ate", size))
+    reps = "the number of bootstrap resamples (default: 999)"
+    add("--reps", type=int, metavar="B", help=_offered(means, reps))
+    seed = "the seed of the bootstrap and the learner (default: 0)"
+    add("--seed", type=int, help=_offered(means, seed))
 
 
 def _file_flags(add: Any) -> None:
     add("--sep", help="the field separator")
     add("--decimal", help="the decimal mark")
     add("--thousands", help="the thousands separator")
-    add("--encoding", help="such as utf-8 or cp1252")
+    add("--encoding", help="the text encoding, such as utf-8 or cp1252")
     add("--header", type=int, metavar="ROW", help="the header's row, counted from 1")
     add("--sheet", help="the Excel sheet")
-    add("--na-values", action="append", metavar="TEXT", help="means missing; may be repeated")
-    add("--text", action="append", metavar="COLUMN", help="read as text; may be repeated")
-    add("--dayfirst", action=argparse.BooleanOptionalAction, help="01/02 is 1 February")
-    add("--value-labels", action=argparse.BooleanOptionalAction, help="of Stata, SPSS and SAS")
+    add("--na-values", action="append", metavar="TEXT", help="a code for missing; may be repeated")
+    add(
+        "--text",
+        action="append",
+        metavar="COLUMN",
+        help="a column to keep as text; may be repeated",
+    )
+    add("--dayfirst", action=argparse.BooleanOptionalAction, help="read 01/02 as 1 February")
+    add(
+        "--value-labels",
+        action=argparse.BooleanOptionalAction,
+        help="use the value labels of Stata, SPSS and SAS files",
+    )
 
 
-def _output_flags(add: Any) -> None:
-    add("--alpha", type=float, default=0.05, help="one less the confidence level (default: 0.05)")
+def _output_flags(add: Any, command: str) -> None:
+    add("--alpha", type=float, default=0.05, help=_ALPHA)
     methods = ("wald", "guarded", "sequential", "bootstrap", "wilson")
-    add("--interval", choices=methods, help="the kind of interval (default: wald)")
+    refused = {"bootstrap": command not in _MEANS, "wilson": command not in ("mean", "show")}
+    shown = "{" + ",".join(method for method in methods if not refused.get(method)) + "}"
+    add("--interval", choices=methods, metavar=shown, help="the kind of interval (default: wald)")
     add("--planned", type=int, metavar="N", help="the labels planned, for --interval sequential")
     add("--simultaneous", action="store_true", default=None, help="intervals that hold all at once")
     add("--alternative", choices=("two-sided", "larger", "smaller"), help="a one-sided bound")
     add("--pairwise", action="store_true", help="also compare every two estimates")
     add("--ranks", action="store_true", help="also rank the estimates")
-    add("--format", choices=("text", "json", "csv", "latex", "html"), default="text")
-    add("--plot", metavar="FILE", help="draw the intervals (needs matplotlib)")
+    formats = "text", "json", "csv", "latex", "html"
+    add("--format", choices=formats, default="text", help="what to print (default: text)")
+    add("--plot", metavar="FILE", help="draw the intervals (needs the plot extra)")
     add("--save", metavar="FILE", help="save the results for 'ssinference show' or load()")

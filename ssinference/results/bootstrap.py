@@ -17,9 +17,14 @@ from ssinference.fitting.means import Means
 
 def _problems(fit: Fit, labels_only: bool) -> list[MeanProblem]:
     if not all(isinstance(group.estimand, Means) for group in fit.groups):
-        raise DataError('method="bootstrap" is for means and treatment effects. Use "guarded".')
+        raise DataError(
+            'method="bootstrap" is for means and treatment effects. Use method="guarded".'
+        )
     if fit.groups[0].sample.strata or fit.groups[0].sample.crossed:
-        raise DataError('method="bootstrap" knows no strata or two-way clusters. Use "guarded".')
+        raise DataError(
+            'method="bootstrap" does not allow for strata or two-way clusters. Use '
+            'method="guarded".'
+        )
     problems: list[MeanProblem] = [(g.sample, g.estimand.regressions) for g in fit.groups]
     if not (labels_only or fit.labels_only):
         return problems

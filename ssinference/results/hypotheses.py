@@ -50,9 +50,7 @@ def wald_test(
             "together. Test fewer."
         )
     if rank < len(sizes):
-        warn(
-            f"Only {rank} of the {len(sizes)} constraints are independent; the test has {rank} df."
-        )
+        warn(f"Only {rank} of the {len(sizes)} constraints are independent, and those are tested.")
     statistic = float(np.sum((statistics @ axes[:, real]) ** 2 / sizes[real]))
     if clustered and rank > 1:  # Hotelling's scaling, as the covariance rests on few clusters
         statistic, df = statistic * (df - rank + 1) / df, df - rank + 1

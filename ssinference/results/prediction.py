@@ -55,7 +55,7 @@ class Prediction:
         Parameters
         ----------
         alpha : float
-            One less the confidence level.
+            The significance level: 0.05 gives 95% intervals.
 
         Returns
         -------
@@ -75,7 +75,7 @@ class Prediction:
         Parameters
         ----------
         alpha : float
-            One less the confidence level.
+            The significance level: 0.05 gives 95% intervals.
 
         Returns
         -------

@@ -85,7 +85,7 @@ class SSResults(WaldInference, Comparisons, RegressionMembers, TablePlugins):
 
     @property
     def model(self) -> Any:
-        """The model; for derived, loaded or unpickled results, only its formula and names."""
+        """The model. Derived, loaded and unpickled results have only its formula and names."""
         report = self._report
         return self._model or ModelNames(
             report.formula, " + ".join(report.responses), self._estimates.names
@@ -98,17 +98,22 @@ class SSResults(WaldInference, Comparisons, RegressionMembers, TablePlugins):
 
     @property
     def relative_efficiency(self) -> pd.Series:
-        """The variance of `supervised` over ours."""
+        """The variance of the labels-only estimate divided by the variance of this one."""
         return self._series(efficiency(self._estimates, self._baseline.estimates))
 
     @property
     def effective_nobs(self) -> pd.Series:
-        """The number of labels with which `supervised` would be as precise."""
+        """The number of labels with which the labels-only estimate would be as precise."""
         return self.relative_efficiency * self._estimates.nobs
 
     @cached_property
     def ols_results(self) -> Any:
-        """The statsmodels fit of the working regression; a dict by group, arm and response."""
+        """The statsmodels fit of the working regression, that of the response on the covariates.
+
+        It is a fit to the design matrix, without aliased columns, and knows no formula: use
+        `predict` for new rows. Several fits come as a dict, keyed by whichever of group, arm and
+        response differ.
+        """
         return working.ols_results(self._data("ols_results"))
 
     @cached_property
@@ -156,7 +161,7 @@ class SSResults(WaldInference, Comparisons, RegressionMembers, TablePlugins):
         Parameters
         ----------
         alpha : float
-            One less the confidence level.
+            The significance level: 0.05 gives 95% intervals.
         method : {"wald", "guarded", "sequential", "bootstrap", "wilson"}
             "wald" is the estimate plus or minus a multiple of its standard error; for quantiles
             it inverts the distribution function. "guarded" holds also for responses that are
@@ -219,7 +224,7 @@ class SSResults(WaldInference, Comparisons, RegressionMembers, TablePlugins):
         Parameters
         ----------
         alpha : float
-            One less the intervals' confidence level.
+            The significance level: 0.05 gives 95% intervals.
         yname, xname, title : optional
             Other names for the response and for each estimate, and another title.
         slim : bool
@@ -270,7 +275,7 @@ class SSResults(WaldInference, Comparisons, RegressionMembers, TablePlugins):
         Parameters
         ----------
         alpha : float
-            One less the intervals' confidence level.
+            The significance level: 0.05 gives 95% intervals.
         **interval
             `method`, `alternative` and the other options of `conf_int`.
 
@@ -402,7 +407,7 @@ class SSResults(WaldInference, Comparisons, RegressionMembers, TablePlugins):
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default, a new figure.
         alpha : float
-            One less the confidence level.
+            The significance level: 0.05 gives 95% intervals.
         sort : bool
             Order the estimates from the largest down.
         select : str, list of str or slice, optional

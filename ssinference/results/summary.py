@@ -24,8 +24,8 @@ from ssinference.results.report import Report
 WIDTH = 78
 _WIDEST_FIGURE = 13
 _GUARDED = (
-    "The guarded interval is over a tenth longer than the one above it, which is probably too "
-    'short. Report the guarded one, which conf_int(method="guarded") returns. It allows for few '
+    "The guarded interval is over a tenth longer than the default one, so the default is probably "
+    'too short. Report the guarded one, from conf_int(method="guarded"). It allows for few '
     "labels, skewness, and errors of the prediction that the labels happened to miss."
 )
 _NAIVE = (
@@ -279,11 +279,11 @@ def _worth(report: Report, estimates: Estimates, gained: Array) -> list[str]:
     if report.nobs_unlabeled is None:
         source = "The known means were"
     elif report.nobs_unlabeled == 0 or report.model == "SSATE":
-        source = "The adjustment was"
+        source = "Adjusting for the covariates was"
     else:
         source = f"The {counted(report.nobs_unlabeled, 'unlabeled row')} were"
     if len(gained) > 1 and np.isfinite(gained).any():
-        return [f"{source} worth as many more labels as the last column says."]
+        return [f'{source} worth the extra labels in the column "labels".']
     if not np.isfinite(gained[0]) or abs(gained[0]) < 0.5:
         return []
     more = f"{abs(gained[0]):,.0f} {'more' if gained[0] > 0 else 'fewer'} labels"

@@ -51,7 +51,7 @@ class WaldInference:
 
     @property
     def tvalues(self) -> pd.Series:
-        """The estimates over their standard errors."""
+        """The estimates divided by their standard errors."""
         return self._series(self._estimates.statistics)
 
     @property
@@ -66,7 +66,7 @@ class WaldInference:
 
     @property
     def nobs_unlabeled(self) -> float:
-        """The number of unlabeled rows used; infinite in the ideal setting."""
+        """The number of unlabeled rows used, or infinity if the population's means are known."""
         return math.inf if self._report.nobs_unlabeled is None else self._report.nobs_unlabeled
 
     @property
@@ -76,7 +76,10 @@ class WaldInference:
 
     @property
     def df_resid(self) -> int:
-        """The residual degrees of freedom, or G - 1. With `by`, intervals use each group's own."""
+        """The residual degrees of freedom, or the number of labeled clusters less one.
+
+        With `by`, each interval uses those of its own group.
+        """
         return self._report.df_resid
 
     @property
@@ -162,7 +165,7 @@ class WaldInference:
         half_width : float
             Half the width wanted.
         alpha : float
-            One less the confidence level.
+            The significance level: 0.05 gives 95% intervals.
 
         Returns
         -------

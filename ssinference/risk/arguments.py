@@ -24,7 +24,7 @@ def count(name: str, value: Any, least: int) -> float:
 def amount(name: str, value: Any) -> float:
     """Return a finite number that is not negative, or refuse the value."""
     if not (is_finite(value) and value >= 0):
-        raise DataError(f"{name} must be a finite number, 0 or more; got {value!r}")
+        raise DataError(f"{name} must be a finite number, 0 or more, not {value!r}.")
     return float(value)
 
 

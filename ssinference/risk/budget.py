@@ -86,18 +86,18 @@ def split_budget(
     residual = amount("residual_variance", residual_variance)
     explained = amount("explained_variance", explained_variance)
     if labeled_cost == 0:
-        raise DataError("labeled_cost is 0, so there is nothing to split: label every row")
+        raise DataError("labeled_cost is 0, so there is nothing to split. Label every row.")
     funds = budget * (1 + 1e-14)  # so that 0.3 buys three rows at 0.1
     if funds / labeled_cost > 1e9:
         raise DataError(
-            f"a budget of {budget:g} buys over a billion labeled rows at {labeled_cost:g} each; "
-            "give the budget and the costs in the same unit"
+            f"A budget of {budget:g} buys over a billion labeled rows at {labeled_cost:g} each. "
+            "Give the budget and the costs in the same unit."
         )
     most = math.floor(funds / labeled_cost)
     if most < 2:
         raise DataError(
-            f"a budget of {budget:g} buys {counted(most, 'labeled row')} at {labeled_cost:g} "
-            "each, and an estimate with a standard error needs 2"
+            f"A budget of {budget:g} buys {counted(most, 'labeled row')} at {labeled_cost:g} "
+            "each, and an estimate with a standard error needs 2."
         )
 
     def affordable(n: Any) -> Any:

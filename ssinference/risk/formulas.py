@@ -107,8 +107,8 @@ def gaussian_risk(
         return residual + explained
     if p > 0 and n < p + 3:
         raise DataError(
-            f"with {counted(p, 'covariate')} the risk is finite only from {p + 3:,} labeled rows "
-            f"on, and nobs is {n:,}; use more rows or fewer covariates"
+            f"With {counted(p, 'covariate')} the risk is finite only from {p + 3:,} labeled rows "
+            f"on, and nobs is {n:,}. Use more rows or fewer covariates."
         )
     return float(exact_risk(n, m, p, residual, explained))
 

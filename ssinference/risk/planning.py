@@ -99,7 +99,7 @@ def plan_labels(
     n_covariates : int
         Slopes to be fitted, in each arm.
     alpha : float
-        One less the confidence level.
+        The significance level: 0.05 gives 95% intervals.
     alternative : {"two-sided", "larger", "smaller"}
         The side of the test and of the interval.
     sequential : bool

@@ -64,8 +64,8 @@ def second_order_term(
     if min(rows, n) < p + 2:
         what = f"endog has {counted(rows, 'row')}" if rows < p + 2 else f"nobs is {n:,}"
         raise DataError(
-            f"{what}, too few to fit a constant and {counted(p, 'slope')} and leave a residual; "
-            "use more rows or fewer covariates"
+            f"{what}, too few to fit a constant and {counted(p, 'slope')} and leave a residual. "
+            "Use more rows or fewer covariates."
         )
 
     y = y - y.mean()
@@ -93,13 +93,13 @@ def second_order_term(
     leading = residual + share * slopes @ slopes
     if m > 0 and p**2 > min(rows, n):
         warn(
-            f"the second-order term needs many more rows than the square of the {p:,} covariates, "
-            f"and has {min(rows, n):,}; it may be far off, so check the risk by simulation"
+            f"The second-order term needs many more rows than the square of the {p:,} covariates, "
+            f"and has {min(rows, n):,}. It may be far off, so check the risk by simulation."
         )
     elif abs(term) > leading / 2 and residual > 1e-24 * np.mean(y**2):
         warn(
-            f"the second-order term is {abs(term) / leading:.0%} of the asymptotic risk, so later "
-            "terms matter too and it may be far off; check the risk by simulation"
+            f"The second-order term is {abs(term) / leading:.0%} of the asymptotic risk, so later "
+            "terms matter too and it may be far off. Check the risk by simulation."
         )
     return term
 
@@ -123,12 +123,12 @@ def _labeled_arrays(endog: ArrayLike, exog: ArrayLike) -> tuple[_Floats, _Floats
     """Check the labeled rows, and give the response as a vector and the covariates as a matrix."""
     y, x = _matrix("endog", endog), _matrix("exog", exog)
     if y.shape[1] != 1:
-        raise DataError(f"endog has {y.shape[1]} columns; give one response at a time")
+        raise DataError(f"endog has {y.shape[1]} columns. Give one response at a time.")
     if len(y) != len(x):
-        raise DataError(f"endog has {counted(len(y), 'row')} and exog has {len(x):,}")
+        raise DataError(f"endog has {counted(len(y), 'row')} and exog has {len(x):,}.")
     indexes = [v.index for v in (endog, exog) if isinstance(v, (pd.Series, pd.DataFrame))]
     if len(indexes) == 2 and not indexes[0].equals(indexes[1]):
-        raise DataError("endog and exog have different indexes; align their rows first")
+        raise DataError("endog and exog have different indexes. Align their rows first.")
     return y[:, 0], x
 
 
@@ -141,17 +141,17 @@ def _matrix(name: str, values: Any) -> _Floats:
         array: _Floats = np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
     except (TypeError, ValueError) as error:
         raise DataError(
-            f"{name} must hold real numbers ({error}); code categories as 0/1 columns"
+            f"{name} must hold real numbers ({error}). Code categories as 0/1 columns."
         ) from error
     if array.ndim not in (1, 2) or len(array) == 0:
         raise DataError(
-            f"{name} must be a vector or a matrix with rows; it has shape {array.shape}"
+            f"{name} must be a vector or a matrix with rows, but has the shape {array.shape}."
         )
     array = np.asarray(array[:, None] if array.ndim == 1 else array)
     bad = int(np.sum(~np.isfinite(array).all(axis=1)))
     if bad:
         raise DataError(
-            f"{name} has missing or infinite values in {counted(bad, 'row')}; "
-            "give the complete labeled rows only"
+            f"{name} has missing or infinite values in {counted(bad, 'row')}. "
+            "Give the complete labeled rows only."
         )
     return array
