@@ -9,12 +9,10 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cached_property
 from typing import Any, ClassVar, TypeVar
 
 from ssinference import checks
 from ssinference.design.formula import caller_scope
-from ssinference.design.matrix import Design
 from ssinference.errors import DataError, warn
 from ssinference.fitting.clusters import SamplingUnits
 from ssinference.fitting.estimand import Estimand, LabeledGroup
@@ -44,7 +42,7 @@ class Model:
     _or_pool: ClassVar[str] = ""  # further advice on a group with too few labels
     _default_groups: str | None = None  # the clusters, where the model itself implies them
     # Arguments of `fit` that have no valid method on this model, each with the reason.
-    _refused: ClassVar[Mapping[str, str]] = {"truncate": "as it bounds a mean"}
+    _refused: ClassVar[Mapping[str, str]] = {"truncate": "as only a mean can be truncated"}
 
     def __init__(self, specification: Specification, tables: Tables) -> None:
         if not isinstance(specification, Specification):
@@ -53,7 +51,7 @@ class Model:
         self._specification, self._tables = specification, tables
         self._labeled = LabeledRows(tables.labeled, specification)
         tables.require_columns(self._labeled)
-        self._passes: dict[SamplingUnits, Any] = {}
+        self._readings: dict[SamplingUnits, Any] = {}
         self._learned = self._prepare()
 
     @classmethod
@@ -72,19 +70,13 @@ class Model:
         return cls(Specification.parse(formula, parser, tables.options), tables)
 
     def _prepare(self) -> Learned | None:
-        """Learn from the labeled rows now, so that their faults show before any long pass."""
+        """Refuse what no group could use, and learn from the labels before any long pass."""
         options = self._specification.options
-        refuse_options(vars(options), f"with {type(self).__name__}, as it is for means", "pool")
+        refuse_options(
+            vars(options), f"with {type(self).__name__}, as pooling is for means", "pool"
+        )
         # A learner's folds wait for the clusters, which `fit` names.
         return self._learn(None) if options.learner is None else None
-
-    @cached_property
-    def _shared_design(self) -> Design | None:
-        """The design that all groups and arms must share if its columns' means are given."""
-        if self._specification.options.population_means is None:
-            return None
-        model = self._labeled.working_model
-        return Design(model.terms, model.types, self._labeled.rows)
 
     def _estimand(self, group: LabeledGroup) -> Estimand:
         """Learn what is to be estimated in one group."""
@@ -197,7 +189,8 @@ class Model:
         for message in findings.warnings:
             warn(message)
         arms = None if fit.specification.treatment is None else Untransformed(fit)
-        return SSResults(fit, self._report(fit), findings, fit, self, arms)
+        # A fit gives the estimates, which saved results have too, and the data, which they lack.
+        return SSResults(fit, self._report(fit), findings, fit=fit, model=self, arms=arms)
 
     def _report(self, fit: Fit) -> Report:
         """Gather the facts that the summary states."""
@@ -216,9 +209,9 @@ class Model:
 
     def _read_once(self, tables: Tables, units: SamplingUnits, read: Callable[[Reading], T]) -> T:
         """Make the passes for these clusters and strata, unless an earlier fit has made them."""
-        if units not in self._passes:
-            if self._passes:
+        if units not in self._readings:
+            if self._readings:
                 tables.require_second_pass()
-            self._passes[units] = read(Reading.of(tables, self._labeled, units))
-        found: T = self._passes[units]
+            self._readings[units] = read(Reading.of(tables, self._labeled, units))
+        found: T = self._readings[units]
         return found

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ssinference.errors import DataError
+from ssinference.errors import DataError, listing
 from ssinference.estimation import Array
 from ssinference.estimation.covariance import Covariance, covariance
 from ssinference.estimation.estimates import Cells, Estimates
@@ -30,10 +30,18 @@ class Inference:
 
     def transformed(self, transform: Transform) -> Inference:
         """Return the inference on a function of the estimates."""
-        function = self.estimates.linearize(transform)
-        estimates = self.estimates.mapped(transform.names, function)
-        guard = self.guard if isinstance(self.guard, str) else self.guard.transformed(transform)
+        with np.errstate(all="ignore"):
+            function = self.estimates.linearize(transform)
+            estimates = self.estimates.mapped(transform.names, function)
+            guard = self.guard if isinstance(self.guard, str) else self.guard.transformed(transform)
         return Inference(estimates, guard, self, transform, function)
+
+    def require_finite(self) -> Inference:
+        """Return these estimates, or refuse the function that made them if it is not smooth."""
+        if self.source and not np.isfinite([self.estimates.params, self.estimates.bse]).all():
+            at = listing(self.source.estimates.params)
+            raise DataError(f"The function is not finite and smooth at {at}.")
+        return self
 
     def rescaled(self, names: list[str], scale: Array, shift: Array) -> Inference:
         """Return the inference on shift + scale * params."""
@@ -95,7 +103,7 @@ def infer(
         each = zip(transforms, suffixes, strict=True)
         names = [name + suffix for transform, suffix in each for name in transform.names]
         inference = inference.transformed(Groupwise(names, transforms, spans(influences)))
-    return inference
+    return inference.require_finite()
 
 
 def require_finite_estimates(params: Array, found: Covariance) -> None:

@@ -7,6 +7,7 @@ from typing import Protocol
 
 from ssinference.design.covariates import WorkingModel
 from ssinference.design.features import Features
+from ssinference.design.matrix import Design
 from ssinference.estimation import Array
 from ssinference.estimation.influence import Influence
 from ssinference.estimation.regression_estimator import WorkingRegression
@@ -27,6 +28,7 @@ class LabeledGroup:
     weights: Array  # sampling weights divided by the chance of a label
     clusters: Array | None  # None until `fit` names them
     working_model: WorkingModel
+    design: Design | None  # with known means, the one that all groups and arms must share
     place: str  # for messages: " of the group g=1", or nothing
 
 

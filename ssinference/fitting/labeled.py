@@ -13,6 +13,7 @@ import pandas as pd
 
 from ssinference.design.covariates import WorkingModel
 from ssinference.design.formula import Expression, columns_of
+from ssinference.design.matrix import Design
 from ssinference.errors import DataError, listing
 from ssinference.estimation import Array
 from ssinference.fitting.arms import find_control, read_arms
@@ -237,8 +238,16 @@ class LabeledRows:
             self.fit_weights[members],
             None if clusters is None else clusters.codes[members],
             self.working_model,
+            self._shared_design,
             self.specification.options.place(key),
         )
+
+    @cached_property
+    def _shared_design(self) -> Design | None:
+        """Known means are of one design's columns, so no group may learn knots of its own."""
+        if self.specification.options.population_means is None:
+            return None
+        return Design(self.working_model.terms, self.working_model.types, self.rows)
 
     def _find(self, source: Source, columns: list[str], keys: list[str]) -> _Found:
         responses, options = self.specification.responses, self.specification.options

@@ -10,7 +10,6 @@ import numpy as np
 
 from ssinference.design.covariates import Covariates
 from ssinference.design.features import FeatureMap, Features
-from ssinference.design.matrix import Design
 from ssinference.errors import listing
 from ssinference.estimation import Array
 from ssinference.estimation.influence import Adjustment, Influence
@@ -37,7 +36,7 @@ class Means:
         A function of the means to report in their place, such as a difference or a ratio.
     arms
         The rows of each arm. Each learns its own covariates, so that no spline is continued far
-        past its labels, unless a `design` is given for all.
+        past its labels, unless the covariates' means are known.
     """
 
     def __init__(
@@ -45,7 +44,6 @@ class Means:
         group: LabeledGroup,
         transform: Transform | None = None,
         arms: Mapping[Any, Array] | None = None,
-        design: Design | None = None,
     ) -> None:
         members: dict[Any, Any] = dict(arms) if arms else {None: EVERY_ROW}
         learned = [
@@ -53,7 +51,7 @@ class Means:
                 group.rows.take(rows),
                 group.responses[rows],
                 group.weights[rows],
-                design=design,
+                design=group.design,
                 clusters=None if group.clusters is None else group.clusters[rows],
             )
             for rows in members.values()

@@ -218,12 +218,16 @@ class Tables:
         other = self.other
         if other is not None and (other.frame is None or other.frame.shape != (0, 0)):
             skip = None if self.twins is None else self.twins.skip
+            # A small table is kept, to look for the labeled rows in it. A frame is at hand anyway.
             compared = skip is None and other.frame is None
-            found = add(other, skip=skip, keep=compared * rows_worth_comparing(labeled.rows.size))
+            keep = rows_worth_comparing(labeled.rows.size) if compared else 0
+            found = add(other, skip=skip, keep=keep)
             self._refuse_shared_files()  # an iterator's are known only now
         if labeled.other_rows and not options.ideal:
-            blocks = found.blocks
-            found.merge(add(self.labeled, labels=labeled.labels)).blocks = blocks
+            # The labeled table's rows without a response are unlabeled too, and are not compared.
+            kept = found.blocks
+            found.merge(add(self.labeled, labels=labeled.labels))
+            found.blocks = kept
         return found
 
     def count_repeated(self, labeled: LabeledRows, blocks: list[pd.DataFrame]) -> int:

@@ -96,7 +96,7 @@ class SSATE(Model):
         prefixes = [""] if len(responses) == 1 else [f"{response}:" for response in responses]
         names = [f"{p}{treatment}[T.{arm}]" for arm in arms if arm != control for p in prefixes]
         effects = Linear(names, np.kron(differences, np.eye(len(responses))))
-        return Means(group, effects, {arm: members[arm] for arm in arms}, self._shared_design)
+        return Means(group, effects, {arm: members[arm] for arm in arms})
 
     def _details(self) -> list[str]:
         labeled, treatment = self._labeled, str(self._specification.treatment)

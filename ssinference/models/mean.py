@@ -66,7 +66,7 @@ class SSMean(Model):
         super().__init__(*inputs)
 
     def _estimand(self, group: LabeledGroup) -> Means:
-        return Means(group, design=self._shared_design)
+        return Means(group)
 
     def _prepare(self) -> Learned | None:
         """Learn all groups together where they are pooled, or where that is merely faster."""
@@ -95,7 +95,9 @@ class SSMean(Model):
         if not (self._together or self._specification.options.pool):
             return super().exog_names
         # A pass may have met groups with no label.
-        read = [found.keys for _, found in self._passes.values() if isinstance(found, AreaReading)]
+        read = [
+            found.keys for _, found in self._readings.values() if isinstance(found, AreaReading)
+        ]
         keys = read[0] if read else (self._together or PooledMeans(self._labeled, None)).areas.keys
         return [name + suffix(key) for key in keys for name in self._labeled.response_names]
 

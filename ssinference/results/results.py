@@ -374,15 +374,8 @@ class SSResults(WaldInference, Comparisons, RegressionMembers, TablePlugins):
         old, portable = self._estimates, partial(_call, Portable("the transform", func))
         smooth = Smooth(name_values(func, self.params, names), portable, old.names)
 
-        def apply(inference: Inference) -> Inference:
-            with np.errstate(all="ignore"):
-                derived = inference.transformed(smooth)
-            if not np.isfinite([derived.estimates.params, derived.estimates.bse]).all():
-                at = listing(inference.estimates.params)
-                raise DataError(f"The function is not finite and smooth at {at}.")
-            return derived
-
-        results = self._derive(apply, f"Delta method on {listing(old.names)}")
+        detail = f"Delta method on {listing(old.names)}"
+        results = self._derive(lambda each: each.transformed(smooth).require_finite(), detail)
         function = results._inference.function
         if function and old.bse.all() and not column_sums(abs(function.jacobian).T).all():
             warn(

@@ -22,10 +22,13 @@ class SSRatio(Model):
 
     _title = "Semi-supervised Ratio"
 
+    def _prepare(self):
+        if len(self._labeled.response_names) != 2:
+            raise DataError("A ratio needs two responses, as in 'y1 + y2 ~ x'.")
+        return super()._prepare()
+
     def _estimand(self, group):
         names = group.response_names
-        if len(names) != 2:
-            raise DataError("A ratio needs two responses, as in 'y1 + y2 ~ x'.")
         return Means(group, Smooth([" / ".join(names)], ratio, names))
 
 
@@ -191,3 +194,19 @@ def test_save_and_load(results, tmp_path):
 def test_refuses_other_than_two_responses(labeled_and_not, formula):
     with pytest.raises(DataError, match="needs two responses"):
         SSRatio.from_formula(formula, *labeled_and_not)
+
+
+def test_groups_share_the_design_whose_means_are_known(labeled_and_not):
+    labeled, _ = labeled_and_not
+    known = pd.DataFrame({"center(x)": [0.2, -0.1]}, index=["a", "b"])
+    found = SSRatio.from_formula("y1 + y2 ~ center(x)", labeled, by="g", population_means=known)
+    for (name, rows), estimate in zip(labeled.groupby("g"), found.fit().params, strict=True):
+        lines = np.polyfit(rows.x - labeled.x.mean(), rows[["y1", "y2"]], 1)
+        top, bottom = np.polyval(lines, known.loc[name].item())
+        assert estimate == pytest.approx(top / bottom)
+
+
+def test_a_zero_denominator_is_refused(labeled_and_not):
+    labeled, unlabeled = labeled_and_not
+    with pytest.raises(DataError, match="not finite and smooth"):
+        SSRatio.from_formula(FORMULA, labeled.assign(y2=0.0), unlabeled).fit()
