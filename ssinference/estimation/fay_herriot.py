@@ -4,7 +4,11 @@
     estimate = gamma direct + (1 - gamma) z' beta,    gamma = A / (A + D)
 
 A maximises A times the restricted likelihood, so it is never 0 (Li and Lahiri, 2010). The mean
-squared error is g1 + g2 + 2 g3 of Prasad and Rao (1990).
+squared error is g1 + g2 + 2 g3 of Prasad and Rao (1990), with g1 = gamma^2 D + (1 - gamma)^2 A.
+
+Only g1 takes D from the group's own residuals; all else takes it from the pooled variance. With a
+skewed or rare response, a group whose labels happen to be low also has small residuals, so weights
+from them would pull the line, and every estimate, down.
 """
 
 from __future__ import annotations
@@ -37,12 +41,12 @@ class FayHerriot:
         regressors = Regressors(means[labeled], np.ones(labeled.sum()))
         standardised = ((means - regressors.means) / regressors.scale)[:, regressors.kept]
         design = np.column_stack([np.ones(len(means)), standardised])
-        values, sampling = direct.params[:, 0], direct.sampling_variance
+        values, (own, sampling) = direct.params[:, 0], direct.sampling_variances
         between = _between_variance(values[labeled], design[labeled], sampling[labeled])
         weights = labeled / (between + sampling)
         beta, triangle = _weighted_fit(values, design, weights)
         gamma, line = between * weights, design @ beta
-        g1 = between * (1 - gamma)
+        g1 = gamma**2 * own + (1 - gamma) ** 2 * between
         g3 = sampling**2 * weights**3 * 2 / np.sum(weights**2)
         # Satterthwaite's rule, as g1 rests on D in the measure gamma and on A in the rest.
         df = 1 / (gamma**2 / direct.df + (1 - gamma) ** 2 / (labeled.sum() - len(beta)))

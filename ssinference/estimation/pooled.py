@@ -42,11 +42,13 @@ class AreaEstimates:
     terms: Matrix  # whose cubes sum to the third moments
     one_error: Array
     df: Array
+    smoothed: Array  # the diagonal of `own`, were every group's variance the pooled one
 
     @property
-    def sampling_variance(self) -> Array:
-        """D, the variance from labeling."""
-        return np.asarray(self.own.diagonal() + np.einsum("ij,ij->i", self.shared, self.shared))
+    def sampling_variances(self) -> tuple[Array, Array]:
+        """D, the variance from labeling: with each group's own s^2, and with the pooled one."""
+        shared = np.einsum("ij,ij->i", self.shared, self.shared)
+        return self.own.diagonal() + shared, self.smoothed + shared
 
     @property
     def covariance(self) -> Covariance:
@@ -85,7 +87,8 @@ class PooledSlopes:
         units = self._by_unit(grouping.shares[:, None] * self.within.fit.residuals)
         squares, cubes = (grouping.sum(grouping.shares**power) for power in (2, 3))
         own = scaled_columns(units, np.sqrt(effective / df).repeat(width))
-        borrowed = (PRIOR_DF / df * squares)[:, None, None] * self._pooled_variance(units, squares)
+        pooled = self._pooled_variance(units, squares)
+        borrowed = (PRIOR_DF / df * squares)[:, None, None] * pooled
         # Third moments are pooled in the same way, through one made-up term for each estimate.
         made_up = np.cbrt(np.outer(PRIOR_DF / df * cubes, self._pooled_third_moment()))
         terms = scaled_columns(units, np.cbrt(effective / df).repeat(width))
@@ -100,6 +103,7 @@ class PooledSlopes:
             sparse.csr_array(sparse.vstack([terms, sparse.diags(made_up.ravel())])),
             np.outer(typical * effective / (effective + PRIOR_DF), steps).ravel(),
             np.minimum(df, limit),
+            np.outer(squares, pooled.diagonal()).ravel(),
         )
 
     def _pooled_variance(self, units: Matrix, squares: Array) -> Array:

@@ -31,14 +31,14 @@ def fit(table, pool, *how, formula="y ~ x + z", **options):
     return SSMean.from_formula(formula, table, by="county", pool=pool, **options).fit(*how)
 
 
-def by_hand(table):
-    """Return the estimates, the covariance D, and S."""
+def by_hand(table, smooth=False):
+    """Return the estimates, the covariance D, and S; `smooth` gives all groups one variance."""
     labeled = table.dropna()
     ols = smf.ols("y ~ 0 + C(county) + x + z", labeled).fit()
     slopes, own = ols.params[["x", "z"]], labeled.groupby("county")
     gaps = (table.groupby("county")[["x", "z"]].mean() - own[["x", "z"]].mean()).dropna()
     rss, n = (ols.resid**2).groupby(labeled.county).sum(), own.size()
-    variances = (5 * ols.scale + rss) / (5 + n - 1)
+    variances = ols.scale if smooth else (5 * ols.scale + rss) / (5 + n - 1)
     d = np.diag(variances / n) + gaps @ ols.cov_params().loc[["x", "z"], ["x", "z"]] @ gaps.T
     predictions = (table[["x", "z"]] @ slopes).groupby(table.county)
     return own.y.mean() + gaps @ slopes, d.to_numpy(), predictions.var(ddof=0) / predictions.size()
@@ -60,7 +60,7 @@ def test_pooled_slopes_follow_their_formula(count):
 def test_shrunken_estimates_follow_fay_and_herriot():
     table = counties()
     table.loc[table.county == 4, "y"] = np.nan
-    (direct, d, s), seen = by_hand(table), np.arange(25) != 4
+    (direct, d, s), seen = by_hand(table, smooth=True), np.arange(25) != 4
     every = np.column_stack([np.ones(25), table.groupby("county")[["x", "z"]].mean()])
     design, direct, d = every[seen], direct.to_numpy(), np.diagonal(d)
 
@@ -80,11 +80,23 @@ def test_shrunken_estimates_follow_fay_and_herriot():
     g2 = (1 - gamma) ** 2 * np.diagonal(every @ np.linalg.solve(information, every.T))
     results = fit(table, "shrink")
     close(results.params, gamma * np.insert(direct, 4, 0) + (1 - gamma) * (every @ beta), 1e-5)
-    close(results.bse**2, between * (1 - gamma) + g2 + 2 * g3 + s, 1e-5)
+    g1 = gamma**2 * np.insert(np.diagonal(by_hand(table)[1]), 4, 0) + (1 - gamma) ** 2 * between
+    close(results.bse**2, g1 + g2 + 2 * g3 + s, 1e-5)
     text = " ".join(str(results.summary()).split())
     assert "y[4] *" in text and "model-based ('y[4]')" in text and "on average" in text
     assert results.summary_frame().nobs["y[4]"] == 0
     assert results.model.exog_names == list(results.params.index)
+
+
+@pytest.mark.parametrize("kind", ["rare", "skewed"])
+def test_shrinking_does_not_pull_a_rare_or_skewed_response_down(kind):
+    rng, county = np.random.default_rng(0), np.arange(400).repeat(10)
+    truth = rng.uniform(0.06, 0.12, 400)
+    y = rng.binomial(1, truth[county]) if kind == "rare" else rng.exponential(truth[county])
+    results = fit(pd.DataFrame({"county": county, "y": y}), "shrink", formula="y ~ 1")
+    close(results.params.mean(), y.mean())
+    limits = results.conf_int()
+    assert np.mean((limits[0] < truth) & (truth < limits[1])) > 0.94
 
 
 @pytest.mark.filterwarnings("ignore:Left out")
