@@ -19,7 +19,7 @@ from ssinference.estimation.sample import CellMoments
 from ssinference.estimation.sums import Sums, cell_moments, cell_totals, unpack_moments
 from ssinference.fitting.clusters import cell_ids, cross
 from ssinference.fitting.fit import Omissions
-from ssinference.fitting.known_means import means_by_group
+from ssinference.fitting.known_means import means_by_group, no_row_for
 from ssinference.fitting.labeled import LabeledRows
 from ssinference.fitting.options import Key
 from ssinference.fitting.passes import BlockSummer, PassSums, require_finite_sums
@@ -177,11 +177,9 @@ def _as_labeled(key: Key, example: Key) -> Key:
 def _require_population(reading: Reading, keys: list[Key], unlabeled: CellMoments) -> None:
     options = reading.tables.options
     for place in np.flatnonzero(unlabeled.grams[:, 0, 0] == 0)[:1]:
-        known = options.population_means is not None
-        lack = (
-            "population_means has no row" if known else "The population table has no complete rows"
-        )
-        raise DataError(f"{lack}{options.place(keys[place])}.")
+        if options.population_means is not None:
+            raise no_row_for(keys[place], options)
+        raise DataError(f"The population table has no complete rows{options.place(keys[place])}.")
 
 
 def _number_clusters(

@@ -50,23 +50,22 @@ def known_means(
 
 def means_by_group(options: Options, names: Sequence[str]) -> tuple[list[Key], Array]:
     """Read a table with a row a group: return its groups, and their means of the named columns."""
-    table, by = options.population_means, list(options.by)
-    if all(name in table.columns for name in by):
-        table = table.set_index(by)
-    elif set(table.index.names) == set(by) and len(by) > 1:
-        table = table.reorder_levels(by)
-    if table.index.nlevels != len(by):
-        raise DataError(
-            f"population_means must be indexed by {listing(by)}, or have those columns."
-        )
-    if table.index.has_duplicates:
-        twice = table.index[table.index.duplicated()].tolist()
-        raise DataError(f"population_means has more than one row for {listing(twice)}.")
+    by = list(options.by)
+    table = _indexed_by_group(options.population_means, by)
     absent = [name for name in names if name not in table.columns]
     if absent:
         raise DataError(
             f"population_means lacks the mean of {listing(absent, 20)}. Give it a column for every "
             "design column, or give the rows as population=."
+        )
+    # Other columns are passed over, but a level's share would go to the reference level.
+    factors = tuple(name.partition("[")[0] + "[" for name in names if "[" in name)
+    levels = [name for name in table.columns if str(name).startswith(factors) and name not in names]
+    if levels:
+        raise DataError(
+            f"population_means has {listing(levels)}, but the design's columns are "
+            f"{listing(names, 20)}. Leave out the reference level, and merge a level that no "
+            "labeled row has with another."
         )
     keys = [key if len(by) > 1 else (key,) for key in table.index.tolist()]
     means = (
@@ -79,6 +78,34 @@ def means_by_group(options: Options, names: Sequence[str]) -> tuple[list[Key], A
     return keys, means
 
 
+def _indexed_by_group(table: pd.DataFrame, by: list[str]) -> pd.DataFrame:
+    if all(name in table.columns for name in by):
+        table = table.set_index(by)
+    elif set(table.index.names) == set(by) and len(by) > 1:
+        table = table.reorder_levels(by)
+    # Row numbers would match numbered groups, whatever the order of the rows.
+    numbered = table.index.name is None and pd.api.types.is_integer_dtype(table.index)
+    if table.index.nlevels != len(by) or numbered:
+        raise DataError(
+            f"population_means must have the column{'s' * (len(by) > 1)} {listing(by)}, or an "
+            "index so named, to say which group each row is for."
+        )
+    if table.index.to_frame().isna().any(axis=None):
+        raise DataError(f"population_means has a row with a gap in {listing(by)}. Leave it out.")
+    if table.index.has_duplicates:
+        twice = table.index[table.index.duplicated()].tolist()
+        raise DataError(f"population_means has more than one row for {listing(twice)}.")
+    return table
+
+
+def no_row_for(key: Key, options: Options) -> DataError:
+    """Name a group that the means lack, and show theirs, which may be text for numbers."""
+    groups = _indexed_by_group(options.population_means, list(options.by)).index.tolist()
+    return DataError(
+        f"population_means has no row{options.place(key)}. Its groups are {listing(groups)}."
+    )
+
+
 def means_of_groups(options: Options, features: Mapping[Key, Features]) -> dict[Key, Any]:
     """Return the means that are given for each group, where groups share their features."""
     if options.population_means is None or not options.by:
@@ -86,7 +113,7 @@ def means_of_groups(options: Options, features: Mapping[Key, Features]) -> dict[
     names = list(dict.fromkeys(next(iter(features.values())).map.names))
     given = dict(zip(*means_by_group(options, names), strict=True))
     for key in (key for key in features if key not in given):
-        raise DataError(f"population_means has no row{options.place(key)}.")
+        raise no_row_for(key, options)
     return given
 
 

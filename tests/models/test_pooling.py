@@ -170,6 +170,9 @@ def test_known_means_come_as_a_table_of_groups(pool):
         (means.mask(means > 1), "no finite mean of 'x'"),
         (pd.concat([means, means[:1]]), "more than one row"),
         ({"x": 0, "z": 0}, "a row a group"),
+        (means[::-1].reset_index(drop=True), "must have the column 'county'"),
+        (means.rename(str), "county=0. Its groups are '0', '1'"),
+        (pd.concat([means, means[:1].rename({0: np.nan})]), "a gap in 'county'"),
     ):
         with pytest.raises(DataError, match=message):
             fit(labeled, pool, population_means=given)
@@ -178,6 +181,14 @@ def test_known_means_come_as_a_table_of_groups(pool):
     else:
         with pytest.warns(DataWarning, match="county=0"):
             fit(labeled[labeled.county > 0], pool, population_means=means, thin_groups="drop")
+
+
+@pytest.mark.parametrize("pool", [None, "slopes"])
+def test_the_known_share_of_a_level_with_no_label_is_refused(pool):
+    labeled = counties().query("doc < 8").assign(y=lambda t: t.truth, soil=["a", "b"] * 100)
+    means = pd.DataFrame({"county": range(25), "soil[T.b]": 0.3, "soil[T.c]": 0.4})
+    with pytest.raises(DataError, match=r"has 'soil\[T.c\]'"):
+        fit(labeled, pool, formula="y ~ soil", population_means=means)
 
 
 def test_shared_documents_enter_the_covariance():
