@@ -7,9 +7,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from ssinference.checks.advice import names_of
-from ssinference.errors import counted
+from ssinference.errors import counted, listing
 from ssinference.fitting.fit import Fit
 from ssinference.fitting.means import Means
+from ssinference.fitting.pooled import PooledFit
 
 _LABELS_PER_COEFFICIENT = 5
 
@@ -46,5 +47,13 @@ def shrunken_intervals(fit: Fit) -> Iterator[str]:
     if alone.any():
         yield (
             f"The estimates marked * are model-based ({names_of(fit, alone, 12)}): their groups "
-            "have no labels, so they rest on that line alone."
+            "have no labels, so they rest on that line alone. In place of a sample mean they "
+            "show the average of the other groups' sample means."
+        )
+    if isinstance(fit, PooledFit) and fit.shrunk is not None and len(fit.shrunk.unlearned):
+        names = fit.groups[0].estimand.features.map.names
+        yield (
+            f"Over the groups with labels, {listing(names[j] for j in fit.shrunk.unlearned)} is "
+            "constant or repeats other columns, but not over those with none, so their estimates "
+            "and intervals cannot allow for it. Label rows in a group where it differs."
         )

@@ -34,6 +34,8 @@ class FayHerriot:
     gamma: Array
     line: Array  # z' beta
     estimates: AreaEstimates
+    columns: Array  # the features whose means are in z
+    unlearned: Array  # those left out of z that only the groups with no label tell apart
 
     @classmethod
     def fit(cls, direct: AreaEstimates, means: Array, labeled: Array) -> FayHerriot:
@@ -50,16 +52,19 @@ class FayHerriot:
         g3 = sampling**2 * weights**3 * 2 / np.sum(weights**2)
         # Satterthwaite's rule, as g1 rests on D in the measure gamma and on A in the rest.
         df = 1 / (gamma**2 / direct.df + (1 - gamma) ** 2 / (labeled.sum() - len(beta)))
+        # Where no label errs, A and D are both 0, and a group with no label would be certain.
+        one_error = gamma * direct.one_error
         estimates = replace(
             direct,
             params=(gamma * values + (1 - gamma) * line)[:, None],
             own=sparse.csr_array(sparse.diags(g1 + 2 * g3)),
             shared=(1 - gamma)[:, None] * np.linalg.solve(triangle.T, design.T).T,
             terms=scaled_columns(direct.terms, gamma),
-            one_error=gamma * direct.one_error,
+            one_error=np.where(labeled, one_error, one_error.max()),
             df=df,
         )
-        return cls(between, gamma, line, estimates)
+        unlearned = np.setdiff1d(Regressors(means, np.ones(len(means))).kept, regressors.kept)
+        return cls(between, gamma, line, estimates, regressors.kept, unlearned)
 
 
 def _weighted_fit(values: Array, design: Array, weights: Array) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from ssinference.design.features import FeatureMap, Features
-from ssinference.errors import DataError, counted
+from ssinference.errors import DataError, counted, listing
 from ssinference.estimation import Array
 from ssinference.estimation.areas import Areas
 from ssinference.estimation.balance import Balance, Comparison, balance
@@ -244,7 +244,13 @@ class PooledFit(Fit):
                 f"{self.shrunk.between**0.5:.4g} between groups. A group's own labels have a "
                 f"weight of {gamma.min():.2f} to {gamma.max():.2f}."
             )
-        whole = replace(whole, details={"": [*lines, *whole.details[""]]})
+        lines += whole.details[""]
+        if self.shrunk is not None:
+            within = direct.within.columns[direct.within.fit.regressors.kept]
+            between = [names[column] for column in self.shrunk.columns if column not in within]
+            if between:
+                lines.append(f"Used in the line through the groups only: {listing(between)}.")
+        whole = replace(whole, details={"": lines})
         if whole.clusters:
             return whole
         return replace(whole, df_resid=direct.df_resid, df_resid_supervised=direct.df_within)

@@ -99,6 +99,22 @@ def test_shrinking_does_not_pull_a_rare_or_skewed_response_down(kind):
     assert np.mean((limits[0] < truth) & (truth < limits[1])) > 0.94
 
 
+@pytest.mark.filterwarnings("ignore:The response")
+def test_a_group_with_no_label_is_no_surer_of_a_zero_than_the_others():
+    table = counties().assign(y=lambda t: 0 * t.y.where(t.county != 4))
+    upper = fit(table, "shrink").conf_int(method="guarded")[1]
+    assert upper["y[4]"] == upper.max() > 0.3
+
+
+def test_a_covariate_of_the_groups_enters_the_line_or_is_named():
+    table = counties().assign(y=lambda t: t.y.where(t.county != 4), north=lambda t: t.county % 2)
+    results = fit(table, "shrink", formula="y ~ x + north")
+    assert "in the line through the groups only: 'north'" in str(results.summary())
+    assert not any("cannot allow" in note for note in results.notes)
+    island = fit(table.assign(island=1 * (table.county == 4)), "shrink", formula="y ~ x + island")
+    assert any("'island' is constant" in note for note in island.notes)
+
+
 @pytest.mark.filterwarnings("ignore:Left out")
 @pytest.mark.parametrize("pool", ["slopes", "shrink"])
 @pytest.mark.parametrize("count", [25, 230])
