@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import os
+import re
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ssinference.errors import DataError, import_extra, listing
 from ssinference.estimation import Array
@@ -13,13 +16,30 @@ from ssinference.estimation import Array
 OURS, THEIRS, _GUARDED = "tab:blue", "tab:gray", "tab:orange"
 _ROOMY = 12  # estimates; more get thinner rows and smaller marks
 _MOST_ROWS = 400
+_LONGEST = 40  # letters in a name, beyond which it is shortened
 
 
 def plain_text(text: object) -> str:
     """Keep matplotlib from reading a name's dollars as mathematics, and keep it short."""
     name = str(text)
     # The end of a name has its group, which is what tells it from the others.
-    return (name if len(name) <= 40 else f"{name[:14]}...{name[-23:]}").replace("$", r"\$")
+    return (name if len(name) <= _LONGEST else f"{name[:14]}...{name[-23:]}").replace("$", r"\$")
+
+
+def distinct_labels(names: list[str]) -> list[str]:
+    """Shorten long names by the words that they all share, so that no two come to look alike."""
+    if max(map(len, names)) > _LONGEST and len(names) > 1:
+        words = [re.findall(r"\w+|\W", name) for name in names]
+        start = len(os.path.commonprefix(words))
+        end = len(os.path.commonprefix([each[start:][::-1] for each in words]))
+        head, tail = "".join(words[0][:start]), "".join(words[0][len(words[0]) - end :])
+        before = head if len(head) <= 12 else "".join(words[0][: min(start, 2)]) + "..."
+        after = tail if len(tail) <= 12 else "..." + "]" * tail.endswith("]")
+        names = [before + name[len(head) : len(name) - len(tail)] + after for name in names]
+    short = [plain_text(name) for name in names]
+    if len(set(short)) == len(short):
+        return short
+    return [name.replace("$", r"\$") for name in names]
 
 
 def subplots(rows: int, columns: int, size: tuple[float, float]) -> Any:
@@ -32,8 +52,7 @@ def choose_rows(names: list[str], params: Array, sort: bool, select: Any) -> Arr
     """Return the positions of the estimates to draw, from the top down."""
     rows = np.arange(len(names))
     if select is not None and not isinstance(select, slice):
-        wanted = [select] if isinstance(select, str) else list(select)
-        places = {name: place for place, name in enumerate(names)}
+        wanted, places = _wanted(names, select), {name: place for place, name in enumerate(names)}
         unknown = [name for name in wanted if name not in places]
         if unknown:
             raise DataError(f"select has {listing(unknown)}; the estimates are {listing(names)}.")
@@ -42,8 +61,23 @@ def choose_rows(names: list[str], params: Array, sort: bool, select: Any) -> Arr
         rows = rows[np.argsort(-params[rows], kind="stable")]
     rows = rows[select] if isinstance(select, slice) else rows
     if not len(rows):
-        raise DataError("select leaves no estimate to draw.")
+        raise DataError("select leaves no estimate.")
     return rows
+
+
+def _wanted(names: list[str], select: Any) -> list[Any]:
+    """Return the names that `select` lists, or marks as true."""
+    if isinstance(select, str):
+        return [select]
+    if not isinstance(select, Iterable):
+        raise DataError(f"select takes names, or a slice such as slice(10), not {select!r}.")
+    values = list(select)
+    if not values or not all(isinstance(value, bool | np.bool_) for value in values):
+        return values
+    if len(values) != len(names):
+        raise DataError(f"select needs true or false for each of the {len(names):,} estimates.")
+    marked = select.index if isinstance(select, pd.Series) else names
+    return [name for name, value in zip(marked, values, strict=True) if value]
 
 
 def intervals(
@@ -56,9 +90,11 @@ def intervals(
 ) -> Any:
     """Draw each estimator's estimates and limits side by side; an open end runs off the plot."""
     count, roomy = len(rows), len(rows) <= _ROOMY
+    ticks, labels = range(0, count, -(-count // _MOST_ROWS)), distinct_labels(names)
+    labels = [labels[rows[tick]] for tick in ticks]
     if ax is None:
         height = 0.55 * count if roomy else max(0.55 * _ROOMY, 0.2 * min(count, _MOST_ROWS))
-        ax = subplots(1, 1, (7, 1.6 + height))
+        ax = subplots(1, 1, (7 + 0.08 * max(max(map(len, labels)) - _LONGEST, 0), 1.6 + height))
     drawn = [part[rows].ravel() for pair in series.values() for part in pair]
     values = np.concatenate(drawn if guarded is None else [*drawn, guarded[rows].ravel()])
     finite = values[np.isfinite(values)]
@@ -77,8 +113,7 @@ def intervals(
     if guarded is not None and not np.isnan(guarded[rows]).all():
         style = {"color": _GUARDED, "alpha": 0.45, "linewidth": 6 if roomy else 3, "zorder": 1}
         ax.hlines(np.arange(count) - nudge, *guarded[rows].clip(*edges).T, label="guarded", **style)
-    ticks = range(0, count, -(-count // _MOST_ROWS))
-    ax.set_yticks(ticks, [plain_text(names[rows[tick]]) for tick in ticks])
+    ax.set_yticks(ticks, labels)
     ax.set(xlim=edges, ylim=(count - 0.5, -0.5), xlabel=f"estimate and {description}")
     if not roomy:
         ax.tick_params(axis="y", labelsize=8)

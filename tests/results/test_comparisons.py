@@ -1,5 +1,6 @@
 """Simultaneous intervals, pairwise differences and ranks."""
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -100,6 +101,32 @@ def test_a_selection_is_compared_among_itself():
         fit(table).ranks(select=["z"])
     with pytest.raises(DataError, match="not 'wilson'"):
         fit(table).ranks(method="wilson")
+
+
+def drawn(results, **options):
+    figure = results.plot(**options)
+    plt.close(figure)
+    return [label.get_text() for label in figure.axes[0].get_yticklabels()]
+
+
+def test_long_names_stay_apart_in_a_plot():
+    table, name = systems(3), "Unified forest district {} of the northern and western uplands"
+    results = fit(table.assign(system=table.system.map(name.format)))
+    assert drawn(results, sort=True) == ["y[...2...]", "y[...1...]", "y[...0...]"]
+    assert drawn(results, select=slice(1)) == ["y[...0...]"]
+    results = fit(table.assign(system=table.system.map(name.format).where(table.system > 0, "A")))
+    assert drawn(results) == list(results.params.index)
+
+
+def test_estimates_are_selected_by_a_condition():
+    results = fit(systems(5))
+    large = results.params > results.params.median()
+    expected = list(results.params.index[large])
+    assert drawn(results, select=large) == drawn(results, select=large.to_numpy()) == expected
+    assert set(results.ranks(select=large[::-1]).index) == set(expected)
+    for select, message in (3, r"slice\(10\)"), ([True], "each of the 5"), ([], "no estimate"):
+        with pytest.raises(DataError, match=message):
+            results.plot(select=select)
 
 
 @pytest.mark.filterwarnings("ignore:The response")
