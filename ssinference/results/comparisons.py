@@ -100,6 +100,11 @@ class Comparisons:
                 f"Comparisons need from 2 to {_MOST_COMPARED[method]:,} estimates, and there are "
                 f"{len(chosen.names):,}. Use by= to get several, or select= to compare fewer."
             )
+        if chosen.shrunken:
+            warn(
+                "Shrinking hides the differences of unusual groups, so these comparisons hold only "
+                'if the groups scatter normally around one line. Use pool="slopes" to compare them.'
+            )
         differences = Differences(dense(chosen.cov))
         first, second = differences.pairs
         gaps = _separately(chosen, differences)

@@ -103,6 +103,13 @@ def test_a_selection_is_compared_among_itself():
         fit(table).ranks(method="wilson")
 
 
+def test_comparisons_of_shrunken_estimates_are_flagged():
+    results = SSMean.from_formula("y ~ 1", systems(6), by="system", pool="shrink").fit()
+    for compare in results.ranks, results.pairwise:
+        with pytest.warns(DataWarning, match='Use pool="slopes" to compare'):
+            compare()
+
+
 def drawn(results, **options):
     figure = results.plot(**options)
     plt.close(figure)
