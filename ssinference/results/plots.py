@@ -33,7 +33,7 @@ def distinct_labels(names: list[str]) -> list[str]:
         start = len(os.path.commonprefix(words))
         end = len(os.path.commonprefix([each[start:][::-1] for each in words]))
         head, tail = "".join(words[0][:start]), "".join(words[0][len(words[0]) - end :])
-        before = head if len(head) <= 12 else "".join(words[0][: min(start, 2)]) + "..."
+        before = head if len(head) <= 12 or start <= 2 else "".join(words[0][:2]) + "..."
         after = tail if len(tail) <= 12 else "..." + "]" * tail.endswith("]")
         names = [before + name[len(head) : len(name) - len(tail)] + after for name in names]
     short = [plain_text(name) for name in names]
