@@ -1,5 +1,6 @@
 """Every example in the README and the docs runs, and prints what the page shows."""
 
+import ast
 import doctest
 import re
 import shlex
@@ -51,7 +52,35 @@ def test_the_docstring_example():
 
 def test_the_api_page_names_the_whole_public_surface():
     page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    modules = {"risk": ssinference.risk, "datasets": ssinference.datasets}
+    public = {f"{name}.{each}" for name, module in modules.items() for each in module.__all__}
+    public |= set(ssinference.__all__) - set(modules)
+    assert set(re.findall(r"^   ([\w.]+)$", page, re.M)) == public
     members = [name for name in dir(ssinference.SSResults) if not name.startswith("_")]
-    modules = [*ssinference.risk.__all__, *ssinference.datasets.__all__]
-    for name in [*ssinference.__all__, *members, *modules]:
-        assert re.search(rf"`[\w.]*\b{name}\b", page), name
+    assert [name for name in members if f"`{name}`" not in page] == []
+
+
+def fixed_words(node):
+    """Return the text of a message, with an ellipsis for each part that varies."""
+    if isinstance(node, ast.JoinedStr):
+        return "".join(map(fixed_words, node.values))
+    if isinstance(node, ast.BinOp):
+        return fixed_words(node.left) + fixed_words(node.right)
+    return node.value if isinstance(getattr(node, "value", None), str) else "…"
+
+
+def warnings_and_notes():
+    for path in Path(ssinference.__file__).parent.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "warn":
+                yield fixed_words(node.args[0])
+            elif isinstance(node, ast.Yield) and path.parent.name == "checks":
+                yield fixed_words(node.value) * ("." in fixed_words(node.value))
+
+
+def test_the_page_of_warnings_quotes_every_one_and_no_other():
+    page = (ROOT / "docs" / "intervals.md").read_text(encoding="utf-8")
+    quotes = re.findall("“(.*?)”", page)
+    messages = [message for message in warnings_and_notes() if message.strip("…")]
+    assert [each for each in messages if not any(quote in each for quote in quotes)] == []
+    assert [quote for quote in quotes if not any(quote in each for each in messages)] == []

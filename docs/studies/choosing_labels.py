@@ -2,7 +2,7 @@
 
     python docs/studies/choosing_labels.py FOLDER [plans] [scores] [looks] [--reps N]
 
-FOLDER holds alphafold.csv, galaxies.csv, housing.csv and treecover.csv; docs/labeling.md says where
+FOLDER holds alphafold.csv, galaxies.csv, housing.csv and treecover.csv; docs/accuracy.md says where
 they are published. With no part named it runs them all.
 """
 

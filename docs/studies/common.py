@@ -58,8 +58,8 @@ def plus_minus(value, error):
     return f"{value:,.{digits}f} ± {error:,.{digits}f}"
 
 
-def triples(results):
-    return np.column_stack([results.params, results.conf_int()])
+def triples(results, **how):
+    return np.column_stack([results.params, results.conf_int(**how)])
 
 
 def scores(found, truth):

@@ -19,7 +19,7 @@ from ssinference import SSATE, DataWarning, SSMean, datasets
 
 UNLABELED = 2000
 BOOTSTRAP_DRAWS = 199
-METHODS = ("sample mean", "paper", "HC3", "bootstrap", "Wilson")
+METHODS = ("sample mean", "classical", "HC3", "guarded", "bootstrap", "Wilson")
 
 
 def limits(results, **how):
@@ -32,8 +32,9 @@ def intervals(model, responses, bootstrap, rng):
     robust = model.fit("HC3")
     found = {
         "sample mean": responses.mean() + np.array([-reach, reach]),
-        "paper": limits(model.fit()),
+        "classical": limits(model.fit()),
         "HC3": limits(robust),
+        "guarded": limits(robust, method="guarded"),
     }
     if bootstrap:
         found["bootstrap"] = limits(robust, method="bootstrap", reps=BOOTSTRAP_DRAWS, seed=rng)
@@ -72,8 +73,8 @@ def paper(options):
                 bootstrap = p < 50 and rep < options.bootstrap_reps
                 found = intervals(model, responses.to_numpy(), bootstrap, rng.spawn(1)[0])
                 record.add(found, sample.true_mean)
-            rows.append([number, p, n, *map(record.cell, METHODS[:4])])
-    print_table(["setting", "p", "n", *METHODS[:4]], rows, "The paper's settings")
+            rows.append([number, p, n, *map(record.cell, METHODS[:5])])
+    print_table(["setting", "p", "n", *METHODS[:5]], rows, "The paper's settings")
 
 
 def real(options):
@@ -154,12 +155,12 @@ def finite_population(rng):
     x = rng.normal(size=1000)
     rows = pd.DataFrame({"x": x, "y": 10 * x + rng.normal(size=1000)})
     model = SSMean.from_formula("y ~ x", rows.iloc[:300], rows.iloc[300:])
-    fits = {"ignored": model.fit(), "paper": model.fit(population_size=1000)}
+    fits = {"ignored": model.fit(), "classical": model.fit(population_size=1000)}
     return fits | {"HC3": model.fit("HC3", population_size=1000)}, rows.y.mean()
 
 
 def designs(options):
-    rows, methods = [], ("ignored", "paper", "HC3", "cluster", "CR3")
+    rows, methods = [], ("ignored", "classical", "HC3", "cluster", "CR3")
     for number, (name, design) in enumerate(
         {
             "50 of 150 clusters labeled whole": whole_clusters,

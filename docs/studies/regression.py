@@ -3,7 +3,7 @@
     python docs/studies/regression.py [PART ...] [--data FOLDER] [--reps N] [--only TEXT]
 
 The parts are guesses, panchen, simulated, auxiliary and speed. The first two read the public files
-that docs/regression.md lists from FOLDER. Every method gets the same draws.
+that docs/accuracy.md lists from FOLDER. Every method gets the same draws.
 """
 
 import argparse
@@ -68,7 +68,7 @@ DSL = {
     "regionj": (0.1253, 0.4566),
     "groupIssue": (-2.3222, 0.3597),
 }
-HEADER = ["case", "coefficient", "ours", "labels only", "naive", "ppi_py"]
+HEADER = ["case", "coefficient", "ours", "guarded", "labels only", "naive", "ppi_py"]
 HEADER += ["error over labels only's", "naive's over it", "error over ppi_py's"]
 
 
@@ -122,6 +122,7 @@ def compare(case, reps):
                 continue
         warned += any(each.category is DataWarning for each in caught)
         found["ours"].append(triples(results))
+        found["guarded"].append(triples(results, method="guarded"))
         found["labels"].append(triples(results.supervised))
         if hasattr(results, "naive"):
             found["naive"].append(triples(results.naive))
@@ -135,7 +136,7 @@ def compare(case, reps):
         return plus_minus(*ratio_and_error(*(scored[n][2][:, index] for n in (top, bottom))))
 
     for index, name in enumerate(case.truth.index):
-        methods = ("ours", "labels", "naive", "ppi")
+        methods = ("ours", "guarded", "labels", "naive", "ppi")
         row = [f"{scored[each][0][index]:.1f}" if each in scored else "" for each in methods]
         pairs = ("ours", "labels"), ("naive", "labels"), ("ours", "ppi")
         row += [ratio(*pair, index) for pair in pairs]

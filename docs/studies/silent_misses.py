@@ -2,7 +2,7 @@
 
     python docs/studies/silent_misses.py [made] [judges] [clean] [--data FOLDER] [--reps N]
 
-`judges` needs the folder of public data sets that docs/coverage.md lists. Every cell gets `--reps`
+`judges` needs the folder of public data sets that docs/accuracy.md lists. Every cell gets `--reps`
 samples; one that is above 5.5% then gets four times as many new ones, on which alone it is judged.
 """
 

@@ -67,8 +67,9 @@ def covariate_after_treatment(fit: Fit) -> Iterator[str]:
             yield (
                 f"{listing(terms)} differs between the arms{group.labeled.place} by more than "
                 "chance. If it was measured after treatment, adjusting for it removes part of the "
-                "effect: take it out of the formula. Otherwise check that the arms were assigned "
-                "at random, and pass the clusters if whole clusters were assigned."
+                "effect: take it out of the formula, or if it is a machine's guess at the outcome, "
+                "use SSMean with by= on the arms. Otherwise check that the arms were assigned at "
+                "random, and pass the clusters if whole clusters were assigned."
             )
 
 

@@ -72,6 +72,9 @@ class Means:
         marks = [f"[{arm}]" for arm in arms] if arms else [""]
         self._means = [name + mark for mark in marks for name in group.response_names]
         self._transform = transform
+        # A response that is also a term of the formula is known on every row, so it hides no error.
+        own = [{name, f"C({name})"} & set(feature_map.terms) for name in group.response_names]
+        self._costly = np.tile([not terms for terms in own], len(marks))
         self.names = self._means if transform is None else transform.names
 
     def influence(self, sample: Sample) -> Influence:
@@ -84,7 +87,10 @@ class Means:
             moves = (means + sample.shift)[used], (sample.mean - means)[used]
             for response, slopes in enumerate(regression.slopes(len(names)).T):
                 adjustments.append(Adjustment(index, response, *shown, slopes[used], *moves))
-        return replace(influence, adjustments=adjustments, transform=self._transform)
+        one_error = influence.one_error * self._costly
+        return replace(
+            influence, adjustments=adjustments, transform=self._transform, one_error=one_error
+        )
 
     def labels_only(self, sample: Sample) -> Influence:
         """Return the sample means."""

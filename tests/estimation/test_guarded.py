@@ -9,7 +9,7 @@ from samples import close, every_model, expects_guard, split
 from scipy import stats
 
 import ssinference
-from ssinference import DataWarning, SSMean, SSQuantile
+from ssinference import DataWarning, SSMean, SSQuantile, datasets
 
 
 def terms(results, size):
@@ -103,3 +103,12 @@ def test_saved_results_keep_it_through_a_transform(tables, tmp_path):
             for each in (results, ssinference.load(tmp_path / "saved.json"))
         ]
         close(*limits, rtol=1e-6)
+
+
+@pytest.mark.parametrize("term", ["filter_c", "C(filter_c)"])
+def test_a_response_known_on_every_row_has_no_floor(term):
+    posts = datasets.judged_posts(seed=0)
+    posts["spam"] = posts.spam.where(posts.post < 300)
+    results = SSMean.from_formula(f"spam + filter_c ~ {term} * judge_prob", posts).fit("HC3")
+    length = np.ptp(results.conf_int(method="guarded").loc["filter_c"].to_numpy())
+    assert length == pytest.approx(2 * 1.96 * posts.filter_c.sem(), rel=0.02)

@@ -1,6 +1,6 @@
 """Means and quantiles beside ppi_py's, and what a learner adds.
 
-    python docs/studies/beyond_the_mean.py [peers] [learner] [--reps N]
+    python docs/studies/means_and_quantiles.py [peers] [learner] [--reps N]
 
 Each population's prediction comes from boosted trees fitted once to a third of its rows, which are
 then set aside. Both packages get the same prediction column and the same draws.
