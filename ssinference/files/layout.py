@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import itertools
+import re
 from collections import Counter
 
 import numpy as np
 import pandas as pd
 
-from ssinference.errors import DataError, listing
+from ssinference.errors import DataError, listing, warn
 from ssinference.files.base import empty
-from ssinference.files.cells.missing import MISSING
+from ssinference.files.cells.missing import MISSING, stands_for_missing
 from ssinference.files.cells.numerals import STORED, looks_numeric
 from ssinference.files.cells.reader import ColumnReader, tidied
+from ssinference.files.options import Options
 
 # A row's line number, counted from 1, and its cells, trimmed.
 Row = tuple[int, list[str]]
@@ -25,6 +27,9 @@ _QUALTRICS = {
     ("RecordedDate", "Recorded Date"),
     ("V1", "ResponseID"),
 }
+_NO_VALUE = re.compile(r"[-=\u2013\u2014]*|\([^\d(]*\)|\[[^\d[]*\]")
+# A digit that is no exponent, as that of m2 is.
+_FIGURE = re.compile(r"(?<![a-z^])\d")
 
 
 def usual_width(rows: list[Row]) -> int:
@@ -33,15 +38,43 @@ def usual_width(rows: list[Row]) -> int:
     return widths.most_common(1)[0][0] if rows else 0
 
 
-def find_header(rows: list[Row], header: int | None, where: str) -> tuple[int, int]:
+def find_header(rows: list[Row], options: Options, where: str) -> tuple[int, int]:
     """Return the positions in `rows` of the column names and of the first row of data."""
+    header = options.header
     if not rows:
         raise empty(where)
     for at, (line, names) in enumerate(rows[:-1] if header else rows[:1]):
         if header in (None, line) and (extra := _qualtrics_rows(names, rows[at + 1 : at + 3])):
             return at, at + 1 + extra
     at = _names_row(rows, header, where)
+    if _begins_with_units([cells for _, cells in rows[at + 1 :]], options.na_words):
+        line, cells = rows[at + 1]
+        warn(
+            f"Line {line:,} of {where} has no numbers ({listing(filter(None, cells))}), so it was "
+            "left out as a row of units. If those cells mean missing, list them in na_values=."
+        )
+        return at, at + 2
     return at, at + 1
+
+
+def _begins_with_units(rows: list[list[str]], na_words: list[str]) -> bool:
+    """Whether the first row has a unit or a rule above each column of numbers, and no value."""
+    if len(rows) < 4 or any(map(looks_numeric, rows[0])):
+        return False
+    units = 0
+    for first, *below in itertools.zip_longest(*rows, fillvalue=""):
+        values = [cell for cell in below if cell and not stands_for_missing(cell)]
+        if first and (first in below or first in na_words):
+            return False
+        if 2 * sum(map(looks_numeric, values)) > len(values):
+            if not _NO_VALUE.fullmatch(first) and (
+                stands_for_missing(first) or _FIGURE.search(first)
+            ):
+                return False
+            units += bool(first)
+        elif not _NO_VALUE.fullmatch(first):
+            return False
+    return units > 1  # one odd cell is more likely a fault in a row of data
 
 
 def _qualtrics_rows(names: list[str], below: list[Row]) -> int:

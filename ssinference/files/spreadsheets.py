@@ -46,7 +46,7 @@ class ExcelFile(File):
         rows = [
             (line, (cells + [""] * reach)[:reach]) for line, cells in rows if any(cells[:reach])
         ]
-        at, start = layout.find_header(rows[: len(sample)], options.header, where)
+        at, start = layout.find_header(rows[: len(sample)], options, where)
         self.body = rows[start:]
         self.fields = layout.header_names(rows[at][1], self.body)
         self.names = list(self.fields.values())

@@ -1,11 +1,13 @@
 """The separator and the rows above the data are found from the file."""
 
 import csv
+from pathlib import Path
 
+import pandas as pd
 import pytest
 from reading import LABELED, saved, values
 
-from ssinference import DataError, read_table
+from ssinference import DataError, DataWarning, read_table
 
 pytestmark = pytest.mark.usefixtures("own_folder")
 
@@ -62,3 +64,54 @@ def test_qualtrics(encoding, sep):
 def test_qualtrics_with_no_import_ids():
     name = saved("ResponseId,Q1\nResponse ID,Your rating\nR_1,4\nR_2,5\n")
     assert values(read_table(name)) == {"ResponseId": ["R_1", "R_2"], "Q1": [4, 5]}
+
+
+def test_more_names_than_columns_between_spaces():
+    rows = "12 0.5\n7 1.25\n9 -3.5\n"
+    with pytest.raises(DataError, match="3 words, but the rows have 2 numbers"):
+        read_table(saved("visits net change\n" + rows, "a.txt"))
+    table = read_table(saved('visits "net change"\n' + rows, "a.txt"))
+    assert values(table) == {"visits": [12, 7, 9], "net change": [0.5, 1.25, -3.5]}
+
+
+@pytest.mark.parametrize("kind", ["csv", "xlsx"])
+@pytest.mark.parametrize("units", [",-,-", ",kg,m2", "(name),[h],%", "---,---,---"])
+def test_a_row_of_units(units, kind):
+    if kind == "xlsx":
+        pytest.importorskip("openpyxl")
+    table = pd.concat([pd.DataFrame([units.split(",")], columns=list("gxy")), LABELED])
+    (table.to_csv if kind == "csv" else table.to_excel)(f"a.{kind}", index=False)
+    with pytest.warns(DataWarning, match="Line 2 .* row of units"):
+        assert values(read_table(f"a.{kind}")) == values(LABELED)
+
+
+@pytest.mark.parametrize(
+    ("first", "options"),
+    [
+        (",NA,NA", {}),
+        (",?,n.a.", {}),
+        (",$5,$6", {}),
+        (",(5),(6)", {}),
+        (",x,x", {"na_values": "x"}),
+    ],
+)
+def test_a_first_row_that_only_resembles_units(first, options):
+    name = saved(f"g,x,y\n{first}\na,1,2\nb,3,4\nc,5,6\n")
+    assert len(read_table(name, **options)) == 4
+
+
+@pytest.mark.parametrize(
+    ("word", "encoding"),
+    [("서울", "cp949"), ("남", "cp949"), ("北京", "gbk"), ("да", "cp1251"), ("東京", "cp932")],
+)
+def test_short_words_of_other_scripts(word, encoding):
+    Path("a.csv").write_text(f"g,x\n{word},1\n", encoding=encoding)
+    with pytest.raises(DataError, match="encoding="):
+        read_table("a.csv")
+    assert values(read_table("a.csv", encoding=encoding)) == {"g": [word], "x": [1]}
+
+
+def test_short_western_words():
+    words = ["à", "où", "°C", "½", "€€", "££", "Åre", "São", "µm²", "“a”", "–"]
+    Path("a.csv").write_text("g,x\n" + "".join(f"{w},1\n" for w in words), encoding="cp1252")
+    assert values(read_table("a.csv"))["g"] == words

@@ -26,7 +26,12 @@ _MARKS = [
     (codecs.BOM_UTF8, "utf-8"),
 ]
 # Western text has accents here and there; other scripts have whole words of such bytes.
-_OTHER_SCRIPT = re.compile(rb"[\xc0-\xff][\xa1-\xff]{3}|(?:[\x81-\x9f][\x40-\xfc]){3}")
+_OTHER_SCRIPT = re.compile(
+    rb"[\xb0-\xff][\xa1-\xff]{3}|(?:[\x81-\x9f][\x40-\xfc]){3}"
+    # A whole cell of one or two characters, such as a word for yes or for female.
+    rb'|[\x81-\x9f\xb0-\xff](?<![^\n\t,;|"].)'
+    rb'(?:[\xa1-\xff]{1,2}|[\x40-\xfc][\x81-\x9f\xe0-\xea][\x80-\xfc])(?![^\n\t,;|"])'
+)
 _SURELY_UTF8 = re.compile(rb"\xc3[\x80-\xbf]|\xe2\x80[\x80-\xbf]")
 
 

@@ -72,7 +72,7 @@ class DelimitedFile(File):
         self.sep, rows = self._sample()
         if self.sep in (" ", SPACES) and options.header is None:
             rows = _without_comments(rows)
-        at, start = layout.find_header(rows, options.header, where)
+        at, start = layout.find_header(rows, options, where)
         header, sample = rows[at][1], rows[start:]
         self.skip = sample[0][0] - 1 if sample else None
         # The header or the rows, but not both, may end in a separator.

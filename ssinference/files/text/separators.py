@@ -80,6 +80,14 @@ def _is_spaced(lines: list[str], least_numeric: int, where: str) -> bool:
     # R and pandas leave the column of row names without a name.
     if width > 2 and len(rows[0]) == width - 1 and any(map(looks_numeric, names)):
         return sum(numeric) > 1 and not all(looks_numeric(" ".join(row)) for row in body)
+    # More names than columns of numbers: a ragged table, and not one column of text.
+    crowded = least_numeric == 1 and len(rows[0]) > width and rows[1] == names and all(numeric)
+    if crowded and all(map(looks_numeric, names)) and not looks_numeric(" ".join(names)):
+        raise DataError(
+            f"The first line of {where} has {len(rows[0])} words, but the rows have {width} "
+            "numbers between spaces. Put quotes around names with spaces in them, or pass "
+            'sep="," for one column.'
+        )
     if sum(numeric) < least_numeric or any(map(looks_numeric, names)):
         return False
     if all(looks_numeric(line.strip()) for line in lines[-len(body) :]):
