@@ -30,7 +30,10 @@ def reading(where: str) -> Iterator[None]:
     except (pa.ArrowException, OSError, UnicodeError) as error:
         cause = str(error).strip().split("\n")[0]
         if cause.startswith("Unrecognized type"):
-            raise DataError(f"Reading {where} needs a newer pyarrow: {cause}") from error
+            raise DataError(
+                f"Reading {where} needs a newer pyarrow ({cause}). Run: "
+                "pip install --upgrade pyarrow"
+            ) from error
         raise damaged(where, error) from error
 
 
@@ -152,10 +155,7 @@ class ParquetFile(File):
                 count += len(frame)
                 yield frame
         if count != expected:
-            raise DataError(
-                f"Cannot read {self.where}; it is damaged: it declares {expected:,} rows and "
-                f"holds {count:,}."
-            )
+            raise damaged(self.where, f"it declares {expected:,} rows and holds {count:,}")
 
     def _repetitive_text(self, columns: list[str]) -> list[str]:
         """Text columns stored as short codes, which can be read without making the strings."""
@@ -187,7 +187,7 @@ class FeatherFile(File):
             if magic.startswith(b"FEA1"):
                 raise DataError(
                     f"Cannot read {where}: it is in version 1 of Feather. Load it with "
-                    "pandas.read_feather, or save it again."
+                    "pandas.read_feather, and pass the frame."
                 )
             self.is_stream = magic != b"ARROW1"
             file.seek(0)

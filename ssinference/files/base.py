@@ -40,7 +40,10 @@ def empty(where: str) -> EmptyFileError:
 def damaged(where: str, cause: object) -> DataError:
     """Word the error for a file that its parser gave up on."""
     said = str(cause).strip().split("\n")[0][:300] or type(cause).__name__
-    return DataError(f"Cannot read {where}; it may be cut short or damaged: {said}")
+    return DataError(
+        f"Cannot read {where}: it may be cut short or damaged ({said.rstrip('.')}). Copy or export "
+        "it again."
+    )
 
 
 @contextmanager

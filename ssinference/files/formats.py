@@ -65,14 +65,14 @@ def file_format(path: str, where: str) -> str:
                 if "xl/workbook.xml" in archive.namelist():
                     return "Excel"
     except (OSError, ValueError, NotImplementedError, zipfile.BadZipFile) as error:
-        raise DataError(f"Cannot open {where}: {error}") from error
+        raise DataError(f"Cannot open {where}: {error}.") from error
     for start, found in _MAGIC.items():
         if magic.startswith(start):
             return found
     if unread := _UNREAD.search(path):
         raise DataError(
             f"Cannot read {where}: {unread[0]} files are not supported. Save it as CSV, Parquet "
-            "or Excel (.xlsx), or load it with pandas."
+            "or Excel (.xlsx), or load it with pandas and pass the frame."
         )
     return named_format(path) or "text"
 

@@ -22,9 +22,11 @@ def refuse_lakes(files: Collection[str], label: str, chosen: bool = False) -> No
             if not glob.glob(os.path.join(glob.escape(str(folder)), mark)):
                 continue
             if not chosen or _removed(folder).intersection(map(os.path.abspath, files)):
+                article = "an" if kind == "Iceberg" else "a"
                 raise DataError(
-                    f"Cannot read {label}: {str(folder)!r} is a {kind} table, whose files include "
-                    "deleted rows. Open it with Polars or DuckDB and pass that."
+                    f"Cannot read {label}: {str(folder)!r} is {article} {kind} table, whose files "
+                    f"include deleted rows. Open it with a reader of {kind} tables, and pass the "
+                    "result."
                 )
 
 
@@ -42,5 +44,5 @@ def _actions(folder: Path) -> Iterator[tuple[str, dict]]:
         try:
             entries = [json.loads(line) for line in commit.read_bytes().splitlines() if line]
         except (OSError, ValueError) as error:
-            raise DataError(f"Cannot read the Delta log {str(commit)!r}: {error}") from error
+            raise DataError(f"Cannot read the Delta log {str(commit)!r}: {error}.") from error
         yield from ((k, e[k]) for k in ("remove", "add") for e in entries if e.get(k))

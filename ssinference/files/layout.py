@@ -89,7 +89,10 @@ def _names_row(rows: list[Row], header: int | None, where: str) -> int:
     if header is not None:
         lines = [line for line, _ in rows]
         if header not in lines:
-            raise DataError(f"header={header} names an empty line of {where}. Lines count from 1.")
+            raise DataError(
+                f"header={header} names an empty line of {where}. Give the number of the line "
+                "that holds the column names, counted from 1."
+            )
         return lines.index(header)
 
     body = [cells for _, cells in rows[len(rows) // 2 :]]
@@ -121,7 +124,7 @@ def _names_row(rows: list[Row], header: int | None, where: str) -> int:
         shown = [name.removeprefix(STORED)[:40] for name in names]
         raise DataError(
             f"Line {line} of {where} holds numbers ({listing(shown)}) where column names were "
-            f"expected. Add a line of names, or say which line has them, as in header={line}."
+            f"expected. Add a line of names, or pass header={line} if these are the names."
         )
     return chosen
 

@@ -30,8 +30,8 @@ def check_cells(count: int, place: str, where: str) -> None:
     """Refuse a sheet that spans too many cells, empty ones included."""
     if count > SHEET_CELLS:
         raise DataError(
-            f"The sheet of {where} spans over {SHEET_CELLS:,} cells, which is the limit, by "
-            f"{place}. Delete the columns beyond the table, or save it as CSV."
+            f"The sheet of {where} passes the limit of {SHEET_CELLS:,} cells, empty ones included, "
+            f"at {place}. Delete the columns beyond the table, or save it as CSV."
         )
 
 

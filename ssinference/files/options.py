@@ -39,7 +39,7 @@ class Options:
         if thousands not in (None, ".", ",", " ", "'", "\xa0", "\u202f", "\u2019"):
             raise DataError(f'thousands must be ",", ".", " " or "\'", not {thousands!r}.')
         if thousands is not None and thousands == self.decimal:
-            raise DataError(f"decimal and thousands cannot both be {thousands!r}.")
+            raise DataError(f"decimal and thousands cannot both be {thousands!r}. Pass only one.")
         if self.header is not None and not (
             pd.api.types.is_integer(self.header) and self.header >= 1
         ):
@@ -55,7 +55,7 @@ class Options:
             "a".encode(self.encoding or "utf-8")
         except (LookupError, TypeError, UnicodeError):
             raise DataError(
-                f'encoding={self.encoding!r} is not known. Examples: "utf-8", "cp1252".'
+                f'encoding={self.encoding!r} is not known. Use a name such as "utf-8" or "cp1252".'
             ) from None
 
     @property

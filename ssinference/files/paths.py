@@ -87,7 +87,10 @@ def _data_files(candidates: Iterable[str], given: str, label: str) -> list[str]:
             f"repeat the same rows. Choose with a pattern, such as {pattern!r}."
         )
     if files and (skipped := sorted(set(paths) - set(files))):
-        warn(f"Files of another or unknown format were left out of {label}: {listing(skipped)}.")
+        warn(
+            f"Files of another or unknown format were left out of {label}: {listing(skipped)}. "
+            "To choose the files yourself, pass a pattern or a list of paths."
+        )
     return files
 
 
@@ -99,7 +102,7 @@ def _walk(folder: str) -> Iterator[str]:
     try:
         names = os.listdir(folder)
     except OSError as error:
-        raise DataError(f"Cannot list the folder {folder!r}: {error}") from error
+        raise DataError(f"Cannot list the folder {folder!r}: {error}.") from error
     for name in names:
         path = os.path.join(folder, name)
         if not _is_left_out(name):

@@ -81,7 +81,10 @@ def _filled_rows(rows: Iterable[Sequence[Any]], where: str) -> Iterator[Row]:
     for line, values in enumerate(rows, 1):
         count += len(values)
         if line > limits.SHEET_ROWS:
-            raise DataError(f"The sheet of {where} has over {limits.SHEET_ROWS:,} rows, the limit.")
+            raise DataError(
+                f"The sheet of {where} has over {limits.SHEET_ROWS:,} rows, which is the limit. "
+                "Export the data as CSV."
+            )
         limits.check_cells(count, f"row {line:,}, which is {len(values):,} columns wide", where)
         if values.count(None) < len(values) and any(cells := list(map(as_cell, values))):
             while not cells[-1]:

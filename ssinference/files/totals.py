@@ -144,7 +144,7 @@ class Totals:
                 return at
             if not self.at_start and sums.towers(at, 100):
                 warn(
-                    f"The numbers in line {rows[at][0]:,} of {self.where}, its last, are far "
+                    f"The numbers in line {rows[at][0]:,}, at the end of {self.where}, are far "
                     "larger than those above. They were kept: delete them if they are totals."
                 )
         return None
@@ -184,6 +184,7 @@ class Totals:
                 f"{counted(count, 'row')} of totals or notes in {self.where} "
                 f"{'was left out: line' if count == 1 else 'were left out: lines'} {lines}"
                 + (f", headed {listing(headings)}." if headings else ", which adds up the others.")
+                + " To keep such rows, load the file with pandas and pass the frame."
             )
 
 

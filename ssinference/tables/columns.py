@@ -271,7 +271,10 @@ def learn_levels(name: str, series: pd.Series) -> ColumnType:
     try:
         used = encode(series).used()
     except TypeError as error:
-        raise DataError(f"Column {name!r} holds lists or other nested values: {error}.") from None
+        raise DataError(
+            f"Column {name!r} holds lists or other nested values ({error}). Give each row a "
+            "single value."
+        ) from None
     levels = in_order(used) if categories is None else used
     if all(isinstance(level, float) and level.is_integer() for level in levels):
         levels = [int(level) for level in levels]
@@ -309,7 +312,7 @@ def _read_text(text: ColumnType) -> ColumnType:
     if values and all(map(_OTHER_DATE.fullmatch, values)):
         raise DataError(
             f"Column {name!r} holds dates as text, such as {values[0]!r}. Convert it with "
-            f"pandas.to_datetime, or write C({as_term(name)}) for a dummy a date."
+            f"pandas.to_datetime, or write C({as_term(name)}) for one dummy for each date."
         )
     numeric = sum(1 for value in values if _NUMBER_LIKE.fullmatch(value))
     others = len(values) - numeric

@@ -21,6 +21,8 @@ from ssinference.files.paths import find_files
 from ssinference.tables.base import Pieces, Source
 from ssinference.tables.checks import folded, positions
 
+_WHERE_OPTIONS_GO = " To give options, pass scan_table(path, ...) in place of the path."
+
 
 @dataclass(frozen=True)
 class TableScan:
@@ -87,8 +89,8 @@ class FileSource(Source):
             self._reported.update(new)
             warn(
                 f"'NA' was read as missing in {listing(new)} of {self.name}. If it is a level, "
-                f"such as North America, use scan_table(path, text={new!r}); to confirm that it "
-                "means missing, use scan_table(path, na_values=['NA'])."
+                f"such as North America, pass text={new!r}. To confirm that it means missing, "
+                f"pass na_values=['NA'].{_WHERE_OPTIONS_GO * self._bare}"
             )
 
     @contextmanager
@@ -98,7 +100,7 @@ class FileSource(Source):
             yield
         except DataError as error:
             if self._bare and any(f" {option}=" in str(error) for option in vars(self.options)):
-                error.args = (f"{error} Options go in scan_table(path, ...), in the path's place.",)
+                error.args = (f"{error}{_WHERE_OPTIONS_GO}",)
             raise
 
     def _pieces(self, columns: list[str], text: Collection[str], rows: int) -> Pieces:
@@ -143,7 +145,7 @@ class FileSource(Source):
         try:
             status = os.stat(self._files[path])
         except OSError as error:
-            raise DataError(f"Cannot open {self.where(path)}: {error}") from error
+            raise DataError(f"Cannot open {self.where(path)}: {error}.") from error
         stamp = (status.st_mtime_ns, status.st_size)
         if self._first and self._first[:2] == (path, stamp):
             return self._first[2]
@@ -160,7 +162,8 @@ class FileSource(Source):
             if len(alike[key]) > 1:
                 warn(
                     f"Columns {listing(alike[key])} of {self.name} differ only in case or spaces, "
-                    "and were read as different columns. Rename one if that is meant."
+                    "and were read as different columns. Check that you named the right one, or "
+                    "rename one."
                 )
 
     def _key_values(self, name: str, text: Collection[str]) -> Any:

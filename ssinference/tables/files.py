@@ -14,6 +14,8 @@ from ssinference.tables.checks import positions
 from ssinference.tables.file_source import FileSource, TableScan
 
 Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
+# Separators as they are typed in a shell.
+_SPELLED = {"\\t": "\t", "tab": "\t", "space": " ", r"\s+": " "}
 
 
 class _WholeTable(FileSource):
@@ -43,28 +45,31 @@ def read_table(
 
     Parameters
     ----------
-    path : str, path or list of them
-        A file, a folder (``key=value`` subfolders become columns) or a glob pattern. Text files
-        may be compressed.
-    columns : list of str, optional
-        The columns to read; by default all. Other columns' values are not checked.
+    path : str, os.PathLike or list of them
+        A file, a folder or a glob pattern. Subfolders named ``key=value`` become columns. Text
+        files may be compressed.
+    columns : str or list of str, optional
+        The columns to read, by default all. The values in other columns are not checked.
     sep : str, optional
-        The character between fields, such as ``";"`` or ``"\t"``; ``" "`` for any run of spaces.
+        The character between fields, such as ``";"`` or ``"\t"``. With ``" "``, columns may
+        be aligned with several spaces.
     decimal : {".", ","}, optional
         The decimal mark.
     thousands : {",", ".", " ", "'"}, optional
         The mark between thousands.
     encoding : str, optional
-        Needed for text that is not UTF-8, UTF-16 or Windows-1252. A byte-order mark overrides it.
+        The encoding of text that is not UTF-8, UTF-16 or Windows-1252, such as ``"cp1251"``. A
+        byte-order mark overrides it.
     header : int, optional
         The line, or row of a sheet, that holds the column names, counted from 1.
     sheet : str, optional
-        The name of the sheet, needed when a workbook has several.
-    na_values : list, optional
-        Words or numbers that mean missing, besides the usual ones.
-    text : list of str, optional
-        Columns to keep as text, such as postcodes. Only empty cells and `na_values` are missing
-        in them.
+        The name of the sheet, needed when several sheets of a workbook have content.
+    na_values : str, float or list of them, optional
+        Words or numbers that mean missing in any column, besides empty cells, ``NA``, ``NULL``
+        and the like.
+    text : str or list of str, optional
+        The columns to keep as text, such as postcodes. Only empty cells and ``na_values`` are
+        missing in them.
     dayfirst : bool, optional
         Whether 01/02/2024 is 1 February.
     value_labels : bool, default True
@@ -73,16 +78,23 @@ def read_table(
     Returns
     -------
     pandas.DataFrame
-        Columns with value labels and Arrow's dictionary columns are categorical.
+        The table. Columns with value labels and Arrow's dictionary columns are categorical.
 
     Raises
     ------
     DataError
         If the file is ambiguous, ragged or damaged, or a column of numbers or dates holds a word.
+    ImportError
+        If the format needs an extra that is not installed. The message says how to install it.
+
+    Warns
+    -----
+    DataWarning
+        If rows of totals, units or notes are left out, or a cell may or may not mean missing.
 
     See Also
     --------
-    scan_table : The same options, for a file too large for memory.
+    scan_table : Give a model a file with these options, without loading it.
     """
     scan = scan_table(
         path,
@@ -127,15 +139,30 @@ def scan_table(
 
     Parameters
     ----------
-    path : str, path or list of them
+    path : str, os.PathLike or list of them
         A file, a folder or a glob pattern.
-    sep, decimal, thousands, encoding, header, sheet, na_values, text, dayfirst, value_labels
-        As for `read_table`.
+    sep, decimal, thousands, encoding, sheet : str, optional
+        The separator, the marks in numbers, the encoding and the sheet, as in :func:`read_table`.
+    header : int, optional
+        The line, or row of a sheet, that holds the column names, counted from 1.
+    na_values : str, float or list of them, optional
+        Further words or numbers that mean missing in any column.
+    text : str or list of str, optional
+        The columns to keep as text.
+    dayfirst : bool, optional
+        Whether 01/02/2024 is 1 February.
+    value_labels : bool, default True
+        Whether the value labels of Stata, SPSS and SAS become levels.
 
     Returns
     -------
     TableScan
         The paths and options. It can be pickled, and used any number of times.
+
+    Raises
+    ------
+    DataError
+        If an option is not valid. Faults in the files are raised when a model reads them.
 
     See Also
     --------
@@ -145,13 +172,11 @@ def scan_table(
     paths = list(path) if several else [path]  # type: ignore[arg-type]
     if not paths or not all(isinstance(item, str | os.PathLike) for item in paths):
         raise DataError(
-            "path must be a file, a folder, a pattern or a list of them that is not empty; "
-            f"this is of type {type(path).__name__}."
+            "path must be the name of a file, a folder or a pattern, or a list of one or more "
+            f"names. It is of type {type(path).__name__}."
         )
     options = Options(
-        sep={"\\t": "\t", "tab": "\t", "space": " ", r"\s+": " "}.get(
-            sep or "", sep
-        ),  # as typed in a shell
+        sep=_SPELLED.get(sep, sep) if isinstance(sep, str) else sep,
         decimal=decimal,
         thousands=thousands,
         encoding=encoding,

@@ -76,7 +76,7 @@ def select(
 def _to_frame(table: Any, label: str) -> pd.DataFrame:
     if isinstance(table, pd.Series):
         if table.name is None:
-            raise DataError(f"The Series given as {label} has no name. Name it: .rename('x').")
+            raise DataError(f"The Series given as {label} has no name. Name it with .rename('x').")
         return table.to_frame()
     names = table.dtype.names if hasattr(table, "dtype") else table
     try:

@@ -56,8 +56,8 @@ class SpooledSource(Source):
         if lacking := [name for name in columns if name not in self._kept]:
             raise DataError(
                 f"Cannot read {listing(lacking)} from {self.name}: it is an iterator or stream, "
-                "which gives its rows only once, and its first pass did not keep that. "
-                "Make a new one, or pass a path or a list of frames."
+                "which gives its rows only once, and only the columns of the first fit were kept. "
+                "Make a new model with a new iterator, or pass a path or a list of frames."
             )
         # A pass that was given up leaves the rest of the stream to the next one.
         for number in itertools.count():
@@ -77,7 +77,8 @@ class SpooledSource(Source):
         if self._failure is not None:
             raise DataError(
                 f"Cannot read {self.name} again: it is an iterator or stream, which gives its rows "
-                f"only once, and the first reading failed ({self._failure})."
+                f"only once, and the first reading failed ({self._failure}). Make a new "
+                "model with a new iterator."
             )
         try:
             piece = next(self._unread, None)

@@ -15,7 +15,7 @@ from ssinference.files.paths import refuse_repeats
 from ssinference.tables.base import Pieces, Source
 from ssinference.tables.checks import positions
 
-_WAY_OUT = "Make a new one, or pass something that can be read again: a path or a list of frames."
+_WAY_OUT = "Make a new iterator, or pass a path or a list of frames, which can be read again."
 
 
 @dataclass

@@ -166,7 +166,7 @@ class ColumnReader:
                 warn(
                     f"Column {self.name!r} of {self.where} has {cell!r} among {self.kind}, first "
                     f"in {self._locate(at)}; it was read as missing, not as zero. Pass "
-                    f"na_values=[{cell!r}] to confirm that."
+                    f"na_values=[{cell!r}] to confirm that, or write 0 where it means zero."
                 )
 
     def _levels(self, present: dict[int, str]) -> tuple[list[int], pd.Categorical]:
@@ -190,15 +190,16 @@ class ColumnReader:
         if self._lost:
             raise DataError(
                 f"Column {self.name!r} of {self.where} begins with {self._lost!r} alone, which "
-                f"may be a level or mean missing. Pass text=[{self.name!r}] or "
-                f"na_values=[{self._lost!r}]."
+                f"may be a level or mean missing. Pass text=[{self.name!r}] if it is a level, or "
+                f"na_values=[{self._lost!r}] if it means missing."
             )
         if self._na_is_level is None and "NA" in cells:
             self._na_is_level = suggests_na_is_a_place(self._levels_seen)
             if self._na_is_level:
                 warn(
-                    f"Column {self.name!r} of {self.where} has 'NA' among codes or regions like "
-                    "it, so it was kept as a level. Pass na_values=['NA'] if it means missing, or "
+                    f"Column {self.name!r} of {self.where} has 'NA' among codes or regions, where "
+                    "it may be Namibia or North America, so it was kept as a level. Pass "
+                    "na_values=['NA'] if it means missing, or "
                     f"text=[{self.name!r}] to confirm the level."
                 )
         return bool(self._na_is_level)
@@ -263,10 +264,19 @@ class ColumnReader:
             if (found := dates.date_parts(cell)) is None:
                 raise self._stray(at, cell, "a date")
             if len(found["year"]) == 2:
-                raise self._stray(at, cell, "a date with its century")
+                raise self._refuse(
+                    at,
+                    cell,
+                    "which is not a date with its century. Write the years with four digits, or "
+                    f"pass text=[{self.name!r}] to keep the column as text.",
+                )
             self._zoned = bool(found["zone"]) if self._zoned is None else self._zoned
             if self._zoned != bool(found["zone"]):
-                raise self._refuse(at, cell, "but only some of its times have a time zone.")
+                raise self._refuse(
+                    at,
+                    cell,
+                    "but only some of its times have a time zone. Give one to all or none.",
+                )
             if self.dayfirst is None:
                 self.dayfirst = dates.dayfirst_shown(found)
             parts[at] = found

@@ -54,7 +54,7 @@ def utf8_chunks(path: str, encoding: str | None, where: str, size: int = 0) -> G
                 if len(chunk) > limits.BLANK_BYTES and chunk.isspace():
                     raise DataError(
                         f"There are over {limits.BLANK_BYTES >> 20} MB of empty lines together in "
-                        f"{where}, which is the limit. It may be damaged."
+                        f"{where}, which is the limit. Remove them, or export the file again."
                     )
                 yield chunk if number else chunk.removeprefix(codecs.BOM_UTF8)
     except (OSError, EOFError, zlib.error, zipfile.BadZipFile, _lzma_error()) as error:
@@ -100,7 +100,8 @@ def _only_member(file: IO[bytes], stack: ExitStack, where: str) -> IO[bytes]:
     except (RuntimeError, ValueError) as error:  # a password, or a method that Python lacks
         raise damaged(where, error) from error
     raise DataError(
-        f"The archive of {where} holds {listing(names)}, not one file. Unpack it first."
+        f"The archive of {where} holds {listing(names) or 'nothing'}, not one file. "
+        "Unpack it first."
     )
 
 
@@ -123,8 +124,8 @@ def _transcoded(chunks: Iterator[bytes], encoding: str, where: str) -> Iterator[
         yield decoder.decode(b"", final=True).encode()
     except UnicodeError as error:
         raise DataError(
-            f"Cannot read {where} as {encoding} ({error}). It is cut short or damaged, or it "
-            "needs another encoding=."
+            f"Cannot read {where} as {encoding} ({error}). Name another encoding with "
+            "encoding=, or export the file again if it is cut short or damaged."
         ) from error
 
 
@@ -188,5 +189,5 @@ def _unknown_encoding(chunk: bytes, at: int, where: str) -> DataError:
 def _not_text(where: str) -> DataError:
     return DataError(
         f"Cannot read {where}: it holds NUL bytes, so it is damaged or is not a CSV, JSON Lines, "
-        "Parquet, Feather, Excel, Stata, SPSS or SAS file."
+        "Parquet, Feather, Excel, Stata, SPSS or SAS file. Export it again in one of those formats."
     )

@@ -112,7 +112,7 @@ class DelimitedFile(File):
                 if size > 2 * limits.LINE_BYTES or text.count("\n") > limits.SHEET_ROWS:
                     raise DataError(
                         f"The first {size >> 20} MB of {self.where} hold no table. Its lines are "
-                        "empty or too long, or a quote never closes."
+                        "empty or too long, or a quote never closes. Check how the file begins."
                     )
                 size *= 4
 
@@ -224,12 +224,12 @@ class DelimitedFile(File):
         text = run.data.split(b"\n", line - run.line + 1)[line - run.line].decode()
         sep = "space" if self.sep == SPACES else repr(self.sep)
         cause = (
-            "The file is cut short, or the line is incomplete or is a note"
+            "The file may be cut short, or the line may be incomplete or a note"
             if found <= self.width
             else f"A value may hold an unquoted {sep}, or a column may have no name"
         )
         return DataError(
             f"Line {line:,} of {self.where} has {counted(found, 'field')} where "
-            f"{self.width + self.spare} belong: {text[:80]!r}. {cause}. Mend the line, or pass "
-            "sep= or header= if those were misjudged."
+            f"{self.width + self.spare} belong: {text[:80]!r}. {cause}. Correct the line, or "
+            "pass sep= or header= if the separator or the line of names was misjudged."
         )

@@ -133,7 +133,7 @@ class JsonFile(File):
         return DataError(
             f"Cannot read the JSON that begins in line {line:,} of {self.where} "
             f"({text[at : at + 40].partition(chr(10))[0]!r}): {cause}. The file may be cut short "
-            "or damaged; each line must be one object."
+            "or damaged. Correct it so that it holds one object a line, or one array of objects."
         )
 
 

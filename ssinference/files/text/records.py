@@ -78,7 +78,7 @@ def split_runs(chunks: Iterator[bytes], sep: str, skip: int, where: str) -> Iter
         within = f" within {limits.LINE_BYTES >> 20} MB" * (len(rest) > limits.LINE_BYTES)
         raise DataError(
             f"A quote opens in line {line:,} of {where} and never closes{within}. The file is cut "
-            "short, or that quote is a stray one."
+            "short, or the quote is a stray one. Remove the quote, or export the file again."
         )
     if held:
         held.last = True
@@ -113,7 +113,7 @@ def _quoted_bounds(data: bytes, sep: str, line: int, where: str) -> tuple[np.nda
             line += data.count(b"\n", 0, match.start())
             raise DataError(
                 f"A stray quote in line {line:,} of {where} would swallow the rows after it. "
-                "Remove it, or save the file again."
+                "Remove it, or export the file again."
             )
         bounds += [match.start(1), match.start(2)] if match[2] else [match.start(1)]
     return np.array(bounds, dtype=np.int64), False
