@@ -42,7 +42,7 @@ def test_a_workbook_past_the_limits(monkeypatch):
     pytest.importorskip("openpyxl")
     LABELED.to_excel("a.xlsx", index=False)
     monkeypatch.setattr(limits, "SHEET_CELLS", 100)
-    with pytest.raises(DataError, match="spans over 100 cells.* row 34"):
+    with pytest.raises(DataError, match="limit of 100 cells.* row 34"):
         read_table("a.xlsx")
     monkeypatch.setattr(limits, "UNPACKED_BYTES", 1 << 20)
     with zipfile.ZipFile("a.xlsx", "a", zipfile.ZIP_DEFLATED) as archive:

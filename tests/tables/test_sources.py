@@ -25,6 +25,8 @@ pl = pytest.importorskip("polars")
 dd = pytest.importorskip("dask.dataframe")
 duckdb = pytest.importorskip("duckdb")
 distributed = pytest.importorskip("distributed")
+# The response is skewed on purpose, and here only the agreement of the sources matters.
+pytestmark = pytest.mark.filterwarnings("ignore:The residuals have a long tail")
 
 
 def draw(rows, seed):
