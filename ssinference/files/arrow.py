@@ -37,8 +37,13 @@ def reading(where: str) -> Iterator[None]:
         raise damaged(where, error) from error
 
 
-def frames(batches: Iterable[Any], columns: list[str], rows: int) -> Iterator[pd.DataFrame]:
-    """Convert the columns of record batches, in pieces of a useful size."""
+def frames(
+    batches: Iterable[Any], columns: list[str], rows: int, coded: Collection[str] = ()
+) -> Iterator[pd.DataFrame]:
+    """Convert the columns of record batches, in pieces of a useful size.
+
+    `coded` names plain text that was read as a dictionary, whose order therefore means nothing.
+    """
     held: list[Any] = []
     count = 0
     for batch in batches:
@@ -48,25 +53,29 @@ def frames(batches: Iterable[Any], columns: list[str], rows: int) -> Iterator[pd
             held.append(batch.slice(first, step))
             count += held[-1].num_rows
             if count >= _FEW_ROWS:
-                yield _frame(held, columns, count)
+                yield _frame(held, columns, count, coded)
                 held, count = [], 0
     if held:
-        yield _frame(held, columns, count)
+        yield _frame(held, columns, count, coded)
 
 
-def _frame(batches: list[Any], columns: list[str], count: int) -> pd.DataFrame:
-    data = {name: _column([batch.column(name) for batch in batches]) for name in columns}
+def _frame(
+    batches: list[Any], columns: list[str], count: int, coded: Collection[str]
+) -> pd.DataFrame:
+    data = {
+        name: _column([batch.column(name) for batch in batches], name in coded) for name in columns
+    }
     return pd.DataFrame(data, index=pd.RangeIndex(count), copy=False)
 
 
-def _column(arrays: list[Any]) -> Any:
+def _column(arrays: list[Any], sort: bool = False) -> Any:
     kind = arrays[0].type
     if pa.types.is_dictionary(kind):
-        parts = [_categorical(array) for array in arrays]
-        return pd.api.types.union_categoricals(parts) if len(parts) > 1 else parts[0]
+        parts = [_categorical(array, sort) for array in arrays]
+        return pd.api.types.union_categoricals(parts, sort) if len(parts) > 1 else parts[0]
     array = arrays[0] if len(arrays) == 1 else pa.concat_arrays(arrays)
     if _is_text(kind):
-        return _sorted(_categorical(array.cast(pa.large_string()).dictionary_encode()))
+        return _categorical(array.cast(pa.large_string()).dictionary_encode(), sort=True)
     if pa.types.is_decimal(kind):
         # Through text, since the direct cast is not correctly rounded.
         array = array.cast(pa.string())
@@ -93,18 +102,17 @@ def _is_text(kind: Any) -> bool:
     return str(kind) in ("string", "large_string", "string_view")
 
 
-def _categorical(array: Any) -> pd.Categorical:
+def _categorical(array: Any, sort: bool) -> pd.Categorical:
     levels = array.dictionary
     if _is_text(levels.type):
         levels = levels.cast(pa.large_string())
     # A dictionary may hold nulls and repeats, and categories may not.
-    recode, categories = pd.factorize(levels.to_pandas(date_as_object=False))
-    indices = array.indices.cast(pa.int32()).fill_null(-1).to_numpy()
-    return pd.Categorical.from_codes(np.append(recode, -1)[indices], categories)
-
-
-def _sorted(values: pd.Categorical) -> pd.Categorical:
-    return values.reorder_categories(values.categories.sort_values())
+    recode, categories = pd.factorize(levels.to_pandas(date_as_object=False), sort=sort)
+    indices = array.indices.cast(pa.int32())
+    indices = indices.fill_null(-1) if indices.null_count else indices
+    # In the narrow type that pandas keeps codes in, which spares it a copy.
+    lookup = np.append(recode, -1).astype(np.min_scalar_type(-len(categories) - 2))
+    return pd.Categorical.from_codes(lookup[indices.to_numpy()], categories)
 
 
 def column_names(schema: Any) -> list[str]:
@@ -149,9 +157,7 @@ class ParquetFile(File):
                     max(rows, _FEW_ROWS), [group], columns or self.names[:1], use_threads=False
                 )
             )
-            for frame in frames(batches, columns, rows):
-                for name in coded:
-                    frame[name] = _sorted(frame[name].array)
+            for frame in frames(batches, columns, rows, coded):
                 count += len(frame)
                 yield frame
         if count != expected:

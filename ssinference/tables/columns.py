@@ -74,6 +74,25 @@ def _encode_arrow(text: Any) -> Coded:
     return Coded(codes.to_numpy(), coded.dictionary.to_pylist())
 
 
+def _look_up_arrow(series: pd.Series, levels: tuple[Any, ...]) -> Coded | None:
+    """Code Arrow text that has no new level, which is quicker than finding its levels anew."""
+    is_arrow = isinstance(series.dtype, pd.StringDtype) and series.dtype.storage != "python"
+    if not is_arrow or len(series) < max(_PROBE, 20 * len(levels)):
+        return None
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    text = series.array.__arrow_array__()
+    if not all(type(level) is str and level.isprintable() for level in levels):
+        return None
+    for part in (text[:_PROBE], text):  # the probe spares most blocks with new levels a second go
+        codes = pc.index_in(part, pa.array(levels, text.type))
+        if codes.null_count > part.null_count:
+            return None
+    codes = codes.fill_null(-1) if codes.null_count else codes
+    return Coded(codes.to_numpy().astype(np.intp), list(levels))
+
+
 def _encode_objects(values: NDArray[Any]) -> Coded:
     """Hash addresses first: a column of levels mostly repeats a few objects."""
     addresses = np.frombuffer(values.tobytes(), dtype=np.intp)
@@ -211,12 +230,16 @@ class ColumnType:
 
     def _levels(self, series: pd.Series, where: str) -> Coded:
         """Code a column by the labeled levels; new levels follow them."""
+        if known := _look_up_arrow(series, self.levels):
+            return known
         coded = encode(series)
         positions = {level: position for position, level in enumerate(self.levels)}
         if any(value not in positions for value in coded.values):
             new = [value for value in coded.used() if value not in positions]
             self._check_new_levels(new, where)
             positions.update({value: len(self.levels) + i for i, value in enumerate(new)})
+        if coded.values == list(positions):
+            return Coded(coded.codes.astype(np.intp, copy=False), list(positions))
         lookup = np.array([*(positions.get(value, -1) for value in coded.values), -1])
         return Coded(lookup.take(coded.codes, mode="wrap"), list(positions))
 

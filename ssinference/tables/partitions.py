@@ -20,6 +20,8 @@ from ssinference.tables.frames import FrameSource
 from ssinference.tables.progress import Progress
 
 _FAN_IN = 8
+# Dask's workers give freed memory back at once, so every block pays for fresh pages.
+_LARGER_BLOCKS = 4
 # Set on errors of `work`, to tell them from Dask's failures to read a partition.
 _FROM_WORK = "raised_by_work"
 
@@ -128,7 +130,8 @@ class DaskSource(Source):
         progress: bool | None = None,
     ) -> T | None:
         columns = list(dict.fromkeys(columns))
-        plan = _Job(self.label, columns, block_rows(chunk_size, len(columns)), work, merge)
+        rows = block_rows(chunk_size, len(columns)) * (_LARGER_BLOCKS if chunk_size is None else 1)
+        plan = _Job(self.label, columns, rows, work, merge)
         job = dask.delayed(plan, traverse=False, pure=False)
         with self._reading():
             table = self._selected(columns)
