@@ -113,7 +113,7 @@ def array_races(n, m):
 
 def fresh_process(code):
     data = "import pandas as pd; d = pd.DataFrame({'y': [1, 2, 4, 3, 6], 'x': [1, 2, 3, 4, 5]})"
-    subprocess.run([sys.executable, "-c", f"{data}\n{code}"], check=True)
+    subprocess.run([sys.executable, "-W", "ignore", "-c", f"{data}\n{code}"], check=True)
 
 
 def speed():
