@@ -184,7 +184,7 @@ class Totals:
                 f"{counted(count, 'row')} of totals or notes in {self.where} "
                 f"{'was left out: line' if count == 1 else 'were left out: lines'} {lines}"
                 + (f", headed {listing(headings)}." if headings else ", which adds up the others.")
-                + " To keep such rows, load the file with pandas and pass the frame."
+                + " If any of that is data, load the file with pandas and pass the frame."
             )
 
 

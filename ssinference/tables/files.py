@@ -141,10 +141,12 @@ def scan_table(
     ----------
     path : str, os.PathLike or list of them
         A file, a folder or a glob pattern.
-    sep, decimal, thousands, encoding, sheet : str, optional
-        The separator, the marks in numbers, the encoding and the sheet, as in :func:`read_table`.
+    sep, decimal, thousands, encoding : str, optional
+        The separator, the marks in numbers and the encoding, as in :func:`read_table`.
     header : int, optional
         The line, or row of a sheet, that holds the column names, counted from 1.
+    sheet : str, optional
+        The name of the sheet, needed when several sheets of a workbook have content.
     na_values : str, float or list of them, optional
         Further words or numbers that mean missing in any column.
     text : str or list of str, optional
