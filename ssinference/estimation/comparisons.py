@@ -13,6 +13,9 @@ from ssinference.estimation.levels import independent_tail, normal_draws, tail_o
 from ssinference.estimation.matrices import Matrix, compact
 
 _MOST_SIMULATED = 150  # estimates; for more, Sidak's bound is used, which errs on the wide side
+# Correlations from fewer degrees of freedom an estimate look stronger than they are, and simulating
+# from them would allow for too few comparisons. Sidak's bound is used there too.
+_DF_PER_ESTIMATE = 5
 
 
 @dataclass(frozen=True)
@@ -20,6 +23,7 @@ class Differences:
     """The differences a - b between estimates, for each a that comes before b."""
 
     cov: Array
+    df: float  # the least of the estimates' degrees of freedom
 
     @cached_property
     def pairs(self) -> tuple[Array, Array]:
@@ -46,7 +50,8 @@ class Differences:
     def _largest(self) -> Array | None:
         """Seeded draws of the largest standardised difference, in order."""
         count = len(self.cov)
-        if count > _MOST_SIMULATED:
+        noisy = self.df < _DF_PER_ESTIMATE * count and self.cov[self.pairs].any()
+        if count > _MOST_SIMULATED or noisy:
             return None
         errors = np.sqrt(self.variances(self.cov))
         inverse = np.zeros((count, count), np.float32)

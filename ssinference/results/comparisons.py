@@ -105,7 +105,7 @@ class Comparisons:
                 "Shrinking hides the differences of unusual groups, so these comparisons hold only "
                 'if the groups scatter normally around one line. Use pool="slopes" to compare them.'
             )
-        differences = Differences(dense(chosen.cov))
+        differences = Differences(dense(chosen.cov), float(chosen.df.min()))
         first, second = differences.pairs
         gaps = _separately(chosen, differences)
         tail = differences.tail(alpha)

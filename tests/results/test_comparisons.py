@@ -45,6 +45,14 @@ def test_independent_estimates_get_sidaks_level():
     close(results.conf_int(simultaneous=True), results.conf_int(1 - 0.95**0.2))
 
 
+@expects_guard
+def test_many_systems_on_few_documents_get_sidaks_level():
+    found = fit(systems(16, 10, shared=1), "CR3", {"groups": "doc"}).pairwise()
+    critical = stats.t.isf((1 - 0.95 ** (1 / 120)) / 2, 9)
+    close((found.upper - found.estimate) / found.std_err, [critical] * 120, rtol=1e-6)
+    assert ((found.pvalue < 0.05) == (found.lower * found.upper > 0)).all()
+
+
 def test_shared_documents_make_differences_sharp():
     table = systems(4, shared=3)
     paired = fit(table, "cluster", {"groups": "doc"}).pairwise()
