@@ -73,8 +73,9 @@ class Means:
         self._means = [name + mark for mark in marks for name in group.response_names]
         self._transform = transform
         # A response that is also a term of the formula is known on every row, so it hides no error.
-        own = [{name, f"C({name})"} & set(feature_map.terms) for name in group.response_names]
-        self._costly = np.tile([not terms for terms in own], len(marks))
+        terms = set(feature_map.terms)
+        costly = [terms.isdisjoint([name, f"C({name})"]) for name in group.response_names]
+        self._costly = np.tile(costly, len(marks))
         self.names = self._means if transform is None else transform.names
 
     def influence(self, sample: Sample) -> Influence:
