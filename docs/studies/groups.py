@@ -20,7 +20,7 @@ from ssinference import DataWarning, SSMean
 
 LABELS, UNLABELED = (4, 10), 100  # in each group
 WAYS = {"apart": None, "slopes": "slopes", "shrink": "shrink"}
-ALONE = "labels alone"
+ALONE, POOLED_ALONE = "labels alone", "labels alone, with a pooled variance"
 POINTS = {"model_a": 1.0, "model_b": 0.0, "tie": 0.5, "tie_bothbad": 0.5}
 
 # The estimate and g-variance of areas A and B: Hill, Massey and Mandallaz (2021), page 18.
@@ -157,7 +157,7 @@ def grisons(data):
         options = {"by": "smallarea", "pool": pool, "weights": "boundary_weights"}
         results = SSMean.from_formula(formula, plots, **options).fit()
         rows.append([way, *with_errors(results)[:2]])
-    rows.append([ALONE, *with_errors(results.supervised)[:2]])
+    rows.append([POOLED_ALONE, *with_errors(results.supervised)[:2]])
     print_table(["estimator", "area A", "area B"], rows, "Grisons")
     for area in "AB":  # EXTPSYNTH has two intercepts, and weights only in the covariates' means
         plots["rest"] = plots.smallarea != area
@@ -179,7 +179,7 @@ def cornsoybean(data):
     )
     fits = map(with_errors, (shrink, slopes, slopes.supervised))
     columns = counties.CountyName, counties.SampSegments, [f"{mean:.1f}" for mean in CORN], *fits
-    header = ["county", "segments", "published", "shrink", "slopes", ALONE]
+    header = ["county", "segments", "published", "shrink", "slopes", POOLED_ALONE]
     print_table(header, list(zip(*columns, strict=False)), "Corn")
     print(re.search(r"Shrinkage:.*(\n .*)*", str(shrink.summary()))[0], "\n")
 
