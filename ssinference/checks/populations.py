@@ -49,7 +49,8 @@ def small_population(fit: Fit) -> Iterator[str]:
 
 def impossible_means(fit: Fit) -> Iterator[str]:
     """Report known means that the columns cannot have, or that the labeled rows belie."""
-    for group in fit.groups if fit.options.population_means is not None else ():
+    given = fit.options.population_means is not None and not fit.options.pool
+    for group in fit.groups if given else ():
         faults = list(dict.fromkeys(_faults(group)))
         if faults:
             yield (

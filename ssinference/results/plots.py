@@ -87,11 +87,20 @@ def intervals(
     guarded: Array | None,
     description: str,
     ax: Any,
+    alone: Array,
 ) -> Any:
-    """Draw each estimator's estimates and limits side by side; an open end runs off the plot."""
+    """Draw each estimator's estimates and limits side by side; an open end runs off the plot.
+
+    The estimates marked in `alone` have no label, so they get a star and no second estimator.
+    """
+    series = dict(series)
+    for label in list(series)[1:]:
+        params, limits = series[label]
+        series[label] = np.where(alone, np.nan, params), np.where(alone[:, None], np.nan, limits)
+    description += " (* model-based, with no label)" * bool(alone[rows].any())
     count, roomy = len(rows), len(rows) <= _ROOMY
     ticks, labels = range(0, count, -(-count // _MOST_ROWS)), distinct_labels(names)
-    labels = [labels[rows[tick]] for tick in ticks]
+    labels = [labels[rows[tick]] + " *" * bool(alone[rows[tick]]) for tick in ticks]
     if ax is None:
         height = 0.55 * count if roomy else max(0.55 * _ROOMY, 0.2 * min(count, _MOST_ROWS))
         ax = subplots(1, 1, (7 + 0.08 * max(max(map(len, labels)) - _LONGEST, 0), 1.6 + height))

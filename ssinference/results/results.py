@@ -424,7 +424,8 @@ class SSResults(WaldInference, Comparisons, RegressionMembers, TablePlugins):
         limits = next(iter(series.values()))[1]
         guarded = None if "method" in interval else chosen.longer_guarded(self._inference, limits)
         rows = plots.choose_rows(ours.names, ours.params, sort, select)
-        return plots.intervals(ours.names, rows, series, guarded, chosen.description, ax)
+        alone = ours.nobs == 0
+        return plots.intervals(ours.names, rows, series, guarded, chosen.description, ax, alone)
 
     def plot_diagnostics(self, ax: Any = None, estimate: str | None = None) -> Any:
         """Draw covariate balance, each term's contribution, residuals, and width against labels.

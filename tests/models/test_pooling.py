@@ -207,6 +207,24 @@ def test_the_known_share_of_a_level_with_no_label_is_refused(pool):
         fit(labeled, pool, formula="y ~ soil", population_means=means)
 
 
+@pytest.mark.parametrize("pool", ["slopes", "shrink"])
+def test_known_means_that_the_labels_belie_are_reported(pool):
+    table = counties()
+    labeled, means = table.dropna(), table.groupby("county")[["x", "z"]].mean()
+    with pytest.warns(DataWarning, match="'x' the mean 90 for county=3"):
+        fit(labeled, pool, population_means=means.assign(x=means.x.where(means.index != 3, 90)))
+    with pytest.warns(DataWarning, match="'z' means that differ"):
+        fit(labeled, pool, population_means=means.assign(z=means.z + 3))
+
+
+def test_a_plot_marks_a_group_with_no_label_and_gives_it_no_sample_mean():
+    table = counties()
+    ax = fit(table.assign(y=table.y.where(table.county != 4)), "shrink").plot().axes[0]
+    assert [t.get_text() for t in ax.get_yticklabels() if "*" in t.get_text()] == ["y[4] *"]
+    (means,) = (line.get_xdata() for line in ax.lines if line.get_label() == "sample mean")
+    assert list(np.flatnonzero(np.isnan(means))) == [4]
+
+
 def test_shared_documents_enter_the_covariance():
     table = counties(4, 600)
     shock = 3 * np.random.default_rng(1).normal(size=600)[table.doc]
