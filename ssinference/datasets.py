@@ -1,9 +1,10 @@
 """Simulated data in which the truth is known.
 
-`judged_posts` has true labels beside an LLM judge's. The others are the three settings in section 4
-of Zhang, Brown and Cai, "Semi-supervised inference: general theory and estimation of means". That
-paper's tables do not come out of settings 1 and 3 as it prints them. The defaults here are
-readings, inferred by simulation, that do give the tables; ``as_printed=True`` follows the text.
+`judged_posts` has true labels beside an LLM judge's, and `scanned_forest` has timber beside a laser
+scan. The others are the three settings in section 4 of Zhang, Brown and Cai, "Semi-supervised
+inference: general theory and estimation of means". That paper's tables do not come out of settings
+1 and 3 as it prints them. The defaults here are readings, inferred by simulation, that do give the
+tables; ``as_printed=True`` follows the text.
 """
 
 from __future__ import annotations
@@ -19,7 +20,14 @@ from scipy.special import expit
 
 from ssinference.errors import DataError, whole_number
 
-__all__ = ["Sample", "gaussian_quadratic", "heavy_tailed", "judged_posts", "poisson_counts"]
+__all__ = [
+    "Sample",
+    "gaussian_quadratic",
+    "heavy_tailed",
+    "judged_posts",
+    "poisson_counts",
+    "scanned_forest",
+]
 
 _Floats = NDArray[np.float64]
 _Seed = int | Sequence[int] | np.random.Generator | None
@@ -83,6 +91,42 @@ def judged_posts(*, nobs: int = 20_000, seed: _Seed = None) -> pd.DataFrame:
     posts = flags.astype("int64")
     posts.insert(3, "judge_prob", judge)
     return posts
+
+
+def scanned_forest(*, seed: _Seed = None) -> pd.DataFrame:
+    """Simulate a forest of 12,000 one-hectare cells, with timber volumes and a laser scan.
+
+    Parameters
+    ----------
+    seed : int, sequence of int or numpy.random.Generator, optional
+        Seeds the rows.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each cell, with its true ``volume`` and its scanned canopy ``height``. Four cells
+        make a ``stand``. There are 16 values of ``district``, from 200 to 1,500 cells in size, and
+        two of ``region``. Cells of one stand or district resemble each other.
+    """
+    rng = _streams("seed", seed)[_LABELED]
+    district = np.repeat(np.arange(16), np.repeat([200, 400, 900, 1500], 4))
+    cell = np.arange(len(district))
+    levels = district, cell // 4, cell
+
+    def nested(*deviations: float) -> Any:
+        pairs = zip(levels, deviations, strict=True)
+        return sum(rng.normal(0, deviation, level[-1] + 1)[level] for level, deviation in pairs)
+
+    height = 22 + nested(3, 4, 2)
+    return pd.DataFrame(
+        {
+            "region": np.where(district < 8, "hills", "plain"),
+            "district": np.array(list("ABCDEFGHIJKLMNOP"))[district],
+            "stand": cell // 4,
+            "height": height,
+            "volume": 40 + 15 * height + nested(20, 30, 30),
+        }
+    )
 
 
 def gaussian_quadratic(

@@ -120,3 +120,12 @@ def test_judged_posts_are_as_their_docstring_says():
     assert posts.judge.equals((posts.judge_prob > 0.5).astype("int64"))
     assert posts.equals(datasets.judged_posts(seed=1))
     assert not posts.equals(datasets.judged_posts(seed=2))
+
+
+def test_the_forest_is_as_its_docstring_says():
+    forest = datasets.scanned_forest(seed=1)
+    assert set(forest.district.value_counts()) == {200, 400, 900, 1500}
+    assert (forest.groupby("stand").district.agg(["size", "nunique"]) == [4, 1]).all(axis=None)
+    within = forest.groupby("stand").volume.var().mean()
+    assert within == pytest.approx(15**2 * 2**2 + 30**2, rel=0.05)
+    assert within < forest.volume.var() / 2

@@ -9,13 +9,15 @@ import numpy as np
 from scipy import sparse, special
 
 from ssinference.estimation import Array
-from ssinference.estimation.levels import independent_tail, normal_draws, tail_of_maximum
+from ssinference.estimation.levels import (
+    DF_PER_ESTIMATE,
+    independent_tail,
+    normal_draws,
+    tail_of_maximum,
+)
 from ssinference.estimation.matrices import Matrix, compact
 
 _MOST_SIMULATED = 150  # estimates; for more, Sidak's bound is used, which errs on the wide side
-# Correlations from fewer degrees of freedom an estimate look stronger than they are, and simulating
-# from them would allow for too few comparisons. Sidak's bound is used there too.
-_DF_PER_ESTIMATE = 5
 
 
 @dataclass(frozen=True)
@@ -50,7 +52,7 @@ class Differences:
     def _largest(self) -> Array | None:
         """Seeded draws of the largest standardised difference, in order."""
         count = len(self.cov)
-        noisy = self.df < _DF_PER_ESTIMATE * count and self.cov[self.pairs].any()
+        noisy = self.df < DF_PER_ESTIMATE * count and self.cov[self.pairs].any()
         if count > _MOST_SIMULATED or noisy:
             return None
         errors = np.sqrt(self.variances(self.cov))

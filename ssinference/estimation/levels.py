@@ -11,6 +11,9 @@ from ssinference.estimation.matrices import Matrix, dense
 _DRAWS = 40_000
 _CELLS_AT_ONCE = 2_000_000
 MOST_SIMULATED = 1_000  # estimates; for more, independence is assumed, which errs on the wide side
+# With fewer degrees of freedom for each estimate, correlations look stronger than they are, and
+# simulating from them would allow for too few comparisons. Independence is assumed there too.
+DF_PER_ESTIMATE = 5
 
 
 def sequential_tail(progress: Array, tail: float, sides: int) -> Array:
@@ -51,18 +54,21 @@ def tail_of_maximum(largest: Array, count: int, tail: float, sides: int) -> floa
     return float(np.clip(ndtr(-np.quantile(largest, 1 - tail * sides)), tail / count, tail))
 
 
-def simultaneous_tail(cov: Matrix, tail: float, sides: int) -> float:
+def simultaneous_tail(cov: Matrix, df: float, tail: float, sides: int) -> float:
     """Return the tail at which every estimate's interval holds at once, from the largest |t|."""
     variances = cov.diagonal()
     count = len(variances)
+    bound = independent_tail(count, tail, sides) if sides == 2 else tail / count
     if count > MOST_SIMULATED:
-        return independent_tail(count, tail, sides) if sides == 2 else tail / count
+        return bound
     # An estimate with no variance may still have an interval, so it counts as independent.
     scale = np.where(variances > 0, np.sqrt(np.abs(variances)), np.inf)
     correlation = dense(cov) / scale / scale[:, None]
     np.fill_diagonal(correlation, 1)
     if np.count_nonzero(correlation) == count:
         return independent_tail(count, tail, sides)
+    if df < DF_PER_ESTIMATE * count:
+        return bound
     draws = normal_draws(correlation)
     largest = np.concatenate([(np.abs(z) if sides == 2 else z).max(axis=1) for z in draws])
     return tail_of_maximum(largest, count, tail, sides)

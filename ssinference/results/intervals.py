@@ -114,7 +114,8 @@ class Interval:
             )
         guard = require_guard(inference) if self.method in ("guarded", "sequential") else None
         if self.simultaneous:
-            tail = simultaneous_tail((guard.robust if guard else estimates).cov, tail, self.sides)
+            cov = (guard.robust if guard else estimates).cov
+            tail = simultaneous_tail(cov, estimates.df.min(), tail, self.sides)
         ends: tuple[Any, Any] = (-np.inf, np.inf)
         if self.method == "bootstrap":
             assert bootstrap is not None

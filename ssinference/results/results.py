@@ -332,7 +332,8 @@ class SSResults(WaldInference, Comparisons, RegressionMembers, TablePlugins):
         Parameters
         ----------
         size : float, sequence or mapping
-            The number of units that the mean is of: one number, or one an estimate.
+            The number of units that the mean is of: one number, or one for each estimate. A
+            mapping or Series may have the estimates' names as its keys, or their groups.
         known : float, sequence or mapping
             A part of the total that was counted in full.
 
@@ -345,7 +346,8 @@ class SSResults(WaldInference, Comparisons, RegressionMembers, TablePlugins):
             raise DataError(f"size must be positive, not {size!r}.")
         names = [f"total({name})" for name in self._estimates.names]
         shown = [
-            ", ".join(f"{value:,.12g}" for value in (v if np.ptp(v) else v[:1]))
+            ", ".join(f"{value:,.12g}" for value in v[: 6 if np.ptp(v) else 1])
+            + f" and {len(v) - 6:,} more" * bool(np.ptp(v) and len(v) > 6)
             for v in (parts, sizes)
         ]
         detail = "Total: {} + {} times the mean".format(*shown)
@@ -403,9 +405,9 @@ class SSResults(WaldInference, Comparisons, RegressionMembers, TablePlugins):
             The significance level: 0.05 gives 95% intervals.
         sort : bool
             Order the estimates from the largest down.
-        select : str, list of str or slice, optional
-            The names of the estimates to draw, or a slice of them after sorting, such as
-            ``slice(10)``. By default, all.
+        select : str, list of str, array of bool or slice, optional
+            The estimates to draw: their names, a condition such as ``res.params > 0``, or a slice
+            of them after sorting, such as ``slice(10)``. By default, all.
         **interval
             `method`, `simultaneous` and the other options of `conf_int`. Without a `method`, a
             guarded interval that is over a tenth longer is drawn behind the default one.

@@ -13,9 +13,22 @@ from ssinference.errors import DataError, listing, warn
 from ssinference.estimation import Array
 from ssinference.estimation.estimates import Estimates
 from ssinference.estimation.matrices import dense
+from ssinference.fitting.options import suffix
 from ssinference.results import hypotheses
 from ssinference.results.intervals import Interval
 from ssinference.results.report import Report
+
+
+def _by_name_or_group(values: dict[Any, Any], names: list[str]) -> list[Any] | None:
+    """Put values in the estimates' order, or return None if they are not for just those."""
+    if values.keys() == set(names):
+        return [values[name] for name in names]
+    groups = {suffix(key if isinstance(key, tuple) else [key]): v for key, v in values.items()}
+    # A group's own name may hold a bracket, so the longest ending that is a group counts.
+    endings = [[name[at:] for at in range(len(name)) if name[at:] in groups] for name in names]
+    matched = [found[0] for found in endings if found]
+    whole = len(matched) == len(names) and len(set(matched)) == len(values)
+    return [groups[ending] for ending in matched] if whole else None
 
 
 class WaldInference:
@@ -31,7 +44,7 @@ class WaldInference:
         names = self._estimates.names
         try:
             if isinstance(values, Mapping | pd.Series):
-                values = [values[key] for key in names] if len(values) == len(names) else None
+                values = _by_name_or_group(dict(values), names)
             array = np.broadcast_to(np.asarray(values, dtype=float), len(names))
         except (KeyError, TypeError, ValueError):
             array = np.array(np.nan)

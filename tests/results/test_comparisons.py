@@ -150,3 +150,21 @@ def test_a_certain_difference_is_flagged():
     with pytest.warns(DataWarning, match="counts as certain"):
         assert list(results.ranks().best) == [2, 1]
     assert list(results.ranks(method="guarded").best) == [1, 1]
+
+
+@expects_guard
+def test_simultaneous_limits_on_few_documents_get_sidaks_level():
+    results = fit(systems(16, 10, shared=3), "CR3", {"groups": "doc"})
+    reach = (results.conf_int(simultaneous=True)[1] - results.params) / results.bse
+    close(reach, [stats.t.isf((1 - 0.95 ** (1 / 16)) / 2, 9)] * 16, rtol=1e-6)
+
+
+def test_sizes_are_matched_by_group():
+    results = fit(systems(12), "HC3")
+    sizes = pd.Series(np.arange(100, 112), range(12)).sample(frac=1, random_state=0)
+    totals = results.total(sizes)
+    close(totals.params, results.params * np.arange(100, 112))
+    assert "104, 105 and 6 more times the mean" in " ".join(str(totals.summary()).split())
+    for wrong in sizes.drop(11), pd.concat([sizes, pd.Series({12: 5})]):
+        with pytest.raises(DataError, match="one for each of"):
+            results.total(wrong)
