@@ -19,8 +19,8 @@ if TYPE_CHECKING:
     from ssinference.models.mean import SSMean
     from ssinference.models.ols import SSOLS
     from ssinference.models.quantile import SSQuantile
+    from ssinference.results.display.side_by_side import summary_col
     from ssinference.results.results import SSResults, load
-    from ssinference.results.side_by_side import summary_col
     from ssinference.sampling.choose import choose_labels
     from ssinference.tables.files import read_table, scan_table
 
@@ -57,7 +57,7 @@ _HOMES = {
     "load": "results.results",
     "read_table": "tables.files",
     "scan_table": "tables.files",
-    "summary_col": "results.side_by_side",
+    "summary_col": "results.display.side_by_side",
 }
 
 

@@ -9,9 +9,9 @@ import numpy as np
 from ssinference.design.factors import LevelFactor
 from ssinference.errors import DataError, counted, listing
 from ssinference.estimation import Array
-from ssinference.fitting.coefficients import Coefficients
 from ssinference.fitting.fit import Fit, GroupFit
-from ssinference.fitting.stand_ins import codes_of
+from ssinference.fitting.regression.coefficients import Coefficients
+from ssinference.fitting.regression.stand_ins import codes_of
 from ssinference.tables.rows import Tally
 
 _UNLIKE = 20  # times the labeled rows' information, in some direction

@@ -9,8 +9,8 @@ import numpy as np
 from ssinference.checks.advice import names_of
 from ssinference.errors import counted, listing
 from ssinference.fitting.fit import Fit
+from ssinference.fitting.groups.pooled import PooledFit
 from ssinference.fitting.means import Means
-from ssinference.fitting.pooled import PooledFit
 
 _LABELS_PER_COEFFICIENT = 5
 

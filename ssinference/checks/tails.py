@@ -14,8 +14,8 @@ from scipy import stats
 from ssinference.errors import counted
 from ssinference.estimation import Array
 from ssinference.estimation.least_squares import EXACT_FIT
-from ssinference.fitting.coefficients import Coefficients
 from ssinference.fitting.fit import Fit
+from ssinference.fitting.regression.coefficients import Coefficients
 
 LEAST_LABELS, MOST_EXCEPTIONS = 20, 6
 _LABELS_PER_SQUARED_SKEWNESS = 50

@@ -10,10 +10,10 @@ from typing import Any
 import pandas as pd
 
 from ssinference.errors import DataError, warn
-from ssinference.results.markup import Figure, Table, as_csv
+from ssinference.results.display.markup import Figure, Table, as_csv
+from ssinference.results.display.summary import SSSummary, figures
 from ssinference.results.results import SSResults
 from ssinference.results.storage import plain
-from ssinference.results.summary import SSSummary, figures
 
 COMPARISONS = ("pairwise", "ranks")
 

@@ -159,7 +159,7 @@ class Evaluator:
         if not isinstance(value, pd.Series | pd.Categorical):
             value = np.asarray(value)
         if value.ndim not in (1, 2) or len(value) != rows.size:
-            raise self._not_row_wise("does not give one value a row")
+            raise self._not_row_wise("does not give one value for each row")
         return (
             _as_days(value)
             if value.dtype.kind in "Mm" and not self.expression.categorical

@@ -28,7 +28,7 @@ class Part(Protocol):
         """The formula's term that each comes from."""
 
     def write(self, rows: Rows, earlier: Array, out: Array, tally: Tally) -> None:
-        """Fill `out`, a row a feature. `earlier` holds the features of the parts before."""
+        """Fill `out`, a row for each feature. `earlier` holds the features of the parts before."""
 
 
 @dataclass(frozen=True)
@@ -105,7 +105,7 @@ class Features:
         return self.followed_by([part], added)
 
     def followed_by(self, parts: Sequence[Part], values: Array) -> Features:
-        """Return these features and those of further parts, whose `values` are a row a feature."""
+        """Return these features and those of further parts, given a row of `values` for each."""
         later = self.replaced_by(parts, values)
         return replace(
             self,

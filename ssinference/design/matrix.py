@@ -49,7 +49,7 @@ class _Product:
     """Adjacent columns that are all the products of some factors' columns."""
 
     columns: slice
-    # Each factor's index, and for a categorical one its coding: a row a column, a column a level.
+    # Each factor's index, and for a categorical one its coding, as columns by levels.
     factors: list[tuple[int, NDArray[Any] | None]]
 
     @cached_property
@@ -124,7 +124,7 @@ class Design:
         if len(coding) != len(factor.levels):
             raise DataError(
                 f"The contrast in {factor.name!r} has {len(coding)} rows for "
-                f"{len(factor.levels)} levels. Give it a row a level."
+                f"{len(factor.levels)} levels. Give it a row for each level."
             )
         shares = np.bincount(factor.evaluate(rows, Tally()), minlength=len(coding)) / rows.size
         return np.ascontiguousarray(np.vstack([coding, shares @ coding]).T)

@@ -13,7 +13,7 @@ from ssinference.design.formula import Expression, Terms
 from ssinference.design.matrix import Design, require_finite
 from ssinference.errors import DataError
 from ssinference.estimation import Array
-from ssinference.estimation.equations import Observations
+from ssinference.estimation.regression.equations import Observations
 from ssinference.tables.columns import ColumnType
 from ssinference.tables.rows import Rows, Tally
 

@@ -68,7 +68,7 @@ def as_categorical(value: Any) -> Categorical | None:
 
 
 def contrast_matrix(contrast: Any, levels: list[Any]) -> Any:
-    """Return the reduced-rank coding of some levels, a row a level."""
+    """Return the reduced-rank coding of some levels, a row for each level."""
     return code_contrast_matrix(False, levels, contrast, default=patsy.Treatment).matrix
 
 

@@ -35,7 +35,7 @@ class Differences:
 
     @property
     def matrix(self) -> Matrix:
-        """The contrasts, a row a difference."""
+        """The contrasts, a row for each difference."""
         first, second = self.pairs
         places = np.tile(np.arange(len(first)), 2), np.concatenate([first, second])
         signs = np.repeat([1.0, -1.0], len(first))

@@ -31,7 +31,7 @@ class Covariance:
 
     total: Matrix
     from_labels: Matrix  # the part that shrinks as 1/n when N is held
-    terms: Matrix | None  # u of each labeled row or cluster, a column an estimate
+    terms: Matrix | None  # u of each labeled row or cluster, a column for each estimate
 
 
 def covariance(

@@ -20,7 +20,7 @@ from ssinference.estimation.wilson import wilson_limits
 class Cells:
     """The groups and arms: which of them each estimate draws on, and their sizes."""
 
-    member: Matrix  # of 0 and 1, with a row an estimate and a column a cell
+    member: Matrix  # of 0 and 1, with a row for each estimate and a column for each cell
     nobs: Array
     size: Array  # N, shared out among a group's arms; infinite in the ideal setting
     df: Array

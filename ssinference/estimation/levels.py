@@ -35,7 +35,7 @@ def independent_tail(count: int, tail: float, sides: int) -> float:
 
 
 def normal_draws(cov: Array) -> list[Array]:
-    """Return seeded normal draws with this covariance, a row a draw, in batches."""
+    """Return seeded normal draws with this covariance, a row for each draw, in batches."""
     scale = np.sqrt(np.maximum(cov.diagonal(), np.finfo(float).tiny))
     sizes, axes = np.linalg.eigh(cov / scale / scale[:, None])
     # The symmetric root is unique, so rounding in the covariance cannot change the draws much.

@@ -24,7 +24,7 @@ from ssinference.estimation.sample import Sample
 
 @dataclass(frozen=True)
 class Terms:
-    """One group's terms u, a column an estimate, whose products sum to a covariance."""
+    """One group's terms u, a column for each estimate, whose products sum to a covariance."""
 
     sample: Sample
     labeled: Array

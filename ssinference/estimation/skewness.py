@@ -27,7 +27,7 @@ class MomentTable:
 
 @dataclass(frozen=True)
 class ThirdMoments:
-    """Terms u, a column an estimate, whose products of three sum to the third moments."""
+    """Terms u, a column for each estimate, whose products of three sum to the third moments."""
 
     terms: Matrix
     table: MomentTable | None = None  # if they were read from one

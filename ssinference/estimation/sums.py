@@ -43,7 +43,7 @@ class Coordinates:
         return cls(None, None, basis)
 
     def apply(self, features: Array, out: Array | None = None) -> Array:
-        """Transform an array with a row a feature, into `out` if there is anything to do."""
+        """Transform an array with a row for each feature, into `out` if there is anything to do."""
         if self.shift is not None:
             features = np.subtract(features, self.shift[:, None], out=out)
         if self.rotation is not None:
@@ -144,7 +144,7 @@ class Sums:
 
     @classmethod
     def of(cls, features: Array, weights: Array | None) -> Sums:
-        """Sum an array with a row a feature."""
+        """Sum an array with a row for each feature."""
         size = features.shape[1]
         if weights is None:
             return cls(size, _gram(size, features, features, features), None, 1.0)

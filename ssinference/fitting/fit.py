@@ -15,9 +15,9 @@ from ssinference.estimation.inference import Inference, degrees_of_freedom, infe
 from ssinference.estimation.influence import Influence
 from ssinference.estimation.regression_estimator import WorkingRegression, truncated
 from ssinference.estimation.sample import Sample
-from ssinference.fitting.copies import Difference
 from ssinference.fitting.estimand import Estimand, LabeledGroup
-from ssinference.fitting.keys import Keys
+from ssinference.fitting.keys.copies import Difference
+from ssinference.fitting.keys.forms import Keys
 from ssinference.fitting.labeled import LabeledRows
 from ssinference.fitting.options import FitOptions, Key, Options, suffix
 from ssinference.fitting.specification import Specification

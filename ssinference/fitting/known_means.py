@@ -49,7 +49,7 @@ def known_means(
 
 
 def means_by_group(options: Options, names: Sequence[str]) -> tuple[list[Key], Array]:
-    """Read a table with a row a group: return its groups, and their means of the named columns."""
+    """Return the groups in a table's rows, and their means of the named columns."""
     by = list(options.by)
     table = _indexed_by_group(options.population_means, by)
     absent = [name for name in names if name not in table.columns]

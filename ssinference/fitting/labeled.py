@@ -19,9 +19,9 @@ from ssinference.estimation import Array
 from ssinference.fitting.arms import find_control, read_arms
 from ssinference.fitting.estimand import LabeledGroup
 from ssinference.fitting.options import Key
+from ssinference.fitting.regression.stand_ins import stand_in_types
 from ssinference.fitting.responses import read_response
 from ssinference.fitting.specification import Specification
-from ssinference.fitting.stand_ins import stand_in_types
 from ssinference.tables.base import stacked
 from ssinference.tables.checks import folded
 from ssinference.tables.columns import (

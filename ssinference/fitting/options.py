@@ -61,7 +61,9 @@ class Options:
             )
             refuse_options(given, reason, "population", "series", "learner")
             if not isinstance(given["population_means"], pd.DataFrame):
-                refuse_options(given, f"{reason}, or the means as a table with a row a group", "by")
+                refuse_options(
+                    given, f"{reason}, or the means as a table with a row for each group", "by"
+                )
         population, by, learner, folds, seed = (
             given.pop(name, None) for name in ("population", "by", "learner", "folds", "seed")
         )
@@ -165,7 +167,7 @@ class FitOptions:
         if keywords:
             raise DataError(f"cov_kwds takes only 'groups' and 'strata', not {listing(keywords)}.")
         if spelled == "nonrobust" and strata is not None:
-            raise DataError('cov_type="nonrobust" knows no strata. Use "HC0" or "HC3".')
+            raise DataError('cov_type="nonrobust" does not allow for strata. Use "HC0" or "HC3".')
         if spelled in CLUSTERED and groups is None:
             raise DataError(f'cov_type="{spelled}" needs cov_kwds={{"groups": column}}.')
         as_in_r = spelled in ("HC0", "HC1") and strata is not None

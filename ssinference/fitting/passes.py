@@ -14,9 +14,9 @@ from ssinference.errors import DataError
 from ssinference.estimation import Array
 from ssinference.estimation.sums import Coordinates, Sums, cell_moments, cell_totals
 from ssinference.fitting.clusters import SamplingUnits, cell_ids
+from ssinference.fitting.keys.twins import Skip
 from ssinference.fitting.labeled import LabelColumns, groups_in
 from ssinference.fitting.options import Key
-from ssinference.fitting.twins import Skip
 from ssinference.tables.rows import Rows, Schema, Tally, read_clusters
 from ssinference.tables.sources import Block
 

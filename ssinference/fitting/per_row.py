@@ -16,7 +16,7 @@ _AS_COLUMNS = ("weights", "label_prob", "offset")
 def with_row_values(
     labeled: Any, unlabeled: Any, keywords: Mapping[str, Any], also: Iterable[str] = ()
 ) -> tuple[Any, Any, dict[str, Any]]:
-    """Apply statsmodels' `data` and `subset`, and turn options with a value a row into columns."""
+    """Apply statsmodels' `data` and `subset`, and turn per-row options into columns."""
     options = dict(keywords)
     data, subset = options.pop("data", None), options.pop("subset", None)
     if (data is None) == (labeled is None):
@@ -46,7 +46,7 @@ def with_row_values(
 def attach(
     labeled: pd.DataFrame, other: Any, options: dict[str, Any], names: Iterable[str]
 ) -> tuple[pd.DataFrame, Any]:
-    """Move options that have a value a row into columns, and leave the columns' names."""
+    """Move options that have a value for each row into columns, and leave the columns' names."""
     for option in names:
         values = options.get(option)
         if values is None or isinstance(values, str):
@@ -113,7 +113,7 @@ def _chosen_rows(subset: Any, frames: list[Any]) -> list[Any]:
 
 
 def split_by_table(values: Any, frames: list[pd.DataFrame], name: str) -> list[Any]:
-    """Share out one value a row, given as one array or as an array a table.
+    """Share out one value for each row, given as one array or as an array for each table.
 
     A Series is matched to the tables by its index, and anything else by position.
     """

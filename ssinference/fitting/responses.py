@@ -22,7 +22,7 @@ _MOST_CLASSES = 1_000
 def read_response(
     response: Expression, types: Mapping[str, ColumnType], rows: Rows
 ) -> tuple[list[str], Array]:
-    """Return the names of a response's columns, and their values, a row a column."""
+    """Return the names of a response's columns, and their values, a row for each column."""
     if not response.categorical:
         values = learn_number(response, types, rows, "response").evaluate(rows)
         require_finite(values, [response.code], rows)

@@ -14,14 +14,8 @@ import pandas as pd
 from ssinference.design.formula import Parser
 from ssinference.errors import DataError, listing
 from ssinference.fitting.clusters import LabeledUnits, SamplingUnits, ways_of
-from ssinference.fitting.labeled import LabeledRows, require_usable_columns
-from ssinference.fitting.numbering import ROW_NUMBER
-from ssinference.fitting.options import Options
-from ssinference.fitting.overlap import count_repeated, rows_worth_comparing
-from ssinference.fitting.passes import BlockSummer, PassSums
-from ssinference.fitting.per_row import split_by_table, with_row_values
-from ssinference.fitting.specification import Scope, Specification
-from ssinference.fitting.twins import (
+from ssinference.fitting.keys.numbering import ROW_NUMBER
+from ssinference.fitting.keys.twins import (
     LABEL_PROB,
     Twins,
     has_unequal_chances,
@@ -29,6 +23,12 @@ from ssinference.fitting.twins import (
     with_key_column,
     with_row_numbers,
 )
+from ssinference.fitting.labeled import LabeledRows, require_usable_columns
+from ssinference.fitting.options import Options
+from ssinference.fitting.overlap import count_repeated, rows_worth_comparing
+from ssinference.fitting.passes import BlockSummer, PassSums
+from ssinference.fitting.per_row import split_by_table, with_row_values
+from ssinference.fitting.specification import Scope, Specification
 from ssinference.tables.base import stacked
 from ssinference.tables.rows import Schema
 from ssinference.tables.sources import Source, as_source

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ssinference.base import Model
+from ssinference.base.model import Model
 from ssinference.checks import require_rows
 from ssinference.design.formula import caller_scope, columns_of
 from ssinference.errors import DataError

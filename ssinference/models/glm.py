@@ -7,15 +7,15 @@ from typing import Any
 
 from statsmodels.genmod import families
 
+from ssinference.base.regression import RegressionModel
 from ssinference.design.formula import caller_scope
 from ssinference.errors import DataError, listing
 from ssinference.estimation import Array
-from ssinference.estimation.families import Family
-from ssinference.fitting.coefficients import Coefficients
+from ssinference.estimation.regression.families import Family
 from ssinference.fitting.estimand import LabeledGroup
 from ssinference.fitting.options import refuse_options
-from ssinference.fitting.regression import Arguments
-from ssinference.models.regression import RegressionModel
+from ssinference.fitting.regression.arguments import Arguments
+from ssinference.fitting.regression.coefficients import Coefficients
 
 _FAMILIES = {
     "binomial": families.Binomial,
@@ -39,7 +39,7 @@ class SSGLM(RegressionModel):
     family
         As in `from_formula`.
     offset, exposure : array_like, optional
-        A value a row, as `auxiliary` takes them.
+        A value for each row, as `auxiliary` takes them.
     """
 
     _title = "Semi-supervised Generalised Linear Model"

@@ -7,12 +7,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+from ssinference.base.regression import RegressionModel
 from ssinference.design.formula import Parser, Terms, caller_scope, columns_of
 from ssinference.errors import DataError, listing
 from ssinference.fitting.options import Options
-from ssinference.fitting.regression import Arguments
+from ssinference.fitting.regression.arguments import Arguments
 from ssinference.fitting.specification import Specification
-from ssinference.models.regression import RegressionModel
 
 _TOKEN = re.compile(r""""[^"]*"|'[^']*'|[][()~]""")
 _FORM = "y ~ w + [d ~ z], where the instruments z stand behind the endogenous regressors d"

@@ -5,18 +5,18 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from ssinference.base import Learned, Model
+from ssinference.base.model import Learned, Model
 from ssinference.design.formula import caller_scope
-from ssinference.fitting.areas import AreaReading, read_areas
 from ssinference.fitting.arrays import from_arrays
 from ssinference.fitting.clusters import SamplingUnits
 from ssinference.fitting.estimand import LabeledGroup
 from ssinference.fitting.fit import Fit
+from ssinference.fitting.groups.areas import AreaReading, read_areas
+from ssinference.fitting.groups.pooled import PooledMeans
+from ssinference.fitting.groups.separate import SeparateMeans
 from ssinference.fitting.means import Means
 from ssinference.fitting.options import OPTION_NAMES, FitOptions, suffix
-from ssinference.fitting.pooled import PooledMeans
 from ssinference.fitting.reading import Reading
-from ssinference.fitting.separate import SeparateMeans
 from ssinference.fitting.specification import Specification
 from ssinference.fitting.tables import Tables
 
@@ -36,9 +36,9 @@ class SSMean(Model):
     exog_unlabeled : array_like or table, optional
         The same covariates on rows without a response.
     **options
-        Those of `from_formula`. `by`, `offset`, `weights` and `label_prob` take one value a row:
-        an array with the rows of `exog` first, or a tuple of two arrays. `population_means` may
-        be in the order of the columns, and `population` an array.
+        Those of `from_formula`. `by`, `offset`, `weights` and `label_prob` take a value for each
+        row: an array with the rows of `exog` first, or a tuple of two arrays. `population_means`
+        may be in the order of the columns, and `population` an array.
 
     References
     ----------

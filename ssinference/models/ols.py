@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from ssinference.base.regression import RegressionModel
 from ssinference.design.formula import caller_scope
-from ssinference.fitting.regression import Arguments
-from ssinference.models.regression import RegressionModel
+from ssinference.fitting.regression.arguments import Arguments
 
 
 class SSOLS(RegressionModel):
@@ -29,8 +29,8 @@ class SSOLS(RegressionModel):
     auxiliary, absorb : array_like, optional
         One column or several, as in `from_formula`.
     **options
-        As in `SSMean`. Like those, the three above take a value a row: an array with the rows of
-        `exog` first, or a tuple of two arrays.
+        As in `SSMean`. Like those, the three above take a value for each row: an array with the
+        rows of `exog` first, or a tuple of two arrays.
     """
 
     _title = "Semi-supervised Least Squares"
@@ -84,7 +84,7 @@ class SSOLS(RegressionModel):
             Columns whose levels each get a fixed effect that is not reported. Errors are then
             clustered on the first by default. The regressors must not be costly.
         eval_env, **options
-            As in `SSMean.from_formula`, but for `population_means`, `offset` and `learner`.
+            As in `SSMean.from_formula`, except `population_means`, `offset` and `learner`.
             `series` applies to the auxiliary terms, and ``missing="indicator"`` to those and to
             the guesses.
 

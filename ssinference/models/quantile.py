@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ssinference.base import Model
+from ssinference.base.model import Model
 from ssinference.design.features import Derived
 from ssinference.design.formula import caller_scope
 from ssinference.errors import DataError
@@ -154,7 +154,7 @@ class SSQuantile(Model):
         q : float or sequence of float
             Levels strictly between 0 and 1.
         eval_env, **options
-            As in `SSMean.from_formula`, but for `population_means` and `learner`.
+            As in `SSMean.from_formula`, except `population_means` and `learner`.
 
         Returns
         -------

@@ -16,8 +16,8 @@ from ssinference.estimation.estimates import Cells, Estimates
 from ssinference.estimation.inference import Inference
 from ssinference.estimation.matrices import compact, dense, diagonal_matrix
 from ssinference.estimation.transforms import Linear
+from ssinference.results.display.plots import choose_rows
 from ssinference.results.intervals import Interval, require_guard
-from ssinference.results.plots import choose_rows
 
 _MOST_COMPARED = {"wald": 2_000, "guarded": 100}  # estimates
 

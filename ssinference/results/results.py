@@ -19,11 +19,15 @@ from ssinference.estimation.inference import Inference
 from ssinference.estimation.matrices import column_sums
 from ssinference.estimation.transforms import Smooth, name_values
 from ssinference.fitting.fit import Fit
-from ssinference.results import hypotheses, plots, storage, working
+from ssinference.results import hypotheses, storage, working
 from ssinference.results.bootstrap import bootstrap_limits
 from ssinference.results.comparisons import Comparisons
-from ssinference.results.diagnostic_plots import plot_diagnostics
 from ssinference.results.diagnostics import Component, components, diagnostics
+from ssinference.results.display import plots
+from ssinference.results.display.diagnostic_plots import plot_diagnostics
+from ssinference.results.display.plugins import ModelNames, TablePlugins
+from ssinference.results.display.side_by_side import second_summary
+from ssinference.results.display.summary import Layout, efficiency, summarise
 from ssinference.results.estimators import (
     Estimators,
     StoredEstimators,
@@ -31,12 +35,9 @@ from ssinference.results.estimators import (
     map_estimators,
 )
 from ssinference.results.intervals import Interval
-from ssinference.results.plugins import ModelNames, TablePlugins
-from ssinference.results.regression import RegressionMembers
-from ssinference.results.regression_report import labels_only_statistics
+from ssinference.results.regression.members import RegressionMembers
+from ssinference.results.regression.statistics import labels_only_statistics
 from ssinference.results.report import Report
-from ssinference.results.side_by_side import second_summary
-from ssinference.results.summary import Layout, efficiency, summarise
 from ssinference.results.wald import WaldInference
 
 
@@ -270,7 +271,7 @@ class SSResults(WaldInference, Comparisons, RegressionMembers, TablePlugins):
         )
 
     def summary_frame(self, alpha: float = 0.05, **interval: Any) -> pd.DataFrame:
-        """Return a tidy table with a row an estimate.
+        """Return a tidy table with a row for each estimate.
 
         Parameters
         ----------
@@ -310,7 +311,7 @@ class SSResults(WaldInference, Comparisons, RegressionMembers, TablePlugins):
         Returns
         -------
         pandas.DataFrame
-            A row a design column: its `slope`, `labeled_mean`, `full_mean`, `gap` (full less
+            Each design column's `slope`, `labeled_mean`, `full_mean`, `gap` (full less
             labeled) and `contribution`. An estimate's contributions sum to its difference from
             `supervised`. Outer index levels name the estimate and the fit where there are several.
         """

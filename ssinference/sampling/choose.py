@@ -14,8 +14,8 @@ import pandas as pd
 from ssinference.design.formula import Expression, Parser, caller_scope
 from ssinference.errors import DataError, counted, listing, warn, whole_number
 from ssinference.estimation import Array
-from ssinference.fitting.numbering import ROW_NUMBER, Numbering, part_sizes
-from ssinference.fitting.twins import LABEL_PROB, few_rows
+from ssinference.fitting.keys.numbering import ROW_NUMBER, Numbering, part_sizes
+from ssinference.fitting.keys.twins import LABEL_PROB, few_rows
 from ssinference.sampling import priority
 from ssinference.sampling.scores import require_fixed, scores_of
 from ssinference.tables.base import stacked

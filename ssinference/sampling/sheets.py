@@ -13,11 +13,11 @@ import pandas as pd
 
 from ssinference.errors import DataError, counted, import_extra, listing, warn
 from ssinference.files.options import Options
-from ssinference.fitting.copies import are_other_rows, differences
-from ssinference.fitting.keys import SHOWN_DIGITS, Keys, canonical
-from ssinference.fitting.numbering import ROW_NUMBER
-from ssinference.fitting.twins import LABEL_PROB, read_as_text
-from ssinference.results.markup import csv_text
+from ssinference.fitting.keys.copies import are_other_rows, differences
+from ssinference.fitting.keys.forms import SHOWN_DIGITS, Keys, canonical
+from ssinference.fitting.keys.numbering import ROW_NUMBER
+from ssinference.fitting.keys.twins import LABEL_PROB, read_as_text
+from ssinference.results.display.markup import csv_text
 from ssinference.tables.columns import has_value
 from ssinference.tables.rows import require_columns
 from ssinference.tables.sources import Source

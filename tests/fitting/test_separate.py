@@ -7,7 +7,7 @@ import pytest
 from samples import close, same, split, table
 
 from ssinference import SSMean
-from ssinference.fitting import separate
+from ssinference.fitting.groups import separate
 
 CASES = {
     "plain": ("y ~ x + I(1 / z)", {}, {}),

@@ -8,7 +8,7 @@ from pandas.testing import assert_frame_equal
 from scipy import stats
 
 from ssinference import DataError, SSMean, load
-from ssinference.base import Model
+from ssinference.base.model import Model
 from ssinference.estimation.transforms import Smooth
 from ssinference.fitting.means import Means
 

@@ -1,0 +1,1 @@
+"""Means of many groups, computed in arrays: apart, with pooled slopes, or shrunken."""

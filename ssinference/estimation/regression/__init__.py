@@ -1,0 +1,1 @@
+"""The estimating equations of regressions, and the predict-then-debias estimator."""

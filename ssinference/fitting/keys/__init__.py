@@ -1,0 +1,1 @@
+"""Finding the labeled rows in the unlabeled table by a key, so that they count once."""

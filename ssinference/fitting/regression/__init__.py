@@ -1,0 +1,1 @@
+"""Regression coefficients: their arguments, stand-ins, fixed effects and passes."""

@@ -1,0 +1,1 @@
+"""Results as summaries, tables and plots."""
