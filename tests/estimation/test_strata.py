@@ -125,7 +125,7 @@ def test_every_model_takes_them_and_saves_them(tables, tmp_path, design):
 @pytest.mark.parametrize(
     ("how", "message"),
     [
-        ({"cov_type": "nonrobust", "cov_kwds": {"strata": "g"}}, "knows no strata"),
+        ({"cov_type": "nonrobust", "cov_kwds": {"strata": "g"}}, "does not allow for strata"),
         ({"cov_kwds": {"strata": "g"}, "population_size": 1e4}, "clusters or strata"),
         ({"cov_type": "CR3", "cov_kwds": {"groups": ["site", "k", "g"]}}, "one or two columns"),
         ({"cov_type": "CR3", "cov_kwds": {"groups": ["site", "k"], "strata": "g"}}, "one with"),

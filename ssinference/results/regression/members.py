@@ -165,7 +165,7 @@ class RegressionMembers:
         Returns
         -------
         pandas.Series or pandas.DataFrame
-            There is a column for each response and arm. A row that the fit would have dropped gets NaN.
+            Each response and arm has a column. A row that the fit would have dropped gets NaN.
         """
         fit = self._data("predict()")
         own_mean = any(each.regression.auxiliary is None for each in estimands(fit))
