@@ -185,7 +185,7 @@ def test_known_means_come_as_a_table_of_groups(pool):
         (means[["x"]], "lacks the mean of 'z'"),
         (means.mask(means > 1), "no finite mean of 'x'"),
         (pd.concat([means, means[:1]]), "more than one row"),
-        ({"x": 0, "z": 0}, "a row a group"),
+        ({"x": 0, "z": 0}, "a row for each group"),
         (means[::-1].reset_index(drop=True), "must have the column 'county'"),
         (means.rename(str), "county=0. Its groups are '0', '1'"),
         (pd.concat([means, means[:1].rename({0: np.nan})]), "a gap in 'county'"),
