@@ -16,7 +16,8 @@ _ARMS_DIFFER_PVALUE = 1e-3
 _TOO_FEW_CLUSTERS, _FEW_CLUSTERS = 5, 10
 _SOUNDS_LIKE_CONTROL = re.compile(
     r"(?<![a-z])(controls?|ctrl|ctl|placebo|sham|untreated|baseline|comparison|hold.?out|"
-    r"wait.?list|no.?treatment|usual.?care|standard.?care|status.?quo|none)(?![a-z])",
+    r"wait.?list|no.?treatment|usual.?care|standard.?care|status.?quo|none|"
+    r"old|current|existing|original)(?![a-z])",
     re.IGNORECASE,
 )
 
@@ -61,11 +62,15 @@ def arm_of_rather_few_clusters(fit: Fit) -> Iterator[str]:
 
 def covariate_after_treatment(fit: Fit) -> Iterator[str]:
     """Report covariates that differ between the arms by more than chance."""
-    for group in fit.groups if fit.specification.treatment is not None else ():
-        terms = _unequal_terms(group, _ARMS_DIFFER_PVALUE / len(fit.groups))
+    if fit.specification.treatment is None:
+        return
+    level, pvalues = _ARMS_DIFFER_PVALUE, fit.arm_pvalues
+    on_all_rows = [name for name, pvalue in pvalues.items() if pvalue < level / len(pvalues)]
+    found = {g.labeled.place: _unequal_terms(g, level / len(fit.groups)) for g in fit.groups}
+    for place, terms in (found if any(found.values()) else {"": on_all_rows}).items():
         if terms:
             yield (
-                f"{listing(terms)} differs between the arms{group.labeled.place} by more than "
+                f"{listing(terms)} differs between the arms{place} by more than "
                 "chance. If it was measured after treatment, adjusting for it removes part of the "
                 "effect: take it out of the formula, or if it is a machine's guess at the outcome, "
                 "use SSMean with by= on the arms. Otherwise check that the arms were assigned at "

@@ -17,6 +17,8 @@ from ssinference.fitting.estimand import LabeledGroup
 from ssinference.fitting.fit import Fit
 from ssinference.fitting.specification import Specification
 
+_OF_EACH_LABEL, _LEAST_STRAY = 10, 7  # a count that is mostly 0 or 1 seldom jumps that far
+
 
 def require_rows(count: int, place: str) -> None:
     """Refuse fewer than two labeled rows, before any term tries to learn from them."""
@@ -85,6 +87,19 @@ def constant_response(fit: Fit) -> Iterator[str]:
                     + f" For a proportion, use {safer_interval(fit)}."
                     * bool(proportion)
                 )
+
+
+def stray_label(fit: Fit) -> Iterator[str]:
+    """Report one or two labels that lie far from an otherwise 0/1 response."""
+    for name, values in zip(fit.labeled.response_names, fit.labeled.responses.T, strict=True):
+        odd = values[(values != 0) & (values != 1)]
+        both = min(np.sum(values == 0), np.sum(values == 1)) >= _OF_EACH_LABEL
+        if both and 0 < len(odd) <= 2 and ((odd < 0) | (odd >= _LEAST_STRAY)).all():
+            yield (
+                f"The response {name!r} is 0 or 1 on every labeled row but {len(odd)}, where it is "
+                f"{' and '.join(f'{value:g}' for value in odd)}. If that is a typing error or a "
+                "code for missing, correct it, as it moves the estimate."
+            )
 
 
 def exact_fit(fit: Fit) -> Iterator[str]:

@@ -28,9 +28,13 @@ def dropped_rows(fit: Fit) -> Iterator[str]:
         fixed = {*schema.keys, *columns_of(fit.specification.regressors)}
         fixed |= set(fit.specification.everywhere)
         fillable = schema.missing == "drop" and set(columns) <= set(schema.types) - fixed
+        costly = bool(fit.specification.regressors) and not fit.specification.stand_ins
+        costly &= labeled["incomplete",] > 0 and not fillable
         yield (
             f"Dropped {among('incomplete')} with gaps in {listing(columns)}, so the estimate is "
-            "for complete rows only." + ' missing="indicator" would keep them.' * fillable
+            "for complete rows only."
+            + ' missing="indicator" would keep them.' * fillable
+            + " If a machine has guessed that column, name the guess in predicted=." * costly
         )
     if among("weightless"):
         yield f"Dropped {among('weightless')} with a weight of zero."

@@ -38,3 +38,13 @@ def unused_chances(fit: Fit) -> Iterator[str]:
             "The labeled table has unequal chances in its column 'label_prob', and they were not "
             'used, so the estimate may be biased. Pass label_prob="label_prob".'
         )
+
+
+def lost_chances(fit: Fit) -> Iterator[str]:
+    """Report rows from `choose_labels` whose column of chances is gone."""
+    if fit.omissions.lost_chances:
+        yield (
+            "The labeled table has row numbers but no column 'label_prob', so its rows count "
+            "equally. If they were chosen with a score or by group, the estimate is biased: choose "
+            "them again with the same seed to get that column back."
+        )

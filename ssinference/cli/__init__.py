@@ -7,6 +7,7 @@ import re
 import sys
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from ssinference.cli.arguments import build_parser
@@ -42,8 +43,10 @@ def _one_line(kind: str, message: object) -> None:
     )
 
 
-def _show_warning(message: Warning | str, *args: Any, **kwargs: Any) -> None:
-    _one_line("warning", message)
+def _show_warning(shown: set[str], message: Warning | str, *args: Any, **kwargs: Any) -> None:
+    if str(message) not in shown:
+        shown.add(str(message))
+        _one_line("warning", message)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -55,7 +58,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
+            warnings.showwarning = partial(_show_warning, set())
             print(run(arguments).rstrip("\n"), flush=True)
     except BrokenPipeError:  # the reader, such as `head`, has had enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

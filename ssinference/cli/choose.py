@@ -44,10 +44,13 @@ def choose(flags: dict[str, Any], reading: dict[str, Any]) -> str:
 
     chances = sheet[LABEL_PROB]
     span = " to ".join(dict.fromkeys(f"{p:.2g}" for p in (chances.min(), chances.max())))
-    blank = min(int((~has_value(sheet[name])).sum()) for name in labels)
+    blanks = {name: int((~has_value(sheet[name])).sum()) for name in labels}
+    blank = min(blanks.values())
+    # A column with more gaps than that was seldom filled in before, as one of notes is.
+    wanted = [name for name in labels if blanks[name] == blank]
     return (
         f"Wrote {counted(len(sheet), 'row')} to {out}, with chances of {span}.\n"
-        f"Fill in {listing(labels)} on {counted(blank, 'row')}. Then fit the sheet beside "
+        f"Fill in {listing(wanted)} on {counted(blank, 'row')}. Then fit the sheet beside "
         f"{flags['table']}, with --key {ROW_NUMBER}."
     )
 

@@ -5,13 +5,14 @@ from __future__ import annotations
 import argparse
 import importlib
 import os
+from dataclasses import replace
 from typing import Any
 
 import ssinference
 from ssinference.cli.choose import choose, listed_columns
 from ssinference.cli.output import COMPARISONS, render
 from ssinference.cli.plan import plan
-from ssinference.errors import DataError, import_extra
+from ssinference.errors import DataError, import_extra, warn
 from ssinference.fitting.options import OPTION_NAMES
 from ssinference.results.results import SSResults
 from ssinference.tables.files import scan_table
@@ -69,14 +70,26 @@ def run(arguments: argparse.Namespace) -> str:
         interval["method"] = flags["interval"]
     if "seed" in flags and (flags.get("interval") == "bootstrap" or "learner" not in flags):
         interval["seed"] = flags["seed"]
+    if arguments.command == "show":
+        interval = _saved_interval(results) | interval if "method" not in interval else interval
     compare = [name for name in COMPARISONS if flags[name]]
     text = render(results, flags["format"], flags["alpha"], interval, compare)
     if "plot" in flags:
         figure = results.plot(alpha=flags["alpha"], sort=flags["ranks"], **interval)
         figure.savefig(flags["plot"], dpi=150)
     if "save" in flags:
+        results._report = replace(results._report, interval=interval)
         results.save(flags["save"])
     return text
+
+
+def _saved_interval(results: SSResults) -> dict[str, Any]:
+    """Return the options that the saving command was given, as another interval may not hold."""
+    saved = dict(results._report.interval)
+    if saved.get("method") == "bootstrap":
+        warn("These results were saved with a bootstrap interval, which the file does not hold.")
+        return {name: saved[name] for name in saved.keys() - {"method", "reps", "seed"}}
+    return saved
 
 
 def _check_outputs(flags: dict[str, Any]) -> None:

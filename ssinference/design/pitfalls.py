@@ -97,7 +97,8 @@ def refuse_misread_operators(code: str, kind_of: Callable[[ast.AST], str]) -> No
     if _is_operation(body, ast.BitOr) and has_number(body):
         refuse(
             "| is Python's bitwise OR, and does not bring in random effects, fixed effects or "
-            f"instruments. For an effect a group, add C(group); for the OR, write I({code})."
+            "instruments. For fixed effects, add C(group), or pass absorb= to SSOLS or SSIV. For "
+            f"the OR, write I({code})."
         )
     masks = set[ast.AST]()
     for node in ast.walk(body):

@@ -65,7 +65,9 @@ def _across_clusters(gaps: list[_Gaps]) -> Balance:
         ratio = wald.statistic * (count - wald.df) / (count * wald.df)
         pvalue = stats.f.sf(ratio, wald.df, count - wald.df)
     else:  # too few clusters for a joint test: Bonferroni's bound on the separate ones
-        largest = np.sqrt(np.max(values**2 / np.diagonal(matrix)) * (count - 1) / count)
+        # A column that is the same in every cluster has neither a gap nor a variance.
+        variances = np.where(np.diagonal(matrix) > 1e-20, np.diagonal(matrix), np.inf)
+        largest = np.sqrt(np.max(values**2 / variances) * (count - 1) / count)
         pvalue = 2 * len(values) * stats.t.sf(largest, count - 1)
     return Balance(float(stats.chi2.isf(np.clip(pvalue, 1e-300, 1), wald.df)), wald.df)
 

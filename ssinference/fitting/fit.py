@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import ClassVar
 
@@ -52,6 +52,7 @@ class Omissions:
     keys: Keys | None  # of every row of the labeled table
     differences: list[Difference]  # between those rows and their twins
     unused_chances: bool
+    lost_chances: bool
 
 
 @dataclass(frozen=True)
@@ -76,6 +77,8 @@ class Fit:
     labeled: LabeledRows
     groups: Sequence[GroupFit]
     omissions: Omissions
+    # In an experiment, each covariate's p-value for equal arms, with the unlabeled rows' arms too.
+    arm_pvalues: Mapping[str, float] = field(default_factory=dict, kw_only=True)
 
     unavailable: ClassVar[Mapping[str, str]] = {}  # what results cannot do, with what to do instead
 

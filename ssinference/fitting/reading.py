@@ -145,4 +145,5 @@ class Reading:
             twins.keys if twins else None,
             twins.differences if twins else [],
             self.tables.has_unused_chances(),
+            self.tables.has_lost_chances(),
         )

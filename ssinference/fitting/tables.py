@@ -117,6 +117,11 @@ class Tables:
         """Tell whether rows chosen with unequal chances are to count equally."""
         return not self.options.weighted and has_unequal_chances(self.labeled)
 
+    def has_lost_chances(self) -> bool:
+        """Tell whether a sheet from `choose_labels` has come back without its chances."""
+        numbered = self.options.key == ROW_NUMBER and self.options.label_prob is None
+        return numbered and LABEL_PROB not in self.labeled.columns
+
     def rereadable(self) -> Tables:
         """Return tables that allow several passes, by spooling a stream to a temporary file."""
         if self.options.key is not None:  # `joined` spools it

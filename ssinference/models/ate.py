@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,12 @@ from ssinference.checks import require_rows
 from ssinference.design.formula import caller_scope, columns_of
 from ssinference.errors import DataError
 from ssinference.estimation.transforms import Linear
+from ssinference.fitting.arms import compare_arms
+from ssinference.fitting.clusters import SamplingUnits
 from ssinference.fitting.estimand import LabeledGroup
+from ssinference.fitting.fit import Fit
 from ssinference.fitting.means import Means
+from ssinference.fitting.options import FitOptions
 from ssinference.fitting.specification import Specification
 from ssinference.fitting.tables import Tables
 
@@ -55,7 +60,8 @@ class SSATE(Model):
         Parameters
         ----------
         formula : str
-            The response and the covariates, without the treatment.
+            The response and the covariates, without the treatment. Covariates must be measured
+            before treatment, which a machine's guess at the outcome is not.
         labeled : table
             Rows with an arm and a response. A row without a response counts as unlabeled.
         unlabeled : table, optional
@@ -74,6 +80,12 @@ class SSATE(Model):
         """
         if not isinstance(treatment, str):
             raise DataError("treatment must name a column. Put the arms in the labeled table.")
+        if "predicted" in options:
+            raise DataError(
+                "predicted= cannot be used with SSATE, and a machine's guess at the outcome must "
+                "not be a covariate here, as the treatment moves it. Use SSOLS with the treatment "
+                "as a regressor and predicted=, or SSMean with by= on the arms."
+            )
         tables = Tables.open(labeled, unlabeled, options)
         parser = tables.parser(caller_scope(eval_env))
         specification = Specification.parse(formula, parser, tables.options, [treatment])
@@ -97,6 +109,27 @@ class SSATE(Model):
         names = [f"{p}{treatment}[T.{arm}]" for arm in arms if arm != control for p in prefixes]
         effects = Linear(names, np.kron(differences, np.eye(len(responses))))
         return Means(group, effects, {arm: members[arm] for arm in arms})
+
+    def _fit(self, tables: Tables, units: SamplingUnits, arguments: FitOptions) -> Fit:
+        fit = super()._fit(tables, units, arguments)
+        # That test takes rows to be assigned one by one, with the same chances.
+        simple = not (units.columns or self._specification.options.weights)
+        return replace(fit, arm_pvalues=self._arm_pvalues) if simple else fit
+
+    @cached_property
+    def _arm_pvalues(self) -> dict[str, float]:
+        """Compare the arms on rows without a response too, which shows far smaller differences."""
+        specification, labeled, tables = self._specification, self._labeled, self._tables
+        options, found = specification.options, dict[str, float]()
+        keys = [*options.by, str(specification.treatment)]
+        numeric = labeled.frame[columns_of(specification.adjusting)].select_dtypes(["number", bool])
+        centres = numeric.drop(columns=keys, errors="ignore").astype(float).mean()
+        sources = [tables.labeled] * bool(labeled.other_rows) + [tables.other] * (not options.ideal)
+        for source in filter(None, sources if len(centres) else ()):
+            if not source.one_shot and set(keys) <= set(source.columns):
+                for name, pvalue in compare_arms(source, keys, centres, options.chunk_size).items():
+                    found[name] = min(pvalue, found.get(name, 1))
+        return found
 
     def _details(self) -> list[str]:
         labeled, treatment = self._labeled, str(self._specification.treatment)

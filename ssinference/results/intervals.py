@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -37,6 +37,14 @@ class Interval:
     seed: Any = None
     planned: int | None = None
     simultaneous: bool = False
+
+    @classmethod
+    def read(cls, alpha: float, options: Mapping[str, Any]) -> Interval:
+        """Take the keywords that another method passes on, refusing any that is unknown."""
+        known = [each.name for each in fields(cls)]
+        for name in options.keys() - set(known):
+            raise TypeError(f"Unknown option {name!r}. The interval's are {', '.join(known)}.")
+        return cls(alpha, **options)
 
     def __post_init__(self) -> None:
         if not isinstance(self.alpha, numbers.Real) or not 0 < self.alpha < 1:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
+from typing import Any
 
 from ssinference.errors import counted
 from ssinference.fitting.fit import Fit
@@ -31,6 +32,7 @@ class Report:
     details: list[str]
     statistics: dict[str, float] = field(default_factory=dict)  # the model's own, by name
     terms: dict[str, str] = field(default_factory=dict)  # the formula's term behind a coefficient
+    interval: dict[str, Any] = field(default_factory=dict)  # the options that a command printed
 
 
 def report_on(fit: Fit, model: str, title: str, baseline: str, details: list[str]) -> Report:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -215,7 +215,7 @@ class SSResults(WaldInference, Comparisons, RegressionMembers, TablePlugins):
         alpha: float = 0.05,
         *,
         yname: str | None = None,
-        xname: Sequence[str] | None = None,
+        xname: Sequence[str] | Mapping[str, str] | None = None,
         title: str | None = None,
         slim: bool = False,
         **interval: Any,
@@ -226,8 +226,11 @@ class SSResults(WaldInference, Comparisons, RegressionMembers, TablePlugins):
         ----------
         alpha : float
             The significance level: 0.05 gives 95% intervals.
-        yname, xname, title : optional
-            Other names for the response and for each estimate, and another title.
+        yname, title : str, optional
+            Another name for the response, and another title.
+        xname : mapping or list of str, optional
+            New names for the estimates: by their old names, or in the order of `params`, in which
+            groups are sorted.
         slim : bool
             Leave out the labels-only and naive fits.
         **interval
@@ -238,7 +241,7 @@ class SSResults(WaldInference, Comparisons, RegressionMembers, TablePlugins):
         statsmodels.iolib.summary.Summary
             Print it, or call its `as_html`, `as_latex` or `as_csv`.
         """
-        chosen = Interval(alpha, **interval)
+        chosen = Interval.read(alpha, interval)
         baseline = None if self._labels_only else self.supervised._limits(chosen)
         limits = self._limits(chosen), baseline
         layout = Layout(yname, xname, title, slim)
@@ -247,7 +250,7 @@ class SSResults(WaldInference, Comparisons, RegressionMembers, TablePlugins):
     def summary2(
         self,
         yname: str | None = None,
-        xname: Sequence[str] | None = None,
+        xname: Sequence[str] | Mapping[str, str] | None = None,
         title: str | None = None,
         alpha: float = 0.05,
         float_format: str = "%.4f",
@@ -285,7 +288,7 @@ class SSResults(WaldInference, Comparisons, RegressionMembers, TablePlugins):
         pandas.DataFrame
         """
         ours, theirs = self._estimates, self._baseline.estimates
-        chosen = Interval(alpha, **interval)
+        chosen = Interval.read(alpha, interval)
         lower, upper = self._limits(chosen).T
         columns = {
             "estimate": ours.params,
@@ -334,7 +337,8 @@ class SSResults(WaldInference, Comparisons, RegressionMembers, TablePlugins):
         ----------
         size : float, sequence or mapping
             The number of units that the mean is of: one number, or one for each estimate. A
-            mapping or Series may have the estimates' names as its keys, or their groups.
+            mapping or Series may have the estimates' names as its keys, or their groups. A list
+            must be in the order of `params`, in which groups are sorted.
         known : float, sequence or mapping
             A part of the total that was counted in full.
 
@@ -346,18 +350,20 @@ class SSResults(WaldInference, Comparisons, RegressionMembers, TablePlugins):
         if (sizes <= 0).any():
             raise DataError(f"size must be positive, not {size!r}.")
         names = [f"total({name})" for name in self._estimates.names]
-        shown = [
-            ", ".join(f"{value:,.12g}" for value in v[: 6 if np.ptp(v) else 1])
-            + f" and {len(v) - 6:,} more" * bool(np.ptp(v) and len(v) > 6)
-            for v in (parts, sizes)
-        ]
-        detail = "Total: {} + {} times the mean".format(*shown)
+        part, count = (
+            f"{values[0]:,.12g}" if np.ptp(values) == 0 else f"each estimate's {name}"
+            for values, name in ((parts, "known part"), (sizes, "size"))
+        )
+        detail = f"Total: {f'{part} + ' * bool(parts.any())}{count} times the mean"
         return self._derive(lambda inference: inference.rescaled(names, sizes, parts), detail)
 
     def transform(
         self, func: Callable[[pd.Series], Any], names: str | Sequence[str] | None = None
     ) -> SSResults:
         """Return results for a smooth function of the estimates, by the delta method.
+
+        The intervals are symmetric, and the p-values test that each value is 0. For odds ratios or
+        rate ratios, take ``np.exp(res.conf_int())`` and keep the coefficients' p-values.
 
         Parameters
         ----------
@@ -377,7 +383,7 @@ class SSResults(WaldInference, Comparisons, RegressionMembers, TablePlugins):
         old, portable = self._estimates, partial(_call, Portable("the transform", func))
         smooth = Smooth(name_values(func, self.params, names), portable, old.names)
 
-        detail = f"Delta method on {listing(old.names)}"
+        detail = f"Delta method on {listing(old.names)}. The p-values test that a value is 0."
         results = self._derive(lambda each: each.transformed(smooth).require_finite(), detail)
         function = results._inference.function
         if function and old.bse.all() and not column_sums(abs(function.jacobian).T).all():
@@ -394,6 +400,7 @@ class SSResults(WaldInference, Comparisons, RegressionMembers, TablePlugins):
         *,
         sort: bool = False,
         select: Any = None,
+        xname: Sequence[str] | Mapping[str, str] | None = None,
         **interval: Any,
     ) -> Any:
         """Draw the intervals beside the labels-only ones.
@@ -409,6 +416,8 @@ class SSResults(WaldInference, Comparisons, RegressionMembers, TablePlugins):
         select : str, list of str, array of bool or slice, optional
             The estimates to draw: their names, a condition such as ``res.params > 0``, or a slice
             of them after sorting, such as ``slice(10)``. By default, all.
+        xname : mapping or list of str, optional
+            New names for the estimates, as in `summary`.
         **interval
             `method`, `simultaneous` and the other options of `conf_int`. Without a `method`, a
             guarded interval that is over a tenth longer is drawn behind the default one.
@@ -417,7 +426,7 @@ class SSResults(WaldInference, Comparisons, RegressionMembers, TablePlugins):
         -------
         matplotlib.figure.Figure
         """
-        chosen, ours = Interval(alpha, **interval), self._estimates
+        chosen, ours = Interval.read(alpha, interval), self._estimates
         shown = {self._report.baseline: self.supervised}
         if not self._labels_only:
             shown = {"semi-supervised": self} | shown
@@ -428,7 +437,8 @@ class SSResults(WaldInference, Comparisons, RegressionMembers, TablePlugins):
         guarded = None if "method" in interval else chosen.longer_guarded(self._inference, limits)
         rows = plots.choose_rows(ours.names, ours.params, sort, select)
         alone = ours.nobs == 0
-        return plots.intervals(ours.names, rows, series, guarded, chosen.description, ax, alone)
+        names = Layout(xname=xname).names(ours.names)
+        return plots.intervals(names, rows, series, guarded, chosen.description, ax, alone)
 
     def plot_diagnostics(self, ax: Any = None, estimate: str | None = None) -> Any:
         """Draw covariate balance, each term's contribution, residuals, and width against labels.

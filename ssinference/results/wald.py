@@ -41,15 +41,20 @@ class WaldInference:
         return pd.Series(values, index=self._estimates.names, copy=True)
 
     def _per_estimate(self, values: Any, name: str) -> Array:
-        names = self._estimates.names
+        names, keys = self._estimates.names, []
         try:
             if isinstance(values, Mapping | pd.Series):
+                keys = list(values.keys())
                 values = _by_name_or_group(dict(values), names)
             array = np.broadcast_to(np.asarray(values, dtype=float), len(names))
         except (KeyError, TypeError, ValueError):
             array = np.array(np.nan)
         if not np.isfinite(array).all():
-            raise DataError(f"{name} must be a number, or one for each of {listing(names)}.")
+            advice = f" Its keys must be those names or their groups, and are {listing(keys)}."
+            raise DataError(
+                f"{name} must be a number, or one for each of {listing(names)}."
+                + advice * bool(keys)
+            )
         return array
 
     @property

@@ -137,6 +137,11 @@ def plan_labels(
         raise DataError(f"alternative= must be one of {listing(_SIGNS)}, not {alternative!r}.")
     _require_one_goal(half_width, effect, power, nobs, _SIGNS[alternative])
     shares = _shares(std_dev, proportion, effect, int(arms))
+    if shares and half_width is not None and positive("half_width", half_width) >= 0.5:
+        raise DataError(
+            f"A half-width of {half_width:g} would cover every proportion. Give it as a share, "
+            "such as 0.03 for three percentage points."
+        )
     variances = [p * (1 - p) for p in shares] or [positive("std_dev", std_dev) ** 2] * int(arms)
     explained = _explained(variances, shares, r_squared, sensitivity, specificity)
     sides = 1 if _SIGNS[alternative] else 2

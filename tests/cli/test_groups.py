@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from samples import close
 
-from ssinference import SSMean
+from ssinference import SSMean, load
 from ssinference.cli import main
 
 pytestmark = pytest.mark.filterwarnings("always::ssinference.DataWarning")
@@ -60,3 +60,26 @@ def test_comparisons_in_every_format(run, tables):
     assert "<th" in run("show g.json --ranks --format html")[1]
     assert run("show g.json --ranks --pairwise --format csv")[0] == 2
     assert run("show g.json --ranks --alternative larger")[0] == 2
+
+
+@pytest.mark.parametrize(
+    "flags", ["--interval sequential --planned 500", "--interval guarded --simultaneous"]
+)
+def test_show_repeats_the_interval_that_was_saved(run, flags):
+    first = run(f"mean y~x labeled.csv unlabeled.csv --by g {flags} --save r.json --format csv")
+    again = run("show r.json --format csv")
+    close(*(pd.read_csv(io.StringIO(each[1]), index_col=0) for each in (again, first)))
+    assert "another interval" not in run("show r.json")[1]
+    assert "used another interval" in " ".join(run("show r.json --interval wald")[1].split())
+    assert "used another interval" in " ".join(str(load("r.json").summary()).split())
+
+
+def test_show_says_that_it_lacks_the_bootstrap(run):
+    run("mean y~x labeled.csv unlabeled.csv --interval bootstrap --reps 199 --save r.json")
+    status, _, errors = run("show r.json")
+    assert status == 0 and "saved with a bootstrap interval" in errors
+
+
+def test_a_warning_is_printed_once(run, tables):
+    tables[1].assign(x=tables[1].x.mask(tables[1].index % 9 == 0)).to_csv("gaps.csv", index=False)
+    assert run("mean y~x labeled.csv gaps.csv --format csv")[2].count("Dropped") == 1

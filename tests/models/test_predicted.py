@@ -271,7 +271,7 @@ def test_a_stand_in_that_cannot_serve_is_named(rows, name, change, message):
         ({}, "need predicted= or auxiliary="),
         ({"predicted": "y_llm"}, "must map each costly column"),
         ({"predicted": {"y": "y"}}, "both a costly column and a stand-in"),
-        ({"predicted": {"y_llm": "y"}}, "from the true column to its stand-in"),
+        ({"predicted": {"y_llm": "y"}}, "as the true column comes first"),
         ({"predicted": guesses("y", "d")}, "'d', which the formula does not use"),
         ({"predicted": {"y": "y_llm", "x": "y_llm"}}, "stands in for two"),
         ({"predicted": guesses("x")}, "'y' is absent .* give it a stand-in"),

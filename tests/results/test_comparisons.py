@@ -164,7 +164,22 @@ def test_sizes_are_matched_by_group():
     sizes = pd.Series(np.arange(100, 112), range(12)).sample(frac=1, random_state=0)
     totals = results.total(sizes)
     close(totals.params, results.params * np.arange(100, 112))
-    assert "104, 105 and 6 more times the mean" in " ".join(str(totals.summary()).split())
+    assert "Total: each estimate's size times the mean" in " ".join(str(totals.summary()).split())
     for wrong in sizes.drop(11), pd.concat([sizes, pd.Series({12: 5})]):
         with pytest.raises(DataError, match="one for each of"):
             results.total(wrong)
+    with pytest.raises(DataError, match="Its keys must be those names or their groups"):
+        results.total(sizes.rename(lambda group: group + 1))
+
+
+def test_estimates_are_renamed_by_name():
+    results, names = fit(systems(3), "HC3"), {"y[2]": "third", "y[0]": "first"}
+    shown = results.plot(xname=names).axes[0].get_yticklabels()
+    assert [label.get_text() for label in shown] == ["first", "y[1]", "third"]
+    assert f"third {results.params['y[2]']:.2f}"[:-1] in " ".join(
+        str(results.summary(xname=names)).split()
+    )
+    with pytest.raises(DataError, match="xname has 'y'"):
+        results.summary(xname={"y": "mean"})
+    with pytest.raises(TypeError, match="Unknown option 'xname'"):
+        results.summary_frame(xname=names)

@@ -149,3 +149,8 @@ def test_small_plans_are_called_rough():
 def test_bad_input_is_named(arguments, message):
     with pytest.raises(DataError, match=message):
         plan_labels(**arguments)
+
+
+def test_a_half_width_in_percentage_points_is_refused():
+    with pytest.raises(DataError, match="0.03 for three percentage points"):
+        plan_labels(half_width=3, proportion=0.26, r_squared=0.4)

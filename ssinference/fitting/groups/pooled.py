@@ -66,14 +66,17 @@ class PooledMeans:
             return
         if len(self.names) > 1:
             raise DataError(
-                'pool="shrink" takes one numeric response, as shrunken shares would not sum to 1 '
-                'and have no joint covariance. Fit a model for each, or use pool="slopes".'
+                'pool="shrink" takes one numeric response, and not several or a set of classes. '
+                'Fit a model for each response, or use pool="slopes".'
             )
         needed = Regressors(values, self.group.weights).rank + SPARE_GROUPS
         if count < needed:
+            room = count - SPARE_GROUPS - 1
             raise DataError(
                 f'pool="shrink" needs labels in at least {needed} groups for this formula, and '
-                f'{count} have them. Use fewer terms, or pool="slopes".'
+                f'{count} have them. Use pool="slopes"'
+                + f", or at most {counted(room, 'covariate column')}" * (room > 0)
+                + "."
             )
 
     def influence(self, sample: Sample) -> Influence:

@@ -137,7 +137,11 @@ def _require_sound_stand_ins(
                 "serve an option too. To compare its groups, interact it with the regressors."
             )
         if name not in (*outcome, *regressors):
-            swapped = f" It goes from the true column to its stand-in: {{{stand_in!r}: {name!r}}}."
+            swapped = (
+                f" If {name!r} is the true column, write it in the formula in place of "
+                f"{stand_in!r}. If it is the machine's guess, write {{{stand_in!r}: {name!r}}}, as "
+                "the true column comes first."
+            )
             raise DataError(
                 f"predicted= names {name!r}, which the formula does not use."
                 + swapped * (stand_in in (*outcome, *regressors))

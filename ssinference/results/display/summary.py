@@ -5,14 +5,14 @@ from __future__ import annotations
 import math
 import re
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
-from ssinference.errors import DataError, counted
+from ssinference.errors import DataError, counted, listing
 from ssinference.estimation import Array
 from ssinference.estimation.estimates import Estimates
 from ssinference.results.display.markup import Document, Figure, Table
@@ -28,6 +28,11 @@ _GUARDED = (
     'too short. Report the guarded one, from conf_int(method="guarded"). It allows for few '
     "labels, skewness, and errors of the prediction that the labels happened to miss."
 )
+_NOT_LISTED = " For the estimates that its table does not list, the two are much the same."
+_EXTRA_LABELS = (
+    'The column "labels" says how many more labels the labels-only estimate would need to be as '
+    "precise as ours."
+)
 _NAIVE = (
     "The naive fit takes the machine's labels for true ones on every row. Its intervals do not "
     "allow for their errors; the last column is its distance from our estimate, in our standard "
@@ -40,7 +45,7 @@ class Layout:
     """The arguments of `summary` that rename or shorten it."""
 
     yname: str | None = None
-    xname: Sequence[str] | None = None
+    xname: Sequence[str] | Mapping[str, str] | None = None
     title: str | None = None
     slim: bool = False
 
@@ -48,6 +53,10 @@ class Layout:
         """Return the names to show for the estimates."""
         if self.xname is None:
             return list(own)
+        if isinstance(self.xname, Mapping):
+            if unknown := [name for name in self.xname if name not in own]:
+                raise DataError(f"xname has {listing(unknown)}; the estimates are {listing(own)}.")
+            return [str(self.xname.get(name, name)) for name in own]
         names = [self.xname] if isinstance(self.xname, str) else list(map(str, self.xname))
         if len(names) != len(own):
             raise DataError(f"xname must give a name for each of {counted(len(own), 'estimate')}.")
@@ -225,7 +234,7 @@ def summarise(
     guarded = interval.longer_guarded(inference, limits[0])
     if guarded is not None:
         tables.append(_guarded_table(ours, guarded, ends))
-        lines.append(_GUARDED)
+        lines.append(_GUARDED + _NOT_LISTED * bool(np.isnan(guarded).any()))
     alone = layout.slim or (report.setting == "labels only" and DF_MODEL in report.statistics)
     if estimators.supervised is not None and limits[1] is not None and not alone:
         theirs = estimators.supervised.estimates
@@ -244,6 +253,9 @@ def summarise(
         kind = "simultaneous " * interval.simultaneous + interval.method
         planned = f", for {interval.planned:,.0f} planned labels" if interval.planned else ""
         lines.append(f"Intervals: {kind}{planned}. The p-values are Wald's, one at a time.")
+    if any(getattr(interval, name, None) != value for name, value in report.interval.items()):
+        options = ", ".join(f"{name}={value!r}" for name, value in report.interval.items())
+        lines.append(f"The command that saved these results used another interval: {options}.")
     if isinstance(inference.guard, str):
         lines.append(inference.guard)
     if notes:
@@ -283,7 +295,7 @@ def _worth(report: Report, estimates: Estimates, gained: Array) -> list[str]:
     else:
         source = f"The {counted(report.nobs_unlabeled, 'unlabeled row')} were"
     if len(gained) > 1 and np.isfinite(gained).any():
-        return [f'{source} worth the extra labels in the column "labels".']
+        return [_EXTRA_LABELS]
     if not np.isfinite(gained[0]) or abs(gained[0]) < 0.5:
         return []
     more = f"{abs(gained[0]):,.0f} {'more' if gained[0] > 0 else 'fewer'} labels"

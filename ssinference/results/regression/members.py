@@ -39,6 +39,11 @@ class RegressionMembers:
     _findings: Any
 
     def _data(self, what: str) -> Fit:
+        if self._report.setting == "naive":
+            raise DataError(
+                f"{what} is not available for the naive fit, which is only for comparison. Fit the "
+                "machine's labels with statsmodels to get it."
+            )
         if self._fit is None:
             raise DataError(
                 f"{what} needs the data, which saved results do not hold. Fit the model again."
