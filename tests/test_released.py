@@ -7,9 +7,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 from released import outputs
+from scipy import stats
 
 RECORD = os.environ.get("SSINFERENCE_RECORD", Path(__file__).parent / "saved" / "released.json")
 RECORDED = json.loads(Path(RECORD).read_text())
+# Old versions of scipy have t quantiles of only nine digits, with which the first release too
+# departs from this record.
+DF = np.arange(2, 300)
+EXACT_QUANTILES = np.allclose(stats.t.sf(stats.t.isf(0.025, DF), DF), 0.025, 1e-11, 0)
+TOLERANCE = 1e-10 if EXACT_QUANTILES else 1e-8
 
 
 @pytest.mark.parametrize("case", RECORDED)
@@ -23,4 +29,6 @@ def test_released_figures_hold(case):
             assert found[name] == values, name
         else:
             scale = np.abs(np.nan_to_num(values, posinf=0, neginf=0)).max(initial=0)
-            np.testing.assert_allclose(found[name], values, 1e-10, 1e-10 * scale, err_msg=name)
+            np.testing.assert_allclose(
+                found[name], values, TOLERANCE, TOLERANCE * scale, err_msg=name
+            )
