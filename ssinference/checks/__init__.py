@@ -52,7 +52,7 @@ WARNINGS: tuple[Check, ...] = (
     rows.groups_left_out,
     designs.implausible_label_prob,
     populations.impossible_means,
-    groups.far_means,
+    populations.far_means,
     populations.sample_as_population,
     experiments.control_passed_over,
     experiments.arm_of_few_clusters,

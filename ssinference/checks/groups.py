@@ -33,37 +33,6 @@ def thin_groups(fit: Fit) -> Iterator[str]:
         )
 
 
-def far_means(fit: Fit) -> Iterator[str]:
-    """Report known means of pooled groups that the labeled rows of all groups belie."""
-    if not isinstance(fit, PooledFit) or fit.options.population_means is None:
-        return
-    areas, names = fit.direct.areas, fit.groups[0].estimand.features.map.names
-    codes, means = areas.grouping.codes, areas.shifts + areas.gaps
-    for name, own, given, within, gaps in zip(
-        names, areas.shifts.T, means.T, areas.features.T, areas.gaps.T, strict=True
-    ):
-        values = own[codes] + within
-        low, high = values.min(), values.max()
-        binary = (np.minimum(np.abs(values), np.abs(values - 1)) < 1e-9).all()
-        least, most = (-1e-9, 1 + 1e-9) if binary else (2 * low - high, 2 * high - low)
-        outside = np.flatnonzero((given < least) | (given > most))
-        gap = np.average(gaps[codes], weights=areas.grouping.weights)
-        spread = np.sqrt(within @ within / fit.direct.df_within)
-        if len(outside) and (binary or low < high):
-            fault = (
-                f"the mean {given[outside[0]]:g} for {fit.options.group_name(fit.keys[outside[0]])}"
-                f", but on the labeled rows of all groups it runs from {low:g} to {high:g}"
-            )
-        elif not binary and 0 < max(2, 10 / len(codes) ** 0.5) * spread < abs(gap):
-            fault = f"means that differ from those of the labeled rows by {gap:g} on average"
-        else:
-            continue
-        yield (
-            f"population_means gives {name!r} {fault}. The estimates depend on those means, so "
-            "check their units and their names."
-        )
-
-
 def shrunken_intervals(fit: Fit) -> Iterator[str]:
     """Say what the intervals of shrunken estimates mean, and mark those with no label."""
     estimates = fit.inference.estimates

@@ -33,28 +33,26 @@ def is_scale(values: Array) -> bool:
 
 def few_exceptions(fit: Fit) -> Iterator[str]:
     """Report a numeric response that equals one value, or one covariate, on nearly every row."""
+    if fit.inference.estimates.bounds is not None:  # a quantile's interval holds under ties
+        return
     responses, found = fit.labeled.responses, []
     numeric = [i for i, y in enumerate(responses.T) if not (fit.labeled.observed[i] or is_scale(y))]
-    for group, regression, place in fit.regressions():
-        if regression.size < LEAST_LABELS or fit.inference.estimates.bounds is not None:
+    for group, regression, place in fit.regressions() if numeric else ():
+        if regression.size < LEAST_LABELS:
             continue
-        features = group.estimand.features
+        features, used = group.estimand.features, regression.used
+        covariates = features.centred[regression.rows][:, used] + features.shift[used]
         for index in numeric:
             y, name = regression.responses[:, index], group.labeled.response_names[index]
-            count, usual = (
-                _exceptions(y, np.full((len(y), 1), np.median(y)))[0],
-                f"{np.median(y):g}",
-            )
-            if not fit.labels_only and len(regression.used):
-                values = (
-                    features.centred[regression.rows][:, regression.used]
-                    + features.shift[regression.used]
-                )
-                counts = _exceptions(y, values) * (regression.rsquared[index] <= EXACT_FIT)
+            median = np.median(y)
+            count, usual = _exceptions(y, np.full((len(y), 1), median))[0], f"{median:g}"
+            if len(used) and not fit.labels_only:
+                inexact = regression.rsquared[index] <= EXACT_FIT
+                fewest = _exceptions(y, covariates).min() if inexact else 0
                 # Errors on 3 rows in n, of twice the spread, beside the other rows' own noise.
-                matters = counts.min() or 3 / len(y) > 1 / np.sqrt(group.sample.size)
-                if counts.min() < count and matters:
-                    count, usual = counts.min(), "what the covariates predict"
+                matters = fewest or 3 / len(y) > 1 / np.sqrt(group.sample.size)
+                if fewest < count and matters:
+                    count, usual = fewest, "what the covariates predict"
             if count <= min(MOST_EXCEPTIONS, len(y) // 3) and np.ptp(y):
                 but = f"all but {count}" if count else "all"
                 found.append(

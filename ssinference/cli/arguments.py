@@ -184,7 +184,7 @@ def _model_flags(add: Any, command: str) -> None:
     add("--population", metavar="FILE", help="rows whose covariate means count as known")
     if command == "mean":
         add("--pool", choices=("slopes", "shrink"), help="let groups with few labels share a model")
-    if command in ("mean", "ate"):
+    if command in _MEANS:
         add("--group-means", metavar="FILE", help="known means, with a row for each group of --by")
         known = "the known mean of each design column"
         add(

@@ -70,8 +70,8 @@ def run(arguments: argparse.Namespace) -> str:
         interval["method"] = flags["interval"]
     if "seed" in flags and (flags.get("interval") == "bootstrap" or "learner" not in flags):
         interval["seed"] = flags["seed"]
-    if arguments.command == "show":
-        interval = _saved_interval(results) | interval if "method" not in interval else interval
+    if arguments.command == "show" and "method" not in interval:
+        interval = _saved_interval(results) | interval
     compare = [name for name in COMPARISONS if flags[name]]
     text = render(results, flags["format"], flags["alpha"], interval, compare)
     if "plot" in flags:

@@ -47,7 +47,7 @@ class WaldInference:
                 keys = list(values.keys())
                 values = _by_name_or_group(dict(values), names)
             array = np.broadcast_to(np.asarray(values, dtype=float), len(names))
-        except (KeyError, TypeError, ValueError):
+        except (TypeError, ValueError):
             array = np.array(np.nan)
         if not np.isfinite(array).all():
             advice = f" Its keys must be those names or their groups, and are {listing(keys)}."

@@ -288,15 +288,15 @@ def _guarded_table(estimates: Estimates, limits: Array, ends: list[str]) -> Tabl
 
 
 def _worth(report: Report, estimates: Estimates, gained: Array) -> list[str]:
+    if len(gained) > 1 and np.isfinite(gained).any():
+        return [_EXTRA_LABELS]
+    if not np.isfinite(gained[0]) or abs(gained[0]) < 0.5:
+        return []
     if report.nobs_unlabeled is None:
         source = "The known means were"
     elif report.nobs_unlabeled == 0 or report.model == "SSATE":
         source = "Adjusting for the covariates was"
     else:
         source = f"The {counted(report.nobs_unlabeled, 'unlabeled row')} were"
-    if len(gained) > 1 and np.isfinite(gained).any():
-        return [_EXTRA_LABELS]
-    if not np.isfinite(gained[0]) or abs(gained[0]) < 0.5:
-        return []
     more = f"{abs(gained[0]):,.0f} {'more' if gained[0] > 0 else 'fewer'} labels"
     return [f"{source} worth {more} ({estimates.nobs[0] + gained[0]:,.0f} in all)."]
