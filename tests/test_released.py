@@ -9,7 +9,7 @@ import pytest
 from released import outputs
 from scipy import stats
 
-RECORD = os.environ.get("SSINFERENCE_RECORD", Path(__file__).parent / "saved" / "released.json")
+RECORD = os.environ.get("SSINFERENCE_RELEASED", Path(__file__).parent / "saved" / "released.json")
 RECORDED = json.loads(Path(RECORD).read_text())
 # Old versions of scipy have t quantiles of only nine digits, with which the first release too
 # departs from this record.
