@@ -10,7 +10,7 @@ import numpy as np
 from ssinference.estimation import Array
 from ssinference.estimation.covariance import covariance
 from ssinference.estimation.influence import Influence
-from ssinference.estimation.matrices import Matrix
+from ssinference.estimation.matrices import Matrix, symmetric_root
 from ssinference.estimation.regression_estimator import (
     EVERY_ROW,
     WorkingRegression,
@@ -69,10 +69,10 @@ class _Resampler:
                 self.scatter = totals[~joined].T @ totals[~joined]
         self.noise = None
         if self.scatter is not None and not sample.ideal:
-            spread = rest.quadratic(self.scatter, sample.centred(np.eye(len(sample.shift))))
-            scale = np.sqrt(np.maximum(np.diagonal(spread), np.finfo(float).tiny))
-            sizes, axes = np.linalg.eigh(spread / scale / scale[:, None])
-            self.noise = scale[:, None] * axes * np.sqrt(np.maximum(sizes, 0))
+            loadings = sample.centred(np.eye(len(sample.shift)))
+            spread = rest.quadratic(self.scatter, loadings)
+            sizes = np.sqrt(self.scatter.diagonal()) @ np.abs(rest.basis) @ np.abs(loadings)
+            self.noise = symmetric_root(spread, rounding=1e-13 * sizes**2).T
 
     def _rows(self, rng: np.random.Generator, picks: Array | None) -> tuple[Array, Array | None]:
         if picks is None:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from ssinference.estimation import Array
-from ssinference.estimation.matrices import Matrix, dense
+from ssinference.estimation.matrices import Matrix, dense, symmetric_root
 
 _DRAWS = 40_000
 _CELLS_AT_ONCE = 2_000_000
@@ -36,10 +36,7 @@ def independent_tail(count: int, tail: float, sides: int) -> float:
 
 def normal_draws(cov: Array) -> list[Array]:
     """Return seeded normal draws with this covariance, a row for each draw, in batches."""
-    scale = np.sqrt(np.maximum(cov.diagonal(), np.finfo(float).tiny))
-    sizes, axes = np.linalg.eigh(cov / scale / scale[:, None])
-    # The symmetric root is unique, so rounding in the covariance cannot change the draws much.
-    root = (axes * np.sqrt(np.maximum(sizes, 0))) @ axes.T * scale
+    root = symmetric_root(cov)
     rng, batches = np.random.default_rng(0), -(-_DRAWS * len(cov) // _CELLS_AT_ONCE)
     return [rng.standard_normal((_DRAWS // batches, len(cov))) @ root for _ in range(batches)]
 

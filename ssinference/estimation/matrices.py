@@ -13,6 +13,7 @@ from ssinference.estimation import Array
 
 Matrix = Any  # a numpy array, a scipy sparse array, or for a covariance a PlusLowRank
 MOST_DENSE = 200  # estimates
+_ROUNDING_EIGENVALUE = 1e-10  # of a correlation matrix
 
 
 @dataclass(frozen=True)
@@ -72,6 +73,21 @@ def sandwich(outer: Matrix, middle: Matrix) -> Matrix:
     if isinstance(middle, PlusLowRank):
         return plus_low_rank(sandwich(outer, middle.sparse), outer @ middle.factor)
     return compact(outer @ middle @ outer.T)
+
+
+def symmetric_root(cov: Array, rounding: Array | float = 0.0) -> Array:
+    """Return a matrix R with R'R = cov, so that z @ R has that covariance for normal rows z.
+
+    R is the symmetric root of the correlations, times the standard deviations. That root is
+    unique, where eigenvectors are not, so a seed gives the same draws on every processor. For the
+    same reason, eigenvalues that are rounding error count as 0, as do variances up to `rounding`.
+    """
+    variances = cov.diagonal()
+    deviations = np.sqrt(np.where(variances > rounding, variances, 0))
+    scale = np.where(deviations > 0, deviations, np.inf)
+    eigenvalues, axes = np.linalg.eigh(cov / scale / scale[:, None])
+    roots = np.sqrt(np.where(eigenvalues > _ROUNDING_EIGENVALUE, eigenvalues, 0))
+    return np.asarray((axes * roots) @ axes.T * deviations)
 
 
 def scaled_columns(matrix: Matrix, factors: Array) -> Matrix:
