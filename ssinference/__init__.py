@@ -13,15 +13,15 @@ from ssinference.errors import DataError, DataWarning
 
 if TYPE_CHECKING:
     from ssinference import datasets, risk
-    from ssinference.models.ate import SSATE
-    from ssinference.models.glm import SSGLM
-    from ssinference.models.iv import SSIV
-    from ssinference.models.mean import SSMean
-    from ssinference.models.ols import SSOLS
-    from ssinference.models.quantile import SSQuantile
+    from ssinference.labeling.choose import choose_labels
+    from ssinference.means.ate import SSATE
+    from ssinference.means.mean import SSMean
+    from ssinference.means.quantile import SSQuantile
+    from ssinference.regression.glm import SSGLM
+    from ssinference.regression.iv import SSIV
+    from ssinference.regression.ols import SSOLS
     from ssinference.results.display.side_by_side import summary_col
     from ssinference.results.results import SSResults, load
-    from ssinference.sampling.choose import choose_labels
     from ssinference.tables.files import read_table, scan_table
 
 __version__ = "0.1.0"
@@ -46,14 +46,14 @@ __all__ = [
 
 # Imported on first use, so that `ssinference --help` does not wait for pandas and statsmodels.
 _HOMES = {
-    "SSATE": "models.ate",
-    "SSGLM": "models.glm",
-    "SSIV": "models.iv",
-    "SSMean": "models.mean",
-    "SSOLS": "models.ols",
-    "SSQuantile": "models.quantile",
+    "SSATE": "means.ate",
+    "SSGLM": "regression.glm",
+    "SSIV": "regression.iv",
+    "SSMean": "means.mean",
+    "SSOLS": "regression.ols",
+    "SSQuantile": "means.quantile",
     "SSResults": "results.results",
-    "choose_labels": "sampling.choose",
+    "choose_labels": "labeling.choose",
     "load": "results.results",
     "read_table": "tables.files",
     "scan_table": "tables.files",

@@ -10,7 +10,7 @@ import pytest
 
 import ssinference
 from ssinference.cli import main
-from ssinference.models import mean
+from ssinference.means import mean
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -74,7 +74,7 @@ def warnings_and_notes():
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "warn":
                 yield fixed_words(node.args[0])
-            elif isinstance(node, ast.Yield) and path.parent.name == "checks":
+            elif isinstance(node, ast.Yield) and "checks" in path.parent.name + path.stem:
                 yield fixed_words(node.value) * ("." in fixed_words(node.value))
 
 

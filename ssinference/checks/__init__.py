@@ -9,25 +9,17 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from functools import cached_property
 
-from ssinference.checks import (
-    coefficients,
-    covariates,
-    designs,
-    experiments,
-    groups,
-    intervals,
-    labels,
-    populations,
-    rows,
-    sheets,
-    tails,
-)
+from ssinference.checks import covariates, designs, intervals, labels, populations, rows, tails
 from ssinference.checks.labels import require_rows
-from ssinference.estimation.balance import Balance
-from ssinference.fitting.estimand import Estimand, LabeledGroup
-from ssinference.fitting.fit import Fit
-from ssinference.fitting.options import FitOptions, Options
-from ssinference.fitting.specification import Specification
+from ssinference.core.balance import Balance
+from ssinference.engine.estimand import Estimand, LabeledGroup
+from ssinference.engine.fit import Fit
+from ssinference.engine.options import FitOptions, Options
+from ssinference.engine.specification import Specification
+from ssinference.groups import checks as groups
+from ssinference.labeling import checks as sheets
+from ssinference.means import experiment_checks as experiments
+from ssinference.regression import checks as coefficients
 
 __all__ = ["Findings", "refuse_arguments", "refuse_estimand", "require_rows"]
 

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from ssinference.core import Array
+from ssinference.engine.fit import Fit
 from ssinference.errors import listing
-from ssinference.estimation import Array
-from ssinference.fitting.fit import Fit
 
 
 def names_of(fit: Fit, which: Array, limit: int = 6) -> str:

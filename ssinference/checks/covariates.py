@@ -7,11 +7,11 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
-from ssinference.checks.experiments import covariate_after_treatment
+from ssinference.core import Array
+from ssinference.core.balance import mean_and_variance
+from ssinference.engine.fit import Fit, GroupFit
 from ssinference.errors import listing
-from ssinference.estimation import Array
-from ssinference.estimation.balance import mean_and_variance
-from ssinference.fitting.fit import Fit, GroupFit
+from ssinference.means.experiment_checks import covariate_after_treatment
 
 IMBALANCE_PVALUE = 1e-3
 _SPREAD_PVALUE = 5e-4

@@ -8,10 +8,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from ssinference.checks.advice import names_of
+from ssinference.engine.clusters import ways_of
+from ssinference.engine.fit import Fit
+from ssinference.engine.options import FitOptions, Options
 from ssinference.errors import DataError
-from ssinference.fitting.clusters import ways_of
-from ssinference.fitting.fit import Fit
-from ssinference.fitting.options import FitOptions, Options
 
 FEW_CLUSTERS = {"CR3": 10}  # and 20 for the other types
 

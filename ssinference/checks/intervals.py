@@ -7,8 +7,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from ssinference.checks.advice import names_of, safer_interval
-from ssinference.estimation import Array
-from ssinference.fitting.fit import Fit
+from ssinference.core import Array
+from ssinference.engine.fit import Fit
 
 MUCH_LONGER = 1.5
 LEAST_GAIN = 1.01

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from ssinference.checks.advice import safer_interval
-from ssinference.design.features import Features
+from ssinference.core.least_squares import EXACT_FIT
+from ssinference.core.regression_estimator import WorkingRegression
+from ssinference.engine.estimand import LabeledGroup
+from ssinference.engine.fit import Fit
+from ssinference.engine.specification import Specification
 from ssinference.errors import DataError, counted, listing
-from ssinference.estimation.least_squares import EXACT_FIT
-from ssinference.estimation.regression_estimator import WorkingRegression
-from ssinference.fitting.estimand import LabeledGroup
-from ssinference.fitting.fit import Fit
-from ssinference.fitting.specification import Specification
+from ssinference.formula.features import Features
 
 _OF_EACH_LABEL, _LEAST_STRAY = 10, 7  # a count that is mostly 0 or 1 seldom jumps that far
 

@@ -8,10 +8,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ssinference.core import Array
+from ssinference.engine.fit import Fit, GroupFit
 from ssinference.errors import listing
-from ssinference.estimation import Array
-from ssinference.fitting.fit import Fit, GroupFit
-from ssinference.fitting.groups.pooled import PooledFit
+from ssinference.groups.pooled_fit import PooledFit
 
 _IGNORED_VARIANCE = 0.15  # of that reported; more takes a point and a half off the coverage
 _SMALL, _RATHER_SMALL = 5, 100  # times the labeled rows

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterator
 
-from ssinference.design.formula import columns_of
+from ssinference.engine.fit import Fit
 from ssinference.errors import counted, listing
-from ssinference.fitting.fit import Fit
+from ssinference.formula.parser import columns_of
 
 
 def _role(fit: Fit) -> str:

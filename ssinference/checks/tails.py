@@ -11,11 +11,11 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import stats
 
+from ssinference.core import Array
+from ssinference.core.least_squares import EXACT_FIT
+from ssinference.engine.fit import Fit
 from ssinference.errors import counted
-from ssinference.estimation import Array
-from ssinference.estimation.least_squares import EXACT_FIT
-from ssinference.fitting.fit import Fit
-from ssinference.fitting.regression.coefficients import Coefficients
+from ssinference.regression.coefficients import Coefficients
 
 LEAST_LABELS, MOST_EXCEPTIONS = 20, 6
 _LABELS_PER_SQUARED_SKEWNESS = 50

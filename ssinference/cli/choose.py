@@ -7,10 +7,10 @@ from pathlib import PurePath
 from typing import Any
 
 from ssinference.errors import DataError, counted, listing
-from ssinference.fitting.keys.numbering import ROW_NUMBER
-from ssinference.fitting.keys.twins import LABEL_PROB, verbatim
-from ssinference.sampling.choose import Choice, column_names
-from ssinference.sampling.sheets import blank_sheet, sheet_writer, with_earlier_labels
+from ssinference.labeling.choose import Choice, column_names
+from ssinference.labeling.keys.numbering import ROW_NUMBER
+from ssinference.labeling.keys.twins import LABEL_PROB, verbatim
+from ssinference.labeling.sheets import blank_sheet, sheet_writer, with_earlier_labels
 from ssinference.tables.columns import has_value
 from ssinference.tables.files import scan_table
 from ssinference.tables.sources import Source, as_source

@@ -12,8 +12,8 @@ import ssinference
 from ssinference.cli.choose import choose, listed_columns
 from ssinference.cli.output import COMPARISONS, render
 from ssinference.cli.plan import plan
+from ssinference.engine.options import OPTION_NAMES
 from ssinference.errors import DataError, import_extra, warn
-from ssinference.fitting.options import OPTION_NAMES
 from ssinference.results.results import SSResults
 from ssinference.tables.files import scan_table
 from ssinference.tables.sources import as_source

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from statsmodels.datasets import anes96
 
-from ssinference.models.mean import SSMean
+from ssinference.means.mean import SSMean
 
 _INTRODUCTION = """\
 What share of {total} respondents to the 1996 American National Election Study

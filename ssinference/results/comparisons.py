@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, stats
 
+from ssinference.core import Array
+from ssinference.core.comparisons import Differences
+from ssinference.core.estimates import Cells, Estimates
+from ssinference.core.inference import Inference
+from ssinference.core.matrices import compact, dense, diagonal_matrix
+from ssinference.core.transforms import Linear
 from ssinference.errors import DataError, listing, warn
-from ssinference.estimation import Array
-from ssinference.estimation.comparisons import Differences
-from ssinference.estimation.estimates import Cells, Estimates
-from ssinference.estimation.inference import Inference
-from ssinference.estimation.matrices import compact, dense, diagonal_matrix
-from ssinference.estimation.transforms import Linear
 from ssinference.results.display.plots import choose_rows
 from ssinference.results.intervals import Interval, require_guard
 

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ssinference.estimation import Array
-from ssinference.estimation.inference import Inference
-from ssinference.estimation.influence import Adjustment
-from ssinference.estimation.matrices import diagonal_matrix
-from ssinference.estimation.regression_estimator import WorkingRegression
-from ssinference.fitting.fit import Fit, GroupFit
+from ssinference.core import Array
+from ssinference.core.inference import Inference
+from ssinference.core.influence import Adjustment
+from ssinference.core.matrices import diagonal_matrix
+from ssinference.core.regression_estimator import WorkingRegression
+from ssinference.engine.fit import Fit, GroupFit
 from ssinference.results.working import regression_label
 
 

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
-from ssinference.estimation.balance import Balance
-from ssinference.estimation.inference import Inference
+from ssinference.core.balance import Balance
+from ssinference.core.inference import Inference
 
 
 class Estimators(Protocol):

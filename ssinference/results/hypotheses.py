@@ -8,11 +8,11 @@ import numpy as np
 from scipy import stats
 from statsmodels.stats.contrast import ContrastResults
 
-from ssinference.design.constraints import linear_constraint
+from ssinference.core import Array
+from ssinference.core.estimates import Estimates
+from ssinference.core.matrices import dense
 from ssinference.errors import DataError, warn
-from ssinference.estimation import Array
-from ssinference.estimation.estimates import Estimates
-from ssinference.estimation.matrices import dense
+from ssinference.formula.constraints import linear_constraint
 
 
 def _contrasts(estimates: Estimates, hypothesis: Any) -> tuple[Estimates, Array]:

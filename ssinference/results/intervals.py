@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from ssinference.core import Array
+from ssinference.core.estimates import Estimates
+from ssinference.core.guarded import Guard
+from ssinference.core.inference import Inference, length_ratio
+from ssinference.core.levels import sequential_tail, simultaneous_tail
 from ssinference.errors import DataError, listing, whole_number
-from ssinference.estimation import Array
-from ssinference.estimation.estimates import Estimates
-from ssinference.estimation.guarded import Guard
-from ssinference.estimation.inference import Inference, length_ratio
-from ssinference.estimation.levels import sequential_tail, simultaneous_tail
 from ssinference.results.storage import SAVED_TAILS, UnsavedLevel
 
 METHODS = ("wald", "guarded", "sequential", "bootstrap", "wilson")

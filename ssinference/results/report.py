@@ -6,8 +6,8 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
+from ssinference.engine.fit import Fit
 from ssinference.errors import counted
-from ssinference.fitting.fit import Fit
 
 
 @dataclass(frozen=True)

@@ -12,15 +12,16 @@ import numpy as np
 import pandas as pd
 
 from ssinference.checks import Findings
-from ssinference.design.portable import Portable
+from ssinference.core import Array
+from ssinference.core.inference import Inference
+from ssinference.core.matrices import column_sums
+from ssinference.core.transforms import Smooth, name_values
+from ssinference.engine.fit import Fit
 from ssinference.errors import DataError, listing, warn
-from ssinference.estimation import Array
-from ssinference.estimation.inference import Inference
-from ssinference.estimation.matrices import column_sums
-from ssinference.estimation.transforms import Smooth, name_values
-from ssinference.fitting.fit import Fit
+from ssinference.formula.portable import Portable
+from ssinference.means.bootstrap import bootstrap_limits
+from ssinference.regression.statistics import labels_only_statistics
 from ssinference.results import hypotheses, storage, working
-from ssinference.results.bootstrap import bootstrap_limits
 from ssinference.results.comparisons import Comparisons
 from ssinference.results.diagnostics import Component, components, diagnostics
 from ssinference.results.display import plots
@@ -35,8 +36,7 @@ from ssinference.results.estimators import (
     map_estimators,
 )
 from ssinference.results.intervals import Interval
-from ssinference.results.regression.members import RegressionMembers
-from ssinference.results.regression.statistics import labels_only_statistics
+from ssinference.results.regression_members import RegressionMembers
 from ssinference.results.report import Report
 from ssinference.results.wald import WaldInference
 

@@ -16,14 +16,14 @@ import numpy as np
 from scipy import sparse
 
 import ssinference
+from ssinference.core import Array
+from ssinference.core.balance import Balance
+from ssinference.core.estimates import Cells, Estimates
+from ssinference.core.guarded import Guard
+from ssinference.core.inference import Inference
+from ssinference.core.matrices import Matrix, PlusLowRank
+from ssinference.core.skewness import MomentTable, ThirdMoments
 from ssinference.errors import DataError
-from ssinference.estimation import Array
-from ssinference.estimation.balance import Balance
-from ssinference.estimation.estimates import Cells, Estimates
-from ssinference.estimation.guarded import Guard
-from ssinference.estimation.inference import Inference
-from ssinference.estimation.matrices import Matrix, PlusLowRank
-from ssinference.estimation.skewness import MomentTable, ThirdMoments
 from ssinference.results.estimators import Estimators, StoredEstimators, StoredFindings
 from ssinference.results.report import Report
 

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ssinference.core import Array
+from ssinference.core.estimates import Estimates
+from ssinference.core.matrices import dense
+from ssinference.engine.options import suffix
 from ssinference.errors import DataError, listing, warn
-from ssinference.estimation import Array
-from ssinference.estimation.estimates import Estimates
-from ssinference.estimation.matrices import dense
-from ssinference.fitting.options import suffix
 from ssinference.results import hypotheses
 from ssinference.results.intervals import Interval
 from ssinference.results.report import Report

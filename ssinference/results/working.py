@@ -15,10 +15,10 @@ from statsmodels.regression.linear_model import (
     RegressionResultsWrapper,
 )
 
-from ssinference.design.features import Features
+from ssinference.core.regression_estimator import WorkingRegression
+from ssinference.engine.fit import Fit, GroupFit
 from ssinference.errors import DataError, listing, warn
-from ssinference.estimation.regression_estimator import WorkingRegression
-from ssinference.fitting.fit import Fit, GroupFit
+from ssinference.formula.features import Features
 from ssinference.tables.rows import Tally, require_columns
 from ssinference.tables.sources import as_source
 

@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
+from ssinference.core.levels import sequential_tail
 from ssinference.errors import DataError, counted, listing, warn, whole_number
-from ssinference.estimation.levels import sequential_tail
 from ssinference.risk.arguments import count, fraction, is_finite, positive
 from ssinference.risk.formulas import exact_risk
 

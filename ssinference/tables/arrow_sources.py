@@ -16,8 +16,8 @@ import pandas as pd
 import pyarrow as pa
 
 from ssinference.errors import DataError
-from ssinference.files.arrow import CHECKSUMS, ParquetFile, column_names, frames, reading
-from ssinference.files.lakes import refuse_lakes
+from ssinference.readers.arrow import CHECKSUMS, ParquetFile, column_names, frames, reading
+from ssinference.readers.lakes import refuse_lakes
 from ssinference.tables.base import Pieces, Source
 from ssinference.tables.checks import positions
 from ssinference.tables.streams import claim_on, duckdb_cuts_streams, nothing_in, warn_if_cut_short

@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 
 from ssinference.errors import DataError, counted
-from ssinference.files.base import EXACT_IN_FLOAT
-from ssinference.files.threads import in_order
+from ssinference.readers.base import EXACT_IN_FLOAT
+from ssinference.readers.threads import in_order
 from ssinference.tables.checks import Families, positions
 from ssinference.tables.progress import Progress
 

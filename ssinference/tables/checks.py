@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from ssinference.errors import DataError, listing
-from ssinference.files.cells.numerals import looks_numeric
+from ssinference.readers.cells.numerals import looks_numeric
 
 _OBJECT_FAMILIES = {
     **dict.fromkeys(

@@ -12,12 +12,12 @@ import numpy as np
 import pandas as pd
 
 from ssinference.errors import DataError, listing, warn
-from ssinference.files.base import EmptyFileError, File
-from ssinference.files.cells.missing import without_codes
-from ssinference.files.cells.reader import ColumnReader, Hints
-from ssinference.files.formats import named_format, open_file
-from ssinference.files.options import Options
-from ssinference.files.paths import find_files
+from ssinference.readers.base import EmptyFileError, File
+from ssinference.readers.cells.missing import without_codes
+from ssinference.readers.cells.reader import ColumnReader, Hints
+from ssinference.readers.formats import named_format, open_file
+from ssinference.readers.options import Options
+from ssinference.readers.paths import find_files
 from ssinference.tables.base import Pieces, Source
 from ssinference.tables.checks import folded, positions
 

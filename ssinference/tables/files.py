@@ -8,7 +8,7 @@ from collections.abc import Iterable
 import pandas as pd
 
 from ssinference.errors import DataError
-from ssinference.files.options import Options, codes, strings
+from ssinference.readers.options import Options, codes, strings
 from ssinference.tables.base import uncoded
 from ssinference.tables.checks import positions
 from ssinference.tables.file_source import FileSource, TableScan

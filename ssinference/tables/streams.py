@@ -10,8 +10,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ssinference.errors import DataError, warn
-from ssinference.files.base import EmptyFileError
-from ssinference.files.paths import refuse_repeats
+from ssinference.readers.base import EmptyFileError
+from ssinference.readers.paths import refuse_repeats
 from ssinference.tables.base import Pieces, Source
 from ssinference.tables.checks import positions
 

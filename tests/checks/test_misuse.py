@@ -13,7 +13,7 @@ from sklearn.ensemble import RandomForestRegressor
 from statsmodels.stats import multivariate
 
 from ssinference import SSATE, SSOLS, DataError, DataWarning, SSMean, SSQuantile, choose_labels
-from ssinference.fitting.arms import compare_arms
+from ssinference.means.arms import compare_arms
 from ssinference.tables.sources import as_source
 
 

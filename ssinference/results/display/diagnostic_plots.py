@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from ssinference.core.estimates import Estimates
 from ssinference.errors import DataError
-from ssinference.estimation.estimates import Estimates
 from ssinference.results.diagnostics import Component
 from ssinference.results.display.plots import OURS, THEIRS, plain_text, subplots
 

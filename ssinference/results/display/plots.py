@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ssinference.core import Array
 from ssinference.errors import DataError, import_extra, listing
-from ssinference.estimation import Array
 
 OURS, THEIRS, _GUARDED = "tab:blue", "tab:gray", "tab:orange"
 _ROOMY = 12  # estimates; more get thinner rows and smaller marks

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from ssinference.estimation.estimates import Estimates
+from ssinference.core.estimates import Estimates
 from ssinference.results.report import Report
 
 

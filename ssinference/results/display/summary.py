@@ -12,13 +12,13 @@ import numpy as np
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
+from ssinference.core import Array
+from ssinference.core.estimates import Estimates
 from ssinference.errors import DataError, counted, listing
-from ssinference.estimation import Array
-from ssinference.estimation.estimates import Estimates
+from ssinference.regression.statistics import DF_MODEL, FIRST_STAGE, RSQUARED, first_stage_f
 from ssinference.results.display.markup import Document, Figure, Table
 from ssinference.results.estimators import Estimators
 from ssinference.results.intervals import Interval
-from ssinference.results.regression.statistics import DF_MODEL, FIRST_STAGE, RSQUARED, first_stage_f
 from ssinference.results.report import Report
 
 WIDTH = 78

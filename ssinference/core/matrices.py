@@ -1,0 +1,108 @@
+"""Matrices over the estimates, which are dense when few and sparse when there are many groups."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ssinference.core import Array
+
+Matrix = Any  # a numpy array, a scipy sparse array, or for a covariance a PlusLowRank
+MOST_DENSE = 200  # estimates
+_ROUNDING_EIGENVALUE = 1e-10  # of a correlation matrix
+
+
+@dataclass(frozen=True)
+class PlusLowRank:
+    """The covariance sparse + factor @ factor.T, of many estimates that share a few parameters."""
+
+    sparse: Matrix
+    factor: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.factor), len(self.factor)
+
+    def diagonal(self) -> Array:
+        return np.asarray(self.sparse.diagonal() + np.einsum("ij,ij->i", self.factor, self.factor))
+
+    def toarray(self) -> Array:
+        return np.asarray(dense(self.sparse) + self.factor @ self.factor.T)
+
+    def __add__(self, other: Matrix) -> PlusLowRank:
+        return PlusLowRank(self.sparse + other, self.factor)
+
+
+def plus_low_rank(matrix: Matrix, factor: Array) -> Matrix:
+    """Return matrix + factor @ factor.T, in memory that does not grow as the square of its size."""
+    whole = PlusLowRank(matrix, factor)
+    return whole.toarray() if isinstance(matrix, np.ndarray) else compact(whole)
+
+
+def dense(matrix: Matrix) -> Array:
+    """Return a matrix as a numpy array."""
+    return matrix if isinstance(matrix, np.ndarray) else np.asarray(matrix.toarray())
+
+
+def diagonal_matrix(values: Array) -> Matrix:
+    """Return the matrix with this diagonal."""
+    if len(values) <= MOST_DENSE:
+        return np.diag(values)
+    return sparse.csr_array(sparse.diags(values))
+
+
+def block_diagonal(blocks: Sequence[Matrix]) -> Matrix:
+    """Return the matrix with these blocks along its diagonal."""
+    if len(blocks) == 1 and isinstance(blocks[0], np.ndarray):
+        return blocks[0]
+    joined = sparse.csr_array(sparse.block_diag([sparse.coo_array(block) for block in blocks]))
+    return compact(joined)
+
+
+def compact(matrix: Matrix) -> Matrix:
+    """Return a sparse matrix as a dense one if it is small."""
+    return dense(matrix) if max(matrix.shape) <= MOST_DENSE else matrix
+
+
+def sandwich(outer: Matrix, middle: Matrix) -> Matrix:
+    """Return outer @ middle @ outer.T."""
+    if isinstance(middle, PlusLowRank):
+        return plus_low_rank(sandwich(outer, middle.sparse), outer @ middle.factor)
+    return compact(outer @ middle @ outer.T)
+
+
+def symmetric_root(cov: Array, rounding: Array | float = 0.0) -> Array:
+    """Return a matrix R with R'R = cov, so that z @ R has that covariance for normal rows z.
+
+    R is the symmetric root of the correlations, times the standard deviations. That root is
+    unique, where eigenvectors are not, so a seed gives the same draws on every processor. For the
+    same reason, eigenvalues that are rounding error count as 0, as do variances up to `rounding`.
+    """
+    variances = cov.diagonal()
+    deviations = np.sqrt(np.where(variances > rounding, variances, 0))
+    scale = np.where(deviations > 0, deviations, np.inf)
+    eigenvalues, axes = np.linalg.eigh(cov / scale / scale[:, None])
+    roots = np.sqrt(np.where(eigenvalues > _ROUNDING_EIGENVALUE, eigenvalues, 0))
+    return np.asarray((axes * roots) @ axes.T * deviations)
+
+
+def scaled_columns(matrix: Matrix, factors: Array) -> Matrix:
+    """Multiply each column by its factor."""
+    if isinstance(matrix, np.ndarray):
+        return matrix * factors
+    return matrix @ sparse.csr_array(sparse.diags(factors))
+
+
+def column_sums(matrix: Matrix) -> Array:
+    """Sum each column."""
+    return np.asarray(matrix.sum(axis=0)).ravel()
+
+
+def group_sums(codes: Array, values: Matrix, count: int) -> Matrix:
+    """Add up the rows that share a code; the sum of code c is row c of `count`."""
+    size = len(codes)
+    return sparse.csc_array((np.ones(size), codes, np.arange(size + 1)), (count, size)) @ values

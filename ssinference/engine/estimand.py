@@ -1,0 +1,64 @@
+"""What a model must supply for each group of labeled rows, and what it is given."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from ssinference.core import Array
+from ssinference.core.influence import Influence
+from ssinference.core.regression_estimator import WorkingRegression
+from ssinference.core.sample import Sample
+from ssinference.engine.options import Key
+from ssinference.formula.covariates import WorkingModel
+from ssinference.formula.features import Features
+from ssinference.formula.matrix import Design
+from ssinference.tables.rows import Rows
+
+
+@dataclass(frozen=True)
+class LabeledGroup:
+    """The labeled rows of one value of `by`, or all of them."""
+
+    key: Key
+    members: Array  # their places among all labeled rows
+    rows: Rows
+    responses: Array
+    response_names: list[str]
+    weights: Array  # sampling weights divided by the chance of a label
+    clusters: Array | None  # None until `fit` names them
+    working_model: WorkingModel
+    design: Design | None  # with known means, the one that all groups and arms must share
+    place: str  # for messages: " of the group g=1", or nothing
+
+
+class Pass(Protocol):
+    """One reading of the unlabeled rows: the features to sum, and what to make of the sums."""
+
+    @property
+    def features(self) -> Features:
+        """The features to sum, with their values on the labeled rows."""
+
+    def influence(self, sample: Sample) -> Influence | Pass:
+        """Return the estimates with their influence terms, or ask for another pass."""
+
+
+class Estimand(Pass, Protocol):
+    """What is estimated in one group. It is learned from the labeled rows, and is its first pass.
+
+    Attributes
+    ----------
+    names
+        The names of the reported estimates, without their group.
+    regressions
+        The working regression of each arm, on `features`. Checks and diagnostics read them.
+    details
+        Lines for the summary, for each of those regressions.
+    """
+
+    names: list[str]
+    regressions: list[WorkingRegression]
+    details: list[list[str]]
+
+    def labels_only(self, sample: Sample) -> Influence:
+        """Return the same estimates from the labeled rows alone."""

@@ -1,0 +1,193 @@
+"""A finished fit: everything that the checks and the results read."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from ssinference.core import Array
+from ssinference.core.balance import Balance, Comparison, balance
+from ssinference.core.inference import Inference, degrees_of_freedom, infer
+from ssinference.core.influence import Influence
+from ssinference.core.regression_estimator import WorkingRegression, truncated
+from ssinference.core.sample import Sample
+from ssinference.engine.estimand import Estimand, LabeledGroup
+from ssinference.engine.labeled import LabeledRows
+from ssinference.engine.options import FitOptions, Key, Options, suffix
+from ssinference.engine.specification import Specification
+from ssinference.labeling.keys.copies import Difference
+from ssinference.labeling.keys.forms import Keys
+from ssinference.tables.rows import Tally
+
+
+@dataclass(frozen=True)
+class GroupFit:
+    """One group's labeled rows, its estimand, and what the passes made of it."""
+
+    labeled: LabeledGroup
+    estimand: Estimand
+    sample: Sample  # of the first pass, whose features are the estimand's
+    influence: Influence
+    events: Tally  # among its other rows, such as levels that no labeled row has
+    other_rows: int  # unlabeled ones, or the population's
+
+    def compared_columns(self) -> Array:
+        """Return the features on which the group's balance is judged."""
+        regression = self.estimand.regressions[0]
+        return np.delete(regression.used, regression.fit.regressors.aliased)
+
+
+@dataclass(frozen=True)
+class Omissions:
+    """What happened to rows on their way into the fit, beyond the labeled ones' own tally."""
+
+    tally: Tally  # of the other rows
+    groups: dict[Key, str]  # the groups that get no estimate, each with the reason
+    rows: int  # in those groups
+    repeated: int  # labeled rows that seem to be among the unlabeled ones too, or in the population
+    keys: Keys | None  # of every row of the labeled table
+    differences: list[Difference]  # between those rows and their twins
+    unused_chances: bool
+    lost_chances: bool
+
+
+@dataclass(frozen=True)
+class Overview:
+    """The counts in a summary's header, and the lines on each working regression by its place."""
+
+    nobs: int
+    clusters: int | None
+    df_resid: int
+    df_resid_supervised: int
+    regressors: int
+    rsquared: list[float]
+    details: dict[str, list[str]]
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A model's fit. It holds the labeled rows and the others' sums, but no table."""
+
+    specification: Specification
+    arguments: FitOptions
+    labeled: LabeledRows
+    groups: Sequence[GroupFit]
+    omissions: Omissions
+    # In an experiment, each covariate's p-value for equal arms, with the unlabeled rows' arms too.
+    arm_pvalues: Mapping[str, float] = field(default_factory=dict, kw_only=True)
+
+    unavailable: ClassVar[Mapping[str, str]] = {}  # what results cannot do, with what to do instead
+
+    @property
+    def options(self) -> Options:
+        """The model's options."""
+        return self.specification.options
+
+    @property
+    def nobs_unlabeled(self) -> float:
+        """The number of unlabeled rows; infinite in the ideal setting."""
+        return sum(group.sample.unlabeled.count for group in self.groups)
+
+    @property
+    def labels_only(self) -> bool:
+        """Whether there is nothing to adjust by, so that the fit is the labels-only one."""
+        return not self.nobs_unlabeled and len(self.groups[0].estimand.regressions) == 1
+
+    @property
+    def weights(self) -> tuple[Array, Array, float]:
+        """The labeled rows' two kinds of weight, and the total weight of all rows."""
+        samples = [group.sample for group in self.groups]
+        return (
+            np.concatenate([sample.weights for sample in samples]),
+            np.concatenate([sample.fit_weights for sample in samples]),
+            sum(sample.total_weight for sample in samples),
+        )
+
+    @property
+    def examined(self) -> Fit:
+        """The fit as the checks see it. One of very many groups shows them only some."""
+        return self
+
+    def overview(self) -> Overview:
+        """Count what the summary's header states."""
+        regressions = [regression for _, regression, _ in self.regressions()]
+        codes = [g.sample.clusters for g in self.groups if g.sample.clusters is not None]
+        clusters = len(np.unique(np.concatenate(codes))) if codes else None
+        df_resid, df_resid_supervised = (
+            max(clusters - 1 - max(i.sample.strata_df for i in influences), 1)
+            if clusters
+            else sum(map(degrees_of_freedom, influences))
+            for influences in (self.influences, self.baseline)
+        )
+        rsquared = [r for regression in regressions for r in regression.rsquared]
+        places = [place for _, _, place in self.regressions()]
+        details = [lines for group in self.groups for lines in group.estimand.details]
+        return Overview(
+            sum(len(group.labeled.members) for group in self.groups),
+            clusters,
+            df_resid,
+            df_resid_supervised,
+            max((each.fit.regressors.rank - 1 for each in regressions), default=0),
+            [0.0 if abs(r) < 1e-12 else float(r) for r in rsquared if np.isfinite(r)],
+            dict(zip(places, details, strict=True)),
+        )
+
+    def regressions(self) -> Iterator[tuple[GroupFit, WorkingRegression, str]]:
+        """Yield every working regression, with its group and its place for a message."""
+        for group in self.groups:
+            for regression in group.estimand.regressions:
+                yield group, regression, self.options.place(group.labeled.key, regression.arm)
+
+    @cached_property
+    def baseline(self) -> list[Influence]:
+        """Each group's labels-only estimates."""
+        return [group.estimand.labels_only(group.sample) for group in self.groups]
+
+    @cached_property
+    def influences(self) -> list[Influence]:
+        """Each group's reported estimates."""
+        if self.labels_only:
+            return self.baseline
+        if not self.arguments.truncate:
+            return [group.influence for group in self.groups]
+        return [
+            replace(g.influence, estimate=truncated(g.influence.estimate, g.estimand.regressions))
+            for g in self.groups
+        ]
+
+    def _infer(self, influences: list[Influence]) -> Inference:
+        how, suffixes = self.arguments, [suffix(group.labeled.key) for group in self.groups]
+        return infer(influences, suffixes, how.cov_type, how.use_t, how.population_size)
+
+    @cached_property
+    def inference(self) -> Inference:
+        """The estimates of every group, with their joint covariance."""
+        return self._infer(self.influences)
+
+    @cached_property
+    def supervised(self) -> Inference:
+        """The same from the labels alone."""
+        return self.inference if self.labels_only else self._infer(self.baseline)
+
+    @cached_property
+    def naive(self) -> Inference | None:
+        """The same with a machine's labels taken for true ones, where the estimand has that."""
+        found = [group.influence.naive for group in self.groups if group.influence.naive]
+        return self._infer(found) if found and not self.labels_only else None
+
+    @cached_property
+    def balance(self) -> Balance | None:
+        """The test that labeled and other rows share their covariates' means."""
+        comparisons = []
+        for group in self.groups:
+            regressions = group.estimand.regressions
+            slopes = np.eye(len(group.sample.shift))[:, group.compared_columns()]
+            kept = slice(len(regressions[0].fit.regressors.kept))
+            slopes[:, kept] = slopes[:, kept] @ regressions[0].fit.whitening()
+            arms = [regression.rows for regression in regressions]
+            comparisons.append(Comparison(group.sample, arms, slopes, self.options.learner is None))
+        return balance(comparisons)

@@ -1,0 +1,134 @@
+"""The ideal setting from `population_means`: given means, matched to the features."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ssinference.core import Array
+from ssinference.core.regression_estimator import WorkingRegression
+from ssinference.core.sample import UnlabeledMoments
+from ssinference.engine.options import Key, Options
+from ssinference.errors import DataError, listing
+from ssinference.formula.features import Features
+
+
+def known_means(
+    given: Any, features: Features, regressions: Sequence[WorkingRegression]
+) -> UnlabeledMoments:
+    """Return the features' known means; an aliased column's may be left out."""
+    names = list(dict.fromkeys(features.map.names))
+    means = _by_name(given, names)
+    if "Intercept" not in names and means.pop("Intercept", 1) != 1:
+        raise DataError("population_means gives the Intercept a mean other than 1.")
+    unknown = [name for name in means if name not in names]
+    if unknown:
+        raise DataError(
+            f"population_means has {listing(unknown)}, but the design's columns are "
+            f"{listing(names, 20)}. Give the mean of each of those, or the rows as population=."
+        )
+    gaps = np.array([means.get(name, np.nan) for name in features.map.names]) - features.shift
+    for regression in regressions:
+        regressors, columns = regression.fit.regressors, regression.columns
+        kept, aliased = regressors.kept, regressors.aliased
+        if len(aliased):
+            moved = gaps[columns[kept]] - regressors.means[kept]
+            implied = regressors.means[aliased] - moved @ regressors.aliases()[kept]
+            stated = gaps[columns[aliased]]
+            gaps[columns[aliased]] = np.where(np.isnan(stated), implied, stated)
+    if np.isnan(gaps).any():
+        absent = [name for name in names if name not in means]
+        raise DataError(
+            f"population_means lacks the mean of {listing(absent, 20)}. Give the mean of every "
+            "design column, or the rows as population=."
+        )
+    return UnlabeledMoments.known(gaps)
+
+
+def means_by_group(options: Options, names: Sequence[str]) -> tuple[list[Key], Array]:
+    """Return the groups in a table's rows, and their means of the named columns."""
+    by = list(options.by)
+    table = _indexed_by_group(options.population_means, by)
+    absent = [name for name in names if name not in table.columns]
+    if absent:
+        raise DataError(
+            f"population_means lacks the mean of {listing(absent, 20)}. Give it a column for every "
+            "design column, or give the rows as population=."
+        )
+    # Other columns are passed over, but a level's share would go to the reference level.
+    factors = tuple(name.partition("[")[0] + "[" for name in names if "[" in name)
+    levels = [name for name in table.columns if str(name).startswith(factors) and name not in names]
+    if levels:
+        raise DataError(
+            f"population_means has {listing(levels)}, but the design's columns are "
+            f"{listing(names, 20)}. Leave out the reference level, and merge a level that no "
+            "labeled row has with another."
+        )
+    keys = [key if len(by) > 1 else (key,) for key in table.index.tolist()]
+    means = (
+        table[list(names)].apply(pd.to_numeric, errors="coerce").to_numpy(float, na_value=np.nan)
+    )
+    for row, column in np.argwhere(~np.isfinite(means))[:1]:
+        raise DataError(
+            f"population_means has no finite mean of {names[column]!r}{options.place(keys[row])}."
+        )
+    return keys, means
+
+
+def _indexed_by_group(table: pd.DataFrame, by: list[str]) -> pd.DataFrame:
+    if all(name in table.columns for name in by):
+        table = table.set_index(by)
+    elif set(table.index.names) == set(by) and len(by) > 1:
+        table = table.reorder_levels(by)
+    # Row numbers would match numbered groups, whatever the order of the rows.
+    numbered = table.index.name is None and pd.api.types.is_integer_dtype(table.index)
+    if table.index.nlevels != len(by) or numbered:
+        raise DataError(
+            f"population_means must have the column{'s' * (len(by) > 1)} {listing(by)}, or an "
+            "index so named, to say which group each row is for."
+        )
+    if table.index.to_frame().isna().any(axis=None):
+        raise DataError(f"population_means has a row with a gap in {listing(by)}. Leave it out.")
+    if table.index.has_duplicates:
+        twice = table.index[table.index.duplicated()].tolist()
+        raise DataError(f"population_means has more than one row for {listing(twice)}.")
+    return table
+
+
+def no_row_for(key: Key, options: Options) -> DataError:
+    """Name a group that the means lack, and show theirs, which may be text for numbers."""
+    groups = _indexed_by_group(options.population_means, list(options.by)).index.tolist()
+    return DataError(
+        f"population_means has no row{options.place(key)}. Its groups are {listing(groups)}."
+    )
+
+
+def means_of_groups(options: Options, features: Mapping[Key, Features]) -> dict[Key, Any]:
+    """Return the means that are given for each group, where groups share their features."""
+    if options.population_means is None or not options.by:
+        return {(): options.population_means} if not options.by else {}
+    names = list(dict.fromkeys(next(iter(features.values())).map.names))
+    given = dict(zip(*means_by_group(options, names), strict=True))
+    for key in (key for key in features if key not in given):
+        raise no_row_for(key, options)
+    return given
+
+
+def _by_name(given: Any, names: list[str]) -> dict[str, float]:
+    try:
+        if hasattr(given, "items"):
+            means = {name: float(value) for name, value in given.items()}
+        else:
+            means = dict(zip(names, np.asarray(given, dtype=float).ravel(), strict=True))
+    except (TypeError, ValueError):
+        raise DataError(
+            f"population_means must give one number for each of {listing(names, 20)}, by name or "
+            "in that order."
+        ) from None
+    for name, value in means.items():
+        if not np.isfinite(value):
+            raise DataError(f"population_means gives {name!r} the mean {value}; it must be finite.")
+    return means

@@ -1,0 +1,191 @@
+"""The options that every model takes, and the arguments of `fit`, each checked once."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from ssinference.core.covariance import CLUSTERED, COV_TYPES
+from ssinference.errors import DataError, listing
+from ssinference.formula.learner import Learner
+from ssinference.formula.portable import Portable
+
+Key = tuple[Any, ...]  # a group's values of the columns in `by`
+
+OPTION_NAMES = (
+    *("data", "subset", "pool"),
+    *("population_means", "population", "by", "thin_groups", "series", "offset", "learner"),
+    *("folds", "seed", "weights", "label_prob", "key", "missing", "chunk_size", "progress"),
+)
+
+
+@dataclass(frozen=True)
+class Options:
+    """The options of `SSMean.from_formula`. They hold no table, so results can keep them."""
+
+    population_means: Any = None
+    ideal: bool = False  # whether the covariates' means count as known
+    by: tuple[str, ...] = ()
+    pool: str | None = None
+    thin_groups: str = "raise"
+    series: int | str | None = None
+    offset: str | None = None
+    learner: Learner | None = None
+    weights: str | None = None
+    label_prob: str | None = None
+    key: str | None = None
+    missing: str = "drop"
+    chunk_size: int | None = None
+    progress: bool | None = None
+
+    @classmethod
+    def read(cls, keywords: Mapping[str, Any]) -> Options:
+        """Build the options from keyword arguments, refusing any that is unknown."""
+        for name in keywords.keys() - OPTION_NAMES:
+            raise TypeError(f"Unknown option {name!r}. The options are {', '.join(OPTION_NAMES)}.")
+        given = dict(keywords)
+        for name, least in (("folds", 2), ("seed", 0), ("chunk_size", 1)):
+            value = given.get(name)
+            if value is not None and not _is_count(value, least):
+                raise DataError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+        known = given.get("population_means") is not None
+        if known:
+            reason = (
+                "with population_means=, which gives one mean for each of the formula's columns "
+                "and no more. Pass the population's rows alone, as population="
+            )
+            refuse_options(given, reason, "population", "series", "learner")
+            if not isinstance(given["population_means"], pd.DataFrame):
+                refuse_options(
+                    given, f"{reason}, or the means as a table with a row for each group", "by"
+                )
+        population, by, learner, folds, seed = (
+            given.pop(name, None) for name in ("population", "by", "learner", "folds", "seed")
+        )
+        if learner is None and (folds, seed) != (None, None):
+            raise DataError("folds= and seed= belong to learner=, which is not given.")
+        if learner is not None:
+            learner = Learner(Portable("the learner", learner), folds or 5, seed or 0)
+        by = [] if by is None else by if isinstance(by, list | tuple) else [by]
+        if not all(isinstance(name, str) for name in by):
+            raise DataError("by must name a column, or list several. Put the values in the table.")
+        ideal = known or population is not None
+        return cls(ideal=ideal, by=tuple(dict.fromkeys(by)), learner=learner, **given)
+
+    def __post_init__(self) -> None:
+        if self.missing not in ("drop", "raise", "indicator"):
+            raise DataError(
+                f'missing must be "drop", "raise" or "indicator", not {self.missing!r}.'
+            )
+        if self.thin_groups not in ("raise", "drop"):
+            raise DataError(f'thin_groups must be "raise" or "drop", not {self.thin_groups!r}.')
+        if self.pool not in (None, "slopes", "shrink"):
+            raise DataError(f'pool must be "slopes" or "shrink", not {self.pool!r}.')
+        if self.pool and not self.by:
+            raise DataError("pool= belongs to by=, which is not given.")
+        if self.thin_groups == "drop" and not self.by:
+            raise DataError("thin_groups= belongs to by=, which is not given.")
+        if self.series not in (None, "rule", "auto") and not _is_count(self.series, 0):
+            raise DataError(
+                f'series must be a number of terms, "rule" or "auto", not {self.series!r}.'
+            )
+        for name in ("weights", "label_prob", "key"):
+            if not isinstance(getattr(self, name), str | None):
+                raise DataError(f"{name} must name a column. Put the values in the table.")
+
+    @property
+    def columns(self) -> list[str]:
+        """The columns that the options name."""
+        return [*self.by, *filter(None, [self.weights, self.label_prob, self.key])]
+
+    @property
+    def weighted(self) -> bool:
+        """Whether labeled rows count unequally."""
+        return self.weights is not None or self.label_prob is not None
+
+    def group_name(self, key: Key) -> str:
+        """Write a group as it reads in a message: g='a', h=1."""
+        pairs = zip(self.by, key, strict=True)
+        return ", ".join(f"{name}={listing([value])}" for name, value in pairs)
+
+    def place(self, key: Key, arm: Any = None) -> str:
+        """Say which rows a message is about: " of the group g=1 in the arm 0", or nothing."""
+        group = f" of the group {self.group_name(key)}" if key else ""
+        return group + ("" if arm is None else f" in the arm {listing([arm])}")
+
+
+def refuse_options(given: Mapping[str, Any], reason: str, *names: str) -> None:
+    """Raise if any of the named options is given."""
+    for name in names:
+        if given.get(name) is not None:
+            raise DataError(f"{name}= cannot be used {reason}.")
+
+
+def suffix(key: Sequence[Any]) -> str:
+    """Return the mark of a group on its estimates' names: y[a], or y[a, b]."""
+    return f"[{', '.join(map(str, key))}]" if len(key) else ""
+
+
+def _is_count(value: Any, least: int) -> bool:
+    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    return whole and int(value) >= least
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    """The arguments of `fit`."""
+
+    cov_type: str
+    groups: Any  # the clusters: one or two columns' names, or values for each row
+    strata: Any
+    use_t: bool
+    truncate: bool
+    population_size: float | None
+
+    @classmethod
+    def read(
+        cls,
+        cov_type: str,
+        cov_kwds: Mapping[str, Any] | None,
+        use_t: bool | None,
+        truncate: bool,
+        population_size: float | None,
+    ) -> FitOptions:
+        """Check the arguments against each other and fill in the defaults."""
+        spelled = {name.lower(): name for name in COV_TYPES}.get(str(cov_type).lower())
+        if spelled is None:
+            raise DataError(f"cov_type must be one of {listing(COV_TYPES, 9)}, not {cov_type!r}.")
+        if not isinstance(cov_kwds, Mapping | None):
+            raise DataError('cov_kwds must be a dict, as {"groups": column}.')
+        keywords = dict(cov_kwds or {})
+        groups, strata = keywords.pop("groups", None), keywords.pop("strata", None)
+        if keywords:
+            raise DataError(f"cov_kwds takes only 'groups' and 'strata', not {listing(keywords)}.")
+        if spelled == "nonrobust" and strata is not None:
+            raise DataError('cov_type="nonrobust" does not allow for strata. Use "HC0" or "HC3".')
+        if spelled in CLUSTERED and groups is None:
+            raise DataError(f'cov_type="{spelled}" needs cov_kwds={{"groups": column}}.')
+        as_in_r = spelled in ("HC0", "HC1") and strata is not None
+        if spelled not in CLUSTERED and groups is not None and not as_in_r:
+            raise DataError('Clusters in cov_kwds need cov_type="cluster" or "CR3".')
+        if use_t not in (None, True, False) or truncate not in (True, False):
+            raise DataError("use_t and truncate must be True or False.")
+        if population_size is not None:
+            if not isinstance(population_size, numbers.Real) or not 0 < population_size < math.inf:
+                raise DataError(
+                    f"population_size must be a positive number, not {population_size!r}."
+                )
+            if groups is not None or strata is not None:
+                raise DataError(
+                    "population_size= is for rows drawn one by one and cannot be used with "
+                    "clusters or strata. Leave it out: the interval then errs on the wide side."
+                )
+            population_size = float(population_size)
+        if use_t is None:
+            use_t = spelled in ("HC2", "HC3") or groups is not None
+        return cls(spelled, groups, strata, bool(use_t), bool(truncate), population_size)

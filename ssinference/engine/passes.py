@@ -1,0 +1,165 @@
+"""A pass over unlabeled rows: each block becomes sums where it lies, and only sums merge."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+
+from ssinference.core import Array
+from ssinference.core.sums import Coordinates, Sums, cell_moments, cell_totals
+from ssinference.engine.clusters import SamplingUnits, cell_ids
+from ssinference.engine.labeled import LabelColumns, groups_in
+from ssinference.engine.options import Key
+from ssinference.errors import DataError
+from ssinference.formula.features import FeatureMap
+from ssinference.labeling.keys.twins import Skip
+from ssinference.tables.rows import Rows, Schema, Tally, read_clusters
+from ssinference.tables.sources import Block
+
+_CHUNK_CELLS = 400_000
+_CHUNK_ROWS = (2_048, 65_536)
+
+
+@dataclass
+class PassSums:
+    """Each group's sums over some blocks of rows, and counts of what happened to the rows."""
+
+    sums: dict[Key, Sums] = field(default_factory=dict)
+    events: defaultdict[Key, Tally] = field(default_factory=lambda: defaultdict(Tally))
+    tally: Tally = field(default_factory=Tally)
+    unused: Tally = field(default_factory=Tally)  # complete rows, by a group that is not summed
+    seen: set[Key] = field(default_factory=set)  # groups of blocks in which rows were dropped
+    blocks: list[pd.DataFrame] = field(default_factory=list)  # kept only while there is room
+    room: int = 0  # in rows
+
+    def add(self, key: Key, sums: Sums) -> None:
+        """Add to a group's sums."""
+        self.sums[key] = self.sums[key].merge(sums) if key in self.sums else sums
+
+    def merge(self, other: PassSums) -> PassSums:
+        """Add another's rows to these, in place."""
+        for key, sums in other.sums.items():
+            self.add(key, sums)
+        for key, events in other.events.items():
+            self.events[key].update(events)
+        self.tally.update(other.tally)
+        self.unused.update(other.unused)
+        self.seen |= other.seen
+        self.room = self.room - sum(map(len, other.blocks)) if other.blocks else -1
+        self.blocks = self.blocks + other.blocks if self.room >= 0 else []
+        return self
+
+
+@dataclass(frozen=True)
+class BlockSummer:
+    """Turns a block of rows into sums. It pickles, so it can run on any worker."""
+
+    schema: Schema
+    groups: Mapping[Key, tuple[FeatureMap, Coordinates]]
+    units: SamplingUnits
+    labels: LabelColumns | None = None  # rows that have these are labeled, and are skipped
+    skip: Skip | None = None  # so are the twins of labeled rows
+    keep: int = 0  # the most rows to keep, for comparison with the labeled ones
+
+    @property
+    def columns(self) -> list[str]:
+        """The columns that it reads."""
+        marks = self.labels.columns if self.labels else self.skip.key.columns if self.skip else []
+        return [*self.schema.names, *self.units.columns, *marks]
+
+    def __call__(self, block: Block) -> PassSums:
+        """Sum one block."""
+        frame, found = block.frame, PassSums(room=self.keep - len(block.frame))
+        if found.room >= 0:
+            found.blocks.append(frame)
+        plain = self._plain_sums(frame)
+        if plain is not None:
+            found.add((), plain)
+            return found
+        position: int | Array = block.start
+        skipped = self._skipped(block)
+        if skipped is not None:
+            position = np.flatnonzero(~skipped)
+            frame, position = frame.take(position), position + block.start
+        typed = self.schema.convert(frame, block.where, position)
+        if self.units.columns and typed.size:
+            values = [read_clusters(frame[name], typed) for name in self.units.columns]
+            typed = replace(typed, clusters=self.units.cells(values))
+        rows = self.schema.complete(typed, found.tally)
+        if self.schema.keys and rows.size < typed.size:
+            found.seen = groups_in(typed)
+        self._add_groups(rows, found)
+        return found
+
+    def _add_groups(self, rows: Rows, found: PassSums) -> None:
+        if not self.schema.keys:
+            self._add((), rows, found)
+            return
+        for key, members in rows.grouped(list(self.schema.keys)):
+            if key in self.groups:
+                self._add(key, rows.take(members), found)
+            else:
+                found.unused[key] += len(members)
+
+    def _skipped(self, block: Block) -> Array | None:
+        if self.labels is not None:
+            return np.asarray(self.labels.present(block.frame).all(axis=0))
+        return None if self.skip is None else self.skip.rows(block)
+
+    def _plain_sums(self, frame: pd.DataFrame) -> Sums | None:
+        """Sum a block as it lies, if its columns are the features and prove to have no gaps."""
+        schema = self.schema
+        roles = schema.keys, schema.weights, schema.label_prob, self.units.columns
+        if self.labels or self.skip or schema.fills or any(roles):
+            return None
+        feature_map, coordinates = self.groups[()]
+        plain = feature_map.plain_columns == list(frame.columns)
+        if not plain or any(dtype != np.float64 for dtype in frame.dtypes):
+            return None
+        values, sums = frame.to_numpy().T, Sums.empty(frame.shape[1])
+        step = _chunk_rows(len(values)) * (4 if coordinates.shift is None else 1)
+        with np.errstate(all="ignore"):
+            for start in range(0, len(frame), step):
+                sums.merge(Sums.of(coordinates.apply(values[:, start : start + step]), None))
+        return sums if np.isfinite(sums.gram).all() else None
+
+    def _add(self, key: Key, rows: Rows, found: PassSums) -> None:
+        feature_map, coordinates = self.groups[key]
+        width = feature_map.hidden + len(feature_map.names)
+        step = _chunk_rows(width)
+        buffer = np.empty((width, min(step, rows.size)))
+        ids = None if rows.clusters is None else cell_ids(rows.clusters)
+        for start in range(0, rows.size, step):
+            chunk = rows.take(slice(start, start + step))
+            features = feature_map.fill(chunk, buffer[:, : chunk.size], found.events[key])
+            with np.errstate(all="ignore"):
+                features = coordinates.apply(features, features)
+                sums = Sums.of(features, chunk.weights)
+            require_finite_sums(sums.gram, feature_map, chunk)
+            if chunk.clusters is not None and ids is not None:
+                codes, present = pd.factorize(chunk.clusters.codes)
+                kept, summed = (
+                    (sums.clusters, cell_totals)
+                    if self.units.clusters
+                    else (sums.strata, cell_moments)
+                )
+                kept.parts.append(
+                    (ids[present], summed(codes, len(present), features, chunk.weights))
+                )
+            found.add(key, sums)
+
+
+def require_finite_sums(sums: Array, feature_map: FeatureMap, rows: Rows) -> None:
+    """Refuse rows whose features do not sum to finite numbers, naming the cause."""
+    if not np.isfinite(sums).all():
+        feature_map.matrix(rows)  # names the term and the row
+        raise DataError(f"The values in {rows.where} are too large to square. Rescale them.")
+
+
+def _chunk_rows(width: int) -> int:
+    """Choose how many rows' features fit the processor's cache, yet outweigh Python's overhead."""
+    return min(max(_CHUNK_CELLS // (width + 1), _CHUNK_ROWS[0]), _CHUNK_ROWS[1]) // 1024 * 1024

@@ -1,0 +1,99 @@
+"""What a model is asked to estimate: its parsed formula and its options."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from ssinference.engine.options import Options
+from ssinference.errors import DataError
+from ssinference.formula.parser import Expression, Parser, Terms, columns_of
+
+
+@dataclass(frozen=True)
+class Specification:
+    """A model's formula and options. It holds no table, so results can keep it.
+
+    Attributes
+    ----------
+    formula
+        The formula as the user wrote it.
+    responses
+        Its left-hand side.
+    covariates
+        The terms of the working regression. They sharpen the estimate and do not define it.
+    regressors
+        Expressions that do define it, as the right-hand side of a regression does.
+    stand_ins
+        Columns that only the labeled rows have, each with the column of a machine's guess at it.
+    everywhere
+        Further columns that every row must have, such as a response that is not costly.
+    treatment, control
+        In an experiment, the column of arms, and the control if the user named one.
+    """
+
+    formula: str
+    responses: tuple[Expression, ...]
+    covariates: Terms
+    options: Options
+    offset: Expression | None = None
+    regressors: tuple[Expression, ...] = ()
+    stand_ins: Mapping[str, str] = field(default_factory=dict)
+    everywhere: tuple[str, ...] = ()
+    treatment: str | None = None
+    control: Any = None
+
+    @classmethod
+    def parse(
+        cls, formula: str, parser: Parser, options: Options, reserved: Collection[str] = ()
+    ) -> Specification:
+        """Read `responses ~ covariates`. `reserved` names columns that a dot must leave out."""
+        offset = None if options.offset is None else parser.column_or_expression(options.offset)
+        taken = [*options.columns, *reserved, *(offset.columns if offset else ())]
+        parsed = parser.formula(formula, taken)
+        if offset is not None and any(response.categorical for response in parsed.responses):
+            raise DataError("offset= cannot be used with classes, whose shares must sum to 1.")
+        return cls(parsed.text, parsed.responses, parsed.rhs, options, offset)
+
+    def require_one_response(self, model: str) -> None:
+        """Refuse several responses."""
+        if len(self.responses) > 1:
+            raise DataError(f"{model} takes one response. Fit a model for each.")
+        if self.responses[0].categorical:
+            raise DataError(
+                f"{model} takes a numeric response, and {self.responses[0].code!r} is a set of "
+                "classes. Use SSMean for their shares, or I(column == value) for one class."
+            )
+
+    @property
+    def costly(self) -> tuple[str, ...]:
+        """The columns that have stand-ins."""
+        return tuple(self.stand_ins)
+
+    @property
+    def shared_columns(self) -> list[str]:
+        """The columns that the terms need on every row, with stand-ins for the costly ones."""
+        used = [*columns_of([*self.regressors, *self.adjusting]), *self.everywhere]
+        needed = dict.fromkeys([*used, *self.stand_ins.values()])
+        return [name for name in needed if name not in self.stand_ins]
+
+    @property
+    def response_names(self) -> list[str]:
+        """The responses, as the formula spells them."""
+        return [response.code for response in self.responses]
+
+    @property
+    def adjusting(self) -> list[Expression]:
+        """The expressions of the working regression, with its offset."""
+        return [*self.covariates.expressions, *filter(None, [self.offset])]
+
+    @property
+    def thread_safe(self) -> bool:
+        """Whether features may be computed on several threads; the user's own code may not."""
+        evaluated = [*self.adjusting, *self.regressors, *(self.responses if self.costly else ())]
+        foreign = any(expression.foreign for expression in evaluated)
+        return self.options.learner is None and not foreign
+
+
+Scope = Mapping[str, Any]  # the caller's names, which a formula may use

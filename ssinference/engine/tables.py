@@ -1,0 +1,261 @@
+"""A model's tables, and the reading of the unlabeled one into sums."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ssinference.engine.clusters import LabeledUnits, SamplingUnits, ways_of
+from ssinference.engine.labeled import LabeledRows, require_usable_columns
+from ssinference.engine.options import Options
+from ssinference.engine.overlap import count_repeated, rows_worth_comparing
+from ssinference.engine.passes import BlockSummer, PassSums
+from ssinference.engine.per_row import split_by_table, with_row_values
+from ssinference.engine.specification import Scope, Specification
+from ssinference.errors import DataError, listing
+from ssinference.formula.parser import Parser
+from ssinference.labeling.keys.numbering import ROW_NUMBER
+from ssinference.labeling.keys.twins import (
+    LABEL_PROB,
+    Twins,
+    has_unequal_chances,
+    joined_columns,
+    with_key_column,
+    with_row_numbers,
+)
+from ssinference.tables.base import stacked
+from ssinference.tables.rows import Schema
+from ssinference.tables.sources import Source, as_source
+from ssinference.tables.spool import spooled
+
+_GIVEN_TWICE = (
+    "The same table is given as labeled and as unlabeled, which would count its rows twice. Give "
+    "it once: its rows without a response are the unlabeled ones."
+)
+
+
+@dataclass(frozen=True)
+class Tables:
+    """The labeled table, and the other one: the unlabeled rows, a population, or None."""
+
+    labeled: Source
+    other: Source | None
+    options: Options
+    twins: Twins | None = None  # set by `joined`, if there is a key
+
+    @classmethod
+    def open(cls, labeled: Any, unlabeled: Any, keywords: Mapping[str, Any]) -> Tables:
+        """Wrap the user's tables, and read the options, among which is `population`."""
+        if keywords.get("subset") is not None:
+            unlabeled = with_row_numbers(unlabeled, keywords.get("key"))
+        labeled, unlabeled, keywords = with_row_values(labeled, unlabeled, keywords)
+        options = Options.read(keywords)
+        if options.ideal and unlabeled is not None:
+            raise DataError(
+                "Unlabeled rows have nothing to add when the population is known. Give unlabeled, "
+                "or population= or population_means=, but not both."
+            )
+        if options.key is not None and unlabeled is None:
+            raise DataError(
+                "key= finds the labeled rows in an unlabeled table, and none is given. Leave it "
+                "out; a population may hold the labeled rows as they are."
+            )
+        if unlabeled is not None and _identity(unlabeled) == _identity(labeled):
+            raise DataError(_GIVEN_TWICE)
+        first = as_source(labeled, "labeled")
+        given = keywords.get("population") if options.ideal else unlabeled
+        other = None
+        if given is not None and given is not labeled:
+            other = as_source(given, "population" if options.ideal else "unlabeled")
+        # Read first, as a query can end a stream that is open on the same connection.
+        if first.one_shot or (first.is_query and other is not None and other.one_shot):
+            first = as_source([first.collect()], "labeled")
+        if options.key is not None and other is not None:
+            first = with_key_column(first, options.key, "labeled")
+            other = with_key_column(other, options.key, "unlabeled")
+            if options.label_prob is None and has_unequal_chances(first):
+                options = replace(options, label_prob=LABEL_PROB)
+        tables = cls(first, first if given is labeled else other, options)
+        tables._refuse_shared_files()
+        return tables
+
+    def _refuse_shared_files(self) -> None:
+        if self.other is None or self.options.ideal:
+            return
+        labeled, unlabeled = set(self.labeled.paths), set(self.other.paths)
+        if labeled and labeled == unlabeled:
+            raise DataError(_GIVEN_TWICE)
+        if labeled & unlabeled and self.options.key in (None, ROW_NUMBER):
+            raise DataError(
+                f"{listing(sorted(labeled & unlabeled))} is among both the labeled and the "
+                "unlabeled files, which would count its rows twice. Move it, or name the unlabeled "
+                "files by a pattern that leaves it out."
+            )
+
+    def parser(self, scope: Scope) -> Parser:
+        """Return the reader of formulas on the labeled table's columns."""
+        if self.options.key is None or self.other is None:
+            return Parser(self.labeled.columns, self.labeled.name, scope)
+        return Parser(joined_columns(self.labeled, self.other), self.labeled.name, scope)
+
+    def joined(self, specification: Specification) -> Tables:
+        """Return tables whose labeled rows have their twins' covariates, if there is a key."""
+        if self.options.key is None or self.other is None:
+            return self
+        return self._with_twins(Twins.find(self.labeled, self.other, specification))
+
+    def _with_twins(self, twins: Twins) -> Tables:
+        return replace(self, labeled=twins.labeled, other=twins.other, twins=twins)
+
+    def has_unused_chances(self) -> bool:
+        """Tell whether rows chosen with unequal chances are to count equally."""
+        return not self.options.weighted and has_unequal_chances(self.labeled)
+
+    def has_lost_chances(self) -> bool:
+        """Tell whether a sheet from `choose_labels` has come back without its chances."""
+        numbered = self.options.key == ROW_NUMBER and self.options.label_prob is None
+        return numbered and LABEL_PROB not in self.labeled.columns
+
+    def rereadable(self) -> Tables:
+        """Return tables that allow several passes, by spooling a stream to a temporary file."""
+        if self.options.key is not None:  # `joined` spools it
+            return self
+        return replace(self, other=self.other and spooled(self.other))
+
+    def require_columns(self, labeled: LabeledRows) -> None:
+        """Refuse, before anything long, a table that lacks a column."""
+        if self.other is not None and (self.other.columns or self.other.frame is None):
+            names = self._schema(labeled, self.other).names
+            require_usable_columns(names, self.other)
+
+    def require_second_pass(self) -> None:
+        """Refuse a fit that needs the other rows again when they cannot be had again."""
+        if self.other is not None and self.other.one_shot:
+            raise DataError(
+                f"A fit with other clusters, or none, must read {self.other.label} again, but it "
+                "came from an iterator or stream that an earlier fit() used up. Build the model "
+                "again with a fresh one, or pass a list of frames or a path."
+            )
+
+    def with_units(self, groups: Any, strata: Any) -> tuple[Tables, SamplingUnits]:
+        """Return tables that hold the clusters and strata in columns, and those columns."""
+        ways = ways_of(groups)
+        if len(ways) > 2 or (len(ways) == 2 and strata is not None):
+            raise DataError("cov_kwds takes one or two columns of clusters, or one with strata.")
+        roles = zip(("groups", "second groups"), ways, strict=False)
+        given = {**dict(roles), **({} if strata is None else {"strata": strata})}
+        tables, names, digest = self, dict[str, str](), hashlib.sha256()
+        for role, values in given.items():
+            names[role] = values if isinstance(values, str) else f"({role})"
+            if not isinstance(values, str):
+                tables, parts = tables._with_values(names[role], values, f'cov_kwds["{role}"]')
+                for part in parts:
+                    digest.update(pd.util.hash_array(np.asarray(part)).tobytes())
+            elif tables.twins is not None:
+                tables = tables._with_twins(tables.twins.with_column(values))
+        strata = names.pop("strata", None)
+        if len({*names.values(), strata}) <= len(names):
+            raise DataError(f"cov_kwds names the column {names['groups']!r} twice.")
+        return tables, SamplingUnits(tuple(names.values()), strata, digest.digest())
+
+    def _with_values(self, name: str, values: Any, role: str) -> tuple[Tables, list[Any]]:
+        sources = [self.labeled, *filter(None, [None if self.options.ideal else self.other])]
+        frames = [source.frame for source in sources if source.frame is not None]
+        if len(frames) < len(sources):
+            raise DataError(f"With tables that are not in memory, {role} must name a column.")
+        parts = split_by_table(values, frames, role)
+        tables = replace(self, labeled=as_source(frames[0].assign(**{name: parts[0]}), "labeled"))
+        if len(frames) > 1:
+            other = as_source(frames[1].assign(**{name: parts[1]}), "unlabeled")
+            tables = replace(tables, other=other)
+        return tables, parts
+
+    def _schema(self, labeled: LabeledRows, source: Source) -> Schema:
+        chances, present = self.options.label_prob, source.columns
+        schema = replace(labeled.schema, label_prob=chances if chances in present else None)
+        if not self.options.ideal:
+            return schema
+        # A population is whole, so it needs no sampling weights or chances of a label.
+        weights = schema.weights if schema.weights in present else None
+        return replace(schema, weights=weights, label_prob=None)
+
+    def read(
+        self,
+        labeled: LabeledRows,
+        units: LabeledUnits,
+        summer_for: Callable[..., BlockSummer],
+    ) -> PassSums:
+        """Make one pass: sum each group's features over every row that has no label.
+
+        Those are the rows of the other table, and any of the labeled table that lack a response.
+        `summer_for` makes the summer, given a table's schema and the rows to skip.
+        """
+        options, found = self.options, PassSums()
+        as_text = dict.fromkeys(units.text, ()) | (self.twins.text if self.twins else {})
+        columns = SamplingUnits() if options.ideal else units.units  # a population has none
+
+        def add(source: Source, **settings: Any) -> PassSums:
+            schema = self._schema(labeled, source)
+            for name in (name for name in columns.columns if name not in source.columns):
+                advice = "cluster, or an ID of its own if unlabeled rows were drawn one by one"
+                raise DataError(
+                    f"Column {name!r} is absent from {source.name}. Give every row its "
+                    f"{'stratum' if name == columns.strata else advice}."
+                )
+            summer = summer_for(schema=schema, units=columns, **settings)
+            sums = source.reduce(
+                summer.columns,
+                summer,
+                PassSums.merge,
+                text=as_text | schema.text,
+                chunk_size=options.chunk_size,
+                threads=labeled.specification.thread_safe,
+                progress=options.progress,
+            )
+            return sums or PassSums()
+
+        other = self.other
+        if other is not None and (other.frame is None or other.frame.shape != (0, 0)):
+            skip = None if self.twins is None else self.twins.skip
+            # A small table is kept, to look for the labeled rows in it. A frame is at hand anyway.
+            compared = skip is None and other.frame is None
+            keep = rows_worth_comparing(labeled.rows.size) if compared else 0
+            found = add(other, skip=skip, keep=keep)
+            self._refuse_shared_files()  # an iterator's are known only now
+        if labeled.other_rows and not options.ideal:
+            # The labeled table's rows without a response are unlabeled too, and are not compared.
+            kept = found.blocks
+            found.merge(add(self.labeled, labels=labeled.labels))
+            found.blocks = kept
+        return found
+
+    def count_repeated(self, labeled: LabeledRows, blocks: list[pd.DataFrame]) -> int:
+        """Count the labeled rows that the other table seems to hold as well."""
+        if self.other is None or self.options.key is not None:
+            return 0
+        if self.other is self.labeled:
+            return len(labeled.positions)
+        other, ours = self.other.frame, self.labeled.frame
+        if other is None:
+            other = stacked(blocks, list(blocks[0].columns)) if blocks else pd.DataFrame()
+        if not 0 < len(other) <= rows_worth_comparing(labeled.rows.size):
+            return 0
+        if ours is None:
+            ours = labeled.frame
+        elif labeled.other_rows:
+            ours = ours.take(labeled.positions)
+        shared = set(ours.columns) & set(other.columns) - {*labeled.labels.columns}
+        shared -= {"(groups)", "(second groups)", "(strata)"}
+        # Every shared column, as an ID tells rows apart that the covariates do not.
+        columns = dict.fromkeys([*labeled.schema.names, *self.labeled.columns])
+        return count_repeated(ours, other, [name for name in columns if name in shared])
+
+
+def _identity(table: Any) -> Any:
+    return os.path.realpath(table) if isinstance(table, str | os.PathLike) else id(table)

@@ -1,1 +1,0 @@
-"""Means of many groups, computed in arrays: apart, with pooled slopes, or shrunken."""

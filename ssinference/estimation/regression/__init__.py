@@ -1,1 +1,0 @@
-"""The estimating equations of regressions, and the predict-then-debias estimator."""

@@ -1,1 +1,0 @@
-"""Means in many groups at once, fitted apart or pooled."""

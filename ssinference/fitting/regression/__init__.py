@@ -1,1 +1,0 @@
-"""Regression coefficients: their arguments, stand-ins, fixed effects and passes."""

@@ -1,0 +1,1 @@
+"""Means in many groups at once: fitted apart, with pooled slopes, or shrunken."""

@@ -1,0 +1,1 @@
+"""Means, and what is read from them: treatment effects and quantiles."""

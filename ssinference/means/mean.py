@@ -1,0 +1,202 @@
+"""The mean of a response."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from ssinference.engine.arrays import from_arrays
+from ssinference.engine.clusters import SamplingUnits
+from ssinference.engine.estimand import LabeledGroup
+from ssinference.engine.fit import Fit
+from ssinference.engine.options import OPTION_NAMES, FitOptions, suffix
+from ssinference.engine.reading import Reading
+from ssinference.engine.specification import Specification
+from ssinference.engine.tables import Tables
+from ssinference.formula.parser import caller_scope
+from ssinference.groups.pooled_fit import PooledMeans
+from ssinference.groups.reading import AreaReading, read_areas
+from ssinference.groups.separate_fit import SeparateMeans
+from ssinference.means.estimand import Means
+from ssinference.model import Learned, Model
+
+
+class SSMean(Model):
+    """The semi-supervised least squares estimator of a population mean.
+
+    The labeled rows must be a random sample of the population that the unlabeled rows come from.
+    The response need not be linear in the covariates. Most users start from `from_formula`.
+
+    Parameters
+    ----------
+    endog : array_like
+        The responses, shape (n,) or (n, r). A row with NaN is unlabeled.
+    exog : array_like, optional
+        Their covariates, shape (n,) or (n, p). A constant is added if there is none.
+    exog_unlabeled : array_like or table, optional
+        The same covariates on rows without a response.
+    **options
+        Those of `from_formula`. `by`, `offset`, `weights` and `label_prob` take a value for each
+        row: an array with the rows of `exog` first, or a tuple of two arrays. `population_means`
+        may be in the order of the columns, and `population` an array.
+
+    References
+    ----------
+    Zhang, Brown and Cai, "Semi-supervised inference: general theory and estimation of means".
+
+    Examples
+    --------
+    >>> y, x = [1.0, 2.0, 4.0, 5.0] * 10, [0, 1, 2, 3] * 10
+    >>> SSMean(y, x, [2, 3, 4, 5] * 10).fit().params
+    y    4.4
+    dtype: float64
+    """
+
+    _title = "Semi-supervised Mean"
+    _baseline = "sample mean"
+    _default_cov_type = "nonrobust"
+    _refused = {}
+    _or_pool = ' Or pass pool="slopes", with which one label is enough.'
+
+    def __init__(
+        self, endog: Any, exog: Any = None, exog_unlabeled: Any = None, **options: Any
+    ) -> None:
+        parsed = isinstance(endog, Specification)  # by `from_formula`
+        inputs = (endog, exog) if parsed else from_arrays(endog, exog, exog_unlabeled, options)
+        super().__init__(*inputs)
+
+    def _estimand(self, group: LabeledGroup) -> Means:
+        return Means(group)
+
+    def _prepare(self) -> Learned | None:
+        """Learn all groups together where they are pooled, or where that is merely faster."""
+        labeled, options = self._labeled, self._specification.options
+        self._together: PooledMeans | SeparateMeans | None = None
+        if not options.pool:
+            self._together = SeparateMeans.learn(labeled)
+        elif options.learner is None:
+            self._together = PooledMeans(labeled, None)
+        return None if options.pool or self._together else super()._prepare()
+
+    def _fit(self, tables: Tables, units: SamplingUnits, arguments: FitOptions) -> Fit:
+        if not self._specification.options.pool and (units.columns or not self._together):
+            return super()._fit(tables, units, arguments)
+
+        def read(reading: Reading) -> tuple[PooledMeans | SeparateMeans, AreaReading]:
+            together = self._together or PooledMeans(self._labeled, reading.units.clusters)
+            return together, read_areas(reading, together.areas)
+
+        together, reading = self._read_once(tables, units, read)
+        return together.fit(self._labeled, reading, arguments)
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the estimates, as statsmodels' tables expect them."""
+        if not (self._together or self._specification.options.pool):
+            return super().exog_names
+        # A pass may have met groups with no label.
+        read = [
+            found.keys for _, found in self._readings.values() if isinstance(found, AreaReading)
+        ]
+        keys = read[0] if read else (self._together or PooledMeans(self._labeled, None)).areas.keys
+        return [name + suffix(key) for key in keys for name in self._labeled.response_names]
+
+    @classmethod
+    def from_formula(  # type: ignore[override]
+        cls,
+        formula: str,
+        labeled: Any = None,
+        unlabeled: Any = None,
+        *,
+        data: Any = None,
+        subset: Any = None,
+        population_means: Any = None,
+        population: Any = None,
+        by: str | Sequence[str] | None = None,
+        pool: str | None = None,
+        thin_groups: str = "raise",
+        series: int | str | None = None,
+        offset: str | None = None,
+        learner: Any = None,
+        folds: int | None = None,
+        seed: int | None = None,
+        weights: Any = None,
+        label_prob: Any = None,
+        key: str | None = None,
+        missing: str = "drop",
+        chunk_size: int | None = None,
+        progress: bool | None = None,
+        eval_env: Any = 0,
+    ) -> SSMean:
+        """Build the model from a formula and tables.
+
+        Parameters
+        ----------
+        formula : str
+            A patsy formula, such as ``"y ~ x1 + bs(x2, 4)"`` or ``"y1 + y2 ~ x"``. It is Python
+            code and is run as such.
+        labeled : table
+            Rows with the response; those without it count as unlabeled. A table is a pandas,
+            Polars, Arrow or Dask table, a DuckDB query, a path, or an iterable of frames.
+        unlabeled : table, optional
+            Further rows with the covariates. A response column in it is ignored.
+        data : table, optional
+            statsmodels' name for `labeled`.
+        subset : array_like, optional
+            The rows of pandas frames to use: true or false for each row of every table, or labels
+            of their index.
+        population_means : mapping or pandas.DataFrame, optional
+            The known mean of each design column, in place of unlabeled rows. With `by`, a table
+            that is indexed by group, or has the columns of `by`.
+        population : table, optional
+            Rows whose design means count as known, in place of unlabeled rows.
+        by : str or list of str, optional
+            Columns whose groups each get an estimate and a regression of their own.
+        pool : {"slopes", "shrink"}, optional
+            Let groups with few labels borrow from each other. "slopes" fits one set of slopes to
+            all of them. "shrink" also pulls each estimate towards a line through the groups' means
+            (the Fay-Herriot model), and estimates groups with no label; its intervals hold on
+            average over the groups, and not for each.
+        thin_groups : {"raise", "drop"}
+            What to do with a group that has too few labels for an estimate: refuse the model, or
+            go on without the group and name it in a warning.
+        series : int, "rule" or "auto", optional
+            Add this many bounded basis terms of the numeric covariates. "rule" takes the cube
+            root of n, and "auto" chooses by leave-one-out error.
+        offset : str, optional
+            A column or expression whose slope is fixed at 1.
+        learner : scikit-learn estimator, optional
+            Cloned and cross-fitted on the design; its prediction becomes a regressor.
+        folds, seed : int, optional
+            The learner's number of folds, 5 by default, and its seed, 0 by default.
+        weights : str or pandas.Series, optional
+            The column of sampling weights, needed on labeled and unlabeled rows.
+        label_prob : str or pandas.Series, optional
+            The column of each row's known chance of getting a label.
+        key : str, optional
+            A column or index that identifies each row in both tables, or "row_number" for rows
+            from `choose_labels`. The unlabeled table then holds the labeled rows too: they count
+            once, and take their covariates from it. A ``label_prob`` column is used if it varies.
+        missing : {"drop", "raise", "indicator"}
+            What to do with a gap in a covariate: drop the row with a warning, refuse it, or fill
+            it and add a flag column.
+        chunk_size : int, optional
+            The most rows read at a time. It changes memory use, not results.
+        progress : bool, optional
+            Show a progress bar. By default, only for long passes on a terminal.
+        eval_env : int or patsy.EvalEnvironment
+            Whose names the formula sees: 0 is the caller's, 1 its caller's, and -1 nobody's.
+
+        Returns
+        -------
+        SSMean
+
+        Raises
+        ------
+        DataError
+            If the formula, the tables or the options cannot give a valid estimate.
+        """
+        options = {name: value for name, value in locals().items() if name in OPTION_NAMES}
+        tables = Tables.open(labeled, unlabeled, options)
+        parser = tables.parser(caller_scope(eval_env))
+        return cls(Specification.parse(formula, parser, tables.options), tables)

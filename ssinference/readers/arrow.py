@@ -1,0 +1,221 @@
+"""Arrow record batches as pandas frames, and the Parquet and Feather files that hold them."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ssinference.errors import DataError
+from ssinference.readers.base import EXACT_IN_FLOAT, File, damaged
+
+# Tiny batches are joined up to this many rows, as each conversion has a fixed cost.
+_FEW_ROWS = 50_000
+CHECKSUMS = {"page_checksum_verification": True} if int(pa.__version__.split(".")[0]) > 14 else {}
+
+
+@contextmanager
+def reading(where: str) -> Iterator[None]:
+    """Name the table or file in whatever Arrow raises."""
+    try:
+        yield
+    except DataError:
+        raise
+    except (pa.ArrowException, OSError, UnicodeError) as error:
+        cause = str(error).strip().split("\n")[0]
+        if cause.startswith("Unrecognized type"):
+            raise DataError(
+                f"Reading {where} needs a newer pyarrow ({cause}). Run: "
+                "pip install --upgrade pyarrow"
+            ) from error
+        raise damaged(where, error) from error
+
+
+def frames(
+    batches: Iterable[Any], columns: list[str], rows: int, coded: Collection[str] = ()
+) -> Iterator[pd.DataFrame]:
+    """Convert the columns of record batches, in pieces of a useful size.
+
+    `coded` names plain text that was read as a dictionary, whose order therefore means nothing.
+    """
+    held: list[Any] = []
+    count = 0
+    for batch in batches:
+        # Work on many rows at once is no quicker, and the copies grow with it.
+        step = max(rows, _FEW_ROWS)
+        for first in range(0, batch.num_rows, step):
+            held.append(batch.slice(first, step))
+            count += held[-1].num_rows
+            if count >= _FEW_ROWS:
+                yield _frame(held, columns, count, coded)
+                held, count = [], 0
+    if held:
+        yield _frame(held, columns, count, coded)
+
+
+def _frame(
+    batches: list[Any], columns: list[str], count: int, coded: Collection[str]
+) -> pd.DataFrame:
+    data = {
+        name: _column([batch.column(name) for batch in batches], name in coded) for name in columns
+    }
+    return pd.DataFrame(data, index=pd.RangeIndex(count), copy=False)
+
+
+def _column(arrays: list[Any], sort: bool = False) -> Any:
+    kind = arrays[0].type
+    if pa.types.is_dictionary(kind):
+        parts = [_categorical(array, sort) for array in arrays]
+        return pd.api.types.union_categoricals(parts, sort) if len(parts) > 1 else parts[0]
+    array = arrays[0] if len(arrays) == 1 else pa.concat_arrays(arrays)
+    if _is_text(kind):
+        return _categorical(array.cast(pa.large_string()).dictionary_encode(), sort=True)
+    if pa.types.is_decimal(kind):
+        # Through text, since the direct cast is not correctly rounded.
+        array = array.cast(pa.string())
+        if kind.scale == 0 and (pc.max(pc.binary_length(array)).as_py() or 0) <= 19:
+            try:
+                return _column([array.cast(pa.int64())])
+            except pa.ArrowInvalid:
+                pass
+        array = array.cast(pa.float64())
+    elif pa.types.is_null(kind):
+        return np.full(len(array), np.nan)
+    elif array.null_count and pa.types.is_boolean(kind):
+        return pd.BooleanDtype().__from_arrow__(array)
+    elif array.null_count and pa.types.is_integer(kind):
+        filled = array.fill_null(0).to_numpy()
+        if max(int(filled.max()), -int(filled.min())) >= EXACT_IN_FLOAT:
+            return pd.arrays.IntegerArray(filled, array.is_null().to_numpy(zero_copy_only=False))
+    if pa.types.is_integer(array.type) or pa.types.is_floating(array.type):
+        return array.to_numpy(zero_copy_only=False)
+    return array.to_pandas(date_as_object=False)
+
+
+def _is_text(kind: Any) -> bool:
+    return str(kind) in ("string", "large_string", "string_view")
+
+
+def _categorical(array: Any, sort: bool) -> pd.Categorical:
+    levels = array.dictionary
+    if _is_text(levels.type):
+        levels = levels.cast(pa.large_string())
+    # A dictionary may hold nulls and repeats, and categories may not.
+    recode, categories = pd.factorize(levels.to_pandas(date_as_object=False), sort=sort)
+    indices = array.indices.cast(pa.int32())
+    indices = indices.fill_null(-1) if indices.null_count else indices
+    # In the narrow type that pandas keeps codes in, which spares it a copy.
+    lookup = np.append(recode, -1).astype(np.min_scalar_type(-len(categories) - 2))
+    return pd.Categorical.from_codes(lookup[indices.to_numpy()], categories)
+
+
+def column_names(schema: Any) -> list[str]:
+    """List a schema's names, without the row index that pandas may have saved."""
+    return [name for name in schema.names if not re.fullmatch(r"__index_level_\d+__", name)]
+
+
+class ParquetFile(File):
+    """One Parquet file, read through a small buffer however large its row groups are."""
+
+    def __init__(self, file: Any, where: str, row_groups: list[int] | None = None) -> None:
+        import pyarrow.parquet as pq
+
+        self.file, self.where, self.row_groups = file, where, row_groups
+        with reading(where), pq.ParquetFile(file, pre_buffer=False) as opened:
+            self.metadata, self.schema = opened.metadata, opened.schema_arrow
+        self.names = column_names(self.schema)
+        self.factors = {field.name for field in self.schema if pa.types.is_dictionary(field.type)}
+        self.rows = self.metadata.num_rows
+
+    def read(self, columns: list[str], text: Collection[str], rows: int) -> Iterator[pd.DataFrame]:
+        import pyarrow.parquet as pq
+
+        groups = range(self.metadata.num_row_groups) if self.row_groups is None else self.row_groups
+        expected = sum(self.metadata.row_group(group).num_rows for group in groups)
+        if not expected:
+            return
+        coded = self._repetitive_text(columns)
+        options = {"buffer_size": 1 << 20, "pre_buffer": False, **CHECKSUMS}
+        count = 0
+        with (
+            reading(self.where),
+            pq.ParquetFile(
+                self.file, metadata=self.metadata, read_dictionary=coded, **options
+            ) as file,
+        ):
+            # A reader a row group, since one reader keeps the buffers of every group it has read.
+            batches = (
+                batch
+                for group in groups
+                for batch in file.iter_batches(
+                    max(rows, _FEW_ROWS), [group], columns or self.names[:1], use_threads=False
+                )
+            )
+            for frame in frames(batches, columns, rows, coded):
+                count += len(frame)
+                yield frame
+        if count != expected:
+            raise damaged(self.where, f"it declares {expected:,} rows and holds {count:,}")
+
+    def _repetitive_text(self, columns: list[str]) -> list[str]:
+        """Text columns stored as short codes, which can be read without making the strings."""
+        paths = [self.metadata.schema.column(at).path for at in range(self.metadata.num_columns)]
+        groups = [self.metadata.row_group(at) for at in range(self.metadata.num_row_groups)]
+
+        def is_coded(at: int) -> bool:
+            # Arrow cannot read delta encodings as codes, and any row group may fall back on one.
+            used = {encoding for group in groups for encoding in group.column(at).encodings}
+            short = groups[0].column(at).total_uncompressed_size < 2 * groups[0].num_rows
+            return short and not any(encoding.startswith("DELTA") for encoding in used)
+
+        return [
+            name
+            for name in columns
+            if _is_text(self.schema.field(name).type)
+            and paths.count(name) == 1
+            and is_coded(paths.index(name))
+        ]
+
+
+class FeatherFile(File):
+    """One Arrow IPC file or stream, read a record batch at a time."""
+
+    def __init__(self, path: str, where: str) -> None:
+        self.path, self.where = path, where
+        with reading(where), pa.OSFile(path) as file:
+            magic = file.read(6)
+            if magic.startswith(b"FEA1"):
+                raise DataError(
+                    f"Cannot read {where}: it is in version 1 of Feather. Load it with "
+                    "pandas.read_feather, and pass the frame."
+                )
+            self.is_stream = magic != b"ARROW1"
+            file.seek(0)
+            self.schema = (pa.ipc.open_stream if self.is_stream else pa.ipc.open_file)(file).schema
+            # A stream that is cut between two batches reads without complaint.
+            if self.is_stream and file.read_at(8, file.size() - 8) != b"\xff" * 4 + bytes(4):
+                raise OSError("the mark that ends an Arrow stream is missing")
+        self.names = column_names(self.schema)
+        self.factors = {field.name for field in self.schema if pa.types.is_dictionary(field.type)}
+
+    def read(self, columns: list[str], text: Collection[str], rows: int) -> Iterator[pd.DataFrame]:
+        fields = sorted(map(self.schema.names.index, columns)) or [0]
+        options = pa.ipc.IpcReadOptions(included_fields=fields)
+        with reading(self.where), pa.OSFile(self.path) as file:
+            if self.is_stream:
+                batches = pa.ipc.open_stream(file, options=options)
+            else:
+                reader = pa.ipc.open_file(file, options=options)
+                batches = map(reader.get_batch, range(reader.num_record_batches))
+            yield from frames(map(_validated, batches), columns, rows)
+
+
+def _validated(batch: Any) -> Any:
+    batch.validate(full=True)  # Arrow trusts the offsets in a file, and a damaged one can crash it
+    return batch

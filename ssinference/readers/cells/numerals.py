@@ -1,0 +1,111 @@
+"""Numbers as people and spreadsheets write them."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from ssinference.readers.base import EXACT_IN_FLOAT
+
+# Marks a cell that a workbook or JSON stores as a number, so that its point is a decimal point.
+STORED = "\x01"
+
+_SPACES = " '\xa0\u2009\u202f\u2019"
+_CURRENCY = re.compile(r"^([-+(]?)\s*([$€£¥₹])\s*|\s?([$€£¥₹])$")
+_NEGATIVE = re.compile(r"\(([\d.,\s]+)\)|([\d.,\s]+)-")
+
+
+def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+    point, group = re.escape(decimal), f"[{thousands}{_SPACES}]"
+    western = rf"[1-9]\d{{0,2}}(?:{group}\d{{3}})+"
+    indian = r"[1-9]\d?(?:,\d\d)+,\d{3}" if thousands == "," else western
+    digits = rf"(?:\d+|{western}|{indian})(?:{point}\d*)?|{point}\d+"
+    stored = rf"{STORED}-?\d+(?:\.\d+)?(?:e[-+]\d+)?"
+    infinite = "[iI][nN][fF](?:inity|INITY)?"
+    return re.compile(rf"[-+]?(?:(?:{digits})(?:[eE][-+]?\d+)?|{infinite})|{stored}")
+
+
+# By decimal mark. Arrow's regular expressions must be able to read these too.
+PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_PLAIN = {
+    ".": str.maketrans("", "", "," + _SPACES),
+    ",": str.maketrans(",", ".", "." + _SPACES),
+}
+# For `bytes.translate`: to make numbers plain, and to leave only what PATTERNS looks at.
+PLAIN_BYTES = {".": (None, b", '"), ",": (bytes.maketrans(b",", b"."), b". '")}
+SHAPE = bytes.maketrans(b"23456789", b"11111111")
+_DRESSED = re.compile(r"[-+(]?\d[\d.,\s]*(?:[%)-]|(?<=[.,]\d)\d{0,20} ?[^\W\d]{1,4})")
+_WITH_UNIT = re.compile(r"-?\d+ [^\W\d]+")
+
+
+def fits(cell: str, decimal: str) -> bool:
+    """Whether a cell is a number when `decimal` is the decimal mark."""
+    return PATTERNS[decimal].fullmatch(cell) is not None
+
+
+def looks_numeric(cell: str) -> bool:
+    """Whether a cell is a number under either decimal mark."""
+    return fits(cell, ".") or fits(cell, ",")
+
+
+def is_dressed(cell: str, varied: bool) -> bool:
+    """Whether a cell is a number with a unit or sign. Only many of "2 rooms" are a measure."""
+    return bool(_DRESSED.fullmatch(cell) or (varied and _WITH_UNIT.fullmatch(cell)))
+
+
+def undressed(cell: str) -> tuple[str, str]:
+    """Split off a currency sign, and write an accountant's or typographer's minus plainly."""
+    cell, currency = cell.replace("\u2212", "-"), ""
+    if match := _CURRENCY.search(cell):
+        currency = match[2] or match[3]
+        cell = cell[: match.start()].rstrip() + (match[1] or "") + cell[match.end() :]
+    if match := _NEGATIVE.fullmatch(cell):
+        cell = "-" + (match[1] or match[2]).strip()
+    return cell, currency
+
+
+def marks_shown(cells: Iterable[str]) -> Iterator[str]:
+    """Yield the decimal mark of each cell that is a number under one mark only."""
+    for cell in cells:
+        if ("." in cell or "," in cell) and fits(cell, ".") != fits(cell, ","):
+            yield "." if fits(cell, ".") else ","
+
+
+def plain(cell: str, decimal: str) -> str:
+    """Write a number as Python does."""
+    return cell[1:] if cell.startswith(STORED) else cell.translate(_PLAIN[decimal])
+
+
+def value_of(cell: str, decimal: str | None) -> float | None:
+    """Read a cell under `decimal`, or else under the mark that fits it; None if it is no number."""
+    cell = undressed(cell)[0]
+    for mark in (decimal or ".", ".", ","):
+        if fits(cell, mark):
+            written = plain(cell, mark)
+            return int(written) if re.fullmatch(r"[-+]?\d{1,19}", written) else float(written)
+    return None
+
+
+def as_cell(value: object) -> str:
+    """Write a value from a workbook or JSON as the text of a cell."""
+    if isinstance(value, str):
+        # JSON may hold half of a surrogate pair, which Arrow's strings cannot.
+        return value.strip() if value.isascii() else value.encode(errors="replace").decode().strip()
+    if value is None or value != value:
+        return ""
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        return str(value)
+    return str(value) if value in (math.inf, -math.inf) else STORED + str(value)
+
+
+def as_array(values: list[object]) -> np.ndarray | None:
+    """Gather values from a workbook or JSON, if all are numbers that a float holds or are gaps."""
+    types = set(map(type, values))
+    if not types & {int, float} or types - {int, float, type(None)}:
+        return None
+    if int in types and any(type(v) is int and abs(v) >= EXACT_IN_FLOAT for v in values):
+        return None
+    return np.array(values, dtype=np.int64 if types == {int} else float)

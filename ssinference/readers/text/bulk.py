@@ -1,0 +1,160 @@
+"""Parse a run of well-formed rows in bulk with pandas. `bulk_arrow` does so with pyarrow."""
+
+from __future__ import annotations
+
+import io
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ssinference.readers.base import EXACT_IN_FLOAT
+from ssinference.readers.cells.numerals import PLAIN_BYTES, SHAPE, fits, looks_numeric
+from ssinference.readers.cells.reader import Converted
+
+# Before 3.1, pandas' default parser drops the last digits of a float.
+_PANDAS = tuple(int(number) for number in re.findall(r"\d+", pd.__version__)[:2])
+_EXACT = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
+ISO_DATE = re.compile(
+    r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?(Z|[-+]\d\d(?::?\d\d)?)?)?", re.ASCII
+)
+
+
+@dataclass(frozen=True)
+class Request:
+    """What to parse in each run of a file. Columns are given by position."""
+
+    sep: str
+    width: int
+    # The columns to convert, each with its likely decimal mark, or None if it is text.
+    marks: dict[int, str | None]
+    # The columns in which to look for the headings of totals.
+    headed: list[int]
+    missing: list[str]
+    # The columns that begin with plain numbers, each with whether those are whole.
+    plain: dict[int, bool]
+
+
+@dataclass(frozen=True)
+class Parsed:
+    """A run as a library has parsed it."""
+
+    rows: int
+    converted: dict[int, Converted]
+    # Gives a column's cells as they are written, for when its conversion is not accepted.
+    cells: Callable[[int], Any]
+    # Includes every cell that could head a total, by column.
+    headings: dict[int, list[str]]
+    # False only if no row's first cell is blank.
+    has_blanks: bool
+
+
+def parse(data: bytes, request: Request) -> Parsed | None:
+    """Parse a run, or return None if its rows are not all of the same width."""
+    rows = _count_rows(data, request)
+    if rows is None:
+        return None
+
+    def read(types: dict[int, Any]) -> pd.DataFrame:
+        # Numeric codes are matched later, when their decimal mark is certain.
+        missing = [word for word in request.missing if not looks_numeric(word)]
+        return pd.read_csv(
+            io.BytesIO(data),
+            sep=request.sep,
+            header=None,
+            names=range(request.width),
+            usecols=list(types),
+            dtype={at: kind for at, kind in types.items() if kind},
+            na_values={at: missing for at, kind in types.items() if not kind},
+            keep_default_na=False,
+            skip_blank_lines=False,
+            low_memory=False,
+            engine="c",
+            **_EXACT,
+        )
+
+    marks = dict.fromkeys(request.headed, ".") | request.marks
+    try:
+        frame = read({at: None if mark == "." else object for at, mark in marks.items()})
+    except (ValueError, OverflowError):
+        return None
+    converted = {at: found for at in marks if (found := _numbers(frame[at].to_numpy(), data))}
+    again = {at: object for at, mark in marks.items() if mark == "." and at not in converted}
+    text = dict(frame.items()) | (dict(read(again).items()) if again else {})
+
+    as_numbers = set(converted)
+    for at, mark in request.marks.items():
+        if mark and at not in converted and (found := _values(text[at], mark, request.missing)):
+            converted[at] = found
+
+    def cells(at: int) -> Any:
+        return (read({at: object})[at] if at in as_numbers else text[at]).to_numpy()
+
+    headings: dict[int, Any] = {
+        at: [] if at in converted else pd.unique(cells(at)) for at in request.headed
+    }
+    blanks = (
+        pd.isna(converted[0].values).any()
+        if 0 in converted
+        else not all(map(str.strip, headings[0]))
+    )
+    return Parsed(rows, converted, cells, headings, blanks) if len(frame) == rows else None
+
+
+def _count_rows(data: bytes, request: Request) -> int | None:
+    """Count the fields of every row, as pandas would pad a short one and cut a long one."""
+    codes = np.frombuffer(data, np.uint8)
+    marks = codes[(codes == ord(request.sep)) | (codes == ord("\n")) | (codes == ord('"'))]
+    if (quotes := marks == ord('"')).any():
+        # Not logical_xor.accumulate, which is wrong in numpy 1.24.0.
+        marks = marks[(np.cumsum(quotes, dtype=np.uint8) & 1 == 0) & ~quotes]
+    rows = len(marks) // request.width
+    return (
+        rows
+        if marks.tobytes() == (request.sep * (request.width - 1) + "\n").encode() * rows
+        else None
+    )
+
+
+def _numbers(values: np.ndarray, data: bytes) -> Converted | None:
+    if values.dtype.kind != "f":
+        return Converted("numbers", values) if values.dtype.kind == "i" else None
+    if np.isnan(values).all() or may_have_lost_digits(values):
+        return None
+    return Converted("numbers", values, "." if b"." in data else None)
+
+
+def _values(cells: pd.Series, mark: str, missing: list[str]) -> Converted | None:
+    """Convert ISO dates, or numbers with marks, once each distinct shape has been checked."""
+    first = next((cell for cell in cells[:100] if cell not in missing), "")
+    if not (looks_numeric(first) or ISO_DATE.fullmatch(first)):
+        return None
+    present = ~cells.isin(missing).to_numpy()
+    written = "\0".join(cells.to_numpy()[present]).encode()
+    shapes = [shape.decode() for shape in set(written.translate(SHAPE).split(b"\0"))]
+    if all(dates := list(map(ISO_DATE.fullmatch, shapes))):
+        zones = {bool(date and date[1]) for date in dates}
+        times = pd.to_datetime(
+            cells.where(present), format="ISO8601", errors="coerce", utc=any(zones)
+        )
+        sound = len(zones) == 1 and times.count() == present.sum()
+        return Converted("dates", times.array) if sound else None
+    if b"\x01" in written or not (written.isascii() and all(fits(shape, mark) for shape in shapes)):
+        return None
+    values, signs = np.full(len(cells), np.nan), "".join(shapes)
+    values[present] = list(map(float, written.translate(*PLAIN_BYTES[mark]).split(b"\0")))
+    if may_have_lost_digits(values):
+        return None
+    if present.all() and not set(signs) & {mark, *"eEiI"}:
+        values = values.astype(np.int64)
+    grouped = bool(set(signs.encode()) & set(PLAIN_BYTES[mark][1]))
+    return Converted("numbers", values, mark if set(signs) & set(".,") else None, grouped)
+
+
+def may_have_lost_digits(values: np.ndarray) -> bool:
+    """Whether floats may have been whole numbers too long for them."""
+    largest = max(np.fmax.reduce(values), -np.fmin.reduce(values))
+    return bool(largest >= EXACT_IN_FLOAT and not (values > np.floor(values)).any())

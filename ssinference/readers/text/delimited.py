@@ -1,0 +1,235 @@
+"""CSV, TSV and space-separated files.
+
+A file is read a run of rows at a time. A run that is well formed is parsed in bulk, by pyarrow or
+else by pandas. Any other run is split row by row, which finds totals, notes and ragged lines.
+"""
+
+from __future__ import annotations
+
+import codecs
+import itertools
+import re
+from collections.abc import Callable, Collection, Iterator
+from contextlib import closing
+from typing import Any
+
+import pandas as pd
+
+from ssinference.errors import DataError, counted
+from ssinference.readers import layout, limits
+from ssinference.readers.base import File
+from ssinference.readers.cells.missing import MISSING
+from ssinference.readers.cells.numerals import SHAPE, looks_numeric, marks_shown
+from ssinference.readers.cells.reader import ColumnReader, Hints, reader_for
+from ssinference.readers.options import Options
+from ssinference.readers.text import bulk
+from ssinference.readers.text.decoding import utf8_chunks
+from ssinference.readers.text.records import Run, split_rows, split_runs
+from ssinference.readers.text.separators import SPACES, find_separator
+from ssinference.readers.threads import in_order
+from ssinference.readers.totals import Totals, heading_columns, may_end_in_totals
+
+_CSV = re.compile(r"\.[ct]sv(\.\w+)?$", re.IGNORECASE)
+_SAMPLE_BYTES = 1 << 16
+# A first line that tells Excel the separator.
+_DECLARED = re.compile(r'"?sep=([\t !#-~])"?[;,\t ]*(?=\n|$)', re.IGNORECASE | re.ASCII)
+# A shorter run is split sooner than a library can be set to work on it.
+_BULK_BYTES = 1 << 13
+_END_BYTES = 1 << 13
+
+
+def _bulk_parser() -> tuple[Callable[[bytes, bulk.Request], bulk.Parsed | None], int]:
+    """Return the best parser that is installed, and the number of threads to run it in."""
+    try:
+        from ssinference.readers.text import bulk_arrow
+    except ImportError:
+        return bulk.parse, 1
+    return bulk_arrow.parse, bulk_arrow.threads()
+
+
+def _without_comments(rows: list[layout.Row]) -> list[layout.Row]:
+    """Drop the comments above columns between spaces. numpy writes the names in the last one."""
+    count = sum(1 for _ in itertools.takewhile(lambda row: row[1][0].startswith("#"), rows))
+    if 0 < count < len(rows) and any(map(looks_numeric, rows[count][1])):
+        line, (mark, *names) = rows[count - 1]
+        return [(line, [*filter(None, [mark[1:]]), *names]), *rows[count:]]
+    return rows[count:]
+
+
+def _has_row_numbers(sample: list[layout.Row]) -> bool:
+    """Whether each row begins with its number, which R and pandas write under no name."""
+    numbers = {cells[0] for _, cells in sample if cells[0].isdigit()}
+    return len(numbers) == len(sample) and any(cells[-1] for _, cells in sample)
+
+
+class DelimitedFile(File):
+    """One text file, with its layout learned from the opening lines."""
+
+    def __init__(
+        self, path: str, where: str, options: Options, readers: dict[str, ColumnReader]
+    ) -> None:
+        self.path, self.where, self.options, self.readers = path, where, options, readers
+        self.sep, rows = self._sample()
+        if self.sep in (" ", SPACES) and options.header is None:
+            rows = _without_comments(rows)
+        at, start = layout.find_header(rows, options, where)
+        header, sample = rows[at][1], rows[start:]
+        self.skip = sample[0][0] - 1 if sample else None
+        # The header or the rows, but not both, may end in a separator.
+        width = layout.usual_width(sample)
+        if 0 < width < len(header) and not any(header[width:]):
+            header = header[:width]
+        if width == len(header) + 1 and self.sep not in ",;|" and _has_row_numbers(sample):
+            header = ["", *header]
+        self.width = len(header)
+        self.spare = width == self.width + 1 and not any(row[-1] for _, row in sample)
+        self.fields = layout.header_names(header, sample)
+        self.names = list(self.fields.values())
+        self.headed = heading_columns(sample, self.width)
+        self.hints, self.sample = self._hints(sample), sample
+
+    def _sample(self) -> tuple[str, list[layout.Row]]:
+        """Find the separator, and split enough of the first rows to judge the layout."""
+        header, opening, size = self.options.header, b"", _SAMPLE_BYTES
+        with closing(utf8_chunks(self.path, self.options.encoding, self.where)) as chunks:
+            while True:
+                while len(opening) <= size and (chunk := next(chunks, None)) is not None:
+                    opening += chunk
+                text = opening[: opening.find(b"\n", size) + 1 or None].decode()
+                whole = len(opening) <= size
+                if declared := _DECLARED.match(text):
+                    text = text[declared.end() :]
+                given = self.options.sep or (declared[1] if declared else None)
+                sep = find_separator(text, given, header, bool(_CSV.search(self.path)), self.where)
+                rows = split_rows(text, sep, limit=layout.SAMPLE_ROWS + (header or 0))
+                below = sum(line >= (header or 0) for line, _ in rows)
+                if whole or below >= layout.SAMPLE_ROWS:
+                    return sep, rows
+                if below > (100 if size < 16 * _SAMPLE_BYTES else 4):
+                    return sep, rows[:-1]  # the last may be cut inside a quoted cell
+                if below > 1 and text.count("\n") > limits.SHEET_ROWS // 8:
+                    return sep, rows  # a short table above many empty rows
+                if size > 2 * limits.LINE_BYTES or text.count("\n") > limits.SHEET_ROWS:
+                    raise DataError(
+                        f"The first {size >> 20} MB of {self.where} hold no table. Its lines are "
+                        "empty or too long, or a quote never closes. Check how the file begins."
+                    )
+                size *= 4
+
+    def _hints(self, sample: list[layout.Row]) -> Hints:
+        absent, shown, writes_na = MISSING.union(self.options.na_words), set[str](), False
+        for column in itertools.zip_longest(*(row for _, row in sample), fillvalue=""):
+            cells = [cell for cell in column if cell not in absent]
+            shapes = {cell.encode().translate(SHAPE).decode() for cell in cells}
+            marks, has_na = set(marks_shown(shapes)), "NA" in column
+            if (has_na or marks - shown) and 2 * sum(map(looks_numeric, cells)) > len(cells):
+                shown, writes_na = shown | marks, writes_na or has_na
+        if self.sep == "," and "," in shown:
+            return Hints(writes_na=writes_na)  # "1,2" may be a list, so it settles no other column
+        return Hints(min(shown) if len(shown) == 1 else None, self.sep == ",", writes_na)
+
+    def read(self, columns: list[str], text: Collection[str], rows: int) -> Iterator[pd.DataFrame]:
+        if self.skip is None:
+            return
+        places = {name: at for at, name in self.fields.items()}
+        readers = {
+            places[name]: reader_for(self.readers, name, self.options, text) for name in columns
+        }
+        for reader in readers.values():
+            reader.begin_file(self.hints, self.where)
+        totals = Totals(self.headed, self.fields, self.options, self.where)
+        with (
+            closing(utf8_chunks(self.path, self.options.encoding, self.where)) as chunks,
+            closing(self._parsed(chunks, readers)) as runs,
+        ):
+            for run, parsed in runs:
+                if parsed and self._is_all_data(run, parsed, totals):
+                    yield self._from_bulk(run, parsed, readers)
+                else:
+                    yield self._from_rows(run, totals, readers)
+                totals.at_start = False
+        totals.report()
+
+    def _parsed(self, chunks: Iterator[bytes], readers: dict[int, ColumnReader]) -> Any:
+        """Yield each run with its bulk reading, if it has one."""
+        runs = split_runs(chunks, self.sep, self.skip or 0, self.where)
+        opening = list(itertools.islice(runs, 1))
+        small = all(run.last and len(run.data) < _BULK_BYTES for run in opening)
+        if small or self.spare or self.sep == SPACES:
+            return ((run, None) for run in itertools.chain(opening, runs))
+        parse, threads = _bulk_parser()
+        missing = sorted(MISSING.union(self.options.na_words))
+        plain = {}
+        for at in readers:
+            cells = "\n".join(
+                {row[at] for _, row in self.sample if at < len(row)}.difference(missing)
+            )
+            if re.fullmatch(r"[-\d.eE\n]+", cells) and not re.search(r"\d-", cells):
+                plain[at] = not set(cells) & set(".eE")
+
+        def work(run: Run) -> bulk.Parsed | None:
+            if not run.regular or run.data.startswith(codecs.BOM_UTF8):
+                return None
+            marks = {
+                at: None if reader.kind == "text" else reader.mark or "."
+                for at, reader in readers.items()
+            }
+            return parse(
+                run.data, bulk.Request(self.sep, self.width, marks, self.headed, missing, plain)
+            )
+
+        return in_order(work, itertools.chain(opening, runs), threads)
+
+    def _is_all_data(self, run: Run, parsed: bulk.Parsed, totals: Totals) -> bool:
+        """Whether a run surely has no empty row, total or footnote."""
+        if any(totals.may_head_totals(at, cells) for at, cells in parsed.headings.items()):
+            return False
+        if parsed.has_blanks:
+            blank = rb'(?:[ \t"' + re.escape(self.sep.encode()) + rb"]|\xc2\xa0)*\n"
+            if re.match(blank, run.data) or re.search(b"\n" + blank, run.data):
+                return False
+        if not run.last:
+            return True
+        # A first row that is a total matters only if this run is the whole file.
+        ends = [run.data[: _END_BYTES * totals.at_start], run.data[-_END_BYTES:]]
+        first, last = (split_rows(end.decode(errors="replace"), self.sep) for end in ends)
+        return not may_end_in_totals(first[:-1][:30] + last[1:][-30:], self.hints.decimal)
+
+    def _from_bulk(
+        self, run: Run, parsed: bulk.Parsed, readers: dict[int, ColumnReader]
+    ) -> pd.DataFrame:
+        def place(row: int) -> str:
+            return f"line {split_rows(run.data.decode(), self.sep, run.line, row + 1)[-1][0]:,}"
+
+        data = {
+            reader.name: parsed.converted[at].values
+            if at in parsed.converted and reader.accepts(parsed.converted[at])
+            else reader.read(parsed.cells(at), place)
+            for at, reader in readers.items()
+        }
+        return pd.DataFrame(data, index=pd.RangeIndex(parsed.rows), copy=False)
+
+    def _from_rows(
+        self, run: Run, totals: Totals, readers: dict[int, ColumnReader]
+    ) -> pd.DataFrame:
+        rows = split_rows(run.data.decode(), self.sep, run.line)
+        rows = totals.remove(rows, run.last, self.options.decimal_mark or self.hints.decimal)
+        width = self.width + self.spare
+        for line, cells in rows:
+            if len(cells) != width or (self.spare and cells[-1]):
+                raise self._ragged(run, line, len(cells))
+        return layout.typed_rows(rows, readers, "line")
+
+    def _ragged(self, run: Run, line: int, found: int) -> DataError:
+        text = run.data.split(b"\n", line - run.line + 1)[line - run.line].decode()
+        sep = "space" if self.sep == SPACES else repr(self.sep)
+        cause = (
+            "The file may be cut short, or the line may be incomplete or a note"
+            if found <= self.width
+            else f"A value may hold an unquoted {sep}, or a column may have no name"
+        )
+        return DataError(
+            f"Line {line:,} of {self.where} has {counted(found, 'field')} where "
+            f"{self.width + self.spare} belong: {text[:80]!r}. {cause}. Correct the line, or "
+            "pass sep= or header= if the separator or the line of names was misjudged."
+        )

@@ -1,0 +1,1 @@
+"""Regression coefficients: the models, their equations, fixed effects, margins and checks."""

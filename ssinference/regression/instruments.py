@@ -1,0 +1,70 @@
+"""What two-stage least squares needs beyond its equation: the first stage's strength and misfit."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ssinference.core import Array
+from ssinference.core.matrices import group_sums
+from ssinference.regression.equations import TwoStageEquation
+from ssinference.regression.labeled_fit import LabeledFit, labeled_fit
+from ssinference.regression.newton import Solution
+
+
+def _residuals(columns: Array, values: Array) -> Array:
+    return np.asarray(values - columns @ np.linalg.lstsq(columns, values, rcond=None)[0])
+
+
+def with_misfit(gamma: LabeledFit, theta: LabeledFit, weights: Array) -> LabeledFit:
+    """Allow, in the stand-ins' fit, for instruments that are related to the machine's errors.
+
+    Spare instruments that are valid for the truth need not be for its guess. What they explain of
+    the guess's residuals, beyond what they do of the true ones, is taken as the misfit.
+    """
+    equation, shares = gamma.equation, weights / weights.sum()
+    if not isinstance(equation, TwoStageEquation) or len(equation.instruments) == len(
+        equation.basis
+    ):
+        return gamma
+    root = np.sqrt(shares)[:, None]
+    ours, theirs = (fit.equation.exogenous(fit.data.design).T * root for fit in (gamma, theta))
+    explained = theta.residuals * root - _residuals(theirs, theta.residuals * root)
+    misfit = np.linalg.lstsq(ours, gamma.residuals * root - explained, rcond=None)[0][:, 0]
+    solution = Solution(replace(equation, misfit=misfit), gamma.curvature)
+    return labeled_fit(solution, gamma.data, shares)
+
+
+def first_stage_f(fit: LabeledFit, weights: Array, clusters: Array | None) -> dict[int, float]:
+    """Return the robust first-stage F of each endogenous column, by its place in the design.
+
+    With several, each is Sanderson and Windmeijer's (2016) conditional F, which asks whether the
+    instruments move that column apart from the others. The covariance is HC1, or clustered.
+    """
+    basis, instruments, design = fit.equation.basis, fit.equation.exogenous, fit.data.design
+    root = np.sqrt(weights / weights.sum())[:, None]
+    unrotated = (replace(each, rotation=None)(design).T * root for each in (basis, instruments))
+    regressors, every = unrotated
+    exogenous = np.concatenate([[True] * basis.intercept, np.isin(basis.kept, instruments.kept)])
+    exogenous = exogenous.astype(bool)
+    included = regressors[:, exogenous]
+    endogenous = _residuals(included, regressors[:, ~exogenous])
+    count = every.shape[1] - included.shape[1]
+    axes = np.linalg.svd(_residuals(included, every), full_matrices=False)[0][:, :count]
+    projected, size, found = axes.T @ endogenous, len(root), []
+    for index in range(endogenous.shape[1]):
+        others = np.delete(np.arange(endogenous.shape[1]), index)
+        slopes = np.linalg.lstsq(projected[:, others], projected[:, index], rcond=None)[0]
+        left = endogenous[:, index] - endogenous[:, others] @ slopes
+        effects = axes.T @ left
+        terms, factor = axes * (left - axes @ effects)[:, None], size / (size - every.shape[1])
+        if clusters is not None:
+            distinct, codes = np.unique(clusters, return_inverse=True)
+            terms = group_sums(codes, terms, len(distinct))
+            factor *= (size - 1) / size * len(distinct) / (len(distinct) - 1)
+        variance = factor * terms.T @ terms
+        exact = not np.trace(variance) > 1e-24 * (effects @ effects)
+        wald = np.inf if exact else effects @ np.linalg.pinv(variance, hermitian=True) @ effects
+        found.append(float(wald / (count - len(others))))
+    return dict(zip(basis.kept[~exogenous[int(basis.intercept) :]].tolist(), found, strict=True))

@@ -1,0 +1,203 @@
+"""What least squares, two-stage least squares and generalised linear models share."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+from ssinference.engine.estimand import LabeledGroup
+from ssinference.engine.fit import Fit, GroupFit, Omissions
+from ssinference.engine.options import Key, Options, refuse_options
+from ssinference.engine.per_row import with_row_values
+from ssinference.engine.reading import Reading
+from ssinference.engine.specification import Scope, Specification
+from ssinference.engine.tables import Tables
+from ssinference.errors import DataError, listing, warn
+from ssinference.formula.factors import learn_number
+from ssinference.formula.parser import Parser, Terms, columns_of
+from ssinference.model import Model
+from ssinference.regression.absorb import FixedEffects
+from ssinference.regression.arguments import (
+    Arguments,
+    Regression,
+    reserved_columns,
+    specify,
+)
+from ssinference.regression.arrays import regression_from_arrays
+from ssinference.regression.coefficients import Coefficients
+from ssinference.regression.columns import ModelColumns
+from ssinference.regression.stand_ins import StandInColumns
+from ssinference.regression.statistics import regression_report
+from ssinference.regression.within import fixed_effects
+from ssinference.results.report import Report
+
+Inputs = tuple[Specification, Tables, Regression]
+
+
+class RegressionModel(Model):
+    """A model whose estimand is the coefficients that it would have if every row had a label."""
+
+    def __init__(self, *inputs: Any) -> None:
+        if not inputs or not isinstance(inputs[0], Specification):
+            raise TypeError(f"Build the model with {type(self).__name__}.from_formula(...).")
+        specification, tables, regression = inputs
+        self._regression: Regression = regression
+        self._effects: dict[Key, list[FixedEffects]] = {}
+        self._default_groups = regression.absorb[0] if regression.absorb else None
+        _require_stand_ins(specification, tables, regression)
+        super().__init__(specification, tables)
+        if regression.stand_ins and not regression.guessed and self._others_have_response():
+            warn(
+                f"With auxiliary=, {self.endog_names!r} counts as costly, but the unlabeled rows "
+                "have it too. Leave auxiliary= out to use it there, for much shorter intervals."
+            )
+
+    def _others_have_response(self) -> bool:
+        other, labeled = self._tables.other, self._labeled
+        names = columns_of(self._specification.responses)
+        if other is None:
+            other = self._tables.labeled if 0 < labeled.other_rows == labeled.partial else None
+        frame = None if other is None else other.frame
+        return frame is not None and all(n in frame and frame[n].notna().all() for n in names)
+
+    @classmethod
+    def _parse(
+        cls,
+        formula: str,
+        tables: tuple[Any, Any],
+        arguments: Arguments,
+        options: Mapping[str, Any],
+        scope: Scope,
+    ) -> Inputs:
+        """Open the tables and read the formula."""
+        cls._refuse_options(options, arguments)
+        given = {**options, "exposure": arguments.exposure}
+        labeled, unlabeled, given = with_row_values(*tables, given, ["exposure"])
+        arguments = replace(arguments, exposure=given.pop("exposure"))
+        opened = Tables.open(labeled, unlabeled, given).rereadable()
+        parser = opened.parser(scope)
+        reserved = reserved_columns(arguments, parser)
+        parsed, instruments = cls._read_formula(formula, parser, opened.options, reserved)
+        specification, regression = specify(parsed, instruments, arguments, parser)
+        parsed.require_one_response(cls.__name__)
+        return specification, opened, regression
+
+    @classmethod
+    def _inputs(
+        cls, arrays: tuple[Any, Any, Any], arguments: Arguments, options: Mapping[str, Any]
+    ) -> Inputs:
+        """Read the arrays of a constructor, unless `from_formula` has passed its own inputs."""
+        if isinstance(arrays[0], Specification):
+            return arrays
+        cls._refuse_options(options, arguments)
+        inputs = regression_from_arrays(*arrays, arguments, options)
+        inputs[0].require_one_response(cls.__name__)
+        return inputs
+
+    @classmethod
+    def _refuse_options(cls, options: Mapping[str, Any], arguments: Arguments) -> None:
+        name = cls.__name__
+        reason = f"with {name}, which needs the population's rows: pass population="
+        refuse_options(options, reason, "population_means")
+        refuse_options(options, f"with {name}. Put its predictions in auxiliary=", "learner")
+        if arguments.family is None:
+            reason = f"with {name}. Take it off the response, as in I(y - offset)"
+            refuse_options(options, reason, "offset")
+
+    @classmethod
+    def _read_formula(
+        cls, formula: str, parser: Parser, options: Options, reserved: list[str]
+    ) -> tuple[Specification, Terms | None]:
+        """Return the parsed formula, and its instruments if it has any."""
+        if isinstance(formula, str) and re.search(r"~.*[+~]\s*\[[^]]*~|~\s*\[[^]]*~", formula):
+            raise DataError(f"{cls.__name__} takes no instruments. Use SSIV for {formula!r}.")
+        return Specification.parse(formula, parser, options, reserved), None
+
+    @cached_property
+    def _columns(self) -> StandInColumns:
+        """The model's columns, learned from every group so that coefficients compare."""
+        labeled, regression = self._labeled, self._regression
+        if labeled.other_rows and not regression.adjusted:
+            raise _nothing_to_adjust_by(self.endog_names)
+        columns = ModelColumns(regression.terms, labeled.types, labeled.rows)
+        guessed = regression.guessed
+        response = (
+            learn_number(guessed, labeled.types, labeled.rows, "response") if guessed else None
+        )
+        return StandInColumns(columns, regression.stand_ins, labeled.types, response)
+
+    def _estimand(self, group: LabeledGroup) -> Coefficients:
+        return Coefficients(group, self._regression, self._columns, self._effects.get(group.key))
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the estimates, as statsmodels' tables expect them."""
+        if self._default_groups and not self._effects:
+            tables, units = self._tables.with_units(self._default_groups, None)
+            self._absorb(Reading.of(tables, self._labeled, units))
+        return super().exog_names
+
+    def _estimate(self, reading: Reading) -> tuple[list[GroupFit], Omissions]:
+        self._absorb(reading)
+        return super()._estimate(reading)
+
+    def _absorb(self, reading: Reading) -> None:
+        """Find the fixed effects, once, and learn each group's coefficients anew without them."""
+        if not self._regression.absorb or self._effects:
+            return
+        assert self._learned is not None
+        pooled = {g.key: each for g, each in self._learned[0] if isinstance(each, Coefficients)}
+        self._effects = fixed_effects(reading, pooled)
+        try:
+            self._learned = self._learn(None)
+        except DataError:
+            self._effects = {}
+            raise
+
+    def _details(self) -> list[str]:
+        regression = self._regression
+        exposure = regression.terms.exposure
+        pairs = [f"{name} by {stand_in}" for name, stand_in in regression.stand_ins.items()]
+        named = {
+            "Exposure": exposure and exposure.code,
+            "Predicted": ", ".join(pairs),
+            "Auxiliary": regression.auxiliary,
+        }
+        return [f"{name}: {value}" for name, value in named.items() if value]
+
+    def _report(self, fit: Fit) -> Report:
+        return regression_report(fit, super()._report(fit))
+
+
+def _nothing_to_adjust_by(response: str) -> DataError:
+    return DataError(
+        "Rows without a label need predicted= or auxiliary= to be of any use. Name a machine's "
+        f'guess, as in predicted={{"{response}": "guess"}}, or columns that predict the response, '
+        'as in auxiliary="z". For the labels alone, leave the other rows out.'
+    )
+
+
+def _require_stand_ins(
+    specification: Specification, tables: Tables, regression: Regression
+) -> None:
+    """Refuse other rows that lack what is to be fitted on them, and say how to supply it."""
+    other = tables.other
+    if other is None or (other.frame is not None and not len(other.frame)):
+        return
+    if not regression.adjusted:
+        raise _nothing_to_adjust_by(specification.response_names[0])
+    present = set(other.columns)
+    absent = [name for name in regression.stand_ins.values() if name not in present]
+    if absent and present:
+        raise DataError(
+            f"The stand-in {listing(absent)} is absent from {other.name}. Every row needs it."
+        )
+    absent = [name for name in specification.everywhere if name not in present]
+    if absent and present:
+        raise DataError(
+            f"The response's column {listing(absent)} is absent from {other.name}. If it is costly "
+            "too, give it a stand-in in predicted=, or give terms that predict it as auxiliary=."
+        )

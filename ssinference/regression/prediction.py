@@ -1,0 +1,157 @@
+"""A regression's own mean on new rows, with its intervals."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ssinference.core import Array
+from ssinference.core.estimates import Estimates
+from ssinference.core.matrices import dense
+from ssinference.engine.fit import Fit
+from ssinference.errors import DataError, listing
+from ssinference.formula.parser import columns_of
+from ssinference.regression.coefficients import Coefficients
+from ssinference.regression.families import Family
+from ssinference.regression.statistics import by_group, estimands
+from ssinference.results.intervals import Interval
+from ssinference.tables.rows import Rows, Tally, require_columns
+from ssinference.tables.sources import as_source
+
+
+@dataclass(frozen=True, repr=False)
+class Prediction:
+    """A model's mean on some rows. A row that the fit would have dropped has NaN."""
+
+    _linear: Array
+    _error: Array  # of the linear predictor
+    _estimates: Estimates
+    _places: Array  # of an estimate that has each row's degrees of freedom
+    _family: Family | None
+    row_labels: pd.Index
+
+    def _mean(self, linear: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return linear.copy() if self._family is None else self._family.mean(linear)
+
+    @property
+    def predicted_mean(self) -> Array:
+        """The mean of each row."""
+        return self._mean(self._linear)
+
+    @property
+    def se_mean(self) -> Array:
+        """Its standard error, by the delta method."""
+        slope = 1.0 if self._family is None else self._family.slope(self._linear)
+        return np.asarray(np.abs(slope) * self._error)
+
+    def conf_int(self, alpha: float = 0.05) -> Array:
+        """Return the limits of each mean, found on the scale of the linear predictor.
+
+        Parameters
+        ----------
+        alpha : float
+            The significance level: 0.05 gives 95% intervals.
+
+        Returns
+        -------
+        numpy.ndarray
+            The lower limits in column 0 and the upper in column 1.
+        """
+        reach = self._estimates.critical(Interval(alpha).tail)[self._places] * self._error
+        ends = np.column_stack([self._linear - reach, self._linear + reach])
+        family = self._family
+        if family is not None and family.has_units and family.limits[0] == 0:
+            ends = ends.clip(0)  # beyond 0, a power of the linear predictor turns back
+        return np.sort(self._mean(ends), axis=1)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return each row's `mean`, `mean_se`, `mean_ci_lower` and `mean_ci_upper`.
+
+        Parameters
+        ----------
+        alpha : float
+            The significance level: 0.05 gives 95% intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+        """
+        values = np.column_stack([self.predicted_mean, self.se_mean, self.conf_int(alpha)])
+        names = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
+        return pd.DataFrame(values, self.row_labels, names)
+
+
+def predict_mean(fit: Fit, estimates: Estimates, data: Any, added: Mapping[str, Any]) -> Prediction:
+    """Evaluate the model on new rows, or on the labeled ones. `added` is an offset or exposure."""
+    first = estimands(fit)[0]
+    if first.regression.absorb:
+        raise DataError(
+            "A model with absorb= cannot predict, as the labels do not give each level's effect on "
+            "the true response. Use fittedvalues, or put the factor in the formula."
+        )
+    if data is None and added:
+        raise DataError(f"{next(iter(added))}= is for new rows, and none are given.")
+    if data is None:
+        rows, index = replace(fit.labeled.rows, position=0), fit.labeled.index
+    else:
+        rows, index = _new_rows(fit, first, data, added)
+    linear, error = np.full((2, len(index)), np.nan)
+    places, cov = np.zeros(len(index), dtype=int), dense(estimates.cov)
+    spans = {each.group.key: (each, own) for each, own in by_group(fit, np.arange(len(cov)))}
+    for key, members in rows.grouped(fit.options.by):
+        if key in fit.omissions.groups:
+            continue
+        if key not in spans:
+            raise DataError(f"The group {listing(key)} in {rows.where} has no regression.")
+        (estimand, own), part = spans[key], rows.take(members)
+        design, offset = _design(estimand, part)
+        linear[part.positions] = estimates.params[own] @ design + offset
+        variance = np.einsum("ij,ij->j", cov[np.ix_(own, own)] @ design, design)
+        error[part.positions], places[part.positions] = np.sqrt(variance.clip(0)), own[0]
+    return Prediction(linear, error, estimates, places, first.regression.family, index)
+
+
+def _new_rows(
+    fit: Fit, estimand: Coefficients, data: Any, added: Mapping[str, Any]
+) -> tuple[Rows, pd.Index]:
+    terms = replace(estimand.regression.terms, instruments=None)
+    names = columns_of(terms.expressions)
+    if isinstance(data, np.ndarray | list) and np.asarray(data).dtype.kind in "fiub":
+        regressors, values = columns_of(terms.regressors.expressions), np.asarray(data)
+        values = values[:, None] if values.ndim == 1 == len(regressors) else np.atleast_2d(values)
+        if values.shape[1] != len(regressors):
+            raise DataError(f"The new rows need a column for each of {listing(regressors)}.")
+        data = pd.DataFrame(values, columns=regressors)
+    source, given = as_source(data, "new"), {}
+    for role, values in added.items():
+        expression = getattr(terms, role)
+        if expression is None or expression.column is None:
+            raise DataError(f"{role}= needs a model whose {role} is one column.")
+        given[expression.column] = values
+    wanted = [name for name in dict.fromkeys([*names, *fit.options.by]) if name not in given]
+    require_columns(wanted, source.columns, source.name)
+    frame = source.collect(wanted or source.columns[:1])
+    index = frame.index if source.frame is None else source.frame.index
+    frame = frame.set_axis(index).assign(**given)
+    types = {name: fit.labeled.types[name] for name in names}
+    schema = replace(fit.labeled.schema, types=types, weights=None, fills={}, flagged=())
+    return schema.complete(schema.convert(frame, source.name, 0), Tally()), index
+
+
+def _design(estimand: Coefficients, rows: Rows) -> tuple[Array, Array | float]:
+    """Return the columns that have coefficients, a row each, and the offset."""
+    columns, tally = estimand.columns.without_instruments(), Tally()
+    data = columns.observations(columns.values(rows, tally), np.empty(0))
+    for _, factor, level in tally:
+        raise DataError(
+            f"{factor!r} has the level {level!r} in {rows.where}, which has no coefficient as no "
+            "labeled row has it."
+        )
+    basis = estimand.theta.equation.basis
+    constant = np.ones((int(basis.intercept), rows.size))
+    return np.vstack([constant, data.design[basis.kept]]), data.offset

@@ -1,0 +1,167 @@
+"""The choice of rows: its formula, its chances, and its sameness however the table is read."""
+
+import doctest
+import tracemalloc
+
+import numpy as np
+import pandas as pd
+import pytest
+from samples import SOURCES, as_kind, close
+
+from ssinference import DataError, DataWarning, choose_labels
+from ssinference.labeling import choose, priority
+
+DESIGNS = [{}, {"score": "abs(x) ** 3"}, {"by": "g"}, {"score": "z", "by": ["g", "t"]}]
+
+
+def test_the_docstring_example():
+    outcome = doctest.testmod(choose)
+    assert outcome.attempted and not outcome.failed
+
+
+def test_it_is_priority_sampling(rows):
+    share = 0.5 + 0.5 * rows.x**4 / (rows.x**4).mean()
+    keys = (priority.uniforms(3, 0, len(rows)) / share).sort_values()
+    chosen = choose_labels(rows, 150, score="x ** 4", seed=3)
+    pd.testing.assert_frame_equal(chosen.drop(columns="label_prob"), rows.loc[keys.index[:150]])
+    close(chosen.label_prob, np.minimum(1, keys.iloc[150] * share[chosen.index]))
+    assert chosen.label_prob.max() == 1
+
+
+@pytest.mark.parametrize("by", [None, "g"])
+def test_inverse_chances_are_unbiased_weights(by):
+    table = pd.DataFrame({"s": [0, 0, 1, 1, 2, 3, 5, 9, 30, 2, 0, 7], "g": list("aab") * 4})
+    weights = np.zeros((600, len(table)))
+    for seed, run in enumerate(weights):
+        chosen = choose_labels(table, 6, score="s", by=by, seed=seed)
+        run[chosen.index] = 1 / chosen.label_prob
+    assert (np.abs(weights.mean(0) - 1) <= 3.5 * weights.std(0) / np.sqrt(len(weights))).all()
+
+
+def test_equal_chances_are_exact(rows):
+    assert set(choose_labels(rows, 60).label_prob) == {0.1}
+    assert set(choose_labels(rows.assign(s=0.3), 60, score="s").label_prob) == {0.1}
+    assert set(choose_labels(rows, 600, score="z").label_prob) == {1}
+
+
+def test_data_simulated_from_the_same_seed_are_chosen_at_random():
+    table = pd.DataFrame({"u": np.random.default_rng(0).random(5000)})
+    assert choose_labels(table, 400, seed=0).u.mean() == pytest.approx(0.5, abs=0.06)
+
+
+@pytest.mark.parametrize("design", DESIGNS)
+def test_a_larger_choice_begins_with_the_smaller(rows, design):
+    earlier = choose_labels(rows, 6, **design)
+    for n in 7, 8, 61, 450, 599, 600:
+        later = choose_labels(rows, n, **design)
+        assert len(later) == n and later.index[: len(earlier)].equals(earlier.index)
+        assert (later.label_prob.loc[earlier.index] >= earlier.label_prob).all()
+        earlier = later
+    assert not choose_labels(rows, 600, seed=1, **design).index.equals(earlier.index)
+
+
+@pytest.mark.parametrize("design", DESIGNS)
+@pytest.mark.parametrize("chunk_size", [1, 37])
+def test_the_chunk_size_changes_no_digit(rows, design, chunk_size):
+    chunked = choose_labels([rows[:90]], 20, chunk_size=chunk_size, **design)
+    pd.testing.assert_frame_equal(
+        chunked, choose_labels([rows[:90]], 20, **design), check_exact=True
+    )
+
+
+@pytest.mark.parametrize("design", [DESIGNS[0], DESIGNS[3]])
+@pytest.mark.parametrize("kind", SOURCES)
+def test_every_source_gives_the_same_rows_by_number(rows, kind, design, tmp_path):
+    chosen = choose_labels(as_kind(rows, kind, tmp_path), 40, chunk_size=100, **design)
+    expected = choose_labels(rows, 40, **design).rename_axis("row_number")
+    pd.testing.assert_frame_equal(chosen, expected, check_dtype=False)
+
+
+def test_a_frame_keeps_its_index_and_types_and_is_not_changed(rows):
+    table = rows.set_index(["g", "k"]).rename(columns={"y": 5}).astype({"t": "category"})
+    before, places = table.copy(), choose_labels(rows, 30, score="z").index
+    chosen = choose_labels(table, 30, score="z")
+    pd.testing.assert_frame_equal(chosen.drop(columns="label_prob"), table.iloc[places])
+    pd.testing.assert_frame_equal(table, before)
+    assert list(choose_labels(table, 30, score="z", columns="x")) == ["x", "label_prob"]
+
+
+def test_groups_get_equal_parts_and_a_small_one_is_taken_whole():
+    table = pd.DataFrame({"g": np.repeat(["mid", "big", "tiny"], [100, 1000, 4])})
+    chosen = choose_labels(table, 45, by="g").groupby("g").label_prob
+    assert chosen.size().to_dict() == {"big": 21, "mid": 20, "tiny": 4}
+    assert chosen.agg(set).to_dict() == {"big": {0.021}, "mid": {0.2}, "tiny": {1}}
+
+
+def test_rows_with_no_group_or_no_score_keep_a_chance(rows):
+    table = rows.assign(g=rows.g.where(rows.g != "a"), s=rows.z * (rows.g != "b"))
+    with pytest.warns(DataWarning, match="group of its own"):
+        chosen = choose_labels(table, 30, by="g", score="s")
+    assert chosen.g.isna().sum() == 10
+    assert set(chosen.label_prob[chosen.g == "b"]) == {10 / (rows.g == "b").sum()}
+
+
+def test_scores_of_every_form(rows):
+    def doubt(values):
+        return values * 1e300
+
+    table = rows.assign(odd=rows.g == "b", gappy=rows.z.where(rows.g == "b"), **{"my z": rows.z})
+    for first, second in [
+        ("z", "my z"),
+        ("z", "doubt(z)"),
+        ("odd", "g == 'b'"),
+        ("odd", "g.str.contains('b')"),
+        ("odd * z", "gappy.fillna(0)"),
+    ]:
+        one, other = choose_labels(table, 50, score=first), choose_labels(table, 50, score=second)
+        pd.testing.assert_frame_equal(one, other)
+
+
+def test_memory_does_not_grow_with_the_rows():
+    def peak(chunks):
+        frames = (pd.DataFrame({"s": np.arange(20_000.0), "t": 1.0}) for _ in range(chunks))
+        tracemalloc.start()
+        choose_labels(frames, 50, score="s")
+        most = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return most
+
+    assert peak(120) < 120 * 20_000 * 16 / 3
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"n": 601}, "Cannot choose 601 rows.*has 600"),
+        ({"n": 0}, "whole number"),
+        ({"n": 0.1}, "whole number"),
+        ({"seed": -1}, "seed must"),
+        ({"seed": None}, "seed must"),
+        ({"score": "x"}, "negative in row 2 "),
+        ({"score": "gappy"}, "'gappy' is missing in row 301 "),
+        ({"score": "gappy > 2"}, "'gappy' is missing in row 301 "),
+        ({"score": "np.sqrt(x)"}, "missing in row 2 "),
+        ({"score": "1 / t"}, "infinite"),
+        ({"score": "0 * z"}, "zero on every row"),
+        ({"score": "g"}, "holds text"),
+        ({"score": "abs(x - x.mean())"}, "changes with the other rows"),
+        ({"score": "abs(center(x))"}, "fixed numbers"),
+        ({"score": "zz"}, "absent"),
+        ({"score": np.ones(600)}, "name or an expression"),
+        ({"by": "x"}, "more groups"),
+        ({"by": "site", "chunk_size": 3}, "more groups"),
+        ({"by": "gg"}, "absent"),
+        ({"by": np.ones(600)}, "name of a column"),
+        ({"columns": ["x", "nope"]}, "absent"),
+    ],
+)
+def test_bad_input_is_named(rows, arguments, message):
+    with pytest.raises(DataError, match=message):
+        choose_labels(rows.assign(gappy=rows.z[:300]), **{"n": 20, **arguments})
+
+
+def test_an_empty_table_or_an_earlier_choice_is_refused(rows):
+    with pytest.raises(DataError, match="has 0"):
+        choose_labels(rows[:0], 1)
+    with pytest.raises(DataError, match="'label_prob' in .* already"):
+        choose_labels(choose_labels(rows, 50), 10)
