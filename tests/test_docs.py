@@ -13,7 +13,7 @@ from ssinference.cli import main
 from ssinference.means import mean
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"^```(python|console)\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.M | re.S)
 
 
@@ -79,8 +79,8 @@ def warnings_and_notes():
 
 
 def test_the_page_of_warnings_quotes_every_one_and_no_other():
-    page = (ROOT / "docs" / "intervals.md").read_text(encoding="utf-8")
-    quotes = re.findall("“(.*?)”", page)
+    pages = [page.read_text(encoding="utf-8") for page in (ROOT / "docs" / "warnings").iterdir()]
+    quotes = re.findall("“(.*?)”", "".join(pages))
     messages = [message for message in warnings_and_notes() if message.strip("…")]
     assert [each for each in messages if not any(quote in each for quote in quotes)] == []
     assert [quote for quote in quotes if not any(quote in each for each in messages)] == []
