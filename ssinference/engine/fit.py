@@ -11,8 +11,9 @@ import numpy as np
 
 from ssinference.core import Array
 from ssinference.core.balance import Balance, Comparison, balance
-from ssinference.core.inference import Inference, degrees_of_freedom, infer
+from ssinference.core.inference import Inference
 from ssinference.core.influence import Influence
+from ssinference.core.joint import degrees_of_freedom, infer
 from ssinference.core.regression_estimator import WorkingRegression, truncated
 from ssinference.core.sample import Sample
 from ssinference.engine.estimand import Estimand, LabeledGroup

@@ -21,8 +21,9 @@ from scipy import sparse
 from ssinference.core import Array
 from ssinference.core.covariance import Covariance
 from ssinference.core.estimates import Estimates
-from ssinference.core.inference import Inference, guard_of, require_finite_estimates
+from ssinference.core.inference import Inference
 from ssinference.core.influence import effect_of_one_error
+from ssinference.core.joint import guard_of, require_finite_estimates
 from ssinference.core.matrices import Matrix, group_sums, plus_low_rank, scaled_columns
 from ssinference.core.regression_estimator import WorkingRegression
 from ssinference.core.residuals import CORRECTIONS

@@ -14,7 +14,8 @@ from ssinference.core import Array
 from ssinference.core.balance import Balance
 from ssinference.core.covariance import Covariance
 from ssinference.core.estimates import Estimates
-from ssinference.core.inference import Inference, guard_of, require_finite_estimates
+from ssinference.core.inference import Inference
+from ssinference.core.joint import guard_of, require_finite_estimates
 from ssinference.core.least_squares import EXACT_FIT
 from ssinference.core.matrices import diagonal_matrix
 from ssinference.core.residuals import FULL_LEVERAGE
