@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 
 from ssinference import SSMean
 
@@ -35,3 +36,13 @@ def saved(content, name="data.csv"):
     Path(name).parent.mkdir(parents=True, exist_ok=True)
     Path(name).write_bytes(content if isinstance(content, bytes) else content.encode())
     return name
+
+
+def exported(table, kind):
+    """Save a frame as "csv" or "xlsx", and return the name."""
+    if kind == "xlsx":
+        pytest.importorskip("openpyxl")
+        table.to_excel("a.xlsx", index=False)
+    else:
+        table.to_csv("a.csv", index=False)
+    return f"a.{kind}"

@@ -4,20 +4,21 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from ssinference.errors import DataError
-from ssinference.readers.base import EXACT_IN_FLOAT, File, damaged
+from ssinference.readers.base import EXACT_IN_FLOAT, File, damaged, first_line
 
 # Tiny batches are joined up to this many rows, as each conversion has a fixed cost.
 _FEW_ROWS = 50_000
-CHECKSUMS = {"page_checksum_verification": True} if int(pa.__version__.split(".")[0]) > 14 else {}
+_HAS_CHECKSUMS = int(pa.__version__.split(".")[0]) > 14
+CHECKSUMS = {"page_checksum_verification": True} if _HAS_CHECKSUMS else {}
+_END_OF_STREAM = b"\xff" * 4 + bytes(4)
 
 
 @contextmanager
@@ -28,7 +29,7 @@ def reading(where: str) -> Iterator[None]:
     except DataError:
         raise
     except (pa.ArrowException, OSError, UnicodeError) as error:
-        cause = str(error).strip().split("\n")[0]
+        cause = first_line(error)
         if cause.startswith("Unrecognized type"):
             raise DataError(
                 f"Reading {where} needs a newer pyarrow ({cause}). Run: "
@@ -54,7 +55,8 @@ def frames(
             count += held[-1].num_rows
             if count >= _FEW_ROWS:
                 yield _frame(held, columns, count, coded)
-                held, count = [], 0
+                held = []
+                count = 0
     if held:
         yield _frame(held, columns, count, coded)
 
@@ -69,33 +71,37 @@ def _frame(
 
 
 def _column(arrays: list[Any], sort: bool = False) -> Any:
-    kind = arrays[0].type
-    if pa.types.is_dictionary(kind):
+    """Join and convert the pieces of one column. `sort` puts a dictionary's levels in order."""
+    arrow_type = arrays[0].type
+    if pa.types.is_dictionary(arrow_type):
         parts = [_categorical(array, sort) for array in arrays]
         return pd.api.types.union_categoricals(parts, sort) if len(parts) > 1 else parts[0]
     array = arrays[0] if len(arrays) == 1 else pa.concat_arrays(arrays)
-    if _is_text(kind):
+    if _is_text(arrow_type):
         return _categorical(array.cast(pa.large_string()).dictionary_encode(), sort=True)
-    if pa.types.is_decimal(kind):
-        # Through text, since the direct cast is not correctly rounded.
-        array = array.cast(pa.string())
-        if kind.scale == 0 and (pc.max(pc.binary_length(array)).as_py() or 0) <= 19:
-            try:
-                return _column([array.cast(pa.int64())])
-            except pa.ArrowInvalid:
-                pass
-        array = array.cast(pa.float64())
-    elif pa.types.is_null(kind):
+    if pa.types.is_decimal(arrow_type):
+        return _decimals(array)
+    if pa.types.is_null(arrow_type):
         return np.full(len(array), np.nan)
-    elif array.null_count and pa.types.is_boolean(kind):
+    if array.null_count and pa.types.is_boolean(arrow_type):
         return pd.BooleanDtype().__from_arrow__(array)
-    elif array.null_count and pa.types.is_integer(kind):
+    if array.null_count and pa.types.is_integer(arrow_type):
         filled = array.fill_null(0).to_numpy()
-        if max(int(filled.max()), -int(filled.min())) >= EXACT_IN_FLOAT:
+        largest = max(int(filled.max()), -int(filled.min()))
+        if largest >= EXACT_IN_FLOAT:
             return pd.arrays.IntegerArray(filled, array.is_null().to_numpy(zero_copy_only=False))
-    if pa.types.is_integer(array.type) or pa.types.is_floating(array.type):
+    if pa.types.is_integer(arrow_type) or pa.types.is_floating(arrow_type):
         return array.to_numpy(zero_copy_only=False)
     return array.to_pandas(date_as_object=False)
+
+
+def _decimals(array: Any) -> Any:
+    """Convert decimals through text, since the direct cast is not correctly rounded."""
+    written = array.cast(pa.string())
+    if array.type.scale == 0:
+        with suppress(pa.ArrowInvalid):  # too long for an integer
+            return _column([written.cast(pa.int64())])
+    return _column([written.cast(pa.float64())])
 
 
 def _is_text(kind: Any) -> bool:
@@ -109,15 +115,21 @@ def _categorical(array: Any, sort: bool) -> pd.Categorical:
     # A dictionary may hold nulls and repeats, and categories may not.
     recode, categories = pd.factorize(levels.to_pandas(date_as_object=False), sort=sort)
     indices = array.indices.cast(pa.int32())
-    indices = indices.fill_null(-1) if indices.null_count else indices
-    # In the narrow type that pandas keeps codes in, which spares it a copy.
-    lookup = np.append(recode, -1).astype(np.min_scalar_type(-len(categories) - 2))
+    if indices.null_count:
+        indices = indices.fill_null(-1)
+    # The narrow type that pandas keeps codes in spares it a copy.
+    code_type = np.min_scalar_type(-len(categories) - 2)
+    lookup = np.append(recode, -1).astype(code_type)
     return pd.Categorical.from_codes(lookup[indices.to_numpy()], categories)
 
 
 def column_names(schema: Any) -> list[str]:
     """List a schema's names, without the row index that pandas may have saved."""
     return [name for name in schema.names if not re.fullmatch(r"__index_level_\d+__", name)]
+
+
+def _dictionary_columns(schema: Any) -> set[str]:
+    return {field.name for field in schema if pa.types.is_dictionary(field.type)}
 
 
 class ParquetFile(File):
@@ -128,9 +140,10 @@ class ParquetFile(File):
 
         self.file, self.where, self.row_groups = file, where, row_groups
         with reading(where), pq.ParquetFile(file, pre_buffer=False) as opened:
-            self.metadata, self.schema = opened.metadata, opened.schema_arrow
+            self.metadata = opened.metadata
+            self.schema = opened.schema_arrow
         self.names = column_names(self.schema)
-        self.factors = {field.name for field in self.schema if pa.types.is_dictionary(field.type)}
+        self.factors = _dictionary_columns(self.schema)
         self.rows = self.metadata.num_rows
 
     def read(self, columns: list[str], text: Collection[str], rows: int) -> Iterator[pd.DataFrame]:
@@ -197,12 +210,13 @@ class FeatherFile(File):
                 )
             self.is_stream = magic != b"ARROW1"
             file.seek(0)
-            self.schema = (pa.ipc.open_stream if self.is_stream else pa.ipc.open_file)(file).schema
+            open_reader = pa.ipc.open_stream if self.is_stream else pa.ipc.open_file
+            self.schema = open_reader(file).schema
             # A stream that is cut between two batches reads without complaint.
-            if self.is_stream and file.read_at(8, file.size() - 8) != b"\xff" * 4 + bytes(4):
+            if self.is_stream and file.read_at(8, file.size() - 8) != _END_OF_STREAM:
                 raise OSError("the mark that ends an Arrow stream is missing")
         self.names = column_names(self.schema)
-        self.factors = {field.name for field in self.schema if pa.types.is_dictionary(field.type)}
+        self.factors = _dictionary_columns(self.schema)
 
     def read(self, columns: list[str], text: Collection[str], rows: int) -> Iterator[pd.DataFrame]:
         fields = sorted(map(self.schema.names.index, columns)) or [0]

@@ -39,11 +39,16 @@ def empty(where: str) -> EmptyFileError:
 
 def damaged(where: str, cause: object) -> DataError:
     """Word the error for a file that its parser gave up on."""
-    said = str(cause).strip().split("\n")[0][:300] or type(cause).__name__
+    reason = first_line(cause)[:300] or type(cause).__name__
     return DataError(
-        f"Cannot read {where}: it may be cut short or damaged ({said.rstrip('.')}). Copy or export "
-        "it again."
+        f"Cannot read {where}: it may be cut short or damaged ({reason.rstrip('.')}). Copy or "
+        "export it again."
     )
+
+
+def first_line(error: object) -> str:
+    """Give the first line of a library's message."""
+    return str(error).strip().split("\n")[0]
 
 
 @contextmanager

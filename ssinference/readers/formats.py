@@ -11,7 +11,7 @@ from pathlib import Path
 from ssinference.errors import DataError, import_extra
 from ssinference.readers.base import File, empty
 from ssinference.readers.cells.reader import ColumnReader
-from ssinference.readers.options import Options
+from ssinference.readers.options import ReadOptions
 from ssinference.readers.spreadsheets import ExcelFile
 from ssinference.readers.statistical.readstat import ReadstatFile
 from ssinference.readers.statistical.stata import StataFile
@@ -49,10 +49,11 @@ _JSON = re.compile(rb'\s*(\[\s*)?\{\s*"[^"\n]*"\s*:')
 
 def named_format(path: str) -> str | None:
     """Tell the format that a file's name suggests. Only text may be compressed."""
-    found = _SUFFIXES.get(Path(COMPRESSED.sub("", path)).suffix.lower())
-    return (
-        None if COMPRESSED.search(path) and found not in ("text", "JSON", "JSON Lines") else found
-    )
+    suffix = Path(COMPRESSED.sub("", path)).suffix.lower()
+    format_name = _SUFFIXES.get(suffix)
+    if COMPRESSED.search(path) and format_name not in ("text", "JSON", "JSON Lines"):
+        return None
+    return format_name
 
 
 def file_format(path: str, where: str) -> str:
@@ -66,9 +67,9 @@ def file_format(path: str, where: str) -> str:
                     return "Excel"
     except (OSError, ValueError, NotImplementedError, zipfile.BadZipFile) as error:
         raise DataError(f"Cannot open {where}: {error}.") from error
-    for start, found in _MAGIC.items():
+    for start, format_name in _MAGIC.items():
         if magic.startswith(start):
-            return found
+            return format_name
     if unread := _UNREAD.search(path):
         raise DataError(
             f"Cannot read {where}: {unread[0]} files are not supported. Save it as CSV, Parquet "
@@ -77,26 +78,32 @@ def file_format(path: str, where: str) -> str:
     return named_format(path) or "text"
 
 
-def open_file(path: str, where: str, options: Options, readers: dict[str, ColumnReader]) -> File:
+def open_file(
+    path: str, where: str, options: ReadOptions, readers: dict[str, ColumnReader]
+) -> File:
     """Open a file. `readers` carries the types of columns from one file of a table to the next."""
-    found = file_format(path, where)
-    if found == "text":
-        with closing(utf8_chunks(path, options.encoding, where, 1 << 12)) as chunks:
-            found = "JSON" if _JSON.match(next(chunks, b"")) else found
-    if found == "text" or found.startswith("JSON"):
-        return (DelimitedFile if found == "text" else JsonFile)(path, where, options, readers)
+    format_name = file_format(path, where)
+    if format_name == "text" and not _begins_as_json(path, where, options):
+        return DelimitedFile(path, where, options, readers)
+    if format_name in ("text", "JSON", "JSON Lines"):
+        return JsonFile(path, where, options, readers)
     if not os.path.getsize(path):
         raise empty(where)
-    if found.endswith("Excel"):
-        return ExcelFile(path, where, options, readers, old=found != "Excel")
-    if found == "Stata":
+    if format_name.endswith("Excel"):
+        return ExcelFile(path, where, options, readers, old=format_name == "old Excel")
+    if format_name == "Stata":
         return StataFile(path, where, options)
-    if found.startswith(("SPSS", "SAS")):
-        return ReadstatFile(path, where, options, found)
-    import_extra("pyarrow", "arrow", f"Reading a {found} file")
+    if format_name.startswith(("SPSS", "SAS")):
+        return ReadstatFile(path, where, options, format_name)
+    import_extra("pyarrow", "arrow", f"Reading a {format_name} file")
     from ssinference.readers.arrow import FeatherFile, ParquetFile
 
-    file = ParquetFile(path, where) if found == "Parquet" else FeatherFile(path, where)
+    file = ParquetFile(path, where) if format_name == "Parquet" else FeatherFile(path, where)
     if not (file.names or file.rows):
         raise empty(where)
     return file
+
+
+def _begins_as_json(path: str, where: str, options: ReadOptions) -> bool:
+    with closing(utf8_chunks(path, options.encoding, where, 1 << 12)) as chunks:
+        return bool(_JSON.match(next(chunks, b"")))

@@ -17,7 +17,8 @@ _MARKS = {"Delta": "_delta_log", "Hudi": ".hoodie", "Iceberg": "metadata/*.metad
 def refuse_lakes(files: Collection[str], label: str, chosen: bool = False) -> None:
     """Refuse the files of such a table. Files `chosen` one by one may be its live ones."""
     folders = {Path(os.path.abspath(file)).parent for file in files}
-    for folder in sorted(folders.union(*(each.parents for each in folders))):
+    ancestors = {ancestor for folder in folders for ancestor in folder.parents}
+    for folder in sorted(folders | ancestors):
         for kind, mark in _MARKS.items():
             if not glob.glob(os.path.join(glob.escape(str(folder)), mark)):
                 continue
@@ -45,4 +46,5 @@ def _actions(folder: Path) -> Iterator[tuple[str, dict]]:
             entries = [json.loads(line) for line in commit.read_bytes().splitlines() if line]
         except (OSError, ValueError) as error:
             raise DataError(f"Cannot read the Delta log {str(commit)!r}: {error}.") from error
-        yield from ((k, e[k]) for k in ("remove", "add") for e in entries if e.get(k))
+        for kind in ("remove", "add"):
+            yield from ((kind, entry[kind]) for entry in entries if entry.get(kind))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import re
 from collections import Counter
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -12,9 +13,9 @@ import pandas as pd
 from ssinference.errors import DataError, listing, warn
 from ssinference.readers.base import empty
 from ssinference.readers.cells.missing import MISSING, stands_for_missing
-from ssinference.readers.cells.numerals import STORED, looks_numeric
+from ssinference.readers.cells.numerals import STORED, looks_numeric, mostly_numeric
 from ssinference.readers.cells.reader import ColumnReader, tidied
-from ssinference.readers.options import Options
+from ssinference.readers.options import ReadOptions
 
 # A row's line number, counted from 1, and its cells, trimmed.
 Row = tuple[int, list[str]]
@@ -38,16 +39,23 @@ def usual_width(rows: list[Row]) -> int:
     return widths.most_common(1)[0][0] if rows else 0
 
 
-def find_header(rows: list[Row], options: Options, where: str) -> tuple[int, int]:
+def columns_of(rows: list[Row]) -> Iterator[tuple[str, ...]]:
+    """Yield the cells of each column. Short rows give empty ones."""
+    return itertools.zip_longest(*(cells for _, cells in rows), fillvalue="")
+
+
+def find_header(rows: list[Row], options: ReadOptions, where: str) -> tuple[int, int]:
     """Return the positions in `rows` of the column names and of the first row of data."""
     header = options.header
     if not rows:
         raise empty(where)
-    for at, (line, names) in enumerate(rows[:-1] if header else rows[:1]):
-        if header in (None, line) and (extra := _qualtrics_rows(names, rows[at + 1 : at + 3])):
-            return at, at + 1 + extra
-    at = _names_row(rows, header, where)
-    if _begins_with_units([cells for _, cells in rows[at + 1 :]], options.na_words):
+    at = _given_row(rows, header, where) if header else 0
+    if extra_rows := _qualtrics_rows(rows[at][1], rows[at + 1 : at + 3]):
+        return at, at + 1 + extra_rows
+    if not header:
+        at = _names_row(rows, where)
+    body = [cells for _, cells in rows[at + 1 :]]
+    if _begins_with_units(body, options.na_words):
         line, cells = rows[at + 1]
         warn(
             f"Line {line:,} of {where} has no numbers ({listing(filter(None, cells))}), so it was "
@@ -66,15 +74,17 @@ def _begins_with_units(rows: list[list[str]], na_words: list[str]) -> bool:
         values = [cell for cell in below if cell and not stands_for_missing(cell)]
         if first and (first in below or first in na_words):
             return False
-        if 2 * sum(map(looks_numeric, values)) > len(values):
-            if not _NO_VALUE.fullmatch(first) and (
-                stands_for_missing(first) or _FIGURE.search(first)
-            ):
-                return False
-            units += bool(first)
-        elif not _NO_VALUE.fullmatch(first):
+        over_numbers = mostly_numeric(values)
+        may_be_unit = over_numbers and not _is_value(first)
+        if not (may_be_unit or _NO_VALUE.fullmatch(first)):
             return False
+        if first and over_numbers:
+            units += 1
     return units > 1  # one odd cell is more likely a fault in a row of data
+
+
+def _is_value(cell: str) -> bool:
+    return bool(cell) and (stands_for_missing(cell) or bool(_FIGURE.search(cell)))
 
 
 def _qualtrics_rows(names: list[str], below: list[Row]) -> int:
@@ -82,28 +92,24 @@ def _qualtrics_rows(names: list[str], below: list[Row]) -> int:
     for count, (_, cells) in enumerate(below, 1):
         if all(cell.startswith(('{"ImportId"', "{'ImportId'")) for cell in cells if cell):
             return count
-    return int(any(_QUALTRICS.intersection(zip(names, row, strict=False)) for _, row in below[:1]))
+    if below and _QUALTRICS.intersection(zip(names, below[0][1], strict=False)):
+        return 1
+    return 0
 
 
-def _names_row(rows: list[Row], header: int | None, where: str) -> int:
-    if header is not None:
-        lines = [line for line, _ in rows]
-        if header not in lines:
-            raise DataError(
-                f"header={header} names an empty line of {where}. Give the number of the line "
-                "that holds the column names, counted from 1."
-            )
-        return lines.index(header)
+def _given_row(rows: list[Row], header: int, where: str) -> int:
+    lines = [line for line, _ in rows]
+    if header not in lines:
+        raise DataError(
+            f"header={header} names an empty line of {where}. Give the number of the line "
+            "that holds the column names, counted from 1."
+        )
+    return lines.index(header)
 
-    body = [cells for _, cells in rows[len(rows) // 2 :]]
-    used, numeric = [], []
-    for at, column in enumerate(itertools.zip_longest(*body, fillvalue="")):
-        values = [cell for cell in column[:40] if cell not in MISSING]
-        if any(column):
-            used.append(at)
-        if 2 * sum(map(looks_numeric, values)) > len(values):
-            numeric.append(at)
 
+def _names_row(rows: list[Row], where: str) -> int:
+    """Find the first full row that has words above the numbers, or else the first below titles."""
+    used, numeric = _used_and_numeric_columns(rows[len(rows) // 2 :])
     candidates = [at for at in range(len(rows)) if not _is_title(rows, at, used)] or [0]
     chosen = candidates[0]
     for at in candidates:
@@ -129,6 +135,17 @@ def _names_row(rows: list[Row], header: int | None, where: str) -> int:
     return chosen
 
 
+def _used_and_numeric_columns(rows: list[Row]) -> tuple[list[int], list[int]]:
+    used = []
+    numeric = []
+    for at, column in enumerate(columns_of(rows)):
+        if any(column):
+            used.append(at)
+        if mostly_numeric([cell for cell in column[:40] if cell not in MISSING]):
+            numeric.append(at)
+    return used, numeric
+
+
 def _is_title(rows: list[Row], at: int, used: list[int]) -> bool:
     line, cells = rows[at]
     filled = [column for column, cell in enumerate(cells) if cell]
@@ -139,14 +156,12 @@ def _is_title(rows: list[Row], at: int, used: list[int]) -> bool:
     if len(used) > 1:
         return len(filled) == 1 and (filled[0] <= used[0] or len(used) > 2)
     # Over one column, a title is known by the gap, the name and the number below it.
-    below = [(number, "".join(row)) for number, row in rows[at + 1 : at + 3]]
-    return (
-        at == 0
-        and len(below) == 2
-        and below[0][0] > line + 1
-        and not (looks_numeric(below[0][1]) or below[0][1] in MISSING)
-        and looks_numeric(below[1][1])
-    )
+    if at > 0 or len(rows) < 3:
+        return False
+    has_gap = rows[1][0] > line + 1
+    name, value = ("".join(row) for _, row in rows[1:3])
+    is_name = not looks_numeric(name) and name not in MISSING
+    return has_gap and is_name and looks_numeric(value)
 
 
 def header_names(header: list[str], body: list[Row]) -> dict[int, str]:

@@ -14,7 +14,8 @@ JSON_NAME_LETTERS = 1_000
 SHEET_ROWS = 1_048_576
 SHEET_CELLS = 50_000_000
 # A workbook is refused if it unpacks to more than both of these: bytes, and times its own size.
-UNPACKED_BYTES, UNPACKED_RATIO = 100 << 20, 200
+UNPACKED_BYTES = 100 << 20
+UNPACKED_RATIO = 200
 
 
 def check_columns(count: int, limit: int, where: str) -> None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numbers
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -16,7 +15,7 @@ _SEPARATOR = re.compile(r'(?!["\r\n])[\x01-\x7f]')
 
 
 @dataclass(frozen=True)
-class Options:
+class ReadOptions:
     """The checked options of `read_table`; None leaves the choice to the file."""
 
     sep: str | None = None
@@ -31,18 +30,9 @@ class Options:
     value_labels: bool = True
 
     def __post_init__(self) -> None:
-        sep, thousands = self.sep, self.thousands
-        if sep is not None and not (isinstance(sep, str) and _SEPARATOR.fullmatch(sep)):
-            raise DataError(f'sep must be one character, such as ";" or "\\t", not {sep!r}.')
-        if self.decimal not in (None, ".", ","):
-            raise DataError(f'decimal must be "." or ",", not {self.decimal!r}.')
-        if thousands not in (None, ".", ",", " ", "'", "\xa0", "\u202f", "\u2019"):
-            raise DataError(f'thousands must be ",", ".", " " or "\'", not {thousands!r}.')
-        if thousands is not None and thousands == self.decimal:
-            raise DataError(f"decimal and thousands cannot both be {thousands!r}. Pass only one.")
-        if self.header is not None and not (
-            pd.api.types.is_integer(self.header) and self.header >= 1
-        ):
+        self._check_marks()
+        is_line = pd.api.types.is_integer(self.header) and (self.header or 0) >= 1
+        if self.header is not None and not is_line:
             raise DataError(
                 "header is the line that holds the column names, counted from 1 as in an editor, "
                 f"so it cannot be {self.header!r}."
@@ -58,6 +48,17 @@ class Options:
                 f'encoding={self.encoding!r} is not known. Use a name such as "utf-8" or "cp1252".'
             ) from None
 
+    def _check_marks(self) -> None:
+        sep, thousands = self.sep, self.thousands
+        if sep is not None and not (isinstance(sep, str) and _SEPARATOR.fullmatch(sep)):
+            raise DataError(f'sep must be one character, such as ";" or "\\t", not {sep!r}.')
+        if self.decimal not in (None, ".", ","):
+            raise DataError(f'decimal must be "." or ",", not {self.decimal!r}.')
+        if thousands not in (None, ".", ",", " ", "'", "\xa0", "\u202f", "\u2019"):
+            raise DataError(f'thousands must be ",", ".", " " or "\'", not {thousands!r}.')
+        if thousands is not None and thousands == self.decimal:
+            raise DataError(f"decimal and thousands cannot both be {thousands!r}. Pass only one.")
+
     @property
     def decimal_mark(self) -> str | None:
         """The decimal mark, if either option gives it."""
@@ -69,13 +70,18 @@ class Options:
         return [str(value) for value in self.na_values]
 
 
+Options = ReadOptions  # the name that `labeling` still imports
+
+
 def listed(given: Any, option: str) -> list[Any]:
     """Take one value or several for an option."""
     if isinstance(given, dict):
         raise DataError(f"{option} must be a value or a list of them, not a dict.")
     if given is None:
         return []
-    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    if isinstance(given, Iterable) and not isinstance(given, str):
+        return list(given)
+    return [given]
 
 
 def strings(given: Any, option: str) -> tuple[str, ...]:
@@ -85,9 +91,12 @@ def strings(given: Any, option: str) -> tuple[str, ...]:
 
 def codes(given: Any) -> tuple[str | float, ...]:
     """Take `na_values`. Numbers stay numbers, as their text would depend on the decimal mark."""
-    return tuple(
-        (int(code) if isinstance(code, numbers.Integral) else float(str(code)))
-        if pd.api.types.is_integer(code) or pd.api.types.is_float(code)
-        else str(code).strip()
-        for code in listed(given, "na_values")
-    )
+    return tuple(map(_code, listed(given, "na_values")))
+
+
+def _code(given: Any) -> str | float:
+    if pd.api.types.is_integer(given):
+        return int(given)
+    if pd.api.types.is_float(given):
+        return float(str(given))  # through text, so that a float32's -9.9 stays -9.9
+    return str(given).strip()

@@ -27,27 +27,29 @@ _PRECEDENCE = [
 
 def find_files(paths: Sequence[str], label: str) -> dict[str, dict[str, str]]:
     """List the files in order, each with the values that folders named `key=value` give it."""
-    found: list[tuple[str, str]] = []
-    named = []
+    # Each file comes with the part of its path in which to look for keys.
+    files: list[tuple[str, str]] = []
+    named_singly = []
     for path in paths:
         if os.path.isdir(path):
-            files = _data_files(_walk(path), path, label)
-            found += [(file, os.path.relpath(file, path)) for file in files]
+            within = _data_files(_walk(path), path, label)
+            files += [(file, os.path.relpath(file, path)) for file in within]
         elif os.path.isfile(path):
-            found.append((path, path if len(paths) > 1 else ""))
-            named.append(path)
+            files.append((path, path if len(paths) > 1 else ""))
+            named_singly.append(path)
         elif os.path.exists(path):
             raise DataError(f"Cannot read {label} from a pipe or device: save it as a file first.")
         elif matches := glob.glob(path, recursive=True):
-            found += [(file, file) for file in _data_files(_matched(path, matches), path, label)]
+            matching = _data_files(_matched(path, matches), path, label)
+            files += [(file, file) for file in matching]
         else:
             remote = " Only local files are read: download it first." if "://" in path else ""
             raise DataError(f"Cannot read {label}: there is no file {path!r}.{remote}")
-    if not found:
+    if not files:
         raise DataError(f"Cannot read {label}: there are no data files in {listing(paths)}.")
-    refuse_lakes(named, label, chosen=True)
-    refuse_repeats((os.path.realpath(file) for file, _ in found), label)
-    return {file: _hive_keys(keyed) for file, keyed in found}
+    refuse_lakes(named_singly, label, chosen=True)
+    refuse_repeats((os.path.realpath(file) for file, _ in files), label)
+    return {file: _hive_keys(keyed_part) for file, keyed_part in files}
 
 
 def refuse_repeats(files: Iterable[str], label: str) -> None:
@@ -72,11 +74,13 @@ def _data_files(candidates: Iterable[str], given: str, label: str) -> list[str]:
     """Choose the table among the files of a folder or pattern."""
     paths = sorted(candidates, key=_natural)
     refuse_lakes(paths, label)
-    formats = {path: named_format(path) for path in paths}
-    for path in [path for path in paths if not Path(path).suffix]:
-        formats[path] = found if (found := file_format(path, path)) != "text" else None
-    groups = ([path for path in paths if formats[path] in group] for group in _PRECEDENCE)
-    files = next(filter(None, groups), [] if os.path.isdir(given) else paths)
+    formats = {path: _known_format(path) for path in paths}
+    for group in _PRECEDENCE:
+        files = [path for path in paths if formats[path] in group]
+        if files:
+            break
+    if not files and not os.path.isdir(given):
+        files = paths  # a pattern may choose files of any name
     kinds = sorted({str(formats[path]) for path in files})
     unpacked = Counter(COMPRESSED.sub("", path) for path in files)
     if len(kinds) > 1 or len(unpacked) < len(files):
@@ -94,6 +98,14 @@ def _data_files(candidates: Iterable[str], given: str, label: str) -> list[str]:
     return files
 
 
+def _known_format(path: str) -> str | None:
+    """Tell the format by the name, or by the first bytes if the name has no suffix."""
+    if Path(path).suffix:
+        return named_format(path)
+    format_name = file_format(path, path)
+    return None if format_name == "text" else format_name
+
+
 def _is_left_out(name: str) -> bool:
     return name.startswith(".") or ("=" not in name and bool(_NOT_DATA.search(name)))
 
@@ -105,13 +117,18 @@ def _walk(folder: str) -> Iterator[str]:
         raise DataError(f"Cannot list the folder {folder!r}: {error}.") from error
     for name in names:
         path = os.path.join(folder, name)
-        if not _is_left_out(name):
-            yield from _walk(path) if os.path.isdir(path) else [path]
+        if _is_left_out(name):
+            continue
+        if os.path.isdir(path):
+            yield from _walk(path)
+        else:
+            yield path
 
 
 def _natural(path: str) -> list[str | int]:
     """Sort part-2 before part-10."""
-    return [int(run) if at % 2 else run for at, run in enumerate(re.split(r"([0-9]+)", path))]
+    runs = re.split(r"([0-9]+)", path)  # every second one is digits
+    return [int(run) if at % 2 else run for at, run in enumerate(runs)]
 
 
 def _hive_keys(path: str) -> dict[str, str]:

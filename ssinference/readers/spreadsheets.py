@@ -18,7 +18,7 @@ from ssinference.readers.base import File, parsing
 from ssinference.readers.cells.numerals import as_cell
 from ssinference.readers.cells.reader import ColumnReader, Hints, reader_for
 from ssinference.readers.layout import Row
-from ssinference.readers.options import Options
+from ssinference.readers.options import ReadOptions
 from ssinference.readers.totals import Totals, heading_columns
 
 # Stands in the cell of a formula that was never calculated.
@@ -33,28 +33,30 @@ class ExcelFile(File):
     """One sheet of a workbook."""
 
     def __init__(
-        self, path: str, where: str, options: Options, readers: dict[str, ColumnReader], old: bool
+        self,
+        path: str,
+        where: str,
+        options: ReadOptions,
+        readers: dict[str, ColumnReader],
+        old: bool,
     ) -> None:
         self.where, self.options, self.readers = where, options, readers
+        read_sheet = _read_xls if old else _read_xlsx
         with parsing(where), warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # of styles that it cannot keep
-            rows, merged = (_read_xls if old else _read_xlsx)(path, options.sheet, where)
+            rows, merged = read_sheet(path, options.sheet, where)
         sample = rows[: layout.SAMPLE_ROWS + (options.header or 0)]
         # Cells that stand far to the right are notes, and must not make every row as wide.
-        reach = max((len(cells) for _, cells in sample[: len(sample) // 2 + 1]), default=0)
-        limits.check_cells(reach * len(rows), f"row {len(rows):,}", where)
-        rows = [
-            (line, (cells + [""] * reach)[:reach]) for line, cells in rows if any(cells[:reach])
-        ]
+        upper_half = sample[: len(sample) // 2 + 1]
+        width = max((len(cells) for _, cells in upper_half), default=0)
+        limits.check_cells(width * len(rows), f"row {len(rows):,}", where)
+        padding = [""] * width
+        rows = [(line, (cells + padding)[:width]) for line, cells in rows if any(cells[:width])]
         at, start = layout.find_header(rows[: len(sample)], options, where)
         self.body = rows[start:]
         self.fields = layout.header_names(rows[at][1], self.body)
         self.names = list(self.fields.values())
-        by_line = dict(self.body)
-        for column, first, last in merged:
-            if first in by_line and column < reach:
-                for line in by_line.keys() & range(first, min(last, rows[-1][0]) + 1):
-                    by_line[line][column] = by_line[first][column]
+        _fill_merged(dict(self.body), merged)
 
     def read(self, columns: list[str], text: Collection[str], rows: int) -> Iterator[pd.DataFrame]:
         headed = heading_columns(self.body, max(self.fields) + 1)
@@ -75,6 +77,15 @@ class ExcelFile(File):
         totals.report()
 
 
+def _fill_merged(by_line: dict[int, list[str]], merged: list[Merged]) -> None:
+    """Give each row of a merged range the value of its first."""
+    end = max(by_line, default=0)
+    for column, first, last in merged:
+        if first in by_line and column < len(by_line[first]):
+            for line in by_line.keys() & range(first, min(last, end) + 1):
+                by_line[line][column] = by_line[first][column]
+
+
 def _filled_rows(rows: Iterable[Sequence[Any]], where: str) -> Iterator[Row]:
     """Write the rows that are not empty as text, within the limits."""
     count = 0
@@ -86,9 +97,12 @@ def _filled_rows(rows: Iterable[Sequence[Any]], where: str) -> Iterator[Row]:
                 "Export the data as CSV."
             )
         limits.check_cells(count, f"row {line:,}, which is {len(values):,} columns wide", where)
-        if values.count(None) < len(values) and any(cells := list(map(as_cell, values))):
-            while not cells[-1]:
-                cells.pop()
+        if values.count(None) == len(values):
+            continue
+        cells = list(map(as_cell, values))
+        while cells and not cells[-1]:
+            cells.pop()
+        if cells:
             yield line, cells
 
 
@@ -158,27 +172,31 @@ def _read_xlsx(path: str, wanted: str | None, where: str) -> tuple[list[Row], li
 
 def _scan(archive: zipfile.ZipFile, part: str) -> tuple[bool, set[str]]:
     """Find what openpyxl's streaming reader hides: whether there are formulas, and merged cells."""
-    has_formulas, ranges, text = False, set[str](), b""
+    has_formulas = False
+    ranges: set[str] = set()
+    text = b""
     with archive.open(part) as file:
         while chunk := file.read(1 << 22):
             text = text[-200:] + chunk
             has_formulas = has_formulas or bool(_FORMULA.search(text))
-            ranges.update(found.decode() for found in _MERGED.findall(text))
+            ranges.update(cells.decode() for cells in _MERGED.findall(text))
     return has_formulas, ranges
 
 
 def _marking_unsaved(saved: Iterable, written: Iterable, stale: bool, where: str) -> list[list]:
     """Give a sheet's values, with a mark for each formula that has none."""
-    rows, results, count = list[list](), [], 0
+    rows: list[list] = []
+    results = []  # the row and column of each formula
+    count = 0
     for cells, sources in zip(saved, written, strict=True):
         count += len(cells)
         limits.check_cells(count, f"row {len(rows) + 1:,}", where)
         rows.append([cell.value for cell in cells])
         for at, source in enumerate(sources):
+            if source.data_type != "f":
+                continue
             # A formula whose result is empty text has the type "str".
-            if source.data_type == "f" and (
-                rows[-1][at] is not None or cells[at].data_type != "str"
-            ):
+            if rows[-1][at] is not None or cells[at].data_type != "str":
                 results.append((rows[-1], at))
         if len(rows) > limits.SHEET_ROWS:
             break

@@ -12,7 +12,7 @@ from ssinference.errors import counted, listing, warn
 from ssinference.readers.cells.missing import MISSING
 from ssinference.readers.cells.numerals import looks_numeric, value_of
 from ssinference.readers.layout import Row
-from ssinference.readers.options import Options
+from ssinference.readers.options import ReadOptions
 
 _SUM = (
     "(total(s|e|es|t)?|totaal|sum|summe|summa|suma|somme|gesamt|gesamtsumme|insgesamt|razem"
@@ -59,7 +59,7 @@ class Totals:
     """
 
     def __init__(
-        self, columns: list[int], names: dict[int, str], options: Options, where: str
+        self, columns: list[int], names: dict[int, str], options: ReadOptions, where: str
     ) -> None:
         self.columns, self.names, self.options, self.where = columns, names, options, where
         self.at_start = True
@@ -73,27 +73,28 @@ class Totals:
 
     def remove(self, rows: list[Row], at_end: bool, decimal: str | None) -> list[Row]:
         """Return the rows of data among some consecutive rows."""
-        found: dict[tuple[int, str], list[int]] = {}
+        headings: dict[tuple[int, str], list[int]] = {}
         for column in self.columns:
             cells = [row[column] if column < len(row) else "" for _, row in rows]
             kinds = {cell: kind for cell in set(cells) if (kind := _kind(cell))}
             for at, cell in enumerate(cells if kinds else ()):
                 if cell in kinds:
-                    found.setdefault((column, kinds[cell]), []).append(at)
-        for pair in [pair for pair in found if pair[1] == "statistic"]:
+                    headings.setdefault((column, kinds[cell]), []).append(at)
+        for pair in [pair for pair in headings if pair[1] == "statistic"]:
             # Anywhere but at the very end, N or Max is a level or a name.
-            if not at_end or found[pair][0] < len(rows) - _MOST_NOTES:
-                del found[pair]
-        headed = sorted({at for places in found.values() for at in places})
+            if not at_end or headings[pair][0] < len(rows) - _MOST_NOTES:
+                del headings[pair]
+        headed = sorted({at for places in headings.values() for at in places})
         whole = self.at_start and at_end
         unwanted = {}
         if at_end and (bare := self._bare_total(rows, headed, decimal)) is not None:
-            headed, unwanted[bare] = sorted([*headed, bare]), ""
+            headed = sorted([*headed, bare])
+            unwanted[bare] = ""
         end = self._end_of_data(rows, headed) if at_end else len(rows)
         unwanted |= {at: next(filter(None, rows[at][1])) for at in range(end, len(rows))}
         sums = _Sums(rows[:end], headed, decimal)
-        for column, kind in sorted(found, key=lambda pair: pair[1] == "statistic"):
-            places = [at for at in found[column, kind] if at < end]
+        for column, kind in sorted(headings, key=lambda pair: pair[1] == "statistic"):
+            places = [at for at in headings[column, kind] if at < end]
             closing = at_end and bool(places) and set(range(places[0], end)) <= set(headed)
             if kind == "statistic":  # such rows go only with a total or a mean
                 self._verdicts[column, kind] = closing and any(self._verdicts.values())
@@ -249,5 +250,5 @@ class _Sums:
             slice(at, after.min(initial=len(self.rows))),
             slice(None),
         ]
-        found = (self.agreement(at, block, means) for block in blocks)
-        return any(any(agreed) and 2 * sum(agreed) >= len(agreed) for agreed in found)
+        agreements = (self.agreement(at, block, means) for block in blocks)
+        return any(any(agreed) and 2 * sum(agreed) >= len(agreed) for agreed in agreements)

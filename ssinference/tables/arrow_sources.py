@@ -17,6 +17,7 @@ import pyarrow as pa
 
 from ssinference.errors import DataError
 from ssinference.readers.arrow import CHECKSUMS, ParquetFile, column_names, frames, reading
+from ssinference.readers.base import first_line
 from ssinference.readers.lakes import refuse_lakes
 from ssinference.tables.base import Pieces, Source
 from ssinference.tables.checks import positions
@@ -85,7 +86,7 @@ class ScannerSource(_BatchSource):
         import pyarrow.dataset as ds
 
         where = self.where(fragment.path)
-        if getattr(fragment.filesystem, "type_name", "") == "local":
+        if _is_local(fragment):
             refuse_lakes([fragment.path], self.label, chosen=True)
         keys = ds.get_partition_keys(fragment.partition_expression)
         with reading(where):
@@ -93,6 +94,11 @@ class ScannerSource(_BatchSource):
         stored = [name for name in columns if name in names or name not in keys]
         positions(names, stored, where)
         return stored, keys
+
+
+def _is_local(dataset: Any) -> bool:
+    filesystem = getattr(dataset, "filesystem", None)
+    return getattr(filesystem, "type_name", "") == "local"
 
 
 def parquet_frames(
@@ -121,9 +127,10 @@ class DatasetSource(ScannerSource):
 
     @property
     def paths(self) -> tuple[str, ...]:
-        local = getattr(getattr(self.table, "filesystem", None), "type_name", "") == "local"
         # Two filters may well take different rows from the same files.
-        return tuple(map(os.path.realpath, self.table.files)) if local and self._fragments() else ()
+        if not (_is_local(self.table) and self._fragments()):
+            return ()
+        return tuple(map(os.path.realpath, self.table.files))
 
     def batches(self, columns: list[str], rows: int) -> Iterable[Any]:
         import pyarrow.dataset as ds
@@ -158,7 +165,8 @@ class StreamSource(_BatchSource):
     one_shot = True
 
     def __init__(self, stream: Any, label: str) -> None:
-        self._stream, self._claim = stream, claim_on(stream)
+        self._stream = stream  # kept alive, as the claim goes with it
+        self._claim = claim_on(stream)
         with reading(label):
             if not isinstance(stream, pa.RecordBatchReader):
                 stream = pa.RecordBatchReader._import_from_c_capsule(stream.__arrow_c_stream__())
@@ -185,8 +193,7 @@ def _querying(library: str, name: str) -> Iterator[None]:
     try:
         yield
     except (failure, OSError) as error:
-        cause = str(error).strip().split("\n")[0]
-        raise DataError(f"Cannot read {name}: {cause}") from error
+        raise DataError(f"Cannot read {name}: {first_line(error)}") from error
 
 
 class PolarsSource(_BatchSource):
@@ -197,7 +204,8 @@ class PolarsSource(_BatchSource):
             return list(self.table.collect_schema().names())
 
     def known_rows(self) -> int | None:
-        return getattr(type(self.table), "height", None) and self.table.height
+        is_eager = hasattr(type(self.table), "height")
+        return self.table.height if is_eager else None
 
     def batches(self, columns: list[str], rows: int) -> Iterator[Any]:
         import polars as pl
@@ -269,7 +277,8 @@ class RelationSource(_BatchSource):
                     count += batch.num_rows
                     yield pa.RecordBatch.from_arrays(batch.columns, names=columns)
             # A query that samples has no one count, which a second count shows.
-            if duckdb_cuts_streams() and count < (whole := self._count()) == self._count():
+            whole = self._count() if duckdb_cuts_streams() else count
+            if count < whole and whole == self._count():
                 raise DataError(
                     f"Only {count:,} of the {whole:,} rows of {self.name} arrived, as another "
                     "query ran on its connection. Give that query its own connection.cursor()."

@@ -25,7 +25,8 @@ T = TypeVar("T")
 BINARY_LABELS = "binary_value_labels"
 
 _BLOCK_ROWS = 250_000
-_BLOCK_CELLS = (1_000_000, 4_000_000)
+_FEWEST_CELLS = 1_000_000
+_MOST_CELLS = 4_000_000
 _MOST_THREADS = 4
 
 # A piece of a table, after the name of the file or chunk that it came from, if there are several.
@@ -79,8 +80,8 @@ class Source:
     def columns(self) -> list[str]:
         return self.read_names()
 
-    def note_binary(self, found: dict[str, dict[str, int]]) -> None:
-        for name, numbers in found.items():
+    def note_binary(self, binary: dict[str, dict[str, int]]) -> None:
+        for name, numbers in binary.items():
             self.binary[name] = self.binary.get(name, {}) | numbers
 
     def as_response(self, values: pd.Series) -> pd.Series:
@@ -162,7 +163,8 @@ class Source:
 def block_rows(chunk_size: int | None, width: int) -> int:
     """Choose the rows in a block, fewer when there are many columns."""
     if chunk_size is None:
-        fewest, most = (cells // max(width, 1) for cells in _BLOCK_CELLS)
+        fewest = _FEWEST_CELLS // max(width, 1)
+        most = _MOST_CELLS // max(width, 1)
         return max(1_000, fewest, min(_BLOCK_ROWS, most))
     if not pd.api.types.is_integer(chunk_size) or chunk_size < 1:
         raise DataError(f"chunk_size must be a whole number of rows above 0, not {chunk_size!r}.")
@@ -217,10 +219,11 @@ def uncoded(values: pd.Series) -> pd.Series:
     """Turn a categorical column into one of its values; leave any other as it is."""
     if not isinstance(values.dtype, pd.CategoricalDtype):
         return values
-    levels, codes = values.cat.categories.array, values.cat.codes.to_numpy()
-    if values.cat.categories.dtype == object or values.cat.categories.dtype.kind in "biuf":
-        levels = values.cat.categories.to_numpy()
-    taken = pd.api.extensions.take(levels, codes.astype(np.intp), allow_fill=True)
+    categories = values.cat.categories
+    is_plain = categories.dtype == object or categories.dtype.kind in "biuf"
+    levels = categories.to_numpy() if is_plain else categories.array
+    codes = values.cat.codes.to_numpy().astype(np.intp)
+    taken = pd.api.extensions.take(levels, codes, allow_fill=True)
     return pd.Series(taken, index=values.index, name=values.name, dtype=taken.dtype)
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import unicodedata
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -35,7 +35,8 @@ def skeleton(value: Any) -> Any:
     if not isinstance(value, str):
         return value
     letters = _UNSEEN.sub("", unicodedata.normalize("NFKD", value)).translate(_TYPOGRAPHY)
-    return _JOINER.sub("", folded(letters)).rstrip(".,;:!。").strip("'\"") or value
+    joined = _JOINER.sub("", folded(letters))
+    return joined.rstrip(".,;:!。").strip("'\"") or value
 
 
 def positions(names: Sequence[str], columns: Sequence[str], where: str) -> list[int]:
@@ -59,7 +60,9 @@ def positions(names: Sequence[str], columns: Sequence[str], where: str) -> list[
 
 def family(values: pd.Series) -> str | None:
     """Say whether a column holds numbers, text, dates or durations; None if it holds nothing."""
-    if len(values) == 0 or (pd.isna(values.array[:1])[0] and values.isna().all()):
+    if len(values) == 0:
+        return None
+    if pd.isna(values.array[:1])[0] and values.isna().all():  # the first cell mostly settles it
         return None
     typed = values.cat.categories if isinstance(values.dtype, pd.CategoricalDtype) else values
     if typed.dtype.kind in _KIND_FAMILIES:
@@ -69,35 +72,44 @@ def family(values: pd.Series) -> str | None:
     return "numbers" if pd.api.types.is_numeric_dtype(typed.dtype) else "text"
 
 
+class _Sighting(NamedTuple):
+    family: str
+    example: str
+    where: str
+
+    def __str__(self) -> str:
+        return f"{self.family}{self.example} in {self.where}"
+
+
 class Families:
     """The family of each column, and where it was first seen."""
 
     def __init__(self) -> None:
-        self.seen: dict[str, tuple[str, str, str]] = {}
+        self.seen: dict[str, _Sighting] = {}
 
     def check(self, frame: pd.DataFrame, where: str) -> None:
         for column, values in frame.items():
-            found = family(values)
-            if found is not None and self.seen.get(str(column), ("",))[0] != found:
-                self._record(str(column), (found, where, _example(values, found)))
+            held = family(values)
+            first = self.seen.get(str(column))
+            if held is None or (first and first.family == held):
+                continue
+            example = _example(values) if held == "text" else ""
+            self._record(str(column), _Sighting(held, example, where))
 
     def absorb(self, later: Families) -> None:
         for column, sighting in later.seen.items():
             self._record(column, sighting)
 
-    def _record(self, column: str, sighting: tuple[str, str, str]) -> None:
+    def _record(self, column: str, sighting: _Sighting) -> None:
         first = self.seen.setdefault(column, sighting)
-        if first[0] != sighting[0]:
+        if first.family != sighting.family:
             raise DataError(
-                f"Column {column!r} holds {first[0]}{first[2]} in {first[1]} but "
-                f"{sighting[0]}{sighting[2]} in {sighting[1]}. Give it one type throughout."
+                f"Column {column!r} holds {first} but {sighting}. Give it one type throughout."
             )
 
 
-def _example(values: pd.Series, found: str) -> str:
+def _example(values: pd.Series) -> str:
     """Show a value that makes a column text: a word, if there is one among its numbers."""
-    if found != "text":
-        return ""
     try:
         distinct = values.iloc[:20_000].dropna().unique()[:2_000].tolist()
     except (TypeError, NotImplementedError):  # lists, which cannot be hashed

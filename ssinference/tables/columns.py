@@ -118,12 +118,12 @@ def warn_of_lookalikes(values: Iterable[Any], what: str) -> None:
     """Warn when two values look like two spellings of one."""
     first: dict[Hashable, Any] = {}
     for value in values:
-        twin = first.setdefault(skeleton(value), value)
-        if twin != value:
-            slight = folded(twin) == folded(value)
+        earlier = first.setdefault(skeleton(value), value)
+        if earlier != value:
+            slight = folded(earlier) == folded(value)
             how = "case or spaces" if slight else "punctuation or the form of their letters"
             warn(
-                f"{what} has both {twin!r} and {value!r}, which differ only in {how} "
+                f"{what} has both {earlier!r} and {value!r}, which differ only in {how} "
                 "and are taken as different. If they are the same, spell them alike."
             )
             return
@@ -134,9 +134,13 @@ def has_value(series: pd.Series) -> NDArray[np.bool_]:
     present = ~np.asarray(series.array.isna())
     if series.dtype.kind == "O":
         coded = encode(series)
-        blanks = [i for i, v in enumerate(coded.values) if isinstance(v, str) and not v.strip()]
+        blanks = [code for code, value in enumerate(coded.values) if _is_blank(value)]
         present &= ~np.isin(coded.codes, blanks)
     return present
+
+
+def _is_blank(value: Any) -> bool:
+    return isinstance(value, str) and not value.strip()
 
 
 def gaps(column: Column) -> NDArray[np.bool_]:
@@ -173,15 +177,15 @@ class ColumnType:
         if self.kind in ("date", "duration"):
             return self._times(series, where)
         values = self._numbers(series, where, start)
-        if self.kind == "boolean" and series.dtype.kind != "b" and (values * (values - 1)).any():
+        if self.kind == "boolean" and series.dtype.kind != "b":
             strays = values[(values != 0) & (values != 1) & ~np.isnan(values)]
             if len(strays):
                 raise self._mismatch(where, f"the value {strays[0]:g}", "true and false")
         return values
 
-    def _mismatch(self, where: str, found: str, expected: str) -> DataError:
+    def _mismatch(self, where: str, held: str, expected: str) -> DataError:
         return DataError(
-            f"Column {self.name!r} holds {found} in {where}, but {expected} in the labeled rows. "
+            f"Column {self.name!r} holds {held} in {where}, but {expected} in the labeled rows. "
             "Give it the same type and coding in every table."
         )
 
@@ -195,8 +199,10 @@ class ColumnType:
         coded = encode(series)
         numbers = np.full(len(coded.values) + 1, np.nan)
         for position, value in enumerate(coded.values):
+            if _is_blank(value):
+                continue
             try:
-                numbers[position] = float(value.strip() or "nan" if type(value) is str else value)
+                numbers[position] = float(value)
             except (TypeError, ValueError):
                 rows = np.flatnonzero(coded.codes == position)
                 if len(rows):
@@ -224,9 +230,10 @@ class ColumnType:
         except (TypeError, ValueError) as error:
             raise self._mismatch(where, f"other values ({error})", f"{self.kind}s") from None
         if (dates.tz is None) != (self.timezone is None):
-            zones = ["dates with a time zone", "dates without a time zone"]
-            raise self._mismatch(where, *(zones[::-1] if dates.tz is None else zones))
-        return np.asarray(dates if dates.tz is None else dates.tz_convert(None), dtype=unit)
+            raise self._mismatch(where, _dates_in(dates.tz), _dates_in(self.timezone))
+        if dates.tz is not None:
+            dates = dates.tz_convert(None)
+        return np.asarray(dates, dtype=unit)
 
     def _levels(self, series: pd.Series, where: str) -> Coded:
         """Code a column by the labeled levels; new levels follow them."""
@@ -253,8 +260,14 @@ class ColumnType:
                     f"{known[folded(value)]!r} in the labeled rows, which differ only in case or "
                     "spaces. Spell them alike, or rename one if they really differ."
                 )
-            if not self.is_text if isinstance(value, str) else all_text:
+            text_among_numbers = isinstance(value, str) and not self.is_text
+            number_among_text = not isinstance(value, str) and all_text
+            if text_among_numbers or number_among_text:
                 raise self._mismatch(where, repr(value), f"values such as {self.levels[0]!r}")
+
+
+def _dates_in(timezone: Any) -> str:
+    return "dates without a time zone" if timezone is None else "dates with a time zone"
 
 
 def exact_integers(series: pd.Series) -> NDArray[Any] | None:
@@ -268,9 +281,8 @@ def exact_integers(series: pd.Series) -> NDArray[Any] | None:
     if not all(re.fullmatch(r"[-+]?\d+", text) for text in texts):
         return None
     values = [*map(int, texts), 0]
-    return np.array(values, dtype=np.int64 if max(map(abs, values)) < 2**63 else object)[
-        coded.codes
-    ]
+    dtype = np.int64 if max(map(abs, values)) < 2**63 else object
+    return np.array(values, dtype=dtype)[coded.codes]
 
 
 def _learn_number(name: str, series: pd.Series, whole: bool) -> ColumnType:
@@ -280,7 +292,8 @@ def _learn_number(name: str, series: pd.Series, whole: bool) -> ColumnType:
 
 def row_number(start: int | NDArray[Any], position: int) -> str:
     """Give a row's number in its table, counted from 1."""
-    return f"{(start + position if isinstance(start, int) else start[position]) + 1:,}"
+    row = start + position if isinstance(start, int) else start[position]
+    return f"{row + 1:,}"
 
 
 def as_term(name: str) -> str:
@@ -329,7 +342,8 @@ def learn_type(name: str, series: pd.Series, keep_text: bool) -> ColumnType:
 
 def _read_text(text: ColumnType) -> ColumnType:
     """Recognise numbers and dates held as text, which would otherwise be a dummy a value."""
-    name, values = text.name, [str(level) for level in text.levels if str(level).strip()]
+    name = text.name
+    values = [str(level) for level in text.levels if str(level).strip()]
     if values and all(map(_ISO_DATE.fullmatch, values)):
         return ColumnType(name, "date", timezone=pd.Timestamp(values[0]).tzinfo)
     if values and all(map(_OTHER_DATE.fullmatch, values)):
@@ -346,6 +360,6 @@ def _read_text(text: ColumnType) -> ColumnType:
             f"Column {name!r} holds numbers as text ({listing(values[:3])}) and is read as "
             f"numbers. If they are codes of categories, write C({as_term(name)})."
         )
-    large = others == 0 and all(v.strip().isdecimal() for v in values)
-    large = large and max(map(int, values)) > EXACT_FLOATS
+    all_digits = all(value.strip().isdecimal() for value in values)
+    large = all_digits and max(map(int, values)) > EXACT_FLOATS
     return ColumnType(name, "number", whole=large, large=large)

@@ -6,7 +6,7 @@ import os
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ from ssinference.readers.base import EmptyFileError, File
 from ssinference.readers.cells.missing import without_codes
 from ssinference.readers.cells.reader import ColumnReader, Hints
 from ssinference.readers.formats import named_format, open_file
-from ssinference.readers.options import Options
+from ssinference.readers.options import ReadOptions
 from ssinference.readers.paths import find_files
 from ssinference.tables.base import Pieces, Source
 from ssinference.tables.checks import folded, positions
@@ -29,50 +29,60 @@ class TableScan:
     """Files and the options to read them with, as `scan_table` returns. It holds no data."""
 
     paths: tuple[str, ...]
-    options: Options = Options()
+    options: ReadOptions = ReadOptions()
+
+
+class _Opened(NamedTuple):
+    path: str
+    stamp: tuple[int, int]  # the file's time and size when it was opened
+    file: File
 
 
 class FileSource(Source):
-    """Files of any format, read one after another."""
+    """Files of any format, read one after another. A `bare` path came with no options."""
 
     def __init__(self, scan: TableScan, label: str, bare: bool = False) -> None:
         super().__init__(label)
-        self._bare = bare
+        self._advice = _WHERE_OPTIONS_GO if bare else ""
         self.options = scan.options
         paths = [os.path.expanduser(path) for path in scan.paths]
         self.name = f"{label} ({paths[0]}{', ...' if len(paths) > 1 else ''})"
-        found = find_files(paths, label)
+        keys_by_file = find_files(paths, label)
         # Shown as given, but opened by absolute path in case the working folder changes.
-        self._files = {path: os.path.abspath(path) for path in found}
-        self._keys = pd.DataFrame(list(found.values()), index=list(found), dtype=object)
+        self._files = {path: os.path.abspath(path) for path in keys_by_file}
+        self._keys = pd.DataFrame(list(keys_by_file.values()), list(keys_by_file), dtype=object)
         self._readers: dict[str, ColumnReader] = {}
-        # The first file that has names, with its time and size when it was opened.
-        self._first: tuple[str, tuple[int, int], File] | None = None
+        self._first: _Opened | None = None  # the first file that has names
         self.factors: set[str] = set()
         self._reported: set[str] = set()
 
     @property
     def paths(self) -> tuple[str, ...]:
-        sheet = "" if self.options.sheet is None else f" [{self.options.sheet}]"
-        return tuple(
-            os.path.realpath(path) + sheet * (named_format(path) == "Excel" or path[-4:] == ".xls")
-            for path in self._files.values()
-        )
+        return tuple(map(self._real_path, self._files.values()))
+
+    def _real_path(self, path: str) -> str:
+        """Add the sheet to a workbook's path, since two sheets are two tables."""
+        is_workbook = named_format(path) == "Excel" or path.endswith(".xls")
+        if is_workbook and self.options.sheet is not None:
+            return f"{os.path.realpath(path)} [{self.options.sheet}]"
+        return os.path.realpath(path)
 
     def read_names(self) -> list[str]:
         with self._advising():
-            names = self._names(next(self._opened())[2])
+            _, _, file = next(self._opened())
+        names = self._names(file)
         return names + [key for key in self._keys.columns if key not in names]
 
     def known_rows(self) -> int | None:
-        single = self._first[2].rows if self._first and len(self._files) == 1 else None
-        return self._rows_read or single
+        if self._first and len(self._files) == 1:
+            return self._rows_read or self._first.file.rows
+        return self._rows_read or None
 
     def collect(self, columns: Sequence[str] | None = None) -> pd.DataFrame:
         if columns is None and self.columns and self._first:
             for _, _, file in self._opened():
                 extra = [name for name in self._names(file) if name not in self.columns]
-                positions(self.columns, extra, self.where(self._first[0]))
+                positions(self.columns, extra, self.where(self._first.path))
         return super().collect(columns)
 
     def pieces(self, columns: list[str], text: Collection[str], rows: int) -> Pieces:
@@ -90,7 +100,7 @@ class FileSource(Source):
             warn(
                 f"'NA' was read as missing in {listing(new)} of {self.name}. If it is a level, "
                 f"such as North America, pass text={new!r}. To confirm that it means missing, "
-                f"pass na_values=['NA'].{_WHERE_OPTIONS_GO * self._bare}"
+                f"pass na_values=['NA'].{self._advice}"
             )
 
     @contextmanager
@@ -99,8 +109,8 @@ class FileSource(Source):
         try:
             yield
         except DataError as error:
-            if self._bare and any(f" {option}=" in str(error) for option in vars(self.options)):
-                error.args = (f"{error}{_WHERE_OPTIONS_GO}",)
+            if any(f" {option}=" in str(error) for option in vars(self.options)):
+                error.args = (f"{error}{self._advice}",)
             raise
 
     def _pieces(self, columns: list[str], text: Collection[str], rows: int) -> Pieces:
@@ -108,18 +118,18 @@ class FileSource(Source):
         keys = {name: self._key_values(name, text) for name in columns if name in self._keys}
         for number, path, file in self._opened():
             names = self._names(file)
-            given = self._keys.iloc[number].dropna() if keys else ()
-            stored = [name for name in columns if name in names or name not in given]
-            spelled = [file.names[at] for at in positions(names, stored, self.where(path))]
-            for frame in file.read(spelled, text, rows):
-                data = {
-                    name: self._with_options(name, frame[own])
-                    for name, own in zip(stored, spelled, strict=True)
-                }
-                for name in set(columns) - set(stored):
-                    data[name] = keys[name].take(np.full(len(frame), number))
-                ordered = {name: data[name] for name in columns}
-                yield path, pd.DataFrame(ordered, index=frame.index, copy=False)
+            in_path = self._keys.iloc[number].dropna() if keys else ()
+            stored = [name for name in columns if name in names or name not in in_path]
+            places = positions(names, stored, self.where(path))
+            spelling = {name: file.names[at] for name, at in zip(stored, places, strict=True)}
+            for frame in file.read(list(spelling.values()), text, rows):
+                data = {}
+                for name in columns:
+                    if name in spelling:
+                        data[name] = self._with_options(name, frame[spelling[name]])
+                    else:
+                        data[name] = keys[name].take(np.full(len(frame), number))
+                yield path, pd.DataFrame(data, index=frame.index, copy=False)
             self.factors.update(name.strip() for name in file.factors)
             self.note_binary(file.binary)
 
@@ -147,11 +157,12 @@ class FileSource(Source):
         except OSError as error:
             raise DataError(f"Cannot open {self.where(path)}: {error}.") from error
         stamp = (status.st_mtime_ns, status.st_size)
-        if self._first and self._first[:2] == (path, stamp):
-            return self._first[2]
+        first = self._first
+        if first and first.path == path and first.stamp == stamp:
+            return first.file
         file = open_file(self._files[path], self.where(path), self.options, self._readers)
-        if self._first is None or self._first[0] == path:
-            self._first = (path, stamp, file)
+        if first is None or first.path == path:
+            self._first = _Opened(path, stamp, file)
         return file
 
     def _check_names(self, columns: list[str]) -> None:

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 import pandas as pd
 
 from ssinference.errors import DataError
-from ssinference.readers.options import Options, codes, strings
+from ssinference.readers.options import ReadOptions, codes, strings
 from ssinference.tables.base import uncoded
 from ssinference.tables.checks import positions
 from ssinference.tables.file_source import FileSource, TableScan
@@ -177,8 +177,10 @@ def scan_table(
             "path must be the name of a file, a folder or a pattern, or a list of one or more "
             f"names. It is of type {type(path).__name__}."
         )
-    options = Options(
-        sep=_SPELLED.get(sep, sep) if isinstance(sep, str) else sep,
+    if isinstance(sep, str):
+        sep = _SPELLED.get(sep, sep)
+    options = ReadOptions(
+        sep=sep,
         decimal=decimal,
         thousands=thousands,
         encoding=encoding,

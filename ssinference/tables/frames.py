@@ -29,7 +29,8 @@ class FrameSource(Source):
         # The shallow copy keeps later changes to the caller's columns out of a model, and pandas
         # selects from an index of objects quicker than from one of Arrow strings.
         self.frame = frame.copy(deep=False)
-        self.binary, self.frame.attrs = frame.attrs.get(BINARY_LABELS, {}), {}
+        self.binary = frame.attrs.get(BINARY_LABELS, {})
+        self.frame.attrs = {}
         self.frame.columns = pd.Index(self.columns, dtype=object)
 
     def known_rows(self) -> int:
@@ -39,9 +40,9 @@ class FrameSource(Source):
         yield None, select(self.frame, self.columns, columns, self.name)
 
     def collect(self, columns: Sequence[str] | None = None) -> pd.DataFrame:
-        return (
-            self.frame if columns is None else select(self.frame, self.columns, columns, self.name)
-        )
+        if columns is None:
+            return self.frame
+        return select(self.frame, self.columns, columns, self.name)
 
     def reduce(
         self,
@@ -52,7 +53,7 @@ class FrameSource(Source):
     ) -> T | None:
         rows = block_rows(options.get("chunk_size"), len(columns))
         if 0 < len(self.frame) <= rows and not options.get("progress"):
-            return work(Block(select(self.frame, self.columns, columns, self.name), self.name, 0))
+            return work(Block(self.collect(columns), self.name, 0))
         return super().reduce(columns, work, merge, **options)
 
 
@@ -61,15 +62,15 @@ def select(
 ) -> pd.DataFrame:
     """Take columns without copying them, which `frame[columns]` does not promise."""
     columns = list(dict.fromkeys(columns))
-    found = positions(names, columns, where)
+    places = positions(names, columns, where)
     if columns == names:
         return frame
-    if len(frame) * len(found) <= _SMALL_CELLS:
-        return frame.take(np.array(found, dtype=np.intp), axis=1)
-    first = found[0] if found else 0
-    if found == list(range(first, first + len(found))):
-        return frame.iloc[:, first : first + len(found)]
-    views = {name: frame.iloc[:, at] for name, at in zip(columns, found, strict=True)}
+    if len(frame) * len(places) <= _SMALL_CELLS:
+        return frame.take(np.array(places, dtype=np.intp), axis=1)
+    first = places[0] if places else 0
+    if places == list(range(first, first + len(places))):
+        return frame.iloc[:, first : first + len(places)]
+    views = {name: frame.iloc[:, at] for name, at in zip(columns, places, strict=True)}
     return pd.DataFrame(views, copy=False)
 
 

@@ -130,7 +130,9 @@ class DaskSource(Source):
         progress: bool | None = None,
     ) -> T | None:
         columns = list(dict.fromkeys(columns))
-        rows = block_rows(chunk_size, len(columns)) * (_LARGER_BLOCKS if chunk_size is None else 1)
+        rows = block_rows(chunk_size, len(columns))
+        if chunk_size is None:
+            rows *= _LARGER_BLOCKS
         plan = _Job(self.label, columns, rows, work, merge)
         job = dask.delayed(plan, traverse=False, pure=False)
         with self._reading():
@@ -150,8 +152,8 @@ class DaskSource(Source):
         return total.value
 
     def _selected(self, columns: list[str]) -> Any:
-        found = positions(self.columns, columns, self.name) or [0]
-        return self.table[[self.table.columns[at] for at in sorted(found)]]
+        places = positions(self.columns, columns, self.name) or [0]
+        return self.table[[self.table.columns[at] for at in sorted(places)]]
 
     @contextmanager
     def _reading(self) -> Iterator[None]:

@@ -45,8 +45,9 @@ def _open_table(table: Any, label: str) -> Source:
         from ssinference.tables.file_source import FileSource, TableScan
         from ssinference.tables.files import scan_table
 
-        bare = not isinstance(table, TableScan)
-        return FileSource(scan_table(table) if bare else table, label, bare)
+        if isinstance(table, TableScan):
+            return FileSource(table, label)
+        return FileSource(scan_table(table), label, bare=True)
     if _is_a(table, "dask.dataframe", "DataFrame", "Series"):
         from ssinference.tables.partitions import DaskSource
 
@@ -58,9 +59,8 @@ def _open_table(table: Any, label: str) -> Source:
             return _through_arrow(reader, table, label)
     if hasattr(type(table), "__arrow_c_stream__"):
         return _through_arrow("StreamSource", table, label)
-    if isinstance(table, Iterable) and not (
-        hasattr(table, "shape") or hasattr(table, "readline") or isinstance(table, bytes | set)
-    ):
+    is_array_or_file = hasattr(table, "shape") or hasattr(table, "readline")
+    if isinstance(table, Iterable) and not (is_array_or_file or isinstance(table, bytes | set)):
         return ChunkSource(table, label, _open_table)
     raise DataError(
         f"Cannot use an object of type {type(table).__name__} as {label}. Pass a pandas, Polars, "

@@ -49,10 +49,12 @@ class SpooledSource(Source):
         return self._source.where(part)
 
     def pieces(self, columns: list[str], text: Collection[str], rows: int) -> Pieces:
-        if self._unread and not self._source.one_shot and not set(columns) <= set(self._kept):
-            self._unread, self._offsets, self._failure = None, [], None
-        if self._unread is None:
-            self._kept, self._unread = columns, _cut(self._source.pieces(columns, text, rows), rows)
+        needs_more = not set(columns) <= set(self._kept)
+        if self._unread is None or (needs_more and not self._source.one_shot):
+            self._kept = columns
+            self._unread = _cut(self._source.pieces(columns, text, rows), rows)
+            self._offsets = []
+            self._failure = None
         if lacking := [name for name in columns if name not in self._kept]:
             raise DataError(
                 f"Cannot read {listing(lacking)} from {self.name}: it is an iterator or stream, "
@@ -64,7 +66,8 @@ class SpooledSource(Source):
             piece = self._load(number) if number < len(self._offsets) else self._advance()
             if piece is None:
                 return
-            yield piece[0], piece[1] if columns == self._kept else piece[1][columns]
+            part, frame = piece
+            yield part, frame if columns == self._kept else frame[columns]
 
     def _load(self, number: int) -> tuple:
         assert self._file is not None

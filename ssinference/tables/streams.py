@@ -69,13 +69,15 @@ def nothing_in(name: str) -> DataError:
 
 def duckdb_cuts_streams() -> bool:
     """Whether a DuckDB is in use that ends a stream silently when its connection is used again."""
-    return getattr(sys.modules.get("duckdb"), "__version__", "2").split(".")[0] in ("0", "1")
+    version = getattr(sys.modules.get("duckdb"), "__version__", "")
+    return version.startswith(("0.", "1."))
 
 
 def warn_if_cut_short(sizes: set[int], name: str) -> None:
     """Warn of Arrow batches that end as DuckDB's do when they are cut off: on a full batch."""
     size = max(sizes)
-    if duckdb_cuts_streams() and len(sizes) == 1 and size and not (size % 1000 and size % 1024):
+    is_round = size > 0 and (size % 1000 == 0 or size % 1024 == 0)
+    if duckdb_cuts_streams() and len(sizes) == 1 and is_round:
         warn(
             f"The last batch of {name} is a full one of {size:,} rows. If the batches come from "
             "DuckDB, another query on the same connection may have ended them early. Check the "
@@ -138,28 +140,32 @@ class ChunkSource(Source):
         iterator = iter(self._chunks)
         taken = self._take(iterator, 1)
         if self.may_be_one_shot and taken:
-            shared, opening = claim_on(self._chunks), repr(taken[0])
+            shared = claim_on(self._chunks)
+            opening = repr(taken[0])
             shared.opening = opening if shared.opening in ("", opening) else None
         return iterator, taken
 
     def pieces(self, columns: list[str], text: Collection[str], rows: int) -> Pieces:
         if self.one_shot:
             self._claim.start(self.name)
-        iterator, taken = self._opened or iter(self._chunks), self._claim.peeked
+        iterator = self._opened or iter(self._chunks)
+        taken = self._claim.peeked
         if not taken:
             iterator, taken = self._begin()
-        self._claim.peeked, self._opened = [], None
+        self._claim.peeked = []
+        self._opened = None
         if self.may_be_one_shot and claim_on(self._chunks).opening is None:
             raise DataError(
                 f"Cannot read {self.name}: it does not start from the same table each time, so it "
                 f"may give its rows only once, and some have already been taken. {_WAY_OUT}"
             )
-        files, sizes = set[str](), set[int]()
+        files: set[str] = set()
+        sizes: set[int] = set()  # of Arrow batches, and 0 for any other table
         for number in itertools.count(1):
             taken = taken or self._take(iterator, number)
             if not taken:
                 break
-            sizes.add(getattr(type(taken[0]), "num_rows", 0) and taken[0].num_rows)
+            sizes.add(taken[0].num_rows if hasattr(type(taken[0]), "num_rows") else 0)
             chunk = self._open(taken.pop(0), number)
             refuse_repeats([*chunk.paths, *files.intersection(chunk.paths)], self.name)
             files.update(chunk.paths)
@@ -169,7 +175,8 @@ class ChunkSource(Source):
             for part, frame in chunk.pieces(columns, text, rows):
                 yield f"chunk {number}" + (f", {part}" if part else ""), frame
             self.note_binary(chunk.binary)
-        (claim_on(self._chunks) if self.may_be_one_shot else self._claim).finish()
+        claim = claim_on(self._chunks) if self.may_be_one_shot else self._claim
+        claim.finish()
         if number == 1:
             raise nothing_in(self.name)
         if self.one_shot:

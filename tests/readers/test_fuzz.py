@@ -103,9 +103,11 @@ def test_parsing_in_bulk_agrees_with_parsing_row_by_row(library, monkeypatch):
         monkeypatch.setattr(delimited, "_bulk_parser", lambda: (bulk.parse, 1))
     differing = []
     for seed in range(CASES):
-        content, found = random_table(random.Random(seed)), []
+        content = random_table(random.Random(seed))
+        found = []
         for least in (0, 1 << 20):
             monkeypatch.setattr(delimited, "_BULK_BYTES", least)
             found.append(outcome(saved(content)))
-        differing += [(content, *found)] * (found[0] != found[1])
+        if found[0] != found[1]:
+            differing.append((content, *found))
     assert not differing

@@ -11,18 +11,19 @@ pytestmark = pytest.mark.usefixtures("own_folder")
 GAPS = LABELED.assign(y=LABELED.y.mask(LABELED.index < 6))
 
 
-@pytest.mark.parametrize("kind", ["parquet", "feather", "dta", "widened"])
+FLOAT32_WRITERS = {
+    "a.parquet": lambda table, path: pytest.importorskip("pyarrow") and table.to_parquet(path),
+    "a.feather": lambda table, path: pytest.importorskip("pyarrow") and table.to_feather(path),
+    "a.dta": lambda table, path: table.to_stata(path, write_index=False),
+    "widened.csv": lambda table, path: table.astype({"y": float}).to_csv(path, index=False),
+}
+
+
+@pytest.mark.parametrize("name", FLOAT32_WRITERS)
 @pytest.mark.parametrize("code", [-9.9, "-9.9", np.float32(-9.9), 999.99, 1e20])
-def test_a_code_matches_its_float32(kind, code):
-    coded = GAPS.fillna({"y": float(str(code))}).astype({"y": "float32"})
-    if kind == "dta":
-        coded.to_stata("a.dta", write_index=False)
-    elif kind == "widened":
-        coded.astype({"y": float}).to_csv("a.widened", index=False)
-    else:
-        pytest.importorskip("pyarrow")
-        getattr(coded, f"to_{kind}")(f"a.{kind}")
-    np.testing.assert_allclose(read_table(f"a.{kind}", na_values=[code]).y, GAPS.y, rtol=1e-6)
+def test_a_code_matches_its_float32(name, code):
+    FLOAT32_WRITERS[name](GAPS.fillna({"y": float(str(code))}).astype({"y": "float32"}), name)
+    np.testing.assert_allclose(read_table(name, na_values=[code]).y, GAPS.y, rtol=1e-6)
 
 
 @pytest.mark.parametrize("rows", [1, 20], ids=["row by row", "in bulk"])

@@ -74,18 +74,20 @@ def test_iceberg_and_hudi_tables_are_refused(mark):
         read_table("t/data/*.csv")
 
 
+WRITERS = {
+    "csv": lambda path: UNLABELED.to_csv(path, index=False),
+    "csv.gz": lambda path: UNLABELED.to_csv(path, index=False),
+    "jsonl": lambda path: UNLABELED.to_json(path, orient="records", lines=True),
+    "parquet": lambda path: pytest.importorskip("pyarrow") and UNLABELED.to_parquet(path),
+}
+
+
 @pytest.mark.parametrize("road", [str, lambda _: "t/*", lambda t: iter(sorted(glob.glob("t/*")))])
-@pytest.mark.parametrize("suffix", ["csv", "csv.gz", "jsonl", "parquet"])
+@pytest.mark.parametrize("suffix", WRITERS)
 @pytest.mark.parametrize("empty", [0, 2])
 def test_empty_parts(road, suffix, empty):
     saved("", f"t/part-{empty}.{suffix}")
-    if suffix == "parquet":
-        pytest.importorskip("pyarrow")
-        UNLABELED.to_parquet("t/part-1.parquet")
-    elif suffix == "jsonl":
-        UNLABELED.to_json("t/part-1.jsonl", orient="records", lines=True)
-    else:
-        UNLABELED.to_csv(f"t/part-1.{suffix}", index=False)
+    WRITERS[suffix](f"t/part-1.{suffix}")
     assert fit(unlabeled=road("t")) == fit()
 
 

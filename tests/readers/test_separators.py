@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from reading import LABELED, saved, values
+from reading import LABELED, exported, saved, values
 
 from ssinference import DataError, DataWarning, read_table
 
@@ -77,12 +77,9 @@ def test_more_names_than_columns_between_spaces():
 @pytest.mark.parametrize("kind", ["csv", "xlsx"])
 @pytest.mark.parametrize("units", [",-,-", ",kg,m2", "(name),[h],%", "---,---,---"])
 def test_a_row_of_units(units, kind):
-    if kind == "xlsx":
-        pytest.importorskip("openpyxl")
     table = pd.concat([pd.DataFrame([units.split(",")], columns=list("gxy")), LABELED])
-    (table.to_csv if kind == "csv" else table.to_excel)(f"a.{kind}", index=False)
     with pytest.warns(DataWarning, match="Line 2 .* row of units"):
-        assert values(read_table(f"a.{kind}")) == values(LABELED)
+        assert values(read_table(exported(table, kind))) == values(LABELED)
 
 
 @pytest.mark.parametrize(

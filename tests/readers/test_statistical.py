@@ -46,24 +46,33 @@ def test_stata_labels(tmp_path, monkeypatch, version):
         assert read_table(path)["age"].max() == 99
 
 
-@pytest.mark.parametrize("kind", ["dta", "sav"])
-def test_a_labelled_response_of_0_and_1_is_a_share(kind):
-    def write(table, labels):
-        if kind == "dta":
-            table.to_stata("a.dta", write_index=False, value_labels={"y": labels})
-        else:
-            writer = pytest.importorskip("pyreadstat").write_sav
-            writer(table, "a.sav", variable_value_labels={"y": labels})
-        return f"a.{kind}"
+def write_stata(table, labels):
+    table.to_stata("a.dta", write_index=False, value_labels={"y": labels})
+    return "a.dta"
 
-    name = write(BINARY, {0: "wrong", 1: "right"})
-    for table in (name, read_table(name), iter([name]), scan_table(name, value_labels=False)):
-        assert fit(table) == fit(BINARY)
-    assert fit(name, formula="I(y == 'right') ~ x") == fit(BINARY)
-    assert fit(write(pd.concat([BINARY, UNLABELED]), {0: "no", 1: "yes"}), None) == fit(BINARY)
-    # The mean of the codes 1 and 2 is no share.
-    with pytest.raises(DataError, match="text or categories"):
-        fit(write(BINARY.assign(y=BINARY.y + 1), {1: "yes", 2: "no"}))
+
+def write_spss(table, labels):
+    pytest.importorskip("pyreadstat").write_sav(table, "a.sav", variable_value_labels={"y": labels})
+    return "a.sav"
+
+
+@pytest.mark.parametrize("write", [write_stata, write_spss])
+class TestLabelledResponse:
+    def test_codes_of_0_and_1_give_a_share(self, write):
+        name = write(BINARY, {0: "wrong", 1: "right"})
+        for table in (name, read_table(name), iter([name]), scan_table(name, value_labels=False)):
+            assert fit(table) == fit(BINARY)
+
+    def test_a_formula_can_name_a_label(self, write):
+        name = write(BINARY, {0: "wrong", 1: "right"})
+        assert fit(name, formula="I(y == 'right') ~ x") == fit(BINARY)
+
+    def test_rows_with_no_code_are_unlabeled(self, write):
+        assert fit(write(pd.concat([BINARY, UNLABELED]), {0: "no", 1: "yes"}), None) == fit(BINARY)
+
+    def test_codes_of_1_and_2_give_no_share(self, write):
+        with pytest.raises(DataError, match="text or categories"):
+            fit(write(BINARY.assign(y=BINARY.y + 1), {1: "yes", 2: "no"}))
 
 
 @pytest.mark.parametrize("kind", ["sav", "zsav", "por", "xpt", "xpt8", "sas7bdat"])

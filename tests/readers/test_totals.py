@@ -2,7 +2,7 @@
 
 import pandas as pd
 import pytest
-from reading import LABELED, made_up, saved, values
+from reading import LABELED, exported, made_up, saved, values
 
 from ssinference import DataWarning, read_table
 from ssinference.readers.text import decoding
@@ -49,11 +49,8 @@ LAYOUTS = {
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_rows_that_are_not_data(layout, order, kind):
     table = pd.concat(LAYOUTS[layout])[list(order)]
-    if kind == "xlsx":
-        pytest.importorskip("openpyxl")
-    (table.to_csv if kind == "csv" else table.to_excel)(f"a.{kind}", index=False)
     with pytest.warns(DataWarning, match="of totals or notes .* left out"):
-        assert values(read_table(f"a.{kind}")) == values(SORTED)
+        assert values(read_table(exported(table, kind))) == values(SORTED)
 
 
 @pytest.mark.parametrize("heading", ["Subtotal", "Total", "{} Total"])
@@ -65,13 +62,20 @@ def test_subtotals_in_a_file_of_many_runs(heading, monkeypatch):
         assert values(read_table("a.csv")) == values(rows)
 
 
-@pytest.mark.parametrize(("size", "message"), [(1 << 20, "left out"), (20_000, "far larger")])
-def test_a_total_with_no_heading_in_a_long_file(size, message, monkeypatch):
-    monkeypatch.setattr(decoding, "CHUNK_BYTES", size)
+def save_with_a_bare_total():
     rows = made_up(9_000, 3)
-    pd.concat([rows, summed(rows, None)])[["x", "y"]].to_csv("a.csv", index=False)
-    with pytest.warns(DataWarning, match=message):
-        assert len(read_table("a.csv")) == 9_000 + (message == "far larger")
+    return exported(pd.concat([rows, summed(rows, None)])[["x", "y"]], "csv")
+
+
+def test_a_total_with_no_heading_in_a_file_of_one_run_is_left_out():
+    with pytest.warns(DataWarning, match="left out"):
+        assert len(read_table(save_with_a_bare_total())) == 9_000
+
+
+def test_a_total_with_no_heading_in_a_file_of_many_runs_is_named(monkeypatch):
+    monkeypatch.setattr(decoding, "CHUNK_BYTES", 20_000)
+    with pytest.warns(DataWarning, match="far larger"):
+        assert len(read_table(save_with_a_bare_total())) == 9_001
 
 
 @pytest.mark.parametrize("level", ["All", "Average", "Total Recall", "Sum 41", "Max", "N"])

@@ -143,20 +143,28 @@ def test_tables_can_be_read_again(folder, kind):
     assert count(table, ["x"]) == count(table, ["g"]) == len(TABLE)
 
 
-@pytest.mark.parametrize("kind", ONE_SHOT)
-@pytest.mark.parametrize("fails", [False, True])
-def test_a_stream_is_never_read_twice(folder, kind, fails):
-    stream = ONE_SHOT[kind](folder)
-    first = source(stream)
-    if fails:
-        with pytest.raises(ZeroDivisionError):
-            first.reduce(["x"], lambda block: 1 / 0, operator.add, threads=False)
-    else:
-        assert count(first) == len(TABLE)
+def assert_used_up(first, stream):
     with pytest.raises(DataError, match="only once"):
         count(first)
     with pytest.raises(DataError, match="only once"):
         count(source(stream))
+
+
+@pytest.mark.parametrize("kind", ONE_SHOT)
+def test_a_stream_is_never_read_twice(folder, kind):
+    stream = ONE_SHOT[kind](folder)
+    first = source(stream)
+    assert count(first) == len(TABLE)
+    assert_used_up(first, stream)
+
+
+@pytest.mark.parametrize("kind", ONE_SHOT)
+def test_a_stream_is_not_read_again_after_a_pass_that_failed(folder, kind):
+    stream = ONE_SHOT[kind](folder)
+    first = source(stream)
+    with pytest.raises(ZeroDivisionError):
+        first.reduce(["x"], lambda block: 1 / 0, operator.add, threads=False)
+    assert_used_up(first, stream)
 
 
 @pytest.mark.parametrize("kind", ["generator", "list iterator", "arrow reader"])

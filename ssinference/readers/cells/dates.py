@@ -7,6 +7,8 @@ import re
 _MONTHS = (  # noqa: SIM905
     "january february march april may june july august september october november december"
 ).split()
+
+_MONTH_NUMBERS = {name[:3]: str(number) for number, name in enumerate(_MONTHS, 1)}
 _MONTH = "|".join(f"{name[:3]}(?:{name[3:]})?" for name in _MONTHS) + "|sept"
 _TIME = (
     r"(?:[T ] *(?P<hour>\d\d?)(?P<rest>:\d\d(?::\d\d(?:\.\d+)?)?)? ?(?P<half>[AP]M)?"
@@ -43,14 +45,19 @@ def dayfirst_shown(parts: Parts) -> bool | None:
 
 def iso(parts: Parts, dayfirst: bool) -> str:
     """Write a date in ISO 8601."""
-    if "first" in parts:
-        day, month = (parts["first"], parts["second"])[:: 1 if dayfirst else -1]
-    else:
+    if "first" not in parts:
         day, month = parts["day"], parts["month"]
+    elif dayfirst:
+        day, month = parts["first"], parts["second"]
+    else:
+        month, day = parts["first"], parts["second"]
     if month.isalpha():
-        month = str([name[:3] for name in _MONTHS].index(month[:3].lower()) + 1)
+        month = _MONTH_NUMBERS[month[:3].lower()]
     hour = int(parts["hour"] or 0)
     if parts["half"]:
-        hour = hour % 12 + (12 if parts["half"].upper() == "PM" else 0)
+        hour %= 12
+    if parts["half"].upper() == "PM":
+        hour += 12
+    minutes = parts["rest"] or ":00"
     zone = "Z" if parts["zone"].isalpha() else parts["zone"]
-    return f"{parts['year']}-{month:0>2}-{day:0>2}T{hour:02}{parts['rest'] or ':00'}{zone}"
+    return f"{parts['year']}-{month:0>2}-{day:0>2}T{hour:02}{minutes}{zone}"

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ssinference.readers.base import EXACT_IN_FLOAT
 from ssinference.readers.cells import numerals
-from ssinference.readers.options import Options
+from ssinference.readers.options import ReadOptions
 
 # Missing in a column of any type.
 MISSING = frozenset(
@@ -30,9 +30,9 @@ _REGION = re.compile(
 
 def stands_for_missing(cell: str) -> bool:
     """Whether a cell that is not empty means missing among numbers, dates or booleans."""
-    return not cell[-1].isdigit() and (
-        cell in MISSING or cell.lower() in DOUBTFUL or bool(_MISSING_VALUE.fullmatch(cell))
-    )
+    if cell[-1].isdigit():  # settles most cells quickly
+        return False
+    return cell in MISSING or cell.lower() in DOUBTFUL or bool(_MISSING_VALUE.fullmatch(cell))
 
 
 def suggests_na_is_a_place(levels: Collection[str]) -> bool:
@@ -41,7 +41,7 @@ def suggests_na_is_a_place(levels: Collection[str]) -> bool:
     return all_codes or any(map(_REGION.fullmatch, levels))
 
 
-def is_code(values: pd.Series | pd.Index, options: Options, decimal: str | None) -> np.ndarray:
+def is_code(values: pd.Series | pd.Index, options: ReadOptions, decimal: str | None) -> np.ndarray:
     """Mark the values that `na_values` names. Numbers match by value, so -99 matches -99.0."""
     if values.dtype.kind == "M":
         days = [word for word in options.na_words if re.match(r"\d{4}-\d\d-\d\d", word)]
@@ -56,16 +56,20 @@ def is_code(values: pd.Series | pd.Index, options: Options, decimal: str | None)
     codes = [code for code in given if code is not None]
     if values.dtype.kind != "f":
         return np.asarray(values.isin([int(code) for code in codes if code % 1 == 0]))
-    # A code is stored as the nearest float of the column's size, which may since have been widened.
-    floats = values.to_numpy(na_value=np.nan)
+    return _is_nearest_float(values.to_numpy(na_value=np.nan), codes)
+
+
+def _is_nearest_float(floats: np.ndarray, codes: list[float]) -> np.ndarray:
+    """Match codes as the nearest floats of the column's size, which may since have been widened."""
     with np.errstate(all="ignore"):
         exact = np.array(codes, dtype=float)
-        widened = exact[(exact % 1 != 0) | (np.abs(exact) >= EXACT_IN_FLOAT)].astype(np.float32)
+        may_be_rounded = (exact % 1 != 0) | (np.abs(exact) >= EXACT_IN_FLOAT)
+        widened = exact[may_be_rounded].astype(np.float32)
         nearest = np.concatenate([exact.astype(floats.dtype), widened])
     return np.isin(floats, [*nearest[np.isfinite(nearest)], *exact[np.isinf(exact)]])
 
 
-def without_codes(values: pd.Series, options: Options, decimal: str | None = None) -> pd.Series:
+def without_codes(values: pd.Series, options: ReadOptions, decimal: str | None = None) -> pd.Series:
     """Make the values that `na_values` names missing."""
     if not options.na_values:
         return values
@@ -75,6 +79,7 @@ def without_codes(values: pd.Series, options: Options, decimal: str | None = Non
     missing = is_code(values, options, decimal)
     if not missing.any():
         return values
-    if values.dtype.kind in "iu" and (np.abs(values[~missing]) >= EXACT_IN_FLOAT).any():
-        return values.convert_dtypes().mask(missing)
-    return (values.astype(float) if values.dtype.kind in "iu" else values).mask(missing)
+    if values.dtype.kind in "iu":
+        too_long_for_floats = (np.abs(values[~missing]) >= EXACT_IN_FLOAT).any()
+        values = values.convert_dtypes() if too_long_for_floats else values.astype(float)
+    return values.mask(missing)

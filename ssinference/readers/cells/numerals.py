@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 
 import numpy as np
 
@@ -19,7 +19,8 @@ _NEGATIVE = re.compile(r"\(([\d.,\s]+)\)|([\d.,\s]+)-")
 
 
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
-    point, group = re.escape(decimal), f"[{thousands}{_SPACES}]"
+    point = re.escape(decimal)
+    group = f"[{thousands}{_SPACES}]"
     western = rf"[1-9]\d{{0,2}}(?:{group}\d{{3}})+"
     indian = r"[1-9]\d?(?:,\d\d)+,\d{3}" if thousands == "," else western
     digits = rf"(?:\d+|{western}|{indian})(?:{point}\d*)?|{point}\d+"
@@ -51,6 +52,11 @@ def looks_numeric(cell: str) -> bool:
     return fits(cell, ".") or fits(cell, ",")
 
 
+def mostly_numeric(cells: Collection[str]) -> bool:
+    """Whether more than half of the cells are numbers."""
+    return 2 * sum(map(looks_numeric, cells)) > len(cells)
+
+
 def is_dressed(cell: str, varied: bool) -> bool:
     """Whether a cell is a number with a unit or sign. Only many of "2 rooms" are a measure."""
     return bool(_DRESSED.fullmatch(cell) or (varied and _WITH_UNIT.fullmatch(cell)))
@@ -58,7 +64,8 @@ def is_dressed(cell: str, varied: bool) -> bool:
 
 def undressed(cell: str) -> tuple[str, str]:
     """Split off a currency sign, and write an accountant's or typographer's minus plainly."""
-    cell, currency = cell.replace("\u2212", "-"), ""
+    cell = cell.replace("\u2212", "-")
+    currency = ""
     if match := _CURRENCY.search(cell):
         currency = match[2] or match[3]
         cell = cell[: match.start()].rstrip() + (match[1] or "") + cell[match.end() :]

@@ -21,7 +21,7 @@ from ssinference.readers.cells.missing import (
     stands_for_missing,
     suggests_na_is_a_place,
 )
-from ssinference.readers.options import Options
+from ssinference.readers.options import ReadOptions
 
 _WHOLE = re.compile(r"[-+]?\d+")
 # A column's type is judged on about this many of its distinct cells.
@@ -59,7 +59,7 @@ class ColumnReader:
     `text` names the columns that the labeled rows hold as text, and may map each to its levels.
     """
 
-    def __init__(self, name: str, options: Options, text: Collection[str]) -> None:
+    def __init__(self, name: str, options: ReadOptions, text: Collection[str]) -> None:
         self.name, self.options = name, options
         self.verbatim = name in options.text
         self.kind: str | None = "text" if name in text or self.verbatim else None
@@ -69,13 +69,15 @@ class ColumnReader:
         self._zoned: bool | None = None
         self._levels_seen: set[str] = set()
         self._na_is_level: bool | None = None
+        # A word that was read as missing before anything showed whether the column is text.
         self._lost: str | None = None
         self._warned = False
         self.begin_file(Hints(), "")
 
     def begin_file(self, hints: Hints, where: str) -> ColumnReader:
         self.hints, self.where = hints, where
-        self.decimal, self.dayfirst = self.options.decimal_mark, self.options.dayfirst
+        self.decimal = self.options.decimal_mark
+        self.dayfirst = self.options.dayfirst
         return self
 
     @property
@@ -92,25 +94,36 @@ class ColumnReader:
         """Whether a library's reading is the one that `read` would give. If so, it stands."""
         if self.kind not in (None, column.kind):
             return False
-        if column.kind == "text":
-            some = column.values[:: len(column.values) // _JUDGED + 1]
-            codes, distinct = pd.factorize(some)
-            values = {at: c for at, c in enumerate(distinct.tolist()) if not stands_for_missing(c)}
-            if not (self.kind or values and _kind(values, np.bincount(codes + 1)[1:]) == "text"):
-                return False
-            if not self.verbatim:
-                self._keeps_na(set(values.values()))
-        elif column.kind == "dates":
-            if self._zoned not in (None, zoned := column.values.tz is not None):
-                return False
-            self._zoned = zoned
-        elif column.decimal:
+        if column.kind == "text" and not self._accepts_text(column.values):
+            return False
+        if column.kind == "dates" and not self._agrees_on_zone(column.values.tz is not None):
+            return False
+        if column.decimal:
             trusted = "." if self.hints.trust_point and not column.grouped else None
             if (self.mark or trusted) != column.decimal:
                 return False
             self.decimal = column.decimal
         self.kind = column.kind
         return True
+
+    def _accepts_text(self, words: Any) -> bool:
+        step = len(words) // _JUDGED + 1
+        codes, distinct = pd.factorize(words[::step])
+        cells = enumerate(distinct.tolist())
+        values = {at: cell for at, cell in cells if not stands_for_missing(cell)}
+        if self.kind is None:
+            counts = np.bincount(codes[codes >= 0])
+            if not values or _kind(values, counts) != "text":
+                return False
+        if not self.verbatim:
+            self._keeps_na(set(values.values()))
+        return True
+
+    def _agrees_on_zone(self, zoned: bool) -> bool:
+        """Whether a time is like the first in having a time zone, or none."""
+        if self._zoned is None:
+            self._zoned = zoned
+        return self._zoned == zoned
 
     def read(self, cells: Any, place: Callable[[int], str]) -> Any:
         """Convert cells. `place` names a row for a message. Each distinct cell is read once."""
@@ -123,13 +136,9 @@ class ColumnReader:
         values = {at: cell for at, cell in present.items() if not stands_for_missing(cell)}
         if self.kind is None and values:
             self.kind = _kind(values, np.bincount(codes))
-        elif self.kind is None and any(cell not in MISSING for cell in present.values()):
-            # Only a later chunk can tell whether these were levels.
-            self._lost = next(cell for cell in present.values() if cell not in MISSING)
-            if self._lost.lower() == "none":
-                self.kind, self._lost = "text", None
+        elif self.kind is None:
+            self._note_gaps(present.values())
         if self.kind is None:
-            self._na_is_level = False if "NA" in present.values() else self._na_is_level
             return np.full(len(codes), np.nan)
 
         if self.kind == "text":
@@ -137,13 +146,25 @@ class ColumnReader:
         else:
             self._warn_of_doubtful({at: present[at] for at in sorted(present.keys() - values)})
             convert = {"numbers": self._numbers, "dates": self._dates, "booleans": self._booleans}
-            kept, converted = list(values), convert[self.kind](values)
+            kept = list(values)
+            converted = convert[self.kind](values)
         slots = np.full(len(trimmed), -1)
         slots[kept] = np.arange(len(kept))
         taken = slots[codes]
         if self.kind == "booleans" and (taken < 0).any():
             converted = pd.array(converted, dtype="boolean")
         return pd.api.extensions.take(converted, taken, allow_fill=True)
+
+    def _note_gaps(self, cells: Collection[str]) -> None:
+        """Remember words that only a later chunk can show to have been levels."""
+        word = next((cell for cell in cells if cell not in MISSING), None)
+        if word and word.lower() == "none":
+            self.kind = "text"
+            self._lost = None
+            return
+        self._lost = word or self._lost
+        if "NA" in cells:
+            self._na_is_level = False
 
     def _refuse(self, at: int, cell: str, problem: str) -> DataError:
         return DataError(
@@ -183,8 +204,9 @@ class ColumnReader:
         if "NA" not in self._missing:
             return True
         others = cells - MISSING
-        if others and not self._levels_seen and self._na_is_level is False:
-            self._lost = "NA" if suggests_na_is_a_place(others) else self._lost
+        began_with_na = not self._levels_seen and self._na_is_level is False
+        if began_with_na and others and suggests_na_is_a_place(others):
+            self._lost = "NA"
         if len(self._levels_seen) < _JUDGED:
             self._levels_seen |= others
         if self._lost:
@@ -211,7 +233,8 @@ class ColumnReader:
         return np.array([cell.lower() == "true" for cell in values.values()], dtype=bool)
 
     def _numbers(self, values: dict[int, str]) -> Any:
-        cells, likely = dict(values), self.mark or "."
+        cells = dict(values)
+        likely = self.mark or "."
         fitting = map(numerals.PATTERNS[likely].fullmatch, values.values())
         odd = [at for at, fit in zip(values, fitting, strict=True) if not fit]
         for at in odd:
@@ -221,7 +244,8 @@ class ColumnReader:
                 if not numerals.looks_numeric(cells[at]) or currency not in ("", self._currency):
                     raise self._stray(at, values[at], "a number like the rest")
         decimal = self._decimal_mark(cells)
-        for at in odd if decimal == likely else cells:
+        unchecked = odd if decimal == likely else cells
+        for at in unchecked:
             if not numerals.fits(cells[at], decimal):
                 raise self._refuse(
                     at,
@@ -261,43 +285,44 @@ class ColumnReader:
     def _dates(self, values: dict[int, str]) -> Any:
         parts = {}
         for at, cell in values.items():
-            if (found := dates.date_parts(cell)) is None:
+            if (date := dates.date_parts(cell)) is None:
                 raise self._stray(at, cell, "a date")
-            if len(found["year"]) == 2:
+            if len(date["year"]) == 2:
                 raise self._refuse(
                     at,
                     cell,
                     "which is not a date with its century. Write the years with four digits, or "
                     f"pass text=[{self.name!r}] to keep the column as text.",
                 )
-            self._zoned = bool(found["zone"]) if self._zoned is None else self._zoned
-            if self._zoned != bool(found["zone"]):
+            if not self._agrees_on_zone(bool(date["zone"])):
                 raise self._refuse(
                     at,
                     cell,
                     "but only some of its times have a time zone. Give one to all or none.",
                 )
             if self.dayfirst is None:
-                self.dayfirst = dates.dayfirst_shown(found)
-            parts[at] = found
-        for at, found in parts.items():
-            if self.dayfirst is None and int(found.get("first", 0)) != int(found.get("second", 0)):
+                self.dayfirst = dates.dayfirst_shown(date)
+            parts[at] = date
+        for at, date in parts.items():
+            order_matters = "first" in date and int(date["first"]) != int(date["second"])
+            if order_matters and self.dayfirst is None:
                 raise self._refuse(
                     at,
                     values[at],
                     "where the day or the month may come first. Pass dayfirst=True or "
                     "dayfirst=False.",
                 )
-        written = [dates.iso(found, bool(self.dayfirst)) for found in parts.values()]
+        written = [dates.iso(date, bool(self.dayfirst)) for date in parts.values()]
         times = pd.to_datetime(written, format="ISO8601", errors="coerce", utc=bool(self._zoned))
-        for at in np.array(list(parts), dtype=int)[times.isna()]:
+        if times.hasnans:
+            at = list(parts)[times.isna().argmax()]
             order = f" with dayfirst={self.dayfirst}" if "first" in parts[at] else ""
             raise self._stray(at, values[at], f"a valid date{order}")
         return times.array
 
 
 def reader_for(
-    readers: dict[str, ColumnReader], name: str, options: Options, text: Collection[str]
+    readers: dict[str, ColumnReader], name: str, options: ReadOptions, text: Collection[str]
 ) -> ColumnReader:
     """Find the reader that earlier files of the table used for a column, or make it."""
     if name not in readers:

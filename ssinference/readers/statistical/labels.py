@@ -11,7 +11,7 @@ import pandas as pd
 from ssinference.errors import listing, warn
 from ssinference.readers.base import File
 from ssinference.readers.cells.missing import is_code
-from ssinference.readers.options import Options
+from ssinference.readers.options import ReadOptions
 
 CHUNK_CELLS = 2_000_000
 
@@ -21,7 +21,7 @@ class LabelledFile(File):
 
     labels: dict[str, dict[Any, str]]
 
-    def __init__(self, path: str, where: str, options: Options) -> None:
+    def __init__(self, path: str, where: str, options: ReadOptions) -> None:
         self.path, self.where, self.options = path, where, options
         self.binary = {}
 
@@ -30,13 +30,10 @@ class LabelledFile(File):
         raise NotImplementedError
 
     def read(self, columns: list[str], text: Collection[str], rows: int) -> Iterator[pd.DataFrame]:
-        labelled = [name for name in columns if name in self.labels]
-        # na_values may name a code by its label.
-        absent = {
-            name: [c for c, word in self.labels[name].items() if word in self.options.na_words]
-            for name in labelled
-        }
-        levels = self._levels(absent, text) if labelled and self.options.value_labels else {}
+        missing_codes = {name: self._missing_codes(name) for name in columns if name in self.labels}
+        levels = {}
+        if missing_codes and self.options.value_labels:
+            levels = self._levels(missing_codes, text)
         self.factors = {*self.factors, *levels}
         for frame in self.chunks(columns or self.names[:1]):
             frame = frame[columns].reset_index(drop=True)
@@ -44,12 +41,16 @@ class LabelledFile(File):
                 if name in levels:
                     codes = pd.Index(list(levels[name])).get_indexer(frame[name])
                     frame[name] = pd.Categorical.from_codes(codes, list(levels[name].values()))
-                elif absent.get(name):
-                    frame[name] = frame[name].mask(frame[name].isin(absent[name]))
+                elif missing_codes.get(name):
+                    frame[name] = frame[name].mask(frame[name].isin(missing_codes[name]))
                 elif pd.api.types.infer_dtype(frame[name]) == "string":
                     words = frame[name].str.strip()
                     frame[name] = words.mask(words == "")  # these packages' missing text
             yield frame
+
+    def _missing_codes(self, name: str) -> list[Any]:
+        """List the codes that `na_values` names by their labels."""
+        return [code for code, label in self.labels[name].items() if label in self.options.na_words]
 
     def _levels(self, absent: dict[str, list], text: Collection[str]) -> dict[str, dict[Any, str]]:
         """Look through the file first, to see which columns have a label for every value."""
@@ -61,15 +62,18 @@ class LabelledFile(File):
         levels = {}
         for name in columns:
             labels = {code: word.strip() for code, word in self.labels[name].items() if word}
-            found = pd.Index(sorted(seen[name] - {"", *absent[name]}))
-            values = found[~is_code(found, self.options, None)].tolist()
+            stored = pd.Index(sorted(seen[name] - {"", *absent[name]}))
+            values = stored[~is_code(stored, self.options, None)].tolist()
             used = [labels[value] for value in values if value in labels]
-            as_text = name in text or name in self.options.text or found.dtype.kind == "O"
+            as_text = name in text or name in self.options.text or stored.dtype.kind == "O"
             if as_text or len(used) == len(values):
-                repeats = Counter([*used, *(_written(v) for v in values if v not in labels)])
-                levels[name] = {v: _level(v, labels.get(v), repeats) for v in values}
+                bare = [_written(value) for value in values if value not in labels]
+                repeats = Counter(used + bare)
+                levels[name] = {
+                    value: _level(value, labels.get(value), repeats) for value in values
+                }
                 if values and set(values) <= {0, 1}:
-                    self.binary[name] = {word: int(v) for v, word in levels[name].items()}
+                    self.binary[name] = {word: int(value) for value, word in levels[name].items()}
             elif used:
                 warn(
                     f"Only some values of {name!r} in {self.where} have labels ({listing(used)}), "
@@ -80,7 +84,9 @@ class LabelledFile(File):
 
 
 def _written(value: Any) -> str:
-    return value if isinstance(value, str) else f"{value:.17g}" if value % 1 == 0 else str(value)
+    if isinstance(value, str):
+        return value
+    return f"{value:.17g}" if value % 1 == 0 else str(value)
 
 
 def _level(value: Any, label: str | None, repeats: Counter[str]) -> str:

@@ -13,7 +13,7 @@ import pandas as pd
 
 from ssinference.errors import import_extra
 from ssinference.readers.base import damaged, parsing
-from ssinference.readers.options import Options
+from ssinference.readers.options import ReadOptions
 from ssinference.readers.statistical import labels
 
 _READERS = {
@@ -29,13 +29,12 @@ _RECORD_BYTES = 80
 class ReadstatFile(labels.LabelledFile):
     """One .sav, .zsav, .por, .sas7bdat or .xpt file."""
 
-    def __init__(self, path: str, where: str, options: Options, form: str) -> None:
+    def __init__(self, path: str, where: str, options: ReadOptions, form: str) -> None:
         super().__init__(path, where, options)
         library = import_extra("pyreadstat", form.split()[0].lower(), f"Reading {form} files")
-        encoding = (
-            {"encoding": options.encoding} if options.encoding and form != "SPSS portable" else {}
-        )
-        self._read = partial(getattr(library, _READERS[form]), path, **encoding)
+        self._read = partial(getattr(library, _READERS[form]), path)
+        if options.encoding and form != "SPSS portable":
+            self._read = partial(self._read, encoding=options.encoding)
         with parsing(where):
             if form == "SAS transport" and os.path.getsize(path) % _RECORD_BYTES:
                 raise EOFError("its last record is incomplete")
@@ -60,7 +59,8 @@ class ReadstatFile(labels.LabelledFile):
                 yield frame
             if len(frame) < rows or start + rows == self.rows:
                 break
-        if self.rows not in (None, count := start + len(frame)):
+        count = start + len(frame)
+        if self.rows not in (None, count):
             raise damaged(self.where, f"it declares {self.rows:,} rows and holds {count:,}")
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from ssinference.readers.base import parsing
-from ssinference.readers.options import Options
+from ssinference.readers.options import ReadOptions
 from ssinference.readers.statistical import labels
 
 
@@ -22,7 +22,7 @@ def label_set_names(reader: Any) -> list[str]:
 class StataFile(labels.LabelledFile):
     """One .dta file."""
 
-    def __init__(self, path: str, where: str, options: Options) -> None:
+    def __init__(self, path: str, where: str, options: ReadOptions) -> None:
         super().__init__(path, where, options)
         with self._open() as reader:
             self.names = list(reader.variable_labels())

@@ -81,26 +81,28 @@ def parse(data: bytes, request: Request) -> Parsed | None:
         frame = read({at: None if mark == "." else object for at, mark in marks.items()})
     except (ValueError, OverflowError):
         return None
-    converted = {at: found for at in marks if (found := _numbers(frame[at].to_numpy(), data))}
+    converted = {at: column for at in marks if (column := _numbers(frame[at].to_numpy(), data))}
+    text = dict(frame.items())
     again = {at: object for at, mark in marks.items() if mark == "." and at not in converted}
-    text = dict(frame.items()) | (dict(read(again).items()) if again else {})
+    if again:
+        text.update(read(again).items())
 
     as_numbers = set(converted)
     for at, mark in request.marks.items():
-        if mark and at not in converted and (found := _values(text[at], mark, request.missing)):
-            converted[at] = found
+        if mark and at not in converted and (column := _values(text[at], mark, request.missing)):
+            converted[at] = column
 
     def cells(at: int) -> Any:
-        return (read({at: object})[at] if at in as_numbers else text[at]).to_numpy()
+        written = read({at: object}) if at in as_numbers else text
+        return written[at].to_numpy()
 
     headings: dict[int, Any] = {
         at: [] if at in converted else pd.unique(cells(at)) for at in request.headed
     }
-    blanks = (
-        pd.isna(converted[0].values).any()
-        if 0 in converted
-        else not all(map(str.strip, headings[0]))
-    )
+    if 0 in converted:
+        blanks = pd.isna(converted[0].values).any()
+    else:
+        blanks = not all(map(str.strip, headings[0]))
     return Parsed(rows, converted, cells, headings, blanks) if len(frame) == rows else None
 
 
@@ -110,13 +112,11 @@ def _count_rows(data: bytes, request: Request) -> int | None:
     marks = codes[(codes == ord(request.sep)) | (codes == ord("\n")) | (codes == ord('"'))]
     if (quotes := marks == ord('"')).any():
         # Not logical_xor.accumulate, which is wrong in numpy 1.24.0.
-        marks = marks[(np.cumsum(quotes, dtype=np.uint8) & 1 == 0) & ~quotes]
+        outside = np.cumsum(quotes, dtype=np.uint8) & 1 == 0
+        marks = marks[outside & ~quotes]
     rows = len(marks) // request.width
-    return (
-        rows
-        if marks.tobytes() == (request.sep * (request.width - 1) + "\n").encode() * rows
-        else None
-    )
+    one_row = request.sep * (request.width - 1) + "\n"
+    return rows if marks.tobytes() == one_row.encode() * rows else None
 
 
 def _numbers(values: np.ndarray, data: bytes) -> Converted | None:
@@ -144,14 +144,17 @@ def _values(cells: pd.Series, mark: str, missing: list[str]) -> Converted | None
         return Converted("dates", times.array) if sound else None
     if b"\x01" in written or not (written.isascii() and all(fits(shape, mark) for shape in shapes)):
         return None
-    values, signs = np.full(len(cells), np.nan), "".join(shapes)
-    values[present] = list(map(float, written.translate(*PLAIN_BYTES[mark]).split(b"\0")))
+    plain = written.translate(*PLAIN_BYTES[mark])
+    values = np.full(len(cells), np.nan)
+    values[present] = list(map(float, plain.split(b"\0")))
     if may_have_lost_digits(values):
         return None
-    if present.all() and not set(signs) & {mark, *"eEiI"}:
+    signs = set("".join(shapes))
+    if present.all() and not signs & {mark, *"eEiI"}:
         values = values.astype(np.int64)
-    grouped = bool(set(signs.encode()) & set(PLAIN_BYTES[mark][1]))
-    return Converted("numbers", values, mark if set(signs) & set(".,") else None, grouped)
+    decimal = mark if signs & set(".,") else None
+    grouped = bool(signs & set(PLAIN_BYTES[mark][1].decode()))
+    return Converted("numbers", values, decimal, grouped)
 
 
 def may_have_lost_digits(values: np.ndarray) -> bool:

@@ -31,42 +31,51 @@ def threads() -> int:
 def parse(data: bytes, request: Request) -> Parsed | None:
     """Parse a run, or return None if its rows are not all of the same width."""
     as_text = dict.fromkeys({*request.marks, *request.headed}, pa.large_string())
-    # Arrow takes 0x10 for a whole number.
-    hexadecimal = (b"x" in data and b"0x" in data) or (b"X" in data and b"0X" in data)
-    typed = {
-        at: pa.int64() if whole else pa.float64()
-        for at, whole in request.plain.copy().items()
-        if request.marks.get(at) == "." and not (whole and hexadecimal)
-    }
-    columns = _read(data, request, as_text | typed)
-    converted = {at: found for at in typed if columns and (found := _typed(columns[at]))}
-    if len(converted) < len(typed):
+    as_numbers = _plain_types(data, request)
+    columns = _read(data, request, as_text | as_numbers)
+    converted = {at: column for at in as_numbers if columns and (column := _typed(columns[at]))}
+    if len(converted) < len(as_numbers):
         request.plain.clear()  # later runs are likely to fail too
-        columns, converted = _read(data, request, as_text), {}
+        columns = _read(data, request, as_text)
+        converted = {}
     if not columns:
         return None
     for at, mark in request.marks.items():
-        if mark and at not in converted and (found := _values(columns[at], mark, request.missing)):
-            converted[at] = found
+        if mark and at not in converted and (column := _values(columns[at], mark, request.missing)):
+            converted[at] = column
 
     def cells(at: int) -> pd.Categorical:
         is_text = columns[at].type == as_text[at]
-        return _coded((columns if is_text else _read(data, request, as_text))[at])
+        written = columns if is_text else _read(data, request, as_text)
+        return _coded(written[at])
 
     distinct = {at: pc.unique(cells) for at, cells in columns.items() if at not in converted}
     for at in request.marks.keys() - converted.keys():
         if _is_tidy(distinct[at], request.missing):
-            words = columns[at]
-            if distinct[at].index("").as_py() >= 0:
-                words = pc.if_else(pc.equal(words, ""), _NOTHING, words)
-            converted[at] = Converted("text", words.to_pandas().array)
+            converted[at] = _words(columns[at], distinct[at])
     headings = {at: _matching(distinct[at], HEADING) for at in request.headed if at in distinct}
-    blanks = (
-        bool(_matching(distinct[0], r"^[\s\xa0]*$"))
-        if 0 in distinct
-        else bool(pd.isna(converted[0].values).any())
-    )
+    if 0 in distinct:
+        blanks = bool(_matching(distinct[0], r"^[\s\xa0]*$"))
+    else:
+        blanks = bool(pd.isna(converted[0].values).any())
     return Parsed(len(columns[0]), converted, cells, headings, blanks)
+
+
+def _plain_types(data: bytes, request: Request) -> dict[int, Any]:
+    """Choose the columns that Arrow may parse as numbers at once, with their types."""
+    # Arrow takes 0x10 for a whole number. One byte is looked for first, as that is quicker.
+    hexadecimal = (b"x" in data and b"0x" in data) or (b"X" in data and b"0X" in data)
+    return {
+        at: pa.int64() if whole else pa.float64()
+        for at, whole in request.plain.copy().items()
+        if request.marks.get(at) == "." and not (whole and hexadecimal)
+    }
+
+
+def _words(cells: Any, distinct: Any) -> Converted:
+    if distinct.index("").as_py() >= 0:
+        cells = pc.if_else(pc.equal(cells, ""), _NOTHING, cells)
+    return Converted("text", cells.to_pandas().array)
 
 
 def _read(data: bytes, request: Request, types: dict[int, Any]) -> dict[int, Any]:
@@ -91,8 +100,13 @@ def _read(data: bytes, request: Request, types: dict[int, Any]) -> dict[int, Any
         )
     except pa.ArrowInvalid:
         return {}
-    arrays = (c.chunk(0) if c.num_chunks == 1 else c.combine_chunks() for c in table.columns)
-    return dict(zip(types, arrays, strict=True)) if table.num_rows else {}
+    if not table.num_rows:
+        return {}
+    return dict(zip(types, map(_in_one_piece, table.columns), strict=True))
+
+
+def _in_one_piece(column: Any) -> Any:
+    return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
 
 
 def _typed(numbers: Any) -> Converted | None:
@@ -117,7 +131,8 @@ def _coded(cells: Any) -> pd.Categorical:
 
 def _is_tidy(distinct: Any, missing: list[str]) -> bool:
     """Whether text can stand as it is written."""
-    if pc.any(pc.is_in(distinct, pa.array([*filter(None, missing)], distinct.type))).as_py():
+    missing_words = pa.array([word for word in missing if word], distinct.type)
+    if pc.any(pc.is_in(distinct, missing_words)).as_py():
         return False
     doubtful = _matching(distinct, r"^[^!-~]|[^!-~]$|[^\x00-\x7f]")
     return all(tidied(cell.strip().lstrip("\x01")) == cell for cell in doubtful)
@@ -129,9 +144,10 @@ def _values(cells: Any, mark: str, missing: list[str]) -> Converted | None:
     present = [cell.strip() for cell in opening if cell.strip() not in missing]
     if present and not (looks_numeric(present[0]) or ISO_DATE.fullmatch(present[0])):
         return None
-    codes = any(word[:1].isdigit() and not looks_numeric(word) for word in missing)
-    if opening and present == opening and not codes and (found := _cast(cells, present[0], mark)):
-        return found
+    has_date_codes = any(word[:1].isdigit() and not looks_numeric(word) for word in missing)
+    looks_tidy = opening and present == opening and not has_date_codes
+    if looks_tidy and (column := _cast(cells, present[0], mark)):
+        return column
     cells = pc.ascii_trim(cells, " ")
     cells = pc.if_else(pc.is_in(cells, pa.array(missing, cells.type)), _NOTHING, cells)
     first = cells.drop_null()[:1].to_pylist()
@@ -167,9 +183,10 @@ def _numbers(cells: Any, mark: str) -> Converted | None:
     if cells.offset or not pc.all(pc.match_substring_regex(coded.dictionary, pattern)).as_py():
         return None
     signs = coded.dictionary.buffers()[2].to_pybytes()
-    grouped = any(sign in signs for sign in PLAIN_BYTES[mark][1])
+    thousands_marks = PLAIN_BYTES[mark][1]
+    grouped = any(sign in signs for sign in thousands_marks)
     if grouped or mark == ",":
-        marks = pc.count_substring_regex(coded.dictionary, f"[{PLAIN_BYTES[mark][1].decode()}]")
+        marks = pc.count_substring_regex(coded.dictionary, f"[{thousands_marks.decode()}]")
         lengths = pc.subtract(pc.binary_length(coded.dictionary), marks).take(coded.indices)
         ends = np.append(0, np.cumsum(lengths.fill_null(0).to_numpy()))
         cells = rewritten(ends, written.translate(*PLAIN_BYTES[mark]))
@@ -177,4 +194,5 @@ def _numbers(cells: Any, mark: str) -> Converted | None:
     values = cells.cast(pa.int64() if whole else pa.float64()).to_numpy(zero_copy_only=False)
     if values.dtype.kind == "f" and may_have_lost_digits(values):
         return None
-    return Converted("numbers", values, mark if b"." in signs or b"," in signs else None, grouped)
+    decimal = mark if b"." in signs or b"," in signs else None
+    return Converted("numbers", values, decimal, grouped)

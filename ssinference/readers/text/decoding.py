@@ -42,7 +42,8 @@ def utf8_chunks(path: str, encoding: str | None, where: str, size: int = 0) -> G
         with ExitStack() as stack:
             file = _decompressed(stack.enter_context(open(path, "rb")), stack, where)
             opening = file.read(size)
-            chunks: Iterator[bytes] = itertools.chain([opening], iter(lambda: file.read(size), b""))
+            later = iter(lambda: file.read(size), b"")
+            chunks: Iterator[bytes] = itertools.chain([opening], later)
             encoding = _marked_encoding(opening) or encoding
             if encoding:
                 chunks = _whole_lines(_transcoded(chunks, encoding, where), where)
@@ -56,7 +57,7 @@ def utf8_chunks(path: str, encoding: str | None, where: str, size: int = 0) -> G
                         f"There are over {limits.BLANK_BYTES >> 20} MB of empty lines together in "
                         f"{where}, which is the limit. Remove them, or export the file again."
                     )
-                yield chunk if number else chunk.removeprefix(codecs.BOM_UTF8)
+                yield chunk.removeprefix(codecs.BOM_UTF8) if number == 0 else chunk
     except (OSError, EOFError, zlib.error, zipfile.BadZipFile, _lzma_error()) as error:
         raise damaged(where, error) from error
 
@@ -110,9 +111,12 @@ def _marked_encoding(opening: bytes) -> str | None:
         if opening.startswith(mark):
             return encoding
     # UTF-16 with no mark: every other byte of Latin text is zero.
-    even, odd = opening[:400:2].count(0), opening[1:400:2].count(0)
-    if max(even, odd) > len(opening[:400]) / 4 and min(even, odd) <= max(even, odd) / 20:
-        return "utf-16-be" if even > odd else "utf-16-le"
+    sample = opening[:400]
+    even_zeros = sample[::2].count(0)
+    odd_zeros = sample[1::2].count(0)
+    fewer, more = sorted([even_zeros, odd_zeros])
+    if more > len(sample) / 4 and fewer <= more / 20:
+        return "utf-16-be" if even_zeros > odd_zeros else "utf-16-le"
     return None
 
 
@@ -137,9 +141,11 @@ def _whole_lines(chunks: Iterator[bytes], where: str) -> Iterator[bytes]:
         end = chunk.rfind(b"\n") + 1 or chunk.rfind(b"\r", 0, -1) + 1
         if end:
             yield _unix_ends(b"".join([*held, memoryview(chunk)[:end]]))
-            held, size = [], 0
+            held = []
+            size = 0
         held.append(chunk[end:])
-        if (size := size + len(held[-1])) > limits.LINE_BYTES:
+        size += len(held[-1])
+        if size > limits.LINE_BYTES:
             raise DataError(
                 f"A line of {where} is too long: the limit is {limits.LINE_BYTES >> 20} MB. It "
                 f"begins {b''.join(held[:2])[:30]!r}. Check that the file has a row on each line."

@@ -19,9 +19,9 @@ from ssinference.errors import DataError, counted
 from ssinference.readers import layout, limits
 from ssinference.readers.base import File
 from ssinference.readers.cells.missing import MISSING
-from ssinference.readers.cells.numerals import SHAPE, looks_numeric, marks_shown
+from ssinference.readers.cells.numerals import SHAPE, looks_numeric, marks_shown, mostly_numeric
 from ssinference.readers.cells.reader import ColumnReader, Hints, reader_for
-from ssinference.readers.options import Options
+from ssinference.readers.options import ReadOptions
 from ssinference.readers.text import bulk
 from ssinference.readers.text.decoding import utf8_chunks
 from ssinference.readers.text.records import Run, split_rows, split_runs
@@ -52,7 +52,9 @@ def _without_comments(rows: list[layout.Row]) -> list[layout.Row]:
     count = sum(1 for _ in itertools.takewhile(lambda row: row[1][0].startswith("#"), rows))
     if 0 < count < len(rows) and any(map(looks_numeric, rows[count][1])):
         line, (mark, *names) = rows[count - 1]
-        return [(line, [*filter(None, [mark[1:]]), *names]), *rows[count:]]
+        if mark != "#":
+            names.insert(0, mark[1:])
+        return [(line, names), *rows[count:]]
     return rows[count:]
 
 
@@ -66,14 +68,15 @@ class DelimitedFile(File):
     """One text file, with its layout learned from the opening lines."""
 
     def __init__(
-        self, path: str, where: str, options: Options, readers: dict[str, ColumnReader]
+        self, path: str, where: str, options: ReadOptions, readers: dict[str, ColumnReader]
     ) -> None:
         self.path, self.where, self.options, self.readers = path, where, options, readers
         self.sep, rows = self._sample()
         if self.sep in (" ", SPACES) and options.header is None:
             rows = _without_comments(rows)
         at, start = layout.find_header(rows, options, where)
-        header, sample = rows[at][1], rows[start:]
+        header = rows[at][1]
+        self.sample = sample = rows[start:]
         self.skip = sample[0][0] - 1 if sample else None
         # The header or the rows, but not both, may end in a separator.
         width = layout.usual_width(sample)
@@ -82,25 +85,29 @@ class DelimitedFile(File):
         if width == len(header) + 1 and self.sep not in ",;|" and _has_row_numbers(sample):
             header = ["", *header]
         self.width = len(header)
-        self.spare = width == self.width + 1 and not any(row[-1] for _, row in sample)
+        self.trailing_sep = width == self.width + 1 and not any(row[-1] for _, row in sample)
         self.fields = layout.header_names(header, sample)
         self.names = list(self.fields.values())
         self.headed = heading_columns(sample, self.width)
-        self.hints, self.sample = self._hints(sample), sample
+        self.hints = self._hints(sample)
 
     def _sample(self) -> tuple[str, list[layout.Row]]:
         """Find the separator, and split enough of the first rows to judge the layout."""
-        header, opening, size = self.options.header, b"", _SAMPLE_BYTES
+        header = self.options.header
+        is_csv = bool(_CSV.search(self.path))
+        opening = b""
+        size = _SAMPLE_BYTES
         with closing(utf8_chunks(self.path, self.options.encoding, self.where)) as chunks:
             while True:
                 while len(opening) <= size and (chunk := next(chunks, None)) is not None:
                     opening += chunk
                 text = opening[: opening.find(b"\n", size) + 1 or None].decode()
                 whole = len(opening) <= size
+                given = self.options.sep
                 if declared := _DECLARED.match(text):
                     text = text[declared.end() :]
-                given = self.options.sep or (declared[1] if declared else None)
-                sep = find_separator(text, given, header, bool(_CSV.search(self.path)), self.where)
+                    given = given or declared[1]
+                sep = find_separator(text, given, header, is_csv, self.where)
                 rows = split_rows(text, sep, limit=layout.SAMPLE_ROWS + (header or 0))
                 below = sum(line >= (header or 0) for line, _ in rows)
                 if whole or below >= layout.SAMPLE_ROWS:
@@ -117,16 +124,21 @@ class DelimitedFile(File):
                 size *= 4
 
     def _hints(self, sample: list[layout.Row]) -> Hints:
-        absent, shown, writes_na = MISSING.union(self.options.na_words), set[str](), False
-        for column in itertools.zip_longest(*(row for _, row in sample), fillvalue=""):
+        absent = MISSING.union(self.options.na_words)
+        shown: set[str] = set()
+        writes_na = False
+        for column in layout.columns_of(sample):
             cells = [cell for cell in column if cell not in absent]
             shapes = {cell.encode().translate(SHAPE).decode() for cell in cells}
-            marks, has_na = set(marks_shown(shapes)), "NA" in column
-            if (has_na or marks - shown) and 2 * sum(map(looks_numeric, cells)) > len(cells):
-                shown, writes_na = shown | marks, writes_na or has_na
+            marks = set(marks_shown(shapes))
+            has_na = "NA" in column
+            if (has_na or marks - shown) and mostly_numeric(cells):
+                shown |= marks
+                writes_na |= has_na
         if self.sep == "," and "," in shown:
             return Hints(writes_na=writes_na)  # "1,2" may be a list, so it settles no other column
-        return Hints(min(shown) if len(shown) == 1 else None, self.sep == ",", writes_na)
+        decimal = shown.pop() if len(shown) == 1 else None
+        return Hints(decimal, trust_point=self.sep == ",", writes_na=writes_na)
 
     def read(self, columns: list[str], text: Collection[str], rows: int) -> Iterator[pd.DataFrame]:
         if self.skip is None:
@@ -155,17 +167,11 @@ class DelimitedFile(File):
         runs = split_runs(chunks, self.sep, self.skip or 0, self.where)
         opening = list(itertools.islice(runs, 1))
         small = all(run.last and len(run.data) < _BULK_BYTES for run in opening)
-        if small or self.spare or self.sep == SPACES:
+        if small or self.trailing_sep or self.sep == SPACES:
             return ((run, None) for run in itertools.chain(opening, runs))
         parse, threads = _bulk_parser()
         missing = sorted(MISSING.union(self.options.na_words))
-        plain = {}
-        for at in readers:
-            cells = "\n".join(
-                {row[at] for _, row in self.sample if at < len(row)}.difference(missing)
-            )
-            if re.fullmatch(r"[-\d.eE\n]+", cells) and not re.search(r"\d-", cells):
-                plain[at] = not set(cells) & set(".eE")
+        plain = self._plain_columns(readers, missing)
 
         def work(run: Run) -> bulk.Parsed | None:
             if not run.regular or run.data.startswith(codecs.BOM_UTF8):
@@ -174,11 +180,20 @@ class DelimitedFile(File):
                 at: None if reader.kind == "text" else reader.mark or "."
                 for at, reader in readers.items()
             }
-            return parse(
-                run.data, bulk.Request(self.sep, self.width, marks, self.headed, missing, plain)
-            )
+            request = bulk.Request(self.sep, self.width, marks, self.headed, missing, plain)
+            return parse(run.data, request)
 
         return in_order(work, itertools.chain(opening, runs), threads)
+
+    def _plain_columns(self, columns: Collection[int], missing: list[str]) -> dict[int, bool]:
+        """Find the columns that begin with plain numbers, and say whether those are whole."""
+        plain = {}
+        for at in columns:
+            cells = {row[at] for _, row in self.sample if at < len(row)}
+            written = "\n".join(cells.difference(missing))
+            if re.fullmatch(r"[-\d.eE\n]+", written) and not re.search(r"\d-", written):
+                plain[at] = not set(written) & set(".eE")
+        return plain
 
     def _is_all_data(self, run: Run, parsed: bulk.Parsed, totals: Totals) -> bool:
         """Whether a run surely has no empty row, total or footnote."""
@@ -191,7 +206,8 @@ class DelimitedFile(File):
         if not run.last:
             return True
         # A first row that is a total matters only if this run is the whole file.
-        ends = [run.data[: _END_BYTES * totals.at_start], run.data[-_END_BYTES:]]
+        opening = run.data[:_END_BYTES] if totals.at_start else b""
+        ends = [opening, run.data[-_END_BYTES:]]
         first, last = (split_rows(end.decode(errors="replace"), self.sep) for end in ends)
         return not may_end_in_totals(first[:-1][:30] + last[1:][-30:], self.hints.decimal)
 
@@ -201,12 +217,12 @@ class DelimitedFile(File):
         def place(row: int) -> str:
             return f"line {split_rows(run.data.decode(), self.sep, run.line, row + 1)[-1][0]:,}"
 
-        data = {
-            reader.name: parsed.converted[at].values
-            if at in parsed.converted and reader.accepts(parsed.converted[at])
-            else reader.read(parsed.cells(at), place)
-            for at, reader in readers.items()
-        }
+        data = {}
+        for at, reader in readers.items():
+            if at in parsed.converted and reader.accepts(parsed.converted[at]):
+                data[reader.name] = parsed.converted[at].values
+            else:
+                data[reader.name] = reader.read(parsed.cells(at), place)
         return pd.DataFrame(data, index=pd.RangeIndex(parsed.rows), copy=False)
 
     def _from_rows(
@@ -214,22 +230,22 @@ class DelimitedFile(File):
     ) -> pd.DataFrame:
         rows = split_rows(run.data.decode(), self.sep, run.line)
         rows = totals.remove(rows, run.last, self.options.decimal_mark or self.hints.decimal)
-        width = self.width + self.spare
+        width = self.width + self.trailing_sep
         for line, cells in rows:
-            if len(cells) != width or (self.spare and cells[-1]):
+            if len(cells) != width or (self.trailing_sep and cells[-1]):
                 raise self._ragged(run, line, len(cells))
         return layout.typed_rows(rows, readers, "line")
 
-    def _ragged(self, run: Run, line: int, found: int) -> DataError:
+    def _ragged(self, run: Run, line: int, fields: int) -> DataError:
         text = run.data.split(b"\n", line - run.line + 1)[line - run.line].decode()
         sep = "space" if self.sep == SPACES else repr(self.sep)
         cause = (
             "The file may be cut short, or the line may be incomplete or a note"
-            if found <= self.width
+            if fields <= self.width
             else f"A value may hold an unquoted {sep}, or a column may have no name"
         )
         return DataError(
-            f"Line {line:,} of {self.where} has {counted(found, 'field')} where "
-            f"{self.width + self.spare} belong: {text[:80]!r}. {cause}. Correct the line, or "
-            "pass sep= or header= if the separator or the line of names was misjudged."
+            f"Line {line:,} of {self.where} has {counted(fields, 'field')} where "
+            f"{self.width + self.trailing_sep} belong: {text[:80]!r}. {cause}. Correct the line, "
+            "or pass sep= or header= if the separator or the line of names was misjudged."
         )

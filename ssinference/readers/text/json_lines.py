@@ -20,7 +20,7 @@ from ssinference.readers.base import File, empty
 from ssinference.readers.cells import dates, numerals
 from ssinference.readers.cells.missing import stands_for_missing
 from ssinference.readers.cells.reader import ColumnReader, Hints, reader_for
-from ssinference.readers.options import Options
+from ssinference.readers.options import ReadOptions
 from ssinference.readers.text.decoding import utf8_chunks
 
 _HINTS = Hints(trust_point=True, has_null=True)
@@ -36,12 +36,15 @@ class JsonFile(File):
     """One file. It is read through once for its names, as any row may bring a new field."""
 
     def __init__(
-        self, path: str, where: str, options: Options, readers: dict[str, ColumnReader]
+        self, path: str, where: str, options: ReadOptions, readers: dict[str, ColumnReader]
     ) -> None:
         self.path, self.where, self.options, self.readers = path, where, options, readers
         self._decoder = json.JSONDecoder(object_pairs_hook=_without_repeats)
-        fields, self.rows = dict[str, None](), 0
-        filled, worded, typed = set[str](), set[str](), set[str]()
+        self.rows = 0
+        fields: dict[str, None] = {}
+        filled: set[str] = set()
+        worded: set[str] = set()
+        typed: set[str] = set()
         for _, records in self._records():
             self.rows += len(records)
             fields |= dict.fromkeys(itertools.chain.from_iterable(records))
@@ -85,10 +88,12 @@ class JsonFile(File):
             for chunk in itertools.chain(chunks, [b""]):
                 text = rest + chunk.decode()
                 if not rest and (records := self._in_bulk(text)):
-                    lines, end = list(range(line, line + len(records))), len(text)
+                    lines = list(range(line, line + len(records)))
+                    end = len(text)
                 else:
                     (lines, records), end = self._one_by_one(text, line, more=bool(chunk))
-                line, rest = line + text.count("\n", 0, end), text[end:]
+                line += text.count("\n", 0, end)
+                rest = text[end:]
                 if records:
                     yield lines, records
 
@@ -109,9 +114,12 @@ class JsonFile(File):
 
     def _one_by_one(self, text: str, line: int, more: bool) -> tuple[Records, int]:
         """Parse values that may span lines, and say where the last whole one ends."""
-        at, lines, records = 0, list[int](), list[dict[str, Any]]()
+        at = 0
+        lines: list[int] = []
+        records: list[dict[str, Any]] = []
         while start := _FILLED.search(text, at):
-            line, at = line + text.count("\n", at, start.start()), start.start()
+            line += text.count("\n", at, start.start())
+            at = start.start()
             try:
                 value, end = self._decoder.raw_decode(text, at)
                 records += [_flat(item, "", {}) for item in _objects(value)]
@@ -121,7 +129,8 @@ class JsonFile(File):
                     return (lines, records), at
                 raise self._refusal(error, text, at, line, goes_on) from None
             lines += [line] * (len(records) - len(lines))
-            line, at = line + text.count("\n", at, end), end
+            line += text.count("\n", at, end)
+            at = end
         return (lines, records), len(text)
 
     def _refusal(self, error: Exception, text: str, at: int, line: int, long: bool) -> DataError:

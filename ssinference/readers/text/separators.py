@@ -7,7 +7,7 @@ from collections import Counter
 
 from ssinference.errors import DataError
 from ssinference.readers import limits
-from ssinference.readers.cells.numerals import looks_numeric
+from ssinference.readers.cells.numerals import looks_numeric, mostly_numeric
 from ssinference.readers.layout import SAMPLE_ROWS
 
 # Stands for any run of spaces and tabs, as in columns that are aligned.
@@ -25,7 +25,8 @@ def find_separator(
 
     `is_csv` says that the file's name speaks against columns between spaces.
     """
-    text = text.split("\n", header - 1)[-1] if header else text
+    if header:
+        text = text.split("\n", header - 1)[-1]
     lines = [line for line in _QUOTED.sub("q", text).split("\n") if line.strip()][:SAMPLE_ROWS]
     marks = max((line.count(sep) for line in lines for sep in given or _SEPARATORS), default=0)
     limits.check_columns(marks + 1, limits.COLUMNS, where)
@@ -36,11 +37,15 @@ def find_separator(
         best = max(scores, key=scores.__getitem__, default="\t")
         # A title with a separator in it, above one column.
         if scores.get(best) == 1 and len(lines) > 4 and "\t" not in scores:
-            best, scores = "\t", {}
+            best = "\t"
+            scores = {}
         # Decimal commas or a few tabs among the spaces split some lines, but not the first.
         if scores and (best in lines[0] or len(lines[0].split()) != len(lines[-1].split())):
             return best
-        if not _is_spaced(lines, 1 + is_csv, where) or (scores and _has_names(lines, best)):
+        least_numeric = 2 if is_csv else 1
+        if not _is_spaced(lines, least_numeric, where):
+            return best
+        if scores and _has_names(lines, best):
             return best
     rows = [line.split(" ") for line in lines]
     single = len({len(row) for row in rows}) == 1 and all(rows[0][1:])
@@ -67,16 +72,18 @@ def _is_spaced(lines: list[str], least_numeric: int, where: str) -> bool:
     """Tell columns between spaces from one column whose cells have spaces in them."""
     rows = [line.split() for line in lines if not line.startswith("#")]
     if rows and any(map(looks_numeric, rows[0])):  # numpy writes the names as a comment
-        rows[:0] = [line[1:].split() for line in lines if line.startswith("#")][-1:]
+        comments = [line[1:].split() for line in lines if line.startswith("#")]
+        rows = comments[-1:] + rows
     if len(rows) < 2:
         return False
     width, count = Counter(map(len, rows[1:])).most_common(1)[0]
     alike = [row for row in rows if len(row) == width]
-    if width < 2 or 5 * count < 4 * len(rows[1:]) - 10 or len(alike) < 2:
+    others = len(rows) - 1 - count
+    if width < 2 or len(alike) < 2 or others > 2 + (len(rows) - 1) / 5:
         return False
     limits.check_columns(width, limits.COLUMNS, where)
-    names, body = alike[0], alike[1:]
-    numeric = [2 * sum(map(looks_numeric, cells)) > len(body) for cells in zip(*body, strict=True)]
+    names, *body = alike
+    numeric = [mostly_numeric(cells) for cells in zip(*body, strict=True)]
     # R and pandas leave the column of row names without a name.
     if width > 2 and len(rows[0]) == width - 1 and any(map(looks_numeric, names)):
         return sum(numeric) > 1 and not all(looks_numeric(" ".join(row)) for row in body)
