@@ -27,7 +27,8 @@ def warn(message: str) -> None:
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, DataWarning, stacklevel=level)
 
 
@@ -36,27 +37,31 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
+        package = module.split(".")[0]
         raise ImportError(
-            f"{purpose} needs {module.split('.')[0]}. In a clone of ssinference, run: "
-            f'pip install ".[{extra}]"'
+            f'{purpose} needs {package}. In a clone of ssinference, run: pip install ".[{extra}]"'
         ) from error
 
 
 def listing(items: Iterable[object], limit: int = 6) -> str:
     """Quote the first few items for a message."""
-    shown = [repr(str(item)) if isinstance(item, str) else str(item) for item in items]
-    more = f" and {len(shown) - limit:,} more" if len(shown) > limit else ""
-    return ", ".join(shown[:limit]) + more
+    # str() first, since the repr of numpy's own strings names their type.
+    texts = [repr(str(item)) if isinstance(item, str) else str(item) for item in items]
+    shown = ", ".join(texts[:limit])
+    if len(texts) <= limit:
+        return shown
+    return f"{shown} and {len(texts) - limit:,} more"
 
 
 def counted(count: int, noun: str) -> str:
     """Write a count with its noun in the right number."""
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+    ending = "" if count == 1 else "s"
+    return f"{count:,} {noun}{ending}"
 
 
 def whole_number(name: str, value: Any, least: int) -> int:
     """Return a size as an int, so that 1e6 will do, or refuse it."""
-    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not (real and float(value).is_integer() and value >= least):
+    is_real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_real and float(value).is_integer() and value >= least):
         raise DataError(f"{name} must be a whole number, {least} or more, not {value!r}.")
     return int(value)

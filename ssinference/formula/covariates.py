@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -10,53 +9,69 @@ import numpy as np
 
 from ssinference.core import Array
 from ssinference.core.least_squares import leave_one_out_errors
-from ssinference.errors import DataError, counted
 from ssinference.formula.factors import NumericFactor, learn_number
-from ssinference.formula.learner import CrossFit, Learner
+from ssinference.formula.learner import CrossFit, Learner, cross_fit
 from ssinference.formula.matrix import Design, require_finite
-from ssinference.formula.parser import Expression, Terms, columns_of
-from ssinference.formula.series import Series
+from ssinference.formula.series import Series, choose_series
+from ssinference.formula.terms import Expression, Terms, columns_of
 from ssinference.tables.columns import ColumnType
 from ssinference.tables.rows import Rows, Tally
 
 
 @dataclass(frozen=True)
 class Covariates:
-    """The columns of one working regression, as learned from its labeled rows."""
+    """The columns of one working regression, as learned from its labeled rows.
+
+    They come in the order of the fields: design, series, predictions, offset.
+    """
 
     design: Design
     series: Series | None
-    predictors: list[CrossFit]
+    predictors: list[CrossFit]  # one for each response, if there is a learner
     linear: bool  # whether the design and series columns are regressors, or only feed a learner
     offset: NumericFactor | None
     details: list[str]  # for the summary
 
-    def _columns(self) -> list[tuple[str, str]]:
-        columns = list(zip(self.design.names, self.design.terms, strict=True))
-        columns += [(name, "series") for name in self.series.names] if self.series else []
-        marks = [f"[{index}]" * (len(self.predictors) > 1) for index in range(len(self.predictors))]
-        columns = columns * self.linear + [(f"prediction{mark}", "prediction") for mark in marks]
-        return columns + ([(self.offset.name,) * 2] if self.offset else [])
-
     @property
     def names(self) -> list[str]:
-        return [name for name, _ in self._columns()]
+        return [name for name, _ in self._names_and_terms()]
 
     @property
     def terms(self) -> list[str]:
-        return [term for _, term in self._columns()]
+        return [term for _, term in self._names_and_terms()]
+
+    def _names_and_terms(self) -> list[tuple[str, str]]:
+        columns: list[tuple[str, str]] = []
+        if self.linear:
+            columns += zip(self.design.names, self.design.terms, strict=True)
+            if self.series is not None:
+                columns += [(name, "series") for name in self.series.names]
+        for index in range(len(self.predictors)):
+            name = f"prediction[{index}]" if len(self.predictors) > 1 else "prediction"
+            columns.append((name, "prediction"))
+        if self.offset is not None:
+            columns.append((self.offset.name, self.offset.name))
+        return columns
 
     def write(self, rows: Rows, earlier: Array, out: Array, tally: Tally) -> None:
-        in_design, in_series = len(self.design.names), len(self.series.names) if self.series else 0
-        width = in_design + in_series
-        inputs = out[:width] if self.linear else np.empty((width, rows.size))
-        self.design.fill(rows, inputs[:in_design], tally)
+        """Write the p covariates of some rows into `out`, (p, n)."""
+        design_width = len(self.design.names)
+        series_width = 0 if self.series is None else len(self.series.names)
+        width = design_width + series_width
+        if self.linear:
+            inputs = out[:width]
+            predictions = out[width:]
+        else:
+            inputs = np.empty((width, rows.size))
+            predictions = out
+
+        self.design.fill(rows, inputs[:design_width], tally)
         if self.series is not None:
-            self.series.fill(rows, inputs[in_design:])
+            self.series.fill(rows, inputs[design_width:])
         if self.predictors:
-            require_finite(inputs, self.design.terms + ["series"] * in_series, rows)
-        for row, predictor in enumerate(self.predictors, width if self.linear else 0):
-            out[row] = predictor.predict(inputs.T)
+            require_finite(inputs, self.design.terms + ["series"] * series_width, rows)
+        for index, predictor in enumerate(self.predictors):
+            predictions[index] = predictor.predict(inputs.T)
         if self.offset is not None:
             out[-1:] = self.offset.evaluate(rows)
 
@@ -81,92 +96,75 @@ class WorkingModel:
         clusters: Array | None = None,
         beside: Array | None = None,
     ) -> tuple[Covariates, Array]:
-        """Return the covariates and their values on these rows, predictions being out of fold.
+        """Return the covariates and their values, (n, p), predictions being out of fold.
 
-        `design` is one learned already, and `beside` holds further columns of the regression.
+        `responses` is (n, k), and `weights` and `clusters` are (n,). `design` is one learned
+        already, and `beside`, (n, m), holds further columns of the regression.
         """
-        design = design or Design(self.terms, self.types, rows)
-        values, details = design.matrix(rows), []
-        offset, offsets = None, np.zeros((rows.size, 1))
+        if design is None:
+            design = Design(self.terms, self.types, rows)
+        values = design.matrix(rows)
+        details = []
+
+        offset = None
+        offsets = np.zeros((rows.size, 1))
         if self.offset is not None:
             offset = learn_number(self.offset, self.types, rows, "offset")
             offsets = offset.evaluate(rows).T
             require_finite(offsets.T, [offset.name], rows)
-        series, predictors, linear = None, list[CrossFit](), True
+
+        series = None
         if self.series is not None:
-            others = values if beside is None else np.hstack([beside, values])
-            series, added, detail = self._series(rows, responses - offsets, weights, others)
-            values, details = _appended(values, added), [detail]
+            other_columns = values if beside is None else np.hstack([beside, values])
+            series, series_values, detail = choose_series(
+                self.series,
+                self._numeric_columns(),
+                rows,
+                responses - offsets,
+                weights,
+                other_columns,
+            )
+            values = _appended(values, series_values)
+            details.append(detail)
+
+        predictors: list[CrossFit] = []
+        linear = True
         if self.learner is not None:
-            predictors, held_out = _cross_fit(self.learner, values, responses, offsets, clusters)
+            predictors, held_out = cross_fit(self.learner, values, responses, offsets, clusters)
             linear = _columns_help(values, held_out, responses - offsets, weights)
-            values = _appended(values if linear else values[:, :0], held_out)
+            regressors = values if linear else values[:, :0]
+            values = _appended(regressors, held_out)
+            how = "beside the formula's columns" if linear else "alone"
             details.append(
                 f"Learner: {predictors[0].name}, cross-fitted in {self.learner.folds} folds with "
-                f"seed {self.learner.seed}; its prediction enters "
-                + ("beside the formula's columns." if linear else "alone.")
+                f"seed {self.learner.seed}; its prediction enters {how}."
             )
-        covariates = Covariates(design, series, predictors, linear, offset, details)
-        return covariates, values if offset is None else _appended(values, offsets)
 
-    def _series(
-        self, rows: Rows, responses: Array, weights: Array, others: Array
-    ) -> tuple[Series, Array, str]:
-        """Return the series terms, their values, and a sentence on how they were chosen."""
-        numeric = columns_of(e for e in self.terms.expressions if not e.categorical)
-        kinds = {name: type_.kind for name, type_ in self.types.items()}
-        covariates = [name for name in numeric if kinds.get(name) in ("number", "date", "duration")]
-        rules = {"rule": round(rows.size ** (1 / 3)), "auto": math.isqrt(rows.size)}
-        wanted = rules[self.series] if isinstance(self.series, str) else self.series or 0
-        if wanted and not covariates:
-            raise DataError(
-                "series= builds on the formula's numeric covariates, and it has none. Add one, or "
-                "leave series out."
-            )
-        if wanted >= rows.size:
-            raise DataError(
-                f"series={wanted} leaves no residual degrees of freedom with "
-                f'{counted(rows.size, "labeled row")}. Use fewer terms, or series="rule".'
-            )
-        series = Series(covariates, rows, wanted)
-        values = np.empty((len(series.names), rows.size))
-        series.fill(rows, values)
-        how = f"series={self.series!r}"
-        if self.series == "auto":
-            widths = [others.shape[1] + stop for stop in series.stops]
-            errors = leave_one_out_errors(np.hstack([others, values.T]), responses, weights, widths)
-            series.keep(series.stops[int(errors.argmin())])
-            how += f", by leave-one-out error among q = {', '.join(map(str, series.stops))}"
-        elif len(series.names) < wanted:
-            how += "; the covariates have too few values for more"
-        names = series.names
-        shown = ", ".join(names[:12]) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
-        meaning = f": {shown}, where cosj(x) is cos(j pi rank(x))" if names else ""
-        detail = f"Series: {counted(len(names), 'term')} added ({how}){meaning}."
-        return series, values[: len(names)].T, detail
+        if offset is not None:
+            values = _appended(values, offsets)
+        return Covariates(design, series, predictors, linear, offset, details), values
+
+    def _numeric_columns(self) -> list[str]:
+        """Return the table's columns on which series terms are built."""
+        factors = [factor for factor in self.terms.expressions if not factor.categorical]
+        names = [name for name in columns_of(factors) if name in self.types]
+        return [name for name in names if self.types[name].kind in ("number", "date", "duration")]
 
 
 def _appended(columns: Array, more: Array) -> Array:
+    """Join (n, p) and (n, q) into (n, p + q), with each column's values together in memory."""
     return np.vstack([columns.T, more.T]).T
 
 
-def _cross_fit(
-    learner: Learner, inputs: Array, responses: Array, offsets: Array, clusters: Array | None
-) -> tuple[list[CrossFit], Array]:
-    if not inputs.shape[1]:
-        raise DataError("learner= needs covariates to learn from, and the formula has none.")
-    predictors = [CrossFit(learner, inputs, y, offsets[:, 0], clusters) for y in responses.T]
-    held_out = np.column_stack([predictor.held_out for predictor in predictors])
-    if not np.isfinite(held_out).all():
-        raise DataError("The learner's predictions are not all finite.")
-    return predictors, held_out
-
-
 def _columns_help(inputs: Array, held_out: Array, responses: Array, weights: Array) -> bool:
-    """Tell whether least squares can afford the formula's own columns, and gains by them."""
+    """Tell whether least squares can afford the formula's own columns, and gains by them.
+
+    `inputs`, (n, p), is kept if p + k < n / 2, and it lowers the leave-one-out error of a
+    regression of `responses` on the learner's predictions `held_out`, both (n, k).
+    """
     both = np.hstack([held_out, inputs])
     if 2 * both.shape[1] >= len(inputs):
         return False
     widths = [held_out.shape[1], both.shape[1]]
-    alone, joint = leave_one_out_errors(both, responses, weights, widths)
-    return bool(joint < alone)
+    error_without, error_with = leave_one_out_errors(both, responses, weights, widths)
+    return bool(error_with < error_without)

@@ -12,28 +12,25 @@ from numpy.typing import NDArray
 
 from ssinference.errors import DataError, listing
 from ssinference.formula.evaluator import Evaluator
-from ssinference.formula.parser import Expression
 from ssinference.formula.patsy_adapter import as_categorical, contrast_matrix
+from ssinference.formula.terms import Expression
 from ssinference.tables.columns import Coded, ColumnType, encode, in_order
 from ssinference.tables.rows import Rows, Tally
 
 _NAMED_NEW_LEVELS = 20  # a chunk names this many; the rest are only counted
-
-
-def _is_numeric(values: Any) -> bool:
-    if values.dtype == np.dtype(object) and values.ndim == 1:
-        return pd.api.types.infer_dtype(values) in ("integer", "floating", "mixed-integer-float")
-    return bool(values.dtype.kind in "fiu")
+_MOST_LEVELS_TO_TRY = 1_000  # a contrast of more is too large to try; the size limit comes later
 
 
 class NumericFactor:
     """A factor of one or more numeric columns."""
 
     def __init__(self, evaluator: Evaluator, width: int) -> None:
-        self.evaluator, self.width, self.name = evaluator, width, evaluator.expression.code
+        self.evaluator = evaluator
+        self.width = width
+        self.name = evaluator.expression.code
 
     def evaluate(self, rows: Rows) -> NDArray[Any]:
-        """Return an array with a row for each of the factor's columns."""
+        """Return the factor's columns, (width, n)."""
         values = self.evaluator.values(rows)
         try:
             if isinstance(values, pd.Series):
@@ -50,30 +47,44 @@ class LevelFactor:
     """A categorical factor. A level with no labeled row is given the position `len(levels)`."""
 
     def __init__(self, evaluator: Evaluator, rows: Rows) -> None:
-        self.evaluator, self.name = evaluator, evaluator.expression.code
-        value = evaluator.run(rows)
-        marked = as_categorical(value)
-        coded, data = self._encode(rows), value if marked is None else marked.data
-        has_order = isinstance(getattr(data, "dtype", None), pd.CategoricalDtype)
-        seen = coded.used() if has_order else in_order(coded.used())
+        self.evaluator = evaluator
+        self.name = evaluator.expression.code
+        data = evaluator.run(rows)
+        call = as_categorical(data)  # the arguments of C(), if the factor has it
+        if call is not None:
+            data = call.data
+
+        coded = self._encode(rows)
+        if isinstance(getattr(data, "dtype", None), pd.CategoricalDtype):
+            seen = coded.used()
+            declared = data.dtype.categories.tolist()
+        else:
+            seen = in_order(coded.used())
+            declared = coded.values
         if all(type_.whole for type_ in evaluator.types.values()):
-            seen = [int(v) if isinstance(v, float) and v.is_integer() else v for v in seen]
-        present = set(seen)
-        declared = data.dtype.categories.tolist() if has_order else coded.values
-        if marked is not None and marked.levels is not None:
-            declared = list(marked.levels)
-            if not present <= set(declared):
+            seen = [_as_integer_if_whole(level) for level in seen]
+        labeled = set(seen)
+
+        if call is not None and call.levels is not None:
+            declared = list(call.levels)
+            if not labeled <= set(declared):
                 strays = listing(level for level in seen if level not in declared)
                 raise DataError(f"The term {self.name!r} meets {strays}, not among its levels=.")
-            seen = [level for level in declared if level in present]
+            seen = [level for level in declared if level in labeled]
+
         # Levels without labels stay only if the contrast refers to them.
-        self.levels = seen if marked is None or _can_code(seen, marked.contrast) else declared
-        self.positions = {v: position for position, v in enumerate(self.levels) if v in present}
+        self.levels = seen
+        if call is not None and not _can_code(seen, call.contrast):
+            self.levels = declared
+        self.positions = {
+            level: position for position, level in enumerate(self.levels) if level in labeled
+        }
 
     def contrast(self, rows: Rows) -> Any:
         """Return the coding that the formula asks for, which is not kept: it does not pickle."""
-        marked = as_categorical(self.evaluator.run(rows.take(slice(0, 2))))
-        return None if marked is None else marked.contrast
+        two_rows = rows.take(slice(0, 2))
+        call = as_categorical(self.evaluator.run(two_rows))
+        return None if call is None else call.contrast
 
     def _encode(self, rows: Rows) -> Coded:
         column = rows.columns.get(self.evaluator.expression.column or "")
@@ -84,28 +95,44 @@ class LevelFactor:
             raise DataError(f"The categorical term {self.name!r} has more than one column.")
         coded = encode(values)
         if coded.codes.min() < 0:
+            row = int(coded.codes.argmin())
             raise DataError(
-                f"The term {self.name!r} has no level for {rows.place(int(coded.codes.argmin()))}. "
+                f"The term {self.name!r} has no level for {rows.place(row)}. "
                 "Make it cover every value of its columns."
             )
         return coded
 
     def evaluate(self, rows: Rows, tally: Tally) -> NDArray[Any]:
-        """Return each row's position among the levels."""
-        coded, unseen = self._encode(rows), len(self.levels)
-        lookup = np.array([self.positions.get(value, unseen) for value in coded.values])
-        if (lookup == unseen).any():
-            counts = np.bincount(coded.codes, minlength=len(lookup)) * (lookup == unseen)
-            for rank, position in enumerate(np.argsort(-counts)[: np.count_nonzero(counts)]):
-                level = coded.values[position] if rank < _NAMED_NEW_LEVELS else ...
-                tally["unseen", self.name, level] += int(counts[position])
-        elif np.array_equal(lookup, np.arange(len(lookup))):
+        """Return each row's position among the levels, (n,)."""
+        coded = self._encode(rows)
+        unseen = len(self.levels)
+        position_of_code = np.array([self.positions.get(value, unseen) for value in coded.values])
+        is_unseen = position_of_code == unseen
+        if is_unseen.any():
+            self._tally_unseen(coded, is_unseen, tally)
+        elif np.array_equal(position_of_code, np.arange(len(position_of_code))):
             return coded.codes
-        return lookup.take(coded.codes)
+        return position_of_code.take(coded.codes)
+
+    def _tally_unseen(self, coded: Coded, is_unseen: NDArray[Any], tally: Tally) -> None:
+        """Count the rows of each level that has no label. The rarest go together under `...`."""
+        counts = np.bincount(coded.codes, minlength=len(is_unseen))
+        counts[~is_unseen] = 0
+        commonest_first = np.argsort(-counts)[: np.count_nonzero(counts)]
+        for rank, code in enumerate(commonest_first):
+            level = coded.values[code] if rank < _NAMED_NEW_LEVELS else ...
+            tally["unseen", self.name, level] += int(counts[code])
+
+
+def _as_integer_if_whole(level: Any) -> Any:
+    if isinstance(level, float) and level.is_integer():
+        return int(level)
+    return level
 
 
 def _can_code(levels: list[Any], contrast: Any) -> bool:
-    if contrast is None or len(levels) > 1000:  # too large to try; the size limit comes later
+    """Tell whether a contrast makes sense for these levels alone."""
+    if contrast is None or len(levels) > _MOST_LEVELS_TO_TRY:
         return True
     try:
         coding = contrast_matrix(contrast, levels)
@@ -120,45 +147,64 @@ def learn_factor(
     """Learn a factor from the labeled rows, which also show whether it is categorical."""
     evaluator = Evaluator(expression, types, rows)
     if expression.column and not expression.categorical:
-        numeric = evaluator.types[expression.column].kind not in ("levels", "boolean")
-        return NumericFactor(evaluator, 1) if numeric else LevelFactor(evaluator, rows)
+        if evaluator.types[expression.column].kind in ("levels", "boolean"):
+            return LevelFactor(evaluator, rows)
+        return NumericFactor(evaluator, width=1)
     sample = rows.take(slice(0, 2)) if expression.row_wise else rows
     if as_categorical(evaluator.run(sample)) is not None:
         return LevelFactor(evaluator, rows)
     values = evaluator.values(sample)
-    if _is_numeric(values) or values.ndim == 2:
-        return NumericFactor(evaluator, 1 if values.ndim == 1 else values.shape[1])
+    if values.ndim == 2:
+        return NumericFactor(evaluator, width=values.shape[1])
+    if _is_numeric(values):
+        return NumericFactor(evaluator, width=1)
     return LevelFactor(evaluator, rows)
 
 
 def learn_number(
     expression: Expression, types: Mapping[str, ColumnType], rows: Rows, role: str
 ) -> NumericFactor:
-    """Learn a response or an offset: one column of numbers, in which true counts as 1."""
-    if role == "response" and expression.learns_scale:
+    """Learn a response, an offset or a score: one column of numbers, in which true counts as 1."""
+    if role == "response":
+        _require_fixed_scale(expression)
+    evaluator = Evaluator(expression, types, rows)
+    values = np.asarray(evaluator.values(rows))
+    if expression.categorical or not (_is_numeric(values) or _is_boolean(values)):
+        raise _not_numbers(expression, values, role)
+    if values.size != rows.size:
+        raise DataError(f"The {role} {expression.code!r} must be one column.")
+    return NumericFactor(evaluator, width=1)
+
+
+def _require_fixed_scale(response: Expression) -> None:
+    if response.learns_scale:
         raise DataError(
-            f"The response {expression.code!r} would be centred or scaled by the labeled rows, and "
+            f"The response {response.code!r} would be centred or scaled by the labeled rows, and "
             "the interval would ignore their error. Use fixed numbers, as in I((y - 50) / 10)."
         )
-    if role == "response" and expression.learns_knots:
+    if response.learns_knots:
         raise DataError(
-            f"The response {expression.code!r} would take its knots or its scale from the labeled "
+            f"The response {response.code!r} would take its knots or its scale from the labeled "
             "rows, and the interval would ignore their error. Use fixed numbers, as in I(y**2)."
         )
-    evaluator = Evaluator(expression, types, rows)
-    values = evaluator.values(rows)
-    held = np.asarray(values)
-    if expression.categorical or not (_is_numeric(held) or _is_boolean(held)):
-        level, subject = listing(held.flat[:1]), expression.column or expression.code
-        shares = f" For a share of each class, write C({expression.code})." * (role == "response")
-        raise DataError(
-            f"The {role} {expression.code!r} holds text or categories, such as {level}, and must "
-            f"be numeric or boolean.{shares} For the share of one level, write "
-            f"I({subject} == {level})."
-        )
-    if held.size != rows.size:
-        raise DataError(f"The {role} {expression.code!r} must be one column.")
-    return NumericFactor(evaluator, 1)
+
+
+def _not_numbers(expression: Expression, values: NDArray[Any], role: str) -> DataError:
+    level = listing(values.flat[:1])
+    subject = expression.column or expression.code
+    advice = f"For the share of one level, write I({subject} == {level})."
+    if role == "response":
+        advice = f"For a share of each class, write C({expression.code}). {advice}"
+    return DataError(
+        f"The {role} {expression.code!r} holds text or categories, such as {level}, and must "
+        f"be numeric or boolean. {advice}"
+    )
+
+
+def _is_numeric(values: Any) -> bool:
+    if values.dtype == np.dtype(object) and values.ndim == 1:
+        return pd.api.types.infer_dtype(values) in ("integer", "floating", "mixed-integer-float")
+    return bool(values.dtype.kind in "fiu")
 
 
 def _is_boolean(values: NDArray[Any]) -> bool:

@@ -28,7 +28,7 @@ class Part(Protocol):
         """The formula's term that each comes from."""
 
     def write(self, rows: Rows, earlier: Array, out: Array, tally: Tally) -> None:
-        """Fill `out`, a row for each feature. `earlier` holds the features of the parts before."""
+        """Fill `out`, (p, n). `earlier`, (m, n), holds the features of the parts before."""
 
 
 @dataclass(frozen=True)
@@ -50,36 +50,43 @@ class FeatureMap:
     """The function from rows to features. Its first `hidden` features only feed later ones."""
 
     def __init__(self, parts: Sequence[Part], hidden: int = 0) -> None:
-        self.parts, self.hidden = list(parts), hidden
+        self.parts = list(parts)
+        self.hidden = hidden
         self._widths = [len(part.names) for part in parts]
-        self.names = [name for part in parts for name in part.names][hidden:]
-        self.terms = [term for part in parts for term in part.terms][hidden:]
-        # The table's columns, if the features are those and nothing else.
-        only = parts[0] if len(parts) == 1 and isinstance(parts[0], Covariates) else None
-        self.plain_columns = (
-            only.design.plain_columns if only and self.names == only.design.names else None
-        )
+        all_names = [name for part in parts for name in part.names]
+        self._all_terms = [term for part in parts for term in part.terms]
+        self.names = all_names[hidden:]
+        self.terms = self._all_terms[hidden:]
+        self.plain_columns = self._plain_columns()
+
+    def _plain_columns(self) -> list[str] | None:
+        """Return the table's columns, if the features are those and nothing else."""
+        if len(self.parts) != 1 or not isinstance(self.parts[0], Covariates):
+            return None
+        design = self.parts[0].design
+        return design.plain_columns if self.names == design.names else None
 
     def fill(self, rows: Rows, out: Array, tally: Tally) -> Array:
-        """Fill `out`, which has room for the hidden features too, and return the others.
+        """Fill `out`, (hidden + p, n), and return the features that are not hidden, (p, n).
 
         Events are tallied with the position of their part.
         """
         start = 0
         for index, (part, width) in enumerate(zip(self.parts, self._widths, strict=True)):
+            stop = start + width
             events = Tally()
             with np.errstate(all="ignore"):
-                part.write(rows, out[:start], out[start : start + width], events)
+                part.write(rows, out[:start], out[start:stop], events)
             for event, count in events.items():
-                tally[event + (index,)] += count
-            start += width
+                tally[(*event, index)] += count
+            start = stop
         return out[self.hidden :]
 
     def matrix(self, rows: Rows, tally: Tally | None = None) -> Array:
-        """Return the features of some rows, a column each, having checked that they are finite."""
+        """Return the features of some rows, (n, p), having checked that they are finite."""
         out = np.empty((sum(self._widths), rows.size))
         shown = self.fill(rows, out, Tally() if tally is None else tally)
-        require_finite(out, [term for part in self.parts for term in part.terms], rows)
+        require_finite(out, self._all_terms, rows)
         return shown.T
 
 
@@ -88,24 +95,26 @@ class Features:
     """A feature map, with its values on one group's labeled rows."""
 
     map: FeatureMap
-    centred: Array  # the labeled values, less `shift`
-    shift: Array  # their weighted means
-    weights: Array
+    centred: Array  # (n, p): the labeled values, less `shift`
+    shift: Array  # (p,): their weighted means
+    weights: Array  # (n,)
     events: Tally = field(default_factory=Tally)  # such as levels that an arm never saw
 
     @classmethod
     def of(cls, feature_map: FeatureMap, values: Array, weights: Array) -> Features:
+        """Centre the labeled values of some features, (n, p)."""
         shift = average(values, weights)
         return cls(feature_map, np.asfortranarray(values - shift), shift, weights)
 
     def extended(self, part: Derived) -> Features:
         """Return these features followed by some that are computed from them."""
+        earlier = (self.centred + self.shift).T
         added = np.empty((len(part.names), len(self.centred)))
-        part.function((self.centred + self.shift).T, added)
+        part.function(earlier, added)
         return self.followed_by([part], added)
 
     def followed_by(self, parts: Sequence[Part], values: Array) -> Features:
-        """Return these features and those of further parts, given a row of `values` for each."""
+        """Return these features and those of further parts, whose `values` are (q, n)."""
         later = self.replaced_by(parts, values)
         return replace(
             self,
@@ -115,22 +124,36 @@ class Features:
         )
 
     def replaced_by(self, parts: Sequence[Part], values: Array) -> Features:
-        """Return only the features of further parts, which these feed."""
+        """Return only the features of further parts, which these feed. `values` is (q, n)."""
         feature_map = FeatureMap([*self.map.parts, *parts], hidden=len(self.shift))
         return Features.of(feature_map, values.T, self.weights)
 
     def predictor(self, regression: WorkingRegression) -> Predictor:
-        """Return a regression on these features as a function of them."""
-        rows, slopes = regression.rows, regression.slopes(len(self.shift))
+        """Return a regression on these features as a function of them.
+
+        That is f(x) = level + (x - shift) @ slopes. It passes through the means of x and y over
+        the regression's rows, which may be only one arm's.
+        """
+        rows = regression.rows
         weights = self.weights[rows]
-        level = average(regression.responses, weights)
-        return Predictor(self.shift, slopes, level - average(self.centred[rows], weights) @ slopes)
+        slopes = regression.slopes(len(self.shift))
+        response_means = average(regression.responses, weights)
+        centred_means = average(self.centred[rows], weights)
+        level = response_means - centred_means @ slopes
+        return Predictor(self.shift, slopes, level)
 
     def constant_column(self, regression: WorkingRegression) -> int | None:
-        """In a formula with no intercept, find the column that completes its own constant."""
+        """In a formula with no intercept, find the column that completes its own constant.
+
+        Each aliased column has slopes b under which x @ b is the same on every labeled row. If
+        that value is not zero, as for a full set of dummies, the columns span the constant.
+        """
         if regression.intercept:
             return None
         regressors = regression.fit.regressors
-        aliases, means = regressors.aliases(), regressors.means + self.shift[regression.columns]
-        nonzero = np.abs(means @ aliases) > 1e-7 * (np.abs(means) @ np.abs(aliases))
-        return int(regressors.aliased[nonzero][0]) if nonzero.any() else None
+        aliases = regressors.aliases()  # (p, aliased columns)
+        means = regressors.means + self.shift[regression.columns]
+        constants = means @ aliases
+        rounding = 1e-7 * (np.abs(means) @ np.abs(aliases))
+        completing = regressors.aliased[np.abs(constants) > rounding]
+        return int(completing[0]) if len(completing) else None

@@ -14,21 +14,26 @@ from numpy.typing import NDArray
 
 from ssinference.errors import DataError, warn
 from ssinference.formula.factors import LevelFactor, NumericFactor, learn_factor
-from ssinference.formula.parser import Terms
+from ssinference.formula.patsy_adapter import error_message
+from ssinference.formula.terms import Terms
 from ssinference.tables.columns import ColumnType
 from ssinference.tables.rows import Rows, Tally
 
 MAX_COLUMNS = 2_000  # that a formula may add to the columns it names
 MAX_CELLS = 250_000_000  # in the labeled design matrix: 2 GB
+_MOST_LEVELS_IN_A_BYTE = 256
+
+Factor = NumericFactor | LevelFactor
 
 
-class _Outline:
+class _PatsyFactor:
     """A learned factor as patsy needs it to choose codings: its name and shape, with no rows."""
 
     origin = None
 
-    def __init__(self, index: int, factor: NumericFactor | LevelFactor, rows: Rows) -> None:
-        self.index, self._name = index, factor.name
+    def __init__(self, index: int, factor: Factor, rows: Rows) -> None:
+        self.index = index  # among the design's factors
+        self._name = factor.name
         if isinstance(factor, LevelFactor):
             self._value = patsy.builtins.C([], factor.contrast(rows), factor.levels)
         else:
@@ -49,19 +54,46 @@ class _Product:
     """Adjacent columns that are all the products of some factors' columns."""
 
     columns: slice
-    # Each factor's index, and for a categorical one its coding, as columns by levels.
+    # Each factor's index, and for a categorical one its coding, (columns, levels + 1). The last
+    # of those is for the levels that have no label.
     factors: list[tuple[int, NDArray[Any] | None]]
 
+    def write(self, values: Mapping[int, NDArray[Any]], out: NDArray[Any]) -> None:
+        """Write the columns into `out`, (columns, n), given each factor's values by its index."""
+        (index, coding), *others = self.factors
+        if coding is not None and not others:
+            self._write_levels(values[index], coding, out)
+            return
+        columns = _columns_of_factor(values[index], coding)
+        for index, coding in others:
+            # As in patsy, the first factor's columns vary fastest.
+            later = _columns_of_factor(values[index], coding)
+            columns = (later[:, None] * columns).reshape(-1, out.shape[1])
+        out[...] = columns
+
+    def _write_levels(self, levels: NDArray[Any], coding: NDArray[Any], out: NDArray[Any]) -> None:
+        dummy_levels = self._dummy_levels
+        unseen = coding.shape[1] - 1
+        if dummy_levels is not None and levels.max(initial=0) < unseen:
+            np.equal(levels.astype(np.uint8), dummy_levels, out=out)  # twice as quick as a look-up
+        else:
+            coding.take(levels, axis=1, out=out, mode="clip")
+
     @cached_property
-    def indicated(self) -> NDArray[Any] | None:
-        """The level that each column marks, if the first factor is coded by plain dummies."""
-        coding = self.factors[0][1]
-        if coding is None or coding.shape[1] > 256:
+    def _dummy_levels(self) -> NDArray[Any] | None:
+        """The level that each column marks, (columns, 1), if the first factor has plain dummies."""
+        _, coding = self.factors[0]
+        if coding is None or coding.shape[1] > _MOST_LEVELS_IN_A_BYTE:
             return None
-        known = coding[:, :-1]  # the last is for levels with no label
+        known = coding[:, :-1]
         levels = known.argmax(axis=1)[:, None]
-        plain = (known == (levels == np.arange(known.shape[1]))).all()
-        return levels.astype(np.uint8) if plain else None
+        dummies = levels == np.arange(known.shape[1])
+        return levels.astype(np.uint8) if (known == dummies).all() else None
+
+
+def _columns_of_factor(values: NDArray[Any], coding: NDArray[Any] | None) -> NDArray[Any]:
+    """Return (columns, n): a numeric factor's values, or the coding of each row's level."""
+    return values if coding is None else coding.take(values, axis=1)
 
 
 class Design:
@@ -72,42 +104,65 @@ class Design:
         self.intercept = terms.intercept
         self.factors = [learn_factor(expression, types, rows) for expression in expressions]
         _warn_of_quotients(self.factors)
-        index = {expression: position for position, expression in enumerate(expressions)}
-        members = [[index[expression] for expression in term] for term in terms.terms]
-        _refuse_if_huge([[self.factors[i] for i in term] for term in members], rows.size)
 
-        outlines = [_Outline(i, factor, rows) for i, factor in enumerate(self.factors)]
-        termlist = [patsy.INTERCEPT] if terms.intercept else []
-        termlist += [patsy.Term([outlines[i] for i in term]) for term in members]
-        try:
-            (info,) = patsy.design_matrix_builders(
-                [termlist], lambda: iter([None]), patsy.EvalEnvironment([])
-            )
-        except (patsy.PatsyError, ValueError) as error:
-            cause = getattr(error, "message", error)
-            raise DataError(f"The formula's terms cannot be coded: {cause}.") from None
-        self._interacting = {index for term in members if len(term) > 1 for index in term}
-        self.names: list[str] = info.column_names[int(terms.intercept) :]
+        index_of = {expression: index for index, expression in enumerate(expressions)}
+        indexed_terms = [[index_of[expression] for expression in term] for term in terms.terms]
+        _refuse_if_huge(self.factors, indexed_terms, rows.size)
+        self._interacting = {index for term in indexed_terms if len(term) > 1 for index in term}
+
+        info = self._design_info(indexed_terms, rows)
+        self.names: list[str] = info.column_names[1:] if self.intercept else info.column_names
         self.terms: list[str] = []  # the term of each column
         self._products: list[_Product] = []
         for term, subterms in info.term_codings.items():
-            for subterm in subterms if term.factors else ():
-                codings = [(f.index, self._coding(f, subterm, rows)) for f in subterm.factors]
-                columns = slice(len(self.terms), len(self.terms) + subterm.num_columns)
-                self._products.append(_Product(columns, codings))
-                self.terms += [term.name()] * subterm.num_columns
+            if not term.factors:  # the intercept
+                continue
+            # To keep full rank, patsy may code one term as several products.
+            for subterm in subterms:
+                self._add_product(term.name(), subterm, rows)
+
+    def _design_info(self, indexed_terms: list[list[int]], rows: Rows) -> patsy.DesignInfo:
+        """Have patsy order, code and name the columns."""
+        factors = [_PatsyFactor(index, factor, rows) for index, factor in enumerate(self.factors)]
+        patsy_terms = [patsy.INTERCEPT] if self.intercept else []
+        for term in indexed_terms:
+            patsy_terms.append(patsy.Term([factors[index] for index in term]))
+        try:
+            # The factors need neither data nor names, so both are empty.
+            (info,) = patsy.design_matrix_builders(
+                [patsy_terms], lambda: iter([None]), patsy.EvalEnvironment([])
+            )
+        except (patsy.PatsyError, ValueError) as error:
+            cause = error_message(error)
+            raise DataError(f"The formula's terms cannot be coded: {cause}.") from None
+        return info
+
+    def _add_product(self, term: str, subterm: patsy.SubtermInfo, rows: Rows) -> None:
+        factors = []
+        for patsy_factor in subterm.factors:
+            factor = self.factors[patsy_factor.index]
+            coding = None
+            if isinstance(factor, LevelFactor):
+                contrast = subterm.contrast_matrices[patsy_factor].matrix
+                coding = _coding(factor, contrast, rows)
+            factors.append((patsy_factor.index, coding))
+        start = len(self.terms)
+        self._products.append(_Product(slice(start, start + subterm.num_columns), factors))
+        self.terms += [term] * subterm.num_columns
 
     @property
     def single_level_factors(self) -> list[str]:
         """The names of the categorical factors that have one level on the labeled rows."""
-        return [f.name for f in self.factors if isinstance(f, LevelFactor) and len(f.positions) < 2]
+        categorical = [factor for factor in self.factors if isinstance(factor, LevelFactor)]
+        return [factor.name for factor in categorical if len(factor.positions) < 2]
 
     @property
     def plain_columns(self) -> list[str] | None:
         """The table's columns, in the design's order, if each term is one numeric column."""
         columns = []
         for product in self._products:
-            factor = self.factors[product.factors[0][0]]
+            index, _ = product.factors[0]
+            factor = self.factors[index]
             column = factor.evaluator.expression.column
             if len(product.factors) > 1 or isinstance(factor, LevelFactor) or column is None:
                 return None
@@ -116,45 +171,25 @@ class Design:
             columns.append(column)
         return columns
 
-    def _coding(self, outline: _Outline, subterm: Any, rows: Rows) -> NDArray[Any] | None:
-        factor = self.factors[outline.index]
-        if not isinstance(factor, LevelFactor):
-            return None
-        coding = subterm.contrast_matrices[outline].matrix
-        if len(coding) != len(factor.levels):
-            raise DataError(
-                f"The contrast in {factor.name!r} has {len(coding)} rows for "
-                f"{len(factor.levels)} levels. Give it a row for each level."
-            )
-        shares = np.bincount(factor.evaluate(rows, Tally()), minlength=len(coding)) / rows.size
-        return np.ascontiguousarray(np.vstack([coding, shares @ coding]).T)
-
     def fill(self, rows: Rows, out: NDArray[Any], tally: Tally) -> None:
-        """Write the design into `out`, which has a row for each design column."""
-        values = {
-            index: factor.evaluate(rows, tally)
-            if isinstance(factor, LevelFactor)
-            else factor.evaluate(rows)
-            for index, factor in enumerate(self.factors)
-            if factor.evaluator.spline is None or index in self._interacting
-        }
+        """Write the design of some rows into `out`, (p, n)."""
+        values = {}
+        for index, factor in enumerate(self.factors):
+            if factor.evaluator.spline is not None and index not in self._interacting:
+                continue  # it is written straight into its place, below
+            if isinstance(factor, LevelFactor):
+                values[index] = factor.evaluate(rows, tally)
+            else:
+                values[index] = factor.evaluate(rows)
         for product in self._products:
-            target = out[product.columns]
-            (index, coding), *others = product.factors
-            if index not in values:
-                self.factors[index].evaluator.write_spline(rows, target)
-                continue
-            if coding is not None and not others:
-                _write_coded(values[index], coding, product.indicated, target)
-                continue
-            columns = _coded(values[index], coding)
-            for index, coding in others:
-                # As in patsy, the first factor's columns vary fastest.
-                columns = (_coded(values[index], coding)[:, None] * columns).reshape(-1, rows.size)
-            target[...] = columns
+            index, _ = product.factors[0]
+            if index in values:
+                product.write(values, out[product.columns])
+            else:
+                self.factors[index].evaluator.write_spline(rows, out[product.columns])
 
     def matrix(self, rows: Rows) -> NDArray[Any]:
-        """Return the design of some rows, with a column for each design column."""
+        """Return the design of some rows, (n, p)."""
         out = np.empty((len(self.names), rows.size))
         with np.errstate(all="ignore"):
             self.fill(rows, out, Tally())
@@ -162,21 +197,24 @@ class Design:
         return out.T
 
 
-def _coded(values: NDArray[Any], coding: NDArray[Any] | None) -> NDArray[Any]:
-    return values if coding is None else coding.take(values, axis=1)
+def _coding(factor: LevelFactor, contrast: NDArray[Any], rows: Rows) -> NDArray[Any]:
+    """Turn a contrast matrix, (levels, columns), into a coding, (columns, levels + 1).
 
-
-def _write_coded(
-    levels: NDArray[Any], coding: NDArray[Any], indicated: NDArray[Any] | None, out: NDArray[Any]
-) -> None:
-    if indicated is not None and levels.max(initial=0) < coding.shape[1] - 1:
-        np.equal(levels.astype(np.uint8), indicated, out=out)  # twice as quick as a look-up
-    else:
-        coding.take(levels, axis=1, out=out, mode="clip")
+    The added level stands for all that have no label. It is coded as the labeled rows' mean.
+    """
+    if len(contrast) != len(factor.levels):
+        raise DataError(
+            f"The contrast in {factor.name!r} has {len(contrast)} rows for "
+            f"{len(factor.levels)} levels. Give it a row for each level."
+        )
+    counts = np.bincount(factor.evaluate(rows, Tally()), minlength=len(contrast))
+    shares = counts / rows.size
+    with_unseen = np.vstack([contrast, shares @ contrast])
+    return np.ascontiguousarray(with_unseen.T)
 
 
 def require_finite(columns: NDArray[Any], terms: Sequence[str], rows: Rows) -> None:
-    """Refuse NaN and infinity that a term made of good values, such as the log of zero."""
+    """Refuse NaN and infinity in `columns`, (p, n), such as a term's log of zero."""
     finite = np.isfinite(columns)
     if not finite.all():
         column, row = np.argwhere(~finite)[0]
@@ -187,28 +225,34 @@ def require_finite(columns: NDArray[Any], terms: Sequence[str], rows: Rows) -> N
         )
 
 
-def _warn_of_quotients(factors: list[NumericFactor | LevelFactor]) -> None:
+def _warn_of_quotients(factors: list[Factor]) -> None:
     """Warn of `a / b` on numbers, where nesting is seldom what was meant."""
-    numeric = {f.name: f.evaluator.expression for f in factors if isinstance(f, NumericFactor)}
-    for a, b in ((name, e.divisor) for name, e in numeric.items() if e.divisor in numeric):
-        warn(
-            f"In a formula, {a} / {b} is the two terms {a} + {a}:{b}. For the ratio, write "
-            f"I({a} / {b}); otherwise write out those terms."
-        )
+    numeric = {factor.name: factor for factor in factors if isinstance(factor, NumericFactor)}
+    for a, factor in numeric.items():
+        b = factor.evaluator.expression.divisor
+        if b in numeric:
+            warn(
+                f"In a formula, {a} / {b} is the two terms {a} + {a}:{b}. For the ratio, write "
+                f"I({a} / {b}); otherwise write out those terms."
+            )
 
 
-def _refuse_if_huge(terms: list[list[NumericFactor | LevelFactor]], size: int) -> None:
+def _full_width(factor: Factor) -> int:
+    return len(factor.levels) if isinstance(factor, LevelFactor) else factor.width
+
+
+def _refuse_if_huge(factors: list[Factor], indexed_terms: list[list[int]], size: int) -> None:
     """Stop before patsy allocates a contrast matrix, let alone the design."""
-    widths = [
-        math.prod(len(f.levels) if isinstance(f, LevelFactor) else f.width for f in term)
-        for term in terms
-    ]
-    if sum(widths) - len(terms) <= MAX_COLUMNS and sum(widths) * size <= MAX_CELLS:
+    terms = [[factors[index] for index in term] for term in indexed_terms]
+    widths = [math.prod(map(_full_width, term)) for term in terms]
+    columns = sum(widths)
+    if columns - len(terms) <= MAX_COLUMNS and columns * size <= MAX_CELLS:
         return
-    widest = ":".join(factor.name for factor in terms[widths.index(max(widths))])
+    widest_term = terms[widths.index(max(widths))]
+    name = ":".join(factor.name for factor in widest_term)
     raise DataError(
-        f"The formula would expand to about {sum(widths):,} columns on {size:,} labeled rows, "
-        f"{max(widths):,} of them from the term {widest!r}. The limit is {MAX_COLUMNS:,} added "
+        f"The formula would expand to about {columns:,} columns on {size:,} labeled rows, "
+        f"{max(widths):,} of them from the term {name!r}. The limit is {MAX_COLUMNS:,} added "
         f"columns and {MAX_CELLS:,} cells. If that term is an ID, leave it out, or use it as the "
         'cluster: cov_kwds={"groups": ...}.'
     )

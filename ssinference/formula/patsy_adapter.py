@@ -1,6 +1,6 @@
 """The parts of patsy that we need and that it does not export.
 
-tests/design/test_patsy_adapter.py fails if a release of patsy changes one of them.
+tests/formula/test_patsy_adapter.py fails if a release of patsy changes one of them.
 """
 
 from __future__ import annotations
@@ -13,7 +13,7 @@ import patsy.builtins
 from patsy.contrasts import code_contrast_matrix
 from patsy.parse_formula import parse_formula
 
-_MARKED = type(patsy.builtins.C([]))
+_CATEGORICAL_BOX = type(patsy.builtins.C([]))
 
 
 @dataclass(frozen=True)
@@ -31,8 +31,10 @@ class Node:
 
     def terms(self) -> list[patsy.Term]:
         """Return the terms that this part of a formula stands for, without the intercept."""
-        side = type(self.parsed)("~", None, [self.parsed], self.parsed.origin)
-        return [term for term in patsy.ModelDesc.from_formula(side).rhs_termlist if term.factors]
+        patsy_node = type(self.parsed)
+        right_side = patsy_node("~", None, [self.parsed], self.parsed.origin)
+        terms = patsy.ModelDesc.from_formula(right_side).rhs_termlist
+        return [term for term in terms if term.factors]
 
 
 def syntax_tree(formula: str) -> Node:
@@ -41,7 +43,8 @@ def syntax_tree(formula: str) -> Node:
     def convert(node: Any) -> Node:
         start = 0 if node.token is None else node.token.origin.start
         symbol = node.type if node.args else node.token.extra
-        return Node(symbol, start, tuple(map(convert, node.args)), node)
+        operands = tuple(map(convert, node.args))
+        return Node(symbol, start, operands, node)
 
     return convert(parse_formula(formula))
 
@@ -49,6 +52,11 @@ def syntax_tree(formula: str) -> Node:
 def describe(tree: Node) -> patsy.ModelDesc:
     """Expand a parsed formula into its terms."""
     return patsy.ModelDesc.from_formula(tree.parsed)
+
+
+def error_message(error: Exception) -> str:
+    """Return what an error says, without the excerpt of the formula that patsy adds to its own."""
+    return str(getattr(error, "message", error))
 
 
 @dataclass(frozen=True)
@@ -62,7 +70,7 @@ class Categorical:
 
 def as_categorical(value: Any) -> Categorical | None:
     """Return what C() was given, if the value came from C()."""
-    if not isinstance(value, _MARKED):
+    if not isinstance(value, _CATEGORICAL_BOX):
         return None
     return Categorical(value.data, value.contrast, value.levels)
 

@@ -1,17 +1,29 @@
-"""Series terms: products of cosines of the covariates' labeled ranks."""
+"""Series terms: products of cosines of the covariates' labeled ranks.
+
+With r(x) in (0, 1) the mid-rank of x among the labeled rows, a term in the covariates x and z is
+
+    cos(j pi r(x)) cos(k pi r(z))
+
+and j and k are its degrees. Every term lies in [-1, 1], however skewed the covariates are.
+"""
 
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ssinference.core import Array
+from ssinference.core.least_squares import leave_one_out_errors
+from ssinference.errors import DataError, counted
 from ssinference.tables.rows import Rows
 
-_RANK_KNOTS = 256
+_RANK_KNOTS = 256  # the curve of ranks is interpolated between at most this many points
+_NAMED_TERMS = 12  # the summary names this many, and counts the rest
 
 # A term: the covariates in it, each as (index, degree).
 _Term = tuple[tuple[int, int], ...]
@@ -25,82 +37,155 @@ class Series:
 
     def __init__(self, covariates: Sequence[str], rows: Rows, count: int) -> None:
         self.covariates = list(covariates)
-        self._ranks = [_rank_curve(self._values(rows, name)) for name in covariates]
-        highest = [len(knots) - 1 for knots, _ in self._ranks]
+        self._rank_curves = [_rank_curve(_as_floats(rows, name)) for name in covariates]
+        highest_degrees = [len(knots) - 1 for knots, _ in self._rank_curves]
         self._terms: list[_Term] = []
         self.stops = [0]
-        for tier in _tiers(highest):
-            self._terms += itertools.islice(tier, count - len(self._terms))
+        for tier in _tiers(highest_degrees):
+            room = count - len(self._terms)
+            self._terms.extend(itertools.islice(tier, room))
             if len(self._terms) > self.stops[-1]:
                 self.stops.append(len(self._terms))
             if len(self._terms) == count:
                 break
 
-    @staticmethod
-    def _values(rows: Rows, name: str) -> NDArray[Any]:
-        column = np.asarray(rows.columns[name])
-        return column if column.dtype.kind == "f" else column.view("int64").astype(float)
-
     @property
     def names(self) -> list[str]:
-        return [
-            ":".join(f"cos{degree}({self.covariates[index]})" for index, degree in term)
-            for term in self._terms
-        ]
+        return [self._name(term) for term in self._terms]
+
+    def _name(self, term: _Term) -> str:
+        return ":".join(f"cos{degree}({self.covariates[index]})" for index, degree in term)
 
     def keep(self, count: int) -> None:
         """Forget all but the first terms."""
         del self._terms[count:]
 
     def fill(self, rows: Rows, out: NDArray[Any]) -> None:
-        """Write the terms into `out`, a row each."""
-        cosines: dict[int, list[Any]] = {}
-        for row, term in zip(out, self._terms, strict=True):
-            row[...] = 1
+        """Write the q terms into `out`, (q, n)."""
+        cosines_of: dict[int, list[Any]] = {}  # for each covariate, cos(j pi r) for j = 0, 1, ...
+        for product, term in zip(out, self._terms, strict=True):
+            product[...] = 1
             for index, degree in term:
-                if index not in cosines:
-                    rank = np.interp(
-                        self._values(rows, self.covariates[index]), *self._ranks[index]
-                    )
-                    cosines[index] = [1.0, np.cos(np.pi * rank)]
-                known = cosines[index]
-                while len(known) <= degree:  # Chebyshev's recurrence, far cheaper than np.cos
-                    known.append(2 * known[1] * known[-1] - known[-2])
-                row *= known[degree]
+                if index not in cosines_of:
+                    cosines_of[index] = [1.0, np.cos(np.pi * self._ranks(rows, index))]
+                cosines = cosines_of[index]
+                while len(cosines) <= degree:  # Chebyshev's recurrence, far cheaper than np.cos
+                    cosines.append(2 * cosines[1] * cosines[-1] - cosines[-2])
+                product *= cosines[degree]
+
+    def _ranks(self, rows: Rows, index: int) -> NDArray[Any]:
+        knots, ranks = self._rank_curves[index]
+        return np.asarray(np.interp(_as_floats(rows, self.covariates[index]), knots, ranks))
+
+
+def choose_series(
+    option: int | str,
+    covariates: Sequence[str],
+    rows: Rows,
+    responses: Array,
+    weights: Array,
+    other_columns: Array,
+) -> tuple[Series, Array, str]:
+    """Return the q terms that `series=` asks for, their values, (n, q), and a sentence on them.
+
+    "rule" takes n^(1/3) terms. "auto" takes up to n^(1/2), and stops at the tier with the least
+    leave-one-out error of `responses`, (n, k), on `other_columns`, (n, p), and the terms so far.
+    """
+    wanted = _most_terms(option, rows.size)
+    if wanted and not covariates:
+        raise DataError(
+            "series= builds on the formula's numeric covariates, and it has none. Add one, or "
+            "leave series out."
+        )
+    if wanted >= rows.size:
+        raise DataError(
+            f"series={wanted} leaves no residual degrees of freedom with "
+            f'{counted(rows.size, "labeled row")}. Use fewer terms, or series="rule".'
+        )
+    series = Series(covariates, rows, wanted)
+    values = np.empty((len(series.names), rows.size))
+    series.fill(rows, values)
+
+    how = f"series={option!r}"
+    if option == "auto":
+        columns = np.hstack([other_columns, values.T])
+        widths = [other_columns.shape[1] + stop for stop in series.stops]
+        errors = leave_one_out_errors(columns, responses, weights, widths)
+        series.keep(series.stops[int(errors.argmin())])
+        how += f", by leave-one-out error among q = {', '.join(map(str, series.stops))}"
+    elif len(series.names) < wanted:
+        how += "; the covariates have too few values for more"
+    names = series.names
+    return series, values[: len(names)].T, _description(names, how)
+
+
+def _most_terms(option: int | str, size: int) -> int:
+    if option == "rule":
+        return round(size ** (1 / 3))
+    if option == "auto":
+        return math.isqrt(size)
+    return int(option)
+
+
+def _description(names: list[str], how: str) -> str:
+    opening = f"Series: {counted(len(names), 'term')} added ({how})"
+    if not names:
+        return f"{opening}."
+    shown = ", ".join(names[:_NAMED_TERMS])
+    if len(names) > _NAMED_TERMS:
+        shown += f" and {len(names) - _NAMED_TERMS} more"
+    return f"{opening}: {shown}, where cosj(x) is cos(j pi rank(x))."
+
+
+def _as_floats(rows: Rows, name: str) -> NDArray[Any]:
+    column = np.asarray(rows.columns[name])
+    if column.dtype.kind == "f":
+        return column
+    return column.view("int64").astype(float)  # a date or a duration
 
 
 def _rank_curve(values: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
-    """Return points of the curve from a value to its mid-rank in (0, 1)."""
+    """Return points x and r(x) = (rows below x + half the rows at x) / n, for values (n,)."""
     distinct, counts = np.unique(values, return_counts=True)
     ranks = (np.cumsum(counts) - counts / 2) / len(values)
     if len(distinct) <= _RANK_KNOTS:
         return distinct, ranks
-    lower = np.linspace(0, (len(distinct) - 1) / 2, _RANK_KNOTS // 2).astype(int)
-    chosen = np.union1d(lower, len(distinct) - 1 - lower)  # the same points whatever x's sign
+    # The upper half mirrors the lower, so that x and -x have the same points.
+    last = len(distinct) - 1
+    lower_half = np.linspace(0, last / 2, _RANK_KNOTS // 2).astype(int)
+    chosen = np.union1d(lower_half, last - lower_half)
     return distinct[chosen], ranks[chosen]
 
 
-def _tiers(highest: list[int]) -> Iterator[Iterator[_Term]]:
-    """Yield terms by rising cost: their degrees, plus one for each further covariate.
+def _tiers(highest_degrees: list[int]) -> Iterator[Iterator[_Term]]:
+    """Yield tiers of terms by rising cost: their degrees, plus one for each further covariate."""
+    varying = [index for index, highest in enumerate(highest_degrees) if highest > 0]
+    for cost in range(1, sum(highest_degrees) + len(varying)):
+        most_covariates = min(len(varying), (cost + 1) // 2)
+        orders = list(range(1, most_covariates + 1))
+        if cost == 3:  # plain products of two come before cubics: they are the commoner departure
+            orders.reverse()
+        for order in orders:
+            total_degree = cost - (order - 1)
+            yield _tier(total_degree, order, varying, highest_degrees)
+
+
+def _tier(
+    total_degree: int, order: int, varying: list[int], highest_degrees: list[int]
+) -> Iterator[_Term]:
+    """Yield the terms in `order` of the varying covariates whose degrees have this total.
 
     A covariate with d values has degrees up to d - 1. Alone it stops one short, because its
     linear term is taken to be in the formula already.
     """
-    varying = [index for index, top in enumerate(highest) if top > 0]
-
-    def tier(cost: int, size: int) -> Iterator[_Term]:
-        total = cost - size + 1
-        for cuts in itertools.combinations(range(1, total), size - 1):
-            degrees = np.diff([0, *cuts, total]).tolist()
-            if max(degrees) > max(highest):
-                continue
-            for indices in itertools.combinations(varying, size):
-                term = tuple(zip(indices, degrees, strict=True))
-                if all(degree <= highest[index] - (size == 1) for index, degree in term):
-                    yield term
-
-    for cost in range(1, sum(highest) + len(varying)):
-        sizes = range(1, min(len(varying), (cost + 1) // 2) + 1)
-        # Plain products of two come before cubics: they are the commoner departure.
-        for size in reversed(sizes) if cost == 3 else sizes:
-            yield tier(cost, size)
+    limits = highest_degrees
+    if order == 1:
+        limits = [highest - 1 for highest in highest_degrees]
+    for cuts in itertools.combinations(range(1, total_degree), order - 1):
+        degrees = np.diff([0, *cuts, total_degree]).tolist()
+        if max(degrees) > max(limits):
+            continue
+        for indices in itertools.combinations(varying, order):
+            term = tuple(zip(indices, degrees, strict=True))
+            if all(degree <= limits[index] for index, degree in term):
+                yield term

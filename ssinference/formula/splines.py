@@ -1,4 +1,14 @@
-"""`bs`: patsy's B-spline basis, extended beyond the range of the labeled rows."""
+"""`bs`: patsy's B-spline basis, extended beyond the range of the labeled rows.
+
+For speed the basis is computed as one matrix product. Let t[i](x) be the progress of x through the
+i-th knot interval, which is 0 before it and 1 after it, and let e(x) be the distance by which x
+lies beyond the polynomials' reach. Then each column of the basis is
+
+    B(x) = B(first knot) + sum over i, and over k from 1 to the degree, of c[k, i] t[i](x)^k
+           + slope e(x)
+
+where c[k, i] is B's k-th Taylor coefficient at the interval's start, times its width^k.
+"""
 
 from __future__ import annotations
 
@@ -41,33 +51,44 @@ class TailedSpline:
         if x.min() == x.max():
             raise DataError(f"its argument is {x[0]:g} on every labeled row")
         self.degree = whole_number("the degree", degree, 0)
-        self.include_intercept, self.bounds = include_intercept, (lower_bound, upper_bound)
+        self.include_intercept = include_intercept
+        self.bounds = (lower_bound, upper_bound)
         self._check_bounds(x)
         lower = x.min() if lower_bound is None else lower_bound
         upper = x.max() if upper_bound is None else upper_bound
         inner = self._inner_knots(x, df, knots)
         if not ((inner >= lower) & (inner <= upper)).all():
             raise DataError(f"its knots must lie between the bounds {lower:g} and {upper:g}")
-        self.knots = np.sort(np.concatenate([[lower, upper] * (self.degree + 1), inner]))
+        outer = [lower, upper] * (self.degree + 1)
+        self.knots = np.sort(np.concatenate([outer, inner]))
         self._cut_into_pieces()
-        basis, centred = self.transform(x), x - x.mean()
-        self.coefficients[:, -1] = centred @ (basis - basis.mean(axis=0)) / (centred @ centred)
-
-    def _inner_knots(self, x: NDArray[Any], df: int | None, knots: Any) -> NDArray[Any]:
-        """Return the given knots, or as many equally spaced quantiles as `df` calls for."""
-        least = self.degree + bool(self.include_intercept)
-        if knots is None:
-            if df is None:
-                raise DataError("a spline needs df or knots, as in bs(x, df=5)")
-            count = whole_number("df", df, least) - least
-            return np.asarray(np.percentile(x, 100 * np.linspace(0, 1, count + 2)[1:-1]))
-        inner = np.asarray(knots, dtype=float).reshape(-1)
-        if df is not None and df != least + len(inner):
-            raise DataError(f"its knots and degree make df={least + len(inner)}, not {df}")
-        return inner
+        self.coefficients[:, -1] = _slopes(self.transform(x), x)
 
     def memorize_finish(self) -> None:
         """Do nothing: patsy's protocol calls this, and one chunk has taught everything."""
+
+    def _inner_knots(self, x: NDArray[Any], df: int | None, knots: Any) -> NDArray[Any]:
+        """Return the given knots, or as many equally spaced quantiles as `df` calls for."""
+        least_df = self.degree + bool(self.include_intercept)
+        if knots is None:
+            if df is None:
+                raise DataError("a spline needs df or knots, as in bs(x, df=5)")
+            count = whole_number("df", df, least_df) - least_df
+            levels = np.linspace(0, 1, count + 2)[1:-1]
+            return np.asarray(np.percentile(x, 100 * levels))
+        inner = np.asarray(knots, dtype=float).reshape(-1)
+        if df is not None and df != least_df + len(inner):
+            raise DataError(f"its knots and degree make df={least_df + len(inner)}, not {df}")
+        return inner
+
+    def _unit_coefficients(self) -> NDArray[Any]:
+        """Return the coefficients that pick out each B-spline, the intercept's included."""
+        return np.eye(len(self.knots) - self.degree - 1)
+
+    @property
+    def _kept(self) -> slice:
+        """The B-splines that are columns: as in patsy, the first stands for the intercept."""
+        return slice(0 if self.include_intercept else 1, None)
 
     def _cut_into_pieces(self) -> None:
         """Write the basis as a sum of powers of x's progress through each knot interval.
@@ -75,26 +96,30 @@ class TailedSpline:
         Progress is clipped to [0, 1], so the powers stay small however the knots are spread.
         """
         edges = np.unique(self.knots)
-        self.starts, widths = edges[:-1, None], np.diff(edges)[:, None]
-        self.rates = 1 / widths
-        self.reach = (
-            edges[0] - POLYNOMIAL_MARGIN * widths[0, 0],
-            edges[-1] + POLYNOMIAL_MARGIN * widths[-1, 0],
-        )
-        self.floors, self.ceilings = self.starts.copy(), edges[1:, None].copy()
-        self.floors[0], self.ceilings[-1] = self.reach
+        # The arrays that describe the m intervals are (m, 1), to broadcast against rows.
+        widths = np.diff(edges)[:, None]
+        self.starts = edges[:-1, None]
+        self.inverse_widths = 1 / widths
+        lowest = edges[0] - POLYNOMIAL_MARGIN * widths[0, 0]
+        highest = edges[-1] + POLYNOMIAL_MARGIN * widths[-1, 0]
+        self.reach = (lowest, highest)
+        self.floors = self.starts.copy()
+        self.floors[0] = lowest
+        self.ceilings = edges[1:, None].copy()
+        self.ceilings[-1] = highest
         # Tied knots can make the basis jump, which powers cannot follow.
-        self.smooth = self.degree > 0 and len(self.knots) == len(edges) + 2 * self.degree
-        size = len(self.knots) - self.degree - 1
-        spline = BSpline(self.knots, np.eye(size), self.degree)
-        taylor = [
-            spline(edges[:-1], nu=power) * widths**power / math.factorial(power)
-            for power in range(1, self.degree + 1)
-        ]
-        kept = slice(0 if self.include_intercept else 1, None)
-        # The last column is for the distance beyond `reach`; its slopes come once there is a basis.
-        self.coefficients = np.vstack([*taylor, np.zeros((1, size))]).T[kept].copy()
-        self.at_start = spline(edges[0])[kept]
+        has_ties = len(self.knots) != len(edges) + 2 * self.degree
+        self.smooth = self.degree > 0 and not has_ties
+
+        units = self._unit_coefficients()
+        splines = BSpline(self.knots, units, self.degree)
+        taylor = []
+        for power in range(1, self.degree + 1):
+            derivatives = splines(edges[:-1], nu=power)
+            taylor.append(derivatives * widths**power / math.factorial(power))
+        slopes = np.zeros((1, len(units)))  # they are learned once there is a basis
+        self.coefficients = np.vstack([*taylor, slopes]).T[self._kept].copy()  # (p, m degree + 1)
+        self.at_start = splines(edges[0])[self._kept]
 
     def _check_bounds(self, x: NDArray[Any]) -> None:
         lower, upper = self.bounds
@@ -103,27 +128,37 @@ class TailedSpline:
         if upper is not None and x.max() > upper:
             raise DataError(f"the value {x.max():g} is above upper_bound={upper:g}")
 
-    def _pieces(self, x: NDArray[Any], out: NDArray[Any] | None = None) -> NDArray[Any]:
-        count = len(self.starts)
+    def _powers(self, x: NDArray[Any]) -> NDArray[Any]:
+        """Return the m rows of t, then those of t^2 and so on, and last e unless it is all zero."""
+        intervals = len(self.starts)
         powers = np.empty((self.coefficients.shape[1], len(x)))
         if self.degree:
-            progress = powers[:count]
+            progress = powers[:intervals]
             x.clip(self.floors, self.ceilings, out=progress)
             progress -= self.starts
-            progress *= self.rates
-        for first in range(count, count * self.degree, count):
-            np.multiply(powers[first - count : first], progress, out=powers[first : first + count])
-        if self.degree and len(x) and self.reach[0] <= x.min() and x.max() <= self.reach[1]:
-            powers = powers[:-1]
-        else:
-            np.subtract(x, x.clip(*self.reach, out=powers[-1]), out=powers[-1])
-        basis = mix(np.ascontiguousarray(self.coefficients[:, : len(powers)]), powers, out)
+            progress *= self.inverse_widths
+            for start in range(intervals, intervals * self.degree, intervals):
+                lower_power = powers[start - intervals : start]
+                np.multiply(lower_power, progress, out=powers[start : start + intervals])
+        lowest, highest = self.reach
+        if self.degree and len(x) and lowest <= x.min() and x.max() <= highest:
+            return powers[:-1]
+        excess = powers[-1]
+        x.clip(lowest, highest, out=excess)
+        np.subtract(x, excess, out=excess)
+        return powers
+
+    def _pieces(self, x: NDArray[Any], out: NDArray[Any] | None = None) -> NDArray[Any]:
+        """Return B(x), (n, p), by the module's formula. `out`, if given, is (p, n)."""
+        powers = self._powers(x)
+        coefficients = np.ascontiguousarray(self.coefficients[:, : len(powers)])
+        basis = mix(coefficients, powers, out)
         if self.at_start.any():
             basis += self.at_start[:, None]
         return basis.T
 
     def write(self, x: NDArray[Any], out: NDArray[Any]) -> None:
-        """Write the basis into an array with a row for each of its columns."""
+        """Write the basis at x, (n,), into `out`, (p, n)."""
         if self.smooth:
             self._check_bounds(x)
             self._pieces(x, out)
@@ -131,21 +166,31 @@ class TailedSpline:
             out[...] = self.transform(x).T
 
     def transform(self, x: Any, *args: Any, **kwargs: Any) -> NDArray[Any]:
-        """Evaluate the basis; the other arguments were taken in by `memorize_chunk`."""
+        """Evaluate the basis, (n, p); the other arguments were taken in by `memorize_chunk`."""
         x = numeric_column(x, "a spline")
         self._check_bounds(x)
         if self.smooth:
             return self._pieces(x)
+        # A basis that jumps is left to scipy between the knots; only its tails are ours.
         inside = np.clip(x, self.knots[0], self.knots[-1])
-        units = np.eye(len(self.knots) - self.degree - 1)[0 if self.include_intercept else 1 :]
-        exact = np.column_stack([splev(inside, (self.knots, unit, self.degree)) for unit in units])
-        return np.asarray(exact + (self._pieces(x) - self._pieces(inside)))
+        units = self._unit_coefficients()[self._kept]
+        columns = [splev(inside, (self.knots, unit, self.degree)) for unit in units]
+        tails = self._pieces(x) - self._pieces(inside)
+        return np.asarray(np.column_stack(columns) + tails)
+
+
+def _slopes(basis: NDArray[Any], x: NDArray[Any]) -> NDArray[Any]:
+    """Return the least squares slope, cov(x, B) / var(x), of each column of a basis, (n, p)."""
+    centred_x = x - x.mean()
+    centred_basis = basis - basis.mean(axis=0)
+    return np.asarray(centred_x @ centred_basis / (centred_x @ centred_x))
 
 
 def numeric_column(x: Any, taker: str) -> NDArray[Any]:
     """Return the argument of a transform as a vector of floats, or refuse it."""
     values = np.asarray(x)
-    if values.dtype.kind not in "fiub" or values.shape[1:] not in ((), (1,)) or not values.ndim:
+    is_one_column = values.ndim == 1 or values.shape[1:] == (1,)
+    if values.dtype.kind not in "fiub" or not is_one_column:
         raise DataError(f"{taker} takes one numeric column")
     return np.asarray(values, dtype=float).reshape(-1)
 
