@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from statsmodels.datasets import anes96
 
 from ssinference.means.mean import SSMean
+from ssinference.results.results import SSResults
 
 _INTRODUCTION = """\
 What share of {total} respondents to the 1996 American National Election Study
@@ -14,15 +17,26 @@ but know everyone's party identification, left-right placement and age.
 """
 
 
-def demo() -> str:
-    """Return the demo's text."""
+def demo(given: dict[str, Any]) -> str:
+    """Return the demo's text. It has no flags."""
     survey = anes96.load_pandas().data
     kept = np.arange(len(survey)) % 5 == 0
-    labeled, unlabeled = survey[kept], survey[~kept].drop(columns="vote")
+    labeled = survey[kept]
+    unlabeled = survey[~kept].drop(columns="vote")
     results = SSMean.from_formula("vote ~ C(PID) + selfLR + age", labeled, unlabeled).fit()
-    lines = [_INTRODUCTION.format(total=len(survey), hidden=len(unlabeled)), str(results.summary())]
-    lines += ["", f"{'':30}{'share':>7}{'95% interval':>18}{'width':>8}"]
-    for name, fit in (("semi-supervised estimate", results), ("sample mean", results.supervised)):
-        (lower, upper), share = fit.conf_int().loc["vote"], fit.params["vote"]
-        lines.append(f"{name:30}{share:7.3f}{lower:9.3f} to {upper:.3f}{upper - lower:8.3f}")
-    return "\n".join([*lines, f"{'true value, from all answers':30}{survey['vote'].mean():7.3f}"])
+    lines = [
+        _INTRODUCTION.format(total=len(survey), hidden=len(unlabeled)),
+        str(results.summary()),
+        "",
+        f"{'':30}{'share':>7}{'95% interval':>18}{'width':>8}",
+        _line("semi-supervised estimate", results),
+        _line("sample mean", results.supervised),
+        f"{'true value, from all answers':30}{survey['vote'].mean():7.3f}",
+    ]
+    return "\n".join(lines)
+
+
+def _line(name: str, results: SSResults) -> str:
+    share = results.params["vote"]
+    lower, upper = results.conf_int().loc["vote"]
+    return f"{name:30}{share:7.3f}{lower:9.3f} to {upper:.3f}{upper - lower:8.3f}"

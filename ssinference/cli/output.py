@@ -19,23 +19,54 @@ COMPARISONS = ("pairwise", "ranks")
 
 
 def render(
-    results: SSResults, form: str, alpha: float, interval: dict[str, Any], compare: Collection[str]
+    results: SSResults,
+    output_format: str,
+    alpha: float,
+    interval: dict[str, Any],
+    comparisons: Collection[str],
 ) -> str:
     """Write results, with the intervals of `conf_int(alpha, **interval)` and any comparisons."""
-    compared = {name: _compare(results, name, alpha, interval) for name in compare}
-    if form in ("text", "html", "latex"):
-        tables = [_comparison_table(name, frame, alpha) for name, frame in compared.items()]
-        parts = [results.summary(alpha, **interval), *tables]
-        return "\n\n".join(getattr(part, f"as_{form}")() for part in parts)
+    compared = {name: _compare(results, name, alpha, interval) for name in comparisons}
+    if output_format == "csv":
+        return _as_csv(results, alpha, interval, compared)
+    if output_format == "json":
+        return _as_json(results, alpha, interval, compared)
+    summaries = [results.summary(alpha, **interval)]
+    if "pairwise" in compared:
+        summaries.append(_pairwise_summary(compared["pairwise"], alpha))
+    if "ranks" in compared:
+        summaries.append(_ranks_summary(compared["ranks"], alpha))
+    return "\n\n".join(getattr(summary, f"as_{output_format}")() for summary in summaries)
+
+
+def _compare(results: SSResults, name: str, alpha: float, interval: dict[str, Any]) -> pd.DataFrame:
+    if interval.get("alternative", "two-sided") != "two-sided":
+        raise DataError(f"--{name} is two-sided, so it cannot be used with --alternative.")
+    return getattr(results, name)(alpha, interval.get("method", "wald"))
+
+
+def _as_csv(
+    results: SSResults, alpha: float, interval: dict[str, Any], compared: dict[str, pd.DataFrame]
+) -> str:
+    """Write the comparison if there is one, and otherwise the estimates."""
+    frame = results.summary_frame(alpha, **interval)
+    if len(compared) > 1:
+        raise DataError("A CSV file holds one table. Give --pairwise or --ranks, not both.")
+    if compared:
+        (frame,) = compared.values()
+    for note in results.notes:  # a table has no place for them
+        warn(note)
+    records = _records(frame)
+    rows = [list(records[0])]
+    for record in records:
+        rows.append([cell if isinstance(cell, str) else Figure(cell) for cell in record.values()])
+    return as_csv(rows)
+
+
+def _as_json(
+    results: SSResults, alpha: float, interval: dict[str, Any], compared: dict[str, pd.DataFrame]
+) -> str:
     frames = {"estimates": results.summary_frame(alpha, **interval), **compared}
-    records = {name: _records(frame) for name, frame in frames.items()}
-    if form == "csv":
-        if len(compared) > 1:
-            raise DataError("A CSV file holds one table. Give --pairwise or --ranks, not both.")
-        _warn_of_notes(results)
-        rows = list(records.values())[-1]
-        cells = [[v if isinstance(v, str) else Figure(v) for v in row.values()] for row in rows]
-        return as_csv([list(rows[0]), *cells])
     document = {
         "formula": results.model.formula,
         "cov_type": results.cov_type,
@@ -47,41 +78,43 @@ def render(
         "nobs_unlabeled": None if math.isinf(results.nobs_unlabeled) else results.nobs_unlabeled,
         "nobs_dropped": results.nobs_dropped,
     }
-    for name, rows in records.items():
-        document[name] = [
-            {key: v if isinstance(v, int | str) else plain(v) for key, v in row.items()}
-            for row in rows
-        ]
-    return json.dumps(document | {"notes": results.notes}, indent=2, allow_nan=False)
+    for name, frame in frames.items():
+        document[name] = [_json_record(record) for record in _records(frame)]
+    document["notes"] = results.notes
+    return json.dumps(document, indent=2, allow_nan=False)
 
 
-def _warn_of_notes(results: SSResults) -> None:
-    for note in results.notes:  # a table has no place for them
-        warn(note)
+def _json_record(record: dict[str, Any]) -> dict[str, Any]:
+    return {
+        column: cell if isinstance(cell, int | str) else plain(cell)
+        for column, cell in record.items()
+    }
 
 
 def _records(frame: pd.DataFrame) -> list[dict[str, Any]]:
-    named = frame if frame.index.nlevels > 1 else frame.rename_axis("name")
-    return list(named.reset_index().to_dict("records"))
+    if frame.index.nlevels == 1:
+        frame = frame.rename_axis("name")
+    return list(frame.reset_index().to_dict("records"))
 
 
-def _compare(results: SSResults, name: str, alpha: float, interval: dict[str, Any]) -> pd.DataFrame:
-    if interval.get("alternative", "two-sided") != "two-sided":
-        raise DataError(f"--{name} is two-sided, so it cannot be used with --alternative.")
-    return getattr(results, name)(alpha, interval.get("method", "wald"))
-
-
-def _comparison_table(name: str, frame: pd.DataFrame, alpha: float) -> SSSummary:
-    level = f"{100 * (1 - alpha):g}%"
-    if name == "ranks":
-        ordered = frame.sort_values("rank", kind="stable")
-        rows = [[label, *map(Figure, row)] for label, *row in ordered.itertuples()]
-        line = f"Rank 1 is the largest. With {level} confidence, all true ranks are within these."
-        return SSSummary("Ranks", [Table(["", *frame.columns], rows)], [line])
-    rows = [
-        [f"{a} - {b}", *figures(values, values[1]), Figure(f"{pvalue:.3f}")]
-        for (a, b), *values, pvalue in frame.itertuples()
-    ]
+def _pairwise_summary(frame: pd.DataFrame, alpha: float) -> SSSummary:
+    rows = []
+    for (first, second), estimate, std_err, lower, upper, pvalue in frame.itertuples():
+        cells = figures([estimate, std_err, lower, upper], std_err)
+        rows.append([f"{first} - {second}", *cells, Figure(f"{pvalue:.3f}")])
     table = Table(["difference", "estimate", "std err", "lower", "upper", "p-value"], rows)
-    line = f"The {level} intervals and the p-values hold for all the differences at once."
-    return SSSummary("Pairwise Differences", [table], [line])
+    note = f"The {_level(alpha)} intervals and the p-values hold for all the differences at once."
+    return SSSummary("Pairwise Differences", [table], [note])
+
+
+def _ranks_summary(frame: pd.DataFrame, alpha: float) -> SSSummary:
+    ordered = frame.sort_values("rank", kind="stable")
+    rows = [[name, *map(Figure, cells)] for name, *cells in ordered.itertuples()]
+    table = Table(["", *frame.columns], rows)
+    level = _level(alpha)
+    note = f"Rank 1 is the largest. With {level} confidence, all true ranks are within these."
+    return SSSummary("Ranks", [table], [note])
+
+
+def _level(alpha: float) -> str:
+    return f"{100 * (1 - alpha):g}%"

@@ -9,22 +9,26 @@ from typing import Any
 from ssinference.risk import plan_labels
 
 
-def plan(flags: dict[str, Any]) -> str:
+def plan(given: dict[str, Any]) -> str:
     """Return the plan as text or JSON."""
-    options = {name: flags[name] for name in flags.keys() - {"command", "format"}}
-    found = plan_labels(**options)
-    if flags["format"] == "json":
-        return json.dumps(asdict(found), indent=2, allow_nan=False)
-    kind = "sequential " * flags["sequential"] + "interval"
-    each = f" ({found.nobs / 2:,.10g} in each arm)" if flags.get("arms") == 2 else ""
+    options = {name: value for name, value in given.items() if name not in ("command", "format")}
+    result = plan_labels(**options)
+    if given["format"] == "json":
+        return json.dumps(asdict(result), indent=2, allow_nan=False)
+
+    labels = f"{result.nobs:,}"
+    if given.get("arms") == 2:
+        labels += f" ({result.nobs / 2:,.10g} in each arm)"
+    level = f"{100 * (1 - given['alpha']):g}%"
+    interval = "sequential interval" if given["sequential"] else "interval"
     lines = {
-        "Labels": f"{found.nobs:,}{each}",
-        "Labels without predictions": f"{found.nobs_supervised:,}",
-        "R-squared": f"{found.r_squared:.3g}",
-        "Standard error": f"{found.std_err:.3g}",
-        f"Half-width of the {100 * (1 - flags['alpha']):g}% {kind}": f"{found.half_width:.3g}",
+        "Labels": labels,
+        "Labels without predictions": f"{result.nobs_supervised:,}",
+        "R-squared": f"{result.r_squared:.3g}",
+        "Standard error": f"{result.std_err:.3g}",
+        f"Half-width of the {level} {interval}": f"{result.half_width:.3g}",
     }
-    if found.power is not None:
-        lines[f"Power against {flags['effect']:g}"] = f"{found.power:.3f}"
+    if result.power is not None:
+        lines[f"Power against {given['effect']:g}"] = f"{result.power:.3f}"
     width = max(map(len, lines)) + 2
     return "\n".join(f"{name:{width}}{value}" for name, value in lines.items())

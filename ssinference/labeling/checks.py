@@ -10,20 +10,21 @@ from ssinference.errors import counted, listing
 
 def blank_labels(fit: Fit) -> Iterator[str]:
     """Report rows that were chosen and left blank."""
-    labeled, keys = fit.labeled, fit.omissions.keys
+    labeled = fit.labeled
+    keys = fit.omissions.keys
     blank = labeled.other_rows - labeled.partial
     if keys is not None and blank:
-        done = set(labeled.positions.tolist())
-        named = listing(key for row, key in enumerate(keys.shown) if row not in done)
+        filled_rows = set(labeled.positions.tolist())
+        blank_keys = listing(key for row, key in enumerate(keys.shown) if row not in filled_rows)
         yield (
             f"The labeled table has {counted(blank, 'row')} chosen and left blank, taken as "
-            f"unlabeled (by {keys.column!r}: {named}). If rows were skipped for being hard, the "
-            "estimate is biased: label them too."
+            f"unlabeled (by {keys.column!r}: {blank_keys}). If rows were skipped for being hard, "
+            "the estimate is biased: label them too."
         )
 
 
 def changed_cells(fit: Fit) -> Iterator[str]:
-    """Report cells that differ from those of the rows' twins."""
+    """Report cells that differ from those of the matched rows."""
     for difference in fit.omissions.differences:
         yield (
             f"In the labeled table, {difference}. The unlabeled table's values were used, so make "

@@ -24,26 +24,41 @@ def require_fixed(score: Expression) -> None:
 
 def scores_of(score: Expression, block: Block) -> Array:
     """Return a block's scores, refusing any that is missing, negative or infinite."""
-    frame, place = block.frame, Rows(len(block.frame), block.where, block.start, {}).place
-    types = {}
-    for name in score.columns:
-        present = has_value(frame[name])
-        number = ColumnType(name, "number")
-        types[name] = learn_type(name, frame[name], score.typed) if present.any() else number
-        # Code such as x.fillna(1) sees to gaps itself, but a comparison would hide them.
-        if not present.all() and (score.row_wise or types[name].kind != "number"):
-            raise DataError(
-                f"Column {name!r} is missing in {place(int(present.argmin()))}, and every row "
-                "needs a score. Fill the gaps, as the score x.fillna(1) would."
-            )
-    rows = Schema(types).convert(frame, block.where, block.start)
+    types = {name: _column_type(name, score, block) for name in score.columns}
+    rows = Schema(types).convert(block.frame, block.where, block.start)
     scores = learn_number(score, types, rows, "score").evaluate(rows)[0]
     valid = (scores >= 0) & (scores < np.inf)
     if not valid.all():
-        value = scores[valid.argmin()]
-        fault = "missing" if np.isnan(value) else "negative" if value < 0 else "infinite"
+        row = int(valid.argmin())
         raise DataError(
-            f"The score {score.code!r} is {fault} in {place(int(valid.argmin()))}. Every row needs "
-            "a finite score of 0 or more: the likely size of its guess's error."
+            f"The score {score.code!r} is {_fault(scores[row])} in {_place(block, row)}. Every "
+            "row needs a finite score of 0 or more: the likely size of its guess's error."
         )
     return np.asarray(scores)
+
+
+def _column_type(name: str, score: Expression, block: Block) -> ColumnType:
+    """Return the type of a column that the score reads, refusing gaps that it cannot fill."""
+    column = block.frame[name]
+    present = has_value(column)
+    column_type = ColumnType(name, "number")
+    if present.any():
+        column_type = learn_type(name, column, score.typed)
+    # Code such as x.fillna(1) sees to gaps itself, but a comparison would hide them.
+    may_fill_gaps = column_type.kind == "number" and not score.row_wise
+    if not present.all() and not may_fill_gaps:
+        raise DataError(
+            f"Column {name!r} is missing in {_place(block, int(present.argmin()))}, and every row "
+            "needs a score. Fill the gaps, as the score x.fillna(1) would."
+        )
+    return column_type
+
+
+def _fault(value: float) -> str:
+    if np.isnan(value):
+        return "missing"
+    return "negative" if value < 0 else "infinite"
+
+
+def _place(block: Block, row: int) -> str:
+    return Rows(len(block.frame), block.where, block.start, {}).place(row)

@@ -12,10 +12,11 @@ from typing import Any
 import pandas as pd
 
 from ssinference.errors import DataError, counted, import_extra, listing, warn
+from ssinference.labeling.chances import LABEL_PROB
 from ssinference.labeling.keys.copies import are_other_rows, differences
 from ssinference.labeling.keys.forms import SHOWN_DIGITS, Keys, canonical
 from ssinference.labeling.keys.numbering import ROW_NUMBER
-from ssinference.labeling.keys.twins import LABEL_PROB, read_as_text
+from ssinference.labeling.reading import read_as_text
 from ssinference.readers.options import Options
 from ssinference.results.display.markup import csv_text
 from ssinference.tables.columns import has_value
@@ -46,7 +47,8 @@ def with_earlier_labels(sheet: pd.DataFrame, earlier: Source, labels: list[str])
     """Copy some columns of an earlier round's sheet, whose rows must all have been chosen again."""
     require_columns([ROW_NUMBER], earlier.columns, earlier.name)
     cells = read_as_text(earlier, earlier.columns)
-    keys, sheet = Keys.read(cells[ROW_NUMBER], earlier.name), sheet.copy()
+    keys = Keys.read(cells[ROW_NUMBER], earlier.name)
+    sheet = sheet.copy()
     lost = set(keys.forms) - set(map(canonical, sheet[ROW_NUMBER].tolist()))
     if lost:
         raise DataError(
@@ -54,7 +56,7 @@ def with_earlier_labels(sheet: pd.DataFrame, earlier: Source, labels: list[str])
             f"{listing(sorted(lost, key=str))}. Use the same table, score=, by= and seed= as "
             "before, and an n that counts the earlier rows too."
         )
-    places = keys.twins(sheet[ROW_NUMBER], "the new choice")
+    places = keys.match(sheet[ROW_NUMBER], "the new choice")
     copied = [n for n in sheet.columns if n in cells and n not in (*labels, ROW_NUMBER, LABEL_PROB)]
     originals = sheet[copied].take(places)
     changed = differences(cells[copied], originals, keys.values)
@@ -69,7 +71,8 @@ def with_earlier_labels(sheet: pd.DataFrame, earlier: Source, labels: list[str])
             "column in --label to keep the sheet's."
         )
     for name in set(labels) & set(cells.columns):
-        column, filled = sheet[name].to_numpy(dtype=object, copy=True), has_value(cells[name])
+        column = sheet[name].to_numpy(dtype=object, copy=True)
+        filled = has_value(cells[name])
         column[places[filled]] = cells[name].to_numpy(dtype=object)[filled]
         sheet[name] = column
     return sheet
@@ -128,7 +131,8 @@ def _write_text(rows: list[Sequence[Any]], path: str, separator: str, decimal: s
 
 def _write_workbook(rows: list[Sequence[Any]], path: str, options: Options) -> None:
     book = import_extra("openpyxl", "excel", "Writing an Excel file").Workbook()
-    page, cut = book.active, 0
+    page = book.active
+    cut = 0
     page.title = options.sheet or _TITLE
     for line, row in enumerate(rows, 1):
         for place, value in enumerate(row, 1):

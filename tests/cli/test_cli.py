@@ -84,25 +84,40 @@ def test_commands_give_what_the_models_give(run, tables, command, model, flags, 
     close(found, expected.summary_frame(0.1))
 
 
-def test_formats_intervals_plots_and_saved_files(run, tables, tmp_path):
-    words = "mean", "y ~ x", "labeled.csv", "--population-means", "x=0.1"
-    expected = SSMean.from_formula("y ~ x", tables[0], population_means={"x": 0.1}).fit()
-    assert run(*words, "--save", "r.json", "--plot", "r.png") == (0, f"{expected.summary()}\n", "")
+KNOWN_MEAN = "mean", "y ~ x", "labeled.csv", "--population-means", "x=0.1"
+
+
+@pytest.fixture
+def known_mean(tables):
+    return SSMean.from_formula("y ~ x", tables[0], population_means={"x": 0.1}).fit()
+
+
+def test_the_summary_is_printed(run, known_mean):
+    assert run(*KNOWN_MEAN) == (0, f"{known_mean.summary()}\n", "")
+
+
+def test_a_plot_is_drawn(run, tmp_path):
+    run(*KNOWN_MEAN, "--plot", "r.png")
     assert (tmp_path / "r.png").read_bytes().startswith(b"\x89PNG")
-    for form in ("html", "latex"):
-        assert (
-            run("show", "r.json", "--format", form)[1].strip()
-            == getattr(expected.summary(), f"as_{form}")().strip()
-        )
-    out = run(
-        *words, *["--format", "csv", "--interval", "bootstrap", "--reps", "99", "--seed", "3"]
-    )[1]
+
+
+@pytest.mark.parametrize("form", ["html", "latex"])
+def test_saved_results_are_shown_in_another_format(run, known_mean, form):
+    run(*KNOWN_MEAN, "--save", "r.json")
+    _, out, _ = run("show", "r.json", "--format", form)
+    assert out.strip() == getattr(known_mean.summary(), f"as_{form}")().strip()
+
+
+def test_the_bootstrap_takes_its_resamples_and_seed(run, known_mean):
+    bootstrap = "--interval", "bootstrap", "--reps", "99", "--seed", "3"
+    _, out, _ = run(*KNOWN_MEAN, *bootstrap, "--format", "csv")
     limits = pd.read_csv(io.StringIO(out))[["ci_lower", "ci_upper"]]
-    close(limits, expected.conf_int(method="bootstrap", reps=99, seed=3))
-    assert (
-        "Learner: Pipeline"
-        in run("mean", "y ~ x", "labeled.csv", "unlabeled.csv", "--learner", "ridge")[1]
-    )
+    close(limits, known_mean.conf_int(method="bootstrap", reps=99, seed=3))
+
+
+def test_a_learner_is_named(run):
+    _, out, _ = run("mean", "y ~ x", "labeled.csv", "unlabeled.csv", "--learner", "ridge")
+    assert "Learner: Pipeline" in out
 
 
 def test_warnings_go_to_stderr_in_the_command_lines_words(run, tables):

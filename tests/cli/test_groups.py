@@ -38,28 +38,47 @@ def test_flags_give_pythons_figures(run, tables, flags, options, how):
 
 def test_known_means_come_from_a_file(run, rows, tables):
     rows.groupby("site").x.mean().to_csv("means.csv")
-    out = run("mean y~x labeled.csv --by site --pool slopes --group-means means.csv --format csv")[
-        1
-    ]
+    flags = "--by site --pool slopes --group-means means.csv --format csv"
+    _, out, _ = run(f"mean y~x labeled.csv {flags}")
     model = SSMean.from_formula("y ~ x", tables[0], population=rows, by="site", pool="slopes")
     close(pd.read_csv(io.StringIO(out)).estimate, model.fit().params)
+
+
+def test_a_file_of_means_needs_groups(run):
     assert "goes with --by" in run("mean y~x labeled.csv --group-means means.csv")[2]
 
 
-def test_comparisons_in_every_format(run, tables):
+@pytest.fixture
+def saved(run, tables):
     results = SSMean.from_formula("y ~ x", *tables, by="g").fit()
-    text = run("mean y~x labeled.csv unlabeled.csv --by g --pairwise --ranks --save g.json")[1]
+    results.save("g.json")
+    return results
+
+
+def test_comparisons_as_text_fit_the_page(run):
+    _, text, _ = run("mean y~x labeled.csv unlabeled.csv --by g --pairwise --ranks")
     assert "y[a] - y[b]" in text and "worst" in text
     assert max(map(len, text.splitlines())) <= 80
-    pairs = pd.read_csv(
-        io.StringIO(run("show g.json --pairwise --format csv")[1]), index_col=[0, 1]
-    )
-    close(pairs, results.pairwise())
-    ranks = json.loads(run("show g.json --ranks --format json --interval guarded")[1])["ranks"]
-    close(pd.DataFrame(ranks).set_index("name"), results.ranks(method="guarded"))
+
+
+def test_comparisons_as_csv(run, saved):
+    _, out, _ = run("show g.json --pairwise --format csv")
+    close(pd.read_csv(io.StringIO(out), index_col=[0, 1]), saved.pairwise())
+
+
+def test_comparisons_as_json(run, saved):
+    _, out, _ = run("show g.json --ranks --format json --interval guarded")
+    ranks = pd.DataFrame(json.loads(out)["ranks"]).set_index("name")
+    close(ranks, saved.ranks(method="guarded"))
+
+
+def test_comparisons_as_html(run, saved):
     assert "<th" in run("show g.json --ranks --format html")[1]
-    assert run("show g.json --ranks --pairwise --format csv")[0] == 2
-    assert run("show g.json --ranks --alternative larger")[0] == 2
+
+
+@pytest.mark.parametrize("flags", ["--pairwise --format csv", "--alternative larger"])
+def test_comparisons_that_cannot_be_given_are_refused(run, saved, flags):
+    assert run(f"show g.json --ranks {flags}")[0] == 2
 
 
 @pytest.mark.parametrize(

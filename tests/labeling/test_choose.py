@@ -83,7 +83,10 @@ def test_a_frame_keeps_its_index_and_types_and_is_not_changed(rows):
     chosen = choose_labels(table, 30, score="z")
     pd.testing.assert_frame_equal(chosen.drop(columns="label_prob"), table.iloc[places])
     pd.testing.assert_frame_equal(table, before)
-    assert list(choose_labels(table, 30, score="z", columns="x")) == ["x", "label_prob"]
+
+
+def test_only_the_named_columns_are_returned(rows):
+    assert list(choose_labels(rows, 30, score="z", columns="x")) == ["x", "label_prob"]
 
 
 def test_groups_get_equal_parts_and_a_small_one_is_taken_whole():
@@ -101,20 +104,23 @@ def test_rows_with_no_group_or_no_score_keep_a_chance(rows):
     assert set(chosen.label_prob[chosen.g == "b"]) == {10 / (rows.g == "b").sum()}
 
 
-def test_scores_of_every_form(rows):
-    def doubt(values):
-        return values * 1e300
-
-    table = rows.assign(odd=rows.g == "b", gappy=rows.z.where(rows.g == "b"), **{"my z": rows.z})
-    for first, second in [
+@pytest.mark.parametrize(
+    ("score", "equivalent"),
+    [
         ("z", "my z"),
         ("z", "doubt(z)"),
         ("odd", "g == 'b'"),
         ("odd", "g.str.contains('b')"),
         ("odd * z", "gappy.fillna(0)"),
-    ]:
-        one, other = choose_labels(table, 50, score=first), choose_labels(table, 50, score=second)
-        pd.testing.assert_frame_equal(one, other)
+    ],
+)
+def test_scores_of_every_form(rows, score, equivalent):
+    def doubt(values):
+        return values * 1e300
+
+    table = rows.assign(odd=rows.g == "b", gappy=rows.z.where(rows.g == "b"), **{"my z": rows.z})
+    expected = choose_labels(table, 50, score=score)
+    pd.testing.assert_frame_equal(choose_labels(table, 50, score=equivalent), expected)
 
 
 def test_memory_does_not_grow_with_the_rows():
@@ -160,8 +166,11 @@ def test_bad_input_is_named(rows, arguments, message):
         choose_labels(rows.assign(gappy=rows.z[:300]), **{"n": 20, **arguments})
 
 
-def test_an_empty_table_or_an_earlier_choice_is_refused(rows):
+def test_an_empty_table_is_refused(rows):
     with pytest.raises(DataError, match="has 0"):
         choose_labels(rows[:0], 1)
+
+
+def test_an_earlier_choice_is_refused_as_a_table(rows):
     with pytest.raises(DataError, match="'label_prob' in .* already"):
         choose_labels(choose_labels(rows, 50), 10)

@@ -153,8 +153,11 @@ def test_a_subset_does_not_change_the_row_numbers(sheet, big):
     same(found, by_hand(sheet[masks[0]], big[masks[1]]))
 
 
-def test_the_key_may_be_the_index_or_the_clusters(sheet, big):
+def test_the_key_may_be_the_index(sheet, big):
     same(mean(sheet.set_index("id"), big.set_index("id"), key="id"), by_hand(sheet, big))
+
+
+def test_the_key_may_be_the_clusters(sheet, big):
     found = SSMean.from_formula("y ~ x", sheet, big, key="id").fit("cluster", {"groups": "id"})
     apart = SSMean.from_formula("y ~ x", sheet, big.drop(sheet.index))
     same(found, apart.fit("cluster", {"groups": "id"}))
@@ -210,6 +213,9 @@ def test_bad_keys_are_named(sheet, big, first, message):
 def test_keys_that_do_not_tell_rows_apart_are_named(sheet, big):
     with pytest.raises(DataError, match=f"matches several rows .*: {1000 + CHOSEN[0]}\\."):
         mean(sheet, pd.concat([big, *[big.iloc[CHOSEN[:1]]] * 200]), key="id")
+
+
+def test_keys_that_differ_only_in_lost_zeros_are_named(sheet, big):
     padded = big.assign(id=[f"{n % 300:0{4 + n // 300}}" for n in NUMBERS])
     with pytest.raises(DataError, match="matches several rows"):
         mean(sheet[sheet.id < 1300].assign(id=sheet.id - 1000), padded, key="id")
@@ -223,23 +229,36 @@ def test_long_keys_that_lost_digits_are_never_matched(sheet, big, resave):
         mean(sheet, big, key="id")
 
 
-def test_a_key_needs_both_tables_and_its_column(sheet, big):
-    for tables, key, message in [
-        ((sheet,), "id", "none is given"),
-        ((sheet, big.drop(columns="id")), "id", "'id' is absent from the unlabeled"),
-        ((sheet, big), "ID", "'ID' is absent from the labeled"),
-        ((sheet, big), "row_number", "keep its index"),
-    ]:
-        with pytest.raises(DataError, match=message):
-            mean(*tables, key=key)
+def test_a_key_needs_an_unlabeled_table(sheet):
+    with pytest.raises(DataError, match="none is given"):
+        mean(sheet, key="id")
 
 
-def test_tables_are_not_changed_and_results_keep(sheet, big, tmp_path):
+def test_a_key_must_be_in_the_unlabeled_table(sheet, big):
+    with pytest.raises(DataError, match="'id' is absent from the unlabeled"):
+        mean(sheet, big.drop(columns="id"), key="id")
+
+
+def test_a_key_must_be_in_the_labeled_table(sheet, big):
+    with pytest.raises(DataError, match="'ID' is absent from the labeled"):
+        mean(sheet, big, key="ID")
+
+
+def test_a_frame_without_row_numbers_is_refused(sheet, big):
+    with pytest.raises(DataError, match="keep its index"):
+        mean(sheet, big, key="row_number")
+
+
+def test_tables_are_not_changed(sheet, big):
     tables = sheet.set_index("id"), big.set_index("id")
     before = [table.copy() for table in tables]
-    found = mean(*tables, key="id")
+    mean(*tables, key="id")
     for table, copy in zip(tables, before, strict=True):
         pd.testing.assert_frame_equal(table, copy)
-    found.save(tmp_path / "fit.json")
-    same(load(tmp_path / "fit.json"), found)
-    same(pickle.loads(pickle.dumps(found)), found)
+
+
+def test_results_can_be_saved_and_pickled(sheet, big, tmp_path):
+    results = mean(sheet, big, key="id")
+    results.save(tmp_path / "fit.json")
+    same(load(tmp_path / "fit.json"), results)
+    same(pickle.loads(pickle.dumps(results)), results)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numbers
 import re
 import unicodedata
+from collections import defaultdict
 from collections.abc import Hashable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -25,6 +26,9 @@ _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,2})?", re.ASCII)
 _THOUSANDS = re.compile(r"-?\d{1,3}(,\d{3})+", re.ASCII)
 _ZERO_DECIMALS = re.compile(r"(-?\d+),00?", re.ASCII)
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d\S*)?", re.ASCII)
+_LONG_OR_ROUNDED = re.compile(r"\d{12}|\d[eE]\+\d\d")
+# Text with a space, an apostrophe, a comma or a character beyond ASCII, or a date.
+_MAY_BE_RESPELLED = r"[^!-&(-+\--~]|^\d{4}-\d\d-\d\d"
 _LONGEST_NUMBER = 100
 
 
@@ -32,9 +36,15 @@ def canonical(value: Any) -> Hashable:
     """Give a value the form that it keeps through a spreadsheet, where 007 and 7.0 become 7."""
     if isinstance(value, numbers.Integral):
         return int(value)
-    if isinstance(value, float):
-        return int(value) if value.is_integer() else value if np.isfinite(value) else str(value)
-    text = unicodedata.normalize("NFC", str(value)).replace("\xa0", " ").strip()
+    if not isinstance(value, float):
+        return _canonical_text(str(value))
+    if value.is_integer():
+        return int(value)
+    return value if np.isfinite(value) else str(value)
+
+
+def _canonical_text(text: str) -> Hashable:
+    text = unicodedata.normalize("NFC", text).replace("\xa0", " ").strip()
     text = text.removeprefix("'").strip()
     if _THOUSANDS.fullmatch(text):
         text = text.replace(",", "")
@@ -62,22 +72,24 @@ class Keys:
     forms: list[Hashable]  # canonical
 
     @classmethod
-    def read(cls, keys: pd.Series, table: str) -> Keys:
+    def read(cls, column: pd.Series, table: str) -> Keys:
         """Refuse keys that are missing or repeated."""
-        column = str(keys.name)
+        name = str(column.name)
         try:
-            present, repeated = has_value(keys), keys[keys.duplicated()]
+            present = has_value(column)
+            repeated = column[column.duplicated()]
         except TypeError:
-            raise DataError(f"The key {column!r} holds lists or other nested values.") from None
+            raise DataError(f"The key {name!r} holds lists or other nested values.") from None
         if not present.all():
             raise DataError(
-                f"The key {column!r} is missing in row {present.argmin() + 1:,} of {table}. Every "
+                f"The key {name!r} is missing in row {present.argmin() + 1:,} of {table}. Every "
                 "row needs its key, or it cannot be matched to its twin."
             )
-        found = cls(column, table, keys.tolist(), [canonical(value) for value in keys.tolist()])
+        values = column.tolist()
+        keys = cls(name, table, values, [canonical(value) for value in values])
         if len(repeated):
-            raise found._repeated(repeated.tolist())
-        return found
+            raise keys._repeated(repeated.tolist())
+        return keys
 
     @property
     def shown(self) -> list[Any]:
@@ -85,93 +97,113 @@ class Keys:
         return [_shown(value) for value in self.values]
 
     def _repeated(self, values: list[Any]) -> DataError:
+        distinct = dict.fromkeys(map(_shown, values))
         return DataError(
-            f"The key {self.column!r} repeats {listing(dict.fromkeys(map(_shown, values)))} in "
-            f"{self.table}. Keep one row for each key; a later round's sheet holds the earlier "
-            f"rows already.{self._rounding(values)}"
+            f"The key {self.column!r} repeats {listing(distinct)} in {self.table}. Keep one row "
+            "for each key; a later round's sheet holds the earlier rows already."
+            + _advice_on_rounding(values)
         )
 
-    def _rounding(self, values: list[Any]) -> str:
-        long = any(re.search(r"\d{12}|\d[eE]\+\d\d", str(value)) for value in values)
-        return long * (
-            f' A spreadsheet rounds long numbers; key="{ROW_NUMBER}" matches a sheet from '
-            "'ssinference choose' without them."
-        )
-
-    def candidates(self, keys: pd.Series) -> Array:
+    def candidates(self, column: pd.Series) -> Array:
         """Mark, quickly, the rows of another table that may have one of these keys."""
         numeric = [form for form in self.forms if not isinstance(form, str)]
-        if keys.dtype.kind in "iu":
-            kind = np.dtype(getattr(keys.dtype, "numpy_dtype", keys.dtype))
-            limits = np.iinfo(kind)
-            whole = [n for n in numeric if isinstance(n, int) and limits.min <= n <= limits.max]
-            return np.asarray(keys.isin(np.array(whole, dtype=kind)), dtype=bool)
+        if column.dtype.kind in "iu":
+            return _among_integers(column, numeric)
         floats = np.array(numeric, dtype=float)
-        if keys.dtype.kind == "f":
-            return np.isin(keys.to_numpy(dtype=float, na_value=np.nan), floats)
-        if isinstance(keys.dtype, pd.CategoricalDtype):
-            levels = self.candidates(pd.Series(keys.cat.categories))
-            return np.asarray(np.append(levels, False)[keys.cat.codes])
-        if pd.api.types.infer_dtype(keys) != "string":
+        if column.dtype.kind == "f":
+            return np.isin(column.to_numpy(dtype=float, na_value=np.nan), floats)
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            levels = self.candidates(pd.Series(column.cat.categories))
+            return _by_code(levels, column.cat.codes)
+        if pd.api.types.infer_dtype(column) != "string":
             try:
-                coded, forms = encode(keys), set(self.forms)
+                coded = encode(column)
             except TypeError:
                 raise DataError(f"The key {self.column!r} holds nested values.") from None
-            return np.array([*(canonical(v) in forms for v in coded.values), False])[coded.codes]
+            return _by_code(self._have_forms(coded.values), coded.codes)
+
         # Plain words are their own canonical form, so only the others need a closer look.
         words = {str(key) for key in (*self.forms, *self.values)}
-        found = np.array(keys.isin(words), dtype=bool)
-        odd = keys.str.contains(r"[^!-&(-+\--~]|^\d{4}-\d\d-\d\d", na=False).to_numpy(dtype=bool)
-        found[odd] = self._among(keys[odd])
+        marked = np.array(column.isin(words), dtype=bool)
+        respelled = column.str.contains(_MAY_BE_RESPELLED, na=False).to_numpy(dtype=bool)
+        marked[respelled] = self._have_forms(column[respelled].tolist())
         if numeric:
-            parsed = pd.to_numeric(keys, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
-            found |= _near(parsed, np.sort(floats))
-        return found
+            parsed = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+            marked |= _near(parsed, np.sort(floats))
+        return marked
 
-    def _among(self, keys: pd.Series) -> list[bool]:
+    def _have_forms(self, values: Any) -> Array:
         forms = set(self.forms)
-        return [canonical(value) in forms for value in keys.tolist()]
+        return np.array([canonical(value) in forms for value in values], dtype=bool)
 
-    def twins(self, keys: pd.Series, table: str) -> Array:
-        """Return the place of each row's twin among another table's keys, or say who has none."""
-        theirs = keys.tolist()
+    def match(self, column: pd.Series, table: str) -> Array:
+        """Return the row of each key among another table's keys, or say which has none."""
+        sheet_keys = self.values
+        table_keys = column.tolist()
         # Where every key is there to the letter, no spreadsheet has been at them: 07 is not 7.
-        exact = all(isinstance(value, str) for value in self.values) and (
-            set(self.values) <= set(theirs)
-        )
-        ours = self.values if exact else self.forms
-        places: dict[Hashable, list[int]] = {}
-        for place, value in enumerate(theirs):
-            places.setdefault(value if exact else canonical(value), []).append(place)
-        if len(set(ours)) < len(ours):
-            twice = np.flatnonzero(pd.Series(ours, dtype=object).duplicated())
-            raise self._repeated([self.values[place] for place in twice])
-        counts = np.array([len(places.get(key, ())) for key in ours], dtype=int)
-        if keys.dtype.kind != "f":  # a float this large stands for many whole numbers
-            counts[[isinstance(v, float) and abs(v) > EXACT_FLOATS for v in self.values]] = 0
+        all_text = all(isinstance(value, str) for value in sheet_keys)
+        if not (all_text and set(sheet_keys) <= set(table_keys)):
+            sheet_keys = self.forms
+            table_keys = [canonical(value) for value in table_keys]
+        if len(set(sheet_keys)) < len(sheet_keys):
+            repeats = np.flatnonzero(pd.Series(sheet_keys, dtype=object).duplicated())
+            raise self._repeated([self.values[row] for row in repeats])
+
+        rows_by_key = defaultdict(list)
+        for row, key in enumerate(table_keys):
+            rows_by_key[key].append(row)
+        counts = np.array([len(rows_by_key[key]) for key in sheet_keys], dtype=int)
+        if column.dtype.kind != "f":
+            counts[[_has_lost_digits(value) for value in self.values]] = 0
         self._refuse(counts == 0, f"matches no row of {table}", "Correct them, or the table.")
         self._refuse(
             counts > 1, f"matches several rows of {table}", "Use a column that tells rows apart."
         )
-        return np.array([places[key][0] for key in ours], dtype=int)
+        return np.array([rows_by_key[key][0] for key in sheet_keys], dtype=int)
 
     def _refuse(self, wrong: Array, fault: str, advice: str) -> None:
-        if wrong.any():
-            values = [self.values[place] for place in np.flatnonzero(wrong)]
-            raise DataError(
-                f"The key {self.column!r} {fault} for {counted(len(values), 'row')} of "
-                f"{self.table}: {listing(map(_shown, values))}. {advice}{self._rounding(values)}"
-            )
+        if not wrong.any():
+            return
+        values = [self.values[row] for row in np.flatnonzero(wrong)]
+        raise DataError(
+            f"The key {self.column!r} {fault} for {counted(len(values), 'row')} of "
+            f"{self.table}: {listing(map(_shown, values))}. {advice}{_advice_on_rounding(values)}"
+        )
 
 
-def _near(values: Array, wanted: Array) -> Array:
+def _has_lost_digits(value: Any) -> bool:
+    """Tell a float so large that it stands for many whole numbers."""
+    return isinstance(value, float) and abs(value) > EXACT_FLOATS
+
+
+def _advice_on_rounding(values: list[Any]) -> str:
+    if not any(_LONG_OR_ROUNDED.search(str(value)) for value in values):
+        return ""
+    return (
+        f' A spreadsheet rounds long numbers; key="{ROW_NUMBER}" matches a sheet from '
+        "'ssinference choose' without them."
+    )
+
+
+def _among_integers(column: pd.Series, wanted: list[Any]) -> Array:
+    """Compare in the column's own type, as floats would lose the last digits of long keys."""
+    dtype = np.dtype(getattr(column.dtype, "numpy_dtype", column.dtype))
+    limits = np.iinfo(dtype)
+    whole = [key for key in wanted if isinstance(key, int) and limits.min <= key <= limits.max]
+    return np.asarray(column.isin(np.array(whole, dtype=dtype)), dtype=bool)
+
+
+def _by_code(marked_levels: Array, codes: Any) -> Array:
+    """Mark the rows of the marked levels. A gap has the code -1, and is not marked."""
+    return np.asarray(np.append(marked_levels, False)[codes])
+
+
+def _near(values: Array, sorted_wanted: Array) -> Array:
     """Mark values within rounding error of a wanted one, as parsers differ in the last digit."""
     slack = 1e-14 * np.abs(np.nan_to_num(values, posinf=0, neginf=0))
-    low, high = (
-        np.searchsorted(wanted, values - slack),
-        np.searchsorted(wanted, values + slack, "right"),
-    )
-    return np.asarray(high > low)
+    first = np.searchsorted(sorted_wanted, values - slack, "left")
+    last = np.searchsorted(sorted_wanted, values + slack, "right")
+    return np.asarray(last > first)
 
 
 def _shown(value: Any) -> Any:

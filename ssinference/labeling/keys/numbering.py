@@ -22,15 +22,16 @@ def part_sizes(block: Block) -> Counter[str]:
 
 
 @dataclass(frozen=True)
-class Numbering:
+class RowNumbering:
     """The number of the first row of each part of a table, counted from 0."""
 
     starts: dict[str, int]
 
     @classmethod
-    def of(cls, sizes: Mapping[str, int]) -> Numbering:
+    def of(cls, sizes: Mapping[str, int]) -> RowNumbering:
         """Return the numbering, given the sum of `part_sizes` over a pass."""
-        return cls(dict(zip(sizes, accumulate(sizes.values(), initial=0), strict=False)))
+        starts = accumulate(sizes.values(), initial=0)
+        return cls(dict(zip(sizes, starts, strict=False)))
 
     def numbers(self, block: Block) -> NDArray[np.int64]:
         """Return the numbers of a block's rows."""
@@ -39,4 +40,5 @@ class Numbering:
                 f"There are rows in {block.where} now, and were none when it was first read. A "
                 "table must give the same rows each time."
             )
-        return self.starts[block.where] + block.start + np.arange(len(block.frame), dtype=np.int64)
+        first = self.starts[block.where] + block.start
+        return first + np.arange(len(block.frame), dtype=np.int64)

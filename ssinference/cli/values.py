@@ -1,0 +1,46 @@
+"""The values of flags that take more than argparse can check: columns, and files to write."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Collection, Iterable
+
+from ssinference.errors import DataError
+
+
+def listed_columns(values: Iterable[str], columns: Collection[str]) -> list[str]:
+    """Read a flag that may be repeated or list names with commas, which a name may hold too."""
+    names = []
+    for value in values:
+        parts = [value] if value in columns else value.split(",")
+        names += [part if part in columns else part.strip() for part in parts]
+    return names
+
+
+def stand_ins(values: Iterable[str], columns: Collection[str]) -> dict[str, str]:
+    """Read each --predicted: one COLUMN=GUESS, or several with commas between them."""
+    pairs = [pair for value in values for pair in _pairs_in(value, columns)]
+    if not all(len(pair) == 2 and all(pair) for pair in pairs):
+        raise DataError("--predicted takes COLUMN=GUESS, as in --predicted x=x_llm.")
+    guesses = {pair[0]: pair[1] for pair in pairs}
+    if len(guesses) < len(pairs):
+        raise DataError("--predicted names a column twice.")
+    return guesses
+
+
+def _pairs_in(value: str, columns: Collection[str]) -> list[list[str]]:
+    # A column's own name may hold an equals sign or a comma.
+    for column in columns:
+        guess = value.removeprefix(f"{column}=")
+        if guess != value and guess in columns:
+            return [[column, guess]]
+    return [[name.strip() for name in part.split("=")] for part in value.split(",")]
+
+
+def require_writable(flag: str, path: str, other_files: Iterable[str]) -> None:
+    """Refuse, before a long pass, a file that cannot or must not be written."""
+    target = os.path.realpath(path)
+    if not os.path.isdir(os.path.dirname(target)) or os.path.isdir(target):
+        raise DataError(f"{flag} {path}: not a file in a folder that exists.")
+    if target in map(os.path.realpath, other_files):
+        raise DataError(f"{flag} {path} would overwrite another file of this command.")
