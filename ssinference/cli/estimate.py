@@ -13,6 +13,7 @@ from ssinference.cli.output import COMPARISONS, render
 from ssinference.cli.values import require_writable
 from ssinference.errors import DataError, import_extra, warn
 from ssinference.results.results import SSResults
+from ssinference.writing import written_whole
 
 _INPUT_FILES = ("labeled", "unlabeled", "population", "group_means")
 _INTERVAL_OPTIONS = ("alternative", "reps", "planned", "simultaneous")
@@ -39,7 +40,8 @@ def _report(results: SSResults, interval: dict[str, Any], given: dict[str, Any])
     text = render(results, given["format"], given["alpha"], interval, comparisons)
     if "plot" in given:
         figure = results.plot(alpha=given["alpha"], sort=given["ranks"], **interval)
-        figure.savefig(given["plot"], dpi=150)
+        with written_whole(given["plot"]) as draft:
+            figure.savefig(draft, dpi=150)
     if "save" in given:
         results._report = replace(results._report, interval=interval)
         results.save(given["save"])

@@ -17,7 +17,7 @@ from ssinference.labeling.keys.copies import are_other_rows, differences
 from ssinference.labeling.keys.forms import SHOWN_DIGITS, Keys, canonical
 from ssinference.labeling.keys.numbering import ROW_NUMBER
 from ssinference.labeling.reading import read_as_text
-from ssinference.readers.options import Options
+from ssinference.readers.options import ReadOptions
 from ssinference.results.display.markup import csv_text
 from ssinference.tables.columns import has_value
 from ssinference.tables.rows import require_columns
@@ -78,7 +78,7 @@ def with_earlier_labels(sheet: pd.DataFrame, earlier: Source, labels: list[str])
     return sheet
 
 
-def sheet_writer(path: str, options: Options) -> Callable[[pd.DataFrame], None]:
+def sheet_writer(path: str, options: ReadOptions) -> Callable[[pd.DataFrame], None]:
     """Return what writes a sheet so that it can be read with the same options as its table."""
     suffix = path.lower().rpartition(".")[2]
     if suffix == "xlsx":
@@ -91,7 +91,7 @@ def sheet_writer(path: str, options: Options) -> Callable[[pd.DataFrame], None]:
     return lambda sheet: _write_text(_rows(sheet, options), path, separator, decimal)
 
 
-def _rows(sheet: pd.DataFrame, options: Options) -> list[Sequence[Any]]:
+def _rows(sheet: pd.DataFrame, options: ReadOptions) -> list[Sequence[Any]]:
     """Return the header and the rows, in which a cell is None, a number or text."""
     titles: list[Sequence[Any]] = [[_TITLE]] * ((options.header or 1) - 1)
     columns = [_cells(sheet[name]) for name in sheet.columns]
@@ -129,7 +129,7 @@ def _write_text(rows: list[Sequence[Any]], path: str, separator: str, decimal: s
         file.write(text.encode("utf-8" if text.isascii() else "utf-8-sig", "replace"))
 
 
-def _write_workbook(rows: list[Sequence[Any]], path: str, options: Options) -> None:
+def _write_workbook(rows: list[Sequence[Any]], path: str, options: ReadOptions) -> None:
     book = import_extra("openpyxl", "excel", "Writing an Excel file").Workbook()
     page = book.active
     cut = 0
