@@ -10,8 +10,11 @@ from typing import Any
 import numpy as np
 
 from ssinference.errors import DataError, counted, whole_number
-from ssinference.risk.arguments import amount
-from ssinference.risk.formulas import exact_risk
+from ssinference.risk.arguments import non_negative
+from ssinference.risk.formulas import exact_risk, fewest_labels_to_fit
+
+_ROUNDING = 1e-14  # relative differences below this are rounding error
+_MOST_AT_ONCE = 1024  # a range of n that is no longer than this is tried whole
 
 
 @dataclass(frozen=True)
@@ -79,15 +82,15 @@ def split_budget(
     DataError
         If the budget buys fewer than 2 labeled rows, or over a billion.
     """
-    budget = amount("budget", budget)
-    labeled_cost = amount("labeled_cost", labeled_cost)
-    unlabeled_cost = amount("unlabeled_cost", unlabeled_cost)
+    budget = non_negative("budget", budget)
+    labeled_cost = non_negative("labeled_cost", labeled_cost)
+    unlabeled_cost = non_negative("unlabeled_cost", unlabeled_cost)
     p = whole_number("n_covariates", n_covariates, least=0)
-    residual = amount("residual_variance", residual_variance)
-    explained = amount("explained_variance", explained_variance)
+    residual = non_negative("residual_variance", residual_variance)
+    explained = non_negative("explained_variance", explained_variance)
     if labeled_cost == 0:
         raise DataError("labeled_cost is 0, so there is nothing to split. Label every row.")
-    funds = budget * (1 + 1e-14)  # so that 0.3 buys three rows at 0.1
+    funds = budget * (1 + _ROUNDING)  # so that 0.3 buys three rows at 0.1
     if funds / labeled_cost > 1e9:
         raise DataError(
             f"A budget of {budget:g} buys over a billion labeled rows at {labeled_cost:g} each. "
@@ -100,41 +103,88 @@ def split_budget(
             "each, and an estimate with a standard error needs 2."
         )
 
-    def affordable(n: Any) -> Any:
-        if unlabeled_cost == 0:
-            return np.full(np.shape(n), math.inf)
-        return np.floor(np.maximum(funds - n * labeled_cost, 0) / unlabeled_cost)
+    problem = _BudgetProblem(funds, labeled_cost, unlabeled_cost, p, residual, explained)
+    supervised = _Split(n=most, m=0.0, error=(residual + explained) / most)
+    best = supervised
+    fewest = fewest_labels_to_fit(p)
+    if fewest <= most and unlabeled_cost < labeled_cost:
+        best = problem.search(fewest, most, to_beat=supervised)
 
-    def bound(low: int, high: int) -> float:
-        # No n from low to high does better: each part of the error is taken at its own best end.
-        fitting = exact_risk(high, affordable(high), p, residual, 0.0) / high
-        return float(fitting + explained / (high + affordable(low)))
-
-    # At a given n the error is monotone in m, so m is 0 or all that the rest buys. Rounding makes
-    # the error jagged in n, so every n that a bound does not rule out is tried.
-    supervised = (residual + explained) / most
-    best, best_n, best_m = supervised, most, 0.0
-    fewest = p + 3 if p else 2
-    ranges = [(0.0, fewest, most)] if fewest <= most and unlabeled_cost < labeled_cost else []
-    while ranges and ranges[0][0] < best:
-        _, low, high = heapq.heappop(ranges)
-        if high - low > 1024:
-            middle = (low + high) // 2
-            for part in (low, middle), (middle + 1, high):
-                heapq.heappush(ranges, (bound(*part), *part))
-            continue
-        n = np.arange(low, high + 1, dtype=float)
-        m = affordable(n)
-        errors = exact_risk(n, m, p, residual, explained) / n
-        at = np.argmin(errors)
-        if errors[at] < best * (1 - 1e-14):  # a tie is not to be settled by rounding error
-            best, best_n, best_m = float(errors[at]), int(n[at]), float(m[at])
-
-    cost = best_n * labeled_cost + (best_m * unlabeled_cost if unlabeled_cost else 0.0)
+    cost = best.n * labeled_cost
+    if unlabeled_cost:  # free rows may be infinitely many
+        cost += best.m * unlabeled_cost
     return BudgetSplit(
-        nobs=best_n,
-        nobs_unlabeled=int(best_m) if math.isfinite(best_m) else math.inf,
+        nobs=best.n,
+        nobs_unlabeled=int(best.m) if math.isfinite(best.m) else math.inf,
         cost=min(cost, budget),
-        mean_squared_error=best,
-        supervised_mean_squared_error=supervised,
+        mean_squared_error=best.error,
+        supervised_mean_squared_error=supervised.error,
     )
+
+
+@dataclass(frozen=True)
+class _Split:
+    """Numbers of labeled and unlabeled rows, and their mean squared error."""
+
+    n: int
+    m: float
+    error: float
+
+
+@dataclass(frozen=True)
+class _BudgetProblem:
+    """To minimise exact_risk(n, m) / n, while n labeled and m unlabeled rows fit the funds.
+
+    At a given n the error is monotone in m, so m is 0 or all that the rest buys.
+    """
+
+    funds: float
+    labeled_cost: float
+    unlabeled_cost: float
+    p: int
+    residual: float
+    explained: float
+
+    def search(self, fewest: int, most: int, to_beat: _Split) -> _Split:
+        """Return the best split with n in a range, or `to_beat` if none is better.
+
+        Rounding m down makes the error jagged in n. So this is branch and bound: every n is tried
+        that a lower bound on its range does not rule out.
+        """
+        best = to_beat
+        ranges = [(0.0, fewest, most)]  # a heap of (lower bound, least n, greatest n)
+        while ranges:
+            bound, low, high = heapq.heappop(ranges)
+            if bound >= best.error:
+                break
+            if high - low > _MOST_AT_ONCE:
+                middle = (low + high) // 2
+                for start, end in (low, middle), (middle + 1, high):
+                    heapq.heappush(ranges, (self._lower_bound(start, end), start, end))
+                continue
+            candidate = self._best_between(low, high)
+            if candidate.error < best.error * (1 - _ROUNDING):  # rounding must not settle a tie
+                best = candidate
+        return best
+
+    def _unlabeled_rows(self, n: Any) -> Any:
+        """Return the m that the funds buy beside n, for a number or an array."""
+        if self.unlabeled_cost == 0:
+            return np.full(np.shape(n), math.inf)
+        funds_left = np.maximum(self.funds - n * self.labeled_cost, 0)
+        return np.floor(funds_left / self.unlabeled_cost)
+
+    def _lower_bound(self, low: int, high: int) -> float:
+        """Return an error that no n in a range beats, by taking each part at its own best end."""
+        least_m = self._unlabeled_rows(high)
+        most_m = self._unlabeled_rows(low)
+        residual_part = exact_risk(high, least_m, self.p, self.residual, explained=0.0) / high
+        explained_part = self.explained / (high + most_m)
+        return float(residual_part + explained_part)
+
+    def _best_between(self, low: int, high: int) -> _Split:
+        n = np.arange(low, high + 1, dtype=float)
+        m = self._unlabeled_rows(n)
+        errors = exact_risk(n, m, self.p, self.residual, self.explained) / n
+        best = np.argmin(errors)
+        return _Split(int(n[best]), float(m[best]), float(errors[best]))

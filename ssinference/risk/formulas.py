@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from ssinference.errors import DataError, counted, whole_number
-from ssinference.risk.arguments import amount, sizes
+from ssinference.risk.arguments import non_negative, sizes
 
 
 def asymptotic_risk(
@@ -31,8 +31,8 @@ def asymptotic_risk(
         fitting the slopes, which `gaussian_risk` and `second_order_term` give.
     """
     n, m = sizes(nobs, nobs_unlabeled)
-    residual = amount("residual_variance", residual_variance)
-    explained = amount("explained_variance", explained_variance)
+    residual = non_negative("residual_variance", residual_variance)
+    explained = non_negative("explained_variance", explained_variance)
     return float(exact_risk(n, m, 0, residual, explained))
 
 
@@ -61,8 +61,8 @@ def oracle_risk(
         ``noise_variance + n / (n + m) * surface_variance``.
     """
     n, m = sizes(nobs, nobs_unlabeled)
-    noise = amount("noise_variance", noise_variance)
-    surface = amount("surface_variance", surface_variance)
+    noise = non_negative("noise_variance", noise_variance)
+    surface = non_negative("surface_variance", surface_variance)
     return float(exact_risk(n, m, 0, noise, surface))
 
 
@@ -101,11 +101,11 @@ def gaussian_risk(
     """
     n, m = sizes(nobs, nobs_unlabeled)
     p = whole_number("n_covariates", n_covariates, least=0)
-    residual = amount("residual_variance", residual_variance)
-    explained = amount("explained_variance", explained_variance)
+    residual = non_negative("residual_variance", residual_variance)
+    explained = non_negative("explained_variance", explained_variance)
     if m == 0:
         return residual + explained
-    if p > 0 and n < p + 3:
+    if p > 0 and n < fewest_labels_to_fit(p):
         raise DataError(
             f"With {counted(p, 'covariate')} the risk is finite only from {p + 3:,} labeled rows "
             f"on, and nobs is {n:,}. Use more rows or fewer covariates."
@@ -113,8 +113,18 @@ def gaussian_risk(
     return float(exact_risk(n, m, p, residual, explained))
 
 
+def fewest_labels_to_fit(p: int) -> int:
+    """Return the least n with a finite risk for p slopes, or with a standard error for none."""
+    return p + 3 if p else 2
+
+
 def exact_risk(n: Any, m: Any, p: int, residual: float, explained: float) -> Any:
-    """Proposition 2, for numbers or arrays; p = 0 leaves the first-order risk."""
-    share = n / (n + m)
-    fitting = p * residual / (n - p - 2) if p else 0.0
-    return residual + (1 - share) * fitting + share * explained
+    """Return Proposition 2's risk, where n and m are numbers or arrays of one shape.
+
+        residual  +  m / (n + m) * p / (n - p - 2) * residual  +  n / (n + m) * explained
+
+    The middle term is the price of fitting the slopes, so p = 0 leaves the first-order risk.
+    """
+    labeled_share = n / (n + m)
+    price_of_slopes = p * residual / (n - p - 2) if p else 0.0
+    return residual + (1 - labeled_share) * price_of_slopes + labeled_share * explained

@@ -3,19 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special
 
 from ssinference.core.levels import sequential_tail
-from ssinference.errors import DataError, counted, listing, warn, whole_number
-from ssinference.risk.arguments import count, fraction, is_finite, positive
-from ssinference.risk.formulas import exact_risk
+from ssinference.errors import DataError, listing, warn, whole_number
+from ssinference.risk.arguments import fraction, is_finite, positive, whole_or_infinite
+from ssinference.risk.goals import MOST_LABELS, Goal, HalfWidthGoal, PowerGoal, fewest_labels
+from ssinference.risk.study import Study
 
-_SIGNS = {"two-sided": 0, "larger": 1, "smaller": -1}
-_MOST_LABELS = 10**12
+_SIGNS = {"two-sided": 0, "larger": 1, "smaller": -1}  # of the effects that an alternative tests
 _FEW_LABELS = 30
 _FEW_EVENTS = 10
 
@@ -136,165 +134,81 @@ def plan_labels(
     if alternative not in _SIGNS:
         raise DataError(f"alternative= must be one of {listing(_SIGNS)}, not {alternative!r}.")
     _require_one_goal(half_width, effect, power, nobs, _SIGNS[alternative])
-    shares = _shares(std_dev, proportion, effect, int(arms))
-    if shares and half_width is not None and positive("half_width", half_width) >= 0.5:
-        raise DataError(
-            f"A half-width of {half_width:g} would cover every proportion. Give it as a share, "
-            "such as 0.03 for three percentage points."
-        )
-    variances = [p * (1 - p) for p in shares] or [positive("std_dev", std_dev) ** 2] * int(arms)
-    explained = _explained(variances, shares, r_squared, sensitivity, specificity)
-    sides = 1 if _SIGNS[alternative] else 2
+
+    proportions = _proportions(std_dev, proportion, effect, int(arms))
+    if proportions:
+        _require_share(half_width)
+        variances = [p * (1 - p) for p in proportions]
+    else:
+        variances = [positive("std_dev", std_dev) ** 2] * int(arms)
+    explained = _explained_variances(variances, proportions, r_squared, sensitivity, specificity)
+
+    sides = 2 if alternative == "two-sided" else 1
     tail = fraction("alpha", alpha) / sides
     slopes = whole_number("n_covariates", n_covariates, 0)
-    study = _Study(
-        variances,
-        explained,
-        binary=bool(shares),
-        rows=count("rows", rows, 1),
+    rows = whole_or_infinite("rows", rows, 1)
+    if sequential:
+        tail = float(sequential_tail(np.array(1.0), tail, sides))
+    study = Study(
+        variances=variances,
+        explained_variances=explained,
+        binary=bool(proportions),
+        rows=rows,
         slopes=slopes if any(explained) else 0,
-        tail=float(sequential_tail(np.array(1.0), tail, sides)) if sequential else tail,
+        tail=tail,
         sides=sides,
     )
-    plain = replace(study, explained=[0.0] * len(variances), slopes=0, rows=math.inf)
 
-    if nobs is not None:
-        nobs = study.checked(nobs)
-        variance = study.std_err(nobs) ** 2
-        supervised = round(len(variances) * sum(variances) / variance) if variance else _MOST_LABELS
+    if nobs is None:
+        goal = _goal(half_width, effect, power, alpha)
+        nobs = fewest_labels(goal, study)
+        nobs_supervised = fewest_labels(goal, _without_predictions(study))
     else:
-        goal = _Goal.of(half_width, effect, power, alpha)
-        nobs, supervised = goal.fewest_labels(study), goal.fewest_labels(plain)
-    _warn_of_few(nobs // len(variances), shares)
+        nobs = _checked_nobs(nobs, study)
+        nobs_supervised = _supervised_equivalent(study, nobs)
+    _warn_of_few(nobs // study.arms, proportions)
     return LabelPlan(
-        nobs,
-        study.std_err(nobs),
-        study.half_width(nobs),
-        None if effect is None else study.power(nobs, effect),
-        supervised,
-        sum(explained) / sum(variances),
+        nobs=nobs,
+        std_err=study.std_err(nobs),
+        half_width=study.half_width(nobs),
+        power=None if effect is None else study.power(nobs, effect),
+        nobs_supervised=nobs_supervised,
+        r_squared=sum(explained) / sum(variances),
     )
 
 
-@dataclass(frozen=True)
-class _Study:
-    """A study's guessed variances, an entry for each arm, and the level of its interval."""
-
-    variances: list[float]
-    explained: list[float]
-    binary: bool
-    rows: float
-    slopes: int
-    tail: float
-    sides: int
-
-    @property
-    def arms(self) -> int:
-        return len(self.variances)
-
-    @property
-    def least(self) -> int:
-        """The fewest labels in an arm for which the risk is finite."""
-        return self.slopes + 3 if self.slopes else 2
-
-    def checked(self, nobs: int) -> int:
-        nobs = whole_number("nobs", nobs, self.least * self.arms)
-        if nobs > self.rows:
-            raise DataError(f"There cannot be {nobs:,} labels among {self.rows:,} rows.")
-        return nobs
-
-    def std_err(self, nobs: int) -> float:
-        n, m = nobs / self.arms, (self.rows - nobs) / self.arms
-        parts = zip(self.variances, self.explained, strict=True)
-        return math.sqrt(sum(exact_risk(n, m, self.slopes, v - e, e) for v, e in parts) / n)
-
-    def _df(self, nobs: int) -> int:
-        return nobs - self.arms * (self.slopes + 1)
-
-    def half_width(self, nobs: int) -> float:
-        if not self.binary:
-            return float(-special.stdtrit(self._df(nobs), self.tail) * self.std_err(nobs))
-        floor = -math.log(self.tail * self.sides) * self.arms**1.5 / nobs
-        return float(max(-special.ndtri(self.tail) * self.std_err(nobs), floor))
-
-    def power(self, nobs: int, effect: float) -> float:
-        std_err, half_width = self.std_err(nobs), self.half_width(nobs)
-        if std_err == 0:
-            return float(abs(effect) > half_width)
-        shifts = np.array([-1, 1][: self.sides]) * abs(effect) / std_err
-        chances = special.ndtr(-half_width / std_err - shifts)
-        if not self.binary:
-            exact = special.nctdtr(self._df(nobs), shifts, -half_width / std_err)
-            chances = np.where(np.isnan(exact), chances, exact)  # scipy fails far out in a tail
-        return float(min(chances.sum(), 1))
+def _without_predictions(study: Study) -> Study:
+    """Return the same study as the sample mean would have it, with no end of rows to label."""
+    return replace(study, explained_variances=[0.0] * study.arms, slopes=0, rows=math.inf)
 
 
-@dataclass(frozen=True)
-class _Goal:
-    """A half-width not to be exceeded, or else a power against an effect."""
+def _supervised_equivalent(study: Study, nobs: int) -> int:
+    """Return the labels with which the sample mean would have the same standard error.
 
-    half_width: float | None
-    effect: float = 0.0
-    power: float = 0.0
-
-    @classmethod
-    def of(
-        cls, half_width: float | None, effect: float | None, power: float | None, alpha: float
-    ) -> _Goal:
-        if half_width is not None or effect is None:
-            return cls(positive("half_width", half_width))
-        power = 0.8 if power is None else fraction("power", power)
-        if power <= alpha:
-            raise DataError(f"power= must be above alpha, which is {alpha:g}; it is {power:g}.")
-        return cls(None, effect, power)
-
-    def met(self, study: _Study, nobs: int) -> bool:
-        if self.half_width is not None:
-            return study.half_width(nobs) <= self.half_width
-        return study.power(nobs, self.effect) >= self.power
-
-    def fewest_labels(self, study: _Study) -> int:
-        arms, most = study.arms, int(min(study.rows, _MOST_LABELS)) // study.arms
-        if most < study.least:
-            raise DataError(
-                f"This plan needs at least {study.least * arms:,} labels to fit "
-                f"{counted(study.slopes, 'slope')}, and the table has {study.rows:,} rows."
-            )
-        found = _first(lambda n: self.met(study, n * arms), study.least, most)
-        if found is None:
-            raise self._out_of_reach(study, most * arms)
-        return found * arms
-
-    def _out_of_reach(self, study: _Study, nobs: int) -> DataError:
-        needed = _first(
-            lambda n: self.met(replace(study, rows=n * study.arms), n * study.arms),
-            study.least,
-            _MOST_LABELS // study.arms,
-        )
-        if needed is None:
-            return DataError(
-                "That goal needs over a trillion labels. Give the half-width or the effect in the "
-                "units of the response."
-            )
-        if self.half_width is None:
-            best = f"a power of {study.power(nobs, self.effect):.3g}"
-        else:
-            best = f"a half-width of {study.half_width(nobs):.3g}"
-        return DataError(
-            f"No number of labels can reach that goal with {study.rows:,} rows: labeling all of "
-            f"them gives {best}. It takes at least {needed * study.arms:,} rows, and several "
-            "times that many for the predictions to save labels."
-        )
+    With n labels in all, its variance is arms * (sum of the arms' variances) / n.
+    """
+    variance = study.std_err(nobs) ** 2
+    if variance == 0:
+        return MOST_LABELS
+    return round(study.arms * sum(study.variances) / variance)
 
 
-def _first(holds: Callable[[int], bool], low: int, high: int) -> int | None:
-    """Find the least whole number in a range from which on a condition holds."""
-    if not holds(high):
-        return None
-    while low < high:
-        middle = (low + high) // 2
-        low, high = (low, middle) if holds(middle) else (middle + 1, high)
-    return low
+def _checked_nobs(nobs: int, study: Study) -> int:
+    nobs = whole_number("nobs", nobs, study.fewest_per_arm * study.arms)
+    if nobs > study.rows:
+        raise DataError(f"There cannot be {nobs:,} labels among {study.rows:,} rows.")
+    return nobs
+
+
+def _goal(
+    half_width: float | None, effect: float | None, power: float | None, alpha: float
+) -> Goal:
+    if half_width is not None or effect is None:
+        return HalfWidthGoal(positive("half_width", half_width))
+    power = 0.8 if power is None else fraction("power", power)
+    if power <= alpha:
+        raise DataError(f"power= must be above alpha, which is {alpha:g}; it is {power:g}.")
+    return PowerGoal(effect, power)
 
 
 def _require_one_goal(
@@ -316,7 +230,16 @@ def _require_one_goal(
         raise DataError(f"An effect of {effect:g} is on the side that alternative= does not test.")
 
 
-def _shares(
+def _require_share(half_width: float | None) -> None:
+    """Refuse a proportion's half-width that seems to be in percentage points."""
+    if half_width is not None and positive("half_width", half_width) >= 0.5:
+        raise DataError(
+            f"A half-width of {half_width:g} would cover every proportion. Give it as a share, "
+            "such as 0.03 for three percentage points."
+        )
+
+
+def _proportions(
     std_dev: float | None, proportion: float | None, effect: float | None, arms: int
 ) -> list[float]:
     """Return each arm's true share of ones; nothing for a numeric response."""
@@ -331,39 +254,50 @@ def _shares(
     second = first + (effect or 0)
     if not 0 < second < 1:
         raise DataError(f"The proportion plus the effect is {second:g}, not between 0 and 1.")
-    return [first, second][-arms:]
+    if arms == 1:
+        return [second]  # the first is only the share to be tested
+    return [first, second]
 
 
-def _explained(
+def _explained_variances(
     variances: list[float],
-    shares: list[float],
+    proportions: list[float],
     r_squared: float | None,
     sensitivity: float | None,
     specificity: float | None,
 ) -> list[float]:
     """Return the variance of each arm's best linear predictor."""
     if r_squared is not None and sensitivity is None and specificity is None:
-        return [fraction("r_squared", r_squared, ends=True) * variance for variance in variances]
+        r_squared = fraction("r_squared", r_squared, inclusive=True)
+        return [r_squared * variance for variance in variances]
     if r_squared is not None or sensitivity is None or specificity is None:
         raise DataError(
             "Say how good the predictions are, either by r_squared= (0 if there are none) or by "
             "both sensitivity= and specificity=."
         )
-    if not shares:
+    if not proportions:
         raise DataError("sensitivity= and specificity= describe a 0/1 response: give proportion=.")
-    hits = fraction("sensitivity", sensitivity, ends=True)
-    false_alarms = 1 - fraction("specificity", specificity, ends=True)
-    if math.isclose(hits, false_alarms, abs_tol=1e-12):
-        return [0.0] * len(shares)
-    flagged = [p * hits + (1 - p) * false_alarms for p in shares]
-    return [
-        min((variance * (hits - false_alarms)) ** 2 / (q * (1 - q)), variance)
-        for variance, q in zip(variances, flagged, strict=True)
-    ]
+    sensitivity = fraction("sensitivity", sensitivity, inclusive=True)
+    specificity = fraction("specificity", specificity, inclusive=True)
+    return [_explained_by_judge(p, sensitivity, specificity) for p in proportions]
 
 
-def _warn_of_few(labels: int, shares: list[float]) -> None:
-    events = min((labels * min(p, 1 - p) for p in shares), default=math.inf)
+def _explained_by_judge(p: float, sensitivity: float, specificity: float) -> float:
+    """Return cov(y, verdict)^2 / var(verdict), for a 0/1 response y with mean p."""
+    false_positive_rate = 1 - specificity
+    if math.isclose(sensitivity, false_positive_rate, abs_tol=1e-12):  # the judge guesses
+        return 0.0
+    variance = p * (1 - p)
+    covariance = variance * (sensitivity - false_positive_rate)
+    flagged = p * sensitivity + (1 - p) * false_positive_rate
+    verdict_variance = flagged * (1 - flagged)
+    return min(covariance**2 / verdict_variance, variance)  # rounding may take it past the whole
+
+
+def _warn_of_few(labels: int, proportions: list[float]) -> None:
+    """Warn if an arm of this many labels is too small for the normal approximation."""
+    rarer_outcomes = [labels * min(p, 1 - p) for p in proportions]
+    events = min(rarer_outcomes, default=math.inf)
     if events < _FEW_EVENTS:
         warn(
             f"Only about {events:.2g} of {labels:,} labels will have the rarer outcome, so this "
