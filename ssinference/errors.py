@@ -7,11 +7,14 @@ import numbers
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType, ModuleType
 from typing import Any
 
 _PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
+_held_warnings: ContextVar[list[str] | None] = ContextVar("held_warnings", default=None)
 
 
 class DataError(ValueError):
@@ -24,12 +27,27 @@ class DataWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a DataWarning that points at the user's line, however deep the call is."""
+    held = _held_warnings.get()
+    if held is not None:
+        held.append(message)
+        return
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
         frame = frame.f_back
         level += 1
     warnings.warn(message, DataWarning, stacklevel=level)
+
+
+@contextmanager
+def holding_warnings() -> Iterator[list[str]]:
+    """Collect the messages that `warn` is given, here and in threads that copy this context."""
+    messages: list[str] = []
+    token = _held_warnings.set(messages)
+    try:
+        yield messages
+    finally:
+        _held_warnings.reset(token)
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
