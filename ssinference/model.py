@@ -9,14 +9,17 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 from ssinference import checks
-from ssinference.engine.clusters import SamplingUnits
-from ssinference.engine.estimand import Estimand, LabeledGroup
+from ssinference.core.cov_types import COV_TYPES, CovType
+from ssinference.engine.design_columns import DesignColumns
+from ssinference.engine.design_values import with_design_columns
+from ssinference.engine.estimand import Estimand, GroupError, LabeledGroup
 from ssinference.engine.fit import Fit, GroupFit, Omissions
+from ssinference.engine.fit_options import FitOptions, read_cov_kwds, read_cov_type
 from ssinference.engine.labeled import LabeledRows
-from ssinference.engine.options import FitOptions, Key, refuse_options, suffix
+from ssinference.engine.options import Key, refuse_options, suffix
 from ssinference.engine.reading import GO_ON, Reading
 from ssinference.engine.specification import Specification
 from ssinference.engine.tables import Tables
@@ -29,8 +32,13 @@ from ssinference.tables.columns import Coded
 
 T = TypeVar("T")
 ModelT = TypeVar("ModelT", bound="Model")
-# The estimand of each group that has one, and the reason why each other group has none.
-Learned = tuple[list[tuple[LabeledGroup, Estimand]], dict[Key, str]]
+
+
+class Learned(NamedTuple):
+    """The estimand of each group that has one, and the reason why each other group has none."""
+
+    estimands: list[tuple[LabeledGroup, Estimand]]
+    left_out: dict[Key, str]
 
 
 class Model:
@@ -38,21 +46,16 @@ class Model:
 
     _title: ClassVar[str]
     _baseline: ClassVar[str] = "labels only"  # what the summary calls the labels-only estimator
-    _default_cov_type: ClassVar[str] = "HC3"
+    _checks: ClassVar[checks.Checks] = checks.Checks()  # its own, beyond every model's
+    _plain_cov_type: ClassVar[str] = "HC3"  # the default for a simple sample
+    _default_interval: ClassVar[str] = "wald"
     _or_pool: ClassVar[str] = ""  # further advice on a group with too few labels
     _default_groups: str | None = None  # the clusters, where the model itself implies them
     # Arguments of `fit` that have no valid method on this model, each with the reason.
     _refused: ClassVar[Mapping[str, str]] = {"truncate": "as only a mean can be truncated"}
 
-    def __init__(self, specification: Specification, tables: Tables) -> None:
-        if not isinstance(specification, Specification):
-            raise TypeError(f"Build the model with {type(self).__name__}.from_formula(...).")
-        tables = tables.joined(specification)
-        self._specification, self._tables = specification, tables
-        self._labeled = LabeledRows(tables.labeled, specification)
-        tables.require_columns(self._labeled)
-        self._readings: dict[SamplingUnits, Any] = {}
-        self._learned = self._prepare()
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        raise TypeError(f"Build the model with {type(self).__name__}.from_formula(...).")
 
     @classmethod
     def from_formula(
@@ -67,14 +70,28 @@ class Model:
         """Build the model from a formula and tables, with the options of `SSMean.from_formula`."""
         tables = Tables.open(labeled, unlabeled, options)
         parser = tables.parser(caller_scope(eval_env))
-        return cls(Specification.parse(formula, parser, tables.options), tables)
+        return cls._blank()._build(Specification.parse(formula, parser, tables.options), tables)
+
+    @classmethod
+    def _blank(cls: type[ModelT]) -> ModelT:
+        """Return a model for `_build` to fill. Constructors are for users' arrays alone."""
+        return cls.__new__(cls)
+
+    def _build(self: ModelT, specification: Specification, tables: Tables) -> ModelT:
+        """Read the labeled rows, and learn what can be learned from them."""
+        self._specification = specification
+        self._tables = tables.joined(specification)
+        self._labeled = LabeledRows(self._tables.labeled, specification)
+        self._tables.require_columns(self._labeled)
+        self._readings: dict[DesignColumns, Any] = {}
+        self._learned = self._prepare()
+        return self
 
     def _prepare(self) -> Learned | None:
         """Refuse what no group could use, and learn from the labels before any long pass."""
         options = self._specification.options
-        refuse_options(
-            vars(options), f"with {type(self).__name__}, as pooling is for means", "pool"
-        )
+        reason = f"with {type(self).__name__}, as pooling is for means"
+        refuse_options(vars(options), reason, "pool")
         # A learner's folds wait for the clusters, which `fit` names.
         return self._learn(None) if options.learner is None else None
 
@@ -99,13 +116,19 @@ class Model:
     @property
     def exog_names(self) -> list[str]:
         """The names of the estimates, as statsmodels' tables expect them."""
-        estimands = (self._learned or self._learn(None))[0]
-        return [name + suffix(g.key) for g, estimand in estimands for name in estimand.names]
+        learned = self._learned or self._learn(None)
+        return [
+            name + suffix(group.key)
+            for group, estimand in learned.estimands
+            for name in estimand.names
+        ]
 
     def _learn(self, clusters: Coded | None, earlier: Learned | None = None) -> Learned:
         """Learn each group's estimand, and refuse or set aside those with too few labels."""
-        known = {group.key: estimand for group, estimand in earlier[0]} if earlier else {}
-        specification, estimands, left_out, errors = self._specification, [], {}, []
+        specification = self._specification
+        known = {group.key: estimand for group, estimand in earlier.estimands} if earlier else {}
+        learned = Learned([], {})
+        refusals = []
         for group in self._labeled.groups(clusters):
             try:
                 checks.require_rows(group.rows.size, group.place)
@@ -114,17 +137,16 @@ class Model:
             except DataError as error:
                 if not group.key:
                     raise
-                named = group.place in str(error)
-                cause = f"{error}" if named else f"Among the rows{group.place}: {error}"
+                refusal = GroupError.of(error, group.place)
                 if specification.options.thin_groups == "raise":
-                    raise DataError(f"{cause} {GO_ON}{self._or_pool}") from error
-                left_out[group.key] = str(error).replace(group.place, "").split(". ")[0].rstrip(".")
-                errors.append(cause)
+                    raise DataError(f"{refusal} {GO_ON}{self._or_pool}") from error
+                learned.left_out[group.key] = refusal.reason
+                refusals.append(refusal)
             else:
-                estimands.append((group, estimand))
-        if not estimands:
-            raise DataError(f"No group can be estimated. {errors[0]}")
-        return estimands, left_out
+                learned.estimands.append((group, estimand))
+        if not learned.estimands:
+            raise DataError(f"No group can be estimated. {refusals[0]}")
+        return learned
 
     def fit(
         self,
@@ -166,52 +188,65 @@ class Model:
         DataWarning
             If something in the data bears on how to read the results.
         """
-        options, name = self._specification.options, type(self).__name__
-        if cov_type is None:
-            plain = not options.weighted and options.learner is None and not cov_kwds
-            cov_type = self._default_cov_type if plain else "HC3"
-            cov_type = cov_type if self._default_groups is None else "cluster"
-        clustered = str(cov_type).lower() in ("cluster", "cr3")
-        if clustered and self._default_groups and isinstance(cov_kwds, Mapping | None):
-            cov_kwds = {"groups": self._default_groups, **(cov_kwds or {})}
-        if options.pool and use_t is None:  # a group's variance has few degrees of freedom
-            use_t = True
-        arguments = FitOptions.read(cov_type, cov_kwds, use_t, truncate, population_size)
-        given = {"truncate": truncate or None, "population_size": population_size}
-        for argument, reason in self._refused.items():
-            refuse_options(given, f"with {name}, {reason}", argument)
-        checks.refuse_arguments(options, arguments)
-        tables, units = self._tables.with_units(arguments.groups, arguments.strata)
+        arguments = self._read_arguments(cov_type, cov_kwds, use_t, truncate, population_size)
+        tables, columns = with_design_columns(self._tables, arguments.groups, arguments.strata)
         # Results keep the columns' names, and not a value for each row.
-        named = replace(arguments, groups=", ".join(units.clusters) or None, strata=units.strata)
-        fit = self._fit(tables, units, named)
-        findings = checks.Findings(fit)
+        groups = ", ".join(columns.clusters) or None
+        fit = self._fit(tables, columns, replace(arguments, groups=groups, strata=columns.strata))
+        findings = checks.Findings(fit, self._checks)
         for message in findings.warnings:
             warn(message)
         arms = None if fit.specification.treatment is None else Untransformed(fit)
         # A fit gives the estimates, which saved results have too, and the data, which they lack.
         return SSResults(fit, self._report(fit), findings, fit=fit, model=self, arms=arms)
 
+    def _read_arguments(
+        self, cov_type: Any, cov_kwds: Any, use_t: Any, truncate: Any, population_size: Any
+    ) -> FitOptions:
+        """Fill in the defaults of `fit`, and refuse what has no valid method on this model."""
+        options = self._specification.options
+        chosen = self._default_cov_type(cov_kwds) if cov_type is None else read_cov_type(cov_type)
+        groups, strata = read_cov_kwds(cov_kwds)
+        if chosen.clustered and groups is None:
+            groups = self._default_groups
+        if use_t is None:  # a pooled group's variance has few degrees of freedom
+            use_t = chosen.use_t or groups is not None or options.pool is not None
+        arguments = FitOptions(chosen, groups, strata, use_t, truncate, population_size)
+        given = {"truncate": truncate or None, "population_size": population_size}
+        for name, reason in self._refused.items():
+            refuse_options(given, f"with {type(self).__name__}, {reason}", name)
+        checks.refuse_arguments(options, arguments, self._checks)
+        return arguments
+
+    def _default_cov_type(self, cov_kwds: Any) -> CovType:
+        options = self._specification.options
+        if self._default_groups is not None:
+            return COV_TYPES["cluster"]
+        if options.weighted or options.learner is not None or cov_kwds:
+            return COV_TYPES["HC3"]
+        return COV_TYPES[self._plain_cov_type]
+
     def _report(self, fit: Fit) -> Report:
         """Gather the facts that the summary states."""
         return report_on(fit, type(self).__name__, self._title, self._baseline, self._details())
 
-    def _fit(self, tables: Tables, units: SamplingUnits, arguments: FitOptions) -> Fit:
+    def _fit(self, tables: Tables, columns: DesignColumns, arguments: FitOptions) -> Fit:
         """Estimate each group's estimand."""
-        groups, omissions = self._read_once(tables, units, self._estimate)
+        groups, omissions = self._read_once(tables, columns, self._estimate)
         return Fit(self._specification, arguments, self._labeled, groups, omissions)
 
     def _estimate(self, reading: Reading) -> tuple[list[GroupFit], Omissions]:
-        learned, clusters = self._learned, reading.units.clusters
+        learned = self._learned
+        clusters = reading.cells.clusters
         if learned is None or clusters is not None:
             learned = self._learn(clusters, learned)
         return reading.estimate(*learned)
 
-    def _read_once(self, tables: Tables, units: SamplingUnits, read: Callable[[Reading], T]) -> T:
+    def _read_once(self, tables: Tables, columns: DesignColumns, read: Callable[[Reading], T]) -> T:
         """Make the passes for these clusters and strata, unless an earlier fit has made them."""
-        if units not in self._readings:
+        if columns not in self._readings:
             if self._readings:
                 tables.require_second_pass()
-            self._readings[units] = read(Reading.of(tables, self._labeled, units))
-        found: T = self._readings[units]
-        return found
+            self._readings[columns] = read(Reading.of(tables, self._labeled, columns))
+        outcome: T = self._readings[columns]
+        return outcome

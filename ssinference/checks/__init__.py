@@ -1,12 +1,13 @@
-"""Every statistical refusal, warning and note. Each is a small function, listed here once.
+"""The statistical refusals, warnings and notes that every model shares, each listed here once.
 
 A refusal raises DataError. A warning or a note yields sentences that name the cause and say what
-to do: `fit` issues the warnings, and the summary prints both.
+to do: `fit` issues the warnings, and the summary prints both. A model adds its own in `_checks`.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import cached_property
 
 from ssinference.checks import covariates, designs, intervals, labels, populations, rows, tails
@@ -14,69 +15,67 @@ from ssinference.checks.labels import require_rows
 from ssinference.core.balance import Balance
 from ssinference.engine.estimand import Estimand, LabeledGroup
 from ssinference.engine.fit import Fit
-from ssinference.engine.options import FitOptions, Options
+from ssinference.engine.fit_options import FitOptions
+from ssinference.engine.options import Options
 from ssinference.engine.specification import Specification
-from ssinference.groups import checks as groups
 from ssinference.labeling import checks as sheets
-from ssinference.means import experiment_checks as experiments
-from ssinference.regression import checks as coefficients
 
-__all__ = ["Findings", "refuse_arguments", "refuse_estimand", "require_rows"]
+__all__ = ["Checks", "Findings", "refuse_arguments", "refuse_estimand", "require_rows"]
 
 Check = Callable[[Fit], Iterator[str]]
 
+
+@dataclass(frozen=True)
+class Checks:
+    """Some checks, by when they run and what they do."""
+
+    argument_refusals: tuple[Callable[[Options, FitOptions], None], ...] = ()
+    refusals: tuple[Callable[[Fit], None], ...] = ()
+    warnings: tuple[Check, ...] = ()
+    notes: tuple[Check, ...] = ()
+
+
 ESTIMAND_REFUSALS = (labels.require_constant, labels.require_residuals, labels.require_clusters)
-ARGUMENT_REFUSALS = (designs.require_robust_errors, designs.require_plain_design_to_pool)
-FIT_REFUSALS = (
-    designs.require_room_in_population,
-    designs.require_two_clusters_each_way,
-    *coefficients.REFUSALS,
-    labels.require_distinct_names,
+# A model's own checks come between those on the rows and those on the intervals.
+ON_THE_ROWS = Checks(
+    argument_refusals=(designs.require_robust_errors,),
+    refusals=(designs.require_room_in_population, designs.require_two_clusters_each_way),
+    warnings=(
+        rows.dropped_rows,
+        rows.unmatched_gaps,
+        rows.partly_labeled,
+        sheets.blank_labels,
+        sheets.changed_cells,
+        sheets.unused_chances,
+        rows.repeated_labels,
+        rows.groups_left_out,
+        designs.implausible_label_prob,
+        populations.impossible_means,
+        populations.sample_as_population,
+        covariates.trained_on_labels,
+        labels.constant_response,
+        labels.stray_label,
+        labels.unseen_levels,
+        labels.broken_aliases,
+    ),
+    notes=(
+        labels.exact_fit,
+        covariates.imbalance,
+        sheets.lost_chances,
+        populations.small_population,
+        intervals.impossible_limits,
+    ),
 )
-WARNINGS: tuple[Check, ...] = (
-    rows.dropped_rows,
-    rows.unmatched_gaps,
-    rows.partly_labeled,
-    sheets.blank_labels,
-    sheets.changed_cells,
-    sheets.unused_chances,
-    rows.repeated_labels,
-    rows.groups_left_out,
-    designs.implausible_label_prob,
-    populations.impossible_means,
-    populations.far_means,
-    populations.sample_as_population,
-    experiments.control_passed_over,
-    experiments.arm_of_few_clusters,
-    experiments.covariate_after_treatment,
-    covariates.trained_on_labels,
-    labels.constant_response,
-    labels.stray_label,
-    labels.unseen_levels,
-    labels.broken_aliases,
-    *coefficients.WARNINGS,
-    intervals.truncated_estimate,
-    intervals.open_quantile,
-    intervals.much_longer_guarded,
-    tails.few_exceptions,
-    tails.long_tailed_regression,
-)
-NOTES: tuple[Check, ...] = (
-    labels.exact_fit,
-    intervals.tied_quantile,
-    *coefficients.NOTES,
-    covariates.imbalance,
-    sheets.lost_chances,
-    populations.small_population,
-    experiments.arm_of_rather_few_clusters,
-    intervals.impossible_limits,
-    groups.shrunken_intervals,
-    groups.thin_groups,
-    intervals.many_regressors,
-    intervals.understated_error,
-    intervals.no_gain,
-    intervals.skewed_residuals,
-    designs.few_clusters,
+ON_THE_INTERVALS = Checks(
+    refusals=(labels.require_distinct_names,),
+    warnings=(intervals.truncated_estimate, intervals.much_longer_guarded, tails.few_exceptions),
+    notes=(
+        intervals.many_regressors,
+        intervals.understated_error,
+        intervals.no_gain,
+        intervals.skewed_residuals,
+        designs.few_clusters,
+    ),
 )
 
 
@@ -87,26 +86,32 @@ def refuse_estimand(specification: Specification, group: LabeledGroup, estimand:
             refusal(specification, group, estimand.features, regression)
 
 
-def refuse_arguments(options: Options, arguments: FitOptions) -> None:
+def refuse_arguments(options: Options, arguments: FitOptions, own: Checks) -> None:
     """Refuse arguments of `fit` that have no valid method under the model's options."""
-    for refusal in ARGUMENT_REFUSALS:
-        refusal(options, arguments)
+    for checks in (ON_THE_ROWS, own, ON_THE_INTERVALS):
+        for refusal in checks.argument_refusals:
+            refusal(options, arguments)
 
 
 class Findings:
     """What the checks say of a fit. The notes wait until asked for, as some are slow."""
 
-    def __init__(self, fit: Fit) -> None:
-        fit = fit.examined
-        for refusal in FIT_REFUSALS:
-            refusal(fit)
-        self._fit = fit
-        self.warnings = [message for check in WARNINGS for message in check(fit)]
+    def __init__(self, fit: Fit, own: Checks) -> None:
+        self._fit = fit.examined
+        self._checks = (ON_THE_ROWS, own, ON_THE_INTERVALS)
+        for checks in self._checks:
+            for refusal in checks.refusals:
+                refusal(self._fit)
+        self.warnings = self._run([check for checks in self._checks for check in checks.warnings])
+
+    def _run(self, checks: list[Check]) -> list[str]:
+        return [message for check in checks for message in check(self._fit)]
 
     @cached_property
     def notes(self) -> list[str]:
         """The warnings, and then the notes."""
-        return [*self.warnings, *(message for check in NOTES for message in check(self._fit))]
+        notes = self._run([check for checks in self._checks for check in checks.notes])
+        return [*self.warnings, *notes]
 
     @property
     def balance(self) -> Balance | None:

@@ -11,7 +11,6 @@ from ssinference.core import Array
 from ssinference.core.balance import mean_and_variance
 from ssinference.engine.fit import Fit, GroupFit
 from ssinference.errors import listing
-from ssinference.means.experiment_checks import covariate_after_treatment
 
 IMBALANCE_PVALUE = 1e-3
 _SPREAD_PVALUE = 5e-4
@@ -23,9 +22,12 @@ def imbalance(fit: Fit) -> Iterator[str]:
     """Report labeled rows whose covariates differ from the others'."""
     if fit.balance is None or not fit.balance.pvalue < IMBALANCE_PVALUE:
         return
-    if any(covariate_after_treatment(fit)):  # that names the cause
-        return
     arms = fit.specification.treatment is not None
+    if arms:
+        from ssinference.means.experiment_checks import covariate_after_treatment
+
+        if any(covariate_after_treatment(fit)):  # that names the cause
+            return
     advice = "arms and labels were assigned" if arms else "labels were drawn"
     worst = f", most of all in {_largest_gap(fit.groups[0])}" * (not fit.options.by)
     yield (
@@ -41,7 +43,9 @@ def _largest_gap(group: GroupFit) -> str:
     sample, columns = group.sample, group.compared_columns()
     if not len(columns):
         return ""
-    means, variances = mean_and_variance(sample.features[:, columns], sample.fit_weights, None)
+    means, variances = mean_and_variance(
+        sample.features[:, columns], sample.design.of_single_rows()
+    )
     gaps = np.abs(sample.mean[columns] - means) / np.sqrt(np.maximum(variances, 1e-300))
     return repr(group.estimand.features.map.names[columns[gaps.argmax()]])
 
@@ -84,13 +88,13 @@ def _spread_test(group: GroupFit, columns: Array) -> tuple[Array, Array]:
     loadings[0], loadings[columns + 1, np.arange(len(columns))] = -rest.total[columns + 1], 1
     loadings[0] /= rest.total[0]
     theirs = np.diagonal(rest.quadratic(rest.gram, loadings)) / rest.total[0]
-    uneven = np.ptp(sample.fit_weights / sample.weights) > 1e-12
+    uneven = np.ptp(sample.design.fit_weights / sample.design.weights) > 1e-12
     if uneven:
         # Rows chosen unevenly leave an uneven rest, so only all rows together are comparable.
         theirs = np.diagonal(sample.second_moment(sample.centred(loadings[1:])))
     values = sample.features[:, columns]
     squares = (values - sample.labeled_mean(slice(None))[columns]) ** 2
-    ours, variances = mean_and_variance(squares, sample.fit_weights, sample.clusters)
+    ours, variances = mean_and_variance(squares, sample.design)
     if not uneven:
         variances = variances * (1 + len(values) / group.other_rows)
     ratios = ours / np.maximum(theirs, 1e-12 * ours)
@@ -99,4 +103,4 @@ def _spread_test(group: GroupFit, columns: Array) -> tuple[Array, Array]:
     statistics = np.log(ratios) * ours / np.sqrt(np.maximum(variances, 1e-12 * ours**2))
     # The smaller of the two forms holds its level both with long tails and with short ones.
     statistics = np.minimum(statistics, 1.3 * (ours - theirs) / np.sqrt(variances + 1e-300))
-    return ratios, np.where(continuous, special.stdtr(sample.cluster_count - 1, -statistics), 1)
+    return ratios, np.where(continuous, special.stdtr(sample.design.unit_count - 1, -statistics), 1)

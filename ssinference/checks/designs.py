@@ -8,39 +8,28 @@ from collections.abc import Iterator
 import numpy as np
 
 from ssinference.checks.advice import names_of
-from ssinference.engine.clusters import ways_of
 from ssinference.engine.fit import Fit
-from ssinference.engine.options import FitOptions, Options
+from ssinference.engine.fit_options import FitOptions
+from ssinference.engine.options import Options
 from ssinference.errors import DataError
 
-FEW_CLUSTERS = {"CR3": 10}  # and 20 for the other types
+_FEW_CLUSTERS = 20
+_FEW_CLUSTERS_FOR_JACKKNIFE = 10
 
 
 def require_robust_errors(options: Options, arguments: FitOptions) -> None:
     """Refuse the paper's covariance where rows count unequally."""
-    if arguments.cov_type == "nonrobust" and options.weighted:
+    if not arguments.cov_type.sandwich and options.weighted:
         raise DataError(
             'cov_type="nonrobust" assumes that labeled rows count equally, so it cannot be '
             'used with weights= or label_prob=. Use "HC3".'
         )
 
 
-def require_plain_design_to_pool(options: Options, arguments: FitOptions) -> None:
-    """Refuse arguments of `fit` for which pooled estimates have no method."""
-    given = {
-        "truncate": arguments.truncate,
-        "population_size": arguments.population_size,
-        "strata": arguments.strata is not None,
-        "two-way clusters": len(ways_of(arguments.groups)) > 1,
-    }
-    for name in (name for name, value in given.items() if value and options.pool):
-        raise DataError(f"pool= cannot be used with {name}. Leave one of them out.")
-
-
 def require_room_in_population(fit: Fit) -> None:
     """Refuse a population that is smaller than the sample."""
     samples, size = [group.sample for group in fit.groups], fit.arguments.population_size
-    rows = sum(len(sample.weights) if sample.ideal else sample.size for sample in samples)
+    rows = sum(sample.design.nobs if sample.ideal else sample.size for sample in samples)
     if size is not None and size < rows:
         raise DataError(
             f"population_size={size:,.0f} is less than the {rows:,.0f} rows drawn from it."
@@ -49,8 +38,10 @@ def require_room_in_population(fit: Fit) -> None:
 
 def require_two_clusters_each_way(fit: Fit) -> None:
     """Refuse a group that lies in one cluster of the second way."""
-    for group in fit.groups if fit.groups[0].sample.crossed else ():
-        if group.sample.cluster_count < 2:
+    if fit.groups[0].sample.design.ways < 2:
+        return
+    for group in fit.groups:
+        if group.sample.design.unit_count < 2:
             raise DataError(
                 f"The labeled rows{group.labeled.place} lie in a single cluster of one of the two "
                 "ways, from which no variance can be estimated. Cluster on the other way alone."
@@ -77,15 +68,11 @@ def implausible_label_prob(fit: Fit) -> Iterator[str]:
 def few_clusters(fit: Fit) -> Iterator[str]:
     """Report too few clusters for the covariance type."""
     estimates, cov_type = fit.inference.estimates, fit.arguments.cov_type
-    least = min(group.sample.cluster_count - group.sample.strata_df for group in fit.groups)
-    few = np.maximum(estimates.df + 1, least) < FEW_CLUSTERS.get(cov_type, 20) * bool(
-        fit.arguments.groups
-    )
-    if few.any():
-        advice = 'Use fit(cov_type="CR3")' if cov_type != "CR3" else "Label more clusters"
+    least = min(group.sample.design.unit_count - group.sample.strata_df for group in fit.groups)
+    enough = _FEW_CLUSTERS_FOR_JACKKNIFE if cov_type.is_jackknife else _FEW_CLUSTERS
+    few = np.maximum(estimates.df + 1, least) < enough
+    if fit.arguments.groups and few.any():
+        advice = 'Use fit(cov_type="CR3")' if not cov_type.is_jackknife else "Label more clusters"
+        fewest = min(group.sample.design.unit_count for group in fit.groups)
         which = "this interval" if few.all() else f"the interval for {names_of(fit, few)}"
-        yield (
-            f"With only {min(group.sample.cluster_count for group in fit.groups)} labeled clusters "
-            f"{which} may be short. "
-            f"{advice}."
-        )
+        yield (f"With only {fewest} labeled clusters {which} may be short. {advice}.")

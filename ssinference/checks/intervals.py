@@ -8,6 +8,8 @@ import numpy as np
 
 from ssinference.checks.advice import names_of, safer_interval
 from ssinference.core import Array
+from ssinference.core.cov_types import jackknife_type
+from ssinference.core.guarded import Guard
 from ssinference.engine.fit import Fit
 
 MUCH_LONGER = 1.5
@@ -39,25 +41,12 @@ def truncated_estimate(fit: Fit) -> Iterator[str]:
     """Report estimates that `truncate` moved."""
     if not fit.arguments.truncate or fit.labels_only:
         return
-    for group, reported in zip(fit.groups, fit.influences, strict=True):
-        if (reported.estimate != group.influence.estimate).any():
+    for group, reported in zip(fit.groups, fit.estimates, strict=True):
+        if (reported.params != group.estimates.params).any():
             yield (
                 f"The estimate{group.labeled.place} lay far outside the labeled responses and "
                 "was truncated, so its interval means nothing. Look for outlying covariates."
             )
-
-
-def open_quantile(fit: Fit) -> Iterator[str]:
-    """Report intervals that the labels cannot close."""
-    if fit.inference.estimates.bounds is None:
-        return
-    lower, upper = fit.inference.estimates.interval(0.025)
-    if np.isinf(upper - lower).any():
-        yield (
-            f"There are too few labels to bound {names_of(fit, np.isinf(upper - lower))} on "
-            "both sides, so its interval is infinite and its standard error too small. Label more "
-            "rows, or take q further from 0 and 1."
-        )
 
 
 def impossible_limits(fit: Fit) -> Iterator[str]:
@@ -74,20 +63,6 @@ def impossible_limits(fit: Fit) -> Iterator[str]:
         )
 
 
-def tied_quantile(fit: Fit) -> Iterator[str]:
-    """Report quantiles that lie on a value that many labels share."""
-    estimates, response = fit.inference.estimates, fit.labeled.responses[:, 0]
-    if estimates.bounds is None:
-        return
-    values, counts = np.unique(response, return_counts=True)
-    tied = counts[np.searchsorted(values, estimates.params)] > max(np.sqrt(len(response)) / 2, 2)
-    if tied.any():
-        yield (
-            f"Many labels are tied at {names_of(fit, tied)}. conf_int() holds, but standard "
-            "errors, p-values and transforms do not: report the interval."
-        )
-
-
 def many_regressors(fit: Fit) -> Iterator[str]:
     """Report more regressors than the paper's theory allows."""
     if fit.labels_only:
@@ -98,8 +73,8 @@ def many_regressors(fit: Fit) -> Iterator[str]:
         cov_type = fit.arguments.cov_type
         advice = (
             "This covariance allows for that, but fewer terms may give a shorter interval."
-            if cov_type in ("HC3", "CR3")
-            else f'Use fit(cov_type="{"CR3" if cov_type == "cluster" else "HC3"}") or fewer terms.'
+            if cov_type.is_jackknife
+            else f'Use fit(cov_type="{jackknife_type(cov_type.clustered).name}") or fewer terms.'
         )
         yield (
             f"There are many regressors for the labels: p = {p} exceeds sqrt(n) = {n**0.5:.1f}, "
@@ -110,7 +85,7 @@ def many_regressors(fit: Fit) -> Iterator[str]:
 def understated_error(fit: Fit) -> Iterator[str]:
     """Report a standard error of the paper's that is far below HC3's."""
     estimates, guard = fit.inference.estimates, fit.inference.guard
-    if fit.arguments.cov_type != "nonrobust" or fit.options.pool or isinstance(guard, str):
+    if fit.arguments.cov_type.sandwich or fit.options.pool or not isinstance(guard, Guard):
         return
     ratio = guard.robust.bse / np.where(estimates.bse > 0, estimates.bse, np.inf)
     ratio[estimates.bse < 1e-7 * fit.supervised.estimates.bse] = 1  # an exact fit's rounding
@@ -138,8 +113,8 @@ def no_gain(fit: Fit) -> Iterator[str]:
 def skewed_residuals(fit: Fit) -> Iterator[str]:
     """Report means whose residuals are too skewed for the number of labels."""
     worst = 0.0
-    for influence in fit.influences:
-        for term in influence.terms if influence.proportions is not None else ():
+    for group in fit.estimates:
+        for term in group.influence.residual_terms if group.labels.proportions else ():
             residuals, shares = term.residuals, term.hat.root**2
             spread = np.sqrt(shares @ residuals**2)
             real = spread > 1e-7 * fit.labeled.responses.std(axis=0)

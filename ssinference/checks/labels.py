@@ -10,8 +10,8 @@ import numpy as np
 
 from ssinference.checks.advice import safer_interval
 from ssinference.core.least_squares import EXACT_FIT
-from ssinference.core.regression_estimator import WorkingRegression
-from ssinference.engine.estimand import LabeledGroup
+from ssinference.core.working_regression import WorkingRegression
+from ssinference.engine.estimand import GroupError, LabeledGroup
 from ssinference.engine.fit import Fit
 from ssinference.engine.specification import Specification
 from ssinference.errors import DataError, counted, listing
@@ -23,9 +23,10 @@ _OF_EACH_LABEL, _LEAST_STRAY = 10, 7  # a count that is mostly 0 or 1 seldom jum
 def require_rows(count: int, place: str) -> None:
     """Refuse fewer than two labeled rows, before any term tries to learn from them."""
     if count < 2:
-        raise DataError(
-            f"With {counted(count, 'labeled row')}{place} there are no residual degrees of "
-            "freedom. Label more rows."
+        rows = counted(count, "labeled row")
+        raise GroupError(
+            f"With {rows}{place} there are no residual degrees of freedom. Label more rows.",
+            f"with {rows} there are no residual degrees of freedom",
         )
 
 
@@ -48,10 +49,12 @@ def require_residuals(
     if regression.fit.regressors.rank >= size:
         ((widest, count),) = Counter(features.map.terms[i] for i in columns).most_common(1)
         share = f" ({count:,} from {widest!r})" if count > 1 else ""
-        raise DataError(
-            f"There are no residual degrees of freedom: {counted(size, 'labeled row')}"
-            f"{spec.options.place(group.key, regression.arm)} for {len(columns) + 1:,} design "
-            f"columns{share}. Use fewer terms, label more rows, or pass a penalised learner=."
+        cause = f"There are no residual degrees of freedom: {counted(size, 'labeled row')}"
+        need = f"{spec.options.place((), regression.arm)} for {len(columns) + 1:,} design columns"
+        raise GroupError(
+            f"{cause}{group.place}{need}{share}. Use fewer terms, label more rows, or pass a "
+            "penalised learner=.",
+            f"{cause}{need}{share}",
         )
 
 
@@ -60,9 +63,11 @@ def require_clusters(
 ) -> None:
     """Refuse a group or an arm whose labeled rows are all of one cluster."""
     if group.clusters is not None and np.ptp(group.clusters[regression.rows]) == 0:
-        raise DataError(
-            f"The labeled rows{spec.options.place(group.key, regression.arm)} lie in a single "
-            "cluster, from which no variance can be estimated. Label rows in more clusters."
+        arm = spec.options.place((), regression.arm)
+        cause = "lie in a single cluster, from which no variance can be estimated"
+        raise GroupError(
+            f"The labeled rows{group.place}{arm} {cause}. Label rows in more clusters.",
+            f"the labeled rows{arm} {cause}",
         )
 
 
@@ -80,7 +85,7 @@ def constant_response(fit: Fit) -> Iterator[str]:
     for group, regression, place in fit.regressions():
         for name, values in zip(group.labeled.response_names, regression.responses.T, strict=True):
             if values.min() == values.max():
-                proportion = values[0] in (0, 1) and group.influence.proportions is not None
+                proportion = values[0] in (0, 1) and group.estimates.labels.proportions is not None
                 yield (
                     f"The response {name!r} is constant ({values[0]:g}) on the labeled "
                     f"rows{place}, so its zero-width interval means nothing."

@@ -11,7 +11,6 @@ import numpy as np
 from ssinference.core import Array
 from ssinference.engine.fit import Fit, GroupFit
 from ssinference.errors import listing
-from ssinference.groups.pooled_fit import PooledFit
 
 _IGNORED_VARIANCE = 0.15  # of that reported; more takes a point and a half off the coverage
 _SMALL, _RATHER_SMALL = 5, 100  # times the labeled rows
@@ -61,38 +60,8 @@ def impossible_means(fit: Fit) -> Iterator[str]:
             )
 
 
-def far_means(fit: Fit) -> Iterator[str]:
-    """Report known means of pooled groups that the labeled rows of all groups belie."""
-    if not isinstance(fit, PooledFit) or fit.options.population_means is None:
-        return
-    areas, names = fit.direct.areas, fit.groups[0].estimand.features.map.names
-    codes, means = areas.grouping.codes, areas.shifts + areas.gaps
-    for name, own, given, within, gaps in zip(
-        names, areas.shifts.T, means.T, areas.features.T, areas.gaps.T, strict=True
-    ):
-        values = own[codes] + within
-        low, high = values.min(), values.max()
-        binary = _is_indicator(values)
-        least, most = (-1e-9, 1 + 1e-9) if binary else (2 * low - high, 2 * high - low)
-        outside = np.flatnonzero((given < least) | (given > most))
-        gap = np.average(gaps[codes], weights=areas.grouping.weights)
-        spread = np.sqrt(within @ within / fit.direct.df_within)
-        if len(outside) and (binary or low < high):
-            fault = (
-                f"the mean {given[outside[0]]:g} for {fit.options.group_name(fit.keys[outside[0]])}"
-                f", but on the labeled rows of all groups it runs from {low:g} to {high:g}"
-            )
-        elif not binary and 0 < max(2, 10 / len(codes) ** 0.5) * spread < abs(gap):
-            fault = f"means that differ from those of the labeled rows by {gap:g} on average"
-        else:
-            continue
-        yield (
-            f"population_means gives {name!r} {fault}. The estimates depend on those means, so "
-            "check their units and their names."
-        )
-
-
-def _is_indicator(values: Array) -> bool:
+def is_indicator(values: Array) -> bool:
+    """Tell whether values are all 0 or 1, but for rounding."""
     return bool((np.minimum(np.abs(values), np.abs(values - 1)) < 1e-9).all())
 
 
@@ -104,7 +73,7 @@ def _faults(group: GroupFit) -> Iterator[str]:
     for index, (name, term) in enumerate(zip(features.names, features.terms, strict=True)):
         column, mean = values[:, index], means[index]
         low, high, square = column.min(), column.max(), re.fullmatch(r"I\((.*) \*\* 2\)", name)
-        binary = _is_indicator(column)
+        binary = is_indicator(column)
         if binary:
             indicators[term][name] = index
         if binary and not -1e-9 <= mean <= 1 + 1e-9:

@@ -9,17 +9,13 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import stats
 
 from ssinference.core import Array
 from ssinference.core.least_squares import EXACT_FIT
 from ssinference.engine.fit import Fit
 from ssinference.errors import counted
-from ssinference.regression.coefficients import Coefficients
 
 LEAST_LABELS, MOST_EXCEPTIONS = 20, 6
-_LABELS_PER_SQUARED_SKEWNESS = 50
-_SPREAD_CORRELATION = 0.15
 
 
 def is_scale(values: Array) -> bool:
@@ -73,26 +69,3 @@ def _exceptions(response: Array, columns: Array) -> Array:
     for column in np.flatnonzero(start <= MOST_EXCEPTIONS):
         counts[column] = np.sum(np.abs(columns[:, column] - response) > tolerance)
     return counts
-
-
-def long_tailed_regression(fit: Fit) -> Iterator[str]:
-    """Report least squares on a skewed response whose spread grows with its mean."""
-    for group in fit.groups:
-        estimand, response = group.estimand, group.labeled.responses[:, 0]
-        if not isinstance(estimand, Coefficients) or estimand.regression.family is not None:
-            continue
-        residuals = estimand.theta.residuals[:, 0]
-        fitted, size = response - residuals, len(response)
-        if is_scale(response) or min(residuals.std(), fitted.std()) <= 1e-7 * response.std():
-            continue
-        skewness = stats.skew(residuals)
-        least = max(1, 2.6 * np.sqrt(6 / size), np.sqrt(size / _LABELS_PER_SQUARED_SKEWNESS))
-        grows = np.sign(skewness) * np.corrcoef(np.abs(residuals), fitted)[0, 1]
-        if abs(skewness) > least and grows > _SPREAD_CORRELATION:
-            yield (
-                f"The residuals{group.labeled.place} have a long tail (skewness {skewness:.1f}) "
-                "and a spread that grows with the fitted values. The slopes then depend on rare "
-                f"rows that {size:,} labels may have missed, so any interval may be too short. "
-                'Label more rows, model the logarithm, or use SSGLM with family="poisson".'
-            )
-            return

@@ -9,9 +9,11 @@ import numpy as np
 from scipy import stats
 
 from ssinference.core import Array
-from ssinference.core.matrices import dense, group_sums
-from ssinference.core.sample import Sample
-from ssinference.core.sandwich import Terms, sum_of_products
+from ssinference.core.cov_types import HC0
+from ssinference.core.matrices import dense
+from ssinference.core.sample import TwoPhaseSample
+from ssinference.core.sampling_design import SamplingDesign, Sandwich
+from ssinference.core.terms import InfluenceTerms
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,7 @@ class Balance:
 class Comparison:
     """Sets of labeled rows to compare with all rows, on the columns of features @ slopes."""
 
-    sample: Sample
+    sample: TwoPhaseSample
     arms: Sequence[slice | Array]
     slopes: Array
     alike: bool  # whether the features are computed in the same way on every row
@@ -46,10 +48,10 @@ def balance(comparisons: Sequence[Comparison]) -> Balance | None:
     gaps = [gap for gap in map(_Gaps, comparisons) if len(gap.values)]
     if not gaps:
         return None
-    tests, samples = [], [gap.sample for gap in gaps]
-    if samples[0].unlabeled.gram is not None:
+    tests = []
+    if gaps[0].has_rows:
         tests.append(_added([_quadratic_form(gap.values, gap.pooled()) for gap in gaps]))
-    if samples[0].clusters is not None:
+    if gaps[0].sample.design.ways:
         tests.append(_across_clusters(gaps))
     elif not (tests and all(gap.simple for gap in gaps)):
         tests.append(_added([_wald([gap], centred=False)[0] for gap in gaps]))
@@ -58,8 +60,8 @@ def balance(comparisons: Sequence[Comparison]) -> Balance | None:
 
 def _across_clusters(gaps: list[_Gaps]) -> Balance:
     """Make Hotelling's test on the labeled clusters, and restate it as chi-squared."""
-    samples, values = [gap.sample for gap in gaps], np.concatenate([gap.values for gap in gaps])
-    count = len(np.unique(np.concatenate([np.asarray(sample.clusters) for sample in samples])))
+    values = np.concatenate([gap.values for gap in gaps])
+    count = SamplingDesign.joined([gap.sample.design for gap in gaps]).unit_count
     wald, matrix = _wald(gaps, centred=True)
     if count > len(values):
         ratio = wald.statistic * (count - wald.df) / (count * wald.df)
@@ -72,6 +74,11 @@ def _across_clusters(gaps: list[_Gaps]) -> Balance:
     return Balance(float(stats.chi2.isf(np.clip(pvalue, 1e-300, 1), wald.df)), wald.df)
 
 
+def _sandwich(gaps: list[_Gaps], centred: bool) -> Sandwich:
+    design = SamplingDesign.joined([gap.sample.design for gap in gaps])
+    return design.covariance(InfluenceTerms.joined([gap.terms(centred) for gap in gaps]), HC0)
+
+
 def _wald(gaps: list[_Gaps], centred: bool) -> tuple[Balance, Array]:
     """Return the test on the sandwich covariance, and that covariance.
 
@@ -80,12 +87,12 @@ def _wald(gaps: list[_Gaps], centred: bool) -> tuple[Balance, Array]:
     t = c + 2 |g| c^2 / 3, with g the skewness in the gap's direction, as in the guarded interval.
     """
     values = np.concatenate([gap.values for gap in gaps])
-    matrix = dense(sum_of_products([gap.sandwich(centred) for gap in gaps])[0])
+    matrix = dense(_sandwich(gaps, centred).matrix)
     test = _quadratic_form(values, matrix)
-    if gaps[0].sample.unlabeled.gram is not None:
+    if gaps[0].has_rows:
         return test, matrix
-    units = sum_of_products([gap.sandwich(centred=True) for gap in gaps])[1]
-    along = units @ np.linalg.lstsq(matrix, values, rcond=1e-10)[0]
+    direction = np.linalg.lstsq(matrix, values, rcond=1e-10)[0]
+    along = _sandwich(gaps, centred=True).unit_terms @ direction
     skewness = min(np.sum(along**3) / ((along @ along) ** 1.5 or 1), 0)
     root = np.sqrt(test.statistic)
     tempered = 2 * root / (1 + np.sqrt(1 - 8 / 3 * skewness * root))
@@ -100,18 +107,20 @@ class _Gaps:
     """Each arm's means less those of all rows, and their covariance."""
 
     def __init__(self, comparison: Comparison) -> None:
-        self.sample = sample = comparison.sample
+        design = comparison.sample.design.unstratified().one_way_designs()[0]
+        self.sample = sample = comparison.sample.under(design)
+        self.has_rows = sample.unlabeled.gram is not None
         # With no other rows, the last arm's gap follows from the others'.
         arms = comparison.arms if sample.unlabeled.count else comparison.arms[:-1]
         self.loadings = sample.centred(comparison.slopes)
         self.deviations = sample.evaluate(self.loadings)
-        weights = np.zeros((len(sample.weights), len(arms)))
-        for column, rows in zip(weights.T, arms, strict=True):
-            column[rows] = sample.fit_weights[rows] / sample.fit_weights[rows].sum()
-        self.values = (weights.T @ self.deviations).ravel()
-        self.weights = weights - sample.shares[:, None]
-        equal = np.ptp(sample.weights) == 0 and np.ptp(sample.fit_weights) == 0
-        self.simple = bool(comparison.alike and equal)
+        self.arm_shares = np.zeros((design.nobs, len(arms)))
+        for column, rows in zip(self.arm_shares.T, arms, strict=True):
+            column[rows] = design.fit_weights[rows] / design.fit_weights[rows].sum()
+        self.values = (self.arm_shares.T @ self.deviations).ravel()
+        self.weights = self.arm_shares - sample.shares[:, None]
+        equal_weights = np.ptp(design.weights) == 0 and np.ptp(design.fit_weights) == 0
+        self.simple = bool(comparison.alike and equal_weights)
 
     def pooled(self) -> Array:
         """Return the covariance under random relabeling of the rows."""
@@ -120,33 +129,30 @@ class _Gaps:
         overlap = (self.weights.T @ self.weights + others) / (1 - 1 / sample.size)
         return np.kron(overlap, sample.second_moment(self.loadings))
 
-    def sandwich(self, centred: bool = False) -> Terms:
-        """Return its terms. Unless `centred`, they add up to the gaps, which caps the statistic."""
-        count = len(self.values)
+    def terms(self, centred: bool) -> InfluenceTerms:
+        """Return their terms. Unless `centred`, those add up to the gaps, which caps the test."""
         labeled = self.weights[:, :, None] * self.deviations[:, None, :]
         if centred:
-            own = self.weights + self.sample.shares[:, None]
-            labeled -= own[:, :, None] * self.values.reshape(labeled.shape[1:])
-        labeled = labeled.reshape(-1, count)
-        unlabeled = -np.tile(self.loadings, self.weights.shape[1]) / self.sample.total_weight
-        return Terms(self.sample, labeled, unlabeled)
+            labeled -= self.arm_shares[:, :, None] * self.values.reshape(labeled.shape[1:])
+        loadings = -np.tile(self.loadings, self.weights.shape[1]) / self.sample.total_weight
+        return self.sample.terms(labeled.reshape(-1, len(self.values)), loadings)
 
 
 def _quadratic_form(gap: Array, matrix: Array) -> Balance:
+    """Return gap' matrix^-1 gap, in the directions that have any variance."""
     scale = np.sqrt(np.diagonal(matrix))
     scale = np.where(scale > 0, scale, 1)
-    sizes, axes = np.linalg.eigh(matrix / np.outer(scale, scale))
-    real = sizes > 1e-10 * sizes.max()
-    statistic = ((gap / scale) @ axes[:, real]) ** 2 / sizes[real]
+    eigenvalues, axes = np.linalg.eigh(matrix / np.outer(scale, scale))
+    real = eigenvalues > 1e-10 * eigenvalues.max()
+    statistic = ((gap / scale) @ axes[:, real]) ** 2 / eigenvalues[real]
     return Balance(float(statistic.sum()), int(real.sum()))
 
 
-def mean_and_variance(values: Array, weights: Array, clusters: Array | None) -> tuple[Array, Array]:
-    """Return each column's weighted mean, and that mean's sandwich variance."""
-    shares = weights / weights.sum()
+def mean_and_variance(values: Array, design: SamplingDesign) -> tuple[Array, Array]:
+    """Return the weighted mean of each column of `values` (n, k), and its sandwich variance."""
+    design = design.unstratified().one_way_designs()[0]
+    shares = design.fit_weights / design.fit_weights.sum()
     means = shares @ values
-    terms = shares[:, None] * (values - means)
-    if clusters is not None:
-        distinct, codes = np.unique(clusters, return_inverse=True)
-        terms = group_sums(codes, terms, len(distinct))
-    return means, np.einsum("ij,ij->j", terms, terms) * len(terms) / max(len(terms) - 1, 1)
+    terms = InfluenceTerms.of_labels(shares[:, None] * (values - means))
+    variances = design.covariance(terms, HC0).matrix.diagonal()
+    return means, variances * design.unit_count / max(design.unit_count - 1, 1)

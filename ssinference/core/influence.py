@@ -1,29 +1,30 @@
-"""Estimates with their influence terms: the value in which every estimand ends.
+"""The influence of each row on a group's estimates, from which every sandwich follows.
 
 To first order an estimate's error is the sum of u over all rows, where
 
-    labeled row:     u = labeled + sum over the residual terms of (weights - shares) r
+    labeled row:     u = labeled + the sum over the residual terms of (weights - shares) r
     unlabeled row:   u = w z @ loadings
 
 Here r is a residual as the covariance type corrects it, w the sampling weight, and z the row's
-features with a leading 1. Every covariance and interval follows from this value, and none asks
-which model made it.
+features with a leading 1.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ssinference.core import Array
+from ssinference.core.cov_types import CorrectedResiduals, CovType
 from ssinference.core.least_squares import Hat
-from ssinference.core.sample import Sample
-from ssinference.core.transforms import Transform
-from ssinference.core.wilson import Proportions
+from ssinference.core.sample import TwoPhaseSample
+from ssinference.core.sampling_design import SamplingDesign
+from ssinference.core.terms import InfluenceTerms
 
-FEW_VALUES = 20
+EVERY_ROW = slice(None)
+EVERY_ESTIMATE = slice(None)
 
 
 @dataclass(frozen=True)
@@ -42,94 +43,99 @@ class ResidualTerm:
     weights: Array
     shares: Array | float = 0.0
 
-
-@dataclass(frozen=True)
-class Jackknife:
-    """Terms that replace the usual ones under CR3, where a cluster is too large for those."""
-
-    terms: list[ResidualTerm]
-    labeled: Array
-    enlargement: Array  # a factor on each cluster's sum, by the cluster's code
-
-
-@dataclass(frozen=True)
-class Adjustment:
-    """How an estimate was moved from its labels-only value: by slopes @ gaps."""
-
-    regression: int  # the working regression's position in its estimand
-    response: int
-    names: Sequence[str]
-    terms: Sequence[str]  # the formula's term behind each name
-    slopes: Array
-    labeled_means: Array
-    gaps: Array  # the means over all rows, less the labeled means
-
-    def undone(self) -> Adjustment:
-        """Return the adjustment of the labels-only estimate, which has no columns."""
-        return Adjustment(self.regression, self.response, (), (), *np.empty((3, 0)))
+    def unseen_variance(self, corrected: CorrectedResiduals, weights: Array) -> Array:
+        """Let the mean squared error stand in where the fit reproduces the responses exactly."""
+        root = self.hat.root
+        scaled = self.residuals * root[:, None]
+        mse = scaled.T @ scaled / (root @ root) * self.hat.size / (self.hat.size - self.hat.rank)
+        exposure = np.zeros((weights.shape[1], weights.shape[1]))
+        for rows, axis in corrected.exact_directions:
+            # The fit's own residual along this axis would be its projection of the errors.
+            along = (axis / root[rows]) @ weights[rows]
+            exposure += np.outer(along, along) * np.sum((axis * root[rows]) ** 2)
+        return np.asarray(exposure * mse)
 
 
 @dataclass(frozen=True)
 class Influence:
-    """One group's estimates and their influence terms.
+    """The parts of u in this module's formula, for k estimates.
 
-    Attributes
-    ----------
-    names, estimate
-        The estimates, named without their group.
-    sample, terms, labeled, loadings
-        The parts of u, as in this module's formula.
-    classical
-        The covariance for errors of equal variance: its part from labeling, and the whole.
-    df_resid
-        The degrees of freedom without clusters.
-    arms, arm_sizes
-        The arm whose labeled rows each estimate uses, and the number of rows in each arm.
-    one_error
-        How far each estimate moves if one label of a discrete response changes; otherwise 0.
-    proportions
-        What Wilson's interval needs, if the estimates are means.
-    adjustments
-        For each estimate, the columns that moved it.
-    transform
-        A function of the estimates that is reported in their place, by the delta method.
-    jackknife, corrected_loadings
-        Replacements, by covariance type, for the labeled terms and for the loadings.
-    least_variance
-        A model-based variance below which no estimate's may fall.
-    naive
-        The fit that takes a machine's labels for true ones, to be shown beside this one.
+    An estimator for which these first-order terms fall short of the jackknife overrides `total`.
     """
 
-    names: list[str]
-    estimate: Array
-    sample: Sample
-    terms: list[ResidualTerm]
-    labeled: Array
-    loadings: Array
-    classical: tuple[Array, Array]
-    df_resid: int
-    arms: Array
-    arm_sizes: Array
-    one_error: Array
-    proportions: Proportions | None = None
-    adjustments: Iterable[Adjustment] = ()
-    transform: Transform | None = None
-    jackknife: Jackknife | None = None
-    corrected_loadings: Mapping[str, Array] = field(default_factory=dict)
-    least_variance: Array | None = None
-    naive: Influence | None = None
+    sample: TwoPhaseSample
+    residual_terms: Sequence[ResidualTerm]
+    labeled: Array  # (n, k)
+    loadings: Array  # (p + 1, k)
 
+    @staticmethod
+    def of_fit(design: SamplingDesign, weights: Array, residuals: Array, hat: Hat) -> Influence:
+        """Return the influence u = weights * r of a fit to the labeled rows alone.
 
-def effect_of_one_error(responses: Array, weights: Array) -> Array:
-    """Return sqrt(mean of a^2) times the response's least step: 1 if 0/1, and 0 if continuous."""
-    steps = np.zeros(responses.shape[1])
-    for index, column in enumerate(responses.T):
-        if len(set(column[: 2 * FEW_VALUES].tolist())) > FEW_VALUES:
-            continue
-        values = np.unique(column)
-        if len(values) == 1:
-            steps[index] = values[0] in (0, 1)
-        elif len(values) <= min(FEW_VALUES, max(len(column) // 2, 2)):
-            steps[index] = np.diff(values).min()
-    return np.asarray(steps * np.sqrt(np.einsum("ij,ij->j", weights, weights) / len(weights)))
+        `weights` has the shape (n, k), and `residuals` (n, 1) or (n, k).
+        """
+        term = ResidualTerm(EVERY_ROW, EVERY_ESTIMATE, residuals, hat, weights)
+        no_loadings = np.zeros((1, weights.shape[1]))
+        sample = TwoPhaseSample.of_labels(design)
+        return Influence(sample, [term], np.zeros(weights.shape), no_loadings)
+
+    @property
+    def design(self) -> SamplingDesign:
+        """The sample's design."""
+        return self.sample.design
+
+    def under(self, design: SamplingDesign) -> Influence:
+        """Return the influence under another view of the design, such as one way of clustering."""
+        return replace(self, sample=self.sample.under(design))
+
+    def corrected_residuals(self, cov_type: CovType) -> list[CorrectedResiduals]:
+        """Return r for each residual term."""
+        clusters = self.design.clusters
+        corrected = []
+        for term in self.residual_terms:
+            own_clusters = None if clusters is None else clusters[term.rows]
+            corrected.append(cov_type.correct(term.residuals, term.hat, own_clusters))
+        return corrected
+
+    def corrected_loadings(self, cov_type: CovType) -> Array:
+        """Return the loadings, corrected for the unlabeled rows' leverage if they were fitted."""
+        return self.loadings
+
+    def total(self, corrected: Sequence[CorrectedResiduals], cov_type: CovType) -> InfluenceTerms:
+        """Return the terms u."""
+        weights = [term.weights - term.shares for term in self.residual_terms]
+        labeled = self.labeled + self.weighted_residuals(corrected, weights)
+        terms = self.sample.terms(labeled, self.corrected_loadings(cov_type))
+        return replace(terms, products=terms.products + self._unseen_variance(corrected, weights))
+
+    def labeling(
+        self, corrected: Sequence[CorrectedResiduals], scale: Array | None = None
+    ) -> InfluenceTerms:
+        """Return the terms a r, each row's times `scale` (n,), that vary with the labeling."""
+        weights = [term.weights for term in self.residual_terms]
+        if scale is not None:
+            weights = [term.weights * scale[term.rows, None] for term in self.residual_terms]
+        terms = InfluenceTerms.of_labels(self.weighted_residuals(corrected, weights))
+        return replace(terms, products=self._unseen_variance(corrected, weights))
+
+    def weighted_residuals(
+        self, corrected: Sequence[CorrectedResiduals], weights: Sequence[Array]
+    ) -> Array:
+        """Return the sum of weights * r over the residual terms, of shape (n, k)."""
+        sums = np.zeros(self.labeled.shape)
+        for term, residuals, a in zip(self.residual_terms, corrected, weights, strict=True):
+            sums[term.rows, term.estimates] += a * residuals.values
+        return sums
+
+    def _unseen_variance(
+        self, corrected: Sequence[CorrectedResiduals], weights: Sequence[Array]
+    ) -> Array:
+        """Return the covariance (k, k) that residuals of exactly zero cannot show."""
+        count = self.labeled.shape[1]
+        variance = np.zeros((count, count))
+        for term, residuals, a in zip(self.residual_terms, corrected, weights, strict=True):
+            if residuals.exact_directions:
+                not_drawn = np.sqrt(1 - self.design.draw_chances[term.rows, None])
+                unseen = term.unseen_variance(residuals, a * not_drawn)
+                variance[term.estimates, term.estimates] += unseen
+        return variance

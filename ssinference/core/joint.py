@@ -1,4 +1,4 @@
-"""From each group's influence terms to named estimates with every interval."""
+"""From each group's estimates to the joint inference on all of them."""
 
 from __future__ import annotations
 
@@ -8,11 +8,13 @@ from dataclasses import replace
 import numpy as np
 
 from ssinference.core import Array
+from ssinference.core.cov_types import CovType, jackknife_type
 from ssinference.core.covariance import Covariance, covariance
 from ssinference.core.estimates import Cells, Estimates
+from ssinference.core.finite_population import designs_in_population
+from ssinference.core.group_estimates import GroupEstimates
 from ssinference.core.guarded import Guard
 from ssinference.core.inference import Inference
-from ssinference.core.influence import Influence
 from ssinference.core.matrices import block_diagonal, diagonal_matrix
 from ssinference.core.skewness import ThirdMoments
 from ssinference.core.transforms import Groupwise
@@ -20,80 +22,95 @@ from ssinference.errors import DataError
 
 
 def infer(
-    influences: Sequence[Influence],
+    groups: Sequence[GroupEstimates],
     suffixes: Sequence[str],
-    cov_type: str,
+    cov_type: CovType,
     use_t: bool,
     population_size: float | None = None,
 ) -> Inference:
     """Put every group's estimates together; `suffixes` marks each group's names."""
-    pairs = list(zip(influences, suffixes, strict=True))
-    names = [name + suffix for influence, suffix in pairs for name in influence.names]
-    params = np.concatenate([influence.estimate for influence in influences])
-    own = covariance(influences, cov_type, population_size)
-    require_finite_estimates(params, own)
-    estimates = Estimates(names, params, own.total, own.from_labels, _cells(influences), use_t)
-    estimates = replace(estimates, trials=_trials(influences, own.total.diagonal()))
-    robust_type = "HC3" if influences[0].sample.clusters is None else "CR3"
-    robust = (
-        own if cov_type == robust_type else covariance(influences, robust_type, population_size)
+    if population_size is not None:
+        groups = _in_population(groups, population_size)
+    names = _marked([group.names for group in groups], suffixes)
+    params = np.concatenate([group.params for group in groups])
+    chosen = covariance(groups, cov_type)
+    require_finite_estimates(params, chosen)
+    trials = _trials(groups, chosen.total.diagonal())
+    estimates = Estimates(
+        names, params, chosen.total, chosen.from_labels, _cells(groups), use_t, trials
     )
-    one_error = np.concatenate([influence.one_error for influence in influences])
+    robust_type = jackknife_type(groups[0].sample.design.ways > 0)
+    robust = chosen if cov_type == robust_type else covariance(groups, robust_type)
+    one_error = np.concatenate([group.labels.one_error for group in groups])
     if population_size is not None:  # a labeled row cannot be mispredicted
         one_error *= max(1 - estimates.cells.nobs.sum() / population_size, 0)
     inference = Inference(estimates, guard_of(estimates, robust, one_error))
-    transforms = [i.transform for i in influences if i.transform is not None]
+    transforms = [group.transform for group in groups if group.transform is not None]
     if transforms:
-        each = zip(transforms, suffixes, strict=True)
-        names = [name + suffix for transform, suffix in each for name in transform.names]
-        inference = inference.transformed(Groupwise(names, transforms, spans(influences)))
+        names = _marked([transform.names for transform in transforms], suffixes)
+        inference = inference.transformed(Groupwise(names, transforms, spans(groups)))
     return inference.require_finite()
 
 
-def require_finite_estimates(params: Array, found: Covariance) -> None:
+def _in_population(groups: Sequence[GroupEstimates], size: float) -> list[GroupEstimates]:
+    designs = designs_in_population([group.sample for group in groups], size)
+    return [
+        replace(group, influence=group.influence.under(design))
+        for group, design in zip(groups, designs, strict=True)
+    ]
+
+
+def _marked(names_by_group: Sequence[list[str]], suffixes: Sequence[str]) -> list[str]:
+    pairs = zip(names_by_group, suffixes, strict=True)
+    return [name + suffix for names, suffix in pairs for name in names]
+
+
+def require_finite_estimates(params: Array, joint: Covariance) -> None:
     """Refuse estimates or variances that overflowed."""
-    if not (np.isfinite(params).all() and np.isfinite(found.total.diagonal()).all()):
+    if not (np.isfinite(params).all() and np.isfinite(joint.total.diagonal()).all()):
         raise DataError("The data's values are too large to square. Rescale them.")
 
 
-def spans(influences: Sequence[Influence]) -> list[slice]:
+def spans(groups: Sequence[GroupEstimates]) -> list[slice]:
     """Return the place of each group's estimates among all."""
-    edges = np.cumsum([0, *(len(influence.estimate) for influence in influences)]).tolist()
+    edges = np.cumsum([0, *(len(group.params) for group in groups)]).tolist()
     return list(map(slice, edges, edges[1:]))
 
 
-def degrees_of_freedom(influence: Influence) -> int:
-    """Return G - 1 with clusters, and otherwise the arms' n - k; strata take some more."""
-    sample = influence.sample
-    whole = influence.df_resid if sample.clusters is None else sample.cluster_count - 1
-    return max(whole - sample.strata_df, min(whole, 1))
-
-
-def _cells(influences: Sequence[Influence]) -> Cells:
+def _cells(groups: Sequence[GroupEstimates]) -> Cells:
+    """Return a cell for each arm of each group."""
+    members = []
+    nobs = []
+    sizes = []
+    df = []
+    for group in groups:
+        arm_sizes = group.labels.arm_sizes
+        members.append(np.eye(len(arm_sizes))[group.labels.arms])
+        nobs.append(arm_sizes.astype(float))
+        sizes.append(group.sample.size * arm_sizes / group.sample.design.nobs)
+        df.append(np.full(len(arm_sizes), float(group.df)))
     return Cells(
-        block_diagonal([np.eye(len(i.arm_sizes))[i.arms] for i in influences]),
-        np.concatenate([i.arm_sizes for i in influences]).astype(float),
-        np.concatenate([i.sample.size * i.arm_sizes / len(i.sample.weights) for i in influences]),
-        np.concatenate([[float(degrees_of_freedom(i))] * len(i.arm_sizes) for i in influences]),
+        block_diagonal(members), np.concatenate(nobs), np.concatenate(sizes), np.concatenate(df)
     )
 
 
-def _trials(influences: Sequence[Influence], variances: Array) -> Array | None:
+def _trials(groups: Sequence[GroupEstimates], variances: Array) -> Array | None:
     trials = [
-        influence.proportions.trials(variances[span])
-        for influence, span in zip(influences, spans(influences), strict=True)
-        if influence.proportions is not None
+        group.labels.proportions.trials(variances[span])
+        for group, span in zip(groups, spans(groups), strict=True)
+        if group.labels.proportions is not None
     ]
     return np.concatenate(trials) if trials else None
 
 
 def guard_of(estimates: Estimates, robust: Covariance, one_error: Array) -> Guard:
     """Return what the guarded interval needs, given HC3's or CR3's covariance."""
-    floor = one_error**2
-    share = np.zeros(len(floor), bool) if estimates.trials is None else ~np.isnan(estimates.trials)
+    is_proportion = np.zeros(len(one_error), bool)
+    if estimates.trials is not None:
+        is_proportion = ~np.isnan(estimates.trials)
     return Guard(
         replace(estimates, cov=robust.total, label_cov=robust.from_labels, use_t=True, trials=None),
         ThirdMoments(robust.terms),
-        diagonal_matrix(floor),
-        (np.where(share, 0, -np.inf), np.where(share, 1, np.inf)),
+        diagonal_matrix(one_error**2),
+        (np.where(is_proportion, 0, -np.inf), np.where(is_proportion, 1, np.inf)),
     )

@@ -97,6 +97,20 @@ def scaled_columns(matrix: Matrix, factors: Array) -> Matrix:
     return matrix @ sparse.csr_array(sparse.diags(factors))
 
 
+def scaled_rows(matrix: Matrix, factors: Array) -> Matrix:
+    """Multiply each row by its factor."""
+    if isinstance(matrix, np.ndarray):
+        return matrix * factors[:, None]
+    return sparse.csr_array(sparse.diags(factors)) @ matrix
+
+
+def stacked_rows(first: Matrix, second: Matrix) -> Matrix:
+    """Return one matrix above another."""
+    if isinstance(first, np.ndarray) and isinstance(second, np.ndarray):
+        return np.vstack([first, second])
+    return compact(sparse.csr_array(sparse.vstack(list(map(sparse.csr_array, (first, second))))))
+
+
 def column_sums(matrix: Matrix) -> Array:
     """Sum each column."""
     return np.asarray(matrix.sum(axis=0)).ravel()

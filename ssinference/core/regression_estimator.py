@@ -1,184 +1,180 @@
 """The regression estimator of a mean, on which the other estimands build.
 
-estimate = labeled mean of y + slopes @ (mean of x over all rows - labeled mean of x)
+    estimate = labeled mean of y + slopes @ (mean of x over all rows - labeled mean of x)
+
+With f a row's prediction, s its share of all rows and a its label's weight in the estimate,
+
+    labeled row:     u = (a - s) r + s (y - estimate)
+    unlabeled row:   u = s (f - estimate)
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from ssinference.core import Array
-from ssinference.core.influence import Influence, Jackknife, ResidualTerm, effect_of_one_error
-from ssinference.core.least_squares import EXACT_FIT, Hat, LeastSquares, Regressors, average
-from ssinference.core.products import mix
-from ssinference.core.sample import Sample
+from ssinference.core.cov_types import CorrectedResiduals, CovType
+from ssinference.core.group_estimates import (
+    GroupEstimates,
+    LabelSummary,
+    ModelVariance,
+    effect_of_one_error,
+)
+from ssinference.core.influence import Influence, ResidualTerm
+from ssinference.core.least_squares import EXACT_FIT, Hat, average
+from ssinference.core.sample import TwoPhaseSample
+from ssinference.core.terms import InfluenceTerms
 from ssinference.core.wilson import Proportions
+from ssinference.core.working_regression import Predictor as Predictor
+from ssinference.core.working_regression import WorkingRegression
 
-EVERY_ROW = slice(None)
 _LARGE_CLUSTER = 0.1 + 1e-9  # of all rows
 
 
 @dataclass(frozen=True)
-class WorkingRegression:
-    """The least squares fit of some responses, a column each, on some of a group's features."""
+class MeanInfluence(Influence):
+    """The influence on means, which is exact under CR3 when a cluster is large.
 
-    responses: Array
-    rows: slice | Array  # of the group's labeled rows: a treatment's arm, or all
-    columns: Array
-    offset: int | None  # the feature whose slope is fixed at 1
-    fit: LeastSquares
-    arm: Any = None  # the treatment's level
-    intercept: bool = True  # False if the formula's own columns make up the constant
-    earlier_hat: Hat | None = None  # of a fit from which its features were made
+    The first-order terms drop what is of the order of a cluster's share of the rows. With a few
+    uneven clusters, that would make CR3's interval shorter than "cluster"'s.
+    """
 
-    @classmethod
-    def of(
-        cls,
-        features: Array,
-        shift: Array,
-        weights: Array,
-        responses: Array,
-        columns: Array,
-        rows: slice | Array = EVERY_ROW,
-        offset: int | None = None,
-        resample: bool = False,
-    ) -> WorkingRegression:
-        """Fit it. `features` has every labeled row of the group, with `shift` taken off."""
-        features, weights = features[rows], weights[rows]
-        regressors = Regressors(features[:, columns], weights, shift[columns])
-        explained = 0.0 if offset is None else features[:, [offset]]
-        fit = LeastSquares(regressors, responses - explained, weights, resample)
-        return cls(responses, rows, columns, offset, fit)
+    regressions: Sequence[WorkingRegression]
+    one_way: bool = True
 
-    @property
-    def size(self) -> int:
-        return len(self.responses)
+    def total(self, corrected: Sequence[CorrectedResiduals], cov_type: CovType) -> InfluenceTerms:
+        """Return the terms u."""
+        terms = super().total(corrected, cov_type)
+        sample = self.sample
+        if not (cov_type.clustered and cov_type.is_jackknife) or sample.ideal:
+            return terms
+        if self.design.stratified or not self.one_way:
+            return terms
+        if sample.largest_cluster() <= _LARGE_CLUSTER:
+            return terms
+        return self._leaving_out_clusters(terms, corrected)
 
-    @property
-    def hat(self) -> Hat:
-        """The projection that shrank the residuals."""
-        return self.earlier_hat or self.fit.hat
+    def _leaving_out_clusters(
+        self, terms: InfluenceTerms, corrected: Sequence[CorrectedResiduals]
+    ) -> InfluenceTerms:
+        """Return terms that sum to the change when a cluster leaves the fit and the means of x.
 
-    @property
-    def used(self) -> Array:
-        """The positions of its features, the offset last."""
-        return self.columns if self.offset is None else np.append(self.columns, self.offset)
-
-    @cached_property
-    def rsquared(self) -> Array:
-        shares = self.fit.regressors.shares
-        total = shares @ (self.responses - average(self.responses, shares)) ** 2
-        return np.asarray(1 - shares @ self.fit.residuals**2 / np.where(total > 0, total, np.nan))
-
-    def slopes(self, width: int) -> Array:
-        """Return the slopes on all `width` features, the offset's 1 included."""
-        slopes = np.zeros((width, self.responses.shape[1]))
-        slopes[self.columns] = self.fit.slopes
-        if self.offset is not None:
-            slopes[self.offset] = 1
-        return slopes
-
-    def without_features(self, weights: Array) -> WorkingRegression:
-        """Return the fit on a constant alone."""
-        nothing = np.empty((len(weights), 0))
-        plain = self.of(nothing, np.empty(0), weights, self.responses, self.columns[:0], self.rows)
-        return replace(plain, arm=self.arm)
-
-
-@dataclass(frozen=True)
-class Predictor:
-    """A working regression as a function of features, which come a row each."""
-
-    shift: Array
-    slopes: Array
-    level: Array
-
-    def __call__(self, features: Array) -> Array:
-        centred = features[: len(self.shift)] - self.shift[:, None]
-        return np.asarray(mix(self.slopes.T, centred) + self.level[:, None])
+        For a cluster with the share S of all rows, that is the sum of s (f - estimate) over its
+        rows and of (a - b) r over its labeled ones, over 1 - S. Here b is a label's weight in the
+        prediction for the cluster's own part of the mean of x.
+        """
+        sample = self.sample
+        clusters = np.asarray(self.design.clusters)
+        parts = sample.cluster_parts()
+        weights = []
+        for regression, term in zip(self.regressions, self.residual_terms, strict=True):
+            own_parts = parts[clusters[term.rows]]
+            shares = own_parts[:, 0]
+            gaps = own_parts[:, 1:] - shares[:, None] * sample.labeled_mean(term.rows)
+            b = regression.fit.row_weights(gaps[:, regression.columns], shares)
+            weights.append(term.weights - b[:, None])
+        predicted = self.design.weights[:, None] * sample.evaluate(self.loadings)
+        labeled = predicted + self.weighted_residuals(corrected, weights)
+        remaining = 1 - parts[:, :1]
+        return replace(
+            terms,
+            labeled=labeled / remaining[clusters],
+            cell_sums=terms.cell_sums / remaining[self.design.cluster_of(terms.cells)],
+        )
 
 
 def regression_estimator(
-    sample: Sample, regressions: Sequence[WorkingRegression], names: list[str]
-) -> Influence:
-    """Estimate the mean of each response of each regression, in that regression's arm.
-
-    With f the prediction and s a row's share of all rows, a labeled row has the influence
-    (a - s) r + s (y - estimate), and an unlabeled one s (f - estimate).
-    """
-    count, width = regressions[0].responses.shape[1], len(sample.shift)
-    estimates, slopes, terms = [], [], []
-    residuals = np.zeros((len(sample.weights), len(names)))
+    sample: TwoPhaseSample, regressions: Sequence[WorkingRegression], names: list[str]
+) -> GroupEstimates:
+    """Estimate the mean of each response of each regression, in that regression's arm."""
+    count = regressions[0].responses.shape[1]
+    params = []
+    slopes = []
+    terms = []
+    residuals = np.zeros((sample.design.nobs, len(names)))
     for index, regression in enumerate(regressions):
-        rows, fit = regression.rows, regression.fit
+        rows = regression.rows
+        fit = regression.fit
         span = slice(index * count, (index + 1) * count)
         gap = sample.mean - sample.labeled_mean(rows)
-        slopes.append(regression.slopes(width))
-        estimates.append(average(regression.responses, sample.fit_weights[rows]) + gap @ slopes[-1])
+        slopes.append(regression.slopes(len(sample.shift)))
+        labeled_means = average(regression.responses, sample.design.fit_weights[rows])
+        params.append(labeled_means + gap @ slopes[-1])
         weights = fit.row_weights(gap[regression.columns])[:, None]
-        terms.append(
-            ResidualTerm(
-                rows, span, fit.residuals, regression.hat, weights, sample.shares[rows, None]
-            )
-        )
+        shares = sample.shares[rows, None]
+        terms.append(ResidualTerm(rows, span, fit.residuals, regression.hat, weights, shares))
         residuals[rows, span] = fit.residuals
-    responses = [regression.responses for regression in regressions]
-    arms = {regression.arm: regression for regression in regressions}
     loadings = sample.centred(np.hstack(slopes))
-    predicted = sample.shares[:, None] * sample.evaluate(loadings)
-    return Influence(
-        names=names,
-        estimate=np.concatenate(estimates),
-        sample=sample,
-        terms=terms,
-        labeled=predicted + sample.shares[:, None] * residuals,
-        loadings=loadings / sample.total_weight,
-        classical=_classical_covariance(
-            sample, terms, np.hstack(responses) if len(arms) == 1 else None, loadings
-        ),
-        df_resid=sum(regression.size - regression.hat.rank for regression in arms.values()),
-        arms=np.repeat([list(arms).index(regression.arm) for regression in regressions], count),
-        arm_sizes=np.array([regression.size for regression in arms.values()]),
-        one_error=np.concatenate(
-            [effect_of_one_error(y, t.weights) for y, t in zip(responses, terms, strict=True)]
-        ),
-        proportions=Proportions(*np.hstack([_proportions(sample, r) for r in regressions])),
-        jackknife=_jackknife(sample, regressions, terms, predicted),
+    labeled = sample.shares[:, None] * (sample.evaluate(loadings) + residuals)
+    influence = MeanInfluence(
+        sample, terms, labeled, loadings / sample.total_weight, regressions, sample.design.ways < 2
+    )
+    return GroupEstimates(
+        names,
+        np.concatenate(params),
+        influence,
+        _classical_covariance(sample, regressions, terms, loadings),
+        _summarise_labels(sample, regressions, terms),
     )
 
 
 def sample_means(
-    sample: Sample, regressions: Sequence[WorkingRegression], names: list[str]
-) -> Influence:
+    sample: TwoPhaseSample, regressions: Sequence[WorkingRegression], names: list[str]
+) -> GroupEstimates:
     """Estimate the same means from the labels alone."""
-    plain = [regression.without_features(sample.fit_weights) for regression in regressions]
+    plain = [regression.without_features(sample.design.fit_weights) for regression in regressions]
     return regression_estimator(sample.labels_only(), plain, names)
 
 
 def _classical_covariance(
-    sample: Sample, terms: Sequence[ResidualTerm], responses: Array | None, loadings: Array
-) -> tuple[Array, Array]:
-    """Return MSE / n, and the paper's Theorem 3, or with no `responses` Theorem 8 for arms."""
-    scaled = np.zeros((len(sample.weights), loadings.shape[1]))
+    sample: TwoPhaseSample,
+    regressions: Sequence[WorkingRegression],
+    terms: Sequence[ResidualTerm],
+    loadings: Array,
+) -> ModelVariance:
+    """Return the paper's covariance.
+
+    That is (1 - n/N) MSE / n + var(y) / N by its Theorem 3, and with arms MSE / n + var(f) / N by
+    its Theorem 8.
+    """
+    scaled = np.zeros((sample.design.nobs, loadings.shape[1]))
     for term in terms:
-        size = len(term.residuals)
-        scaled[term.rows, term.estimates] = term.residuals / np.sqrt(
-            size * max(size - term.hat.rank, 1)
-        )
+        nobs = len(term.residuals)
+        df_resid = max(nobs - term.hat.rank, 1)
+        scaled[term.rows, term.estimates] = term.residuals / np.sqrt(nobs * df_resid)
     mse_over_n = scaled.T @ scaled  # zero between arms, which share no row
     if sample.ideal:
-        return mse_over_n, mse_over_n
-    if responses is None:
-        return mse_over_n, mse_over_n + sample.second_moment(loadings) / sample.size
-    count, moved = len(responses), responses - responses[0]
-    moved -= moved.mean(axis=0)
-    variance = moved.T @ moved / (count - 1)
-    return mse_over_n, (1 - count / sample.size) * mse_over_n + variance / sample.size
+        return ModelVariance(mse_over_n, mse_over_n)
+    if len({regression.arm for regression in regressions}) > 1:
+        return ModelVariance(mse_over_n, mse_over_n + sample.second_moment(loadings) / sample.size)
+    responses = np.hstack([regression.responses for regression in regressions])
+    deviations = responses - responses[0]  # so that a constant's are exactly zero
+    deviations -= deviations.mean(axis=0)
+    variance = deviations.T @ deviations / (len(responses) - 1)
+    unlabeled_share = 1 - len(responses) / sample.size
+    return ModelVariance(mse_over_n, unlabeled_share * mse_over_n + variance / sample.size)
+
+
+def _summarise_labels(
+    sample: TwoPhaseSample, regressions: Sequence[WorkingRegression], terms: Sequence[ResidualTerm]
+) -> LabelSummary:
+    by_arm = {regression.arm: regression for regression in regressions}
+    arms = [list(by_arm).index(regression.arm) for regression in regressions]
+    one_error = [
+        effect_of_one_error(regression.responses, term.weights)
+        for regression, term in zip(regressions, terms, strict=True)
+    ]
+    proportions = np.hstack([_proportions(sample, regression) for regression in regressions])
+    return LabelSummary(
+        df_resid=sum(regression.size - regression.hat.rank for regression in by_arm.values()),
+        arms=np.repeat(arms, regressions[0].responses.shape[1]),
+        arm_sizes=np.array([regression.size for regression in by_arm.values()]),
+        one_error=np.concatenate(one_error),
+        proportions=Proportions(*proportions),
+    )
 
 
 def mean_hat(root: Array) -> Hat:
@@ -186,51 +182,31 @@ def mean_hat(root: Array) -> Hat:
     return Hat(root[:, None], root)
 
 
-def _proportions(sample: Sample, regression: WorkingRegression) -> Array:
-    responses, rows, size = regression.responses, regression.rows, regression.size
+def _proportions(sample: TwoPhaseSample, regression: WorkingRegression) -> Array:
+    """Return the three fields of `Proportions` as rows, with a column for each response."""
+    responses = regression.responses
     binary = ((responses == 0) | (responses == 1)).all(axis=0)
     if not binary.any():
         return np.full((3, len(binary)), np.nan)
-    weights = sample.fit_weights[rows]
+    design = sample.design.take(regression.rows)
+    weights = design.fit_weights
+    nobs = regression.size
     share = average(responses, weights)
-    units = weights if sample.clusters is None else np.bincount(sample.clusters[rows], weights)
+    variance = np.where(binary, share * (1 - share) * nobs / (nobs - 1), np.nan)
     # A fit with no error on n labels may still err on 3 rows in n: allow that at two errors' reach.
     exact = weights @ regression.fit.residuals**2 <= (1 - EXACT_FIT) * share * weights.sum()
-    return np.array(
-        [
-            np.where(binary, share * (1 - share) * size / (size - 1), np.nan),
-            exact * (1 - size / sample.size) * (1.5 / size) ** 2,
-            np.full(len(binary), units.sum() ** 2 / (units @ units)),
-        ]
-    )
+    allowance = np.where(exact, (1 - nobs / sample.size) * (1.5 / nobs) ** 2, 0)
+    unit_weights = weights if design.clusters is None else np.bincount(design.clusters, weights)
+    kish_units = unit_weights.sum() ** 2 / (unit_weights @ unit_weights)
+    return np.array([variance, allowance, np.full(len(binary), kish_units)])
 
 
-def _jackknife(
-    sample: Sample,
-    regressions: Sequence[WorkingRegression],
-    terms: Sequence[ResidualTerm],
-    predicted: Array,
-) -> Jackknife | None:
-    """Return the exact change when a cluster leaves both the fit and the means of all rows.
-
-    The usual terms drop what is of the order of a cluster's share. With a few uneven clusters
-    that would make CR3's interval shorter than "cluster"'s.
-    """
-    if sample.clusters is None or sample.ideal or sample.largest_cluster() <= _LARGE_CLUSTER:
-        return None
-    parts, exact = sample.cluster_parts(), []
-    for regression, term in zip(regressions, terms, strict=True):
-        own = parts[sample.clusters[term.rows]]
-        gaps = own[:, 1:] - own[:, :1] * sample.labeled_mean(term.rows)
-        leaving = regression.fit.row_weights(gaps[:, regression.columns], own[:, 0])
-        exact.append(replace(term, shares=leaving[:, None]))
-    return Jackknife(exact, predicted, 1 / (1 - parts[:, 0]))
-
-
-def truncated(estimate: Array, regressions: Sequence[WorkingRegression]) -> Array:
+def truncated(params: Array, regressions: Sequence[WorkingRegression]) -> Array:
     """Hold means within n times the labeled range of the labeled extremes, as the paper does."""
-    limits = [
-        (y.min(axis=0) - len(y) * np.ptp(y, axis=0), y.max(axis=0) + len(y) * np.ptp(y, axis=0))
-        for y in (regression.responses for regression in regressions)
-    ]
-    return np.asarray(np.clip(estimate, *np.hstack(limits)))
+    lowest = []
+    highest = []
+    for regression in regressions:
+        reach = regression.size * np.ptp(regression.responses, axis=0)
+        lowest.append(regression.responses.min(axis=0) - reach)
+        highest.append(regression.responses.max(axis=0) + reach)
+    return np.asarray(np.clip(params, np.concatenate(lowest), np.concatenate(highest)))

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from ssinference.core import Array
-from ssinference.core.influence import Influence
-from ssinference.core.regression_estimator import WorkingRegression
-from ssinference.core.sample import Sample
+from ssinference.core.group_estimates import GroupEstimates
+from ssinference.core.sample import TwoPhaseSample
+from ssinference.core.working_regression import WorkingRegression
 from ssinference.engine.options import Key
+from ssinference.errors import DataError
 from ssinference.formula.covariates import WorkingModel
 from ssinference.formula.features import Features
 from ssinference.formula.matrix import Design
@@ -32,6 +33,21 @@ class LabeledGroup:
     place: str  # for messages: " of the group g=1", or nothing
 
 
+class GroupError(DataError):
+    """A refusal of one group's labeled rows. Its `reason` names no group, so it can be shared."""
+
+    def __init__(self, message: str, reason: str = "") -> None:
+        super().__init__(message)
+        self.reason = reason
+
+    @classmethod
+    def of(cls, error: DataError, place: str) -> GroupError:
+        """Return an error as that of the group at `place`, if it is not one already."""
+        if isinstance(error, GroupError):
+            return error
+        return cls(f"Among the rows{place}: {error}", str(error).rstrip("."))
+
+
 class Pass(Protocol):
     """One reading of the unlabeled rows: the features to sum, and what to make of the sums."""
 
@@ -39,7 +55,7 @@ class Pass(Protocol):
     def features(self) -> Features:
         """The features to sum, with their values on the labeled rows."""
 
-    def influence(self, sample: Sample) -> Influence | Pass:
+    def estimate(self, sample: TwoPhaseSample) -> GroupEstimates | Pass:
         """Return the estimates with their influence terms, or ask for another pass."""
 
 
@@ -60,5 +76,5 @@ class Estimand(Pass, Protocol):
     regressions: list[WorkingRegression]
     details: list[list[str]]
 
-    def labels_only(self, sample: Sample) -> Influence:
+    def labels_only(self, sample: TwoPhaseSample) -> GroupEstimates:
         """Return the same estimates from the labeled rows alone."""

@@ -11,14 +11,17 @@ import numpy as np
 
 from ssinference.core import Array
 from ssinference.core.balance import Balance, Comparison, balance
+from ssinference.core.group_estimates import GroupEstimates
 from ssinference.core.inference import Inference
-from ssinference.core.influence import Influence
-from ssinference.core.joint import degrees_of_freedom, infer
-from ssinference.core.regression_estimator import WorkingRegression, truncated
-from ssinference.core.sample import Sample
+from ssinference.core.joint import infer
+from ssinference.core.regression_estimator import truncated
+from ssinference.core.sample import TwoPhaseSample
+from ssinference.core.sampling_design import SamplingDesign
+from ssinference.core.working_regression import WorkingRegression
 from ssinference.engine.estimand import Estimand, LabeledGroup
+from ssinference.engine.fit_options import FitOptions
 from ssinference.engine.labeled import LabeledRows
-from ssinference.engine.options import FitOptions, Key, Options, suffix
+from ssinference.engine.options import Key, Options, suffix
 from ssinference.engine.specification import Specification
 from ssinference.labeling.keys.copies import Difference
 from ssinference.labeling.keys.forms import Keys
@@ -31,10 +34,15 @@ class GroupFit:
 
     labeled: LabeledGroup
     estimand: Estimand
-    sample: Sample  # of the first pass, whose features are the estimand's
-    influence: Influence
+    sample: TwoPhaseSample  # of the first pass, whose features are the estimand's
+    estimates: GroupEstimates
     events: Tally  # among its other rows, such as levels that no labeled row has
     other_rows: int  # unlabeled ones, or the population's
+
+    def truncated(self) -> GroupEstimates:
+        """Return the estimates, held near the labeled responses."""
+        params = truncated(self.estimates.params, self.estimand.regressions)
+        return replace(self.estimates, params=params)
 
     def compared_columns(self) -> Array:
         """Return the features on which the group's balance is judged."""
@@ -103,10 +111,15 @@ class Fit:
         """The labeled rows' two kinds of weight, and the total weight of all rows."""
         samples = [group.sample for group in self.groups]
         return (
-            np.concatenate([sample.weights for sample in samples]),
-            np.concatenate([sample.fit_weights for sample in samples]),
+            np.concatenate([sample.design.weights for sample in samples]),
+            np.concatenate([sample.design.fit_weights for sample in samples]),
             sum(sample.total_weight for sample in samples),
         )
+
+    @cached_property
+    def design(self) -> SamplingDesign:
+        """The design of the labeled rows that have an estimate, one group after another."""
+        return SamplingDesign.joined([group.sample.design for group in self.groups])
 
     @property
     def examined(self) -> Fit:
@@ -116,23 +129,16 @@ class Fit:
     def overview(self) -> Overview:
         """Count what the summary's header states."""
         regressions = [regression for _, regression, _ in self.regressions()]
-        codes = [g.sample.clusters for g in self.groups if g.sample.clusters is not None]
-        clusters = len(np.unique(np.concatenate(codes))) if codes else None
-        df_resid, df_resid_supervised = (
-            max(clusters - 1 - max(i.sample.strata_df for i in influences), 1)
-            if clusters
-            else sum(map(degrees_of_freedom, influences))
-            for influences in (self.influences, self.baseline)
-        )
-        rsquared = [r for regression in regressions for r in regression.rsquared]
+        clusters = self.design.unit_count if self.design.ways else None
+        rsquared = [value for regression in regressions for value in regression.rsquared]
         places = [place for _, _, place in self.regressions()]
         details = [lines for group in self.groups for lines in group.estimand.details]
         return Overview(
             sum(len(group.labeled.members) for group in self.groups),
             clusters,
-            df_resid,
-            df_resid_supervised,
-            max((each.fit.regressors.rank - 1 for each in regressions), default=0),
+            _df_resid(self.estimates, clusters),
+            _df_resid(self.baseline, clusters),
+            max((regression.fit.regressors.rank - 1 for regression in regressions), default=0),
             [0.0 if abs(r) < 1e-12 else float(r) for r in rsquared if np.isfinite(r)],
             dict(zip(places, details, strict=True)),
         )
@@ -144,30 +150,28 @@ class Fit:
                 yield group, regression, self.options.place(group.labeled.key, regression.arm)
 
     @cached_property
-    def baseline(self) -> list[Influence]:
+    def baseline(self) -> list[GroupEstimates]:
         """Each group's labels-only estimates."""
         return [group.estimand.labels_only(group.sample) for group in self.groups]
 
     @cached_property
-    def influences(self) -> list[Influence]:
+    def estimates(self) -> list[GroupEstimates]:
         """Each group's reported estimates."""
         if self.labels_only:
             return self.baseline
-        if not self.arguments.truncate:
-            return [group.influence for group in self.groups]
-        return [
-            replace(g.influence, estimate=truncated(g.influence.estimate, g.estimand.regressions))
-            for g in self.groups
-        ]
+        if self.arguments.truncate:
+            return [group.truncated() for group in self.groups]
+        return [group.estimates for group in self.groups]
 
-    def _infer(self, influences: list[Influence]) -> Inference:
-        how, suffixes = self.arguments, [suffix(group.labeled.key) for group in self.groups]
-        return infer(influences, suffixes, how.cov_type, how.use_t, how.population_size)
+    def _infer(self, estimates: list[GroupEstimates]) -> Inference:
+        how = self.arguments
+        suffixes = [suffix(group.labeled.key) for group in self.groups]
+        return infer(estimates, suffixes, how.cov_type, bool(how.use_t), how.population_size)
 
     @cached_property
     def inference(self) -> Inference:
         """The estimates of every group, with their joint covariance."""
-        return self._infer(self.influences)
+        return self._infer(self.estimates)
 
     @cached_property
     def supervised(self) -> Inference:
@@ -177,8 +181,8 @@ class Fit:
     @cached_property
     def naive(self) -> Inference | None:
         """The same with a machine's labels taken for true ones, where the estimand has that."""
-        found = [group.influence.naive for group in self.groups if group.influence.naive]
-        return self._infer(found) if found and not self.labels_only else None
+        naive = [group.estimates.naive for group in self.groups if group.estimates.naive]
+        return self._infer(naive) if naive and not self.labels_only else None
 
     @cached_property
     def balance(self) -> Balance | None:
@@ -192,3 +196,9 @@ class Fit:
             arms = [regression.rows for regression in regressions]
             comparisons.append(Comparison(group.sample, arms, slopes, self.options.learner is None))
         return balance(comparisons)
+
+
+def _df_resid(groups: Sequence[GroupEstimates], clusters: int | None) -> int:
+    if clusters is None:
+        return sum(group.df for group in groups)
+    return max(clusters - 1 - max(group.sample.strata_df for group in groups), 1)

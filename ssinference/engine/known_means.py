@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ssinference.core import Array
-from ssinference.core.regression_estimator import WorkingRegression
 from ssinference.core.sample import UnlabeledMoments
+from ssinference.core.working_regression import WorkingRegression
 from ssinference.engine.options import Key, Options
 from ssinference.errors import DataError, listing
 from ssinference.formula.features import Features

@@ -1,37 +1,26 @@
-"""The labeled rows: found in their table, typed, cleaned and held in memory."""
+"""The labeled rows: typed, cleaned and held in memory."""
 
 from __future__ import annotations
 
-import operator
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from ssinference.core import Array
 from ssinference.engine.estimand import LabeledGroup
+from ssinference.engine.label_search import LabelColumns, costly_columns, find_labeled
 from ssinference.engine.options import Key
 from ssinference.engine.responses import read_response
 from ssinference.engine.specification import Specification
-from ssinference.errors import DataError, listing
+from ssinference.engine.stand_ins import stand_in_types
+from ssinference.errors import DataError
 from ssinference.formula.covariates import WorkingModel
 from ssinference.formula.matrix import Design
 from ssinference.formula.parser import Expression, columns_of
-from ssinference.means.arms import find_control, read_arms
-from ssinference.regression.stand_ins import stand_in_types
-from ssinference.tables.base import stacked
-from ssinference.tables.checks import folded
-from ssinference.tables.columns import (
-    Coded,
-    encode,
-    has_value,
-    learn_levels,
-    learn_type,
-    warn_of_lookalikes,
-)
+from ssinference.tables.columns import Coded, ColumnType, learn_levels, learn_type
 from ssinference.tables.rows import (
     Rows,
     Schema,
@@ -39,50 +28,10 @@ from ssinference.tables.rows import (
     flag_name,
     read_clusters,
     read_probabilities,
-    require_columns,
 )
-from ssinference.tables.sources import Block, Source
+from ssinference.tables.sources import Source
 
-_NO_ROWS = pd.DataFrame()
-
-
-@dataclass(frozen=True)
-class LabelColumns:
-    """The costly columns, by which labeled rows are told from others: a tuple for each response."""
-
-    responses: tuple[tuple[str, ...], ...]
-
-    @property
-    def columns(self) -> list[str]:
-        """The columns that it reads."""
-        return list(dict.fromkeys(name for names in self.responses for name in names))
-
-    def present(self, frame: pd.DataFrame) -> Array:
-        """Mark the rows that have each response, a row of marks a response."""
-        filled = {name: has_value(frame[name]) for name in self.columns}
-        return np.array([np.all([filled[n] for n in names], axis=0) for names in self.responses])
-
-
-@dataclass(frozen=True)
-class _Found:
-    """The labeled rows of a block or a table, and what is known of its other rows."""
-
-    frame: pd.DataFrame
-    positions: Array
-    size: int
-    partial: int  # rows with only some of the costly columns
-    others: pd.DataFrame  # the distinct groups and arms of the rows without a label
-
-
-def _find_labeled(labels: LabelColumns, keys: list[str], block: Block) -> list[_Found]:
-    frame, present = block.frame, labels.present(block.frame)
-    labeled = present.all(axis=0)
-    positions = np.flatnonzero(labeled)
-    if len(positions) == len(frame):
-        return [_Found(frame, positions, len(frame), 0, _NO_ROWS)]
-    others = frame.loc[~labeled, keys].drop_duplicates() if keys else _NO_ROWS
-    some = int(present.any(axis=0).sum()) - len(positions)
-    return [_Found(frame.take(positions), positions, len(frame), some, others)]
+Columns = Mapping[str, pd.Series]
 
 
 def groups_in(rows: Rows, by: Sequence[str] | None = None) -> set[Key]:
@@ -90,19 +39,6 @@ def groups_in(rows: Rows, by: Sequence[str] | None = None) -> set[Key]:
     by = list(rows.keys if by is None else by)
     known = np.all([rows.keys[name].codes >= 0 for name in by], axis=0)
     return {key for key, _ in rows.take(np.flatnonzero(known)).grouped(by)}
-
-
-def _label_columns(specification: Specification, covariates: list[str]) -> list[tuple[str, ...]]:
-    """List, for each response, its columns that the other rows need not have."""
-    roles, found = [*specification.options.columns, specification.treatment], []
-    for response in specification.responses:
-        own = [name for name in response.columns if name not in covariates]
-        # A rate's denominator may weight it, so long as a column is left to mark the labels.
-        costly = tuple(name for name in own if name not in roles)
-        if own and not costly:
-            raise DataError(f"Column {own[0]!r} is the response, so it cannot serve an option too.")
-        found.append(costly)
-    return found
 
 
 class LabeledRows:
@@ -117,63 +53,59 @@ class LabeledRows:
         The labeled rows as they were read, incomplete ones too, and their places in the table.
     index
         The complete ones' labels in their frame, or their places in any other table.
-    other_rows, partial
-        The table's rows without a label, and those of them with some of the costly columns.
-    arms, control
-        In an experiment, the levels of the treatment, and the one to compare the others with.
+    other_rows, partial, other_keys
+        The table's rows without a label, those of them with some of the costly columns, and
+        their distinct arms, or groups if no pass will see them.
+    observed
+        For each response, whether every row has it, as it is a covariate too.
     tally
         Counts of the labeled rows that were dropped or filled.
+    groups_seen
+        The groups of rows that are not among `rows`, and that no pass will see.
     """
 
     def __init__(self, source: Source, specification: Specification) -> None:
-        self.specification, options = specification, specification.options
-        responses, costly = specification.responses, specification.costly
-        covariates = [*specification.regressors, *specification.adjusting]
-        stand_ins, everywhere = specification.stand_ins, specification.everywhere
-        names = specification.shared_columns
-        own = _label_columns(specification, names)
-        self.labels = LabelColumns((*filter(None, own), *((name,) for name in costly)))
-        if not self.labels.responses:
-            raise DataError(
-                f"The response {responses[0].code!r} is among the covariates, which would leave "
-                "nothing to estimate. Take it off the right-hand side."
-            )
-        keys = list(dict.fromkeys([*options.by, *filter(None, [specification.treatment])]))
-        # A pass over the other rows will see their groups, unless the population is known.
-        wanted = [name for name in keys if options.ideal or name == specification.treatment]
-        found = self._find(source, [*names, *keys, *options.columns], wanted)
-        self.frame, self.positions = found.frame, found.positions
-        self.other_rows, self.partial = found.size - len(found.positions), found.partial
+        self.specification = specification
+        self.labels = LabelColumns.of(specification)
+        columns = self._find(source)
+        self.types = _learn_types(source, specification, columns)
+        typed = self._clean(source, columns)
+        self._read_responses()
+        self._read_weights(columns, typed)
+        self.groups_seen = self._groups_elsewhere(source, typed)
 
+    def _find(self, source: Source) -> Columns:
+        """Find the labeled rows, and return their columns."""
+        specification = self.specification
+        options = specification.options
+        keys = specification.keys
+        needed = [*specification.shared_columns, *keys, *options.columns]
+        # A pass over the other rows will see their groups, unless the population is known.
+        unseen_keys = [name for name in keys if options.ideal or name not in options.by]
+        labeled = find_labeled(source, specification, needed, unseen_keys)
+        self.frame = labeled.frame
+        self.positions = labeled.positions
+        self.other_rows = labeled.size - len(labeled.positions)
+        self.partial = labeled.partial
+        self.other_keys = labeled.other_keys
         # Taken once each, as pandas is slow to hand over a column.
-        frame = {name: found.frame[name] for name in found.frame.columns}
-        for response in responses:
+        columns = {name: self.frame[name] for name in self.frame.columns}
+        for response in specification.responses:
             if response.column and not response.categorical:
-                frame[response.column] = source.as_response(frame[response.column])
-        as_numbers = set(columns_of(e for e in (*covariates, *responses) if not e.typed))
-        for name in [*names, *keys]:
-            if np.asarray(frame[name].array.isna()).all():
-                raise DataError(
-                    f"Column {name!r} is missing on every labeled row of {source.name}."
-                )
-        self.types = {
-            n: learn_type(n, frame[n], n not in as_numbers or _declared(source, frame[n]))
-            for n in dict.fromkeys([*names, *self.labels.columns, *columns_of(responses)])
-            if n not in stand_ins.values()
-        }
-        self.types |= stand_in_types(specification, self.types, frame)
-        key_types = {name: learn_levels(name, frame[name]) for name in keys}
+                columns[response.column] = source.as_response(columns[response.column])
+        return columns
+
+    def _clean(self, source: Source, columns: Columns) -> Rows:
+        """Set the complete rows and the schema, and return the rows before gaps were seen to."""
+        specification = self.specification
+        options = specification.options
+        key_types = {name: learn_levels(name, columns[name]) for name in specification.keys}
         schema = Schema(self.types, key_types, options.missing, weights=options.weights)
-        rows = schema.convert(frame, source.name, found.positions)
+        typed = schema.convert(columns, source.name, self.positions)
         if options.missing == "indicator":
-            # Filling a column that defines the estimand would change what is estimated.
-            fixed = [*columns_of(specification.regressors), *everywhere]
-            discrete = columns_of(e for e in covariates if not e.column or e.categorical)
-            discrete = [stand_ins[name] for name in discrete if name in stand_ins]
-            discrete += columns_of(e for e in covariates if e.categorical)
-            schema = schema.with_fills(rows, [n for n in names if n not in fixed], discrete)
+            schema = schema.with_fills(typed, *_fillable_columns(specification))
         self.tally = Tally()
-        self.rows: Rows = schema.complete(rows, self.tally)
+        self.rows: Rows = schema.complete(typed, self.tally)
         if not self.rows.size:
             raise DataError(
                 f"Every labeled row of {source.name} has a gap or a weight of zero. Leave out the "
@@ -181,41 +113,51 @@ class LabeledRows:
             )
         places = self.rows.positions
         self.index = pd.Index(places) if source.frame is None else source.frame.index[places]
-        self._kept = np.searchsorted(found.positions, self.rows.positions)
+        self._complete = np.searchsorted(self.positions, places)
         self.schema = replace(
             schema,
-            types={name: self.types[name] for name in names},
+            types={name: self.types[name] for name in specification.shared_columns},
             keys={name: key_types[name] for name in options.by},
         )
-        read = [read_response(response, self.types, self.rows) for response in responses]
-        self.response_names = [name for names, _ in read for name in names]
-        self.responses = np.vstack([values for _, values in read]).T
-        # The responses that every row has, as they are covariates too.
-        self.observed = np.repeat([not columns for columns in own], [len(n) for n, _ in read])
+        return typed
+
+    def _read_responses(self) -> None:
+        specification = self.specification
+        self.response_names = list[str]()
+        observed = []
+        values = []
+        pairs = zip(specification.responses, costly_columns(specification), strict=True)
+        for response, costly in pairs:
+            names, columns = read_response(response, self.types, self.rows)
+            self.response_names += names
+            observed += [not costly] * len(names)
+            values.append(columns)
+        self.responses = np.vstack(values).T
+        self.observed = np.array(observed)
+
+    def _read_weights(self, columns: Columns, typed: Rows) -> None:
+        label_prob = self.specification.options.label_prob
         self.weights = np.ones(self.rows.size) if self.rows.weights is None else self.rows.weights
         self.fit_weights = self.weights
-        if options.label_prob is not None:
-            chances = read_probabilities(frame[options.label_prob], rows, required=True)
-            self.fit_weights = self.weights / chances[self._kept]
+        if label_prob is not None:
+            chances = read_probabilities(columns[label_prob], typed, required=True)
+            self.fit_weights = self.weights / chances[self._complete]
 
-        treatment, others = specification.treatment, found.others
-        self.arms, self.control = list[Any](), None
-        if treatment is not None:
-            unlabeled = encode(others[treatment]).used() if len(others) else []
-            self.arms = read_arms(treatment, self.rows.keys[treatment], unlabeled)
-            self.control = find_control(treatment, self.arms, specification.control)
-        self.groups_seen = set[Key]()  # on rows that no pass will see
-        if options.by and self.rows.size < rows.size:
-            self.groups_seen |= groups_in(rows, options.by)
-        if options.by and options.ideal and len(others):
-            self.groups_seen |= groups_in(
-                Schema({}, self.schema.keys).convert(others, source.name, 0)
-            )
+    def _groups_elsewhere(self, source: Source, typed: Rows) -> set[Key]:
+        options = self.specification.options
+        groups = set[Key]()
+        if options.by and self.rows.size < typed.size:
+            groups |= groups_in(typed, options.by)
+        if options.by and options.ideal and len(self.other_keys):
+            keys_only = Schema({}, self.schema.keys)
+            groups |= groups_in(keys_only.convert(self.other_keys, source.name, 0))
+        return groups
 
     @cached_property
     def working_model(self) -> WorkingModel:
         """The working regression's terms, with a flag for each column whose gaps were filled."""
-        specification, options = self.specification, self.specification.options
+        specification = self.specification
+        options = specification.options
         flags = [(Expression.of_column(flag_name(name)),) for name in self.schema.flagged]
         terms = specification.covariates.joined(flags)
         return WorkingModel(
@@ -249,52 +191,51 @@ class LabeledRows:
             return None
         return Design(self.working_model.terms, self.working_model.types, self.rows)
 
-    def _find(self, source: Source, columns: list[str], keys: list[str]) -> _Found:
-        responses, options = self.specification.responses, self.specification.options
-        columns = list(dict.fromkeys([*self.labels.columns, *columns, *columns_of(responses)]))
-        require_usable_columns(columns, source)
-        parts = source.reduce(
-            columns,
-            partial(_find_labeled, self.labels, keys),
-            operator.iadd,
-            chunk_size=options.chunk_size,
-            progress=options.progress,
-        )
-        if not parts or not any(len(part.positions) for part in parts):
-            raise DataError(
-                f"No row of {source.name} has a value of {listing(self.labels.columns)}, so there "
-                "are no labels. Check that the labeled table comes first."
-            )
-        if len(parts) == 1:
-            return parts[0]
-        starts = np.cumsum([0, *(part.size for part in parts)])
-        return _Found(
-            stacked([part.frame for part in parts], columns),
-            np.concatenate([p.positions + start for p, start in zip(parts, starts, strict=False)]),
-            int(starts[-1]),
-            sum(part.partial for part in parts),
-            stacked([part.others for part in parts], keys) if keys else _NO_ROWS,
-        )
-
-    def clusters(self, source: Source, column: str) -> Coded:
-        """Read each row's cluster, which is asked for only when fitting."""
-        found = self._find(source, [column], [])
-        if not np.array_equal(found.positions, self.positions):
+    def column(self, source: Source, name: str) -> pd.Series:
+        """Read one more column on the complete rows, as `fit` may name one."""
+        labeled = find_labeled(source, self.specification, [name], [])
+        if not np.array_equal(labeled.positions, self.positions):
             raise DataError(
                 f"The rows of {source.name} have changed, or come in another order, since the "
                 "model was built. Load the labeled rows into a frame and build the model again."
             )
-        return read_clusters(found.frame[column].take(self._kept), self.rows)
+        return labeled.frame[name].take(self._complete)
+
+    def clusters(self, source: Source, name: str) -> Coded:
+        """Read each row's cluster or stratum."""
+        return read_clusters(self.column(source, name), self.rows)
 
 
-def _declared(source: Source, column: pd.Series) -> bool:
+def _learn_types(
+    source: Source, specification: Specification, columns: Columns
+) -> dict[str, ColumnType]:
+    """Give each column of the formula its type, and each stand-in that of its true column."""
+    for name in [*specification.shared_columns, *specification.keys]:
+        if np.asarray(columns[name].array.isna()).all():
+            raise DataError(f"Column {name!r} is missing on every labeled row of {source.name}.")
+    expressions = [*specification.regressors, *specification.adjusting, *specification.responses]
+    as_numbers = columns_of(expression for expression in expressions if not expression.typed)
+    names = [*specification.shared_columns, *LabelColumns.of(specification).columns]
+    types = {}
+    for name in dict.fromkeys([*names, *columns_of(specification.responses)]):
+        if name not in specification.stand_ins.values():
+            keep_levels = name not in as_numbers or _is_declared(source, columns[name])
+            types[name] = learn_type(name, columns[name], keep_levels)
+    return types | stand_in_types(specification, types, columns)
+
+
+def _is_declared(source: Source, column: pd.Series) -> bool:
     """Tell the user's own categories from text that a reader coded to save time."""
     return source.frame is not None and isinstance(column.dtype, pd.CategoricalDtype)
 
 
-def require_usable_columns(names: Sequence[str], source: Source) -> None:
-    """Refuse an absent column, and warn of one that has a lookalike."""
-    require_columns(names, source.columns, source.name)
-    wanted = set(map(folded, names))
-    suspects = [name for name in source.columns if folded(name) in wanted]
-    warn_of_lookalikes(suspects, f"The header of {source.name}")
+def _fillable_columns(specification: Specification) -> tuple[list[str], list[str]]:
+    """Return the columns whose gaps may be filled, and those that must get one of their values."""
+    # Filling a column that defines the estimand would change what is estimated.
+    fixed = [*columns_of(specification.regressors), *specification.everywhere]
+    fillable = [name for name in specification.shared_columns if name not in fixed]
+    covariates = [*specification.regressors, *specification.adjusting]
+    in_functions = columns_of(e for e in covariates if not e.column or e.categorical)
+    stand_ins = specification.stand_ins
+    discrete = [stand_ins[name] for name in in_functions if name in stand_ins]
+    return fillable, discrete + columns_of(e for e in covariates if e.categorical)

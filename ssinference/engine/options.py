@@ -1,8 +1,7 @@
-"""The options that every model takes, and the arguments of `fit`, each checked once."""
+"""The options that every model takes, each checked once."""
 
 from __future__ import annotations
 
-import math
 import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -10,7 +9,6 @@ from typing import Any
 
 import pandas as pd
 
-from ssinference.core.covariance import CLUSTERED, COV_TYPES
 from ssinference.errors import DataError, listing
 from ssinference.formula.learner import Learner
 from ssinference.formula.portable import Portable
@@ -134,58 +132,3 @@ def suffix(key: Sequence[Any]) -> str:
 def _is_count(value: Any, least: int) -> bool:
     whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
     return whole and int(value) >= least
-
-
-@dataclass(frozen=True)
-class FitOptions:
-    """The arguments of `fit`."""
-
-    cov_type: str
-    groups: Any  # the clusters: one or two columns' names, or values for each row
-    strata: Any
-    use_t: bool
-    truncate: bool
-    population_size: float | None
-
-    @classmethod
-    def read(
-        cls,
-        cov_type: str,
-        cov_kwds: Mapping[str, Any] | None,
-        use_t: bool | None,
-        truncate: bool,
-        population_size: float | None,
-    ) -> FitOptions:
-        """Check the arguments against each other and fill in the defaults."""
-        spelled = {name.lower(): name for name in COV_TYPES}.get(str(cov_type).lower())
-        if spelled is None:
-            raise DataError(f"cov_type must be one of {listing(COV_TYPES, 9)}, not {cov_type!r}.")
-        if not isinstance(cov_kwds, Mapping | None):
-            raise DataError('cov_kwds must be a dict, as {"groups": column}.')
-        keywords = dict(cov_kwds or {})
-        groups, strata = keywords.pop("groups", None), keywords.pop("strata", None)
-        if keywords:
-            raise DataError(f"cov_kwds takes only 'groups' and 'strata', not {listing(keywords)}.")
-        if spelled == "nonrobust" and strata is not None:
-            raise DataError('cov_type="nonrobust" does not allow for strata. Use "HC0" or "HC3".')
-        if spelled in CLUSTERED and groups is None:
-            raise DataError(f'cov_type="{spelled}" needs cov_kwds={{"groups": column}}.')
-        as_in_r = spelled in ("HC0", "HC1") and strata is not None
-        if spelled not in CLUSTERED and groups is not None and not as_in_r:
-            raise DataError('Clusters in cov_kwds need cov_type="cluster" or "CR3".')
-        if use_t not in (None, True, False) or truncate not in (True, False):
-            raise DataError("use_t and truncate must be True or False.")
-        if population_size is not None:
-            if not isinstance(population_size, numbers.Real) or not 0 < population_size < math.inf:
-                raise DataError(
-                    f"population_size must be a positive number, not {population_size!r}."
-                )
-            if groups is not None or strata is not None:
-                raise DataError(
-                    "population_size= is for rows drawn one by one and cannot be used with "
-                    "clusters or strata. Leave it out: the interval then errs on the wide side."
-                )
-            population_size = float(population_size)
-        if use_t is None:
-            use_t = spelled in ("HC2", "HC3") or groups is not None
-        return cls(spelled, groups, strata, bool(use_t), bool(truncate), population_size)

@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 
 from ssinference.core import Array
-from ssinference.core.sums import Coordinates, Sums, cell_moments, cell_totals
-from ssinference.engine.clusters import SamplingUnits, cell_ids
-from ssinference.engine.labeled import LabelColumns, groups_in
+from ssinference.core.sums import Coordinates, Sums
+from ssinference.engine.design_columns import DesignColumns, cell_ids
+from ssinference.engine.label_search import LabelColumns
+from ssinference.engine.labeled import groups_in
 from ssinference.engine.options import Key
 from ssinference.errors import DataError
 from ssinference.formula.features import FeatureMap
@@ -60,7 +61,7 @@ class BlockSummer:
 
     schema: Schema
     groups: Mapping[Key, tuple[FeatureMap, Coordinates]]
-    units: SamplingUnits
+    design_columns: DesignColumns
     labels: LabelColumns | None = None  # rows that have these are labeled, and are skipped
     skip: Skip | None = None  # so are the twins of labeled rows
     keep: int = 0  # the most rows to keep, for comparison with the labeled ones
@@ -69,7 +70,7 @@ class BlockSummer:
     def columns(self) -> list[str]:
         """The columns that it reads."""
         marks = self.labels.columns if self.labels else self.skip.key.columns if self.skip else []
-        return [*self.schema.names, *self.units.columns, *marks]
+        return [*self.schema.names, *self.design_columns.names, *marks]
 
     def __call__(self, block: Block) -> PassSums:
         """Sum one block."""
@@ -86,9 +87,9 @@ class BlockSummer:
             position = np.flatnonzero(~skipped)
             frame, position = frame.take(position), position + block.start
         typed = self.schema.convert(frame, block.where, position)
-        if self.units.columns and typed.size:
-            values = [read_clusters(frame[name], typed) for name in self.units.columns]
-            typed = replace(typed, clusters=self.units.cells(values))
+        if self.design_columns.names and typed.size:
+            values = [read_clusters(frame[name], typed) for name in self.design_columns.names]
+            typed = replace(typed, clusters=self.design_columns.cells(values))
         rows = self.schema.complete(typed, found.tally)
         if self.schema.keys and rows.size < typed.size:
             found.seen = groups_in(typed)
@@ -113,7 +114,7 @@ class BlockSummer:
     def _plain_sums(self, frame: pd.DataFrame) -> Sums | None:
         """Sum a block as it lies, if its columns are the features and prove to have no gaps."""
         schema = self.schema
-        roles = schema.keys, schema.weights, schema.label_prob, self.units.columns
+        roles = schema.keys, schema.weights, schema.label_prob, self.design_columns.names
         if self.labels or self.skip or schema.fills or any(roles):
             return None
         feature_map, coordinates = self.groups[()]
@@ -142,14 +143,8 @@ class BlockSummer:
             require_finite_sums(sums.gram, feature_map, chunk)
             if chunk.clusters is not None and ids is not None:
                 codes, present = pd.factorize(chunk.clusters.codes)
-                kept, summed = (
-                    (sums.clusters, cell_totals)
-                    if self.units.clusters
-                    else (sums.strata, cell_moments)
-                )
-                kept.parts.append(
-                    (ids[present], summed(codes, len(present), features, chunk.weights))
-                )
+                add_cells = sums.add_clusters if self.design_columns.clusters else sums.add_strata
+                add_cells(ids[present], codes, features, chunk.weights)
             found.add(key, sums)
 
 

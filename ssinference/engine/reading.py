@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
-from ssinference.core.influence import Influence
-from ssinference.core.regression_estimator import WorkingRegression
-from ssinference.core.sample import Sample
+from ssinference.core import Array
+from ssinference.core.group_estimates import GroupEstimates
+from ssinference.core.sample import TwoPhaseSample, UnlabeledMoments
+from ssinference.core.sampling_design import SamplingDesign
 from ssinference.core.sums import Coordinates, Sums
-from ssinference.engine.clusters import LabeledUnits, SamplingUnits
+from ssinference.core.working_regression import WorkingRegression
+from ssinference.engine.design_columns import CellCounts, DesignColumns, LabeledCells
 from ssinference.engine.estimand import Estimand, LabeledGroup, Pass
 from ssinference.engine.fit import GroupFit, Omissions
 from ssinference.engine.known_means import known_means, means_of_groups
@@ -20,6 +23,8 @@ from ssinference.engine.options import Key
 from ssinference.engine.passes import BlockSummer, PassSums
 from ssinference.engine.tables import Tables
 from ssinference.errors import DataError
+from ssinference.formula.features import Features
+from ssinference.tables.sources import Source
 
 GO_ON = 'Pass thin_groups="drop" to go on without it.'
 
@@ -30,13 +35,13 @@ class Reading:
 
     tables: Tables
     labeled: LabeledRows
-    units: LabeledUnits
+    cells: LabeledCells = LabeledCells()
 
     @classmethod
-    def of(cls, tables: Tables, labeled: LabeledRows, units: SamplingUnits) -> Reading:
+    def of(cls, tables: Tables, labeled: LabeledRows, columns: DesignColumns) -> Reading:
         """Read the labeled rows' clusters and strata, which are named only when fitting."""
-        values = [labeled.clusters(tables.labeled, name) for name in units.columns]
-        return cls(tables, labeled, LabeledUnits(units, values).fewest_first())
+        values = [labeled.clusters(tables.labeled, name) for name in columns.names]
+        return cls(tables, labeled, LabeledCells(columns, values).fewest_first())
 
     def estimate(
         self, estimands: Sequence[tuple[LabeledGroup, Estimand]], left_out: Mapping[Key, str]
@@ -45,105 +50,143 @@ class Reading:
         groups = {group.key: group for group, _ in estimands}
         first = {group.key: estimand for group, estimand in estimands}
         regressions = {key: estimand.regressions for key, estimand in first.items()}
-        samples, found = self._samples(groups, first, regressions)
+        samples, summed = self._samples(groups, first, regressions)
         used = sum(len(group.members) for group in groups.values())
-        omissions = self.omissions(groups, used, left_out, found)
-        outcomes = {key: first[key].influence(samples[key]) for key in groups}
-        # Clusters are numbered anew in each pass, so every group must end on the same one.
+        omissions = self.omissions(groups, used, left_out, summed)
+        outcomes = {key: first[key].estimate(samples[key]) for key in groups}
         passes: dict[Key, Pass] = dict(first)
-        while pending := {k: o for k, o in outcomes.items() if not isinstance(o, Influence)}:
-            passes = passes | pending if self.units.values else pending
+        while pending := _unfinished(outcomes):
+            # Cells are numbered anew in each pass, so with any, every group ends on the same one.
+            passes = passes | pending if self.cells.values else pending
             later, _ = self._samples(groups, passes, regressions)
-            outcomes |= {key: passes[key].influence(later[key]) for key in passes}
+            outcomes |= {key: passes[key].estimate(later[key]) for key in passes}
         fits = []
-        for key, influence in outcomes.items():
-            assert isinstance(influence, Influence)
-            count = found.sums[key].count if key in found.sums else 0
+        for key, estimates in outcomes.items():
+            assert isinstance(estimates, GroupEstimates)
+            other_rows = summed.sums[key].count if key in summed.sums else 0
+            events = summed.events[key]
             fits.append(
-                GroupFit(groups[key], first[key], samples[key], influence, found.events[key], count)
+                GroupFit(groups[key], first[key], samples[key], estimates, events, other_rows)
             )
         return fits, omissions
+
+    def read(self, summer_for: Callable[..., BlockSummer]) -> PassSums:
+        """Make one pass: sum each group's features over every row that has no label.
+
+        Those are the rows of the other table, and any of the labeled table that lack a response.
+        `summer_for` makes the summer, given a table's schema and the rows to skip.
+        """
+        tables = self.tables
+        summed = PassSums()
+        if tables.other is not None and tables.has_other_rows:
+            keep = tables.rows_to_compare(self.labeled)
+            summed = self._read_table(tables.other, summer_for, skip=tables.skip, keep=keep)
+            tables.refuse_shared_files()  # an iterator's are known only now
+        if self.labeled.other_rows and not tables.options.ideal:
+            compared = summed.blocks  # the labeled table's own other rows are not compared with it
+            summed.merge(self._read_table(tables.labeled, summer_for, labels=self.labeled.labels))
+            summed.blocks = compared
+        return summed
+
+    def _read_table(
+        self, source: Source, summer_for: Callable[..., BlockSummer], **settings: Any
+    ) -> PassSums:
+        options = self.tables.options
+        schema = self.tables.schema_for(self.labeled, source)
+        columns = DesignColumns() if options.ideal else self.cells.columns  # a population has none
+        columns.require_in(source)
+        summer = summer_for(schema=schema, design_columns=columns, **settings)
+        sums = source.reduce(
+            summer.columns,
+            summer,
+            PassSums.merge,
+            text=dict.fromkeys(self.cells.text_columns, ()) | self.tables.key_text | schema.text,
+            chunk_size=options.chunk_size,
+            threads=self.labeled.specification.thread_safe,
+            progress=options.progress,
+        )
+        return sums or PassSums()
+
+    def design(
+        self, summed: PassSums, others: Sequence[CellCounts | None]
+    ) -> tuple[SamplingDesign, list[Array]]:
+        """Return the design of all labeled rows, and the codes that it gives the `others`' IDs."""
+        labeled = self.labeled
+        # With no other rows the labeled ones must stand for them all, by their chances of a label.
+        weights = labeled.weights if summed.sums or summed.unused else labeled.fit_weights
+        return self.cells.design(weights, labeled.fit_weights, others)
 
     def _samples(
         self,
         groups: Mapping[Key, LabeledGroup],
         passes: Mapping[Key, Pass],
         regressions: Mapping[Key, list[WorkingRegression]],
-    ) -> tuple[dict[Key, Sample], PassSums]:
+    ) -> tuple[dict[Key, TwoPhaseSample], PassSums]:
         """Make one pass, and join each group's sums to its labeled rows."""
-        labeled, options = self.labeled, self.tables.options
+        options = self.tables.options
         features = {key: step.features for key, step in passes.items()}
-        coordinates = {
-            key: Coordinates.suited_to(
-                each.shift,
-                each.centred,
-                any(r.fit.regressors.nearly_collinear() for r in regressions[key]),
-            )
-            for key, each in features.items()
-        }
-        maps = {key: (each.map, coordinates[key]) for key, each in features.items()}
-        found = self.tables.read(labeled, self.units, partial(BlockSummer, groups=maps))
-        sums = [found.sums.get(key) or Sums.empty(len(f.shift)) for key, f in features.items()]
-        numbering = self.units.number([s.cell_ids for s in sums]) if self.units.values else None
-        # With no other rows the labeled ones must stand for them all, by their chances of a label.
-        weights = labeled.weights if found.sums or found.unused else labeled.fit_weights
-        samples, given = {}, means_of_groups(options, features)
-        found.unused.update({key: 0 for key in given if key not in features})
-        for index, ((key, each), part) in enumerate(zip(features.items(), sums, strict=True)):
-            members = groups[key].members
-            clusters, strata, crossed = (
-                numbering.of_group(members, index) if numbering else (None, None, ())
-            )
-            moments = part.moments(coordinates[key], clusters and clusters.unlabeled)
+        coordinates = {key: _coordinates(features[key], regressions[key]) for key in features}
+        maps = {key: (features[key].map, coordinates[key]) for key in features}
+        summed = self.read(partial(BlockSummer, groups=maps))
+        sums = [summed.sums.get(key) or Sums.empty(len(features[key].shift)) for key in features]
+        design, cell_codes = self.design(summed, [part.cell_counts() for part in sums])
+        given_means = means_of_groups(options, features)
+        summed.unused.update({key: 0 for key in given_means if key not in features})
+        samples = {}
+        for key, part, codes in zip(features, sums, cell_codes, strict=True):
             if options.population_means is not None:
-                moments = known_means(given[key], each, regressions[key])
+                moments = known_means(given_means[key], features[key], regressions[key])
             elif options.ideal:
-                if not part.count:
-                    raise DataError(
-                        f"The population table has no complete rows{options.place(key)}."
-                    )
-                moments = replace(moments, count=math.inf)
-            own = clusters and clusters.labeled
-            samples[key] = Sample(
-                each.centred,
-                each.shift,
-                weights[members],
-                each.weights,
-                own,
-                moments,
-                strata,
-                crossed,
-            )
-        if numbering is not None:
-            numbering.require_two_units(list(samples.values()))
-        return samples, found
+                moments = self._population(key, part.moments(coordinates[key], codes))
+            else:
+                moments = part.moments(coordinates[key], codes)
+            own_design = design.take(groups[key].members)
+            shift = features[key].shift
+            samples[key] = TwoPhaseSample(features[key].centred, shift, own_design, moments)
+        return samples, summed
+
+    def _population(self, key: Key, moments: UnlabeledMoments) -> UnlabeledMoments:
+        if not moments.count:
+            place = self.tables.options.place(key)
+            raise DataError(f"The population table has no complete rows{place}.")
+        return replace(moments, count=math.inf)
 
     def omissions(
-        self, groups: Collection[Key], used: int, left_out: Mapping[Key, str], found: PassSums
+        self, groups: Collection[Key], used: int, left_out: Mapping[Key, str], summed: PassSums
     ) -> Omissions:
         """Account for every group that some row belongs to and that gets no estimate.
 
         `groups` do get one, from `used` labeled rows.
         """
-        labeled, options, reasons = self.labeled, self.tables.options, dict(left_out)
-        for key in [key for key in found.unused if key not in reasons]:
-            reasons[key] = "it has no labeled rows"
-            if options.thin_groups == "raise" and not options.pool:
-                raise DataError(
-                    f"The group {options.group_name(key)} has no labeled rows, so nothing can be "
-                    f"estimated for it. Label some of its rows, or merge it with another. {GO_ON}"
-                )
-        for key in sorted((found.seen | labeled.groups_seen) - {*groups, *reasons}, key=str):
+        options = self.tables.options
+        reasons = dict(left_out)
+        without_labels = [key for key in summed.unused if key not in reasons]
+        if without_labels and options.thin_groups == "raise" and not options.pool:
+            raise DataError(
+                f"The group {options.group_name(without_labels[0])} has no labeled rows, so "
+                "nothing can be estimated for it. Label some of its rows, or merge it with "
+                f"another. {GO_ON}"
+            )
+        reasons |= dict.fromkeys(without_labels, "it has no labeled rows")
+        for key in sorted((summed.seen | self.labeled.groups_seen) - {*groups, *reasons}, key=str):
             reasons[key] = "it has no complete labeled row"
-        repeated = self.tables.count_repeated(labeled, found.blocks)
         twins = self.tables.twins
         return Omissions(
-            found.tally,
+            summed.tally,
             reasons,
-            labeled.rows.size - used + found.unused.total(),
-            repeated,
+            self.labeled.rows.size - used + summed.unused.total(),
+            self.tables.count_repeated(self.labeled, summed.blocks),
             twins.keys if twins else None,
             twins.differences if twins else [],
             self.tables.has_unused_chances(),
             self.tables.has_lost_chances(),
         )
+
+
+def _unfinished(outcomes: Mapping[Key, GroupEstimates | Pass]) -> dict[Key, Pass]:
+    return {key: step for key, step in outcomes.items() if not isinstance(step, GroupEstimates)}
+
+
+def _coordinates(features: Features, regressions: Sequence[WorkingRegression]) -> Coordinates:
+    collinear = any(regression.fit.regressors.nearly_collinear() for regression in regressions)
+    return Coordinates.suited_to(features.shift, features.centred, collinear)

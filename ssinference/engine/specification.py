@@ -72,6 +72,11 @@ class Specification:
         return tuple(self.stand_ins)
 
     @property
+    def keys(self) -> list[str]:
+        """The columns that divide the labeled rows into groups and arms."""
+        return list(dict.fromkeys([*self.options.by, *filter(None, [self.treatment])]))
+
+    @property
     def shared_columns(self) -> list[str]:
         """The columns that the terms need on every row, with stand-ins for the costly ones."""
         used = [*columns_of([*self.regressors, *self.adjusting]), *self.everywhere]

@@ -1,28 +1,26 @@
-"""A model's tables, and the reading of the unlabeled one into sums."""
+"""A model's tables: opened, checked against each other, and joined if there is a key."""
 
 from __future__ import annotations
 
-import hashlib
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from ssinference.engine.clusters import LabeledUnits, SamplingUnits, ways_of
-from ssinference.engine.labeled import LabeledRows, require_usable_columns
+from ssinference.engine.label_search import require_usable_columns
+from ssinference.engine.labeled import LabeledRows
 from ssinference.engine.options import Options
 from ssinference.engine.overlap import count_repeated, rows_worth_comparing
-from ssinference.engine.passes import BlockSummer, PassSums
-from ssinference.engine.per_row import split_by_table, with_row_values
+from ssinference.engine.per_row import with_row_values
 from ssinference.engine.specification import Scope, Specification
 from ssinference.errors import DataError, listing
 from ssinference.formula.parser import Parser
 from ssinference.labeling.keys.numbering import ROW_NUMBER
 from ssinference.labeling.keys.twins import (
     LABEL_PROB,
+    Skip,
     Twins,
     has_unequal_chances,
     joined_columns,
@@ -82,10 +80,11 @@ class Tables:
             if options.label_prob is None and has_unequal_chances(first):
                 options = replace(options, label_prob=LABEL_PROB)
         tables = cls(first, first if given is labeled else other, options)
-        tables._refuse_shared_files()
+        tables.refuse_shared_files()
         return tables
 
-    def _refuse_shared_files(self) -> None:
+    def refuse_shared_files(self) -> None:
+        """Refuse a file that is in both tables."""
         if self.other is None or self.options.ideal:
             return
         labeled, unlabeled = set(self.labeled.paths), set(self.other.paths)
@@ -131,7 +130,7 @@ class Tables:
     def require_columns(self, labeled: LabeledRows) -> None:
         """Refuse, before anything long, a table that lacks a column."""
         if self.other is not None and (self.other.columns or self.other.frame is None):
-            names = self._schema(labeled, self.other).names
+            names = self.schema_for(labeled, self.other).names
             require_usable_columns(names, self.other)
 
     def require_second_pass(self) -> None:
@@ -143,40 +142,14 @@ class Tables:
                 "again with a fresh one, or pass a list of frames or a path."
             )
 
-    def with_units(self, groups: Any, strata: Any) -> tuple[Tables, SamplingUnits]:
-        """Return tables that hold the clusters and strata in columns, and those columns."""
-        ways = ways_of(groups)
-        if len(ways) > 2 or (len(ways) == 2 and strata is not None):
-            raise DataError("cov_kwds takes one or two columns of clusters, or one with strata.")
-        roles = zip(("groups", "second groups"), ways, strict=False)
-        given = {**dict(roles), **({} if strata is None else {"strata": strata})}
-        tables, names, digest = self, dict[str, str](), hashlib.sha256()
-        for role, values in given.items():
-            names[role] = values if isinstance(values, str) else f"({role})"
-            if not isinstance(values, str):
-                tables, parts = tables._with_values(names[role], values, f'cov_kwds["{role}"]')
-                for part in parts:
-                    digest.update(pd.util.hash_array(np.asarray(part)).tobytes())
-            elif tables.twins is not None:
-                tables = tables._with_twins(tables.twins.with_column(values))
-        strata = names.pop("strata", None)
-        if len({*names.values(), strata}) <= len(names):
-            raise DataError(f"cov_kwds names the column {names['groups']!r} twice.")
-        return tables, SamplingUnits(tuple(names.values()), strata, digest.digest())
+    def with_column(self, name: str) -> Tables:
+        """Return tables whose labeled rows have one more column from the other table, by key."""
+        if self.twins is None:
+            return self
+        return self._with_twins(self.twins.with_column(name))
 
-    def _with_values(self, name: str, values: Any, role: str) -> tuple[Tables, list[Any]]:
-        sources = [self.labeled, *filter(None, [None if self.options.ideal else self.other])]
-        frames = [source.frame for source in sources if source.frame is not None]
-        if len(frames) < len(sources):
-            raise DataError(f"With tables that are not in memory, {role} must name a column.")
-        parts = split_by_table(values, frames, role)
-        tables = replace(self, labeled=as_source(frames[0].assign(**{name: parts[0]}), "labeled"))
-        if len(frames) > 1:
-            other = as_source(frames[1].assign(**{name: parts[1]}), "unlabeled")
-            tables = replace(tables, other=other)
-        return tables, parts
-
-    def _schema(self, labeled: LabeledRows, source: Source) -> Schema:
+    def schema_for(self, labeled: LabeledRows, source: Source) -> Schema:
+        """Return what a pass reads from a table."""
         chances, present = self.options.label_prob, source.columns
         schema = replace(labeled.schema, label_prob=chances if chances in present else None)
         if not self.options.ideal:
@@ -185,55 +158,28 @@ class Tables:
         weights = schema.weights if schema.weights in present else None
         return replace(schema, weights=weights, label_prob=None)
 
-    def read(
-        self,
-        labeled: LabeledRows,
-        units: LabeledUnits,
-        summer_for: Callable[..., BlockSummer],
-    ) -> PassSums:
-        """Make one pass: sum each group's features over every row that has no label.
+    @property
+    def has_other_rows(self) -> bool:
+        """Whether there is another table, and it is more than an empty frame."""
+        if self.other is None:
+            return False
+        return self.other.frame is None or self.other.frame.shape != (0, 0)
 
-        Those are the rows of the other table, and any of the labeled table that lack a response.
-        `summer_for` makes the summer, given a table's schema and the rows to skip.
-        """
-        options, found = self.options, PassSums()
-        as_text = dict.fromkeys(units.text, ()) | (self.twins.text if self.twins else {})
-        columns = SamplingUnits() if options.ideal else units.units  # a population has none
+    @property
+    def skip(self) -> Skip | None:
+        """With a key, the rows of the other table that are labeled ones."""
+        return None if self.twins is None else self.twins.skip
 
-        def add(source: Source, **settings: Any) -> PassSums:
-            schema = self._schema(labeled, source)
-            for name in (name for name in columns.columns if name not in source.columns):
-                advice = "cluster, or an ID of its own if unlabeled rows were drawn one by one"
-                raise DataError(
-                    f"Column {name!r} is absent from {source.name}. Give every row its "
-                    f"{'stratum' if name == columns.strata else advice}."
-                )
-            summer = summer_for(schema=schema, units=columns, **settings)
-            sums = source.reduce(
-                summer.columns,
-                summer,
-                PassSums.merge,
-                text=as_text | schema.text,
-                chunk_size=options.chunk_size,
-                threads=labeled.specification.thread_safe,
-                progress=options.progress,
-            )
-            return sums or PassSums()
+    @property
+    def key_text(self) -> dict[str, Any]:
+        """The key's columns that a pass must read as text."""
+        return {} if self.twins is None else self.twins.text
 
-        other = self.other
-        if other is not None and (other.frame is None or other.frame.shape != (0, 0)):
-            skip = None if self.twins is None else self.twins.skip
-            # A small table is kept, to look for the labeled rows in it. A frame is at hand anyway.
-            compared = skip is None and other.frame is None
-            keep = rows_worth_comparing(labeled.rows.size) if compared else 0
-            found = add(other, skip=skip, keep=keep)
-            self._refuse_shared_files()  # an iterator's are known only now
-        if labeled.other_rows and not options.ideal:
-            # The labeled table's rows without a response are unlabeled too, and are not compared.
-            kept = found.blocks
-            found.merge(add(self.labeled, labels=labeled.labels))
-            found.blocks = kept
-        return found
+    def rows_to_compare(self, labeled: LabeledRows) -> int:
+        """Return the most rows that a pass should keep, to look for the labeled ones among them."""
+        if self.skip is not None or self.other is None or self.other.frame is not None:
+            return 0  # a key finds them, and a frame is at hand anyway
+        return rows_worth_comparing(labeled.rows.size)
 
     def count_repeated(self, labeled: LabeledRows, blocks: list[pd.DataFrame]) -> int:
         """Count the labeled rows that the other table seems to hold as well."""

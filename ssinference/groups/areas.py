@@ -11,9 +11,9 @@ from scipy import sparse
 
 from ssinference.core import Array
 from ssinference.core.estimates import Cells
-from ssinference.core.influence import FEW_VALUES
+from ssinference.core.group_estimates import FEW_VALUES
 from ssinference.core.matrices import Matrix, compact
-from ssinference.core.sample import CellMoments
+from ssinference.core.sums import CellMoments
 
 
 @dataclass(frozen=True)

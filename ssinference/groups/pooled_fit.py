@@ -11,14 +11,17 @@ import numpy as np
 
 from ssinference.core import Array
 from ssinference.core.balance import Balance, Comparison, balance
+from ssinference.core.cov_types import COV_TYPES, jackknife_type
+from ssinference.core.group_estimates import Adjustment, GroupEstimates
 from ssinference.core.inference import Inference
-from ssinference.core.influence import Adjustment, Influence
 from ssinference.core.least_squares import Regressors, average
 from ssinference.core.regression_estimator import regression_estimator, sample_means
-from ssinference.core.sample import Sample, UnlabeledMoments
+from ssinference.core.sample import TwoPhaseSample, UnlabeledMoments
+from ssinference.core.sampling_design import DesignCells, SamplingDesign
 from ssinference.engine.fit import Fit, GroupFit, Overview
+from ssinference.engine.fit_options import FitOptions
 from ssinference.engine.labeled import LabeledRows
-from ssinference.engine.options import FitOptions, Key, suffix
+from ssinference.engine.options import Key, suffix
 from ssinference.errors import DataError, counted, listing
 from ssinference.formula.features import FeatureMap, Features
 from ssinference.groups.areas import Areas
@@ -79,11 +82,11 @@ class PooledMeans:
                 + "."
             )
 
-    def influence(self, sample: Sample) -> Influence:
+    def estimate(self, sample: TwoPhaseSample) -> GroupEstimates:
         """Return the mean deviation, whose residuals the checks read."""
         return regression_estimator(sample, self.regressions, self.names)
 
-    def labels_only(self, sample: Sample) -> Influence:
+    def labels_only(self, sample: TwoPhaseSample) -> GroupEstimates:
         """Return the same from the labels alone."""
         return sample_means(sample, self.regressions, self.names)
 
@@ -103,13 +106,13 @@ class PooledMeans:
             shrunk = FayHerriot.fit(direct.estimates(arguments.cov_type), means, has_labels)
         sample = self._within_sample(areas, options.population_means is None)
         moves = _Adjustments(self.features.map, direct, shrunk)
-        influence = replace(self.influence(sample), adjustments=moves)
+        estimates = replace(self.estimate(sample), adjustments=moves)
         rows = int(areas.others.counts.sum())
-        whole = GroupFit(self.group, self, sample, influence, reading.events, rows)
+        whole = GroupFit(self.group, self, sample, estimates, reading.events, rows)
         common = labeled.specification, arguments, labeled, [whole], reading.omissions
         return PooledFit(*common, reading.keys, direct, shrunk)
 
-    def _within_sample(self, areas: Areas, has_rows: bool) -> Sample:
+    def _within_sample(self, areas: Areas, has_rows: bool) -> TwoPhaseSample:
         """Return the labeled deviations from the groups' means, and their expected spread."""
         weights, width = areas.grouping.weights, len(self.features.shift)
         moments = UnlabeledMoments.known(np.zeros(width))
@@ -117,10 +120,12 @@ class PooledMeans:
             gram, shares = np.eye(width + 1), areas.grouping.sum(weights) / weights.sum()
             gram[1:, 1:] = np.tensordot(shares, areas.spreads(), 1)
             moments = replace(moments, gram=gram)
-        clusters = areas.clusters and areas.clusters.labeled
-        return Sample(
-            areas.deviations, self.features.shift, areas.weights, weights, clusters, moments
-        )
+        design = SamplingDesign(areas.weights, weights)
+        if areas.clusters is not None:
+            labels = np.bincount(areas.clusters.labeled)
+            cells = DesignCells(labels, labels, (np.arange(len(labels)),))
+            design = replace(design, cells=cells, cell_codes=areas.clusters.labeled)
+        return TwoPhaseSample(areas.deviations, self.features.shift, design, moments)
 
 
 def _require_nested_clusters(areas: Areas) -> None:
@@ -154,7 +159,7 @@ class _Adjustments:
             return
         has_labels, found = (
             areas.grouping.sizes > 0,
-            self.direct.estimates("nonrobust").params[:, 0],
+            self.direct.estimates(COV_TYPES["nonrobust"]).params[:, 0],
         )
         found = np.where(has_labels, found, (found - areas.gaps @ slopes[:, 0])[has_labels].mean())
         extra = np.column_stack([1 - shrunk.gamma, found, shrunk.line - found])
@@ -206,10 +211,10 @@ class PooledFit(Fit):
             return self.supervised
         if self.shrunk is not None:
             found = self.shrunk.estimates
-            inference = direct.infer(self._names, found, found, how.use_t)
+            inference = direct.infer(self._names, found, found, bool(how.use_t))
             return replace(inference, estimates=replace(inference.estimates, shrunken=True))
-        robust = direct.estimates("HC3" if direct.areas.clusters is None else "CR3")
-        return direct.infer(self._names, direct.estimates(how.cov_type), robust, how.use_t)
+        robust = direct.estimates(jackknife_type(direct.areas.clusters is not None))
+        return direct.infer(self._names, direct.estimates(how.cov_type), robust, bool(how.use_t))
 
     @cached_property
     def supervised(self) -> Inference:
@@ -217,10 +222,10 @@ class PooledFit(Fit):
         areas = self.direct.areas.labels_only()
         within = self.direct.within.without_features(areas.grouping.weights)
         plain = PooledSlopes(areas, self.direct.responses, within)
-        found, has_labels = plain.estimates("nonrobust"), areas.grouping.sizes > 0
+        found, has_labels = plain.estimates(COV_TYPES["nonrobust"]), areas.grouping.sizes > 0
         if not has_labels.all():
             found = without_labels(found, has_labels)
-        return plain.infer(self._names, found, found, self.arguments.use_t)
+        return plain.infer(self._names, found, found, bool(self.arguments.use_t))
 
     @cached_property
     def balance(self) -> Balance | None:

@@ -19,14 +19,14 @@ import numpy as np
 from scipy import sparse
 
 from ssinference.core import Array
+from ssinference.core.cov_types import CovType
 from ssinference.core.covariance import Covariance
 from ssinference.core.estimates import Estimates
+from ssinference.core.group_estimates import effect_of_one_error
 from ssinference.core.inference import Inference
-from ssinference.core.influence import effect_of_one_error
 from ssinference.core.joint import guard_of, require_finite_estimates
 from ssinference.core.matrices import Matrix, group_sums, plus_low_rank, scaled_columns
-from ssinference.core.regression_estimator import WorkingRegression
-from ssinference.core.residuals import CORRECTIONS
+from ssinference.core.working_regression import WorkingRegression
 from ssinference.groups.areas import Areas, blocks_matrix, by_unit
 
 PRIOR_DF = 5  # the weight of the pooled variance in each group's own
@@ -77,7 +77,7 @@ class PooledSlopes:
         grouping = self.areas.grouping
         return by_unit(self.units, grouping.codes, terms, grouping.count)
 
-    def estimates(self, cov_type: str) -> AreaEstimates:
+    def estimates(self, cov_type: CovType) -> AreaEstimates:
         """Return the estimates; the covariance type bears on Cov(b)."""
         return replace(self._without_slopes_error, shared=self._slopes_error(cov_type))
 
@@ -134,18 +134,18 @@ class PooledSlopes:
         )
         return sums.T @ sums
 
-    def _slopes_error(self, cov_type: str) -> Array:
+    def _slopes_error(self, cov_type: CovType) -> Array:
         """Return F, with F F' = gap' Cov(b) gap between every two estimates."""
         fit, areas, width = self.within.fit, self.areas, self.responses.shape[1]
         levers = fit.hat.basis[:, 1:] * fit.hat.root[:, None]  # on whitened columns
-        if cov_type == "nonrobust":
+        if not cov_type.sandwich:
             middle = np.kron(levers.T @ levers, fit.residuals.T @ fit.residuals / self.df_resid)
         else:
             clusters = areas.clusters and areas.clusters.labeled
             # Taking off a group's mean shrinks a unit's residuals by its share of that mean.
             shares = np.asarray(self._unit_shares[self.units, areas.grouping.codes]).ravel()
             residuals = fit.residuals / np.sqrt(np.maximum(1 - shares, 1e-9))[:, None]
-            corrected = CORRECTIONS[cov_type](residuals, fit.hat, clusters).values
+            corrected = cov_type.correct(residuals, fit.hat, clusters).values
             terms = (levers[:, :, None] * corrected[:, None]).reshape(len(levers), -1)
             terms = group_sums(self.units, terms, self.units.max() + 1)
             middle = terms.T @ terms

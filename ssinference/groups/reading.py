@@ -12,9 +12,8 @@ import pandas as pd
 
 from ssinference.core import Array
 from ssinference.core.least_squares import average
-from ssinference.core.sample import CellMoments
-from ssinference.core.sums import Sums, cell_moments, cell_totals, unpack_moments
-from ssinference.engine.clusters import cell_ids, cross
+from ssinference.core.sums import CellMoments, Sums, cell_moments, cell_totals, unpack_moments
+from ssinference.engine.design_columns import cell_ids, cross
 from ssinference.engine.fit import Omissions
 from ssinference.engine.known_means import means_by_group, no_row_for
 from ssinference.engine.labeled import LabeledRows
@@ -121,7 +120,7 @@ def read_areas(reading: Reading, own: LabeledAreas) -> AreaReading:
     shifts = np.vstack([own.shifts, own.overall_mean])
     maps: Any = {(): (own.map, None)}
     summer = partial(AreaSummer, groups=maps, places=places, shifts=shifts.T.copy())
-    found = reading.tables.read(labeled, reading.units, summer)
+    found = reading.read(summer)
     sums = found.sums.get(()) or Sums.empty(0)
     ids, packed = sums.strata.whole() or (_NO_IDS, np.empty((0, _packed(shifts.shape[1]))))
     others = [_as_labeled(key, own.keys[0]) if key not in places else key for key in ids]
@@ -185,12 +184,13 @@ def _require_population(reading: Reading, keys: list[Key], unlabeled: CellMoment
 def _number_clusters(
     reading: Reading, sums: Sums, places: Mapping[Key, int], width: int
 ) -> AreaClusters | None:
-    if reading.units.clusters is None:
+    if reading.cells.clusters is None:
         return None
     ids, totals = sums.clusters.whole() or (_NO_IDS, np.empty((0, width + 1)))
     groups = np.array([places.get(key, -1) for key, _ in ids], dtype=np.intp)
     codes, distinct = pd.factorize(pd.Index([cluster for _, cluster in ids]))
-    others = cell_ids(Coded(codes, distinct.tolist())) if len(ids) else None
-    numbering, used = reading.units.number([others]), groups >= 0
-    clusters = numbering.others[0][codes]
-    return AreaClusters(numbering.labeled, groups[used], clusters[used], totals[used])
+    others = (cell_ids(Coded(codes, distinct.tolist())), np.bincount(codes)) if len(ids) else None
+    labeled, used = reading.labeled, groups >= 0
+    design, (cell_codes,) = reading.cells.design(labeled.weights, labeled.fit_weights, [others])
+    clusters = cell_codes[codes]
+    return AreaClusters(np.asarray(design.clusters), groups[used], clusters[used], totals[used])

@@ -14,11 +14,13 @@ from ssinference.core import Array
 from ssinference.core.balance import Balance
 from ssinference.core.inference import Inference
 from ssinference.core.least_squares import EXACT_FIT
-from ssinference.core.sample import Sample, UnlabeledMoments
+from ssinference.core.sample import TwoPhaseSample, UnlabeledMoments
+from ssinference.core.sampling_design import SamplingDesign
 from ssinference.engine.estimand import LabeledGroup
 from ssinference.engine.fit import Fit, GroupFit, Overview
+from ssinference.engine.fit_options import FitOptions
 from ssinference.engine.labeled import LabeledRows
-from ssinference.engine.options import FitOptions, suffix
+from ssinference.engine.options import suffix
 from ssinference.formula.factors import LevelFactor
 from ssinference.formula.features import FeatureMap
 from ssinference.groups.areas import Areas
@@ -106,9 +108,9 @@ class _LazyGroups(Sequence[GroupFit]):
         moments = UnlabeledMoments(
             int(count), gram[0] @ basis, basis, gram, scatter, None, reading.least_weight
         )
-        weights = areas.weights[members]
-        sample = Sample(features.centred, features.shift, weights, features.weights, None, moments)
-        return GroupFit(group, means, sample, means.influence(sample), Tally(), int(count))
+        design = SamplingDesign(areas.weights[members], features.weights)
+        sample = TwoPhaseSample(features.centred, features.shift, design, moments)
+        return GroupFit(group, means, sample, means.estimate(sample), Tally(), int(count))
 
 
 @dataclass(frozen=True)
@@ -121,7 +123,9 @@ class _Estimators:
     arguments: FitOptions
 
     def _infer(self, regressions: SeparateRegressions, areas: Areas) -> Inference:
-        return regressions.infer(areas, self.names, self.arguments.cov_type, self.arguments.use_t)
+        return regressions.infer(
+            areas, self.names, self.arguments.cov_type, bool(self.arguments.use_t)
+        )
 
     @cached_property
     def adjusted(self) -> Inference:

@@ -12,19 +12,18 @@ import numpy as np
 
 from ssinference.core import Array
 from ssinference.core.balance import Balance
+from ssinference.core.cov_types import COV_TYPES, FULL_LEVERAGE, CovType
 from ssinference.core.covariance import Covariance
 from ssinference.core.estimates import Estimates
 from ssinference.core.inference import Inference
 from ssinference.core.joint import guard_of, require_finite_estimates
 from ssinference.core.least_squares import EXACT_FIT
 from ssinference.core.matrices import diagonal_matrix
-from ssinference.core.residuals import FULL_LEVERAGE
 from ssinference.core.wilson import Proportions
 from ssinference.groups.areas import Areas, Grouping, by_unit
 
 # Between these shares of a column's spread left unexplained, only QR can tell if it is aliased.
 _ALIASED, _INDEPENDENT = 1e-12, 1e-6
-_POWERS = {"HC0": 0, "HC1": 0, "HC2": 0.5, "HC3": 1}  # of 1 - leverage, which divides a residual
 
 
 class SeparateRegressions:
@@ -76,15 +75,15 @@ class SeparateRegressions:
         points = (gaps[:, None] @ self.whitening)[:, 0]
         return np.asarray(self.grouping.shares + self.root * self._along(points))
 
-    def infer(self, areas: Areas, names: list[str], cov_type: str, use_t: bool) -> Inference:
+    def infer(self, areas: Areas, names: list[str], cov_type: CovType, use_t: bool) -> Inference:
         """Return every group's estimate."""
         grouping, weights = self.grouping, self.row_weights(areas.gaps)
         params = self.means + (areas.gaps[:, None] @ self.slopes)[:, 0, 0]
-        robust = self._sandwich(areas, weights, "HC3")
-        if cov_type == "nonrobust":
+        robust = self._sandwich(areas, weights, COV_TYPES["HC3"])
+        if not cov_type.sandwich:
             own = self._classical(areas)
         else:
-            own = robust if cov_type == "HC3" else self._sandwich(areas, weights, cov_type)
+            own = robust if cov_type.is_jackknife else self._sandwich(areas, weights, cov_type)
         require_finite_estimates(params, own)
         trials = self._proportions(areas).trials(own.total.diagonal())
         cells = areas.cells(1.0 * self.df_resid)
@@ -99,12 +98,12 @@ class SeparateRegressions:
         total = (1 - sizes / areas.size) * labeling + variance / areas.size
         return Covariance(diagonal_matrix(total), diagonal_matrix(labeling), None)
 
-    def _sandwich(self, areas: Areas, weights: Array, cov_type: str) -> Covariance:
+    def _sandwich(self, areas: Areas, weights: Array, cov_type: CovType) -> Covariance:
         grouping, codes = self.grouping, self.grouping.codes
         alone, inflation = self.leverage > FULL_LEVERAGE, grouping.sizes / self.df_resid
-        corrected = self.residuals / np.where(alone, 1, 1 - self.leverage) ** _POWERS[cov_type]
-        if cov_type == "HC1":
-            corrected *= np.sqrt(inflation)[codes]
+        factors = cov_type.residual_factor(grouping.sizes, grouping.sizes - self.df_resid)
+        corrected = self.residuals * cov_type.inflation(self.leverage)
+        corrected *= np.sqrt(factors * np.ones(grouping.count))[codes]
         blind = alone * (self.unexplained * inflation)[codes]
         predicted = np.einsum("ij,ij->i", areas.deviations, self.slopes[codes, :, 0])
         net = weights - areas.shares

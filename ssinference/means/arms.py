@@ -4,17 +4,34 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 from ssinference.core.matrices import group_sums
+from ssinference.engine.labeled import LabeledRows
 from ssinference.errors import DataError, listing
 from ssinference.tables.base import Block, Source
 from ssinference.tables.checks import folded
-from ssinference.tables.columns import Coded
+from ssinference.tables.columns import Coded, encode
+
+
+class Arms(NamedTuple):
+    """The levels of the treatment, and the one to compare the others with."""
+
+    levels: list[Any]
+    control: Any
+
+    @classmethod
+    def of(cls, labeled: LabeledRows) -> Arms:
+        """Read them from the labeled rows."""
+        treatment = str(labeled.specification.treatment)
+        others = labeled.other_keys
+        unlabeled = encode(others[treatment]).used() if len(others) else []
+        levels = read_arms(treatment, labeled.rows.keys[treatment], unlabeled)
+        return cls(levels, find_control(treatment, levels, labeled.specification.control))
 
 
 def read_arms(treatment: str, labeled: Coded, unlabeled: list[Any]) -> list[Any]:

@@ -10,17 +10,18 @@ import numpy as np
 
 from ssinference.checks import require_rows
 from ssinference.core.transforms import Linear
-from ssinference.engine.clusters import SamplingUnits
+from ssinference.engine.design_columns import DesignColumns
 from ssinference.engine.estimand import LabeledGroup
 from ssinference.engine.fit import Fit
-from ssinference.engine.options import FitOptions
+from ssinference.engine.fit_options import FitOptions
 from ssinference.engine.specification import Specification
 from ssinference.engine.tables import Tables
 from ssinference.errors import DataError
 from ssinference.formula.parser import caller_scope, columns_of
-from ssinference.means.arms import compare_arms
+from ssinference.means import experiment_checks
+from ssinference.means.arms import Arms, compare_arms
 from ssinference.means.estimand import Means
-from ssinference.model import Model
+from ssinference.model import Learned, Model
 
 
 class SSATE(Model):
@@ -37,7 +38,8 @@ class SSATE(Model):
 
     _title = "Semi-supervised Treatment Effect"
     _baseline = "diff. in means"
-    _default_cov_type = "nonrobust"
+    _plain_cov_type = "nonrobust"
+    _checks = experiment_checks.CHECKS
     _refused = {
         "population_size": "as it needs the variance of individual effects, which no experiment "
         "shows. Leave it out: the interval then errs on the wide side"
@@ -94,12 +96,17 @@ class SSATE(Model):
                 f"The treatment {treatment!r} is among the covariates or in by=. Take it out: "
                 "each arm gets its own regression already."
             )
-        return cls(replace(specification, treatment=treatment, control=control), tables)
+        specification = replace(specification, treatment=treatment, control=control)
+        return cls._blank()._build(specification, tables)
+
+    def _prepare(self) -> Learned | None:
+        self._arms = Arms.of(self._labeled)
+        return super()._prepare()
 
     def _estimand(self, group: LabeledGroup) -> Means:
         specification = self._specification
         options, treatment = specification.options, str(specification.treatment)
-        arms, control = self._labeled.arms, self._labeled.control
+        arms, control = self._arms
         members = {key[0]: rows for key, rows in group.rows.grouped([treatment])}
         for arm in arms:
             require_rows(len(members.get(arm, ())), options.place(group.key, arm))
@@ -110,10 +117,10 @@ class SSATE(Model):
         effects = Linear(names, np.kron(differences, np.eye(len(responses))))
         return Means(group, effects, {arm: members[arm] for arm in arms})
 
-    def _fit(self, tables: Tables, units: SamplingUnits, arguments: FitOptions) -> Fit:
-        fit = super()._fit(tables, units, arguments)
+    def _fit(self, tables: Tables, columns: DesignColumns, arguments: FitOptions) -> Fit:
+        fit = super()._fit(tables, columns, arguments)
         # That test takes rows to be assigned one by one, with the same chances.
-        simple = not (units.columns or self._specification.options.weights)
+        simple = not (columns.names or self._specification.options.weights)
         return replace(fit, arm_pvalues=self._arm_pvalues) if simple else fit
 
     @cached_property
@@ -135,7 +142,7 @@ class SSATE(Model):
         labeled, treatment = self._labeled, str(self._specification.treatment)
         counts = np.bincount(labeled.rows.keys[treatment].codes)
         arms = ", ".join(
-            f"{arm} ({'control, ' * (arm == labeled.control)}n = {count:,})"
-            for arm, count in zip(labeled.arms, counts, strict=True)
+            f"{arm} ({'control, ' * (arm == self._arms.control)}n = {count:,})"
+            for arm, count in zip(self._arms.levels, counts, strict=True)
         )
         return [f"Arms of {treatment}: {arms}"]

@@ -20,7 +20,7 @@ def _problems(fit: Fit, labels_only: bool) -> list[MeanProblem]:
         raise DataError(
             'method="bootstrap" is for means and treatment effects. Use method="guarded".'
         )
-    if fit.groups[0].sample.strata or fit.groups[0].sample.crossed:
+    if fit.groups[0].sample.design.stratified or fit.groups[0].sample.design.ways > 1:
         raise DataError(
             'method="bootstrap" does not allow for strata or two-way clusters. Use '
             'method="guarded".'
@@ -29,7 +29,10 @@ def _problems(fit: Fit, labels_only: bool) -> list[MeanProblem]:
     if not (labels_only or fit.labels_only):
         return problems
     return [
-        (sample.labels_only(), [each.without_features(sample.fit_weights) for each in regressions])
+        (
+            sample.labels_only(),
+            [each.without_features(sample.design.fit_weights) for each in regressions],
+        )
         for sample, regressions in problems
     ]
 

@@ -15,7 +15,7 @@ from scipy.special import ndtr, ndtri
 from ssinference.core import Array
 from ssinference.core.least_squares import average
 from ssinference.core.matrices import Matrix
-from ssinference.core.sample import Sample
+from ssinference.core.sample import TwoPhaseSample
 from ssinference.core.transforms import Linearization
 
 NEARBY = 3  # thresholds from which each quantile's variance is judged
@@ -99,11 +99,11 @@ class Distribution:
 
 
 def distribution(
-    sample: Sample, response: Array, copula: Copula | None, tents: Array
+    sample: TwoPhaseSample, response: Array, copula: Copula | None, tents: Array
 ) -> Distribution:
     """Estimate the distribution function, in time linear in the labeled rows."""
     shares, order = (
-        sample.fit_weights / sample.fit_weights.sum(),
+        sample.design.fit_weights / sample.design.fit_weights.sum(),
         np.argsort(response, kind="stable"),
     )
     values, counts = np.unique(response, return_counts=True)

@@ -9,15 +9,12 @@ from typing import Any
 import numpy as np
 
 from ssinference.core import Array
-from ssinference.core.influence import Adjustment, Influence
-from ssinference.core.regression_estimator import (
-    EVERY_ROW,
-    WorkingRegression,
-    regression_estimator,
-    sample_means,
-)
-from ssinference.core.sample import Sample
+from ssinference.core.group_estimates import Adjustment, GroupEstimates
+from ssinference.core.influence import EVERY_ROW
+from ssinference.core.regression_estimator import regression_estimator, sample_means
+from ssinference.core.sample import TwoPhaseSample
 from ssinference.core.transforms import Transform
+from ssinference.core.working_regression import WorkingRegression
 from ssinference.engine.estimand import LabeledGroup
 from ssinference.errors import listing
 from ssinference.formula.covariates import Covariates
@@ -78,9 +75,9 @@ class Means:
         self._costly = np.tile(costly, len(marks))
         self.names = self._means if transform is None else transform.names
 
-    def influence(self, sample: Sample) -> Influence:
+    def estimate(self, sample: TwoPhaseSample) -> GroupEstimates:
         """Return the means, adjusted by the covariates of all rows."""
-        influence = regression_estimator(sample, self.regressions, self._means)
+        estimates = regression_estimator(sample, self.regressions, self._means)
         names, terms, adjustments = self.features.map.names, self.features.map.terms, []
         for index, regression in enumerate(self.regressions):
             used, means = regression.used, sample.labeled_mean(regression.rows)
@@ -88,15 +85,13 @@ class Means:
             moves = (means + sample.shift)[used], (sample.mean - means)[used]
             for response, slopes in enumerate(regression.slopes(len(names)).T):
                 adjustments.append(Adjustment(index, response, *shown, slopes[used], *moves))
-        one_error = influence.one_error * self._costly
-        return replace(
-            influence, adjustments=adjustments, transform=self._transform, one_error=one_error
-        )
+        labels = replace(estimates.labels, one_error=estimates.labels.one_error * self._costly)
+        return replace(estimates, adjustments=adjustments, transform=self._transform, labels=labels)
 
-    def labels_only(self, sample: Sample) -> Influence:
+    def labels_only(self, sample: TwoPhaseSample) -> GroupEstimates:
         """Return the sample means."""
-        influence = sample_means(sample, self.regressions, self._means)
-        return replace(influence, transform=self._transform)
+        estimates = sample_means(sample, self.regressions, self._means)
+        return replace(estimates, transform=self._transform)
 
 
 def regress(

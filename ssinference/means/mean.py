@@ -6,14 +6,16 @@ from collections.abc import Sequence
 from typing import Any
 
 from ssinference.engine.arrays import from_arrays
-from ssinference.engine.clusters import SamplingUnits
+from ssinference.engine.design_columns import DesignColumns
 from ssinference.engine.estimand import LabeledGroup
 from ssinference.engine.fit import Fit
-from ssinference.engine.options import OPTION_NAMES, FitOptions, suffix
+from ssinference.engine.fit_options import FitOptions
+from ssinference.engine.options import OPTION_NAMES, suffix
 from ssinference.engine.reading import Reading
 from ssinference.engine.specification import Specification
 from ssinference.engine.tables import Tables
 from ssinference.formula.parser import caller_scope
+from ssinference.groups import checks as group_checks
 from ssinference.groups.pooled_fit import PooledMeans
 from ssinference.groups.reading import AreaReading, read_areas
 from ssinference.groups.separate_fit import SeparateMeans
@@ -54,16 +56,15 @@ class SSMean(Model):
 
     _title = "Semi-supervised Mean"
     _baseline = "sample mean"
-    _default_cov_type = "nonrobust"
+    _plain_cov_type = "nonrobust"
+    _checks = group_checks.CHECKS
     _refused = {}
     _or_pool = ' Or pass pool="slopes", with which one label is enough.'
 
     def __init__(
         self, endog: Any, exog: Any = None, exog_unlabeled: Any = None, **options: Any
     ) -> None:
-        parsed = isinstance(endog, Specification)  # by `from_formula`
-        inputs = (endog, exog) if parsed else from_arrays(endog, exog, exog_unlabeled, options)
-        super().__init__(*inputs)
+        self._build(*from_arrays(endog, exog, exog_unlabeled, options))
 
     def _estimand(self, group: LabeledGroup) -> Means:
         return Means(group)
@@ -78,15 +79,15 @@ class SSMean(Model):
             self._together = PooledMeans(labeled, None)
         return None if options.pool or self._together else super()._prepare()
 
-    def _fit(self, tables: Tables, units: SamplingUnits, arguments: FitOptions) -> Fit:
-        if not self._specification.options.pool and (units.columns or not self._together):
-            return super()._fit(tables, units, arguments)
+    def _fit(self, tables: Tables, columns: DesignColumns, arguments: FitOptions) -> Fit:
+        if not self._specification.options.pool and (columns.names or not self._together):
+            return super()._fit(tables, columns, arguments)
 
         def read(reading: Reading) -> tuple[PooledMeans | SeparateMeans, AreaReading]:
-            together = self._together or PooledMeans(self._labeled, reading.units.clusters)
+            together = self._together or PooledMeans(self._labeled, reading.cells.clusters)
             return together, read_areas(reading, together.areas)
 
-        together, reading = self._read_once(tables, units, read)
+        together, reading = self._read_once(tables, columns, read)
         return together.fit(self._labeled, reading, arguments)
 
     @property
@@ -199,4 +200,4 @@ class SSMean(Model):
         options = {name: value for name, value in locals().items() if name in OPTION_NAMES}
         tables = Tables.open(labeled, unlabeled, options)
         parser = tables.parser(caller_scope(eval_env))
-        return cls(Specification.parse(formula, parser, tables.options), tables)
+        return cls._blank()._build(Specification.parse(formula, parser, tables.options), tables)

@@ -9,17 +9,12 @@ from typing import Any
 import numpy as np
 
 from ssinference.core import Array
-from ssinference.core.influence import Adjustment, Influence, ResidualTerm
+from ssinference.core.group_estimates import Adjustment, GroupEstimates, LabelSummary
+from ssinference.core.influence import EVERY_ROW, Influence, ResidualTerm
 from ssinference.core.least_squares import average
-from ssinference.core.regression_estimator import (
-    EVERY_ROW,
-    Predictor,
-    WorkingRegression,
-    mean_hat,
-    regression_estimator,
-    sample_means,
-)
-from ssinference.core.sample import Sample
+from ssinference.core.regression_estimator import mean_hat, regression_estimator, sample_means
+from ssinference.core.sample import TwoPhaseSample
+from ssinference.core.working_regression import Predictor, WorkingRegression
 from ssinference.engine.estimand import LabeledGroup
 from ssinference.engine.options import refuse_options
 from ssinference.engine.specification import Specification
@@ -27,6 +22,7 @@ from ssinference.engine.tables import Tables
 from ssinference.errors import DataError
 from ssinference.formula.features import Derived
 from ssinference.formula.parser import caller_scope
+from ssinference.means import quantile_checks
 from ssinference.means.distribution import NEARBY, Copula, Inversion, distribution
 from ssinference.means.estimand import Means
 from ssinference.model import Model
@@ -60,8 +56,8 @@ class Quantiles:
         self._tents = np.arange(len(means.features.shift), len(self.features.shift))
 
     def _thresholds(
-        self, sample: Sample, copula: Copula | None
-    ) -> tuple[Inversion, Sample, list[WorkingRegression]]:
+        self, sample: TwoPhaseSample, copula: Copula | None
+    ) -> tuple[Inversion, TwoPhaseSample, list[WorkingRegression]]:
         """Regress each threshold's indicator on its control, a mixture of the tents."""
         function = distribution(sample, self._response[:, 0], copula, self._tents)
         places = function.places_near(self._levels)
@@ -71,28 +67,26 @@ class Quantiles:
         for column, threshold in enumerate(function.values[places]):
             below = 1.0 * (self._response <= threshold)
             regression = WorkingRegression.of(
-                sample.features, sample.shift, sample.fit_weights, below, np.array([column])
+                sample.features, sample.shift, sample.design.fit_weights, below, np.array([column])
             )
             regressions.append(replace(regression, earlier_hat=self.regressions[0].hat))
         inversion = Inversion(self.names, function, self._levels, places, 0 * self._levels)
         return inversion, sample, regressions
 
-    def labels_only(self, sample: Sample) -> Influence:
+    def labels_only(self, sample: TwoPhaseSample) -> GroupEstimates:
         """Return the sample quantiles."""
         inversion, sample, regressions = self._thresholds(sample, None)
-        influence = sample_means(sample, regressions, [""] * len(regressions))
-        return replace(
-            influence, transform=inversion, proportions=None, one_error=0 * influence.estimate
-        )
+        estimates = sample_means(sample, regressions, [""] * len(regressions))
+        return replace(estimates, transform=inversion, labels=_continuous(estimates.labels))
 
-    def influence(self, sample: Sample) -> Influence:
+    def estimate(self, sample: TwoPhaseSample) -> GroupEstimates:
         """Return the quantiles of the adjusted distribution function."""
         plain = distribution(sample, self._response[:, 0], None, self._tents)
         inversion, sample, regressions = self._thresholds(sample, self._copula)
-        influence = regression_estimator(sample, regressions, [""] * len(regressions))
+        estimates = regression_estimator(sample, regressions, [""] * len(regressions))
         # A labeled row's own share of the mean gets the correction that a sample mean's would.
         below, shares = np.hstack([r.responses for r in regressions]), sample.shares[:, None]
-        below -= average(below, sample.fit_weights)
+        below -= average(below, sample.design.fit_weights)
         hat = mean_hat(self.regressions[0].hat.root)
         own = ResidualTerm(EVERY_ROW, slice(None), below, hat, 0 * shares, -shares)
 
@@ -102,16 +96,21 @@ class Quantiles:
         columns = np.column_stack([slopes, means + sample.shift, gaps])[:, :, None]
         moved = (slopes * gaps)[NEARBY // 2 :: NEARBY]
         shifts = inversion.function.quantiles(self._levels) - plain.quantiles(self._levels)
+        influence = estimates.influence
+        terms = [*influence.residual_terms, own]
+        labeled = influence.labeled - shares * below
         return replace(
-            influence,
-            terms=[*influence.terms, own],
-            labeled=influence.labeled - shares * below,
+            estimates,
+            influence=Influence(sample, terms, labeled, influence.loadings),
             adjustments=[Adjustment(0, 0, label, label, *column) for column in columns],
             transform=replace(inversion, attribution=shifts / np.where(moved == 0, np.inf, moved)),
-            proportions=None,
-            jackknife=None,
-            one_error=0 * influence.estimate,
+            labels=_continuous(estimates.labels),
         )
+
+
+def _continuous(labels: LabelSummary) -> LabelSummary:
+    """Drop what is for 0/1 responses, as the indicators' means are not what is reported."""
+    return replace(labels, proportions=None, one_error=0 * labels.one_error)
 
 
 class SSQuantile(Model):
@@ -124,9 +123,8 @@ class SSQuantile(Model):
     _title = "Semi-supervised Quantile"
     _baseline = "sample quantile"
 
-    def __init__(self, specification: Specification, tables: Tables, q: Any = 0.5) -> None:
-        self._levels = _read_levels(q)
-        super().__init__(specification, tables)
+    _checks = quantile_checks.CHECKS
+    _levels: Array
 
     def _estimand(self, group: LabeledGroup) -> Quantiles:
         return Quantiles(group, self._levels)
@@ -168,7 +166,9 @@ class SSQuantile(Model):
         parser = tables.parser(caller_scope(eval_env))
         specification = Specification.parse(formula, parser, tables.options)
         specification.require_one_response("SSQuantile")
-        return cls(specification, tables, q)
+        model = cls._blank()
+        model._levels = _read_levels(q)
+        return model._build(specification, tables)
 
 
 def _read_levels(q: Any) -> Array:

@@ -8,29 +8,29 @@ from dataclasses import replace
 import numpy as np
 
 from ssinference.core import Array
+from ssinference.core.cov_types import CovType
 from ssinference.core.covariance import covariance
-from ssinference.core.influence import Influence
+from ssinference.core.group_estimates import GroupEstimates
+from ssinference.core.influence import EVERY_ROW
 from ssinference.core.matrices import Matrix, symmetric_root
-from ssinference.core.regression_estimator import (
-    EVERY_ROW,
-    WorkingRegression,
-    regression_estimator,
-)
-from ssinference.core.sample import Sample, UnlabeledMoments
+from ssinference.core.regression_estimator import regression_estimator
+from ssinference.core.sample import CellTotals, TwoPhaseSample, UnlabeledMoments
+from ssinference.core.sampling_design import DesignCells
+from ssinference.core.working_regression import WorkingRegression
 
 # A group's sample, and the regression of each of its arms.
-MeanProblem = tuple[Sample, Sequence[WorkingRegression]]
+MeanProblem = tuple[TwoPhaseSample, Sequence[WorkingRegression]]
 
 
 def draws(
-    groups: Sequence[MeanProblem], cov_type: str, reps: int, rng: np.random.Generator
+    groups: Sequence[MeanProblem], cov_type: CovType, reps: int, rng: np.random.Generator
 ) -> Iterator[tuple[Array, Matrix] | None]:
     """Yield each resample's estimates and covariance, or None where it cannot be fitted.
 
     Unlabeled rows are not read again. Those in a labeled cluster travel with it; the sum of the
     others gets normal noise of its own variance.
     """
-    codes = [sample.clusters for sample, _ in groups if sample.clusters is not None]
+    codes = [s.design.clusters for s, _ in groups if s.design.clusters is not None]
     clusters = np.unique(np.concatenate(codes)) if codes else None
     resamplers = [_Resampler(*group, clusters) for group in groups]
     for _ in range(reps):
@@ -40,28 +40,31 @@ def draws(
         if len(usable) < len(solved):
             yield None
         else:
-            estimate = np.concatenate([group.estimate for group in usable])
+            estimate = np.concatenate([group.params for group in usable])
             yield estimate, covariance(usable, cov_type).total
 
 
 class _Resampler:
     def __init__(
-        self, sample: Sample, regressions: Sequence[WorkingRegression], clusters: Array | None
+        self,
+        sample: TwoPhaseSample,
+        regressions: Sequence[WorkingRegression],
+        clusters: Array | None,
     ) -> None:
         self.sample, self.regressions = sample, regressions
-        rest, size = sample.unlabeled, len(sample.weights)
+        rest, size = sample.unlabeled, sample.design.nobs
         self.arm_of, self.place = np.zeros(size, dtype=int), np.zeros(size, dtype=int)
         for arm, regression in enumerate(regressions):
             self.arm_of[regression.rows] = arm
             self.place[regression.rows] = np.arange(regression.size)
         self.arms = [np.flatnonzero(self.arm_of == arm) for arm in np.unique(self.arm_of)]
         self.scatter, self.linked = rest.scatter, None
-        if clusters is not None and sample.clusters is not None:
-            own = np.searchsorted(clusters, sample.clusters)
+        if clusters is not None and sample.design.clusters is not None:
+            own = np.searchsorted(clusters, sample.design.clusters)
             self.by_cluster = np.argsort(own, kind="stable")
             self.sizes = np.bincount(own, minlength=len(clusters))
-            if rest.clusters is not None:
-                codes, totals = rest.clusters
+            if rest.cells is not None:
+                codes, totals = sample.design.cluster_of(rest.cells.codes), rest.cells.totals
                 joined = np.isin(codes, clusters)
                 self.linked = np.zeros((len(clusters), totals.shape[1]))
                 positions = np.searchsorted(clusters, codes[joined])
@@ -93,18 +96,21 @@ class _Resampler:
             return replace(rest, total=total)
         drawn = self.linked[picks]
         total += (drawn.sum(axis=0) - self.linked.sum(axis=0)) @ rest.basis
-        codes = np.arange(len(picks))
-        return replace(rest, total=total, scatter=self.scatter, clusters=(codes, drawn))
+        cells = CellTotals(np.arange(len(picks)), np.ones(len(picks)), drawn)
+        return replace(rest, total=total, scatter=self.scatter, cells=cells)
 
-    def draw(self, rng: np.random.Generator, picks: Array | None) -> Influence | None:
+    def draw(self, rng: np.random.Generator, picks: Array | None) -> GroupEstimates | None:
         old = self.sample
         rows, clusters = self._rows(rng, picks)
         features = old.features.T.take(rows, axis=1).T
         rest = self._unlabeled(rng, picks)
-        sample = Sample(
-            features, old.shift, old.weights[rows], old.fit_weights[rows], clusters, rest
-        )
-        if sample.cluster_count < 2:
+        design = old.design.of_single_rows().take(rows)
+        if picks is not None and clusters is not None:
+            labels = np.bincount(clusters, minlength=len(picks))
+            cells = DesignCells(np.ones(len(picks)), labels, (np.arange(len(picks)),))
+            design = replace(design, cells=cells, cell_codes=clusters)
+        sample = TwoPhaseSample(features, old.shift, design, rest)
+        if sample.design.unit_count < 2:
             return None
         refits = []
         for arm, regression in enumerate(self.regressions):
@@ -114,7 +120,7 @@ class _Resampler:
             refit = WorkingRegression.of(
                 features,
                 old.shift,
-                sample.fit_weights,
+                sample.design.fit_weights,
                 regression.responses[self.place[rows[own]]],
                 regression.columns,
                 EVERY_ROW if len(own) == len(rows) else own,

@@ -8,11 +8,11 @@ from typing import Any
 
 from ssinference.engine.options import Options
 from ssinference.engine.specification import Specification
+from ssinference.engine.stand_ins import read_predicted
 from ssinference.errors import DataError, listing
 from ssinference.formula.parser import Expression, Parser, Terms, columns_of
 from ssinference.regression.columns import ModelTerms
 from ssinference.regression.families import Family
-from ssinference.regression.stand_ins import read_predicted
 from ssinference.tables.rows import require_columns
 
 

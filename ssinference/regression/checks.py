@@ -5,7 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
+from scipy import stats
 
+from ssinference.checks import Checks
+from ssinference.checks.tails import is_scale
 from ssinference.core import Array
 from ssinference.engine.fit import Fit, GroupFit
 from ssinference.errors import DataError, counted, listing
@@ -18,6 +21,8 @@ _UNLIKE = 20  # times the labeled rows' information, in some direction
 WEAK_INSTRUMENTS = 10
 _TINY_CELL, _SMALL_CELL = 3, 9  # labeled rows
 _OUT_OF_RANGE = 0.25  # of the labeled rows
+_LABELS_PER_SQUARED_SKEWNESS = 50
+_SPREAD_CORRELATION = 0.15
 
 
 def _regressions(fit: Fit) -> Iterator[tuple[GroupFit, Coefficients]]:
@@ -168,7 +173,7 @@ def weak_instruments(fit: Fit) -> Iterator[str]:
         if estimand.regression.costly_regressors and not fit.labels_only:
             fits[", with the stand-ins"] = estimand.models[0].fit
         for which, each in fits.items():
-            found = estimand.first_stage_f(each, group.sample.clusters)
+            found = estimand.first_stage_f(each, group.sample.design)
             weak = {name: value for name, value in found.items() if value < WEAK_INSTRUMENTS}
             if weak:
                 yield (
@@ -209,15 +214,41 @@ def faultless_stand_in(fit: Fit) -> Iterator[str]:
                 )
 
 
-REFUSALS = (require_other_rows_complete,)
-WARNINGS = (
-    aliased_coefficients,
-    single_level,
-    tiny_cells,
-    dominant_unlabeled_rows,
-    learned_scale,
-    learned_knots,
-    weak_instruments,
-    stand_in_out_of_range,
+def long_tailed_regression(fit: Fit) -> Iterator[str]:
+    """Report least squares on a skewed response whose spread grows with its mean."""
+    for group in fit.groups:
+        estimand, response = group.estimand, group.labeled.responses[:, 0]
+        if not isinstance(estimand, Coefficients) or estimand.regression.family is not None:
+            continue
+        residuals = estimand.theta.residuals[:, 0]
+        fitted, size = response - residuals, len(response)
+        if is_scale(response) or min(residuals.std(), fitted.std()) <= 1e-7 * response.std():
+            continue
+        skewness = stats.skew(residuals)
+        least = max(1, 2.6 * np.sqrt(6 / size), np.sqrt(size / _LABELS_PER_SQUARED_SKEWNESS))
+        grows = np.sign(skewness) * np.corrcoef(np.abs(residuals), fitted)[0, 1]
+        if abs(skewness) > least and grows > _SPREAD_CORRELATION:
+            yield (
+                f"The residuals{group.labeled.place} have a long tail (skewness {skewness:.1f}) "
+                "and a spread that grows with the fitted values. The slopes then depend on rare "
+                f"rows that {size:,} labels may have missed, so any interval may be too short. "
+                'Label more rows, model the logarithm, or use SSGLM with family="poisson".'
+            )
+            return
+
+
+CHECKS = Checks(
+    refusals=(require_other_rows_complete,),
+    warnings=(
+        aliased_coefficients,
+        single_level,
+        tiny_cells,
+        dominant_unlabeled_rows,
+        learned_scale,
+        learned_knots,
+        weak_instruments,
+        stand_in_out_of_range,
+        long_tailed_regression,
+    ),
+    notes=(small_cells, faultless_stand_in),
 )
-NOTES = (small_cells, faultless_stand_in)

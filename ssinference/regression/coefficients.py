@@ -8,10 +8,11 @@ from functools import cached_property
 import numpy as np
 
 from ssinference.core import Array
-from ssinference.core.influence import Influence, effect_of_one_error
+from ssinference.core.group_estimates import GroupEstimates, effect_of_one_error
 from ssinference.core.least_squares import PartialHat
-from ssinference.core.sample import Sample
-from ssinference.engine.estimand import LabeledGroup, Pass
+from ssinference.core.sample import TwoPhaseSample
+from ssinference.core.sampling_design import SamplingDesign
+from ssinference.engine.estimand import GroupError, LabeledGroup, Pass
 from ssinference.errors import DataError, listing
 from ssinference.regression.absorb import FixedEffects
 from ssinference.regression.arguments import Regression
@@ -85,7 +86,8 @@ class Coefficients:
         try:
             return fit_equation(form or self.form, data, self.group.weights)
         except DataError as error:
-            raise DataError(f"On the labeled rows{self.group.place}{rows}, {error}.") from error
+            message = f"On the labeled rows{self.group.place}{rows}, {error}."
+            raise GroupError(message, f"on the labeled rows{rows}, {error}") from error
 
     def variables(self) -> Array:
         """Return the labeled design and each stand-in response, whose fixed effects are wanted."""
@@ -156,39 +158,38 @@ class Coefficients:
             fitted = equation.at(equation.standardised + move).mean(data.design, data.offset)
         return np.asarray(data.response - fitted)
 
-    def first_stage_f(self, fit: LabeledFit, clusters: Array | None) -> dict[str, float]:
+    def first_stage_f(self, fit: LabeledFit, design: SamplingDesign) -> dict[str, float]:
         """Return the first-stage F of each endogenous column in a fit to the labeled rows."""
-        found = (
-            {}
-            if self.form.instruments is None
-            else first_stage_f(fit, self.group.weights, clusters)
-        )
+        found = {} if self.form.instruments is None else first_stage_f(fit, design)
         return {self.form.names[index]: value for index, value in found.items()}
 
-    def labels_only(self, sample: Sample) -> Influence:
+    def labels_only(self, sample: TwoPhaseSample) -> GroupEstimates:
         """Return the model's fit to the labeled rows."""
         theta, effects = self.theta, self.effects
         if effects is not None and not sample.unlabeled.count:  # the labels fitted the effects too
             places, hat = effects.places(self.group.rows), theta.hat
             absorbed = (
-                effects.rank(places, sample.clusters),
-                effects.leverage(places, sample.weights),
+                effects.rank(places, sample.design.clusters),
+                effects.leverage(places, sample.design.weights),
             )
             theta = replace(theta, hat=PartialHat(hat.basis, hat.root, hat.size, *absorbed))
         one_error = effect_of_one_error(self.group.responses, theta.levers)
         return labels_only(sample, theta, self.names, one_error)
 
-    def influence(self, sample: Sample) -> Influence | Pass:
+    def estimate(self, sample: TwoPhaseSample) -> GroupEstimates | Pass:
         """Take the first step of fitting the stand-ins on every row."""
-        return self._first.influence(sample) if self.models else self.labels_only(sample)
+        return self._first.estimate(sample) if self.models else self.labels_only(sample)
 
-    def spread_ratio(self, sample: Sample) -> float:
+    def spread_ratio(self, sample: TwoPhaseSample) -> float:
         """Return how many times as much the regressors vary on all rows as on the labeled ones.
 
         That is in the direction where it is most, and for a GLM with its weights or without.
         """
         equation = self.models[0].fit.equation
-        basis, shares = equation.exogenous, sample.fit_weights / sample.fit_weights.sum()
+        basis, shares = (
+            equation.exogenous,
+            sample.design.fit_weights / sample.design.fit_weights.sum(),
+        )
         each = [self._first.loadings(sample, 0)[:, : len(basis)]]
         if not equation.linear:
             at_labeled_mean = basis(sample.shift[:, None])
@@ -202,13 +203,13 @@ class Coefficients:
             ratios.append(np.linalg.eigvals(relative).real.max())
         return float(max(ratios))
 
-    def _finish(self, wholes: list[WholeFit]) -> Influence:
+    def _finish(self, wholes: list[WholeFit]) -> GroupEstimates:
         base, trained = self.labels_only(wholes[0].sample), self._response.trained
         found = predict_then_debias(base, self.theta, self.models[0].fit, wholes[0], trained)
         naive = naive_fit(base, wholes[-1]) if self.regression.guessed else None
         return replace(self._with_floors(found, wholes[0]), naive=naive)
 
-    def _with_floors(self, found: Influence, whole: WholeFit) -> Influence:
+    def _with_floors(self, found: GroupEstimates, whole: WholeFit) -> GroupEstimates:
         """Allow for errors of discrete stand-ins that the labeled rows happened to miss."""
         regression, theta, gamma = self.regression, self.theta, self.models[0].fit
         trained, omega, floors = (
@@ -226,7 +227,11 @@ class Coefficients:
             unlabeled = 1 - group.rows.size / whole.sample.size
             errors = sum(each.variance for each in rare)
             floors.append(omega**2 * unlabeled * errors + whole.variance(omega))
-        effects = [found.one_error * regression.response_is_costly]
+        effects = [found.labels.one_error * regression.response_is_costly]
         effects += [omega * np.sqrt(each.effect) for each in rare]
         least = np.max(floors, axis=0) if floors else None
-        return replace(found, least_variance=least, one_error=np.max(effects, axis=0))
+        return replace(
+            found,
+            model_variance=replace(found.model_variance, floor=least),
+            labels=replace(found.labels, one_error=np.max(effects, axis=0)),
+        )

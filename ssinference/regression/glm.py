@@ -60,7 +60,7 @@ class SSGLM(RegressionModel):
     ) -> None:
         arguments = Arguments(auxiliary, predicted, None, _read_family(family), exposure)
         arrays = endog, exog, exog_unlabeled
-        super().__init__(*self._inputs(arrays, arguments, {**options, "offset": offset}))
+        self._build_regression(*self._inputs(arrays, arguments, {**options, "offset": offset}))
 
     @classmethod
     def from_formula(  # type: ignore[override]
@@ -105,9 +105,8 @@ class SSGLM(RegressionModel):
         """
         arguments = Arguments(auxiliary, predicted, None, _read_family(family), exposure)
         options, scope = {**options, "offset": offset}, caller_scope(eval_env)
-        return cls(
-            *cls._parse(formula, (labeled, unlabeled), arguments, options, scope), family=family
-        )
+        inputs = cls._parse(formula, (labeled, unlabeled), arguments, options, scope)
+        return cls._blank()._build_regression(*inputs)
 
     @classmethod
     def _refuse_options(cls, options: Mapping[str, Any], arguments: Arguments) -> None:

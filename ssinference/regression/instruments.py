@@ -7,7 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from ssinference.core import Array
-from ssinference.core.matrices import group_sums
+from ssinference.core.cov_types import COV_TYPES
+from ssinference.core.sampling_design import SamplingDesign
+from ssinference.core.terms import InfluenceTerms
 from ssinference.regression.equations import TwoStageEquation
 from ssinference.regression.labeled_fit import LabeledFit, labeled_fit
 from ssinference.regression.newton import Solution
@@ -36,14 +38,16 @@ def with_misfit(gamma: LabeledFit, theta: LabeledFit, weights: Array) -> Labeled
     return labeled_fit(solution, gamma.data, shares)
 
 
-def first_stage_f(fit: LabeledFit, weights: Array, clusters: Array | None) -> dict[int, float]:
+def first_stage_f(fit: LabeledFit, sampling: SamplingDesign) -> dict[int, float]:
     """Return the robust first-stage F of each endogenous column, by its place in the design.
 
     With several, each is Sanderson and Windmeijer's (2016) conditional F, which asks whether the
     instruments move that column apart from the others. The covariance is HC1, or clustered.
     """
     basis, instruments, design = fit.equation.basis, fit.equation.exogenous, fit.data.design
-    root = np.sqrt(weights / weights.sum())[:, None]
+    root = np.sqrt(sampling.fit_weights / sampling.fit_weights.sum())[:, None]
+    sampling = sampling.unstratified().one_way_designs()[0]
+    cov_type = COV_TYPES["cluster" if sampling.ways else "HC1"]
     unrotated = (replace(each, rotation=None)(design).T * root for each in (basis, instruments))
     regressors, every = unrotated
     exogenous = np.concatenate([[True] * basis.intercept, np.isin(basis.kept, instruments.kept)])
@@ -58,12 +62,11 @@ def first_stage_f(fit: LabeledFit, weights: Array, clusters: Array | None) -> di
         slopes = np.linalg.lstsq(projected[:, others], projected[:, index], rcond=None)[0]
         left = endogenous[:, index] - endogenous[:, others] @ slopes
         effects = axes.T @ left
-        terms, factor = axes * (left - axes @ effects)[:, None], size / (size - every.shape[1])
-        if clusters is not None:
-            distinct, codes = np.unique(clusters, return_inverse=True)
-            terms = group_sums(codes, terms, len(distinct))
-            factor *= (size - 1) / size * len(distinct) / (len(distinct) - 1)
-        variance = factor * terms.T @ terms
+        residuals = (left - axes @ effects) * np.sqrt(
+            cov_type.residual_factor(size, every.shape[1])
+        )
+        terms = InfluenceTerms.of_labels(axes * residuals[:, None])
+        variance = sampling.covariance(terms, cov_type).matrix
         exact = not np.trace(variance) > 1e-24 * (effects @ effects)
         wald = np.inf if exact else effects @ np.linalg.pinv(variance, hermitian=True) @ effects
         found.append(float(wald / (count - len(others))))

@@ -57,7 +57,9 @@ class SSIV(RegressionModel):
         SSIV
         """
         arguments, scope = Arguments(auxiliary, predicted, absorb), caller_scope(eval_env)
-        return cls(*cls._parse(formula, (labeled, unlabeled), arguments, options, scope))
+        return cls._blank()._build_regression(
+            *cls._parse(formula, (labeled, unlabeled), arguments, options, scope)
+        )
 
     @classmethod
     def _read_formula(

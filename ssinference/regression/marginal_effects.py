@@ -11,13 +11,16 @@ from typing import Any
 import numpy as np
 
 from ssinference.core import Array
+from ssinference.core.cov_types import HC0
+from ssinference.core.guarded import Guard
 from ssinference.core.inference import Inference
-from ssinference.core.matrices import block_diagonal, dense, group_sums
+from ssinference.core.matrices import block_diagonal, dense
 from ssinference.core.sums import Coordinates, Sums
-from ssinference.engine.clusters import LabeledUnits
+from ssinference.core.terms import InfluenceTerms
 from ssinference.engine.fit import Fit
 from ssinference.engine.options import Key, suffix
 from ssinference.engine.passes import BlockSummer
+from ssinference.engine.reading import Reading
 from ssinference.engine.tables import Tables
 from ssinference.errors import DataError, listing
 from ssinference.formula.features import Derived, FeatureMap
@@ -137,14 +140,12 @@ class MarginalEffects:
             parts: list[Any] = [estimand.columns, Derived(["effect"] * features.width, features)]
             as_they_are = Coordinates(None, None, np.eye(features.width + 1))
             maps[estimand.group.key] = FeatureMap(parts, len(estimand.columns.names)), as_they_are
-        return tables.read(self.fit.labeled, LabeledUnits(), partial(BlockSummer, groups=maps)).sums
+        return Reading(tables, self.fit.labeled).read(partial(BlockSummer, groups=maps)).sums
 
     def _variance(self, noise: list[Array]) -> Array:
-        terms, codes = dense(block_diagonal(noise)), [g.sample.clusters for g in self.fit.groups]
-        if codes[0] is not None:
-            clusters = np.concatenate([np.asarray(each) for each in codes])
-            terms = group_sums(clusters, terms, clusters.max() + 1)
-        return np.asarray(terms.T @ terms)
+        terms = InfluenceTerms.joined([InfluenceTerms.of_labels(part) for part in noise])
+        design = self.fit.design.unstratified().one_way_designs()[0]
+        return dense(design.covariance(terms, HC0).matrix)
 
 
 def _with_noise(inference: Inference, variance: Array) -> Inference:
@@ -153,6 +154,6 @@ def _with_noise(inference: Inference, variance: Array) -> Inference:
         return replace(estimates, cov=cov, label_cov=label_cov)
 
     guard = inference.guard
-    if not isinstance(guard, str):
+    if isinstance(guard, Guard):
         guard = replace(guard, robust=widened(guard.robust))
     return replace(inference, estimates=widened(inference.estimates), guard=guard)

@@ -6,8 +6,9 @@ import re
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
+from ssinference.engine.design_values import with_design_columns
 from ssinference.engine.estimand import LabeledGroup
 from ssinference.engine.fit import Fit, GroupFit, Omissions
 from ssinference.engine.options import Key, Options, refuse_options
@@ -19,6 +20,7 @@ from ssinference.errors import DataError, listing, warn
 from ssinference.formula.factors import learn_number
 from ssinference.formula.parser import Parser, Terms, columns_of
 from ssinference.model import Model
+from ssinference.regression import checks
 from ssinference.regression.absorb import FixedEffects
 from ssinference.regression.arguments import (
     Arguments,
@@ -34,26 +36,29 @@ from ssinference.regression.statistics import regression_report
 from ssinference.regression.within import fixed_effects
 from ssinference.results.report import Report
 
+ModelT = TypeVar("ModelT", bound="RegressionModel")
 Inputs = tuple[Specification, Tables, Regression]
 
 
 class RegressionModel(Model):
     """A model whose estimand is the coefficients that it would have if every row had a label."""
 
-    def __init__(self, *inputs: Any) -> None:
-        if not inputs or not isinstance(inputs[0], Specification):
-            raise TypeError(f"Build the model with {type(self).__name__}.from_formula(...).")
-        specification, tables, regression = inputs
+    _checks = checks.CHECKS
+
+    def _build_regression(
+        self: ModelT, specification: Specification, tables: Tables, regression: Regression
+    ) -> ModelT:
         self._regression: Regression = regression
         self._effects: dict[Key, list[FixedEffects]] = {}
         self._default_groups = regression.absorb[0] if regression.absorb else None
         _require_stand_ins(specification, tables, regression)
-        super().__init__(specification, tables)
+        self._build(specification, tables)
         if regression.stand_ins and not regression.guessed and self._others_have_response():
             warn(
                 f"With auxiliary=, {self.endog_names!r} counts as costly, but the unlabeled rows "
                 "have it too. Leave auxiliary= out to use it there, for much shorter intervals."
             )
+        return self
 
     def _others_have_response(self) -> bool:
         other, labeled = self._tables.other, self._labeled
@@ -89,9 +94,7 @@ class RegressionModel(Model):
     def _inputs(
         cls, arrays: tuple[Any, Any, Any], arguments: Arguments, options: Mapping[str, Any]
     ) -> Inputs:
-        """Read the arrays of a constructor, unless `from_formula` has passed its own inputs."""
-        if isinstance(arrays[0], Specification):
-            return arrays
+        """Read the arrays of a constructor."""
         cls._refuse_options(options, arguments)
         inputs = regression_from_arrays(*arrays, arguments, options)
         inputs[0].require_one_response(cls.__name__)
@@ -136,8 +139,8 @@ class RegressionModel(Model):
     def exog_names(self) -> list[str]:
         """The names of the estimates, as statsmodels' tables expect them."""
         if self._default_groups and not self._effects:
-            tables, units = self._tables.with_units(self._default_groups, None)
-            self._absorb(Reading.of(tables, self._labeled, units))
+            tables, columns = with_design_columns(self._tables, self._default_groups, None)
+            self._absorb(Reading.of(tables, self._labeled, columns))
         return super().exog_names
 
     def _estimate(self, reading: Reading) -> tuple[list[GroupFit], Omissions]:

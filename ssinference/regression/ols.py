@@ -48,7 +48,7 @@ class SSOLS(RegressionModel):
         **options: Any,
     ) -> None:
         arguments = Arguments(auxiliary, predicted, absorb)
-        super().__init__(*self._inputs((endog, exog, exog_unlabeled), arguments, options))
+        self._build_regression(*self._inputs((endog, exog, exog_unlabeled), arguments, options))
 
     @classmethod
     def from_formula(
@@ -98,4 +98,6 @@ class SSOLS(RegressionModel):
         covariates and nonuniform sampling".
         """
         arguments, scope = Arguments(auxiliary, predicted, absorb), caller_scope(eval_env)
-        return cls(*cls._parse(formula, (labeled, unlabeled), arguments, options, scope))
+        return cls._blank()._build_regression(
+            *cls._parse(formula, (labeled, unlabeled), arguments, options, scope)
+        )

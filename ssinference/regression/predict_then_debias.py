@@ -12,20 +12,19 @@ Lu, Zrnic, Wang and Bates, 2025).
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ssinference.core import Array
-from ssinference.core.covariance import Terms, sum_of_products
-from ssinference.core.influence import Adjustment, Influence, ResidualTerm
+from ssinference.core.cov_types import COV_TYPES, HC0, CovType
+from ssinference.core.group_estimates import Adjustment, GroupEstimates, LabelSummary, ModelVariance
+from ssinference.core.influence import EVERY_ESTIMATE, EVERY_ROW, Influence, ResidualTerm
 from ssinference.core.least_squares import Hat
-from ssinference.core.regression_estimator import EVERY_ROW
-from ssinference.core.sample import Sample
+from ssinference.core.sample import TwoPhaseSample
+from ssinference.core.sampling_design import SamplingDesign
 from ssinference.regression.labeled_fit import LabeledFit
-
-_EVERY_ESTIMATE = slice(None)
 
 
 @dataclass(frozen=True)
@@ -33,65 +32,89 @@ class WholeFit:
     """The stand-ins' model on every row, with the parts of phi_all."""
 
     coefficients: Array
-    sample: Sample
+    sample: TwoPhaseSample
     levers: Array  # on the labeled rows, as parts of all rows
     residuals: Array  # on the labeled rows
     hat: Hat
     loadings: Array  # that give phi_all from an unlabeled row's features
-    corrected_loadings: Mapping[str, Array]
+    corrected_loadings: Mapping[float, Array]  # by the power of one less the leverage
     extra: Array | float = 0.0  # a further part of phi_all on the labeled rows
 
-    def terms(self, omega: Array | float = 1.0) -> Terms:
-        """Return omega phi_all, uncorrected."""
+    def covariance(self, design: SamplingDesign, omega: Array | float = 1.0) -> Array:
+        """Return the plain sandwich of omega phi_all."""
         labeled = self.levers * self.residuals + self.extra
-        return Terms(self.sample, omega * labeled, omega * self.loadings)
+        terms = self.sample.under(design).terms(omega * labeled, omega * self.loadings)
+        return np.asarray(design.covariance(terms, HC0).matrix)
 
     def variance(self, omega: Array) -> Array:
         """Return the variance that is left however well the stand-ins guess."""
-        return np.asarray(sum_of_products([self.terms(omega)])[0].diagonal())
+        design = self.sample.design.unstratified().one_way_designs()[0]
+        return self.covariance(design, omega).diagonal()
+
+    def influence(
+        self, terms: list[ResidualTerm], labeled: Array, omega: Array | float
+    ) -> CoefficientInfluence:
+        """Return an influence whose unlabeled rows have the terms omega phi_all."""
+        corrected = {power: omega * each for power, each in self.corrected_loadings.items()}
+        labeled = labeled + omega * self.extra
+        return CoefficientInfluence(
+            self.sample, terms, labeled, omega * self.loadings, corrected, self.hat
+        )
 
 
-def labels_only(sample: Sample, theta: LabeledFit, names: list[str], one_error: Array) -> Influence:
+@dataclass(frozen=True)
+class CoefficientInfluence(Influence):
+    """An influence whose unlabeled rows were fitted too, so that their terms need correcting."""
+
+    by_power: Mapping[float, Array]
+    hat: Hat  # of the fit to all rows
+
+    def corrected_loadings(self, cov_type: CovType) -> Array:
+        """Return the loadings of the corrected terms."""
+        if cov_type.clustered:  # a cluster's leverage is not known
+            cov_type = COV_TYPES["cluster"]
+        loadings = self.by_power.get(cov_type.leverage_power, self.loadings)
+        return np.asarray(
+            loadings * np.sqrt(cov_type.residual_factor(self.hat.size, self.hat.rank))
+        )
+
+
+def labels_only(
+    sample: TwoPhaseSample, theta: LabeledFit, names: list[str], one_error: Array
+) -> GroupEstimates:
     """Return the labels-only coefficients with their influence terms psi."""
     size, count = theta.levers.shape
-    term = ResidualTerm(EVERY_ROW, _EVERY_ESTIMATE, theta.residuals, theta.hat, theta.levers)
-    return Influence(
-        names=names,
-        estimate=theta.equation.coefficients,
-        sample=sample.labels_only(),
-        terms=[term],
-        labeled=np.zeros((size, count)),
-        loadings=np.zeros((1, count)),
-        classical=(_hc1([term], theta.hat.rank),) * 2,
-        df_resid=size - theta.hat.rank,
-        arms=np.zeros(count, dtype=int),
-        arm_sizes=np.array([size]),
-        one_error=one_error,
+    influence = Influence.of_fit(sample.design, theta.levers, theta.residuals, theta.hat)
+    classical = _hc1(influence.residual_terms, theta.hat.rank)
+    return GroupEstimates(
+        names,
+        theta.equation.coefficients,
+        influence,
+        ModelVariance(classical, classical),
+        LabelSummary(size - theta.hat.rank, np.zeros(count, int), np.array([size]), one_error),
         adjustments=[Adjustment(0, 0, (), (), *np.empty((3, 0)))] * count,
     )
 
 
-def naive_fit(base: Influence, whole: WholeFit) -> Influence:
+def naive_fit(base: GroupEstimates, whole: WholeFit) -> GroupEstimates:
     """Return the fit that takes the stand-ins for the truth, with its influence terms phi_all."""
     hat = whole.hat
-    variance = np.asarray(sum_of_products([_unclustered(whole.terms())])[0])
+    variance = whole.covariance(whole.sample.design.of_single_rows())
+    terms = [_whole_term(whole, whole.residuals, hat, 1.0)]
     return replace(
         base,
-        estimate=whole.coefficients,
-        sample=whole.sample,
-        terms=[_whole_term(whole, whole.residuals, hat, 1.0)],
-        labeled=base.labeled + whole.extra,
-        loadings=whole.loadings,
-        corrected_loadings=whole.corrected_loadings,
-        classical=(0 * variance, variance * hat.size / (hat.size - hat.rank)),
-        df_resid=hat.size - hat.rank,
-        one_error=0 * base.one_error,
+        params=whole.coefficients,
+        influence=whole.influence(terms, base.influence.labeled, 1.0),
+        model_variance=ModelVariance(0 * variance, variance * hat.size / (hat.size - hat.rank)),
+        labels=replace(
+            base.labels, df_resid=hat.size - hat.rank, one_error=0 * base.labels.one_error
+        ),
     )
 
 
 def predict_then_debias(
-    base: Influence, theta: LabeledFit, gamma: LabeledFit, whole: WholeFit, trained: Hat | None
-) -> Influence:
+    base: GroupEstimates, theta: LabeledFit, gamma: LabeledFit, whole: WholeFit, trained: Hat | None
+) -> GroupEstimates:
     """Combine the three fits. `base` is theta's influence.
 
     `trained` is the projection of the regression that made the stand-in response from these very
@@ -101,18 +124,16 @@ def predict_then_debias(
     levers, rank = omega * gamma.levers, theta.hat.rank
     unexplained = (theta.data.response - gamma.data.response)[:, None] * (trained is not None)
     terms = [
-        *base.terms,
-        ResidualTerm(EVERY_ROW, _EVERY_ESTIMATE, gamma.residuals + unexplained, gamma.hat, -levers),
+        *base.influence.residual_terms,
+        ResidualTerm(EVERY_ROW, EVERY_ESTIMATE, gamma.residuals + unexplained, gamma.hat, -levers),
         _whole_term(whole, whole.residuals + unexplained, whole.hat, omega),
     ]
     if gamma.extra is not None:
         ones = np.ones((size, 1))
-        terms.append(
-            ResidualTerm(EVERY_ROW, _EVERY_ESTIMATE, ones, gamma.hat, -omega * gamma.extra)
-        )
+        terms.append(ResidualTerm(EVERY_ROW, EVERY_ESTIMATE, ones, gamma.hat, -omega * gamma.extra))
     if trained is not None:
         shares = omega * whole.levers
-        terms.append(ResidualTerm(EVERY_ROW, _EVERY_ESTIMATE, unexplained, trained, levers, shares))
+        terms.append(ResidualTerm(EVERY_ROW, EVERY_ESTIMATE, unexplained, trained, levers, shares))
         rank = trained.rank if omega.any() else rank
     labeling, share = _hc1(terms, rank), size / whole.sample.size
     start = gamma.equation.coefficients
@@ -120,14 +141,12 @@ def predict_then_debias(
     controls = [[f"control({name})"] for name in base.names]
     return replace(
         base,
-        estimate=base.estimate + omega * gaps,
-        sample=whole.sample,
-        terms=terms,
-        labeled=base.labeled + omega * whole.extra,
-        loadings=omega * whole.loadings,
-        corrected_loadings={kind: omega * each for kind, each in whole.corrected_loadings.items()},
-        classical=(labeling, (1 - share) * labeling + share * base.classical[1]),
-        df_resid=size - rank,
+        params=base.params + omega * gaps,
+        influence=whole.influence(terms, base.influence.labeled, omega),
+        model_variance=ModelVariance(
+            labeling, (1 - share) * labeling + share * base.model_variance.total
+        ),
+        labels=replace(base.labels, df_resid=size - rank),
         adjustments=[
             Adjustment(0, 0, name, name, omega[[j]], start[[j]], gaps[[j]])
             for j, name in enumerate(controls)
@@ -155,7 +174,7 @@ def binary_floor(theta: LabeledFit, gamma: LabeledFit, whole: WholeFit, trained:
     A `trained` stand-in follows the fitted chance by construction, so that is no part of its noise.
     """
     sample, omega = whole.sample, slope_on_stand_in(theta, gamma)
-    weights, chance = sample.fit_weights, theta.fitted.clip(0, 1)
+    weights, chance = sample.design.fit_weights, theta.fitted.clip(0, 1)
     columns = np.column_stack(
         [theta.data.response, np.ones(len(chance)), *[gamma.fitted] * trained]
     )
@@ -171,14 +190,10 @@ def binary_floor(theta: LabeledFit, gamma: LabeledFit, whole: WholeFit, trained:
 def _whole_term(whole: WholeFit, residuals: Array, hat: Hat, omega: Array | float) -> ResidualTerm:
     """Return omega phi_all on the labeled rows, which does not vary with the labeling."""
     levers = omega * whole.levers
-    return ResidualTerm(EVERY_ROW, _EVERY_ESTIMATE, residuals, hat, 0 * levers, -levers)
+    return ResidualTerm(EVERY_ROW, EVERY_ESTIMATE, residuals, hat, 0 * levers, -levers)
 
 
-def _unclustered(terms: Terms) -> Terms:
-    return replace(terms, sample=replace(terms.sample, clusters=None))
-
-
-def _hc1(terms: list[ResidualTerm], rank: int) -> Array:
+def _hc1(terms: Sequence[ResidualTerm], rank: int) -> Array:
     influence = sum(term.weights * term.residuals for term in terms)
     size = len(terms[0].residuals)
     return np.asarray(np.transpose(influence) @ influence * size / max(size - rank, 1))

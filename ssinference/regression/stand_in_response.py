@@ -9,7 +9,7 @@ import numpy as np
 
 from ssinference.core import Array
 from ssinference.core.least_squares import Hat, leave_one_out_errors
-from ssinference.core.regression_estimator import WorkingRegression
+from ssinference.core.working_regression import WorkingRegression
 from ssinference.engine.estimand import LabeledGroup
 from ssinference.formula.features import Derived, FeatureMap, Features
 from ssinference.means.estimand import describe, regress

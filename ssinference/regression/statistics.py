@@ -72,7 +72,7 @@ def regression_report(fit: Fit, report: Report) -> Report:
         mark, design = suffix(group.labeled.key), each.columns.design
         own = dict(zip(design.names, design.terms, strict=True))
         terms |= {name + mark: own.get(name, name) + mark for name in each.names}
-        for name, value in each.first_stage_f(each.theta, group.sample.clusters).items():
+        for name, value in each.first_stage_f(each.theta, group.sample.design).items():
             statistics[f"{FIRST_STAGE}, {name}{mark}"] = value
     family = found[0].regression.family
     if family is not None:

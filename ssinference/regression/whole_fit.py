@@ -9,11 +9,12 @@ from functools import cached_property
 import numpy as np
 
 from ssinference.core import Array
-from ssinference.core.influence import Influence
+from ssinference.core.cov_types import COV_TYPES
+from ssinference.core.group_estimates import GroupEstimates
 from ssinference.core.least_squares import PartialHat
 from ssinference.core.products import mix
-from ssinference.core.regression_estimator import Predictor
-from ssinference.core.sample import Sample
+from ssinference.core.sample import TwoPhaseSample
+from ssinference.core.working_regression import Predictor
 from ssinference.engine.estimand import LabeledGroup, Pass
 from ssinference.errors import DataError
 from ssinference.formula.features import Features
@@ -35,7 +36,7 @@ from ssinference.tables.rows import Rows, Tally
 # last pass takes one more step, which leaves an error of about the cube of this one.
 MANY_ROWS = 200_000
 _NEARLY_CONVERGED = 1e-3
-_LEVERAGE_POWERS = {"HC2": 0.5, "HC3": 1.0}
+_LEVERAGE_POWERS = tuple(sorted({each.leverage_power for each in COV_TYPES.values()} - {0}))
 _FAR_WORSE = 100  # times the labeled rows' deviance about a constant
 
 
@@ -149,9 +150,9 @@ class WholePass:
     form: Form
     inputs: Features
     models: Sequence[StandInModel]
-    finish: Callable[[list[WholeFit]], Influence]
+    finish: Callable[[list[WholeFit]], GroupEstimates]
     states: Sequence[Search | Solution]
-    earlier: Sample | None = None  # of the pass before; the first one sums the inputs too
+    earlier: TwoPhaseSample | None = None  # of the pass before; the first one sums the inputs too
 
     @cached_property
     def _parts(self) -> dict[int, _CurvatureFeatures | _ScoreFeatures]:
@@ -166,8 +167,8 @@ class WholePass:
         sample = self.earlier
         assert sample is not None
         matters = sample.size <= MANY_ROWS or self.models[0].observer.effects is not None
-        matters &= sample.clusters is None and not sample.ideal
-        powers = tuple(_LEVERAGE_POWERS.values()) * matters
+        matters &= sample.design.clusters is None and not sample.ideal
+        powers = _LEVERAGE_POWERS if matters else ()
         return {
             index: _ScoreFeatures(model.observer, state, sample.total_weight, powers)
             for index, (model, state) in each
@@ -185,14 +186,14 @@ class WholePass:
         join = self.inputs.followed_by if self.earlier is None else self.inputs.replaced_by
         return join(list(self._parts.values()), np.vstack(values))
 
-    def loadings(self, sample: Sample, index: int) -> Array:
+    def loadings(self, sample: TwoPhaseSample, index: int) -> Array:
         """Return the loadings that give one model's features, with their shift put back."""
         later = sum(len(part.names) for place, part in self._parts.items() if place >= index)
         start = len(sample.shift) - later
         own = slice(start, start + len(self._parts[index].names))
         return np.vstack([sample.shift[own], np.eye(len(sample.shift))[:, own]])
 
-    def influence(self, sample: Sample) -> Influence | Pass:
+    def estimate(self, sample: TwoPhaseSample) -> GroupEstimates | Pass:
         """Take a step in each search, or finish if this was the pass for the scores."""
         states, wholes = list(self.states), []
         for index, part in self._parts.items():
@@ -205,7 +206,9 @@ class WholePass:
                 states[index] = self._advance(state, curvature, sample)
         return self.finish(wholes) if wholes else replace(self, states=states, earlier=sample)
 
-    def _advance(self, search: Search, found: Curvature, sample: Sample) -> Search | Solution:
+    def _advance(
+        self, search: Search, found: Curvature, sample: TwoPhaseSample
+    ) -> Search | Solution:
         many = MANY_ROWS < sample.size < np.inf
         try:
             return search.advance(found, _NEARLY_CONVERGED if many else CONVERGED)
@@ -216,7 +219,12 @@ class WholePass:
             ) from None
 
     def _whole(
-        self, part: _ScoreFeatures, fit: LabeledFit, sample: Sample, loadings: Array, means: Array
+        self,
+        part: _ScoreFeatures,
+        fit: LabeledFit,
+        sample: TwoPhaseSample,
+        loadings: Array,
+        means: Array,
     ) -> WholeFit:
         equation, effects = part.solution.equation, part.observer.effects
         count, rows = len(equation.basis), self.group.rows
@@ -228,18 +236,16 @@ class WholePass:
         rank, leverage = 0, np.zeros(rows.size)
         if effects is not None and not sample.ideal:
             places = effects.places(rows)
-            rank = effects.rank(places, sample.clusters)
-            leverage = effects.leverage(places, sample.weights)
+            rank = effects.rank(places, sample.design.clusters)
+            leverage = effects.leverage(places, sample.design.weights)
         # Against a known population these terms are zero, but their corrections must be finite.
-        scale = (np.sqrt(sample.weights) if sample.ideal else root) / scores.deviation
+        scale = (np.sqrt(sample.design.weights) if sample.ideal else root) / scores.deviation
         hat = PartialHat((part.whitening @ weighted * root).T, scale, size, rank, leverage)
         plain, *others = (
             block @ bread.T / sample.total_weight
             for block in np.split(loadings, 1 + len(part.powers), axis=1)
         )
-        corrected = dict(zip(_LEVERAGE_POWERS, others, strict=False))
-        corrected["HC1"] = plain * np.sqrt(size / (size - hat.rank))
-        corrected["cluster"] = corrected["CR3"] = plain * np.sqrt((size - 1) / (size - hat.rank))
+        corrected = dict(zip(part.powers, others, strict=True))
         return WholeFit(
             equation.coefficients + bread @ means[:count],
             sample,

@@ -56,7 +56,7 @@ def fixed_effects(
         inputs = estimand.inputs.map
         maps[key] = FeatureMap([*inputs.parts, parts[key]], hidden=len(inputs.names)), None
     tables, summer = reading.tables, partial(CellSummer, groups=maps)
-    others: Mapping[Key, Any] = tables.read(reading.labeled, reading.units, summer).sums
+    others: Mapping[Key, Any] = reading.read(summer).sums
     options, found = tables.options, {}
     if options.label_prob is not None and not others:
         raise DataError(

@@ -9,10 +9,10 @@ import pandas as pd
 from scipy import sparse
 
 from ssinference.core import Array
+from ssinference.core.group_estimates import Adjustment
 from ssinference.core.inference import Inference
-from ssinference.core.influence import Adjustment
 from ssinference.core.matrices import diagonal_matrix
-from ssinference.core.regression_estimator import WorkingRegression
+from ssinference.core.working_regression import WorkingRegression
 from ssinference.engine.fit import Fit, GroupFit
 from ssinference.results.working import regression_label
 
@@ -41,7 +41,7 @@ def components(fit: Fit, inference: Inference, labels_only: bool) -> list[list[C
     """List what each reported estimate is made of."""
     parts = []
     for group in fit.groups:
-        for adjustment in group.influence.adjustments:
+        for adjustment in group.estimates.adjustments:
             regression = group.estimand.regressions[adjustment.regression]
             label = ", ".join(map(str, regression_label(group, regression, adjustment.response)))
             parts.append((group, adjustment.undone() if labels_only else adjustment, label))

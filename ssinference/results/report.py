@@ -59,7 +59,7 @@ def report_on(fit: Fit, model: str, title: str, baseline: str, details: list[str
         formula=fit.specification.formula,
         responses=fit.specification.response_names,
         setting="ideal" if options.ideal else "ordinary" if unlabeled else "labels only",
-        cov_type=arguments.cov_type,
+        cov_type=arguments.cov_type.name,
         nobs=overview.nobs,
         nobs_unlabeled=None if math.isinf(unlabeled) else int(unlabeled),
         nobs_dropped=tally["incomplete",] + tally["weightless",] + fit.omissions.rows,

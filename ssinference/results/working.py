@@ -15,7 +15,7 @@ from statsmodels.regression.linear_model import (
     RegressionResultsWrapper,
 )
 
-from ssinference.core.regression_estimator import WorkingRegression
+from ssinference.core.working_regression import WorkingRegression
 from ssinference.engine.fit import Fit, GroupFit
 from ssinference.errors import DataError, listing, warn
 from ssinference.formula.features import Features

@@ -1,0 +1,130 @@
+"""One group's estimates: the value in which every estimand ends.
+
+Every covariance and interval follows from this value, and none asks which model made it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ssinference.core import Array
+from ssinference.core.influence import Influence
+from ssinference.core.sample import TwoPhaseSample
+from ssinference.core.transforms import Transform
+from ssinference.core.wilson import Proportions
+
+FEW_VALUES = 20
+
+
+@dataclass(frozen=True)
+class ModelVariance:
+    """The covariance of k estimates under the estimand's own model of the errors.
+
+    Attributes
+    ----------
+    from_labels, total : (k, k)
+        The classical covariance, for errors of equal variance: its part from labeling, and all.
+    floor : (k,), optional
+        Variances below which no sandwich may fall.
+    """
+
+    from_labels: Array
+    total: Array
+    floor: Array | None = None
+
+
+@dataclass(frozen=True)
+class LabelSummary:
+    """What intervals need to know of the labels behind k estimates.
+
+    Attributes
+    ----------
+    df_resid
+        The degrees of freedom without clusters.
+    arms, arm_sizes : (k,), (arms,)
+        The arm whose labeled rows each estimate uses, and the number of rows in each arm.
+    one_error : (k,)
+        How far each estimate moves if one label of a discrete response changes; otherwise 0.
+    proportions
+        What Wilson's interval needs, if the estimates are means.
+    """
+
+    df_resid: int
+    arms: Array
+    arm_sizes: Array
+    one_error: Array
+    proportions: Proportions | None = None
+
+
+@dataclass(frozen=True)
+class Adjustment:
+    """How an estimate was moved from its labels-only value: by slopes @ gaps."""
+
+    regression: int  # the working regression's position in its estimand
+    response: int
+    names: Sequence[str]
+    terms: Sequence[str]  # the formula's term behind each name
+    slopes: Array
+    labeled_means: Array
+    gaps: Array  # the means over all rows, less the labeled means
+
+    def undone(self) -> Adjustment:
+        """Return the adjustment of the labels-only estimate, which has no columns."""
+        return Adjustment(self.regression, self.response, (), (), *np.empty((3, 0)))
+
+
+@dataclass(frozen=True)
+class GroupEstimates:
+    """One group's k estimates, with all that their covariance and intervals need.
+
+    Attributes
+    ----------
+    names, params
+        The estimates, named without their group.
+    influence, model_variance, labels
+        What the sandwiches need, what the classical covariance is, and what intervals need.
+    transform
+        A function of the estimates that is reported in their place, by the delta method.
+    adjustments
+        For each estimate, the columns that moved it.
+    naive
+        The fit that takes a machine's labels for true ones, to be shown beside this one.
+    """
+
+    names: list[str]
+    params: Array
+    influence: Influence
+    model_variance: ModelVariance
+    labels: LabelSummary
+    transform: Transform | None = None
+    adjustments: Iterable[Adjustment] = ()
+    naive: GroupEstimates | None = None
+
+    @property
+    def sample(self) -> TwoPhaseSample:
+        """The rows behind the estimates."""
+        return self.influence.sample
+
+    @property
+    def df(self) -> int:
+        """G - 1 with clusters, and otherwise the arms' n - k. Strata take some more."""
+        design = self.sample.design
+        unstratified = design.unit_count - 1 if design.ways else self.labels.df_resid
+        return max(unstratified - self.sample.strata_df, min(unstratified, 1))
+
+
+def effect_of_one_error(responses: Array, weights: Array) -> Array:
+    """Return sqrt(mean of a^2) times the response's least step: 1 if 0/1, and 0 if continuous."""
+    steps = np.zeros(responses.shape[1])
+    for index, column in enumerate(responses.T):
+        if len(set(column[: 2 * FEW_VALUES].tolist())) > FEW_VALUES:
+            continue
+        values = np.unique(column)
+        if len(values) == 1:
+            steps[index] = values[0] in (0, 1)
+        elif len(values) <= min(FEW_VALUES, max(len(column) // 2, 2)):
+            steps[index] = np.diff(values).min()
+    return np.asarray(steps * np.sqrt(np.einsum("ij,ij->j", weights, weights) / len(weights)))

@@ -1,0 +1,302 @@
+"""The sampling design: how rows were drawn and labeled, and so how their terms add to a variance.
+
+A unit is what was drawn: a cluster, or a row if there are no clusters. With U the sum of a unit's
+influence terms, the covariance is the sum of U U'. With strata it is, as in R's survey package,
+
+    the sum over strata h of (1 - f_h) n_h / (n_h - 1) times the sum of (U - mean U)(U - mean U)'
+
+where the stratum has n_h units, labeled or not and of every group, and f_h is its sampling
+fraction, or 0 in an infinite population.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ssinference.core import Array
+from ssinference.core.cov_types import CovType, bessel_factor
+from ssinference.core.matrices import (
+    Matrix,
+    compact,
+    dense,
+    diagonal_matrix,
+    group_sums,
+    sandwich,
+    scaled_columns,
+    scaled_rows,
+    stacked_rows,
+)
+from ssinference.core.terms import InfluenceTerms
+
+
+@dataclass(frozen=True)
+class DesignCells:
+    """The C cells into which clusters and strata divide all the rows of a fit.
+
+    Attributes
+    ----------
+    rows, labels : (C,)
+        The number of rows in each cell, and the number of those that are labeled.
+    clusterings : tuple of (C,)
+        Each cell's cluster, in each way of clustering. The one with fewer labeled ones is first.
+    strata : (C,), optional
+        Each cell's stratum.
+    """
+
+    rows: Array
+    labels: Array
+    clusterings: tuple[Array, ...] = ()
+    strata: Array | None = None
+
+    @cached_property
+    def cluster_strata(self) -> Array:
+        """The stratum of each cluster, or 0 if there are no strata."""
+        clusters = self.clusterings[0]
+        strata = np.zeros(clusters.max() + 1, int)
+        if self.strata is not None:
+            strata[clusters] = self.strata
+        return strata
+
+    def units_by_stratum(self, rows: Array) -> Array:
+        """Count each stratum's units (H,), given a number of rows in each cell (C,)."""
+        strata = np.zeros(len(rows), int) if self.strata is None else self.strata
+        if not self.clusterings:
+            return np.bincount(strata, rows)
+        has_rows = np.bincount(self.clusterings[0], rows) > 0
+        return np.bincount(self.cluster_strata, has_rows, strata.max() + 1)
+
+    @cached_property
+    def stratum_sizes(self) -> Array:
+        """The number of units n_h in each stratum."""
+        return self.units_by_stratum(self.rows)
+
+
+@dataclass(frozen=True)
+class SamplingFractions:
+    """The chances with which units were drawn from a finite population.
+
+    Attributes
+    ----------
+    rows : (n,)
+        The chance of each labeled row, or of its cluster.
+    strata : (H,)
+        With strata or clusters, f_h. Clusters without strata count as one stratum.
+    certain_weight
+        With neither, the weight of a row that was sure to be drawn. A row of weight w had the
+        chance certain_weight / w.
+    """
+
+    rows: Array
+    strata: Array
+    certain_weight: float = 0.0
+
+
+class Sandwich(NamedTuple):
+    """A covariance (K, K), and the terms U of the labeled units behind it, a row for each."""
+
+    matrix: Matrix
+    unit_terms: Matrix
+
+
+@dataclass(frozen=True)
+class SamplingDesign:
+    """How n labeled rows came to be drawn and labeled. Every group of a fit shares its `cells`.
+
+    Attributes
+    ----------
+    weights : (n,)
+        The sampling weights.
+    fit_weights : (n,)
+        The sampling weights divided by the chances of a label.
+    cells, cell_codes : DesignCells and (n,), optional
+        The clusters and strata, and the cell of each labeled row.
+    fractions : SamplingFractions, optional
+        The chances of being drawn, if the population is finite.
+    """
+
+    weights: Array
+    fit_weights: Array
+    cells: DesignCells | None = None
+    cell_codes: Array | None = None
+    fractions: SamplingFractions | None = None
+
+    @classmethod
+    def joined(cls, groups: Sequence[SamplingDesign]) -> SamplingDesign:
+        """Return the design of several groups' labeled rows, one group after another."""
+        first = groups[0]
+        if len(groups) == 1:
+            return first
+
+        def stacked(arrays: list[Any]) -> Any:
+            return None if arrays[0] is None else np.concatenate(arrays)
+
+        fractions = first.fractions
+        if fractions is not None:
+            chances = stacked([design.draw_chances for design in groups])
+            fractions = replace(fractions, rows=chances)
+        return cls(
+            stacked([design.weights for design in groups]),
+            stacked([design.fit_weights for design in groups]),
+            first.cells,
+            stacked([design.cell_codes for design in groups]),
+            fractions,
+        )
+
+    def take(self, rows: slice | Array) -> SamplingDesign:
+        """Return a domain: the same design, with only some of the labeled rows in it."""
+        cell_codes = None if self.cell_codes is None else self.cell_codes[rows]
+        fractions = self.fractions and replace(self.fractions, rows=self.fractions.rows[rows])
+        weights = self.weights[rows]
+        return SamplingDesign(weights, self.fit_weights[rows], self.cells, cell_codes, fractions)
+
+    def labels_only(self) -> SamplingDesign:
+        """Return the design that the labeled rows would have if there were no others."""
+        if self.cells is None:
+            return self
+        return replace(self, cells=replace(self.cells, rows=self.cells.labels))
+
+    def unstratified(self) -> SamplingDesign:
+        """Return the design with its weights and clusters, and no strata."""
+        if self.cells is None or not self.stratified:
+            return self
+        if not self.ways:
+            return self.of_single_rows()
+        return replace(self, cells=replace(self.cells, strata=None))
+
+    def of_single_rows(self) -> SamplingDesign:
+        """Return the design with its weights alone."""
+        return SamplingDesign(self.weights, self.fit_weights)
+
+    def one_way_designs(self) -> list[SamplingDesign]:
+        """Return the design itself, or for two-way clusters each way and then their crossing."""
+        if self.cells is None or self.ways < 2:
+            return [self]
+        crossing = np.arange(len(self.cells.rows))
+        return [
+            replace(self, cells=replace(self.cells, clusterings=(clusters,)))
+            for clusters in (*self.cells.clusterings, crossing)
+        ]
+
+    @property
+    def nobs(self) -> int:
+        """The number of labeled rows."""
+        return len(self.weights)
+
+    @property
+    def ways(self) -> int:
+        """The number of ways of clustering: 0, 1 or 2."""
+        return 0 if self.cells is None else len(self.cells.clusterings)
+
+    @property
+    def stratified(self) -> bool:
+        """Whether the units were drawn within strata."""
+        return self.cells is not None and self.cells.strata is not None
+
+    @cached_property
+    def clusters(self) -> Array | None:
+        """Each labeled row's cluster in the first way."""
+        return self.cluster_of(self.cell_codes) if self.ways else None
+
+    def cluster_of(self, cell_codes: Array | None) -> Array:
+        """Return the cluster of each of some cells, in the first way."""
+        assert self.cells is not None
+        return self.cells.clusterings[0][cell_codes]
+
+    @cached_property
+    def unit_count(self) -> int:
+        """The number of labeled clusters, in the way that has fewer, or else of labeled rows."""
+        if self.cells is None or not self.ways:
+            return self.nobs
+        return min(len(np.unique(way[self.cell_codes])) for way in self.cells.clusterings)
+
+    @property
+    def draw_chances(self) -> Array:
+        """Each labeled row's chance of being drawn, which is 0 in an infinite population."""
+        return np.zeros(self.nobs) if self.fractions is None else self.fractions.rows
+
+    def stratum_factors(self) -> Array:
+        """Return (1 - f_h) n_h / (n_h - 1) for each stratum. A lone unit has no such factor."""
+        assert self.cells is not None
+        sizes = self.cells.stratum_sizes
+        factors = np.where(sizes > 1, bessel_factor(np.maximum(sizes, 2)), 1)
+        if self.fractions is None:
+            return factors
+        return np.asarray(factors * (1 - self.fractions.strata))
+
+    def covariance(
+        self, terms: InfluenceTerms, cov_type: CovType, unit_counts: Array | None = None
+    ) -> Sandwich:
+        """Add up influence terms over the units of the first way of clustering.
+
+        The terms' residuals must be corrected already. Where estimates rest on different groups,
+        `unit_counts` (K,) gives each one's number of labeled clusters.
+        """
+        units, labeled = self._unit_terms(terms)
+        if self.stratified:
+            matrix, units = self._within_strata(units, terms)
+        else:
+            units = self._without_replacement(units)
+            matrix = compact(terms.products + units.T @ units)
+        if labeled is not None:
+            units = units[labeled]
+        if not cov_type.clustered:
+            return Sandwich(matrix, units)
+        if unit_counts is None:
+            unit_counts = np.full(matrix.shape[0], self.unit_count)
+        factors = cov_type.cluster_factor(unit_counts) * np.ones(len(unit_counts))
+        if self.stratified:  # each stratum's own n / (n - 1) has taken the place of G / (G - 1)
+            factors = factors / bessel_factor(unit_counts)
+        roots = np.sqrt(factors)
+        return Sandwich(sandwich(diagonal_matrix(roots), matrix), scaled_columns(units, roots))
+
+    def _unit_terms(self, terms: InfluenceTerms) -> tuple[Matrix, Array | None]:
+        """Return U of every cluster and the labeled ones' codes, or u of each labeled row."""
+        if self.cells is None or self.clusters is None:
+            return terms.labeled, None
+        clusters = np.concatenate([self.clusters, self.cluster_of(terms.cells)])
+        values = stacked_rows(terms.labeled, terms.cell_sums)
+        sums = group_sums(clusters, values, len(self.cells.cluster_strata))
+        if not isinstance(sums, np.ndarray):
+            sums = sparse.csr_array(sums)
+        return sums, np.unique(self.clusters)
+
+    def _without_replacement(self, units: Matrix) -> Matrix:
+        """Multiply each unit's term by the root of its chance of not being drawn."""
+        if self.fractions is None:
+            return units
+        if self.ways:
+            return units * np.sqrt(1 - self.fractions.strata[0])
+        return scaled_rows(units, np.sqrt(1 - self.fractions.rows))
+
+    def _within_strata(self, units: Matrix, terms: InfluenceTerms) -> tuple[Array, Matrix]:
+        """Return the stratified covariance, and the units' terms less their strata's means."""
+        cells = self.cells
+        assert cells is not None and cells.strata is not None
+        sizes = cells.stratum_sizes
+        strata = cells.cluster_strata if self.ways else cells.strata[self.cell_codes]
+        totals = dense(group_sums(strata, units, len(sizes)))
+        if len(terms.cells) and not self.ways:
+            totals += dense(group_sums(cells.strata[terms.cells], terms.cell_sums, len(sizes)))
+        means = totals / np.where(sizes > 1, sizes, np.inf)[:, None]  # a lone unit is not centred
+        factors = self.stratum_factors()
+        squares = dense(scaled_rows(units, factors[strata]).T @ units)
+        matrix = dense(terms.products) + squares - (totals.T * factors) @ means
+        centred = _less_means(units, strata, means)
+        if self.fractions is not None:
+            centred = scaled_rows(centred, np.sqrt(1 - self.fractions.strata[strata]))
+        return matrix, centred
+
+
+def _less_means(units: Matrix, strata: Array, means: Array) -> Matrix:
+    """Centre the terms for their third moments; a sparse matrix keeps its zeros."""
+    if isinstance(units, np.ndarray):
+        return units - means[strata]
+    entries = sparse.coo_array(units)
+    values = entries.data - means[strata[entries.row], entries.col]
+    return sparse.csr_array((values, (entries.row, entries.col)), units.shape)

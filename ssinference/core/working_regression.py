@@ -1,0 +1,97 @@
+"""The working regression: the least squares fit by which an estimate is sharpened."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ssinference.core import Array
+from ssinference.core.influence import EVERY_ROW
+from ssinference.core.least_squares import Hat, LeastSquares, Regressors, average
+from ssinference.core.products import mix
+
+
+@dataclass(frozen=True)
+class WorkingRegression:
+    """The least squares fit of some responses, a column each, on some of a group's features."""
+
+    responses: Array
+    rows: slice | Array  # of the group's labeled rows: a treatment's arm, or all
+    columns: Array
+    offset: int | None  # the feature whose slope is fixed at 1
+    fit: LeastSquares
+    arm: Any = None  # the treatment's level
+    intercept: bool = True  # False if the formula's own columns make up the constant
+    earlier_hat: Hat | None = None  # of a fit from which its features were made
+
+    @classmethod
+    def of(
+        cls,
+        features: Array,
+        shift: Array,
+        weights: Array,
+        responses: Array,
+        columns: Array,
+        rows: slice | Array = EVERY_ROW,
+        offset: int | None = None,
+        resample: bool = False,
+    ) -> WorkingRegression:
+        """Fit it. `features` (n, p) has every labeled row of the group, with `shift` taken off."""
+        features = features[rows]
+        weights = weights[rows]
+        regressors = Regressors(features[:, columns], weights, shift[columns])
+        explained = 0.0 if offset is None else features[:, [offset]]
+        fit = LeastSquares(regressors, responses - explained, weights, resample)
+        return cls(responses, rows, columns, offset, fit)
+
+    @property
+    def size(self) -> int:
+        """The number of rows in the fit."""
+        return len(self.responses)
+
+    @property
+    def hat(self) -> Hat:
+        """The projection that shrank the residuals."""
+        return self.earlier_hat or self.fit.hat
+
+    @property
+    def used(self) -> Array:
+        """The positions of its features, the offset last."""
+        return self.columns if self.offset is None else np.append(self.columns, self.offset)
+
+    @cached_property
+    def rsquared(self) -> Array:
+        """The share of each response's variance that the fit explains."""
+        shares = self.fit.regressors.shares
+        total = shares @ (self.responses - average(self.responses, shares)) ** 2
+        return np.asarray(1 - shares @ self.fit.residuals**2 / np.where(total > 0, total, np.nan))
+
+    def slopes(self, width: int) -> Array:
+        """Return the slopes on all `width` features, the offset's 1 included."""
+        slopes = np.zeros((width, self.responses.shape[1]))
+        slopes[self.columns] = self.fit.slopes
+        if self.offset is not None:
+            slopes[self.offset] = 1
+        return slopes
+
+    def without_features(self, weights: Array) -> WorkingRegression:
+        """Return the fit on a constant alone."""
+        nothing = np.empty((len(weights), 0))
+        plain = self.of(nothing, np.empty(0), weights, self.responses, self.columns[:0], self.rows)
+        return replace(plain, arm=self.arm)
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """A working regression as a function of features, which come a row each."""
+
+    shift: Array
+    slopes: Array
+    level: Array
+
+    def __call__(self, features: Array) -> Array:
+        centred = features[: len(self.shift)] - self.shift[:, None]
+        return np.asarray(mix(self.slopes.T, centred) + self.level[:, None])

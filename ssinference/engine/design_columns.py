@@ -1,0 +1,181 @@
+"""From the columns of clusters and strata to the sampling design, matching IDs across tables."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ssinference.core import Array
+from ssinference.core.sampling_design import DesignCells, SamplingDesign
+from ssinference.errors import DataError, listing
+from ssinference.tables.columns import Coded, warn_of_lookalikes
+from ssinference.tables.sources import Source
+
+# The IDs of the cells that some rows lie in, and the number of those rows in each.
+CellCounts = tuple[Array, Array]
+
+
+def ways_of(groups: Any) -> list[Any]:
+    """List the ways of clustering, each a column's name or a value for each row."""
+    if groups is None:
+        return []
+    if isinstance(groups, pd.DataFrame):
+        return [column for _, column in groups.items()]
+    if isinstance(groups, np.ndarray) and groups.ndim == 2:
+        return list(groups.T)
+    is_short_list = isinstance(groups, list | tuple) and 0 < len(groups) < 4
+    if is_short_list and all(isinstance(name, str) for name in groups):
+        return list(groups)
+    return [groups]
+
+
+def cross(columns: Sequence[Coded]) -> Coded:
+    """Return each row's combination of some columns' values, as a tuple."""
+    combined = columns[0].codes.astype(np.intp)
+    for column in columns[1:]:
+        combined = pd.factorize(combined * len(column.values) + column.codes)[0]
+    present = np.flatnonzero(np.bincount(combined))
+    example_row = np.zeros(present[-1] + 1, np.intp)
+    example_row[combined] = np.arange(len(combined))
+    values = [
+        [column.values[code] for code in column.codes[example_row[present]].tolist()]
+        for column in columns
+    ]
+    if len(present) < len(example_row):
+        combined = np.searchsorted(present, np.arange(len(example_row))).take(combined)
+    return Coded(combined, list(zip(*values, strict=True)))
+
+
+def cell_ids(cells: Coded) -> Array:
+    """Return the IDs in a form that compares alike from every table: 7.0 is 7."""
+    ids = pd.Index(cells.values, tupleize_cols=False).to_numpy()
+    if ids.dtype.kind == "f" and np.all((ids == np.floor(ids)) & (np.abs(ids) < 2**63)):
+        return np.asarray(ids.astype(np.int64))
+    return np.asarray(ids)
+
+
+@dataclass(frozen=True)
+class DesignColumns:
+    """The names of the columns of clusters and strata. A cell is a combination of their values."""
+
+    clusters: tuple[str, ...] = ()
+    strata: str | None = None
+    digest: bytes = b""  # tells apart values that were given as arrays, under one column's name
+
+    @property
+    def names(self) -> list[str]:
+        """The columns, the strata last."""
+        return [*self.clusters, *filter(None, [self.strata])]
+
+    def require_in(self, source: Source) -> None:
+        """Refuse a table that lacks one of the columns."""
+        absent = [name for name in self.names if name not in source.columns]
+        if not absent:
+            return
+        wanted = "cluster, or an ID of its own if unlabeled rows were drawn one by one"
+        if absent[0] == self.strata:
+            wanted = "stratum"
+        raise DataError(
+            f"Column {absent[0]!r} is absent from {source.name}. Give every row its {wanted}."
+        )
+
+    @staticmethod
+    def cells(values: Sequence[Coded]) -> Coded:
+        """Return each row's cell, from its values of the columns."""
+        return values[0] if len(values) == 1 else cross(values)
+
+
+@dataclass(frozen=True)
+class LabeledCells:
+    """The labeled rows' values of those columns."""
+
+    columns: DesignColumns = DesignColumns()
+    values: list[Coded] = field(default_factory=list)
+
+    def fewest_first(self) -> LabeledCells:
+        """Of two ways of clustering, put first the one that limits the degrees of freedom."""
+        counts = [len(column.used()) for column in self.values]
+        if len(self.columns.clusters) < 2 or counts[0] <= counts[1]:
+            return self
+        swapped = replace(self.columns, clusters=self.columns.clusters[::-1])
+        return LabeledCells(swapped, self.values[::-1])
+
+    @property
+    def clusters(self) -> Coded | None:
+        """Each labeled row's cluster in the first way. Clusters are numbered within strata."""
+        if not self.columns.clusters:
+            return None
+        return self.values[0] if self.columns.strata is None else cross(self.values)
+
+    @property
+    def text_columns(self) -> list[str]:
+        """The columns that must be read as text from other files."""
+        pairs = zip(self.columns.names, self.values, strict=True)
+        return [name for name, column in pairs if isinstance(column.values[0], str)]
+
+    def design(
+        self, weights: Array, fit_weights: Array, others: Sequence[CellCounts | None]
+    ) -> tuple[SamplingDesign, list[Array]]:
+        """Return the design of all labeled rows, and the codes that it gives the `others`' IDs."""
+        if not self.values:
+            return SamplingDesign(weights, fit_weights), [np.empty(0, int)] * len(others)
+        labeled = self.columns.cells(self.values)
+        id_lists = [cell_ids(labeled), *(counts[0] for counts in others if counts is not None)]
+        if len(self.values) == 1:
+            _require_one_type([ids[0] for ids in id_lists], self.columns.names[0])
+        codes, distinct_ids = pd.factorize(np.concatenate(id_lists))
+        lengths = [
+            len(id_lists[0]),
+            *(0 if counts is None else len(counts[0]) for counts in others),
+        ]
+        labeled_codes, *other_codes = np.split(codes, np.cumsum(lengths)[:-1])
+        cell_codes = labeled_codes[labeled.codes]
+        labels = np.bincount(cell_codes, minlength=len(distinct_ids)).astype(float)
+        rows = labels.copy()
+        for own_codes, counts in zip(other_codes, others, strict=True):
+            if counts is not None:
+                np.add.at(rows, own_codes, counts[1])
+        cells = self._cells(distinct_ids, rows, labels)
+        return SamplingDesign(weights, fit_weights, cells, cell_codes), other_codes
+
+    def _cells(self, ids: Array, rows: Array, labels: Array) -> DesignCells:
+        """Say which cluster and stratum each of the cells with these IDs lies in."""
+        each_cell = np.arange(len(ids))
+        factors = [(each_cell, ids)]
+        if len(self.values) > 1:
+            factors = [
+                pd.factorize(np.array(part, dtype=object)) for part in zip(*ids, strict=True)
+            ]
+        for name, (_, levels) in zip(self.columns.names, factors, strict=True):
+            if levels.dtype.kind == "O":
+                _require_one_type([levels[0], levels[-1]], name)
+                warn_of_lookalikes(levels, f"The cluster column {name!r}")
+        if self.columns.strata is None:
+            return DesignCells(rows, labels, tuple(codes for codes, _ in factors))
+        strata, stratum_names = factors[-1]
+        clusterings = (each_cell,) if self.columns.clusters else ()
+        cells = DesignCells(rows, labels, clusterings, strata)
+        self._require_two_units(stratum_names[cells.stratum_sizes == 1])
+        return cells
+
+    def _require_two_units(self, lonely_strata: Array) -> None:
+        """Refuse strata that hold one row or cluster, as they show no variance."""
+        if len(lonely_strata):
+            unit = "cluster" if self.columns.clusters else "row"
+            raise DataError(
+                f"The stratum {listing(lonely_strata.tolist())} of {self.columns.strata!r} has "
+                f"only one {unit}, from which no variance can be estimated. Merge it with a "
+                "similar stratum."
+            )
+
+
+def _require_one_type(examples: Sequence[object], name: str) -> None:
+    if len({isinstance(example, str) for example in examples}) > 1:
+        raise DataError(
+            f"The values of {name!r} are text in one table and numbers in the other. Give them "
+            "the same type, or rows of one cluster or stratum will not be matched."
+        )

@@ -1,0 +1,37 @@
+"""Checks on quantiles."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ssinference.checks import Checks
+from ssinference.checks.advice import names_of
+from ssinference.engine.fit import Fit
+
+
+def open_quantile(fit: Fit) -> Iterator[str]:
+    """Report intervals that the labels cannot close."""
+    lower, upper = fit.inference.estimates.interval(0.025)
+    if np.isinf(upper - lower).any():
+        yield (
+            f"There are too few labels to bound {names_of(fit, np.isinf(upper - lower))} on "
+            "both sides, so its interval is infinite and its standard error too small. Label more "
+            "rows, or take q further from 0 and 1."
+        )
+
+
+def tied_quantile(fit: Fit) -> Iterator[str]:
+    """Report quantiles that lie on a value that many labels share."""
+    estimates, response = fit.inference.estimates, fit.labeled.responses[:, 0]
+    values, counts = np.unique(response, return_counts=True)
+    tied = counts[np.searchsorted(values, estimates.params)] > max(np.sqrt(len(response)) / 2, 2)
+    if tied.any():
+        yield (
+            f"Many labels are tied at {names_of(fit, tied)}. conf_int() holds, but standard "
+            "errors, p-values and transforms do not: report the interval."
+        )
+
+
+CHECKS = Checks(warnings=(open_quantile,), notes=(tied_quantile,))
