@@ -6,6 +6,24 @@ import re
 
 import numpy as np
 
+# A rank or a mean that the user computes beforehand comes from the labels too, so it is no cure.
+RESPONSE_OF_ONE_ROW = (
+    "Use fixed numbers, as in I(y > 50). For a median or another quantile, use SSQuantile. For a "
+    "variance or a ratio, estimate means such as y + I(y**2), and combine them with transform(). "
+    "Do not compute ranks or means beforehand: their error would still be ignored."
+)
+_WHOLE_COLUMN_FUNCTIONS = (
+    "rank",
+    "percent_rank",
+    "ntile",
+    "ecdf",
+    "mean",
+    "median",
+    "quantile",
+    "sd",
+    "var",
+)
+
 _NATURAL_SPLINE = "For a natural cubic spline, write cr(x, df=4, constraints='center')."
 _R_NAMES = {
     **dict.fromkeys(["factor", "as.factor", "as.character"], "For categories, write C(x)."),
@@ -57,6 +75,13 @@ def advice_on_name(name: str) -> str:
     if isinstance(getattr(np, name, None), np.ufunc):
         return f" Write np.{name}."
     return ""
+
+
+def advice_on_response_name(name: str) -> str:
+    """Say what to write for an undefined function in a response, or return ""."""
+    if name in _WHOLE_COLUMN_FUNCTIONS:
+        return f" A response must be a function of its own row. {RESPONSE_OF_ONE_ROW}"
+    return advice_on_name(name)
 
 
 def advice_on_syntax(code: str) -> str:

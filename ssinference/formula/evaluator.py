@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from ssinference.errors import DataError, listing
 from ssinference.formula import integer_syntax, integers
+from ssinference.formula.advice import RESPONSE_OF_ONE_ROW
 from ssinference.formula.conversions import as_argument, as_days, with_whole_fills
 from ssinference.formula.patsy_adapter import as_categorical, transform_class
 from ssinference.formula.pitfalls import OperandKind, refuse_misread_operators
@@ -210,11 +211,25 @@ class Evaluator:
         )
 
     def _not_row_wise(self, symptom: str) -> DataError:
+        if self.expression.is_response:
+            return DataError(
+                f"The response {self.expression.code!r} {symptom}, so it is not a function of its "
+                "own row, and the interval would ignore the error in what it takes from the "
+                f"others. {self._advice_on_arrays()}{RESPONSE_OF_ONE_ROW}"
+            )
         return DataError(
             f"The term {self.expression.code!r} {symptom}, so it is not a function of its own row "
             "and would cancel or bias the adjustment. Use center(), standardize() or bs(), which "
             "learn from the labeled rows, or put the values in a column of each table."
         )
+
+    def _advice_on_arrays(self) -> str:
+        """Point out the caller's arrays, which do not follow the table's rows, or return ""."""
+        scope = unwrapped(self.expression.scope)
+        arrays = [name for name in scope if isinstance(scope[name], np.ndarray | pd.Series)]
+        if not arrays:
+            return ""
+        return f"If {listing(arrays)} holds data on each row, add it to the table. "
 
 
 @functools.lru_cache(maxsize=512)

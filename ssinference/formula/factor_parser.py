@@ -16,7 +16,7 @@ import patsy
 import patsy.builtins
 
 from ssinference.errors import DataError
-from ssinference.formula.advice import advice_on_name, advice_on_syntax
+from ssinference.formula.advice import advice_on_name, advice_on_response_name, advice_on_syntax
 from ssinference.formula.polynomials import poly
 from ssinference.formula.portable import Portable
 from ssinference.formula.splines import bs
@@ -83,10 +83,10 @@ class FactorParser:
             return Expression.of_column(text)
         return self.expression(text)
 
-    def expression(self, code: str) -> Expression:
+    def expression(self, code: str, *, is_response: bool = False) -> Expression:
         """Parse one factor."""
         if code.isidentifier() and code in self._column_set:
-            return Expression.of_column(code)
+            return Expression(code, columns=(code,), column=code, is_response=is_response)
         code = self._with_dotted_names_quoted(code)
         try:
             tree = parse_code(code)
@@ -94,7 +94,7 @@ class FactorParser:
             hint = self._advice_on_quoting(code) or advice_on_syntax(code)
             raise DataError(f"The term {code!r} is not valid Python.{hint}") from None
         nodes = list(ast.walk(tree))
-        columns, scope = self._resolve(code, nodes)
+        columns, scope = self._resolve(code, nodes, is_response)
 
         subject = _subject_of_c(tree.body)
         categorical = subject is not None
@@ -109,6 +109,7 @@ class FactorParser:
             row_wise=not foreign and all(_is_row_wise(node, scope) for node in nodes),
             foreign=foreign,
             scope={name: Portable(name, value) for name, value in scope.items()},
+            is_response=is_response,
         )
 
     def _with_dotted_names_quoted(self, code: str) -> str:
@@ -130,7 +131,9 @@ class FactorParser:
 
         return _DOTTED_NAME.sub(quote, code)
 
-    def _resolve(self, code: str, nodes: list[ast.AST]) -> tuple[list[str], dict[str, Any]]:
+    def _resolve(
+        self, code: str, nodes: list[ast.AST], is_response: bool
+    ) -> tuple[list[str], dict[str, Any]]:
         """Sort an expression's names into the table's columns and the caller's objects."""
         columns: list[str] = []
         scope: dict[str, Any] = {}
@@ -140,7 +143,7 @@ class FactorParser:
             elif name in self._column_read_as and not is_called:
                 columns.append(self._column_read_as[name])
             else:
-                scope[name] = self._look_up(name, is_called, code)
+                scope[name] = self._look_up(name, is_called, code, is_response)
         if columns:
             return list(dict.fromkeys(columns)), scope
         if any(hasattr(value, "__len__") for value in scope.values()):
@@ -151,7 +154,7 @@ class FactorParser:
             )
         raise self._absent_column(code, code)
 
-    def _look_up(self, name: str, is_called: bool, code: str) -> Any:
+    def _look_up(self, name: str, is_called: bool, code: str, is_response: bool) -> Any:
         """Return what a name that is no column stands for: the caller's, ours or Python's."""
         if name in self.scope:
             value = self.scope[name]
@@ -164,7 +167,7 @@ class FactorParser:
         if hasattr(builtins, name):
             return getattr(builtins, name)
         if is_called:
-            hint = advice_on_name(name)
+            hint = advice_on_response_name(name) if is_response else advice_on_name(name)
             raise DataError(f"The function {name!r} in the term {code!r} is not defined.{hint}")
         raise self._absent_column(name, code)
 

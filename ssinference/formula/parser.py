@@ -107,7 +107,7 @@ class Parser(FactorParser):
             )
         operators.warn_of_split_comparison(left, left_text)
         factors = [node for node in operators.walk(left) if node.is_factor]
-        return tuple(self.expression(node.symbol) for node in reversed(factors))
+        return tuple(self.expression(node.symbol, is_response=True) for node in reversed(factors))
 
     def _right_side(self, text: str, tree: Node) -> Terms:
         tree, passed_over = self._with_dots_expanded(text, tree)

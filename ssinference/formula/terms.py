@@ -24,6 +24,7 @@ class Expression:
     foreign: bool = False  # it uses functions or arrays of the caller's
     scope: dict[str, Portable] = field(default_factory=dict, compare=False)  # its other names
     divisor: str | None = field(default=None, compare=False)  # b, if the formula has `this / b`
+    is_response: bool = field(default=False, compare=False)  # it stands on the left of ~
 
     @classmethod
     def of_column(cls, name: str) -> Expression:
