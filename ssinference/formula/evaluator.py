@@ -98,6 +98,10 @@ class Evaluator:
             return "other"
         if self.types[name].kind == "boolean":
             return "boolean"
+        column = rows.columns[name]
+        if isinstance(column, Coded):
+            is_text = all(isinstance(level, str) for level in column.values)
+            return "text" if is_text else "other"
         if self.types[name].kind != "number":
             return "other"
         is_binary = np.isin(with_whole_fills(name, rows), (0, 1)).all()
