@@ -39,6 +39,9 @@ class _PatsyFactor:
         else:
             self._value = np.zeros((1, factor.width))
 
+    def __repr__(self) -> str:
+        return repr(self._name)  # patsy's errors quote this
+
     def name(self) -> str:
         return self._name
 

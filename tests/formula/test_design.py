@@ -152,6 +152,7 @@ def test_a_term_that_depends_on_other_rows_is_refused(tables, term):
         ("y ~ np.log(x)", r"'np.log\(x\)' is not a number in row \d+ of the labeled table"),
         ("y ~ bs(g, 4)", "one numeric column"),
         ("y ~ C(g, Treatment('zzz'))", "zzz"),
+        ("y ~ C(k, np.eye(3))", r"contrast .*'C\(k, np.eye\(3\)\)'"),
     ],
 )
 def test_a_bad_formula_is_explained(rows, formula, message):
