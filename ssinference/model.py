@@ -12,7 +12,7 @@ from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 from ssinference import checks
-from ssinference.core.cov_types import COV_TYPES, CovType
+from ssinference.core.cov_types import COV_TYPES, CovType, jackknife_type
 from ssinference.engine.design_columns import DesignColumns
 from ssinference.engine.design_values import with_design_columns
 from ssinference.engine.estimand import Estimand, GroupError, LabeledGroup
@@ -156,6 +156,7 @@ class Model:
         *,
         truncate: bool = False,
         population_size: float | None = None,
+        interval: str | None = None,
     ) -> SSResults:
         """Read the unlabeled rows and estimate.
 
@@ -178,6 +179,11 @@ class Model:
         population_size : float, optional
             The number of units in a finite population, from which the rows were drawn without
             replacement. The interval is then for that population's own value.
+        interval : {"wald", "guarded"}, optional
+            The interval that `conf_int`, p-values, tests, tables, plots and saved files follow.
+            "guarded" also holds with few labels or clusters, and for responses that are skewed,
+            rare or nearly perfectly predicted. With it, the default covariance is "HC3", or "CR3"
+            if there are clusters. The default is "wald".
 
         Returns
         -------
@@ -188,7 +194,17 @@ class Model:
         DataWarning
             If something in the data bears on how to read the results.
         """
-        arguments = self._read_arguments(cov_type, cov_kwds, use_t, truncate, population_size)
+        interval = self._default_interval if interval is None else interval
+        groups, strata = read_cov_kwds(cov_kwds)
+        chosen = self._cov_type(cov_type, interval, groups, strata)
+        if chosen.clustered and groups is None:
+            groups = self._default_groups
+        if use_t is None:
+            # The guarded interval, and a pooled group's variance, have few degrees of freedom.
+            few_df = interval == "guarded" or self._specification.options.pool is not None
+            use_t = chosen.use_t or groups is not None or few_df
+        arguments = FitOptions(chosen, groups, strata, use_t, truncate, population_size, interval)
+        self._refuse_arguments(arguments)
         tables, columns = with_design_columns(self._tables, arguments.groups, arguments.strata)
         # Results keep the columns' names, and not a value for each row.
         groups = ", ".join(columns.clusters) or None
@@ -200,31 +216,26 @@ class Model:
         # A fit gives the estimates, which saved results have too, and the data, which they lack.
         return SSResults(fit, self._report(fit), findings, fit=fit, model=self, arms=arms)
 
-    def _read_arguments(
-        self, cov_type: Any, cov_kwds: Any, use_t: Any, truncate: Any, population_size: Any
-    ) -> FitOptions:
-        """Fill in the defaults of `fit`, and refuse what has no valid method on this model."""
+    def _cov_type(self, name: str | None, interval: str, groups: Any, strata: Any) -> CovType:
+        """Return the covariance type that is named, or else the default one."""
         options = self._specification.options
-        chosen = self._default_cov_type(cov_kwds) if cov_type is None else read_cov_type(cov_type)
-        groups, strata = read_cov_kwds(cov_kwds)
-        if chosen.clustered and groups is None:
-            groups = self._default_groups
-        if use_t is None:  # a pooled group's variance has few degrees of freedom
-            use_t = chosen.use_t or groups is not None or options.pool is not None
-        arguments = FitOptions(chosen, groups, strata, use_t, truncate, population_size)
-        given = {"truncate": truncate or None, "population_size": population_size}
-        for name, reason in self._refused.items():
-            refuse_options(given, f"with {type(self).__name__}, {reason}", name)
-        checks.refuse_arguments(options, arguments, self._checks)
-        return arguments
-
-    def _default_cov_type(self, cov_kwds: Any) -> CovType:
-        options = self._specification.options
+        if name is not None:
+            return read_cov_type(name)
+        if interval == "guarded":
+            return jackknife_type(groups is not None or self._default_groups is not None)
         if self._default_groups is not None:
             return COV_TYPES["cluster"]
-        if options.weighted or options.learner is not None or cov_kwds:
-            return COV_TYPES["HC3"]
-        return COV_TYPES[self._plain_cov_type]
+        simple_sample = groups is None and strata is None and not options.weighted
+        if simple_sample and options.learner is None:
+            return COV_TYPES[self._plain_cov_type]
+        return COV_TYPES["HC3"]
+
+    def _refuse_arguments(self, arguments: FitOptions) -> None:
+        """Refuse arguments of `fit` that have no valid method on this model."""
+        given = vars(arguments) | {"truncate": arguments.truncate or None}
+        for name, reason in self._refused.items():
+            refuse_options(given, f"with {type(self).__name__}, {reason}", name)
+        checks.refuse_arguments(self._specification.options, arguments, self._checks)
 
     def _report(self, fit: Fit) -> Report:
         """Gather the facts that the summary states."""

@@ -16,8 +16,6 @@ from ssinference.core.sample import TwoPhaseSample
 from ssinference.core.transforms import Transform
 from ssinference.core.wilson import Proportions
 
-FEW_VALUES = 20
-
 
 @dataclass(frozen=True)
 class ModelVariance:
@@ -46,8 +44,11 @@ class LabelSummary:
         The degrees of freedom without clusters.
     arms, arm_sizes : (k,), (arms,)
         The arm whose labeled rows each estimate uses, and the number of rows in each arm.
-    one_error : (k,)
-        How far each estimate moves if one label of a discrete response changes; otherwise 0.
+    weights : (n, k)
+        Each label's weight a in each estimate.
+    error_effects : (n, k)
+        How far each estimate moves if a row's discrete label, or its guess, is one step away.
+        That is |a| for a 0/1 response, and 0 for a continuous one.
     proportions
         What Wilson's interval needs, if the estimates are means.
     """
@@ -55,7 +56,8 @@ class LabelSummary:
     df_resid: int
     arms: Array
     arm_sizes: Array
-    one_error: Array
+    weights: Array
+    error_effects: Array
     proportions: Proportions | None = None
 
 
@@ -114,17 +116,3 @@ class GroupEstimates:
         design = self.sample.design
         unstratified = design.unit_count - 1 if design.ways else self.labels.df_resid
         return max(unstratified - self.sample.strata_df, min(unstratified, 1))
-
-
-def effect_of_one_error(responses: Array, weights: Array) -> Array:
-    """Return sqrt(mean of a^2) times the response's least step: 1 if 0/1, and 0 if continuous."""
-    steps = np.zeros(responses.shape[1])
-    for index, column in enumerate(responses.T):
-        if len(set(column[: 2 * FEW_VALUES].tolist())) > FEW_VALUES:
-            continue
-        values = np.unique(column)
-        if len(values) == 1:
-            steps[index] = values[0] in (0, 1)
-        elif len(values) <= min(FEW_VALUES, max(len(column) // 2, 2)):
-            steps[index] = np.diff(values).min()
-    return np.asarray(steps * np.sqrt(np.einsum("ij,ij->j", weights, weights) / len(weights)))

@@ -10,6 +10,7 @@ import numpy as np
 from ssinference.core import Array
 from ssinference.core.cov_types import CovType, jackknife_type
 from ssinference.core.covariance import Covariance, covariance
+from ssinference.core.effective_units import effective_df, unseen_error
 from ssinference.core.estimates import Cells, Estimates
 from ssinference.core.finite_population import designs_in_population
 from ssinference.core.group_estimates import GroupEstimates
@@ -41,10 +42,8 @@ def infer(
     )
     robust_type = jackknife_type(groups[0].sample.design.ways > 0)
     robust = chosen if cov_type == robust_type else covariance(groups, robust_type)
-    one_error = np.concatenate([group.labels.one_error for group in groups])
-    if population_size is not None:  # a labeled row cannot be mispredicted
-        one_error *= max(1 - estimates.cells.nobs.sum() / population_size, 0)
-    inference = Inference(estimates, guard_of(estimates, robust, one_error))
+    df, one_error = _limits_of_labels(groups, robust)
+    inference = Inference(estimates, guard_of(estimates, robust, df, one_error))
     transforms = [group.transform for group in groups if group.transform is not None]
     if transforms:
         names = _marked([transform.names for transform in transforms], suffixes)
@@ -58,6 +57,22 @@ def _in_population(groups: Sequence[GroupEstimates], size: float) -> list[GroupE
         replace(group, influence=group.influence.under(design))
         for group, design in zip(groups, designs, strict=True)
     ]
+
+
+def _limits_of_labels(groups: Sequence[GroupEstimates], robust: Covariance) -> tuple[Array, Array]:
+    """Return each estimate's effective degrees of freedom, and the size of one unseen error."""
+    label_variance = robust.from_labels.diagonal()
+    df = []
+    one_error = []
+    for group, span in zip(groups, spans(groups), strict=True):
+        sample = group.sample
+        df.append(effective_df(group.labels.weights, sample.design, np.array(group.df)))
+        effects = group.labels.error_effects
+        if sample.design.fractions is not None:  # a labeled row cannot be mispredicted
+            labeled = sample.design.draw_chances * (1 if sample.ideal else sample.label_chances)
+            effects = effects * (1 - labeled[:, None])
+        one_error.append(unseen_error(effects, sample.design, label_variance[span]))
+    return np.concatenate(df), np.concatenate(one_error)
 
 
 def _marked(names_by_group: Sequence[list[str]], suffixes: Sequence[str]) -> list[str]:
@@ -103,13 +118,25 @@ def _trials(groups: Sequence[GroupEstimates], variances: Array) -> Array | None:
     return np.concatenate(trials) if trials else None
 
 
-def guard_of(estimates: Estimates, robust: Covariance, one_error: Array) -> Guard:
-    """Return what the guarded interval needs, given HC3's or CR3's covariance."""
+def guard_of(estimates: Estimates, robust: Covariance, df: Array, one_error: Array) -> Guard:
+    """Return what the guarded interval needs.
+
+    `robust` is HC3's or CR3's covariance. `df` and `one_error`, both of shape (K,), are the
+    effective degrees of freedom and the size of one unseen error.
+    """
+    own_cells = Cells(diagonal_matrix(np.ones(len(df))), estimates.nobs, estimates.size, df)
     is_proportion = np.zeros(len(one_error), bool)
     if estimates.trials is not None:
         is_proportion = ~np.isnan(estimates.trials)
     return Guard(
-        replace(estimates, cov=robust.total, label_cov=robust.from_labels, use_t=True, trials=None),
+        replace(
+            estimates,
+            cov=robust.total,
+            label_cov=robust.from_labels,
+            cells=own_cells,
+            use_t=True,
+            trials=None,
+        ),
         ThirdMoments(robust.terms),
         diagonal_matrix(one_error**2),
         (np.where(is_proportion, 0, -np.inf), np.where(is_proportion, 1, np.inf)),

@@ -17,11 +17,11 @@ import numpy as np
 
 from ssinference.core import Array
 from ssinference.core.cov_types import CorrectedResiduals, CovType
+from ssinference.core.effective_units import least_steps
 from ssinference.core.group_estimates import (
     GroupEstimates,
     LabelSummary,
     ModelVariance,
-    effect_of_one_error,
 )
 from ssinference.core.influence import Influence, ResidualTerm
 from ssinference.core.least_squares import EXACT_FIT, Hat, average
@@ -163,16 +163,17 @@ def _summarise_labels(
 ) -> LabelSummary:
     by_arm = {regression.arm: regression for regression in regressions}
     arms = [list(by_arm).index(regression.arm) for regression in regressions]
-    one_error = [
-        effect_of_one_error(regression.responses, term.weights)
-        for regression, term in zip(regressions, terms, strict=True)
-    ]
+    steps = np.concatenate([least_steps(regression.responses) for regression in regressions])
+    weights = np.zeros((sample.design.nobs, len(steps)))
+    for term in terms:
+        weights[term.rows, term.estimates] = term.weights
     proportions = np.hstack([_proportions(sample, regression) for regression in regressions])
     return LabelSummary(
         df_resid=sum(regression.size - regression.hat.rank for regression in by_arm.values()),
         arms=np.repeat(arms, regressions[0].responses.shape[1]),
         arm_sizes=np.array([regression.size for regression in by_arm.values()]),
-        one_error=np.concatenate(one_error),
+        weights=weights,
+        error_effects=np.abs(weights) * steps,
         proportions=Proportions(*proportions),
     )
 

@@ -49,6 +49,13 @@ class FitOptions:
         self._require_design_for_cov_type()
         if self.use_t not in (True, False) or self.truncate not in (True, False):
             raise DataError("use_t and truncate must be True or False.")
+        if self.interval not in ("wald", "guarded"):
+            raise DataError(f'interval must be "wald" or "guarded", not {self.interval!r}.')
+        if self.interval == "guarded" and not self.use_t:
+            raise DataError(
+                'use_t=False cannot be used with interval="guarded", which rests on the t '
+                "distribution. Leave one of them out."
+            )
         size = self.population_size
         if size is None:
             return

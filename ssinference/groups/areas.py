@@ -10,8 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from ssinference.core import Array
+from ssinference.core.effective_units import FEW_VALUES
 from ssinference.core.estimates import Cells
-from ssinference.core.group_estimates import FEW_VALUES
 from ssinference.core.matrices import Matrix, compact
 from ssinference.core.sums import CellMoments
 
@@ -49,7 +49,7 @@ class Grouping:
         return origin + means, moved - means[self.codes]
 
     def least_steps(self, response: Array) -> Array:
-        """Return each group's least step of a discrete response, as `effect_of_one_error` does."""
+        """Return each group's least step of a discrete response, as `least_steps` does."""
         order = np.lexsort((response, self.codes))
         codes, gaps = self.codes[order], np.diff(response[order])
         rises = (gaps > 0) & (codes[1:] == codes[:-1])

@@ -21,8 +21,8 @@ from scipy import sparse
 from ssinference.core import Array
 from ssinference.core.cov_types import CovType
 from ssinference.core.covariance import Covariance
+from ssinference.core.effective_units import least_steps
 from ssinference.core.estimates import Estimates
-from ssinference.core.group_estimates import effect_of_one_error
 from ssinference.core.inference import Inference
 from ssinference.core.joint import guard_of, require_finite_estimates
 from ssinference.core.matrices import Matrix, group_sums, plus_low_rank, scaled_columns
@@ -93,7 +93,7 @@ class PooledSlopes:
         # Third moments are pooled in the same way, through one made-up term for each estimate.
         made_up = np.cbrt(np.outer(PRIOR_DF / df * cubes, self._pooled_third_moment()))
         terms = scaled_columns(units, np.cbrt(effective / df).repeat(width))
-        steps = effect_of_one_error(self.responses, np.ones((1, 1)))
+        steps = least_steps(self.responses)
         typical = np.sqrt(squares / np.maximum(grouping.sizes, 1))
         limit = self.df_resid if areas.clusters is None else len(np.unique(self.units)) - 1
         return AreaEstimates(
@@ -169,4 +169,5 @@ class PooledSlopes:
         cells = self.areas.cells(own.df, self.responses.shape[1])
         trials = np.where(binary, trials, np.nan).ravel()
         estimates = Estimates(names, params, found.total, found.from_labels, cells, use_t, trials)
-        return Inference(estimates, guard_of(estimates, robust.covariance, robust.one_error))
+        guard = guard_of(estimates, robust.covariance, estimates.df, robust.one_error)
+        return Inference(estimates, guard)

@@ -14,11 +14,13 @@ from ssinference.core import Array
 from ssinference.core.balance import Balance
 from ssinference.core.cov_types import COV_TYPES, FULL_LEVERAGE, CovType
 from ssinference.core.covariance import Covariance
+from ssinference.core.effective_units import effective_df, unseen_error
 from ssinference.core.estimates import Estimates
 from ssinference.core.inference import Inference
 from ssinference.core.joint import guard_of, require_finite_estimates
 from ssinference.core.least_squares import EXACT_FIT
-from ssinference.core.matrices import diagonal_matrix
+from ssinference.core.matrices import diagonal_matrix, scaled_columns
+from ssinference.core.sampling_design import SamplingDesign
 from ssinference.core.wilson import Proportions
 from ssinference.groups.areas import Areas, Grouping, by_unit
 
@@ -88,9 +90,12 @@ class SeparateRegressions:
         trials = self._proportions(areas).trials(own.total.diagonal())
         cells = areas.cells(1.0 * self.df_resid)
         estimates = Estimates(names, params, own.total, own.from_labels, cells, use_t, trials)
-        typical = np.sqrt(grouping.sum(weights**2) / grouping.sizes)
-        one_error = grouping.least_steps(self.response) * typical
-        return Inference(estimates, guard_of(estimates, robust, one_error))
+        design = SamplingDesign(areas.weights, grouping.weights)
+        a = by_unit(np.arange(design.nobs), grouping.codes, weights[:, None], grouping.count)
+        df = effective_df(a, design, estimates.df)
+        effects = scaled_columns(abs(a), grouping.least_steps(self.response))
+        one_error = unseen_error(effects, design, robust.from_labels.diagonal())
+        return Inference(estimates, guard_of(estimates, robust, df, one_error))
 
     def _classical(self, areas: Areas) -> Covariance:
         sizes, labeling = self.grouping.sizes, self.unexplained / self.df_resid

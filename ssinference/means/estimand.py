@@ -85,7 +85,8 @@ class Means:
             moves = (means + sample.shift)[used], (sample.mean - means)[used]
             for response, slopes in enumerate(regression.slopes(len(names)).T):
                 adjustments.append(Adjustment(index, response, *shown, slopes[used], *moves))
-        labels = replace(estimates.labels, one_error=estimates.labels.one_error * self._costly)
+        labels = estimates.labels
+        labels = replace(labels, error_effects=labels.error_effects * self._costly)
         return replace(estimates, adjustments=adjustments, transform=self._transform, labels=labels)
 
     def labels_only(self, sample: TwoPhaseSample) -> GroupEstimates:

@@ -110,7 +110,7 @@ class Quantiles:
 
 def _continuous(labels: LabelSummary) -> LabelSummary:
     """Drop what is for 0/1 responses, as the indicators' means are not what is reported."""
-    return replace(labels, proportions=None, one_error=0 * labels.one_error)
+    return replace(labels, proportions=None, error_effects=0 * labels.error_effects)
 
 
 class SSQuantile(Model):

@@ -8,7 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from ssinference.core import Array
-from ssinference.core.group_estimates import GroupEstimates, effect_of_one_error
+from ssinference.core.effective_units import least_steps
+from ssinference.core.group_estimates import GroupEstimates
 from ssinference.core.least_squares import PartialHat
 from ssinference.core.sample import TwoPhaseSample
 from ssinference.core.sampling_design import SamplingDesign
@@ -173,8 +174,8 @@ class Coefficients:
                 effects.leverage(places, sample.design.weights),
             )
             theta = replace(theta, hat=PartialHat(hat.basis, hat.root, hat.size, *absorbed))
-        one_error = effect_of_one_error(self.group.responses, theta.levers)
-        return labels_only(sample, theta, self.names, one_error)
+        error_effects = np.abs(theta.levers) * least_steps(self.group.responses)
+        return labels_only(sample, theta, self.names, error_effects)
 
     def estimate(self, sample: TwoPhaseSample) -> GroupEstimates | Pass:
         """Take the first step of fitting the stand-ins on every row."""
@@ -227,11 +228,11 @@ class Coefficients:
             unlabeled = 1 - group.rows.size / whole.sample.size
             errors = sum(each.variance for each in rare)
             floors.append(omega**2 * unlabeled * errors + whole.variance(omega))
-        effects = [found.labels.one_error * regression.response_is_costly]
-        effects += [omega * np.sqrt(each.effect) for each in rare]
+        effects = [found.labels.error_effects * regression.response_is_costly]
+        effects += [omega * np.abs(each.effects) for each in rare]
         least = np.max(floors, axis=0) if floors else None
         return replace(
             found,
             model_variance=replace(found.model_variance, floor=least),
-            labels=replace(found.labels, one_error=np.max(effects, axis=0)),
+            labels=replace(found.labels, error_effects=np.max(effects, axis=0)),
         )

@@ -80,7 +80,7 @@ class CoefficientInfluence(Influence):
 
 
 def labels_only(
-    sample: TwoPhaseSample, theta: LabeledFit, names: list[str], one_error: Array
+    sample: TwoPhaseSample, theta: LabeledFit, names: list[str], error_effects: Array
 ) -> GroupEstimates:
     """Return the labels-only coefficients with their influence terms psi."""
     size, count = theta.levers.shape
@@ -91,7 +91,13 @@ def labels_only(
         theta.equation.coefficients,
         influence,
         ModelVariance(classical, classical),
-        LabelSummary(size - theta.hat.rank, np.zeros(count, int), np.array([size]), one_error),
+        LabelSummary(
+            size - theta.hat.rank,
+            np.zeros(count, int),
+            np.array([size]),
+            theta.levers,
+            error_effects,
+        ),
         adjustments=[Adjustment(0, 0, (), (), *np.empty((3, 0)))] * count,
     )
 
@@ -107,7 +113,7 @@ def naive_fit(base: GroupEstimates, whole: WholeFit) -> GroupEstimates:
         influence=whole.influence(terms, base.influence.labeled, 1.0),
         model_variance=ModelVariance(0 * variance, variance * hat.size / (hat.size - hat.rank)),
         labels=replace(
-            base.labels, df_resid=hat.size - hat.rank, one_error=0 * base.labels.one_error
+            base.labels, df_resid=hat.size - hat.rank, error_effects=0 * base.labels.error_effects
         ),
     )
 

@@ -22,15 +22,15 @@ _UNSEEN_ERRORS = 2  # as Agresti and Coull add to a count
 
 @dataclass(frozen=True)
 class RareErrors:
-    """A stand-in that is seldom wrong, and the mean square of one error's effect on phi_lab."""
+    """A stand-in that is seldom wrong, and the effect on phi_lab of an error on each row."""
 
     count: int
-    effect: Array
+    effects: Array
 
     @property
     def variance(self) -> Array:
         """What its errors add to a variance. With none seen, only the guarded interval allows."""
-        return (self.count + _UNSEEN_ERRORS) * self.effect * (self.count > 0)
+        return (self.count + _UNSEEN_ERRORS) * np.mean(self.effects**2, axis=0) * (self.count > 0)
 
 
 def rare_errors(
@@ -54,7 +54,7 @@ def rare_errors(
             influence_terms(gamma, _with_guess(columns, name, each, rows, gamma.data), weights)
             for each in (true, other)
         )
-        yield RareErrors(count, np.mean(np.nan_to_num(mistaken - right) ** 2, axis=0))
+        yield RareErrors(count, np.nan_to_num(mistaken - right))
 
 
 def _with_guess(
