@@ -24,12 +24,22 @@ def test_layout(generate):
 
 
 @pytest.mark.parametrize("generate", GENERATORS)
-def test_seeds(generate):
-    first, again = generate(seed=[1, 2]), generate(seed=[1, 2])
+def test_a_seed_fixes_the_rows(generate):
+    first = generate(seed=[1, 2])
+    again = generate(seed=[1, 2])
     assert first.labeled.equals(again.labeled)
     assert first.unlabeled.equals(again.unlabeled)
+
+
+@pytest.mark.parametrize("generate", GENERATORS)
+def test_labeled_and_unlabeled_rows_are_drawn_apart(generate):
+    first = generate(seed=[1, 2])
     assert first.labeled.equals(generate(seed=[1, 2], nobs_unlabeled=3).labeled)
     assert not np.isin(first.labeled["x1"], first.unlabeled["x1"]).any()
+
+
+@pytest.mark.parametrize("generate", GENERATORS)
+def test_a_generator_gives_new_rows_each_time(generate):
     rng = np.random.default_rng(0)
     assert not generate(seed=rng).labeled.equals(generate(seed=rng).labeled)
 
@@ -67,7 +77,8 @@ def test_gaussian_quadratic_covariance_and_noise():
 @pytest.mark.parametrize(("as_printed", "variance"), [(False, 20), (True, 1)])
 def test_gaussian_quadratic_slopes(as_printed, variance):
     sample = datasets.gaussian_quadratic(nobs=3000, n_covariates=300, seed=3, as_printed=as_printed)
-    y, x = sample.labeled["y"].to_numpy(), sample.labeled.to_numpy()[:, 1:]
+    y = sample.labeled["y"].to_numpy()
+    x = sample.labeled.to_numpy()[:, 1:]
     design = np.column_stack([np.ones(len(x)), x])
     slopes = np.linalg.solve(design.T @ design, design.T @ (y - np.sum(x**2, axis=1)))[1:]
     assert np.mean(slopes**2) == pytest.approx(variance, rel=0.3)

@@ -51,7 +51,8 @@ TERMS = [
 
 @pytest.mark.parametrize("terms", TERMS)
 def test_the_design_is_patsys(terms):
-    labeled, others = table(400), table(3000, seed=1)
+    labeled = table(400)
+    others = table(3000, seed=1)
     for name in ("x", "z", "w"):
         others[name] = others[name].clip(labeled[name].min(), labeled[name].max())
     info = patsy.dmatrix(terms, labeled).design_info
@@ -75,7 +76,8 @@ def test_spline_tails_are_a_short_polynomial_and_then_a_line(rows):
     def basis(*values):
         return design("y ~ bs(z, 4)", rows, pd.DataFrame({"z": values})).to_numpy()
 
-    top, last = rows.z.max(), rows.z.max() - rows.z.median()
+    top = rows.z.max()
+    last = top - rows.z.median()  # the width of the last knot interval
     inside = top - last * np.array([0, 0.2, 0.4, 0.6])
     cubic = np.polynomial.polynomial.polyfit(inside - top, basis(*inside), 3)
     close(basis(top + 0.15 * last), np.polynomial.polynomial.polyval(0.15 * last, cubic), atol=1e-9)
@@ -184,11 +186,14 @@ def test_a_constant_may_come_from_a_full_set_of_dummies(tables):
 
 
 def test_aliased_columns_are_dropped_and_named(rows):
-    rows["twice"], rows["flat"] = 2 * rows.x + 1, 7.0
-    labeled, unlabeled = split(rows)
+    labeled, unlabeled = split(rows.assign(twice=2 * rows.x + 1, flat=7.0))
     results = fit("y ~ x + twice + flat + z", labeled, unlabeled)
     same(results, fit("y ~ x + z", labeled, unlabeled))
     assert "Aliased columns dropped: 'twice', 'flat'" in str(results.summary())
+
+
+def test_an_alias_that_other_rows_break_is_pointed_out(rows):
+    labeled, unlabeled = split(rows.assign(twice=2 * rows.x + 1, flat=7.0))
     unlabeled.loc[[200, 201], "twice"] += [0.5, -0.5]  # the mean still agrees
     with pytest.warns(DataWarning, match="'twice' is constant or repeats .* not on the other rows"):
         fit("y ~ x + twice + flat + z", labeled, unlabeled)
@@ -200,8 +205,12 @@ def test_an_id_used_as_a_factor_is_refused_before_it_expands():
         DataError, match=r"200,000 of them from the term 'C\(person\)'.*limit is 2,000"
     ):
         fit("y ~ C(person)", rows)
+
+
+def test_an_id_that_uses_up_the_rows_is_named():
+    rows = pd.DataFrame({"y": np.arange(50.0), "person": np.arange(50)})
     with pytest.raises(DataError, match=r"no residual degrees of freedom.*49 from 'C\(person\)'"):
-        fit("y ~ C(person)", rows[:50])
+        fit("y ~ C(person)", rows)
 
 
 def test_the_callers_names_are_seen_at_the_depth_asked_for(tables):

@@ -50,6 +50,9 @@ def test_arithmetic_on_the_left_is_refused_with_advice_that_works(rows, left):
 
 def test_a_sum_on_the_left_is_two_responses(rows):
     assert list(fit("y + (z + np.log(z)) ~ x", rows).params.index) == ["y", "z", "np.log(z)"]
+
+
+def test_a_sum_in_a_comparison_on_the_left_is_pointed_out(rows):
     with pytest.warns(DataWarning, match=r"write I\(y \+ z > 2\)"):
         fit("y + z > 2 ~ x", rows)
 
@@ -99,17 +102,33 @@ def test_a_dot_stands_for_the_columns_with_no_other_role(formula, terms):
     assert [":".join(factor.code for factor in term) for term in parsed.rhs.terms] == terms
 
 
-def test_a_dot_in_use(rows):
-    tables = split(rows[["x", "g", "y", "z"]].rename(columns={"z": 'it\'s "z"'}))
-    same(fit("y ~ .", *tables), fit("y ~ x + g + z", *split(rows)))
+@pytest.fixture
+def oddly_named(rows):
+    return split(rows[["x", "g", "y", "z"]].rename(columns={"z": 'it\'s "z"'}))
+
+
+def test_a_dot_fits_as_its_columns_do(rows, oddly_named):
+    same(fit("y ~ .", *oddly_named), fit("y ~ x + g + z", *split(rows)))
+
+
+def test_a_dot_in_auxiliary_passes_over_the_regressors(rows, oddly_named):
     same(
-        SSOLS.from_formula("y ~ x", *tables, auxiliary=".").fit(),
+        SSOLS.from_formula("y ~ x", *oddly_named, auxiliary=".").fit(),
         SSOLS.from_formula("y ~ x", *split(rows), auxiliary="g + z").fit(),
     )
+
+
+def test_a_dot_may_stand_for_more_columns_than_patsy_can_add():
     wide = Parser(["y", *(f"x{i}" for i in range(1500))], "the table", {})
     assert len(wide.formula("y ~ .").rhs.terms) == 1500
+
+
+def test_a_misspelled_column_cannot_be_taken_from_a_dot(tables):
     with pytest.raises(DataError, match="'gg' is absent"):
         fit("y ~ . - gg", *tables)
+
+
+def test_a_dot_needs_a_column(rows):
     with pytest.raises(DataError, match="stands for no column"):
         fit("y ~ .", rows[["y"]])
 
@@ -146,17 +165,28 @@ def test_poly_is_orthonormal_on_the_labeled_rows_and_fixed_after(tables):
     matrix = learned("poly(z, 4)", labeled)[1]
     close(matrix(labeled), (q * np.sign(np.diag(r)))[:, 1:], atol=1e-9)
     close(matrix(unlabeled), (np.vander(unlabeled.z, 5, True) @ to_basis)[:, 1:], atol=1e-9)
+
+
+def test_raw_poly_has_the_powers_in_the_order_of_r(tables):
+    labeled, _ = tables
     x, z = labeled.x, labeled.z
     close(
         learned("poly(x, z, degree=2, raw=True)", labeled)[1](labeled).T, [x, x**2, z, x * z, z**2]
     )
 
 
-def test_poly_in_use(tables):
+def test_poly_fits_as_plain_powers_do_far_from_zero(tables):
     poly = "a variable of the caller's"  # noqa: F841
     results = fit("y ~ poly(x + 1e6, degree=3)", *tables)
     close(results.params, fit("y ~ x + I(x**2) + I(x**3)", *tables).params, rtol=1e-7)
+
+
+def test_poly_pickles(tables):
+    results = fit("y ~ poly(x, 3)", *tables)
     close(pickle.loads(pickle.dumps(results)).predict(tables[1]), results.predict(tables[1]))
+
+
+def test_poly_needs_more_values_than_its_degree(tables):
     with pytest.raises(DataError, match="4 distinct values"):
         fit("y ~ poly(k, 4)", *tables)
 
@@ -289,18 +319,31 @@ def test_large_ids_stay_apart_as_levels(counts):
     expected = pd.get_dummies(counts.serial.dropna(), drop_first=True)
     assert design.names == [f"C(serial)[T.{level}]" for level in expected]
     close(matrix(counts), expected.to_numpy(float))
+
+
+def test_large_ids_that_arrive_as_floats_are_refused(counts):
+    _, matrix = learned("C(serial)", counts)
     with pytest.raises(DataError, match="needs every digit of 'serial'"):
         matrix(counts.astype(float))
 
 
-def test_integers_may_arrive_as_floats_or_with_gaps(counts):
+def test_integers_may_arrive_as_floats(counts):
     floats = counts.astype(float)
     for labeled, other in (counts, floats), (floats, counts):
         close(learned("I(a & k)", labeled)[1](other)[:, 0], counts.a & counts.k)
+
+
+def test_bitwise_operators_refuse_fractions(counts):
     with pytest.raises(DataError, match="take whole numbers"):
-        learned("I(a & k)", counts)[1](floats + 0.5)
+        learned("I(a & k)", counts)[1](counts + 0.5)
+
+
+def test_an_integer_divided_by_zero_is_refused(counts):
     with pytest.raises(DataError, match="finite on every row"):
         learned("I(k // a)", counts)[1](counts)
+
+
+def test_integers_may_have_gaps(counts):
     gappy = counts.astype("Int64").mask(counts.index.to_series() % 9 == 0, axis=0)
     gappy["y"] = np.where(counts.index < 40, np.sqrt(counts["size"]), np.nan)
     results = fit("y ~ I(k & 1) + I(serial % 2)", gappy, missing="indicator")

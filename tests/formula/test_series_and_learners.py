@@ -43,9 +43,12 @@ def test_series_come_near_the_oracle(series):
     assert added == 10 if series == "rule" else added <= 31
 
 
-def test_auto_finds_a_pure_interaction_and_leaves_a_plane_alone():
+def test_auto_finds_a_pure_interaction():
     ratio, results = variance_over_oracle(surface(lambda a, b: 3 * a * b), series="auto")
     assert ratio < 1.1 and "cos1(x1):cos1(x2)" in results.diagnostics().index
+
+
+def test_auto_leaves_a_plane_alone():
     _, results = variance_over_oracle(surface(lambda a, b: a + b, noise=1e-3), series="auto")
     assert "Series: 0 terms added" in str(results.summary())
 
@@ -53,6 +56,9 @@ def test_auto_finds_a_pure_interaction_and_leaves_a_plane_alone():
 def test_a_series_stops_when_the_covariates_values_are_used_up(tables):
     results = SSMean.from_formula("y ~ k + t", *tables, series=20).fit()
     same(results, SSMean.from_formula("y ~ C(k) * C(t)", *tables).fit())
+
+
+def test_a_series_needs_a_numeric_covariate(tables):
     with pytest.raises(DataError, match="numeric covariates, and it has none"):
         SSMean.from_formula("y ~ g", *tables, series=2)
 
@@ -111,7 +117,8 @@ def test_a_classifier_gives_its_probability(rows):
 def test_a_penalised_learner_serves_more_columns_than_rows():
     rng = np.random.default_rng(0)
     factor = rng.normal(size=1060)
-    x, y = factor[:, None] + rng.normal(size=(1060, 100)), factor[:60] + 0.3 * rng.normal(size=60)
+    x = factor[:, None] + rng.normal(size=(1060, 100))
+    y = factor[:60] + 0.3 * rng.normal(size=60)
     with pytest.raises(DataError, match="penalised learner="):
         SSMean(y, x[:60], x[60:])
     assert SSMean(y, x[:60], x[60:], learner=RidgeCV([1, 100])).fit().relative_efficiency.y > 3

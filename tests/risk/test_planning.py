@@ -64,9 +64,10 @@ def simulated_arm(rng, guesses, shift, rows, nobs, runs=4000):
     else:
         x, noise = rng.normal(size=(2, runs, rows))
         y = shift + 2 * (0.6**0.5 * x + 0.4**0.5 * noise)
-    y, own = y[:, :nobs] * 1.0, x[:, :nobs] - x[:, :nobs].mean(1, keepdims=True)
-    slope = (own * y).sum(1) / (own**2).sum(1)
-    mse = (y - slope[:, None] * own).var(1, ddof=2)
+    y = y[:, :nobs].astype(float)
+    centred_x = x[:, :nobs] - x[:, :nobs].mean(1, keepdims=True)
+    slope = (centred_x * y).sum(1) / (centred_x**2).sum(1)
+    mse = (y - slope[:, None] * centred_x).var(1, ddof=2)
     estimate = y.mean(1) + slope * (x.mean(1) - x[:, :nobs].mean(1))
     return estimate, (1 / nobs - 1 / rows) * mse + y.var(1, ddof=1) / rows
 
@@ -74,10 +75,8 @@ def simulated_arm(rng, guesses, shift, rows, nobs, runs=4000):
 @pytest.mark.parametrize(("guesses", "effect"), [(JUDGE, 0.1), (NUMERIC, 0.5)])
 @pytest.mark.parametrize("arms", [1, 2])
 def test_simulated_studies_have_the_planned_error_and_power(guesses, effect, arms):
-    rng, plan = (
-        np.random.default_rng(0),
-        plan_labels(effect=effect, arms=arms, rows=1000, **guesses),
-    )
+    rng = np.random.default_rng(0)
+    plan = plan_labels(effect=effect, arms=arms, rows=1000, **guesses)
     sizes = 1000 // arms, plan.nobs // arms
     estimate, variance = simulated_arm(rng, guesses, effect, *sizes)
     control = simulated_arm(rng, guesses, 0, *sizes) if arms == 2 else None
@@ -105,6 +104,9 @@ def test_a_goal_beyond_the_rows_says_how_many_it_takes():
     with pytest.raises(DataError, match=rf"No number of labels.*2,000 rows.*0.0201.*{needed:,}"):
         plan_labels(half_width=0.01, rows=2000, **JUDGE)
     assert plan_labels(half_width=0.01, rows=needed, **JUDGE).nobs <= needed
+
+
+def test_a_power_beyond_the_rows_says_what_they_reach():
     with pytest.raises(DataError, match="No number of labels.*a power of 0.2"):
         plan_labels(effect=0.1, rows=500, **NUMERIC)
 
@@ -115,9 +117,12 @@ def test_extreme_sizes_give_numbers():
     assert plan_labels(nobs=50, effect=1, std_dev=1, r_squared=1).power == 1
 
 
-def test_small_plans_are_called_rough():
+def test_a_plan_of_few_labels_is_called_rough():
     with pytest.warns(DataWarning, match="close to normal"):
         plan_labels(half_width=1, **NUMERIC)
+
+
+def test_a_plan_of_few_rare_outcomes_is_called_rough():
     with pytest.warns(DataWarning, match="rarer outcome"):
         plan_labels(half_width=0.02, proportion=0.01, r_squared=0.3)
 
