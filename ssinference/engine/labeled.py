@@ -128,7 +128,9 @@ class LabeledRows:
         values = []
         pairs = zip(specification.responses, costly_columns(specification), strict=True)
         for response, costly in pairs:
-            names, columns = read_response(response, self.types, self.rows)
+            names, columns = read_response(
+                response, self.types, self.rows, specification.takes_classes
+            )
             self.response_names += names
             observed += [not costly] * len(names)
             values.append(columns)

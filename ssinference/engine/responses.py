@@ -20,11 +20,12 @@ _MOST_CLASSES = 1_000
 
 
 def read_response(
-    response: Expression, types: Mapping[str, ColumnType], rows: Rows
+    response: Expression, types: Mapping[str, ColumnType], rows: Rows, takes_classes: bool
 ) -> tuple[list[str], Array]:
     """Return the names of a response's columns, and their values, a row for each column."""
     if not response.categorical:
-        values = learn_number(response, types, rows, "response").evaluate(rows)
+        number = learn_number(response, types, rows, "response", takes_classes=takes_classes)
+        values = number.evaluate(rows)
         require_finite(values, [response.code], rows)
         return [response.code], values
     evaluator = Evaluator(response, types, rows)

@@ -31,6 +31,8 @@ class Specification:
         Further columns that every row must have, such as a response that is not costly.
     treatment, control
         In an experiment, the column of arms, and the control if the user named one.
+    takes_classes
+        Whether a response may be `C(column)`, which decides the advice on one that is text.
     """
 
     formula: str
@@ -43,10 +45,17 @@ class Specification:
     everywhere: tuple[str, ...] = ()
     treatment: str | None = None
     control: Any = None
+    takes_classes: bool = False
 
     @classmethod
     def parse(
-        cls, formula: str, parser: Parser, options: Options, reserved: Collection[str] = ()
+        cls,
+        formula: str,
+        parser: Parser,
+        options: Options,
+        reserved: Collection[str] = (),
+        *,
+        takes_classes: bool = False,
     ) -> Specification:
         """Read `responses ~ covariates`. `reserved` names columns that a dot must leave out."""
         offset = None if options.offset is None else parser.column_or_expression(options.offset)
@@ -54,7 +63,10 @@ class Specification:
         parsed = parser.formula(formula, taken)
         if offset is not None and any(response.categorical for response in parsed.responses):
             raise DataError("offset= cannot be used with classes, whose shares must sum to 1.")
-        return cls(parsed.text, parsed.responses, parsed.rhs, options, offset)
+        takes_classes = takes_classes and offset is None
+        return cls(
+            parsed.text, parsed.responses, parsed.rhs, options, offset, takes_classes=takes_classes
+        )
 
     def require_one_response(self, model: str) -> None:
         """Refuse several responses."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import keyword
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,7 +15,7 @@ from ssinference.errors import DataError, listing
 from ssinference.formula.evaluator import Evaluator
 from ssinference.formula.patsy_adapter import as_categorical, contrast_matrix
 from ssinference.formula.terms import Expression
-from ssinference.tables.columns import Coded, ColumnType, encode, in_order
+from ssinference.tables.columns import Coded, ColumnType, as_term, encode, in_order
 from ssinference.tables.rows import Rows, Tally
 
 _NAMED_NEW_LEVELS = 20  # a chunk names this many; the rest are only counted
@@ -162,15 +163,23 @@ def learn_factor(
 
 
 def learn_number(
-    expression: Expression, types: Mapping[str, ColumnType], rows: Rows, role: str
+    expression: Expression,
+    types: Mapping[str, ColumnType],
+    rows: Rows,
+    role: str,
+    *,
+    takes_classes: bool = False,
 ) -> NumericFactor:
-    """Learn a response, an offset or a score: one column of numbers, in which true counts as 1."""
+    """Learn a response, an offset or a score: one column of numbers, in which true counts as 1.
+
+    Text is refused. `takes_classes` says that the model would accept it within C().
+    """
     if role == "response":
         _require_fixed_scale(expression)
     evaluator = Evaluator(expression, types, rows)
     values = np.asarray(evaluator.values(rows))
     if expression.categorical or not (_is_numeric(values) or _is_boolean(values)):
-        raise _not_numbers(expression, values, role)
+        raise _not_numbers(expression, values, role, takes_classes)
     if values.size != rows.size:
         raise DataError(f"The {role} {expression.code!r} must be one column.")
     return NumericFactor(evaluator, width=1)
@@ -189,12 +198,23 @@ def _require_fixed_scale(response: Expression) -> None:
         )
 
 
-def _not_numbers(expression: Expression, values: NDArray[Any], role: str) -> DataError:
+def _not_numbers(
+    expression: Expression, values: NDArray[Any], role: str, takes_classes: bool
+) -> DataError:
     level = listing(values.flat[:1])
-    subject = expression.column or expression.code
-    advice = f"For the share of one level, write I({subject} == {level})."
-    if role == "response":
-        advice = f"For a share of each class, write C({expression.code}). {advice}"
+    subject = as_term(expression.column) if expression.column else expression.code
+    if keyword.iskeyword(subject):  # a column named class may stand alone, but not in code
+        subject = f"Q({subject!r})"
+    if takes_classes:
+        advice = (
+            f"For a share of each class, write C({subject}). For the share of one level, "
+            f"write I({subject} == {level})."
+        )
+    else:
+        advice = (
+            f"To count one level as 1 and the others as 0, write I({subject} == {level}). To give "
+            f"each level its own number, use {subject}.map() with a dict."
+        )
     return DataError(
         f"The {role} {expression.code!r} holds text or categories, such as {level}, and must "
         f"be numeric or boolean. {advice}"

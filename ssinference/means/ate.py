@@ -90,7 +90,9 @@ class SSATE(Model):
             )
         tables = Tables.open(labeled, unlabeled, options)
         parser = tables.parser(caller_scope(eval_env))
-        specification = Specification.parse(formula, parser, tables.options, [treatment])
+        specification = Specification.parse(
+            formula, parser, tables.options, [treatment], takes_classes=True
+        )
         if treatment in [*columns_of(specification.adjusting), *tables.options.by]:
             raise DataError(
                 f"The treatment {treatment!r} is among the covariates or in by=. Take it out: "

@@ -200,4 +200,5 @@ class SSMean(Model):
         options = {name: value for name, value in locals().items() if name in OPTION_NAMES}
         tables = Tables.open(labeled, unlabeled, options)
         parser = tables.parser(caller_scope(eval_env))
-        return cls._blank()._build(Specification.parse(formula, parser, tables.options), tables)
+        specification = Specification.parse(formula, parser, tables.options, takes_classes=True)
+        return cls._blank()._build(specification, tables)
