@@ -28,7 +28,6 @@ from ssinference.core.least_squares import EXACT_FIT, Hat, average
 from ssinference.core.sample import TwoPhaseSample
 from ssinference.core.terms import InfluenceTerms
 from ssinference.core.wilson import Proportions
-from ssinference.core.working_regression import Predictor as Predictor
 from ssinference.core.working_regression import WorkingRegression
 
 _LARGE_CLUSTER = 0.1 + 1e-9  # of all rows

@@ -10,7 +10,7 @@ import numpy as np
 
 from ssinference.core import Array
 from ssinference.core.least_squares import average
-from ssinference.core.regression_estimator import Predictor, WorkingRegression
+from ssinference.core.working_regression import Predictor, WorkingRegression
 from ssinference.formula.covariates import Covariates
 from ssinference.formula.matrix import require_finite
 from ssinference.tables.rows import Rows, Tally
