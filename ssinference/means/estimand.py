@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -43,56 +43,97 @@ class Means:
         arms: Mapping[Any, Array] | None = None,
     ) -> None:
         members: dict[Any, Any] = dict(arms) if arms else {None: EVERY_ROW}
-        learned = [
-            group.working_model.learn(
-                group.rows.take(rows),
-                group.responses[rows],
-                group.weights[rows],
-                design=group.design,
-                clusters=None if group.clusters is None else group.clusters[rows],
-            )
-            for rows in members.values()
-        ]
-        feature_map, events = FeatureMap([covariates for covariates, _ in learned]), Tally()
-        starts = np.cumsum([0, *(values.shape[1] for _, values in learned)]).tolist()
-        values = feature_map.matrix(group.rows, events) if arms else learned[0][1]
-        for rows, (_, own), start in zip((arms or {}).values(), learned, starts, strict=False):
-            values[rows, start : start + own.shape[1]] = own  # predictions stay out of fold
-        self.features = replace(Features.of(feature_map, values, group.weights), events=events)
-        self.regressions, self.details = [], []
-        for (arm, rows), (covariates, _), start in zip(
-            members.items(), learned, starts, strict=False
-        ):
+        learned = [learn_covariates(group, rows) for rows in members.values()]
+        self.features, starts = side_by_side(group, learned)
+        self.regressions = []
+        self.details = []
+        for arm, (covariates, _, rows), start in zip(members, learned, starts, strict=True):
             regression = regress(self.features, group.responses, covariates, start, rows)
             self.regressions.append(replace(regression, arm=arm))
             self.details.append(describe(self.features, regression, covariates, start))
-        marks = [f"[{arm}]" for arm in arms] if arms else [""]
-        self._means = [name + mark for mark in marks for name in group.response_names]
+        self._mean_names = mean_names(group.response_names, arms or ())
         self._transform = transform
+        self.names = self._mean_names if transform is None else transform.names
         # A response that is also a term of the formula is known on every row, so it hides no error.
-        terms = set(feature_map.terms)
+        terms = set(self.features.map.terms)
         costly = [terms.isdisjoint([name, f"C({name})"]) for name in group.response_names]
-        self._costly = np.tile(costly, len(marks))
-        self.names = self._means if transform is None else transform.names
+        self._costly = np.tile(costly, len(members))
 
     def estimate(self, sample: TwoPhaseSample) -> GroupEstimates:
         """Return the means, adjusted by the covariates of all rows."""
-        estimates = regression_estimator(sample, self.regressions, self._means)
-        names, terms, adjustments = self.features.map.names, self.features.map.terms, []
-        for index, regression in enumerate(self.regressions):
-            used, means = regression.used, sample.labeled_mean(regression.rows)
-            shown = [names[i] for i in used], [terms[i] for i in used]
-            moves = (means + sample.shift)[used], (sample.mean - means)[used]
-            for response, slopes in enumerate(regression.slopes(len(names)).T):
-                adjustments.append(Adjustment(index, response, *shown, slopes[used], *moves))
-        labels = estimates.labels
-        labels = replace(labels, error_effects=labels.error_effects * self._costly)
-        return replace(estimates, adjustments=adjustments, transform=self._transform, labels=labels)
+        estimates = regression_estimator(sample, self.regressions, self._mean_names)
+        error_effects = estimates.labels.error_effects * self._costly
+        return replace(
+            estimates,
+            adjustments=list(self._adjustments(sample)),
+            transform=self._transform,
+            labels=replace(estimates.labels, error_effects=error_effects),
+        )
 
     def labels_only(self, sample: TwoPhaseSample) -> GroupEstimates:
         """Return the sample means."""
-        estimates = sample_means(sample, self.regressions, self._means)
+        estimates = sample_means(sample, self.regressions, self._mean_names)
         return replace(estimates, transform=self._transform)
+
+    def _adjustments(self, sample: TwoPhaseSample) -> Iterator[Adjustment]:
+        """Yield, for each mean, the columns that moved it from the sample mean."""
+        feature_map = self.features.map
+        for index, regression in enumerate(self.regressions):
+            used = regression.used
+            names = [feature_map.names[column] for column in used]
+            terms = [feature_map.terms[column] for column in used]
+            centred_means = sample.labeled_mean(regression.rows)
+            means = (centred_means + sample.shift)[used]
+            gaps = (sample.mean - centred_means)[used]
+            for response, slopes in enumerate(regression.slopes(len(sample.shift)).T):
+                yield Adjustment(index, response, names, terms, slopes[used], means, gaps)
+
+
+class LearnedCovariates(NamedTuple):
+    """Covariates, and their values (n, p) on the labeled rows from which they were learned."""
+
+    covariates: Covariates
+    values: Array
+    rows: slice | Array
+
+
+def learn_covariates(group: LabeledGroup, rows: slice | Array) -> LearnedCovariates:
+    """Learn the knots, levels, series terms and learner from some of a group's labeled rows."""
+    covariates, values = group.working_model.learn(
+        group.rows.take(rows),
+        group.responses[rows],
+        group.weights[rows],
+        design=group.design,
+        clusters=None if group.clusters is None else group.clusters[rows],
+    )
+    return LearnedCovariates(covariates, values, rows)
+
+
+def side_by_side(
+    group: LabeledGroup, learned: Sequence[LearnedCovariates]
+) -> tuple[Features, list[int]]:
+    """Return every arm's covariates as one set of features, and the column where each begins."""
+    feature_map = FeatureMap([arm.covariates for arm in learned])
+    if len(learned) == 1:
+        return Features.of(feature_map, learned[0].values, group.weights), [0]
+    events = Tally()
+    values = feature_map.matrix(group.rows, events)
+    starts = []
+    start = 0
+    for arm in learned:
+        stop = start + arm.values.shape[1]
+        values[arm.rows, start:stop] = arm.values  # a learner's predictions stay out of fold
+        starts.append(start)
+        start = stop
+    features = Features.of(feature_map, values, group.weights)
+    return replace(features, events=events), starts
+
+
+def mean_names(responses: Sequence[str], arms: Collection[Any]) -> list[str]:
+    """Name each response's mean, arm after arm if there are arms."""
+    if not arms:
+        return list(responses)
+    return [f"{response}[{arm}]" for arm in arms for response in responses]
 
 
 def regress(
@@ -103,26 +144,33 @@ def regress(
     rows: slice | Array = EVERY_ROW,
     first: int | None = None,
 ) -> WorkingRegression:
-    """Fit the responses on the covariates that begin at `start`, and on any from `first` on."""
-    stop = start + len(covariates.names) - (covariates.offset is not None)
+    """Fit the responses (n, r) on the covariates that begin at the feature `start`.
+
+    If `first` is given, the features from there to `start` are regressors too.
+    """
+    stop = start + len(covariates.names)
+    offset = None
+    if covariates.offset is not None:  # it is the last of the covariates
+        stop -= 1
+        offset = stop
+    columns = np.arange(start if first is None else first, stop)
     regression = WorkingRegression.of(
-        features.centred,
-        features.shift,
-        features.weights,
-        responses[rows],
-        np.arange(start if first is None else first, stop),
-        rows,
-        None if covariates.offset is None else stop,
+        features.centred, features.shift, features.weights, responses[rows], columns, rows, offset
     )
-    intercept = covariates.design.intercept or not covariates.linear
-    return regression if intercept else replace(regression, intercept=False)
+    if covariates.linear and not covariates.design.intercept:
+        return replace(regression, intercept=False)
+    return regression
 
 
 def describe(
     features: Features, regression: WorkingRegression, covariates: Covariates, start: int
 ) -> list[str]:
     """Say for the summary what became of the covariates that begin at `start`."""
-    constant, aliased = features.constant_column(regression), regression.fit.regressors.aliased
+    constant = features.constant_column(regression)
+    aliased = regression.fit.regressors.aliased
     dropped = [regression.columns[index] for index in aliased if index != constant]
     names = [features.map.names[column] for column in dropped if column >= start]
-    return covariates.details + [f"Aliased columns dropped: {listing(names, 20)}."] * bool(names)
+    lines = list(covariates.details)
+    if names:
+        lines.append(f"Aliased columns dropped: {listing(names, 20)}.")
+    return lines

@@ -14,9 +14,10 @@ from ssinference.engine.fit import Fit
 def open_quantile(fit: Fit) -> Iterator[str]:
     """Report intervals that the labels cannot close."""
     lower, upper = fit.inference.estimates.interval(0.025)
-    if np.isinf(upper - lower).any():
+    unbounded = np.isinf(upper - lower)
+    if unbounded.any():
         yield (
-            f"There are too few labels to bound {names_of(fit, np.isinf(upper - lower))} on "
+            f"There are too few labels to bound {names_of(fit, unbounded)} on "
             "both sides, so its interval is infinite and its standard error too small. Label more "
             "rows, or take q further from 0 and 1."
         )
@@ -24,9 +25,11 @@ def open_quantile(fit: Fit) -> Iterator[str]:
 
 def tied_quantile(fit: Fit) -> Iterator[str]:
     """Report quantiles that lie on a value that many labels share."""
-    estimates, response = fit.inference.estimates, fit.labeled.responses[:, 0]
+    response = fit.labeled.responses[:, 0]
     values, counts = np.unique(response, return_counts=True)
-    tied = counts[np.searchsorted(values, estimates.params)] > max(np.sqrt(len(response)) / 2, 2)
+    ties = counts[np.searchsorted(values, fit.inference.estimates.params)]
+    # The interval spans about 2 sqrt(n) labels, of which these would be a quarter.
+    tied = ties > max(np.sqrt(len(response)) / 2, 2)
     if tied.any():
         yield (
             f"Many labels are tied at {names_of(fit, tied)}. conf_int() holds, but standard "

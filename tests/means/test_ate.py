@@ -91,18 +91,41 @@ def test_relative_lift(tables):
     close(lift.bse**2, gradient @ means.cov_params() @ gradient, rtol=1e-8)
 
 
-def test_what_cannot_give_an_effect_is_refused(rows):
-    third = np.where(rows.index < 3, 2, rows.t)
-    for data, options, message in [
-        (rows.assign(t=1), {}, "single arm"),
-        (rows.assign(t=third), {}, "degrees of freedom: 3 labeled rows in the arm 2"),
-        (rows.assign(t=third, y=rows.y.mask(third == 2)), {}, "arm 2 of 't' has no complete row"),
-        (rows.assign(t=rows.t * (rows.g != "a")), {"by": "g"}, "group g='a' in the arm 1"),
-        (rows, {"formula": "y ~ x * C(t)"}, "among the covariates"),
-        (rows, {"control": 5}, "not an arm"),
-        (rows, {"treatment": "absent"}, "'absent' is absent"),
-    ]:
-        with pytest.raises(DataError, match=message):
-            fit(data, **options)
+def test_a_single_arm_is_refused(rows):
+    with pytest.raises(DataError, match="single arm"):
+        fit(rows.assign(t=1))
+
+
+def test_an_arm_with_no_more_labels_than_columns_is_refused(rows):
+    rows.loc[:2, "t"] = 2
+    with pytest.raises(DataError, match="degrees of freedom: 3 labeled rows in the arm 2"):
+        fit(rows)
+
+
+def test_an_arm_without_labels_is_refused(rows):
+    rows.loc[:2, ["t", "y"]] = 2, np.nan
+    with pytest.raises(DataError, match="arm 2 of 't' has no complete row"):
+        fit(rows)
+
+
+def test_a_group_that_lacks_an_arm_is_refused(rows):
+    with pytest.raises(DataError, match="group g='a' in the arm 1"):
+        fit(rows.assign(t=rows.t * (rows.g != "a")), by="g")
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"formula": "y ~ x * C(t)"}, "among the covariates"),
+        ({"control": 5}, "not an arm"),
+        ({"treatment": "absent"}, "'absent' is absent"),
+    ],
+)
+def test_a_misnamed_treatment_or_control_is_refused(rows, options, message):
+    with pytest.raises(DataError, match=message):
+        fit(rows, **options)
+
+
+def test_a_finite_population_is_refused(rows):
     with pytest.raises(DataError, match="population_size= cannot be used with SSATE"):
         SSATE.from_formula("y ~ x", rows, treatment="t").fit(population_size=1e4)

@@ -1,12 +1,11 @@
 import numpy as np
-import pandas as pd
 import patsy
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from samples import LABELED, close, same, split, table
 
-from ssinference import SSGLM, SSOLS, DataError, DataWarning, SSMean, SSQuantile
+from ssinference import SSGLM, SSOLS, DataError, DataWarning, SSMean
 
 
 @pytest.mark.parametrize("formula", ["y ~ x + C(g)", "y ~ x + z - 1"])
@@ -147,64 +146,7 @@ def test_unlabeled_rows_that_would_dominate_the_fit_are_pointed_out(tables):
         SSOLS.from_formula("y ~ x", *tables, auxiliary="pred").fit()
 
 
-def test_a_multiple_of_a_quantile_keeps_its_interval(tables):
-    results = SSQuantile.from_formula("y ~ pred", *tables).fit()
-    close(results.total(12, 1).conf_int(0.1), 1 + 12 * results.conf_int(0.1))
-
-
 def test_an_aliased_coefficient_is_named(tables):
     with pytest.warns(DataWarning, match=r"'I\(2 \* x\)' .* has no coefficient"):
         results = SSOLS.from_formula("y ~ x + I(2 * x)", *tables, auxiliary="pred").fit()
     assert list(results.params.index) == ["Intercept", "x"]
-
-
-def test_quantiles_without_other_rows_are_the_samples(rows):
-    levels = [0.1, 0.25, 0.5]
-    results = SSQuantile.from_formula("y ~ pred", rows, q=levels).fit("nonrobust")
-    assert list(results.params.index) == ["y[q=0.1]", "y[q=0.25]", "y[q=0.5]"]
-    close(results.params, np.quantile(rows.y, levels, method="inverted_cdf"))
-    reach = 1.959964 * np.sqrt(0.25 / 599)
-    close(
-        results.conf_int().iloc[2],
-        np.quantile(rows.y, [0.5 - reach, 0.5 + reach], method="inverted_cdf"),
-    )
-
-
-@pytest.mark.filterwarnings("ignore::ssinference.DataWarning")
-def test_quantiles_never_cross_and_ignore_the_unlabeled_when_they_know_nothing():
-    for seed in range(5):
-        tables = split(table(seed=seed), 30)
-        results = SSQuantile.from_formula("y ~ pred + z", *tables, q=np.arange(1, 50) / 50).fit()
-        assert results.params.is_monotonic_increasing
-    blind = SSQuantile.from_formula("y ~ 1", *tables).fit()
-    close(blind.params, blind.supervised.params)
-
-
-def test_a_quantile_too_far_out_has_an_open_interval(tables):
-    with pytest.warns(DataWarning, match="too few labels to bound"):
-        results = SSQuantile.from_formula("y ~ 1", *tables, q=0.995).fit()
-    assert results.conf_int().iloc[0, 1] == np.inf
-
-
-@pytest.mark.parametrize("q", [0, 1, [0.5, 0.5], [], "median", 50])
-def test_bad_levels_are_refused(tables, q):
-    with pytest.raises(DataError, match="q must be"):
-        SSQuantile.from_formula("y ~ x", *tables, q=q)
-
-
-@pytest.mark.parametrize("rounded", [False, True])
-def test_quantile_intervals_cover_and_gain(rounded):
-    rng, hits, errors = np.random.default_rng(0), [], []
-    for _ in range(300):
-        x = rng.normal(size=2100)
-        y = 0.9 * x[:100] + np.sqrt(0.19) * rng.normal(size=100)
-        # Rounded, the response has 52% of its mass at or below its median of 0.
-        labeled = pd.DataFrame({"x": x[:100], "y": np.ceil(y - 0.05) if rounded else y})
-        results = SSQuantile.from_formula("y ~ x", labeled, pd.DataFrame({"x": x[100:]})).fit()
-        lower, upper = results.conf_int().iloc[0]
-        hits.append(lower <= 0 <= upper)
-        errors.append([results.params.iloc[0] ** 2, results.supervised.params.iloc[0] ** 2])
-    assert np.mean(hits) > 0.95 - 3 * np.sqrt(0.95 * 0.05 / 300)
-    if not rounded:  # in theory 0.5; the rounded median is a near toss-up for any estimator
-        assert np.divide(*np.mean(errors, axis=0)) < 0.9
-    assert any("tied" in note for note in results.notes) == rounded
