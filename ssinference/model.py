@@ -26,6 +26,7 @@ from ssinference.engine.tables import Tables
 from ssinference.errors import DataError, warn
 from ssinference.formula.parser import caller_scope
 from ssinference.results.estimators import Untransformed
+from ssinference.results.operations import Operations
 from ssinference.results.report import Report, report_on
 from ssinference.results.results import SSResults
 from ssinference.tables.columns import Coded
@@ -214,7 +215,7 @@ class Model:
             warn(message)
         arms = None if fit.specification.treatment is None else Untransformed(fit)
         # A fit gives the estimates, which saved results have too, and the data, which they lack.
-        return SSResults(fit, self._report(fit), findings, fit=fit, model=self, arms=arms)
+        return SSResults(fit, self._report(fit), findings, self._operations(fit), self, arms)
 
     def _cov_type(self, name: str | None, interval: str, groups: Any, strata: Any) -> CovType:
         """Return the covariance type that is named, or else the default one."""
@@ -236,6 +237,10 @@ class Model:
         for name, reason in self._refused.items():
             refuse_options(given, f"with {type(self).__name__}, {reason}", name)
         checks.refuse_arguments(self._specification.options, arguments, self._checks)
+
+    def _operations(self, fit: Fit) -> Operations:
+        """Say what the results can do with the fit's data."""
+        return Operations(fit)
 
     def _report(self, fit: Fit) -> Report:
         """Gather the facts that the summary states."""

@@ -10,6 +10,7 @@ from scipy import stats
 from ssinference import DataError, SSMean, load
 from ssinference.core.transforms import Smooth
 from ssinference.means.estimand import Means
+from ssinference.means.operations import MeanOperations
 from ssinference.model import Model
 
 
@@ -30,6 +31,9 @@ class SSRatio(Model):
     def _estimand(self, group):
         names = group.response_names
         return Means(group, Smooth([" / ".join(names)], ratio, names))
+
+    def _operations(self, fit):
+        return MeanOperations(fit)
 
 
 FORMULA = "y1 + y2 ~ x"

@@ -10,10 +10,11 @@ from typing import Any
 import pandas as pd
 
 from ssinference.errors import DataError, warn
+from ssinference.results.display.formats import figures
 from ssinference.results.display.markup import Figure, Table, as_csv
-from ssinference.results.display.summary import SSSummary, figures
+from ssinference.results.display.summary import SSSummary
+from ssinference.results.encoding import plain
 from ssinference.results.results import SSResults
-from ssinference.results.storage import plain
 
 COMPARISONS = ("pairwise", "ranks")
 

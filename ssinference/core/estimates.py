@@ -7,11 +7,13 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse
 
 from ssinference.core import Array
+from ssinference.core.bounds import Bounds, rescaled_bounds
 from ssinference.core.matrices import Matrix, diagonal_matrix, sandwich
-from ssinference.core.transforms import Bounds, Linear, Linearization, Transform
+from ssinference.core.pointwise import critical_values, limits_of_bounds, upper_tail
+from ssinference.core.transforms import Linear, Linearization, Transform
 from ssinference.core.wilson import wilson_limits
 from ssinference.errors import DataError, listing
 
@@ -20,29 +22,31 @@ from ssinference.errors import DataError, listing
 class Cells:
     """The groups and arms: which of them each estimate draws on, and their sizes."""
 
-    member: Matrix  # of 0 and 1, with a row for each estimate and a column for each cell
-    nobs: Array
+    member: Matrix  # (estimates, cells), of 0 and 1
+    nobs: Array  # (cells,), as are the others
     size: Array  # N, shared out among a group's arms; infinite in the ideal setting
     df: Array
 
     def combined(self, matrix: Matrix) -> Cells:
-        """Return the cells of estimates that depend on these as the matrix says."""
-        return replace(self, member=1.0 * (1.0 * (matrix != 0) @ self.member != 0))
+        """Return the cells of m new estimates, which depend on the k old ones as (m, k) says."""
+        depends = 1.0 * (matrix != 0)
+        return replace(self, member=1.0 * (depends @ self.member != 0))
 
     def reduce(self, operation: np.ufunc, values: Array) -> Array:
         """Combine the values of each estimate's cells, or of every cell if it depends on none."""
         if len(values) == 1:
             return np.full(self.member.shape[0], float(values[0]))
         member = sparse.csr_array(self.member)
-        used = np.diff(member.indptr) > 0
-        found = np.full(len(used), float(operation.reduce(values)))
-        found[used] = operation.reduceat(values[member.indices], member.indptr[:-1][used])
-        return found
+        has_cells = np.diff(member.indptr) > 0
+        starts = member.indptr[:-1][has_cells]
+        reduced = np.full(len(has_cells), float(operation.reduce(values)))
+        reduced[has_cells] = operation.reduceat(values[member.indices], starts)
+        return reduced
 
 
 @dataclass(frozen=True)
 class Estimates:
-    """Estimates and their covariance."""
+    """The k estimates, each array of which is (k,), and their covariance (k, k)."""
 
     names: list[str]
     params: Array
@@ -52,7 +56,7 @@ class Estimates:
     use_t: bool
     trials: Array | None = None  # the effective sample size of proportions, NaN for other means
     span: tuple[Array | float, Array | float] = (0.0, 1.0)  # what proportions of 0 and 1 map to
-    bounds: Sequence[Bounds] | None = None
+    bounds: Sequence[Bounds] | None = None  # intervals of their own, as quantiles have
     shrunken: bool = False  # then `cov` is a mean squared error, on average over the groups
 
     @cached_property
@@ -80,34 +84,26 @@ class Estimates:
         """The estimates over their standard errors; NaN where those are zero."""
         return np.asarray(self.params / np.where(self.bse > 0, self.bse, np.nan))
 
-    def lower_tail(self, statistics: Array) -> Array:
-        """Return the chance of a smaller statistic under the null hypothesis."""
-        return np.asarray(
-            special.stdtr(self.df, statistics) if self.use_t else special.ndtr(statistics)
-        )
+    @property
+    def reference_df(self) -> Array | None:
+        """The degrees of freedom of the statistics' t distribution, or None for the normal."""
+        return self.df if self.use_t else None
 
     @property
     def pvalues(self) -> Array:
-        """The two-sided p-values of zero."""
-        return 2 * self.lower_tail(-np.abs(self.statistics))
+        """Wald's two-sided p-values of zero."""
+        return 2 * upper_tail(self.reference_df, np.abs(self.statistics))
 
     def critical(self, tail: Array | float) -> Array:
         """Return each estimate's critical value for one tail."""
-        if not self.use_t:
-            return np.zeros(len(self.params)) - special.ndtri(tail)
-        if np.ndim(tail) or len(self.params) < 10:
-            return np.asarray(-special.stdtrit(self.df, tail))
-        distinct, place = np.unique(self.df, return_inverse=True)  # t's quantile is slow
-        return np.asarray(-special.stdtrit(distinct, tail)[place])
+        return np.zeros(len(self.params)) + critical_values(self.reference_df, tail)
 
     def interval(self, tail: Array | float) -> tuple[Array, Array]:
         """Return the limits that each leave out `tail`."""
         critical = self.critical(tail)
-        if self.bounds is None:
-            return self.params - critical * self.bse, self.params + critical * self.bse
-        each = zip(self.bounds, critical, np.broadcast_to(tail, critical.shape), strict=True)
-        lower, upper = np.array([bounds(value, own) for bounds, value, own in each]).T
-        return lower, upper
+        if self.bounds is not None:
+            return limits_of_bounds(self.bounds, critical, tail)
+        return self.params - critical * self.bse, self.params + critical * self.bse
 
     def wilson(self, tail: Array | float) -> tuple[Array, Array]:
         """Return Wilson's limits, on the effective sample size."""
@@ -118,7 +114,8 @@ class Estimates:
                 f'method="wilson" is for the mean of a 0/1 response, which {others} is not. Use '
                 'method="guarded".'
             )
-        zero, width = self.span[0], np.subtract(self.span[1], self.span[0])
+        zero, one = self.span
+        width = np.subtract(one, zero)
         share = ((self.params - zero) / width).clip(0, 1)
         lower, upper = wilson_limits(share, trials, self.critical(tail))
         return zero + lower * width, zero + upper * width
@@ -128,14 +125,14 @@ class Estimates:
         return transform(self.params, self.cov, self.critical(0.025))
 
     def mapped(self, names: list[str], function: Linearization) -> Estimates:
-        """Return the estimates of a function, by the delta method."""
-        matrix = function.jacobian
+        """Return the estimates of a function with the Jacobian J, whose covariance is J V J'."""
+        jacobian = function.jacobian
         return Estimates(
             names,
             function.values,
-            sandwich(matrix, self.cov),
-            sandwich(matrix, self.label_cov),
-            self.cells.combined(matrix if function.uses is None else function.uses),
+            sandwich(jacobian, self.cov),
+            sandwich(jacobian, self.label_cov),
+            self.cells.combined(jacobian if function.uses is None else function.uses),
             self.use_t,
             bounds=function.bounds,
             shrunken=self.shrunken,
@@ -147,43 +144,11 @@ class Estimates:
 
     def rescaled(self, names: list[str], scale: Array, shift: Array) -> Estimates:
         """Return shift + scale * params, for a positive scale, with every kind of interval."""
-        moved = self.mapped(names, self.linearize(Linear(names, diagonal_matrix(scale), shift)))
-        zero, one = (shift + scale * end for end in self.span)
-        bounds = self.bounds and list(map(_Stretched, self.bounds, shift, scale))
-        return replace(moved, trials=self.trials, span=(zero, one), bounds=bounds)
-
-    def variance_with(self, labels: Array) -> Array:
-        """Project the variances to other numbers of labels, a row each.
-
-        New labels go to unlabeled rows while there are any, and then come with new rows.
-        """
-        shrinking, floor = self._variance_parts()
-        within = np.minimum(labels, self.size)
-        return np.asarray(np.maximum(shrinking / within + floor, 0) * within / labels)
-
-    def labels_for(self, variance: Array) -> Array:
-        """Invert `variance_with`."""
-        shrinking, floor = self._variance_parts()
-        all_labeled = shrinking / self.size + floor
-        reachable = (variance >= all_labeled) & (variance > floor)
-        within = shrinking / np.where(reachable, variance - floor, 1)
-        return np.where(
-            reachable, within, np.where(reachable, 1, self.size) * all_labeled / variance
+        function = self.linearize(Linear(names, diagonal_matrix(scale), shift))
+        zero, one = self.span
+        return replace(
+            self.mapped(names, function),
+            trials=self.trials,
+            span=(shift + scale * zero, shift + scale * one),
+            bounds=self.bounds and list(map(rescaled_bounds, self.bounds, shift, scale)),
         )
-
-    def _variance_parts(self) -> tuple[Array, Array]:
-        from_labels = self.label_cov.diagonal()
-        return from_labels * self.nobs, self.cov.diagonal() - from_labels
-
-
-@dataclass(frozen=True)
-class _Stretched:
-    """The limits of shift + scale * an estimate."""
-
-    bounds: Bounds
-    shift: float
-    scale: float
-
-    def __call__(self, critical: float, tail: float) -> tuple[float, float]:
-        lower, upper = self.bounds(critical, tail)
-        return self.shift + self.scale * lower, self.shift + self.scale * upper

@@ -1,16 +1,18 @@
-"""The guarded interval, for responses that are skewed, rare or nearly perfectly predicted.
+"""What the guarded interval needs, for the estimates and for any function of them.
 
-It starts from HC3's terms u, or CR3's cluster sums, whatever the fit's own covariance type. With
-V the variance, t the usual quantile and g = (sum of labeled u^3) / V^1.5:
+That interval is for responses that are skewed, rare or nearly perfectly predicted, and `pointwise`
+has its formula. It starts from HC3's terms u, or CR3's cluster sums, whatever the fit's own
+covariance type. With V their variance:
 
-- The side to which g points is (t + |g| (2 t^2 + 1) / 3) sqrt(V) long, and the other t sqrt(V).
-  That is twice the Edgeworth term, because a sample understates its own skewness.
-- For a 0/1 response each side is at least -log(alpha) sqrt(mean of a^2), or about 3 / n, since a
-  prediction with no error in n rows may still err on 3 in n. The limits stay inside [0, 1].
+- The skewness is g = (sum of labeled u^3) / V^1.5. The interval allows for twice the Edgeworth
+  term, because a sample understates its own skewness.
+- A discrete response has a floor of about 1 / n, since a prediction with no error in n rows may
+  still err on 3 in n. A proportion's limits stay inside [0, 1].
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -18,19 +20,44 @@ import numpy as np
 from scipy import sparse
 
 from ssinference.core import Array
+from ssinference.core.bounds import Bounds, bounds_of_function
 from ssinference.core.estimates import Estimates
 from ssinference.core.matrices import Matrix, dense, diagonal_matrix, sandwich
+from ssinference.core.pointwise import Pointwise
 from ssinference.core.skewness import ThirdMoments
 from ssinference.core.transforms import Linear, Linearization, Transform
 
 
 @dataclass(frozen=True)
-class Guard:
-    """What the guarded interval needs."""
+class MissingGuard:
+    """Stands for the guard of estimates that have none, and of every function of them."""
 
-    robust: Estimates  # with HC3's or CR3's covariance, on the t distribution
+    reason: str
+
+    def transformed(self, transform: Transform) -> MissingGuard:
+        return self
+
+    def rescaled(self, names: list[str], scale: Array, shift: Array) -> MissingGuard:
+        return self
+
+
+LOST_MOMENTS = MissingGuard(
+    "The guarded interval of this function needs the data, as the saved file had no room for the "
+    "third moments between so many estimates. Fit the model again."
+)
+NOT_SMOOTH = MissingGuard(
+    "The function is not smooth around the estimates, so it has no guarded interval. Apply it to "
+    "the limits of their own guarded intervals."
+)
+
+
+@dataclass(frozen=True)
+class Guard:
+    """What the guarded interval of k estimates needs."""
+
+    robust: Estimates  # with HC3's or CR3's covariance, on t with the effective degrees of freedom
     moments: ThirdMoments
-    floor: Matrix  # the mean of a^2 for a discrete response; it transforms as a covariance does
+    floor: Matrix  # (k, k), the floors' squares; it transforms as a covariance does
     support: tuple[Array, Array]  # the least and the greatest possible value of each estimate
 
     @cached_property
@@ -38,88 +65,111 @@ class Guard:
         """The skewness g of each estimate."""
         return self.moments.skewness(self.robust.bse)
 
+    @cached_property
+    def pointwise(self) -> Pointwise:
+        """The interval of each estimate by itself."""
+        robust = self.robust
+        if robust.bounds is not None:
+            return Pointwise(
+                robust.params, robust.bse, robust.df, support=self.support, bounds=robust.bounds
+            )
+        floor = np.sqrt(np.maximum(self.floor.diagonal(), 0))
+        return Pointwise(robust.params, robust.bse, robust.df, self.skewness, floor, self.support)
+
+    @property
+    def spread(self) -> Matrix:
+        """The covariance with the floor, by which even labels that are all alike are uncertain."""
+        robust = self.robust
+        return robust.cov + self.floor if robust.bounds is None else robust.cov
+
     def interval(self, tail: Array | float, alpha: Array | float) -> tuple[Array, Array]:
         """Return the limits that each leave out `tail`, in an interval of level 1 - alpha."""
-        robust, skewness = self.robust, self.skewness
-        if robust.bounds is not None:
-            return robust.interval(tail)
-        critical = robust.critical(tail)
-        stretch = (2 * critical**2 + 1) / 3
-        least = -np.log(alpha) * np.sqrt(np.maximum(self.floor.diagonal(), 0))
-        least = np.where((least > 0) & (critical > 0), least, -np.inf)
-        below = np.maximum((critical + np.maximum(-skewness, 0) * stretch) * robust.bse, least)
-        above = np.maximum((critical + np.maximum(skewness, 0) * stretch) * robust.bse, least)
-        # An estimate beyond what is possible must not pull the far limit along with it.
-        centre = np.clip(robust.params, *self.support)
-        return np.clip(centre - below, *self.support), np.clip(centre + above, *self.support)
+        return self.pointwise.limits(tail, alpha)
 
-    def transformed(self, transform: Transform) -> Guard | str:
-        """Return the guard of a function of the estimates, or the reason why there is none."""
-        robust = self.robust
-        # With the floor added, an estimate whose labels are all alike still counts as uncertain.
-        spread = robust.cov if robust.bounds is not None else robust.cov + self.floor
-        function = transform(robust.params, spread, robust.critical(0.025))
-        guard = self._mapped(robust.mapped(transform.names, function), function)
-        if isinstance(guard, str) or robust.bounds is None or function.bounds is not None:
-            return guard
-        rows = zip(function.values, dense(function.jacobian), strict=True)
-        bounds = [_Propagated(robust, value, slopes) for value, slopes in rows]
-        return replace(guard, robust=replace(guard.robust, bounds=bounds))
+    def transformed(self, transform: Transform) -> Guard | MissingGuard:
+        """Return the guard of a function of the estimates."""
+        function = transform(self.robust.params, self.spread, self.robust.critical(0.025))
+        if self.robust.bounds is not None and function.bounds is None:
+            function = replace(function, bounds=self.bounds_of(function.values, function.jacobian))
+        return self._mapped(self.robust.mapped(transform.names, function), function)
 
-    def rescaled(self, names: list[str], scale: Array, shift: Array) -> Guard | str:
+    def rescaled(self, names: list[str], scale: Array, shift: Array) -> Guard | MissingGuard:
         """Return the guard of shift + scale * params."""
         function = self.robust.linearize(Linear(names, diagonal_matrix(scale), shift))
         return self._mapped(self.robust.rescaled(names, scale, shift), function)
 
-    def _mapped(self, robust: Estimates, function: Linearization) -> Guard | str:
-        matrix = function.jacobian
-        moments = self.moments.combined(matrix)
+    def bounds_of(self, values: Array, jacobian: Matrix) -> Sequence[Bounds]:
+        """Return the bounds of m functions, from their values (m,) and their Jacobian (m, k)."""
+        robust = self.robust
+        assert robust.bounds is not None
+        rows = sparse.csr_array(jacobian, copy=True)
+        rows.eliminate_zeros()
+        involved = np.unique(rows.indices)
+        cov = self._block(robust.cov, involved)
+        bounds = []
+        for value, start, stop in zip(values, rows.indptr, rows.indptr[1:], strict=False):
+            used = rows.indices[start:stop]
+            places = np.searchsorted(involved, used)
+            bounds.append(
+                bounds_of_function(
+                    value,
+                    [robust.bounds[index] for index in used.tolist()],
+                    robust.params[used],
+                    rows.data[start:stop],
+                    cov[places][:, places],
+                )
+            )
+        return bounds
+
+    def combinations(self, weights: Array, among: Array) -> Pointwise:
+        """Return the intervals of very many linear combinations, such as predictions.
+
+        `weights` is (m, j), and `among` (j,) has the places of the estimates that are combined.
+        """
+        robust = self.robust
+        variances = _quadratic_forms(weights, self._block(robust.cov, among))
+        squared_floors = _quadratic_forms(weights, self._block(self.floor, among))
+        bse = np.sqrt(variances)
+        df = robust.df[among]
+        return Pointwise(
+            weights @ robust.params[among],
+            bse,
+            np.where(weights != 0, df, df.max()).min(axis=1),
+            self.moments.skewness_of_combinations(weights, among, bse),
+            np.sqrt(squared_floors),
+        )
+
+    def _block(self, matrix: Matrix, among: Array) -> Array:
+        """Return the rows and columns `among` of a covariance, which may be of any kind."""
+        picks = sparse.csr_array(sparse.identity(len(self.robust.params)))[among]
+        return dense(sandwich(picks, matrix))
+
+    def _mapped(self, robust: Estimates, function: Linearization) -> Guard | MissingGuard:
+        moments = self.moments.combined(function.jacobian)
         if moments is None:
-            return (
-                "The guarded interval of this function needs the data, as the saved file had no "
-                "room for the third moments between so many estimates. Fit the model again."
-            )
+            return LOST_MOMENTS
         if not np.isfinite(robust.cov.diagonal()).all():
-            return (
-                "The function is not smooth around the estimates, so it has no guarded interval. "
-                "Apply it to the limits of their own guarded intervals."
-            )
-        low, high = np.full((2, len(function.values)), [[-np.inf], [np.inf]])
-        if function.exact:
-            # A sparse product skips the zeros, which would make NaN of an infinite end.
-            slopes = sparse.csr_array(matrix)
-            rising, falling = (slopes.multiply(keep).tocsr() for keep in (slopes > 0, slopes < 0))
-            shift = function.values - matrix @ self.robust.params
-            low = shift + rising @ self.support[0] + falling @ self.support[1]
-            high = shift + rising @ self.support[1] + falling @ self.support[0]
-        return Guard(robust, moments, sandwich(matrix, self.floor), (low, high))
+            return NOT_SMOOTH
+        floor = sandwich(function.jacobian, self.floor)
+        return Guard(robust, moments, floor, self._support_of(function))
 
-
-@dataclass(frozen=True)
-class _Propagated:
-    """The limits of a function of estimates that have intervals of their own, as quantiles do.
-
-    Each side combines the estimates' own sides as standard errors would be combined (Zou and
-    Donner's method of variance estimates recovery), so it is open if one of those is.
-    """
-
-    estimates: Estimates
-    value: float
-    slopes: Array
-
-    def __call__(self, critical: float, tail: float) -> tuple[float, float]:
-        used = np.flatnonzero(self.slopes)
-        estimates, slopes = self.estimates, self.slopes[used]
-        assert estimates.bounds is not None
-        limits = np.reshape(
-            [estimates.bounds[index](critical, tail) for index in used.tolist()], (-1, 2)
+    def _support_of(self, function: Linearization) -> tuple[Array, Array]:
+        """Return the least and the greatest values of a function; only a linear one has them."""
+        if not function.exact:
+            unbounded = np.full(len(function.values), np.inf)
+            return -unbounded, unbounded
+        # A sparse product skips the zeros, which would make NaN of an infinite end.
+        slopes = sparse.csr_array(function.jacobian)
+        rising = slopes.multiply(slopes > 0).tocsr()
+        falling = slopes.multiply(slopes < 0).tocsr()
+        shift = function.values - function.jacobian @ self.robust.params
+        least, greatest = self.support
+        return (
+            shift + rising @ least + falling @ greatest,
+            shift + rising @ greatest + falling @ least,
         )
-        moves = np.sort(slopes[:, None] * (limits - estimates.params[used, None]), axis=1)
-        errors = np.where(estimates.bse[used] > 0, estimates.bse[used], np.inf) * np.sign(slopes)
-        correlation = dense(estimates.cov[used][:, used]) / np.outer(errors, errors)
-        np.fill_diagonal(correlation, 1)
-        below, above = (
-            np.sqrt(max(side @ correlation @ side, 0)) if np.isfinite(side).all() else np.inf
-            for side in moves.T
-        )
-        return self.value - below, self.value + above
+
+
+def _quadratic_forms(weights: Array, matrix: Array) -> Array:
+    """Return w' M w for each row w of `weights` (m, j), where M is (j, j)."""
+    return np.asarray(np.maximum(np.einsum("ij,ij->i", weights @ matrix, weights), 0))

@@ -11,19 +11,17 @@ import pandas as pd
 from statsmodels.tools.numdiff import approx_fprime
 
 from ssinference.core import Array
+from ssinference.core.bounds import Bounds
 from ssinference.core.matrices import Matrix, block_diagonal
 from ssinference.errors import DataError, counted, listing
-
-# From a critical value and its tail, an interval that is no multiple of the standard error.
-Bounds = Callable[[float, float], tuple[float, float]]
 
 
 @dataclass(frozen=True)
 class Linearization:
-    """A function's values and Jacobian at the estimates."""
+    """A function's m values and its Jacobian, at k estimates."""
 
-    values: Array
-    jacobian: Matrix
+    values: Array  # (m,)
+    jacobian: Matrix  # (m, k), as are `attribution` and `uses`
     exact: bool = False  # whether the function is linear
     bounds: Sequence[Bounds] | None = None  # intervals of the function's own
     attribution: Matrix | None = None  # for diagnostics, where the Jacobian would mislead
@@ -71,18 +69,18 @@ class Groupwise:
             transform(params[span], cov[span, span], critical[span])
             for transform, span in zip(self.transforms, self.spans, strict=True)
         ]
-
-        def joined(blocks: list[Matrix | None]) -> Matrix | None:
-            return None if blocks[0] is None else block_diagonal(blocks)
-
         return Linearization(
             np.concatenate([part.values for part in parts]),
             block_diagonal([part.jacobian for part in parts]),
-            all(part.exact for part in parts),
-            [bound for part in parts for bound in part.bounds or ()] or None,
-            joined([part.attribution for part in parts]),
-            joined([part.uses for part in parts]),
+            exact=all(part.exact for part in parts),
+            bounds=[bounds for part in parts for bounds in part.bounds or ()] or None,
+            attribution=_joined([part.attribution for part in parts]),
+            uses=_joined([part.uses for part in parts]),
         )
+
+
+def _joined(blocks: list[Matrix | None]) -> Matrix | None:
+    return None if blocks[0] is None else block_diagonal(blocks)
 
 
 @dataclass(frozen=True)
@@ -97,16 +95,19 @@ class Smooth:
         return _flat(_call(self.function, self.arguments, params))
 
     def __call__(self, params: Array, cov: Matrix, critical: Array) -> Linearization:
-        values, bse = self._values(params), np.sqrt(np.abs(cov.diagonal()))
-        # Small beside the uncertainty, yet large enough to register beside the estimate.
-        step = np.minimum(
-            np.maximum(1e-4 * bse, 1e-5 * np.abs(params)), np.maximum(bse, 1e-12 * np.abs(params))
-        )
-        jacobian = approx_fprime(
-            params, self._values, np.where(step > 0, step, 1e-8), centered=True
-        )
-        shaped = np.reshape(jacobian, (len(values), len(params)))
-        return Linearization(values, np.where(bse > 0, shaped, 0))
+        values = self._values(params)
+        bse = np.sqrt(np.abs(cov.diagonal()))
+        jacobian = approx_fprime(params, self._values, _steps(params, bse), centered=True)
+        jacobian = np.reshape(jacobian, (len(values), len(params)))
+        return Linearization(values, np.where(bse > 0, jacobian, 0))
+
+
+def _steps(params: Array, bse: Array) -> Array:
+    """Return steps that are small beside the uncertainty, yet register beside the estimates."""
+    wanted = np.maximum(1e-4 * bse, 1e-5 * np.abs(params))
+    largest = np.maximum(bse, 1e-12 * np.abs(params))
+    steps = np.minimum(wanted, largest)
+    return np.where(steps > 0, steps, 1e-8)
 
 
 def name_values(
@@ -121,8 +122,10 @@ def name_values(
         names = list(value)
     elif isinstance(value, pd.Series):
         names = [f"f({name})" if name in params.index else name for name in value.index]
+    elif count == 1:
+        names = ["transform"]
     else:
-        names = ["transform"] if count == 1 else [f"transform[{i}]" for i in range(count)]
+        names = [f"transform[{index}]" for index in range(count)]
     if not count or len(set(names)) != count or len(names) != count:
         raise DataError(f"The function gives {counted(count, 'value')}; names must name each once.")
     return [str(name) for name in names]
@@ -133,12 +136,15 @@ def _call(function: Callable[[Any], Any], names: Sequence[str], params: Array) -
         try:
             return function(pd.Series(params, index=names, copy=True))
         except KeyError as error:
-            if not (error.args and isinstance(error.args[0], int)):
-                raise DataError(
-                    f"The function asks for {error}; the estimates are {listing(names)}."
-                ) from error
-            return function(params.copy())  # it indexes by position
+            indexes_by_position = error.args and isinstance(error.args[0], int)
+            if indexes_by_position:
+                return function(params.copy())
+            raise DataError(
+                f"The function asks for {error}; the estimates are {listing(names)}."
+            ) from error
 
 
 def _flat(value: Any) -> Array:
-    return np.asarray(list(value.values()) if isinstance(value, Mapping) else value, float).ravel()
+    if isinstance(value, Mapping):
+        value = list(value.values())
+    return np.asarray(value, float).ravel()

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import ClassVar
 
 import numpy as np
 
@@ -88,8 +87,6 @@ class Fit:
     omissions: Omissions
     # In an experiment, each covariate's p-value for equal arms, with the unlabeled rows' arms too.
     arm_pvalues: Mapping[str, float] = field(default_factory=dict, kw_only=True)
-
-    unavailable: ClassVar[Mapping[str, str]] = {}  # what results cannot do, with what to do instead
 
     @property
     def options(self) -> Options:

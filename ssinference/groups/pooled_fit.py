@@ -177,12 +177,6 @@ class PooledFit(Fit):
     direct: PooledSlopes
     shrunk: FayHerriot | None
 
-    unavailable = {
-        "The bootstrap": 'Use method="guarded".',
-        "ols_results": "diagnostics() has the pooled slopes.",
-        "predict()": "diagnostics() has the pooled slopes.",
-    }
-
     @property
     def nobs_unlabeled(self) -> float:
         """The number of unlabeled rows; infinite in the ideal setting."""

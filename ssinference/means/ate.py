@@ -21,6 +21,7 @@ from ssinference.formula.parser import caller_scope, columns_of
 from ssinference.means import experiment_checks
 from ssinference.means.arms import Arms, compare_arms
 from ssinference.means.estimand import Means
+from ssinference.means.operations import MeanOperations
 from ssinference.model import Learned, Model
 
 
@@ -139,6 +140,9 @@ class SSATE(Model):
                 for name, pvalue in compare_arms(source, keys, centres, options.chunk_size).items():
                     found[name] = min(pvalue, found.get(name, 1))
         return found
+
+    def _operations(self, fit: Fit) -> MeanOperations:
+        return MeanOperations(fit)
 
     def _details(self) -> list[str]:
         labeled, treatment = self._labeled, str(self._specification.treatment)

@@ -12,7 +12,6 @@ from ssinference.core.inference import Inference
 from ssinference.core.matrices import Matrix, sandwich
 from ssinference.engine.fit import Fit
 from ssinference.errors import DataError, counted, warn
-from ssinference.means.estimand import Means
 from ssinference.means.resampling import MeanProblem, draws
 
 
@@ -51,10 +50,6 @@ def bootstrap_limits(
 
 def _require_resampling(fit: Fit) -> None:
     """Refuse a model or a design that the resampling cannot repeat."""
-    if not all(isinstance(group.estimand, Means) for group in fit.groups):
-        raise DataError(
-            'method="bootstrap" is for means and treatment effects. Use method="guarded".'
-        )
     design = fit.groups[0].sample.design
     if design.stratified or design.ways > 1:
         raise DataError(

@@ -16,11 +16,14 @@ from ssinference.engine.specification import Specification
 from ssinference.engine.tables import Tables
 from ssinference.formula.parser import caller_scope
 from ssinference.groups import checks as group_checks
+from ssinference.groups.operations import PooledOperations
 from ssinference.groups.pooled_fit import PooledMeans
 from ssinference.groups.reading import AreaReading, read_areas
 from ssinference.groups.separate_fit import SeparateMeans
 from ssinference.means.estimand import Means
+from ssinference.means.operations import MeanOperations
 from ssinference.model import Learned, Model
+from ssinference.results.operations import Operations
 
 
 class SSMean(Model):
@@ -68,6 +71,9 @@ class SSMean(Model):
 
     def _estimand(self, group: LabeledGroup) -> Means:
         return Means(group)
+
+    def _operations(self, fit: Fit) -> Operations:
+        return PooledOperations(fit) if fit.options.pool else MeanOperations(fit)
 
     def _prepare(self) -> Learned | None:
         """Learn all groups together where they are pooled, or where that is merely faster."""

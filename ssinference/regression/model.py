@@ -31,6 +31,7 @@ from ssinference.regression.arguments import (
 from ssinference.regression.arrays import regression_from_arrays
 from ssinference.regression.coefficients import Coefficients
 from ssinference.regression.columns import ModelColumns
+from ssinference.regression.operations import RegressionOperations
 from ssinference.regression.stand_ins import StandInColumns
 from ssinference.regression.statistics import regression_report
 from ssinference.regression.within import fixed_effects
@@ -170,6 +171,9 @@ class RegressionModel(Model):
             "Auxiliary": regression.auxiliary,
         }
         return [f"{name}: {value}" for name, value in named.items() if value]
+
+    def _operations(self, fit: Fit) -> RegressionOperations:
+        return RegressionOperations(fit)
 
     def _report(self, fit: Fit) -> Report:
         return regression_report(fit, super()._report(fit))

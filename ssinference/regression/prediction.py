@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from ssinference.core import Array
-from ssinference.core.estimates import Estimates
+from ssinference.core.inference import Inference
 from ssinference.core.matrices import dense
+from ssinference.core.pointwise import Pointwise
 from ssinference.engine.fit import Fit
 from ssinference.errors import DataError, listing
 from ssinference.formula.parser import columns_of
@@ -29,8 +30,7 @@ class Prediction:
 
     _linear: Array
     _error: Array  # of the linear predictor
-    _estimates: Estimates
-    _places: Array  # of an estimate that has each row's degrees of freedom
+    _intervals: Sequence[tuple[Array, Pointwise]]  # each group's rows, and their linear predictors
     _family: Family | None
     row_labels: pd.Index
 
@@ -62,8 +62,10 @@ class Prediction:
         numpy.ndarray
             The lower limits in column 0 and the upper in column 1.
         """
-        reach = self._estimates.critical(Interval(alpha).tail)[self._places] * self._error
-        ends = np.column_stack([self._linear - reach, self._linear + reach])
+        tail = Interval(alpha).tail
+        ends = np.full((len(self._linear), 2), np.nan)
+        for positions, intervals in self._intervals:
+            ends[positions] = np.column_stack(intervals.limits(tail, alpha))
         family = self._family
         if family is not None and family.has_units and family.limits[0] == 0:
             ends = ends.clip(0)  # beyond 0, a power of the linear predictor turns back
@@ -86,8 +88,14 @@ class Prediction:
         return pd.DataFrame(values, self.row_labels, names)
 
 
-def predict_mean(fit: Fit, estimates: Estimates, data: Any, added: Mapping[str, Any]) -> Prediction:
-    """Evaluate the model on new rows, or on the labeled ones. `added` is an offset or exposure."""
+def predict_mean(
+    fit: Fit, coefficients: Inference, method: str, data: Any, added: Mapping[str, Any]
+) -> Prediction:
+    """Evaluate the model on new rows, or on the labeled ones.
+
+    The intervals' `method` is "wald" or "guarded", and `added` is an offset or exposure.
+    """
+    estimates = coefficients.estimates
     first = estimands(fit)[0]
     if first.regression.absorb:
         raise DataError(
@@ -101,7 +109,8 @@ def predict_mean(fit: Fit, estimates: Estimates, data: Any, added: Mapping[str, 
     else:
         rows, index = _new_rows(fit, first, data, added)
     linear, error = np.full((2, len(index)), np.nan)
-    places, cov = np.zeros(len(index), dtype=int), dense(estimates.cov)
+    cov = dense(estimates.cov)
+    intervals = []
     spans = {each.group.key: (each, own) for each, own in by_group(fit, np.arange(len(cov)))}
     for key, members in rows.grouped(fit.options.by):
         if key in fit.omissions.groups:
@@ -112,8 +121,15 @@ def predict_mean(fit: Fit, estimates: Estimates, data: Any, added: Mapping[str, 
         design, offset = _design(estimand, part)
         linear[part.positions] = estimates.params[own] @ design + offset
         variance = np.einsum("ij,ij->j", cov[np.ix_(own, own)] @ design, design)
-        error[part.positions], places[part.positions] = np.sqrt(variance.clip(0)), own[0]
-    return Prediction(linear, error, estimates, places, first.regression.family, index)
+        error[part.positions] = np.sqrt(variance.clip(0))
+        if method == "guarded":
+            pointwise = coefficients.require_guard().combinations(design.T, own)
+            pointwise = replace(pointwise, params=linear[part.positions])  # with the offset
+        else:
+            df = estimates.df[own[:1]] if estimates.use_t else None
+            pointwise = Pointwise(linear[part.positions], error[part.positions], df)
+        intervals.append((part.positions, pointwise))
+    return Prediction(linear, error, intervals, first.regression.family, index)
 
 
 def _new_rows(

@@ -11,11 +11,7 @@ from ssinference.engine.fit import Fit
 from ssinference.engine.options import suffix
 from ssinference.errors import counted
 from ssinference.regression.coefficients import Coefficients
-from ssinference.results.report import Report
-
-DF_MODEL, RSQUARED, ADJUSTED = "df_model", "rsquared", "rsquared_adj"
-FIRST_STAGE = "First-stage F"
-LABELS_ONLY = " of the labels alone"  # marks the statistics that `supervised` has in their places
+from ssinference.results.report import GoodnessOfFit, RegressionReport, Report
 
 
 def estimands(fit: Fit) -> list[Coefficients]:
@@ -44,36 +40,33 @@ def rsquared(fit: Fit, params: Array) -> float:
     return float(1 - error / total) if total else np.nan
 
 
-def first_stage_f(report: Report) -> dict[str, float]:
-    """Return the first-stage F of each endogenous column."""
-    start = f"{FIRST_STAGE}, "
-    return {k.removeprefix(start): v for k, v in report.statistics.items() if k.startswith(start)}
+def _goodness(fit: Fit, params: Array, nobs: int) -> GoodnessOfFit:
+    share = rsquared(fit, params)
+    constants = sum(estimand.has_constant for estimand in estimands(fit))
+    return GoodnessOfFit(share, 1 - (1 - share) * (nobs - constants) / (nobs - len(params)))
 
 
-def labels_only_statistics(report: Report) -> dict[str, float]:
-    """Return the statistics of the labels-only fit."""
-    own = {k.removesuffix(LABELS_ONLY): v for k, v in report.statistics.items() if LABELS_ONLY in k}
-    return report.statistics | own
+def _intercepts(estimand: Coefficients) -> list[str]:
+    """Name the coefficient of a constant column, which an array's may call anything."""
+    basis = estimand.theta.equation.basis
+    if basis.intercept:
+        return estimand.names[:1]
+    spreads = np.ptp(estimand.true_values[basis.kept], axis=1)
+    return [name for name, spread in zip(estimand.names, spreads, strict=True) if not spread]
 
 
 def regression_report(fit: Fit, report: Report) -> Report:
     """Describe the regression itself, and not the working regression that sharpens it."""
     found = estimands(fit)
-    statistics = {
-        DF_MODEL: float(sum(len(each.names) - each.has_constant for each in found)),
-    }
-    size, constants = report.nobs, sum(each.has_constant for each in found)
-    for mark, inference in (("", fit.inference), (LABELS_ONLY, fit.supervised)):
-        params = inference.estimates.params
-        share = statistics[RSQUARED + mark] = rsquared(fit, params)
-        statistics[ADJUSTED + mark] = 1 - (1 - share) * (size - constants) / (size - len(params))
     terms, details = dict[str, str](), []
+    first_stage_f, intercepts = {}, []
     for group, each in zip(fit.groups, found, strict=True):
         mark, design = suffix(group.labeled.key), each.columns.design
         own = dict(zip(design.names, design.terms, strict=True))
         terms |= {name + mark: own.get(name, name) + mark for name in each.names}
         for name, value in each.first_stage_f(each.theta, group.sample.design).items():
-            statistics[f"{FIRST_STAGE}, {name}{mark}"] = value
+            first_stage_f[name + mark] = value
+        intercepts += [name + mark for name in _intercepts(each)]
     family = found[0].regression.family
     if family is not None:
         details.append(f"Family: {family.name}, {family.link_name} link")
@@ -86,4 +79,13 @@ def regression_report(fit: Fit, report: Report) -> Report:
     if effects:
         shared = " Every fit shown takes their means from all rows." * (not fit.labels_only)
         details.append(f"R-squared is within the absorbed levels.{shared}")
-    return replace(report, statistics=statistics, terms=terms, details=[*report.details, *details])
+    regression = RegressionReport(
+        df_model=sum(len(each.names) - each.has_constant for each in found),
+        goodness=_goodness(fit, fit.inference.estimates.params, report.nobs),
+        supervised_goodness=_goodness(fit, fit.supervised.estimates.params, report.nobs),
+        first_stage_f=first_stage_f,
+        absorbed=list(found[0].regression.absorb),
+        intercepts=intercepts,
+    )
+    details = [*report.details, *details]
+    return replace(report, regression=regression, terms=terms, effects=True, details=details)

@@ -1,14 +1,13 @@
-"""Tests of a formula's terms, and of the differences between a factor's levels."""
+"""Tests of the differences between a factor's levels."""
 
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from statsmodels.stats.contrast import MultiCompResult, WaldTestResults, t_test_multi
+from statsmodels.stats.contrast import MultiCompResult, t_test_multi
 
 from ssinference.engine.fit import Fit
 from ssinference.engine.options import suffix
@@ -16,32 +15,6 @@ from ssinference.errors import DataError, listing
 from ssinference.formula.factors import LevelFactor
 from ssinference.regression.statistics import by_group
 from ssinference.tables.rows import Tally
-
-
-def wald_test_terms(
-    results: Any,
-    terms: Mapping[str, str],
-    skip_single: bool,
-    extra: Sequence[tuple[str, Any]],
-    combine: Sequence[str],
-) -> WaldTestResults:
-    """Test that each term's coefficients are all zero. `terms` has each coefficient's term."""
-    identity, own = np.eye(len(terms)), np.array(list(terms.values()))
-    tests = [(term, identity[own == term]) for term in dict.fromkeys(terms.values())]
-    tests = [(term, matrix) for term, matrix in tests if len(matrix) > 1 or not skip_single]
-    for part in combine:
-        holding = [part in term for term in own]
-        if not any(holding):
-            raise DataError(f"No term has {part!r} in it. The terms are {listing(dict(tests))}.")
-        tests.append((part, identity[holding]))
-    rows = {}
-    for name, matrix in [*tests, *extra]:
-        test = results.wald_test(matrix)
-        freedom = [test.df_num, test.df_denom] if results.use_t else [test.df_denom]
-        rows[name] = [test.statistic, float(test.pvalue), *freedom]
-    columns = ["statistic", "pvalue", "df_constraint", *["df_denom"] * results.use_t]
-    table = pd.DataFrame.from_dict(rows, "index", columns=columns).astype({"df_constraint": int})
-    return WaldTestResults(None, "F" if results.use_t else "chi2", None, table=table)
 
 
 def t_test_pairwise(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -11,24 +11,45 @@ from scipy import sparse, stats
 
 from ssinference.core import Array
 from ssinference.core.comparisons import Differences
-from ssinference.core.estimates import Cells, Estimates
+from ssinference.core.guarded import Guard
 from ssinference.core.inference import Inference
-from ssinference.core.matrices import compact, dense, diagonal_matrix
+from ssinference.core.matrices import compact
+from ssinference.core.pointwise import Pointwise
 from ssinference.core.transforms import Linear
 from ssinference.errors import DataError, listing, warn
-from ssinference.results.display.plots import choose_rows
-from ssinference.results.intervals import Interval, require_guard
+from ssinference.results.intervals import Interval, at_saved_level
+from ssinference.results.report import Report
+from ssinference.results.selection import choose_rows
 
-_MOST_COMPARED = {"wald": 2_000, "guarded": 100}  # estimates
+_MOST_COMPARED = 2_000  # estimates
+_MOST_WITH_BOUNDS = 100  # as the differences of quantiles are taken one at a time
+
+
+@dataclass(frozen=True)
+class _PairwiseIntervals:
+    """An interval for every difference, and the level at which all hold at once."""
+
+    differences: Differences
+    pointwise: Pointwise
+
+    def limits(self, alpha: float) -> tuple[Array, Array]:
+        tail = self.differences.tail(alpha)
+        return at_saved_level(lambda each: self.pointwise.limits(each, 2 * each), tail)
+
+    def pvalues(self) -> Array:
+        pvalues = self.pointwise.pvalues()
+        adjusted = self.differences.adjusted(np.nan_to_num(pvalues, nan=1))
+        return np.where(np.isnan(pvalues), np.nan, adjusted)
 
 
 class Comparisons:
     """Differences between estimates, and their ranks."""
 
     _inference: Inference
+    _report: Report
 
     def pairwise(
-        self, alpha: float = 0.05, method: str = "wald", *, select: Sequence[str] | None = None
+        self, alpha: float = 0.05, method: str | None = None, *, select: Sequence[str] | None = None
     ) -> pd.DataFrame:
         """Compare every two estimates, with intervals and p-values that hold for all at once.
 
@@ -39,8 +60,9 @@ class Comparisons:
         ----------
         alpha : float
             The chance that any of the intervals misses.
-        method : {"wald", "guarded"}
-            The kind of interval, as in `conf_int`. The p-values are always Wald's.
+        method : {"wald", "guarded"}, optional
+            The kind of interval, as in `conf_int`. The p-values are Wald's, unless both the fit
+            and this interval are guarded.
         select : list of str, optional
             The names of the estimates to compare. By default, all.
 
@@ -50,12 +72,26 @@ class Comparisons:
             Indexed by the names (a, b), with the `estimate` of a less b, its `std_err`, `lower`
             and `upper` limits, and the `pvalue` of no difference, adjusted for all the pairs.
         """
-        chosen, differences, table = self._compare(alpha, method, select)
-        index = pd.MultiIndex([chosen.names] * 2, differences.pairs, names=["a", "b"])
-        return pd.DataFrame(table, index)
+        interval = self._comparison_interval(alpha, method)
+        chosen = _comparable(self._inference, select)
+        wald = _wald_intervals(chosen)
+        shown = _intervals(chosen, interval.method, wald)
+        guarded_tests = interval.for_tests(self._report.default_method).method == "guarded"
+        tested = shown if guarded_tests else wald
+        lower, upper = shown.limits(alpha)
+        columns = {
+            "estimate": wald.pointwise.params,
+            "std_err": wald.pointwise.bse,
+            "lower": lower,
+            "upper": upper,
+            "pvalue": tested.pvalues(),
+        }
+        names = chosen.estimates.names
+        index = pd.MultiIndex([names, names], wald.differences.pairs, names=["a", "b"])
+        return pd.DataFrame(columns, index)
 
     def ranks(
-        self, alpha: float = 0.05, method: str = "wald", *, select: Sequence[str] | None = None
+        self, alpha: float = 0.05, method: str | None = None, *, select: Sequence[str] | None = None
     ) -> pd.DataFrame:
         """Rank the estimates from the largest down, with the ranks that each could truly have.
 
@@ -74,82 +110,79 @@ class Comparisons:
         pandas.DataFrame
             Indexed as `params`, with the columns `rank`, `best` and `worst`. Rank 1 is the largest.
         """
-        chosen, differences, table = self._compare(alpha, method, select)
-        (first, second), count = differences.pairs, len(chosen.names)
-        above, below = table["lower"] > 0, table["upper"] < 0
-        winners = np.concatenate([first[above], second[below]])
-        losers = np.concatenate([second[above], first[below]])
+        interval = self._comparison_interval(alpha, method)
+        chosen = _comparable(self._inference, select)
+        intervals = _intervals(chosen, interval.method, _wald_intervals(chosen))
+        lower, upper = intervals.limits(alpha)
+        first, second = intervals.differences.pairs
+        winners = np.concatenate([first[lower > 0], second[upper < 0]])
+        losers = np.concatenate([second[lower > 0], first[upper < 0]])
+        estimates = chosen.estimates
+        count = len(estimates.names)
         columns = {
-            "rank": stats.rankdata(-chosen.params, "min").astype(int),
+            "rank": stats.rankdata(-estimates.params, "min").astype(int),
             "best": 1 + np.bincount(losers, minlength=count),
             "worst": count - np.bincount(winners, minlength=count),
         }
-        return pd.DataFrame(columns, chosen.names)
+        return pd.DataFrame(columns, estimates.names)
 
-    def _compare(
-        self, alpha: float, method: str, select: Sequence[str] | None
-    ) -> tuple[Estimates, Differences, dict[str, Array]]:
-        if Interval(alpha).method != method != "guarded":
+    def _comparison_interval(self, alpha: float, method: str | None) -> Interval:
+        if method not in (None, "wald", "guarded"):
             raise DataError(f'Comparisons take method="wald" or "guarded", not {method!r}.')
-        inference = _selected(self._inference, select)
-        chosen = inference.estimates
-        if chosen.bounds is not None:  # quantiles' standard errors fail under ties
-            method = "wald" if isinstance(inference.guard, str) else "guarded"
-        if not 2 <= len(chosen.names) <= _MOST_COMPARED[method]:
-            raise DataError(
-                f"Comparisons need from 2 to {_MOST_COMPARED[method]:,} estimates, and there are "
-                f"{len(chosen.names):,}. Use by= to get several, or select= to compare fewer."
-            )
-        if chosen.shrunken:
-            warn(
-                "Shrinking hides the differences of unusual groups, so these comparisons hold only "
-                'if the groups scatter normally around one line. Use pool="slopes" to compare them.'
-            )
-        differences = Differences(dense(chosen.cov), float(chosen.df.min()))
-        first, second = differences.pairs
-        gaps = _separately(chosen, differences)
-        tail = differences.tail(alpha)
-        if method == "wald":
-            lower, upper = gaps.interval(tail)
-            _warn_if_certain(chosen, gaps, differences)
-        else:
-            guard = require_guard(inference).transformed(Linear(gaps.names, differences.matrix))
-            lower, upper = require_guard(Inference(gaps, guard)).interval(tail, 2 * tail)
-        pvalues = differences.adjusted(np.where(gaps.bse > 0, gaps.pvalues, 1))
-        table = {"estimate": gaps.params, "std_err": gaps.bse, "lower": lower, "upper": upper}
-        return chosen, differences, table | {"pvalue": np.where(gaps.bse > 0, pvalues, np.nan)}
+        return Interval(alpha, method or self._report.default_method)
 
 
-def _selected(inference: Inference, select: Sequence[str] | None) -> Inference:
-    if select is None:
-        return inference
+def _comparable(inference: Inference, select: Sequence[str] | None) -> Inference:
+    """Return the estimates to compare, or refuse too few or too many."""
+    chosen = inference if select is None else _selected(inference, select)
+    count = len(chosen.estimates.names)
+    has_bounds = isinstance(chosen.guard, Guard) and chosen.guard.robust.bounds is not None
+    most = _MOST_WITH_BOUNDS if has_bounds else _MOST_COMPARED
+    if not 2 <= count <= most:
+        raise DataError(
+            f"Comparisons need from 2 to {most:,} estimates, and there are {count:,}. Use by= to "
+            "get several, or select= to compare fewer."
+        )
+    if chosen.estimates.shrunken:
+        warn(
+            "Shrinking hides the differences of unusual groups, so these comparisons hold only "
+            'if the groups scatter normally around one line. Use pool="slopes" to compare them.'
+        )
+    return chosen
+
+
+def _selected(inference: Inference, select: Sequence[str]) -> Inference:
     estimates = inference.estimates
-    rows = np.array(
-        list(dict.fromkeys(choose_rows(estimates.names, estimates.params, False, select)))
-    )
-    picks = sparse.csr_array(
-        (np.ones(len(rows)), (np.arange(len(rows)), rows)), (len(rows), len(estimates.names))
-    )
+    rows = pd.unique(choose_rows(estimates.names, estimates.params, False, select))
+    picks = sparse.csr_array(sparse.identity(len(estimates.names)))[rows]
     chosen = inference.transformed(Linear([estimates.names[row] for row in rows], compact(picks)))
     bounds = estimates.bounds and [estimates.bounds[row] for row in rows]
     return replace(chosen, estimates=replace(chosen.estimates, bounds=bounds))
 
 
-def _separately(chosen: Estimates, differences: Differences) -> Estimates:
-    """Return the differences with their variances alone, as their covariance would be huge."""
-    first, second = differences.pairs
-    cov = diagonal_matrix(differences.variances(differences.cov))
-    df = np.minimum(chosen.df[first], chosen.df[second])
-    cells = Cells(diagonal_matrix(np.ones(len(df))), df, df, df)
-    params = chosen.params[first] - chosen.params[second]
-    return Estimates([""] * len(df), params, cov, cov, cells, chosen.use_t)
+def _wald_intervals(chosen: Inference) -> _PairwiseIntervals:
+    differences = Differences(chosen.estimates)
+    return _PairwiseIntervals(differences, differences.wald)
 
 
-def _warn_if_certain(chosen: Estimates, gaps: Estimates, differences: Differences) -> None:
+def _intervals(chosen: Inference, method: str, wald: _PairwiseIntervals) -> _PairwiseIntervals:
+    """Return the intervals of a method. Quantiles' standard errors fail under ties."""
+    quantiles = chosen.estimates.bounds is not None and isinstance(chosen.guard, Guard)
+    if method == "wald" and not quantiles:
+        _warn_if_certain(wald.differences)
+        return wald
+    guard = chosen.require_guard()
+    differences = Differences(guard.robust)
+    return _PairwiseIntervals(differences, differences.guarded(guard))
+
+
+def _warn_if_certain(differences: Differences) -> None:
+    gaps = differences.wald
     certain = np.flatnonzero((gaps.bse == 0) & (gaps.params != 0))
     if len(certain):
-        names = listing(chosen.names[side[certain[0]]] for side in differences.pairs)
+        names = differences.estimates.names
+        pair = listing(names[side[certain[0]]] for side in differences.pairs)
         warn(
-            f"The difference between {names} has a standard error of zero, so it counts as "
+            f"The difference between {pair} has a standard error of zero, so it counts as "
             'certain. Use method="guarded".'
         )

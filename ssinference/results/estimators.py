@@ -65,5 +65,8 @@ def map_estimators(
     estimators: Estimators, function: Callable[[Inference], Inference]
 ) -> StoredEstimators:
     """Apply a function to each estimator that there is."""
-    others = (other and function(other) for other in (estimators.supervised, estimators.naive))
-    return StoredEstimators(function(estimators.inference), *others)
+    return StoredEstimators(
+        function(estimators.inference),
+        estimators.supervised and function(estimators.supervised),
+        estimators.naive and function(estimators.naive),
+    )

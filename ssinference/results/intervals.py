@@ -1,4 +1,4 @@
-"""Confidence intervals: the choice of method, of level and of side."""
+"""Confidence intervals and their p-values: the choice of method, of level and of side."""
 
 from __future__ import annotations
 
@@ -10,17 +10,19 @@ from typing import Any
 import numpy as np
 
 from ssinference.core import Array
+from ssinference.core.bounds import SAVED_TAILS, UnsavedLevel
 from ssinference.core.estimates import Estimates
-from ssinference.core.guarded import Guard
+from ssinference.core.guarded import MissingGuard
 from ssinference.core.inference import Inference, length_ratio
 from ssinference.core.levels import sequential_tail, simultaneous_tail
+from ssinference.core.pointwise import LOWER, UPPER, Pointwise
 from ssinference.errors import DataError, listing, whole_number
-from ssinference.results.storage import SAVED_TAILS, UnsavedLevel
 
 METHODS = ("wald", "guarded", "sequential", "bootstrap", "wilson")
-# The limit, by its column, that each alternative leaves open.
-_OPEN_END = {"two-sided": None, "larger": 1, "greater": 1, "smaller": 0, "less": 0}
+# The one limit that each alternative sets, or None if it sets both.
+_LIMIT = {"two-sided": None, "larger": LOWER, "greater": LOWER, "smaller": UPPER, "less": UPPER}
 _NOTABLY_LONGER = 1.1
+_DEFAULT_REPS = 999
 
 # From the tail, the number of resamples and the seed, the bootstrap's limits.
 Bootstrap = Callable[[float, int, Any], tuple[Array, Array]]
@@ -39,11 +41,16 @@ class Interval:
     simultaneous: bool = False
 
     @classmethod
-    def read(cls, alpha: float, options: Mapping[str, Any]) -> Interval:
+    def read(cls, alpha: float, options: Mapping[str, Any], default_method: str) -> Interval:
         """Take the keywords that another method passes on, refusing any that is unknown."""
-        known = [each.name for each in fields(cls)]
-        for name in options.keys() - set(known):
-            raise TypeError(f"Unknown option {name!r}. The interval's are {', '.join(known)}.")
+        known = [field.name for field in fields(cls)]
+        unknown = [name for name in options if name not in known]
+        if unknown:
+            raise TypeError(
+                f"Unknown option {unknown[0]!r}. The interval's are {', '.join(known)}."
+            )
+        if options.get("method") is None:
+            options = {**options, "method": default_method}
         return cls(alpha, **options)
 
     def __post_init__(self) -> None:
@@ -51,18 +58,11 @@ class Interval:
             raise DataError(f"alpha must lie between 0 and 1, as 0.05 for 95%, not {self.alpha!r}.")
         if self.method not in METHODS:
             raise DataError(f"method must be one of {listing(METHODS)}, not {self.method!r}.")
-        if self.alternative not in _OPEN_END:
+        if self.alternative not in _LIMIT:
             raise DataError(
-                f"alternative must be one of {listing(_OPEN_END)}, not {self.alternative!r}."
+                f"alternative must be one of {listing(_LIMIT)}, not {self.alternative!r}."
             )
-        if self.method != "bootstrap" and not (self.reps is None and self.seed is None):
-            raise DataError('reps= and seed= belong to method="bootstrap".')
-        if self.reps is not None and not isinstance(self.reps, numbers.Integral):
-            raise DataError(f"reps must be a whole number, not {self.reps!r}.")
-        if isinstance(self.seed, numbers.Real) and not (
-            isinstance(self.seed, numbers.Integral) and self.seed >= 0
-        ):
-            raise DataError(f"seed must be a whole number, 0 or more, not {self.seed!r}.")
+        self._check_resampling()
         if (self.method == "sequential") != (self.planned is not None):
             raise DataError(
                 'method="sequential" and planned= go together. The latter is the number of labels '
@@ -73,10 +73,24 @@ class Interval:
         if self.simultaneous not in (True, False):
             raise DataError(f"simultaneous must be True or False, not {self.simultaneous!r}.")
 
+    def _check_resampling(self) -> None:
+        if self.method != "bootstrap" and not (self.reps is None and self.seed is None):
+            raise DataError('reps= and seed= belong to method="bootstrap".')
+        if self.reps is not None and not isinstance(self.reps, numbers.Integral):
+            raise DataError(f"reps must be a whole number, not {self.reps!r}.")
+        whole = isinstance(self.seed, numbers.Integral) and int(self.seed) >= 0
+        if isinstance(self.seed, numbers.Real) and not whole:
+            raise DataError(f"seed must be a whole number, 0 or more, not {self.seed!r}.")
+
+    @property
+    def only_limit(self) -> int | None:
+        """The column of the one limit that is set, or None if both are."""
+        return _LIMIT[self.alternative]
+
     @property
     def sides(self) -> int:
         """The number of limits that are set."""
-        return 2 if self.alternative == "two-sided" else 1
+        return 2 if self.only_limit is None else 1
 
     @property
     def tail(self) -> float:
@@ -84,98 +98,128 @@ class Interval:
         return self.alpha / self.sides
 
     @property
-    def levels(self) -> list[float]:
+    def levels(self) -> tuple[float, float]:
         """The levels of the two limits, as a table heads them."""
-        levels, end = [self.tail, 1 - self.tail], _OPEN_END[self.alternative]
-        if end is not None:
-            levels[end] = end
-        return levels
+        lower = 0 if self.only_limit == UPPER else self.tail
+        upper = 1 if self.only_limit == LOWER else 1 - self.tail
+        return lower, upper
 
     @property
     def description(self) -> str:
         """The kind of interval, in a few words."""
-        words = [f"{100 * (1 - self.alpha):g}%", "simultaneous" * self.simultaneous]
-        words += ["one-sided" * (self.sides == 1), self.method * (self.method != "wald")]
-        return " ".join(filter(None, [*words, "interval"]))
+        words = [f"{100 * (1 - self.alpha):g}%"]
+        if self.simultaneous:
+            words.append("simultaneous")
+        if self.sides == 1:
+            words.append("one-sided")
+        if self.method != "wald":
+            words.append(self.method)
+        return " ".join([*words, "interval"])
 
-    def pvalues(self, estimates: Estimates) -> Array:
-        """Return Wald's p-values of zero, against this interval's alternative."""
-        end = _OPEN_END[self.alternative]
-        if end is None:
-            return estimates.pvalues
-        return estimates.lower_tail(-estimates.statistics if end else estimates.statistics)
+    def for_tests(self, default_method: str) -> Interval:
+        """Return the interval whose p-values are shown beside this one.
 
-    def lengths(self, estimates: Estimates, limits: Array) -> Array:
-        """Return each interval's length, or for one side its limit's distance from the estimate."""
-        end = _OPEN_END[self.alternative]
-        if end is None:
-            return np.asarray(limits[:, 1] - limits[:, 0])
-        return np.asarray(np.abs(limits[:, 1 - end] - estimates.params))
+        That is the fit's own, for one estimate at a time, unless Wald's is asked for.
+        """
+        method = "wald" if self.method == "wald" else default_method
+        return Interval(self.alpha, method, self.alternative)
+
+    def pvalues(self, inference: Inference) -> Array:
+        """Return the levels at which the guarded intervals, or else Wald's, reach zero."""
+        if self.method == "guarded":
+            return inference.require_guard().pointwise.pvalues(0.0, self.only_limit)
+        estimates = inference.estimates
+        wald = Pointwise(estimates.params, estimates.bse, estimates.reference_df)
+        return wald.pvalues(0.0, self.only_limit)
 
     def limits(self, inference: Inference, bootstrap: Bootstrap | None = None) -> Array:
         """Return a row of two limits for each estimate."""
-        estimates, tail = inference.estimates, self.tail
-        if self.method == "sequential" and estimates.shrunken:
-            raise DataError(
-                'method="sequential" does not hold for shrunken estimates, whose intervals are '
-                'right only on average over the groups. Use pool="slopes".'
-            )
-        guard = require_guard(inference) if self.method in ("guarded", "sequential") else None
-        if self.simultaneous:
-            cov = (guard.robust if guard else estimates).cov
-            tail = simultaneous_tail(cov, estimates.df.min(), tail, self.sides)
-        ends: tuple[Any, Any] = (-np.inf, np.inf)
-        if self.method == "bootstrap":
-            assert bootstrap is not None
-            reps, seed = 999 if self.reps is None else self.reps, self.seed
-            found = bootstrap(tail, reps, 0 if seed is None else seed)
-        elif self.method == "wilson":
-            found, ends = estimates.wilson(tail), estimates.span
-        elif guard is None:
-            found = self._at(estimates.interval, tail)
+        if self.method in ("guarded", "sequential"):
+            return self._guarded_limits(inference)
+        estimates = inference.estimates
+        tail = self._tail_of(estimates)
+        if self.method == "wilson":
+            return self._with_open_end(estimates.wilson(tail), estimates.span)
+        if self.method == "wald":
+            limits = self._at_available_level(estimates.interval, tail)
         else:
-            tails = tail if self.planned is None else self._sequential(estimates, tail)
-            found = self._at(lambda own: guard.interval(own, own * self.sides), tails)
-            ends = guard.support
-        limits, end = np.column_stack(found), _OPEN_END[self.alternative]
-        if end is not None:
-            limits[:, end] = ends[end]
-        return limits
+            assert bootstrap is not None
+            reps = _DEFAULT_REPS if self.reps is None else self.reps
+            limits = bootstrap(tail, reps, 0 if self.seed is None else self.seed)
+        return self._with_open_end(limits, (-np.inf, np.inf))
 
     def longer_guarded(self, inference: Inference, limits: Array) -> Array | None:
         """Return the guarded limits where they are over a tenth longer than Wald's `limits`.
 
         The other rows are NaN, and the whole is None if there are no such limits.
         """
-        if self.method != "wald" or isinstance(inference.guard, str):
+        if self.method != "wald" or isinstance(inference.guard, MissingGuard):
             return None
-        estimates = inference.estimates
+        params = inference.estimates.params
         guarded = replace(self, method="guarded").limits(inference)
-        ours, walds = (self.lengths(estimates, each) for each in (guarded, limits))
-        longer = length_ratio(ours, walds, estimates.params) > _NOTABLY_LONGER
+        ratio = length_ratio(self._lengths(params, guarded), self._lengths(params, limits), params)
+        longer = ratio > _NOTABLY_LONGER
         return np.where(longer[:, None], guarded, np.nan) if longer.any() else None
 
-    def _sequential(self, estimates: Estimates, tail: float) -> Array:
-        """Return each estimate's tail, taking the planned labels to be shared evenly by groups."""
-        cells = np.ones(len(estimates.cells.nobs))
-        planned = estimates.cells.reduce(np.add, cells) / len(cells) * float(self.planned or 0)
-        return sequential_tail(estimates.nobs / planned, tail, self.sides)
+    def _lengths(self, params: Array, limits: Array) -> Array:
+        """Return each interval's length, or for one side its limit's distance from the estimate."""
+        if self.only_limit is None:
+            return np.asarray(limits[:, UPPER] - limits[:, LOWER])
+        return np.asarray(np.abs(limits[:, self.only_limit] - params))
 
-    def _at(
+    def _tail_of(self, estimates: Estimates) -> float:
+        """Return the tail of each interval, which is smaller if all must hold at once."""
+        if not self.simultaneous:
+            return self.tail
+        return simultaneous_tail(estimates.cov, estimates.df.min(), self.tail, self.sides)
+
+    def _guarded_limits(self, inference: Inference) -> Array:
+        if self.method == "sequential" and inference.estimates.shrunken:
+            raise DataError(
+                'method="sequential" does not hold for shrunken estimates, whose intervals are '
+                'right only on average over the groups. Use pool="slopes".'
+            )
+        guard = inference.require_guard()
+        tails = self._tail_at_each_look(inference.estimates, self._tail_of(guard.robust))
+        limits = self._at_available_level(
+            lambda tail: guard.interval(tail, tail * self.sides), tails
+        )
+        return self._with_open_end(limits, guard.support)
+
+    def _tail_at_each_look(self, estimates: Estimates, tail: float) -> Array | float:
+        """Return each estimate's tail, taking the planned labels to be shared evenly by groups."""
+        if self.planned is None:
+            return tail
+        ones = np.ones(len(estimates.cells.nobs))
+        share_of_cells = estimates.cells.reduce(np.add, ones) / len(ones)
+        progress = estimates.nobs / (share_of_cells * self.planned)
+        return sequential_tail(progress, tail, self.sides)
+
+    def _at_available_level(
         self, interval: Callable[[Any], tuple[Array, Array]], tail: Array | float
     ) -> tuple[Array, Array]:
-        """Compute limits; a saved quantile has them at some levels, so ours are rounded up."""
-        try:
-            return interval(tail)
-        except UnsavedLevel:
-            if not (self.simultaneous or self.planned) or np.min(tail) < min(SAVED_TAILS):
-                raise
-            saved = np.sort(SAVED_TAILS)
-            return interval(saved[np.searchsorted(saved, tail, "right") - 1])
+        """Compute limits. A level that the user did not choose is rounded up if need be."""
+        if self.simultaneous or self.planned:
+            return at_saved_level(interval, tail)
+        return interval(tail)
+
+    def _with_open_end(self, limits: tuple[Array, Array], ends: tuple[Any, Any]) -> Array:
+        """Put the limits side by side, with the one that is not set at the end of the range."""
+        table = np.column_stack(limits)
+        if self.only_limit is not None:
+            open_end = 1 - self.only_limit
+            table[:, open_end] = ends[open_end]
+        return table
 
 
-def require_guard(inference: Inference) -> Guard:
-    """Return what the guarded interval needs, or say why these results lack it."""
-    if isinstance(inference.guard, str):
-        raise DataError(inference.guard)
-    return inference.guard
+def at_saved_level(
+    interval: Callable[[Any], tuple[Array, Array]], tail: Array | float
+) -> tuple[Array, Array]:
+    """Compute limits at `tail`, or at the next smaller one that a saved quantile has."""
+    try:
+        return interval(tail)
+    except UnsavedLevel:
+        if np.min(tail) < min(SAVED_TAILS):
+            raise
+        saved = np.sort(SAVED_TAILS)
+        return interval(saved[np.searchsorted(saved, tail, "right") - 1])

@@ -3,156 +3,131 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from ssinference.core.estimates import Estimates
-from ssinference.engine.fit import Fit
+from ssinference.core.inference import Inference
 from ssinference.errors import DataError
-from ssinference.regression import term_tests
-from ssinference.regression.marginal_effects import MarginalEffects
-from ssinference.regression.prediction import Prediction, predict_mean
-from ssinference.regression.statistics import (
-    ADJUSTED,
-    DF_MODEL,
-    RSQUARED,
-    by_group,
-    estimands,
-    first_stage_f,
-)
-from ssinference.results import working
+from ssinference.results import hypotheses
 from ssinference.results.estimators import Estimators, StoredEstimators, StoredFindings
-from ssinference.results.report import Report
+from ssinference.results.operations import Operations, needs_coefficients
+from ssinference.results.report import GoodnessOfFit, Report
 
 
 class RegressionMembers:
     """Residuals, predictions, marginal effects and tests of terms."""
 
-    _estimates: Estimates
     _estimators: Estimators
+    _inference: Inference
     _report: Report
-    _fit: Fit | None
+    _operations: Operations | None
     _model: Any
     _findings: Any
 
-    def _data(self, what: str) -> Fit:
+    def _with_data(self, what: str) -> Operations:
+        """Return the operations on the fit's data, or say why `what` cannot have them."""
         if self._report.setting == "naive":
             raise DataError(
                 f"{what} is not available for the naive fit, which is only for comparison. Fit the "
                 "machine's labels with statsmodels to get it."
             )
-        if self._fit is None:
+        if self._operations is None:
             raise DataError(
                 f"{what} needs the data, which saved results do not hold. Fit the model again."
             )
-        if what in self._fit.unavailable:
-            raise DataError(f"{what} cannot be used with pool=. {self._fit.unavailable[what]}")
-        return self._fit
+        return self._operations
 
     def _like(self, *arguments: Any) -> Any:
         """Return other results, from the arguments of `SSResults`."""
         return type(self)(*arguments)
 
     @property
-    def _has_coefficients(self) -> bool:
-        """Whether the estimates are a regression's coefficients, and no function of them."""
-        return bool(self._report.terms)
+    def _coefficients(self) -> Inference | None:
+        """The estimates if they are a regression's coefficients, and no function of them."""
+        return self._inference if self._report.terms else None
 
-    def _require_coefficients(self, what: str) -> None:
-        if not self._has_coefficients:
-            raise DataError(f"{what} is for the coefficients of SSOLS, SSGLM and SSIV.")
+    def _require_coefficients(self, what: str) -> Inference:
+        if self._coefficients is None:
+            raise needs_coefficients(what)
+        return self._coefficients
 
-    def _statistic(self, name: str) -> float:
-        if name not in self._report.statistics or not self._has_coefficients:
+    def _goodness(self, name: str) -> GoodnessOfFit:
+        """Return the R-squared of the coefficients, or for other models of the working fit."""
+        report = self._report
+        if report.regression is None and len(report.rsquared) == 1:
+            (rsquared,) = report.rsquared
+            inflation = (report.nobs - 1) / (report.nobs - 1 - report.regressors)
+            return GoodnessOfFit(rsquared, 1 - (1 - rsquared) * inflation)
+        if report.regression is None or report.regression.goodness is None or not report.terms:
             raise AttributeError(
-                f"{name} is for the coefficients of SSOLS, SSGLM and SSIV. The working "
-                f"regression's is ols_results.{name}."
+                f"{name} is for the coefficients of SSOLS, SSGLM and SSIV, and for a model with "
+                f"one working regression. Each of several has its own in ols_results."
             )
-        return self._report.statistics[name]
+        return report.regression.goodness
 
     @property
     def df_model(self) -> int:
         """The number of coefficients, not counting the constant and absorbed effects."""
-        return int(self._statistic(DF_MODEL))
+        if self._report.regression is None or self._coefficients is None:
+            raise AttributeError(
+                "df_model is for the coefficients of SSOLS, SSGLM and SSIV. The working "
+                "regression's is ols_results.df_model."
+            )
+        return self._report.regression.df_model
 
     @property
     def rsquared(self) -> float:
         """The share of the labeled responses' variance that `fittedvalues` explain.
 
-        With `absorb`, it is the share within the levels.
+        With `absorb` or `pool`, it is the share within the levels or groups.
         """
-        return self._statistic(RSQUARED)
+        return self._goodness("rsquared").rsquared
 
     @property
     def rsquared_adj(self) -> float:
         """`rsquared`, adjusted for the number of coefficients."""
-        return self._statistic(ADJUSTED)
+        return self._goodness("rsquared_adj").rsquared_adj
 
     @property
     def first_stage_f(self) -> pd.Series:
         """For `SSIV`, each endogenous column's robust first-stage F on the labeled rows."""
-        if not first_stage_f(self._report):
+        regression = self._report.regression
+        if regression is None or not regression.first_stage_f:
             raise AttributeError("first_stage_f is on the results of SSIV.")
-        return pd.Series(first_stage_f(self._report))
+        return pd.Series(regression.first_stage_f)
 
     @property
     def naive(self) -> Any:
         """With `predicted`, the results that take the machine's labels for true ones."""
-        naive, report = self._estimators.naive, self._report
+        naive = self._estimators.naive
         if naive is None:
             raise AttributeError(
                 "naive needs unlabeled rows, and a stand-in in predicted= for each costly column."
             )
-        added = report.nobs_unlabeled or 0
-        report = replace(
-            report,
-            title=f"Naive ({report.baseline} on the machine's labels)",
-            setting="naive",
-            nobs=report.nobs + added,
-            nobs_unlabeled=0,
-            df_resid=report.df_resid_supervised + added * (report.clusters is None),
-            statistics={DF_MODEL: report.statistics[DF_MODEL]},
-        )
         note = (
             "These intervals do not allow for the machine's errors. Show them for comparison only."
         )
-        return self._like(StoredEstimators(naive), report, StoredFindings([note], None))
+        findings = StoredFindings([note], None)
+        return self._like(StoredEstimators(naive), self._report.of_naive(), findings)
 
-    def _labeled_rows(self, what: str) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """Return the labeled responses and their residuals."""
+    def _fitted_and_residuals(self, what: str) -> tuple[pd.DataFrame, pd.DataFrame]:
         try:
-            fit = self._data(what)
-            if estimands(fit):
-                self._require_coefficients(what)
+            return self._with_data(what).fitted_and_residuals(self._coefficients, what)
         except DataError as error:  # so that hasattr works
             raise AttributeError(str(error)) from None
-        responses = fit.labeled.responses
-        residuals = np.full(responses.shape, np.nan)
-        if self._has_coefficients:
-            for estimand, own in by_group(fit, self._estimates.params):
-                residuals[estimand.group.members, 0] = estimand.residuals(own)
-        else:
-            for group, regression, _ in fit.regressions():
-                residuals[group.labeled.members[regression.rows]] = regression.fit.residuals
-        used, names = ~np.isnan(residuals[:, 0]), fit.labeled.response_names
-        index = fit.labeled.index[used]
-        return pd.DataFrame(responses[used], index, names), pd.DataFrame(
-            residuals[used], index, names
-        )
 
     @property
     def resid(self) -> pd.Series | pd.DataFrame:
         """The labeled responses less `fittedvalues`."""
-        return self._labeled_rows("resid")[1].squeeze("columns")
+        _, residuals = self._fitted_and_residuals("resid")
+        return residuals.squeeze("columns")
 
     @property
     def fittedvalues(self) -> pd.Series | pd.DataFrame:
         """A regression's mean on the labeled rows; for other models, the working regression's."""
-        responses, residuals = self._labeled_rows("fittedvalues")
-        return (responses - residuals.to_numpy()).squeeze("columns")
+        fitted, _ = self._fitted_and_residuals("fittedvalues")
+        return fitted.squeeze("columns")
 
     def predict(self, data: Any = None) -> pd.Series | pd.DataFrame:
         """Evaluate the working regression on new rows.
@@ -172,20 +147,9 @@ class RegressionMembers:
         pandas.Series or pandas.DataFrame
             Each response and arm has a column. A row that the fit would have dropped gets NaN.
         """
-        fit = self._data("predict()")
-        own_mean = any(each.regression.auxiliary is None for each in estimands(fit))
-        if estimands(fit) and (data is None or own_mean):
-            self._require_coefficients("predict()")
-        if data is None:
-            return self.fittedvalues
-        if not own_mean:
-            return working.predict(fit, data)
-        found = self.get_prediction(data)
-        return pd.Series(found.predicted_mean, found.row_labels, name=self._report.responses[0])
+        return self._with_data("predict()").predict(self._coefficients, data)
 
-    def get_prediction(
-        self, data: Any = None, *, offset: Any = None, exposure: Any = None
-    ) -> Prediction:
+    def get_prediction(self, data: Any = None, *, offset: Any = None, exposure: Any = None) -> Any:
         """Return a regression's own mean on some rows, with its intervals.
 
         Parameters
@@ -200,12 +164,14 @@ class RegressionMembers:
         -------
         object
             With `predicted_mean`, `se_mean`, `conf_int()` and `summary_frame()`, as in statsmodels.
-            The intervals are for the mean, and not for a new response.
+            The intervals are of the fit's own kind. They are for the mean, and not for a new
+            response.
         """
-        self._require_coefficients("get_prediction()")
+        coefficients = self._require_coefficients("get_prediction()")
         given = {"offset": offset, "exposure": exposure}
         added = {name: values for name, values in given.items() if values is not None}
-        return predict_mean(self._data("get_prediction()"), self._estimates, data, added)
+        operations = self._with_data("get_prediction()")
+        return operations.prediction(coefficients, self._report.default_method, data, added)
 
     def get_margeff(self, at: str = "overall", method: str = "dydx", *, dummy: bool = False) -> Any:
         """Return results for a GLM's marginal effects, one for each regressor.
@@ -228,29 +194,17 @@ class RegressionMembers:
         SSResults
         """
         self._require_coefficients("get_margeff()")
-        fit, ours = self._data("get_margeff()"), self._estimators
-        regression = estimands(fit)[0].regression
-        if regression.family is None:
-            raise DataError("get_margeff() is for SSGLM. A linear model's are its coefficients.")
-        effects, adjusted = MarginalEffects(fit, at, method, dummy), ours.supervised is not None
-        adjusted = adjusted and not fit.labels_only
-        every_row = adjusted and not regression.costly_regressors
-        if every_row and self._model is None:
-            raise DataError("get_margeff() needs the tables, which a pickle lacks. Fit again.")
-        tables = self._model._tables if every_row else None
-        estimators = StoredEstimators(
-            effects.of(ours.inference, tables, noisy=adjusted and not every_row),
-            ours.supervised and effects.of(ours.supervised, None, noisy=adjusted and not every_row),
-            effects.of(ours.naive, tables) if ours.naive and every_row else None,
+        operations = self._with_data("get_margeff()")
+        estimators, details = operations.marginal_effects(
+            self._estimators, self._model, at=at, method=method, dummy=dummy
         )
-        details = [*self._report.details, *effects.details(every_row)]
-        report = replace(self._report, baseline="labels only", details=details, terms={})
-        return self._like(estimators, report, self._findings, fit)
+        report = self._report.of_function(details, effects=True)
+        return self._like(estimators, report, self._findings, operations)
 
     def get_robustcov_results(
         self, cov_type: str = "HC1", use_t: bool | None = None, **cov_kwds: Any
     ) -> Any:
-        """Fit the model again with another covariance.
+        """Fit the model again with another covariance, and the same kind of interval.
 
         Parameters
         ----------
@@ -263,14 +217,19 @@ class RegressionMembers:
         -------
         SSResults
         """
-        if self._model is None or self._fit is None:
+        if self._model is None or self._operations is None:
             raise DataError(
                 "get_robustcov_results() is for the results that fit() returned, as it fits the "
                 "model again. Call it on those, and derive these from what it gives."
             )
-        how = self._fit.arguments
+        arguments = self._operations.fit.arguments
         return self._model.fit(
-            cov_type, cov_kwds, use_t, truncate=how.truncate, population_size=how.population_size
+            cov_type,
+            cov_kwds,
+            use_t,
+            truncate=arguments.truncate,
+            population_size=arguments.population_size,
+            interval=arguments.interval,
         )
 
     def wald_test_terms(
@@ -298,8 +257,9 @@ class RegressionMembers:
         statsmodels.stats.contrast.WaldTestResults
         """
         self._require_coefficients("wald_test_terms()")
-        extra, combine = extra_constraints or [], combine_terms or []
-        return term_tests.wald_test_terms(self, self._report.terms, skip_single, extra, combine)
+        return hypotheses.wald_test_terms(
+            self, self._report.terms, skip_single, extra_constraints or [], combine_terms or []
+        )
 
     def t_test_pairwise(
         self,
@@ -325,5 +285,5 @@ class RegressionMembers:
             Its `result_frame` has a row for each pair.
         """
         self._require_coefficients("t_test_pairwise()")
-        fit = self._data("t_test_pairwise()")
-        return term_tests.t_test_pairwise(self, fit, term_name, method, alpha, factor_labels)
+        operations = self._with_data("t_test_pairwise()")
+        return operations.compare_levels(self, term_name, method, alpha, factor_labels)

@@ -3,11 +3,34 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
 
 from ssinference.engine.fit import Fit
 from ssinference.errors import counted
+
+# "ordinary" and "ideal" are the paper's words: for unlabeled rows, and for known covariate means.
+Setting = Literal["ordinary", "ideal", "labels only", "naive"]
+
+
+@dataclass(frozen=True)
+class GoodnessOfFit:
+    """How much of the labeled responses' variance a regression's coefficients explain."""
+
+    rsquared: float
+    rsquared_adj: float
+
+
+@dataclass(frozen=True)
+class RegressionReport:
+    """The facts about a user's own regression, as against the working one that sharpens it."""
+
+    df_model: int
+    goodness: GoodnessOfFit | None  # None for the naive fit
+    supervised_goodness: GoodnessOfFit | None  # of the labels-only coefficients
+    first_stage_f: dict[str, float] = field(default_factory=dict)  # by endogenous column
+    absorbed: list[str] = field(default_factory=list)  # the factors
+    intercepts: list[str] = field(default_factory=list)  # the names of those coefficients
 
 
 @dataclass(frozen=True)
@@ -19,7 +42,7 @@ class Report:
     baseline: str  # what the labels-only estimator is called
     formula: str
     responses: list[str]
-    setting: str
+    setting: Setting
     cov_type: str
     nobs: int
     nobs_unlabeled: int | None  # None in the ideal setting
@@ -28,38 +51,81 @@ class Report:
     df_resid: int
     df_resid_supervised: int
     regressors: int  # the most in any working regression, without the constant
-    rsquared: list[float]
+    rsquared: list[float]  # of each working regression
     details: list[str]
-    statistics: dict[str, float] = field(default_factory=dict)  # the model's own, by name
+    default_method: str = "wald"  # the interval that every figure follows, unless another is named
+    population_size: float | None = None
+    experiment: bool = False  # then covariates help even with no unlabeled row
+    effects: bool = False  # whether the estimates are effects, which are compared with zero
+    regression: RegressionReport | None = None
     terms: dict[str, str] = field(default_factory=dict)  # the formula's term behind a coefficient
     interval: dict[str, Any] = field(default_factory=dict)  # the options that a command printed
+
+    def of_supervised(self) -> Report:
+        """Return the report on the labels-only estimates."""
+        regression = self.regression
+        return replace(
+            self,
+            title=f"Labels-only ({self.baseline})",
+            setting="labels only",
+            nobs_unlabeled=0,
+            df_resid=self.df_resid_supervised,
+            regressors=0,
+            rsquared=[],
+            details=[],
+            regression=regression and replace(regression, goodness=regression.supervised_goodness),
+        )
+
+    def of_naive(self) -> Report:
+        """Return the report on the estimates that take a machine's labels for true ones."""
+        unlabeled = self.nobs_unlabeled or 0
+        df_resid = self.df_resid_supervised
+        if self.clusters is None:
+            df_resid += unlabeled
+        regression = self.regression and replace(
+            self.regression, goodness=None, supervised_goodness=None, first_stage_f={}
+        )
+        return replace(
+            self,
+            title=f"Naive ({self.baseline} on the machine's labels)",
+            setting="naive",
+            nobs=self.nobs + unlabeled,
+            nobs_unlabeled=0,
+            df_resid=df_resid,
+            regression=regression,
+        )
+
+    def of_arm_means(self) -> Report:
+        """Return the report on the means behind an experiment's effects."""
+        return replace(
+            self, title="Semi-supervised Arm Mean", baseline="sample mean", effects=False
+        )
+
+    def of_function(self, details: list[str], effects: bool = False) -> Report:
+        """Return the report on a function of the estimates, which `details` describe."""
+        return replace(
+            self,
+            baseline="labels only",
+            details=[*self.details, *details],
+            effects=effects,
+            terms={},
+        )
 
 
 def report_on(fit: Fit, model: str, title: str, baseline: str, details: list[str]) -> Report:
     """Describe a fit; the other arguments are what its model says of itself."""
-    options, arguments, unlabeled = fit.options, fit.arguments, fit.nobs_unlabeled
     overview = fit.overview()
-    within = ", within which the clusters are numbered" * bool(arguments.groups)
-    named = {
-        "Groups": ", ".join(options.by),
-        "Offset": options.offset,
-        "Weights": options.weights,
-        "Label probabilities": options.label_prob,
-        "Key": options.key,
-        "Clusters": arguments.groups,
-        "Strata": arguments.strata and arguments.strata + within,
-        "Population size": arguments.population_size and f"{arguments.population_size:,.0f}",
-    }
-    lines = [f"{name}: {value}" for name, value in named.items() if value]
     tally = fit.labeled.tally + fit.omissions.tally
+    unlabeled = fit.nobs_unlabeled
+    experiment = fit.specification.treatment is not None
     return Report(
         model=model,
         title=title,
         baseline=baseline,
         formula=fit.specification.formula,
         responses=fit.specification.response_names,
-        setting="ideal" if options.ideal else "ordinary" if unlabeled else "labels only",
-        cov_type=arguments.cov_type.name,
+        setting=_setting(fit),
+        cov_type=fit.arguments.cov_type.name,
         nobs=overview.nobs,
         nobs_unlabeled=None if math.isinf(unlabeled) else int(unlabeled),
         nobs_dropped=tally["incomplete",] + tally["weightless",] + fit.omissions.rows,
@@ -68,8 +134,41 @@ def report_on(fit: Fit, model: str, title: str, baseline: str, details: list[str
         df_resid_supervised=overview.df_resid_supervised,
         regressors=overview.regressors,
         rsquared=overview.rsquared,
-        details=[*lines, *details, *_row_details(fit), *_regression_details(overview.details)],
+        details=[
+            *_option_details(fit),
+            *details,
+            *_row_details(fit),
+            *_regression_details(overview.details),
+        ],
+        default_method=fit.arguments.interval,
+        population_size=fit.arguments.population_size,
+        experiment=experiment,
+        effects=experiment,
     )
+
+
+def _setting(fit: Fit) -> Setting:
+    if fit.options.ideal:
+        return "ideal"
+    return "ordinary" if fit.nobs_unlabeled else "labels only"
+
+
+def _option_details(fit: Fit) -> list[str]:
+    options, arguments = fit.options, fit.arguments
+    strata = arguments.strata
+    if strata and arguments.groups:
+        strata += ", within which the clusters are numbered"
+    named = {
+        "Groups": ", ".join(options.by),
+        "Offset": options.offset,
+        "Weights": options.weights,
+        "Label probabilities": options.label_prob,
+        "Key": options.key,
+        "Clusters": arguments.groups,
+        "Strata": strata,
+        "Population size": arguments.population_size and f"{arguments.population_size:,.0f}",
+    }
+    return [f"{name}: {value}" for name, value in named.items() if value]
 
 
 def _row_details(fit: Fit) -> list[str]:
@@ -86,10 +185,10 @@ def _regression_details(by_place: dict[str, list[str]]) -> list[str]:
     """Say once what holds for every regression, and the rest with the rows it holds for."""
     first, *others = by_place.values()
     shared = [line for line in first if all(line in details for details in others)]
-    own = [
+    particular = [
         f"Rows{place}. {line}"
         for place, details in by_place.items()
         for line in details
         if line not in shared
     ]
-    return [*shared, *own]
+    return [*shared, *particular]

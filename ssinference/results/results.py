@@ -4,14 +4,12 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from ssinference.checks import Findings
 from ssinference.core import Array
 from ssinference.core.inference import Inference
 from ssinference.core.matrices import column_sums
@@ -19,13 +17,11 @@ from ssinference.core.transforms import Smooth, name_values
 from ssinference.engine.fit import Fit
 from ssinference.errors import DataError, listing, warn
 from ssinference.formula.portable import Portable
-from ssinference.means.bootstrap import bootstrap_limits
-from ssinference.regression.statistics import labels_only_statistics
-from ssinference.results import hypotheses, storage, working
+from ssinference.results import hypotheses, storage
 from ssinference.results.comparisons import Comparisons
 from ssinference.results.diagnostics import Component, components, diagnostics
-from ssinference.results.display import plots
 from ssinference.results.display.diagnostic_plots import plot_diagnostics
+from ssinference.results.display.plots import IntervalPlot, Series
 from ssinference.results.display.plugins import ModelNames, TablePlugins
 from ssinference.results.display.side_by_side import second_summary
 from ssinference.results.display.summary import Layout, efficiency, summarise
@@ -35,16 +31,24 @@ from ssinference.results.estimators import (
     StoredFindings,
     map_estimators,
 )
+from ssinference.results.inference_members import InferenceMembers
 from ssinference.results.intervals import Interval
+from ssinference.results.operations import Operations
 from ssinference.results.regression_members import RegressionMembers
 from ssinference.results.report import Report
-from ssinference.results.wald import WaldInference
+from ssinference.results.selection import choose_rows, per_estimate
+
+if TYPE_CHECKING:
+    from ssinference.checks import Findings
+
+_NAMES_IN_REPR = 4
 
 
-class SSResults(WaldInference, Comparisons, RegressionMembers, TablePlugins):
+class SSResults(InferenceMembers, Comparisons, RegressionMembers, TablePlugins):
     """Estimates, with their intervals, tests and diagnostics. `fit()` and `load` return these.
 
     Vectors are pandas Series indexed by the estimates' names, also when there is one estimate.
+    Intervals, p-values, tests, tables and plots follow the `interval` that `fit` was given.
     """
 
     def __init__(
@@ -52,29 +56,38 @@ class SSResults(WaldInference, Comparisons, RegressionMembers, TablePlugins):
         estimators: Estimators,
         report: Report,
         findings: Findings | StoredFindings,
-        fit: Fit | None = None,
+        operations: Operations | None = None,  # saved results have none, as they lack the data
         model: Any = None,
         arms: Estimators | None = None,
     ) -> None:
-        self._estimators, self._report, self._findings = estimators, report, findings
-        self._inference, self._estimates = estimators.inference, estimators.inference.estimates
-        self._fit, self._model, self._arms = fit, model, arms
+        self._estimators = estimators
+        self._inference = estimators.inference
+        self._estimates = estimators.inference.estimates
+        self._report = report
+        self._findings = findings
+        self._operations = operations
+        self._model = model
+        self._arms = arms
 
     def __getstate__(self) -> dict[str, Any]:
+        uncached = {name: value for name, value in vars(self).items() if name.startswith("_")}
         # The model holds the user's tables, which may be huge or open.
-        return {key: value for key, value in vars(self).items() if key[0] == "_"} | {"_model": None}
+        return uncached | {"_model": None}
 
     def __repr__(self) -> str:
-        shown = zip(
-            self._estimates.names[:4], self._estimates.params, self._estimates.bse, strict=False
-        )
-        values = ", ".join(f"{name} = {value:.6g} (se {error:.3g})" for name, value, error in shown)
-        return (
-            f"<{self._report.model} results: {values}{', ...' * (len(self._estimates.names) > 4)}>"
-        )
+        estimates = self._estimates
+        rows = zip(estimates.names[:_NAMES_IN_REPR], estimates.params, estimates.bse, strict=False)
+        shown = [f"{name} = {value:.6g} (se {error:.3g})" for name, value, error in rows]
+        if len(estimates.names) > _NAMES_IN_REPR:
+            shown.append("...")
+        return f"<{self._report.model} results: {', '.join(shown)}>"
 
     def _repr_html_(self) -> str:
         return str(self.summary().as_html())
+
+    @property
+    def _fit(self) -> Fit | None:
+        return None if self._operations is None else self._operations.fit
 
     @property
     def _labels_only(self) -> bool:
@@ -87,10 +100,10 @@ class SSResults(WaldInference, Comparisons, RegressionMembers, TablePlugins):
     @property
     def model(self) -> Any:
         """The model. Derived, loaded and unpickled results have only its formula and names."""
-        report = self._report
-        return self._model or ModelNames(
-            report.formula, " + ".join(report.responses), self._estimates.names
-        )
+        if self._model is not None:
+            return self._model
+        responses = " + ".join(self._report.responses)
+        return ModelNames(self._report.formula, responses, self._estimates.names)
 
     @property
     def notes(self) -> list[str]:
@@ -115,41 +128,33 @@ class SSResults(WaldInference, Comparisons, RegressionMembers, TablePlugins):
         `predict` for new rows. Several fits come as a dict, keyed by whichever of group, arm and
         response differ.
         """
-        return working.ols_results(self._data("ols_results"))
+        return self._with_data("ols_results").ols_results()
 
     @cached_property
     def supervised(self) -> SSResults:
         """The results of the labels-only estimator, with the same kind of covariance."""
         if self._labels_only:
             return self
-        report = self._report
-        report = replace(
-            report,
-            title=f"Labels-only ({report.baseline})",
-            setting="labels only",
-            nobs_unlabeled=0,
-            df_resid=report.df_resid_supervised,
-            regressors=0,
-            rsquared=[],
-            details=[],
-            statistics=labels_only_statistics(report),
-        )
         arms = self._arms and StoredEstimators(self._arms.supervised or self._arms.inference)
-        estimators = StoredEstimators(self._baseline)
-        return SSResults(estimators, report, StoredFindings([], None), self._fit, arms=arms)
+        return SSResults(
+            StoredEstimators(self._baseline),
+            self._report.of_supervised(),
+            StoredFindings([], None),
+            self._operations,
+            arms=arms,
+        )
 
     @property
     def arm_means(self) -> SSResults:
         """For `SSATE`, the results for each arm's mean."""
         if self._arms is None:
             raise AttributeError("arm_means is on the results that SSATE.fit() returns.")
-        report = replace(self._report, title="Semi-supervised Arm Mean", baseline="sample mean")
-        return SSResults(self._arms, report, self._findings, self._fit)
+        return SSResults(self._arms, self._report.of_arm_means(), self._findings, self._operations)
 
     def conf_int(
         self,
         alpha: float = 0.05,
-        method: str = "wald",
+        method: str | None = None,
         *,
         alternative: str = "two-sided",
         reps: int | None = None,
@@ -163,12 +168,13 @@ class SSResults(WaldInference, Comparisons, RegressionMembers, TablePlugins):
         ----------
         alpha : float
             The significance level: 0.05 gives 95% intervals.
-        method : {"wald", "guarded", "sequential", "bootstrap", "wilson"}
-            "wald" is the estimate plus or minus a multiple of its standard error; for quantiles
-            it inverts the distribution function. "guarded" holds also for responses that are
-            skewed, rare or nearly perfectly predicted. "sequential" is the guarded interval,
-            widened to hold however often you look as labels arrive. "bootstrap" is studentized,
-            and "wilson" is for the mean of a 0/1 response.
+        method : {"wald", "guarded", "sequential", "bootstrap", "wilson"}, optional
+            By default, the `interval` that `fit` was given, which is usually "wald". That is the
+            estimate plus or minus a multiple of its standard error; for quantiles it inverts the
+            distribution function. "guarded" holds also for responses that are skewed, rare or
+            nearly perfectly predicted. "sequential" is the guarded interval, widened to hold
+            however often you look as labels arrive. "bootstrap" is studentized, and "wilson" is
+            for the mean of a 0/1 response.
         alternative : {"two-sided", "larger", "smaller"}
             "larger" (or "greater") gives a lower bound, "smaller" (or "less") an upper one.
         reps : int, optional
@@ -186,15 +192,20 @@ class SSResults(WaldInference, Comparisons, RegressionMembers, TablePlugins):
         pandas.DataFrame
             The lower limits in column 0 and the upper in column 1.
         """
+        if method is None:
+            method = self._report.default_method
         interval = Interval(alpha, method, alternative, reps, seed, planned, simultaneous)
         return pd.DataFrame(self._limits(interval), index=self._estimates.names)
 
-    def _limits(self, interval: Interval) -> Array:
-        def bootstrap(*settings: Any) -> tuple[Array, Array]:
-            fit = self._data("The bootstrap")
-            return bootstrap_limits(fit, self._labels_only, self._inference, *settings)
+    def _interval(self, alpha: float, options: Mapping[str, Any]) -> Interval:
+        return Interval.read(alpha, options, self._report.default_method)
 
-        return interval.limits(self._inference, bootstrap)
+    def _limits(self, interval: Interval) -> Array:
+        return interval.limits(self._inference, self._bootstrap)
+
+    def _bootstrap(self, tail: float, reps: int, seed: Any) -> tuple[Array, Array]:
+        operations = self._with_data("The bootstrap")
+        return operations.bootstrap(self._inference, self._labels_only, tail, reps, seed)
 
     def balance_test(self) -> Any:
         """Test that the labeled rows, or each arm's, have the covariate means of all rows.
@@ -205,10 +216,10 @@ class SSResults(WaldInference, Comparisons, RegressionMembers, TablePlugins):
             A chi-squared test. A small p-value says that labels were not drawn as the model
             assumes.
         """
-        found = self._findings.balance
-        if found is None:
+        balance = self._findings.balance
+        if balance is None:
             raise DataError("The balance test needs covariates, and other rows to compare with.")
-        return hypotheses.chi_squared(found.statistic, found.df)
+        return hypotheses.chi_squared(balance.statistic, balance.df)
 
     def summary(
         self,
@@ -241,11 +252,17 @@ class SSResults(WaldInference, Comparisons, RegressionMembers, TablePlugins):
         statsmodels.iolib.summary.Summary
             Print it, or call its `as_html`, `as_latex` or `as_csv`.
         """
-        chosen = Interval.read(alpha, interval)
-        baseline = None if self._labels_only else self.supervised._limits(chosen)
-        limits = self._limits(chosen), baseline
-        layout = Layout(yname, xname, title, slim)
-        return summarise(self._report, self._estimators, limits, self.notes, chosen, layout)
+        chosen = self._interval(alpha, interval)
+        supervised_limits = None if self._labels_only else self.supervised._limits(chosen)
+        return summarise(
+            self._report,
+            self._estimators,
+            self._limits(chosen),
+            supervised_limits,
+            self.notes,
+            chosen,
+            Layout(yname, xname, title, slim),
+        )
 
     def summary2(
         self,
@@ -253,7 +270,7 @@ class SSResults(WaldInference, Comparisons, RegressionMembers, TablePlugins):
         xname: Sequence[str] | Mapping[str, str] | None = None,
         title: str | None = None,
         alpha: float = 0.05,
-        float_format: str = "%.4f",
+        float_format: str | None = None,
     ) -> Any:
         """Summarise the fit in statsmodels' second style, whose `tables` are data frames.
 
@@ -261,14 +278,15 @@ class SSResults(WaldInference, Comparisons, RegressionMembers, TablePlugins):
         ----------
         yname, xname, title, alpha
             As in `summary`.
-        float_format : str
-            The format of the figures.
+        float_format : str, optional
+            The format of the figures. By default "%.4f", but a small coefficient keeps its digits.
 
         Returns
         -------
         statsmodels.iolib.summary2.Summary
         """
-        layout, frame = Layout(yname, xname, title), self.summary_frame(alpha)
+        layout = Layout(yname, xname, title)
+        frame = self.summary_frame(alpha)
         return second_summary(
             self._report, frame, self.notes, layout, alpha, self.use_t, float_format
         )
@@ -287,26 +305,27 @@ class SSResults(WaldInference, Comparisons, RegressionMembers, TablePlugins):
         -------
         pandas.DataFrame
         """
-        ours, theirs = self._estimates, self._baseline.estimates
-        chosen = Interval.read(alpha, interval)
+        estimates = self._estimates
+        supervised = self._baseline.estimates
+        chosen = self._interval(alpha, interval)
         lower, upper = self._limits(chosen).T
         columns = {
-            "estimate": ours.params,
-            "std_err": ours.bse,
-            "statistic": ours.statistics,
-            "pvalue": chosen.pvalues(ours),
+            "estimate": estimates.params,
+            "std_err": estimates.bse,
+            "statistic": estimates.statistics,
+            "pvalue": chosen.for_tests(self._report.default_method).pvalues(self._inference),
             "ci_lower": lower,
             "ci_upper": upper,
-            "supervised": theirs.params,
-            "supervised_std_err": theirs.bse,
+            "supervised": supervised.params,
+            "supervised_std_err": supervised.bse,
             "relative_efficiency": self.relative_efficiency,
-            "nobs": ours.nobs.astype(int),
+            "nobs": estimates.nobs.astype(int),
             "effective_nobs": self.effective_nobs,
         }
         if self._estimators.naive is not None:
             naive = self._estimators.naive.estimates
             columns |= {"naive": naive.params, "naive_std_err": naive.bse}
-        return pd.DataFrame(columns, index=ours.names, copy=True)
+        return pd.DataFrame(columns, index=estimates.names, copy=True)
 
     def diagnostics(self) -> pd.DataFrame:
         """Show where the adjustment comes from.
@@ -321,14 +340,12 @@ class SSResults(WaldInference, Comparisons, RegressionMembers, TablePlugins):
         return diagnostics(self._estimates.names, self._components("diagnostics()"))
 
     def _components(self, what: str) -> list[list[Component]]:
-        return components(self._data(what), self._inference, self._labels_only)
+        return components(self._with_data(what).fit, self._inference, self._labels_only)
 
     def _derive(self, function: Callable[[Inference], Inference], detail: str) -> SSResults:
-        details = [*self._report.details, detail]
-        report = replace(self._report, baseline="labels only", details=details, terms={})
-        return SSResults(
-            map_estimators(self._estimators, function), report, self._findings, self._fit
-        )
+        estimators = map_estimators(self._estimators, function)
+        report = self._report.of_function([detail])
+        return SSResults(estimators, report, self._findings, self._operations)
 
     def total(self, size: Any, known: Any = 0) -> SSResults:
         """Return results for ``known + size * mean``.
@@ -346,24 +363,25 @@ class SSResults(WaldInference, Comparisons, RegressionMembers, TablePlugins):
         -------
         SSResults
         """
-        sizes, parts = self._per_estimate(size, "size"), self._per_estimate(known, "known")
+        sizes = per_estimate(size, "size", self._estimates.names)
+        parts = per_estimate(known, "known", self._estimates.names)
         if (sizes <= 0).any():
             raise DataError(f"size must be positive, not {size!r}.")
         names = [f"total({name})" for name in self._estimates.names]
-        part, count = (
-            f"{values[0]:,.12g}" if np.ptp(values) == 0 else f"each estimate's {name}"
-            for values, name in ((parts, "known part"), (sizes, "size"))
+        total = f"{_one_or_each(sizes, 'size')} times the mean"
+        if parts.any():
+            total = f"{_one_or_each(parts, 'known part')} + {total}"
+        return self._derive(
+            lambda inference: inference.rescaled(names, sizes, parts), f"Total: {total}"
         )
-        detail = f"Total: {f'{part} + ' * bool(parts.any())}{count} times the mean"
-        return self._derive(lambda inference: inference.rescaled(names, sizes, parts), detail)
 
     def transform(
         self, func: Callable[[pd.Series], Any], names: str | Sequence[str] | None = None
     ) -> SSResults:
         """Return results for a smooth function of the estimates, by the delta method.
 
-        The intervals are symmetric, and the p-values test that each value is 0. For odds ratios or
-        rate ratios, take ``np.exp(res.conf_int())`` and keep the coefficients' p-values.
+        The function is taken to be linear, and the p-values test that each value is 0. For odds
+        ratios or rate ratios, take ``np.exp(res.conf_int())`` and keep the coefficients' p-values.
 
         Parameters
         ----------
@@ -380,13 +398,17 @@ class SSResults(WaldInference, Comparisons, RegressionMembers, TablePlugins):
             raise DataError(
                 "transform() takes a function of params, such as lambda p: p['y'] ** 2."
             )
-        old, portable = self._estimates, partial(_call, Portable("the transform", func))
-        smooth = Smooth(name_values(func, self.params, names), portable, old.names)
-
-        detail = f"Delta method on {listing(old.names)}. The p-values test that a value is 0."
-        results = self._derive(lambda each: each.transformed(smooth).require_finite(), detail)
+        arguments = self._estimates.names
+        portable = partial(_call, Portable("the transform", func))
+        smooth = Smooth(name_values(func, self.params, names), portable, arguments)
+        results = self._derive(
+            lambda inference: inference.transformed(smooth).require_finite(),
+            f"Delta method on {listing(arguments)}. The p-values test that a value is 0.",
+        )
         function = results._inference.function
-        if function and old.bse.all() and not column_sums(abs(function.jacobian).T).all():
+        assert function is not None
+        flat = column_sums(abs(function.jacobian).T) == 0
+        if flat.any() and self._estimates.bse.all():
             warn(
                 "The function is flat at the estimates, as a rounded one is, so its standard error "
                 "of zero means nothing."
@@ -403,7 +425,10 @@ class SSResults(WaldInference, Comparisons, RegressionMembers, TablePlugins):
         xname: Sequence[str] | Mapping[str, str] | None = None,
         **interval: Any,
     ) -> Any:
-        """Draw the intervals beside the labels-only ones.
+        """Draw the intervals beside the labels-only ones, and the naive ones if there are any.
+
+        Coefficients and effects get a line at zero. An intercept that would flatten the other
+        coefficients is given in figures at the edge; `select` it alone to draw it.
 
         Parameters
         ----------
@@ -420,25 +445,45 @@ class SSResults(WaldInference, Comparisons, RegressionMembers, TablePlugins):
             New names for the estimates, as in `summary`.
         **interval
             `method`, `simultaneous` and the other options of `conf_int`. Without a `method`, a
-            guarded interval that is over a tenth longer is drawn behind the default one.
+            guarded interval that is over a tenth longer is drawn behind Wald's.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        chosen, ours = Interval.read(alpha, interval), self._estimates
-        shown = {self._report.baseline: self.supervised}
+        chosen = self._interval(alpha, interval)
+        estimates = self._estimates
+        series = self._series_to_plot(chosen)
+        guarded = None
+        if interval.get("method") is None:
+            guarded = chosen.longer_guarded(self._inference, series[0].limits)
+        regression = self._report.regression
+        intercepts = regression.intercepts if regression and self._coefficients else []
+        plot = IntervalPlot(
+            names=Layout(xname=xname).names(estimates.names),
+            rows=choose_rows(estimates.names, estimates.params, sort, select),
+            series=series,
+            guarded=guarded,
+            description=chosen.description,
+            unlabeled=estimates.nobs == 0,
+            intercepts=np.isin(estimates.names, intercepts),
+            zero_line=self._report.effects,
+        )
+        return plot.draw(ax)
+
+    def _series_to_plot(self, interval: Interval) -> list[Series]:
+        """Return our estimates, and then those that they are compared with."""
+        baseline = self._baseline.estimates.params
+        label = "naive" if self._report.setting == "naive" else self._report.baseline
+        series = [Series(label, baseline, self.supervised._limits(interval))]
         if not self._labels_only:
-            shown = {"semi-supervised": self} | shown
-        series = {
-            name: (each._estimates.params, each._limits(chosen)) for name, each in shown.items()
-        }
-        limits = next(iter(series.values()))[1]
-        guarded = None if "method" in interval else chosen.longer_guarded(self._inference, limits)
-        rows = plots.choose_rows(ours.names, ours.params, sort, select)
-        alone = ours.nobs == 0
-        names = Layout(xname=xname).names(ours.names)
-        return plots.intervals(names, rows, series, guarded, chosen.description, ax, alone)
+            ours = Series("semi-supervised", self._estimates.params, self._limits(interval))
+            series.insert(0, ours)
+        naive = self._estimators.naive
+        if naive is not None:
+            limits = interval.for_tests(self._report.default_method).limits(naive)
+            series.append(Series("naive", naive.estimates.params, limits))
+        return series
 
     def plot_diagnostics(self, ax: Any = None, estimate: str | None = None) -> Any:
         """Draw covariate balance, each term's contribution, residuals, and width against labels.
@@ -454,11 +499,23 @@ class SSResults(WaldInference, Comparisons, RegressionMembers, TablePlugins):
         -------
         matplotlib.figure.Figure
         """
-        ours, made_of = self._estimates, self._components("plot_diagnostics()")
-        if estimate is not None and estimate not in ours.names:
-            raise DataError(f"estimate must be one of {listing(ours.names)}, not {estimate!r}.")
-        index = ours.names.index(estimate or ours.names[0])
-        return plot_diagnostics(made_of[index], ours, self._baseline.estimates, index, ax)
+        names = self._estimates.names
+        made_of = self._components("plot_diagnostics()")
+        if estimate is not None and estimate not in names:
+            raise DataError(f"estimate must be one of {listing(names)}, not {estimate!r}.")
+        index = 0 if estimate is None else names.index(estimate)
+        return plot_diagnostics(
+            names[index],
+            made_of[index],
+            self._with_data("plot_diagnostics()"),
+            self._labels_only,
+            {
+                "semi-supervised": self._projection(self._inference),
+                "labels only": self._projection(self._baseline),
+            },
+            index,
+            ax,
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the results, without the data, as JSON that `ssinference.load` reads.
@@ -469,7 +526,12 @@ class SSResults(WaldInference, Comparisons, RegressionMembers, TablePlugins):
             The file, which is replaced whole or not at all.
         """
         findings = StoredFindings(self.notes, self._findings.balance)
-        storage.write(path, self._estimators, self._report, findings, self._arms)
+        storage.write(path, storage.Contents(self._estimators, self._report, findings, self._arms))
+
+
+def _one_or_each(values: Array, noun: str) -> str:
+    """Say a number that all the estimates share, or that each has its own."""
+    return f"{values[0]:,.12g}" if np.ptp(values) == 0 else f"each estimate's {noun}"
 
 
 def _call(function: Portable, params: pd.Series) -> Any:
@@ -495,5 +557,5 @@ def load(path: str | os.PathLike[str]) -> SSResults:
     DataError
         If the file is damaged, is something else, or has a newer format.
     """
-    estimators, report, findings, arms = storage.read(path)
-    return SSResults(estimators, report, findings, arms=arms)
+    saved = storage.read(path)
+    return SSResults(saved.estimators, saved.report, saved.findings, arms=saved.arms)

@@ -3,32 +3,39 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from ssinference.core.estimates import Estimates
+from ssinference.core.projection import Projection
 from ssinference.errors import DataError
 from ssinference.results.diagnostics import Component
 from ssinference.results.display.plots import OURS, THEIRS, plain_text, subplots
+from ssinference.results.operations import Operations
 
 _MOST_BARS = 15
 
 
 def plot_diagnostics(
-    components: list[Component], estimates: Estimates, supervised: Estimates, index: int, ax: Any
+    name: str,
+    components: list[Component],
+    operations: Operations,
+    labels_only: bool,
+    projections: Mapping[str, Projection],
+    index: int,
+    ax: Any,
 ) -> Any:
-    """Draw the four diagnostic panels of one estimate."""
+    """Draw the four diagnostic panels of one estimate, which is at `index` in each projection."""
     axes = np.ravel(subplots(2, 2, (10, 7.5)) if ax is None else ax)
     if len(axes) != 4:
         raise DataError("plot_diagnostics draws four panels: pass four axes as ax, or none.")
-    labels = [part.label for part in components]
-    _balance(axes[0], components, labels)
+    _balance(axes[0], components)
     _contributions(axes[1], components)
-    _residuals(axes[2], components, labels)
-    _widths(axes[3], estimates, supervised, index)
+    _residuals(axes[2], components, operations, labels_only)
+    _widths(axes[3], projections, index)
     if ax is None:
-        axes[0].figure.suptitle(f"Diagnostics for {plain_text(estimates.names[index])}")
+        axes[0].figure.suptitle(f"Diagnostics for {plain_text(name)}")
     return axes[0].figure
 
 
@@ -42,28 +49,36 @@ def _name_rows(ax: Any, names: list[str], total: int, title: str) -> None:
     ax.set_ylim(max(len(names), 1) - 0.5, -0.5)
     ax.axvline(0, color="black", linewidth=0.8)
     ax.locator_params(axis="x", nbins=5)
-    ax.set_title(title + (f" (largest {len(names)} of {total})" if total > len(names) else ""))
+    if total > len(names):
+        title += f" (largest {len(names)} of {total})"
+    ax.set_title(title)
 
 
-def _balance(ax: Any, components: list[Component], labels: list[str]) -> None:
-    gaps: list[dict[str, float]] = []
-    for part in components:
-        sample, columns = part.group.sample, part.group.compared_columns()
-        excess = sample.labeled_mean(part.regression.rows) - sample.mean
-        spread = sample.features[:, columns].std(axis=0)
-        scaled = excess[columns] / np.where(spread > 0, spread, np.inf)
-        names = part.group.estimand.features.map.names
-        gaps.append({names[c]: g for c, g in zip(columns, scaled, strict=True)})
-    worst = {name: max(abs(other.get(name, 0)) for other in gaps) for gap in gaps for name in gap}
+def _standardised_gaps(component: Component) -> dict[str, float]:
+    """Return each column's labeled mean less its full mean, over its standard deviation."""
+    sample = component.group.sample
+    columns = component.group.compared_columns()
+    excess = sample.labeled_mean(component.regression.rows) - sample.mean
+    spread = sample.features[:, columns].std(axis=0)
+    gaps = excess[columns] / np.where(spread > 0, spread, np.inf)
+    names = component.group.estimand.features.map.names
+    return {names[column]: gap for column, gap in zip(columns, gaps, strict=True)}
+
+
+def _balance(ax: Any, components: list[Component]) -> None:
+    gaps_by_component = [_standardised_gaps(component) for component in components]
+    worst: dict[str, float] = defaultdict(float)
+    for gaps in gaps_by_component:
+        for name, gap in gaps.items():
+            worst[name] = max(worst[name], abs(gap))
     names = _largest(worst)
-    for gap, label in zip(gaps, labels, strict=True):
-        ax.plot(
-            [gap.get(name, np.nan) for name in names],
-            range(len(names)),
-            "o",
-            label=plain_text(label),
-        )
-    chance = max(1 / s.regression.size - 1 / s.group.sample.size for s in components) ** 0.5
+    for gaps, component in zip(gaps_by_component, components, strict=True):
+        shown = [gaps.get(name, np.nan) for name in names]
+        ax.plot(shown, range(len(names)), "o", label=plain_text(component.label))
+    # A standardised gap has the variance 1 / n - 1 / N.
+    chance = (
+        max(1 / part.regression.size - 1 / part.group.sample.size for part in components) ** 0.5
+    )
     ax.axvspan(-1.96 * chance, 1.96 * chance, color=THEIRS, alpha=0.15, linewidth=0)
     ax.set_xlabel(
         "labeled mean less full mean, in standard deviations\n(band: 95% of simple random samples)"
@@ -84,37 +99,33 @@ def _contributions(ax: Any, components: list[Component]) -> None:
     _name_rows(ax, names, len(totals), "Each term's contribution")
 
 
-def _residuals(ax: Any, components: list[Component], labels: list[str]) -> None:
-    for part, label in zip(components, labels, strict=True):
-        residuals = part.regression.fit.residuals[:, part.adjustment.response]
-        fitted = part.regression.responses[:, part.adjustment.response] - residuals
-        ax.plot(
-            fitted,
-            residuals,
-            ".",
-            alpha=0.5,
-            label=plain_text(label),
-            rasterized=len(fitted) > 5000,
-        )
+def _residuals(
+    ax: Any, components: list[Component], operations: Operations, labels_only: bool
+) -> None:
+    # Several coefficients of one group have the same residuals.
+    distinct = {component.label: component for component in components}
+    for label, component in distinct.items():
+        fitted, residuals = operations.plotted_residuals(component, labels_only)
+        many = len(fitted) > 5000
+        ax.plot(fitted, residuals, ".", alpha=0.5, label=plain_text(label), rasterized=many)
     ax.axhline(0, color="black", linewidth=0.8)
-    ax.set(title="Residuals of the working regression", xlabel="fitted value", ylabel="residual")
-    if len(components) > 1:
+    ax.set(title=operations.residuals_title, xlabel="fitted value", ylabel="residual")
+    if len(distinct) > 1:
         ax.legend()
 
 
-def _widths(ax: Any, estimates: Estimates, supervised: Estimates, index: int) -> None:
-    now = estimates.nobs[index]
-    labels = np.linspace(now / 2, 4 * now, 100)
-    for these, name, colour in (
-        (estimates, "semi-supervised", OURS),
-        (supervised, "labels only", THEIRS),
-    ):
-        critical = these.critical(0.025)[index]
-        widths = 2 * critical * np.sqrt(these.variance_with(labels[:, None])[:, index])
-        ax.plot(labels, widths, color=colour, label=name)
-        ax.plot(now, 2 * critical * these.bse[index], "o", color=colour)
+def _widths(ax: Any, projections: Mapping[str, Projection], index: int) -> None:
+    for (name, projection), colour in zip(projections.items(), (OURS, THEIRS), strict=True):
+        nobs = projection.nobs
+        labels = np.linspace(0.5, 4, 36)[:, None] * nobs  # (36, estimates)
+        with np.errstate(all="ignore"):  # some other estimate may have no label
+            widths = 2 * projection.half_widths(labels, 0.05)
+            today = 2 * projection.half_widths(nobs, 0.05)
+        ax.plot(labels[:, index], widths[:, index], color=colour, label=name)
+        ax.plot(nobs[index], today[index], "o", color=colour)
+    kind = "guarded interval" if projection.guarded else "interval"
     ax.set(
-        title="Projected width of the 95% interval",
+        title=f"Projected width of the 95% {kind}",
         xlabel="labeled rows (dots: this fit)",
         ylabel="width",
     )

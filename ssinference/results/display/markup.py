@@ -6,9 +6,24 @@ import csv
 import html
 import io
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
+
+def _greek_name(letter: str) -> str:
+    name = unicodedata.name(letter).split()[-1].lower().replace("lamda", "lambda")
+    return name.title() if letter.isupper() else name
+
+
+# Signs and Greek letters at which pdflatex would stop.
+_SIGNS = {
+    **{"≤": r"\leq", "≥": r"\geq", "≠": r"\neq", "≈": r"\approx", "≡": r"\equiv", "∼": r"\sim"},
+    **{"∞": r"\infty", "−": "-", "√": r"\surd", "∑": r"\sum", "∈": r"\in", "′": "'"},
+    **{"≦": r"\leq", "≧": r"\geq", "⩽": r"\leq", "⩾": r"\geq", "⇒": r"\Rightarrow"},
+}
+_GREEK = "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ"
+_MATHEMATICS = _SIGNS | {letter: "\\" + _greek_name(letter) for letter in _GREEK}
 _LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},
     "\\": r"\textbackslash{}",
@@ -24,6 +39,7 @@ _LATEX = {
     "]": "{]}",
     "*": "{*}",
     "\n": " ",
+    **{sign: f"${command}$" for sign, command in _MATHEMATICS.items()},
 }
 
 
@@ -38,12 +54,18 @@ class Table:
     header: Sequence[str] | None
     rows: Sequence[Sequence[str]]
 
+    @property
+    def lines(self) -> list[Sequence[str]]:
+        """The header, if there is one, and the rows."""
+        return [self.header, *self.rows] if self.header else list(self.rows)
+
 
 def latex_text(text: str) -> str:
     """Escape text for LaTeX."""
     if isinstance(text, Figure):
         return re.sub(r"^-", "$-$", text)
-    return re.sub(r"-(?=-)", "-{}", "".join(_LATEX.get(character, character) for character in text))
+    escaped = "".join(_LATEX.get(character, character) for character in text)
+    return re.sub(r"-(?=-)", "-{}", escaped)  # or two hyphens would become a dash
 
 
 def html_text(text: str) -> str:
@@ -64,12 +86,12 @@ def as_csv(rows: Iterable[Sequence[str]]) -> str:
     return out.getvalue()
 
 
-def _html_table(table: Table, caption: str | None) -> str:
+def _html_table(table: Table, title: str) -> str:
     """Write a table as HTML, in the class that statsmodels gives its own."""
     lines = ['<table class="simpletable">']
-    if caption:
-        lines.append(f"<caption>{html_text(caption)}</caption>")
-    for row in [table.header, *table.rows] if table.header else table.rows:
+    if title and not table.header:  # the table of facts
+        lines.append(f"<caption>{html_text(title)}</caption>")
+    for row in table.lines:
         cells = []
         for index, cell in enumerate(row):
             names_row = index == 0 if table.header else index % 2 == 0
@@ -97,14 +119,16 @@ class Document:
     """A title, tables and lines of text, in each markup. A subclass gives the plain text."""
 
     def __init__(self, title: str, tables: Sequence[Table], lines: Sequence[str]) -> None:
-        self._title, self._tables, self._lines = title, tables, lines
+        self._title = title
+        self._tables = tables
+        self._lines = lines
 
     def __repr__(self) -> str:
         return str(self)
 
     def as_html(self) -> str:
         """Return HTML."""
-        tables = [_html_table(t, None if t.header else self._title) for t in self._tables]
+        tables = [_html_table(table, self._title) for table in self._tables]
         lines = "<br/>\n".join(map(html_text, self._lines))
         return "\n<br/>\n".join(tables) + f"\n<p>{lines}</p>"
 
@@ -120,5 +144,5 @@ class Document:
         """Return CSV."""
         rows: list[Sequence[str]] = [[self._title]] if self._title else []
         for table in self._tables:
-            rows += [*([table.header] if table.header else []), *table.rows, []]
+            rows += [*table.lines, []]
         return as_csv([*rows, *([line] for line in self._lines if line)])

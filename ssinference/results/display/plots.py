@@ -2,44 +2,64 @@
 
 from __future__ import annotations
 
+import math
 import os
 import re
-from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ssinference.core import Array
-from ssinference.errors import DataError, import_extra, listing
+from ssinference.errors import import_extra
 
-OURS, THEIRS, _GUARDED = "tab:blue", "tab:gray", "tab:orange"
+OURS = "tab:blue"
+THEIRS = "tab:gray"
+_COLOURS = (OURS, THEIRS, "tab:red")  # of the series, in order
+_GUARDED = "tab:orange"
 _ROOMY = 12  # estimates; more get thinner rows and smaller marks
 _MOST_ROWS = 400
 _LONGEST = 40  # letters in a name, beyond which it is shortened
+_LONGEST_SHARED = 12  # letters that every name may keep at either end
+_MOST_STRETCH = 2  # of the axis, for an intercept's sake
 
 
 def plain_text(text: object) -> str:
     """Keep matplotlib from reading a name's dollars as mathematics, and keep it short."""
     name = str(text)
-    # The end of a name has its group, which is what tells it from the others.
-    return (name if len(name) <= _LONGEST else f"{name[:14]}...{name[-23:]}").replace("$", r"\$")
+    if len(name) > _LONGEST:  # its end has its group, which is what tells it from the others
+        name = f"{name[:14]}...{name[-23:]}"
+    return _without_mathematics(name)
+
+
+def _without_mathematics(name: str) -> str:
+    return name.replace("$", r"\$")
 
 
 def distinct_labels(names: list[str]) -> list[str]:
-    """Shorten long names by the words that they all share, so that no two come to look alike."""
+    """Shorten long names, but never so that two come to look alike."""
     if max(map(len, names)) > _LONGEST and len(names) > 1:
-        words = [re.findall(r"\w+|\W", name) for name in names]
-        start = len(os.path.commonprefix(words))
-        end = len(os.path.commonprefix([each[start:][::-1] for each in words]))
-        head, tail = "".join(words[0][:start]), "".join(words[0][len(words[0]) - end :])
-        before = head if len(head) <= 12 or start <= 2 else "".join(words[0][:2]) + "..."
-        after = tail if len(tail) <= 12 else "..." + "]" * tail.endswith("]")
-        names = [before + name[len(head) : len(name) - len(tail)] + after for name in names]
+        names = _without_shared_words(names)
     short = [plain_text(name) for name in names]
     if len(set(short)) == len(short):
         return short
-    return [name.replace("$", r"\$") for name in names]
+    return [_without_mathematics(name) for name in names]
+
+
+def _without_shared_words(names: list[str]) -> list[str]:
+    """Put dots for a long beginning or end that all the names share."""
+    words = [re.findall(r"\w+|\W", name) for name in names]
+    first_words = os.path.commonprefix(words)
+    last_words = os.path.commonprefix([each[len(first_words) :][::-1] for each in words])[::-1]
+    head = "".join(first_words)
+    tail = "".join(last_words)
+    middles = [name[len(head) : len(name) - len(tail)] for name in names]
+    if len(head) > _LONGEST_SHARED and len(first_words) > 2:
+        head = "".join(first_words[:2]) + "..."
+    if len(tail) > _LONGEST_SHARED:
+        tail = "...]" if tail.endswith("]") else "..."
+    return [head + middle + tail for middle in middles]
 
 
 def subplots(rows: int, columns: int, size: tuple[float, float]) -> Any:
@@ -48,86 +68,151 @@ def subplots(rows: int, columns: int, size: tuple[float, float]) -> Any:
     return pyplot.subplots(rows, columns, figsize=size, layout="constrained")[1]
 
 
-def choose_rows(names: list[str], params: Array, sort: bool, select: Any) -> Array:
-    """Return the positions of the estimates to draw, from the top down."""
-    rows = np.arange(len(names))
-    if select is not None and not isinstance(select, slice):
-        wanted, places = _wanted(names, select), {name: place for place, name in enumerate(names)}
-        unknown = [name for name in wanted if name not in places]
-        if unknown:
-            raise DataError(f"select has {listing(unknown)}; the estimates are {listing(names)}.")
-        rows = np.array([places[name] for name in wanted], dtype=int)
-    if sort:
-        rows = rows[np.argsort(-params[rows], kind="stable")]
-    rows = rows[select] if isinstance(select, slice) else rows
-    if not len(rows):
-        raise DataError("select leaves no estimate.")
-    return rows
+@dataclass(frozen=True)
+class Series:
+    """One estimator's k estimates."""
+
+    label: str
+    params: Array  # (k,)
+    limits: Array  # (k, 2)
 
 
-def _wanted(names: list[str], select: Any) -> list[Any]:
-    """Return the names that `select` lists, or marks as true."""
-    if isinstance(select, str):
-        return [select]
-    if not isinstance(select, Iterable):
-        raise DataError(f"select takes names, or a slice such as slice(10), not {select!r}.")
-    values = list(select)
-    if not values or not all(isinstance(value, bool | np.bool_) for value in values):
-        return values
-    if len(values) != len(names):
-        raise DataError(f"select needs true or false for each of the {len(names):,} estimates.")
-    marked = select.index if isinstance(select, pd.Series) else names
-    return [name for name, value in zip(marked, values, strict=True) if value]
+@dataclass(frozen=True)
+class IntervalPlot:
+    """Each estimator's estimates and limits, side by side. An open end runs off the plot."""
 
+    names: list[str]
+    rows: Array  # the positions of the estimates to draw, from the top down
+    series: list[Series]  # the first is the one that is reported
+    guarded: Array | None  # (k, 2): limits to draw behind that one's, or NaN
+    description: str  # of the intervals
+    unlabeled: Array  # (k,): these get a star, and no second estimator
+    intercepts: Array  # (k,): these do not set the scale
+    zero_line: bool
 
-def intervals(
-    names: list[str],
-    rows: Array,
-    series: Mapping[str, tuple[Array, Array]],
-    guarded: Array | None,
-    description: str,
-    ax: Any,
-    alone: Array,
-) -> Any:
-    """Draw each estimator's estimates and limits side by side; an open end runs off the plot.
+    def draw(self, ax: Any) -> Any:
+        """Draw on the axes, or on new ones, and return the figure."""
+        ticks, labels = self._ticks()
+        if ax is None:
+            ax = subplots(1, 1, self._size(labels))
+        if self.zero_line:
+            ax.axvline(0, color="black", linewidth=0.8, zorder=0)
+        for place in range(len(self.series)):
+            self._draw_series(ax, place)
+        self._draw_guarded(ax)
+        self._write_beyond_edges(ax)
+        description = f"estimate and {self.description}"
+        if self.unlabeled[self.rows].any():
+            description += " (* model-based, with no label)"
+        ax.set_yticks(ticks, labels)
+        ax.set(xlim=self._edges, ylim=(len(self.rows) - 0.5, -0.5), xlabel=description)
+        legend_height = 1.0
+        if not self._roomy:
+            ax.tick_params(axis="y", labelsize=8)
+            ax.tick_params(axis="x", top=True, labeltop=True)
+            ax.grid(axis="x", alpha=0.3)
+            legend_height += 0.3 / ax.figure.get_figheight()  # above the second scale
+        ax.legend(loc="lower center", bbox_to_anchor=(0.5, legend_height), ncols=4, frameon=False)
+        return ax.figure
 
-    The estimates marked in `alone` have no label, so they get a star and no second estimator.
-    """
-    series = dict(series)
-    for label in list(series)[1:]:
-        params, limits = series[label]
-        series[label] = np.where(alone, np.nan, params), np.where(alone[:, None], np.nan, limits)
-    description += " (* model-based, with no label)" * bool(alone[rows].any())
-    count, roomy = len(rows), len(rows) <= _ROOMY
-    ticks, labels = range(0, count, -(-count // _MOST_ROWS)), distinct_labels(names)
-    labels = [labels[rows[tick]] + " *" * bool(alone[rows[tick]]) for tick in ticks]
-    if ax is None:
-        height = 0.55 * count if roomy else max(0.55 * _ROOMY, 0.2 * min(count, _MOST_ROWS))
-        ax = subplots(1, 1, (7 + 0.08 * max(max(map(len, labels)) - _LONGEST, 0), 1.6 + height))
-    drawn = [part[rows].ravel() for pair in series.values() for part in pair]
-    values = np.concatenate(drawn if guarded is None else [*drawn, guarded[rows].ravel()])
-    finite = values[np.isfinite(values)]
-    margin = 0.06 * (np.ptp(finite) or 1)
-    edges = finite.min() - margin, finite.max() + margin
-    nudge = (len(series) - 1) * (0.14 if roomy else 0.2)
-    marks = {"capsize": 3} if roomy else {"elinewidth": 1}
-    each = zip(series.items(), (OURS, THEIRS), (-nudge, nudge), strict=False)
-    for (label, (params, limits)), colour, shift in each:
-        lower, upper = limits[rows].clip(*edges).T
-        # An estimate may lie outside limits that are held between 0 and 1.
-        middle, heights = (lower + upper) / 2, np.arange(count) + shift
+    @property
+    def _roomy(self) -> bool:
+        return len(self.rows) <= _ROOMY
+
+    def _ticks(self) -> tuple[range, list[str]]:
+        """Return the heights that get a name, and those names."""
+        count = len(self.rows)
+        ticks = range(0, count, math.ceil(count / _MOST_ROWS))
+        names = distinct_labels(self.names)
+        named = self.rows[ticks]
+        return ticks, [f"{names[row]} *" if self.unlabeled[row] else names[row] for row in named]
+
+    def _size(self, labels: list[str]) -> tuple[float, float]:
+        """Return the figure's width and height, in inches."""
+        count = len(self.rows)
+        width = 7 + 0.08 * max(max(map(len, labels)) - _LONGEST, 0)
+        roomy_rows = 0.55 * min(count, _ROOMY)
+        return width, 1.6 + max(roomy_rows, 0.2 * min(count, _MOST_ROWS))
+
+    def _values(self, place: int) -> Array:
+        """Return a series' estimate and limits (rows, 3), with NaN where it is not drawn."""
+        series = self.series[place]
+        values = np.column_stack([series.params, series.limits])
+        if place > 0:
+            values[self.unlabeled] = np.nan
+        return np.asarray(values[self.rows])
+
+    @cached_property
+    def _edges(self) -> tuple[float, float]:
+        """The ends of the scale, which leave out intercepts that would flatten the rest."""
+        columns = [self._values(place) for place in range(len(self.series))]
+        if self.guarded is not None:
+            columns.append(self.guarded[self.rows])
+        values = np.hstack(columns)
+        least, greatest = self._span(values)
+        slopes = ~self.intercepts[self.rows]
+        if slopes.any():
+            low, high = self._span(values[slopes])
+            if greatest - least > _MOST_STRETCH * (high - low):
+                least, greatest = low, high
+        margin = 0.06 * (greatest - least or 1)
+        return least - margin, greatest + margin
+
+    def _span(self, values: Array) -> tuple[float, float]:
+        finite = values[np.isfinite(values)]
+        if self.zero_line:
+            finite = np.append(finite, 0)
+        return finite.min(), finite.max()
+
+    def _heights(self, place: int) -> Array:
+        spacing = 0.28 if self._roomy else 0.4
+        if len(self.series) > 2:
+            spacing = 0.24
+        return np.arange(len(self.rows)) + spacing * (place - (len(self.series) - 1) / 2)
+
+    def _closed(self, limits: Array) -> Array:
+        """Put an open end at the edge."""
+        left, right = self._edges
+        return np.asarray(np.nan_to_num(limits, nan=np.nan, neginf=left, posinf=right))
+
+    def _draw_series(self, ax: Any, place: int) -> None:
+        values = self._values(place)
+        lower, upper = self._closed(values[:, 1:]).T
+        heights = self._heights(place)
+        colour = _COLOURS[place]
+        marks = {"capsize": 3} if self._roomy else {"elinewidth": 1}
+        # The bars hang from their middles, as an estimate may lie outside limits held in [0, 1].
+        middle = (lower + upper) / 2
         reach = np.abs(upper - lower) / 2
         ax.errorbar(middle, heights, xerr=reach, fmt="none", color=colour, **marks)
-        ax.plot(params[rows], heights, "o", color=colour, label=label, ms=6 if roomy else 3)
-    if guarded is not None and not np.isnan(guarded[rows]).all():
-        style = {"color": _GUARDED, "alpha": 0.45, "linewidth": 6 if roomy else 3, "zorder": 1}
-        ax.hlines(np.arange(count) - nudge, *guarded[rows].clip(*edges).T, label="guarded", **style)
-    ax.set_yticks(ticks, labels)
-    ax.set(xlim=edges, ylim=(count - 0.5, -0.5), xlabel=f"estimate and {description}")
-    if not roomy:
-        ax.tick_params(axis="y", labelsize=8)
-        ax.tick_params(axis="x", top=True, labeltop=True)
-        ax.grid(axis="x", alpha=0.3)
-    above = 1 + (not roomy) * 0.3 / ax.figure.get_figheight()
-    ax.legend(loc="lower center", bbox_to_anchor=(0.5, above), ncols=3, frameon=False)
-    return ax.figure
+        size = 6 if self._roomy else 3
+        ax.plot(values[:, 0], heights, "o", color=colour, label=self.series[place].label, ms=size)
+
+    def _draw_guarded(self, ax: Any) -> None:
+        if self.guarded is None or np.isnan(self.guarded[self.rows]).all():
+            return
+        lower, upper = self._closed(self.guarded[self.rows]).T
+        width = 6 if self._roomy else 3
+        style = {"color": _GUARDED, "alpha": 0.45, "linewidth": width, "zorder": 1}
+        ax.hlines(self._heights(0), lower, upper, label="guarded", **style)
+
+    def _write_beyond_edges(self, ax: Any) -> None:
+        """Give in figures the intercepts that the scale does not hold."""
+        left, right = self._edges
+        reported = self._values(0)
+        drawn = np.hstack([self._values(place) for place in range(len(self.series))])
+        beyond = np.isfinite(drawn) & ((drawn < left) | (drawn > right))
+        for height in np.flatnonzero(beyond.any(axis=1)):
+            estimate, lower, upper = reported[height]
+            text = f"{estimate:,.4g} ({lower:,.4g} to {upper:,.4g})"
+            on_right = estimate > (left + right) / 2
+            ax.annotate(
+                f"{text} \u2192" if on_right else f"\u2190 {text}",
+                (0.99 if on_right else 0.01, height),
+                xycoords=ax.get_yaxis_transform(),
+                ha="right" if on_right else "left",
+                va="center",
+                color=OURS,
+                fontsize=9 if self._roomy else 7,
+                bbox={"facecolor": "white", "edgecolor": "none", "pad": 1},
+            )

@@ -8,7 +8,6 @@ from typing import Any
 
 import pandas as pd
 
-from ssinference.core.estimates import Estimates
 from ssinference.results.report import Report
 
 
@@ -19,6 +18,26 @@ class ModelNames:
     formula: str
     endog_names: str
     exog_names: list[str]
+
+
+def register_with_maketables() -> None:
+    """Make maketables, if it is in use, read our results through the members that are for it.
+
+    It takes anything with `params`, `bse` and `pvalues` for statsmodels' results before it looks
+    for those members, and has no public way to put an extractor ahead of that one.
+    """
+    extractors: Any = sys.modules.get("maketables.extractors")
+    registry = getattr(extractors, "_EXTRACTOR_REGISTRY", None)
+    if registry is None or not hasattr(extractors, "PluginExtractor"):
+        return
+    if not any(getattr(extractor, "can_handle", None) is _is_ours for extractor in registry):
+        extractor = extractors.PluginExtractor()
+        extractor.can_handle = _is_ours
+        registry.insert(0, extractor)
+
+
+def _is_ours(results: Any) -> bool:
+    return isinstance(results, TablePlugins)
 
 
 def _for_stargazer(results: Any) -> dict[str, Any]:
@@ -42,7 +61,6 @@ def _for_stargazer(results: Any) -> dict[str, Any]:
 class TablePlugins:
     """What `stargazer.Stargazer` and `maketables.ETable` read."""
 
-    _estimates: Estimates
     _report: Report
 
     @property  # type: ignore[misc]
@@ -55,12 +73,18 @@ class TablePlugins:
         return type(self)
 
     @property
-    def __maketables_coef_table__(self) -> pd.DataFrame:
-        estimates = self._estimates
-        lower, upper = estimates.interval(0.025)
-        columns = {"b": estimates.params, "se": estimates.bse, "t": estimates.statistics}
-        columns |= {"p": estimates.pvalues, "ci95l": lower, "ci95u": upper}
-        return pd.DataFrame(columns, pd.Index(estimates.names, name="Coefficient"))
+    def __maketables_coef_table__(self: Any) -> pd.DataFrame:
+        columns = {"b": self.params, "se": self.bse, "t": self.tvalues, "p": self.pvalues}
+        for level, alpha in (("95", 0.05), ("90", 0.1)):
+            limits = self.conf_int(alpha)
+            columns[f"ci{level}l"] = limits[0]
+            columns[f"ci{level}u"] = limits[1]
+        return pd.DataFrame(columns).rename_axis("Coefficient")
+
+    @property
+    def __maketables_fixef_string__(self) -> str | None:
+        regression = self._report.regression
+        return "+".join(regression.absorbed) if regression and regression.absorbed else None
 
     @property
     def __maketables_depvar__(self) -> str:
@@ -76,7 +100,7 @@ class TablePlugins:
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
-        return ["N", "n_unlabeled"]
+        return ["N", "n_unlabeled", "r2"] if hasattr(self, "rsquared") else ["N", "n_unlabeled"]
 
     def __maketables_stat__(self, key: str) -> Any:
         report = self._report
@@ -86,5 +110,7 @@ class TablePlugins:
             "n_clusters": report.clusters,
             "se_type": report.cov_type,
             "df_resid": report.df_resid,
+            "df_model": getattr(self, "df_model", None),
             "r2": getattr(self, "rsquared", None),
+            "adj_r2": getattr(self, "rsquared_adj", None),
         }.get(key)

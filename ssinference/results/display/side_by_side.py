@@ -10,26 +10,32 @@ from typing import Any
 import pandas as pd
 from statsmodels.iolib import summary2
 
+from ssinference.results.display.formats import FourDecimals
 from ssinference.results.display.markup import Document, Figure, Table
-from ssinference.results.display.summary import WIDTH, Layout, description
+from ssinference.results.display.plugins import TablePlugins
+from ssinference.results.display.summary import GUARDED_THROUGHOUT, Layout, description, numbered
+from ssinference.results.display.text_tables import WIDTH
 from ssinference.results.report import Report
 
 _FIGURE = re.compile(r"\(?-?[\d.,]+(e[-+]?\d+)?\)?\**")
 
 
-class _Comparison(Document, summary2.Summary):
+def _cell(value: object) -> str:
+    """Mark one of statsmodels' cells as a figure, unless it is text."""
+    text = str(value)
+    return Figure(text) if _FIGURE.fullmatch(text) else text
+
+
+class _SideBySide(Document, summary2.Summary):
     def __init__(self, summary: summary2.Summary) -> None:
         self.__dict__.update(summary.__dict__)
         (frame,) = summary.tables
-        rows = [
-            [str(name), *(Figure(c) if _FIGURE.fullmatch(c) else c for c in map(str, cells))]
-            for name, *cells in frame.itertuples()
-        ]
+        rows = [[str(name), *map(_cell, cells)] for name, *cells in frame.itertuples()]
         table = Table(["", *map(str, frame.columns)], rows)
         Document.__init__(self, "", [table], summary.extra_txt)
 
 
-class _Single(Document, summary2.Summary):
+class _SingleSummary(Document, summary2.Summary):
     def __init__(self, title: str, tables: list[Table], lines: list[str]) -> None:
         summary2.Summary.__init__(self)
         Document.__init__(self, title, tables, lines)
@@ -45,22 +51,24 @@ def second_summary(
     layout: Layout,
     alpha: float,
     use_t: bool,
-    float_format: str,
+    float_format: str | None,
 ) -> Any:
     """Lay out the columns of `summary_frame` as statsmodels' `summary2` does."""
-    letter, (title, facts) = "t" if use_t else "z", layout.heading(report)
-    header = [
-        "Coef.",
-        "Std.Err.",
-        letter,
-        f"P>|{letter}|",
-        f"[{alpha / 2:g}",
-        f"{1 - alpha / 2:g}]",
-    ]
-    frame = frame.iloc[:, :6].set_axis(header, axis=1).set_axis(layout.names(frame.index))
-    rows = [[name, *(Figure(float_format % v) for v in row)] for name, *row in frame.itertuples()]
-    lines = [*description(report), *(f"[{at}] {note}" for at, note in enumerate(notes, 1))]
-    summary = _Single(title, [facts, Table(["", *header], rows)], lines)
+    title, facts = layout.heading(report)
+    letter = "t" if use_t else "z"
+    ends = [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    header = ["Coef.", "Std.Err.", letter, f"P>|{letter}|", *ends]
+    frame = frame.iloc[:, : len(header)].set_axis(header, axis=1)
+    frame = frame.set_axis(layout.names(frame.index))
+    if float_format is None:
+        float_format = "%.4f" if (frame["Std.Err."].replace(0, 1) >= 1e-4).all() else "%.4g"
+    rows = []
+    for name, *values in frame.itertuples():
+        rows.append([name, *(Figure(float_format % value) for value in values)])
+    lines = description(report)
+    if report.default_method == "guarded":
+        lines.append(GUARDED_THROUGHOUT)
+    summary = _SingleSummary(title, [facts, Table(["", *header], rows)], [*lines, *numbered(notes)])
     summary.add_df(pd.DataFrame(facts.rows), index=False, header=False, align="l")
     summary.add_df(frame, float_format=float_format)
     return summary
@@ -74,7 +82,8 @@ def summary_col(results: Sequence[Any], **options: Any) -> Any:
     results : list
         Results of this package and of statsmodels.
     **options
-        Those of `statsmodels.iolib.summary2.summary_col`.
+        Those of `statsmodels.iolib.summary2.summary_col`. Without a `float_format`, figures have
+        four decimals, and those below 0.001 have three digits and an exponent.
 
     Returns
     -------
@@ -82,4 +91,13 @@ def summary_col(results: Sequence[Any], **options: Any) -> Any:
         Print it, or call its `as_html`, `as_latex` or `as_csv`.
     """
     listed = list(results) if isinstance(results, list | tuple) else [results]
-    return _Comparison(summary2.summary_col(listed, **options))
+    summary = summary2.summary_col(listed, **{"float_format": FourDecimals(), **options})
+    guarded = [str(column) for column, each in enumerate(listed, 1) if _is_guarded(each)]
+    if guarded and options.get("stars"):
+        where = "" if len(guarded) == len(listed) else f" in column {', '.join(guarded)}"
+        summary.add_text(f"Stars{where} follow the guarded interval.")
+    return _SideBySide(summary)
+
+
+def _is_guarded(results: Any) -> bool:
+    return isinstance(results, TablePlugins) and results._report.default_method == "guarded"

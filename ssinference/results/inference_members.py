@@ -1,9 +1,8 @@
-"""The members of a result that need its estimates and their covariance, and nothing else."""
+"""The members of a result that need its estimates and their uncertainty, and no data."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,55 +10,36 @@ import pandas as pd
 
 from ssinference.core import Array
 from ssinference.core.estimates import Estimates
+from ssinference.core.inference import Inference
 from ssinference.core.matrices import dense
-from ssinference.engine.options import suffix
-from ssinference.errors import DataError, listing, warn
+from ssinference.core.projection import Projection
+from ssinference.errors import DataError, warn
 from ssinference.results import hypotheses
+from ssinference.results.display.plugins import register_with_maketables
 from ssinference.results.intervals import Interval
 from ssinference.results.report import Report
+from ssinference.results.selection import per_estimate
 
 
-def _by_name_or_group(values: dict[Any, Any], names: list[str]) -> list[Any] | None:
-    """Put values in the estimates' order, or return None if they are not for just those."""
-    if values.keys() == set(names):
-        return [values[name] for name in names]
-    groups = {suffix(key if isinstance(key, tuple) else [key]): v for key, v in values.items()}
-    # A group's own name may hold a bracket, so the longest ending that is a group counts.
-    endings = [[name[at:] for at in range(len(name)) if name[at:] in groups] for name in names]
-    matched = [found[0] for found in endings if found]
-    whole = len(matched) == len(names) and len(set(matched)) == len(values)
-    return [groups[ending] for ending in matched] if whole else None
-
-
-class WaldInference:
+class InferenceMembers:
     """Estimates, standard errors, tests and planning."""
 
     _estimates: Estimates
+    _inference: Inference
     _report: Report
 
     def _series(self, values: Array) -> pd.Series:
         return pd.Series(values, index=self._estimates.names, copy=True)
 
-    def _per_estimate(self, values: Any, name: str) -> Array:
-        names, keys = self._estimates.names, []
-        try:
-            if isinstance(values, Mapping | pd.Series):
-                keys = list(values.keys())
-                values = _by_name_or_group(dict(values), names)
-            array = np.broadcast_to(np.asarray(values, dtype=float), len(names))
-        except (TypeError, ValueError):
-            array = np.array(np.nan)
-        if not np.isfinite(array).all():
-            advice = f" Its keys must be those names or their groups, and are {listing(keys)}."
-            raise DataError(
-                f"{name} must be a number, or one for each of {listing(names)}."
-                + advice * bool(keys)
-            )
-        return array
+    @property
+    def _guarded(self) -> bool:
+        """Whether the fit was told to use the guarded interval throughout."""
+        return self._report.default_method == "guarded"
 
     @property
     def params(self) -> pd.Series:
         """The estimates."""
+        register_with_maketables()  # which asks for these first
         return self._series(self._estimates.params)
 
     @property
@@ -74,8 +54,11 @@ class WaldInference:
 
     @property
     def pvalues(self) -> pd.Series:
-        """The two-sided p-values of the hypotheses that each estimate is zero."""
-        return self._series(self._estimates.pvalues)
+        """The two-sided p-values of the hypotheses that each estimate is zero.
+
+        Under ``fit(interval="guarded")``, each is the `alpha` at which `conf_int` reaches zero.
+        """
+        return self._series(Interval(method=self._report.default_method).pvalues(self._inference))
 
     @property
     def nobs(self) -> int:
@@ -123,6 +106,8 @@ class WaldInference:
     def t_test(self, r_matrix: Any, use_t: bool | None = None) -> Any:
         """Test linear hypotheses one at a time.
 
+        Under ``fit(interval="guarded")``, the intervals and p-values are the guarded ones.
+
         Parameters
         ----------
         r_matrix : str, array_like or tuple
@@ -134,13 +119,23 @@ class WaldInference:
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        return hypotheses.t_test(self._estimates, r_matrix, self.use_t if use_t is None else use_t)
+        if not self._guarded:
+            use_t = self.use_t if use_t is None else use_t
+            return hypotheses.t_test(self._estimates, r_matrix, use_t)
+        if use_t is not None and not use_t:
+            raise DataError(
+                'use_t=False cannot be used with interval="guarded", which rests on the t '
+                "distribution."
+            )
+        return hypotheses.guarded_t_test(self._inference, r_matrix)
 
     def wald_test(self, r_matrix: Any, use_f: bool | None = None, scalar: bool = True) -> Any:
         """Test linear hypotheses jointly.
 
         With G clusters, the statistic of q constraints gets Hotelling's scaling, and is referred
-        to F(q, G - q).
+        to F(q, G - q). Under ``fit(interval="guarded")``, the statistic comes from the guarded
+        interval of the combination of constraints that is furthest from its null, on the effective
+        degrees of freedom. One constraint then has the p-value of `t_test`.
 
         Parameters
         ----------
@@ -157,6 +152,8 @@ class WaldInference:
         """
         use_f = self.use_t if use_f is None else use_f
         clustered = self._report.clusters is not None
+        if self._guarded:
+            return hypotheses.guarded_wald_test(self._inference, r_matrix, use_f, scalar, clustered)
         return hypotheses.wald_test(self._estimates, r_matrix, use_f, scalar, clustered)
 
     def f_test(self, r_matrix: Any) -> Any:
@@ -177,6 +174,7 @@ class WaldInference:
         """Project how many labels, in all, would give an interval of some half-width.
 
         New labels go to the unlabeled rows while there are any, and then come with new rows.
+        The interval is the fit's own: Wald's, or the guarded one.
 
         Parameters
         ----------
@@ -190,7 +188,8 @@ class WaldInference:
         int or pandas.Series
             A Series if there are several estimates, counting the labels of each one's group.
         """
-        estimates, widths = self._estimates, self._per_estimate(half_width, "half_width")
+        estimates = self._estimates
+        widths = per_estimate(half_width, "half_width", estimates.names)
         if (widths <= 0).any():
             raise DataError(f"half_width must be positive, not {half_width!r}.")
         if estimates.shrunken:
@@ -198,10 +197,20 @@ class WaldInference:
                 "The error of a shrunken estimate does not fall as 1/n, so it cannot be projected. "
                 'Use pool="slopes".'
             )
-        if not estimates.bse.all():
+        projection = self._projection(self._inference)
+        if not projection.uncertain.all():
             raise DataError("A standard error is zero, so there is no variance to project from.")
-        exact = estimates.labels_for((widths / estimates.critical(Interval(alpha).tail)) ** 2)
+        exact = projection.labels_for(widths, Interval(alpha).alpha)
+        if not np.isfinite(exact).all():
+            raise DataError(
+                f"No number of labels is projected to give a half_width of {half_width!r}. Ask for "
+                "a wider interval."
+            )
         if (exact > estimates.size + 0.5).any() and self.nobs_unlabeled:
             warn("Labeling every unlabeled row would not be enough: the count includes new rows.")
         needed = np.maximum(np.ceil(exact - 1e-6), self._report.regressors + 2)
         return int(needed[0]) if len(needed) == 1 else self._series(needed).map(int)
+
+    def _projection(self, inference: Inference) -> Projection:
+        """Return how the fit's own interval would shorten with more labels."""
+        return Projection.of(inference, self._guarded, self._report.population_size)

@@ -1,0 +1,124 @@
+"""How an interval would shorten with more labels.
+
+With n of the N rows labeled, the variance is V(n) = A / n + B. Further labels come with new rows.
+If the N rows are a share f of a finite population, the variance is then
+
+    V(n) = V(N) (N / n - f) / (1 - f)
+
+When the covariates' means are known, every label comes with a new row, so N is today's n.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ssinference.core import Array
+from ssinference.core.inference import Inference
+from ssinference.core.pointwise import Pointwise, critical_values
+
+_DOUBLINGS = 60  # of the labels, either way, within which the guarded interval's are sought
+_BISECTIONS = 60
+
+
+@dataclass(frozen=True)
+class Projection:
+    """The intervals of k estimates at other numbers of labels. Every array is (k,)."""
+
+    today: Pointwise
+    nobs: Array  # today's n
+    rows: Array  # N
+    shrinking: Array  # A
+    lasting: Array  # B
+    drawn: float  # f
+    guarded: bool
+
+    @classmethod
+    def of(cls, inference: Inference, guarded: bool, population_size: float | None) -> Projection:
+        """Project the guarded intervals, or else Wald's."""
+        estimates = inference.estimates
+        if guarded:
+            guard = inference.require_guard()
+            today, label_cov = guard.pointwise, guard.robust.label_cov
+        else:
+            today = Pointwise(estimates.params, estimates.bse, estimates.reference_df)
+            label_cov = estimates.label_cov
+        ideal = np.isinf(estimates.cells.size).any()
+        from_labels = today.bse**2 if ideal else label_cov.diagonal()
+        rows = estimates.nobs if ideal else estimates.size
+        all_rows = (estimates.cells.nobs if ideal else estimates.cells.size).sum()
+        drawn = 0.0 if population_size is None else min(all_rows / population_size, 1.0)
+        shrinking = from_labels * estimates.nobs
+        lasting = today.bse**2 - from_labels
+        projection = cls(today, estimates.nobs, rows, shrinking, lasting, drawn, guarded)
+        if ideal and 0 < drawn < 1:  # then V(n) has the second form for fewer labels too
+            whole = today.bse**2 / (1 - drawn)
+            return replace(projection, shrinking=whole * rows, lasting=-whole * drawn)
+        return projection
+
+    @property
+    def uncertain(self) -> Array:
+        """Whether each estimate has any uncertainty to project."""
+        return np.asarray((self.today.bse > 0) | (self.today.floor > 0))
+
+    def variances(self, labels: Array) -> Array:
+        """Return V(n), where `labels` is (k,) or (m, k)."""
+        within = np.minimum(labels, self.rows)
+        at_most_all = np.maximum(self.shrinking / within + self.lasting, 0)
+        decay = np.where(labels > within, _finite_decay(within / labels, self.drawn), 1)
+        return np.asarray(at_most_all * decay)
+
+    def half_widths(self, labels: Array, alpha: float) -> Array:
+        """Return half the length of each interval, with `labels` as in `variances`."""
+        today = self.today
+        bse = np.sqrt(self.variances(labels))
+        if not self.guarded:
+            return np.asarray(critical_values(today.df, alpha / 2) * bse)
+        if today.bounds is not None:  # they have no formula, so they keep their shape
+            lower, upper = today.limits(alpha / 2, alpha)
+            return np.asarray((upper - lower) / 2 * bse / today.bse)
+        assert today.df is not None
+        ratio = self.nobs / labels
+        labeled_share = self.drawn * self.nobs / self.rows
+        projected = replace(
+            today,
+            bse=bse,
+            df=np.maximum((today.df + 1) / ratio - 1, 1),
+            skewness=np.clip(today.skewness * np.sqrt(ratio), -1, 1),
+            floor=today.floor * _finite_decay(ratio, labeled_share),
+        )
+        lower, upper = projected.limits(alpha / 2, alpha)
+        return np.asarray((upper - lower) / 2)
+
+    def labels_for(self, half_widths: Array, alpha: float) -> Array:
+        """Invert `half_widths`. Where no number of labels will do, the result is not finite."""
+        with np.errstate(all="ignore"):
+            if self.guarded:
+                return self._search(half_widths, alpha)
+            return self._invert((half_widths / critical_values(self.today.df, alpha / 2)) ** 2)
+
+    def _invert(self, variances: Array) -> Array:
+        """Return the n at which V(n) is each of these."""
+        all_labeled = self.shrinking / self.rows + self.lasting
+        reachable = (variances >= all_labeled) & (variances > self.lasting)
+        within = self.shrinking / (variances - self.lasting)
+        with_new_rows = self.rows / (self.drawn + (1 - self.drawn) * variances / all_labeled)
+        return np.where(reachable, within, with_new_rows)
+
+    def _search(self, half_widths: Array, alpha: float) -> Array:
+        """Bisect on the logarithm of the number of labels."""
+        too_few = self.nobs * 2.0**-_DOUBLINGS
+        enough = self.nobs * 2.0**_DOUBLINGS
+        reachable = self.half_widths(enough, alpha) <= half_widths
+        for _ in range(_BISECTIONS):
+            middle = np.sqrt(too_few * enough)
+            short = self.half_widths(middle, alpha) <= half_widths
+            too_few = np.where(short, too_few, middle)
+            enough = np.where(short, middle, enough)
+        return np.where(reachable, enough, np.inf)
+
+
+def _finite_decay(ratio: Array, share: Array | float) -> Array:
+    """Return (ratio - f) / (1 - f): the fall in 1 / n - 1 / P, as n / P = f grows to f / ratio."""
+    return np.asarray(np.maximum(ratio - share, 0) / np.maximum(1 - share, 1e-12))

@@ -1,0 +1,229 @@
+"""Estimates and their guards as JSON's values, and back. docs/publishing.md lists the keys."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Sequence
+from dataclasses import astuple, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ssinference.core import Array
+from ssinference.core.bounds import SAVED_TAILS, Bounds, FiellerBounds, SavedBounds, UnsavedLevel
+from ssinference.core.estimates import Cells, Estimates
+from ssinference.core.guarded import Guard, MissingGuard
+from ssinference.core.inference import Inference
+from ssinference.core.matrices import Matrix, PlusLowRank
+from ssinference.core.pointwise import LOWER, UPPER, reaching_tail
+from ssinference.core.skewness import MomentTable, ThirdMoments
+
+Entry = dict[str, Any]
+
+
+def plain(values: Any) -> Any:
+    """Turn numbers into JSON's, which lack infinity and NaN: those become strings."""
+    if isinstance(values, np.ndarray) and np.isfinite(values).all():
+        return values.astype(float).tolist()
+    if np.ndim(values):
+        return [plain(value) for value in values]
+    return float(values) if math.isfinite(values) else str(float(values))
+
+
+def encode(inference: Inference) -> Entry:
+    """Return the object that a file has for one estimator."""
+    estimates = inference.estimates
+    return {
+        "names": estimates.names,
+        "params": plain(estimates.params),
+        "cov": _encode_matrix(estimates.cov),
+        "label_cov": _encode_matrix(estimates.label_cov),
+        "use_t": estimates.use_t,
+        "cells": _encode_cells(estimates.cells),
+        "trials": None if estimates.trials is None else plain(estimates.trials),
+        "span": [plain(end) for end in estimates.span],
+        "bounds": _encode_limits(estimates),
+        "shrunken": estimates.shrunken,
+        "guard": _encode_guard(inference.guard),
+    }
+
+
+def decode(entry: Entry) -> Inference:
+    """Invert `encode`. An array of the wrong shape raises ValueError."""
+    names = [str(name) for name in entry["names"]]
+    count = len(names)
+    zero, one = (_array(end, count) if np.ndim(end) else _array(end) for end in entry["span"])
+    estimates = Estimates(
+        names,
+        params=_array(entry["params"], count),
+        cov=_decode_matrix(entry["cov"], count, count),
+        label_cov=_decode_matrix(entry["label_cov"], count, count),
+        cells=_decode_cells(entry["cells"], count),
+        use_t=bool(entry["use_t"]),
+        trials=None if entry["trials"] is None else _array(entry["trials"], count),
+        span=(zero, one),
+        bounds=_decode_limits(entry["bounds"], count),
+        shrunken=bool(entry["shrunken"]),
+    )
+    return Inference(estimates, _decode_guard(entry["guard"], estimates))
+
+
+def _encode_guard(guard: Guard | MissingGuard) -> Entry:
+    if isinstance(guard, MissingGuard):
+        return {"missing": guard.reason}
+    robust = guard.robust
+    moments = guard.moments.tabulate(robust.bse)
+    return {
+        "cov": _encode_matrix(robust.cov),
+        "label_cov": _encode_matrix(robust.label_cov),
+        "cells": _encode_cells(robust.cells),
+        "bounds": _encode_limits(robust),
+        "zero_tails": _encode_zero_tails(robust),
+        "ratios": _encode_ratios(robust.bounds),
+        "floor": _encode_matrix(guard.floor),
+        "support": plain(np.array(guard.support)),
+        "third_moments": {
+            "scale": plain(moments.scale),
+            "indices": moments.indices.ravel().tolist(),
+            "values": plain(moments.values),
+            "complete": moments.complete,
+        },
+    }
+
+
+def _decode_guard(entry: Entry, estimates: Estimates) -> Guard | MissingGuard:
+    if "missing" in entry:
+        return MissingGuard(str(entry["missing"]))
+    count = len(estimates.names)
+    robust = replace(
+        estimates,
+        cov=_decode_matrix(entry["cov"], count, count),
+        label_cov=_decode_matrix(entry["label_cov"], count, count),
+        cells=_decode_cells(entry["cells"], count),
+        use_t=True,
+        trials=None,
+        bounds=_decode_guarded_bounds(entry, count),
+    )
+    moments = ThirdMoments.from_table(_decode_moments(entry["third_moments"], count))
+    least, greatest = _array(entry["support"], 2, count)
+    return Guard(robust, moments, _decode_matrix(entry["floor"], count, count), (least, greatest))
+
+
+def _decode_moments(entry: Entry, count: int) -> MomentTable:
+    indices = _indices(entry["indices"]).reshape(-1, 3)
+    values = _array(entry["values"], len(indices))
+    return MomentTable(_array(entry["scale"], count), indices, values, bool(entry["complete"]))
+
+
+def _encode_cells(cells: Cells) -> Entry:
+    return {
+        "member": _encode_matrix(cells.member),
+        "nobs": plain(cells.nobs),
+        "size": plain(cells.size),
+        "df": plain(cells.df),
+    }
+
+
+def _decode_cells(entry: Entry, count: int) -> Cells:
+    width = len(entry["nobs"])
+    return Cells(
+        _decode_matrix(entry["member"], count, width),
+        _array(entry["nobs"], width),
+        _array(entry["size"], width),
+        _array(entry["df"], width),
+    )
+
+
+def _encode_limits(estimates: Estimates) -> Entry | None:
+    if estimates.bounds is None:
+        return None
+    limits = {}
+    for tail in SAVED_TAILS:
+        with contextlib.suppress(UnsavedLevel):  # a file of version 1 had fewer
+            limits[str(tail)] = plain(np.transpose(estimates.interval(tail)))
+    return limits
+
+
+def _decode_limits(entry: Entry | None, count: int) -> list[SavedBounds] | None:
+    if entry is None:
+        return None
+    by_tail = {float(tail): _array(limits, count, 2) for tail, limits in entry.items()}
+    return [
+        SavedBounds({tail: tuple(limits[index]) for tail, limits in by_tail.items()})
+        for index in range(count)
+    ]
+
+
+def _encode_zero_tails(robust: Estimates) -> list[Any] | None:
+    """Return the one-sided p-values of zero, which the saved limits alone would round."""
+    if robust.bounds is None:
+        return None
+    tails: list[Any] = []
+    for bounds, df in zip(robust.bounds, robust.df, strict=True):
+        try:
+            tails.append([reaching_tail(bounds, df, 0.0, limit, 1) for limit in (LOWER, UPPER)])
+        except UnsavedLevel:
+            tails.append(None)
+    return tails
+
+
+def _encode_ratios(bounds: Sequence[Bounds] | None) -> list[Any] | None:
+    """Return the few numbers that give Fieller's intervals at every level."""
+    if bounds is None:
+        return None
+    return [plain(astuple(each)) if isinstance(each, FiellerBounds) else None for each in bounds]
+
+
+def _decode_guarded_bounds(entry: Entry, count: int) -> list[Bounds] | None:
+    tables = _decode_limits(entry["bounds"], count)
+    if tables is None:
+        return None
+    zero_tails = entry["zero_tails"] or [None] * count
+    ratios = entry["ratios"] or [None] * count
+    bounds: list[Bounds] = []
+    for table, tails, ratio in zip(tables, zero_tails, ratios, strict=True):
+        if ratio is not None:
+            bounds.append(FiellerBounds(*map(float, ratio)))
+        elif tails is not None:
+            lower, upper = _array(tails, 2)
+            bounds.append(replace(table, zero_tails=(lower, upper)))
+        else:
+            bounds.append(table)
+    return bounds
+
+
+def _encode_matrix(matrix: Matrix) -> Any:
+    if isinstance(matrix, np.ndarray):
+        return plain(matrix)
+    if isinstance(matrix, PlusLowRank):
+        return _encode_matrix(matrix.sparse) | {"factor": plain(matrix.factor)}
+    entries = sparse.csr_array(matrix).sorted_indices().tocoo()
+    return {
+        "rows": entries.row.tolist(),
+        "columns": entries.col.tolist(),
+        "values": plain(entries.data),
+    }
+
+
+def _decode_matrix(entry: Any, *shape: int) -> Matrix:
+    if not isinstance(entry, dict):
+        return _array(entry, *shape)
+    values = _array(entry["values"], len(entry["values"]))
+    places = _indices(entry["rows"]), _indices(entry["columns"])
+    matrix = sparse.csr_array((values, places), shape)
+    if "factor" not in entry:
+        return matrix
+    return PlusLowRank(matrix, _array(entry["factor"], shape[0], len(entry["factor"][0])))
+
+
+def _array(values: Any, *shape: int) -> Array:
+    array = np.array(values, dtype=object).astype(float)
+    if array.shape != shape:
+        raise ValueError(f"an array has the shape {array.shape}, not {shape}")
+    return array
+
+
+def _indices(values: Any) -> Array:
+    return _array(values, len(values)).astype(int)
