@@ -47,7 +47,7 @@ class Model:
 
     _title: ClassVar[str]
     _baseline: ClassVar[str] = "labels only"  # what the summary calls the labels-only estimator
-    _checks: ClassVar[checks.Checks] = checks.Checks()  # its own, beyond every model's
+    _checks: checks.Checks = checks.Checks()  # its own, beyond every model's
     _plain_cov_type: ClassVar[str] = "HC3"  # the default for a simple sample
     _default_interval: ClassVar[str] = "wald"
     _or_pool: ClassVar[str] = ""  # further advice on a group with too few labels

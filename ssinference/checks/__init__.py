@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 from ssinference.checks import covariates, designs, intervals, labels, populations, rows, tails
 from ssinference.checks.labels import require_rows
@@ -22,7 +23,7 @@ from ssinference.labeling import checks as sheets
 
 __all__ = ["Checks", "Findings", "refuse_arguments", "refuse_estimand", "require_rows"]
 
-Check = Callable[[Fit], Iterator[str]]
+Check = Callable[[Any], Iterator[str]]  # of a Fit, or of the kind of Fit that its model makes
 
 
 @dataclass(frozen=True)

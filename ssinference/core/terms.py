@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from ssinference.core import Array
 from ssinference.core.matrices import Matrix, block_diagonal
@@ -35,10 +36,11 @@ class InfluenceTerms:
     cell_sums: Matrix
 
     @classmethod
-    def of_labels(cls, labeled: Array) -> InfluenceTerms:
+    def of_labels(cls, labeled: Matrix) -> InfluenceTerms:
         """Return terms that are zero on every unlabeled row."""
         count = labeled.shape[1]
-        return cls(labeled, np.zeros((count, count)), np.empty(0, int), np.empty((0, count)))
+        zeros = np.zeros if isinstance(labeled, np.ndarray) else sparse.csr_array
+        return cls(labeled, zeros((count, count)), np.empty(0, int), zeros((0, count)))
 
     @classmethod
     def joined(cls, groups: Sequence[InfluenceTerms]) -> InfluenceTerms:

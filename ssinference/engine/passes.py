@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ssinference.core import Array
+from ssinference.core.area_sums import AreaSums
 from ssinference.core.sums import Coordinates, Sums
 from ssinference.engine.design_columns import DesignColumns, cell_ids
 from ssinference.engine.label_search import LabelColumns
@@ -30,6 +31,7 @@ class PassSums:
     """Each group's sums over some blocks of rows, and counts of what happened to the rows."""
 
     sums: dict[Key, Sums] = field(default_factory=dict)
+    areas: AreaSums = field(default_factory=AreaSums)  # in their place, for many groups at once
     events: defaultdict[Key, Tally] = field(default_factory=lambda: defaultdict(Tally))
     tally: Tally = field(default_factory=Tally)
     unused: Tally = field(default_factory=Tally)  # complete rows, by a group that is not summed
@@ -47,6 +49,7 @@ class PassSums:
             self.add(key, sums)
         for key, events in other.events.items():
             self.events[key].update(events)
+        self.areas.merge(other.areas)
         self.tally.update(other.tally)
         self.unused.update(other.unused)
         self.seen |= other.seen

@@ -113,7 +113,8 @@ class Reading:
         """Return the design of all labeled rows, and the codes that it gives the `others`' IDs."""
         labeled = self.labeled
         # With no other rows the labeled ones must stand for them all, by their chances of a label.
-        weights = labeled.weights if summed.sums or summed.unused else labeled.fit_weights
+        has_others = summed.sums or summed.areas.count or summed.unused
+        weights = labeled.weights if has_others else labeled.fit_weights
         return self.cells.design(weights, labeled.fit_weights, others)
 
     def _samples(

@@ -1,4 +1,9 @@
-"""Many groups, or small areas, held in arrays with a row for each group and no object for each."""
+"""Many groups, or small areas, held in arrays with a row for each group and no object for each.
+
+This is `TwoPhaseSample` for G groups at once. A row has p features x, and in group g
+z = (1, x - shifts[g]). Loadings, of shape (G, p + 1, r), turn z into r numbers. Each group has r
+estimates, so there are K = G r in all.
+"""
 
 from __future__ import annotations
 
@@ -7,166 +12,161 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from ssinference.core import Array
-from ssinference.core.effective_units import FEW_VALUES
 from ssinference.core.estimates import Cells
-from ssinference.core.matrices import Matrix, compact
+from ssinference.core.grouping import Grouping, blocks_matrix, in_group_columns, sums_by_code
+from ssinference.core.matrices import compact
+from ssinference.core.sampling_design import SamplingDesign
 from ssinference.core.sums import CellMoments
+from ssinference.core.terms import InfluenceTerms
 
 
-@dataclass(frozen=True)
-class Grouping:
-    """The group of each labeled row, and the rows' weights. A group may have no such row."""
+class AreaCells(NamedTuple):
+    """c sums, each over some unlabeled rows of one group in one cell of the design."""
 
-    codes: Array
-    count: int
-    weights: Array  # sampling weights divided by the chance of a label
+    groups: Array  # (c,)
+    codes: Array  # (c,), of the cells
+    counts: Array  # (c,), of rows
+    totals: Array  # (c, p + 1), of w z
+    scatters: Array | None = None  # (c, p + 1, p + 1), of (w z)(w z)', unless there are clusters
 
-    @cached_property
-    def sizes(self) -> Array:
-        """The labeled rows in each group."""
-        return np.bincount(self.codes, minlength=self.count)
-
-    @cached_property
-    def shares(self) -> Array:
-        """Each row's weight in its group's labeled mean."""
-        return np.asarray(self.weights / self.sum(self.weights)[self.codes])
-
-    def sum(self, values: Array) -> Array:
-        """Add up, within groups, an array with a row for each labeled row."""
-        if values.ndim == 1:
-            return np.bincount(self.codes, values, self.count)
-        return np.reshape([self.sum(column) for column in values.T], (-1, self.count)).T
-
-    def demean(self, values: Array) -> tuple[Array, Array]:
-        """Return the groups' means and the deviations, which are exact for a constant column."""
-        origin = np.zeros((self.count, values.shape[1]))
-        origin[self.codes] = values
-        moved = values - origin[self.codes]
-        means = self.sum(moved * self.shares[:, None])
-        return origin + means, moved - means[self.codes]
-
-    def least_steps(self, response: Array) -> Array:
-        """Return each group's least step of a discrete response, as `least_steps` does."""
-        order = np.lexsort((response, self.codes))
-        codes, gaps = self.codes[order], np.diff(response[order])
-        rises = (gaps > 0) & (codes[1:] == codes[:-1])
-        codes, gaps = codes[1:][rises], gaps[rises]
-        distinct, steps = 1 + np.bincount(codes, minlength=self.count), np.zeros(self.count)
-        starts = np.flatnonzero(np.diff(codes, prepend=-1))
-        steps[codes[starts]] = np.minimum.reduceat(gaps, starts) if len(starts) else 0
-        few = distinct <= np.minimum(FEW_VALUES, np.maximum(self.sizes // 2, 2))
-        return np.where(distinct == 1, self.binary(response), steps * few)
-
-    def binary(self, response: Array) -> Array:
-        """Mark the groups whose responses are all 0 or 1."""
-        return np.asarray(self.sum(1.0 * ((response != 0) & (response != 1))) == 0)
-
-
-class AreaClusters(NamedTuple):
-    """Each labeled row's cluster, and the other rows' sums of w z by group and cluster."""
-
-    labeled: Array
-    groups: Array
-    clusters: Array
-    totals: Array
+    def take(self, rows: Array) -> AreaCells:
+        """Select some of the sums."""
+        scatters = None if self.scatters is None else self.scatters[rows]
+        groups = self.groups[rows]
+        return AreaCells(groups, self.codes[rows], self.counts[rows], self.totals[rows], scatters)
 
 
 @dataclass(frozen=True)
 class Areas:
-    """The labeled rows of many groups, and the moments of each group's other rows.
+    """The labeled rows of many groups, their design, and the moments of each group's other rows.
 
-    In group g, z = (1, features - shifts[g]), and the shift is the group's labeled mean.
+    Attributes
+    ----------
+    features, shifts : (n, p), (G, p)
+        The labeled features less their group's labeled mean, and those means.
+    others, other_cells
+        The unlabeled rows' or the population's moments by group, and their sums by group and cell.
+    ideal
+        Whether the features' means are known.
     """
 
     grouping: Grouping
-    features: Array  # the labeled ones, less their group's shift
+    features: Array
     shifts: Array
-    weights: Array  # sampling weights
+    design: SamplingDesign
     others: CellMoments
+    other_cells: AreaCells | None
     ideal: bool
-    clusters: AreaClusters | None = None
-
-    @cached_property
-    def size(self) -> Array:
-        """N, each group's number of rows; infinite in the ideal setting."""
-        return np.asarray(self.grouping.sizes + self.others.counts + (np.inf if self.ideal else 0))
-
-    @cached_property
-    def total_weight(self) -> Array:
-        own = np.inf if self.ideal else self.grouping.sum(self.weights)
-        return np.asarray(own + self.others.grams[:, 0, 0])
-
-    @cached_property
-    def shares(self) -> Array:
-        """Each labeled row's share of all its group's rows."""
-        return np.asarray(self.weights / self.total_weight[self.grouping.codes])
-
-    @cached_property
-    def gaps(self) -> Array:
-        """The features' means over all rows, less the shifts."""
-        totals = self.others.grams[:, 0]
-        if self.ideal:
-            return np.asarray(totals[:, 1:] / totals[:, :1])
-        own = self.grouping.sum(self.features * self.weights[:, None])
-        return np.asarray((own + totals[:, 1:]) / self.total_weight[:, None])
-
-    @cached_property
-    def deviations(self) -> Array:
-        """The labeled features, less their group's means over all rows."""
-        return np.asarray(self.features - self.gaps[self.grouping.codes])
-
-    def centred(self, slopes: Array) -> Array:
-        """Return each group's loadings of (features - mean) @ slopes, for slopes of any shape."""
-        slopes = np.broadcast_to(slopes, (self.grouping.count, *slopes.shape[-2:]))
-        return np.concatenate([-self.gaps[:, None] @ slopes, slopes], axis=1)
-
-    def unlabeled_variance(self, slopes: Array) -> Array:
-        """Return the other rows' part in the variance of each group's mean of x @ slopes."""
-        loadings = self.centred(slopes) / self.total_weight[:, None, None]
-        return np.asarray(loadings.transpose(0, 2, 1) @ self.others.scatters @ loadings)
-
-    def spreads(self) -> Array:
-        """Return the covariance of the features over all the rows of each group."""
-        loadings = self.centred(np.eye(self.features.shape[1]))
-        others = loadings.transpose(0, 2, 1) @ self.others.grams @ loadings
-        if self.ideal:
-            return np.asarray(others / self.others.grams[:, :1, :1])
-        own = self.outer_sums(self.deviations * np.sqrt(self.weights)[:, None])
-        return np.asarray((own + others) / self.total_weight[:, None, None])
-
-    def outer_sums(self, terms: Array) -> Array:
-        """Return each group's sum of u u' over its labeled rows."""
-        sums = np.empty((self.grouping.count, terms.shape[1], terms.shape[1]))
-        for row, column in enumerate(terms.T):
-            sums[:, row] = self.grouping.sum(terms * column[:, None])
-        return sums
 
     def labels_only(self) -> Areas:
         """Return the labeled rows with no features, on which the estimators are plain means."""
         ones = np.ones((self.grouping.count, 1, 1))
-        others = CellMoments(0 * self.others.counts, ones, ones)
-        features, shifts = self.features[:, :0], self.shifts[:, :0]
-        return replace(self, features=features, shifts=shifts, others=others, ideal=True)
+        return replace(
+            self,
+            features=self.features[:, :0],
+            shifts=self.shifts[:, :0],
+            design=self.design.labels_only(),
+            others=CellMoments(np.zeros(self.grouping.count), ones, ones),
+            other_cells=None,
+            ideal=True,
+        )
 
-    def cells(self, df: Array, responses: int = 1) -> Cells:
-        """Return the groups as the cells of `responses` estimates each."""
+    @cached_property
+    def size(self) -> Array:
+        """N, each group's number of rows; infinite in the ideal setting."""
+        if self.ideal:
+            return np.full(self.grouping.count, np.inf)
+        return np.asarray(self.grouping.sizes + self.others.counts)
+
+    @cached_property
+    def total_weight(self) -> Array:
+        """The sum of the sampling weights over each group's rows."""
+        if self.ideal:
+            return np.full(self.grouping.count, np.inf)
+        return np.asarray(self.grouping.sum(self.design.weights) + self.others.grams[:, 0, 0])
+
+    @cached_property
+    def shares(self) -> Array:
+        """Each labeled row's share of all its group's rows."""
+        return np.asarray(self.design.weights / self.total_weight[self.grouping.codes])
+
+    @cached_property
+    def gaps(self) -> Array:
+        """The features' means over all rows, less their labeled means: (G, p)."""
+        totals = self.others.grams[:, 0]
+        if self.ideal:
+            return np.asarray(totals[:, 1:] / totals[:, :1])
+        labeled = self.grouping.sum(self.features * self.design.weights[:, None])
+        return np.asarray((labeled + totals[:, 1:]) / self.total_weight[:, None])
+
+    @property
+    def means(self) -> Array:
+        """The features' means over all rows: (G, p)."""
+        return np.asarray(self.shifts + self.gaps)
+
+    @cached_property
+    def deviations(self) -> Array:
+        """The labeled features, less their group's means over all rows: (n, p)."""
+        return np.asarray(self.features - self.gaps[self.grouping.codes])
+
+    def centred(self, slopes: Array) -> Array:
+        """Return the loadings of (x - mean) @ slopes, for slopes of shape (p, r) or (G, p, r)."""
+        slopes = np.broadcast_to(slopes, (self.grouping.count, *slopes.shape[-2:]))
+        return np.concatenate([-self.gaps[:, None] @ slopes, slopes], axis=1)
+
+    def loadings_of_mean(self, slopes: Array) -> Array:
+        """Return L such that w z @ L is a row's term in its group's mean of x @ slopes."""
+        return np.asarray(self.centred(slopes) / self.total_weight[:, None, None])
+
+    def spreads(self) -> Array:
+        """Return the covariance of the features over all the rows of each group: (G, p, p)."""
+        loadings = self.centred(np.eye(self.features.shape[1]))
+        others = quadratic_forms(self.others.grams, loadings)
+        if self.ideal:
+            return np.asarray(others / self.others.grams[:, :1, :1])
+        labeled = self.grouping.outer_sums(self.deviations * np.sqrt(self.design.weights)[:, None])
+        return np.asarray((labeled + others) / self.total_weight[:, None, None])
+
+    def labeled_terms(self, labeled: Array) -> InfluenceTerms:
+        """Return terms that are `labeled` (n, r) in each row's own group, and 0 on other rows."""
+        return InfluenceTerms.of_labels(self.grouping.spread(labeled))
+
+    def terms(self, labeled: Array, loadings: Array) -> InfluenceTerms:
+        """Return the terms that are `labeled` (n, r), and w z @ loadings on the other rows."""
+        terms = self.labeled_terms(labeled)
+        if self.ideal:
+            return terms
+        if not self.design.ways:
+            products = quadratic_forms(self._scatters_as_drawn(), loadings)
+            terms = replace(terms, products=blocks_matrix(products))
+        cells = self.other_cells
+        if cells is None:
+            return terms
+        sums = np.einsum("cp,cpr->cr", cells.totals, loadings[cells.groups])
+        cell_sums = in_group_columns(cells.groups, sums, self.grouping.count)
+        return replace(terms, cells=cells.codes, cell_sums=cell_sums)
+
+    def _scatters_as_drawn(self) -> Array:
+        """Return each group's scatter of other rows, with each times its stratum's factor."""
+        cells = self.other_cells
+        design = self.design
+        if cells is None or cells.scatters is None or design.cells is None:
+            return self.others.scatters
+        factors = design.stratum_factors()[np.asarray(design.cells.strata)[cells.codes]]
+        scaled = factors[:, None] * cells.scatters.reshape(len(factors), -1)
+        sums = sums_by_code(cells.groups, scaled, self.grouping.count)
+        return sums.reshape(self.others.scatters.shape)
+
+    def as_cells(self, df: Array, responses: int = 1) -> Cells:
+        """Return the groups as the cells of their estimates, given their degrees of freedom."""
         count = self.grouping.count
-        member = by_unit(np.arange(count), np.arange(count), np.ones((count, responses)), count)
-        return Cells(compact(sparse.csr_array(member.T)), 1.0 * self.grouping.sizes, self.size, df)
+        group_of_estimate = np.arange(count).repeat(responses)
+        member = in_group_columns(group_of_estimate, np.ones((count * responses, 1)), count)
+        return Cells(compact(member), self.grouping.sizes.astype(float), self.size, df)
 
 
-def by_unit(units: Array, groups: Array, terms: Array, count: int) -> Matrix:
-    """Add up terms in a sparse matrix, of units by the groups' responses."""
-    width = terms.shape[1]
-    places = np.repeat(units, width), (groups[:, None] * width + np.arange(width)).ravel()
-    return sparse.csr_array((terms.ravel(), places), (units.max() + 1, count * width))
-
-
-def blocks_matrix(blocks: Array) -> Matrix:
-    """Return the sparse matrix with a stack of square blocks along its diagonal."""
-    count, width = blocks.shape[:2]
-    stored = blocks, np.arange(count), np.arange(count + 1)
-    return sparse.csr_array(sparse.bsr_array(stored, shape=(count * width,) * 2))
+def quadratic_forms(matrices: Array, loadings: Array) -> Array:
+    """Return L' M L (G, r, r) for each group's matrix M (G, k, k) and loadings L (G, k, r)."""
+    return np.asarray(loadings.transpose(0, 2, 1) @ matrices @ loadings)

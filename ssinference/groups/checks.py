@@ -15,100 +15,120 @@ from ssinference.engine.fit_options import FitOptions
 from ssinference.engine.options import Options
 from ssinference.errors import DataError, counted, listing
 from ssinference.groups.pooled_fit import PooledFit
-from ssinference.means.estimand import Means
 
 _LABELS_PER_COEFFICIENT = 5
+_ROUNDING = 1e-9
 
 
 def thin_groups(fit: Fit) -> Iterator[str]:
     """Point to `pool=` where a group's own regression rests on few labels."""
-    first = fit.groups[0]
-    means = isinstance(first.estimand, Means) and first.estimates.transform is None
-    if not (means and fit.options.by) or fit.labels_only:
+    if not fit.options.by or fit.labels_only:
         return
     nobs = fit.inference.estimates.cells.nobs
     coefficients = max(regression.hat.rank for _, regression, _ in fit.regressions())
-    thin = int(np.sum(nobs < _LABELS_PER_COEFFICIENT * coefficients))
+    enough = _LABELS_PER_COEFFICIENT * coefficients
+    thin = int(np.sum(nobs < enough))
     if thin and coefficients > 1 and len(nobs) > 1:
         yield (
             f"Each group has a regression of its own, and {thin:,} of the "
-            f"{counted(len(nobs), 'group')} have fewer than "
-            f"{_LABELS_PER_COEFFICIENT * coefficients} labels for it, so their estimates may be "
-            'worse than the sample means. pool="slopes" fits one set of slopes to all groups.'
+            f"{counted(len(nobs), 'group')} have fewer than {enough} labels for it, so their "
+            'estimates may be worse than the sample means. pool="slopes" fits one set of slopes '
+            "to all groups."
         )
 
 
-def shrunken_intervals(fit: Fit) -> Iterator[str]:
-    """Say what the intervals of shrunken estimates mean, and mark those with no label."""
-    estimates = fit.inference.estimates
-    if not estimates.shrunken:
+def shrunken_intervals(fit: PooledFit) -> Iterator[str]:
+    """Say what the intervals of shrunken estimates mean."""
+    if fit.shrunk is not None:
+        yield (
+            "The estimates are shrunk towards a line through the groups' means. Their intervals "
+            "hold on average over the groups, and not for each: an unusual group's misses more "
+            'often. For a claim about one group, use pool="slopes".'
+        )
+
+
+def model_based_estimates(fit: PooledFit) -> Iterator[str]:
+    """Name the shrunken estimates whose groups have no label."""
+    without_labels = fit.inference.estimates.nobs == 0
+    if without_labels.any():
+        yield (
+            f"The estimates marked * are model-based ({names_of(fit, without_labels, 12)}): their "
+            "groups have no labels, so they rest on that line alone. In place of a sample mean "
+            "they show the average of the other groups' sample means."
+        )
+
+
+def unlearned_covariates(fit: PooledFit) -> Iterator[str]:
+    """Report covariates that differ only among the groups with no label."""
+    if fit.shrunk is None or not len(fit.shrunk.unlearned):
         return
+    names = listing(fit.feature_names[column] for column in fit.shrunk.unlearned)
     yield (
-        "The estimates are shrunk towards a line through the groups' means. Their intervals hold "
-        "on average over the groups, and not for each: an unusual group's misses more often. For "
-        'a claim about one group, use pool="slopes".'
+        f"Over the groups with labels, {names} is constant or repeats other columns, but not over "
+        "those with none, so their estimates and intervals cannot allow for it. Label rows in a "
+        "group where it differs."
     )
-    alone = estimates.nobs == 0
-    if alone.any():
-        yield (
-            f"The estimates marked * are model-based ({names_of(fit, alone, 12)}): their groups "
-            "have no labels, so they rest on that line alone. In place of a sample mean they "
-            "show the average of the other groups' sample means."
-        )
-    if isinstance(fit, PooledFit) and fit.shrunk is not None and len(fit.shrunk.unlearned):
-        names = fit.groups[0].estimand.features.map.names
-        yield (
-            f"Over the groups with labels, {listing(names[j] for j in fit.shrunk.unlearned)} is "
-            "constant or repeats other columns, but not over those with none, so their estimates "
-            "and intervals cannot allow for it. Label rows in a group where it differs."
-        )
 
 
-def far_means(fit: Fit) -> Iterator[str]:
+def far_means(fit: PooledFit) -> Iterator[str]:
     """Report known means of pooled groups that the labeled rows of all groups belie."""
-    if not isinstance(fit, PooledFit) or fit.options.population_means is None:
+    if fit.options.population_means is None:
         return
-    areas, names = fit.direct.areas, fit.groups[0].estimand.features.map.names
-    codes, means = areas.grouping.codes, areas.shifts + areas.gaps
-    for name, own, given, within, gaps in zip(
-        names, areas.shifts.T, means.T, areas.features.T, areas.gaps.T, strict=True
-    ):
-        values = own[codes] + within
-        low, high = values.min(), values.max()
-        binary = is_indicator(values)
-        least, most = (-1e-9, 1 + 1e-9) if binary else (2 * low - high, 2 * high - low)
-        outside = np.flatnonzero((given < least) | (given > most))
-        gap = np.average(gaps[codes], weights=areas.grouping.weights)
-        spread = np.sqrt(within @ within / fit.direct.df_within)
-        if len(outside) and (binary or low < high):
-            fault = (
-                f"the mean {given[outside[0]]:g} for {fit.options.group_name(fit.keys[outside[0]])}"
-                f", but on the labeled rows of all groups it runs from {low:g} to {high:g}"
+    for column, name in enumerate(fit.feature_names):
+        fault = _fault_in_means(fit, column)
+        if fault is not None:
+            yield (
+                f"population_means gives {name!r} {fault}. The estimates depend on those means, so "
+                "check their units and their names."
             )
-        elif not binary and 0 < max(2, 10 / len(codes) ** 0.5) * spread < abs(gap):
-            fault = f"means that differ from those of the labeled rows by {gap:g} on average"
-        else:
-            continue
-        yield (
-            f"population_means gives {name!r} {fault}. The estimates depend on those means, so "
-            "check their units and their names."
+
+
+def _fault_in_means(fit: PooledFit, column: int) -> str | None:
+    """Say what is wrong with the groups' known means of one feature, if anything is."""
+    areas = fit.direct.areas
+    codes = areas.grouping.codes
+    deviations = areas.features[:, column]
+    values = areas.shifts[codes, column] + deviations
+    given = areas.means[:, column]
+    low = values.min()
+    high = values.max()
+    binary = is_indicator(values)
+    if binary:
+        outside = (given < -_ROUNDING) | (given > 1 + _ROUNDING)
+    else:
+        reach = high - low
+        outside = (reach > 0) & ((given < low - reach) | (given > high + reach))
+    if outside.any():
+        place = outside.argmax()
+        return (
+            f"the mean {given[place]:g} for {fit.options.group_name(fit.keys[place])}, but on the "
+            f"labeled rows of all groups it runs from {low:g} to {high:g}"
         )
+
+    gap = np.average(areas.gaps[codes, column], weights=areas.grouping.weights)
+    spread = np.sqrt(deviations @ deviations / fit.direct.df_within)
+    plausible_gap = max(2, 10 / np.sqrt(len(codes))) * spread
+    if not binary and 0 < plausible_gap < abs(gap):
+        return f"means that differ from those of the labeled rows by {gap:g} on average"
+    return None
 
 
 def require_plain_design_to_pool(options: Options, arguments: FitOptions) -> None:
     """Refuse arguments of `fit` for which pooled estimates have no method."""
-    given = {
+    is_given = {
         "truncate": arguments.truncate,
-        "population_size": arguments.population_size,
+        "population_size": arguments.population_size is not None,
         "strata": arguments.strata is not None,
         "two-way clusters": len(ways_of(arguments.groups)) > 1,
     }
-    for name in (name for name, value in given.items() if value and options.pool):
-        raise DataError(f"pool= cannot be used with {name}. Leave one of them out.")
+    refused = [name for name in is_given if is_given[name]]
+    if refused:
+        raise DataError(f"pool= cannot be used with {refused[0]}. Leave one of them out.")
 
 
-CHECKS = Checks(
+FITTED_APART = Checks(notes=(thin_groups,))
+POOLED = Checks(
     argument_refusals=(require_plain_design_to_pool,),
     warnings=(far_means,),
-    notes=(shrunken_intervals, thin_groups),
+    notes=(shrunken_intervals, model_based_estimates, unlearned_covariates),
 )

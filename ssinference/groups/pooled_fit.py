@@ -17,7 +17,6 @@ from ssinference.core.inference import Inference
 from ssinference.core.least_squares import Regressors, average
 from ssinference.core.regression_estimator import regression_estimator, sample_means
 from ssinference.core.sample import TwoPhaseSample, UnlabeledMoments
-from ssinference.core.sampling_design import DesignCells, SamplingDesign
 from ssinference.engine.fit import Fit, GroupFit, Overview
 from ssinference.engine.fit_options import FitOptions
 from ssinference.engine.labeled import LabeledRows
@@ -26,8 +25,9 @@ from ssinference.errors import DataError, counted, listing
 from ssinference.formula.features import FeatureMap, Features
 from ssinference.groups.areas import Areas
 from ssinference.groups.fay_herriot import SPARE_GROUPS, FayHerriot, without_labels
+from ssinference.groups.labeled_areas import LabeledAreas
 from ssinference.groups.pooled_slopes import PooledSlopes
-from ssinference.groups.reading import AreaReading, LabeledAreas
+from ssinference.groups.reading import AreaReading
 from ssinference.means.estimand import describe, regress
 from ssinference.tables.columns import Coded
 
@@ -102,7 +102,7 @@ class PooledMeans:
         shrunk = None
         if options.pool == "shrink":
             _require_nested_clusters(areas)
-            means, has_labels = areas.shifts + areas.gaps, areas.grouping.sizes > 0
+            means, has_labels = areas.means, areas.grouping.sizes > 0
             shrunk = FayHerriot.fit(direct.estimates(arguments.cov_type), means, has_labels)
         sample = self._within_sample(areas, options.population_means is None)
         moves = _Adjustments(self.features.map, direct, shrunk)
@@ -120,18 +120,14 @@ class PooledMeans:
             gram, shares = np.eye(width + 1), areas.grouping.sum(weights) / weights.sum()
             gram[1:, 1:] = np.tensordot(shares, areas.spreads(), 1)
             moments = replace(moments, gram=gram)
-        design = SamplingDesign(areas.weights, weights)
-        if areas.clusters is not None:
-            labels = np.bincount(areas.clusters.labeled)
-            cells = DesignCells(labels, labels, (np.arange(len(labels)),))
-            design = replace(design, cells=cells, cell_codes=areas.clusters.labeled)
+        design = areas.design.labels_only()
         return TwoPhaseSample(areas.deviations, self.features.shift, design, moments)
 
 
 def _require_nested_clusters(areas: Areas) -> None:
-    if areas.clusters is None:
+    if areas.design.clusters is None:
         return
-    codes, clusters = areas.grouping.codes, areas.clusters.labeled
+    codes, clusters = areas.grouping.codes, areas.design.clusters
     home = np.zeros(clusters.max() + 1, dtype=int)
     home[clusters] = codes
     if (home[clusters] != codes).any():
@@ -191,7 +187,12 @@ class PooledFit(Fit):
     def weights(self) -> tuple[Array, Array, float]:
         """The labeled rows' two kinds of weight, and the total weight of all rows."""
         areas = self.direct.areas
-        return areas.weights, areas.grouping.weights, float(areas.total_weight.sum())
+        return areas.design.weights, areas.grouping.weights, float(areas.total_weight.sum())
+
+    @property
+    def feature_names(self) -> list[str]:
+        """The names of the covariates' columns."""
+        return self.groups[0].estimand.features.map.names
 
     @cached_property
     def _names(self) -> list[str]:
@@ -207,7 +208,7 @@ class PooledFit(Fit):
             found = self.shrunk.estimates
             inference = direct.infer(self._names, found, found, bool(how.use_t))
             return replace(inference, estimates=replace(inference.estimates, shrunken=True))
-        robust = direct.estimates(jackknife_type(direct.areas.clusters is not None))
+        robust = direct.estimates(jackknife_type(direct.areas.design.ways > 0))
         return direct.infer(self._names, direct.estimates(how.cov_type), robust, bool(how.use_t))
 
     @cached_property

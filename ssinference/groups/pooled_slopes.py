@@ -19,15 +19,17 @@ import numpy as np
 from scipy import sparse
 
 from ssinference.core import Array
-from ssinference.core.cov_types import CovType
+from ssinference.core.cov_types import HC0, CovType
 from ssinference.core.covariance import Covariance
 from ssinference.core.effective_units import least_steps
 from ssinference.core.estimates import Estimates
+from ssinference.core.grouping import blocks_matrix
 from ssinference.core.inference import Inference
 from ssinference.core.joint import guard_of, require_finite_estimates
 from ssinference.core.matrices import Matrix, group_sums, plus_low_rank, scaled_columns
+from ssinference.core.terms import InfluenceTerms
 from ssinference.core.working_regression import WorkingRegression
-from ssinference.groups.areas import Areas, blocks_matrix, by_unit
+from ssinference.groups.areas import Areas
 
 PRIOR_DF = 5  # the weight of the pooled variance in each group's own
 
@@ -64,9 +66,9 @@ class PooledSlopes:
 
     def __init__(self, areas: Areas, responses: Array, within: WorkingRegression) -> None:
         self.areas, self.responses, self.within = areas, responses, within
-        grouping, clusters = areas.grouping, areas.clusters
+        grouping, clusters = areas.grouping, areas.design.clusters
         self.slopes = within.slopes(areas.features.shape[1])
-        self.units = np.arange(len(responses)) if clusters is None else clusters.labeled
+        self.units = np.arange(len(responses)) if clusters is None else clusters
         self._unit_shares = self._by_unit(grouping.shares[:, None])
         squares = np.asarray(self._unit_shares.power(2).sum(axis=0)).ravel()
         self.effective = 1 / np.where(squares > 0, squares, 1)
@@ -75,7 +77,9 @@ class PooledSlopes:
 
     def _by_unit(self, terms: Array) -> Matrix:
         grouping = self.areas.grouping
-        return by_unit(self.units, grouping.codes, terms, grouping.count)
+        return sparse.csr_array(
+            group_sums(self.units, grouping.spread(terms), self.units.max() + 1)
+        )
 
     def estimates(self, cov_type: CovType) -> AreaEstimates:
         """Return the estimates; the covariance type bears on Cov(b)."""
@@ -95,7 +99,7 @@ class PooledSlopes:
         terms = scaled_columns(units, np.cbrt(effective / df).repeat(width))
         steps = least_steps(self.responses)
         typical = np.sqrt(squares / np.maximum(grouping.sizes, 1))
-        limit = self.df_resid if areas.clusters is None else len(np.unique(self.units)) - 1
+        limit = self.df_resid if not areas.design.ways else areas.design.unit_count - 1
         return AreaEstimates(
             grouping.demean(self.responses)[0] + areas.gaps @ self.slopes,
             sparse.csr_array(own.T @ own + blocks_matrix(borrowed)),
@@ -120,19 +124,10 @@ class PooledSlopes:
         return np.asarray(np.sum(residuals * residuals * residuals, axis=0) / df)
 
     def _unlabeled_variance(self) -> Matrix:
-        areas, grouping = self.areas, self.areas.grouping
-        terms = areas.shares[:, None] * (areas.deviations @ self.slopes)
-        if areas.clusters is None or areas.ideal:
-            return blocks_matrix(areas.outer_sums(terms) + areas.unlabeled_variance(self.slopes))
-        labeled, groups, clusters, totals = areas.clusters
-        loadings = areas.centred(self.slopes) / areas.total_weight[:, None, None]
-        sums = by_unit(
-            np.concatenate([labeled, clusters]),
-            np.concatenate([grouping.codes, groups]),
-            np.vstack([terms, (totals[:, None] @ loadings[groups])[:, 0]]),
-            grouping.count,
-        )
-        return sums.T @ sums
+        areas = self.areas
+        labeled = areas.shares[:, None] * (areas.deviations @ self.slopes)
+        terms = areas.terms(labeled, areas.loadings_of_mean(self.slopes))
+        return sparse.csr_array(areas.design.covariance(terms, HC0).matrix)
 
     def _slopes_error(self, cov_type: CovType) -> Array:
         """Return F, with F F' = gap' Cov(b) gap between every two estimates."""
@@ -141,14 +136,13 @@ class PooledSlopes:
         if not cov_type.sandwich:
             middle = np.kron(levers.T @ levers, fit.residuals.T @ fit.residuals / self.df_resid)
         else:
-            clusters = areas.clusters and areas.clusters.labeled
+            clusters = areas.design.clusters
             # Taking off a group's mean shrinks a unit's residuals by its share of that mean.
             shares = np.asarray(self._unit_shares[self.units, areas.grouping.codes]).ravel()
             residuals = fit.residuals / np.sqrt(np.maximum(1 - shares, 1e-9))[:, None]
             corrected = cov_type.correct(residuals, fit.hat, clusters).values
             terms = (levers[:, :, None] * corrected[:, None]).reshape(len(levers), -1)
-            terms = group_sums(self.units, terms, self.units.max() + 1)
-            middle = terms.T @ terms
+            middle = areas.design.covariance(InfluenceTerms.of_labels(terms), HC0).matrix
         sizes, axes = np.linalg.eigh(middle)
         gaps = areas.gaps[:, self.within.columns[fit.regressors.kept]] @ fit.whitening()
         return np.asarray(np.kron(gaps, np.eye(width)) @ (axes * np.sqrt(np.maximum(sizes, 0))))
@@ -166,7 +160,7 @@ class PooledSlopes:
         trials = share * (1 - share) / np.where(variances > 0, variances, np.inf)
         trials = np.where(trials > 0, trials, self.effective[:, None])
         binary = np.isin(self.responses, (0, 1)).all(axis=0)
-        cells = self.areas.cells(own.df, self.responses.shape[1])
+        cells = self.areas.as_cells(own.df, self.responses.shape[1])
         trials = np.where(binary, trials, np.nan).ravel()
         estimates = Estimates(names, params, found.total, found.from_labels, cells, use_t, trials)
         guard = guard_of(estimates, robust.covariance, estimates.df, robust.one_error)

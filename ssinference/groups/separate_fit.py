@@ -15,7 +15,6 @@ from ssinference.core.balance import Balance
 from ssinference.core.inference import Inference
 from ssinference.core.least_squares import EXACT_FIT
 from ssinference.core.sample import TwoPhaseSample, UnlabeledMoments
-from ssinference.core.sampling_design import SamplingDesign
 from ssinference.engine.estimand import LabeledGroup
 from ssinference.engine.fit import Fit, GroupFit, Overview
 from ssinference.engine.fit_options import FitOptions
@@ -24,7 +23,8 @@ from ssinference.engine.options import suffix
 from ssinference.formula.factors import LevelFactor
 from ssinference.formula.features import FeatureMap
 from ssinference.groups.areas import Areas
-from ssinference.groups.reading import AreaReading, LabeledAreas
+from ssinference.groups.labeled_areas import LabeledAreas
+from ssinference.groups.reading import AreaReading
 from ssinference.groups.separate_slopes import SeparateRegressions
 from ssinference.means.estimand import Means
 from ssinference.tables.rows import Tally
@@ -108,7 +108,7 @@ class _LazyGroups(Sequence[GroupFit]):
         moments = UnlabeledMoments(
             int(count), gram[0] @ basis, basis, gram, scatter, None, reading.least_weight
         )
-        design = SamplingDesign(areas.weights[members], features.weights)
+        design = areas.design.take(members)
         sample = TwoPhaseSample(features.centred, features.shift, design, moments)
         return GroupFit(group, means, sample, means.estimate(sample), Tally(), int(count))
 
@@ -158,7 +158,7 @@ class SeparateFit(Fit):
     def weights(self) -> tuple[Array, Array, float]:
         """The labeled rows' two kinds of weight, and the total weight of all rows."""
         areas = self.estimators.areas
-        return areas.weights, areas.grouping.weights, float(areas.total_weight.sum())
+        return areas.design.weights, areas.grouping.weights, float(areas.total_weight.sum())
 
     @property
     def inference(self) -> Inference:

@@ -6,6 +6,7 @@ response and rows that were drawn one by one.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -16,13 +17,15 @@ from ssinference.core.cov_types import COV_TYPES, FULL_LEVERAGE, CovType
 from ssinference.core.covariance import Covariance
 from ssinference.core.effective_units import effective_df, unseen_error
 from ssinference.core.estimates import Estimates
+from ssinference.core.grouping import Grouping, blocks_matrix
 from ssinference.core.inference import Inference
 from ssinference.core.joint import guard_of, require_finite_estimates
 from ssinference.core.least_squares import EXACT_FIT
 from ssinference.core.matrices import diagonal_matrix, scaled_columns
-from ssinference.core.sampling_design import SamplingDesign
+from ssinference.core.sampling_design import Sandwich
+from ssinference.core.terms import InfluenceTerms
 from ssinference.core.wilson import Proportions
-from ssinference.groups.areas import Areas, Grouping, by_unit
+from ssinference.groups.areas import Areas, quadratic_forms
 
 # Between these shares of a column's spread left unexplained, only QR can tell if it is aliased.
 _ALIASED, _INDEPENDENT = 1e-12, 1e-6
@@ -88,10 +91,10 @@ class SeparateRegressions:
             own = robust if cov_type.is_jackknife else self._sandwich(areas, weights, cov_type)
         require_finite_estimates(params, own)
         trials = self._proportions(areas).trials(own.total.diagonal())
-        cells = areas.cells(1.0 * self.df_resid)
+        cells = areas.as_cells(1.0 * self.df_resid)
         estimates = Estimates(names, params, own.total, own.from_labels, cells, use_t, trials)
-        design = SamplingDesign(areas.weights, grouping.weights)
-        a = by_unit(np.arange(design.nobs), grouping.codes, weights[:, None], grouping.count)
+        design = areas.design
+        a = grouping.spread(weights[:, None])
         df = effective_df(a, design, estimates.df)
         effects = scaled_columns(abs(a), grouping.least_steps(self.response))
         one_error = unseen_error(effects, design, robust.from_labels.diagonal())
@@ -112,19 +115,23 @@ class SeparateRegressions:
         blind = alone * (self.unexplained * inflation)[codes]
         predicted = np.einsum("ij,ij->i", areas.deviations, self.slopes[codes, :, 0])
         net = weights - areas.shares
-        terms = net * corrected + areas.shares * (predicted + self.residuals)
-        total = grouping.sum(terms**2 + net**2 * blind)
-        total += areas.unlabeled_variance(self.slopes)[:, 0, 0]
-        labeling = grouping.sum(weights**2 * (corrected**2 + blind))
-        units = by_unit(np.arange(len(codes)), codes, terms[:, None], grouping.count)
-        return Covariance(diagonal_matrix(total), diagonal_matrix(labeling), units)
+        labeled = net * corrected + areas.shares * (predicted + self.residuals)
+
+        def add_up(terms: InfluenceTerms, weights: Array) -> Sandwich:
+            unseen = blocks_matrix(grouping.sum(weights**2 * blind)[:, None, None])
+            terms = replace(terms, products=terms.products + unseen)
+            return areas.design.covariance(terms, cov_type)
+
+        total = add_up(areas.terms(labeled[:, None], areas.loadings_of_mean(self.slopes)), net)
+        labeling = add_up(areas.labeled_terms((weights * corrected)[:, None]), weights)
+        return Covariance(total.matrix, labeling.matrix, total.unit_terms)
 
     def _proportions(self, areas: Areas) -> Proportions:
         grouping, sizes, share = self.grouping, self.grouping.sizes, self.means
         variance = share * (1 - share) * sizes / (sizes - 1)
         exact = self.unexplained <= (1 - EXACT_FIT) * share
         return Proportions(
-            np.where(grouping.binary(self.response), variance, np.nan),
+            np.where(grouping.is_binary(self.response), variance, np.nan),
             exact * (1 - sizes / areas.size) * (1.5 / sizes) ** 2,
             1 / grouping.sum(grouping.shares**2),
         )
@@ -137,9 +144,10 @@ class SeparateRegressions:
         others = (1 - grouping.sum(areas.shares)) ** 2 / np.maximum(areas.others.counts, 1)
         overlap = (grouping.sum(net**2) + others) / (1 - 1 / areas.size)
         matrices = [overlap[:, None, None] * areas.spreads()]
-        if np.ptp(areas.weights) or np.ptp(grouping.weights):
-            labeled = areas.outer_sums(net[:, None] * areas.deviations)
-            matrices.append(labeled + areas.unlabeled_variance(np.eye(whitening.shape[1])))
+        if np.ptp(areas.design.weights) or np.ptp(grouping.weights):
+            labeled = grouping.outer_sums(net[:, None] * areas.deviations)
+            loadings = areas.loadings_of_mean(np.eye(whitening.shape[1]))
+            matrices.append(labeled + quadratic_forms(areas.others.scatters, loadings))
         tests = []
         for matrix in matrices if whitening.any() else ():
             sizes, axes = np.linalg.eigh(whitening.transpose(0, 2, 1) @ matrix @ whitening)

@@ -60,7 +60,6 @@ class SSMean(Model):
     _title = "Semi-supervised Mean"
     _baseline = "sample mean"
     _plain_cov_type = "nonrobust"
-    _checks = group_checks.CHECKS
     _refused = {}
     _or_pool = ' Or pass pool="slopes", with which one label is enough.'
 
@@ -78,6 +77,7 @@ class SSMean(Model):
     def _prepare(self) -> Learned | None:
         """Learn all groups together where they are pooled, or where that is merely faster."""
         labeled, options = self._labeled, self._specification.options
+        self._checks = group_checks.POOLED if options.pool else group_checks.FITTED_APART
         self._together: PooledMeans | SeparateMeans | None = None
         if not options.pool:
             self._together = SeparateMeans.learn(labeled)
