@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from scipy import sparse
 from ssinference.core import Array
 from ssinference.core.group_estimates import Adjustment
 from ssinference.core.inference import Inference
-from ssinference.core.matrices import diagonal_matrix
+from ssinference.core.matrices import Matrix, diagonal_matrix
 from ssinference.core.working_regression import WorkingRegression
 from ssinference.engine.fit import Fit, GroupFit
 from ssinference.results.working import regression_label
@@ -39,45 +39,62 @@ class Component:
 
 def components(fit: Fit, inference: Inference, labels_only: bool) -> list[list[Component]]:
     """List what each reported estimate is made of."""
-    parts = []
+    adjusted = _adjusted_estimates(fit, labels_only)
+    weights, uses = _chain(inference, len(adjusted))
+    made_of = []
+    for row in range(weights.shape[0]):
+        entries = slice(weights.indptr[row], weights.indptr[row + 1])
+        pairs = sorted(zip(weights.indices[entries], weights.data[entries], strict=True))
+        if not pairs:  # an estimate that did not move still has a regression to show
+            used = np.sort(uses.indices[uses.indptr[row] : uses.indptr[row + 1]])
+            pairs = [(used[len(used) // 2] if len(used) else 0, 0)]
+        made_of.append([replace(adjusted[index], weight=weight) for index, weight in pairs])
+    return made_of
+
+
+def _adjusted_estimates(fit: Fit, labels_only: bool) -> list[Component]:
+    """List the means or coefficients from which the reported estimates are derived."""
+    adjusted = []
     for group in fit.groups:
         for adjustment in group.estimates.adjustments:
             regression = group.estimand.regressions[adjustment.regression]
             label = ", ".join(map(str, regression_label(group, regression, adjustment.response)))
-            parts.append((group, adjustment.undone() if labels_only else adjustment, label))
-    weights = uses = diagonal_matrix(np.ones(len(parts)))
+            shown = adjustment.undone() if labels_only else adjustment
+            adjusted.append(Component(1.0, group, shown, label))
+    return adjusted
+
+
+def _chain(inference: Inference, count: int) -> tuple[Matrix, Matrix]:
+    """Return two sparse (reported, count) matrices, by the chain rule over the transforms.
+
+    The first has each adjusted estimate's weight in each reported one. The second is nonzero
+    wherever one depends on the other, even with no weight.
+    """
+    weights = uses = diagonal_matrix(np.ones(count))
     for step in inference.steps():
-        assert step.function is not None
         function = step.function
+        assert function is not None
         weights = function.attributed @ weights
         uses = abs(function.jacobian if function.uses is None else function.uses) @ uses
-    weights, uses, found = sparse.csr_array(weights), sparse.csr_array(uses), []
-    for row in range(weights.shape[0]):
-        own = slice(*weights.indptr[row : row + 2])
-        pairs = sorted(zip(weights.indices[own], weights.data[own], strict=True))
-        # An estimate that did not move still has a regression to show.
-        used = np.sort(uses.indices[slice(*uses.indptr[row : row + 2])])
-        middle = used[len(used) // 2] if len(used) else 0
-        found.append([Component(weight, *parts[index]) for index, weight in pairs or [(middle, 0)]])
-    return found
+    return sparse.csr_array(weights), sparse.csr_array(uses)
 
 
 def diagnostics(names: list[str], made_of: list[list[Component]]) -> pd.DataFrame:
     """Tabulate how each column moves each estimate."""
-    keys, blocks = [], [np.empty((0, 5))]
+    columns = ["slope", "labeled_mean", "full_mean", "gap", "contribution"]
+    keys = []
+    blocks = [np.empty((0, len(columns)))]
     for name, parts in zip(names, made_of, strict=True):
         for part in parts:
-            slopes, means, gaps = (
-                part.adjustment.slopes,
-                part.adjustment.labeled_means,
-                part.adjustment.gaps,
-            )
             keys += [(name, part.label, column) for column in part.adjustment.names]
+            slopes = part.adjustment.slopes
+            means = part.adjustment.labeled_means
+            gaps = part.adjustment.gaps
             blocks.append(np.column_stack([slopes, means, means + gaps, gaps, part.contributions]))
-    labels = pd.MultiIndex.from_arrays(
-        list(zip(*keys, strict=True)) or [()] * 3, names=["estimate", "fit", "column"]
-    )
-    several = any(len(parts) > 1 for parts in made_of)
-    idle = ["estimate"] * (len(names) == 1) + ["fit"] * (not several)
-    columns = ["slope", "labeled_mean", "full_mean", "gap", "contribution"]
-    return pd.DataFrame(np.vstack(blocks), labels.droplevel(idle), columns)
+    levels = list(zip(*keys, strict=True)) or [(), (), ()]
+    index = pd.MultiIndex.from_arrays(levels, names=["estimate", "fit", "column"])
+    if len(names) == 1:
+        index = index.droplevel("estimate")
+    if all(len(parts) == 1 for parts in made_of):
+        index = index.droplevel("fit")
+    return pd.DataFrame(np.vstack(blocks), index, columns)

@@ -13,7 +13,7 @@ from ssinference.core.inference import Inference
 from ssinference.engine.fit import Fit
 from ssinference.errors import DataError
 from ssinference.results import working
-from ssinference.results.diagnostics import Component
+from ssinference.results.diagnostics import Component, components
 from ssinference.results.estimators import Estimators
 
 
@@ -48,6 +48,12 @@ class Operations:
     def ols_results(self) -> Any:
         """Return statsmodels' fit of each working regression."""
         return working.ols_results(self.fit)
+
+    def components(
+        self, inference: Inference, labels_only: bool, what: str
+    ) -> list[list[Component]]:
+        """List what each estimate is made of, for `diagnostics` and its plots."""
+        return components(self.fit, inference, labels_only)
 
     def residuals(self, coefficients: Inference | None, what: str) -> Array:
         """Return (labeled rows, responses), with NaN on the rows that were not fitted."""

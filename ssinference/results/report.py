@@ -54,6 +54,7 @@ class Report:
     rsquared: list[float]  # of each working regression
     details: list[str]
     default_method: str = "wald"  # the interval that every figure follows, unless another is named
+    no_baseline: str = ""  # why there is no labels-only estimate, if there is none
     population_size: float | None = None
     experiment: bool = False  # then covariates help even with no unlabeled row
     effects: bool = False  # whether the estimates are effects, which are compared with zero

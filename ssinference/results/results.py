@@ -19,7 +19,7 @@ from ssinference.errors import DataError, listing, warn
 from ssinference.formula.portable import Portable
 from ssinference.results import hypotheses, storage
 from ssinference.results.comparisons import Comparisons
-from ssinference.results.diagnostics import Component, components, diagnostics
+from ssinference.results.diagnostics import Component, diagnostics
 from ssinference.results.display.diagnostic_plots import plot_diagnostics
 from ssinference.results.display.plots import IntervalPlot, Series
 from ssinference.results.display.plugins import ModelNames, TablePlugins
@@ -91,10 +91,14 @@ class SSResults(InferenceMembers, Comparisons, RegressionMembers, TablePlugins):
 
     @property
     def _labels_only(self) -> bool:
-        return self._estimators.supervised is None
+        """Whether these are the labels-only estimates themselves."""
+        return self._estimators.supervised is None and not self._report.no_baseline
 
     @property
     def _baseline(self) -> Inference:
+        """The labels-only estimates."""
+        if self._report.no_baseline:
+            raise DataError(self._report.no_baseline)
         return self._estimators.supervised or self._inference
 
     @property
@@ -253,7 +257,9 @@ class SSResults(InferenceMembers, Comparisons, RegressionMembers, TablePlugins):
             Print it, or call its `as_html`, `as_latex` or `as_csv`.
         """
         chosen = self._interval(alpha, interval)
-        supervised_limits = None if self._labels_only else self.supervised._limits(chosen)
+        supervised_limits = None
+        if self._estimators.supervised is not None:
+            supervised_limits = self.supervised._limits(chosen)
         return summarise(
             self._report,
             self._estimators,
@@ -306,7 +312,6 @@ class SSResults(InferenceMembers, Comparisons, RegressionMembers, TablePlugins):
         pandas.DataFrame
         """
         estimates = self._estimates
-        supervised = self._baseline.estimates
         chosen = self._interval(alpha, interval)
         lower, upper = self._limits(chosen).T
         columns = {
@@ -316,12 +321,17 @@ class SSResults(InferenceMembers, Comparisons, RegressionMembers, TablePlugins):
             "pvalue": chosen.for_tests(self._report.default_method).pvalues(self._inference),
             "ci_lower": lower,
             "ci_upper": upper,
-            "supervised": supervised.params,
-            "supervised_std_err": supervised.bse,
-            "relative_efficiency": self.relative_efficiency,
+            "supervised": np.nan,
+            "supervised_std_err": np.nan,
+            "relative_efficiency": np.nan,
             "nobs": estimates.nobs.astype(int),
-            "effective_nobs": self.effective_nobs,
+            "effective_nobs": np.nan,
         }
+        if not self._report.no_baseline:
+            columns["supervised"] = self._baseline.estimates.params
+            columns["supervised_std_err"] = self._baseline.estimates.bse
+            columns["relative_efficiency"] = self.relative_efficiency
+            columns["effective_nobs"] = self.effective_nobs
         if self._estimators.naive is not None:
             naive = self._estimators.naive.estimates
             columns |= {"naive": naive.params, "naive_std_err": naive.bse}
@@ -340,7 +350,7 @@ class SSResults(InferenceMembers, Comparisons, RegressionMembers, TablePlugins):
         return diagnostics(self._estimates.names, self._components("diagnostics()"))
 
     def _components(self, what: str) -> list[list[Component]]:
-        return components(self._with_data(what).fit, self._inference, self._labels_only)
+        return self._with_data(what).components(self._inference, self._labels_only, what)
 
     def _derive(self, function: Callable[[Inference], Inference], detail: str) -> SSResults:
         estimators = map_estimators(self._estimators, function)
@@ -473,12 +483,13 @@ class SSResults(InferenceMembers, Comparisons, RegressionMembers, TablePlugins):
 
     def _series_to_plot(self, interval: Interval) -> list[Series]:
         """Return our estimates, and then those that they are compared with."""
-        baseline = self._baseline.estimates.params
-        label = "naive" if self._report.setting == "naive" else self._report.baseline
-        series = [Series(label, baseline, self.supervised._limits(interval))]
-        if not self._labels_only:
-            ours = Series("semi-supervised", self._estimates.params, self._limits(interval))
-            series.insert(0, ours)
+        label = "semi-supervised"
+        if self._labels_only:
+            label = "naive" if self._report.setting == "naive" else self._report.baseline
+        series = [Series(label, self._estimates.params, self._limits(interval))]
+        if self._estimators.supervised is not None:
+            params = self._baseline.estimates.params
+            series.append(Series(self._report.baseline, params, self.supervised._limits(interval)))
         naive = self._estimators.naive
         if naive is not None:
             limits = interval.for_tests(self._report.default_method).limits(naive)
@@ -504,15 +515,15 @@ class SSResults(InferenceMembers, Comparisons, RegressionMembers, TablePlugins):
         if estimate is not None and estimate not in names:
             raise DataError(f"estimate must be one of {listing(names)}, not {estimate!r}.")
         index = 0 if estimate is None else names.index(estimate)
+        projections = {"semi-supervised": self._projection(self._inference)}
+        if not self._report.no_baseline:
+            projections["labels only"] = self._projection(self._baseline)
         return plot_diagnostics(
             names[index],
             made_of[index],
             self._with_data("plot_diagnostics()"),
             self._labels_only,
-            {
-                "semi-supervised": self._projection(self._inference),
-                "labels only": self._projection(self._baseline),
-            },
+            projections,
             index,
             ax,
         )

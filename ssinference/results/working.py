@@ -15,6 +15,7 @@ from statsmodels.regression.linear_model import (
     RegressionResultsWrapper,
 )
 
+from ssinference.core import Array
 from ssinference.core.working_regression import WorkingRegression
 from ssinference.engine.fit import Fit, GroupFit
 from ssinference.errors import DataError, listing, warn
@@ -27,39 +28,48 @@ def regression_label(
     group: GroupFit, regression: WorkingRegression, response: int
 ) -> tuple[Any, ...]:
     """Identify a working regression by whatever differs: group, arm, response."""
-    arm, names = () if regression.arm is None else (regression.arm,), group.labeled.response_names
-    return (*group.labeled.key, *arm, *([names[response]] if len(names) > 1 else []))
+    label = list(group.labeled.key)
+    if regression.arm is not None:
+        label.append(regression.arm)
+    if len(group.labeled.response_names) > 1:
+        label.append(group.labeled.response_names[response])
+    return tuple(label)
 
 
 def ols_results(fit: Fit) -> Any:
-    """Return statsmodels' fit of each working regression."""
+    """Return statsmodels' fit of the working regression, or a dict if there are several."""
     fits = {}
     for group, regression, _ in fit.regressions():
+        features = group.estimand.features
+        index = fit.labeled.index[group.labeled.members[regression.rows]]
+        values = features.centred[regression.rows] + features.shift
+        exog = _exog(features, regression, values).set_axis(index)
+        offset = 0 if regression.offset is None else values[:, regression.offset]
         for response, name in enumerate(group.labeled.response_names):
+            endog = pd.Series(regression.responses[:, response] - offset, index, name=name)
             label = regression_label(group, regression, response)
-            found = _statsmodels_fit(group.estimand.features, regression, response, name)
-            fits[label[0] if len(label) == 1 else label] = found
+            key = label[0] if len(label) == 1 else label
+            fits[key] = _least_squares(endog, exog, features.weights[regression.rows])
     return fits.get((), fits)
 
 
-def _statsmodels_fit(
-    features: Features, regression: WorkingRegression, response: int, name: str
-) -> Any:
-    kept, constant = regression.fit.regressors.kept, features.constant_column(regression)
-    columns = regression.columns[kept if constant is None else np.sort(np.append(kept, constant))]
-    values = features.centred[regression.rows] + features.shift
+def _exog(features: Features, regression: WorkingRegression, values: Array) -> pd.DataFrame:
+    """Return the regression's columns among the features' `values`, without aliased ones."""
+    kept = regression.fit.regressors.kept
+    constant = features.constant_column(regression)
+    if constant is not None:
+        kept = np.sort(np.append(kept, constant))
+    columns = regression.columns[kept]
     exog = pd.DataFrame(values[:, columns], columns=[features.map.names[i] for i in columns])
     if constant is None:
         exog.insert(0, "Intercept", 1.0, allow_duplicates=True)
-    offset = 0 if regression.offset is None else values[:, regression.offset]
-    endog = pd.Series(regression.responses[:, response] - offset, name=name)
-    weights = features.weights[regression.rows]
-    model = (
-        OLS(endog, exog, hasconst=True)
-        if (weights == 1).all()
-        else WLS(endog, exog, weights, hasconst=True)
-    )
-    return fit_unscaled(model)
+    return exog
+
+
+def _least_squares(endog: pd.Series, exog: pd.DataFrame, weights: Array) -> Any:
+    if (weights == 1).all():
+        return fit_unscaled(OLS(endog, exog, hasconst=True))
+    return fit_unscaled(WLS(endog, exog, weights, hasconst=True))
 
 
 def fit_unscaled(model: Any) -> Any:
@@ -81,9 +91,11 @@ def fit_unscaled(model: Any) -> Any:
 
 def predict(fit: Fit, data: Any) -> pd.Series | pd.DataFrame:
     """Evaluate the working regressions on new rows."""
-    source, schema = as_source(data, "new"), replace(fit.labeled.schema, weights=None)
+    source = as_source(data, "new")
+    schema = replace(fit.labeled.schema, weights=None)
     require_columns(schema.names, source.columns, source.name)
-    frame, tally = source.collect(schema.names), Tally()
+    frame = source.collect(schema.names)
+    tally = Tally()
     rows = schema.complete(schema.convert(frame, source.name, 0), tally)
     estimands = {group.labeled.key: group.estimand for group in fit.groups}
     names = [
@@ -97,10 +109,12 @@ def predict(fit: Fit, data: Any) -> pd.Series | pd.DataFrame:
             continue
         if key not in estimands:
             raise DataError(f"The group {listing(key)} in {source.name} has no regression.")
-        estimand, part = estimands[key], rows.take(members)
-        values = estimand.features.map.matrix(part, tally).T
-        each = [estimand.features.predictor(r)(values) for r in estimand.regressions]
-        out[part.positions] = np.vstack(each).T
+        estimand = estimands[key]
+        features = estimand.features
+        group_rows = rows.take(members)
+        values = features.map.matrix(group_rows, tally).T
+        by_arm = [features.predictor(regression)(values) for regression in estimand.regressions]
+        out[group_rows.positions] = np.vstack(by_arm).T
     unseen = dict.fromkeys(event[1] for event in tally if event[0] == "unseen")
     if unseen:
         warn(f"Levels of {listing(unseen)} that no labeled row has take the labeled mean.")

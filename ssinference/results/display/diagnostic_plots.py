@@ -115,7 +115,7 @@ def _residuals(
 
 
 def _widths(ax: Any, projections: Mapping[str, Projection], index: int) -> None:
-    for (name, projection), colour in zip(projections.items(), (OURS, THEIRS), strict=True):
+    for (name, projection), colour in zip(projections.items(), (OURS, THEIRS), strict=False):
         nobs = projection.nobs
         labels = np.linspace(0.5, 4, 36)[:, None] * nobs  # (36, estimates)
         with np.errstate(all="ignore"):  # some other estimate may have no label

@@ -178,14 +178,19 @@ def _facts(report: Report) -> Table:
         "Unlabeled rows (m):": unlabeled,
         "Dropped rows:": f"{report.nobs_dropped:,}",
     }
-    if report.regression is None:
-        right["Regressors (p):"] = f"{report.regressors:,}"
-        right["R-squared:"] = _range(report.rsquared)
-    else:
+    facts = [*right.items(), *_model_facts(report)]
+    return Table(None, [(*a, *b) for a, b in zip(left.items(), facts, strict=True)])
+
+
+def _model_facts(report: Report) -> list[tuple[str, str]]:
+    """Return the size and the fit of the user's regression, or else of the working ones."""
+    if report.regression is not None:
         goodness = report.regression.goodness
-        right["Df Model:"] = f"{report.regression.df_model:,}"
-        right["R-squared:"] = "" if goodness is None else short_figure(goodness.rsquared, 3)
-    return Table(None, [(*a, *b) for a, b in zip(left.items(), right.items(), strict=True)])
+        rsquared = "" if goodness is None else short_figure(goodness.rsquared, 3)
+        return [("Df Model:", f"{report.regression.df_model:,}"), ("R-squared:", rsquared)]
+    if not (report.regressors or report.rsquared):  # there is no working regression
+        return [("", ""), ("", "")]
+    return [("Regressors (p):", f"{report.regressors:,}"), ("R-squared:", _range(report.rsquared))]
 
 
 def _range(values: list[float]) -> str:
