@@ -20,6 +20,7 @@ from ssinference.engine.fit import Fit, GroupFit, Omissions
 from ssinference.engine.fit_options import FitOptions, read_cov_kwds, read_cov_type
 from ssinference.engine.labeled import LabeledRows
 from ssinference.engine.options import Key, refuse_options, suffix
+from ssinference.engine.population_size import read_population_size
 from ssinference.engine.reading import GO_ON, Reading
 from ssinference.engine.specification import Specification
 from ssinference.engine.tables import Tables
@@ -156,7 +157,7 @@ class Model:
         use_t: bool | None = None,
         *,
         truncate: bool = False,
-        population_size: float | None = None,
+        population_size: Any = None,
         interval: str | None = None,
     ) -> SSResults:
         """Read the unlabeled rows and estimate.
@@ -177,9 +178,11 @@ class Model:
         truncate : bool
             For `SSMean` and `SSATE`, keep each mean within n times the labels' range of the
             smallest and the largest label. This only matters with extreme covariates.
-        population_size : float, optional
+        population_size : float, mapping or str, optional
             The number of units in a finite population, from which the rows were drawn without
-            replacement. The interval is then for that population's own value.
+            replacement. The interval is then for that population's own value. With clusters, it
+            counts clusters, as `fpc` does in R's survey. With strata, give each stratum's size in
+            a mapping or a column, or one number for the weights to share out.
         interval : {"wald", "guarded"}, optional
             The interval that `conf_int`, p-values, tests, tables, plots and saved files follow.
             "guarded" also holds with few labels or clusters, and for responses that are skewed,
@@ -207,9 +210,15 @@ class Model:
         arguments = FitOptions(chosen, groups, strata, use_t, truncate, population_size, interval)
         self._refuse_arguments(arguments)
         tables, columns = with_design_columns(self._tables, arguments.groups, arguments.strata)
-        # Results keep the columns' names, and not a value for each row.
-        groups = ", ".join(columns.clusters) or None
-        fit = self._fit(tables, columns, replace(arguments, groups=groups, strata=columns.strata))
+        size, stratum_sizes = read_population_size(population_size, tables, columns)
+        arguments = replace(  # results keep the columns' names, and not a value for each row
+            arguments,
+            groups=", ".join(columns.clusters) or None,
+            strata=columns.strata,
+            population_size=size,
+            stratum_sizes=stratum_sizes,
+        )
+        fit = self._fit(tables, columns, arguments)
         findings = checks.Findings(fit, self._checks)
         for message in findings.warnings:
             warn(message)

@@ -11,7 +11,16 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from ssinference.checks import covariates, designs, intervals, labels, populations, rows, tails
+from ssinference.checks import (
+    covariates,
+    designs,
+    effective_units,
+    intervals,
+    labels,
+    populations,
+    rows,
+    tails,
+)
 from ssinference.checks.labels import require_rows
 from ssinference.core.balance import Balance
 from ssinference.engine.estimand import Estimand, LabeledGroup
@@ -40,7 +49,7 @@ ESTIMAND_REFUSALS = (labels.require_constant, labels.require_residuals, labels.r
 # A model's own checks come between those on the rows and those on the intervals.
 ON_THE_ROWS = Checks(
     argument_refusals=(designs.require_robust_errors,),
-    refusals=(designs.require_room_in_population, designs.require_two_clusters_each_way),
+    refusals=(designs.require_two_clusters_each_way,),
     warnings=(
         rows.dropped_rows,
         rows.unmatched_gaps,
@@ -51,6 +60,7 @@ ON_THE_ROWS = Checks(
         rows.repeated_labels,
         rows.groups_left_out,
         designs.implausible_label_prob,
+        designs.unweighted_strata,
         populations.impossible_means,
         populations.sample_as_population,
         covariates.trained_on_labels,
@@ -64,19 +74,22 @@ ON_THE_ROWS = Checks(
         covariates.imbalance,
         sheets.lost_chances,
         populations.small_population,
-        intervals.impossible_limits,
     ),
 )
 ON_THE_INTERVALS = Checks(
     refusals=(labels.require_distinct_names,),
-    warnings=(intervals.truncated_estimate, intervals.much_longer_guarded, tails.few_exceptions),
+    warnings=(intervals.truncated_estimate, effective_units.too_few_units, tails.few_exceptions),
     notes=(
         intervals.many_regressors,
-        intervals.understated_error,
         intervals.no_gain,
-        intervals.skewed_residuals,
-        designs.few_clusters,
+        effective_units.few_units,
     ),
+)
+
+# These only advise the guarded interval, so a fit that has chosen it is spared them.
+ON_THE_WALD_INTERVAL = Checks(
+    warnings=(intervals.much_longer_guarded,),
+    notes=(intervals.impossible_limits, intervals.understated_error, intervals.skewed_residuals),
 )
 
 
@@ -99,7 +112,9 @@ class Findings:
 
     def __init__(self, fit: Fit, own: Checks) -> None:
         self._fit = fit.examined
-        self._checks = (ON_THE_ROWS, own, ON_THE_INTERVALS)
+        self._checks = [ON_THE_ROWS, own, ON_THE_INTERVALS]
+        if fit.arguments.interval == "wald":
+            self._checks.append(ON_THE_WALD_INTERVAL)
         for checks in self._checks:
             for refusal in checks.refusals:
                 refusal(self._fit)

@@ -7,14 +7,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ssinference.checks.advice import names_of
 from ssinference.engine.fit import Fit
 from ssinference.engine.fit_options import FitOptions
 from ssinference.engine.options import Options
 from ssinference.errors import DataError
-
-_FEW_CLUSTERS = 20
-_FEW_CLUSTERS_FOR_JACKKNIFE = 10
 
 
 def require_robust_errors(options: Options, arguments: FitOptions) -> None:
@@ -23,16 +19,6 @@ def require_robust_errors(options: Options, arguments: FitOptions) -> None:
         raise DataError(
             'cov_type="nonrobust" assumes that labeled rows count equally, so it cannot be '
             'used with weights= or label_prob=. Use "HC3".'
-        )
-
-
-def require_room_in_population(fit: Fit) -> None:
-    """Refuse a population that is smaller than the sample."""
-    samples, size = [group.sample for group in fit.groups], fit.arguments.population_size
-    rows = sum(sample.design.nobs if sample.ideal else sample.size for sample in samples)
-    if size is not None and size < rows:
-        raise DataError(
-            f"population_size={size:,.0f} is less than the {rows:,.0f} rows drawn from it."
         )
 
 
@@ -65,14 +51,18 @@ def implausible_label_prob(fit: Fit) -> Iterator[str]:
         )
 
 
-def few_clusters(fit: Fit) -> Iterator[str]:
-    """Report too few clusters for the covariance type."""
-    estimates, cov_type = fit.inference.estimates, fit.arguments.cov_type
-    least = min(group.sample.design.unit_count - group.sample.strata_df for group in fit.groups)
-    enough = _FEW_CLUSTERS_FOR_JACKKNIFE if cov_type.is_jackknife else _FEW_CLUSTERS
-    few = np.maximum(estimates.df + 1, least) < enough
-    if fit.arguments.groups and few.any():
-        advice = 'Use fit(cov_type="CR3")' if not cov_type.is_jackknife else "Label more clusters"
-        fewest = min(group.sample.design.unit_count for group in fit.groups)
-        which = "this interval" if few.all() else f"the interval for {names_of(fit, few)}"
-        yield (f"With only {fewest} labeled clusters {which} may be short. {advice}.")
+def unweighted_strata(fit: Fit) -> Iterator[str]:
+    """Report strata that were drawn at different rates, and whose rows count equally."""
+    cells = fit.design.cells
+    sizes = fit.arguments.stratum_sizes
+    if sizes is None or cells is None or fit.options.weighted or fit.options.ideal:
+        return
+    drawn = cells.stratum_sizes
+    population = np.array([sizes[name] for name in cells.stratum_names])
+    in_proportion = population * drawn.sum() / population.sum()
+    if (np.abs(drawn - in_proportion) > 1 + 0.05 * in_proportion).any():
+        yield (
+            "By population_size the strata were drawn at different rates, but their rows count "
+            "equally, so the estimate is biased. Pass each stratum's size over its sample's size "
+            "as weights=."
+        )

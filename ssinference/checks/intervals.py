@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ssinference.checks.advice import names_of, safer_interval
+from ssinference.checks.effective_units import rests_on_too_few
 from ssinference.core import Array
 from ssinference.core.cov_types import jackknife_type
 from ssinference.core.guarded import Guard
@@ -25,11 +26,15 @@ def _of(fit: Fit, which: Array) -> str:
 def much_longer_guarded(fit: Fit) -> Iterator[str]:
     """Report intervals that the guarded one exceeds by half or more."""
     ratio = fit.inference.guarded_ratio()
-    longer = ratio >= MUCH_LONGER
+    longer = (ratio >= MUCH_LONGER) & ~rests_on_too_few(fit)  # that message names the cause
     if longer.any() and any(0 in np.ptp(r.responses, axis=0) for _, r, _ in fit.regressions()):
         longer &= fit.inference.estimates.bse > 0  # a constant response has its own warning
     if longer.any():
-        by = f"{ratio.max():.1f} times as long" if ratio.max() < 100 else "far longer"
+        by = (
+            f"{ratio[longer].max():.1f} times as long"
+            if ratio[longer].max() < 100
+            else "far longer"
+        )
         yield (
             f"The default interval{_of(fit, longer)} is probably too short, as the guarded one is "
             f"{by}. That happens with few labels, a skewed or rare response, or a prediction that "

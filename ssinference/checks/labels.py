@@ -84,14 +84,16 @@ def constant_response(fit: Fit) -> Iterator[str]:
     """Report responses that never vary."""
     for group, regression, place in fit.regressions():
         for name, values in zip(group.labeled.response_names, regression.responses.T, strict=True):
-            if values.min() == values.max():
-                proportion = values[0] in (0, 1) and group.estimates.labels.proportions is not None
-                yield (
-                    f"The response {name!r} is constant ({values[0]:g}) on the labeled "
-                    f"rows{place}, so its zero-width interval means nothing."
-                    + f" For a proportion, use {safer_interval(fit)}."
-                    * bool(proportion)
-                )
+            if values.min() < values.max():
+                continue
+            proportion = values[0] in (0, 1) and group.estimates.labels.proportions is not None
+            if proportion and fit.arguments.interval == "guarded":
+                continue  # its floor is made for this
+            advice = f" For a proportion, use {safer_interval(fit)}." if proportion else ""
+            yield (
+                f"The response {name!r} is constant ({values[0]:g}) on the labeled "
+                f"rows{place}, so its zero-width interval means nothing.{advice}"
+            )
 
 
 def stray_label(fit: Fit) -> Iterator[str]:
@@ -114,6 +116,8 @@ def exact_fit(fit: Fit) -> Iterator[str]:
         for index in np.flatnonzero(exact & ~fit.labeled.observed):
             advice = "Check that no covariate is made from the response"
             if np.isin(regression.responses[:, index], (0, 1)).all():
+                if fit.arguments.interval == "guarded":
+                    continue  # its floor makes that allowance
                 advice = 'Use conf_int(method="guarded")'
             yield (
                 f"The covariates give {names[index]!r} exactly on every labeled row{place}, so "

@@ -23,6 +23,7 @@ from ssinference.core.sampling_design import SamplingDesign, Sandwich
 from ssinference.core.terms import InfluenceTerms
 
 _MOST_DECOMPOSED = 2_000  # estimates
+_ROUNDING = 1e-12  # in an eigenvalue, with variances of about 1
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,7 @@ class Covariance:
     total: Matrix  # (K, K)
     from_labels: Matrix  # (K, K), the part that shrinks as 1/n when N is held
     terms: Matrix | None  # U of each labeled row or cluster, a column for each estimate
+    one_way: tuple[Matrix, ...] = ()  # under two-way CR3, covariances that no variance may be below
 
 
 def covariance(groups: Sequence[GroupEstimates], cov_type: CovType) -> Covariance:
@@ -54,7 +56,8 @@ def sandwich_covariance(influences: Sequence[Influence], cov_type: CovType) -> C
         _one_way(list(map(Influence.under, influences, way)), cov_type)
         for way in zip(*designs, strict=True)
     )
-    return _two_way(first, second, crossing, cov_type)
+    widths = [influence.labeled.shape[1] for influence in influences]
+    return two_way_covariance(first, second, crossing, cov_type, widths)
 
 
 def _classical(groups: Sequence[GroupEstimates]) -> Covariance:
@@ -109,29 +112,68 @@ def _one_way(influences: Sequence[Influence], cov_type: CovType) -> Covariance:
     return Covariance(total, add_up(labelings, with_replacement).matrix, unit_terms)
 
 
-def _two_way(
-    first: Covariance, second: Covariance, crossing: Covariance, cov_type: CovType
+def two_way_covariance(
+    first: Covariance,
+    second: Covariance,
+    crossing: Covariance,
+    cov_type: CovType,
+    widths: Sequence[int],
 ) -> Covariance:
     """Return V1 + V2 - V12 of Cameron, Gelbach and Miller (2011), kept positive semi-definite.
 
-    Negative eigenvalues are set to zero. A variance may then be far too small, so none is left
-    below either one-way variance; CR3 always has that bound (MacKinnon, Nielsen and Webb, 2024).
+    `widths` has the number of estimates in each group. Each group's block is mended by itself, so
+    that it does not depend on the other groups.
     """
-    from_labels = first.from_labels + second.from_labels - crossing.from_labels
-    total = first.total + second.total
-    bounded = cov_type.is_jackknife
-    if total.shape[0] <= _MOST_DECOMPOSED:  # for more, the sum errs on the wide side
-        scale = np.sqrt(np.where(total.diagonal() > 0, total.diagonal(), 1))
-        total = dense(total - crossing.total)
-        eigenvalues, axes = np.linalg.eigh(total / np.outer(scale, scale))
-        if eigenvalues[0] < -1e-12:
-            root = scale[:, None] * axes * np.sqrt(np.maximum(eigenvalues, 0))
-            total = root @ root.T
-            bounded = True
-    if bounded:
-        least = np.maximum(first.total.diagonal(), second.total.diagonal())
-        total = total + diagonal_matrix(np.maximum(least - total.diagonal(), 0))
-    return Covariance(total, from_labels, first.terms)
+    one_way = (first.total, second.total) if cov_type.is_jackknife else ()
+    both = first.total + second.total
+    if both.shape[0] > _MOST_DECOMPOSED:  # the sum errs on the wide side
+        return Covariance(both, first.from_labels + second.from_labels, first.terms, one_way)
+    scale = np.sqrt(np.where(both.diagonal() > 0, both.diagonal(), 1))
+    units = np.outer(scale, scale)
+    raw = dense(both - crossing.total) / units
+    least = np.maximum(first.total.diagonal(), second.total.diagonal()) / scale**2
+    edges = np.cumsum([0, *widths])
+    spans = list(map(slice, edges, edges[1:]))
+    blocks = [_mended(raw[span, span], least[span], cov_type) for span in spans]
+    total = _with_blocks(raw, blocks, spans)
+    raw_from_labels = dense(first.from_labels + second.from_labels - crossing.from_labels)
+    return Covariance(total * units, raw_from_labels + (total - raw) * units, first.terms, one_way)
+
+
+def _mended(block: Array, least: Array, cov_type: CovType) -> Array:
+    """Set negative eigenvalues to zero.
+
+    A variance may then be far too small, so none is left below `least`, the larger of its one-way
+    variances. CR3 always has that bound (MacKinnon, Nielsen and Webb, 2024).
+    """
+    if np.linalg.eigvalsh(block)[0] < -_ROUNDING:
+        block = _power(block, 1)
+    elif not cov_type.is_jackknife:
+        return block
+    return np.asarray(block + np.diag(np.maximum(least - block.diagonal(), 0)))
+
+
+def _with_blocks(matrix: Array, blocks: Sequence[Array], spans: Sequence[slice]) -> Array:
+    """Put blocks on a matrix's diagonal, and scale the rest as needed to keep it semi-definite."""
+    matrix = matrix.copy()
+    for block, span in zip(blocks, spans, strict=True):
+        matrix[span, span] = block
+    if len(blocks) == 1 or np.linalg.eigvalsh(matrix)[0] >= -_ROUNDING:
+        return matrix
+    matrix = _power(matrix, 1)
+    for block, span in zip(blocks, spans, strict=True):
+        back_to_block = _power(block, 0.5) @ _power(matrix[span, span], -0.5)
+        matrix[span] = back_to_block @ matrix[span]
+        matrix[:, span] = matrix[:, span] @ back_to_block.T
+        matrix[span, span] = block
+    return matrix
+
+
+def _power(matrix: Array, exponent: float) -> Array:
+    """Return a power of a symmetric matrix, without its negative and zero eigenvalues."""
+    eigenvalues, axes = np.linalg.eigh(matrix)
+    positive = eigenvalues > _ROUNDING
+    return np.asarray(axes[:, positive] * eigenvalues[positive] ** exponent @ axes[:, positive].T)
 
 
 def _held_above_floors(joint: Covariance, groups: Sequence[GroupEstimates]) -> Covariance:
@@ -142,7 +184,7 @@ def _held_above_floors(joint: Covariance, groups: Sequence[GroupEstimates]) -> C
     variances = joint.total.diagonal()
     scale = np.sqrt(np.maximum(floors / np.where(variances > 0, variances, np.inf), 1))
     total = sandwich(diagonal_matrix(scale), joint.total)
-    return Covariance(total, joint.from_labels + (total - joint.total), joint.terms)
+    return replace(joint, total=total, from_labels=joint.from_labels + (total - joint.total))
 
 
 def _floor(group: GroupEstimates) -> Array:

@@ -1,33 +1,105 @@
-"""From the size of a finite population to the chances with which its rows were drawn."""
+"""From the size of a finite population to the chances with which its units were drawn."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from ssinference.core import Array
 from ssinference.core.sample import TwoPhaseSample
-from ssinference.core.sampling_design import SamplingDesign, SamplingFractions
+from ssinference.core.sampling_design import DesignCells, SamplingFractions
+from ssinference.errors import DataError, listing
 
 
-def designs_in_population(samples: Sequence[TwoPhaseSample], size: float) -> list[SamplingDesign]:
-    """Return each group's design, given that all their rows were drawn from `size` rows.
+def sampling_fractions(
+    samples: Sequence[TwoPhaseSample], size: float, stratum_sizes: Mapping[Any, float] | None
+) -> list[SamplingFractions]:
+    """Return each group's fractions, where the population has `size` rows or clusters."""
+    design = samples[0].design
+    if design.cells is None or not (design.ways or design.stratified):
+        return _of_single_rows(samples, size)
+    by_stratum = _of_strata(design.cells, size, stratum_sizes)
+    if design.ways and _has_population_rows(samples[0]):
+        # Labels on part of each cluster leave an error even if every cluster was drawn.
+        labels = sum(sample.design.nobs for sample in samples)
+        rows = sum(sample.unlabeled.total[0] for sample in samples)
+        overall = design.cells.stratum_sizes.sum() / size
+        by_stratum = by_stratum * min(labels / rows / overall, 1)
+    return [SamplingFractions(by_stratum[s.design.strata], by_stratum) for s in samples]
 
-    Weights have no scale of their own, so they are scaled to sum to that size. With known means,
-    the labeled rows are the only ones that were drawn.
-    """
-    if samples[0].ideal:
-        weights = [sample.design.fit_weights for sample in samples]
-        certain_weight = sum(group.sum() for group in weights) / size
+
+def fractions_of_labels(fractions: SamplingFractions, sample: TwoPhaseSample) -> SamplingFractions:
+    """Return the chances of being both drawn and labeled, which the labels-only fit has."""
+    cells = sample.design.cells
+    if sample.ideal or not sample.unlabeled.count:
+        return fractions
+    if cells is None or not len(fractions.strata):
+        return replace(fractions, rows=fractions.rows * sample.label_chances)
+    rows = np.bincount(cells.cell_strata, cells.rows)
+    by_stratum = fractions.strata * np.bincount(cells.cell_strata, cells.labels) / rows
+    return SamplingFractions(by_stratum[sample.design.strata], by_stratum)
+
+
+def _has_population_rows(sample: TwoPhaseSample) -> bool:
+    return sample.ideal and sample.unlabeled.gram is not None
+
+
+def _of_single_rows(samples: Sequence[TwoPhaseSample], size: float) -> list[SamplingFractions]:
+    """Give each row a chance in inverse proportion to its weight, so that weights sum to `size`."""
+    designs = [sample.design for sample in samples]
+    if samples[0].ideal or not any(sample.unlabeled.count for sample in samples):
+        drawn: float = sum(design.nobs for design in designs)
+        weights = [design.fit_weights for design in designs]
+        totals = np.array([own.sum() for own in weights])
+        shares = totals
+        if _has_population_rows(samples[0]):  # they tell how large each group is
+            shares = np.array([sample.unlabeled.total[0] for sample in samples])
+        certain_weights = totals / (size * shares / shares.sum())
     else:
-        weights = [sample.design.weights for sample in samples]
+        drawn = sum(sample.size for sample in samples)
+        weights = [design.weights for design in designs]
         least = [min(s.design.weights.min(), s.unlabeled.least_weight) for s in samples]
         scaled_to_size = sum(sample.total_weight for sample in samples) / size
-        certain_weight = min(scaled_to_size, *least)  # no chance can be above 1
-    designs = []
-    for sample, own_weights in zip(samples, weights, strict=True):
-        chances = np.minimum(certain_weight / own_weights, 1)
-        fractions = SamplingFractions(chances, np.empty(0), certain_weight)
-        designs.append(replace(sample.design, fractions=fractions))
-    return designs
+        certain_weights = np.full(len(samples), min(scaled_to_size, *least))  # no chance is above 1
+    _require_room(size, drawn, "rows")
+    return [
+        SamplingFractions(np.minimum(certain / own, 1), np.empty(0), certain)
+        for certain, own in zip(certain_weights, weights, strict=True)
+    ]
+
+
+def _of_strata(cells: DesignCells, size: float, given: Mapping[Any, float] | None) -> Array:
+    """Return f_h = n_h / N_h. Unless the N_h are given, the weights share `size` out among them."""
+    drawn = cells.stratum_sizes
+    units = "clusters" if cells.clusterings else "rows"
+    if given is None:
+        _require_room(size, drawn.sum(), units)
+        weighted = drawn * cells.mean_weights
+        sizes = size * weighted / weighted.sum()
+        return np.asarray(drawn / np.maximum(sizes, drawn))
+    names = list(cells.stratum_names)
+    absent = [name for name in names if name not in given]
+    if absent:
+        raise DataError(
+            f"population_size has no size for the stratum {listing(absent)}. Its strata are "
+            f"{listing(given)}."
+        )
+    sizes = np.array([given[name] for name in names])
+    if (sizes < drawn).any():
+        smallest = int(np.argmin(sizes - drawn))
+        raise DataError(
+            f"population_size gives the stratum {listing([names[smallest]])} "
+            f"{sizes[smallest]:,.0f} {units}, which is less than the {drawn[smallest]:,.0f} drawn "
+            "from it."
+        )
+    return np.asarray(drawn / sizes)
+
+
+def _require_room(size: float, drawn: float, units: str) -> None:
+    if size < drawn:
+        raise DataError(
+            f"population_size={size:,.0f} is less than the {drawn:,.0f} {units} drawn from it."
+        )

@@ -12,11 +12,11 @@ from ssinference.core.cov_types import CovType, jackknife_type
 from ssinference.core.covariance import Covariance, covariance
 from ssinference.core.effective_units import effective_df, unseen_error
 from ssinference.core.estimates import Cells, Estimates
-from ssinference.core.finite_population import designs_in_population
 from ssinference.core.group_estimates import GroupEstimates
 from ssinference.core.guarded import Guard
 from ssinference.core.inference import Inference
-from ssinference.core.matrices import block_diagonal, diagonal_matrix
+from ssinference.core.matrices import Matrix, block_diagonal, diagonal_matrix, sandwich
+from ssinference.core.sampling_design import SamplingFractions
 from ssinference.core.skewness import ThirdMoments
 from ssinference.core.transforms import Groupwise
 from ssinference.errors import DataError
@@ -27,11 +27,14 @@ def infer(
     suffixes: Sequence[str],
     cov_type: CovType,
     use_t: bool,
-    population_size: float | None = None,
+    fractions: Sequence[SamplingFractions] | None = None,
 ) -> Inference:
-    """Put every group's estimates together; `suffixes` marks each group's names."""
-    if population_size is not None:
-        groups = _in_population(groups, population_size)
+    """Put every group's estimates together.
+
+    `suffixes` marks each group's names, and `fractions` has its chances in a finite population.
+    """
+    if fractions is not None:
+        groups = list(map(_in_population, groups, fractions))
     names = _marked([group.names for group in groups], suffixes)
     params = np.concatenate([group.params for group in groups])
     chosen = covariance(groups, cov_type)
@@ -48,15 +51,33 @@ def infer(
     if transforms:
         names = _marked([transform.names for transform in transforms], suffixes)
         inference = inference.transformed(Groupwise(names, transforms, spans(groups)))
+        inference = _held_above_one_way(inference, chosen, robust)
     return inference.require_finite()
 
 
-def _in_population(groups: Sequence[GroupEstimates], size: float) -> list[GroupEstimates]:
-    designs = designs_in_population([group.sample for group in groups], size)
-    return [
-        replace(group, influence=group.influence.under(design))
-        for group, design in zip(groups, designs, strict=True)
-    ]
+def _in_population(group: GroupEstimates, fractions: SamplingFractions) -> GroupEstimates:
+    design = replace(group.sample.design, fractions=fractions)
+    return replace(group, influence=group.influence.under(design))
+
+
+def _held_above_one_way(inference: Inference, chosen: Covariance, robust: Covariance) -> Inference:
+    """Give a function of the estimates, such as an effect, the bound that two-way CR3 has."""
+    function = inference.function
+    guard = inference.guard
+    if not robust.one_way or function is None or not isinstance(guard, Guard):
+        return inference
+
+    def held(estimates: Estimates, one_way: Sequence[Matrix]) -> Estimates:
+        variances = estimates.cov.diagonal()
+        bounds = [sandwich(function.jacobian, cov).diagonal() for cov in one_way]
+        shortfall = diagonal_matrix(np.max([variances, *bounds], axis=0) - variances)
+        label_cov = estimates.label_cov + shortfall
+        return replace(estimates, cov=estimates.cov + shortfall, label_cov=label_cov)
+
+    if function.bounds is not None:  # its interval does not come from its variance
+        return inference
+    guard = replace(guard, robust=held(guard.robust, robust.one_way))
+    return replace(inference, estimates=held(inference.estimates, chosen.one_way), guard=guard)
 
 
 def _limits_of_labels(groups: Sequence[GroupEstimates], robust: Covariance) -> tuple[Array, Array]:

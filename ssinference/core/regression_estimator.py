@@ -42,15 +42,12 @@ class MeanInfluence(Influence):
     """
 
     regressions: Sequence[WorkingRegression]
-    one_way: bool = True
 
     def total(self, corrected: Sequence[CorrectedResiduals], cov_type: CovType) -> InfluenceTerms:
         """Return the terms u."""
         terms = super().total(corrected, cov_type)
         sample = self.sample
         if not (cov_type.clustered and cov_type.is_jackknife) or sample.ideal:
-            return terms
-        if self.design.stratified or not self.one_way:
             return terms
         if sample.largest_cluster() <= _LARGE_CLUSTER:
             return terms
@@ -108,9 +105,7 @@ def regression_estimator(
         residuals[rows, span] = fit.residuals
     loadings = sample.centred(np.hstack(slopes))
     labeled = sample.shares[:, None] * (sample.evaluate(loadings) + residuals)
-    influence = MeanInfluence(
-        sample, terms, labeled, loadings / sample.total_weight, regressions, sample.design.ways < 2
-    )
+    influence = MeanInfluence(sample, terms, labeled, loadings / sample.total_weight, regressions)
     return GroupEstimates(
         names,
         np.concatenate(params),

@@ -34,6 +34,8 @@ from ssinference.core.matrices import (
 )
 from ssinference.core.terms import InfluenceTerms
 
+_MOST_DENSE_TERMS = 2_000_000
+
 
 @dataclass(frozen=True)
 class DesignCells:
@@ -42,34 +44,42 @@ class DesignCells:
     Attributes
     ----------
     rows, labels : (C,)
-        The number of rows in each cell, and the number of those that are labeled.
+        The number of rows in each cell, and the number of those that are labeled. Rows outside
+        the domain count too: those of other groups or outside a subset, and dropped ones.
     clusterings : tuple of (C,)
         Each cell's cluster, in each way of clustering. The one with fewer labeled ones is first.
-    strata : (C,), optional
-        Each cell's stratum.
+    strata, stratum_names : (C,), (H,), optional
+        Each cell's stratum, and the strata's own values.
+    mean_weights : (H,)
+        The mean sampling weight of each stratum's rows.
     """
 
     rows: Array
     labels: Array
     clusterings: tuple[Array, ...] = ()
     strata: Array | None = None
+    stratum_names: Sequence[Any] = ()
+    mean_weights: Array | float = 1.0
+
+    @property
+    def cell_strata(self) -> Array:
+        """The stratum of each cell, or 0 if there are no strata."""
+        return np.zeros(len(self.rows), int) if self.strata is None else self.strata
 
     @cached_property
     def cluster_strata(self) -> Array:
         """The stratum of each cluster, or 0 if there are no strata."""
         clusters = self.clusterings[0]
         strata = np.zeros(clusters.max() + 1, int)
-        if self.strata is not None:
-            strata[clusters] = self.strata
+        strata[clusters] = self.cell_strata
         return strata
 
     def units_by_stratum(self, rows: Array) -> Array:
         """Count each stratum's units (H,), given a number of rows in each cell (C,)."""
-        strata = np.zeros(len(rows), int) if self.strata is None else self.strata
         if not self.clusterings:
-            return np.bincount(strata, rows)
+            return np.bincount(self.cell_strata, rows)
         has_rows = np.bincount(self.clusterings[0], rows) > 0
-        return np.bincount(self.cluster_strata, has_rows, strata.max() + 1)
+        return np.bincount(self.cluster_strata, has_rows)
 
     @cached_property
     def stratum_sizes(self) -> Array:
@@ -203,6 +213,13 @@ class SamplingDesign:
         """Each labeled row's cluster in the first way."""
         return self.cluster_of(self.cell_codes) if self.ways else None
 
+    @property
+    def strata(self) -> Array:
+        """Each labeled row's stratum, or 0 if there are no strata."""
+        if self.cells is None:
+            return np.zeros(self.nobs, int)
+        return self.cells.cell_strata[self.cell_codes]
+
     def cluster_of(self, cell_codes: Array | None) -> Array:
         """Return the cluster of each of some cells, in the first way."""
         assert self.cells is not None
@@ -279,7 +296,7 @@ class SamplingDesign:
         cells = self.cells
         assert cells is not None and cells.strata is not None
         sizes = cells.stratum_sizes
-        strata = cells.cluster_strata if self.ways else cells.strata[self.cell_codes]
+        strata = cells.cluster_strata if self.ways else self.strata
         totals = dense(group_sums(strata, units, len(sizes)))
         if len(terms.cells) and not self.ways:
             totals += dense(group_sums(cells.strata[terms.cells], terms.cell_sums, len(sizes)))
@@ -294,9 +311,9 @@ class SamplingDesign:
 
 
 def _less_means(units: Matrix, strata: Array, means: Array) -> Matrix:
-    """Centre the terms for their third moments; a sparse matrix keeps its zeros."""
-    if isinstance(units, np.ndarray):
-        return units - means[strata]
+    """Centre the terms for their third moments; a huge sparse matrix keeps its zeros."""
+    if isinstance(units, np.ndarray) or np.prod(units.shape) <= _MOST_DENSE_TERMS:
+        return np.asarray(dense(units) - means[strata])
     entries = sparse.coo_array(units)
     values = entries.data - means[strata[entries.row], entries.col]
     return sparse.csr_array((values, (entries.row, entries.col)), units.shape)

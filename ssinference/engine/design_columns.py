@@ -12,11 +12,14 @@ import pandas as pd
 from ssinference.core import Array
 from ssinference.core.sampling_design import DesignCells, SamplingDesign
 from ssinference.errors import DataError, listing
-from ssinference.tables.columns import Coded, warn_of_lookalikes
+from ssinference.tables.columns import Coded, encode, warn_of_lookalikes
 from ssinference.tables.sources import Source
 
 # The IDs of the cells that some rows lie in, and the number of those rows in each.
 CellCounts = tuple[Array, Array]
+# The same with more for each cell: its rows, labels, sum of weights, and rows with some weight.
+Census = tuple[Array, Array]
+ROWS, LABELS, WEIGHT, WEIGHTED_ROWS = range(4)
 
 
 def ways_of(groups: Any) -> list[Any]:
@@ -28,8 +31,11 @@ def ways_of(groups: Any) -> list[Any]:
     if isinstance(groups, np.ndarray) and groups.ndim == 2:
         return list(groups.T)
     is_short_list = isinstance(groups, list | tuple) and 0 < len(groups) < 4
-    if is_short_list and all(isinstance(name, str) for name in groups):
+    if is_short_list and all(isinstance(way, str) for way in groups):
         return list(groups)
+    # A tuple of arrays has one for each table.
+    if is_short_list and isinstance(groups, list) and all(np.ndim(way) == 1 for way in groups):
+        return groups
     return [groups]
 
 
@@ -58,6 +64,15 @@ def cell_ids(cells: Coded) -> Array:
     return np.asarray(ids)
 
 
+def census(cells: Coded, weights: Array | None, labeled: Array | bool) -> Census:
+    """Count some rows by cell, given their weights and which of them are labeled."""
+    codes, present = pd.factorize(cells.codes)
+    weights = np.ones(len(codes)) if weights is None else weights
+    columns = [np.ones(len(codes)), np.broadcast_to(labeled, len(codes)), weights, weights > 0]
+    counts = np.column_stack([np.bincount(codes, column) for column in columns])
+    return cell_ids(cells)[present], counts
+
+
 @dataclass(frozen=True)
 class DesignColumns:
     """The names of the columns of clusters and strata. A cell is a combination of their values."""
@@ -82,6 +97,18 @@ class DesignColumns:
         raise DataError(
             f"Column {absent[0]!r} is absent from {source.name}. Give every row its {wanted}."
         )
+
+    def census_of(self, frame: pd.DataFrame, weights: str | None, labeled: Array) -> list[Census]:
+        """Count rows that are in no pass. One that lacks a cluster or a stratum is in no cell."""
+        known = frame[self.names].notna().all(axis=1).to_numpy()
+        if not known.any():
+            return []
+        frame = frame[known]
+        values = None
+        if weights is not None:
+            values = pd.to_numeric(frame[weights], errors="coerce").fillna(0).to_numpy(float)
+        cells = self.cells([encode(frame[name]) for name in self.names])
+        return [census(cells, values, labeled[known])]
 
     @staticmethod
     def cells(values: Sequence[Coded]) -> Coded:
@@ -118,48 +145,62 @@ class LabeledCells:
         return [name for name, column in pairs if isinstance(column.values[0], str)]
 
     def design(
-        self, weights: Array, fit_weights: Array, others: Sequence[CellCounts | None]
+        self,
+        weights: Array,
+        fit_weights: Array,
+        summed: Sequence[CellCounts | None],
+        others: Sequence[Census] = (),
     ) -> tuple[SamplingDesign, list[Array]]:
-        """Return the design of all labeled rows, and the codes that it gives the `others`' IDs."""
+        """Return the design of all labeled rows, and the codes that it gives the IDs in `summed`.
+
+        `summed` has the cells of each group's sums. `others` counts the rows that are not among
+        the labeled ones, in or out of the domain; it may leave out those that `summed` has,
+        unless there are strata.
+        """
         if not self.values:
-            return SamplingDesign(weights, fit_weights), [np.empty(0, int)] * len(others)
+            return SamplingDesign(weights, fit_weights), [np.empty(0, int)] * len(summed)
         labeled = self.columns.cells(self.values)
-        id_lists = [cell_ids(labeled), *(counts[0] for counts in others if counts is not None)]
+        counted = [census(labeled, weights, True), *others]
+        no_cells = (np.empty(0), np.empty(0))
+        parts = [*counted, *(counts or no_cells for counts in summed)]
+        id_lists = [ids for ids, _ in parts if len(ids)]
         if len(self.values) == 1:
             _require_one_type([ids[0] for ids in id_lists], self.columns.names[0])
         codes, distinct_ids = pd.factorize(np.concatenate(id_lists))
-        lengths = [
-            len(id_lists[0]),
-            *(0 if counts is None else len(counts[0]) for counts in others),
-        ]
-        labeled_codes, *other_codes = np.split(codes, np.cumsum(lengths)[:-1])
-        cell_codes = labeled_codes[labeled.codes]
-        labels = np.bincount(cell_codes, minlength=len(distinct_ids)).astype(float)
-        rows = labels.copy()
-        for own_codes, counts in zip(other_codes, others, strict=True):
-            if counts is not None:
-                np.add.at(rows, own_codes, counts[1])
-        cells = self._cells(distinct_ids, rows, labels)
-        return SamplingDesign(weights, fit_weights, cells, cell_codes), other_codes
+        codes_by_part = np.split(codes, np.cumsum([len(ids) for ids, _ in parts])[:-1])
+        summed_codes = codes_by_part[len(counted) :]
+        totals = np.zeros((len(distinct_ids), 4))
+        for own_codes, (_, counts) in zip(codes_by_part, counted, strict=False):
+            np.add.at(totals, own_codes, counts)
+        rows_in_sums = np.zeros(len(distinct_ids))
+        for own_codes, (_, counts) in zip(summed_codes, parts[len(counted) :], strict=True):
+            np.add.at(rows_in_sums, own_codes, counts)
+        totals[:, ROWS] = np.maximum(totals[:, ROWS], totals[:, LABELS] + rows_in_sums)
+        cell_codes = codes_by_part[0][pd.factorize(labeled.codes)[0]]
+        cells = self._cells(distinct_ids, totals)
+        return SamplingDesign(weights, fit_weights, cells, cell_codes), summed_codes
 
-    def _cells(self, ids: Array, rows: Array, labels: Array) -> DesignCells:
+    def _cells(self, ids: Array, totals: Array) -> DesignCells:
         """Say which cluster and stratum each of the cells with these IDs lies in."""
         each_cell = np.arange(len(ids))
         factors = [(each_cell, ids)]
         if len(self.values) > 1:
-            factors = [
-                pd.factorize(np.array(part, dtype=object)) for part in zip(*ids, strict=True)
-            ]
+            by_column = zip(*ids, strict=True)
+            factors = [pd.factorize(np.array(values, dtype=object)) for values in by_column]
         for name, (_, levels) in zip(self.columns.names, factors, strict=True):
             if levels.dtype.kind == "O":
                 _require_one_type([levels[0], levels[-1]], name)
                 warn_of_lookalikes(levels, f"The cluster column {name!r}")
+        rows = totals[:, ROWS]
+        labels = totals[:, LABELS]
         if self.columns.strata is None:
             return DesignCells(rows, labels, tuple(codes for codes, _ in factors))
-        strata, stratum_names = factors[-1]
+        strata, names = factors[-1]
         clusterings = (each_cell,) if self.columns.clusters else ()
-        cells = DesignCells(rows, labels, clusterings, strata)
-        self._require_two_units(stratum_names[cells.stratum_sizes == 1])
+        weighted_rows = np.bincount(strata, totals[:, WEIGHTED_ROWS])
+        mean_weights = np.bincount(strata, totals[:, WEIGHT]) / np.maximum(weighted_rows, 1)
+        cells = DesignCells(rows, labels, clusterings, strata, names.tolist(), mean_weights)
+        self._require_two_units(names[(cells.stratum_sizes == 1) & (weighted_rows > 0)])
         return cells
 
     def _require_two_units(self, lonely_strata: Array) -> None:

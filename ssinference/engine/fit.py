@@ -10,12 +10,13 @@ import numpy as np
 
 from ssinference.core import Array
 from ssinference.core.balance import Balance, Comparison, balance
+from ssinference.core.finite_population import fractions_of_labels, sampling_fractions
 from ssinference.core.group_estimates import GroupEstimates
 from ssinference.core.inference import Inference
 from ssinference.core.joint import infer
 from ssinference.core.regression_estimator import truncated
 from ssinference.core.sample import TwoPhaseSample
-from ssinference.core.sampling_design import SamplingDesign
+from ssinference.core.sampling_design import SamplingDesign, SamplingFractions
 from ssinference.core.working_regression import WorkingRegression
 from ssinference.engine.estimand import Estimand, LabeledGroup
 from ssinference.engine.fit_options import FitOptions
@@ -160,26 +161,41 @@ class Fit:
             return [group.truncated() for group in self.groups]
         return [group.estimates for group in self.groups]
 
-    def _infer(self, estimates: list[GroupEstimates]) -> Inference:
+    @cached_property
+    def fractions(self) -> list[SamplingFractions] | None:
+        """Each group's chances of being drawn, if the population is finite."""
+        how = self.arguments
+        if how.population_size is None:
+            return None
+        samples = [group.sample for group in self.groups]
+        return sampling_fractions(samples, how.population_size, how.stratum_sizes)
+
+    def _infer(
+        self, estimates: list[GroupEstimates], fractions: list[SamplingFractions] | None
+    ) -> Inference:
         how = self.arguments
         suffixes = [suffix(group.labeled.key) for group in self.groups]
-        return infer(estimates, suffixes, how.cov_type, bool(how.use_t), how.population_size)
+        return infer(estimates, suffixes, how.cov_type, bool(how.use_t), fractions)
 
     @cached_property
     def inference(self) -> Inference:
         """The estimates of every group, with their joint covariance."""
-        return self._infer(self.estimates)
+        return self._infer(self.estimates, self.fractions)
 
     @cached_property
     def supervised(self) -> Inference:
         """The same from the labels alone."""
-        return self.inference if self.labels_only else self._infer(self.baseline)
+        if self.labels_only:
+            return self.inference
+        samples = [group.sample for group in self.groups]
+        fractions = self.fractions and list(map(fractions_of_labels, self.fractions, samples))
+        return self._infer(self.baseline, fractions)
 
     @cached_property
     def naive(self) -> Inference | None:
         """The same with a machine's labels taken for true ones, where the estimand has that."""
         naive = [group.estimates.naive for group in self.groups if group.estimates.naive]
-        return self._infer(naive) if naive and not self.labels_only else None
+        return self._infer(naive, self.fractions) if naive and not self.labels_only else None
 
     @cached_property
     def balance(self) -> Balance | None:

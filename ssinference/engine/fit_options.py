@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -42,8 +40,9 @@ class FitOptions:
     strata: Any
     use_t: bool
     truncate: bool
-    population_size: float | None
+    population_size: float | None  # in rows, or in clusters if there are any
     interval: str = "wald"
+    stratum_sizes: Mapping[Any, float] | None = None  # the population's, if they are given
 
     def __post_init__(self) -> None:
         self._require_design_for_cov_type()
@@ -55,16 +54,6 @@ class FitOptions:
             raise DataError(
                 'use_t=False cannot be used with interval="guarded", which rests on the t '
                 "distribution. Leave one of them out."
-            )
-        size = self.population_size
-        if size is None:
-            return
-        if not isinstance(size, numbers.Real) or not 0 < size < math.inf:
-            raise DataError(f"population_size must be a positive number, not {size!r}.")
-        if self.groups is not None or self.strata is not None:
-            raise DataError(
-                "population_size= is for rows drawn one by one and cannot be used with "
-                "clusters or strata. Leave it out: the interval then errs on the wide side."
             )
 
     def _require_design_for_cov_type(self) -> None:

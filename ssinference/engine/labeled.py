@@ -203,6 +203,13 @@ class LabeledRows:
             )
         return labeled.frame[name].take(self._complete)
 
+    def dropped_rows(self, source: Source, names: list[str]) -> pd.DataFrame:
+        """Read some columns on the labeled rows that have a gap or a weight of zero."""
+        if self.rows.size == len(self.positions):
+            return pd.DataFrame()
+        frame = find_labeled(source, self.specification, names, []).frame
+        return frame.take(np.delete(np.arange(len(frame)), self._complete))
+
     def clusters(self, source: Source, name: str) -> Coded:
         """Read each row's cluster or stratum."""
         return read_clusters(self.column(source, name), self.rows)

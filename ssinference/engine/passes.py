@@ -11,8 +11,8 @@ import pandas as pd
 
 from ssinference.core import Array
 from ssinference.core.area_sums import AreaSums
-from ssinference.core.sums import Coordinates, Sums
-from ssinference.engine.design_columns import DesignColumns, cell_ids
+from ssinference.core.sums import Coordinates, Sums, SumsById
+from ssinference.engine.design_columns import DesignColumns, cell_ids, census
 from ssinference.engine.label_search import LabelColumns
 from ssinference.engine.labeled import groups_in
 from ssinference.engine.options import Key
@@ -36,6 +36,7 @@ class PassSums:
     tally: Tally = field(default_factory=Tally)
     unused: Tally = field(default_factory=Tally)  # complete rows, by a group that is not summed
     seen: set[Key] = field(default_factory=set)  # groups of blocks in which rows were dropped
+    census: SumsById = field(default_factory=SumsById)  # of the cells, where the sums lack rows
     blocks: list[pd.DataFrame] = field(default_factory=list)  # kept only while there is room
     room: int = 0  # in rows
 
@@ -53,6 +54,7 @@ class PassSums:
         self.tally.update(other.tally)
         self.unused.update(other.unused)
         self.seen |= other.seen
+        self.census.merge(other.census)
         self.room = self.room - sum(map(len, other.blocks)) if other.blocks else -1
         self.blocks = self.blocks + other.blocks if self.room >= 0 else []
         return self
@@ -94,6 +96,9 @@ class BlockSummer:
             values = [read_clusters(frame[name], typed) for name in self.design_columns.names]
             typed = replace(typed, clusters=self.design_columns.cells(values))
         rows = self.schema.complete(typed, found.tally)
+        # Rows that get into no group's sums are still units of the design.
+        if typed.clusters is not None and (self.design_columns.strata or rows.size < typed.size):
+            found.census.add(*census(typed.clusters, typed.weights, labeled=False))
         if self.schema.keys and rows.size < typed.size:
             found.seen = groups_in(typed)
         self._add_groups(rows, found)

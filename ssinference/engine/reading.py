@@ -5,8 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
+
+import numpy as np
 
 from ssinference.core import Array
 from ssinference.core.group_estimates import GroupEstimates
@@ -14,7 +16,7 @@ from ssinference.core.sample import TwoPhaseSample, UnlabeledMoments
 from ssinference.core.sampling_design import SamplingDesign
 from ssinference.core.sums import Coordinates, Sums
 from ssinference.core.working_regression import WorkingRegression
-from ssinference.engine.design_columns import CellCounts, DesignColumns, LabeledCells
+from ssinference.engine.design_columns import CellCounts, Census, DesignColumns, LabeledCells
 from ssinference.engine.estimand import Estimand, LabeledGroup, Pass
 from ssinference.engine.fit import GroupFit, Omissions
 from ssinference.engine.known_means import known_means, means_of_groups
@@ -115,7 +117,29 @@ class Reading:
         # With no other rows the labeled ones must stand for them all, by their chances of a label.
         has_others = summed.sums or summed.areas.count or summed.unused
         weights = labeled.weights if has_others else labeled.fit_weights
-        return self.cells.design(weights, labeled.fit_weights, others)
+        counted = [*filter(None, [summed.census.whole()]), *self._outside_the_domain]
+        return self.cells.design(weights, labeled.fit_weights, others, counted)
+
+    @cached_property
+    def _outside_the_domain(self) -> list[Census]:
+        """Count, by cell, the labeled rows that were dropped and the rows outside a subset."""
+        columns = self.cells.columns
+        options = self.tables.options
+        if not columns.names:
+            return []
+        names = [*columns.names, *filter(None, [options.weights])]
+        frames = [self.labeled.dropped_rows(self.tables.labeled, names)]
+        frames += [source.collect(source.columns) for source in self.tables.outside]
+        counted = []
+        for frame in frames:
+            if not len(frame) or not set(names) <= set(frame.columns):
+                continue
+            labeled: Array = np.zeros(len(frame), bool)
+            if set(self.labeled.labels.columns) <= set(frame.columns):
+                labeled = np.asarray(self.labeled.labels.present(frame).all(axis=0))
+            drawn = labeled if options.ideal else np.ones(len(frame), bool)
+            counted += columns.census_of(frame[drawn], options.weights, labeled[drawn])
+        return counted
 
     def _samples(
         self,

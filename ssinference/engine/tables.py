@@ -46,6 +46,7 @@ class Tables:
     other: Source | None
     options: Options
     twins: Twins | None = None  # set by `joined`, if there is a key
+    outside: tuple[Source, ...] = ()
 
     @classmethod
     def open(cls, labeled: Any, unlabeled: Any, keywords: Mapping[str, Any]) -> Tables:

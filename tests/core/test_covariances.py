@@ -246,7 +246,6 @@ def test_bad_weights_and_chances_are_named(rows, row, option, value):
             {"cov_type": "CR3", "cov_kwds": {"groups": "t"}},
             "group t=0 lie in a single",
         ),
-        ({}, {"cov_type": "CR3", "cov_kwds": {"groups": "k"}, "population_size": 999}, "clusters"),
         ({}, {"population_size": 599}, "less than the 600 rows"),
         ({}, {"population_size": -1}, "positive"),
         ({"weights": "w"}, {"cov_type": "nonrobust"}, "cannot be used with weights="),

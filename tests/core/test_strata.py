@@ -72,7 +72,7 @@ def test_two_way_clusters_are_statsmodels(rows):
     theirs = smf.ols("y ~ x", rows).fit(cov_type="cluster", cov_kwds={"groups": codes}, use_t=True)
     close(ours.cov_params(), theirs.cov_params())
     close(ours.conf_int(), theirs.conf_int())
-    for given in (codes, rows[["year", "site"]], ("year", "site")):
+    for given in (codes, list(codes.T), rows[["year", "site"]], ("year", "site")):
         same(model.fit("cluster", {"groups": given}), ours)
 
 
@@ -98,6 +98,36 @@ def test_two_way_covariances_are_never_negative_or_tiny(rows):
         assert np.linalg.eigvalsh(both.cov_params()).min() > -1e-15
         mended += np.isclose(both.bse, np.maximum(a.bse, b.bse)).any()
     assert mended
+
+
+@pytest.mark.parametrize("cov_type", ["cluster", "CR3"])
+def test_a_groups_two_way_errors_do_not_depend_on_the_other_groups(rows, cov_type):
+    rows["year"] = np.random.default_rng(1).integers(15, size=len(rows))
+    how = cov_type, {"groups": ["site", "year"]}
+    together = SSMean.from_formula("y + y2 ~ x", *split(rows, 400), by="g").fit(*how)
+    alone = [
+        SSMean.from_formula("y + y2 ~ x", *split(own, np.sum(own.index < 400))).fit(*how).bse
+        for _, own in rows.groupby("g")
+    ]
+    close(together.bse, np.concatenate(alone))
+    assert np.linalg.eigvalsh(together.cov_params()).min() > -1e-12
+
+
+@pytest.mark.parametrize("shift", range(4))
+def test_two_way_cr3_of_an_effect_is_no_less_than_either_way(rows, shift):
+    rows["year"] = np.roll(rows.site, shift + 1) % 20
+    model = SSATE.from_formula("y ~ x", *split(rows, 300), treatment="t")
+    site, year, both = (
+        model.fit("CR3", {"groups": groups}).bse.iloc[0]
+        for groups in ("site", "year", ["site", "year"])
+    )
+    assert both >= max(site, year) * (1 - 1e-9)
+
+
+def test_two_way_errors_can_be_projected_to_more_labels(rows):
+    model = SSMean.from_formula("y ~ x", rows[:200], population=rows, by="g")
+    needed = model.fit("cluster", {"groups": ["site", "k"]}).labels_needed(0.05)
+    assert (needed > 60).all()
 
 
 @pytest.mark.parametrize(
@@ -126,7 +156,6 @@ def test_every_model_takes_them_and_saves_them(tables, tmp_path, design):
     ("how", "message"),
     [
         ({"cov_type": "nonrobust", "cov_kwds": {"strata": "g"}}, "does not allow for strata"),
-        ({"cov_kwds": {"strata": "g"}, "population_size": 1e4}, "clusters or strata"),
         ({"cov_type": "CR3", "cov_kwds": {"groups": ["site", "k", "g"]}}, "one or two columns"),
         ({"cov_type": "CR3", "cov_kwds": {"groups": ["site", "k"], "strata": "g"}}, "one with"),
         ({"cov_type": "CR3", "cov_kwds": {"groups": ["site", "site"]}}, "'site' twice"),
