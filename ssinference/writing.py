@@ -32,7 +32,9 @@ def written_whole(path: str | os.PathLike[str]) -> Iterator[Path]:
         finally:
             draft.unlink(missing_ok=True)
     except OSError as error:
-        raise type(error)(error.errno, error.strerror or str(error), os.fspath(path)) from None
+        if error.errno is None:
+            raise OSError(f"Cannot write {os.fspath(path)}. {error}") from None
+        raise type(error)(error.errno, error.strerror, os.fspath(path)) from None
 
 
 def _replace(target: Path, draft: Path) -> None:

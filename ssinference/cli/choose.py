@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 import os
+import shutil
+import warnings
 from pathlib import PurePath
 from typing import Any
 
@@ -10,46 +13,83 @@ import pandas as pd
 
 from ssinference.cli import flags
 from ssinference.cli.values import listed_columns, require_writable
-from ssinference.errors import DataError, counted, listing
+from ssinference.errors import DataError, DataWarning, counted, listing, warn
 from ssinference.labeling.chances import LABEL_PROB
 from ssinference.labeling.drawing import Choice, column_names
 from ssinference.labeling.keys.numbering import ROW_NUMBER
 from ssinference.labeling.reading import verbatim
-from ssinference.labeling.sheets import blank_sheet, sheet_writer, with_earlier_labels
-from ssinference.tables.columns import has_value
+from ssinference.labeling.sheets.reading import UNNAMED, NotASheetError, read_sheet
+from ssinference.labeling.sheets.rounds import EarlierRound, label_columns, lost_labels, new_sheet
+from ssinference.labeling.sheets.writing import SheetFile
+from ssinference.readers.options import ReadOptions
 from ssinference.tables.files import scan_table
 from ssinference.tables.sources import Source, as_source
+from ssinference.writing import written_whole
 
 
 def choose(given: dict[str, Any]) -> str:
     """Write the sheet, and return what to tell the user."""
-    reading = flags.FILES.given(given)
-    scan = scan_table(given["table"], **reading)
+    scan = scan_table(given["table"], **flags.FILES.given(given))
     table = as_source(scan, "unlabeled")
-    write = sheet_writer(given["out"], scan.options)
-    inputs = list(table.paths)
-    earlier = None
-    if "previous" in given:
-        earlier = as_source(scan_table(given["previous"], **reading), "labeled")
-        inputs += earlier.paths
-    _check_output(given, inputs)
+    out = SheetFile(given["out"], scan.options)
+    _check_output(given)
+    shown = _shown_columns(given, table)
+    labels = _named_labels(given, table)
 
+    if "previous" in given:
+        name = f"the earlier sheet ({given['previous']})"
+        earlier_sheet = _read_previous(given["previous"], scan.options)
+        labels += label_columns(earlier_sheet, table.columns)
+        # Columns that are no longer shown are read too, as labels may have been typed into them.
+        copied = [column for column in earlier_sheet.columns if column in table.columns]
+        chosen = _draw(given, table, [*shown, *copied], labels)
+        earlier = EarlierRound(earlier_sheet, name, chosen)
+        labels = list(dict.fromkeys([*labels, *earlier.filled_gaps()])) or [_default_label(table)]
+        earlier.check_copies(labels)
+        sheet = earlier.carry_over(new_sheet(chosen, shown, labels), labels)
+    else:
+        labels = labels or [_default_label(table)]
+        sheet = new_sheet(_draw(given, table, shown, labels), shown, labels)
+
+    with written_whole(out.path) as draft:
+        draft.write_bytes(out.content(sheet))
+        out.check(str(draft), sheet, labels)
+        if os.path.exists(out.path) and _would_lose_labels(out, sheet, table):
+            _keep_copy(out.path)
+    return _next_steps(sheet, labels, given)
+
+
+def _files_of(path: str) -> tuple[str, ...]:
+    return as_source(scan_table(path), "labeled").paths
+
+
+def _read_previous(path: str, options: ReadOptions) -> pd.DataFrame:
+    """Read the earlier sheet, which several labelers may have split into a file each."""
+    parts = []
+    for file in _files_of(path):
+        parts.append(read_sheet(file, options, f"the earlier sheet ({os.path.basename(file)})"))
+    sheet = pd.concat(parts, ignore_index=True).astype(object)
+    return sheet.where(sheet.notna(), None)
+
+
+def _draw(
+    given: dict[str, Any], table: Source, columns: list[str], labels: list[str]
+) -> pd.DataFrame:
+    """Return the chosen rows with their numbers. Copies are read as spelled, labels as values."""
     by = listed_columns(given.get("by", []), table.columns)
     choice = Choice.read(table, given["n"], given.get("score"), by, given["seed"], scope={})
-    shown = _shown_columns(given, table)
-    labels = _label_names(given.get("label", []), table, earlier)
-    chosen = choice.draw(
-        table,
-        shown,
-        text=verbatim(name for name in shown if name not in choice.columns),
-        chunk_size=given.get("chunk_size"),
-        progress=given.get("progress"),
-    )
-    sheet = blank_sheet(chosen, labels)
-    if earlier is not None:
-        sheet = with_earlier_labels(sheet, earlier, labels)
-    write(sheet)
-    return _next_steps(sheet, labels, given)
+    columns = list(dict.fromkeys(columns))
+    as_spelled = [name for name in columns if name not in choice.columns]
+    copies = [name for name in as_spelled if name not in labels]
+    reading = {"chunk_size": given.get("chunk_size"), "progress": given.get("progress")}
+    try:
+        chosen = choice.draw(table, columns, text=verbatim(copies), **reading)
+    except DataError:
+        if copies == as_spelled:
+            raise
+        # The table's own labels may have words among their numbers.
+        chosen = choice.draw(table, columns, text=verbatim(as_spelled), **reading)
+    return chosen.reset_index(drop=ROW_NUMBER in chosen.columns)
 
 
 def _shown_columns(given: dict[str, Any], table: Source) -> list[str]:
@@ -59,30 +99,55 @@ def _shown_columns(given: dict[str, Any], table: Source) -> list[str]:
     return column_names(names, "columns", table)
 
 
-def _label_names(values: list[str], table: Source, earlier: Source | None) -> list[str]:
-    """Name the columns to fill in: those given, and all that labelers added to an earlier sheet."""
-    names = listed_columns(values, table.columns)
+def _named_labels(given: dict[str, Any], table: Source) -> list[str]:
+    names = listed_columns(given.get("label", []), table.columns)
     if {ROW_NUMBER, LABEL_PROB, ""} & set(names):
         raise DataError(f"--label needs a name other than {ROW_NUMBER} and {LABEL_PROB}.")
-    taken = {*table.columns, ROW_NUMBER, LABEL_PROB}
-    if earlier is not None:
-        names += [name for name in earlier.columns if name.removeprefix("'") not in taken]
-    if names:
-        return list(dict.fromkeys(names))
-    default = "label"
-    while default in taken:
-        default = f"true_{default}"
-    return [default]
+    return list(dict.fromkeys(names))
+
+
+def _default_label(table: Source) -> str:
+    name = "label"
+    while name in table.columns:
+        name = f"true_{name}"
+    return name
+
+
+def _would_lose_labels(out: SheetFile, sheet: pd.DataFrame, table: Source) -> bool:
+    """Tell whether the file to be replaced has a label or a note that the new sheet lacks."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", DataWarning)  # of a note that is beside no row
+            old = read_sheet(out.path, out.options, out.path)
+    except NotASheetError:
+        return False
+    except (DataError, DataWarning):
+        return True
+    labels = label_columns(old, table.columns)
+    # Labels may also have been typed into the gaps of a column of the table.
+    for name in old.columns.difference([*labels, ROW_NUMBER, LABEL_PROB]):
+        if name in sheet.columns and sheet[name].isna().any():
+            labels.append(name)
+    return bool(lost_labels(old, sheet, labels))
+
+
+def _keep_copy(path: str) -> None:
+    names = itertools.chain([f"{path}.bak"], (f"{path}.bak{n}" for n in itertools.count(2)))
+    backup = next(name for name in names if not os.path.lexists(name))
+    with written_whole(backup) as draft:
+        shutil.copy(path, draft)
+    warn(f"The old {path} has labels or notes that the new sheet lacks, so it is kept as {backup}.")
 
 
 def _next_steps(sheet: pd.DataFrame, labels: list[str], given: dict[str, Any]) -> str:
     lowest = f"{sheet[LABEL_PROB].min():.2g}"
     highest = f"{sheet[LABEL_PROB].max():.2g}"
     chances = lowest if lowest == highest else f"{lowest} to {highest}"
-    blanks = {name: int((~has_value(sheet[name])).sum()) for name in labels}
-    fewest_blanks = min(blanks.values())
+    named = [name for name in labels if not name.startswith(UNNAMED)] or labels
+    blanks = {name: int(sheet[name].isna().sum()) for name in named}
+    fewest_blanks = min(filter(None, blanks.values()), default=0)
     # A column with more gaps than that was seldom filled in before, as one of notes is.
-    to_fill = [name for name in labels if blanks[name] == fewest_blanks]
+    to_fill = [name for name in named if blanks[name] == fewest_blanks]
     return (
         f"Wrote {counted(len(sheet), 'row')} to {given['out']}, with chances of {chances}.\n"
         f"Fill in {listing(to_fill)} on {counted(fewest_blanks, 'row')}. Then fit the sheet "
@@ -90,9 +155,12 @@ def _next_steps(sheet: pd.DataFrame, labels: list[str], given: dict[str, Any]) -
     )
 
 
-def _check_output(given: dict[str, Any], inputs: list[str]) -> None:
+def _check_output(given: dict[str, Any]) -> None:
     """Refuse, before a long pass, a file that cannot or must not be written."""
     out = given["out"]
+    inputs = list(_files_of(given["table"]))
+    if "previous" in given:
+        inputs += _files_of(given["previous"])
     require_writable("--out", out, inputs)
     path = os.path.realpath(out)
     table = os.path.realpath(os.path.expanduser(given["table"]))
@@ -103,3 +171,5 @@ def _check_output(given: dict[str, Any], inputs: list[str]) -> None:
             f"--out {out} exists, and may hold labels. Give another name, with --previous {out} to "
             "keep them, or pass --overwrite."
         )
+    if os.path.exists(path) and not os.access(path, os.W_OK):
+        raise DataError(f"--out {out} is read-only. Give another name.")

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import datetime
+import itertools
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from decimal import Decimal
@@ -12,14 +14,16 @@ from typing import Any
 import pandas as pd
 
 from ssinference.labeling.keys.forms import canonical
-from ssinference.readers.cells.missing import MISSING
+from ssinference.labeling.sheets.cells import parsed, value_of
+from ssinference.readers.cells.missing import MISSING, stands_for_missing
 
 _RELATIVE_ERROR = 0.005  # of a number shown as 1.23E-05
 _OFTEN = 0.1  # a share of the rows
 _NOT_ASCII = re.compile(r"[^\x00-\x7f]|\?")
 _GAPS = {word.casefold() for word in MISSING}
-_BOOLEANS = {"true": 1, "false": 0}
-_UNCHECKED = object()  # stands for a cell that has too many spellings to compare
+# Control characters, and what a sheet or a workbook has in their place.
+_UNPRINTABLE = re.compile(r"[\x00-\x1f\ud800-\udfff\ufffd-\uffff]|_x[0-9A-Fa-f]{4}_")
+_LONG_TEXT = 1_000
 
 
 @dataclass(frozen=True)
@@ -80,53 +84,73 @@ def _differing_rows(copies: pd.Series, originals: pd.Series) -> list[int]:
     return [row for row, (copy, original) in pairs if not _agree(copy, original, rounding)]
 
 
-def _rounding_error(cells: list[Any]) -> float:
+@dataclass(frozen=True)
+class _Comparable:
+    """A cell in the forms that neither a sheet nor a spreadsheet changes."""
+
+    text: str
+    numbers: tuple[int | float, ...] = ()  # 1,250 may be either of two
+
+
+def _rounding_error(cells: list[_Comparable | None]) -> float:
     """Return half a unit in the last decimal place that any of a column's numbers shows."""
-    fractions = [Decimal(repr(cell)) for cell in cells if isinstance(cell, float)]
-    decimals = max((-int(number.as_tuple().exponent) for number in fractions), default=0)
-    return 0.5001 * 10.0**-decimals
+    decimals = [
+        -int(Decimal(repr(number)).as_tuple().exponent)
+        for cell in cells
+        if cell is not None
+        for number in cell.numbers
+        if isinstance(number, float)
+    ]
+    return 0.5001 * 10.0 ** -max(decimals, default=0)
 
 
-def _comparable_cells(column: pd.Series) -> list[Any]:
-    """Return a column's cells in a form that no spreadsheet changes, with None for a gap."""
+def _comparable_cells(column: pd.Series) -> list[_Comparable | None]:
+    """Return None for each cell that has too many spellings to compare, such as a date."""
     cells = zip(column.tolist(), column.isna(), strict=True)
-    return [None if is_gap else _comparable(value) for value, is_gap in cells]
+    return [_Comparable("") if is_gap else _comparable(value) for value, is_gap in cells]
 
 
-def _comparable(value: Any) -> Any:
+def _comparable(value: Any) -> _Comparable | None:
     if isinstance(value, datetime.date | datetime.time | datetime.timedelta | bytes):
-        return _UNCHECKED
-    if not pd.api.types.is_scalar(value):
-        return _UNCHECKED
-    form = canonical(value)
-    if not isinstance(form, str):
-        return form
-    text = " ".join(form.casefold().split())
-    if text in _GAPS:
         return None
-    return _BOOLEANS.get(text, text)
+    if not pd.api.types.is_scalar(value):
+        return None
+    text = unicodedata.normalize("NFC", _UNPRINTABLE.sub(" ", str(value)))
+    text = " ".join(text.casefold().split()).lstrip("' ")
+    if text in _GAPS:
+        return _Comparable("")
+    marks = ".," if isinstance(value, str) else "."
+    readings = [value_of(parsed(text, mark)) for mark in marks]
+    numbers = [canonical(number) for number in readings if not isinstance(number, str)]
+    return _Comparable(text, tuple(numbers))  # type: ignore[arg-type]
 
 
-def _agree(copy: Any, original: Any, rounding: float) -> bool:
-    if copy is None or copy is _UNCHECKED or original is _UNCHECKED or copy == original:
+def _agree(copy: _Comparable | None, original: _Comparable | None, rounding: float) -> bool:
+    if copy is None or original is None or copy.text in ("", original.text):
         return True
-    if original is None:
-        return False
-    if not isinstance(copy, str) and not isinstance(original, str):
-        tolerance = rounding
-        if not isinstance(original, int):
-            tolerance = max(rounding, _RELATIVE_ERROR * abs(original))
-        return bool(abs(copy - original) <= tolerance)
+    if not original.text:
+        return stands_for_missing(copy.text)
+    if copy.numbers and original.numbers:
+        pairs = itertools.product(copy.numbers, original.numbers)
+        return any(_is_rounded(*pair, rounding) for pair in pairs)
+    # A workbook cuts long text, perhaps within the escape of a character.
+    if len(copy.text) > _LONG_TEXT and original.text.startswith(copy.text[: -len("_x000D_")]):
+        return True
     # A code page puts a question mark for each character that it lacks.
-    if "?" in str(copy) and _NOT_ASCII.sub("", str(copy)) == _NOT_ASCII.sub("", str(original)):
+    if "?" in copy.text and _NOT_ASCII.sub("", copy.text) == _NOT_ASCII.sub("", original.text):
         return True
     # Dates, and numbers with marks or units, are spelled anew by a spreadsheet.
     return _is_figure(copy) and _is_figure(original)
 
 
-def _is_figure(cell: Any) -> bool:
-    if not isinstance(cell, str):
-        return True
-    begins_with_digit = cell.lstrip("-+$€£(")[:1].isdigit()
-    letters = sum(character.isalpha() for character in cell)
-    return begins_with_digit and letters <= 3
+def _is_rounded(copy: float, original: float, rounding: float) -> bool:
+    tolerance = rounding
+    if not isinstance(original, int):
+        tolerance = max(rounding, _RELATIVE_ERROR * abs(original))
+    return abs(copy - original) <= tolerance
+
+
+def _is_figure(cell: _Comparable) -> bool:
+    begins_with_digit = cell.text.lstrip("-+\u2212$€£¥₹( ")[:1].isdigit()
+    letters = sum(character.isalpha() for character in cell.text)
+    return bool(cell.numbers) or (begins_with_digit and letters <= 3)

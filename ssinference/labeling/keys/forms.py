@@ -18,12 +18,11 @@ import pandas as pd
 from ssinference.core import Array
 from ssinference.errors import DataError, counted, listing
 from ssinference.labeling.keys.numbering import ROW_NUMBER
+from ssinference.labeling.sheets.cells import SHOWN_DIGITS
 from ssinference.tables.columns import EXACT_FLOATS, encode, has_value
 
-SHOWN_DIGITS = 11  # a spreadsheet writes longer numbers as 1.23457E+11
-
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,2})?", re.ASCII)
-_THOUSANDS = re.compile(r"-?\d{1,3}(,\d{3})+", re.ASCII)
+_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}(,\d{3})+", re.ASCII)
 _ZERO_DECIMALS = re.compile(r"(-?\d+),00?", re.ASCII)
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d\S*)?", re.ASCII)
 _LONG_OR_ROUNDED = re.compile(r"\d{12}|\d[eE]\+\d\d")

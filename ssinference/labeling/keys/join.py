@@ -24,13 +24,13 @@ from ssinference.labeling.keys.copies import Difference, are_other_rows, differe
 from ssinference.labeling.keys.forms import Keys
 from ssinference.labeling.keys.numbering import ROW_NUMBER, RowNumbering, part_sizes
 from ssinference.labeling.reading import read_as_text, take_rows, verbatim
+from ssinference.labeling.sheets.cells import APOSTROPHE
 from ssinference.tables.base import stacked
 from ssinference.tables.rows import require_columns
 from ssinference.tables.sources import Block, Source, as_source
 from ssinference.tables.spool import spooled
 
 _SPOT_CHECKS = 3  # the most columns that are read only to check row numbers
-_APOSTROPHE = r"^'(?=\s*[-=+@])"  # put before text that a spreadsheet would run
 
 
 def joined_columns(sheet: Source, other: Source) -> list[str]:
@@ -81,7 +81,9 @@ class Join:
         matched_rows, matched_keys = _matched_rows(other, key, keys, columns, text, options)
 
         originals = matched_rows[compared]
-        changed = differences(_read_copies(sheet, originals), originals, keys.values)
+        changed = []
+        if compared:
+            changed = differences(read_as_text(sheet, compared), originals, keys.values)
         if numbered and are_other_rows(changed, originals):
             raise DataError(
                 f"The row numbers in {sheet.name} lead to other rows of {other.name}: "
@@ -210,25 +212,10 @@ def _candidates(
     return [(cells, take_rows(block_keys.to_frame(), rows))]
 
 
-def _read_copies(sheet: Source, originals: pd.DataFrame) -> pd.DataFrame:
-    """Read a sheet's copies of some columns: as numbers where it can, or else as text."""
-    numeric = [name for name, dtype in originals.dtypes.items() if dtype.kind in "fiu"]
-    textual = [name for name in originals.columns if name not in numeric]
-    parts = [pd.DataFrame()]
-    if numeric:
-        try:
-            parts.append(sheet.collect(numeric).reset_index(drop=True))
-        except DataError:
-            textual += numeric
-    if textual:
-        parts.append(read_as_text(sheet, textual))
-    return pd.concat(parts, axis=1)
-
-
 def _without_apostrophes(frame: pd.DataFrame) -> pd.DataFrame:
     """Take off the apostrophes that kept a spreadsheet from running text."""
     frame = take_rows(frame, np.arange(len(frame)))
     for name in frame.columns:
         if pd.api.types.infer_dtype(frame[name]) == "string":
-            frame[name] = frame[name].str.replace(_APOSTROPHE, "", regex=True)
+            frame[name] = frame[name].str.replace(APOSTROPHE, "", regex=True)
     return frame
