@@ -224,7 +224,13 @@ MODEL = Section(
         ),
         Flag("--weights", metavar="COLUMN", help="sampling weights"),
         Flag("--label-prob", metavar="COLUMN", help="each row's chance of getting a label"),
-        Flag("--key", metavar="COLUMN", help="an ID that finds the labeled rows in UNLABELED"),
+        Flag(
+            "--key",
+            lists_columns=True,
+            action="append",
+            metavar="COLUMN",
+            help="an ID that finds the labeled rows in UNLABELED; may be repeated",
+        ),
         Flag(
             "--missing",
             choices=["drop", "raise", "indicator"],

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ssinference.engine.design_columns import DesignColumns, ways_of
-from ssinference.engine.per_row import split_by_table
+from ssinference.engine.per_row import count_values, split_by_table, with_values
 from ssinference.engine.tables import Tables
 from ssinference.errors import DataError
 from ssinference.tables.sources import as_source
@@ -49,8 +49,40 @@ def _with_values(tables: Tables, name: str, values: Any, role: str) -> tuple[Tab
     frames = [source.frame for source in sources if source.frame is not None]
     if len(frames) < len(sources):
         raise DataError(f"With tables that are not in memory, {role} must name a column.")
-    parts = split_by_table(values, frames, role)
-    tables = replace(tables, labeled=as_source(frames[0].assign(**{name: parts[0]}), "labeled"))
+
+    count = count_values(values)
+    if tables.join is not None and count != sum(map(len, frames)):
+        frames = frames[1:]  # with a key, the unlabeled table's values are enough
+    if tables.sampled_selections and count != sum(map(len, frames)):
+        tables, given = _with_whole_values(tables, name, values, role)
+        selections = tables.sampled_selections
+        parts = [part[selection.mask] for part, selection in zip(given, selections, strict=True)]
+    else:
+        given = parts = split_by_table(values, frames, role)
+
+    if tables.join is not None:
+        in_sheet = parts[0] if len(parts) > 1 else None
+        return tables.with_join(tables.join.with_values(name, parts[-1], in_sheet)), given
+    tables = replace(tables, labeled=as_source(with_values(frames[0], name, parts[0]), "labeled"))
     if len(frames) > 1:
-        tables = replace(tables, other=as_source(frames[1].assign(**{name: parts[1]}), "unlabeled"))
+        other = as_source(with_values(frames[1], name, parts[1]), "unlabeled")
+        tables = replace(tables, other=other)
+    return tables, given
+
+
+def _with_whole_values(
+    tables: Tables, name: str, values: Any, role: str
+) -> tuple[Tables, list[Any]]:
+    """Give values that cover the whole frames to the rows outside the subset too."""
+    frames = [selection.frame for selection in tables.sampled_selections]
+    sheet = tables.labeled_selection if tables.join is not None else None
+    if sheet is not None and count_values(values) != len(frames[0]):
+        parts = split_by_table(values, [sheet.frame, *frames], role)[1:]
+    else:
+        parts = split_by_table(values, frames, role)
+    for selection, part in zip(tables.sampled_selections, parts, strict=True):
+        if selection is tables.labeled_selection:
+            tables = replace(tables, labeled_selection=selection.with_values(name, part))
+        else:
+            tables = replace(tables, other_selection=selection.with_values(name, part))
     return tables, parts

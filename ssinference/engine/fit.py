@@ -24,7 +24,7 @@ from ssinference.engine.labeled import LabeledRows
 from ssinference.engine.options import Key, Options, suffix
 from ssinference.engine.specification import Specification
 from ssinference.labeling.keys.copies import Difference
-from ssinference.labeling.keys.forms import Keys
+from ssinference.labeling.keys.matching import Keys
 from ssinference.tables.rows import Tally
 
 
@@ -59,7 +59,7 @@ class Omissions:
     rows: int  # in those groups
     repeated: int  # labeled rows that seem to be among the unlabeled ones too, or in the population
     keys: Keys | None  # of every row of the labeled table
-    differences: list[Difference]  # between those rows and their twins
+    differences: list[Difference]  # between those rows and the rows that they match
     unused_chances: bool
     lost_chances: bool
 

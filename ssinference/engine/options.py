@@ -36,7 +36,7 @@ class Options:
     learner: Learner | None = None
     weights: str | None = None
     label_prob: str | None = None
-    key: str | None = None
+    key_columns: tuple[str, ...] = ()
     missing: str = "drop"
     chunk_size: int | None = None
     progress: bool | None = None
@@ -72,6 +72,7 @@ class Options:
         by = [] if by is None else by if isinstance(by, list | tuple) else [by]
         if not all(isinstance(name, str) for name in by):
             raise DataError("by must name a column, or list several. Put the values in the table.")
+        given["key_columns"] = read_key(given.pop("key", None))
         ideal = known or population is not None
         return cls(ideal=ideal, by=tuple(dict.fromkeys(by)), learner=learner, **given)
 
@@ -92,14 +93,19 @@ class Options:
             raise DataError(
                 f'series must be a number of terms, "rule" or "auto", not {self.series!r}.'
             )
-        for name in ("weights", "label_prob", "key"):
+        for name in ("weights", "label_prob"):
             if not isinstance(getattr(self, name), str | None):
                 raise DataError(f"{name} must name a column. Put the values in the table.")
 
     @property
     def columns(self) -> list[str]:
         """The columns that the options name."""
-        return [*self.by, *filter(None, [self.weights, self.label_prob, self.key])]
+        return [*self.by, *filter(None, [self.weights, self.label_prob]), *self.key_columns]
+
+    @property
+    def key(self) -> str | None:
+        """The key's columns as the summary names them, or None without a key."""
+        return ", ".join(self.key_columns) if self.key_columns else None
 
     @property
     def weighted(self) -> bool:
@@ -115,6 +121,16 @@ class Options:
         """Say which rows a message is about: " of the group g=1 in the arm 0", or nothing."""
         group = f" of the group {self.group_name(key)}" if key else ""
         return group + ("" if arm is None else f" in the arm {listing([arm])}")
+
+
+def read_key(key: Any) -> tuple[str, ...]:
+    """Return the one or several columns that `key` names."""
+    if key is None:
+        return ()
+    names = list(key) if isinstance(key, list | tuple | pd.Index) else [key]
+    if not names or not all(isinstance(name, str) for name in names):
+        raise DataError("key must name a column, or list several. Put the values in the table.")
+    return tuple(dict.fromkeys(names))
 
 
 def refuse_options(given: Mapping[str, Any], reason: str, *names: str) -> None:

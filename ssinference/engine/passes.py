@@ -18,7 +18,7 @@ from ssinference.engine.labeled import groups_in
 from ssinference.engine.options import Key
 from ssinference.errors import DataError
 from ssinference.formula.features import FeatureMap
-from ssinference.labeling.keys.twins import Skip
+from ssinference.labeling.keys.columns import MatchedKeys
 from ssinference.tables.rows import Rows, Schema, Tally, read_clusters
 from ssinference.tables.sources import Block
 
@@ -68,7 +68,7 @@ class BlockSummer:
     groups: Mapping[Key, tuple[FeatureMap, Coordinates]]
     design_columns: DesignColumns
     labels: LabelColumns | None = None  # rows that have these are labeled, and are skipped
-    skip: Skip | None = None  # so are the twins of labeled rows
+    skip: MatchedKeys | None = None  # so are the rows that a key finds to be labeled
     keep: int = 0  # the most rows to keep, for comparison with the labeled ones
 
     @property

@@ -195,14 +195,14 @@ class Reading:
         reasons |= dict.fromkeys(without_labels, "it has no labeled rows")
         for key in sorted((summed.seen | self.labeled.groups_seen) - {*groups, *reasons}, key=str):
             reasons[key] = "it has no complete labeled row"
-        twins = self.tables.twins
+        join = self.tables.join
         return Omissions(
             summed.tally,
             reasons,
             self.labeled.rows.size - used + summed.unused.total(),
             self.tables.count_repeated(self.labeled, summed.blocks),
-            twins.keys if twins else None,
-            twins.differences if twins else [],
+            join.keys if join else None,
+            join.differences if join else [],
             self.tables.has_unused_chances(),
             self.tables.has_lost_chances(),
         )

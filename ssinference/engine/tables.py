@@ -5,28 +5,25 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import pandas as pd
 
+from ssinference.core import Array
 from ssinference.engine.label_search import require_usable_columns
 from ssinference.engine.labeled import LabeledRows
 from ssinference.engine.options import Options
 from ssinference.engine.overlap import count_repeated, rows_worth_comparing
-from ssinference.engine.per_row import with_row_values
+from ssinference.engine.per_row import Subset, with_row_values
+from ssinference.engine.selection import Selection
 from ssinference.engine.specification import Scope, Specification
 from ssinference.errors import DataError, listing
 from ssinference.formula.parser import Parser
+from ssinference.labeling.chances import LABEL_PROB, has_unequal_chances
+from ssinference.labeling.keys.columns import MatchedKeys, with_key_columns
+from ssinference.labeling.keys.join import Join, joined_columns
 from ssinference.labeling.keys.numbering import ROW_NUMBER
-from ssinference.labeling.keys.twins import (
-    LABEL_PROB,
-    Skip,
-    Twins,
-    has_unequal_chances,
-    joined_columns,
-    with_key_column,
-    with_row_numbers,
-)
 from ssinference.tables.base import stacked
 from ssinference.tables.rows import Schema
 from ssinference.tables.sources import Source, as_source
@@ -45,50 +42,61 @@ class Tables:
     labeled: Source
     other: Source | None
     options: Options
-    twins: Twins | None = None  # set by `joined`, if there is a key
-    outside: tuple[Source, ...] = ()
+    join: Join | None = None  # set by `joined`, if there is a key
+    # With subset=, the whole frames of which `labeled` and `other` hold the selected rows.
+    labeled_selection: Selection | None = None
+    other_selection: Selection | None = None
 
     @classmethod
     def open(cls, labeled: Any, unlabeled: Any, keywords: Mapping[str, Any]) -> Tables:
         """Wrap the user's tables, and read the options, among which is `population`."""
-        if keywords.get("subset") is not None:
-            unlabeled = with_row_numbers(unlabeled, keywords.get("key"))
-        labeled, unlabeled, keywords = with_row_values(labeled, unlabeled, keywords)
-        options = Options.read(keywords)
-        if options.ideal and unlabeled is not None:
-            raise DataError(
-                "Unlabeled rows have nothing to add when the population is known. Give unlabeled, "
-                "or population= or population_means=, but not both."
-            )
-        if options.key is not None and unlabeled is None:
-            raise DataError(
-                "key= finds the labeled rows in an unlabeled table, and none is given. Leave it "
-                "out; a population may hold the labeled rows as they are."
-            )
-        if unlabeled is not None and _identity(unlabeled) == _identity(labeled):
-            raise DataError(_GIVEN_TWICE)
-        first = as_source(labeled, "labeled")
-        given = keywords.get("population") if options.ideal else unlabeled
+        labeled, unlabeled, given = with_row_values(labeled, unlabeled, keywords)
+        subset = given.pop("subset", None) or Subset()
+        options = Options.read(given)
+        _refuse_unlabeled(labeled, unlabeled, options)
+
+        first, labeled_selection = _open(labeled, "labeled", subset.labeled, options)
+        second = given.get("population") if options.ideal else unlabeled
         other = None
-        if given is not None and given is not labeled:
-            other = as_source(given, "population" if options.ideal else "unlabeled")
+        other_selection = None
+        if second is not None and second is not labeled:
+            role = "population" if options.ideal else "unlabeled"
+            other, other_selection = _open(second, role, subset.other, options)
         # Read first, as a query can end a stream that is open on the same connection.
         if first.one_shot or (first.is_query and other is not None and other.one_shot):
             first = as_source([first.collect()], "labeled")
-        if options.key is not None and other is not None:
-            first = with_key_column(first, options.key, "labeled")
-            other = with_key_column(other, options.key, "unlabeled")
-            if options.label_prob is None and has_unequal_chances(first):
-                options = replace(options, label_prob=LABEL_PROB)
-        tables = cls(first, first if given is labeled else other, options)
+        if second is labeled:
+            other = first
+        if options.key is not None and options.label_prob is None and has_unequal_chances(first):
+            options = replace(options, label_prob=LABEL_PROB)
+
+        tables = cls(first, other, options, None, labeled_selection, other_selection)
         tables.refuse_shared_files()
         return tables
+
+    @property
+    def sampled_selections(self) -> list[Selection]:
+        """With subset=, the frames that hold the sample between them, each row once."""
+        if self.options.key is not None:  # the unlabeled table holds every row
+            selections = [self.other_selection]
+        elif self.options.ideal:
+            selections = [self.labeled_selection]
+        else:
+            selections = [self.labeled_selection, self.other_selection]
+        return [selection for selection in selections if selection is not None]
+
+    @cached_property
+    def outside(self) -> tuple[Source, ...]:
+        """The sampled rows that subset= leaves out, with all their columns. None is empty."""
+        selections = self.sampled_selections
+        return tuple(selection.outside() for selection in selections if not selection.mask.all())
 
     def refuse_shared_files(self) -> None:
         """Refuse a file that is in both tables."""
         if self.other is None or self.options.ideal:
             return
-        labeled, unlabeled = set(self.labeled.paths), set(self.other.paths)
+        labeled = set(self.labeled.paths)
+        unlabeled = set(self.other.paths)
         if labeled and labeled == unlabeled:
             raise DataError(_GIVEN_TWICE)
         if labeled & unlabeled and self.options.key in (None, ROW_NUMBER):
@@ -105,13 +113,19 @@ class Tables:
         return Parser(joined_columns(self.labeled, self.other), self.labeled.name, scope)
 
     def joined(self, specification: Specification) -> Tables:
-        """Return tables whose labeled rows have their twins' covariates, if there is a key."""
+        """Return tables whose labeled rows have the other table's covariates, by their key."""
         if self.options.key is None or self.other is None:
             return self
-        return self._with_twins(Twins.find(self.labeled, self.other, specification))
+        if self.other_selection is None:
+            return self.with_join(Join.find(self.labeled, self.other, specification))
+        # Keys are matched in the whole table, so that a wrong one is not taken to lie outside.
+        whole = self.other_selection.whole()
+        join = Join.find(self.labeled, whole, specification)
+        return self.with_join(join.within(self.other_selection))
 
-    def _with_twins(self, twins: Twins) -> Tables:
-        return replace(self, labeled=twins.labeled, other=twins.other, twins=twins)
+    def with_join(self, join: Join) -> Tables:
+        """Return the tables that a join holds."""
+        return replace(self, labeled=join.labeled, other=join.other, join=join)
 
     def has_unused_chances(self) -> bool:
         """Tell whether rows chosen with unequal chances are to count equally."""
@@ -119,8 +133,10 @@ class Tables:
 
     def has_lost_chances(self) -> bool:
         """Tell whether a sheet from `choose_labels` has come back without its chances."""
-        numbered = self.options.key == ROW_NUMBER and self.options.label_prob is None
-        return numbered and LABEL_PROB not in self.labeled.columns
+        if self.join is None or self.options.key != ROW_NUMBER or self.options.label_prob:
+            return False
+        columns = self.join.sheet.columns
+        return ROW_NUMBER in columns and LABEL_PROB not in columns
 
     def rereadable(self) -> Tables:
         """Return tables that allow several passes, by spooling a stream to a temporary file."""
@@ -145,13 +161,14 @@ class Tables:
 
     def with_column(self, name: str) -> Tables:
         """Return tables whose labeled rows have one more column from the other table, by key."""
-        if self.twins is None:
+        if self.join is None:
             return self
-        return self._with_twins(self.twins.with_column(name))
+        return self.with_join(self.join.with_column(name))
 
     def schema_for(self, labeled: LabeledRows, source: Source) -> Schema:
         """Return what a pass reads from a table."""
-        chances, present = self.options.label_prob, source.columns
+        chances = self.options.label_prob
+        present = source.columns
         schema = replace(labeled.schema, label_prob=chances if chances in present else None)
         if not self.options.ideal:
             return schema
@@ -167,14 +184,14 @@ class Tables:
         return self.other.frame is None or self.other.frame.shape != (0, 0)
 
     @property
-    def skip(self) -> Skip | None:
+    def skip(self) -> MatchedKeys | None:
         """With a key, the rows of the other table that are labeled ones."""
-        return None if self.twins is None else self.twins.skip
+        return None if self.join is None else self.join.skip
 
     @property
     def key_text(self) -> dict[str, Any]:
         """The key's columns that a pass must read as text."""
-        return {} if self.twins is None else self.twins.text
+        return {} if self.join is None else self.join.text
 
     def rows_to_compare(self, labeled: LabeledRows) -> int:
         """Return the most rows that a pass should keep, to look for the labeled ones among them."""
@@ -188,7 +205,8 @@ class Tables:
             return 0
         if self.other is self.labeled:
             return len(labeled.positions)
-        other, ours = self.other.frame, self.labeled.frame
+        other = self.other.frame
+        ours = self.labeled.frame
         if other is None:
             other = stacked(blocks, list(blocks[0].columns)) if blocks else pd.DataFrame()
         if not 0 < len(other) <= rows_worth_comparing(labeled.rows.size):
@@ -202,6 +220,36 @@ class Tables:
         # Every shared column, as an ID tells rows apart that the covariates do not.
         columns = dict.fromkeys([*labeled.schema.names, *self.labeled.columns])
         return count_repeated(ours, other, [name for name in columns if name in shared])
+
+
+def _refuse_unlabeled(labeled: Any, unlabeled: Any, options: Options) -> None:
+    """Refuse an unlabeled table that cannot be used, or the lack of one that is needed."""
+    if unlabeled is None:
+        if options.key is not None:
+            raise DataError(
+                "key= finds the labeled rows in an unlabeled table, and none is given. Leave it "
+                "out; a population may hold the labeled rows as they are."
+            )
+    elif options.ideal:
+        raise DataError(
+            "Unlabeled rows have nothing to add when the population is known. Give unlabeled, "
+            "or population= or population_means=, but not both."
+        )
+    elif _identity(unlabeled) == _identity(labeled):
+        raise DataError(_GIVEN_TWICE)
+
+
+def _open(
+    table: Any, role: str, mask: Array | None, options: Options
+) -> tuple[Source, Selection | None]:
+    """Return a table's rows in the subset, and its selection if there is a subset."""
+    source = with_key_columns(as_source(table, role), options.key_columns, role)
+    if mask is None:
+        return source, None
+    frame = source.frame.copy(deep=False)  # type: ignore[union-attr]
+    frame.attrs = table.attrs
+    selection = Selection(frame, mask, role)
+    return selection.inside(), selection
 
 
 def _identity(table: Any) -> Any:

@@ -18,7 +18,7 @@ def blank_labels(fit: Fit) -> Iterator[str]:
         blank_keys = listing(key for row, key in enumerate(keys.shown) if row not in filled_rows)
         yield (
             f"The labeled table has {counted(blank, 'row')} chosen and left blank, taken as "
-            f"unlabeled (by {keys.column!r}: {blank_keys}). If rows were skipped for being hard, "
+            f"unlabeled (by {keys.name}: {blank_keys}). If rows were skipped for being hard, "
             "the estimate is biased: label them too."
         )
 

@@ -244,11 +244,6 @@ def test_a_key_must_be_in_the_labeled_table(sheet, big):
         mean(sheet, big, key="ID")
 
 
-def test_a_frame_without_row_numbers_is_refused(sheet, big):
-    with pytest.raises(DataError, match="keep its index"):
-        mean(sheet, big, key="row_number")
-
-
 def test_tables_are_not_changed(sheet, big):
     tables = sheet.set_index("id"), big.set_index("id")
     before = [table.copy() for table in tables]

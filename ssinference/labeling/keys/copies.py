@@ -65,11 +65,12 @@ def are_other_rows(changed: list[Difference], originals: pd.DataFrame) -> bool:
     often_changed = {change.column for change in changed if change.count > many_rows}
     if not often_changed:
         return False
-    informative = {name for name in originals.columns if _tells_rows_apart(originals[name])}
+    informative = {name for name in originals.columns if tells_rows_apart(originals[name])}
     return 2 * len(often_changed) >= len(informative | often_changed)
 
 
-def _tells_rows_apart(column: pd.Series) -> bool:
+def tells_rows_apart(column: pd.Series) -> bool:
+    """Tell whether a column varies enough to show that a sheet is of other rows."""
     if column.dtype.kind in "Mm":  # times are not compared
         return False
     commonest = column.astype(str).value_counts().max()

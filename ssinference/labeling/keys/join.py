@@ -10,19 +10,28 @@ import operator
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from ssinference.core import Array
 from ssinference.engine.options import Options
+from ssinference.engine.per_row import with_values
+from ssinference.engine.selection import Selection
 from ssinference.engine.specification import Specification
 from ssinference.errors import DataError
 from ssinference.labeling.chances import LABEL_PROB
-from ssinference.labeling.keys.columns import KeyColumn, MatchedKeys
-from ssinference.labeling.keys.copies import Difference, are_other_rows, differences
-from ssinference.labeling.keys.forms import Keys
+from ssinference.labeling.keys.columns import KeyColumns, MatchedKeys
+from ssinference.labeling.keys.copies import (
+    Difference,
+    are_other_rows,
+    differences,
+    tells_rows_apart,
+)
+from ssinference.labeling.keys.matching import Keys
 from ssinference.labeling.keys.numbering import ROW_NUMBER, RowNumbering, part_sizes
+from ssinference.labeling.keys.sheet_keys import keys_in_columns, keys_in_index
 from ssinference.labeling.reading import read_as_text, take_rows, verbatim
 from ssinference.labeling.sheets.cells import APOSTROPHE
 from ssinference.tables.base import stacked
@@ -49,62 +58,56 @@ class Join:
     keys: Keys
     frame: pd.DataFrame
     skip: MatchedKeys
+    positions: Array  # of the matched rows in the other table, if that is in memory
     differences: list[Difference]
 
     @classmethod
     def find(cls, sheet: Source, other: Source, specification: Specification) -> Join:
         """Match each row of the sheet, in one pass, or in two if the keys are row numbers."""
         options = specification.options
-        name = str(options.key)
-        keys = _keys_of(sheet, name)
+        names = options.key_columns
+        numbered = names == (ROW_NUMBER,) and ROW_NUMBER not in other.columns
         from_sheet, from_table = _divide_columns(specification, sheet.columns, other.columns)
-        numbered = name == ROW_NUMBER and name not in other.columns
+        compared = [name for name in from_table if name in sheet.columns and name not in names]
+        if numbered and not compared:
+            shared = [name for name in other.columns if name in sheet.columns]
+            compared = [name for name in shared if name not in from_sheet][:_SPOT_CHECKS]
+
+        labels = [name for name in from_sheet if name not in names]
+        if numbered and ROW_NUMBER not in sheet.columns and sheet.frame is not None:
+            checked = any(tells_rows_apart(sheet.frame[name]) for name in compared)
+            keys = keys_in_index(sheet, other, labels, checked)
+        else:
+            keys = keys_in_columns(sheet, names, labels)
         require_columns(from_sheet, sheet.columns, sheet.name)
         require_columns(from_table, other.columns, other.name)
         if not numbered:
-            require_columns([name], other.columns, other.name)
+            require_columns(names, other.columns, other.name)
 
-        compared = [column for column in from_table if column in sheet.columns and column != name]
-        if numbered and not compared:
-            shared = [column for column in other.columns if column in sheet.columns]
-            compared = [column for column in shared if column not in from_sheet][:_SPOT_CHECKS]
-        text = verbatim(column for column in (*compared, name) if column not in from_table)
+        text = verbatim(name for name in (*compared, *names) if name not in from_table)
         columns = list(dict.fromkeys([*from_table, *compared]))
         rereadable = spooled(other)
         if rereadable is not other:  # `fit` may yet name any column as the clusters
             columns = other.columns
             other = rereadable
+        key = KeyColumns(names, _number_rows(other, columns, text, options) if numbered else None)
+        matched = _matched_rows(other, key, keys, columns, text, options)
 
-        key = KeyColumn(name)
-        if numbered:
-            key = KeyColumn(name, _number_rows(other, columns, text, options))
-        matched_rows, matched_keys = _matched_rows(other, key, keys, columns, text, options)
-
-        originals = matched_rows[compared]
-        changed = []
-        if compared:
-            changed = differences(read_as_text(sheet, compared), originals, keys.values)
-        if numbered and are_other_rows(changed, originals):
-            raise DataError(
-                f"The row numbers in {sheet.name} lead to other rows of {other.name}: "
-                f"{changed[0]}. Use the very table that the rows were chosen from, or a column of "
-                "IDs as key=. If you changed that column on purpose, delete it from the sheet."
-            )
+        changed = _changed_copies(sheet, other, matched.cells[compared], keys, numbered)
         changed = [change for change in changed if change.column in from_table]
-
-        labels = _without_apostrophes(sheet.collect(from_sheet))
-        covariates = matched_rows[from_table].set_axis(labels.index)
-        frame = pd.concat([labels, covariates], axis=1)
-        if name not in frame.columns:
-            frame[name] = keys.values
-        return cls(sheet, other, options, keys, frame, MatchedKeys(key, matched_keys), changed)
+        frame = _without_apostrophes(sheet.collect(from_sheet))
+        frame = pd.concat([frame, matched.cells[from_table].set_axis(frame.index)], axis=1)
+        for part in keys.parts:
+            if part.column not in frame.columns:
+                frame[part.column] = part.values
+        skip = MatchedKeys(key, matched.keys)
+        return cls(sheet, other, options, keys, frame, skip, matched.positions, changed)
 
     @property
     def text(self) -> dict[str, Collection[str]]:
-        """The key column, if it was read as text."""
-        if self.skip.values.dtype.kind != "O":
-            return {}
-        return verbatim(self.skip.key.columns)
+        """The key's columns that were read as text."""
+        spelled = self.skip.values
+        return verbatim(name for name in self.skip.key.columns if spelled[name].dtype.kind == "O")
 
     @property
     def labeled(self) -> Source:
@@ -114,27 +117,59 @@ class Join:
         source.note_binary(self.other.binary | self.sheet.binary)
         return source
 
+    def within(self, table: Selection) -> Join:
+        """Keep the part of a join to a whole frame that lies in a subset of that frame's rows."""
+        rows = np.flatnonzero(table.mask[self.positions])
+        if not len(rows):
+            raise DataError(f"subset selects none of the rows that are in {self.sheet.name}.")
+        key = self.skip.key
+        if key.numbering is not None:  # the numbers are those of the whole frame
+            table = table.with_values(ROW_NUMBER, np.arange(len(table.mask)))
+            key = KeyColumns(key.names)
+        new_positions = table.mask.cumsum() - 1
+        return replace(
+            self,
+            other=table.inside(),
+            keys=self.keys.take(rows),
+            frame=self.frame.take(rows),
+            skip=MatchedKeys(key, self.skip.values.take(rows)),
+            positions=new_positions[self.positions[rows]],
+        )
+
     def with_column(self, name: str) -> Join:
         """Join one more of the other table's columns, as `fit` asks for its clusters late."""
-        if name in self.frame.columns and name != self.keys.column:
+        if name in self.frame.columns and name not in self.skip.key.names:
             return self
         require_columns([name], self.other.columns, self.other.name)
-        matched_rows, _ = _matched_rows(
+        matched = _matched_rows(
             self.other, self.skip.key, self.keys, [name], self.text, self.options
         )
-        frame = self.frame.copy(deep=False)
-        frame[name] = matched_rows[name].array
-        return replace(self, frame=frame)
+        return replace(self, frame=with_values(self.frame, name, matched.cells[name].array))
+
+    def with_values(self, name: str, in_table: Any, in_sheet: Any = None) -> Join:
+        """Add a column to a table in memory. By default the labeled rows take theirs from it."""
+        assert self.other.frame is not None
+        if in_sheet is None:
+            in_sheet = in_table[self.positions]
+        other = as_source(with_values(self.other.frame, name, in_table), "unlabeled")
+        other.note_binary(self.other.binary)
+        return replace(self, other=other, frame=with_values(self.frame, name, in_sheet))
 
 
-def _keys_of(sheet: Source, name: str) -> Keys:
-    if name == ROW_NUMBER and name not in sheet.columns and sheet.frame is not None:
+def _changed_copies(
+    sheet: Source, table: Source, originals: pd.DataFrame, keys: Keys, numbered: bool
+) -> list[Difference]:
+    """Compare the sheet's copies of some columns, and refuse row numbers of other rows."""
+    if originals.columns.empty:
+        return []
+    changed = differences(read_as_text(sheet, list(originals.columns)), originals, keys.shown)
+    if numbered and are_other_rows(changed, originals):
         raise DataError(
-            f"There is no {ROW_NUMBER!r} in {sheet.name}. Rows chosen from a frame keep its "
-            'index: name that in both tables, as with rename_axis("id"), and pass key="id".'
+            f"The row numbers in {sheet.name} lead to other rows of {table.name}: {changed[0]}. "
+            "Use the very table that the rows were chosen from, or a column of IDs as key=. If "
+            "you changed that column on purpose, delete it from the sheet."
         )
-    require_columns([name], sheet.columns, sheet.name)
-    return Keys.read(read_as_text(sheet, [name])[name], sheet.name)
+    return changed
 
 
 def _divide_columns(
@@ -143,7 +178,7 @@ def _divide_columns(
     """Return the columns to take from the sheet, and those to take from the matched rows."""
     options = specification.options
     from_sheet = list(specification.costly)
-    roles = [name for name in options.columns if name not in (options.key, options.label_prob)]
+    roles = replace(options, key_columns=(), label_prob=None).columns
     on_every_row = [*specification.shared_columns, *roles]
     from_table = [name for name in on_every_row if name not in from_sheet]
 
@@ -179,37 +214,43 @@ def _number_rows(
     return RowNumbering.of(sizes or {})
 
 
+class _KeyedRows(NamedTuple):
+    """Some rows of the other table."""
+
+    cells: pd.DataFrame
+    keys: pd.DataFrame
+    positions: Array  # in the table, or in its part if it has several
+
+
 def _matched_rows(
     table: Source,
-    key: KeyColumn,
+    key: KeyColumns,
     keys: Keys,
     columns: list[str],
     text: Collection[str],
     options: Options,
-) -> tuple[pd.DataFrame, pd.Series]:
-    """Return the matched rows' columns, and their keys, in the order of the sheet."""
+) -> _KeyedRows:
+    """Return the rows that the keys match, in the order of the sheet."""
     names = list(dict.fromkeys([*columns, *key.columns])) or table.columns[:1]
     find_candidates = partial(_candidates, key, keys, table.frame is not None)
     parts = table.reduce(names, find_candidates, operator.iadd, text=text, **_pass_options(options))
-    candidate_rows = stacked([rows for rows, _ in parts or []], names)
-    candidate_keys = stacked([keys for _, keys in parts or []], [key.name])[key.name]
-    order = keys.match(candidate_keys, table.name)
-    return candidate_rows.take(order), candidate_keys.take(order)
+    parts = parts or []
+    cells = stacked([part.cells for part in parts], names)
+    spelled = stacked([part.keys for part in parts], list(key.names))
+    positions = np.concatenate([np.empty(0, int), *(part.positions for part in parts)])
+    order = keys.match([spelled[name] for name in key.names], table.name)
+    return _KeyedRows(cells.take(order), spelled.take(order), positions[order])
 
 
 def _candidates(
-    key: KeyColumn, keys: Keys, keep_categories: bool, block: Block
-) -> list[tuple[pd.DataFrame, pd.DataFrame]]:
-    """Return the cells and the keys of a block's rows that may match a row of the sheet."""
+    key: KeyColumns, keys: Keys, keep_categories: bool, block: Block
+) -> list[_KeyedRows]:
+    """Return a block's rows that may match a row of the sheet."""
     block_keys = key.of(block)
-    rows = np.flatnonzero(keys.candidates(block_keys))
-    # Two rows are enough to show that a key repeats, however many have it.
-    if len(rows) > len(keys.values):
-        candidate_keys = block_keys.take(rows)
-        earlier_copies = candidate_keys.groupby(candidate_keys.to_numpy(), sort=False).cumcount()
-        rows = rows[earlier_copies.to_numpy() < 2]
+    rows = keys.candidates(block_keys)
     cells = block.frame.take(rows) if keep_categories else take_rows(block.frame, rows)
-    return [(cells, take_rows(block_keys.to_frame(), rows))]
+    spelled = [take_rows(part.to_frame(), rows).reset_index(drop=True) for part in block_keys]
+    return [_KeyedRows(cells, pd.concat(spelled, axis=1), block.start + rows)]
 
 
 def _without_apostrophes(frame: pd.DataFrame) -> pd.DataFrame:

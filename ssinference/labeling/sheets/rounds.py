@@ -10,7 +10,8 @@ import pandas as pd
 from ssinference.errors import DataError, counted, listing, warn
 from ssinference.labeling.chances import LABEL_PROB
 from ssinference.labeling.keys.copies import are_other_rows, differences
-from ssinference.labeling.keys.forms import Keys, canonical
+from ssinference.labeling.keys.forms import canonical
+from ssinference.labeling.keys.matching import Keys
 from ssinference.labeling.keys.numbering import ROW_NUMBER
 from ssinference.labeling.sheets import cells
 
@@ -32,7 +33,7 @@ def new_sheet(chosen: pd.DataFrame, shown: Sequence[str], labels: Sequence[str])
 
     `chosen` has a column of row numbers.
     """
-    Keys.read(chosen[ROW_NUMBER], "the chosen rows")
+    Keys.read([chosen[ROW_NUMBER]], "the chosen rows")
     columns = {}
     for name in dict.fromkeys([ROW_NUMBER, *shown]):
         if name not in labels:
@@ -55,15 +56,15 @@ class EarlierRound:
     def __init__(self, sheet: pd.DataFrame, name: str, chosen: pd.DataFrame) -> None:
         self.sheet = sheet
         self.name = name
-        self._keys = Keys.read(_row_numbers(sheet), name)
-        lacking = set(self._keys.forms) - set(map(canonical, chosen[ROW_NUMBER].tolist()))
+        self._keys = Keys.read([_row_numbers(sheet)], name)
+        lacking = set(self._keys.parts[0].forms) - set(map(canonical, chosen[ROW_NUMBER].tolist()))
         if lacking:
             raise DataError(
                 f"The new choice lacks {counted(len(lacking), 'row')} of {name}, numbered "
                 f"{listing(sorted(lacking, key=str))}. Use the same table, score=, by= and seed= "
                 "as before, and an n that counts the earlier rows too."
             )
-        self._rows = self._keys.match(chosen[ROW_NUMBER], "the new choice")
+        self._rows = self._keys.match([chosen[ROW_NUMBER]], "the new choice")
         copied = [name for name in chosen.columns if name in sheet.columns]
         self._originals = chosen[copied].drop(columns=[ROW_NUMBER, LABEL_PROB], errors="ignore")
         self._originals = self._originals.take(self._rows)
@@ -75,8 +76,8 @@ class EarlierRound:
             originals = self._originals[[name]]
             is_gap = pd.isna(cells.cells_of(originals[name]))
             copies = self._copies([name])
-            filled_in = differences(copies[is_gap], originals[is_gap], self._keys.values)
-            changed = differences(copies[~is_gap], originals[~is_gap], self._keys.values)
+            filled_in = differences(copies[is_gap], originals[is_gap], self._keys.shown)
+            changed = differences(copies[~is_gap], originals[~is_gap], self._keys.shown)
             if filled_in and not changed:
                 names.append(name)
         return names
@@ -85,7 +86,7 @@ class EarlierRound:
         """Refuse a sheet of other rows, and warn of corrections, which are not carried over."""
         copied = [name for name in self._originals.columns if name not in labels]
         originals = self._originals[copied]
-        changed = differences(self._copies(copied), originals, self._keys.values)
+        changed = differences(self._copies(copied), originals, self._keys.shown)
         if are_other_rows(changed, originals):
             raise DataError(
                 f"The row numbers in {self.name} lead to other rows of the table: {changed[0]}. "
