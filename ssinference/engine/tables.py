@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 
 from ssinference.core import Array
-from ssinference.engine.label_search import require_usable_columns
+from ssinference.engine.label_search import LabelColumns, require_usable_columns
 from ssinference.engine.labeled import LabeledRows
 from ssinference.engine.options import Options
 from ssinference.engine.overlap import count_repeated, rows_worth_comparing
@@ -121,7 +121,12 @@ class Tables:
         # Keys are matched in the whole table, so that a wrong one is not taken to lie outside.
         whole = self.other_selection.whole()
         join = Join.find(self.labeled, whole, specification)
-        return self.with_join(join.within(self.other_selection))
+        # The design counts the labels outside the subset too.
+        selection = self.other_selection
+        for name in LabelColumns.of(specification).columns:
+            selection = selection.with_values(name, join.spread_over_table(name))
+        tables = replace(self, other_selection=selection)
+        return tables.with_join(join.within(self.other_selection))
 
     def with_join(self, join: Join) -> Tables:
         """Return the tables that a join holds."""

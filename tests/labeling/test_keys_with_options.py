@@ -68,7 +68,9 @@ def test_the_summary_names_every_part_of_the_key(sheet, log):
 
 def test_parts_that_match_different_rows_are_no_match(sheet, log):
     item, epoch = sheet[KEY].iloc[0]
-    message = f"('item', 'epoch') matches no row of the unlabeled table for 1 row .*: {item, epoch}"
+    message = (
+        f"('item', 'epoch') matches no row of the unlabeled table for 1 row .*: {item, int(epoch)}"
+    )
     with pytest.raises(DataError, match=message.replace("(", r"\(").replace(")", r"\)")):
         mean(sheet, log.drop(sheet.index[0]), key=KEY)
 

@@ -117,6 +117,13 @@ class Join:
         source.note_binary(self.other.binary | self.sheet.binary)
         return source
 
+    def spread_over_table(self, name: str) -> Any:
+        """Return a joined column on every row of a table in memory, with gaps on the others."""
+        assert self.other.frame is not None
+        sheet_rows = np.full(len(self.other.frame), -1)
+        sheet_rows[self.positions] = np.arange(len(self.positions))
+        return self.frame[name].array.take(sheet_rows, allow_fill=True)
+
     def within(self, table: Selection) -> Join:
         """Keep the part of a join to a whole frame that lies in a subset of that frame's rows."""
         rows = np.flatnonzero(table.mask[self.positions])
