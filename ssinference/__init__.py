@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from ssinference.labeling.choose import choose_labels
     from ssinference.means.ate import SSATE
     from ssinference.means.mean import SSMean
+    from ssinference.means.prevalence import SSPrevalence
     from ssinference.means.quantile import SSQuantile
     from ssinference.regression.glm import SSGLM
     from ssinference.regression.iv import SSIV
@@ -33,6 +34,7 @@ __all__ = [
     "DataError",
     "DataWarning",
     "SSMean",
+    "SSPrevalence",
     "SSQuantile",
     "SSResults",
     "choose_labels",
@@ -51,6 +53,7 @@ _HOMES = {
     "SSIV": "regression.iv",
     "SSMean": "means.mean",
     "SSOLS": "regression.ols",
+    "SSPrevalence": "means.prevalence",
     "SSQuantile": "means.quantile",
     "SSResults": "results.results",
     "choose_labels": "labeling.choose",

@@ -71,10 +71,11 @@ def fixed_words(node):
 
 def warnings_and_notes():
     for path in Path(ssinference.__file__).parent.rglob("*.py"):
+        has_checks = "checks" in path.parent.name + path.stem or path.stem == "prevalence"
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "warn":
                 yield fixed_words(node.args[0])
-            elif isinstance(node, ast.Yield) and "checks" in path.parent.name + path.stem:
+            elif isinstance(node, ast.Yield) and has_checks:
                 yield fixed_words(node.value) * ("." in fixed_words(node.value))
 
 

@@ -43,6 +43,7 @@ class Checks:
     refusals: tuple[Callable[[Fit], None], ...] = ()
     warnings: tuple[Check, ...] = ()
     notes: tuple[Check, ...] = ()
+    inapplicable: tuple[Check, ...] = ()  # shared warnings and notes that are not about this model
 
 
 ESTIMAND_REFUSALS = (labels.require_constant, labels.require_residuals, labels.require_clusters)
@@ -111,6 +112,7 @@ class Findings:
     """What the checks say of a fit. The notes wait until asked for, as some are slow."""
 
     def __init__(self, fit: Fit, own: Checks) -> None:
+        self._inapplicable = own.inapplicable
         self._fit = fit.examined
         self._checks = [ON_THE_ROWS, own, ON_THE_INTERVALS]
         if fit.arguments.interval == "wald":
@@ -121,7 +123,8 @@ class Findings:
         self.warnings = self._run([check for checks in self._checks for check in checks.warnings])
 
     def _run(self, checks: list[Check]) -> list[str]:
-        return [message for check in checks for message in check(self._fit)]
+        applicable = [check for check in checks if check not in self._inapplicable]
+        return [message for check in applicable for message in check(self._fit)]
 
     @cached_property
     def notes(self) -> list[str]:

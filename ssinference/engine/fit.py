@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -88,6 +89,10 @@ class Fit:
     omissions: Omissions
     # In an experiment, each covariate's p-value for equal arms, with the unlabeled rows' arms too.
     arm_pvalues: Mapping[str, float] = field(default_factory=dict, kw_only=True)
+
+    def parts(self) -> dict[str, Any]:
+        """Return the fields, from which a model builds a fit of its own kind."""
+        return {each.name: getattr(self, each.name) for each in fields(Fit)}
 
     @property
     def options(self) -> Options:
