@@ -10,7 +10,7 @@ import numpy as np
 from regressions import guesses, survey
 from scipy import stats
 
-from ssinference import SSATE, SSGLM, SSIV, SSOLS, SSMean
+from ssinference import SSATE, SSGLM, SSIV, SSOLS, SSMean, SSPrevalence
 
 COSTLY = ["y", "event", "d"]
 
@@ -60,6 +60,8 @@ MODELS = {
     "instruments": Case(SSIV, "y ~ x + [d ~ z1 + z2]", {"predicted": guesses("y", "d")}),
     "logit": Case(SSGLM, "event ~ x + z", LOGIT),
     "margins": Case(SSGLM, "event ~ x + z", LOGIT, lambda results: results.get_margeff()),
+    "prevalence": Case(SSPrevalence, "event ~ event_llm"),
+    "prevalence by scores": Case(SSPrevalence, "event ~ event_llm + x"),
 }
 
 

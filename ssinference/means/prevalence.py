@@ -113,19 +113,27 @@ class Prevalence:
         """Return the shares among the unlabeled rows."""
         self._require_units(sample)
         class_weights = _weights_in_classes(sample, self._classes)
-        scores, loadings = self._scores(class_weights)
-        unlabeled = sample.unlabeled.total
-        unconstrained = unlabeled @ loadings / unlabeled[0]
-        loadings[0] -= unconstrained
-        loadings /= unlabeled[0]
+        predictions = np.column_stack([np.ones(len(self._classes)), self._predictions])
+        to_scores = np.linalg.inv(class_weights.T @ predictions)  # (K, K)
+        scores = predictions @ to_scores
+        loadings = self._prediction_loadings() @ to_scores
+        total = sample.unlabeled.total
+        unlabeled_mean = total / total[0]
+        unconstrained = unlabeled_mean @ loadings
         shares = _nearest_shares(unconstrained)
-        root = np.sqrt(class_weights.sum(axis=1))
-        hat = Hat(np.sqrt(class_weights), root)
-        weights = -(class_weights @ shares)[:, None]
 
         shown = self._reported
+        hat = Hat(np.sqrt(class_weights), np.sqrt(class_weights.sum(axis=1)))
+        weights = -(class_weights @ shares)[:, None]
         residuals = (scores - self._classes)[:, shown]
-        influence = _influence(sample, hat, weights, residuals, loadings[:, shown])
+        misfit = unlabeled_mean[1:] - (class_weights @ unconstrained) @ sample.features
+        terms = [
+            ResidualTerm(EVERY_ROW, EVERY_ESTIMATE, residuals, hat, weights),
+            *self._slope_terms(misfit, to_scores[1:, shown]),
+        ]
+        loadings[0] -= unconstrained
+        no_terms = np.zeros(residuals.shape)
+        influence = ShareInfluence(sample, terms, no_terms, loadings[:, shown] / total[0])
         count = len(self.names)
         summary = LabelSummary(
             df_resid=hat.size - hat.rank,
@@ -168,16 +176,29 @@ class Prevalence:
                     "variance can be estimated. Give rows of more clusters."
                 )
 
-    def _scores(self, class_weights: Array) -> tuple[Array, Array]:
-        """Return the labeled rows' scores g (n, K), and the loadings (p + 1, K) of any other's."""
+    def _prediction_loadings(self) -> Array:
+        """Return the loadings (p + 1, K) that give an unlabeled row's (1, f)."""
         count = self._classes.shape[1]
         predictor = self.features.predictor(self.regressions[0])
-        labeled = np.column_stack([np.ones(len(self._classes)), self._predictions])
         loadings = np.zeros((len(predictor.slopes) + 1, count))
         loadings[0, 0] = 1
         loadings[:, 1:] = np.vstack([predictor.level, predictor.slopes])[:, 1 - count :]
-        to_scores = np.linalg.inv(class_weights.T @ labeled)
-        return labeled @ to_scores, loadings @ to_scores
+        return loadings
+
+    def _slope_terms(self, misfit: Array, to_scores: Array) -> list[ResidualTerm]:
+        """Return the labels' influence through the slopes of f.
+
+        Those matter only as far as no mix of the classes has the unlabeled rows' means. `misfit`
+        (p,) is what is left of those, which is nothing if there are just K - 1 covariates.
+        """
+        regression = self.regressions[0]
+        fit = regression.fit
+        count = self._classes.shape[1]
+        if fit.hat.rank == count:
+            return []
+        weights = fit.row_weights(misfit[regression.columns], constant=0.0)[:, None]
+        residuals = fit.residuals[:, 1 - count :] @ to_scores
+        return [ResidualTerm(EVERY_ROW, EVERY_ESTIMATE, residuals, fit.hat, weights)]
 
     def _describe_judge(self) -> list[str]:
         """State each class's rate of right verdicts, if the covariate names a class."""
@@ -279,17 +300,9 @@ def _nearest_shares(values: Array) -> Array:
     return np.asarray(np.clip(values - excess.max(), 0, 1))
 
 
-def _influence(
-    sample: TwoPhaseSample, hat: Hat, weights: Array, residuals: Array, loadings: Array
-) -> ShareInfluence:
-    """Return u = weights * residuals on the labeled rows, and w z @ loadings on the others."""
-    term = ResidualTerm(EVERY_ROW, EVERY_ESTIMATE, residuals, hat, weights)
-    return ShareInfluence(sample, [term], np.zeros(residuals.shape), loadings)
-
-
 def _classical_covariance(influence: Influence, classes: Array) -> ModelVariance:
     """Return the sum of s_k^2 var(g in class k) / n_k, and with it var(g) / m of the others."""
-    (term,) = influence.residual_terms
+    term = influence.residual_terms[0]
     sizes = classes @ classes.sum(axis=0)
     terms = term.weights * term.residuals * np.sqrt(sizes / (sizes - 1))[:, None]
     from_labels = terms.T @ terms
@@ -344,18 +357,19 @@ def _fieller(
     error on a few labels may still make some. The unlabeled rows gain only those rows' variance.
     """
     sample = influence.sample
-    (term,) = influence.residual_terms
+    term, *slope_terms = influence.residual_terms
     mix = (1 - np.eye(len(shares))) * np.maximum(shares, _TINY)[:, None]
     in_rest = class_weights @ (mix / mix.sum(axis=0))
     weights = np.hstack([class_weights[:, shown], in_rest[:, shown]])  # (n, 2 k)
     count = term.residuals.shape[1]
 
     # The covariance of the class's, the rest's and the unlabeled rows' means, for each share.
-    all_weights = np.hstack([weights, np.zeros(term.residuals.shape)])
+    terms = [
+        ResidualTerm(EVERY_ROW, slice(2 * count), np.tile(term.residuals, 2), term.hat, weights),
+        *(replace(each, estimates=slice(2 * count, None)) for each in slope_terms),
+    ]
     loadings = np.hstack([np.zeros((len(influence.loadings), 2 * count)), influence.loadings])
-    cov = _jackknife(
-        _influence(sample, term.hat, all_weights, np.tile(term.residuals, 3), loadings)
-    )
+    cov = _jackknife(ShareInfluence(sample, terms, np.tile(influence.labeled, 3), loadings))
 
     ends = np.tile([scores.min(axis=0)[shown], scores.max(axis=0)[shown]], 2)  # (2, 2 k)
     errors_seen = cov.diagonal()[: 2 * count] / np.ptp(ends, axis=0) ** 2
