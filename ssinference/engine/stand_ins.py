@@ -49,21 +49,31 @@ def stand_in_types(
     specification: Specification, types: Mapping[str, ColumnType], frame: Mapping[str, pd.Series]
 ) -> dict[str, ColumnType]:
     """Give each stand-in the type of its true column, so that the same terms serve both."""
-    found, response = {}, specification.responses[0]
+    response = specification.responses[0]
+    regressors = columns_of(specification.regressors)
+    changed = {}
     for name, stand_in in specification.stand_ins.items():
-        type_, alone = types[name], name not in columns_of(specification.regressors)
-        if type_.kind == "boolean" and response.column == name and alone:
-            found[name] = type_ = ColumnType(name, "number")  # the guess may be a probability
-        found[stand_in] = replace(type_, name=stand_in)
+        type_ = types[name]
+        only_the_response = response.column == name and name not in regressors
+        if type_.kind == "boolean" and only_the_response:
+            type_ = changed[name] = ColumnType(name, "number")  # the guess may be a probability
+        changed[stand_in] = replace(type_, name=stand_in)
         try:
-            found[stand_in].convert(frame[stand_in], "")
+            changed[stand_in].convert(frame[stand_in], "")
         except DataError:
-            ours, theirs = (listing(frame[n].dropna().unique(), 4) for n in (name, stand_in))
-            advice = f" To use a probability, store {name!r} as 0 and 1." * (
-                type_.kind == "boolean"
-            )
-            raise DataError(
-                f"The stand-in {stand_in!r} holds {theirs}, but {name!r} holds {ours}. Code it as "
-                f"the true column is coded.{advice}"
-            ) from None
-    return found
+            raise _coded_otherwise(frame, name, stand_in, type_) from None
+    return changed
+
+
+def _coded_otherwise(
+    frame: Mapping[str, pd.Series], name: str, stand_in: str, type_: ColumnType
+) -> DataError:
+    true_values = listing(frame[name].dropna().unique(), 4)
+    guesses = listing(frame[stand_in].dropna().unique(), 4)
+    message = (
+        f"The stand-in {stand_in!r} holds {guesses}, but {name!r} holds {true_values}. Code it as "
+        "the true column is coded."
+    )
+    if type_.kind == "boolean":
+        message += f" To use a probability, store {name!r} as 0 and 1."
+    return DataError(message)

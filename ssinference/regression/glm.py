@@ -12,9 +12,9 @@ from ssinference.engine.estimand import LabeledGroup
 from ssinference.engine.options import refuse_options
 from ssinference.errors import DataError, listing
 from ssinference.formula.parser import caller_scope
-from ssinference.regression.arguments import Arguments
-from ssinference.regression.coefficients import Coefficients
-from ssinference.regression.families import Family
+from ssinference.regression.estimator.coefficients import Coefficients
+from ssinference.regression.fitting.families import Family
+from ssinference.regression.inputs.arguments import Arguments
 from ssinference.regression.model import RegressionModel
 
 _FAMILIES = {
@@ -104,7 +104,8 @@ class SSGLM(RegressionModel):
             Also under separation, or if the link lets the fit leave the family's range.
         """
         arguments = Arguments(auxiliary, predicted, None, _read_family(family), exposure)
-        options, scope = {**options, "offset": offset}, caller_scope(eval_env)
+        options = {**options, "offset": offset}
+        scope = caller_scope(eval_env)
         inputs = cls._parse(formula, (labeled, unlabeled), arguments, options, scope)
         return cls._blank()._build_regression(*inputs)
 
@@ -142,14 +143,19 @@ def _read_family(family: Any) -> Family:
 
 
 def _require_range(kind: str, responses: Array, name: str) -> None:
-    low, high = responses.min(), responses.max()
-    allowed = {
-        "Binomial": (low >= 0 and high <= 1, "between 0 and 1"),
-        "Gamma": (low > 0, "above 0"),
-        "InverseGaussian": (low > 0, "above 0"),
-        "Gaussian": (True, ""),
-    }
-    valid, rule = allowed.get(kind, (low >= 0, "0 or more"))
+    if kind == "Gaussian":
+        return
+    low = responses.min()
+    high = responses.max()
+    if kind == "Binomial":
+        rule = "between 0 and 1"
+        valid = low >= 0 and high <= 1
+    elif kind in ("Gamma", "InverseGaussian"):
+        rule = "above 0"
+        valid = low > 0
+    else:
+        rule = "0 or more"
+        valid = low >= 0
     if not valid:
         raise DataError(
             f"The {kind} family needs a response {rule}, but {name!r} runs from "

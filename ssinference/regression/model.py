@@ -21,24 +21,25 @@ from ssinference.formula.factors import learn_number
 from ssinference.formula.parser import Parser, Terms, columns_of
 from ssinference.model import Model
 from ssinference.regression import checks
-from ssinference.regression.absorb import FixedEffects
-from ssinference.regression.arguments import (
+from ssinference.regression.absorbed.effects import FixedEffects
+from ssinference.regression.estimator.absorbing import fixed_effects
+from ssinference.regression.estimator.coefficients import Coefficients
+from ssinference.regression.inputs.arguments import (
     Arguments,
     Regression,
     reserved_columns,
     specify,
 )
-from ssinference.regression.arrays import regression_from_arrays
-from ssinference.regression.coefficients import Coefficients
-from ssinference.regression.columns import ModelColumns
-from ssinference.regression.operations import RegressionOperations
-from ssinference.regression.stand_ins import StandInColumns
-from ssinference.regression.statistics import regression_report
-from ssinference.regression.within import fixed_effects
+from ssinference.regression.inputs.arrays import regression_from_arrays
+from ssinference.regression.inputs.columns import ModelColumns
+from ssinference.regression.inputs.stand_ins import StandInColumns
+from ssinference.regression.postestimation.operations import RegressionOperations
+from ssinference.regression.postestimation.statistics import regression_report
 from ssinference.results.report import Report
 
 ModelT = TypeVar("ModelT", bound="RegressionModel")
 Inputs = tuple[Specification, Tables, Regression]
+_BRACKETS = re.compile(r"~.*[+~]\s*\[[^]]*~|~\s*\[[^]]*~")  # a term such as [d ~ z]
 
 
 class RegressionModel(Model):
@@ -62,12 +63,15 @@ class RegressionModel(Model):
         return self
 
     def _others_have_response(self) -> bool:
-        other, labeled = self._tables.other, self._labeled
+        """Tell whether the unlabeled rows are in memory and all have the response."""
+        other = self._tables.other
+        if other is None and 0 < self._labeled.other_rows == self._labeled.partial:
+            other = self._tables.labeled
+        if other is None or other.frame is None:
+            return False
+        frame = other.frame
         names = columns_of(self._specification.responses)
-        if other is None:
-            other = self._tables.labeled if 0 < labeled.other_rows == labeled.partial else None
-        frame = None if other is None else other.frame
-        return frame is not None and all(n in frame and frame[n].notna().all() for n in names)
+        return all(name in frame and frame[name].notna().all() for name in names)
 
     @classmethod
     def _parse(
@@ -97,9 +101,9 @@ class RegressionModel(Model):
     ) -> Inputs:
         """Read the arrays of a constructor."""
         cls._refuse_options(options, arguments)
-        inputs = regression_from_arrays(*arrays, arguments, options)
-        inputs[0].require_one_response(cls.__name__)
-        return inputs
+        specification, tables, regression = regression_from_arrays(*arrays, arguments, options)
+        specification.require_one_response(cls.__name__)
+        return specification, tables, regression
 
     @classmethod
     def _refuse_options(cls, options: Mapping[str, Any], arguments: Arguments) -> None:
@@ -116,21 +120,21 @@ class RegressionModel(Model):
         cls, formula: str, parser: Parser, options: Options, reserved: list[str]
     ) -> tuple[Specification, Terms | None]:
         """Return the parsed formula, and its instruments if it has any."""
-        if isinstance(formula, str) and re.search(r"~.*[+~]\s*\[[^]]*~|~\s*\[[^]]*~", formula):
+        if isinstance(formula, str) and _BRACKETS.search(formula):
             raise DataError(f"{cls.__name__} takes no instruments. Use SSIV for {formula!r}.")
         return Specification.parse(formula, parser, options, reserved), None
 
     @cached_property
     def _columns(self) -> StandInColumns:
         """The model's columns, learned from every group so that coefficients compare."""
-        labeled, regression = self._labeled, self._regression
+        labeled = self._labeled
+        regression = self._regression
         if labeled.other_rows and not regression.adjusted:
             raise _nothing_to_adjust_by(self.endog_names)
         columns = ModelColumns(regression.terms, labeled.types, labeled.rows)
-        guessed = regression.guessed
-        response = (
-            learn_number(guessed, labeled.types, labeled.rows, "response") if guessed else None
-        )
+        response = None
+        if regression.guessed:
+            response = learn_number(regression.guessed, labeled.types, labeled.rows, "response")
         return StandInColumns(columns, regression.stand_ins, labeled.types, response)
 
     def _estimand(self, group: LabeledGroup) -> Coefficients:
@@ -153,8 +157,8 @@ class RegressionModel(Model):
         if not self._regression.absorb or self._effects:
             return
         assert self._learned is not None
-        pooled = {g.key: each for g, each in self._learned[0] if isinstance(each, Coefficients)}
-        self._effects = fixed_effects(reading, pooled)
+        estimands: Any = {group.key: estimand for group, estimand in self._learned.estimands}
+        self._effects = fixed_effects(reading, self._regression.absorb, estimands)
         try:
             self._learned = self._learn(None)
         except DataError:
@@ -197,13 +201,15 @@ def _require_stand_ins(
     if not regression.adjusted:
         raise _nothing_to_adjust_by(specification.response_names[0])
     present = set(other.columns)
+    if not present:  # a stream with no rows
+        return
     absent = [name for name in regression.stand_ins.values() if name not in present]
-    if absent and present:
+    if absent:
         raise DataError(
             f"The stand-in {listing(absent)} is absent from {other.name}. Every row needs it."
         )
     absent = [name for name in specification.everywhere if name not in present]
-    if absent and present:
+    if absent:
         raise DataError(
             f"The response's column {listing(absent)} is absent from {other.name}. If it is costly "
             "too, give it a stand-in in predicted=, or give terms that predict it as auxiliary=."

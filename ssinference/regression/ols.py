@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ssinference.formula.parser import caller_scope
-from ssinference.regression.arguments import Arguments
+from ssinference.regression.inputs.arguments import Arguments
 from ssinference.regression.model import RegressionModel
 
 
@@ -97,7 +97,7 @@ class SSOLS(RegressionModel):
         Kluger, Lu, Zrnic, Wang and Bates (2025), "Prediction-powered inference with imputed
         covariates and nonuniform sampling".
         """
-        arguments, scope = Arguments(auxiliary, predicted, absorb), caller_scope(eval_env)
-        return cls._blank()._build_regression(
-            *cls._parse(formula, (labeled, unlabeled), arguments, options, scope)
-        )
+        arguments = Arguments(auxiliary, predicted, absorb)
+        scope = caller_scope(eval_env)
+        inputs = cls._parse(formula, (labeled, unlabeled), arguments, options, scope)
+        return cls._blank()._build_regression(*inputs)

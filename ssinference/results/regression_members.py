@@ -228,7 +228,7 @@ class RegressionMembers:
             cov_kwds,
             use_t,
             truncate=arguments.truncate,
-            population_size=arguments.population_size,
+            population_size=arguments.stratum_sizes or arguments.population_size,
             interval=arguments.interval,
         )
 

@@ -45,23 +45,24 @@ def test_fixed_knots_and_knots_that_define_no_coefficient_are_not(rows):
     ("terms", "name"),
     [
         ("0 + shop", r"shop\[kiosk\]"),
-        ("shop", r"shop\[kiosk\]"),  # the reference level has no column of its own
-        ("flag", r"flag\[1\]"),
-        ("a * b", r"a\[1\]:b\[1\]"),
+        ("shop", r"shop\[T.north\]"),  # the reference level has no column of its own
+        ("flag", "flag"),
+        ("a * b", "a:b"),
     ],
 )
-def test_a_tiny_cell_is_named(rows, labels, terms, name):
+def test_a_coefficient_that_rests_on_a_tiny_cell_is_named(rows, labels, terms, name):
     rare = (rows.index < labels) | (rows.index >= 1480)
     rows = rows.assign(shop=rows.region.mask(rare, "kiosk"), flag=1 * rare)
     rows = rows.assign(a=1 * (rare | (rows.year == 0)), b=1 * (rare | (rows.year == 1)))
-    with pytest.warns(DataWarning, match=f"'{name}' has only {labels} labeled row"):
+    with pytest.warns(DataWarning, match=f"'{name}'.* effectively rests on only"):
         results = fit(SSOLS, f"y ~ {terms}", rows, ["y"])
     assert results.bse.max() < 10
 
 
 def test_a_small_cell_gets_a_note(rows):
     rows["flag"] = 1 * (rows.index % 40 == 0)
-    assert any("'flag[1]' has only 7" in note for note in fit(SSOLS, "y ~ flag", rows, ["y"]).notes)
+    notes = fit(SSOLS, "y ~ flag", rows, ["y"]).notes
+    assert any("'flag' effectively rests on only about 7" in note for note in notes)
 
 
 def test_clean_samples_are_seldom_warned_of():

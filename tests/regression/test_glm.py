@@ -11,7 +11,7 @@ from samples import close, same
 from scipy.special import expit
 
 from ssinference import SSGLM, DataError, DataWarning
-from ssinference.regression import whole_fit
+from ssinference.regression.estimator import whole_fit
 
 ignores_warnings = pytest.mark.filterwarnings("ignore")
 

@@ -51,6 +51,7 @@ def test_the_estimate_is_three_fits_of_statsmodels(rows, costly, weighted):
     same(results.naive, whole, rtol=1e-8)
 
 
+@pytest.mark.filterwarnings("ignore:The default interval")  # a judge that never errs is suspect
 @pytest.mark.parametrize("kind", ["HC0", "HC1", "HC2", "HC3", "cluster"])
 def test_perfect_guesses_give_the_whole_tables_least_squares(rows, kind):
     rows["firm"] %= 20  # so that each has a label

@@ -10,13 +10,17 @@ from ssinference.core import Array
 from ssinference.core.cov_types import COV_TYPES
 from ssinference.core.sampling_design import SamplingDesign
 from ssinference.core.terms import InfluenceTerms
-from ssinference.regression.equations import TwoStageEquation
-from ssinference.regression.labeled_fit import LabeledFit, labeled_fit
-from ssinference.regression.newton import Solution
+from ssinference.regression.fitting.equations import TwoStageEquation
+from ssinference.regression.fitting.labeled_fit import LabeledFit
+from ssinference.regression.fitting.newton import Solution
+
+
+def _slopes(columns: Array, values: Array) -> Array:
+    return np.linalg.lstsq(columns, values, rcond=None)[0]
 
 
 def _residuals(columns: Array, values: Array) -> Array:
-    return np.asarray(values - columns @ np.linalg.lstsq(columns, values, rcond=None)[0])
+    return np.asarray(values - columns @ _slopes(columns, values))
 
 
 def with_misfit(gamma: LabeledFit, theta: LabeledFit, weights: Array) -> LabeledFit:
@@ -25,17 +29,19 @@ def with_misfit(gamma: LabeledFit, theta: LabeledFit, weights: Array) -> Labeled
     Spare instruments that are valid for the truth need not be for its guess. What they explain of
     the guess's residuals, beyond what they do of the true ones, is taken as the misfit.
     """
-    equation, shares = gamma.equation, weights / weights.sum()
-    if not isinstance(equation, TwoStageEquation) or len(equation.instruments) == len(
-        equation.basis
-    ):
+    equation = gamma.equation
+    if not isinstance(equation, TwoStageEquation):
         return gamma
+    if len(equation.instruments) == len(equation.basis):
+        return gamma
+    shares = weights / weights.sum()
     root = np.sqrt(shares)[:, None]
-    ours, theirs = (fit.equation.exogenous(fit.data.design).T * root for fit in (gamma, theta))
-    explained = theta.residuals * root - _residuals(theirs, theta.residuals * root)
-    misfit = np.linalg.lstsq(ours, gamma.residuals * root - explained, rcond=None)[0][:, 0]
-    solution = Solution(replace(equation, misfit=misfit), gamma.curvature)
-    return labeled_fit(solution, gamma.data, shares)
+    true_instruments = theta.equation.exogenous(theta.data.design).T * root
+    guessed_instruments = equation.instruments(gamma.data.design).T * root
+    explained = true_instruments @ _slopes(true_instruments, theta.residuals * root)
+    misfit = _slopes(guessed_instruments, gamma.residuals * root - explained)[:, 0]
+    solution = Solution(replace(equation, misfit=misfit), gamma.solution.curvature)
+    return LabeledFit.of(solution, gamma.data, shares)
 
 
 def first_stage_f(fit: LabeledFit, sampling: SamplingDesign) -> dict[int, float]:

@@ -14,7 +14,7 @@ from ssinference.engine.specification import Specification
 from ssinference.engine.tables import Tables
 from ssinference.errors import DataError
 from ssinference.formula.parser import Expression, Terms
-from ssinference.regression.arguments import Arguments, Regression, specify
+from ssinference.regression.inputs.arguments import Arguments, Regression, specify
 from ssinference.tables.columns import as_term
 
 _PER_ROW = ("by", "offset", "exposure", "weights", "label_prob")
@@ -28,10 +28,16 @@ def regression_from_arrays(
     if not isinstance(predicted, Mapping):
         raise DataError('predicted must map each costly column to its guesses, as {"y": guesses}.')
     guesses = {f"{name}_predicted": values for name, values in predicted.items()}
-    auxiliary, absorb = (_columns(getattr(arguments, n), n) for n in ("auxiliary", "absorb"))
+    auxiliary = _split_columns(arguments.auxiliary, "auxiliary")
+    absorb = _split_columns(arguments.absorb, "absorb")
     added = guesses | auxiliary | absorb
-    for name in (name for name, values in added.items() if isinstance(values, str)):
-        raise DataError(f"With arrays, {name} takes a value for each row. Names need from_formula.")
+    for name, values in added.items():
+        if isinstance(values, str):
+            raise DataError(
+                f"With arrays, {name} takes a value for each row. Names need from_formula."
+            )
+
+    # `array_tables` puts these values in the tables, and their columns' names in `given`.
     given = {**options, "exposure": arguments.exposure, **added}
     labeled, other, outcomes, names = array_tables(
         endog, exog, exog_unlabeled, given, [*_PER_ROW, *added], _statsmodels_names(exog)
@@ -39,13 +45,15 @@ def regression_from_arrays(
     columns = {name: given.pop(name) for name in [*added, "exposure"]}
     arguments = replace(
         arguments,
-        predicted={name: columns[own] for name, own in zip(predicted, guesses, strict=True)},
+        predicted={name: columns[f"{name}_predicted"] for name in predicted},
         auxiliary=" + ".join(as_term(columns[name]) for name in auxiliary) or None,
         absorb=[columns[name] for name in absorb],
         exposure=columns["exposure"],
     )
+
     tables = Tables.open(labeled, other, given).rereadable()
-    parser, offset = tables.parser({}), tables.options.offset
+    parser = tables.parser({})
+    offset = tables.options.offset
     parsed = Specification(
         formula_text(outcomes, ["0", *names]),
         tuple(map(Expression.of_column, outcomes)),
@@ -57,29 +65,39 @@ def regression_from_arrays(
     return specification, tables, regression
 
 
-def _columns(values: Any, option: str) -> dict[str, Any]:
+def _split_columns(values: Any, option: str) -> dict[str, Any]:
     """Split values that have one column or several, in one array or in an array a table."""
+    if values is None:
+        return {}
     paired = isinstance(values, tuple) and all(np.ndim(part) for part in values)
     parts = list(values) if paired else [values]
-    if values is None or all(np.ndim(part) < 2 for part in parts):
-        return {} if values is None else {option: values}
-    if len({np.shape(part)[1:] for part in parts}) > 1 or np.ndim(parts[0]) > 2:
+    if all(np.ndim(part) < 2 for part in parts):
+        return {option: values}
+    widths = {np.shape(part)[1:] for part in parts}
+    if len(widths) > 1 or np.ndim(parts[0]) > 2:
         raise DataError(f"{option} must have the same columns on labeled and unlabeled rows.")
-    each = (
-        [p.iloc[:, i] if isinstance(p, pd.DataFrame) else np.asarray(p)[:, i] for p in parts]
-        for i in range(np.shape(parts[0])[1])
-    )
-    return {f"{option}{i}": tuple(own) if paired else own[0] for i, own in enumerate(each, 1)}
+    columns = {}
+    for index in range(np.shape(parts[0])[1]):
+        by_table = tuple(_column(part, index) for part in parts)
+        columns[f"{option}{index + 1}"] = by_table if paired else by_table[0]
+    return columns
+
+
+def _column(table: Any, index: int) -> Any:
+    if isinstance(table, pd.DataFrame):
+        return table.iloc[:, index]
+    return np.asarray(table)[:, index]
 
 
 def _statsmodels_names(exog: Any) -> list[str] | None:
     """Call a constant column "const", and number the others."""
     try:
         values = np.asarray(exog, dtype=float)
-        constant = np.flatnonzero((np.ptp(values, axis=0) == 0) & (values.ndim == 2))
+        constant = np.flatnonzero(np.ptp(values, axis=0) == 0)
     except (TypeError, ValueError):
         return None
-    if not len(constant):
+    if values.ndim != 2 or not len(constant):
         return None
     names = [f"x{index}" for index in range(1, values.shape[1])]
-    return [*names[: constant[0]], "const", *names[constant[0] :]]
+    names.insert(constant[0], "const")
+    return names

@@ -11,8 +11,8 @@ from ssinference.engine.specification import Specification
 from ssinference.engine.stand_ins import read_predicted
 from ssinference.errors import DataError, listing
 from ssinference.formula.parser import Expression, Parser, Terms, columns_of
-from ssinference.regression.columns import ModelTerms
-from ssinference.regression.families import Family
+from ssinference.regression.fitting.families import Family
+from ssinference.regression.inputs.columns import ModelTerms
 from ssinference.tables.rows import require_columns
 
 
@@ -54,7 +54,9 @@ class Regression:
     @property
     def response_is_costly(self) -> bool:
         """Whether only labeled rows have the true response."""
-        return self.guessed is None or bool(set(self.guessed.columns) & set(self.stand_ins))
+        if self.guessed is None:
+            return True
+        return any(name in self.stand_ins for name in self.guessed.columns)
 
     @property
     def costly_regressors(self) -> list[str]:
@@ -64,48 +66,69 @@ class Regression:
 
 def reserved_columns(arguments: Arguments, parser: Parser) -> list[str]:
     """List the columns that a dot in the formula must leave out."""
-    auxiliary, exposure = arguments.auxiliary, arguments.exposure
+    auxiliary = arguments.auxiliary
     if not isinstance(auxiliary, str | None):
         raise DataError(
             f'auxiliary must be terms in a string, as "pred + z", not {auxiliary!r:.60}.'
         )
-    named = [*read_predicted(arguments.predicted, parser).values(), *_absorbed(arguments, parser)]
+    reserved = list(read_predicted(arguments.predicted, parser).values())
+    reserved += _absorbed(arguments, parser)
     # A dot in either string stands for the columns that the other does not name.
     if auxiliary is not None and "." not in auxiliary.split():
-        named += columns_of(parser.terms(auxiliary).expressions)
-    return named + ([] if exposure is None else [*parser.column_or_expression(exposure).columns])
+        reserved += columns_of(parser.terms(auxiliary).expressions)
+    if arguments.exposure is not None:
+        reserved += parser.column_or_expression(arguments.exposure).columns
+    return reserved
 
 
 def specify(
     parsed: Specification, instruments: Terms | None, arguments: Arguments, parser: Parser
 ) -> tuple[Specification, Regression]:
     """Recast a parsed formula: its terms define the estimand, and the auxiliary ones adjust it."""
-    auxiliary, exposure = arguments.auxiliary, arguments.exposure
-    stand_ins, absorb = read_predicted(arguments.predicted, parser), _absorbed(arguments, parser)
-    extra = Terms(() if auxiliary is None else parser.terms(auxiliary).terms)
-    exposure = None if exposure is None else parser.column_or_expression(exposure)
-    terms = ModelTerms(parsed.covariates, instruments, parsed.offset, exposure)
-    if absorb:  # the constant is absorbed, so each factor needs its reference level
-        coded = Terms(parsed.covariates.terms), instruments and Terms(instruments.terms)
-        terms = ModelTerms(*coded)
-    outcome, regressors = columns_of(parsed.responses), columns_of(terms.expressions)
-    adjusting = columns_of(extra.expressions)
-    if set(adjusting) & set(outcome) - set(regressors):
+    auxiliary = arguments.auxiliary
+    stand_ins = read_predicted(arguments.predicted, parser)
+    absorb = _absorbed(arguments, parser)
+    auxiliary_terms = Terms(() if auxiliary is None else parser.terms(auxiliary).terms)
+    terms = _model_terms(parsed, instruments, arguments, parser)
+
+    outcome = columns_of(parsed.responses)
+    regressors = columns_of(terms.expressions)
+    adjusting = columns_of(auxiliary_terms.expressions)
+    if any(name in adjusting and name not in regressors for name in outcome):
         raise DataError("The response is in auxiliary=, but unlabeled rows do not have it.")
     _require_sound_stand_ins(stand_ins, outcome, regressors, adjusting, parsed.options)
-    has_guess = bool(stand_ins) and (auxiliary is None or bool(set(outcome) & set(stand_ins)))
-    guessed = parsed.responses[0] if has_guess else None
+
+    # Without auxiliary terms, a response that has no stand-in is on every row itself.
+    has_stand_in = any(name in stand_ins for name in outcome)
+    guessed = None
+    everywhere: tuple[str, ...] = ()
+    if stand_ins and (has_stand_in or auxiliary is None):
+        guessed = parsed.responses[0]
+        everywhere = tuple(name for name in outcome if name not in stand_ins)
     regression = Regression(terms, arguments.family, auxiliary, stand_ins, guessed, absorb)
     _require_sound_absorption(regression, outcome)
     specification = replace(
         parsed,
-        covariates=extra,
+        covariates=auxiliary_terms,
         offset=None,
         regressors=(*terms.expressions, *map(_as_levels, absorb)),
         stand_ins=stand_ins,
-        everywhere=tuple(name for name in outcome if has_guess and name not in stand_ins),
+        everywhere=everywhere,
     )
     return specification, regression
+
+
+def _model_terms(
+    parsed: Specification, instruments: Terms | None, arguments: Arguments, parser: Parser
+) -> ModelTerms:
+    if _absorbed(arguments, parser):
+        # The constant is absorbed, so each factor needs its reference level.
+        regressors = replace(parsed.covariates, intercept=True)
+        return ModelTerms(regressors, instruments and replace(instruments, intercept=True))
+    exposure = None
+    if arguments.exposure is not None:
+        exposure = parser.column_or_expression(arguments.exposure)
+    return ModelTerms(parsed.covariates, instruments, parsed.offset, exposure)
 
 
 def _as_levels(name: str) -> Expression:
@@ -114,7 +137,9 @@ def _as_levels(name: str) -> Expression:
 
 def _absorbed(arguments: Arguments, parser: Parser) -> tuple[str, ...]:
     absorb = arguments.absorb
-    names = [] if absorb is None else absorb if isinstance(absorb, list | tuple) else [absorb]
+    if absorb is None:
+        return ()
+    names = absorb if isinstance(absorb, list | tuple) else [absorb]
     if not all(isinstance(name, str) for name in names):
         raise DataError("absorb must name a column, or list several. Put the values in the table.")
     require_columns(names, parser.columns, parser.table)
@@ -137,15 +162,14 @@ def _require_sound_stand_ins(
                 "serve an option too. To compare its groups, interact it with the regressors."
             )
         if name not in (*outcome, *regressors):
-            swapped = (
-                f" If {name!r} is the true column, write it in the formula in place of "
-                f"{stand_in!r}. If it is the machine's guess, write {{{stand_in!r}: {name!r}}}, as "
-                "the true column comes first."
-            )
-            raise DataError(
-                f"predicted= names {name!r}, which the formula does not use."
-                + swapped * (stand_in in (*outcome, *regressors))
-            )
+            message = f"predicted= names {name!r}, which the formula does not use."
+            if stand_in in (*outcome, *regressors):
+                message += (
+                    f" If {name!r} is the true column, write it in the formula in place of "
+                    f"{stand_in!r}. If it is the machine's guess, write {{{stand_in!r}: "
+                    f"{name!r}}}, as the true column comes first."
+                )
+            raise DataError(message)
         if name in adjusting:
             raise DataError(
                 f"Column {name!r} is in auxiliary=, but unlabeled rows do not have it. Use its "
@@ -158,9 +182,8 @@ def _require_sound_stand_ins(
 def _require_sound_absorption(regression: Regression, outcome: Sequence[str]) -> None:
     if not regression.absorb:
         return
-    costly = regression.costly_regressors + [
-        n for n in regression.absorb if n in regression.stand_ins
-    ]
+    costly_factors = [name for name in regression.absorb if name in regression.stand_ins]
+    costly = regression.costly_regressors + costly_factors
     if costly:
         raise DataError(
             f"absorb= cannot be used with the costly regressor {listing(costly)}: its mean in each "

@@ -11,10 +11,10 @@ import pandas as pd
 from ssinference.core import Array
 from ssinference.core.inference import Inference
 from ssinference.errors import DataError
-from ssinference.regression import term_tests
-from ssinference.regression.marginal_effects import MarginalEffects
-from ssinference.regression.prediction import Prediction, predict_mean
-from ssinference.regression.statistics import by_group, estimands
+from ssinference.regression.estimator.coefficients import by_group, estimands
+from ssinference.regression.postestimation import term_tests
+from ssinference.regression.postestimation.marginal_effects import MarginalEffects
+from ssinference.regression.postestimation.prediction import Prediction, predict_mean
 from ssinference.results.diagnostics import Component
 from ssinference.results.estimators import Estimators, StoredEstimators
 from ssinference.results.operations import Operations, needs_coefficients

@@ -12,8 +12,8 @@ from ssinference.core import Array
 from ssinference.errors import DataError
 from ssinference.formula.factors import NumericFactor, learn_number
 from ssinference.formula.matrix import Design, require_finite
-from ssinference.formula.parser import Expression, Terms
-from ssinference.regression.equations import Observations
+from ssinference.formula.terms import Expression, Term, Terms
+from ssinference.regression.fitting.equations import Observations
 from ssinference.tables.columns import ColumnType
 from ssinference.tables.rows import Rows, Tally
 
@@ -29,56 +29,88 @@ class ModelTerms:
 
     @property
     def expressions(self) -> list[Expression]:
+        """The factors of all four, each once."""
         instruments = self.instruments.expressions if self.instruments else []
         added = filter(None, [self.offset, self.exposure])
         return list(dict.fromkeys([*self.regressors.expressions, *instruments, *added]))
 
 
 class ModelColumns:
-    """The regressors, then any instruments that are not among them, and then the offset, if any."""
+    """The regressors, then any instruments that are not among them, and then the offset, if any.
+
+    Attributes
+    ----------
+    names, terms
+        Each column's name, and the term that it comes from.
+    regressors, instruments
+        Their places among the columns. The exogenous regressors are instruments too.
+    width
+        The number of columns without the offset.
+    """
 
     def __init__(self, terms: ModelTerms, types: Mapping[str, ColumnType], rows: Rows) -> None:
-        self.written, self.design = terms, Design(terms.regressors, types, rows)
-        self.first_stage = Design(terms.instruments, types, rows) if terms.instruments else None
-        self.designs = [self.design, *filter(None, [self.first_stage])]
-        self.names, self.terms = list(self.design.names), list(self.design.terms)
-        self.regressors, self.instruments, self._excluded = np.arange(len(self.names)), None, []
-        if self.first_stage:
-            theirs, known = self.first_stage.names, set(self.names)
-            self._excluded = [index for index, name in enumerate(theirs) if name not in known]
-            self.names += [theirs[index] for index in self._excluded]
-            self.terms += [self.first_stage.terms[index] for index in self._excluded]
-            self.instruments = np.sort([self.names.index(name) for name in theirs]).astype(int)
-        self.width = len(self.names)  # without the offset
-        self._offset, self._exposure = (
-            None if expression is None else learn_number(expression, types, rows, role)
-            for expression, role in ((terms.offset, "offset"), (terms.exposure, "exposure"))
-        )
+        self.written = terms
+        self.design = Design(terms.regressors, types, rows)
+        self.names = list(self.design.names)
+        self.terms = list(self.design.terms)
+        self.regressors = np.arange(len(self.names))
+        self.first_stage: Design | None = None
+        self.instruments: Array | None = None
+        if terms.instruments:
+            self._add_instruments(Design(terms.instruments, types, rows))
+        self.width = len(self.names)
+
+        self._offset = terms.offset and learn_number(terms.offset, types, rows, "offset")
+        self._exposure = terms.exposure and learn_number(terms.exposure, types, rows, "exposure")
         added = [factor.name for factor in (self._offset, self._exposure) if factor]
         if added:
             self.names.append(" + ".join(added))
             self.terms.append(self.names[-1])
 
+    def _add_instruments(self, first_stage: Design) -> None:
+        regressors = set(self.names)
+        names = first_stage.names
+        self._excluded = [index for index, name in enumerate(names) if name not in regressors]
+        self.names += [names[index] for index in self._excluded]
+        self.terms += [first_stage.terms[index] for index in self._excluded]
+        self.instruments = np.sort([self.names.index(name) for name in names]).astype(int)
+        self.first_stage = first_stage
+
+    @property
+    def designs(self) -> list[Design]:
+        """The design of the regressors, and that of the instruments if there are any."""
+        return [self.design, self.first_stage] if self.first_stage else [self.design]
+
+    @property
+    def has_offset(self) -> bool:
+        """Whether the last column is an offset, the log of an exposure, or their sum."""
+        return len(self.names) > self.width
+
     def without_instruments(self) -> ModelColumns:
         """Return the columns that a prediction needs."""
         if not self.first_stage:
             return self
-        plain, count = copy.copy(self), len(self.regressors)
-        plain.first_stage, plain.width = None, count
-        plain.names, plain.terms = self.names[:count], self.terms[:count]
+        plain = copy.copy(self)
+        plain.first_stage = None
+        plain.width = len(self.regressors)
+        plain.names = self.names[: plain.width]
+        plain.terms = self.terms[: plain.width]
         return plain
 
     def write(self, rows: Rows, earlier: Array, out: Array, tally: Tally) -> None:
+        """Fill `out`, (columns, n)."""
         count = len(self.regressors)
         self.design.fill(rows, out[:count], tally)
         if self.first_stage:
-            instruments, events = np.empty((len(self.first_stage.names), rows.size)), Tally()
+            instruments = np.empty((len(self.first_stage.names), rows.size))
+            events = Tally()
             self.first_stage.fill(rows, instruments, events)
             out[count : self.width] = instruments[self._excluded]
             tally |= events  # a factor of both stages meets each row once
-        if len(self.names) > self.width:
+        if self.has_offset:
             out[self.width] = self._offset.evaluate(rows)[0] if self._offset else 0
-            out[self.width] += _log_exposure(self._exposure, rows) if self._exposure else 0
+        if self._exposure:
+            out[self.width] += _log_exposure(self._exposure, rows)
 
     def values(self, rows: Rows, tally: Tally | None = None) -> Array:
         """Return the columns on some rows, a row each, having checked that they are finite."""
@@ -90,8 +122,13 @@ class ModelColumns:
 
     def observations(self, values: Array, response: Array) -> Observations:
         """Tell the design from the offset in features that begin with these columns."""
-        offset = values[self.width] if len(self.names) > self.width else 0.0
+        offset = values[self.width] if self.has_offset else 0.0
         return Observations(values[: self.width], response, offset)
+
+
+def term_name(term: Term) -> str:
+    """Name a term as patsy does."""
+    return ":".join(factor.code for factor in term)
 
 
 def _log_exposure(exposure: NumericFactor, rows: Rows) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from ssinference.core import Array
 from ssinference.core.matrices import Matrix
 from ssinference.core.transforms import Linearization
-from ssinference.regression.families import Family
+from ssinference.regression.fitting.families import Family
 
 METHODS = ("dydx", "eydx", "dyex", "eyex")
 

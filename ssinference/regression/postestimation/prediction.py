@@ -16,9 +16,9 @@ from ssinference.core.pointwise import Pointwise
 from ssinference.engine.fit import Fit
 from ssinference.errors import DataError, listing
 from ssinference.formula.parser import columns_of
-from ssinference.regression.coefficients import Coefficients
-from ssinference.regression.families import Family
-from ssinference.regression.statistics import by_group, estimands
+from ssinference.regression.estimator.coefficients import Coefficients, by_group, estimands
+from ssinference.regression.fitting.families import Family
+from ssinference.regression.inputs.columns import ModelTerms
 from ssinference.results.intervals import Interval
 from ssinference.tables.rows import Rows, Tally, require_columns
 from ssinference.tables.sources import as_source
@@ -95,9 +95,8 @@ def predict_mean(
 
     The intervals' `method` is "wald" or "guarded", and `added` is an offset or exposure.
     """
-    estimates = coefficients.estimates
-    first = estimands(fit)[0]
-    if first.regression.absorb:
+    regression = estimands(fit)[0].regression
+    if regression.absorb:
         raise DataError(
             "A model with absorb= cannot predict, as the labels do not give each level's effect on "
             "the true response. Use fittedvalues, or put the factor in the formula."
@@ -105,50 +104,55 @@ def predict_mean(
     if data is None and added:
         raise DataError(f"{next(iter(added))}= is for new rows, and none are given.")
     if data is None:
-        rows, index = replace(fit.labeled.rows, position=0), fit.labeled.index
+        rows = replace(fit.labeled.rows, position=0)
+        index = fit.labeled.index
     else:
-        rows, index = _new_rows(fit, first, data, added)
-    linear, error = np.full((2, len(index)), np.nan)
+        rows, index = _new_rows(fit, regression.terms, data, added)
+
+    estimates = coefficients.estimates
     cov = dense(estimates.cov)
+    groups = {
+        estimand.group.key: (estimand, places)
+        for estimand, places in by_group(fit, np.arange(len(cov)))
+    }
+    linear = np.full(len(index), np.nan)
+    error = np.full(len(index), np.nan)
     intervals = []
-    spans = {each.group.key: (each, own) for each, own in by_group(fit, np.arange(len(cov)))}
     for key, members in rows.grouped(fit.options.by):
         if key in fit.omissions.groups:
             continue
-        if key not in spans:
+        if key not in groups:
             raise DataError(f"The group {listing(key)} in {rows.where} has no regression.")
-        (estimand, own), part = spans[key], rows.take(members)
+        estimand, places = groups[key]
+        part = rows.take(members)
+        positions = part.positions
         design, offset = _design(estimand, part)
-        linear[part.positions] = estimates.params[own] @ design + offset
-        variance = np.einsum("ij,ij->j", cov[np.ix_(own, own)] @ design, design)
-        error[part.positions] = np.sqrt(variance.clip(0))
+        linear[positions] = estimates.params[places] @ design + offset
+        variance = np.einsum("ij,ij->j", cov[np.ix_(places, places)] @ design, design)
+        error[positions] = np.sqrt(variance.clip(0))
         if method == "guarded":
-            pointwise = coefficients.require_guard().combinations(design.T, own)
-            pointwise = replace(pointwise, params=linear[part.positions])  # with the offset
+            pointwise = coefficients.require_guard().combinations(design.T, places)
+            pointwise = replace(pointwise, params=linear[positions])  # with the offset
         else:
-            df = estimates.df[own[:1]] if estimates.use_t else None
-            pointwise = Pointwise(linear[part.positions], error[part.positions], df)
-        intervals.append((part.positions, pointwise))
-    return Prediction(linear, error, intervals, first.regression.family, index)
+            df = estimates.df[places[:1]] if estimates.use_t else None
+            pointwise = Pointwise(linear[positions], error[positions], df)
+        intervals.append((positions, pointwise))
+    return Prediction(linear, error, intervals, regression.family, index)
 
 
 def _new_rows(
-    fit: Fit, estimand: Coefficients, data: Any, added: Mapping[str, Any]
+    fit: Fit, terms: ModelTerms, data: Any, added: Mapping[str, Any]
 ) -> tuple[Rows, pd.Index]:
-    terms = replace(estimand.regression.terms, instruments=None)
-    names = columns_of(terms.expressions)
-    if isinstance(data, np.ndarray | list) and np.asarray(data).dtype.kind in "fiub":
-        regressors, values = columns_of(terms.regressors.expressions), np.asarray(data)
-        values = values[:, None] if values.ndim == 1 == len(regressors) else np.atleast_2d(values)
-        if values.shape[1] != len(regressors):
-            raise DataError(f"The new rows need a column for each of {listing(regressors)}.")
-        data = pd.DataFrame(values, columns=regressors)
-    source, given = as_source(data, "new"), {}
+    """Return the complete ones among some new rows, and the labels of them all."""
+    terms = replace(terms, instruments=None)
+    source = as_source(_named(data, columns_of(terms.regressors.expressions)), "new")
+    given = {}
     for role, values in added.items():
         expression = getattr(terms, role)
         if expression is None or expression.column is None:
             raise DataError(f"{role}= needs a model whose {role} is one column.")
         given[expression.column] = values
+    names = columns_of(terms.expressions)
     wanted = [name for name in dict.fromkeys([*names, *fit.options.by]) if name not in given]
     require_columns(wanted, source.columns, source.name)
     frame = source.collect(wanted or source.columns[:1])
@@ -159,15 +163,29 @@ def _new_rows(
     return schema.complete(schema.convert(frame, source.name, 0), Tally()), index
 
 
+def _named(data: Any, regressors: list[str]) -> Any:
+    """Name the columns of an array of numbers. Any other table has its own names."""
+    if not isinstance(data, np.ndarray | list):
+        return data
+    values = np.asarray(data)
+    if values.dtype.kind not in "fiub":
+        return data
+    is_one_column = values.ndim == 1 and len(regressors) == 1
+    values = values[:, None] if is_one_column else np.atleast_2d(values)
+    if values.shape[1] != len(regressors):
+        raise DataError(f"The new rows need a column for each of {listing(regressors)}.")
+    return pd.DataFrame(values, columns=regressors)
+
+
 def _design(estimand: Coefficients, rows: Rows) -> tuple[Array, Array | float]:
-    """Return the columns that have coefficients, a row each, and the offset."""
-    columns, tally = estimand.columns.without_instruments(), Tally()
-    data = columns.observations(columns.values(rows, tally), np.empty(0))
-    for _, factor, level in tally:
+    """Return the columns that have coefficients, (k, n), and the offset."""
+    columns = estimand.columns.without_instruments()
+    unseen = Tally()
+    data = columns.observations(columns.values(rows, unseen), np.empty(0))
+    if unseen:
+        _, factor, level = next(iter(unseen))
         raise DataError(
             f"{factor!r} has the level {level!r} in {rows.where}, which has no coefficient as no "
             "labeled row has it."
         )
-    basis = estimand.theta.equation.basis
-    constant = np.ones((int(basis.intercept), rows.size))
-    return np.vstack([constant, data.design[basis.kept]]), data.offset
+    return estimand.theta.equation.basis.unstandardised(data.design), data.offset

@@ -42,7 +42,9 @@ class Family:
     @property
     def limits(self) -> tuple[float, float]:
         """The least and the greatest value that a mean can approach."""
-        return -np.inf if self.name == "Gaussian" else 0, 1 if self.name == "Binomial" else np.inf
+        least = -np.inf if self.name == "Gaussian" else 0
+        greatest = 1 if self.name == "Binomial" else np.inf
+        return least, greatest
 
     @property
     def has_units(self) -> bool:
@@ -57,6 +59,7 @@ class Family:
         return chance or isinstance(link, links.Log), chance
 
     def mean(self, linear: Array) -> Array:
+        """Return the mean at each value of the linear predictor."""
         return np.asarray(self.given.link.inverse(linear))
 
     def slope(self, linear: Array) -> Array:
@@ -72,22 +75,29 @@ class Family:
     def outside(self, linear: Array, mean: Array) -> Array:
         """Mark the rows whose mean the family does not allow."""
         valid = np.abs(mean) < _LARGEST_MEAN
-        for sign, limit, asymptote in zip((1, -1), self.limits, self.asymptotes, strict=True):
-            if not asymptote:
-                valid &= sign * mean > sign * limit
-        if self.has_units and self.limits[0] == 0:  # a square has a second, negative, root
+        least, greatest = self.limits
+        never_least, never_greatest = self.asymptotes
+        if not never_least:
+            valid &= mean > least
+        if not never_greatest:
+            valid &= mean < greatest
+        if self.has_units and least == 0:  # a square has a second, negative, root
             valid &= linear > 0
         return np.asarray(~valid)
 
     def weights(self, linear: Array, mean: Array) -> tuple[Array, Array]:
         """Return the response's standard deviation, and the root of the working weight."""
         variance = np.abs(self.given.variance(mean))
-        deviation = np.sqrt(np.maximum(variance, _LEAST_VARIANCE if self.canonical else 1e-300))
-        return deviation, deviation if self.canonical else self.slope(linear) / deviation
+        if self.canonical:
+            deviation = np.sqrt(np.maximum(variance, _LEAST_VARIANCE))
+            return deviation, deviation
+        deviation = np.sqrt(np.maximum(variance, 1e-300))
+        return deviation, self.slope(linear) / deviation
 
     def observed_weight(self, linear: Array, mean: Array, residuals: Array) -> Array:
         """Return each row's weight in the observed information."""
-        slope, variance = self.slope(linear), self.given.variance(mean)
+        slope = self.slope(linear)
+        variance = self.given.variance(mean)
         change = self.bend(linear) - slope**2 * self.given.variance.deriv(mean) / variance
         return np.asarray((slope**2 - residuals * change) / variance)
 
@@ -96,9 +106,9 @@ class Family:
         if self.name == "Binomial":  # statsmodels' takes five times as long
             chance = mean.clip(_LEAST_VARIANCE, 1 - _LEAST_VARIANCE)
             return np.asarray(-2 * (response * np.log(chance) + (1 - response) * np.log1p(-chance)))
-        if self.name in ("Gamma", "InverseGaussian"):  # a stand-in may be held at 0
-            ratio = response / mean
-            return np.asarray(
-                2 * (ratio + np.log(mean)) if self.name == "Gamma" else (ratio - 2) / mean
-            )
+        # statsmodels' next two are infinite at a response of 0, where a stand-in may be held.
+        if self.name == "Gamma":
+            return np.asarray(2 * (response / mean + np.log(mean)))
+        if self.name == "InverseGaussian":
+            return np.asarray((response / mean - 2) / mean)
         return np.asarray(self.given.resid_dev(response, mean) ** 2)

@@ -25,9 +25,8 @@ from ssinference.engine.tables import Tables
 from ssinference.errors import DataError, listing
 from ssinference.formula.features import Derived, FeatureMap
 from ssinference.formula.parser import columns_of
-from ssinference.regression.coefficients import Coefficients
-from ssinference.regression.margins import METHODS, Linearized, Margins
-from ssinference.regression.statistics import by_group, estimands
+from ssinference.regression.estimator.coefficients import Coefficients, by_group, estimands
+from ssinference.regression.postestimation.margins import METHODS, Linearized, Margins
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ssinference.core import Array
-from ssinference.regression.equations import Curvature, Equation
+from ssinference.regression.fitting.equations import Curvature, Equation
 
 _MOST_EVALUATIONS = 80
 _MOST_HALVINGS = 12
@@ -30,6 +30,12 @@ class Solution:
     equation: Equation
     curvature: Curvature
 
+    @property
+    def bread(self) -> Array:
+        """The matrix (k, k) that turns a mean score into a change in the design's coefficients."""
+        inverse = np.linalg.inv(self.curvature.information)
+        return np.asarray(self.equation.basis.to_design @ inverse)
+
 
 @dataclass(frozen=True)
 class Search:
@@ -43,31 +49,38 @@ class Search:
     boundary: bool = False  # whether the last step, at its full length, left the family's range
     started: bool = False  # whether any coefficients have been accepted
 
-    def advance(self, found: Curvature, tolerance: float) -> Search | Solution:
+    def advance(self, curvature: Curvature, tolerance: float) -> Search | Solution:
         """Take the curvature at the coefficients that were tried, and step on or back."""
-        equation, tried = self.equation, self.equation.standardised
-        outside = not np.isfinite(found.deviance)
+        equation = self.equation
+        tried = equation.standardised
+        outside = not np.isfinite(curvature.deviance)
         boundary = outside or (self.boundary and self.halvings > 0)
-        later = replace(self, evaluations=self.evaluations + 1, boundary=boundary)
-        if later.evaluations > _MOST_EVALUATIONS:
+        evaluations = self.evaluations + 1
+        if evaluations > _MOST_EVALUATIONS:
             raise NoSolution(self.boundary or outside)
         moved = np.linalg.norm(tried - self.fallback) > _NO_WORSE * equation.unit
-        if outside or (found.deviance > self.deviance and moved):
-            return later._step_back()
-        if _singular(found.expected, equation.usual_information):
+        if outside or (curvature.deviance > self.deviance and moved):
+            return replace(self, evaluations=evaluations, boundary=boundary)._step_back()
+        if _singular(curvature.expected, equation.usual_information):
             raise NoSolution(boundary)
-        concave = found.information is found.expected or not _singular(found.information)
-        step = np.linalg.solve(found.information if concave else found.expected, found.score)
-        if not equation.linear:  # where the likelihood is nearly flat, a step means little
-            longest = max(_LONGEST * equation.unit, float(np.linalg.norm(tried)), 1e-300)
-            step /= max(float(np.linalg.norm(step)) / longest, 1)
-        stepped = equation.at(tried + step, found)
-        if equation.linear or (concave and np.linalg.norm(step) <= tolerance * stepped.unit):
-            return Solution(stepped, found)
-        return Search(stepped, tried, found.deviance, later.evaluations, 0, boundary, True)
+        observed = curvature.information
+        concave = observed is curvature.expected or not _singular(observed)
+        step = np.linalg.solve(observed if concave else curvature.expected, curvature.score)
+        if equation.linear:
+            return Solution(equation.at(tried + step, curvature), curvature)
+        # Where the likelihood is nearly flat, a long step means little.
+        longest = max(_LONGEST * equation.unit, float(np.linalg.norm(tried)), 1e-300)
+        step /= max(float(np.linalg.norm(step)) / longest, 1)
+        stepped = equation.at(tried + step, curvature)
+        if concave and np.linalg.norm(step) <= tolerance * stepped.unit:
+            return Solution(stepped, curvature)
+        return Search(
+            stepped, tried, curvature.deviance, evaluations, boundary=boundary, started=True
+        )
 
     def _step_back(self) -> Search:
-        if self.halvings < _MOST_HALVINGS * (1 + self.started):
+        most_halvings = 2 * _MOST_HALVINGS if self.started else _MOST_HALVINGS
+        if self.halvings < most_halvings:
             halfway = (self.equation.standardised + self.fallback) / 2
             return replace(self, equation=self.equation.at(halfway), halvings=self.halvings + 1)
         if self.started or np.array_equal(self.equation.standardised, self.fallback):

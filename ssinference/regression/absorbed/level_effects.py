@@ -12,33 +12,40 @@ from ssinference.core import Array
 from ssinference.errors import DataError
 
 _MOST_ITERATIONS = 20_000
+_OUT_OF_ITERATIONS = 7  # the reason for stopping that lsmr then gives
 
 
 def level_effects(codes: Sequence[Array], weights: Array, sums: Array) -> list[Array]:
-    """Return each factor's effects: a row for each variable, a column for each level.
+    """Return each factor's effects, of shape (variables, levels).
 
-    `codes` has each cell's level of each factor, and `sums` a row of weighted sums a variable. The
-    factor with most levels is taken out exactly, and the others by iteration on what it leaves.
+    `codes` has each cell's level of each factor, `weights` (cells,) its weight, and `sums`
+    (variables, cells) its weighted sums. The factor with most levels is taken out exactly, and the
+    others by iteration on what it leaves.
     """
-    cells, root = np.arange(len(weights)), np.sqrt(weights)
-    totals = [np.bincount(levels, weights) for levels in codes]
+    cells = np.arange(len(weights))
+    root = np.sqrt(weights)
+    lengths = [np.sqrt(np.bincount(levels, weights)) for levels in codes]
     dummies = [  # weighted, with columns of length 1
-        sparse.csr_array((root / np.sqrt(total)[levels], (cells, levels)))
-        for levels, total in zip(codes, totals, strict=True)
+        sparse.csr_array((root / length[levels], (cells, levels)))
+        for levels, length in zip(codes, lengths, strict=True)
     ]
-    largest = int(np.argmax([len(total) for total in totals]))
-    first, targets = dummies.pop(largest), sums / root
+    largest = int(np.argmax([len(length) for length in lengths]))
+    first = dummies.pop(largest)
+    targets = sums / root
     effects = []
     if dummies:
         others = sparse.csr_array(sparse.hstack(dummies))
         solved = np.array([_solve(first, others, target) for target in targets])
         targets = targets - (others @ solved.T).T
-        effects = np.split(solved, np.cumsum([each.shape[1] for each in dummies])[:-1], axis=1)
+        edges = np.cumsum([factor.shape[1] for factor in dummies])
+        effects = np.split(solved, edges[:-1], axis=1)
     effects.insert(largest, (first.T @ targets.T).T)
-    return [each / np.sqrt(total) for each, total in zip(effects, totals, strict=True)]
+    return [scaled / length for scaled, length in zip(effects, lengths, strict=True)]
 
 
 def _solve(first: sparse.csr_array, others: sparse.csr_array, target: Array) -> Array:
+    """Return the effects of the `others`' dummies on a target (cells,), beside the `first`'s."""
+
     def left_by_first(values: Array) -> Array:
         return np.asarray(values - first @ (first.T @ values))
 
@@ -52,8 +59,10 @@ def _solve(first: sparse.csr_array, others: sparse.csr_array, target: Array) -> 
         rmatvec=lambda values: others.T @ left_by_first(values),
         dtype=float,
     )
-    effects, stop = lsmr(operator, left, 0, 1e-13, 1e-13, 1e12, _MOST_ITERATIONS)[:2]
-    if stop == 7:
+    effects, stop, *_ = lsmr(
+        operator, left, atol=1e-13, btol=1e-13, conlim=1e12, maxiter=_MOST_ITERATIONS
+    )
+    if stop == _OUT_OF_ITERATIONS:
         raise DataError(
             "The fixed effects do not converge, as too few rows link the levels of one factor to "
             "those of another. Absorb fewer factors, or keep the best connected rows."

@@ -1,0 +1,292 @@
+"""The coefficients of a regression in one group, as an estimand."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import cast
+
+import numpy as np
+
+from ssinference.core import Array
+from ssinference.core.effective_units import least_steps
+from ssinference.core.group_estimates import GroupEstimates
+from ssinference.core.least_squares import PartialHat
+from ssinference.core.sample import TwoPhaseSample
+from ssinference.core.sampling_design import SamplingDesign
+from ssinference.engine.estimand import GroupError, LabeledGroup, Pass
+from ssinference.engine.fit import Fit
+from ssinference.errors import listing
+from ssinference.regression.absorbed.effects import FixedEffects
+from ssinference.regression.estimator.floors import binary_floor, rare_errors
+from ssinference.regression.estimator.predict_then_debias import (
+    labels_only,
+    naive_fit,
+    predict_then_debias,
+    slope_on_stand_in,
+)
+from ssinference.regression.estimator.stand_in_response import (
+    StandInData,
+    StandInResponse,
+    within_levels,
+)
+from ssinference.regression.estimator.whole_fit import StandInModel, WholeFit, WholePass
+from ssinference.regression.fitting.equations import Observations
+from ssinference.regression.fitting.form import FitFailure, Form
+from ssinference.regression.fitting.instruments import first_stage_f, with_misfit
+from ssinference.regression.fitting.labeled_fit import LabeledFit, fit_equation
+from ssinference.regression.inputs.arguments import Regression
+from ssinference.regression.inputs.stand_ins import StandInColumns, group_error
+
+_ABSORBED = 1e-7  # of a column's spread is all that the fixed effects leave
+
+
+class Coefficients:
+    """The coefficients that a model would have if every row had a label, by predict-then-debias.
+
+    Parameters
+    ----------
+    group, regression, columns
+        The labeled rows, the model, and its columns as learned from every group.
+    effects
+        The fixed effects of the stand-in response, and then of the guessed one if that is another.
+
+    Attributes
+    ----------
+    true_values, theta
+        The model's columns on the labeled rows, (p, n), and its fit to those.
+    stand_ins, models
+        The stand-ins' model; and after it the naive one, where `auxiliary` has improved on that.
+    inputs
+        The features of which those models are made.
+    """
+
+    def __init__(
+        self,
+        group: LabeledGroup,
+        regression: Regression,
+        columns: StandInColumns,
+        effects: list[FixedEffects] | None = None,
+    ) -> None:
+        self.group = group
+        self.regression = regression
+        self.stand_in_columns = columns
+        self.columns = model = columns.columns
+        self.effects = effects[0] if effects else None
+        self.form = Form(
+            model.names,
+            model.regressors,
+            model.design.intercept,
+            regression.family,
+            model.instruments,
+        )
+        self.true_values = model.values(group.rows)
+        self.theta = self._fit(
+            self.form, model.observations(self.true_values, group.responses[:, 0])
+        )
+
+        columns.require_like_truth(group.rows, group.place)
+        self.response = StandInResponse(group, regression, columns, self.theta)
+        self.inputs = self.response.features
+        self.stand_ins = self.response.stand_ins
+        self.regressions = [self.response.working]
+        self.details = [self.response.details]
+        if effects:
+            self._absorb(effects)
+        self.names = self.form.labels(self.theta.equation.basis)
+
+        self.models = [self._fit_stand_ins(stand_ins) for stand_ins in self.stand_ins]
+        searches = [model.search(self.form, group.weights) for model in self.models]
+        self._first = WholePass(group, self.form, self.inputs, self.models, self._finish, searches)
+        self.features = self._first.features if self.models else self.inputs
+
+    def _refusal(self, reason: str) -> GroupError:
+        return group_error("On the labeled rows", self.group.place, f", {reason}")
+
+    def _fit(self, form: Form, data: Observations) -> LabeledFit:
+        try:
+            return fit_equation(form, data, self.group.weights)
+        except FitFailure as failure:
+            raise self._refusal(f"{failure}.") from failure
+
+    def variables(self) -> Array:
+        """Return the labeled design and each stand-in response, whose fixed effects are wanted."""
+        rows = self.group.rows
+        responses = [data.on(rows, self.response.values).response for data in self.stand_ins]
+        return np.vstack([self.true_values, *(responses or self.group.responses.T)])
+
+    def _absorb(self, effects: list[FixedEffects]) -> None:
+        """Take the fixed effects out, and with them the constant and what they account for."""
+        rows = self.group.rows
+        effects[0].require_known(rows)
+        data = self.theta.data
+        within = within_levels(data, effects[0], rows)
+        means = effects[0].shift[:-1]
+        spread = np.linalg.norm(data.design - means[:, None], axis=1) + 1e-6 * np.abs(means)
+        varies = np.linalg.norm(within.design, axis=1) > _ABSORBED * spread
+        regressors = self.form.regressors[varies[self.form.regressors]]
+        if not len(regressors):
+            raise self._refusal(
+                f"{listing(self.columns.design.names)} does not vary within the levels of "
+                f"{listing(effects[0].factors)}, so it has no coefficient. Absorb a coarser factor."
+            )
+        instruments = self.form.instruments
+        if instruments is not None:
+            instruments = instruments[varies[instruments]]
+        self.form = Form(self.form.names, regressors, intercept=False, instruments=instruments)
+        self.theta = self._fit(self.form, within)
+        self.stand_ins = [
+            replace(data, effects=effects[index]) for index, data in enumerate(self.stand_ins)
+        ]
+
+    def _fit_stand_ins(self, stand_ins: StandInData) -> StandInModel:
+        """Fit gamma_lab, in which every column of theta's must have a coefficient."""
+        regression = self.regression
+        kept = self.theta.equation.basis.kept
+        guesses = regression.stand_ins.values()
+        source = f"with the stand-in {listing(guesses)}" if guesses else "with auxiliary="
+        data = stand_ins.on(self.group.rows, self.response.values)
+        try:
+            gamma = fit_equation(replace(self.form, regressors=kept), data, self.group.weights)
+        except FitFailure as failure:
+            advice = ""
+            if guesses and regression.family is not None and not regression.costly_regressors:
+                advice = " Or pass the stand-in as auxiliary=, in place of predicted=."
+            raise self._refusal(f"{source}, {failure}.{advice}") from failure
+        lost = [self.form.names[index] for index in np.setdiff1d(kept, gamma.equation.basis.kept)]
+        if lost:
+            raise self._refusal(
+                f"{source}, {listing(lost)} is constant or repeats other columns, though not with "
+                "the true values. Merge rare levels, drop the term, or label more rows."
+            )
+        return StandInModel(stand_ins, with_misfit(gamma, self.theta, self.group.weights))
+
+    @cached_property
+    def has_constant(self) -> bool:
+        """Whether the model's columns span a constant, as a factor's dummies may."""
+        basis = self.theta.equation.basis
+        if basis.intercept or self.effects is not None:
+            return basis.intercept
+        columns = basis(self.theta.data.design).T
+        fitted = columns @ np.linalg.lstsq(columns, np.ones(len(columns)), rcond=None)[0]
+        return bool(np.abs(fitted - 1).max() < 1e-8)
+
+    def residuals(self, coefficients: Array) -> Array:
+        """Return the labeled responses less the model's means at some coefficients."""
+        equation = self.theta.equation
+        data = self.theta.data
+        move = np.linalg.solve(equation.basis.to_design, coefficients - equation.coefficients)
+        with np.errstate(all="ignore"):
+            fitted = equation.at(equation.standardised + move).mean(data.design, data.offset)
+        return np.asarray(data.response - fitted)
+
+    def first_stage_f(self, fit: LabeledFit, design: SamplingDesign) -> dict[str, float]:
+        """Return the first-stage F of each endogenous column in a fit to the labeled rows."""
+        if self.form.instruments is None:
+            return {}
+        by_place = first_stage_f(fit, design)
+        return {self.form.names[place]: value for place, value in by_place.items()}
+
+    def labels_only(self, sample: TwoPhaseSample) -> GroupEstimates:
+        """Return the model's fit to the labeled rows."""
+        theta = self.theta
+        effects = self.effects
+        design = sample.design
+        if effects is not None and not sample.unlabeled.count:  # the labels fitted the effects too
+            places = effects.places(self.group.rows)
+            rank = effects.rank(places, design.clusters)
+            leverage = effects.leverage(places, design.weights)
+            hat = PartialHat(theta.hat.basis, theta.hat.root, theta.hat.size, rank, leverage)
+            theta = replace(theta, hat=hat)
+        error_effects = np.abs(theta.weights) * least_steps(self.group.responses)
+        return labels_only(design, theta, self.names, error_effects)
+
+    def estimate(self, sample: TwoPhaseSample) -> GroupEstimates | Pass:
+        """Take the first step of fitting the stand-ins on every row."""
+        return self._first.estimate(sample) if self.models else self.labels_only(sample)
+
+    def spread_ratio(self, sample: TwoPhaseSample) -> float:
+        """Return how many times as much the regressors vary on all rows as on the labeled ones.
+
+        That is in the direction where it is most, and for a GLM with its weights or without.
+        """
+        equation = self.models[0].fit.equation
+        basis = equation.exogenous
+        weighted = self._first.loadings(sample, 0)[:, : len(basis)]
+        ratio = _largest_ratio(sample, weighted)
+        if equation.linear:
+            return ratio
+        at_labeled_mean = basis(sample.shift[:, None])
+        uncentred = replace(basis, centre=np.zeros_like(basis.centre))
+        count = len(sample.shift)
+        slopes = uncentred(np.eye(count)) - uncentred(np.zeros((count, 1)))
+        return max(ratio, _largest_ratio(sample, np.hstack([at_labeled_mean, slopes]).T))
+
+    def _finish(self, wholes: list[WholeFit]) -> GroupEstimates:
+        """Combine the fits, once those to every row are made."""
+        whole = wholes[0]
+        gamma = self.models[0].fit
+        base = self.labels_only(whole.sample)
+        omega = slope_on_stand_in(self.theta, gamma)
+        trained = None if self.response.trained is None else self.response.trained.hat
+        estimates = predict_then_debias(base, self.theta, gamma, whole, omega, trained)
+        naive = naive_fit(base, wholes[-1]) if self.regression.guessed else None
+        return replace(self._with_floors(estimates, whole, omega), naive=naive)
+
+    def _with_floors(
+        self, estimates: GroupEstimates, whole: WholeFit, omega: Array
+    ) -> GroupEstimates:
+        """Allow for errors of discrete stand-ins that the labeled rows happened to miss."""
+        regression = self.regression
+        sample = whole.sample
+        gamma = self.models[0].fit
+        trained = self.response.trained is not None
+        binary = self.form.instruments is None and np.isin(self.theta.data.response, (0, 1)).all()
+        costly = regression.costly_regressors if binary or trained else list(regression.stand_ins)
+        rare = list(rare_errors(self.stand_in_columns, costly, self.group, gamma))
+
+        floors = []
+        if binary:
+            floors.append(binary_floor(self.theta, gamma, sample, omega, trained))
+        if any(errors.count for errors in rare):
+            unlabeled_share = 1 - sample.design.nobs / sample.size
+            floors.append(omega**2 * unlabeled_share * sum(errors.variance for errors in rare))
+        floor = None
+        if floors:
+            design = sample.design.unstratified().one_way_designs()[0]
+            floor = np.max(floors, axis=0) + omega**2 * whole.covariance(design).diagonal()
+
+        effects = estimates.labels.error_effects
+        if not regression.response_is_costly:
+            effects = np.zeros_like(effects)
+        for errors in rare:
+            effects = np.maximum(effects, omega * np.abs(errors.effects))
+        return replace(
+            estimates,
+            model_variance=replace(estimates.model_variance, floor=floor),
+            labels=replace(estimates.labels, error_effects=effects),
+        )
+
+
+def _largest_ratio(sample: TwoPhaseSample, loadings: Array) -> float:
+    """Return the greatest ratio of a direction's mean square on all rows to the labeled ones'."""
+    values = sample.evaluate(loadings)
+    weights = sample.design.fit_weights
+    labeled = (values.T * weights) @ values / weights.sum()
+    relative = np.linalg.solve(labeled, sample.second_moment(loadings))
+    return float(np.linalg.eigvals(relative).real.max())
+
+
+def estimands(fit: Fit) -> list[Coefficients]:
+    """Return each group's estimand in a regression's fit."""
+    return [cast(Coefficients, group.estimand) for group in fit.groups]
+
+
+def by_group(fit: Fit, values: Array) -> Iterator[tuple[Coefficients, Array]]:
+    """Share out a value for each coefficient among the groups."""
+    start = 0
+    for estimand in estimands(fit):
+        stop = start + len(estimand.names)
+        yield estimand, values[start:stop]
+        start = stop

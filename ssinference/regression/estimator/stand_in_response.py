@@ -1,0 +1,142 @@
+"""The working regression of a regression model, and the stand-in response that comes of it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ssinference.core import Array
+from ssinference.core.least_squares import leave_one_out_errors
+from ssinference.core.working_regression import Predictor, WorkingRegression
+from ssinference.engine.estimand import LabeledGroup
+from ssinference.formula.features import Derived, FeatureMap, Features, Part
+from ssinference.means.estimand import describe, regress
+from ssinference.regression.absorbed.effects import FixedEffects
+from ssinference.regression.fitting.equations import Equation, Observations
+from ssinference.regression.fitting.labeled_fit import LabeledFit
+from ssinference.regression.inputs.arguments import Regression
+from ssinference.regression.inputs.columns import ModelColumns
+from ssinference.regression.inputs.stand_ins import StandInColumns
+from ssinference.tables.rows import Rows
+
+_FARTHEST_MEAN = 1e6  # times the largest labeled one, so that a wild row cannot overflow
+
+
+@dataclass(frozen=True)
+class StandInData:
+    """How the stand-ins' design and response follow from the features of any row. It pickles."""
+
+    columns: ModelColumns
+    response: int | Predictor  # a feature, or a regression on the features
+    limits: tuple[float, float] | None = None  # of the family's range
+    effects: FixedEffects | None = None
+
+    def on(self, rows: Rows, features: Array) -> Observations:
+        """Return what the model is fitted to, given some rows' features (p, n)."""
+        if isinstance(self.response, int):
+            response = features[self.response]
+        else:
+            response = self.response(features)[0]
+        if self.limits is not None:
+            response = response.clip(*self.limits)
+        data = self.columns.observations(features, response)
+        return data if self.effects is None else within_levels(data, self.effects, rows)
+
+
+def within_levels(data: Observations, effects: FixedEffects, rows: Rows) -> Observations:
+    """Take the fixed effects out of a design and its response."""
+    values = effects.demeaned(np.vstack([data.design, data.response]), effects.places(rows))
+    return Observations(values[:-1], values[-1])
+
+
+@dataclass(frozen=True)
+class _FittedMean:
+    """A GLM's own fitted mean, so that the working regression starts from it."""
+
+    columns: ModelColumns
+    equation: Equation
+    limits: tuple[float, float]
+
+    @classmethod
+    def of(
+        cls, columns: ModelColumns, theta: LabeledFit, limits: tuple[float, float]
+    ) -> _FittedMean:
+        reach = _FARTHEST_MEAN * np.abs(theta.fitted).max()
+        return cls(columns, theta.equation, (max(limits[0], -reach), min(limits[1], reach)))
+
+    def __call__(self, earlier: Array, out: Array) -> None:
+        data = self.columns.observations(earlier, out[0])
+        with np.errstate(all="ignore"):
+            mean = self.equation.mean(data.design, data.offset)
+        out[0] = np.nan_to_num(mean).clip(*self.limits)
+
+
+class StandInResponse:
+    """The features that every row has, and the responses that are made of them.
+
+    Attributes
+    ----------
+    features, values
+        The stand-ins' design, any guessed response, a GLM's fitted mean and the auxiliary terms;
+        and their values on the labeled rows, (p, n).
+    working, details
+        The regression of the response on all of those, and its lines for the summary.
+    stand_ins
+        What the estimator uses; and after it the machine's own guess, if that is something else.
+    trained
+        The regression that made the first, if one did.
+    """
+
+    def __init__(
+        self,
+        group: LabeledGroup,
+        regression: Regression,
+        columns: StandInColumns,
+        theta: LabeledFit,
+    ) -> None:
+        family = regression.family
+        limits = None if family is None or family.linear else family.limits
+        trains = regression.auxiliary is not None
+        parts: list[Part] = [columns]
+        if limits is not None and trains:
+            parts.append(Derived(["fitted mean"], _FittedMean.of(columns.columns, theta, limits)))
+        of_model = FeatureMap(parts).matrix(group.rows)
+        auxiliary, of_auxiliary = group.working_model.learn(
+            group.rows, group.responses, group.weights, beside=of_model
+        )
+        first_auxiliary = of_model.shape[1]
+        self.values = np.hstack([of_model, of_auxiliary]).T
+        self.features = Features.of(FeatureMap([*parts, auxiliary]), self.values.T, group.weights)
+        self.working = regress(self.features, group.responses, auxiliary, first_auxiliary, first=0)
+        self.details = describe(self.features, self.working, auxiliary, first_auxiliary)
+
+        responses: list[int | Predictor] = []
+        self.trained: WorkingRegression | None = None
+        if trains:
+            self.trained = self.working
+            if limits is not None and np.isinf(limits[1]):
+                self.trained = self._with_or_without(first_auxiliary - 1)
+            responses.append(self.features.predictor(self.trained))
+        if regression.guessed:
+            responses.append(len(columns.names) - 1)
+        self.stand_ins = [StandInData(columns.columns, source, limits) for source in responses]
+
+    def _with_or_without(self, mean: int) -> WorkingRegression:
+        """Leave out an unbounded fitted mean, the feature at `mean`, unless it clearly helps.
+
+        Beside the linear columns it acts as a square, whose slope a few far rows decide, and which
+        is then carried to unlabeled rows that lie further still. The penalty is Schwarz's.
+        """
+        features = self.features
+        responses = self.working.responses
+        others = np.delete(self.working.columns, mean)
+        mean_last = features.centred[:, [*others, mean]]
+        widths = [len(others), len(others) + 1]
+        without, with_mean = leave_one_out_errors(mean_last, responses, features.weights, widths)
+        size = len(responses)
+        if without - with_mean > np.log(size) / size:
+            return self.working
+        return WorkingRegression.of(
+            features.centred, features.shift, features.weights, responses, others
+        )

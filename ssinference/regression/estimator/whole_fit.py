@@ -1,0 +1,284 @@
+"""The fit of the stand-ins' model to every row: a pass for each step, and one for its scores."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ssinference.core import Array
+from ssinference.core.cov_types import COV_TYPES, HC0, CovType
+from ssinference.core.group_estimates import GroupEstimates
+from ssinference.core.least_squares import PartialHat
+from ssinference.core.products import mix
+from ssinference.core.sample import TwoPhaseSample
+from ssinference.core.sampling_design import SamplingDesign
+from ssinference.engine.estimand import LabeledGroup, Pass
+from ssinference.errors import DataError
+from ssinference.formula.features import Features
+from ssinference.regression.estimator.stand_in_response import StandInData
+from ssinference.regression.fitting.equations import Curvature, Equation, Observations
+from ssinference.regression.fitting.form import Form, cause
+from ssinference.regression.fitting.labeled_fit import CONVERGED, LabeledFit, constant_model
+from ssinference.regression.fitting.newton import NoSolution, Search, Solution
+from ssinference.tables.rows import Rows, Tally
+
+# Beyond this many rows, an unlabeled row's leverage is taken as 0, and the search stops early: the
+# last pass takes one more step, which leaves an error of about the cube of this one.
+MANY_ROWS = 200_000
+_NEARLY_CONVERGED = 1e-3
+_FAR_WORSE = 100  # times the labeled rows' deviance about a constant
+
+
+@dataclass(frozen=True)
+class WholeFit:
+    """The stand-ins' model on every row, with the parts of its influence phi_all.
+
+    On a labeled row that is weights * residuals + misfit, and on any other w z @ loadings.
+
+    Attributes
+    ----------
+    weights, residuals, misfit
+        As in `LabeledFit`, but with the labeled rows as parts of all rows.
+    corrected_loadings
+        The loadings of the terms corrected for leverage, by the covariance type's name.
+    """
+
+    coefficients: Array
+    sample: TwoPhaseSample
+    weights: Array
+    residuals: Array
+    hat: PartialHat
+    loadings: Array
+    corrected_loadings: Mapping[str, Array]
+    misfit: Array | float = 0.0
+
+    def covariance(self, design: SamplingDesign) -> Array:
+        """Return the plain sandwich of phi_all."""
+        labeled = self.weights * self.residuals + self.misfit
+        terms = self.sample.under(design).terms(labeled, self.loadings)
+        return np.asarray(design.covariance(terms, HC0).matrix)
+
+
+@dataclass(frozen=True)
+class StandInModel:
+    """The model with the stand-ins in it, and its fit to the labeled rows."""
+
+    stand_ins: StandInData
+    fit: LabeledFit
+
+    def search(self, form: Form, weights: Array) -> Search:
+        """Start from the labeled rows' fit, or nearer to a constant if that is wild elsewhere."""
+        equation = self.fit.equation
+        family = form.family
+        if equation.linear or family is None:
+            return Search(equation, equation.standardised)
+        data = self.fit.data
+        level = np.full(len(weights), np.mean(family.given.starting_mu(data.response)))
+        with np.errstate(all="ignore"):
+            fallback = constant_model(equation.basis, family, data)
+            null_deviance = np.average(family.deviance(data.response, level), weights=weights)
+        deviance = self.fit.solution.curvature.deviance
+        reach = 1 if family.name == "Binomial" else _FAR_WORSE  # only counts have long tails
+        return Search(equation, fallback, deviance + reach * (abs(null_deviance) + abs(deviance)))
+
+
+@dataclass(frozen=True)
+class _CurvatureFeatures:
+    """The features that give a step of Newton's method."""
+
+    stand_ins: StandInData
+    equation: Equation
+
+    @property
+    def names(self) -> list[str]:
+        return ["information"] * self.equation.width
+
+    terms = names
+
+    def write(self, rows: Rows, earlier: Array, out: Array, tally: Tally) -> None:
+        self.fill(rows, self.stand_ins.on(rows, earlier), out)
+
+    def fill(self, rows: Rows, data: Observations, out: Array) -> None:
+        self.equation.write(data, out)
+
+
+@dataclass(frozen=True)
+class _ScoreFeatures:
+    """Each row's score, and then the same as each of `cov_types` corrects it for leverage."""
+
+    stand_ins: StandInData
+    solution: Solution
+    total_weight: float
+    cov_types: Sequence[CovType]
+
+    @property
+    def names(self) -> list[str]:
+        return ["score"] * (len(self.solution.equation.basis) * (1 + len(self.cov_types)))
+
+    terms = names
+
+    @cached_property
+    def whitening(self) -> Array:
+        """The matrix (k, k) that makes the information the identity."""
+        return np.linalg.inv(np.linalg.cholesky(self.solution.curvature.expected))
+
+    def write(self, rows: Rows, earlier: Array, out: Array, tally: Tally) -> None:
+        self.fill(rows, self.stand_ins.on(rows, earlier), out)
+
+    def fill(self, rows: Rows, data: Observations, out: Array) -> None:
+        scores = self.solution.equation.scores(data)
+        plain, *corrected = np.split(out, 1 + len(self.cov_types))
+        np.multiply(scores.columns, scores.residuals * (scores.root / scores.deviation), out=plain)
+        if scores.misfit is not None:
+            plain += scores.misfit
+        if not corrected:
+            return
+        weights = 1.0 if rows.weights is None else rows.weights
+        axes = mix(self.whitening, scores.columns)
+        leverage = np.einsum("ij,ij->j", axes, axes) * scores.root**2 * weights / self.total_weight
+        effects = self.stand_ins.effects
+        if effects is not None:
+            leverage += effects.leverage(effects.places(rows), weights)
+        for target, cov_type in zip(corrected, self.cov_types, strict=True):
+            np.multiply(plain, cov_type.inflation(leverage), out=target)
+
+
+@dataclass(frozen=True)
+class WholePass:
+    """One pass of the fits of some models to every row of a group."""
+
+    group: LabeledGroup
+    form: Form
+    inputs: Features
+    models: Sequence[StandInModel]
+    finish: Callable[[list[WholeFit]], GroupEstimates]
+    states: Sequence[Search | Solution]
+    earlier: TwoPhaseSample | None = None  # of the pass before; the first one sums the inputs too
+
+    @cached_property
+    def _parts(self) -> dict[int, _CurvatureFeatures | _ScoreFeatures]:
+        """The features of each model that has work in this pass, by its place."""
+        searching = any(isinstance(state, Search) for state in self.states)
+        parts: dict[int, _CurvatureFeatures | _ScoreFeatures] = {}
+        for index, state in enumerate(self.states):
+            stand_ins = self.models[index].stand_ins
+            if isinstance(state, Search):
+                parts[index] = _CurvatureFeatures(stand_ins, state.equation)
+            elif not searching:
+                parts[index] = self._score_features(stand_ins, state)
+        return parts
+
+    def _score_features(self, stand_ins: StandInData, solution: Solution) -> _ScoreFeatures:
+        sample = self.earlier
+        assert sample is not None
+        rows_are_units = not sample.design.ways and not sample.ideal
+        rows_have_leverage = sample.size <= MANY_ROWS or stand_ins.effects is not None
+        cov_types = []
+        if rows_are_units and rows_have_leverage:
+            by_row = (cov_type for cov_type in COV_TYPES.values() if not cov_type.clustered)
+            cov_types = [cov_type for cov_type in by_row if cov_type.leverage_power]
+        return _ScoreFeatures(stand_ins, solution, sample.total_weight, cov_types)
+
+    @cached_property
+    def features(self) -> Features:
+        """The features to sum."""
+        rows = self.group.rows
+        blocks = []
+        for index, part in self._parts.items():
+            block = np.empty((len(part.names), rows.size))
+            with np.errstate(all="ignore"):
+                part.fill(rows, self.models[index].fit.data, block)
+            blocks.append(block)
+        parts = list(self._parts.values())
+        if self.earlier is None:
+            return self.inputs.followed_by(parts, np.vstack(blocks))
+        return self.inputs.replaced_by(parts, np.vstack(blocks))
+
+    def loadings(self, sample: TwoPhaseSample, index: int) -> Array:
+        """Return the loadings that give one model's features, with their shift put back."""
+        count = len(sample.shift)
+        from_here = sum(len(part.names) for place, part in self._parts.items() if place >= index)
+        start = count - from_here
+        span = slice(start, start + len(self._parts[index].names))
+        return np.vstack([sample.shift[span], np.eye(count)[:, span]])
+
+    def estimate(self, sample: TwoPhaseSample) -> GroupEstimates | Pass:
+        """Take a step in each search, or finish if this was the pass for the scores."""
+        states = list(self.states)
+        wholes = []
+        for index, part in self._parts.items():
+            state = states[index]
+            loadings = self.loadings(sample, index)
+            means = loadings[0] + sample.mean @ loadings[1:]
+            if isinstance(part, _ScoreFeatures):
+                data = self.models[index].fit.data
+                wholes.append(self._whole(part, data, sample, loadings, means))
+            elif isinstance(state, Search):
+                curvature = part.equation.curvature(means, sample.second_moment(loadings))
+                states[index] = self._advance(state, curvature, sample)
+        if wholes:
+            return self.finish(wholes)
+        return replace(self, states=states, earlier=sample)
+
+    def _advance(
+        self, search: Search, curvature: Curvature, sample: TwoPhaseSample
+    ) -> Search | Solution:
+        many = MANY_ROWS < sample.size < np.inf
+        try:
+            return search.advance(curvature, _NEARLY_CONVERGED if many else CONVERGED)
+        except NoSolution as failure:
+            raise DataError(
+                f"The labeled rows{self.group.place} can be fitted, but on all rows "
+                f"{cause(self.form, failure)}."
+            ) from None
+
+    def _whole(
+        self,
+        part: _ScoreFeatures,
+        data: Observations,
+        sample: TwoPhaseSample,
+        loadings: Array,
+        means: Array,
+    ) -> WholeFit:
+        """Finish a fit, given its labeled `data` and the loadings and means of its scores."""
+        equation = part.solution.equation
+        bread = part.solution.bread
+        with np.errstate(all="ignore"):
+            scores = equation.scores(data)
+        columns = scores.columns * scores.root
+        axes = (part.whitening @ columns * np.sqrt(sample.shares)).T
+        blocks = np.split(loadings, 1 + len(part.cov_types), axis=1)
+        plain, *corrected = (block @ bread.T / sample.total_weight for block in blocks)
+        names = [cov_type.name for cov_type in part.cov_types]
+        mean_score = means[: len(equation.basis)]
+        return WholeFit(
+            equation.coefficients + bread @ mean_score,
+            sample,
+            (bread @ columns * (sample.shares / scores.deviation)).T,
+            scores.residuals[:, None],
+            self._hat(part.stand_ins, sample, axes, scores.deviation),
+            plain,
+            dict(zip(names, corrected, strict=True)),
+            0.0 if scores.misfit is None else (bread @ scores.misfit * sample.shares).T,
+        )
+
+    def _hat(
+        self, stand_ins: StandInData, sample: TwoPhaseSample, axes: Array, deviation: Array | float
+    ) -> PartialHat:
+        """Return the labeled rows of the projection of the fit to all rows."""
+        design = sample.design
+        if sample.ideal:  # its terms are then zero, but their corrections must be finite
+            return PartialHat(axes, np.sqrt(design.weights) / deviation, 2 * design.nobs)
+        hat = PartialHat(axes, np.sqrt(sample.shares) / deviation, int(sample.size))
+        effects = stand_ins.effects
+        if effects is None:
+            return hat
+        places = effects.places(self.group.rows)
+        return replace(
+            hat,
+            absorbed_rank=effects.rank(places, design.clusters),
+            absorbed_leverage=effects.leverage(places, design.weights),
+        )

@@ -1,0 +1,1 @@
+"""One fit of one model to arrays, which have a row for each column of the table."""

@@ -1,0 +1,93 @@
+"""The formula of two-stage least squares, whose instruments stand in brackets."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+from ssinference.engine.options import Options
+from ssinference.engine.specification import Specification
+from ssinference.errors import DataError, listing
+from ssinference.formula.parser import Parser, Terms, columns_of
+from ssinference.regression.inputs.columns import term_name
+
+_TOKEN = re.compile(r""""[^"]*"|'[^']*'|[][()~]""")  # quoted text, a bracket or a tilde
+_FORM = "y ~ w + [d ~ z], where the instruments z stand behind the endogenous regressors d"
+
+
+def read_iv_formula(
+    formula: str, parser: Parser, options: Options, reserved: list[str]
+) -> tuple[Specification, Terms]:
+    """Return the formula with all its regressors, and the terms of the first stage."""
+    outer, left, right = _split(formula)
+    endogenous = parser.terms(left)
+    instruments = parser.terms(right)
+    if not (endogenous.terms and instruments.terms):
+        raise DataError(f"The brackets in {formula!r} need terms on both sides, as in {_FORM}.")
+    if not (endogenous.intercept and instruments.intercept):
+        raise DataError(f"In {formula!r}, remove the intercept outside the brackets.")
+    in_brackets = columns_of([*endogenous.expressions, *instruments.expressions])
+    parsed = Specification.parse(outer, parser, options, [*reserved, *in_brackets])
+    exogenous = parsed.covariates
+    _require_one_role(exogenous, endogenous, instruments)
+    if set(columns_of(parsed.responses)) & set(columns_of(instruments.expressions)):
+        raise DataError(f"The response is among the instruments in {formula!r}.")
+    regressors = exogenous.joined(endogenous.terms)
+    first_stage = exogenous.joined(instruments.terms)
+    return replace(parsed, formula=formula, covariates=regressors), first_stage
+
+
+def _require_one_role(exogenous: Terms, endogenous: Terms, instruments: Terms) -> None:
+    for others, role in ((exogenous, "an exogenous regressor"), (instruments, "an instrument")):
+        if both := _shared(endogenous, others):
+            raise DataError(f"{listing(both)} is both endogenous and {role}. Write it once.")
+    if both := _shared(instruments, exogenous):
+        raise DataError(
+            f"{listing(both)} is both a regressor and an instrument in the brackets. Exogenous "
+            "regressors instrument themselves, so take it out of the brackets."
+        )
+
+
+def _shared(first: Terms, second: Terms) -> list[str]:
+    others = set(map(frozenset, second.terms))
+    return [term_name(term) for term in first.terms if frozenset(term) in others]
+
+
+def _split(formula: Any) -> tuple[str, str, str]:
+    """Return the formula without its brackets, and the two sides of the tilde inside them."""
+    if not isinstance(formula, str):
+        raise DataError(f"A formula is a string such as {_FORM}, not {type(formula).__name__}.")
+    brackets = list(_brackets(formula))
+    if len(brackets) != 1:
+        raise DataError(f"The formula {formula!r} needs one pair of brackets, as in {_FORM}.")
+    start, tilde, end = brackets[0]
+    before = formula[:start].rstrip()
+    after = formula[end + 1 :].strip()
+    if not before.endswith(("~", "+")) or after[:1] not in ("", "+", "-"):
+        raise DataError(
+            f"The brackets in {formula!r} must be a term of their own on the right. Write an "
+            "interaction inside them, as in [d + d:w ~ z + z:w]."
+        )
+    outer = f"{before} 1 {after}" if before.endswith("~") else f"{before[:-1]} {after}"
+    return outer, formula[start + 1 : tilde], formula[tilde + 1 : end]
+
+
+def _brackets(formula: str) -> Iterator[tuple[int, int, int]]:
+    """Yield the places of "[", "~" and "]" in each outermost pair of brackets with a tilde."""
+    depth = 0
+    start = 0
+    tilde = None
+    for token in _TOKEN.finditer(formula):
+        if token[0] in ("[", "("):
+            depth += 1
+            if depth == 1:
+                start = token.start()
+                tilde = None
+        elif token[0] in ("]", ")"):
+            depth -= 1
+            if token[0] == "]" and depth == 0 and tilde is not None:
+                yield start, tilde, token.start()
+        elif token[0] == "~" and depth == 1 and formula[start] == "[":
+            tilde = token.start()

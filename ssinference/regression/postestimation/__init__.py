@@ -1,0 +1,1 @@
+"""What results do with a regression once it is fitted."""
