@@ -35,7 +35,7 @@ class Projection:
     guarded: bool
 
     @classmethod
-    def of(cls, inference: Inference, guarded: bool, population_size: float | None) -> Projection:
+    def of(cls, inference: Inference, guarded: bool, drawn: float) -> Projection:
         """Project the guarded intervals, or else Wald's."""
         estimates = inference.estimates
         if guarded:
@@ -47,8 +47,6 @@ class Projection:
         ideal = np.isinf(estimates.cells.size).any()
         from_labels = today.bse**2 if ideal else label_cov.diagonal()
         rows = estimates.nobs if ideal else estimates.size
-        all_rows = (estimates.cells.nobs if ideal else estimates.cells.size).sum()
-        drawn = 0.0 if population_size is None else min(all_rows / population_size, 1.0)
         shrinking = from_labels * estimates.nobs
         lasting = today.bse**2 - from_labels
         projection = cls(today, estimates.nobs, rows, shrinking, lasting, drawn, guarded)

@@ -213,4 +213,4 @@ class InferenceMembers:
 
     def _projection(self, inference: Inference) -> Projection:
         """Return how the fit's own interval would shorten with more labels."""
-        return Projection.of(inference, self._guarded, self._report.population_size)
+        return Projection.of(inference, self._guarded, self._report.sampling_fraction)

@@ -57,7 +57,8 @@ def _from_version_2(body: Entry) -> None:
     margins = any(line.startswith("Marginal effects:") for line in details)
     report["effects"] = bool(report.get("terms") or body["arms"] or margins)
     for match in filter(None, map(_POPULATION.fullmatch, details)):
-        report["population_size"] = float(match[1].replace(",", ""))
+        drawn = report["nobs"] + (report["nobs_unlabeled"] or 0)
+        report["sampling_fraction"] = min(drawn / float(match[1].replace(",", "")), 1.0)
 
 
 def _regression(statistics: Entry, report: Entry) -> Entry | None:

@@ -55,7 +55,7 @@ class Report:
     details: list[str]
     default_method: str = "wald"  # the interval that every figure follows, unless another is named
     no_baseline: str = ""  # why there is no labels-only estimate, if there is none
-    population_size: float | None = None
+    sampling_fraction: float = 0.0  # the share of a finite population that was drawn
     experiment: bool = False  # then covariates help even with no unlabeled row
     effects: bool = False  # whether the estimates are effects, which are compared with zero
     regression: RegressionReport | None = None
@@ -142,7 +142,7 @@ def report_on(fit: Fit, model: str, title: str, baseline: str, details: list[str
             *_regression_details(overview.details),
         ],
         default_method=fit.arguments.interval,
-        population_size=fit.arguments.population_size,
+        sampling_fraction=_sampling_fraction(fit, overview.nobs),
         experiment=experiment,
         effects=experiment,
     )
@@ -154,11 +154,30 @@ def _setting(fit: Fit) -> Setting:
     return "ordinary" if fit.nobs_unlabeled else "labels only"
 
 
+def _sampling_fraction(fit: Fit, nobs: int) -> float:
+    """Return the units drawn over the population's. With known means, only labels were drawn."""
+    size = fit.arguments.population_size
+    if size is None:
+        return 0.0
+    if fit.arguments.groups is None:
+        drawn = nobs if fit.options.ideal else nobs + fit.nobs_unlabeled
+        return min(drawn / size, 1.0)
+    design = fit.design
+    assert design.cells is not None
+    drawn = design.unit_count if fit.options.ideal else design.cells.stratum_sizes.sum()
+    return min(float(drawn) / size, 1.0)
+
+
 def _option_details(fit: Fit) -> list[str]:
     options, arguments = fit.options, fit.arguments
     strata = arguments.strata
     if strata and arguments.groups:
         strata += ", within which the clusters are numbered"
+    population = None
+    if arguments.population_size is not None:
+        population = f"{arguments.population_size:,.0f}"
+        if arguments.groups:
+            population += " clusters"
     named = {
         "Groups": ", ".join(options.by),
         "Offset": options.offset,
@@ -167,7 +186,7 @@ def _option_details(fit: Fit) -> list[str]:
         "Key": options.key,
         "Clusters": arguments.groups,
         "Strata": strata,
-        "Population size": arguments.population_size and f"{arguments.population_size:,.0f}",
+        "Population size": population,
     }
     return [f"{name}: {value}" for name, value in named.items() if value]
 

@@ -1,26 +1,13 @@
 """Simultaneous intervals, pairwise differences and ranks."""
 
-import matplotlib.pyplot as plt
 import numpy as np
-import pandas as pd
 import pytest
+from leaderboards import fit, systems
 from samples import close, every_model, expects_guard
 from scipy import stats
 
 import ssinference
 from ssinference import DataError, DataWarning, SSMean
-
-
-def systems(count, documents=60, shared=0.0, seed=0):
-    """Score each system on the same documents; system s has the mean s / 4."""
-    rng = np.random.default_rng(seed)
-    system, doc = np.divmod(np.arange(count * documents), documents)
-    y = system / 4 + shared * rng.normal(size=documents)[doc] + rng.normal(size=len(doc))
-    return pd.DataFrame({"system": system, "doc": doc, "y": y})
-
-
-def fit(table, *how):
-    return SSMean.from_formula("y ~ 1", table, by="system").fit(*how)
 
 
 def test_two_estimates_are_compared_by_the_t_test():
@@ -105,10 +92,29 @@ def test_a_selection_is_compared_among_itself():
     table = systems(5)
     chosen = fit(table, "HC3").pairwise(select=["y[1]", "y[4]"])
     close(chosen, fit(table[table.system.isin([1, 4])], "HC3").pairwise())
-    with pytest.raises(DataError, match="select has 'z'"):
-        fit(table).ranks(select=["z"])
-    with pytest.raises(DataError, match="not 'wilson'"):
-        fit(table).ranks(method="wilson")
+
+
+def test_a_condition_selects_by_name_and_not_by_position():
+    results = fit(systems(5))
+    large = results.params > results.params.median()
+    assert set(results.ranks(select=large[::-1]).index) == set(results.params.index[large])
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"select": ["z"]}, "select has 'z'"), ({"method": "wilson"}, "not 'wilson'")],
+)
+def test_a_wrong_argument_is_refused(options, message):
+    with pytest.raises(DataError, match=message):
+        fit(systems(5)).ranks(**options)
+
+
+@pytest.mark.parametrize("scale", [1e-100, 1e100])
+def test_comparisons_do_not_depend_on_units(scale):
+    table = systems(4).assign(y=lambda table: np.exp(table.y))
+    plain = fit(table, interval="guarded").pairwise()
+    scaled = fit(table.assign(y=table.y * scale), interval="guarded").pairwise()
+    close(scaled.lower / scale, plain.lower, rtol=1e-5)
 
 
 def test_comparisons_of_shrunken_estimates_are_flagged():
@@ -118,37 +124,16 @@ def test_comparisons_of_shrunken_estimates_are_flagged():
             compare()
 
 
-def drawn(results, **options):
-    figure = results.plot(**options)
-    plt.close(figure)
-    return [label.get_text() for label in figure.axes[0].get_yticklabels()]
-
-
-def test_long_names_stay_apart_in_a_plot():
-    table, name = systems(3), "Unified forest district {} of the northern and western uplands"
-    results = fit(table.assign(system=table.system.map(name.format)))
-    assert drawn(results, sort=True) == ["y[...2...]", "y[...1...]", "y[...0...]"]
-    assert drawn(results, select=slice(1)) == ["y[...0...]"]
-    results = fit(table.assign(system=table.system.map(name.format).where(table.system > 0, "A")))
-    assert drawn(results) == list(results.params.index)
-
-
-def test_estimates_are_selected_by_a_condition():
-    results = fit(systems(5))
-    large = results.params > results.params.median()
-    expected = list(results.params.index[large])
-    assert drawn(results, select=large) == drawn(results, select=large.to_numpy()) == expected
-    assert set(results.ranks(select=large[::-1]).index) == set(expected)
-    for select, message in (3, r"slice\(10\)"), ([True], "each of the 5"), ([], "no estimate"):
-        with pytest.raises(DataError, match=message):
-            results.plot(select=select)
-
-
 @pytest.mark.filterwarnings("ignore:The response")
 def test_a_certain_difference_is_flagged():
     results = fit(systems(2, 3).assign(y=lambda table: table.system))
     with pytest.warns(DataWarning, match="counts as certain"):
         assert list(results.ranks().best) == [2, 1]
+
+
+@pytest.mark.filterwarnings("ignore:The response")
+def test_no_guarded_difference_of_proportions_is_certain():
+    results = fit(systems(2, 3).assign(y=lambda table: table.system))
     assert list(results.ranks(method="guarded").best) == [1, 1]
 
 
@@ -157,29 +142,3 @@ def test_simultaneous_limits_on_few_documents_get_sidaks_level():
     results = fit(systems(16, 10, shared=3), "CR3", {"groups": "doc"})
     reach = (results.conf_int(simultaneous=True)[1] - results.params) / results.bse
     close(reach, [stats.t.isf((1 - 0.95 ** (1 / 16)) / 2, 9)] * 16, rtol=1e-6)
-
-
-def test_sizes_are_matched_by_group():
-    results = fit(systems(12), "HC3")
-    sizes = pd.Series(np.arange(100, 112), range(12)).sample(frac=1, random_state=0)
-    totals = results.total(sizes)
-    close(totals.params, results.params * np.arange(100, 112))
-    assert "Total: each estimate's size times the mean" in " ".join(str(totals.summary()).split())
-    for wrong in sizes.drop(11), pd.concat([sizes, pd.Series({12: 5})]):
-        with pytest.raises(DataError, match="one for each of"):
-            results.total(wrong)
-    with pytest.raises(DataError, match="Its keys must be those names or their groups"):
-        results.total(sizes.rename(lambda group: group + 1))
-
-
-def test_estimates_are_renamed_by_name():
-    results, names = fit(systems(3), "HC3"), {"y[2]": "third", "y[0]": "first"}
-    shown = results.plot(xname=names).axes[0].get_yticklabels()
-    assert [label.get_text() for label in shown] == ["first", "y[1]", "third"]
-    assert f"third {results.params['y[2]']:.2f}"[:-1] in " ".join(
-        str(results.summary(xname=names)).split()
-    )
-    with pytest.raises(DataError, match="xname has 'y'"):
-        results.summary(xname={"y": "mean"})
-    with pytest.raises(TypeError, match="Unknown option 'xname'"):
-        results.summary_frame(xname=names)

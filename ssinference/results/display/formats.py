@@ -15,7 +15,7 @@ _TINY = 1e-3
 def figures(values: Sequence[float], error: float) -> list[Figure]:
     """Format numbers to one precision, fine enough to show their standard error."""
     largest = max((abs(value) for value in values if math.isfinite(value)), default=0)
-    scale = error if error > 1e-13 * largest else largest or 1
+    scale = error if 1e-13 * largest < error < math.inf else largest or 1
     needed = 2 - math.floor(math.log10(scale))  # decimals, for three digits of the error
     usual = 4 if largest < 1e3 else 1
     for decimals in (max(needed, usual), max(needed, 0), max(needed - 1, 0)):

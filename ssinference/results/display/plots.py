@@ -13,6 +13,7 @@ import numpy as np
 
 from ssinference.core import Array
 from ssinference.errors import import_extra
+from ssinference.results.display.formats import figures
 
 OURS = "tab:blue"
 THEIRS = "tab:gray"
@@ -204,7 +205,8 @@ class IntervalPlot:
         beyond = np.isfinite(drawn) & ((drawn < left) | (drawn > right))
         for height in np.flatnonzero(beyond.any(axis=1)):
             estimate, lower, upper = reported[height]
-            text = f"{estimate:,.4g} ({lower:,.4g} to {upper:,.4g})"
+            reach = min(estimate - lower, upper - estimate)
+            text = "{} ({} to {})".format(*figures([estimate, lower, upper], reach))
             on_right = estimate > (left + right) / 2
             ax.annotate(
                 f"{text} \u2192" if on_right else f"\u2190 {text}",

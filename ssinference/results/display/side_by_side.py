@@ -61,7 +61,8 @@ def second_summary(
     frame = frame.iloc[:, : len(header)].set_axis(header, axis=1)
     frame = frame.set_axis(layout.names(frame.index))
     if float_format is None:
-        float_format = "%.4f" if (frame["Std.Err."].replace(0, 1) >= 1e-4).all() else "%.4g"
+        tiny = frame["Std.Err."].between(0, 1e-4, inclusive="neither")
+        float_format = "%.4g" if tiny.any() else "%.4f"
     rows = []
     for name, *values in frame.itertuples():
         rows.append([name, *(Figure(float_format % value) for value in values)])
@@ -69,7 +70,9 @@ def second_summary(
     if report.default_method == "guarded":
         lines.append(GUARDED_THROUGHOUT)
     summary = _SingleSummary(title, [facts, Table(["", *header], rows)], [*lines, *numbered(notes)])
-    summary.add_df(pd.DataFrame(facts.rows), index=False, header=False, align="l")
+    # statsmodels prints every table in the first one's format.
+    facts_frame = pd.DataFrame(facts.rows)
+    summary.add_df(facts_frame, index=False, header=False, float_format=float_format, align="l")
     summary.add_df(frame, float_format=float_format)
     return summary
 
@@ -94,7 +97,9 @@ def summary_col(results: Sequence[Any], **options: Any) -> Any:
     summary = summary2.summary_col(listed, **{"float_format": FourDecimals(), **options})
     guarded = [str(column) for column, each in enumerate(listed, 1) if _is_guarded(each)]
     if guarded and options.get("stars"):
-        where = "" if len(guarded) == len(listed) else f" in column {', '.join(guarded)}"
+        where = ""
+        if len(guarded) < len(listed):
+            where = f" in {'column' if len(guarded) == 1 else 'columns'} {', '.join(guarded)}"
         summary.add_text(f"Stars{where} follow the guarded interval.")
     return _SideBySide(summary)
 

@@ -24,9 +24,7 @@ from ssinference.results.intervals import Interval
 from ssinference.results.report import Report
 
 _GLOSSES = {"ordinary": "ordinary (unlabeled sample)", "ideal": "ideal (known population)"}
-GUARDED_THROUGHOUT = (
-    "Intervals: guarded. Each p-value is the level at which its interval reaches zero."
-)
+GUARDED_THROUGHOUT = "Intervals: guarded. A p-value is the level at which an interval reaches zero."
 _GUARDED = (
     "The guarded interval is over a tenth longer than the default one, so the default is probably "
     'too short. Report the guarded one, from conf_int(method="guarded"). It allows for few '
