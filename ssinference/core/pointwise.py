@@ -71,7 +71,7 @@ class Pointwise:
         null = np.broadcast_to(null, self.params.shape)
         limits = [LOWER, UPPER] if limit is None else [limit]
         if self.bounds is None:
-            tails = np.array([self._formula_tail(null, each, len(limits)) for each in limits])
+            tails = np.array([self._formula_tail(null, side, len(limits)) for side in limits])
         else:
             tails = self._bounds_tails(null, limits)
         for row, side in zip(tails, limits, strict=True):
@@ -135,7 +135,8 @@ class Pointwise:
     def _hold_in_support(self, tails: Array, null: Array, limit: int) -> None:
         """Mend the tails where the support keeps a limit from the null, or always beyond it."""
         outward = _outward(limit)
-        near, far = self.support[limit], self.support[1 - limit]
+        near = self.support[limit]
+        far = self.support[1 - limit]
         beyond = (outward * (null - near) > 0) & ~np.isclose(null, near, rtol=1e-9, atol=0)
         tails[beyond] = 0
         tails[outward * (null - far) <= 0] = 1
@@ -152,7 +153,7 @@ def limits_of_bounds(
     """Return the lower and the upper limits of estimates that have bounds of their own."""
     criticals = np.broadcast_to(critical, len(bounds))
     tails = np.broadcast_to(tail, len(bounds))
-    limits = [each(*level) for each, *level in zip(bounds, criticals, tails, strict=True)]
+    limits = [bounds[index](criticals[index], tails[index]) for index in range(len(bounds))]
     lower, upper = np.transpose(limits)
     return lower, upper
 
@@ -177,13 +178,16 @@ def reaching_tail(bounds: Bounds, df: Array | None, null: float, limit: int, sid
     def excludes(critical: float) -> bool:
         return _excludes(bounds, critical, float(upper_tail(df, critical)), null, limit)
 
-    short, reaching = 0.0, 0.0
+    # The limit stops short of the null at the first critical value, and reaches it at the second.
+    short = 0.0
+    reaching = 0.0
     if excludes(0.0):
         reaching = 1.0
         while excludes(reaching):
             if reaching > _LARGEST_CRITICAL:
                 return 0.0
-            short, reaching = reaching, 2 * reaching
+            short = reaching
+            reaching *= 2
     elif sides == 2:
         return 0.5
     else:
@@ -191,7 +195,8 @@ def reaching_tail(bounds: Bounds, df: Array | None, null: float, limit: int, sid
         while not excludes(short):
             if short < -_LARGEST_CRITICAL:
                 return 1.0
-            short, reaching = 2 * short, short
+            reaching = short
+            short *= 2
     for _ in range(_BISECTIONS):
         middle = (short + reaching) / 2
         if excludes(middle):

@@ -33,8 +33,9 @@ class _PairwiseIntervals:
     pointwise: Pointwise
 
     def limits(self, alpha: float) -> tuple[Array, Array]:
-        tail = self.differences.tail(alpha)
-        return at_saved_level(lambda each: self.pointwise.limits(each, 2 * each), tail)
+        return at_saved_level(
+            lambda tail: self.pointwise.limits(tail, 2 * tail), self.differences.tail(alpha)
+        )
 
     def pvalues(self) -> Array:
         pvalues = self.pointwise.pvalues()

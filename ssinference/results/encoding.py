@@ -32,8 +32,8 @@ def plain(values: Any) -> Any:
     return float(values) if math.isfinite(values) else str(float(values))
 
 
-def encode(inference: Inference) -> Entry:
-    """Return the object that a file has for one estimator."""
+def encode(inference: Inference, guarded: bool) -> Entry:
+    """Return the object that a file has for one estimator, whose p-values may be `guarded`."""
     estimates = inference.estimates
     return {
         "names": estimates.names,
@@ -46,7 +46,7 @@ def encode(inference: Inference) -> Entry:
         "span": [plain(end) for end in estimates.span],
         "bounds": _encode_limits(estimates),
         "shrunken": estimates.shrunken,
-        "guard": _encode_guard(inference.guard),
+        "guard": _encode_guard(inference.guard, guarded),
     }
 
 
@@ -70,7 +70,7 @@ def decode(entry: Entry) -> Inference:
     return Inference(estimates, _decode_guard(entry["guard"], estimates))
 
 
-def _encode_guard(guard: Guard | MissingGuard) -> Entry:
+def _encode_guard(guard: Guard | MissingGuard, with_pvalues: bool) -> Entry:
     if isinstance(guard, MissingGuard):
         return {"missing": guard.reason}
     robust = guard.robust
@@ -80,7 +80,7 @@ def _encode_guard(guard: Guard | MissingGuard) -> Entry:
         "label_cov": _encode_matrix(robust.label_cov),
         "cells": _encode_cells(robust.cells),
         "bounds": _encode_limits(robust),
-        "zero_tails": _encode_zero_tails(robust),
+        "zero_tails": _encode_zero_tails(robust) if with_pvalues else None,
         "ratios": _encode_ratios(robust.bounds),
         "floor": _encode_matrix(guard.floor),
         "support": plain(np.array(guard.support)),
@@ -173,7 +173,7 @@ def _encode_ratios(bounds: Sequence[Bounds] | None) -> list[Any] | None:
     """Return the few numbers that give Fieller's intervals at every level."""
     if bounds is None:
         return None
-    return [plain(astuple(each)) if isinstance(each, FiellerBounds) else None for each in bounds]
+    return [plain(astuple(ratio)) if isinstance(ratio, FiellerBounds) else None for ratio in bounds]
 
 
 def _decode_guarded_bounds(entry: Entry, count: int) -> list[Bounds] | None:

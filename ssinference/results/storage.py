@@ -85,10 +85,11 @@ def _checksum(body: Any) -> str:
 
 def _encode_contents(contents: Contents) -> Entry:
     findings = contents.findings
+    guarded = contents.report.default_method == "guarded"
     return {
         "report": _encode_report(contents.report),
-        **_encode_estimators(contents.estimators),
-        "arms": contents.arms and _encode_estimators(contents.arms),
+        **_encode_estimators(contents.estimators, guarded),
+        "arms": contents.arms and _encode_estimators(contents.arms, guarded),
         "notes": findings.notes,
         "balance": findings.balance and asdict(findings.balance),
     }
@@ -105,11 +106,11 @@ def _decode_contents(body: Entry) -> Contents:
     )
 
 
-def _encode_estimators(estimators: Estimators) -> Entry:
+def _encode_estimators(estimators: Estimators, guarded: bool) -> Entry:
     return {
-        "estimates": encode(estimators.inference),
-        "supervised": estimators.supervised and encode(estimators.supervised),
-        "naive": estimators.naive and encode(estimators.naive),
+        "estimates": encode(estimators.inference, guarded),
+        "supervised": estimators.supervised and encode(estimators.supervised, guarded),
+        "naive": estimators.naive and encode(estimators.naive, guarded),
     }
 
 

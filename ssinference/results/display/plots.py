@@ -52,7 +52,7 @@ def _without_shared_words(names: list[str]) -> list[str]:
     """Put dots for a long beginning or end that all the names share."""
     words = [re.findall(r"\w+|\W", name) for name in names]
     first_words = os.path.commonprefix(words)
-    last_words = os.path.commonprefix([each[len(first_words) :][::-1] for each in words])[::-1]
+    last_words = os.path.commonprefix([name[len(first_words) :][::-1] for name in words])[::-1]
     head = "".join(first_words)
     tail = "".join(last_words)
     middles = [name[len(head) : len(name) - len(tail)] for name in names]

@@ -95,7 +95,7 @@ def summary_col(results: Sequence[Any], **options: Any) -> Any:
     """
     listed = list(results) if isinstance(results, list | tuple) else [results]
     summary = summary2.summary_col(listed, **{"float_format": FourDecimals(), **options})
-    guarded = [str(column) for column, each in enumerate(listed, 1) if _is_guarded(each)]
+    guarded = [str(column) for column, fit in enumerate(listed, 1) if _is_guarded(fit)]
     if guarded and options.get("stars"):
         where = ""
         if len(guarded) < len(listed):
