@@ -58,6 +58,7 @@ ON_THE_ROWS = Checks(
         sheets.blank_labels,
         sheets.changed_cells,
         sheets.unused_chances,
+        sheets.duplicate_labels,
         rows.repeated_labels,
         rows.groups_left_out,
         designs.implausible_label_prob,

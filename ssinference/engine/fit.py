@@ -63,6 +63,7 @@ class Omissions:
     differences: list[Difference]  # between those rows and the rows that they match
     unused_chances: bool
     lost_chances: bool
+    duplicates: int  # labeled rows that seem to be copies of other labeled rows
 
 
 @dataclass(frozen=True)

@@ -205,6 +205,8 @@ class Reading:
             join.differences if join else [],
             self.tables.has_unused_chances(),
             self.tables.has_lost_chances(),
+            # Copies lie in one cluster, whose variance allows for them.
+            0 if self.cells.columns.clusters else self.tables.count_duplicates(self.labeled),
         )
 
 

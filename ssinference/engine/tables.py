@@ -11,6 +11,7 @@ from typing import Any
 import pandas as pd
 
 from ssinference.core import Array
+from ssinference.engine.duplicates import count_duplicates, may_have_duplicates
 from ssinference.engine.label_search import LabelColumns, require_usable_columns
 from ssinference.engine.labeled import LabeledRows
 from ssinference.engine.options import Options
@@ -25,6 +26,7 @@ from ssinference.labeling.keys.columns import MatchedKeys, with_key_columns
 from ssinference.labeling.keys.join import Join, joined_columns
 from ssinference.labeling.keys.numbering import ROW_NUMBER
 from ssinference.tables.base import stacked
+from ssinference.tables.columns import Coded
 from ssinference.tables.rows import Schema
 from ssinference.tables.sources import Source, as_source
 from ssinference.tables.spool import spooled
@@ -204,6 +206,23 @@ class Tables:
             return 0  # a key finds them, and a frame is at hand anyway
         return rows_worth_comparing(labeled.rows.size)
 
+    def count_duplicates(self, labeled: LabeledRows) -> int:
+        """Count the labeled rows that seem to be copies of other labeled rows."""
+        if self.options.key is not None:  # repeated keys have been refused
+            return 0
+        typed = [*labeled.rows.columns.values(), *labeled.rows.keys.values()]
+        columns = [column.codes if isinstance(column, Coded) else column for column in typed]
+        if not may_have_duplicates([*labeled.responses.T, *columns]):
+            return 0
+        return count_duplicates(self._as_given(labeled), labeled.labels.columns)
+
+    def _as_given(self, labeled: LabeledRows) -> pd.DataFrame:
+        """Return the labeled rows with every column of their frame, or those read of a file."""
+        frame = self.labeled.frame
+        if frame is None:
+            return labeled.frame
+        return frame.take(labeled.positions) if labeled.other_rows else frame
+
     def count_repeated(self, labeled: LabeledRows, blocks: list[pd.DataFrame]) -> int:
         """Count the labeled rows that the other table seems to hold as well."""
         if self.other is None or self.options.key is not None:
@@ -211,20 +230,16 @@ class Tables:
         if self.other is self.labeled:
             return len(labeled.positions)
         other = self.other.frame
-        ours = self.labeled.frame
         if other is None:
             other = stacked(blocks, list(blocks[0].columns)) if blocks else pd.DataFrame()
         if not 0 < len(other) <= rows_worth_comparing(labeled.rows.size):
             return 0
-        if ours is None:
-            ours = labeled.frame
-        elif labeled.other_rows:
-            ours = ours.take(labeled.positions)
-        shared = set(ours.columns) & set(other.columns) - {*labeled.labels.columns}
+        rows = self._as_given(labeled)
+        shared = set(rows.columns) & set(other.columns) - {*labeled.labels.columns}
         shared -= {"(groups)", "(second groups)", "(strata)"}
         # Every shared column, as an ID tells rows apart that the covariates do not.
         columns = dict.fromkeys([*labeled.schema.names, *self.labeled.columns])
-        return count_repeated(ours, other, [name for name in columns if name in shared])
+        return count_repeated(rows, other, [name for name in columns if name in shared])
 
 
 def _refuse_unlabeled(labeled: Any, unlabeled: Any, options: Options) -> None:

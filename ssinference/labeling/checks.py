@@ -1,4 +1,4 @@
-"""Warnings about a sheet of chosen rows that has come back from its labelers."""
+"""Warnings about labeled rows that have come back from their labelers."""
 
 from __future__ import annotations
 
@@ -29,6 +29,17 @@ def changed_cells(fit: Fit) -> Iterator[str]:
         yield (
             f"In the labeled table, {difference}. The unlabeled table's values were used, so make "
             "corrections there. If you made none, check that each key is still beside its own row."
+        )
+
+
+def duplicate_labels(fit: Fit) -> Iterator[str]:
+    """Report labeled rows that are in their table more than once."""
+    if fit.omissions.duplicates:
+        yield (
+            f"Of the {len(fit.labeled.positions):,} labeled rows, {fit.omissions.duplicates:,} are "
+            "exact copies of others, which is more than chance explains. A row that counts twice "
+            "makes the interval too short. Remove the copies, as with drop_duplicates(); or, if "
+            "they are repeated measurements, name their clusters."
         )
 
 
