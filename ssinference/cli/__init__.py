@@ -21,7 +21,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = vars(build_parser().parse_args(argv))
     given = {name: value for name, value in arguments.items() if value is not None}
     command = COMMANDS[given["command"]]
-    messenger = Messenger()
+    messenger = Messenger(command, given)
 
     if hasattr(sys.stdout, "reconfigure"):  # a name may not fit the terminal's encoding
         sys.stdout.reconfigure(errors="backslashreplace")

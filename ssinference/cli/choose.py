@@ -12,7 +12,8 @@ from typing import Any
 import pandas as pd
 
 from ssinference.cli import flags
-from ssinference.cli.values import listed_columns, require_writable
+from ssinference.cli.paths import files_of, require_writable
+from ssinference.cli.values import listed_columns
 from ssinference.errors import DataError, DataWarning, counted, listing, warn
 from ssinference.labeling.chances import LABEL_PROB
 from ssinference.labeling.drawing import Choice, column_names
@@ -31,7 +32,7 @@ def choose(given: dict[str, Any]) -> str:
     """Write the sheet, and return what to tell the user."""
     scan = scan_table(given["table"], **flags.FILES.given(given))
     table = as_source(scan, "unlabeled")
-    out = SheetFile(given["out"], scan.options)
+    out = SheetFile(os.path.expanduser(given["out"]), scan.options)
     _check_output(given)
     shown = _shown_columns(given, table)
     labels = _named_labels(given, table)
@@ -59,14 +60,10 @@ def choose(given: dict[str, Any]) -> str:
     return _next_steps(sheet, labels, given)
 
 
-def _files_of(path: str) -> tuple[str, ...]:
-    return as_source(scan_table(path), "labeled").paths
-
-
 def _read_previous(path: str, options: ReadOptions) -> pd.DataFrame:
     """Read the earlier sheet, which several labelers may have split into a file each."""
     parts = []
-    for file in _files_of(path):
+    for file in files_of(path):
         parts.append(read_sheet(file, options, f"the earlier sheet ({os.path.basename(file)})"))
     sheet = pd.concat(parts, ignore_index=True).astype(object)
     return sheet.where(sheet.notna(), None)
@@ -158,11 +155,11 @@ def _next_steps(sheet: pd.DataFrame, labels: list[str], given: dict[str, Any]) -
 def _check_output(given: dict[str, Any]) -> None:
     """Refuse, before a long pass, a file that cannot or must not be written."""
     out = given["out"]
-    inputs = list(_files_of(given["table"]))
-    if "previous" in given:
-        inputs += _files_of(given["previous"])
+    inputs = [
+        file for name in ("table", "previous") if name in given for file in files_of(given[name])
+    ]
     require_writable("--out", out, inputs)
-    path = os.path.realpath(out)
+    path = os.path.realpath(os.path.expanduser(out))
     table = os.path.realpath(os.path.expanduser(given["table"]))
     if path.startswith(table + os.sep) or PurePath(path).match(table):
         raise DataError(f"--out {out} would become a part of the table. Put it in another folder.")

@@ -72,6 +72,12 @@ _ALL = [
         "estimate quantiles",
         '"y ~ pred" labeled.csv unlabeled.csv --q 0.25,0.5 --format json',
     ),
+    _model_command(
+        "prevalence",
+        "SSPrevalence",
+        "estimate classes' shares from labels that were picked by class, or are old",
+        '"y ~ judge" labeled.csv unlabeled.csv',
+    ),
     Command(
         "plan",
         "say how many labels a half-width or a power needs",

@@ -10,7 +10,7 @@ from typing import Any
 import ssinference
 from ssinference.cli.fitting import fit_model
 from ssinference.cli.output import COMPARISONS, render
-from ssinference.cli.values import require_writable
+from ssinference.cli.paths import files_of, require_writable
 from ssinference.errors import DataError, import_extra, warn
 from ssinference.results.results import SSResults
 from ssinference.writing import written_whole
@@ -71,11 +71,13 @@ def _saved_interval(results: SSResults) -> dict[str, Any]:
 
 def _check_outputs(given: dict[str, Any]) -> None:
     """Refuse, before a long pass, files that cannot or must not be written."""
-    files = [given[name] for name in _INPUT_FILES if name in given]
-    for name in ("plot", "save"):
-        if name in given:
-            require_writable(f"--{name}", given[name], files)
-            files.append(given[name])
+    outputs = [name for name in ("plot", "save") if name in given]
+    if not outputs:
+        return
+    files = [file for name in _INPUT_FILES if name in given for file in files_of(given[name], name)]
+    for name in outputs:
+        require_writable(f"--{name}", given[name], files)
+        files.append(given[name])
     if "plot" in given:
         _require_picture_format(given["plot"])
 

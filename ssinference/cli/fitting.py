@@ -66,10 +66,14 @@ def _fit_arguments(given: dict[str, Any], columns: list[str]) -> dict[str, Any]:
     arguments = flags.INFERENCE.given(given)
     for name in ("reps", "seed"):  # these go to `conf_int`
         arguments.pop(name, None)
+    # The other intervals are methods of `conf_int` alone.
+    if given.get("interval") in ("wald", "guarded"):
+        arguments["interval"] = given["interval"]
     cov_kwds = {}
     if "groups" in given:
         cov_kwds["groups"] = listed_columns([arguments.pop("groups")], columns)
-        arguments.setdefault("cov_type", "cluster")
+        if given.get("interval") != "guarded":  # which has a default of its own
+            arguments.setdefault("cov_type", "cluster")
     if "strata" in given:
         cov_kwds["strata"] = arguments.pop("strata")
     if cov_kwds:

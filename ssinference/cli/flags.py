@@ -62,7 +62,7 @@ class Section:
         return {flag.name: values[flag.name] for flag in self.flags if flag.name in values}
 
 
-# argparse names these three in its errors: "invalid levels value".
+# argparse names these functions in its errors: "invalid levels value".
 def series(text: str) -> int | str:
     """Read --series."""
     return text if text in ("rule", "auto") else int(text)
@@ -79,9 +79,17 @@ def column_mean(text: str) -> tuple[str, float]:
     return name.strip(), float(mean)
 
 
+def number_or_column(text: str) -> float | str:
+    """Read --population-size."""
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
 _MEANS = ["mean", "ate"]
 _REGRESSIONS = ["ols", "glm", "iv"]
-_NOT_MEANS = [*_REGRESSIONS, "quantile"]
+_NOT_MEANS = [*_REGRESSIONS, "quantile", "prevalence"]
 _SIDES = ["two-sided", "larger", "smaller"]
 
 _ALPHA = Flag(
@@ -184,13 +192,13 @@ MODEL = Section(
         ),
         Flag(
             "--group-means",
-            only=_MEANS,
+            only=[*_MEANS, "prevalence"],
             metavar="FILE",
             help="known means, with a row for each group of --by",
         ),
         Flag(
             "--population-means",
-            only=_MEANS,
+            only=[*_MEANS, "prevalence"],
             type=column_mean,
             nargs="+",
             action="extend",
@@ -261,10 +269,10 @@ INFERENCE = Section(
         ),
         Flag(
             "--population-size",
-            refused_by=["ate"],
-            type=float,
-            metavar="P",
-            help="the size of the finite population that the rows came from",
+            refused_by=["ate", "prevalence"],
+            type=number_or_column,
+            metavar="P|COLUMN",
+            help="the size of the finite population, or a column with the size of each stratum",
         ),
         Flag(
             "--reps",
@@ -320,7 +328,7 @@ OUTPUT = Section(
             "--interval",
             choices=["wald", "guarded", "sequential", "bootstrap", "wilson"],
             choices_for={"bootstrap": _MEANS, "wilson": ["mean", "show"]},
-            help="the kind of interval (default: wald)",
+            help="the kind of interval (default: wald, or guarded for prevalence)",
         ),
         Flag(
             "--planned",

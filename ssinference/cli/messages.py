@@ -4,33 +4,38 @@ from __future__ import annotations
 
 import re
 import sys
+from collections.abc import Mapping
 from typing import Any
+
+from ssinference.cli import flags
+from ssinference.cli.commands import Command
+from ssinference.cli.values import listed_columns
 
 # Options whose flags have another name or form.
 _RESPELLINGS = (
     (r'conf_int\(method="(\w+)"\)|\bmethod="(\w+)"', r"--interval \1\2"),
     (r'fit\(cov_type="(\w+)"\)|\bcov_type="(\w+)"', r"--cov-type \1\2"),
-    (r'cov_kwds=\{"groups": [\w.]+\}', "--groups COLUMN"),
+    (r'fit\(interval="(\w+)"\)|\binterval="(\w+)"', r"--interval \1\2"),
+    (r'cov_kwds=\{"(groups|strata)": [\w.]+\}', r"--\1 COLUMN"),
     (r'predicted=\{"([^"]*)": "([^"]*)"\}', r"--predicted \1=\2"),
     (r"\bdayfirst=True", "--dayfirst"),
     (r"\bdayfirst=False", "--no-dayfirst"),
     (r"\b(text|na_values)=\[([^\]]*)\]", r"\1=\2"),
 )
-_OPTION = re.compile(
-    r"(?<![\w(\[/'])(missing|series|offset|learner|folds|seed|reps|weights|label_prob|by|control|"
-    r"pool|thin_groups|key|planned|score|columns|half_width|effect|power|nobs|std_dev|proportion|"
-    r"r_squared|sensitivity|specificity|arms|alpha|alternative|"
-    r"predicted|absorb|exposure|family|"
-    r"auxiliary|population|population_means|population_size|truncate|sep|decimal|thousands|"
-    r"encoding|header|sheet|na_values|text)=( ?)"
-)
+_OPTION = re.compile(r"(?<![\w(\[/'])(\w+)= ?")
 _SPACE_BEFORE_PUNCTUATION = re.compile(r" ([,.])(?= |$)")
 
 
 class Messenger:
     """Prints one command's errors and warnings to stderr."""
 
-    def __init__(self) -> None:
+    def __init__(self, command: Command, given: Mapping[str, Any]) -> None:
+        # Saved results have notes that name the options of the command that fitted them.
+        sections = [flags.MODEL, flags.INFERENCE, flags.FILES, flags.OUTPUT, *command.sections]
+        names = {flag.name for section in sections for flag in section.flags}
+        # A group is written as column=value too, and its column may have an option's name.
+        groups = listed_columns(given.get("by", []), ())
+        self._options = names.difference(groups)
         self._warned: set[str] = set()
 
     def error(self, message: object) -> None:
@@ -52,4 +57,6 @@ class Messenger:
         print(f"ssinference: {kind}: {text}", file=sys.stderr)
 
     def _as_flag(self, option: re.Match[str]) -> str:
+        if option[1] not in self._options:
+            return option[0]
         return f"--{option[1].replace('_', '-')} "

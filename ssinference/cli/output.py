@@ -43,7 +43,7 @@ def render(
 def _compare(results: SSResults, name: str, alpha: float, interval: dict[str, Any]) -> pd.DataFrame:
     if interval.get("alternative", "two-sided") != "two-sided":
         raise DataError(f"--{name} is two-sided, so it cannot be used with --alternative.")
-    return getattr(results, name)(alpha, interval.get("method", "wald"))
+    return getattr(results, name)(alpha, interval.get("method"))
 
 
 def _as_csv(
@@ -73,7 +73,7 @@ def _as_json(
         "cov_type": results.cov_type,
         "use_t": results.use_t,
         "alpha": alpha,
-        "interval": interval.get("method", "wald"),
+        "interval": interval.get("method", results._report.default_method),
         "alternative": interval.get("alternative", "two-sided"),
         "nobs": results.nobs,
         "nobs_unlabeled": None if math.isinf(results.nobs_unlabeled) else results.nobs_unlabeled,

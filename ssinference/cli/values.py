@@ -1,8 +1,7 @@
-"""The values of flags that take more than argparse can check: columns, and files to write."""
+"""The values of flags that name columns, which can be read only when the header is known."""
 
 from __future__ import annotations
 
-import os
 from collections.abc import Collection, Iterable
 
 from ssinference.errors import DataError
@@ -35,12 +34,3 @@ def _pairs_in(value: str, columns: Collection[str]) -> list[list[str]]:
         if guess != value and guess in columns:
             return [[column, guess]]
     return [[name.strip() for name in part.split("=")] for part in value.split(",")]
-
-
-def require_writable(flag: str, path: str, other_files: Iterable[str]) -> None:
-    """Refuse, before a long pass, a file that cannot or must not be written."""
-    target = os.path.realpath(path)
-    if not os.path.isdir(os.path.dirname(target)) or os.path.isdir(target):
-        raise DataError(f"{flag} {path}: not a file in a folder that exists.")
-    if target in map(os.path.realpath, other_files):
-        raise DataError(f"{flag} {path} would overwrite another file of this command.")

@@ -16,6 +16,7 @@ COMMANDS = {
     "glm": "'y ~ x' --auxiliary p --family poisson",
     "iv": "'y ~ [x ~ z]' --auxiliary p",
     "quantile": "'p ~ x'",
+    "prevalence": "'y ~ p'",
 }
 # A way to use each flag that some command refuses.
 USES = {
