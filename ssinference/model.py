@@ -18,6 +18,7 @@ from ssinference.engine.design_values import with_design_columns
 from ssinference.engine.estimand import Estimand, GroupError, LabeledGroup
 from ssinference.engine.fit import Fit, GroupFit, Omissions
 from ssinference.engine.fit_options import FitOptions, read_cov_kwds, read_cov_type
+from ssinference.engine.label_chances import label_chances
 from ssinference.engine.labeled import LabeledRows
 from ssinference.engine.options import Key, refuse_options, suffix
 from ssinference.engine.population_size import read_population_size
@@ -85,6 +86,11 @@ class Model:
         self._tables = tables.joined(specification)
         self._labeled = LabeledRows(self._tables.labeled, specification)
         self._tables.require_columns(self._labeled)
+        if specification.options.label_strata:
+            self._tables = self._tables.rereadable()
+            labeled = self._labeled
+            text = labeled.schema.text
+            labeled.set_chances(label_chances(self._tables, labeled.frame, labeled.positions, text))
         self._readings: dict[DesignColumns, Any] = {}
         self._learned = self._prepare()
         return self
@@ -210,6 +216,7 @@ class Model:
         arguments = FitOptions(chosen, groups, strata, use_t, truncate, population_size, interval)
         self._refuse_arguments(arguments)
         tables, columns = with_design_columns(self._tables, arguments.groups, arguments.strata)
+        columns = replace(columns, label_strata=self._specification.centred_within)
         size, stratum_sizes = read_population_size(population_size, tables, columns)
         arguments = replace(  # results keep the columns' names, and not a value for each row
             arguments,

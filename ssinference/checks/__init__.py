@@ -12,6 +12,7 @@ from functools import cached_property
 from typing import Any
 
 from ssinference.checks import (
+    balance,
     covariates,
     designs,
     effective_units,
@@ -70,10 +71,10 @@ ON_THE_ROWS = Checks(
         labels.stray_label,
         labels.unseen_levels,
         labels.broken_aliases,
+        balance.imbalance,
     ),
     notes=(
         labels.exact_fit,
-        covariates.imbalance,
         sheets.lost_chances,
         populations.small_population,
     ),
@@ -121,7 +122,8 @@ class Findings:
         for checks in self._checks:
             for refusal in checks.refusals:
                 refusal(self._fit)
-        self.warnings = self._run([check for checks in self._checks for check in checks.warnings])
+        warnings = [check for checks in self._checks for check in checks.warnings]
+        self.warnings = self._run(warnings)
 
     def _run(self, checks: list[Check]) -> list[str]:
         applicable = [check for check in checks if check not in self._inapplicable]
@@ -135,5 +137,8 @@ class Findings:
 
     @property
     def balance(self) -> Balance | None:
-        """The balance test, where there are rows to compare."""
-        return self._fit.balance
+        """The balance test of the covariates, unless that of the strata or the weights fails."""
+        failed = None
+        if balance.imbalance not in self._inapplicable:
+            failed = balance.design_imbalance(self._fit)
+        return self._fit.balance if failed is None else failed.test

@@ -1,4 +1,4 @@
-"""Checks that the covariates look the same on labeled rows as on the others."""
+"""The check that no covariate is a prediction which was trained on the labeled rows."""
 
 from __future__ import annotations
 
@@ -12,42 +12,9 @@ from ssinference.core.balance import mean_and_variance
 from ssinference.engine.fit import Fit, GroupFit
 from ssinference.errors import listing
 
-IMBALANCE_PVALUE = 1e-3
 _SPREAD_PVALUE = 5e-4
 _PREDICTS = 0.5  # a column's least correlation with the response, to be taken for a prediction
 _WIDER = 1.1  # the least ratio of variances that is worth a warning
-
-
-def imbalance(fit: Fit) -> Iterator[str]:
-    """Report labeled rows whose covariates differ from the others'."""
-    if fit.balance is None or not fit.balance.pvalue < IMBALANCE_PVALUE:
-        return
-    arms = fit.specification.treatment is not None
-    if arms:
-        from ssinference.means.experiment_checks import covariate_after_treatment
-
-        if any(covariate_after_treatment(fit)):  # that names the cause
-            return
-    advice = "arms and labels were assigned" if arms else "labels were drawn"
-    worst = f", most of all in {_largest_gap(fit.groups[0])}" * (not fit.options.by)
-    yield (
-        "The labeled rows differ from the others in their covariates (balance test: p = "
-        f"{max(fit.balance.pvalue, 1e-300):.1g}){worst}, so the estimate may be "
-        f"biased. Check that {advice} at random from the same population; if not evenly, pass "
-        "label_prob= or the clusters."
-    )
-
-
-def _largest_gap(group: GroupFit) -> str:
-    """Name the column whose labeled mean lies furthest from that of all rows."""
-    sample, columns = group.sample, group.compared_columns()
-    if not len(columns):
-        return ""
-    means, variances = mean_and_variance(
-        sample.features[:, columns], sample.design.of_single_rows()
-    )
-    gaps = np.abs(sample.mean[columns] - means) / np.sqrt(np.maximum(variances, 1e-300))
-    return repr(group.estimand.features.map.names[columns[gaps.argmax()]])
 
 
 def trained_on_labels(fit: Fit) -> Iterator[str]:
@@ -65,7 +32,7 @@ def trained_on_labels(fit: Fit) -> Iterator[str]:
                 f"labeled rows{group.labeled.place} as on the others. If it is a prediction that "
                 "was trained on those rows, the interval is too short: train it on other rows, or "
                 "pass the model as learner=, which cross-fits it. If labels were chosen by its "
-                "value, pass label_prob=."
+                "value, pass label_strata= or label_prob=."
             )
 
 

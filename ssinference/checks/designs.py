@@ -18,7 +18,7 @@ def require_robust_errors(options: Options, arguments: FitOptions) -> None:
     if not arguments.cov_type.sandwich and options.weighted:
         raise DataError(
             'cov_type="nonrobust" assumes that labeled rows count equally, so it cannot be '
-            'used with weights= or label_prob=. Use "HC3".'
+            'used with weights=, label_prob= or label_strata=. Use "HC3".'
         )
 
 

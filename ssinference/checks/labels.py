@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ssinference.checks.advice import safer_interval
+from ssinference.core import Array
 from ssinference.core.least_squares import EXACT_FIT
 from ssinference.core.working_regression import WorkingRegression
 from ssinference.engine.estimand import GroupError, LabeledGroup
@@ -17,7 +18,9 @@ from ssinference.engine.specification import Specification
 from ssinference.errors import DataError, counted, listing
 from ssinference.formula.features import Features
 
-_OF_EACH_LABEL, _LEAST_STRAY = 10, 7  # a count that is mostly 0 or 1 seldom jumps that far
+_OF_EACH_LABEL = 10
+_LEAST_STRAY = 7  # a count that is mostly 0 or 1 seldom jumps that far
+_MISSING_CODES = (-1, -2, -9, -88, -99, -100, -999, -9999, 88, 98, 99, 255, 888, 999, 9999, 99999)
 
 
 def require_rows(count: int, place: str) -> None:
@@ -97,16 +100,45 @@ def constant_response(fit: Fit) -> Iterator[str]:
 
 
 def stray_label(fit: Fit) -> Iterator[str]:
-    """Report one or two labels that lie far from an otherwise 0/1 response."""
-    for name, values in zip(fit.labeled.response_names, fit.labeled.responses.T, strict=True):
-        odd = values[(values != 0) & (values != 1)]
-        both = min(np.sum(values == 0), np.sum(values == 1)) >= _OF_EACH_LABEL
-        if both and 0 < len(odd) <= 2 and ((odd < 0) | (odd >= _LEAST_STRAY)).all():
+    """Report labels that look like a typing error, or like a code for no label."""
+    labeled = fit.labeled
+    for name, values in zip(labeled.response_names, labeled.responses.T, strict=True):
+        stray = _typing_errors(values) | _missing_codes(values, fit)
+        if stray.any():
+            shown = " and ".join(f"{value:g}" for value in np.unique(values[stray]))
+            low, high = np.quantile(values[~stray], [0, 1])
             yield (
-                f"The response {name!r} is 0 or 1 on every labeled row but {len(odd)}, where it is "
-                f"{' and '.join(f'{value:g}' for value in odd)}. If that is a typing error or a "
-                "code for missing, correct it, as it moves the estimate."
+                f"The response {name!r} is {shown} on {counted(stray.sum(), 'labeled row')}, and "
+                f"from {low:g} to {high:g} on the others. If that is a typing error, correct it, "
+                "and if it is a code for no label, make it missing, as it moves the estimate."
             )
+
+
+def _typing_errors(values: Array) -> Array:
+    """Mark one or two labels that lie far from an otherwise 0/1 response."""
+    odd = (values != 0) & (values != 1)
+    both = min(np.sum(values == 0), np.sum(values == 1)) >= _OF_EACH_LABEL
+    far = (values < 0) | (values >= _LEAST_STRAY)
+    if both and odd.sum() <= 2 and far[odd].all():
+        return np.asarray(odd)
+    return np.zeros(len(values), bool)
+
+
+def _missing_codes(values: Array, fit: Fit) -> Array:
+    """Mark the usual codes for a missing value, where the other labels lie well apart from them."""
+    coded = np.isin(values, _MISSING_CODES)
+    others = values[~coded]
+    if not coded.any() or len(others) < _OF_EACH_LABEL:
+        return np.zeros(len(values), bool)
+    low, high = np.quantile(others, [0, 1])
+    reach = 3 * max(high - low, 1)
+    stray = coded & (((values < 0) & (low >= 0)) | (values < low - reach) | (values > high + reach))
+    # Loss, tie and win are -1, 0 and 1 too, but then the judge's verdicts have all three.
+    columns = fit.labeled.rows.columns
+    guesses = [columns[name] for name in fit.specification.shared_columns]
+    if any(isinstance(guess, np.ndarray) and guess.min() == -1 for guess in guesses):
+        stray &= values != -1
+    return np.asarray(stray)
 
 
 def exact_fit(fit: Fit) -> Iterator[str]:

@@ -50,7 +50,7 @@ def balance(comparisons: Sequence[Comparison]) -> Balance | None:
         return None
     tests = []
     if gaps[0].has_rows:
-        tests.append(_added([_quadratic_form(gap.values, gap.pooled()) for gap in gaps]))
+        tests.append(_added([quadratic_form(gap.values, gap.pooled()) for gap in gaps]))
     if gaps[0].sample.design.ways:
         tests.append(_across_clusters(gaps))
     elif not (tests and all(gap.simple for gap in gaps)):
@@ -88,7 +88,7 @@ def _wald(gaps: list[_Gaps], centred: bool) -> tuple[Balance, Array]:
     """
     values = np.concatenate([gap.values for gap in gaps])
     matrix = dense(_sandwich(gaps, centred).matrix)
-    test = _quadratic_form(values, matrix)
+    test = quadratic_form(values, matrix)
     if gaps[0].has_rows:
         return test, matrix
     direction = np.linalg.lstsq(matrix, values, rcond=1e-10)[0]
@@ -138,7 +138,7 @@ class _Gaps:
         return self.sample.terms(labeled.reshape(-1, len(self.values)), loadings)
 
 
-def _quadratic_form(gap: Array, matrix: Array) -> Balance:
+def quadratic_form(gap: Array, matrix: Array) -> Balance:
     """Return gap' matrix^-1 gap, in the directions that have any variance."""
     scale = np.sqrt(np.diagonal(matrix))
     scale = np.where(scale > 0, scale, 1)

@@ -11,6 +11,7 @@ from ssinference.core import Array
 from ssinference.core.cov_types import CovType
 from ssinference.core.group_estimates import GroupEstimates
 from ssinference.core.influence import Influence
+from ssinference.core.label_strata import centred_labeling, centred_total
 from ssinference.core.matrices import (
     Matrix,
     block_diagonal,
@@ -87,8 +88,8 @@ def _one_way(influences: Sequence[Influence], cov_type: CovType) -> Covariance:
         [influence.labeled.shape[1] for influence in influences],
     )
 
-    def add_up(terms: list[InfluenceTerms], design: SamplingDesign) -> Sandwich:
-        return design.covariance(InfluenceTerms.joined(terms), cov_type, unit_counts)
+    def add_up(terms: InfluenceTerms, design: SamplingDesign) -> Sandwich:
+        return design.covariance(terms, cov_type, unit_counts)
 
     totals = []
     labelings = []
@@ -104,12 +105,17 @@ def _one_way(influences: Sequence[Influence], cov_type: CovType) -> Covariance:
                 second_phases.append(influence.labeling(corrected, scale))
         labelings.append(influence.labeling(corrected))
     with_replacement = replace(design, fractions=None)
-    total, unit_terms = add_up(totals, design)
+    labeling = InfluenceTerms.joined(labelings)
+    total, unit_terms = add_up(
+        centred_total(InfluenceTerms.joined(totals), labeling, design), design
+    )
     if second_phases:
-        second_phase = add_up(second_phases, with_replacement.unstratified())
+        terms = centred_labeling(InfluenceTerms.joined(second_phases), design)
+        second_phase = add_up(terms, with_replacement.unstratified())
         total = total + second_phase.matrix
         unit_terms = stacked_rows(unit_terms, second_phase.unit_terms)
-    return Covariance(total, add_up(labelings, with_replacement).matrix, unit_terms)
+    from_labels = add_up(centred_labeling(labeling, design), with_replacement).matrix
+    return Covariance(total, from_labels, unit_terms)
 
 
 def two_way_covariance(

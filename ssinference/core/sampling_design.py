@@ -52,6 +52,8 @@ class DesignCells:
         Each cell's stratum, and the strata's own values.
     mean_weights : (H,)
         The mean sampling weight of each stratum's rows.
+    label_strata : (C,), optional
+        Each cell's stratum of labeling, within which a fixed number of rows were labeled.
     """
 
     rows: Array
@@ -60,6 +62,7 @@ class DesignCells:
     strata: Array | None = None
     stratum_names: Sequence[Any] = ()
     mean_weights: Array | float = 1.0
+    label_strata: Array | None = None
 
     @property
     def cell_strata(self) -> Array:
@@ -167,8 +170,8 @@ class SamplingDesign:
 
     def labels_only(self) -> SamplingDesign:
         """Return the design that the labeled rows would have if there were no others."""
-        if self.cells is None:
-            return self
+        if self.cells is None or self.cells.label_strata is not None:
+            return self  # the chances of a label still come from the other rows
         return replace(self, cells=replace(self.cells, rows=self.cells.labels))
 
     def unstratified(self) -> SamplingDesign:
@@ -187,7 +190,10 @@ class SamplingDesign:
         """Return the design itself, or for two-way clusters each way and then their crossing."""
         if self.cells is None or self.ways < 2:
             return [self]
-        crossing = np.arange(len(self.cells.rows))
+        first, second = self.cells.clusterings
+        crossing = np.arange(len(first))
+        if self.cells.label_strata is not None:  # then a crossing may have several cells
+            crossing = np.unique(first * (second.max() + 1) + second, return_inverse=True)[1]
         return [
             replace(self, cells=replace(self.cells, clusterings=(clusters,)))
             for clusters in (*self.cells.clusterings, crossing)

@@ -15,7 +15,7 @@ from ssinference.engine.tables import Tables
 from ssinference.errors import DataError, listing
 from ssinference.formula.parser import Expression, Terms
 
-_PER_ROW = ("by", "offset", "weights", "label_prob")
+_PER_ROW = ("by", "offset", "weights", "label_prob", "label_strata")
 
 
 def from_arrays(

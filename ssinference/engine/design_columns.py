@@ -41,9 +41,7 @@ def ways_of(groups: Any) -> list[Any]:
 
 def cross(columns: Sequence[Coded]) -> Coded:
     """Return each row's combination of some columns' values, as a tuple."""
-    combined = columns[0].codes.astype(np.intp)
-    for column in columns[1:]:
-        combined = pd.factorize(combined * len(column.values) + column.codes)[0]
+    combined = _crossed_codes([column.codes.astype(np.intp) for column in columns])
     present = np.flatnonzero(np.bincount(combined))
     example_row = np.zeros(present[-1] + 1, np.intp)
     example_row[combined] = np.arange(len(combined))
@@ -80,11 +78,17 @@ class DesignColumns:
     clusters: tuple[str, ...] = ()
     strata: str | None = None
     digest: bytes = b""  # tells apart values that were given as arrays, under one column's name
+    label_strata: tuple[str, ...] = ()
 
     @property
     def names(self) -> list[str]:
-        """The columns, the strata last."""
-        return [*self.clusters, *filter(None, [self.strata])]
+        """The columns of clusters, then of strata, and then of the strata of labeling."""
+        return [*self.clusters, *filter(None, [self.strata]), *self.label_strata]
+
+    @property
+    def counts_every_row(self) -> bool:
+        """Whether the design needs each cell's number of rows, in the domain or not."""
+        return self.strata is not None or bool(self.label_strata)
 
     def require_in(self, source: Source) -> None:
         """Refuse a table that lacks one of the columns."""
@@ -92,7 +96,7 @@ class DesignColumns:
         if not absent:
             return
         wanted = "cluster, or an ID of its own if unlabeled rows were drawn one by one"
-        if absent[0] == self.strata:
+        if absent[0] not in self.clusters:
             wanted = "stratum"
         raise DataError(
             f"Column {absent[0]!r} is absent from {source.name}. Give every row its {wanted}."
@@ -129,14 +133,14 @@ class LabeledCells:
         if len(self.columns.clusters) < 2 or counts[0] <= counts[1]:
             return self
         swapped = replace(self.columns, clusters=self.columns.clusters[::-1])
-        return LabeledCells(swapped, self.values[::-1])
+        return LabeledCells(swapped, [self.values[1], self.values[0], *self.values[2:]])
 
     @property
     def clusters(self) -> Coded | None:
         """Each labeled row's cluster in the first way. Clusters are numbered within strata."""
         if not self.columns.clusters:
             return None
-        return self.values[0] if self.columns.strata is None else cross(self.values)
+        return self.values[0] if self.columns.strata is None else cross(self.values[:2])
 
     @property
     def text_columns(self) -> list[str]:
@@ -191,15 +195,23 @@ class LabeledCells:
             if levels.dtype.kind == "O":
                 _require_one_type([levels[0], levels[-1]], name)
                 warn_of_lookalikes(levels, f"The cluster column {name!r}")
-        rows = totals[:, ROWS]
-        labels = totals[:, LABELS]
+        codes = [codes for codes, _ in factors]
+        ways = len(self.columns.clusters)
+        cells = DesignCells(totals[:, ROWS], totals[:, LABELS], tuple(codes[:ways]))
+        if self.columns.label_strata:
+            of_labeling = codes[-len(self.columns.label_strata) :]
+            cells = replace(cells, label_strata=_crossed_codes(of_labeling))
         if self.columns.strata is None:
-            return DesignCells(rows, labels, tuple(codes for codes, _ in factors))
-        strata, names = factors[-1]
-        clusterings = (each_cell,) if self.columns.clusters else ()
+            return cells
+        strata, names = factors[ways]
         weighted_rows = np.bincount(strata, totals[:, WEIGHTED_ROWS])
-        mean_weights = np.bincount(strata, totals[:, WEIGHT]) / np.maximum(weighted_rows, 1)
-        cells = DesignCells(rows, labels, clusterings, strata, names.tolist(), mean_weights)
+        cells = replace(
+            cells,
+            clusterings=(_crossed_codes(codes[:2]),) if ways else (),
+            strata=strata,
+            stratum_names=names.tolist(),
+            mean_weights=np.bincount(strata, totals[:, WEIGHT]) / np.maximum(weighted_rows, 1),
+        )
         self._require_two_units(names[(cells.stratum_sizes == 1) & (weighted_rows > 0)])
         return cells
 
@@ -212,6 +224,14 @@ class LabeledCells:
                 f"only one {unit}, from which no variance can be estimated. Merge it with a "
                 "similar stratum."
             )
+
+
+def _crossed_codes(factors: Sequence[Array]) -> Array:
+    """Return codes for the combinations of some factors' codes."""
+    combined = factors[0]
+    for codes in factors[1:]:
+        combined = pd.factorize(combined * (codes.max() + 1) + codes)[0]
+    return combined
 
 
 def _require_one_type(examples: Sequence[object], name: str) -> None:

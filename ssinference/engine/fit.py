@@ -23,6 +23,7 @@ from ssinference.engine.estimand import Estimand, LabeledGroup
 from ssinference.engine.fit_options import FitOptions
 from ssinference.engine.labeled import LabeledRows
 from ssinference.engine.options import Key, Options, suffix
+from ssinference.engine.row_counts import OtherRows
 from ssinference.engine.specification import Specification
 from ssinference.labeling.keys.copies import Difference
 from ssinference.labeling.keys.matching import Keys
@@ -124,6 +125,12 @@ class Fit:
     def design(self) -> SamplingDesign:
         """The design of the labeled rows that have an estimate, one group after another."""
         return SamplingDesign.joined([group.sample.design for group in self.groups])
+
+    def row_counts(self) -> tuple[Array, OtherRows]:
+        """Return the group of each row of `design`, and the unlabeled rows by group and cell."""
+        samples = [group.sample for group in self.groups]
+        groups = np.repeat(np.arange(len(samples)), [sample.design.nobs for sample in samples])
+        return groups, OtherRows.of(samples)
 
     @property
     def examined(self) -> Fit:

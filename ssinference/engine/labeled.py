@@ -142,8 +142,11 @@ class LabeledRows:
         self.weights = np.ones(self.rows.size) if self.rows.weights is None else self.rows.weights
         self.fit_weights = self.weights
         if label_prob is not None:
-            chances = read_probabilities(columns[label_prob], typed, required=True)
-            self.fit_weights = self.weights / chances[self._complete]
+            self.set_chances(read_probabilities(columns[label_prob], typed, required=True))
+
+    def set_chances(self, chances: Array) -> None:
+        """Weight the fit by the chances of a label, given one for each row of `frame`."""
+        self.fit_weights = self.weights / chances[self._complete]
 
     def _groups_elsewhere(self, source: Source, typed: Rows) -> set[Key]:
         options = self.specification.options

@@ -18,7 +18,8 @@ Key = tuple[Any, ...]  # a group's values of the columns in `by`
 OPTION_NAMES = (
     *("data", "subset", "pool"),
     *("population_means", "population", "by", "thin_groups", "series", "offset", "learner"),
-    *("folds", "seed", "weights", "label_prob", "key", "missing", "chunk_size", "progress"),
+    *("folds", "seed", "weights", "label_prob", "label_strata", "key", "missing"),
+    *("chunk_size", "progress"),
 )
 
 
@@ -36,6 +37,7 @@ class Options:
     learner: Learner | None = None
     weights: str | None = None
     label_prob: str | None = None
+    label_strata: tuple[str, ...] = ()
     key_columns: tuple[str, ...] = ()
     missing: str = "drop"
     chunk_size: int | None = None
@@ -57,7 +59,7 @@ class Options:
                 "with population_means=, which gives one mean for each of the formula's columns "
                 "and no more. Pass the population's rows alone, as population="
             )
-            refuse_options(given, reason, "population", "series", "learner")
+            refuse_options(given, reason, "population", "series", "learner", "label_strata")
             if not isinstance(given["population_means"], pd.DataFrame):
                 refuse_options(
                     given, f"{reason}, or the means as a table with a row for each group", "by"
@@ -69,12 +71,10 @@ class Options:
             raise DataError("folds= and seed= belong to learner=, which is not given.")
         if learner is not None:
             learner = Learner(Portable("the learner", learner), folds or 5, seed or 0)
-        by = [] if by is None else by if isinstance(by, list | tuple) else [by]
-        if not all(isinstance(name, str) for name in by):
-            raise DataError("by must name a column, or list several. Put the values in the table.")
+        given["label_strata"] = _column_names("label_strata", given.get("label_strata"))
         given["key_columns"] = read_key(given.pop("key", None))
         ideal = known or population is not None
-        return cls(ideal=ideal, by=tuple(dict.fromkeys(by)), learner=learner, **given)
+        return cls(ideal=ideal, by=_column_names("by", by), learner=learner, **given)
 
     def __post_init__(self) -> None:
         if self.missing not in ("drop", "raise", "indicator"):
@@ -87,6 +87,11 @@ class Options:
             raise DataError(f'pool must be "slopes" or "shrink", not {self.pool!r}.')
         if self.pool and not self.by:
             raise DataError("pool= belongs to by=, which is not given.")
+        if self.label_strata and self.label_prob is not None:
+            raise DataError(
+                f"label_strata= cannot be used with the chances in {self.label_prob!r}, as both "
+                "say how the labels were drawn. Leave one of them out."
+            )
         if self.thin_groups == "drop" and not self.by:
             raise DataError("thin_groups= belongs to by=, which is not given.")
         if self.series not in (None, "rule", "auto") and not _is_count(self.series, 0):
@@ -100,7 +105,12 @@ class Options:
     @property
     def columns(self) -> list[str]:
         """The columns that the options name."""
-        return [*self.by, *filter(None, [self.weights, self.label_prob]), *self.key_columns]
+        return [
+            *self.by,
+            *self.label_strata,
+            *filter(None, [self.weights, self.label_prob]),
+            *self.key_columns,
+        ]
 
     @property
     def key(self) -> str | None:
@@ -110,7 +120,7 @@ class Options:
     @property
     def weighted(self) -> bool:
         """Whether labeled rows count unequally."""
-        return self.weights is not None or self.label_prob is not None
+        return self.weights is not None or self.label_prob is not None or bool(self.label_strata)
 
     def group_name(self, key: Key) -> str:
         """Write a group as it reads in a message: g='a', h=1."""
@@ -130,6 +140,17 @@ def read_key(key: Any) -> tuple[str, ...]:
     names = list(key) if isinstance(key, list | tuple | pd.Index) else [key]
     if not names or not all(isinstance(name, str) for name in names):
         raise DataError("key must name a column, or list several. Put the values in the table.")
+    return tuple(dict.fromkeys(names))
+
+
+def _column_names(option: str, given: Any) -> tuple[str, ...]:
+    if given is None:
+        return ()
+    names = given if isinstance(given, list | tuple) else [given]
+    if not all(isinstance(name, str) for name in names):
+        raise DataError(
+            f"{option} must name a column, or list several. Put the values in the table."
+        )
     return tuple(dict.fromkeys(names))
 
 

@@ -97,7 +97,9 @@ class BlockSummer:
             typed = replace(typed, clusters=self.design_columns.cells(values))
         rows = self.schema.complete(typed, found.tally)
         # Rows that get into no group's sums are still units of the design.
-        if typed.clusters is not None and (self.design_columns.strata or rows.size < typed.size):
+        if typed.clusters is not None and (
+            self.design_columns.counts_every_row or rows.size < typed.size
+        ):
             found.census.add(*census(typed.clusters, typed.weights, labeled=False))
         if self.schema.keys and rows.size < typed.size:
             found.seen = groups_in(typed)

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ssinference.engine.options import Options
 from ssinference.errors import DataError
 from ssinference.formula.parser import Expression, Parser, Terms, columns_of
+from ssinference.tables.columns import as_term
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,7 @@ class Specification:
     treatment: str | None = None
     control: Any = None
     takes_classes: bool = False
+    label_strata_are_covariates: bool = False
 
     @classmethod
     def parse(
@@ -67,6 +69,23 @@ class Specification:
         return cls(
             parsed.text, parsed.responses, parsed.rhs, options, offset, takes_classes=takes_classes
         )
+
+    def with_label_strata_as_covariates(self, parser: Parser) -> Specification:
+        """Add the dummies of the strata of labeling to the working regression.
+
+        Its residuals then sum to zero in each stratum, so the design need not centre them.
+        """
+        if not self.options.label_strata:
+            return self
+        names = [name for name in self.options.label_strata if name not in self.options.by]
+        crossing = ":".join(f"C({as_term(name)})" for name in names)
+        covariates = self.covariates.joined(parser.terms(crossing or "1").terms)
+        return replace(self, covariates=covariates, label_strata_are_covariates=True)
+
+    @property
+    def centred_within(self) -> tuple[str, ...]:
+        """The strata of labeling within which the design must centre the labeled terms."""
+        return () if self.label_strata_are_covariates else self.options.label_strata
 
     def require_one_response(self, model: str) -> None:
         """Refuse several responses."""

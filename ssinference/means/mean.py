@@ -41,9 +41,9 @@ class SSMean(Model):
     exog_unlabeled : array_like or table, optional
         The same covariates on rows without a response.
     **options
-        Those of `from_formula`. `by`, `offset`, `weights` and `label_prob` take a value for each
-        row: an array with the rows of `exog` first, or a tuple of two arrays. `population_means`
-        may be in the order of the columns, and `population` an array.
+        Those of `from_formula`. `by`, `offset`, `weights`, `label_prob` and `label_strata` take a
+        value for each row: an array with the rows of `exog` first, or a tuple of two arrays.
+        `population_means` may be in the order of the columns, and `population` an array.
 
     References
     ----------
@@ -51,9 +51,10 @@ class SSMean(Model):
 
     Examples
     --------
-    >>> y, x = [1.0, 2.0, 4.0, 5.0] * 10, [0, 1, 2, 3] * 10
-    >>> SSMean(y, x, [2, 3, 4, 5] * 10).fit().params
-    y    4.4
+    >>> y = [1.0, 2.0, 4.0, 5.0] * 10
+    >>> x = [0, 1, 2, 3] * 10
+    >>> SSMean(y, x, [0, 1, 2, 3, 3] * 32).fit().params
+    y    3.336
     dtype: float64
     """
 
@@ -67,6 +68,10 @@ class SSMean(Model):
         self, endog: Any, exog: Any = None, exog_unlabeled: Any = None, **options: Any
     ) -> None:
         self._build(*from_arrays(endog, exog, exog_unlabeled, options))
+
+    def _build(self, specification: Specification, tables: Tables) -> SSMean:
+        specification = specification.with_label_strata_as_covariates(tables.parser({}))
+        return super()._build(specification, tables)
 
     def _estimand(self, group: LabeledGroup) -> Means:
         return Means(group)
@@ -129,6 +134,7 @@ class SSMean(Model):
         seed: int | None = None,
         weights: Any = None,
         label_prob: Any = None,
+        label_strata: str | Sequence[str] | None = None,
         key: str | None = None,
         missing: str = "drop",
         chunk_size: int | None = None,
@@ -180,6 +186,9 @@ class SSMean(Model):
             The column of sampling weights, needed on labeled and unlabeled rows.
         label_prob : str or pandas.Series, optional
             The column of each row's known chance of getting a label.
+        label_strata : str or list of str, optional
+            Columns within whose levels the labels were drawn at random, in any numbers: 150 from
+            each task, say, or from each of the judge's verdicts. Every row needs them.
         key : str, optional
             A column or index that identifies each row in both tables, or "row_number" for rows
             from `choose_labels`. The unlabeled table then holds the labeled rows too: they count

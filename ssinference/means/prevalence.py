@@ -22,7 +22,7 @@ from typing import Any, NoReturn
 import numpy as np
 from scipy import special
 
-from ssinference.checks import Checks, covariates, intervals, labels
+from ssinference.checks import Checks, balance, covariates, intervals, labels
 from ssinference.core import Array
 from ssinference.core.bounds import FiellerBounds
 from ssinference.core.cov_types import FULL_LEVERAGE, CorrectedResiduals, CovType, jackknife_type
@@ -492,6 +492,7 @@ class SSPrevalence(Model):
     _checks = Checks(
         warnings=(impossible_shares,),
         inapplicable=(
+            balance.imbalance,
             covariates.trained_on_labels,
             labels.exact_fit,
             intervals.many_regressors,

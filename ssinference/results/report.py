@@ -183,6 +183,7 @@ def _option_details(fit: Fit) -> list[str]:
         "Offset": options.offset,
         "Weights": options.weights,
         "Label probabilities": options.label_prob,
+        "Labels drawn within": ", ".join(options.label_strata),
         "Key": options.key,
         "Clusters": arguments.groups,
         "Strata": strata,

@@ -17,7 +17,7 @@ from ssinference.formula.parser import Expression, Terms
 from ssinference.regression.inputs.arguments import Arguments, Regression, specify
 from ssinference.tables.columns import as_term
 
-_PER_ROW = ("by", "offset", "exposure", "weights", "label_prob")
+_PER_ROW = ("by", "offset", "exposure", "weights", "label_prob", "label_strata")
 
 
 def regression_from_arrays(
