@@ -233,6 +233,13 @@ MODEL = Section(
         Flag("--weights", metavar="COLUMN", help="sampling weights"),
         Flag("--label-prob", metavar="COLUMN", help="each row's chance of getting a label"),
         Flag(
+            "--label-strata",
+            lists_columns=True,
+            action="append",
+            metavar="COLUMN",
+            help="labels were drawn at random within its levels; may be repeated",
+        ),
+        Flag(
             "--key",
             lists_columns=True,
             action="append",

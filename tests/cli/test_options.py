@@ -62,6 +62,17 @@ def test_arguments_of_fit(run, tables, flags, arguments):
     assert_prints(run(f"mean y2~x {FILES} {flags} --format csv"), expected)
 
 
+@pytest.mark.parametrize(
+    ("flags", "options"),
+    [
+        ("--label-strata g,t", {"label_strata": ["g", "t"]}),
+    ],
+)
+def test_options_of_a_mean(run, tables, flags, options):
+    expected = SSMean.from_formula("y ~ x", *tables, **options).fit()
+    assert_prints(run(f"mean y~x {FILES} {flags} --format csv"), expected)
+
+
 def test_the_guarded_summary_is_pythons(run, tables):
     expected = SSMean.from_formula("y ~ x", *tables).fit(interval="guarded")
     assert run(f"mean 'y ~ x' {FILES} --interval guarded") == f"{expected.summary()}\n"
