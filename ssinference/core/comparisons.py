@@ -55,7 +55,7 @@ class Differences:
 
     def guarded(self, guard: Guard) -> Pointwise:
         """Return the guarded interval of each difference, where the estimates are the guard's."""
-        if not guard.moments.complete:
+        if guard.moments.most_mixed < 2:
             raise DataError(LOST_MOMENTS.reason)
         first, second = self.pairs
         least, greatest = guard.support

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,7 +24,9 @@ class MomentTable:
     scale: Array  # (estimates,)
     indices: Array  # (sums, 3): i, j and k
     values: Array  # (sums,)
-    complete: bool  # False if there were too many to keep those between estimates
+    # The most distinct estimates in a sum: 2 or 1 if there were too many to keep, and otherwise
+    # infinity, as the table then serves any function.
+    most_mixed: float
 
 
 @dataclass(frozen=True)
@@ -32,7 +35,7 @@ class ThirdMoments:
 
     terms: Matrix  # (units, estimates)
     table: MomentTable | None = None  # if they were read from one
-    complete: bool = True
+    most_mixed: float = math.inf  # the most estimates whose combination the terms are right for
 
     @classmethod
     def from_table(cls, table: MomentTable) -> ThirdMoments:
@@ -51,7 +54,7 @@ class ThirdMoments:
             values = s * t * size * [1, s, t] * table.scale[table.indices]
             shape = count, len(table.scale)
             blocks.append(sparse.coo_array((values.ravel(), (rows, columns)), shape))
-        return cls(sparse.csr_array(sparse.vstack(blocks)), table, table.complete)
+        return cls(sparse.csr_array(sparse.vstack(blocks)), table, table.most_mixed)
 
     def skewness(self, bse: Array) -> Array:
         """Return the sum of u^3 over the cube of each standard error."""
@@ -86,10 +89,13 @@ class ThirdMoments:
 
     def combined(self, matrix: Matrix) -> ThirdMoments | None:
         """Return the moments of linear combinations, or None if they need some that were lost."""
-        if not self.complete and column_sums((matrix != 0).T).max() > 1:
+        most_mixed = self.most_mixed
+        if math.isfinite(most_mixed):
+            most_mixed //= max(column_sums((matrix != 0).T).max(), 1)
+        if not most_mixed:
             return None
         mixing = matrix if isinstance(self.terms, np.ndarray) else sparse.csr_array(matrix)
-        return ThirdMoments(self.terms @ mixing.T, complete=self.complete)
+        return ThirdMoments(self.terms @ mixing.T, most_mixed=most_mixed)
 
     def tabulate(self, bse: Array) -> MomentTable:
         """Sum the products of three terms, among each set of estimates that share labeled rows."""
@@ -99,18 +105,26 @@ class ThirdMoments:
         terms = sparse.csc_array(scaled_columns(self.terms, 1 / scale))
         sets = _linked_sets(terms)
         sizes = np.bincount(sets)
-        mixed_sums = np.sum(sizes * (sizes + 1.0) * (sizes + 2) / 6 - sizes)
-        complete = self.complete and bool(mixed_sums <= _MOST_MOMENTS)
-        alone = np.flatnonzero(sizes[sets] == 1) if complete else np.arange(len(bse))
+        most_mixed = min(self.most_mixed, _most_mixed_that_fit(sizes))
+        mixing = sizes > 1 if most_mixed > 1 else np.zeros(len(sizes), bool)
+        alone = np.flatnonzero(~mixing[sets])
         indices = [np.column_stack([alone, alone, alone])]
         values = [column_sums(terms.power(3))[alone]]
-        if complete:
-            for label in np.flatnonzero(sizes > 1):
-                members = np.flatnonzero(sets == label)
-                triples, sums = _sums_of_triples(_nonzero_rows(terms, members))
-                indices.append(members[triples])
-                values.append(sums)
-        return MomentTable(scale, np.vstack(indices), np.concatenate(values), complete)
+        for label in np.flatnonzero(mixing):
+            members = np.flatnonzero(sets == label)
+            summed = _sums_of_pairs if most_mixed == 2 else _sums_of_triples
+            triples, sums = summed(_nonzero_rows(terms, members))
+            indices.append(members[triples])
+            values.append(sums)
+        return MomentTable(scale, np.vstack(indices), np.concatenate(values), most_mixed)
+
+
+def _most_mixed_that_fit(sizes: Array) -> float:
+    """Return the `most_mixed` for which a file has room, given the linked sets' sizes."""
+    triples = sizes * (sizes + 1.0) * (sizes + 2) / 6
+    if np.sum(triples - sizes) <= _MOST_MOMENTS:
+        return math.inf
+    return 2 if np.sum(sizes * (sizes - 1.0)) <= _MOST_MOMENTS else 1
 
 
 def _reciprocal(bse: Array) -> Array:
@@ -167,3 +181,10 @@ def _sums_of_triples(terms: Array) -> tuple[Array, Array]:
         products = (rest.T * terms[:, first]) @ rest
         sums.append(products[second, third])
     return np.vstack(triples), np.concatenate(sums)
+
+
+def _sums_of_pairs(terms: Array) -> tuple[Array, Array]:
+    """Return the same for the triples i, i, j only, which are all that a difference needs."""
+    squared, other = np.divmod(np.arange(terms.shape[1] ** 2), terms.shape[1])
+    triples = np.sort(np.column_stack([squared, squared, other]), axis=1)
+    return triples, (_power(terms, 2).T @ terms).ravel()

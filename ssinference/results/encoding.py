@@ -88,7 +88,7 @@ def _encode_guard(guard: Guard | MissingGuard, with_pvalues: bool) -> Entry:
             "scale": plain(moments.scale),
             "indices": moments.indices.ravel().tolist(),
             "values": plain(moments.values),
-            "complete": moments.complete,
+            "most_mixed": plain(moments.most_mixed),
         },
     }
 
@@ -114,7 +114,7 @@ def _decode_guard(entry: Entry, estimates: Estimates) -> Guard | MissingGuard:
 def _decode_moments(entry: Entry, count: int) -> MomentTable:
     indices = _indices(entry["indices"]).reshape(-1, 3)
     values = _array(entry["values"], len(indices))
-    return MomentTable(_array(entry["scale"], count), indices, values, bool(entry["complete"]))
+    return MomentTable(_array(entry["scale"], count), indices, values, float(entry["most_mixed"]))
 
 
 def _encode_cells(cells: Cells) -> Entry:

@@ -50,6 +50,8 @@ def _from_version_2(body: Entry) -> None:
         else:
             shared = {"cells": entry["cells"], "label_cov": entry["label_cov"]}
             entry["guard"] |= shared | {"zero_tails": None, "ratios": None}
+            moments = entry["guard"]["third_moments"]
+            moments["most_mixed"] = "inf" if moments.pop("complete") else 1
     report = body["report"]
     details = report["details"]
     report["regression"] = _regression(report.pop("statistics", {}), report)

@@ -93,6 +93,9 @@ class Report:
             nobs=self.nobs + unlabeled,
             nobs_unlabeled=0,
             df_resid=df_resid,
+            regressors=0,
+            rsquared=[],
+            no_baseline="",
             regression=regression,
         )
 

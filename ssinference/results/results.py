@@ -352,9 +352,11 @@ class SSResults(InferenceMembers, Comparisons, RegressionMembers, TablePlugins):
     def _components(self, what: str) -> list[list[Component]]:
         return self._with_data(what).components(self._inference, self._labels_only, what)
 
-    def _derive(self, function: Callable[[Inference], Inference], detail: str) -> SSResults:
+    def _derive(
+        self, function: Callable[[Inference], Inference], detail: str, effects: bool = False
+    ) -> SSResults:
         estimators = map_estimators(self._estimators, function)
-        report = self._report.of_function([detail])
+        report = self._report.of_function([detail], effects)
         return SSResults(estimators, report, self._findings, self._operations)
 
     def total(self, size: Any, known: Any = 0) -> SSResults:
@@ -382,7 +384,9 @@ class SSResults(InferenceMembers, Comparisons, RegressionMembers, TablePlugins):
         if parts.any():
             total = f"{_one_or_each(parts, 'known part')} + {total}"
         return self._derive(
-            lambda inference: inference.rescaled(names, sizes, parts), f"Total: {total}"
+            lambda inference: inference.rescaled(names, sizes, parts),
+            f"Total: {total}",
+            effects=self._report.effects and not parts.any(),
         )
 
     def transform(

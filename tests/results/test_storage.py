@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from leaderboards import fit, systems
 from samples import close, every_model, same, split, table
 
 from ssinference import SSATE, DataError, SSMean, SSQuantile, load
@@ -69,6 +70,41 @@ def test_a_loaded_quantile_has_the_usual_levels_only(tables, tmp_path):
     SSQuantile.from_formula("y ~ x", *tables).fit().save(tmp_path / "r.json")
     with pytest.raises(DataError, match="needs the data"):
         load(tmp_path / "r.json").conf_int(0.03)
+
+
+@pytest.fixture(scope="module")
+def leaderboard_and_loaded(tmp_path_factory):
+    """Return 90 systems on shared documents, whose third moments are too many for a file."""
+    scores = systems(90, 40, shared=1).assign(y=lambda table: np.exp(table.y - table.system / 4))
+    results = fit(scores, cov_kwds={"groups": "doc"}, interval="guarded")
+    path = tmp_path_factory.mktemp("saved") / "r.json"
+    results.save(path)
+    return results, load(path)
+
+
+@pytest.mark.parametrize(
+    "ask",
+    [
+        lambda results: results.pairwise(),
+        lambda results: results.total(3).pairwise(select=["total(y[7])", "total(y[2])"]),
+        lambda results: results.f_test("y[1] = 2 * y[5]").pvalue,
+    ],
+)
+def test_a_large_file_keeps_what_guarded_differences_need(leaderboard_and_loaded, ask):
+    results, loaded = leaderboard_and_loaded
+    close(ask(loaded), ask(results), rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "ask",
+    [
+        lambda results: results.t_test("y[1] + y[2] = y[3]"),
+        lambda results: results.f_test("y[1] = y[2], y[3] = y[4]"),
+    ],
+)
+def test_a_large_file_refuses_a_guarded_test_of_more_than_two(leaderboard_and_loaded, ask):
+    with pytest.raises(DataError, match="no room for the third moments"):
+        ask(leaderboard_and_loaded[1])
 
 
 @pytest.mark.parametrize("model", [SSMean, SSQuantile])
