@@ -20,4 +20,6 @@ def safer_interval(fit: Fit) -> str:
     trials = fit.inference.estimates.trials
     # With unequal weights, Wilson's interval is blind to the rows that count most.
     wilson = trials is not None and not np.isnan(trials).any() and not fit.options.weighted
-    return 'conf_int(method="guarded")' + ' or conf_int(method="wilson")' * wilson
+    if wilson:
+        return 'conf_int(method="guarded") or conf_int(method="wilson")'
+    return 'conf_int(method="guarded")'

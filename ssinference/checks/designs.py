@@ -36,14 +36,15 @@ def require_two_clusters_each_way(fit: Fit) -> None:
 
 def implausible_label_prob(fit: Fit) -> Iterator[str]:
     """Report chances of a label that do not fit the number of rows."""
-    pooled = fit.options.label_prob and 0 < fit.nobs_unlabeled < math.inf
-    if not pooled or fit.arguments.groups is not None:
+    has_pool = fit.options.label_prob and 0 < fit.nobs_unlabeled < math.inf
+    if not has_pool or fit.arguments.groups is not None:
         return
     weights, fit_weights, total = fit.weights
     error = np.sqrt(np.sum(fit_weights * (fit_weights - weights)))
     implied = fit_weights.sum() / total
     varies = np.ptp(weights / fit_weights) > 1e-12
-    if varies and abs(implied - 1) > max(5 * error / total, 0.2, 0.5 * (implied < 1)):
+    allowed = 0.5 if implied < 1 else 0.2  # a sample often lacks the few heaviest rows
+    if varies and abs(implied - 1) > max(5 * error / total, allowed):
         yield (
             f"label_prob implies {implied:.3g} times as many rows as were given. The labeled and "
             "unlabeled rows together must be the pool that labels were drawn from; if the "

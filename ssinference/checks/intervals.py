@@ -27,14 +27,12 @@ def much_longer_guarded(fit: Fit) -> Iterator[str]:
     """Report intervals that the guarded one exceeds by half or more."""
     ratio = fit.inference.guarded_ratio()
     longer = (ratio >= MUCH_LONGER) & ~rests_on_too_few(fit)  # that message names the cause
-    if longer.any() and any(0 in np.ptp(r.responses, axis=0) for _, r, _ in fit.regressions()):
+    spreads = (np.ptp(regression.responses, axis=0) for _, regression, _ in fit.regressions())
+    if longer.any() and not all(spread.all() for spread in spreads):
         longer &= fit.inference.estimates.bse > 0  # a constant response has its own warning
     if longer.any():
-        by = (
-            f"{ratio[longer].max():.1f} times as long"
-            if ratio[longer].max() < 100
-            else "far longer"
-        )
+        largest = ratio[longer].max()
+        by = f"{largest:.1f} times as long" if largest < 100 else "far longer"
         yield (
             f"The default interval{_of(fit, longer)} is probably too short, as the guarded one is "
             f"{by}. That happens with few labels, a skewed or rare response, or a prediction that "
@@ -89,7 +87,8 @@ def many_regressors(fit: Fit) -> Iterator[str]:
 
 def understated_error(fit: Fit) -> Iterator[str]:
     """Report a standard error of the paper's that is far below HC3's."""
-    estimates, guard = fit.inference.estimates, fit.inference.guard
+    estimates = fit.inference.estimates
+    guard = fit.inference.guard
     if fit.arguments.cov_type.sandwich or fit.options.pool or not isinstance(guard, Guard):
         return
     ratio = guard.robust.bse / np.where(estimates.bse > 0, estimates.bse, np.inf)
@@ -107,7 +106,8 @@ def no_gain(fit: Fit) -> Iterator[str]:
     """Report covariates that do not shorten any interval."""
     if fit.labels_only or not any(len(group.sample.shift) for group in fit.groups):
         return
-    ours, theirs = fit.inference.estimates.bse**2, fit.supervised.estimates.bse**2
+    ours = fit.inference.estimates.bse**2
+    theirs = fit.supervised.estimates.bse**2
     if theirs.any() and (theirs < LEAST_GAIN * ours)[theirs > 0].all():
         yield (
             "The covariates did not reduce the standard error. Use covariates that predict the "
@@ -118,14 +118,15 @@ def no_gain(fit: Fit) -> Iterator[str]:
 def skewed_residuals(fit: Fit) -> Iterator[str]:
     """Report means whose residuals are too skewed for the number of labels."""
     worst = 0.0
-    for group in fit.estimates:
-        for term in group.influence.residual_terms if group.labels.proportions else ():
-            residuals, shares = term.residuals, term.hat.root**2
-            spread = np.sqrt(shares @ residuals**2)
-            real = spread > 1e-7 * fit.labeled.responses.std(axis=0)
-            for value in shares @ (residuals / np.where(real, spread, np.inf)) ** 3:
-                if len(residuals) < LABELS_PER_SQUARED_SKEWNESS * value**2:
-                    worst = max(worst, value, key=abs)
+    means = [group for group in fit.estimates if group.labels.proportions is not None]
+    rounding = 1e-7 * fit.labeled.responses.std(axis=0)
+    for term in (term for group in means for term in group.influence.residual_terms):
+        shares = term.hat.root**2
+        spread = np.sqrt(shares @ term.residuals**2)
+        standardised = term.residuals / np.where(spread > rounding, spread, np.inf)
+        for skewness in shares @ standardised**3:
+            if len(standardised) < LABELS_PER_SQUARED_SKEWNESS * skewness**2:
+                worst = max(worst, skewness, key=abs)
     if abs(worst) > SKEWNESS:
         yield (
             f"The residuals are very skewed (skewness {worst:.1f}), so the default interval may "

@@ -11,9 +11,10 @@ import numpy as np
 from ssinference.checks.advice import safer_interval
 from ssinference.core import Array
 from ssinference.core.least_squares import EXACT_FIT
+from ssinference.core.sample import TwoPhaseSample
 from ssinference.core.working_regression import WorkingRegression
 from ssinference.engine.estimand import GroupError, LabeledGroup
-from ssinference.engine.fit import Fit
+from ssinference.engine.fit import Fit, GroupFit
 from ssinference.engine.specification import Specification
 from ssinference.errors import DataError, counted, listing
 from ssinference.formula.features import Features
@@ -48,7 +49,8 @@ def require_residuals(
     spec: Specification, group: LabeledGroup, features: Features, regression: WorkingRegression
 ) -> None:
     """Refuse a regression with no residual degrees of freedom."""
-    columns, size = regression.columns, regression.size
+    columns = regression.columns
+    size = regression.size
     if regression.fit.regressors.rank >= size:
         ((widest, count),) = Counter(features.map.terms[i] for i in columns).most_common(1)
         share = f" ({count:,} from {widest!r})" if count > 1 else ""
@@ -143,8 +145,11 @@ def _missing_codes(values: Array, fit: Fit) -> Array:
 
 def exact_fit(fit: Fit) -> Iterator[str]:
     """Report labels that the covariates give exactly, unless they are covariates themselves."""
-    for group, regression, place in () if fit.labels_only else fit.regressions():
-        names, exact = group.labeled.response_names, regression.rsquared > EXACT_FIT
+    if fit.labels_only:
+        return
+    for group, regression, place in fit.regressions():
+        names = group.labeled.response_names
+        exact = regression.rsquared > EXACT_FIT
         for index in np.flatnonzero(exact & ~fit.labeled.observed):
             advice = "Check that no covariate is made from the response"
             if np.isin(regression.responses[:, index], (0, 1)).all():
@@ -160,39 +165,35 @@ def exact_fit(fit: Fit) -> Iterator[str]:
 def unseen_levels(fit: Fit) -> Iterator[str]:
     """Report levels that a regression's labeled rows never showed it."""
     for group in fit.groups:
-        regressions = group.estimand.regressions
-        found: dict[tuple[str, Any], dict[Any, int]] = defaultdict(dict)
-        events = group.estimand.features.events + group.events
-        for (_, factor, level, part), count in events.items():
-            found[factor, regressions[part].arm if len(regressions) > 1 else None][level] = count
-        population = group.other_rows and group.sample.ideal
-        size = group.other_rows + (0 if population else len(group.labeled.members))
-        for (factor, arm), counts in found.items():
-            levels = sorted((v for v in counts if v is not ...), key=lambda v: -counts[v])
+        size = group.other_rows
+        if not (group.other_rows and group.sample.ideal):  # a population holds the labeled rows
+            size += len(group.labeled.members)
+        for (factor, arm), counts in _unseen_counts(group).items():
+            levels = [level for level in counts if level is not ...]  # that stands for the rest
+            levels.sort(key=counts.__getitem__, reverse=True)
+            noun, verb = ("levels", "hold") if len(counts) > 1 else ("level", "holds")
             yield (
                 f"{factor!r} has no labeled row{fit.options.place(group.labeled.key, arm)} at the "
-                f"level{'s' * (len(counts) > 1)} {listing(levels)}, which "
-                f"{'hold' if len(counts) > 1 else 'holds'} "
+                f"{noun} {listing(levels)}, which {verb} "
                 f"{100 * sum(counts.values()) / size:.3g}% of the rows. These rows take the "
                 "factor's labeled mean; label some of them, or merge rare levels."
             )
 
 
+def _unseen_counts(group: GroupFit) -> dict[tuple[str, Any], dict[Any, int]]:
+    """Count the rows at each unseen level, by the factor and the arm that never saw it."""
+    regressions = group.estimand.regressions
+    counts: dict[tuple[str, Any], dict[Any, int]] = defaultdict(dict)
+    for (_, factor, level, part), count in (group.estimand.features.events + group.events).items():
+        arm = regressions[part].arm if len(regressions) > 1 else None
+        counts[factor, arm][level] = count
+    return counts
+
+
 def broken_aliases(fit: Fit) -> Iterator[str]:
     """Report columns that repeat others on the labeled rows only."""
     for group, regression, place in fit.regressions():
-        regressors, columns, sample = regression.fit.regressors, regression.columns, group.sample
-        if len(regressors.kept) == len(columns):
-            continue
-        slopes = np.zeros((len(sample.shift), len(regressors.aliased)))
-        slopes[columns] = regressors.aliases()
-        loadings = np.vstack([-regressors.means @ slopes[columns], slopes])
-        if sample.unlabeled.gram is None:
-            departure = np.abs(loadings[0] + sample.mean @ slopes)
-        else:
-            departure = np.sqrt(np.abs(np.diagonal(sample.second_moment(loadings))))
-        rounding = (1e-6 * regressors.spread + 10 * regressors.noise) @ np.abs(slopes[columns])
-        broken = columns[regressors.aliased[departure > rounding + 1e-12]]
+        broken = _broken_aliases(regression, group.sample)
         if len(broken):
             names = listing(group.estimand.features.map.names[column] for column in broken)
             yield (
@@ -200,3 +201,21 @@ def broken_aliases(fit: Fit) -> Iterator[str]:
                 "not on the other rows, so the adjustment cannot allow for it. Label rows where "
                 "it differs, or take it out of the formula."
             )
+
+
+def _broken_aliases(regression: WorkingRegression, sample: TwoPhaseSample) -> Array:
+    """List the aliased features whose relation to the others fails beyond the labeled rows."""
+    regressors = regression.fit.regressors
+    columns = regression.columns
+    if len(regressors.kept) == len(columns):
+        return columns[:0]
+    relations = regressors.aliases()
+    slopes = np.zeros((len(sample.shift), len(regressors.aliased)))
+    slopes[columns] = relations
+    loadings = np.vstack([-regressors.means @ relations, slopes])
+    if sample.unlabeled.gram is None:
+        departure = np.abs(loadings[0] + sample.mean @ slopes)
+    else:
+        departure = np.sqrt(np.abs(np.diagonal(sample.second_moment(loadings))))
+    rounding = (1e-6 * regressors.spread + 10 * regressors.noise) @ np.abs(relations)
+    return np.asarray(columns[regressors.aliased[departure > rounding + 1e-12]])

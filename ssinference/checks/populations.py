@@ -13,7 +13,8 @@ from ssinference.engine.fit import Fit, GroupFit
 from ssinference.errors import listing
 
 _IGNORED_VARIANCE = 0.15  # of that reported; more takes a point and a half off the coverage
-_SMALL, _RATHER_SMALL = 5, 100  # times the labeled rows
+_SMALL = 5  # times the labeled rows
+_RATHER_SMALL = 100
 _ROUNDING = 0.02  # published shares need not sum to 1 exactly
 
 
@@ -22,7 +23,9 @@ def _populations_of_size(fit: Fit, least: int, most: int) -> Iterator[str]:
     if not fit.options.ideal or told or fit.omissions.repeated:
         return
     for group, regression, _ in fit.regressions():
-        sample, rows, labels = group.sample, group.other_rows, len(group.labeled.members)
+        sample = group.sample
+        rows = group.other_rows
+        labels = len(group.labeled.members)
         if not (rows and least * labels <= rows < most * labels):
             continue
         loadings = sample.centred(regression.slopes(len(sample.shift)))
@@ -50,8 +53,9 @@ def small_population(fit: Fit) -> Iterator[str]:
 
 def impossible_means(fit: Fit) -> Iterator[str]:
     """Report known means that the columns cannot have, or that the labeled rows belie."""
-    given = fit.options.population_means is not None and not fit.options.pool
-    for group in fit.groups if given else ():
+    if fit.options.population_means is None or fit.options.pool:
+        return
+    for group in fit.groups:
         faults = list(dict.fromkeys(_faults(group)))
         if faults:
             yield (
@@ -66,29 +70,42 @@ def is_indicator(values: Array) -> bool:
 
 
 def _faults(group: GroupFit) -> Iterator[str]:
-    sample, features = group.sample, group.estimand.features.map
-    values, means = sample.features + sample.shift, sample.mean + sample.shift
-    given, size = dict(zip(features.names, means, strict=True)), len(values)
-    indicators: dict[str, dict[str, int]] = defaultdict(dict)
-    for index, (name, term) in enumerate(zip(features.names, features.terms, strict=True)):
-        column, mean = values[:, index], means[index]
-        low, high, square = column.min(), column.max(), re.fullmatch(r"I\((.*) \*\* 2\)", name)
-        binary = is_indicator(column)
-        if binary:
-            indicators[term][name] = index
-        if binary and not -1e-9 <= mean <= 1 + 1e-9:
-            yield f"gives {name!r} the mean {mean:g}, but it is the share of a 0/1 column"
-        elif square and square[1] in given and mean <= given[square[1]] ** 2 * (1 + 1e-3):
-            yield f"gives {name!r} a mean that leaves {square[1]!r} no variance"
-        elif low < high and not binary:
-            outside = size >= 20 and not low <= mean <= high
-            if outside or abs(mean - column.mean()) > max(2, 20 / size**0.5) * column.std():
-                yield (
-                    f"gives {name!r} the mean {mean:g}, but on the labeled rows it runs from "
-                    f"{low:g} to {high:g}, with the mean {column.mean():g}"
-                )
-    for names in indicators.values():
-        columns = list(names.values())
-        exclusive = len(columns) > 1 and values[:, columns].sum(axis=1).max() < 1.5
-        if exclusive and means[columns].sum() > 1 + _ROUNDING:
-            yield f"gives {listing(names)} shares that sum to {means[columns].sum():g}, above 1"
+    """Yield what is wrong with a group's known means, as the ends of sentences."""
+    sample = group.sample
+    features = group.estimand.features.map
+    values = sample.features + sample.shift
+    means = dict(zip(features.names, sample.mean + sample.shift, strict=True))
+    indicators: dict[str, dict[str, Array]] = defaultdict(dict)
+    for name, term, column in zip(features.names, features.terms, values.T, strict=True):
+        if is_indicator(column):
+            indicators[term][name] = column
+        fault = _fault_of_column(name, column, means)
+        if fault is not None:
+            yield fault
+    for dummies in indicators.values():
+        exclusive = len(dummies) > 1 and np.sum(list(dummies.values()), axis=0).max() < 1.5
+        total = sum(means[name] for name in dummies)
+        if exclusive and total > 1 + _ROUNDING:
+            yield f"gives {listing(dummies)} shares that sum to {total:g}, above 1"
+
+
+def _fault_of_column(name: str, column: Array, means: dict[str, float]) -> str | None:
+    mean = means[name]
+    binary = is_indicator(column)
+    if binary and not -1e-9 <= mean <= 1 + 1e-9:
+        return f"gives {name!r} the mean {mean:g}, but it is the share of a 0/1 column"
+    square = re.fullmatch(r"I\((.*) \*\* 2\)", name)
+    if square and square[1] in means and mean <= means[square[1]] ** 2 * (1 + 1e-3):
+        return f"gives {name!r} a mean that leaves {square[1]!r} no variance"
+    low = column.min()
+    high = column.max()
+    if binary or low == high:
+        return None
+    outside = len(column) >= 20 and not low <= mean <= high
+    far = abs(mean - column.mean()) > max(2, 20 / len(column) ** 0.5) * column.std()
+    if not (outside or far):
+        return None
+    return (
+        f"gives {name!r} the mean {mean:g}, but on the labeled rows it runs from "
+        f"{low:g} to {high:g}, with the mean {column.mean():g}"
+    )

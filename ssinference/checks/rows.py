@@ -16,28 +16,37 @@ def _role(fit: Fit) -> str:
 
 def dropped_rows(fit: Fit) -> Iterator[str]:
     """Report rows dropped for a gap or a weight of zero."""
-    labeled, others, schema = fit.labeled.tally, fit.omissions.tally, fit.labeled.schema
-
-    def among(event: str) -> str:
-        counts = ((labeled[event,], "labeled row"), (others[event,], f"{_role(fit)} row"))
-        return " and ".join(counted(count, noun) for count, noun in counts if count)
-
-    if among("incomplete"):
-        columns = [event[1] for event in labeled + others if event[0] == "gaps"]
-        # Filling a column that defines the estimand would change what is estimated.
-        fixed = {*schema.keys, *columns_of(fit.specification.regressors)}
-        fixed |= set(fit.specification.everywhere)
-        fillable = schema.missing == "drop" and set(columns) <= set(schema.types) - fixed
-        costly = bool(fit.specification.regressors) and not fit.specification.stand_ins
-        costly &= labeled["incomplete",] > 0 and not fillable
+    if incomplete := _rows_that_are(fit, "incomplete"):
+        tally = fit.labeled.tally + fit.omissions.tally
+        columns = [event[1] for event in tally if event[0] == "gaps"]
         yield (
-            f"Dropped {among('incomplete')} with gaps in {listing(columns)}, so the estimate is "
-            "for complete rows only."
-            + ' missing="indicator" would keep them.' * fillable
-            + " If a machine has guessed that column, name the guess in predicted=." * costly
+            f"Dropped {incomplete} with gaps in {listing(columns)}, so the estimate is "
+            f"for complete rows only.{_advice_on_gaps(fit, columns)}"
         )
-    if among("weightless"):
-        yield f"Dropped {among('weightless')} with a weight of zero."
+    if weightless := _rows_that_are(fit, "weightless"):
+        yield f"Dropped {weightless} with a weight of zero."
+
+
+def _rows_that_are(fit: Fit, event: str) -> str:
+    """Count the labeled and the other rows to which something happened, or return nothing."""
+    counts = {
+        "labeled row": fit.labeled.tally[event,],
+        f"{_role(fit)} row": fit.omissions.tally[event,],
+    }
+    return " and ".join(counted(count, noun) for noun, count in counts.items() if count)
+
+
+def _advice_on_gaps(fit: Fit, columns: list[str]) -> str:
+    specification = fit.specification
+    schema = fit.labeled.schema
+    # Filling a column that defines the estimand would change what is estimated.
+    fixed = {*schema.keys, *columns_of(specification.regressors), *specification.everywhere}
+    if schema.missing == "drop" and set(columns) <= set(schema.types) - fixed:
+        return ' missing="indicator" would keep them.'
+    may_be_costly = specification.regressors and not specification.stand_ins
+    if may_be_costly and fit.labeled.tally["incomplete",]:
+        return " If a machine has guessed that column, name the guess in predicted=."
+    return ""
 
 
 def unmatched_gaps(fit: Fit) -> Iterator[str]:
@@ -55,9 +64,11 @@ def partly_labeled(fit: Fit) -> Iterator[str]:
     """Report rows that have only some of the costly columns."""
     if not fit.labeled.partial:
         return
-    kind, advice = "responses", "Fit each response alone to use all of its labels"
+    kind = "responses"
+    advice = "Fit each response alone to use all of its labels"
     if len(fit.specification.responses) == 1:
-        kind, advice = "costly columns", "Complete those rows to use their labels"
+        kind = "costly columns"
+        advice = "Complete those rows to use their labels"
     yield (
         f"Only some of the {kind} {listing(fit.labeled.labels.columns)} are present in "
         f"{counted(fit.labeled.partial, 'row')}, which count as unlabeled. {advice}."
@@ -82,7 +93,8 @@ def groups_left_out(fit: Fit) -> Iterator[str]:
         by_reason[reason[0].lower() + reason[1:]].append(fit.options.group_name(key))
     if by_reason:
         named = "; ".join(f"{' and '.join(names)} ({why})" for why, names in by_reason.items())
-        count, rows = len(fit.omissions.groups), fit.omissions.rows
+        count = len(fit.omissions.groups)
+        rows = fit.omissions.rows
         holding = f", with {counted(rows, 'complete row')}" if rows else ""
         yield (
             f"Left out {counted(count, 'group')}{holding}: {named}. Label more of their rows to "

@@ -12,10 +12,12 @@ import numpy as np
 
 from ssinference.core import Array
 from ssinference.core.least_squares import EXACT_FIT
-from ssinference.engine.fit import Fit
+from ssinference.core.working_regression import WorkingRegression
+from ssinference.engine.fit import Fit, GroupFit
 from ssinference.errors import counted
 
-LEAST_LABELS, MOST_EXCEPTIONS = 20, 6
+LEAST_LABELS = 20
+MOST_EXCEPTIONS = 6
 
 
 def is_scale(values: Array) -> bool:
@@ -31,40 +33,61 @@ def few_exceptions(fit: Fit) -> Iterator[str]:
     """Report a numeric response that equals one value, or one covariate, on nearly every row."""
     if fit.inference.estimates.bounds is not None:  # a quantile's interval holds under ties
         return
-    responses, found = fit.labeled.responses, []
-    numeric = [i for i, y in enumerate(responses.T) if not (fit.labeled.observed[i] or is_scale(y))]
-    for group, regression, place in fit.regressions() if numeric else ():
-        if regression.size < LEAST_LABELS:
-            continue
-        features, used = group.estimand.features, regression.used
-        covariates = features.centred[regression.rows][:, used] + features.shift[used]
+    labeled = fit.labeled
+    numeric = [
+        index
+        for index, response in enumerate(labeled.responses.T)
+        if not (labeled.observed[index] or is_scale(response))
+    ]
+    if not numeric:
+        return
+    cases = []
+    for group, regression, place in fit.regressions():
         for index in numeric:
-            y, name = regression.responses[:, index], group.labeled.response_names[index]
-            median = np.median(y)
-            count, usual = _exceptions(y, np.full((len(y), 1), median))[0], f"{median:g}"
-            if len(used) and not fit.labels_only:
-                inexact = regression.rsquared[index] <= EXACT_FIT
-                fewest = _exceptions(y, covariates).min() if inexact else 0
-                # Errors on 3 rows in n, of twice the spread, beside the other rows' own noise.
-                matters = fewest or 3 / len(y) > 1 / np.sqrt(group.sample.size)
-                if fewest < count and matters:
-                    count, usual = fewest, "what the covariates predict"
-            if count <= min(MOST_EXCEPTIONS, len(y) // 3) and np.ptp(y):
-                but = f"all but {count}" if count else "all"
-                found.append(
-                    f"{name!r} is exactly {usual} on {but} of the {len(y):,} labeled rows{place}"
-                )
-    if found:
-        more = f", and likewise in {counted(len(found) - 1, 'other fit')}" * (len(found) > 1)
+            case = _nearly_exact(fit, group, regression, index)
+            if case is not None:
+                cases.append(case + place)
+    if cases:
+        more = f", and likewise in {counted(len(cases) - 1, 'other fit')}" if cases[1:] else ""
         yield (
-            f"{found[0]}{more}. The labels cannot show how large the exceptions are, so any "
+            f"{cases[0]}{more}. The labels cannot show how large the exceptions are, so any "
             "interval may be too short. Label more rows, until ten or more are exceptions."
         )
 
 
+def _nearly_exact(
+    fit: Fit, group: GroupFit, regression: WorkingRegression, index: int
+) -> str | None:
+    """Say what one response equals on all but a few labeled rows, if there is such a thing."""
+    response = regression.responses[:, index]
+    size = len(response)
+    if size < LEAST_LABELS or not np.ptp(response):
+        return None
+    median = np.median(response)
+    count = _exceptions(response, np.full((size, 1), median))[0]
+    usual = f"{median:g}"
+    used = regression.used
+    if len(used) and not fit.labels_only:
+        features = group.estimand.features
+        covariates = features.centred[regression.rows][:, used] + features.shift[used]
+        exact = regression.rsquared[index] > EXACT_FIT
+        fewest = 0 if exact else _exceptions(response, covariates).min()
+        # Errors on 3 rows in n, of twice the spread, beside the other rows' own noise.
+        matters = fewest or 3 / size > 1 / np.sqrt(group.sample.size)
+        if fewest < count and matters:
+            count = fewest
+            usual = "what the covariates predict"
+    if count > min(MOST_EXCEPTIONS, size // 3):
+        return None
+    rows = f"all but {count}" if count else "all"
+    name = group.labeled.response_names[index]
+    return f"{name!r} is exactly {usual} on {rows} of the {size:,} labeled rows"
+
+
 def _exceptions(response: Array, columns: Array) -> Array:
     """Count the rows on which the response differs from each column, or else give all rows."""
-    counts, tolerance = np.full(columns.shape[1], len(response)), 1e-9 * np.abs(response).max()
+    counts = np.full(columns.shape[1], len(response))
+    tolerance = 1e-9 * np.abs(response).max()
     start = (np.abs(columns[:LEAST_LABELS] - response[:LEAST_LABELS, None]) > tolerance).sum(axis=0)
     for column in np.flatnonzero(start <= MOST_EXCEPTIONS):
         counts[column] = np.sum(np.abs(columns[:, column] - response) > tolerance)

@@ -24,11 +24,10 @@ def from_arrays(
     """Return the specification and the tables that a formula on the same data would give."""
     options = dict(options)
     labeled, other, outcomes, names = array_tables(endog, exog, exog_unlabeled, options)
-    terms = Terms(
-        plain_terms(names),
-        not _has_constant(labeled.iloc[:, len(outcomes) : len(outcomes) + len(names)]),
-    )
-    tables, offset = Tables.open(labeled, other, options), None
+    covariates = labeled.iloc[:, len(outcomes) : len(outcomes) + len(names)]
+    terms = Terms(plain_terms(names), intercept=not _has_constant(covariates))
+    tables = Tables.open(labeled, other, options)
+    offset = None
     if tables.options.offset is not None:
         offset = tables.parser({}).column_or_expression(tables.options.offset)
     expressions = tuple(map(Expression.of_column, outcomes))
@@ -81,7 +80,8 @@ def array_tables(
         other = _like(other, role, names, by_name=_names(exog) is not None)
     labeled, other = attach(labeled, other, options, per_row)
     if role == "population":
-        options["population"], other = other, exog_unlabeled
+        options["population"] = other
+        other = exog_unlabeled
     return labeled, other, outcomes, names
 
 
@@ -99,9 +99,9 @@ def _names(data: Any) -> list[str] | None:
     if isinstance(data, pd.Series):
         return None if data.name is None else [str(data.name)]
     columns = getattr(data, "columns", None)
-    return (
-        None if columns is None or isinstance(columns, pd.RangeIndex) else list(map(str, columns))
-    )
+    if columns is None or isinstance(columns, pd.RangeIndex):
+        return None
+    return list(map(str, columns))
 
 
 def _values(data: Any, role: str) -> Array | pd.DataFrame:
@@ -132,14 +132,18 @@ def _frame(values: Array | pd.DataFrame, names: list[str], index: Any) -> pd.Dat
     if isinstance(values, np.ndarray):
         return pd.DataFrame(values, index, columns, copy=False)
     frame = values.copy(deep=False)
-    frame.columns, frame.index = columns, frame.index if index is None else index
+    frame.columns = columns
+    if index is not None:
+        frame.index = index
     return frame
 
 
 def _has_constant(frame: pd.DataFrame) -> bool:
     covariates = frame.select_dtypes("number").to_numpy(dtype=float, na_value=np.nan)
-    first = covariates[:1]
-    return len(covariates) > 1 and bool(((covariates == first).all(axis=0) & (first != 0)).any())
+    if len(covariates) < 2:
+        return False
+    constant = (covariates == covariates[0]).all(axis=0)
+    return bool(covariates[0, constant].any())
 
 
 def _like(data: Any, role: str, names: list[str], by_name: bool) -> pd.DataFrame:

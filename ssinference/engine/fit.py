@@ -217,8 +217,9 @@ class Fit:
         for group in self.groups:
             regressions = group.estimand.regressions
             slopes = np.eye(len(group.sample.shift))[:, group.compared_columns()]
-            kept = slice(len(regressions[0].fit.regressors.kept))
-            slopes[:, kept] = slopes[:, kept] @ regressions[0].fit.whitening()
+            first = regressions[0].fit
+            kept = slice(len(first.regressors.kept))
+            slopes[:, kept] = slopes[:, kept] @ first.whitening()
             arms = [regression.rows for regression in regressions]
             comparisons.append(Comparison(group.sample, arms, slopes, self.options.learner is None))
         return balance(comparisons)

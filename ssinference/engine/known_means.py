@@ -32,13 +32,7 @@ def known_means(
         )
     gaps = np.array([means.get(name, np.nan) for name in features.map.names]) - features.shift
     for regression in regressions:
-        regressors, columns = regression.fit.regressors, regression.columns
-        kept, aliased = regressors.kept, regressors.aliased
-        if len(aliased):
-            moved = gaps[columns[kept]] - regressors.means[kept]
-            implied = regressors.means[aliased] - moved @ regressors.aliases()[kept]
-            stated = gaps[columns[aliased]]
-            gaps[columns[aliased]] = np.where(np.isnan(stated), implied, stated)
+        _fill_aliased(gaps, regression)
     if np.isnan(gaps).any():
         absent = [name for name in names if name not in means]
         raise DataError(
@@ -46,6 +40,19 @@ def known_means(
             "design column, or the rows as population=."
         )
     return UnlabeledMoments.known(gaps)
+
+
+def _fill_aliased(gaps: Array, regression: WorkingRegression) -> None:
+    """Give each aliased column whose gap (p,) is NaN the gap that the other columns imply."""
+    regressors = regression.fit.regressors
+    kept = regressors.kept
+    aliased = regressors.aliased
+    if not len(aliased):
+        return
+    moved = gaps[regression.columns[kept]] - regressors.means[kept]
+    implied = regressors.means[aliased] - moved @ regressors.aliases()[kept]
+    stated = gaps[regression.columns[aliased]]
+    gaps[regression.columns[aliased]] = np.where(np.isnan(stated), implied, stated)
 
 
 def means_by_group(options: Options, names: Sequence[str]) -> tuple[list[Key], Array]:
@@ -68,10 +75,10 @@ def means_by_group(options: Options, names: Sequence[str]) -> tuple[list[Key], A
             "labeled row has with another."
         )
     keys = [key if len(by) > 1 else (key,) for key in table.index.tolist()]
-    means = (
-        table[list(names)].apply(pd.to_numeric, errors="coerce").to_numpy(float, na_value=np.nan)
-    )
-    for row, column in np.argwhere(~np.isfinite(means))[:1]:
+    numeric = table[list(names)].apply(pd.to_numeric, errors="coerce")
+    means = numeric.to_numpy(float, na_value=np.nan)
+    if not np.isfinite(means).all():
+        row, column = np.argwhere(~np.isfinite(means))[0]
         raise DataError(
             f"population_means has no finite mean of {names[column]!r}{options.place(keys[row])}."
         )
@@ -86,8 +93,9 @@ def _indexed_by_group(table: pd.DataFrame, by: list[str]) -> pd.DataFrame:
     # Row numbers would match numbered groups, whatever the order of the rows.
     numbered = table.index.name is None and pd.api.types.is_integer_dtype(table.index)
     if table.index.nlevels != len(by) or numbered:
+        columns = "columns" if len(by) > 1 else "column"
         raise DataError(
-            f"population_means must have the column{'s' * (len(by) > 1)} {listing(by)}, or an "
+            f"population_means must have the {columns} {listing(by)}, or an "
             "index so named, to say which group each row is for."
         )
     if table.index.to_frame().isna().any(axis=None):
@@ -108,12 +116,15 @@ def no_row_for(key: Key, options: Options) -> DataError:
 
 def means_of_groups(options: Options, features: Mapping[Key, Features]) -> dict[Key, Any]:
     """Return the means that are given for each group, where groups share their features."""
-    if options.population_means is None or not options.by:
-        return {(): options.population_means} if not options.by else {}
+    if not options.by:
+        return {(): options.population_means}
+    if options.population_means is None:
+        return {}
     names = list(dict.fromkeys(next(iter(features.values())).map.names))
     given = dict(zip(*means_by_group(options, names), strict=True))
-    for key in (key for key in features if key not in given):
-        raise no_row_for(key, options)
+    absent = [key for key in features if key not in given]
+    if absent:
+        raise no_row_for(absent[0], options)
     return given
 
 

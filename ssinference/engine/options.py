@@ -46,35 +46,26 @@ class Options:
     @classmethod
     def read(cls, keywords: Mapping[str, Any]) -> Options:
         """Build the options from keyword arguments, refusing any that is unknown."""
-        for name in keywords.keys() - OPTION_NAMES:
-            raise TypeError(f"Unknown option {name!r}. The options are {', '.join(OPTION_NAMES)}.")
+        unknown = [name for name in keywords if name not in OPTION_NAMES]
+        if unknown:
+            known = ", ".join(OPTION_NAMES)
+            raise TypeError(f"Unknown option {unknown[0]!r}. The options are {known}.")
         given = dict(keywords)
         for name, least in (("folds", 2), ("seed", 0), ("chunk_size", 1)):
             value = given.get(name)
             if value is not None and not _is_count(value, least):
                 raise DataError(f"{name} must be a whole number, {least} or more, not {value!r}.")
-        known = given.get("population_means") is not None
-        if known:
-            reason = (
-                "with population_means=, which gives one mean for each of the formula's columns "
-                "and no more. Pass the population's rows alone, as population="
-            )
-            refuse_options(given, reason, "population", "series", "learner", "label_strata")
-            if not isinstance(given["population_means"], pd.DataFrame):
-                refuse_options(
-                    given, f"{reason}, or the means as a table with a row for each group", "by"
-                )
-        population, by, learner, folds, seed = (
-            given.pop(name, None) for name in ("population", "by", "learner", "folds", "seed")
+        has_means = given.get("population_means") is not None
+        if has_means:
+            _refuse_with_known_means(given)
+        has_population = given.pop("population", None) is not None
+        given["learner"] = _read_learner(
+            given.get("learner"), given.pop("folds", None), given.pop("seed", None)
         )
-        if learner is None and (folds, seed) != (None, None):
-            raise DataError("folds= and seed= belong to learner=, which is not given.")
-        if learner is not None:
-            learner = Learner(Portable("the learner", learner), folds or 5, seed or 0)
+        given["by"] = _column_names("by", given.get("by"))
         given["label_strata"] = _column_names("label_strata", given.get("label_strata"))
         given["key_columns"] = read_key(given.pop("key", None))
-        ideal = known or population is not None
-        return cls(ideal=ideal, by=_column_names("by", by), learner=learner, **given)
+        return cls(ideal=has_means or has_population, **given)
 
     def __post_init__(self) -> None:
         if self.missing not in ("drop", "raise", "indicator"):
@@ -133,20 +124,36 @@ class Options:
         return group + ("" if arm is None else f" in the arm {listing([arm])}")
 
 
+def _refuse_with_known_means(given: Mapping[str, Any]) -> None:
+    reason = (
+        "with population_means=, which gives one mean for each of the formula's columns "
+        "and no more. Pass the population's rows alone, as population="
+    )
+    refuse_options(given, reason, "population", "series", "learner", "label_strata")
+    if not isinstance(given["population_means"], pd.DataFrame):
+        refuse_options(given, f"{reason}, or the means as a table with a row for each group", "by")
+
+
+def _read_learner(estimator: Any, folds: int | None, seed: int | None) -> Learner | None:
+    if estimator is not None:
+        return Learner(Portable("the learner", estimator), folds or 5, seed or 0)
+    if folds is not None or seed is not None:
+        raise DataError("folds= and seed= belong to learner=, which is not given.")
+    return None
+
+
 def read_key(key: Any) -> tuple[str, ...]:
     """Return the one or several columns that `key` names."""
-    if key is None:
-        return ()
-    names = list(key) if isinstance(key, list | tuple | pd.Index) else [key]
-    if not names or not all(isinstance(name, str) for name in names):
-        raise DataError("key must name a column, or list several. Put the values in the table.")
-    return tuple(dict.fromkeys(names))
+    names = _column_names("key", key)
+    if key is not None and not names:
+        raise DataError("key must name a column, or list several, and its list is empty.")
+    return names
 
 
 def _column_names(option: str, given: Any) -> tuple[str, ...]:
     if given is None:
         return ()
-    names = given if isinstance(given, list | tuple) else [given]
+    names = given if isinstance(given, list | tuple | pd.Index) else [given]
     if not all(isinstance(name, str) for name in names):
         raise DataError(
             f"{option} must name a column, or list several. Put the values in the table."

@@ -23,7 +23,8 @@ from ssinference.tables.rows import Rows, Schema, Tally, read_clusters
 from ssinference.tables.sources import Block
 
 _CHUNK_CELLS = 400_000
-_CHUNK_ROWS = (2_048, 65_536)
+_LEAST_CHUNK_ROWS = 2_048
+_MOST_CHUNK_ROWS = 65_536
 
 
 @dataclass
@@ -74,47 +75,57 @@ class BlockSummer:
     @property
     def columns(self) -> list[str]:
         """The columns that it reads."""
-        marks = self.labels.columns if self.labels else self.skip.key.columns if self.skip else []
-        return [*self.schema.names, *self.design_columns.names, *marks]
+        columns = [*self.schema.names, *self.design_columns.names]
+        if self.labels is not None:
+            return [*columns, *self.labels.columns]
+        if self.skip is not None:
+            return [*columns, *self.skip.key.columns]
+        return columns
 
     def __call__(self, block: Block) -> PassSums:
         """Sum one block."""
-        frame, found = block.frame, PassSums(room=self.keep - len(block.frame))
-        if found.room >= 0:
-            found.blocks.append(frame)
-        plain = self._plain_sums(frame)
+        summed = PassSums(room=self.keep - len(block.frame))
+        if summed.room >= 0:
+            summed.blocks.append(block.frame)
+        plain = self._plain_sums(block.frame)
         if plain is not None:
-            found.add((), plain)
-            return found
+            summed.add((), plain)
+            return summed
+        typed = self._typed_rows(block)
+        rows = self.schema.complete(typed, summed.tally)
+        some_dropped = rows.size < typed.size
+        # Rows that get into no group's sums are still units of the design.
+        if typed.clusters is not None and (some_dropped or self.design_columns.counts_every_row):
+            summed.census.add(*census(typed.clusters, typed.weights, labeled=False))
+        if self.schema.keys and some_dropped:
+            summed.seen = groups_in(typed)
+        self._add_groups(rows, summed)
+        return summed
+
+    def _typed_rows(self, block: Block) -> Rows:
+        """Return the block's unlabeled rows with their cells, and with any gaps still in them."""
+        frame = block.frame
         position: int | Array = block.start
         skipped = self._skipped(block)
         if skipped is not None:
-            position = np.flatnonzero(~skipped)
-            frame, position = frame.take(position), position + block.start
+            kept = np.flatnonzero(~skipped)
+            frame = frame.take(kept)
+            position = kept + block.start
         typed = self.schema.convert(frame, block.where, position)
-        if self.design_columns.names and typed.size:
-            values = [read_clusters(frame[name], typed) for name in self.design_columns.names]
-            typed = replace(typed, clusters=self.design_columns.cells(values))
-        rows = self.schema.complete(typed, found.tally)
-        # Rows that get into no group's sums are still units of the design.
-        if typed.clusters is not None and (
-            self.design_columns.counts_every_row or rows.size < typed.size
-        ):
-            found.census.add(*census(typed.clusters, typed.weights, labeled=False))
-        if self.schema.keys and rows.size < typed.size:
-            found.seen = groups_in(typed)
-        self._add_groups(rows, found)
-        return found
+        if not self.design_columns.names or not typed.size:
+            return typed
+        values = [read_clusters(frame[name], typed) for name in self.design_columns.names]
+        return replace(typed, clusters=self.design_columns.cells(values))
 
-    def _add_groups(self, rows: Rows, found: PassSums) -> None:
+    def _add_groups(self, rows: Rows, summed: PassSums) -> None:
         if not self.schema.keys:
-            self._add((), rows, found)
+            self._add((), rows, summed)
             return
         for key, members in rows.grouped(list(self.schema.keys)):
             if key in self.groups:
-                self._add(key, rows.take(members), found)
+                self._add(key, rows.take(members), summed)
             else:
-                found.unused[key] += len(members)
+                summed.unused[key] += len(members)
 
     def _skipped(self, block: Block) -> Array | None:
         if self.labels is not None:
@@ -131,14 +142,17 @@ class BlockSummer:
         plain = feature_map.plain_columns == list(frame.columns)
         if not plain or any(dtype != np.float64 for dtype in frame.dtypes):
             return None
-        values, sums = frame.to_numpy().T, Sums.empty(frame.shape[1])
-        step = _chunk_rows(len(values)) * (4 if coordinates.shift is None else 1)
+        values = frame.to_numpy().T
+        sums = Sums.empty(len(values))
+        step = _chunk_rows(len(values))
+        if coordinates.shift is None:  # nothing is copied, so the cache matters less
+            step *= 4
         with np.errstate(all="ignore"):
             for start in range(0, len(frame), step):
                 sums.merge(Sums.of(coordinates.apply(values[:, start : start + step]), None))
         return sums if np.isfinite(sums.gram).all() else None
 
-    def _add(self, key: Key, rows: Rows, found: PassSums) -> None:
+    def _add(self, key: Key, rows: Rows, summed: PassSums) -> None:
         feature_map, coordinates = self.groups[key]
         width = feature_map.hidden + len(feature_map.names)
         step = _chunk_rows(width)
@@ -146,7 +160,7 @@ class BlockSummer:
         ids = None if rows.clusters is None else cell_ids(rows.clusters)
         for start in range(0, rows.size, step):
             chunk = rows.take(slice(start, start + step))
-            features = feature_map.fill(chunk, buffer[:, : chunk.size], found.events[key])
+            features = feature_map.fill(chunk, buffer[:, : chunk.size], summed.events[key])
             with np.errstate(all="ignore"):
                 features = coordinates.apply(features, features)
                 sums = Sums.of(features, chunk.weights)
@@ -155,7 +169,7 @@ class BlockSummer:
                 codes, present = pd.factorize(chunk.clusters.codes)
                 add_cells = sums.add_clusters if self.design_columns.clusters else sums.add_strata
                 add_cells(ids[present], codes, features, chunk.weights)
-            found.add(key, sums)
+            summed.add(key, sums)
 
 
 def require_finite_sums(sums: Array, feature_map: FeatureMap, rows: Rows) -> None:
@@ -167,4 +181,5 @@ def require_finite_sums(sums: Array, feature_map: FeatureMap, rows: Rows) -> Non
 
 def _chunk_rows(width: int) -> int:
     """Choose how many rows' features fit the processor's cache, yet outweigh Python's overhead."""
-    return min(max(_CHUNK_CELLS // (width + 1), _CHUNK_ROWS[0]), _CHUNK_ROWS[1]) // 1024 * 1024
+    rows = min(max(_CHUNK_CELLS // (width + 1), _LEAST_CHUNK_ROWS), _MOST_CHUNK_ROWS)
+    return rows // 1024 * 1024

@@ -29,7 +29,8 @@ def read_response(
         require_finite(values, [response.code], rows)
         return [response.code], values
     evaluator = Evaluator(response, types, rows)
-    factor, marked = LevelFactor(evaluator, rows), as_categorical(evaluator.run(rows))
+    factor = LevelFactor(evaluator, rows)
+    marked = as_categorical(evaluator.run(rows))
     # A class that is listed in levels= gets a share, with its bound, even if no label has it.
     classes = factor.levels if marked is None or marked.levels is None else list(marked.levels)
     if len(classes) > _MOST_CLASSES:

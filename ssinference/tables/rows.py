@@ -54,7 +54,8 @@ class Rows:
         position: int | NDArray[Any]
         if isinstance(rows, slice) and isinstance(self.position, int):
             start, stop, _ = rows.indices(self.size)
-            size, position = stop - start, self.position + start
+            size = stop - start
+            position = self.position + start
         else:
             position = self.positions[rows]
             size = len(position)
@@ -138,7 +139,9 @@ class Schema:
 
     def complete(self, rows: Rows, tally: Tally) -> Rows:
         """Drop, fill or refuse the gaps, as `missing` says."""
-        columns, integers, dropped = dict(rows.columns), dict(rows.integers), None
+        columns = dict(rows.columns)
+        integers = dict(rows.integers)
+        dropped = None
         columns.update({flag_name(name): np.zeros(rows.size) for name in self.flagged})
         for name, column in (*rows.columns.items(), *rows.keys.items()):
             absent = _find_gaps(name, column, rows)
@@ -171,7 +174,8 @@ class Schema:
 
     def with_fills(self, labeled: Rows, names: Iterable[str], discrete: Collection[str]) -> Schema:
         """Learn a value for each named column's gaps: its mean, or its commonest level."""
-        fills, flagged = dict[str, Any](), []
+        fills = dict[str, Any]()
+        flagged = []
         for name in names:
             column = labeled.columns[name]
             absent = gaps(column)
@@ -249,13 +253,15 @@ def read_clusters(series: pd.Series, rows: Rows) -> Coded:
 def suggestion(name: str, columns: Sequence[str]) -> str:
     """Say what an absent column may have been meant to be."""
     names = [column for column in columns if isinstance(column, str)]
-    twins = [column for column in names if folded(column) == folded(name)]
-    if twins:
-        return f"It has {listing(twins)}, which differs only in case or spaces: spell them alike."
+    lookalikes = [column for column in names if folded(column) == folded(name)]
+    if lookalikes:
+        return (
+            f"It has {listing(lookalikes)}, which differs only in case or spaces: spell them alike."
+        )
     close = difflib.get_close_matches(name, names, n=2)
-    return (
-        f"Did you mean {listing(close)}?" if close else f"Its columns are {listing(columns, 12)}."
-    )
+    if close:
+        return f"Did you mean {listing(close)}?"
+    return f"Its columns are {listing(columns, 12)}."
 
 
 def require_columns(needed: Iterable[str], columns: Sequence[str], table: str) -> None:

@@ -276,7 +276,7 @@ def test_a_stray_value_among_labels_of_0_and_1(rows, typed, warns):
     rows["y"] = 1.0 * (rows.y > rows.y.median())
     rows.loc[5, "y"] = typed
     warned, _ = heard(SSMean.from_formula("y ~ x", *split(rows)))
-    assert (f"where it is {typed}. If that is a typing error" in warned) == warns
+    assert (f"is {typed} on 1 labeled row" in warned) == warns
 
 
 def test_a_stand_in_written_in_the_formula(rows):
