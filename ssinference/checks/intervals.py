@@ -25,7 +25,7 @@ def _of(fit: Fit, which: Array) -> str:
 
 def much_longer_guarded(fit: Fit) -> Iterator[str]:
     """Report intervals that the guarded one exceeds by half or more."""
-    ratio = fit.inference.guarded_ratio()
+    ratio = fit.guarded_ratio()
     longer = (ratio >= MUCH_LONGER) & ~rests_on_too_few(fit)  # that message names the cause
     spreads = (np.ptp(regression.responses, axis=0) for _, regression, _ in fit.regressions())
     if longer.any() and not all(spread.all() for spread in spreads):

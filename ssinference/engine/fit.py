@@ -137,6 +137,10 @@ class Fit:
         """The fit as the checks see it. One of very many groups shows them only some."""
         return self
 
+    def guarded_ratio(self) -> Array:
+        """Return each guarded interval's length over the default's, as evidence against that."""
+        return self.inference.guarded_ratio()
+
     def overview(self) -> Overview:
         """Count what the summary's header states."""
         regressions = [regression for _, regression, _ in self.regressions()]

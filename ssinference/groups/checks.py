@@ -118,7 +118,6 @@ def require_plain_design_to_pool(options: Options, arguments: FitOptions) -> Non
     is_given = {
         "truncate": arguments.truncate,
         "population_size": arguments.population_size is not None,
-        "strata": arguments.strata is not None,
         "two-way clusters": len(ways_of(arguments.groups)) > 1,
     }
     refused = [name for name in is_given if is_given[name]]

@@ -4,7 +4,9 @@
     estimate = gamma direct + (1 - gamma) z' beta,    gamma = A / (A + D)
 
 A maximises A times the restricted likelihood, so it is never 0 (Li and Lahiri, 2010). The mean
-squared error is g1 + g2 + 2 g3 of Prasad and Rao (1990), with g1 = gamma^2 D + (1 - gamma)^2 A.
+squared error is g1 + g2 + 2 g3, with g1 = gamma^2 D + (1 - gamma)^2 A. g2 is for the error in beta,
+and g3 for that in A, in its form for the restricted likelihood (Datta and Lahiri, 2000). Li and
+Lahiri also subtract a term for the upward bias of their A, and we do not.
 
 Only g1 takes D from the group's own residuals; all else takes it from the pooled variance. With a
 skewed or rare response, a group whose labels happen to be low also has small residuals, so weights
@@ -16,64 +18,113 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import optimize, sparse
+from scipy import optimize
 
 from ssinference.core import Array
+from ssinference.core.cov_types import CovType
+from ssinference.core.covariance import Covariance
 from ssinference.core.least_squares import Regressors
-from ssinference.core.matrices import scaled_columns
-from ssinference.groups.pooled_slopes import AreaEstimates
+from ssinference.core.matrices import diagonal_matrix, plus_low_rank, scaled_columns
+from ssinference.groups.area_estimates import AreaEstimates, GuardedAreas
+from ssinference.groups.pooled_slopes import PooledSlopes
 
 SPARE_GROUPS = 3  # beyond the line's coefficients; with fewer, A times the likelihood has no peak
+_LEAST_LOG_RATIO = -30.0  # of A to the direct estimates' own spread
 
 
 @dataclass(frozen=True)
 class FayHerriot:
-    """The fitted model. A group with no direct estimate has gamma = 0."""
+    """The model as fitted to G groups. One with no label has gamma = 0.
 
-    between: float  # A
+    Attributes
+    ----------
+    between
+        A, the variance between groups.
+    gamma, line, g3 : (G,)
+        The line is z' beta.
+    line_error : (G, k)
+        F, where F F' is the covariance from beta, whose diagonal is g2.
+    columns, unlearned
+        The features whose means are in z, and those left out of it that only the groups with no
+        label tell apart.
+    """
+
+    direct: PooledSlopes
+    cov_type: CovType
+    between: float
     gamma: Array
-    line: Array  # z' beta
-    estimates: AreaEstimates
-    columns: Array  # the features whose means are in z
-    unlearned: Array  # those left out of z that only the groups with no label tell apart
+    line: Array
+    line_error: Array
+    g3: Array
+    columns: Array
+    unlearned: Array
 
     @classmethod
-    def fit(cls, direct: AreaEstimates, means: Array, labeled: Array) -> FayHerriot:
-        """Fit it to the groups marked as `labeled`, given every group's means of the features."""
+    def fit(cls, direct: PooledSlopes, cov_type: CovType) -> FayHerriot:
+        """Fit it to the direct estimates of the groups that have labels."""
+        means = direct.areas.means
+        labeled = direct.areas.grouping.sizes > 0
         regressors = Regressors(means[labeled], np.ones(labeled.sum()))
-        standardised = ((means - regressors.means) / regressors.scale)[:, regressors.kept]
-        design = np.column_stack([np.ones(len(means)), standardised])
-        values, (own, sampling) = direct.params[:, 0], direct.sampling_variances
-        between = _between_variance(values[labeled], design[labeled], sampling[labeled])
-        weights = labeled / (between + sampling)
-        beta, triangle = _weighted_fit(values, design, weights)
-        gamma, line = between * weights, design @ beta
-        g1 = gamma**2 * own + (1 - gamma) ** 2 * between
-        g3 = sampling**2 * weights**3 * 2 / np.sum(weights**2)
-        # Satterthwaite's rule, as g1 rests on D in the measure gamma and on A in the rest.
-        df = 1 / (gamma**2 / direct.df + (1 - gamma) ** 2 / (labeled.sum() - len(beta)))
-        # Where no label errs, A and D are both 0, and a group with no label would be certain.
-        one_error = gamma * direct.one_error
-        estimates = replace(
-            direct,
-            params=(gamma * values + (1 - gamma) * line)[:, None],
-            own=sparse.csr_array(sparse.diags(g1 + 2 * g3)),
-            shared=(1 - gamma)[:, None] * np.linalg.solve(triangle.T, design.T).T,
-            terms=scaled_columns(direct.terms, gamma),
-            one_error=np.where(labeled, one_error, one_error.max()),
-            df=df,
+        standardised = (means - regressors.means) / regressors.scale
+        z = np.column_stack([np.ones(len(means)), standardised[:, regressors.kept]])
+        over_all_groups = Regressors(means, np.ones(len(means)))
+        unlearned = np.setdiff1d(over_all_groups.kept, regressors.kept)
+
+        values = direct.params[:, 0]
+        sampling = direct.pooled_variances(cov_type)
+        between = _between_variance(values[labeled], z[labeled], sampling[labeled])
+        weights = np.where(labeled, 1 / (between + sampling), 0)
+        gamma = between * weights
+        beta, triangle = _weighted_fit(values, z, weights)
+        line_error = (1 - gamma)[:, None] * np.linalg.solve(triangle.T, z.T).T
+        variance_of_between = 2 / np.sum(weights**2)
+        g3 = sampling**2 * weights**3 * variance_of_between
+        return cls(
+            direct, cov_type, between, gamma, z @ beta, line_error, g3, regressors.kept, unlearned
         )
-        unlearned = np.setdiff1d(Regressors(means, np.ones(len(means))).kept, regressors.kept)
-        return cls(between, gamma, line, estimates, regressors.kept, unlearned)
+
+    def estimates(self) -> AreaEstimates:
+        """Return the shrunken estimates, with their mean squared errors."""
+        direct = self.direct.estimates(self.cov_type)
+        params = self.gamma * direct.params[:, 0] + (1 - self.gamma) * self.line
+        errors = self._mean_squared_errors(direct.covariance)
+        return AreaEstimates(params[:, None], errors, self._df(direct.df))
+
+    def guarded(self) -> GuardedAreas:
+        """Return what their guarded interval needs, with the jackknife's D in g1."""
+        direct = self.direct.guarded
+        errors = self._mean_squared_errors(direct.covariance)
+        errors = replace(errors, terms=scaled_columns(direct.covariance.terms, self.gamma))
+        one_error = self.gamma[:, None] * direct.one_error
+        # Where no label errs, A and D are both 0, and a group with no label would be certain.
+        one_error[self.direct.areas.grouping.sizes == 0] = one_error.max()
+        return GuardedAreas(errors, self._df(direct.df[:, 0])[:, None], one_error)
+
+    def _mean_squared_errors(self, direct: Covariance) -> Covariance:
+        gamma = self.gamma
+        g1 = gamma**2 * direct.from_labels.diagonal() + (1 - gamma) ** 2 * self.between
+        labeling = diagonal_matrix(g1 + 2 * self.g3)
+        total = labeling + self.direct.unlabeled_covariance
+        return Covariance(
+            plus_low_rank(total, self.line_error), plus_low_rank(labeling, self.line_error), None
+        )
+
+    def _df(self, direct_df: Array) -> Array:
+        """Apply Satterthwaite's rule: g1 rests on D in the measure gamma, and on A in the rest."""
+        labeled_groups = np.count_nonzero(self.direct.areas.grouping.sizes)
+        df_between = labeled_groups - self.line_error.shape[1]
+        return np.asarray(1 / (self.gamma**2 / direct_df + (1 - self.gamma) ** 2 / df_between))
 
 
-def _weighted_fit(values: Array, design: Array, weights: Array) -> tuple[Array, Array]:
+def _weighted_fit(values: Array, z: Array, weights: Array) -> tuple[Array, Array]:
+    """Return beta (k,), and R (k, k) with R'R = z' diag(weights) z, for z of shape (G, k)."""
     root = np.sqrt(weights)
-    basis, triangle = np.linalg.qr(design * root[:, None])
+    basis, triangle = np.linalg.qr(z * root[:, None])
     return np.linalg.solve(triangle, basis.T @ (values * root)), triangle
 
 
-def _between_variance(values: Array, design: Array, sampling: Array) -> float:
+def _between_variance(values: Array, z: Array, sampling: Array) -> float:
+    """Return A, given the direct estimates (G,), z (G, k) and the variances D (G,)."""
     values = values - values.mean()
     scale = float(values.var() + sampling.mean()) or np.finfo(float).tiny ** 0.25
 
@@ -81,26 +132,34 @@ def _between_variance(values: Array, design: Array, sampling: Array) -> float:
         """Return the derivative of log A + the restricted log likelihood, by log A."""
         between = scale * np.exp(log_ratio)
         weights = 1 / (between + sampling)
-        weighted = design.T * weights
-        inverse = np.linalg.inv(weighted @ design)
-        residuals = values - design @ (inverse @ (weighted @ values))
+        weighted = z.T * weights
+        inverse = np.linalg.inv(weighted @ z)
+        residuals = values - z @ (inverse @ (weighted @ values))
         trace = weights.sum() - np.sum(inverse * (weighted @ weighted.T))
         return float(1 + between * (np.sum((weights * residuals) ** 2) - trace) / 2)
 
-    least, most = -30.0, np.log(10.0 * len(values))
-    if slope(least) <= 0:  # the direct estimates are exact and lie on the line
-        return float(scale * np.exp(least))
-    return float(scale * np.exp(optimize.brentq(slope, least, most, xtol=1e-10)))
+    if slope(_LEAST_LOG_RATIO) <= 0:  # the direct estimates are exact and lie on the line
+        return float(scale * np.exp(_LEAST_LOG_RATIO))
+    log_ratio = optimize.brentq(slope, _LEAST_LOG_RATIO, np.log(10.0 * len(values)), xtol=1e-10)
+    return float(scale * np.exp(log_ratio))
 
 
-def without_labels(direct: AreaEstimates, labeled: Array) -> AreaEstimates:
-    """Give each group with no label the mean of the others' estimates, with their spread."""
-    values = direct.params[labeled, 0]
-    spread = values.var(ddof=1)
-    return replace(
-        direct,
-        params=np.where(labeled[:, None], direct.params, values.mean()),
-        own=direct.own + sparse.diags(~labeled * spread),
-        shared=np.column_stack([direct.shared, ~labeled * np.sqrt(spread / len(values))]),
-        df=np.where(labeled, direct.df, len(values) - 1),
+def filled_in(
+    means: AreaEstimates, guarded: GuardedAreas, labeled: Array
+) -> tuple[AreaEstimates, GuardedAreas]:
+    """Give each group that is not marked as `labeled` the others' mean, with their spread."""
+    values = means.params[labeled, 0]
+    spread = np.where(labeled, 0, values.var(ddof=1))
+    error_of_mean = np.sqrt(spread / len(values))[:, None]
+
+    def widened(covariance: Covariance) -> Covariance:
+        total = plus_low_rank(covariance.total + diagonal_matrix(spread), error_of_mean)
+        return replace(covariance, total=total, from_labels=total)
+
+    params = np.where(labeled[:, None], means.params, values.mean())
+    df = np.where(labeled, means.df, len(values) - 1)
+    guarded_df = np.where(labeled[:, None], guarded.df, len(values) - 1)
+    return (
+        AreaEstimates(params, widened(means.covariance), df),
+        GuardedAreas(widened(guarded.covariance), guarded_df, guarded.one_error),
     )

@@ -11,8 +11,8 @@ import numpy as np
 
 from ssinference.core import Array
 from ssinference.core.balance import Balance, Comparison, balance
-from ssinference.core.cov_types import COV_TYPES, jackknife_type
 from ssinference.core.group_estimates import Adjustment, GroupEstimates
+from ssinference.core.guarded import Guard
 from ssinference.core.inference import Inference
 from ssinference.core.least_squares import Regressors, average
 from ssinference.core.regression_estimator import regression_estimator, sample_means
@@ -24,7 +24,7 @@ from ssinference.engine.options import Key, suffix
 from ssinference.errors import DataError, counted, listing
 from ssinference.formula.features import FeatureMap, Features
 from ssinference.groups.areas import Areas
-from ssinference.groups.fay_herriot import SPARE_GROUPS, FayHerriot, without_labels
+from ssinference.groups.fay_herriot import SPARE_GROUPS, FayHerriot, filled_in
 from ssinference.groups.labeled_areas import LabeledAreas
 from ssinference.groups.pooled_slopes import PooledSlopes
 from ssinference.groups.reading import AreaReading
@@ -94,7 +94,7 @@ class PooledMeans:
         """Return the fit."""
         areas, options = reading.areas, labeled.specification.options
         direct = PooledSlopes(areas, self.group.responses, self.regressions[0])
-        if direct.effective.max() < 1 + 1e-9:
+        if direct.units.effective.max() < 1 + 1e-9:
             raise DataError(
                 "The labeled rows of every group lie in a single cluster, from which no variance "
                 "can be estimated. Groups are independent as they are: leave the clusters out."
@@ -102,8 +102,7 @@ class PooledMeans:
         shrunk = None
         if options.pool == "shrink":
             _require_nested_clusters(areas)
-            means, has_labels = areas.means, areas.grouping.sizes > 0
-            shrunk = FayHerriot.fit(direct.estimates(arguments.cov_type), means, has_labels)
+            shrunk = FayHerriot.fit(direct, arguments.cov_type)
         sample = self._within_sample(areas, options.population_means is None)
         moves = _Adjustments(self.features.map, direct, shrunk)
         estimates = replace(self.estimate(sample), adjustments=moves)
@@ -153,11 +152,9 @@ class _Adjustments:
                 for response, own in enumerate(slopes.T):
                     yield Adjustment(0, response, names, terms, own, means, gaps)
             return
-        has_labels, found = (
-            areas.grouping.sizes > 0,
-            self.direct.estimates(COV_TYPES["nonrobust"]).params[:, 0],
-        )
-        found = np.where(has_labels, found, (found - areas.gaps @ slopes[:, 0])[has_labels].mean())
+        has_labels = areas.grouping.sizes > 0
+        sample_mean = self.direct.labeled_means[has_labels, 0].mean()
+        found = np.where(has_labels, self.direct.params[:, 0], sample_mean)
         extra = np.column_stack([1 - shrunk.gamma, found, shrunk.line - found])
         for place, last in enumerate(extra):
             columns = slopes[:, 0] * has_labels[place], areas.shifts[place], areas.gaps[place]
@@ -201,15 +198,15 @@ class PooledFit(Fit):
     @cached_property
     def inference(self) -> Inference:
         """The estimates of every group, with their joint covariance."""
-        direct, how = self.direct, self.arguments
         if self.labels_only:
             return self.supervised
-        if self.shrunk is not None:
-            found = self.shrunk.estimates
-            inference = direct.infer(self._names, found, found, bool(how.use_t))
-            return replace(inference, estimates=replace(inference.estimates, shrunken=True))
-        robust = direct.estimates(jackknife_type(direct.areas.design.ways > 0))
-        return direct.infer(self._names, direct.estimates(how.cov_type), robust, bool(how.use_t))
+        direct = self.direct
+        use_t = bool(self.arguments.use_t)
+        if self.shrunk is None:
+            estimates = direct.estimates(self.arguments.cov_type)
+            return direct.infer(self._names, estimates, direct.guarded, use_t)
+        inference = direct.infer(self._names, self.shrunk.estimates(), self.shrunk.guarded(), use_t)
+        return replace(inference, estimates=replace(inference.estimates, shrunken=True))
 
     @cached_property
     def supervised(self) -> Inference:
@@ -217,10 +214,12 @@ class PooledFit(Fit):
         areas = self.direct.areas.labels_only()
         within = self.direct.within.without_features(areas.grouping.weights)
         plain = PooledSlopes(areas, self.direct.responses, within)
-        found, has_labels = plain.estimates(COV_TYPES["nonrobust"]), areas.grouping.sizes > 0
+        means = plain.estimates(self.arguments.cov_type)
+        guarded = plain.guarded
+        has_labels = areas.grouping.sizes > 0
         if not has_labels.all():
-            found = without_labels(found, has_labels)
-        return plain.infer(self._names, found, found, bool(self.arguments.use_t))
+            means, guarded = filled_in(means, guarded, has_labels)
+        return plain.infer(self._names, means, guarded, bool(self.arguments.use_t))
 
     @cached_property
     def balance(self) -> Balance | None:
@@ -229,6 +228,16 @@ class PooledFit(Fit):
         slopes = np.eye(len(group.sample.shift))[:, group.compared_columns()]
         comparison = Comparison(group.sample, [slice(None)], slopes, alike=False)
         return balance([comparison]) if self.nobs_unlabeled else None
+
+    def guarded_ratio(self) -> Array:
+        """Leave out of the ratio what only the chance spread of a group's few labels adds."""
+        ratio = super().guarded_ratio()
+        guard = self.inference.guard
+        assert isinstance(guard, Guard)
+        errors = self.inference.estimates.bse
+        by_chance = self.direct.may_share_variance() & (errors > 0) & (errors < guard.robust.bse)
+        ratio[by_chance] *= errors[by_chance] / guard.robust.bse[by_chance]
+        return ratio
 
     def overview(self) -> Overview:
         """Count what the summary's header states."""

@@ -1,167 +1,300 @@
 """Group means with slopes that are pooled over the groups.
 
-One regression with an intercept a group gives the slopes b and the variance s^2. In group g,
+One regression with an intercept a group gives the slopes b. In group g,
 
     estimate = labeled mean of y + b' gap,    gap = mean of x over all rows - labeled mean of x
-    variance = D + S,    D = s_g^2 / n + gap' Cov(b) gap,    S = var(x'b) / N
-    s_g^2 = (5 s^2 + RSS) / (5 + n - 1),    on 5 + n - 1 degrees of freedom
+    variance = (1 - w) O + w P + gap' Cov(b) gap + var(x'b) / N,    w = 5 / (5 + n - 1)
 
-With weights or clusters, n is Kish's effective number of rows or clusters, RSS / n^2 is the group's
-sum of u^2, and s^2 is scaled so that it has the same design effect.
+on 5 + n - 1 degrees of freedom. O and P are the group's own and the pooled variance of its mean
+residual, and n is Kish's effective number of its labeled rows or clusters.
+
+HC3 and CR3 are the jackknife. Where its O is below P, they add w (P - O), and so borrowing never
+shortens their intervals: a group may well be noisier than the rest.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
 from ssinference.core import Array
-from ssinference.core.cov_types import HC0, CovType
+from ssinference.core.cov_types import HC0, CovType, jackknife_type
 from ssinference.core.covariance import Covariance
-from ssinference.core.effective_units import least_steps
+from ssinference.core.effective_units import (
+    effective_df,
+    effective_units,
+    least_steps,
+    unseen_error,
+)
 from ssinference.core.estimates import Estimates
-from ssinference.core.grouping import blocks_matrix
 from ssinference.core.inference import Inference
 from ssinference.core.joint import guard_of, require_finite_estimates
-from ssinference.core.matrices import Matrix, group_sums, plus_low_rank, scaled_columns
-from ssinference.core.terms import InfluenceTerms
+from ssinference.core.matrices import (
+    Matrix,
+    diagonal_matrix,
+    plus_low_rank,
+    sandwich,
+    scaled_columns,
+    stacked_rows,
+)
 from ssinference.core.working_regression import WorkingRegression
+from ssinference.groups import slopes_error
+from ssinference.groups.area_estimates import AreaEstimates, GuardedAreas
+from ssinference.groups.area_units import LabeledUnits
 from ssinference.groups.areas import Areas
+from ssinference.groups.pooled_jackknife import PooledJackknife
+from ssinference.groups.pooled_variance import PooledVariance
 
 PRIOR_DF = 5  # the weight of the pooled variance in each group's own
-
-
-@dataclass(frozen=True)
-class AreaEstimates:
-    """Estimates for each group and response, with the parts of their covariance."""
-
-    params: Array  # a row for each group
-    own: Matrix  # from each group's own labels
-    shared: Array  # F, where F F' comes from what is fitted on all groups
-    unlabeled: Matrix  # S
-    terms: Matrix  # whose cubes sum to the third moments
-    one_error: Array
-    df: Array
-    smoothed: Array  # the diagonal of `own`, were every group's variance the pooled one
-
-    @property
-    def sampling_variances(self) -> tuple[Array, Array]:
-        """D, the variance from labeling: with each group's own s^2, and with the pooled one."""
-        shared = np.einsum("ij,ij->i", self.shared, self.shared)
-        return self.own.diagonal() + shared, self.smoothed + shared
-
-    @property
-    def covariance(self) -> Covariance:
-        total, labeling = (
-            plus_low_rank(part, self.shared) for part in (self.own + self.unlabeled, self.own)
-        )
-        return Covariance(total, labeling, self.terms)
+_ENOUGH_UNITS = 10  # for a jackknife that stands by itself
+_NOISIER_PVALUE = 0.01  # for all groups together
 
 
 class PooledSlopes:
-    """The estimator above. `within` is the regression of the deviations from the groups' means."""
+    """The estimator above, for the `responses` (n, r).
+
+    `within` is the regression of their deviations from the groups' means on those of the features.
+    """
 
     def __init__(self, areas: Areas, responses: Array, within: WorkingRegression) -> None:
-        self.areas, self.responses, self.within = areas, responses, within
-        grouping, clusters = areas.grouping, areas.design.clusters
+        self.areas = areas
+        self.responses = responses
+        self.within = within
+        self.units = LabeledUnits.of(areas)
         self.slopes = within.slopes(areas.features.shape[1])
-        self.units = np.arange(len(responses)) if clusters is None else clusters
-        self._unit_shares = self._by_unit(grouping.shares[:, None])
-        squares = np.asarray(self._unit_shares.power(2).sum(axis=0)).ravel()
-        self.effective = 1 / np.where(squares > 0, squares, 1)
-        self.df_within = len(responses) - int(np.count_nonzero(grouping.sizes))
+        self.df_within = len(responses) - int(np.count_nonzero(areas.grouping.sizes))
         self.df_resid = self.df_within - (within.hat.rank - 1)
-
-    def _by_unit(self, terms: Array) -> Matrix:
-        grouping = self.areas.grouping
-        return sparse.csr_array(
-            group_sums(self.units, grouping.spread(terms), self.units.max() + 1)
-        )
-
-    def estimates(self, cov_type: CovType) -> AreaEstimates:
-        """Return the estimates; the covariance type bears on Cov(b)."""
-        return replace(self._without_slopes_error, shared=self._slopes_error(cov_type))
+        df_factor = self.df_within / self.df_resid
+        self.variance = PooledVariance(areas, self.units, within.fit.residuals, df_factor)
 
     @cached_property
-    def _without_slopes_error(self) -> AreaEstimates:
-        areas, grouping, effective = self.areas, self.areas.grouping, self.effective
-        width, df = self.responses.shape[1], PRIOR_DF + effective - 1
-        units = self._by_unit(grouping.shares[:, None] * self.within.fit.residuals)
-        squares, cubes = (grouping.sum(grouping.shares**power) for power in (2, 3))
-        own = scaled_columns(units, np.sqrt(effective / df).repeat(width))
-        pooled = self._pooled_variance(units, squares)
-        borrowed = (PRIOR_DF / df * squares)[:, None, None] * pooled
-        # Third moments are pooled in the same way, through one made-up term for each estimate.
-        made_up = np.cbrt(np.outer(PRIOR_DF / df * cubes, self._pooled_third_moment()))
-        terms = scaled_columns(units, np.cbrt(effective / df).repeat(width))
-        steps = least_steps(self.responses)
-        typical = np.sqrt(squares / np.maximum(grouping.sizes, 1))
-        limit = self.df_resid if not areas.design.ways else areas.design.unit_count - 1
-        return AreaEstimates(
-            grouping.demean(self.responses)[0] + areas.gaps @ self.slopes,
-            sparse.csr_array(own.T @ own + blocks_matrix(borrowed)),
-            np.empty((grouping.count * width, 0)),
-            self._unlabeled_variance(),
-            sparse.csr_array(sparse.vstack([terms, sparse.diags(made_up.ravel())])),
-            np.outer(typical * effective / (effective + PRIOR_DF), steps).ravel(),
-            np.minimum(df, limit),
-            np.outer(squares, pooled.diagonal()).ravel(),
-        )
+    def labeled_means(self) -> Array:
+        """Each group's labeled mean of each response: (G, r)."""
+        return self.areas.grouping.demean(self.responses)[0]
 
-    def _pooled_variance(self, units: Matrix, squares: Array) -> Array:
-        """Return s^2, between every two responses."""
-        width, scale = self.responses.shape[1], self.effective / np.where(squares > 0, squares, 1)
-        each = [scaled_columns(units[:, j::width], np.sqrt(scale)) for j in range(width)]
-        total = np.array([[a.multiply(b).sum() for a in each] for b in each])
-        return np.asarray(total / np.sum(self.effective - 1) * self.df_within / self.df_resid)
+    @cached_property
+    def params(self) -> Array:
+        """The estimates: (G, r)."""
+        return np.asarray(self.labeled_means + self.areas.gaps @ self.slopes)
 
-    def _pooled_third_moment(self) -> Array:
-        residuals, sizes = self.within.fit.residuals, np.maximum(self.areas.grouping.sizes, 1)
-        df = max(np.sum((sizes - 1) * (sizes - 2) / sizes), len(residuals) / 4)
-        return np.asarray(np.sum(residuals * residuals * residuals, axis=0) / df)
+    def estimates(self, cov_type: CovType) -> AreaEstimates:
+        """Return the estimates with their covariance."""
+        if cov_type == self._jackknife_type:
+            covariance = self._jackknife_covariance
+        else:
+            covariance = self._blended_covariance(cov_type)
+        return AreaEstimates(self.params, covariance, self._df)
 
-    def _unlabeled_variance(self) -> Matrix:
+    @cached_property
+    def guarded(self) -> GuardedAreas:
+        """What the guarded interval needs."""
+        covariance = self._jackknife_covariance
+        return GuardedAreas(covariance, self._effective_df(), self._one_error(covariance))
+
+    def pooled_variances(self, cov_type: CovType) -> Array:
+        """Return P + gap' Cov(b) gap (K,): the variance D if all groups had the pooled one."""
+        return np.asarray(self.variance.covariance.diagonal() + self._slopes_variances(cov_type))
+
+    @cached_property
+    def unlabeled_covariance(self) -> Matrix:
+        """The covariance (K, K) of the groups' means of x'b over all rows."""
         areas = self.areas
         labeled = areas.shares[:, None] * (areas.deviations @ self.slopes)
         terms = areas.terms(labeled, areas.loadings_of_mean(self.slopes))
-        return sparse.csr_array(areas.design.covariance(terms, HC0).matrix)
+        return areas.design.covariance(terms, HC0).matrix
 
-    def _slopes_error(self, cov_type: CovType) -> Array:
-        """Return F, with F F' = gap' Cov(b) gap between every two estimates."""
-        fit, areas, width = self.within.fit, self.areas, self.responses.shape[1]
-        levers = fit.hat.basis[:, 1:] * fit.hat.root[:, None]  # on whitened columns
-        if not cov_type.sandwich:
-            middle = np.kron(levers.T @ levers, fit.residuals.T @ fit.residuals / self.df_resid)
-        else:
-            clusters = areas.design.clusters
-            # Taking off a group's mean shrinks a unit's residuals by its share of that mean.
-            shares = np.asarray(self._unit_shares[self.units, areas.grouping.codes]).ravel()
-            residuals = fit.residuals / np.sqrt(np.maximum(1 - shares, 1e-9))[:, None]
-            corrected = cov_type.correct(residuals, fit.hat, clusters).values
-            terms = (levers[:, :, None] * corrected[:, None]).reshape(len(levers), -1)
-            middle = areas.design.covariance(InfluenceTerms.of_labels(terms), HC0).matrix
-        sizes, axes = np.linalg.eigh(middle)
-        gaps = areas.gaps[:, self.within.columns[fit.regressors.kept]] @ fit.whitening()
-        return np.asarray(np.kron(gaps, np.eye(width)) @ (axes * np.sqrt(np.maximum(sizes, 0))))
+    def may_share_variance(self) -> Array:
+        """Mark the estimates (K,) with few labels, whose O is not above P by more than chance."""
+        effective = self._by_estimate(self.units.effective)
+        own = self.variance.own_sandwich.diagonal() * effective  # (n - 1) O
+        pooled = self.variance.covariance.diagonal()
+        df = np.maximum(effective - 1, 1)
+        ratios = own / df / np.where(pooled > 0, pooled, np.inf)
+        pvalues = special.chdtrc(df, df * ratios)
+        few = self._by_estimate(self.units.counts) < _ENOUGH_UNITS
+        return np.asarray(few & (pvalues > _NOISIER_PVALUE / len(pvalues)))
 
     def infer(
-        self, names: list[str], own: AreaEstimates, robust: AreaEstimates, use_t: bool
+        self, names: list[str], chosen: AreaEstimates, guarded: GuardedAreas, use_t: bool
     ) -> Inference:
-        """Name the estimates, and give them their guarded interval from `robust`."""
-        found, params = own.covariance, own.params.ravel()
-        require_finite_estimates(params, found)
-        # Wilson's trials, at a proportion that is pooled as the variance is.
-        weight = (self.effective / (self.effective + PRIOR_DF))[:, None]
-        share = weight * own.params.clip(0, 1) + (1 - weight) * self.responses.mean(axis=0)
-        variances = found.total.diagonal().reshape(share.shape)
-        trials = share * (1 - share) / np.where(variances > 0, variances, np.inf)
-        trials = np.where(trials > 0, trials, self.effective[:, None])
-        binary = np.isin(self.responses, (0, 1)).all(axis=0)
-        cells = self.areas.as_cells(own.df, self.responses.shape[1])
-        trials = np.where(binary, trials, np.nan).ravel()
-        estimates = Estimates(names, params, found.total, found.from_labels, cells, use_t, trials)
-        guard = guard_of(estimates, robust.covariance, estimates.df, robust.one_error)
+        """Name these estimates, or ones that were made from them, and give them their guard."""
+        params = chosen.params.ravel()
+        total = chosen.covariance.total
+        require_finite_estimates(params, chosen.covariance)
+        cells = self.areas.as_cells(chosen.df, self.responses.shape[1])
+        trials = self._trials(chosen).ravel()
+        from_labels = chosen.covariance.from_labels
+        estimates = Estimates(names, params, total, from_labels, cells, use_t, trials)
+        df = np.minimum(guarded.df, chosen.df[:, None]).ravel()
+        guard = guard_of(estimates, guarded.covariance, df, guarded.one_error.ravel())
         return Inference(estimates, guard)
+
+    def _trials(self, estimates: AreaEstimates) -> Array:
+        """Return Wilson's trials (G, r), at a proportion that is pooled as the variance is."""
+        effective = self.units.effective[:, None]
+        own_weight = effective / (effective + PRIOR_DF)
+        overall = self.responses.mean(axis=0)
+        share = own_weight * estimates.params.clip(0, 1) + (1 - own_weight) * overall
+        variances = estimates.covariance.total.diagonal().reshape(share.shape)
+        trials = share * (1 - share) / np.where(variances > 0, variances, np.inf)
+        binary = ((self.responses == 0) | (self.responses == 1)).all(axis=0)
+        return np.where(binary, np.where(trials > 0, trials, effective), np.nan)
+
+    def _by_estimate(self, values: Array) -> Array:
+        """Repeat a value for each group (G,) for each of its responses: (K,)."""
+        return values.repeat(self.responses.shape[1])
+
+    def _scaled(self, covariance: Matrix, factors: Array) -> Matrix:
+        """Multiply the variances by `factors` (K,), and keep the correlations."""
+        return sandwich(diagonal_matrix(np.sqrt(factors)), covariance)
+
+    # The slopes
+
+    @cached_property
+    def _whitening(self) -> Array:
+        """The matrix (p, q) that turns the features into the fit's uncorrelated columns."""
+        fit = self.within.fit
+        whitening = np.zeros((len(self.slopes), fit.hat.basis.shape[1] - 1))
+        whitening[self.within.columns[fit.regressors.kept]] = fit.whitening()
+        return whitening
+
+    @cached_property
+    def _gaps(self) -> Array:
+        """The weight (K, q r) of each slope on those columns in each estimate."""
+        return np.kron(self.areas.gaps @ self._whitening, np.eye(self.responses.shape[1]))
+
+    def _slopes_error(self, cov_type: CovType) -> slopes_error.SlopesError:
+        fit = self.within.fit
+        if not cov_type.sandwich:
+            return slopes_error.classical_covariance(fit, self.df_resid)
+        if cov_type == self._jackknife_type:
+            return self._jackknife.slopes_error
+        return slopes_error.sandwich_covariance(fit, self.units, self.areas.design, cov_type)
+
+    def _slopes_variances(self, cov_type: CovType) -> Array:
+        """Return gap' Cov(b) gap (K,)."""
+        factor = self._slopes_error(cov_type).factor(self._gaps)
+        return np.asarray(np.einsum("kj,kj->k", factor, factor))
+
+    # The covariances
+
+    def _blended_covariance(self, cov_type: CovType) -> Covariance:
+        effective = self._by_estimate(self.units.effective)
+        df = PRIOR_DF + effective - 1
+        own = self._scaled(self.variance.own_sandwich, effective / df)  # (1 - w) O
+        labeling = own + self._scaled(self.variance.covariance, PRIOR_DF / df)
+        total = labeling + self.unlabeled_covariance
+        factor = self._slopes_error(cov_type).factor(self._gaps)
+        if not factor.shape[1]:
+            return Covariance(total, labeling, None)
+        return Covariance(plus_low_rank(total, factor), plus_low_rank(labeling, factor), None)
+
+    @property
+    def _jackknife_type(self) -> CovType:
+        return jackknife_type(self.areas.design.ways > 0)
+
+    @cached_property
+    def _jackknife(self) -> PooledJackknife:
+        fit = self.within.fit
+        cov_type = self._jackknife_type
+        return PooledJackknife(
+            self.areas,
+            self.units,
+            self.slopes,
+            fit.residuals,
+            self._whitening,
+            self._gaps,
+            slopes_error.sandwich_covariance(fit, self.units, self.areas.design, cov_type),
+            cov_type,
+        )
+
+    @cached_property
+    def _borrowed_df(self) -> Array:
+        """What stands for the 5 in the jackknife's w, in each group.
+
+        A group with ten labeled clusters or more borrows only the share that its rows would.
+        """
+        for_few_units = np.clip(_ENOUGH_UNITS - self.units.counts, 0, PRIOR_DF)
+        squares = self.variance.squares
+        df_of_rows = 1 / np.where(squares > 0, squares, 1) - 1
+        df_of_units = self.units.effective - 1
+        as_for_rows = PRIOR_DF * df_of_units / np.where(df_of_rows > 0, df_of_rows, np.inf)
+        return np.asarray(np.maximum(for_few_units, np.minimum(as_for_rows, PRIOR_DF)))
+
+    @cached_property
+    def _jackknife_covariance(self) -> Covariance:
+        jackknife = self._jackknife
+        w = self._by_estimate(self._borrowed_df / (self._borrowed_df + self.units.effective - 1))
+        own = jackknife.of_labels.matrix.diagonal()
+        pooled = self.variance.covariance.diagonal()
+        shortfall = np.maximum(pooled - own, 0) / np.where(pooled > 0, pooled, np.inf)
+        borrowed = self._scaled(self.variance.covariance, w * shortfall)
+        # Third moments are pooled too, through one made-up term for each estimate.
+        own_terms = scaled_columns(jackknife.of_all_rows.unit_terms, np.cbrt(1 - w))
+        made_up = sparse.diags(np.cbrt(w * self.variance.third_moments().ravel()))
+        return Covariance(
+            jackknife.with_first_part(jackknife.of_all_rows) + borrowed,
+            jackknife.with_first_part(jackknife.of_labels) + borrowed,
+            stacked_rows(own_terms, made_up),
+        )
+
+    # Degrees of freedom, and unseen errors
+
+    @cached_property
+    def _kept_by_strata(self) -> float:
+        """The share of the labeled units' degrees of freedom that is left within strata."""
+        design = self.areas.design
+        if design.cells is None or not design.stratified:
+            return 1.0
+        labeled = design.cells.units_by_stratum(design.cells.labels)
+        taken = np.sum(labeled / np.maximum(design.cells.stratum_sizes, 1)) - 1
+        return float(1 - max(taken, 0) / (design.unit_count - 1))
+
+    @cached_property
+    def _df(self) -> Array:
+        """5 + n - 1 for each group, and at most what the whole fit has."""
+        design = self.areas.design
+        of_fit = design.unit_count - 1 if design.ways else self.df_resid
+        own = (self.units.effective - 1) * self._kept_by_strata
+        return np.asarray(np.minimum(PRIOR_DF + own, max(of_fit * self._kept_by_strata, 1)))
+
+    def _effective_df(self) -> Array:
+        """Return the guarded interval's degrees of freedom (G, r).
+
+        A group has those of its own labels and those that it borrows, but no more than the pooled
+        variance has. They are joined with the slopes' by Satterthwaite's rule.
+        """
+        grouping = self.areas.grouping
+        design = self.areas.design
+        own = effective_units(grouping.spread(grouping.shares[:, None]), design) - 1
+        own = np.where(grouping.sizes > 0, own * self._kept_by_strata, 0)
+        df_per_square = (self.units.effective - 1)[grouping.codes]
+        df_per_square /= self.variance.squares[grouping.codes]
+        in_pooled_variance = grouping.shares * np.sqrt(np.maximum(df_per_square, 0))
+        most = effective_df(in_pooled_variance[:, None], design, self._df)
+        df = np.clip(own + self._borrowed_df, 1, most)[:, None] * np.ones(self.params.shape)
+        if not self._gaps.shape[1]:
+            return np.asarray(df)
+
+        weights = slopes_error.slope_weights(self.within.fit) @ self._whitening.T
+        used = self._whitening.any(axis=1)
+        df_of_slopes = effective_df(weights[:, used], design, np.array(np.inf)).min()
+        variances = self._jackknife_covariance.total.diagonal()
+        share = self._slopes_variances(self._jackknife_type)
+        share = (share / np.where(variances > 0, variances, np.inf)).clip(0, 1).reshape(df.shape)
+        joined = 1 / ((1 - share) ** 2 / df + share**2 / df_of_slopes)
+        return np.asarray(np.minimum(joined, df))
+
+    def _one_error(self, covariance: Covariance) -> Array:
+        """Return the size (G, r) of an unseen error, of which the pooled variance has its share."""
+        steps = least_steps(self.responses)
+        if not steps.any():
+            return np.zeros(self.params.shape)
+        grouping = self.areas.grouping
+        effects = grouping.spread(np.outer(grouping.shares, steps))
+        sizes = unseen_error(effects, self.areas.design, covariance.from_labels.diagonal())
+        effective = self.units.effective
+        own_weight = effective / (effective + self._borrowed_df)
+        return np.asarray(sizes.reshape(self.params.shape) * own_weight[:, None])

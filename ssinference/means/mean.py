@@ -135,7 +135,7 @@ class SSMean(Model):
         weights: Any = None,
         label_prob: Any = None,
         label_strata: str | Sequence[str] | None = None,
-        key: str | None = None,
+        key: str | Sequence[str] | None = None,
         missing: str = "drop",
         chunk_size: int | None = None,
         progress: bool | None = None,
@@ -189,10 +189,11 @@ class SSMean(Model):
         label_strata : str or list of str, optional
             Columns within whose levels the labels were drawn at random, in any numbers: 150 from
             each task, say, or from each of the judge's verdicts. Every row needs them.
-        key : str, optional
-            A column or index that identifies each row in both tables, or "row_number" for rows
-            from `choose_labels`. The unlabeled table then holds the labeled rows too: they count
-            once, and take their covariates from it. A ``label_prob`` column is used if it varies.
+        key : str or list of str, optional
+            The column, columns or index levels that identify each row in both tables, or
+            "row_number" for rows from `choose_labels`. The unlabeled table then holds the labeled
+            rows too: they count once, and take their covariates from it. A ``label_prob`` column
+            is used if it varies.
         missing : {"drop", "raise", "indicator"}
             What to do with a gap in a covariate: drop the row with a warning, refuse it, or fill
             it and add a flag column.

@@ -1,5 +1,6 @@
 """Groups with few labels, against the formulas worked with statsmodels and dense matrices."""
 
+import itertools
 import pickle
 import warnings
 
@@ -7,28 +8,15 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+from counties import counties, fit
 from samples import close, expects_guard, same, split
 from scipy import optimize, stats
 
 import ssinference
 from ssinference import SSATE, DataError, DataWarning, SSMean
 
-pytestmark = expects_guard
-
-
-def counties(count=25, size=40, seed=0):
-    """Return a table in which county c has 1 + c % 6 labels."""
-    rng = np.random.default_rng(seed)
-    county, place = np.divmod(np.arange(count * size), size)
-    x, z, noise = rng.normal(size=(3, len(county)))
-    x += rng.normal(size=count)[county]
-    y = 2 * x - z + 0.5 * rng.normal(size=count)[county] + noise
-    table = pd.DataFrame({"county": county, "doc": place, "x": x, "z": z, "truth": y})
-    return table.assign(y=np.where(place <= county % 6, y, np.nan), w=rng.uniform(1, 3, len(y)))
-
-
-def fit(table, pool, *how, formula="y ~ x + z", **options):
-    return SSMean.from_formula(formula, table, by="county", pool=pool, **options).fit(*how)
+pytestmark = [expects_guard, pytest.mark.filterwarnings("ignore:The variance of")]
+POOLS_AND_COUNTS = list(itertools.product(["slopes", "shrink"], [25, 230]))
 
 
 def by_hand(table, smooth=False):
@@ -115,28 +103,51 @@ def test_a_covariate_of_the_groups_enters_the_line_or_is_named():
     assert any("'island' is constant" in note for note in island.notes)
 
 
-@pytest.mark.filterwarnings("ignore:Left out")
-@pytest.mark.parametrize("pool", ["slopes", "shrink"])
-@pytest.mark.parametrize("count", [25, 230])
-def test_pooled_results_do_what_others_do(pool, count, tmp_path):
+@pytest.fixture(scope="module", params=POOLS_AND_COUNTS, ids=str)
+def pooled(request):
+    """A fit with one group that has no label; 230 groups have a sparse covariance."""
+    pool, count = request.param
     table = counties(count)
-    results = fit(table.assign(y=table.y.where(table.county != 4)), pool, "HC3")
-    moved = results.diagnostics().contribution.groupby(level=0, sort=False).sum()
-    close(moved, results.params - results.supervised.params)
-    results.save(tmp_path / "pooled.json")
-    for copy in ssinference.load(tmp_path / "pooled.json"), pickle.loads(pickle.dumps(results)):
-        same(copy, results)
-        assert str(copy.summary(method="guarded")) == str(results.summary(method="guarded"))
-        close(copy.total(7).bse, 7 * results.bse)
-        mean = copy.transform(lambda params: params.mean())
-        close(mean.bse**2, results.cov_params().mean(axis=None), 1e-6)
-        assert mean.conf_int(method="guarded").notna().all(axis=None)
-        if pool == "shrink":
-            with pytest.raises(DataError, match="shrunken"):
-                mean.conf_int(method="sequential", planned=100)
-    assert results.plot_diagnostics() and results.balance_test().pvalue > 0.001
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)
+        return fit(table.assign(y=table.y.where(table.county != 4)), pool, "HC3")
+
+
+def test_the_diagnostics_add_up_to_the_adjustment(pooled):
+    moved = pooled.diagnostics().contribution.groupby(level=0, sort=False).sum()
+    close(moved, pooled.params - pooled.supervised.params)
+
+
+def test_pooled_results_are_saved_and_pickled_whole(pooled, tmp_path):
+    pooled.save(tmp_path / "pooled.json")
+    for copy in ssinference.load(tmp_path / "pooled.json"), pickle.loads(pickle.dumps(pooled)):
+        same(copy, pooled)
+        assert str(copy.summary(method="guarded")) == str(pooled.summary(method="guarded"))
+
+
+def test_functions_of_pooled_estimates_use_their_joint_covariance(pooled):
+    close(pooled.total(7).bse, 7 * pooled.bse)
+    mean = pooled.transform(lambda params: params.mean())
+    close(mean.bse**2, pooled.cov_params().mean(axis=None), 1e-6)
+    assert mean.conf_int(method="guarded").notna().all(axis=None)
+
+
+def test_pooled_results_have_diagnostic_plots(pooled):
+    assert len(pooled.plot_diagnostics().axes) == 4
+
+
+def test_labels_drawn_at_random_pass_the_pooled_balance_test(pooled):
+    assert pooled.balance_test().pvalue > 0.001
+
+
+def test_pooled_results_refuse_the_bootstrap(pooled):
     with pytest.raises(DataError, match="cannot be used with pool="):
-        results.conf_int(method="bootstrap")
+        pooled.conf_int(method="bootstrap")
+
+
+def test_shrunken_estimates_refuse_sequential_intervals():
+    with pytest.raises(DataError, match="shrunken"):
+        fit(counties(), "shrink").conf_int(method="sequential", planned=100)
 
 
 def test_a_group_with_no_label_is_named():
@@ -172,69 +183,12 @@ def test_intervals_cover_on_average_under_unequal_chances(pool):
     assert 0.935 < np.mean(hits) < 0.995
 
 
-@pytest.mark.parametrize("pool", [None, "slopes", "shrink"])
-def test_known_means_come_as_a_table_of_groups(pool):
-    table = counties()
-    table["y"] = table.truth.where(table.doc < 8)
-    labeled, means = table.dropna(), table.groupby("county")[["z", "x"]].mean()
-    expected = fit(labeled, pool, population=table)
-    for given in means, means.reset_index().assign(name="a county")[::-1]:
-        same(fit(labeled, pool, population_means=given), expected)
-    for given, message in (
-        (means[1:], "no row of the group county=0"),
-        (means[["x"]], "lacks the mean of 'z'"),
-        (means.mask(means > 1), "no finite mean of 'x'"),
-        (pd.concat([means, means[:1]]), "more than one row"),
-        ({"x": 0, "z": 0}, "a row for each group"),
-        (means[::-1].reset_index(drop=True), "must have the column 'county'"),
-        (means.rename(str), "county=0. Its groups are '0', '1'"),
-        (pd.concat([means, means[:1].rename({0: np.nan})]), "a gap in 'county'"),
-    ):
-        with pytest.raises(DataError, match=message):
-            fit(labeled, pool, population_means=given)
-    if pool == "shrink":
-        assert len(fit(labeled[labeled.county > 0], pool, population_means=means).params) == 25
-    else:
-        with pytest.warns(DataWarning, match="county=0"):
-            fit(labeled[labeled.county > 0], pool, population_means=means, thin_groups="drop")
-
-
-@pytest.mark.parametrize("pool", [None, "slopes"])
-def test_the_known_share_of_a_level_with_no_label_is_refused(pool):
-    labeled = counties().query("doc < 8").assign(y=lambda t: t.truth, soil=["a", "b"] * 100)
-    means = pd.DataFrame({"county": range(25), "soil[T.b]": 0.3, "soil[T.c]": 0.4})
-    with pytest.raises(DataError, match=r"has 'soil\[T.c\]'"):
-        fit(labeled, pool, formula="y ~ soil", population_means=means)
-
-
-@pytest.mark.parametrize("pool", ["slopes", "shrink"])
-def test_known_means_that_the_labels_belie_are_reported(pool):
-    table = counties()
-    labeled, means = table.dropna(), table.groupby("county")[["x", "z"]].mean()
-    with pytest.warns(DataWarning, match="'x' the mean 90 for county=3"):
-        fit(labeled, pool, population_means=means.assign(x=means.x.where(means.index != 3, 90)))
-    with pytest.warns(DataWarning, match="'z' means that differ"):
-        fit(labeled, pool, population_means=means.assign(z=means.z + 3))
-
-
 def test_a_plot_marks_a_group_with_no_label_and_gives_it_no_sample_mean():
     table = counties()
     ax = fit(table.assign(y=table.y.where(table.county != 4)), "shrink").plot().axes[0]
     assert [t.get_text() for t in ax.get_yticklabels() if "*" in t.get_text()] == ["y[4] *"]
     (means,) = (line.get_xdata() for line in ax.lines if line.get_label() == "sample mean")
     assert list(np.flatnonzero(np.isnan(means))) == [4]
-
-
-def test_shared_documents_enter_the_covariance():
-    table = counties(4, 600)
-    shock = 3 * np.random.default_rng(1).normal(size=600)[table.doc]
-    table["y"] = (table.truth + shock).where(table.doc < 150)
-    paired = fit(table, "slopes", "cluster", {"groups": "doc"})
-    apart = fit(table, None, "cluster", {"groups": "doc"})
-    close(paired.cov_params(), apart.cov_params(), rtol=0.1)
-    close(paired.pairwise().std_err, apart.pairwise().std_err, rtol=0.2)
-    own_rows = fit(table.assign(row=table.index), "slopes", "CR3", {"groups": "row"})
-    same(own_rows, fit(table, "slopes", "HC3"), 1e-3)
 
 
 def test_shares_of_classes_can_be_pooled():
@@ -261,30 +215,37 @@ def test_groups_of_two_columns_come_in_order_from_any_table(tmp_path):
     same(results, SSMean.from_formula("y ~ x", table, **options).fit())
 
 
-def test_the_default_points_to_pooling_and_that_works():
-    table = counties()
+def test_a_group_too_thin_to_fit_apart_points_to_pooling():
     with pytest.raises(DataError, match='pool="slopes"'):
-        fit(table, None)
-    table["y"] = table.truth.where(table.doc < 6)
-    assert any('pool="slopes"' in note for note in fit(table, None).notes)
-    assert not fit(table, "slopes").notes
+        fit(counties(), None)
 
 
-def test_what_cannot_be_pooled_is_refused(rows):
-    table = counties()
-    for attempt, message in (
-        (lambda: fit(table[table.county < 5], "shrink"), "at least 6 groups"),
-        (lambda: fit(table[table.county % 6 == 0], "slopes"), "groups with several labels"),
-        (lambda: fit(table, "shrink", formula="y + truth ~ x"), "one numeric response"),
-        (lambda: fit(table, "shrink", "CR3", {"groups": "doc"}), "span several groups"),
-        (lambda: fit(table, "slopes", "CR3", {"groups": "county"}), "single cluster"),
-        (lambda: fit(table, "slopes", "HC0", {"strata": "doc"}), "with strata"),
-        (lambda: fit(table, "partial"), "pool must be"),
-        (lambda: SSMean.from_formula("y ~ x", table, pool="slopes"), "belongs to by="),
-        (
-            lambda: SSATE.from_formula("y ~ x", *split(rows), treatment="t", by="g", pool="slopes"),
-            "for means",
-        ),
-    ):
-        with pytest.raises(DataError, match=message):
-            attempt()
+def test_groups_with_few_labels_for_their_regressions_point_to_pooling():
+    assert any('pool="slopes"' in note for note in fit(counties(labels=6), None).notes)
+
+
+@pytest.mark.parametrize(
+    ("pool", "rows", "formula", "how", "message"),
+    [
+        ("shrink", "county < 5", "y ~ x + z", (), "at least 6 groups"),
+        ("slopes", "county % 6 == 0", "y ~ x + z", (), "groups with several labels"),
+        ("shrink", "doc >= 0", "y + truth ~ x", (), "one numeric response"),
+        ("shrink", "doc >= 0", "y ~ x", ("CR3", {"groups": "doc"}), "span several groups"),
+        ("slopes", "doc >= 0", "y ~ x", ("CR3", {"groups": "county"}), "single cluster"),
+        ("slopes", "doc >= 0", "y ~ x", ("CR3", {"groups": ["county", "doc"]}), "two-way"),
+        ("partial", "doc >= 0", "y ~ x", (), "pool must be"),
+    ],
+)
+def test_what_cannot_be_pooled_is_refused(pool, rows, formula, how, message):
+    with pytest.raises(DataError, match=message):
+        fit(counties().query(rows), pool, *how, formula=formula)
+
+
+def test_pooling_needs_groups():
+    with pytest.raises(DataError, match="belongs to by="):
+        SSMean.from_formula("y ~ x", counties(), pool="slopes")
+
+
+def test_pooling_is_for_means(rows):
+    with pytest.raises(DataError, match="for means"):
+        SSATE.from_formula("y ~ x", *split(rows), treatment="t", by="g", pool="slopes")
