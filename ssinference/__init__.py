@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from ssinference.regression.ols import SSOLS
     from ssinference.results.display.side_by_side import summary_col
     from ssinference.results.results import SSResults, load
+    from ssinference.statistic.model import SSStatistic
     from ssinference.tables.files import read_table, scan_table
 
 __version__ = "0.1.0"
@@ -37,6 +38,7 @@ __all__ = [
     "SSPrevalence",
     "SSQuantile",
     "SSResults",
+    "SSStatistic",
     "choose_labels",
     "datasets",
     "load",
@@ -56,6 +58,7 @@ _HOMES = {
     "SSPrevalence": "means.prevalence",
     "SSQuantile": "means.quantile",
     "SSResults": "results.results",
+    "SSStatistic": "statistic.model",
     "choose_labels": "labeling.choose",
     "load": "results.results",
     "read_table": "tables.files",

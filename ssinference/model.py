@@ -81,9 +81,13 @@ class Model:
         return cls.__new__(cls)
 
     def _build(self: ModelT, specification: Specification, tables: Tables) -> ModelT:
+        """Join the tables if there is a key, and read the labeled rows."""
+        return self._read_labeled(specification, tables.joined(specification))
+
+    def _read_labeled(self: ModelT, specification: Specification, tables: Tables) -> ModelT:
         """Read the labeled rows, and learn what can be learned from them."""
         self._specification = specification
-        self._tables = tables.joined(specification)
+        self._tables = tables
         self._labeled = LabeledRows(self._tables.labeled, specification)
         self._tables.require_columns(self._labeled)
         if specification.options.label_strata:

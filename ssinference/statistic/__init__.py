@@ -1,0 +1,1 @@
+"""Any statistic of a table, by predict-then-debias and the bootstrap."""
