@@ -1,9 +1,9 @@
-"""How often the interval that the summary recommends misses the truth with no warning.
+"""How often the guarded interval covers, and how often a default fit misses with no warning.
 
-    python docs/studies/silent_misses.py [made] [judges] [clean] [--data FOLDER] [--reps N]
+    python docs/studies/silent_misses.py [made] [combinations] [judges] [clean] [--data FOLDER]
 
-`judges` needs the folder of public data sets that docs/accuracy.md lists. Every cell gets `--reps`
-samples; one that is above 5.5% then gets four times as many new ones, on which alone it is judged.
+`judges` needs the folder of public data sets that docs/accuracy.md lists. Every cell gets the same
+number of samples, `--reps`. A sample that is refused counts as warned of, and has no interval.
 """
 
 import argparse
@@ -16,29 +16,26 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
+from combinations import COMBINATIONS, Trial
 from common import print_table, progress
-from scipy import stats
 
 from ssinference import SSATE, SSGLM, SSOLS, DataError, DataWarning, SSMean, SSQuantile
 
 SIZES = (30, 100, 300, 1000)
 UNLABELED = 3000
+OUTCOMES = ["default", "guarded", "advised", "warned", "refused", "length"]
 CLUSTER = 20  # rows, of which a quarter are labeled
 RESPONSES = ("normal", "skewed", "zero-inflated", "rare", "97% judge", "97% exact")
 BINARY = ("rare", "97% judge")
 SETTINGS = (
-    ("mean", "simple", ("nonrobust", "HC3")),
-    ("mean", "known means", ("nonrobust",)),
-    ("mean", "weights", ("HC3",)),
-    ("mean", "label_prob", ("HC3",)),
-    ("mean", "clusters", ("cluster", "CR3")),
-    ("effect", "simple", ("nonrobust", "HC3")),
-    ("effect", "clusters", ("cluster",)),
-    ("slope", "simple", ("HC0", "HC3")),
-    ("slope", "label_prob", ("HC3",)),
-    ("slope", "clusters", ("cluster",)),
-    ("logistic", "simple", ("HC3",)),
-    ("quantile", "simple", ("HC3",)),
+    *(
+        ("mean", design)
+        for design in ("simple", "known means", "weights", "label_prob", "clusters")
+    ),
+    *(("effect", design) for design in ("simple", "clusters")),
+    *(("slope", design) for design in ("simple", "label_prob", "clusters")),
+    ("logistic", "simple"),
+    ("quantile", "simple"),
 )
 JUDGES = {
     "alphafold": ("y", "y_pred"),
@@ -142,69 +139,79 @@ def build(model, labeled, unlabeled, options):
     return SSMean.from_formula("y ~ pred + x", *tables, **options)
 
 
-def outcome(make, cov_type, target):
-    """Return whether the default and the recommended interval miss, and whether a user is told."""
+def made_trial(model, design, response, rng, n):
+    tables = draw(response, design, n, rng)
+    how = ("cluster", {"groups": "site"}) if design == "clusters" else ()
+    name = {"mean": "y", "effect": "t[T.1]", "quantile": "y[q=0.9]"}.get(model, "x")
+    return Trial(lambda: build(model, *tables).fit(*how), name, truth(model, response))
+
+
+def outcome(trial):
+    """Return whether each interval misses, whether the user is warned, and the guarded length.
+
+    The advised interval is the one that the default fit's summary tells the reader to report.
+    """
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
-            clusters = {"groups": "site"} if cov_type in ("cluster", "CR3") else None
-            results = make().fit(cov_type, clusters)
+            results = trial.fit()
         except DataError:
-            return np.nan, np.nan, True, np.nan
-    default, guarded = (results.conf_int(method=m).to_numpy()[-1] for m in ("wald", "guarded"))
+            return {"warned": True, "refused": True}
+    default, guarded = (
+        results.conf_int(method=method).loc[trial.name].to_numpy() for method in ("wald", "guarded")
+    )
     with np.errstate(all="ignore"):
-        told = guarded if np.ptp(guarded) > 1.1 * np.ptp(default) else default
-    misses = [not lower - 1e-12 <= target <= upper + 1e-12 for lower, upper in (default, told)]
-    return *misses, any(w.category is DataWarning for w in caught), np.ptp(told)
+        advised = guarded if np.ptp(guarded) > 1.1 * np.ptp(default) else default
+    intervals = {"default": default, "guarded": guarded, "advised": advised}
+    misses = {
+        kind: not lower - 1e-12 <= trial.truth <= upper + 1e-12
+        for kind, (lower, upper) in intervals.items()
+    }
+    warned = any(each.category is DataWarning for each in caught)
+    return misses | {"warned": warned, "refused": False, "length": np.ptp(guarded)}
 
 
-def simulate(sample, cov_types, target, reps, name):
-    """Return, for each covariance type, an array with a row of outcomes for each sample."""
-
-    def run(count, stage):
-        rng, found = np.random.default_rng([zlib.crc32(name.encode()), stage]), []
-        for _ in range(count):
-            make = functools.cache(sample(rng))
-            found.append([outcome(make, cov_type, target) for cov_type in cov_types])
-        return np.array(found, dtype=float).transpose(1, 0, 2)
-
-    first = run(reps, 0)
-    return run(4 * reps, 1) if max(map(silent, first)) > 0.055 else first
-
-
-def silent(outcomes):
-    return np.mean((outcomes[:, 1] == 1) & (outcomes[:, 2] == 0))
+def simulate(draw_trial, n, reps, name):
+    """Return a row of outcomes for each sample."""
+    rng = np.random.default_rng(zlib.crc32(f"{name} {n}".encode()))
+    outcomes = pd.DataFrame([outcome(draw_trial(rng, n)) for _ in range(reps)])
+    outcomes = outcomes.reindex(columns=OUTCOMES).astype(float)
+    return outcomes.assign(silent=(outcomes.advised == 1) & (outcomes.warned == 0))
 
 
 def percent(share):
     return f"{100 * share:.1f}"
 
 
-def made(arguments):
-    cells = [
-        (model, design, cov_types, response)
-        for (model, design, cov_types), response in itertools.product(SETTINGS, RESPONSES)
-        if (model, response in BINARY) not in (("logistic", False), ("quantile", True))
-        and arguments.only in f"{model} {design} {response}"
-    ]
+def report(cells, sizes, arguments, title):
+    """Simulate the named cells at each size, and print a row for each."""
     rows = []
-    for model, design, cov_types, response in progress(cells, "made-up populations"):
-        by_size = []
-        for n in SIZES:
+    chosen = [name for name in cells if arguments.only in name]
+    for name in progress(chosen, title):
+        rows.append([name])
+        for n in sizes:
+            mean = simulate(cells[name], n, arguments.reps, name).mean()
+            refused = f", {100 * mean.refused:.0f} refused" if mean.refused >= 0.005 else ""
+            rows[-1].append(
+                f"{percent(1 - mean.guarded)} / {percent(mean.silent)} "
+                f"({100 * mean.warned:.0f}{refused})"
+            )
+    title += ": guarded coverage / silent misses (warnings or refusals)"
+    print_table(["", *(f"n = {n}" for n in sizes)], rows, title)
 
-            def sample(rng, cell=(response, design, n), model=model):
-                return functools.partial(build, model, *draw(*cell, rng))
 
-            name, target = f"{model} {design} {response} {n}", truth(model, response)
-            by_size.append(simulate(sample, cov_types, target, arguments.reps, name))
-        for index, cov_type in enumerate(cov_types):
-            shown = [
-                f"{percent(silent(each[index]))} ({100 * each[index][:, 2].mean():.0f})"
-                for each in by_size
-            ]
-            rows.append([model, design, cov_type, response, *shown])
-    header = ["estimand", "design", "covariance", "response", *(f"n = {n}" for n in SIZES)]
-    print_table(header, rows, "Silent misses, and in brackets warnings or refusals")
+def made(arguments):
+    cells = {}
+    for (model, design), response in itertools.product(SETTINGS, RESPONSES):
+        if (model, response in BINARY) not in (("logistic", False), ("quantile", True)):
+            cells[f"{model}, {design}, {response}"] = functools.partial(
+                made_trial, model, design, response
+            )
+    report(cells, SIZES, arguments, "Made-up populations")
+
+
+def combinations(arguments):
+    report(COMBINATIONS, SIZES[1:], arguments, "Combinations")
 
 
 def judges(arguments):
@@ -213,61 +220,47 @@ def judges(arguments):
     rows = []
     for name, n in progress(list(itertools.product(JUDGES, SIZES)), "real judges"):
         table = pd.read_csv(Path(arguments.data) / f"{name}.csv")[list(JUDGES[name])].dropna()
-        table, theirs = table.set_axis(["y", "pred"], axis=1), []
+        table = table.set_axis(["y", "pred"], axis=1)
+        theirs = []
 
-        def sample(rng, table=table, n=n, theirs=theirs):
+        def trial(rng, n, table=table, theirs=theirs):
             drawn = table.take(rng.integers(len(table), size=n + UNLABELED)).reset_index(drop=True)
             y, pred = drawn.to_numpy(float).T
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 theirs.append(np.ravel(ppi_mean_ci(y[:n], pred[:n], pred[n:], alpha=0.05)))
-            return functools.partial(SSMean.from_formula, "y ~ pred", drawn[:n], drawn[n:])
+            model = functools.partial(SSMean.from_formula, "y ~ pred", drawn[:n], drawn[n:])
+            return Trial(lambda: model().fit(), "y", table.y.mean())
 
-        target = table.y.mean()
-        (ours,) = simulate(sample, ["nonrobust"], target, arguments.reps, f"{name} {n}")
-        lower, upper = np.array(theirs[-len(ours) :]).T
-        figures = [
-            1 - np.mean((lower <= target) & (target <= upper)),
-            *np.nanmean(ours[:, :3], axis=0),
-            silent(ours),
-        ]
-        longer = np.nanmedian(ours[:, 3]) / np.nanmedian(upper - lower)
-        rows.append([name, n, *map(percent, figures), f"{longer:.2f}"])
-    header = ["data", "n", "ppi_py misses", "default misses", "recommended misses", "warned"]
-    print_table([*header, "silent misses", "length over ppi_py's"], rows, "Real judges")
+        ours = simulate(trial, n, arguments.reps, name)
+        lower, upper = np.array(theirs).T
+        covered = np.mean((lower <= table.y.mean()) & (table.y.mean() <= upper))
+        shares = [covered, 1 - ours.default.mean(), 1 - ours.guarded.mean(), ours.silent.mean()]
+        longer = ours.length.median() / np.nanmedian(upper - lower)
+        rows.append([name, n, *map(percent, shares), f"{longer:.2f}"])
+    header = ["data", "n", "ppi_py covers", "default covers", "guarded covers", "silent misses"]
+    print_table([*header, "guarded length over ppi_py's"], rows, "Real judges")
 
 
 def clean(arguments):
-    """Count warnings on ordinary samples, and measure the guarded interval on normal errors."""
-    rows, rng = [], np.random.default_rng(2)
-    settings = [s for s in SETTINGS if s[0] != "logistic"]
-    for model, design, cov_types in progress(settings, "clean samples"):
-        shares = []
-        for n in SIZES:
-            makers = (
-                functools.partial(build, model, *draw("normal", design, n, rng))
-                for _ in range(arguments.reps)
-            )
-            shares.append(np.mean([outcome(make, cov_types[0], 0)[2] for make in makers]))
-        rows.append([model, design, cov_types[0], *map(percent, shares)])
-    header = ["estimand", "design", "covariance", *(f"n = {n}" for n in SIZES)]
-    print_table(header, rows, "Fits with a warning, on normal errors")
-    ratios = []
-    for _ in range(arguments.reps):
-        results = build("mean", *draw("normal", "simple", 200, rng)).fit("HC3")
-        guarded, hc3 = (np.ptp(results.conf_int(method=m).to_numpy()) for m in ("guarded", "wald"))
-        ratios.append(guarded / hc3)
-    print(f"At n = 200 the guarded interval is {np.mean(ratios):.3f} times as long as HC3's")
-    print(f"(standard error {stats.sem(ratios):.4f}).")
+    """Measure the guarded interval against HC3's on normal errors."""
+    rng = np.random.default_rng(2)
+    for model in ("mean", "effect", "slope"):
+        ratios = []
+        for _ in range(arguments.reps):
+            results = build(model, *draw("normal", "simple", 200, rng)).fit("HC3")
+            guarded, hc3 = (np.diff(results.conf_int(method=m)) for m in ("guarded", "wald"))
+            ratios.append(guarded[-1, 0] / hc3[-1, 0])
+        print(f"{model}: at n = 200 the guarded interval is {np.mean(ratios):.3f} times HC3's.")
 
 
 if __name__ == "__main__":
-    parts = {"made": made, "judges": judges, "clean": clean}
+    parts = {"made": made, "combinations": combinations, "judges": judges, "clean": clean}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}")
     parser.add_argument("--data", help="the folder of public data sets")
     parser.add_argument("--reps", type=int, default=400)
-    parser.add_argument("--only", default="", help="the made-up cells whose names contain this")
+    parser.add_argument("--only", default="", help="the cells whose names contain this")
     given = parser.parse_args()
     for part in given.parts or [name for name in parts if given.data or name != "judges"]:
         parts[part](given)
