@@ -15,7 +15,7 @@ from ssinference.core.estimates import Estimates
 from ssinference.core.guarded import MissingGuard
 from ssinference.core.inference import Inference, length_ratio
 from ssinference.core.levels import sequential_tail, simultaneous_tail
-from ssinference.core.pointwise import LOWER, UPPER, Pointwise
+from ssinference.core.pointwise import LOWER, UPPER, upper_tail
 from ssinference.errors import DataError, listing, whole_number
 
 METHODS = ("wald", "guarded", "sequential", "bootstrap", "wilson")
@@ -129,8 +129,10 @@ class Interval:
         if self.method == "guarded":
             return inference.require_guard().pointwise.pvalues(0.0, self.only_limit)
         estimates = inference.estimates
-        wald = Pointwise(estimates.params, estimates.bse, estimates.reference_df)
-        return wald.pvalues(0.0, self.only_limit)
+        if self.only_limit is None:
+            return estimates.pvalues
+        statistics = estimates.statistics if self.only_limit == LOWER else -estimates.statistics
+        return upper_tail(estimates.reference_df, statistics)
 
     def limits(self, inference: Inference, bootstrap: Bootstrap | None = None) -> Array:
         """Return a row of two limits for each estimate."""

@@ -74,18 +74,16 @@ def test_equal_systems_are_seldom_told_apart():
 
 @pytest.mark.parametrize("method", ["wald", "guarded"])
 def test_every_model_and_its_file_can_compare(tables, tmp_path, method):
-    for results in every_model(tables):
-        if len(results.params) < 2:
-            with pytest.raises(DataError, match="Use by="):
-                results.pairwise()
-            continue
+    for results in [results for results in every_model(tables) if len(results.params) > 1]:
         results.save(tmp_path / "saved.json")
-        ours, loaded = (
-            each.pairwise(method=method)
-            for each in (results, ssinference.load(tmp_path / "saved.json"))
-        )
-        close(loaded, ours, rtol=1e-6)
-        assert ((ours.lower < ours.estimate) & (ours.estimate < ours.upper)).all()
+        pairs = results.pairwise(method=method)
+        close(ssinference.load(tmp_path / "saved.json").pairwise(method=method), pairs, rtol=1e-6)
+        assert ((pairs.lower < pairs.estimate) & (pairs.estimate < pairs.upper)).all()
+
+
+def test_one_estimate_has_nothing_to_be_compared_with():
+    with pytest.raises(DataError, match="Use by="):
+        fit(systems(1)).pairwise()
 
 
 def test_a_selection_is_compared_among_itself():

@@ -34,6 +34,13 @@ def test_hypothesis_tests_are_statsmodels(rows, hypothesis, use_t):
     pd.testing.assert_frame_equal(ours.conf_int(), theirs.conf_int())
 
 
+@pytest.mark.parametrize(("alternative", "tail"), [("larger", "sf"), ("smaller", "cdf")])
+def test_a_one_sided_p_value_is_one_tail(tables, alternative, tail):
+    results = SSMean.from_formula("I(y2 - 3) ~ x", *tables).fit()
+    expected = getattr(stats.norm, tail)(results.tvalues)
+    close(results.summary_frame(alternative=alternative).pvalue, expected)
+
+
 def test_a_joint_test_does_not_depend_on_units(tables, results):
     labeled, unlabeled = tables
     scaled = SSMean.from_formula("y + y2 ~ x + z", labeled.assign(y=labeled.y * 1e12), unlabeled)
@@ -58,8 +65,14 @@ def test_balance_is_the_permutation_statistic(rows, results):
     statistic = gap @ np.linalg.solve((1 / LABELED - 1 / 600) * columns.cov(), gap)
     close(results.balance_test().statistic, statistic)
     close(results.balance_test().pvalue, stats.chi2.sf(statistic, 2))
+
+
+def test_an_experiments_balance_is_that_between_its_arms(rows):
     arms = SSATE.from_formula("y ~ x", rows, treatment="t").fit().balance_test()
     close(arms.statistic, 599 * rows.x.corr(rows.t) ** 2)
+
+
+def test_balance_needs_other_rows(rows):
     with pytest.raises(DataError, match="other rows"):
         SSMean.from_formula("y ~ x", rows).fit().balance_test()
 
@@ -75,6 +88,7 @@ def test_balance_holds_its_size(clustered):
     assert abs(np.mean(rejected) - 0.05) < 3 * np.sqrt(0.05 * 0.95 / 300)
 
 
+@pytest.mark.filterwarnings("ignore:The labeled rows differ")
 @pytest.mark.parametrize("clusters", [3, 8])
 def test_balance_sees_a_gross_shift_across_few_clusters(rows, clusters):
     labeled, unlabeled = split(rows.assign(site=rows.site % clusters))
