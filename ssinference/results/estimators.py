@@ -40,7 +40,6 @@ class Untransformed:
     """The estimators from which some were derived, such as the arms' means behind effects."""
 
     derived: Estimators
-    naive = None
 
     @property
     def inference(self) -> Inference:
@@ -51,6 +50,11 @@ class Untransformed:
     def supervised(self) -> Inference | None:
         """The labels-only estimates."""
         return self.derived.supervised and self.derived.supervised.source
+
+    @property
+    def naive(self) -> Inference | None:
+        """The estimates that take a machine's labels for true ones."""
+        return self.derived.naive and self.derived.naive.source
 
 
 @dataclass(frozen=True)
