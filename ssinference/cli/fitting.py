@@ -20,7 +20,7 @@ def fit_model(given: dict[str, Any]) -> SSResults:
     reading = flags.FILES.given(given)
     labeled = scan_table(given["labeled"], **reading)
     unlabeled = scan_table(given["unlabeled"], **reading) if "unlabeled" in given else None
-    columns = as_source(labeled, "labeled").columns if _names_columns(given) else []
+    columns = as_source(labeled, "labeled").columns if _needs_header(given) else []
 
     model_class = getattr(ssinference, str(COMMANDS[given["command"]].model))
     options = _model_options(given, columns)
@@ -29,10 +29,13 @@ def fit_model(given: dict[str, Any]) -> SSResults:
     return results
 
 
-def _names_columns(given: dict[str, Any]) -> bool:
-    """Tell whether the header is needed to read the flags, as a workbook is slow to open."""
-    listing_flags = [flag.name for flag in flags.MODEL.flags if flag.lists_columns]
-    return any(name in given for name in (*listing_flags, "predicted", "groups"))
+def _needs_header(given: dict[str, Any]) -> bool:
+    """Tell whether a flag's commas may be part of a column's name. A workbook is slow to open."""
+    values = [given.get("groups", "")]
+    for flag in flags.MODEL.flags:
+        if flag.lists_columns:
+            values += given.get(flag.name, [])
+    return "predicted" in given or any("," in value for value in values)
 
 
 def _model_options(given: dict[str, Any], columns: list[str]) -> dict[str, Any]:

@@ -34,7 +34,6 @@ USES = {
     "--absorb": "--absorb g --cov-type HC3",
     "--exposure": "--exposure w",
     "--strata": "--strata g",
-    "--label-strata": "--label-strata g",
     "--weights": "--weights w",
     "--ranks": "--by g --ranks",
 }

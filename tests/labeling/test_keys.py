@@ -84,6 +84,7 @@ RESAVED = {
     "floats as text": (NUMBERS, lambda key: f"{key}.0"),
     "decimal commas": (NUMBERS, lambda key: f"{key},00"),
     "thousands": (NUMBERS * 4001, lambda key: f"{key:,}"),
+    "spaced thousands": (NUMBERS * 4001, lambda key: f"{key:,}".replace(",", "\xa0")),
     "exponents": (NUMBERS * 1000, lambda key: f"{key:.2E}"),
     "lost zeros": ([f"{n:05}" for n in NUMBERS], int),
     "lost zeros among words": (

@@ -92,6 +92,19 @@ def test_a_sheet_saved_with_decimal_commas_is_read_by_its_chances(choose):
     assert list(read_column("two.csv", "y").values()) == ["1.125", "unsure", "2000", "3"] * 5
 
 
+def test_a_workbook_of_text_with_decimal_commas_is_read_by_its_chances(choose, labels):
+    header, *rows = read_rows("one.csv")
+    rows = [[cell.replace(".", ",") for cell in row[:-1]] + ["1,125"] for row in rows]
+    write_rows("one.xlsx", [header, *rows])
+    choose("--n 30 --previous one.xlsx --out two.csv")
+    assert set(read_table("two.csv").y.dropna()) == {1.125}
+
+
+def test_an_earlier_sheet_with_no_rows_is_refused(choose, labels):
+    write_rows("one.csv", read_rows("one.csv")[:1])
+    assert "no rows" in choose(SECOND, status=2)
+
+
 def test_a_fraction_that_nothing_explains_is_refused(choose, labels):
     pd.read_csv("one.csv").assign(y="1.125")[["row_number", "y"]].to_csv("one.csv", sep=";")
     assert "--decimal" in choose(SECOND, status=2)

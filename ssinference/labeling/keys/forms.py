@@ -20,7 +20,7 @@ from ssinference.labeling.sheets.cells import SHOWN_DIGITS
 from ssinference.tables.columns import encode
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,2})?", re.ASCII)
-_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}(,\d{3})+", re.ASCII)
+_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}([, \u202f]\d{3})+", re.ASCII)
 _ZERO_DECIMALS = re.compile(r"(-?\d+),00?", re.ASCII)
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d\S*)?", re.ASCII)
 # Text with a space, an apostrophe, a comma or a character beyond ASCII, or a date.
@@ -43,7 +43,7 @@ def _canonical_text(text: str) -> Hashable:
     text = unicodedata.normalize("NFC", text).replace("\xa0", " ").strip()
     text = text.removeprefix("'").strip()
     if _THOUSANDS.fullmatch(text):
-        text = text.replace(",", "")
+        text = re.sub(r"[^-0-9]", "", text)
     elif whole := _ZERO_DECIMALS.fullmatch(text):
         text = whole[1]
     if len(text) <= _LONGEST_NUMBER and _NUMBER.fullmatch(text):

@@ -6,6 +6,7 @@ the row that has `row_number`, and the column of chances shows the decimal mark.
 
 from __future__ import annotations
 
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -36,6 +37,7 @@ COMMENTS = "cell comments"  # the column that gathers a workbook's comments
 
 _SEPARATORS = ",;\t| "
 _HEADER_LINES = 300
+_ESCAPE = re.compile(r"_x([0-9A-Fa-f]{4})_")
 
 
 class NotASheetError(DataError):
@@ -141,11 +143,22 @@ def _read_text_file(path: str, options: ReadOptions, where: str) -> pd.DataFrame
     _refuse_long_lines(lines, separator, where)
 
     table = _as_table(lines, where)
-    chances = table[LABEL_PROB].dropna().tolist() if LABEL_PROB in table else []
-    shown = cells.marks_in(chances)
-    decimal = shown.pop() if len(shown) == 1 else options.decimal_mark
+    decimal = _mark_of_chances(table) or options.decimal_mark
     if decimal is None and separator == ",":
         decimal = "."
+    return _typed_table(table, decimal, options, where)
+
+
+def _mark_of_chances(table: pd.DataFrame) -> str | None:
+    """Return the decimal mark of chances that are held as text. No thousands begin with 0."""
+    chances = table[LABEL_PROB] if LABEL_PROB in table.columns else []
+    marks = cells.marks_in([cell for cell in chances if isinstance(cell, str)])
+    return marks.pop() if len(marks) == 1 else None
+
+
+def _typed_table(
+    table: pd.DataFrame, decimal: str | None, options: ReadOptions, where: str
+) -> pd.DataFrame:
     columns = {name: _typed(table[name], decimal, options, where) for name in table.columns}
     return pd.DataFrame(columns, dtype=object)
 
@@ -176,15 +189,15 @@ def _refuse_long_lines(lines: list[_Line], separator: str, where: str) -> None:
 
 
 def _typed(column: pd.Series, decimal: str | None, options: ReadOptions, where: str) -> list[Any]:
-    """Read the numbers and truth values in a column of a text file."""
-    texts = [text and cells.without_apostrophe(text) for text in column]
+    """Read the numbers and truth values that a column holds as text."""
+    bare = [cells.without_apostrophe(cell) if isinstance(cell, str) else cell for cell in column]
     if column.name in options.text:
-        return texts
-    filled = [text for text in texts if text]
-    shown = cells.marks_in(filled)
+        return bare
+    texts = [cell for cell in bare if isinstance(cell, str)]
+    shown = cells.marks_in(texts)
     if decimal is None and len(shown) == 1:
         (decimal,) = shown
-    ambiguous = [text for text in filled if cells.is_ambiguous(text)]
+    ambiguous = [text for text in texts if cells.is_ambiguous(text)]
     if decimal is None and ambiguous:
         raise DataError(
             f"Column {column.name!r} of {where} has {ambiguous[0]!r}, whose mark may stand before "
@@ -192,22 +205,16 @@ def _typed(column: pd.Series, decimal: str | None, options: ReadOptions, where: 
         )
     # Where the column's own cells speak against the sheet's mark, 1,125 stays as it is spelled.
     doubtful = set(ambiguous) if shown - {decimal} else set()
-    return [
-        text if not text or text in doubtful else cells.parsed(text, decimal or ".")
-        for text in texts
-    ]
+    values = {text: cells.parsed(text, decimal or ".") for text in set(texts) - doubtful}
+    return [values.get(cell, cell) for cell in bare]
 
 
 def _read_workbook(path: str, options: ReadOptions, where: str) -> pd.DataFrame:
-    openpyxl = import_extra("openpyxl", "excel", "Reading an Excel file")
-    with parsing(where), warnings.catch_warnings(), open(path, "rb") as file:
-        warnings.filterwarnings("ignore", module="openpyxl")  # of styles that it cannot keep
-        with zipfile.ZipFile(file) as archive:
-            limits.check_unpacked(archive, where)
-        book = openpyxl.load_workbook(file, data_only=True, keep_links=False)
-        formulas = openpyxl.load_workbook(file, keep_links=False)
-    page = _page_of(book, options, where)
-    _refuse_unsaved_formulas(page, formulas[page.title], where)
+    page = _page_of(_load_workbook(path, where, data_only=False), options, where)
+    formulas = [cell for row in _rows(page, where) for cell in row if cell.data_type == "f"]
+    if formulas:
+        page = _load_workbook(path, where, data_only=True)[page.title]
+        _refuse_unsaved([page[cell.coordinate] for cell in formulas], page.parent, where)
 
     lines = [_Line(row[0].row, [_stored(cell.value) for cell in row]) for row in _rows(page, where)]
     for merged in page.merged_cells.ranges:  # a label that spans rows is each one's
@@ -216,10 +223,23 @@ def _read_workbook(path: str, options: ReadOptions, where: str) -> pd.DataFrame:
             line.cells[left] = lines[merged.min_row - 1].cells[left]
     _add_comments(lines, page, where)
     table = _as_table(lines, where)
+    decimal = _mark_of_chances(table)
+    if decimal is not None:  # a text file's cells were put into the workbook as they stood
+        return _typed_table(table, decimal, options, where)
     if options.decimal_mark == ",":
         for name in table.columns.difference(list(options.text)):
             table[name] = pd.Series(_with_points_read(table[name].tolist()), dtype=object)
     return table
+
+
+def _load_workbook(path: str, where: str, data_only: bool) -> Any:
+    """Load a workbook with its formulas, or with their saved values if `data_only`."""
+    openpyxl = import_extra("openpyxl", "excel", "Reading an Excel file")
+    with parsing(where), warnings.catch_warnings(), open(path, "rb") as file:
+        warnings.filterwarnings("ignore", module="openpyxl")  # of styles that it cannot keep
+        with zipfile.ZipFile(file) as archive:
+            limits.check_unpacked(archive, where)
+        return openpyxl.load_workbook(file, data_only=data_only, keep_links=False)
 
 
 def _rows(page: Any, where: str) -> Iterator[tuple[Any, ...]]:
@@ -250,18 +270,14 @@ def _stored(value: Any) -> Any:
     """Return a workbook's value as a cell. Its text spells a control character as _x000D_."""
     if not isinstance(value, str):
         return value
-    escapes = import_extra("openpyxl.utils.escape", "excel", "Reading an Excel file")
-    return escapes.unescape(value).strip() or None
+    return _ESCAPE.sub(lambda match: chr(int(match[1], 16)), value).strip() or None
 
 
-def _refuse_unsaved_formulas(page: Any, formulas: Any, where: str) -> None:
-    calculated = []
-    for row in _rows(formulas, where):
-        calculated += [page[cell.coordinate] for cell in row if cell.data_type == "f"]
+def _refuse_unsaved(calculated: list[Any], book: Any, where: str) -> None:
     # A formula whose result is empty text has the type "str".
     unsaved = [cell for cell in calculated if cell.value is None and cell.data_type != "str"]
     # XlsxWriter saves 0 for every formula, and asks Excel to calculate them on opening.
-    settings = formulas.parent.calculation
+    settings = book.calculation
     if settings and settings.fullCalcOnLoad and all(cell.value == 0 for cell in calculated):
         unsaved = calculated
     if unsaved:

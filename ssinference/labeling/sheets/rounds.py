@@ -54,6 +54,8 @@ class EarlierRound:
     """The last round's sheet, matched to the new choice, which must have all of its rows."""
 
     def __init__(self, sheet: pd.DataFrame, name: str, chosen: pd.DataFrame) -> None:
+        if sheet.empty:
+            raise DataError(f"There are no rows in {name}, so it has no labels to carry over.")
         self.sheet = sheet
         self.name = name
         self._keys = Keys.read([_row_numbers(sheet)], name)
