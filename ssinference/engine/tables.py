@@ -69,7 +69,8 @@ class Tables:
             first = as_source([first.collect()], "labeled")
         if second is labeled:
             other = first
-        if options.key is not None and options.label_prob is None and has_unequal_chances(first):
+        says_how_drawn = options.label_prob is not None or bool(options.label_strata)
+        if options.key is not None and not says_how_drawn and has_unequal_chances(first):
             options = replace(options, label_prob=LABEL_PROB)
 
         tables = cls(first, other, options, None, labeled_selection, other_selection)
@@ -119,16 +120,23 @@ class Tables:
         if self.options.key is None or self.other is None:
             return self
         if self.other_selection is None:
-            return self.with_join(Join.find(self.labeled, self.other, specification))
+            tables = self.with_join(Join.find(self.labeled, self.other, specification))
+        else:
+            tables = self._joined_within(self.other_selection, specification)
+        if self.options.label_strata and tables.has_unused_chances():
+            raise DataError(
+                f"label_strata= cannot be used with the chances in {LABEL_PROB!r}, which differ "
+                "within its levels. Leave it out, and those chances will be used."
+            )
+        return tables
+
+    def _joined_within(self, selection: Selection, specification: Specification) -> Tables:
         # Keys are matched in the whole table, so that a wrong one is not taken to lie outside.
-        whole = self.other_selection.whole()
-        join = Join.find(self.labeled, whole, specification)
-        # The design counts the labels outside the subset too.
-        selection = self.other_selection
+        join = Join.find(self.labeled, selection.whole(), specification)
+        with_labels = selection  # as the design counts the labels outside the subset too
         for name in LabelColumns.of(specification).columns:
-            selection = selection.with_values(name, join.spread_over_table(name))
-        tables = replace(self, other_selection=selection)
-        return tables.with_join(join.within(self.other_selection))
+            with_labels = with_labels.with_values(name, join.spread_over_table(name))
+        return replace(self, other_selection=with_labels).with_join(join.within(selection))
 
     def with_join(self, join: Join) -> Tables:
         """Return the tables that a join holds."""
@@ -136,11 +144,15 @@ class Tables:
 
     def has_unused_chances(self) -> bool:
         """Tell whether rows chosen with unequal chances are to count equally."""
+        if self.options.label_strata:
+            return has_unequal_chances(self.labeled, within=self.options.label_strata)
         return not self.options.weighted and has_unequal_chances(self.labeled)
 
     def has_lost_chances(self) -> bool:
         """Tell whether a sheet from `choose_labels` has come back without its chances."""
         if self.join is None or self.options.key != ROW_NUMBER or self.options.label_prob:
+            return False
+        if self.options.label_strata:  # they give the chances
             return False
         columns = self.join.sheet.columns
         return ROW_NUMBER in columns and LABEL_PROB not in columns

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 from ssinference.errors import DataError
 from ssinference.tables.sources import Source
@@ -10,12 +10,16 @@ from ssinference.tables.sources import Source
 LABEL_PROB = "label_prob"
 
 
-def has_unequal_chances(sheet: Source) -> bool:
-    """Tell whether a table has the column that `choose_labels` adds, and it varies."""
+def has_unequal_chances(sheet: Source, within: Sequence[str] = ()) -> bool:
+    """Tell whether a table has the column that `choose_labels` adds, and it varies in a stratum."""
     if LABEL_PROB not in sheet.columns:
         return False
-    chances = sheet.collect([LABEL_PROB])[LABEL_PROB]
-    return bool(chances.nunique() > 1)
+    frame = sheet.collect([LABEL_PROB, *within]).reset_index(drop=True)
+    chances = frame[LABEL_PROB]
+    if not within:
+        return bool(chances.nunique() > 1)
+    strata = [frame[name] for name in within]
+    return bool((chances.groupby(strata, observed=True).nunique() > 1).any())
 
 
 def require_no_chances(names: Collection[str], source: Source) -> None:

@@ -51,22 +51,38 @@ def test_a_series_may_serve_a_population_or_a_key(rows):
         same(given, named)
 
 
-def test_rows_that_cannot_be_matched_are_refused(rows):
+@pytest.mark.parametrize(
+    ("option", "values", "message"),
+    [
+        ("subset", lambda t: t.x[:LABELED] > 0, "needs a value for each of the 250 \\+ 1,250 rows"),
+        ("subset", lambda t: t.index[:99], "must select from both alike"),
+        ("subset", lambda t: [1, 1, 400], "each name one row"),
+        ("subset", lambda t: "x > 0", "true or false for each row"),
+        ("subset", lambda t: (t.x > 0).astype("boolean").mask(t.z > 2), "missing on some rows"),
+        ("weights", lambda t: t.w[:LABELED], "weights needs a value for each"),
+    ],
+)
+def test_values_that_cannot_be_matched_to_rows_are_refused(rows, option, values, message):
+    with pytest.raises(DataError, match=message):
+        SSMean.from_formula("y ~ x", *hide(rows, "y"), **{option: values(rows)})
+
+
+def test_a_subset_needs_tables_in_memory(rows):
     labeled, unlabeled = hide(rows, "y")
-    for options, message in [
-        ({"subset": labeled.x > 0}, "subset needs a value for each of the 250 \\+ 1,250 rows"),
-        ({"subset": labeled.index[:99]}, "must select from both alike"),
-        ({"subset": [1, 1, 400]}, "each name one row"),
-        ({"subset": "x > 0"}, "true or false for each row"),
-        ({"subset": (rows.x > 0).astype("boolean").mask(rows.z > 2)}, "missing on some rows"),
-        ({"weights": labeled.w}, "weights needs a value for each"),
-    ]:
-        with pytest.raises(DataError, match=message):
-            SSMean.from_formula("y ~ x", labeled, unlabeled, **options)
     with pytest.raises(DataError, match="Filter the tables first"):
         SSMean.from_formula("y ~ x", labeled, [unlabeled], subset=rows.x > 0)
+
+
+def test_the_labeled_table_is_given_once(rows):
     with pytest.raises(TypeError, match="as labeled or as data"):
-        SSMean.from_formula("y ~ x", labeled, data=unlabeled)
+        SSMean.from_formula("y ~ x", rows, data=rows)
+
+
+@pytest.mark.parametrize("two_tables", [False, True])
+def test_clusters_for_the_whole_tables_reach_the_rows_outside_a_subset(rows, two_tables):
+    tables = hide(rows, "y") if two_tables else [pd.concat(hide(rows, "y"))]
+    model = SSMean.from_formula("y ~ x", *tables, subset=rows.firm % 3 > 0)
+    same(model.fit("cluster", {"groups": rows.firm}), model.fit("cluster", {"groups": "firm"}))
 
 
 def test_arrays_without_unlabeled_rows_are_statsmodels(rows):

@@ -171,34 +171,52 @@ def test_a_bad_value_is_named(tables, which, column, value, message):
         fit("y ~ x + g", *tables)
 
 
-def test_other_tables_that_cannot_give_an_estimate(tables):
-    labeled, unlabeled = tables
-    lone = labeled.assign(t=np.where(labeled.index < 2, 5, labeled.t))
-    for arguments, options, message in [
-        ((labeled, unlabeled.drop(columns="x")), {}, "'x' is absent from the unlabeled table"),
-        ((labeled.drop(columns="x"), unlabeled), {}, "'x' is absent from the labeled table"),
-        ((labeled[:2], unlabeled), {}, "no residual degrees of freedom"),
-        ((lone, unlabeled), {"by": "t"}, "degrees of freedom: 2 labeled rows of the group t=5"),
-        ((labeled, unlabeled.assign(t=9)), {"by": "t"}, "group t=9 has no labeled rows"),
-        ((labeled, unlabeled.assign(x=[[1]] * 480)), {}, "nested values"),
-        ((labeled, unlabeled), {"by": "t", "offset": "1 / t"}, "rows of the group t=0: The term"),
-        ((labeled.assign(y=labeled.g), unlabeled), {}, "response 'y' holds text"),
-        ((labeled.assign(y=np.nan), unlabeled), {}, "no labels"),
-        ((labeled.assign(x=np.nan), unlabeled), {}, "'x' is missing on every labeled row"),
-        ((labeled.assign(x="01/02/2020"), unlabeled), {}, "dates as text"),
-        ((labeled[["y", "x", "x"]], unlabeled), {}, "'x'"),
-    ]:
-        with pytest.raises(DataError, match=message):
-            fit("y ~ x", *arguments, **options)
+@pytest.mark.parametrize(
+    ("change", "options", "message"),
+    [
+        (lambda t: t.drop(columns="x"), {}, "'x' is absent from the labeled table"),
+        (lambda t: t[:2], {}, "no residual degrees of freedom"),
+        (
+            lambda t: t.assign(t=np.where(t.index < 2, 5, t.t)),
+            {"by": "t"},
+            "degrees of freedom: 2 labeled rows of the group t=5",
+        ),
+        (lambda t: t, {"by": "t", "offset": "1 / t"}, "rows of the group t=0: The term"),
+        (lambda t: t.assign(y=t.g), {}, "response 'y' holds text"),
+        (lambda t: t.assign(y=np.nan), {}, "no labels"),
+        (lambda t: t.assign(x=np.nan), {}, "'x' is missing on every labeled row"),
+        (lambda t: t.assign(x="01/02/2020"), {}, "dates as text"),
+        (lambda t: t[["y", "x", "x"]], {}, "'x'"),
+    ],
+)
+def test_labeled_tables_that_cannot_give_an_estimate(tables, change, options, message):
+    with pytest.raises(DataError, match=message):
+        fit("y ~ x", change(tables[0]), tables[1], **options)
 
 
-def test_lookalikes_within_a_table_are_pointed_out(tables):
+@pytest.mark.parametrize(
+    ("change", "options", "message"),
+    [
+        (lambda t: t.drop(columns="x"), {}, "'x' is absent from the unlabeled table"),
+        (lambda t: t.assign(t=9), {"by": "t"}, "group t=9 has no labeled rows"),
+        (lambda t: t.assign(x=[[1, 2]] * 480), {}, "nested values"),
+    ],
+)
+def test_unlabeled_tables_that_cannot_give_an_estimate(tables, change, options, message):
+    with pytest.raises(DataError, match=message):
+        fit("y ~ x", tables[0], change(tables[1]), **options)
+
+
+def test_columns_that_look_alike_are_pointed_out(tables):
     labeled, unlabeled = tables
     with pytest.warns(DataWarning, match="header of the labeled table has both 'x' and 'X'"):
         fit("y ~ x", labeled.assign(X=1), unlabeled)
-    labeled.loc[:9, "g"] = "A"
+
+
+def test_levels_that_look_alike_are_pointed_out(rows):
+    rows.loc[rows.index % 10 == 0, "g"] = "A"
     with pytest.warns(DataWarning, match="both 'A' and 'a'"):
-        fit("y ~ g", labeled, unlabeled)
+        fit("y ~ g", *split(rows))
 
 
 def test_a_constant_response_warns_that_its_interval_means_nothing(tables):

@@ -203,7 +203,7 @@ def test_chances_that_go_unused_are_reported(rows, big):
         ("seven", "matches no row .*: 'seven'"),
         (None, "missing in row 1"),
         (" ", "missing in row 1"),
-        ([1], "nested"),
+        ([1, 2], "nested"),
     ],
 )
 def test_bad_keys_are_named(sheet, big, first, message):

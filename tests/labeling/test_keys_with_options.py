@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from samples import SOURCES, as_kind, same
 
-from ssinference import SSGLM, SSOLS, DataError, SSMean, choose_labels
+from ssinference import SSGLM, SSOLS, DataError, DataWarning, SSMean, choose_labels
 
 CHOSEN = np.random.default_rng(1).permutation(600)[:150]
 KEY = ["item", "epoch"]
@@ -205,3 +205,17 @@ def test_an_index_that_repeats_is_refused(sheet, log):
 def test_an_index_of_another_table_is_refused(sheet, log):
     with pytest.raises(DataError, match="which that of the unlabeled table lacks"):
         mean(sheet, log.reset_index(drop=True), key="row_number")
+
+
+def test_rows_chosen_by_group_may_be_fitted_with_label_strata(rows, log):
+    chosen = choose_labels(log, 150, by="g").assign(y=rows.y.set_axis(log.index))
+    expected = by_hand(chosen.drop(columns="label_prob"), log, label_strata="g").fit()
+    same(mean(chosen, log, key="row_number", label_strata="g").fit(), expected)
+
+
+def test_label_strata_do_not_hide_the_chances_of_a_score(rows, log):
+    chosen = choose_labels(log, 150, by="g", score="z").assign(y=rows.y.set_axis(log.index))
+    with pytest.raises(DataError, match="differ within its levels"):
+        mean(chosen, log, key="row_number", label_strata="g")
+    with pytest.warns(DataWarning, match="unequal chances .* not used"):
+        by_hand(chosen, log, label_strata="g").fit()

@@ -197,6 +197,8 @@ def _divide_columns(
             from_table += lent
         from_sheet += parts
 
+    if options.label_strata and LABEL_PROB in in_sheet:  # to see that the strata explain them
+        from_sheet.append(LABEL_PROB)
     for name in (specification.treatment, options.label_prob):
         if not name:
             continue
