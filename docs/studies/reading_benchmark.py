@@ -1,6 +1,6 @@
 """Time the reading of files against pandas and pyarrow, and Dask against a path.
 
-    python docs/studies/reading_benchmark.py [plain] [thousands] [timestamps] [dask]
+    python docs/studies/reading_benchmark.py [plain] [thousands] [timestamps] [jsonl] [dask]
 
 The contenders take turns, and each one's best time counts. CPU time is given beside the clock's,
 since it depends less on what else the machine is doing.
@@ -80,6 +80,18 @@ def timestamps(folder, rows, runs):
     race("A CSV with ISO timestamps", contenders, runs)
 
 
+def jsonl(folder, rows, runs):
+    path = folder / "rows.jsonl"
+    frame = table(rows, 0)
+    frame.to_json(path, orient="records", lines=True)
+    pd.testing.assert_frame_equal(read_table(path), frame, check_exact=True)
+    contenders = {
+        "read_table": lambda: read_table(path),
+        "pandas": lambda: pd.read_json(path, lines=True),
+    }
+    race("JSON Lines", contenders, runs)
+
+
 def dask(folder, rows, runs):
     import dask.dataframe as dd
     from distributed import Client, LocalCluster
@@ -102,7 +114,7 @@ def dask(folder, rows, runs):
 
 
 if __name__ == "__main__":
-    studies = {study.__name__: study for study in (plain, thousands, timestamps, dask)}
+    studies = {study.__name__: study for study in (plain, thousands, timestamps, jsonl, dask)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", metavar="|".join(studies))
     parser.add_argument("--rows", type=int, default=1_000_000)

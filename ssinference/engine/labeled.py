@@ -20,7 +20,13 @@ from ssinference.errors import DataError
 from ssinference.formula.covariates import WorkingModel
 from ssinference.formula.matrix import Design
 from ssinference.formula.parser import Expression, columns_of
-from ssinference.tables.columns import Coded, ColumnType, learn_levels, learn_type
+from ssinference.tables.columns import (
+    Coded,
+    ColumnType,
+    learn_levels,
+    learn_type,
+    warn_of_none_as_label,
+)
 from ssinference.tables.rows import (
     Rows,
     Schema,
@@ -88,6 +94,9 @@ class LabeledRows:
         self.other_rows = labeled.size - len(labeled.positions)
         self.partial = labeled.partial
         self.other_keys = labeled.other_keys
+        if not self.other_rows:  # beside real gaps, the word is a class
+            for name in self.labels.columns:
+                warn_of_none_as_label(name, labeled.frame[name])
         # Taken once each, as pandas is slow to hand over a column.
         columns = {name: self.frame[name] for name in self.frame.columns}
         for response in specification.responses:

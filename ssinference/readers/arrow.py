@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from ssinference.errors import DataError
 from ssinference.readers.base import EXACT_IN_FLOAT, File, damaged, first_line
+from ssinference.readers.nested import with_single_items
 
 # Tiny batches are joined up to this many rows, as each conversion has a fixed cost.
 _FEW_ROWS = 50_000
@@ -67,7 +69,7 @@ def _frame(
     data = {
         name: _column([batch.column(name) for batch in batches], name in coded) for name in columns
     }
-    return pd.DataFrame(data, index=pd.RangeIndex(count), copy=False)
+    return with_single_items(pd.DataFrame(data, index=pd.RangeIndex(count), copy=False))
 
 
 def _column(arrays: list[Any], sort: bool = False) -> Any:
@@ -83,6 +85,11 @@ def _column(arrays: list[Any], sort: bool = False) -> Any:
         return _decimals(array)
     if pa.types.is_null(arrow_type):
         return np.full(len(array), np.nan)
+    if pa.types.is_list(arrow_type) or pa.types.is_large_list(arrow_type):
+        lengths = pc.list_value_length(array).fill_null(0).to_numpy()
+        if lengths.max(initial=0) <= 1 and not pa.types.is_nested(arrow_type.value_type):
+            items = pa.array(lengths.cumsum() - 1, mask=lengths == 0)
+            return _column([array.flatten().take(items)])
     if array.null_count and pa.types.is_boolean(arrow_type):
         return pd.BooleanDtype().__from_arrow__(array)
     if array.null_count and pa.types.is_integer(arrow_type):
@@ -128,11 +135,41 @@ def column_names(schema: Any) -> list[str]:
     return [name for name in schema.names if not re.fullmatch(r"__index_level_\d+__", name)]
 
 
-def _dictionary_columns(schema: Any) -> set[str]:
-    return {field.name for field in schema if pa.types.is_dictionary(field.type)}
+def _saved_range(schema: Any, count_rows: Callable[[], int]) -> dict[str, range]:
+    """Find a named index of consecutive numbers, which pandas saves as metadata and no column."""
+    for index in (schema.pandas_metadata or {}).get("index_columns", ()):
+        if isinstance(index, dict) and index.get("name") not in (None, *schema.names):
+            numbers = range(index["start"], index["stop"], index["step"])
+            if len(numbers) == count_rows():  # or else the rows have changed since
+                return {str(index["name"]): numbers}
+    return {}
 
 
-class ParquetFile(File):
+class _ArrowFile(File):
+    """A file with an Arrow schema. A format defines `stored_frames`."""
+
+    def __init__(self, schema: Any, count_rows: Callable[[], int]) -> None:
+        self.schema = schema
+        self._ranges = _saved_range(schema, count_rows)
+        self.names = [*column_names(schema), *self._ranges]
+        self.factors = {field.name for field in schema if pa.types.is_dictionary(field.type)}
+
+    def stored_frames(self, columns: list[str], rows: int) -> Iterator[pd.DataFrame]:
+        raise NotImplementedError
+
+    def read(self, columns: list[str], text: Collection[str], rows: int) -> Iterator[pd.DataFrame]:
+        start = 0
+        for frame in self.stored_frames(
+            [name for name in columns if name not in self._ranges], rows
+        ):
+            for name in self._ranges.keys() & columns:
+                numbers = self._ranges[name][start : start + len(frame)]
+                frame[name] = np.arange(numbers.start, numbers.stop, numbers.step)
+            start += len(frame)
+            yield frame
+
+
+class ParquetFile(_ArrowFile):
     """One Parquet file, read through a small buffer however large its row groups are."""
 
     def __init__(self, file: Any, where: str, row_groups: list[int] | None = None) -> None:
@@ -141,12 +178,10 @@ class ParquetFile(File):
         self.file, self.where, self.row_groups = file, where, row_groups
         with reading(where), pq.ParquetFile(file, pre_buffer=False) as opened:
             self.metadata = opened.metadata
-            self.schema = opened.schema_arrow
-        self.names = column_names(self.schema)
-        self.factors = _dictionary_columns(self.schema)
+            super().__init__(opened.schema_arrow, lambda: self.metadata.num_rows)
         self.rows = self.metadata.num_rows
 
-    def read(self, columns: list[str], text: Collection[str], rows: int) -> Iterator[pd.DataFrame]:
+    def stored_frames(self, columns: list[str], rows: int) -> Iterator[pd.DataFrame]:
         import pyarrow.parquet as pq
 
         groups = range(self.metadata.num_row_groups) if self.row_groups is None else self.row_groups
@@ -196,7 +231,7 @@ class ParquetFile(File):
         ]
 
 
-class FeatherFile(File):
+class FeatherFile(_ArrowFile):
     """One Arrow IPC file or stream, read a record batch at a time."""
 
     def __init__(self, path: str, where: str) -> None:
@@ -215,10 +250,9 @@ class FeatherFile(File):
             # A stream that is cut between two batches reads without complaint.
             if self.is_stream and file.read_at(8, file.size() - 8) != _END_OF_STREAM:
                 raise OSError("the mark that ends an Arrow stream is missing")
-        self.names = column_names(self.schema)
-        self.factors = _dictionary_columns(self.schema)
+        super().__init__(self.schema, lambda: sum(map(len, self.stored_frames([], 0))))
 
-    def read(self, columns: list[str], text: Collection[str], rows: int) -> Iterator[pd.DataFrame]:
+    def stored_frames(self, columns: list[str], rows: int) -> Iterator[pd.DataFrame]:
         fields = sorted(map(self.schema.names.index, columns)) or [0]
         options = pa.ipc.IpcReadOptions(included_fields=fields)
         with reading(self.where), pa.OSFile(self.path) as file:

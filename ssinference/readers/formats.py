@@ -17,7 +17,8 @@ from ssinference.readers.statistical.readstat import ReadstatFile
 from ssinference.readers.statistical.stata import StataFile
 from ssinference.readers.text.decoding import utf8_chunks
 from ssinference.readers.text.delimited import DelimitedFile
-from ssinference.readers.text.json_lines import JsonFile
+from ssinference.readers.text.json_file import JsonFile
+from ssinference.readers.text.json_records import RecordParser
 
 _SUFFIXES = {
     **dict.fromkeys([".parquet", ".parq", ".pq"], "Parquet"),
@@ -79,14 +80,18 @@ def file_format(path: str, where: str) -> str:
 
 
 def open_file(
-    path: str, where: str, options: ReadOptions, readers: dict[str, ColumnReader]
+    path: str, where: str, options: ReadOptions, readers: dict[str, ColumnReader], whole: bool
 ) -> File:
-    """Open a file. `readers` carries the types of columns from one file of a table to the next."""
+    """Open a file. `readers` carries the types of columns from one file of a table to the next.
+
+    `whole` says that every row and column will be held in memory.
+    """
     format_name = file_format(path, where)
     if format_name == "text" and not _begins_as_json(path, where, options):
         return DelimitedFile(path, where, options, readers)
     if format_name in ("text", "JSON", "JSON Lines"):
-        return JsonFile(path, where, options, readers)
+        parser = RecordParser(path, where, options, by_lines=format_name == "JSON Lines")
+        return JsonFile(parser, readers, whole)
     if not os.path.getsize(path):
         raise empty(where)
     if format_name.endswith("Excel"):

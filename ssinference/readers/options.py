@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
@@ -12,6 +12,9 @@ import pandas as pd
 from ssinference.errors import DataError
 
 _SEPARATOR = re.compile(r'(?!["\r\n])[\x01-\x7f]')
+
+# The column that numbers the rows of a labeling sheet.
+ROW_NUMBER = "row_number"
 
 
 @dataclass(frozen=True)
@@ -69,8 +72,9 @@ class ReadOptions:
         """`na_values` as they would be written in a cell."""
         return [str(value) for value in self.na_values]
 
-
-Options = ReadOptions  # the name that `labeling` still imports
+    def for_column(self, name: str) -> ReadOptions:
+        """Give the options of one column. No code for missing can be meant of a row's number."""
+        return replace(self, na_values=()) if name == ROW_NUMBER else self
 
 
 def listed(given: Any, option: str) -> list[Any]:

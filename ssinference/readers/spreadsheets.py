@@ -15,15 +15,17 @@ import pandas as pd
 from ssinference.errors import DataError, import_extra, listing
 from ssinference.readers import layout, limits
 from ssinference.readers.base import File, parsing
-from ssinference.readers.cells.numerals import as_cell
-from ssinference.readers.cells.reader import ColumnReader, Hints, reader_for
+from ssinference.readers.cells.evidence import Hints
+from ssinference.readers.cells.numerals import UNSAVED, as_cell
+from ssinference.readers.cells.reader import ColumnReader, reader_for
 from ssinference.readers.layout import Row
 from ssinference.readers.options import ReadOptions
 from ssinference.readers.totals import Totals, heading_columns
 
-# Stands in the cell of a formula that was never calculated.
-_UNSAVED = "\x02"
 _FORMULA = re.compile(rb"<(?:\w+:)?f[ >/]")
+
+# A workbook stores a carriage return as _x000D_. The first three codes are our own marks.
+_ESCAPED = re.compile(r"_x(000[3-9A-F]|001[0-9A-F])_", re.IGNORECASE)
 _MERGED = re.compile(rb"<(?:\w+:)?mergeCell [^>]*?ref=.([A-Z]+\d+:[A-Z]+\d+)")
 # A merged range's first column, and its first and last rows. Columns count from 0, rows from 1.
 Merged = tuple[int, int, int]
@@ -46,13 +48,16 @@ class ExcelFile(File):
             warnings.filterwarnings("ignore", module="openpyxl")  # of styles that it cannot keep
             rows, merged = read_sheet(path, options.sheet, where)
         sample = rows[: layout.SAMPLE_ROWS + (options.header or 0)]
-        # Cells that stand far to the right are notes, and must not make every row as wide.
+        # Cells beyond the table's width are notes, and have no say in where the table begins.
         upper_half = sample[: len(sample) // 2 + 1]
         width = max((len(cells) for _, cells in upper_half), default=0)
-        limits.check_cells(width * len(rows), f"row {len(rows):,}", where)
-        padding = [""] * width
-        rows = [(line, (cells + padding)[:width]) for line, cells in rows if any(cells[:width])]
-        at, start = layout.find_header(rows[: len(sample)], options, where)
+        rows = [(line, cells) for line, cells in rows if any(cells[:width])]
+        widest = max((len(cells) for _, cells in rows), default=0)
+        limits.check_cells(widest * len(rows), f"row {len(rows):,}", where)
+        for _, cells in rows:
+            cells += [""] * (widest - len(cells))
+        sample = [(line, cells[:width]) for line, cells in rows[: len(sample)]]
+        at, start = layout.find_header(sample, options, where)
         self.body = rows[start:]
         self.fields = layout.header_names(rows[at][1], self.body)
         self.names = list(self.fields.values())
@@ -65,14 +70,14 @@ class ExcelFile(File):
         places = {name: at for at, name in self.fields.items()}
         readers = {}
         for name in columns:
-            if unsaved := [line for line, cells in body if cells[places[name]] == _UNSAVED]:
+            if unsaved := [line for line, cells in body if cells[places[name]] == UNSAVED]:
                 raise DataError(
                     f"Column {name!r} of {self.where} has formulas with no saved value, "
                     f"{len(unsaved):,} in all and first in row {unsaved[0]:,}. A program wrote "
                     "them without calculating: open the workbook in Excel, and save it again."
                 )
             reader = reader_for(self.readers, name, self.options, text)
-            readers[places[name]] = reader.begin_file(Hints(), self.where)
+            readers[places[name]] = reader.begin_file(Hints(marks_text=True), self.where)
         yield layout.typed_rows(body, readers, "row")
         totals.report()
 
@@ -99,11 +104,17 @@ def _filled_rows(rows: Iterable[Sequence[Any]], where: str) -> Iterator[Row]:
         limits.check_cells(count, f"row {line:,}, which is {len(values):,} columns wide", where)
         if values.count(None) == len(values):
             continue
-        cells = list(map(as_cell, values))
+        cells = [as_cell(_unescaped(value)) for value in values]
         while cells and not cells[-1]:
             cells.pop()
         if cells:
             yield line, cells
+
+
+def _unescaped(value: Any) -> Any:
+    if isinstance(value, str) and "_x00" in value:
+        return _ESCAPED.sub(lambda match: chr(int(match[1], 16)), value)
+    return value
 
 
 def _choose(names: list[str], wanted: str | None, is_filled: Callable, where: str) -> str:
@@ -204,5 +215,5 @@ def _marking_unsaved(saved: Iterable, written: Iterable, stale: bool, where: str
     placeholders = stale and not any(row[at] for row, at in results)
     for row, at in results:
         if placeholders or row[at] is None:
-            row[at] = _UNSAVED
+            row[at] = UNSAVED
     return rows

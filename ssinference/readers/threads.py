@@ -4,9 +4,13 @@ from __future__ import annotations
 
 import contextvars
 import itertools
+import warnings
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
+from contextlib import contextmanager
 from typing import TypeVar
+
+from ssinference.errors import holding_warnings, warn
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -37,3 +41,21 @@ def in_order(
             yield item, future.result()
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def warning_afterwards() -> Iterator[list[str]]:
+    """Guard the warnings around work that runs threads, and give the messages that are waiting.
+
+    pandas enters `warnings.catch_warnings` in many calls, and that swaps the filters of the whole
+    process. While one thread is within it, another's warning may be ignored. If two overlap, the
+    wrong filters stay. So our warnings wait until the threads have ended, and the filters are then
+    put back. This goes around a whole pass, since the threads of its stages overlap.
+    """
+    messages: list[str] = []
+    try:
+        with warnings.catch_warnings(), holding_warnings() as messages:
+            yield messages
+    finally:
+        for message in dict.fromkeys(messages):
+            warn(message)

@@ -10,9 +10,9 @@ import numpy as np
 
 from ssinference.errors import counted, listing, warn
 from ssinference.readers.cells.missing import MISSING
-from ssinference.readers.cells.numerals import looks_numeric, value_of
+from ssinference.readers.cells.numerals import UNSAVED, looks_numeric, mostly_numeric, value_of
 from ssinference.readers.layout import Row
-from ssinference.readers.options import ReadOptions
+from ssinference.readers.options import ROW_NUMBER, ReadOptions
 
 _SUM = (
     "(total(s|e|es|t)?|totaal|sum|summe|summa|suma|somme|gesamt|gesamtsumme|insgesamt|razem"
@@ -20,8 +20,8 @@ _SUM = (
 )
 # The kinds of heading. Arrow's regular expressions must be able to read these too.
 _HEADINGS = {
-    "subtotal": r"((sub|sous|grand)[- ]?totals?|zwischensumme|gesamtergebnis|小计|小計)",
-    "total": _SUM,
+    "subtotal": r"((sub|sous)[- ]?totals?|zwischensumme|小计|小計)",
+    "total": rf"({_SUM}|grand[- ]?totals?|gesamtergebnis)",
     "named total": rf"(.{{1,60}}[ (]((sub-?)?{_SUM}|ergebnis)\)?|(sub-?)?{_SUM}[ ,:].{{1,60}})",
     "all": "(all|overall|both)( .{1,40})?",
     "mean": r"(mean|average|avg\.?)",
@@ -38,7 +38,7 @@ def heading_columns(sample: list[Row], width: int) -> list[int]:
     """Choose where to look for headings: in the first column, and the first two that hold text."""
     chosen: list[int] = []
     for at in range(width):
-        cells = [row[at] for _, row in sample[:40] if at < len(row) and row[at] not in MISSING]
+        cells = [cell for cell in _cells(sample[:40], at) if cell not in MISSING]
         if 2 * sum(map(looks_numeric, cells)) < len(cells) and len(chosen) < 2:
             chosen.append(at)
     return sorted({0, *chosen})
@@ -50,12 +50,28 @@ def _kind(cell: str) -> str | None:
     return next((kind for kind, pattern in _KINDS.items() if pattern.fullmatch(cell)), None)
 
 
+def _cells(rows: list[Row], column: int) -> list[str]:
+    return [row[column] if column < len(row) else "" for _, row in rows]
+
+
+def _is_marked(cells: list[str]) -> bool:
+    """Whether a row begins as notes do."""
+    first = next(filter(None, cells))
+    return bool(_NOTE.match(first)) or _kind(first) == "total"
+
+
+def _is_free_text(cells: list[str]) -> bool:
+    """Whether a column holds phrases that mostly differ, and not levels, IDs or numbers."""
+    cells = list(filter(None, cells))
+    phrases = {cell for cell in cells if " " in cell or not cell.isascii()}
+    return 4 * len(phrases) > len(cells) and not mostly_numeric(cells)
+
+
 class Totals:
     """Removes totals and footnotes from the rows of one file, as they are read.
 
     A heading such as Total may also be a level. It marks a total if the numbers beside it add up
-    the rows around it, or if it is in the last row alone. Each kind of heading is judged once in
-    each column, when it is first seen.
+    the rows around it. Each kind of heading is judged once in each column, when it is first seen.
     """
 
     def __init__(
@@ -69,60 +85,86 @@ class Totals:
     def may_head_totals(self, column: int, cells: Iterable[str]) -> bool:
         """Whether any of a column's cells calls for a look at its row."""
         kinds = {_kind(cell.strip()) for cell in cells}
-        return any(self._verdicts.get((column, k), True) for k in kinds if k and k != "statistic")
+        kinds -= {None, "statistic"}
+        return any(self._verdicts.get((column, str(kind)), True) for kind in kinds)
 
     def remove(self, rows: list[Row], at_end: bool, decimal: str | None) -> list[Row]:
         """Return the rows of data among some consecutive rows."""
-        headings: dict[tuple[int, str], list[int]] = {}
-        for column in self.columns:
-            cells = [row[column] if column < len(row) else "" for _, row in rows]
-            kinds = {cell: kind for cell in set(cells) if (kind := _kind(cell))}
-            for at, cell in enumerate(cells if kinds else ()):
-                if cell in kinds:
-                    headings.setdefault((column, kinds[cell]), []).append(at)
-        for pair in [pair for pair in headings if pair[1] == "statistic"]:
-            # Anywhere but at the very end, N or Max is a level or a name.
-            if not at_end or headings[pair][0] < len(rows) - _MOST_NOTES:
-                del headings[pair]
-        headed = sorted({at for places in headings.values() for at in places})
-        whole = self.at_start and at_end
-        unwanted = {}
-        if at_end and (bare := self._bare_total(rows, headed, decimal)) is not None:
-            headed = sorted([*headed, bare])
-            unwanted[bare] = ""
-        end = self._end_of_data(rows, headed) if at_end else len(rows)
-        unwanted |= {at: next(filter(None, rows[at][1])) for at in range(end, len(rows))}
-        sums = _Sums(rows[:end], headed, decimal)
-        for column, kind in sorted(headings, key=lambda pair: pair[1] == "statistic"):
-            places = [at for at in headings[column, kind] if at < end]
-            closing = at_end and bool(places) and set(range(places[0], end)) <= set(headed)
-            if kind == "statistic":  # such rows go only with a total or a mean
-                self._verdicts[column, kind] = closing and any(self._verdicts.values())
-            elif places and (column, kind) not in self._verdicts:
-                last = closing and len(places) == 1
-                self._verdicts[column, kind] = self._judge(column, kind, places, last, whole, sums)
-            if self._verdicts.get((column, kind)):
-                unwanted.update({at: rows[at][1][column] for at in places})
+        end = len(rows)
+        while at_end and end > max(len(rows) - _MOST_NOTES, 1) and self._is_prose(rows, end - 1):
+            end -= 1
+        unwanted = self._totals(rows[:end], at_end, decimal)
+        if end - 1 not in unwanted:  # whatever prose follows a total is a note
+            starts = (at for at in range(end, len(rows)) if self._begins_notes(rows, at, end))
+            end = next(starts, len(rows))
+        for at in range(end, len(rows)):
+            unwanted[at] = next(filter(None, rows[at][1]))
         self._removed += [(rows[at][0], unwanted[at]) for at in sorted(unwanted)]
         return [row for at, row in enumerate(rows) if at not in unwanted] if unwanted else rows
+
+    def _totals(self, rows: list[Row], at_end: bool, decimal: str | None) -> dict[int, str]:
+        """Find the positions of the totals, each with its heading."""
+        headings = self._headings(rows, at_end)
+        headed = {at for places in headings.values() for at in places}
+        totals = {}
+        if at_end and (bare := self._bare_total(rows, sorted(headed), decimal)) is not None:
+            headed.add(bare)
+            totals[bare] = ""
+        sums = _Sums(rows, sorted(headed), decimal)
+        whole = self.at_start and at_end
+        for column, kind in sorted(headings, key=lambda pair: pair[1] == "statistic"):
+            places = headings[column, kind]
+            closing = at_end and headed.issuperset(range(places[0], len(rows)))
+            if kind == "statistic":  # such rows go only with a total or a mean
+                self._verdicts[column, kind] = closing and any(self._verdicts.values())
+            elif (column, kind) not in self._verdicts:
+                last = closing and len(places) == 1
+                self._verdicts[column, kind] = self._judge(column, kind, places, last, whole, sums)
+            if self._verdicts[column, kind]:
+                totals.update({at: rows[at][1][column] for at in places})
+        return totals
+
+    def _headings(self, rows: list[Row], at_end: bool) -> dict[tuple[int, str], list[int]]:
+        """Find the positions of the rows that have each kind of heading in each column."""
+        headings: dict[tuple[int, str], list[int]] = {}
+        for column in self.columns:
+            cells = _cells(rows, column)
+            kinds = {cell: kind for cell in set(cells) if (kind := _kind(cell))}
+            for at, cell in enumerate(cells):
+                if cell in kinds and not self._is_numbered(rows[at][1]):
+                    headings.setdefault((column, kinds[cell]), []).append(at)
+        # Anywhere but at the very end, N or Max is a level or a name.
+        ending = len(rows) - _MOST_NOTES if at_end else len(rows)
+        return {
+            (column, kind): places
+            for (column, kind), places in headings.items()
+            if kind != "statistic" or places[0] >= ending
+        }
+
+    def _is_numbered(self, cells: list[str]) -> bool:
+        """Whether a row is one of a labeling sheet, which is data whatever it says."""
+        named = {self.names.get(column): cell for column, cell in enumerate(cells)}
+        return looks_numeric(named.get(ROW_NUMBER, ""))
 
     def _judge(
         self, column: int, kind: str, places: list[int], last: bool, whole: bool, sums: _Sums
     ) -> bool:
         line, cells = sums.rows[places[0]]
-        if kind == "subtotal" or (kind == "total" and last):
+        says_total = kind in ("total", "subtotal")
+        # A long file has too many rows to add up, and Total in the last alone is no level.
+        if says_total and last and (not whole or sums.stands_out(places[0])):
             return True
         if kind == "mean" and not last:
             return False
         tried = places[:20]
-        if 2 * sum(sums.adds_up(at, means=last) for at in tried) > len(tried):
+        if 2 * sum(sums.adds_up(at, means=last or kind == "subtotal") for at in tried) > len(tried):
             return True
         # In a long file the rows that it adds up are not all at hand, so its size must tell.
         towers = 2 * sum(sums.towers(at, 10) for at in tried) > len(tried)
         if towers and not whole:
             return True
         name = self.names.get(column, "")
-        if (kind == "total" or towers) and name not in self.options.text:
+        if (says_total or towers) and name not in self.options.text:
             warn(
                 f"Rows headed {cells[column]!r} in {self.where}, first in line {line:,}, do not "
                 "add up the rows around them, so they were kept as data. Delete them if they are "
@@ -134,8 +176,7 @@ class Totals:
         """Find a first or last row of numbers that sums the others, under any heading or none."""
         if len(rows) < 10:
             return None
-        ending = range(len(rows) - 1, max(len(rows) - _MOST_NOTES, 0), -1)
-        last = next((at for at in ending if any(map(looks_numeric, rows[at][1]))), 0)
+        last = len(rows) - 1
         for at in {last, 0 if self.at_start else last}.difference(headed):
             near = rows[max(at - 40, 0) : at + 40]
             if not _Sums(near, [], decimal).towers(min(at, 40), 2):
@@ -150,30 +191,29 @@ class Totals:
                 )
         return None
 
-    def _end_of_data(self, rows: list[Row], headed: list[int]) -> int:
-        """Find where the footnotes begin: below a total or an empty line, or with a word for it."""
-        end = len(rows)
-        for at in range(len(rows) - 1, max(len(rows) - _MOST_NOTES, 1) - 1, -1):
-            (line, cells), (above, row_above) = rows[at], rows[at - 1]
-            filled = [column for column, cell in enumerate(cells) if cell]
-            first = cells[filled[0]]
-            marked = bool(_NOTE.match(first))
-            prose = len(filled) == 1 or (
-                len(cells) != len(rows[0][1]) and not looks_numeric(cells[-1])
-            )
-            if looks_numeric(first) or not (prose and (len(self.names) > 1 or first == "```")):
-                break
-            apart = (
-                line > above + 1 + "".join(row_above).count("\n")
-                and above - rows[0][0] < 2 * at - 2
-            )
-            if (
-                marked
-                or at - 1 in headed
-                or (apart and (" " in first or filled[0] not in self.names))
-            ):
-                end = at
-        return end
+    def _is_prose(self, rows: list[Row], at: int) -> bool:
+        """Whether a row has only words, in one cell or in another number of them than is usual."""
+        cells = rows[at][1]
+        filled = list(filter(None, cells))
+        if len(self.names) == 1:
+            return filled[0] == "```"
+        is_ragged = len(cells) != len(rows[0][1]) and not looks_numeric(cells[-1])
+        return (len(filled) == 1 or is_ragged) and not looks_numeric(filled[0])
+
+    def _begins_notes(self, rows: list[Row], at: int, end: int) -> bool:
+        """Whether a row of the prose from `end` on is set apart, by an empty line or a word."""
+        line, cells = rows[at]
+        line_above, cells_above = rows[at - 1]
+        column = next(column for column, cell in enumerate(cells) if cell)
+        follows_gap = line > line_above + 1 + "".join(cells_above).count("\n")
+        gaps_are_rare = line_above - rows[0][0] < 2 * at - 2
+        if follows_gap and gaps_are_rare and (" " in cells[column] or column not in self.names):
+            return True
+        marked = [_is_marked(row) for _, row in rows[at:]]
+        if not marked[0] or len(cells) != len(rows[0][1]):
+            return marked[0]
+        # A row of the usual width may be a text that has no label yet.
+        return (at == end or all(marked)) and not _is_free_text(_cells(rows[:at], column))
 
     def report(self) -> None:
         """Warn of the rows that were removed."""
@@ -210,7 +250,7 @@ class _Sums:
 
     def _column(self, column: int) -> np.ndarray:
         if column not in self._numbers:
-            cells = [row[column] if column < len(row) else "" for _, row in self.rows]
+            cells = _cells(self.rows, column)
             values = {cell: value_of(cell, self.decimal) for cell in set(cells)}
             numbers = np.array([values[cell] for cell in cells], dtype=float)
             self._numbers[column] = np.where(np.abs(numbers) < 1e100, numbers, np.nan)
@@ -218,7 +258,7 @@ class _Sums:
 
     def _filled(self, at: int) -> list[np.ndarray]:
         cells = self.rows[at][1]
-        columns = (c for c, cell in enumerate(cells) if value_of(cell, self.decimal))
+        columns = (column for column, cell in enumerate(cells) if value_of(cell, self.decimal))
         return [self._column(column) for column in itertools.islice(columns, 8)]
 
     def towers(self, at: int, times: int) -> bool:
@@ -231,20 +271,28 @@ class _Sums:
         ]
         return any(larger) and 2 * sum(larger) >= len(larger)
 
+    def stands_out(self, at: int) -> bool:
+        """Whether a row is far larger than the rows of data, or has fewer values than any."""
+        values = np.array([len(row) - row.count("") - row.count(UNSAVED) for _, row in self.rows])
+        return self.towers(at, 2) or bool((values[at] < values[self.is_data]).all())
+
     def agreement(self, at: int, block: slice, means: bool) -> list[bool]:
         """Say, of each of a row's numbers, whether it is the sum of a block of rows."""
         agreed = []
         for numbers in self._filled(at):
-            value, parts = numbers[at], numbers[block][self.is_data[block]]
+            value = numbers[at]
+            parts = numbers[block][self.is_data[block]]
             parts = parts[~np.isnan(parts)]
             is_sum = np.count_nonzero(parts) > 1 and abs(parts.sum() - value) <= 1e-3 * abs(value)
-            is_mean = means and len(parts) > 2 and value % 1 != 0
-            agreed.append(is_sum or (is_mean and abs(parts.mean() - value) <= 5e-3 * abs(value)))
+            may_be_mean = means and len(parts) > 2 and value % 1 != 0
+            is_mean = may_be_mean and abs(parts.mean() - value) <= 5e-3 * abs(value)
+            agreed.append(is_sum or is_mean)
         return agreed
 
     def adds_up(self, at: int, means: bool) -> bool:
         """Whether half of a row's numbers sum up the rows above it, or below it, or all."""
-        before, after = self.headed[self.headed < at], self.headed[self.headed > at]
+        before = self.headed[self.headed < at]
+        after = self.headed[self.headed > at]
         blocks = [
             slice(before.max(initial=0), at),
             slice(at, after.min(initial=len(self.rows))),

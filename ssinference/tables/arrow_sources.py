@@ -7,13 +7,14 @@ import os
 import sys
 import tempfile
 import warnings
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from ssinference.errors import DataError
 from ssinference.readers.arrow import CHECKSUMS, ParquetFile, column_names, frames, reading
@@ -55,6 +56,37 @@ class TableSource(_BatchSource):
 
     def batches(self, columns: list[str], rows: int) -> Iterable[Any]:
         return [self.table] if isinstance(self.table, pa.RecordBatch) else self.table.to_batches()
+
+
+class HuggingFaceSource(_BatchSource):
+    """A Hugging Face Dataset. A nested field has a dotted name, as in a JSON file."""
+
+    def __init__(self, dataset: Any, label: str) -> None:
+        # Not its `data`, which still has the rows and order from before `select` or `shuffle`.
+        super().__init__(dataset.with_format("arrow"), label)
+
+    def read_names(self) -> list[str]:
+        return column_names(_flattened(self.table[:0]).schema)
+
+    def known_rows(self) -> int:
+        return len(self.table)
+
+    def batches(self, columns: list[str], rows: int) -> Iterator[Any]:
+        features = self.table.features
+        parents = [name for name in features if any(column.startswith(name) for column in columns)]
+        for batch in self.table.select_columns(parents).iter(rows):
+            table = _flattened(batch).select(columns)
+            for at, name in enumerate(columns):
+                if hasattr(features.get(name), "int2str"):  # a ClassLabel, in which -1 is no label
+                    codes = table[name]
+                    table = table.set_column(at, name, pc.if_else(pc.equal(codes, -1), None, codes))
+            yield from table.combine_chunks().to_batches()
+
+
+def _flattened(table: Any) -> Any:
+    while any(pa.types.is_struct(field.type) for field in table.schema):
+        table = table.flatten()
+    return table
 
 
 class ScannerSource(_BatchSource):
@@ -136,9 +168,10 @@ class DatasetSource(ScannerSource):
         import pyarrow.dataset as ds
 
         options = {"batch_size": rows, "batch_readahead": 1, "fragment_readahead": 1}
-        usual = getattr(getattr(self.table, "format", None), "default_fragment_scan_options", None)
-        is_parquet = isinstance(usual, ds.ParquetFragmentScanOptions)
-        if is_parquet and usual.equals(ds.ParquetFragmentScanOptions()):  # type: ignore[union-attr]
+        file_format: Any = getattr(self.table, "format", None)
+        is_parquet = isinstance(file_format, ds.ParquetFileFormat)
+        usual = ds.ParquetFragmentScanOptions()
+        if is_parquet and file_format.default_fragment_scan_options.equals(usual):
             options["fragment_scan_options"] = ds.ParquetFragmentScanOptions(**CHECKSUMS)
         scanner = self.table.scanner(columns=columns, **options)
         verify = bool(CHECKSUMS) and "fragment_scan_options" not in options
@@ -168,9 +201,7 @@ class StreamSource(_BatchSource):
         self._stream = stream  # kept alive, as the claim goes with it
         self._claim = claim_on(stream)
         with reading(label):
-            if not isinstance(stream, pa.RecordBatchReader):
-                stream = pa.RecordBatchReader._import_from_c_capsule(stream.__arrow_c_stream__())
-        super().__init__(stream, label)
+            super().__init__(_as_reader(stream), label)
 
     def batches(self, columns: list[str], rows: int) -> Iterator[Any]:
         self._claim.start(self.name)
@@ -184,6 +215,14 @@ class StreamSource(_BatchSource):
             yield batch
         self._claim.finish()
         warn_if_cut_short(sizes, self.name)
+
+
+def _as_reader(stream: Any) -> Any:
+    if isinstance(stream, pa.RecordBatchReader):
+        return stream
+    if hasattr(pa.RecordBatchReader, "from_stream"):
+        return pa.RecordBatchReader.from_stream(stream)
+    return pa.table(stream).to_reader()  # pyarrow 14 can only take it whole
 
 
 @contextmanager
@@ -268,14 +307,14 @@ class RelationSource(_BatchSource):
         return list(self.table.columns)
 
     def batches(self, columns: list[str], rows: int) -> Iterator[Any]:
-        # By position, as DuckDB does not tell names apart by case.
-        chosen = ", ".join(f"#{self.columns.index(name) + 1}" for name in columns)
         count = 0
         with _querying("duckdb", self.name):
-            with _duckdb_reader(self.table.project(chosen), rows) as reader:
+            query, names = self._selected(columns)
+            with _duckdb_reader(query, rows) as reader:
                 for batch in reader:
                     count += batch.num_rows
-                    yield pa.RecordBatch.from_arrays(batch.columns, names=columns)
+                    arrays = [batch.column(names.index(name)) for name in columns]
+                    yield pa.RecordBatch.from_arrays(arrays, names=columns)
             # A query that samples has no one count, which a second count shows.
             whole = self._count() if duckdb_cuts_streams() else count
             if count < whole and whole == self._count():
@@ -283,6 +322,14 @@ class RelationSource(_BatchSource):
                     f"Only {count:,} of the {whole:,} rows of {self.name} arrived, as another "
                     "query ran on its connection. Give that query its own connection.cursor()."
                 )
+
+    def _selected(self, columns: list[str]) -> tuple[Any, list[str]]:
+        """Give a query that has the columns, and the names of its columns in order."""
+        caseless = Counter(name.lower() for name in self.columns)
+        if any(caseless[name.lower()] > 1 for name in columns):  # DuckDB cannot tell those apart
+            return self.table, self.columns
+        quoted = ('"' + name.replace('"', '""') + '"' for name in columns)
+        return self.table.project(", ".join(quoted)), columns
 
     def _count(self) -> int:
         return int(self.table.aggregate("count(*)").fetchall()[0][0])

@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from pandas.api import types as dtypes
 
-from ssinference.errors import DataError, listing, warn
+from ssinference.errors import DataError, counted, listing, warn
 from ssinference.tables.checks import folded, skeleton
 
 Kind = Literal["number", "boolean", "date", "duration", "levels"]
@@ -21,6 +21,7 @@ _NUMBER_LIKE = re.compile(r"\s*[-+]?[$€£]?\s*[.,]?\d[\d.,' ]*([eE][-+]?\d+)?\
 _ISO_DATE = re.compile(r"\s*\d{4}-\d\d-\d\d([T ]\d\d:\d\d.*)?\s*")
 _OTHER_DATE = re.compile(r"\s*\d{1,4}([/.-])\d{1,2}\1\d{2,4}( .*)?")
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal"}
+_GAPS_AS_TEXT = {"", "nan", "NaN", "<NA>", "NaT"}
 _PROBE = 2_000
 _LARGE = 2**40  # labeled integers this large may have fellows past EXACT_FLOATS
 
@@ -65,6 +66,16 @@ def encode(values: Any) -> Coded:
         return _encode_objects(values)
     codes, distinct = pd.factorize(values)
     return Coded(codes, pd.Index(distinct).tolist())
+
+
+def _encode_singles(name: str, series: pd.Series) -> Coded:
+    try:
+        return encode(series)
+    except TypeError:  # pandas cannot hash them
+        raise DataError(
+            f"Column {name!r} holds lists or other nested values. Give each row a single value, "
+            "or a list of one."
+        ) from None
 
 
 def _encode_arrow(text: Any) -> Coded:
@@ -130,17 +141,27 @@ def warn_of_lookalikes(values: Iterable[Any], what: str) -> None:
 
 
 def has_value(series: pd.Series) -> NDArray[np.bool_]:
-    """Mark the rows that are neither missing nor blank text."""
+    """Mark the rows that are not missing, blank, or a gap that `str` has turned into text."""
     present = ~np.asarray(series.array.isna())
     if series.dtype.kind == "O":
-        coded = encode(series)
-        blanks = [code for code, value in enumerate(coded.values) if _is_blank(value)]
-        present &= ~np.isin(coded.codes, blanks)
+        coded = _encode_singles(str(series.name), series)
+        absent = [code for code, value in enumerate(coded.values) if _is_gap(value)]
+        present &= ~np.isin(coded.codes, absent)
     return present
 
 
-def _is_blank(value: Any) -> bool:
-    return isinstance(value, str) and not value.strip()
+def _is_gap(value: Any) -> bool:
+    return isinstance(value, str) and value.strip() in _GAPS_AS_TEXT
+
+
+def warn_of_none_as_label(name: str, labels: pd.Series) -> None:
+    """Warn of labels that may be gaps. None, unlike nan, may also be a class."""
+    if labels.dtype.kind == "O" and (count := int(labels.isin(["None"]).sum())):
+        warn(
+            f"Column {name!r} has the text 'None' on {counted(count, 'row')}, which count as "
+            "labeled. If it stands for a gap, make it missing. If it is a class, write it another "
+            "way, such as 'none'."
+        )
 
 
 def gaps(column: Column) -> NDArray[np.bool_]:
@@ -199,7 +220,7 @@ class ColumnType:
         coded = encode(series)
         numbers = np.full(len(coded.values) + 1, np.nan)
         for position, value in enumerate(coded.values):
-            if _is_blank(value):
+            if _is_gap(value):
                 continue
             try:
                 numbers[position] = float(value)
@@ -304,13 +325,7 @@ def as_term(name: str) -> str:
 def learn_levels(name: str, series: pd.Series) -> ColumnType:
     """Take a column's values as levels, whatever their type."""
     categories = series.dtype if isinstance(series.dtype, pd.CategoricalDtype) else None
-    try:
-        used = encode(series).used()
-    except TypeError as error:
-        raise DataError(
-            f"Column {name!r} holds lists or other nested values ({error}). Give each row a "
-            "single value."
-        ) from None
+    used = _encode_singles(name, series).used()
     levels = in_order(used) if categories is None else used
     if all(isinstance(level, float) and level.is_integer() for level in levels):
         levels = [int(level) for level in levels]

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Collection, Iterator, Sequence
+from collections import Counter
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,12 +15,14 @@ import pandas as pd
 
 from ssinference.errors import DataError, listing, warn
 from ssinference.readers.base import EmptyFileError, File
+from ssinference.readers.cells.evidence import Hints
 from ssinference.readers.cells.missing import without_codes
-from ssinference.readers.cells.reader import ColumnReader, Hints
+from ssinference.readers.cells.reader import ColumnReader
 from ssinference.readers.formats import named_format, open_file
 from ssinference.readers.options import ReadOptions
 from ssinference.readers.paths import find_files
-from ssinference.tables.base import Pieces, Source
+from ssinference.readers.threads import warning_afterwards
+from ssinference.tables.base import Block, Pieces, Source, T
 from ssinference.tables.checks import folded, positions
 
 _WHERE_OPTIONS_GO = " To give options, pass scan_table(path, ...) in place of the path."
@@ -41,6 +45,11 @@ class _Opened(NamedTuple):
 class FileSource(Source):
     """Files of any format, read one after another. A `bare` path came with no options."""
 
+    # Whether numbers or dates with several words among them are kept as text, and not refused.
+    keeps_mixed = False
+    # Whether every row and column is to be held in memory.
+    whole = False
+
     def __init__(self, scan: TableScan, label: str, bare: bool = False) -> None:
         super().__init__(label)
         self._advice = _WHERE_OPTIONS_GO if bare else ""
@@ -52,6 +61,7 @@ class FileSource(Source):
         self._files = {path: os.path.abspath(path) for path in keys_by_file}
         self._keys = pd.DataFrame(list(keys_by_file.values()), list(keys_by_file), dtype=object)
         self._readers: dict[str, ColumnReader] = {}
+        self._is_second_pass = False
         self._first: _Opened | None = None  # the first file that has names
         self.factors: set[str] = set()
         self._reported: set[str] = set()
@@ -61,9 +71,9 @@ class FileSource(Source):
         return tuple(map(self._real_path, self._files.values()))
 
     def _real_path(self, path: str) -> str:
-        """Add the sheet to a workbook's path, since two sheets are two tables."""
-        is_workbook = named_format(path) == "Excel" or path.endswith(".xls")
-        if is_workbook and self.options.sheet is not None:
+        """Add the sheet or key to the path, since two sheets are two tables."""
+        has_sheets = named_format(path) in ("Excel", "JSON") or path.endswith(".xls")
+        if has_sheets and self.options.sheet is not None:
             return f"{os.path.realpath(path)} [{self.options.sheet}]"
         return os.path.realpath(path)
 
@@ -79,19 +89,51 @@ class FileSource(Source):
         return self._rows_read or None
 
     def collect(self, columns: Sequence[str] | None = None) -> pd.DataFrame:
-        if columns is None and self.columns and self._first:
-            for _, _, file in self._opened():
-                extra = [name for name in self._names(file) if name not in self.columns]
-                positions(self.columns, extra, self.where(self._first.path))
-        return super().collect(columns)
+        self.whole = columns is None
+        try:
+            return self._until_settled(partial(super().collect, columns))
+        finally:
+            self.whole = False
+
+    def reduce(
+        self,
+        columns: Sequence[str],
+        work: Callable[[Block], T],
+        merge: Callable[[T, T], T],
+        **options: Any,
+    ) -> T | None:
+        return self._until_settled(partial(super().reduce, columns, work, merge, **options))
+
+    def _until_settled(self, one_pass: Callable[[], T]) -> T:
+        """Make a pass. If it leaves a column in doubt, make another by all that the first saw."""
+        with warning_afterwards() as messages:
+            try:
+                return one_pass()
+            except DataError:
+                if not self._doubts():
+                    raise
+            messages.clear()
+            for reader in self._readers.values():
+                reader.settle(self.keeps_mixed)
+            self._is_second_pass = True
+            try:
+                return one_pass()
+            finally:
+                self._is_second_pass = False
+
+    def _doubts(self) -> list[DataError]:
+        return [reader.doubt for reader in self._readers.values() if reader.doubt]
 
     def pieces(self, columns: list[str], text: Collection[str], rows: int) -> Pieces:
-        try:
-            with self._advising():
-                yield from self._pieces(columns, text, rows)
-            self.report_na([name for name, reader in self._readers.items() if reader.dropped_na])
-        finally:
-            self._readers.clear()  # each pass learns the types anew
+        if not self._is_second_pass:
+            self._readers.clear()
+        with self._advising():
+            for piece in self._pieces(columns, text, rows):
+                if not self._doubts():  # otherwise the rest is read only for its evidence
+                    yield piece
+            if doubts := self._doubts():
+                raise doubts[0]
+        self.report_na([name for name, reader in self._readers.items() if reader.dropped_na])
 
     def report_na(self, columns: list[str]) -> None:
         """Say where NA was taken as missing among text, since a model loses those rows unseen."""
@@ -118,6 +160,9 @@ class FileSource(Source):
         keys = {name: self._key_values(name, text) for name in columns if name in self._keys}
         for number, path, file in self._opened():
             names = self._names(file)
+            if self.whole and self._first:  # a later file's extra column would be lost
+                extra = [name for name in names if name not in self.columns]
+                positions(self.columns, extra, self.where(self._first.path))
             in_path = self._keys.iloc[number].dropna() if keys else ()
             stored = [name for name in columns if name in names or name not in in_path]
             places = positions(names, stored, self.where(path))
@@ -135,7 +180,9 @@ class FileSource(Source):
 
     @staticmethod
     def _names(file: File) -> list[str]:
-        return [name.strip() for name in file.names]
+        """Trim the names, but for those that only their spaces tell apart."""
+        counts = Counter(name.strip() for name in file.names)
+        return [name.strip() if counts[name.strip()] == 1 else name for name in file.names]
 
     def _opened(self) -> Iterator[tuple[int, str, File]]:
         """Open the files in turn. One with nothing in it is passed over, unless all are so."""
@@ -160,7 +207,9 @@ class FileSource(Source):
         first = self._first
         if first and first.path == path and first.stamp == stamp:
             return first.file
-        file = open_file(self._files[path], self.where(path), self.options, self._readers)
+        file = open_file(
+            self._files[path], self.where(path), self.options, self._readers, self.whole
+        )
         if first is None or first.path == path:
             self._first = _Opened(path, stamp, file)
         return file
@@ -182,12 +231,17 @@ class FileSource(Source):
         reader = ColumnReader(name, self.options, text)
         reader.begin_file(Hints(trust_point=True), self.name)
         cells = self._keys[name].to_numpy(dtype=object, na_value="")
-        return reader.read(cells, lambda at: f"the path {self._keys.index[at]!r}")
+        values = reader.read(cells, lambda at: f"the path {self._keys.index[at]!r}")
+        if reader.doubt:
+            raise reader.doubt
+        return values
 
     def _with_options(self, name: str, values: pd.Series) -> pd.Series:
         """Apply na_values and text, which also hold for formats that have types."""
         reader = self._readers.get(name)
-        values = without_codes(values, self.options, reader.mark if reader else None)
+        values = without_codes(
+            values, self.options.for_column(name), reader.mark if reader else None
+        )
         if name in self.options.text and values.dtype.kind in "biuf":
             levels = values.astype("category").cat
             words = [str(level).removesuffix(".0") for level in levels.categories]

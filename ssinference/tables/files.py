@@ -19,6 +19,8 @@ _SPELLED = {"\\t": "\t", "tab": "\t", "space": " ", r"\s+": " "}
 
 
 class _WholeTable(FileSource):
+    keeps_mixed = True
+
     def report_na(self, columns: list[str]) -> None:
         """Say nothing, as whoever reads the whole table sees its gaps."""
 
@@ -63,7 +65,8 @@ def read_table(
     header : int, optional
         The line, or row of a sheet, that holds the column names, counted from 1.
     sheet : str, optional
-        The name of the sheet, needed when several sheets of a workbook have content.
+        The name of the sheet, needed when several sheets of a workbook have content. In a JSON
+        file of one object, the key under which the rows lie.
     na_values : str, float or list of them, optional
         Words or numbers that mean missing in any column, besides empty cells, ``NA``, ``NULL``
         and the like.
@@ -83,14 +86,15 @@ def read_table(
     Raises
     ------
     DataError
-        If the file is ambiguous, ragged or damaged, or a column of numbers or dates holds a word.
+        If the file is ambiguous, ragged or damaged, or one cell among numbers or dates is a word.
     ImportError
         If the format needs an extra that is not installed. The message says how to install it.
 
     Warns
     -----
     DataWarning
-        If rows of totals, units or notes are left out, or a cell may or may not mean missing.
+        If rows of totals, units or notes are left out, a cell may or may not mean missing, or a
+        column of mostly numbers is kept as text.
 
     See Also
     --------
@@ -110,6 +114,7 @@ def read_table(
         value_labels=value_labels,
     )
     source = _WholeTable(scan, "the table")
+    source.whole = columns is None
     positions(source.columns, scan.options.text, source.name)
     frame = source.collect(None if columns is None else strings(columns, "columns"))
     for name, dtype in frame.dtypes.items():
@@ -146,7 +151,7 @@ def scan_table(
     header : int, optional
         The line, or row of a sheet, that holds the column names, counted from 1.
     sheet : str, optional
-        The name of the sheet, needed when several sheets of a workbook have content.
+        The sheet of a workbook, or the key under which the rows of a JSON object lie.
     na_values : str, float or list of them, optional
         Further words or numbers that mean missing in any column.
     text : str or list of str, optional

@@ -14,6 +14,7 @@ import pandas as pd
 from dask.callbacks import Callback
 
 from ssinference.errors import DataError
+from ssinference.readers.threads import warning_afterwards
 from ssinference.tables.base import Block, Pieces, Source, T, block_rows, sliced
 from ssinference.tables.checks import Families, positions
 from ssinference.tables.frames import FrameSource
@@ -72,7 +73,7 @@ def _reduce_partition(job: _Job, partition: Any, number: int) -> _Partial:
 
 
 def parquet_files(table: Any) -> list[Any]:
-    """Find the files of a frame that is just `read_parquet`; none for any other frame.
+    """Find the files of a frame that is just `read_parquet`, in its order; none for any other.
 
     Workers stream such files in half the time that Dask takes to load them. Dask has no public
     way to tell, so this is our one use of its private members, and it gives up if they change.
@@ -82,13 +83,16 @@ def parquet_files(table: Any) -> list[Any]:
         chosen = [query.operand(name) for name in ("filters", "categories", "_partitions")]
         if type(query).__name__ != "ReadParquetFSSpec" or chosen != [None] * 3:
             return []
-        found = query._dataset_info
-        if any(query.operand("kwargs").values()) or set(found["partition_names"]) & set(table):
+        dataset = query._dataset_info
+        if any(query.operand("kwargs").values()) or set(dataset["partition_names"]) & set(table):
             return []
-        files = list(found["ds"].get_fragments())
+        by_path = {file.path: file for file in dataset["ds"].get_fragments()}
+        # Arrow puts part.10 before part.2, so the order must be that of Dask's own plan.
+        pieces = [part["piece"] for part in query._plan["parts"]]
+        files = [by_path[path] for path, row_groups, _ in pieces if row_groups in (None, [None])]
     except (AttributeError, KeyError, TypeError, ValueError):
         return []
-    return files if len(files) >= table.npartitions else []
+    return files if len(files) == len(by_path) == table.npartitions else []
 
 
 def _merge_partials(job: _Job, *partials: _Partial) -> _Partial:
@@ -107,9 +111,11 @@ class DaskSource(Source):
     def __init__(self, table: Any, label: str) -> None:
         super().__init__(label)
         self.table = table.to_frame() if table.ndim == 1 else table
+        index_name = self.table.index.name
+        self._index_names = [] if index_name in (None, *self.table.columns) else [str(index_name)]
 
     def read_names(self) -> list[str]:
-        return [str(name) for name in self.table.columns]
+        return [str(name) for name in self.table.columns] + self._index_names
 
     def pieces(self, columns: list[str], text: Collection[str], rows: int) -> Pieces:
         with self._reading():
@@ -135,11 +141,12 @@ class DaskSource(Source):
             rows *= _LARGER_BLOCKS
         plan = _Job(self.label, columns, rows, work, merge)
         job = dask.delayed(plan, traverse=False, pure=False)
-        with self._reading():
+        with warning_afterwards(), self._reading():
             table = self._selected(columns)
+            files = [] if set(columns) & set(self._index_names) else parquet_files(table)
             level = leaves = [
                 dask.delayed(_reduce_partition, pure=False)(job, partition, number)
-                for number, partition in enumerate(parquet_files(table) or table.to_delayed())
+                for number, partition in enumerate(files or table.to_delayed())
             ]
             while len(level) > 1:
                 level = [
@@ -152,8 +159,10 @@ class DaskSource(Source):
         return total.value
 
     def _selected(self, columns: list[str]) -> Any:
-        places = positions(self.columns, columns, self.name) or [0]
-        return self.table[[self.table.columns[at] for at in sorted(places)]]
+        """Select some columns, or else the first. The index comes with them."""
+        places = positions(self.columns, columns, self.name)
+        stored = [name for at, name in enumerate(self.table.columns) if at in places]
+        return self.table[stored or list(self.table.columns[:1])]
 
     @contextmanager
     def _reading(self) -> Iterator[None]:

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssinference.errors import DataError, import_extra
+from ssinference.errors import DataError, import_extra, listing
 from ssinference.tables.base import Block, Source
-from ssinference.tables.frames import FrameSource
+from ssinference.tables.frames import FrameSource, holds_records
 from ssinference.tables.streams import ChunkSource
 
 __all__ = ["Block", "Source", "as_source"]
@@ -24,6 +24,7 @@ _ARROW_KINDS = [
     ("pyarrow", ["RecordBatchReader"], "StreamSource"),
     ("pyarrow.dataset", ["Dataset"], "DatasetSource"),
     ("pyarrow.dataset", ["Scanner"], "ScannerSource"),
+    ("datasets", ["Dataset"], "HuggingFaceSource"),
     ("duckdb", ["DuckDBPyRelation"], "RelationSource"),
     ("duckdb", ["DuckDBPyConnection"], "cursor_source"),
 ]
@@ -35,7 +36,9 @@ def as_source(table: Any, role: str) -> Source:
 
 
 def _open_table(table: Any, label: str) -> Source:
-    if isinstance(table, pd.DataFrame | pd.Series | Mapping):
+    if _is_a(table, "datasets", "DatasetDict", "IterableDatasetDict"):
+        raise DataError(f"Cannot use {label}: it has the splits {listing(table)}. Choose one.")
+    if isinstance(table, pd.DataFrame | pd.Series | Mapping) or holds_records(table):
         return FrameSource(table, label)
     if isinstance(table, Source):
         return table
@@ -64,7 +67,8 @@ def _open_table(table: Any, label: str) -> Source:
         return ChunkSource(table, label, _open_table)
     raise DataError(
         f"Cannot use an object of type {type(table).__name__} as {label}. Pass a pandas, Polars, "
-        "Arrow or Dask table with named columns, a DuckDB query, a path, or an iterable of tables."
+        "Arrow or Dask table with named columns, a list of dicts, a DuckDB query, a path, or an "
+        "iterable of tables."
     )
 
 
@@ -75,8 +79,9 @@ def _is_path(table: Any) -> bool:
 
 def _is_a(table: Any, module: str, *classes: str) -> bool:
     """Test against a library's classes. If it was never imported, the table is not of them."""
-    loaded = sys.modules.get(module)
-    return any(isinstance(table, getattr(loaded, name, ())) for name in classes)
+    members = (getattr(sys.modules.get(module), name, None) for name in classes)
+    # A user's own module may have the library's name.
+    return any(isinstance(member, type) and isinstance(table, member) for member in members)
 
 
 def _through_arrow(reader: str, table: Any, label: str) -> Source:

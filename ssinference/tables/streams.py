@@ -9,11 +9,14 @@ from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from ssinference.errors import DataError, warn
 from ssinference.readers.base import EmptyFileError
 from ssinference.readers.paths import refuse_repeats
 from ssinference.tables.base import Pieces, Source
 from ssinference.tables.checks import positions
+from ssinference.tables.frames import holds_records
 
 _WAY_OUT = "Make a new iterator, or pass a path or a list of frames, which can be read again."
 
@@ -184,10 +187,15 @@ class ChunkSource(Source):
 
     def _open(self, chunk: Any, number: int) -> Source:
         where = self.where(f"chunk {number}")
-        if isinstance(chunk, list | tuple):
+        if isinstance(chunk, list | tuple) and not holds_records(chunk):
             raise DataError(
                 f"Cannot use {where}: it is a {type(chunk).__name__}, and each item of a list or "
                 "iterator must be a table. Put rows in a pandas DataFrame first."
+            )
+        if holds_records([chunk]) and all(map(np.isscalar, chunk.values())):
+            raise DataError(
+                f"Cannot use {where}: it is one row, and each item of an iterator must be a table. "
+                "Pass a list of the rows, as in list(rows)."
             )
         source = self._open_table(chunk, where)
         self._paths[number] = source.paths

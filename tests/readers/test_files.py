@@ -95,13 +95,13 @@ def test_zip(tmp_path):
         ("y;x\n1.234;1\n12.500;2\n", 'decimal="."', {"decimal": "."}, [1.234, 12.5]),
         ("y\tx\n1.234\t1\n12\t2\n", 'thousands="."', {"thousands": "."}, [1234, 12]),
         ('y,x\n"1,234",1\n12,2\n', "line 2.*thousands", {"thousands": ","}, [1234, 12]),
-        ('y,x\n1.234,"1,2"\n', "decimal=", {"decimal": ".", "columns": "y"}, [1.234]),
+        ('y,x\n1.234,"1,05"\n', "decimal=", {"decimal": ".", "columns": "y"}, [1.234]),
         ("y\n1,234\n12\n", 'decimal=","', {"decimal": ","}, [1.234, 12]),
         ("y\n01/02/2024\n", "dayfirst", {"dayfirst": True}, [pd.Timestamp("2024-02-01")]),
         ("y\n01/02/2024\n", "dayfirst", {"dayfirst": False}, [pd.Timestamp("2024-01-02")]),
         ("y\n1\n\n2\nlost\n", "'lost' in line 5", {"na_values": "lost"}, [1, 2, None]),
         ("y\n01\n2\n3+\n", "text=", {"text": ["y"]}, ["01", "2", "3+"]),
-        ("y\n12%\n5%\n", "'12%' in line 2", {"text": "y"}, ["12%", "5%"]),
+        ("y\n12%\n5\n", "'12%' in line 2", {"text": "y"}, ["12%", "5"]),
         ("y\nМосква\n".encode("cp1251"), "encoding=", {"encoding": "cp1251"}, ["Москва"]),
         ("y,2020\na,1\nb,2\n", "header=1", {"header": 1}, ["a", "b"]),
     ],
@@ -216,8 +216,6 @@ def test_late_trouble_names_its_line(read, small_chunks):
         read(opening + "oops;2\n")
     with pytest.raises(DataError, match="'1.000' in line 1,002"):
         read(opening + "1.000;2\n")
-    with pytest.raises(DataError, match="begins with 'NA' alone"):
-        read("y\n" + "NA\n" * 100 + "US\n")
 
 
 @pytest.mark.parametrize("options", [{}, {"sep": ";", "decimal": ","}])
@@ -248,8 +246,8 @@ def test_folders_patterns_and_lists(save, tmp_path):
 
 
 def test_files_must_agree(save):
-    first = save("y,g\n1,a\n", "a.csv")
-    assert values(read_table([first, save("g;y\n01;2,5\n", "b.csv")]))["g"] == ["a", "01"]
+    first = save("y,g\n1,a\n2,b\n", "a.csv")
+    assert values(read_table([first, save("g;y\n01;2,5\n", "b.csv")]))["g"] == ["a", "b", "01"]
     with pytest.raises(DataError, match=r"b\.csv.*'high' in line 2"):
         read_table([first, save("y,g\nhigh,a\n", "b.csv")])
     with pytest.raises(DataError, match=r"b\.csv.*'G', which differs only in case"):

@@ -25,7 +25,8 @@ pytestmark = pytest.mark.usefixtures("own_folder")
     ],
     ids=range(6),
 )
-def test_a_gigabyte_in_one_row(name, opening, filler, message):
+def test_a_gigabyte_in_one_row(name, opening, filler, message, monkeypatch):
+    monkeypatch.setattr(limits, "JSON_VALUE_BYTES", 16 << 20)
     megabyte = gzip.compress(filler * ((1 << 20) // len(filler)))
     with pytest.raises(DataError, match=message):
         read_table(saved(gzip.compress(opening) + megabyte * 1024, name))

@@ -44,6 +44,12 @@ def test_a_code_leaves_its_neighbours():
     assert values(found) == {"y": [None, -9.91, 9.9], "id": [None, 16777216, 1]}
 
 
+@pytest.mark.parametrize("rows", [100, 5_000], ids=["row by row", "in bulk"])
+def test_a_code_leaves_the_row_numbers_of_a_sheet(rows):
+    pd.DataFrame({"row_number": range(rows), "y": range(rows)}).to_csv("a.csv", index=False)
+    assert read_table("a.csv", na_values=9).count().tolist() == [rows, rows - 1]
+
+
 def regions(table, others):
     return table.assign(g=table.g.map({"south": "NA", "north": others[0], "west": others[1]}))
 

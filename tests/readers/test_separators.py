@@ -74,6 +74,18 @@ def test_more_names_than_columns_between_spaces():
     assert values(table) == {"visits": [12, 7, 9], "net change": [0.5, 1.25, -3.5]}
 
 
+def test_quoted_names_that_no_row_reaches_are_empty_columns():
+    rows = LABELED.to_csv(index=False, header=False, quoting=csv.QUOTE_ALL)
+    table = read_table(saved('"g","x","y","Approve","Reject"\n' + rows))
+    assert values(table) == values(LABELED.assign(Approve=None, Reject=None))
+
+
+def test_unquoted_names_that_no_row_reaches_may_have_been_split():
+    name = saved("g,weight (kg, net),y\n" + LABELED.to_csv(index=False, header=False))
+    with pytest.warns(DataWarning, match="ends before 'y'.* put quotes around it"):
+        read_table(name)
+
+
 @pytest.mark.parametrize("kind", ["csv", "xlsx"])
 @pytest.mark.parametrize("units", [",-,-", ",kg,m2", "(name),[h],%", "---,---,---"])
 def test_a_row_of_units(units, kind):

@@ -94,6 +94,21 @@ def test_a_stray_cell_far_from_the_table(place):
     assert values(read_table("a.xlsx", columns=list("gxy"))) == values(LABELED)
 
 
+@pytest.mark.parametrize("row", [2, 121])
+def test_a_note_beside_the_table_is_read_in_any_row(row):
+    LABELED.to_excel("a.xlsx", index=False)
+    book = openpyxl.load_workbook("a.xlsx")
+    book.active.cell(row, 4, "unsure")
+    book.save("a.xlsx")
+    assert read_table("a.xlsx")["Unnamed: 3"].dropna().to_dict() == {row - 2: "unsure"}
+
+
+def test_an_escaped_carriage_return():
+    pd.DataFrame({"text": ["one[CR]\ntwo"], "y": 1}).to_excel("a.xlsx", index=False)
+    rewrite(rb"\[CR\]", b"_x000D_")
+    assert read_table("a.xlsx").text.tolist() == ["one\r\ntwo"]
+
+
 def test_rows_beyond_the_last_of_a_sheet():
     LABELED[:1].to_excel("a.xlsx", index=False)
     rewrite(rb'<row r="2"', b'<row r="99999999999"')

@@ -96,3 +96,34 @@ def test_total_as_a_level_stays_and_is_named():
 def test_a_last_row_with_gaps_stays():
     name = saved("town,y\nRome,1\nOslo,2\nNew York,\n")
     assert values(read_table(name)) == {"town": ["Rome", "Oslo", "New York"], "y": [1, 2, None]}
+
+
+@pytest.mark.parametrize("level", ["Subtotal", "Grand total", "Zwischensumme"])
+def test_subtotal_as_a_level_stays_and_is_named(level):
+    table = LABELED.replace("south", level)
+    with pytest.warns(DataWarning, match="do not add up"):
+        assert values(read_table(exported(table, "csv"))) == values(table)
+    assert values(read_table("a.csv", text="g")) == values(table)
+
+
+@pytest.mark.parametrize("place", [0, 60, 119])
+def test_one_ordinary_row_named_total_stays_wherever_it_is(place):
+    table = LABELED.assign(g=LABELED.g.mask(LABELED.index == place, "Total"))
+    assert values(read_table(exported(table, "csv"), text="g")) == values(table)
+
+
+@pytest.mark.parametrize("kind", ["csv", "xlsx"])
+@pytest.mark.parametrize("place", [40, 50, 59])
+@pytest.mark.parametrize(
+    "post", ["# Best tips", "Note: my view", "all is well", "* so true", "Sum"]
+)
+def test_an_unlabeled_post_is_no_note(post, place, kind):
+    posts = [f"post number {row}" for row in range(60)]
+    posts[place] = post
+    table = pd.DataFrame({"text": posts, "label": [0, 1] * 20 + [None] * 20})
+    assert values(read_table(exported(table, kind))) == values(table)
+
+
+def test_a_numbered_row_of_a_sheet_is_data():
+    name = saved("row_number,text,y\n1,a,1\n2,b,2\n3,Total,3\n")
+    assert read_table(name).text.tolist() == ["a", "b", "Total"]

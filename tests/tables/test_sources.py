@@ -65,6 +65,8 @@ KINDS = {
     "pandas": lambda folder: TABLE,
     "dict": lambda folder: {name: TABLE[name].to_numpy() for name in TABLE},
     "structured array": lambda folder: TABLE.to_records(index=False),
+    "list of dicts": lambda folder: TABLE.to_dict("records"),
+    "list of dicts of columns": lambda folder: [part.to_dict("list") for part in PARTS],
     "list": lambda folder: PARTS,
     "mixed list": lambda folder: [pl.from_pandas(PARTS[0]), pa.Table.from_pandas(PARTS[2])],
     "polars": lambda folder: pl.from_pandas(TABLE),
@@ -269,6 +271,22 @@ def test_duckdb_names_that_differ_in_case():
     assert source(duckdb.sql('SELECT 1 AS x, 2 AS "X"')).collect(["X"])["X"].tolist() == [2]
 
 
+@pytest.mark.parametrize("how", ["inner", "left", "outer"])
+@pytest.mark.parametrize("condition", ["id", "items.id = scores.id"])
+@pytest.mark.parametrize("name", ["x", 'a "b".c', "select"])
+def test_a_joined_relation_gives_the_column_that_is_named(how, condition, name):
+    items = duckdb.from_df(pd.DataFrame({"id": [1], "topic": 2})).set_alias("items")
+    scores = duckdb.from_df(pd.DataFrame({"id": [1], "length": 3, name: 4})).set_alias("scores")
+    joined = items.join(scores, condition, how=how)
+    assert source(joined).collect([name, "topic"]).iloc[0].tolist() == [4, 2]
+
+
+@pytest.mark.parametrize("kind", ["feather", "csv"])
+def test_a_dataset_of_another_format(folder, kind):
+    table = source(ds.dataset(folder / f"all.{kind}", format=kind))
+    assert table.collect(["site", "g"]).site.tolist() == TABLE.site.tolist()
+
+
 def test_hive_folders(tmp_path):
     TABLE.to_parquet(tmp_path, partition_cols=["g"])
     for table in (tmp_path, ds.dataset(tmp_path, partitioning="hive")):
@@ -458,6 +476,10 @@ def test_a_worker_is_lost_mid_run(client, tmp_path):
     assert found == TABLE["x"].tolist()
 
 
+def x_of(table):
+    return pd.concat(block.frame for block in blocks(table, ["x"]))["x"].tolist()
+
+
 def test_workers_stream_plain_parquet_files_themselves(client, folder):
     """If no files are found, Dask has changed the private members that `parquet_files` reads."""
     from ssinference.tables.partitions import parquet_files
@@ -465,14 +487,39 @@ def test_workers_stream_plain_parquet_files_themselves(client, folder):
     plain = dd.read_parquet(folder / "parts")
     assert len(parquet_files(plain[["x", "g"]])) == 3
     assert_same(MODELS["mean"](LABELED, plain).fit(), in_memory("mean", 0))
-    for changed in (
-        plain[plain.x > 0],
-        plain.assign(x=plain.x * 2),
-        plain.rename(columns={"x": "z", "z": "x"}),
-        plain.partitions[2:],
-        plain.dropna().sample(frac=0.5, random_state=0),
-        dd.read_parquet(folder / "parts", filters=[("site", ">", 9)]),
-        dd.read_parquet(folder / "parts", columns=["x"]),
-    ):
-        found = pd.concat(block.frame for block in blocks(changed, ["x"]))
-        assert found["x"].tolist() == changed.compute()["x"].tolist()
+
+
+@pytest.fixture(scope="module")
+def twelve(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("twelve")
+    parts = dd.from_pandas(TABLE.rename_axis("id"), npartitions=12)
+    parts.to_parquet(folder, row_group_size=8)
+    return folder
+
+
+DASK_READINGS = {
+    "plain": dd.read_parquet,
+    "pattern": lambda path: dd.read_parquet(f"{path}/*.parquet"),
+    "list": lambda path: dd.read_parquet([f"{path}/part.{at}.parquet" for at in (10, 2, 11, 0)]),
+    "divisions": lambda path: dd.read_parquet(path, calculate_divisions=True),
+    "row groups": lambda path: dd.read_parquet(path, split_row_groups=True),
+    "arrow's files": lambda path: dd.read_parquet(path, filesystem="arrow"),
+    "filters": lambda path: dd.read_parquet(path, filters=[("site", ">", 9)]),
+    "columns": lambda path: dd.read_parquet(path, columns=["x"]),
+    "rows": lambda path: dd.read_parquet(path).query("x > 0"),
+    "assigned": lambda path: dd.read_parquet(path).assign(x=1.5),
+    "renamed": lambda path: dd.read_parquet(path).rename(columns={"x": "z", "z": "x"}),
+    "partitions": lambda path: dd.read_parquet(path).partitions[2:],
+    "sampled": lambda path: dd.read_parquet(path).sample(frac=0.5, random_state=0),
+}
+
+
+@pytest.mark.parametrize("way", DASK_READINGS)
+def test_parquet_files_give_dasks_rows_in_dasks_order(twelve, way):
+    table = DASK_READINGS[way](twelve)
+    assert x_of(table) == table.compute()["x"].tolist()
+
+
+def test_the_index_of_dasks_parquet_files_is_a_column(twelve):
+    ids = pd.concat(block.frame for block in blocks(dd.read_parquet(twelve), ["id"]))
+    assert ids["id"].tolist() == list(range(len(TABLE)))

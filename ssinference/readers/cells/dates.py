@@ -19,8 +19,7 @@ _FORMS = [
     for form in (
         r"(?P<year>\d{4})([-/.])(?P<month>\d\d?)\2(?P<day>\d\d?)",
         r"(?P<first>\d\d?)([-/.])(?P<second>\d\d?)\2(?P<year>\d{4})",
-        r"(?P<first>\d\d?)/(?P<second>\d\d?)/(?P<year>\d\d)",
-        rf"(?P<day>\d\d?)[- ]?(?P<month>{_MONTH})\.?[- ]?(?P<year>\d{{4}}|\d\d)",
+        rf"(?P<day>\d\d?)[- ]?(?P<month>{_MONTH})\.?[- ]?(?P<year>\d{{4}})",
         rf"(?P<month>{_MONTH})\.? (?P<day>\d\d?),? (?P<year>\d{{4}})",
     )
 ]
@@ -28,12 +27,12 @@ _FORMS = [
 Parts = dict[str, str]
 
 
-def date_parts(cell: str) -> Parts | None:
-    """Split a date; `first` and `second` stand for a day and a month in unknown order."""
+def date_parts(cell: str) -> Parts:
+    """Split a date, or give no parts. `first` and `second` are a day and a month in some order."""
     for form in _FORMS:
         if match := form.fullmatch(cell):
             return match.groupdict("")
-    return None
+    return {}
 
 
 def dayfirst_shown(parts: Parts) -> bool | None:

@@ -13,9 +13,16 @@ from ssinference.readers.base import EXACT_IN_FLOAT
 # Marks a cell that a workbook or JSON stores as a number, so that its point is a decimal point.
 STORED = "\x01"
 
+# Stands in the cell of a formula that was never calculated.
+UNSAVED = "\x02"
+
 _SPACES = " '\xa0\u2009\u202f\u2019"
 _CURRENCY = re.compile(r"^([-+(]?)\s*([$€£¥₹])\s*|\s?([$€£¥₹])$")
-_NEGATIVE = re.compile(r"\(([\d.,\s]+)\)|([\d.,\s]+)-")
+WHOLE = re.compile(r"[-+]?\d+")
+# A minus goes last only after cents, since 50- is a band of ages.
+NEGATIVE = re.compile(r"\(([\d.,\s]+)\)|([\d.,\s]+[.,]\d\d)-")
+# Either a fraction with a decimal comma, or two ticked answers.
+PAIR = re.compile(r"\d\d?,[1-9]\d?")
 
 
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -38,8 +45,6 @@ _PLAIN = {
 # For `bytes.translate`: to make numbers plain, and to leave only what PATTERNS looks at.
 PLAIN_BYTES = {".": (None, b", '"), ",": (bytes.maketrans(b",", b"."), b". '")}
 SHAPE = bytes.maketrans(b"23456789", b"11111111")
-_DRESSED = re.compile(r"[-+(]?\d[\d.,\s]*(?:[%)-]|(?<=[.,]\d)\d{0,20} ?[^\W\d]{1,4})")
-_WITH_UNIT = re.compile(r"-?\d+ [^\W\d]+")
 
 
 def fits(cell: str, decimal: str) -> bool:
@@ -57,9 +62,9 @@ def mostly_numeric(cells: Collection[str]) -> bool:
     return 2 * sum(map(looks_numeric, cells)) > len(cells)
 
 
-def is_dressed(cell: str, varied: bool) -> bool:
-    """Whether a cell is a number with a unit or sign. Only many of "2 rooms" are a measure."""
-    return bool(_DRESSED.fullmatch(cell) or (varied and _WITH_UNIT.fullmatch(cell)))
+def too_long(whole: str) -> bool:
+    """Whether a whole number has more digits than an integer of 64 bits holds."""
+    return len(whole) > 18 and (len(whole) > 40 or abs(int(whole)) >= 2**63)
 
 
 def undressed(cell: str) -> tuple[str, str]:
@@ -69,7 +74,7 @@ def undressed(cell: str) -> tuple[str, str]:
     if match := _CURRENCY.search(cell):
         currency = match[2] or match[3]
         cell = cell[: match.start()].rstrip() + (match[1] or "") + cell[match.end() :]
-    if match := _NEGATIVE.fullmatch(cell):
+    if match := NEGATIVE.fullmatch(cell):
         cell = "-" + (match[1] or match[2]).strip()
     return cell, currency
 
@@ -109,10 +114,12 @@ def as_cell(value: object) -> str:
 
 
 def as_array(values: list[object]) -> np.ndarray | None:
-    """Gather values from a workbook or JSON, if all are numbers that a float holds or are gaps."""
+    """Gather values from JSON, if all are numbers that a float holds or are gaps."""
     types = set(map(type, values))
     if not types & {int, float} or types - {int, float, type(None)}:
         return None
-    if int in types and any(type(v) is int and abs(v) >= EXACT_IN_FLOAT for v in values):
+    try:
+        numbers = np.array(values, dtype=np.int64 if types == {int} else float)
+    except OverflowError:
         return None
-    return np.array(values, dtype=np.int64 if types == {int} else float)
+    return None if int in types and (np.abs(numbers) >= EXACT_IN_FLOAT).any() else numbers

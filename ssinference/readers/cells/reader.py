@@ -1,12 +1,10 @@
-"""Give a column of text cells its type, and hold it to that type from chunk to chunk."""
+"""Give a column of text cells its type, and convert it a chunk at a time."""
 
 from __future__ import annotations
 
-import itertools
-import re
 import unicodedata
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,31 +13,11 @@ import pandas as pd
 from ssinference.errors import DataError, warn
 from ssinference.readers.base import EXACT_IN_FLOAT
 from ssinference.readers.cells import dates, numerals
-from ssinference.readers.cells.missing import (
-    DOUBTFUL,
-    MISSING,
-    stands_for_missing,
-    suggests_na_is_a_place,
-)
+from ssinference.readers.cells.evidence import Evidence, Hints, form_of
+from ssinference.readers.cells.missing import DOUBTFUL, MISSING, stands_for_missing
 from ssinference.readers.options import ReadOptions
 
-_WHOLE = re.compile(r"[-+]?\d+")
-# A column's type is judged on about this many of its distinct cells.
-_JUDGED = 2_000
-
-
-@dataclass(frozen=True)
-class Hints:
-    """What a whole file says about its columns."""
-
-    # The decimal mark for a column whose own values leave it open.
-    decimal: str | None = None
-    # In a file separated by commas, 1.234 is a fraction unless something says otherwise.
-    trust_point: bool = False
-    # NA stands among numbers too, as in R's files.
-    writes_na: bool = False
-    # JSON has its own null, so no word is missing among text.
-    has_null: bool = False
+_EXPECTED = {"numbers": "a number like the rest", "dates": "a date", "booleans": "TRUE or FALSE"}
 
 
 @dataclass(frozen=True)
@@ -51,33 +29,50 @@ class Converted:
     # For numbers, the decimal mark that they were read with, unless they have no marks at all.
     decimal: str | None = None
     grouped: bool = False
+    # For text, its distinct cells, or enough of them to be conclusive.
+    words: Collection[str] = ()
 
 
 class ColumnReader:
     """Reads one column of one table, through all its chunks and files.
 
+    Each chunk is converted by the evidence up to its end. If that fails, or overturns the reading
+    of an earlier chunk, the reader keeps the error as its `doubt` and goes on gathering evidence.
+    After `settle`, it reads the table again by the evidence of the whole column.
+
     `text` names the columns that the labeled rows hold as text, and may map each to its levels.
     """
 
     def __init__(self, name: str, options: ReadOptions, text: Collection[str]) -> None:
-        self.name, self.options = name, options
+        self.name = name
+        self.options = options.for_column(name)
         self.verbatim = name in options.text
-        self.kind: str | None = "text" if name in text or self.verbatim else None
-        known = text.get(name, ()) if isinstance(text, Mapping) else ()
-        self._missing = MISSING.difference(known) | {""}
+        self._declared_text = self.verbatim or name in text
+        self.kind: str | None = "text" if self._declared_text else None
+        self.doubt: DataError | None = None
+        self.settled = False
+        known_levels = text.get(name, ()) if isinstance(text, Mapping) else ()
+        self._missing = MISSING.difference(known_levels)
+        self._evidence = Evidence()
+        # The words that may mean missing, each with whether it was first read so.
+        self._gap_words: dict[str, bool] = {}
         self._currency = ""
         self._zoned: bool | None = None
-        self._levels_seen: set[str] = set()
-        self._na_is_level: bool | None = None
-        # A word that was read as missing before anything showed whether the column is text.
-        self._lost: str | None = None
         self._warned = False
-        self.begin_file(Hints(), "")
+        self.hints = Hints()
+        self.where = ""
+        # The decimal mark and the order of day and month, which each file has for itself.
+        self.decimal = options.decimal_mark
+        self.dayfirst = options.dayfirst
+        self._conventions: dict[str, tuple[str | None, bool | None]] = {}
 
     def begin_file(self, hints: Hints, where: str) -> ColumnReader:
+        self._conventions[self.where] = (self.decimal, self.dayfirst)
+        given = (self.options.decimal_mark, self.options.dayfirst)
+        self.decimal, self.dayfirst = self._conventions.get(where, given)
+        if self.options.decimal or self.options.thousands:  # the user says how numbers are written
+            hints = replace(hints, commas_may_list=False, marks_text=False)
         self.hints, self.where = hints, where
-        self.decimal = self.options.decimal_mark
-        self.dayfirst = self.options.dayfirst
         return self
 
     @property
@@ -88,13 +83,30 @@ class ColumnReader:
     @property
     def dropped_na(self) -> bool:
         """Whether NA was read as missing among text, in a file that gives no ground for that."""
-        return self.kind == "text" and self._na_is_level is False and not self.hints.writes_na
+        return self.kind == "text" and bool(self._gap_words.get("NA")) and not self.hints.writes_na
+
+    def settle(self, keep_mixed: bool) -> None:
+        """Fix the type. With `keep_mixed`, a column with more than one stray is kept as text."""
+        evidence = self._evidence
+        kind = self.kind or "text"
+        if keep_mixed and kind != "text" and evidence.strays(kind) > 1:
+            examples = evidence.examples.items()
+            example = next(cell for form, cell in examples if evidence.kind_of(form) != kind)
+            warn(
+                f"Column {self.name!r} of {self.where} holds mostly {kind}, but also "
+                f"{evidence.strays(kind):,} cells such as {_shown(example)!r}, so it was read as "
+                f"text. Pass text=[{self.name!r}] to confirm that, or list the cells that mean "
+                "missing in na_values=."
+            )
+            self.kind = "text"
+        self.settled = True
+        self.doubt = None
+        self._gap_words = {}
+        self._warned = False
 
     def accepts(self, column: Converted) -> bool:
         """Whether a library's reading is the one that `read` would give. If so, it stands."""
         if self.kind not in (None, column.kind):
-            return False
-        if column.kind == "text" and not self._accepts_text(column.values):
             return False
         if column.kind == "dates" and not self._agrees_on_zone(column.values.tz is not None):
             return False
@@ -103,27 +115,20 @@ class ColumnReader:
             if (self.mark or trusted) != column.decimal:
                 return False
             self.decimal = column.decimal
-        self.kind = column.kind
-        return True
-
-    def _accepts_text(self, words: Any) -> bool:
-        step = len(words) // _JUDGED + 1
-        codes, distinct = pd.factorize(words[::step])
-        cells = enumerate(distinct.tolist())
-        values = {at: cell for at, cell in cells if not stands_for_missing(cell)}
-        if self.kind is None:
-            counts = np.bincount(codes[codes >= 0])
-            if not values or _kind(values, counts) != "text":
+        if not self._is_weighing:
+            return True
+        form = column.kind
+        if form == "numbers":
+            has_fractions = self._evidence.counts["fraction"] or _any_fraction(column.values)
+            form = "fraction" if has_fractions else "whole"
+            self._evidence.all_marked_text = False
+        elif form == "text":
+            if any(stands_for_missing(word) or self._form(word) != "text" for word in column.words):
                 return False
-        if not self.verbatim:
-            self._keeps_na(set(values.values()))
+            self._evidence.words.update(column.words)
+        self._evidence.counts[form] += len(column.values) - int(pd.isna(column.values).sum())
+        self._judge(())
         return True
-
-    def _agrees_on_zone(self, zoned: bool) -> bool:
-        """Whether a time is like the first in having a time zone, or none."""
-        if self._zoned is None:
-            self._zoned = zoned
-        return self._zoned == zoned
 
     def read(self, cells: Any, place: Callable[[int], str]) -> Any:
         """Convert cells. `place` names a row for a message. Each distinct cell is read once."""
@@ -133,38 +138,107 @@ class ColumnReader:
         absent = {"", *self.options.na_words}
         absent.update([numerals.STORED + word for word in absent])
         present = {at: cell for at, cell in enumerate(trimmed) if cell not in absent}
-        values = {at: cell for at, cell in present.items() if not stands_for_missing(cell)}
-        if self.kind is None and values:
-            self.kind = _kind(values, np.bincount(codes))
-        elif self.kind is None:
-            self._note_gaps(present.values())
+        gaps = {at: cell for at, cell in present.items() if stands_for_missing(cell)}
+        values = {at: cell for at, cell in present.items() if at not in gaps}
+        forms = self._weigh(values, np.bincount(codes).tolist())
+        self._judge(gaps.values())
+        self._warn_of_gaps(gaps)
         if self.kind is None:
             return np.full(len(codes), np.nan)
-
         if self.kind == "text":
-            kept, converted = self._levels(present)
-        else:
-            self._warn_of_doubtful({at: present[at] for at in sorted(present.keys() - values)})
-            convert = {"numbers": self._numbers, "dates": self._dates, "booleans": self._booleans}
-            kept = list(values)
-            converted = convert[self.kind](values)
+            values |= {at: cell for at, cell in gaps.items() if not self._is_gap(cell)}
+        try:
+            converted = self._converted(values, forms)
+        except DataError as error:
+            if self.settled:
+                raise
+            self.doubt = self.doubt or error
+            return np.full(len(codes), np.nan)
         slots = np.full(len(trimmed), -1)
-        slots[kept] = np.arange(len(kept))
+        slots[list(values)] = np.arange(len(values))
         taken = slots[codes]
         if self.kind == "booleans" and (taken < 0).any():
             converted = pd.array(converted, dtype="boolean")
         return pd.api.extensions.take(converted, taken, allow_fill=True)
 
-    def _note_gaps(self, cells: Collection[str]) -> None:
-        """Remember words that only a later chunk can show to have been levels."""
-        word = next((cell for cell in cells if cell not in MISSING), None)
-        if word and word.lower() == "none":
-            self.kind = "text"
-            self._lost = None
-            return
-        self._lost = word or self._lost
-        if "NA" in cells:
-            self._na_is_level = False
+    @property
+    def _is_weighing(self) -> bool:
+        return not (self.settled or self.verbatim or self._evidence.is_conclusive)
+
+    def _form(self, cell: str) -> str:
+        return "text" if self._declared_text else form_of(cell, self.hints)
+
+    def _weigh(self, values: dict[int, str], counts: list[int]) -> dict[int, str]:
+        """Add cells to the evidence, and give their forms unless the column is surely text."""
+        forms = {}
+        for at, cell in values.items():
+            if self._is_weighing:
+                forms[at] = self._form(cell)
+                self._evidence.add(cell, forms[at], counts[at])
+                if not self.hints.marks_text or cell.startswith(numerals.STORED):
+                    self._evidence.all_marked_text = False
+            elif self.kind == "text" or self._evidence.is_conclusive:
+                break
+            else:
+                forms[at] = self._form(cell)
+        return forms
+
+    def _judge(self, gap_words: Collection[str]) -> None:
+        """Take the type from the evidence so far, and see whether the rows before still stand."""
+        earlier = self.kind
+        if not (self.settled or self._declared_text):
+            has_doubtful = any(word.lower() in DOUBTFUL for word in gap_words)
+            self.kind = self._evidence.kind() or ("text" if has_doubtful else earlier)
+        for word in gap_words:
+            self._gap_words.setdefault(word, self._is_gap(word))
+        gaps_stand = all(self._is_gap(word) == was for word, was in self._gap_words.items())
+        if earlier not in (None, self.kind) or not gaps_stand:
+            self.doubt = self.doubt or DataError(
+                f"Column {self.name!r} of {self.where} begins with cells of another kind than "
+                f"follow. Pass text=[{self.name!r}] if it holds labels, or list the cells that "
+                "mean missing in na_values=."
+            )
+
+    def _is_gap(self, word: str) -> bool:
+        """Whether a word that means missing among numbers does so in this column."""
+        if self.kind != "text":
+            return True
+        if self.verbatim or self.hints.has_null or word not in self._missing:
+            return False
+        return word != "NA" or not self._evidence.names_places()
+
+    def _warn_of_gaps(self, gaps: dict[int, str]) -> None:
+        for at, cell in gaps.items():
+            if self._warned:
+                break
+            if self.kind != "text" and cell.lower() in DOUBTFUL:
+                self._warned = True
+                warn(
+                    f"Column {self.name!r} of {self.where} has {cell!r} among {self.kind}, first "
+                    f"in {self._locate(at)}; it was read as missing, not as zero. Pass "
+                    f"na_values=[{cell!r}] to confirm that, or write 0 where it means zero."
+                )
+            is_unexplained = cell in self._missing and not (self.verbatim or self.hints.has_null)
+            if is_unexplained and not self._is_gap(cell):
+                self._warned = True
+                warn(
+                    f"Column {self.name!r} of {self.where} has 'NA' among codes or regions, where "
+                    "it may be Namibia or North America, so it was kept as a level. Pass "
+                    "na_values=['NA'] if it means missing, or "
+                    f"text=[{self.name!r}] to confirm the level."
+                )
+
+    def _converted(self, values: dict[int, str], forms: dict[int, str]) -> Any:
+        if self.kind == "text":
+            words = [tidied(cell.removeprefix(numerals.STORED)) for cell in values.values()]
+            return pd.Categorical(words, categories=pd.Index(sorted(set(words)), dtype=str))
+        strays = {form for form in set(forms.values()) if self._evidence.kind_of(form) != self.kind}
+        if strays:
+            at = next(at for at, form in forms.items() if form in strays)
+            raise self._stray(at, values[at], _EXPECTED[str(self.kind)])
+        if self.kind == "booleans":
+            return np.array([cell.lower() == "true" for cell in values.values()], dtype=bool)
+        return self._numbers(values) if self.kind == "numbers" else self._dates(values)
 
     def _refuse(self, at: int, cell: str, problem: str) -> DataError:
         return DataError(
@@ -180,57 +254,11 @@ class ColumnReader:
             f"means missing, or text=[{self.name!r}] if the column holds labels.",
         )
 
-    def _warn_of_doubtful(self, present: dict[int, str]) -> None:
-        for at, cell in present.items():
-            if not self._warned and cell.lower() in DOUBTFUL:
-                self._warned = True
-                warn(
-                    f"Column {self.name!r} of {self.where} has {cell!r} among {self.kind}, first "
-                    f"in {self._locate(at)}; it was read as missing, not as zero. Pass "
-                    f"na_values=[{cell!r}] to confirm that, or write 0 where it means zero."
-                )
-
-    def _levels(self, present: dict[int, str]) -> tuple[list[int], pd.Categorical]:
-        if not (self.verbatim or self.hints.has_null):
-            keeps_na = self._keeps_na(set(present.values()))
-            missing = self._missing - {"NA"} if keeps_na else self._missing
-            present = {at: cell for at, cell in present.items() if cell not in missing}
-        words = [tidied(cell.removeprefix(numerals.STORED)) for cell in present.values()]
-        levels = pd.Index(sorted(set(words)), dtype=str)
-        return list(present), pd.Categorical(words, categories=levels)
-
-    def _keeps_na(self, cells: set[str]) -> bool:
-        """Decide, when NA is first seen, whether it is a level, from the levels seen with it."""
-        if "NA" not in self._missing:
-            return True
-        others = cells - MISSING
-        began_with_na = not self._levels_seen and self._na_is_level is False
-        if began_with_na and others and suggests_na_is_a_place(others):
-            self._lost = "NA"
-        if len(self._levels_seen) < _JUDGED:
-            self._levels_seen |= others
-        if self._lost:
-            raise DataError(
-                f"Column {self.name!r} of {self.where} begins with {self._lost!r} alone, which "
-                f"may be a level or mean missing. Pass text=[{self.name!r}] if it is a level, or "
-                f"na_values=[{self._lost!r}] if it means missing."
-            )
-        if self._na_is_level is None and "NA" in cells:
-            self._na_is_level = suggests_na_is_a_place(self._levels_seen)
-            if self._na_is_level:
-                warn(
-                    f"Column {self.name!r} of {self.where} has 'NA' among codes or regions, where "
-                    "it may be Namibia or North America, so it was kept as a level. Pass "
-                    "na_values=['NA'] if it means missing, or "
-                    f"text=[{self.name!r}] to confirm the level."
-                )
-        return bool(self._na_is_level)
-
-    def _booleans(self, values: dict[int, str]) -> np.ndarray:
-        for at, cell in values.items():
-            if cell.lower() not in ("true", "false"):
-                raise self._stray(at, cell, "TRUE or FALSE")
-        return np.array([cell.lower() == "true" for cell in values.values()], dtype=bool)
+    def _agrees_on_zone(self, zoned: bool) -> bool:
+        """Whether a time is like the first in having a time zone, or none."""
+        if self._zoned is None:
+            self._zoned = zoned
+        return self._zoned == zoned
 
     def _numbers(self, values: dict[int, str]) -> Any:
         cells = dict(values)
@@ -241,7 +269,7 @@ class ColumnReader:
             if not numerals.looks_numeric(cells[at]):
                 cells[at], currency = numerals.undressed(cells[at])
                 self._currency = self._currency or currency
-                if not numerals.looks_numeric(cells[at]) or currency not in ("", self._currency):
+                if currency not in ("", self._currency):
                     raise self._stray(at, values[at], "a number like the rest")
         decimal = self._decimal_mark(cells)
         unchecked = odd if decimal == likely else cells
@@ -255,12 +283,12 @@ class ColumnReader:
                 )
         written = [numerals.plain(cell, decimal) for cell in cells.values()]
         floats = np.array(list(map(float, written)))
-        if not all(map(_WHOLE.fullmatch, written)):
+        if not all(map(numerals.WHOLE.fullmatch, written)):
             return floats
         if np.abs(floats).max(initial=0) < EXACT_IN_FLOAT:
             return floats.astype(np.int64)
         for (at, cell), number in zip(cells.items(), written, strict=True):
-            if _too_long(number):
+            if numerals.too_long(number):
                 raise self._stray(at, cell, "a number that can be held with all its digits")
         return pd.array([int(cell) for cell in written], dtype="Int64")
 
@@ -285,15 +313,7 @@ class ColumnReader:
     def _dates(self, values: dict[int, str]) -> Any:
         parts = {}
         for at, cell in values.items():
-            if (date := dates.date_parts(cell)) is None:
-                raise self._stray(at, cell, "a date")
-            if len(date["year"]) == 2:
-                raise self._refuse(
-                    at,
-                    cell,
-                    "which is not a date with its century. Write the years with four digits, or "
-                    f"pass text=[{self.name!r}] to keep the column as text.",
-                )
+            date = dates.date_parts(cell)
             if not self._agrees_on_zone(bool(date["zone"])):
                 raise self._refuse(
                     at,
@@ -339,34 +359,5 @@ def _shown(cell: str) -> str:
     return cell.removeprefix(numerals.STORED)[:80]
 
 
-def _too_long(whole: str) -> bool:
-    return len(whole) > 40 or abs(int(whole)) >= 2**63
-
-
-def _kind(values: dict[int, str], counts: np.ndarray) -> str:
-    """Judge a column by most of its cells, so that a stray word is refused and not made a level."""
-    if all(cell.lower() in ("true", "false") for cell in values.values()):
-        return "booleans"
-    bare = [cell.removeprefix(numerals.STORED) for cell in values.values()]
-    if all(map(_WHOLE.fullmatch, bare)):
-        return "text" if any(map(_too_long, bare)) else "numbers"
-    if len(values) > 2 * _JUDGED:
-        step = len(values) // _JUDGED
-        kept = {at: cell for at, cell in values.items() if counts[at] >= step}
-        counts = np.maximum(counts, step)  # a rare cell stands for those that are skipped
-        values = dict(itertools.islice(values.items(), 0, None, step)) | kept
-    cells = list(values.values())
-    varied = len(cells) > 20
-    numbers = [
-        at
-        for at, cell in values.items()
-        if numerals.looks_numeric(cell)
-        or numerals.is_dressed(cell, varied)
-        or numerals.looks_numeric(numerals.undressed(cell)[0])
-    ]
-    total = counts[list(values)].sum()
-    few_words = len(numbers) >= 10 and len(cells) - len(numbers) <= 3
-    if 2 * counts[numbers].sum() >= total or few_words:
-        return "numbers"
-    days = [at for at, cell in values.items() if dates.date_parts(cell)]
-    return "dates" if 2 * counts[days].sum() > total else "text"
+def _any_fraction(numbers: np.ndarray) -> bool:
+    return numbers.dtype.kind == "f" and bool((numbers > np.floor(numbers)).any())

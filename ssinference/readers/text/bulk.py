@@ -33,6 +33,7 @@ class Request:
     marks: dict[int, str | None]
     # The columns in which to look for the headings of totals.
     headed: list[int]
+    # The words that mean missing, none of which is a number.
     missing: list[str]
     # The columns that begin with plain numbers, each with whether those are whole.
     plain: dict[int, bool]
@@ -59,8 +60,6 @@ def parse(data: bytes, request: Request) -> Parsed | None:
         return None
 
     def read(types: dict[int, Any]) -> pd.DataFrame:
-        # Numeric codes are matched later, when their decimal mark is certain.
-        missing = [word for word in request.missing if not looks_numeric(word)]
         return pd.read_csv(
             io.BytesIO(data),
             sep=request.sep,
@@ -68,7 +67,7 @@ def parse(data: bytes, request: Request) -> Parsed | None:
             names=range(request.width),
             usecols=list(types),
             dtype={at: kind for at, kind in types.items() if kind},
-            na_values={at: missing for at, kind in types.items() if not kind},
+            na_values={at: request.missing for at, kind in types.items() if not kind},
             keep_default_na=False,
             skip_blank_lines=False,
             low_memory=False,

@@ -14,6 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
+from ssinference.readers.cells.evidence import MOST_WORDS
 from ssinference.readers.cells.numerals import PATTERNS, PLAIN_BYTES, SHAPE, looks_numeric
 from ssinference.readers.cells.reader import Converted, tidied
 from ssinference.readers.text.bulk import ISO_DATE, Parsed, Request, may_have_lost_digits
@@ -75,12 +76,12 @@ def _plain_types(data: bytes, request: Request) -> dict[int, Any]:
 def _words(cells: Any, distinct: Any) -> Converted:
     if distinct.index("").as_py() >= 0:
         cells = pc.if_else(pc.equal(cells, ""), _NOTHING, cells)
-    return Converted("text", cells.to_pandas().array)
+    words = [word for word in distinct[: 2 * MOST_WORDS].to_pylist() if word]
+    return Converted("text", cells.to_pandas().array, words=words)
 
 
 def _read(data: bytes, request: Request, types: dict[int, Any]) -> dict[int, Any]:
     """Read the columns at some positions as those types, or none if that fails."""
-    words = [word for word in request.missing if not looks_numeric(word)]
     try:
         table = pyarrow.csv.read_csv(
             pa.BufferReader(data),
@@ -94,7 +95,7 @@ def _read(data: bytes, request: Request, types: dict[int, Any]) -> dict[int, Any
                 check_utf8=False,
                 column_types={str(at): kind for at, kind in types.items()},
                 include_columns=list(map(str, types)),
-                null_values=words,
+                null_values=request.missing,
                 strings_can_be_null=False,
             ),
         )
@@ -144,7 +145,7 @@ def _values(cells: Any, mark: str, missing: list[str]) -> Converted | None:
     present = [cell.strip() for cell in opening if cell.strip() not in missing]
     if present and not (looks_numeric(present[0]) or ISO_DATE.fullmatch(present[0])):
         return None
-    has_date_codes = any(word[:1].isdigit() and not looks_numeric(word) for word in missing)
+    has_date_codes = any(word[:1].isdigit() for word in missing)
     looks_tidy = opening and present == opening and not has_date_codes
     if looks_tidy and (column := _cast(cells, present[0], mark)):
         return column

@@ -9,18 +9,25 @@ from __future__ import annotations
 import codecs
 import itertools
 import re
+from collections import Counter
 from collections.abc import Callable, Collection, Iterator
 from contextlib import closing
 from typing import Any
 
 import pandas as pd
 
-from ssinference.errors import DataError, counted
+from ssinference.errors import DataError, counted, listing, warn
 from ssinference.readers import layout, limits
 from ssinference.readers.base import File
+from ssinference.readers.cells.evidence import Hints
 from ssinference.readers.cells.missing import MISSING
-from ssinference.readers.cells.numerals import SHAPE, looks_numeric, marks_shown, mostly_numeric
-from ssinference.readers.cells.reader import ColumnReader, Hints, reader_for
+from ssinference.readers.cells.numerals import (
+    PAIR,
+    SHAPE,
+    looks_numeric,
+    marks_shown,
+)
+from ssinference.readers.cells.reader import ColumnReader, reader_for
 from ssinference.readers.options import ReadOptions
 from ssinference.readers.text import bulk
 from ssinference.readers.text.decoding import utf8_chunks
@@ -36,6 +43,8 @@ _DECLARED = re.compile(r'"?sep=([\t !#-~])"?[;,\t ]*(?=\n|$)', re.IGNORECASE | r
 # A shorter run is split sooner than a library can be set to work on it.
 _BULK_BYTES = 1 << 13
 _END_BYTES = 1 << 13
+_TENTH_VERSION = re.compile(r"\d+\.[12]0")
+_VERSION = re.compile(r"\d+(\.(0|[1-9]\d?))?")
 
 
 def _bulk_parser() -> tuple[Callable[[bytes, bulk.Request], bulk.Parsed | None], int]:
@@ -71,11 +80,12 @@ class DelimitedFile(File):
         self, path: str, where: str, options: ReadOptions, readers: dict[str, ColumnReader]
     ) -> None:
         self.path, self.where, self.options, self.readers = path, where, options, readers
-        self.sep, rows = self._sample()
-        if self.sep in (" ", SPACES) and options.header is None:
+        self.sep, rows, lines = self._sample()
+        is_spaced = self.sep in (" ", SPACES)
+        if is_spaced and options.header is None:
             rows = _without_comments(rows)
         at, start = layout.find_header(rows, options, where)
-        header = rows[at][1]
+        header_line, header = rows[at]
         self.sample = sample = rows[start:]
         self.skip = sample[0][0] - 1 if sample else None
         # The header or the rows, but not both, may end in a separator.
@@ -84,15 +94,28 @@ class DelimitedFile(File):
             header = header[:width]
         if width == len(header) + 1 and self.sep not in ",;|" and _has_row_numbers(sample):
             header = ["", *header]
-        self.width = len(header)
-        self.trailing_sep = width == self.width + 1 and not any(row[-1] for _, row in sample)
         self.fields = layout.header_names(header, sample)
         self.names = list(self.fields.values())
+        self.width = len(header)
+        all_alike = len(sample) > 1 and all(len(cells) == width for _, cells in sample)
+        if all_alike and 1 < width < self.width and not is_spaced:
+            self.width = width
+            self._warn_of_spare_names(header[width:], lines[header_line - 1])
+        self.trailing_sep = width == self.width + 1 and not any(row[-1] for _, row in sample)
         self.headed = heading_columns(sample, self.width)
         self.hints = self._hints(sample)
 
-    def _sample(self) -> tuple[str, list[layout.Row]]:
-        """Find the separator, and split enough of the first rows to judge the layout."""
+    def _warn_of_spare_names(self, names: list[str], header: str) -> None:
+        """Warn of names that no row reaches, unless quotes show that no name was split in two."""
+        if header.count('"') < 2 * len(self.names):
+            warn(
+                f"Every row of {self.where} ends before {listing(names)}, so those columns were "
+                f"read as empty. If a name holds a {self.sep!r}, put quotes around it, or the "
+                "names after it belong to other columns."
+            )
+
+    def _sample(self) -> tuple[str, list[layout.Row], list[str]]:
+        """Find the separator, and give enough of the first rows and lines to judge the layout."""
         header = self.options.header
         is_csv = bool(_CSV.search(self.path))
         opening = b""
@@ -110,12 +133,13 @@ class DelimitedFile(File):
                 sep = find_separator(text, given, header, is_csv, self.where)
                 rows = split_rows(text, sep, limit=layout.SAMPLE_ROWS + (header or 0))
                 below = sum(line >= (header or 0) for line, _ in rows)
+                lines = text.split("\n", rows[-1][0] if rows else 0)
                 if whole or below >= layout.SAMPLE_ROWS:
-                    return sep, rows
+                    return sep, rows, lines
                 if below > (100 if size < 16 * _SAMPLE_BYTES else 4):
-                    return sep, rows[:-1]  # the last may be cut inside a quoted cell
+                    return sep, rows[:-1], lines  # the last may be cut inside a quoted cell
                 if below > 1 and text.count("\n") > limits.SHEET_ROWS // 8:
-                    return sep, rows  # a short table above many empty rows
+                    return sep, rows, lines  # a short table above many empty rows
                 if size > 2 * limits.LINE_BYTES or text.count("\n") > limits.SHEET_ROWS:
                     raise DataError(
                         f"The first {size >> 20} MB of {self.where} hold no table. Its lines are "
@@ -126,26 +150,35 @@ class DelimitedFile(File):
     def _hints(self, sample: list[layout.Row]) -> Hints:
         absent = MISSING.union(self.options.na_words)
         shown: set[str] = set()
+        has_pairs = False
         writes_na = False
         for column in layout.columns_of(sample):
-            cells = [cell for cell in column if cell not in absent]
-            shapes = {cell.encode().translate(SHAPE).decode() for cell in cells}
-            marks = set(marks_shown(shapes))
-            has_na = "NA" in column
-            if (has_na or marks - shown) and mostly_numeric(cells):
-                shown |= marks
-                writes_na |= has_na
+            cells = [cell.encode().translate(SHAPE) for cell in column if cell not in absent]
+            shapes = Counter(map(bytes.decode, cells))
+            numbers = sum(count for shape, count in shapes.items() if looks_numeric(shape))
+            if 2 * numbers <= len(cells):
+                continue
+            writes_na |= "NA" in column
+            if len(set(marks_shown(shapes))) == 1:
+                pairs = set(filter(PAIR.fullmatch, shapes))
+                shown.update(marks_shown(shapes.keys() - pairs))
+                has_pairs |= bool(pairs)
         if self.sep == "," and "," in shown:
-            return Hints(writes_na=writes_na)  # "1,2" may be a list, so it settles no other column
+            return Hints(writes_na=writes_na)  # quoted decimal commas settle no other column
+        commas_may_list = self.sep == "," or "." in shown
+        if has_pairs and not commas_may_list:
+            shown.add(",")
         decimal = shown.pop() if len(shown) == 1 else None
-        return Hints(decimal, trust_point=self.sep == ",", writes_na=writes_na)
+        return Hints(decimal, self.sep == ",", commas_may_list, writes_na)
 
     def read(self, columns: list[str], text: Collection[str], rows: int) -> Iterator[pd.DataFrame]:
         if self.skip is None:
             return
-        places = {name: at for at, name in self.fields.items()}
+        places = {name: at for at, name in self.fields.items() if at < self.width}
         readers = {
-            places[name]: reader_for(self.readers, name, self.options, text) for name in columns
+            places[name]: reader_for(self.readers, name, self.options, text)
+            for name in columns
+            if name in places
         }
         for reader in readers.values():
             reader.begin_file(self.hints, self.where)
@@ -156,11 +189,25 @@ class DelimitedFile(File):
         ):
             for run, parsed in runs:
                 if parsed and self._is_all_data(run, parsed, totals):
-                    yield self._from_bulk(run, parsed, readers)
+                    frame = self._from_bulk(run, parsed, readers)
                 else:
-                    yield self._from_rows(run, totals, readers)
+                    frame = self._from_rows(run, totals, readers)
+                yield frame if len(readers) == len(columns) else frame.reindex(columns=columns)
                 totals.at_start = False
         totals.report()
+        for at, reader in readers.items():
+            if reader.kind == "numbers" and reader.mark != ",":
+                self._warn_of_versions(reader.name, at)
+
+    def _warn_of_versions(self, name: str, at: int) -> None:
+        """Warn if the first rows have both 3.1 and 3.10, which no program writes for one number."""
+        cells = {row[at] for _, row in self.sample if at < len(row)} - MISSING
+        tenths = [cell for cell in cells if _TENTH_VERSION.fullmatch(cell) and cell[:-1] in cells]
+        if tenths and all(map(_VERSION.fullmatch, cells)):
+            warn(
+                f"Column {name!r} of {self.where} has both {min(tenths)[:-1]} and {min(tenths)}, "
+                f"which were read as one number. Pass text=[{name!r}] if they are versions."
+            )
 
     def _parsed(self, chunks: Iterator[bytes], readers: dict[int, ColumnReader]) -> Any:
         """Yield each run with its bulk reading, if it has one."""
@@ -170,7 +217,8 @@ class DelimitedFile(File):
         if small or self.trailing_sep or self.sep == SPACES:
             return ((run, None) for run in itertools.chain(opening, runs))
         parse, threads = _bulk_parser()
-        missing = sorted(MISSING.union(self.options.na_words))
+        # Numeric codes are matched later, by value, when their decimal mark is certain.
+        missing = sorted(MISSING.union(itertools.filterfalse(looks_numeric, self.options.na_words)))
         plain = self._plain_columns(readers, missing)
 
         def work(run: Run) -> bulk.Parsed | None:
