@@ -71,11 +71,13 @@ class Projection:
         """Return half the length of each interval, with `labels` as in `variances`."""
         today = self.today
         bse = np.sqrt(self.variances(labels))
+        critical = critical_values(today.df, alpha / 2)
         if not self.guarded:
-            return np.asarray(critical_values(today.df, alpha / 2) * bse)
-        if today.bounds is not None:  # they have no formula, so they keep their shape
+            return np.asarray(critical * bse)
+        if today.bounds is not None:  # they have no formula, so they keep their shape if closed
             lower, upper = today.limits(alpha / 2, alpha)
-            return np.asarray((upper - lower) / 2 * bse / today.bse)
+            in_errors = (upper - lower) / 2 / today.bse
+            return np.asarray(np.where(np.isfinite(in_errors), in_errors, critical) * bse)
         assert today.df is not None
         ratio = self.nobs / labels
         labeled_share = self.drawn * self.nobs / self.rows

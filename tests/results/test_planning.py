@@ -5,7 +5,7 @@ import pytest
 from samples import LABELED
 from scipy import stats
 
-from ssinference import DataError, DataWarning, SSMean
+from ssinference import DataError, DataWarning, SSMean, SSQuantile
 
 Z = stats.norm.isf(0.025)
 
@@ -76,3 +76,12 @@ def test_a_judge_with_no_error_needs_three_labels_over_the_half_width(rows):
     labeled = rows[:LABELED].assign(y=rows.t)
     model = SSMean.from_formula("y ~ t", labeled, population_means={"t": labeled.t.mean()})
     assert model.fit(interval="guarded").labels_needed(0.003) == np.ceil(-np.log(0.05) / 0.003)
+
+
+@pytest.mark.filterwarnings("ignore:There are too few labels")
+def test_a_quantile_with_an_open_interval_is_projected_by_its_standard_error(tables):
+    labeled, unlabeled = tables
+    model = SSQuantile.from_formula("y ~ x", labeled[:25], unlabeled, q=0.98)
+    results = model.fit(interval="guarded")
+    assert np.isinf(half_width(results)).all()
+    assert results.labels_needed(stats.t.isf(0.025, 23) * results.bse) == 25
