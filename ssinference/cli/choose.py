@@ -17,12 +17,11 @@ from ssinference.cli.values import listed_columns
 from ssinference.errors import DataError, DataWarning, counted, listing, warn
 from ssinference.labeling.chances import LABEL_PROB
 from ssinference.labeling.drawing import Choice, column_names
-from ssinference.labeling.keys.numbering import ROW_NUMBER
 from ssinference.labeling.reading import verbatim
 from ssinference.labeling.sheets.files import SheetFile, read_sheet
 from ssinference.labeling.sheets.layout import UNNAMED, NotASheetError
 from ssinference.labeling.sheets.rounds import EarlierRound, label_columns, lost_labels, new_sheet
-from ssinference.readers.options import ReadOptions
+from ssinference.readers.options import ROW_NUMBER, ReadOptions
 from ssinference.tables.files import scan_table
 from ssinference.tables.sources import Source, as_source
 from ssinference.writing import written_whole

@@ -22,9 +22,9 @@ from ssinference.engine.specification import Scope, Specification
 from ssinference.errors import DataError, listing
 from ssinference.formula.parser import Parser
 from ssinference.labeling.chances import LABEL_PROB, has_unequal_chances
-from ssinference.labeling.keys.columns import MatchedKeys, with_key_columns
+from ssinference.labeling.keys.columns import MatchedKeys
 from ssinference.labeling.keys.join import Join, joined_columns
-from ssinference.labeling.keys.numbering import ROW_NUMBER
+from ssinference.readers.options import ROW_NUMBER
 from ssinference.tables.base import stacked
 from ssinference.tables.columns import Coded
 from ssinference.tables.rows import Schema
@@ -57,13 +57,13 @@ class Tables:
         options = Options.read(given)
         _refuse_unlabeled(labeled, unlabeled, options)
 
-        first, labeled_selection = _open(labeled, "labeled", subset.labeled, options)
+        first, labeled_selection = _open(labeled, "labeled", subset.labeled)
         second = given.get("population") if options.ideal else unlabeled
         other = None
         other_selection = None
         if second is not None and second is not labeled:
             role = "population" if options.ideal else "unlabeled"
-            other, other_selection = _open(second, role, subset.other, options)
+            other, other_selection = _open(second, role, subset.other)
         # Read first, as a query can end a stream that is open on the same connection.
         if first.one_shot or (first.is_query and other is not None and other.one_shot):
             first = as_source([first.collect()], "labeled")
@@ -271,16 +271,11 @@ def _refuse_unlabeled(labeled: Any, unlabeled: Any, options: Options) -> None:
         raise DataError(_GIVEN_TWICE)
 
 
-def _open(
-    table: Any, role: str, mask: Array | None, options: Options
-) -> tuple[Source, Selection | None]:
+def _open(table: Any, role: str, mask: Array | None) -> tuple[Source, Selection | None]:
     """Return a table's rows in the subset, and its selection if there is a subset."""
-    source = with_key_columns(as_source(table, role), options.key_columns, role)
     if mask is None:
-        return source, None
-    frame = source.frame.copy(deep=False)  # type: ignore[union-attr]
-    frame.attrs = table.attrs
-    selection = Selection(frame, mask, role)
+        return as_source(table, role), None
+    selection = Selection(table.copy(deep=False), mask, role)
     return selection.inside(), selection
 
 

@@ -16,9 +16,10 @@ from ssinference.errors import DataError, counted, listing, warn, whole_number
 from ssinference.formula.parser import Expression, Parser
 from ssinference.labeling import priority
 from ssinference.labeling.chances import LABEL_PROB, require_no_chances
-from ssinference.labeling.keys.numbering import ROW_NUMBER, RowNumbering, part_sizes
+from ssinference.labeling.keys.numbering import RowNumbering, part_sizes
 from ssinference.labeling.reading import take_rows
 from ssinference.labeling.scores import require_fixed, scores_of
+from ssinference.readers.options import ROW_NUMBER
 from ssinference.tables.base import stacked
 from ssinference.tables.columns import encode, has_value
 from ssinference.tables.rows import require_columns

@@ -126,6 +126,13 @@ def test_covariates_come_from_the_table_whatever_a_spreadsheet_did_to_them(sheet
         same(mean(tmp_path / "sheet.csv", big, key=key), by_hand(sheet, big))
 
 
+def test_a_long_number_that_a_spreadsheet_cut_is_no_correction(sheet, big):
+    for table in sheet, big:
+        table["x"] = (table.x * 1e12).astype("int64") + 10**13
+    resaved = sheet.assign(x=[f"{number:.5E}" for number in sheet.x])
+    same(mean(resaved, big, key="id"), by_hand(sheet, big))
+
+
 def test_a_corrected_covariate_is_reported(sheet, big):
     corrected = sheet.assign(x=sheet.x.mask(sheet.id == 1000 + CHOSEN[5], 99))
     with pytest.warns(DataWarning, match=f"'x' differs in 1 of its rows .*key {1000 + CHOSEN[5]}"):

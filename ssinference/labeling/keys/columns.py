@@ -8,21 +8,9 @@ import numpy as np
 import pandas as pd
 
 from ssinference.core import Array
-from ssinference.labeling.keys.numbering import ROW_NUMBER, RowNumbering
-from ssinference.tables.sources import Block, Source, as_source
-
-
-def with_key_columns(source: Source, names: tuple[str, ...], role: str) -> Source:
-    """Make columns of a frame's index levels, if those are what the key names."""
-    if source.frame is None:
-        return source
-    levels = [n for n in names if n not in source.columns and n in source.frame.index.names]
-    if not levels:
-        return source
-    frame = source.frame.copy(deep=False)
-    for name in levels:
-        frame[name] = frame.index.get_level_values(name)
-    return as_source(frame, role)
+from ssinference.labeling.keys.numbering import RowNumbering
+from ssinference.readers.options import ROW_NUMBER
+from ssinference.tables.sources import Block
 
 
 @dataclass(frozen=True)

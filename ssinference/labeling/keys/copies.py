@@ -13,8 +13,7 @@ from typing import Any
 
 import pandas as pd
 
-from ssinference.labeling.keys.forms import canonical
-from ssinference.labeling.sheets.cells import parsed, value_of
+from ssinference.labeling.sheets.cells import SHOWN_DIGITS, parsed, value_of
 from ssinference.readers.cells.missing import MISSING, stands_for_missing
 
 _RELATIVE_ERROR = 0.005  # of a number shown as 1.23E-05
@@ -22,7 +21,7 @@ _OFTEN = 0.1  # a share of the rows
 _NOT_ASCII = re.compile(r"[^\x00-\x7f]|\?")
 _GAPS = {word.casefold() for word in MISSING}
 # Control characters, and what a sheet or a workbook has in their place.
-_UNPRINTABLE = re.compile(r"[\x00-\x1f\ud800-\udfff\ufffd-\uffff]|_x[0-9A-Fa-f]{4}_")
+_UNPRINTABLE = re.compile(r"[\x00-\x1f\ud800-\udfff\ufffd-\uffff]|_x005F|_x[0-9A-Fa-f]{4}_")
 _LONG_TEXT = 1_000
 
 
@@ -78,11 +77,14 @@ def tells_rows_apart(column: pd.Series) -> bool:
 
 
 def _differing_rows(copies: pd.Series, originals: pd.Series) -> list[int]:
+    spellings = enumerate(zip(copies.tolist(), originals.tolist(), strict=True))
+    respelled = [row for row, (copy, original) in spellings if str(copy) != str(original)]
+    if not respelled:
+        return []
     copied_cells = _comparable_cells(copies)
-    original_cells = _comparable_cells(originals)
     rounding = _rounding_error(copied_cells)
-    pairs = enumerate(zip(copied_cells, original_cells, strict=True))
-    return [row for row, (copy, original) in pairs if not _agree(copy, original, rounding)]
+    pairs = zip(respelled, _comparable_cells(originals.take(respelled)), strict=True)
+    return [row for row, original in pairs if not _agree(copied_cells[row], original, rounding)]
 
 
 @dataclass(frozen=True)
@@ -102,7 +104,7 @@ def _rounding_error(cells: list[_Comparable | None]) -> float:
         for number in cell.numbers
         if isinstance(number, float)
     ]
-    return 0.5001 * 10.0 ** -max(decimals, default=0)
+    return 0.5001 * 10.0 ** -max([0, *decimals])
 
 
 def _comparable_cells(column: pd.Series) -> list[_Comparable | None]:
@@ -122,8 +124,13 @@ def _comparable(value: Any) -> _Comparable | None:
         return _Comparable("")
     marks = ".," if isinstance(value, str) else "."
     readings = [value_of(parsed(text, mark)) for mark in marks]
-    numbers = [canonical(number) for number in readings if not isinstance(number, str)]
-    return _Comparable(text, tuple(numbers))  # type: ignore[arg-type]
+    numbers = [_whole_if_exact(number) for number in readings if not isinstance(number, str)]
+    return _Comparable(text, tuple(numbers))
+
+
+def _whole_if_exact(number: float) -> float:
+    """Make 7.0 a whole number, but not 1.23457E+11, whose last digits a spreadsheet has cut."""
+    return int(number) if number % 1 == 0 and abs(number) < 10**SHOWN_DIGITS else number
 
 
 def _agree(copy: _Comparable | None, original: _Comparable | None, rounding: float) -> bool:
@@ -146,7 +153,8 @@ def _agree(copy: _Comparable | None, original: _Comparable | None, rounding: flo
 
 def _is_rounded(copy: float, original: float, rounding: float) -> bool:
     tolerance = rounding
-    if not isinstance(original, int):
+    is_cut = isinstance(copy, float) and abs(copy) >= 10**SHOWN_DIGITS
+    if is_cut or isinstance(original, float):
         tolerance = max(rounding, _RELATIVE_ERROR * abs(original))
     return abs(copy - original) <= tolerance
 

@@ -30,10 +30,11 @@ from ssinference.labeling.keys.copies import (
     tells_rows_apart,
 )
 from ssinference.labeling.keys.matching import Keys
-from ssinference.labeling.keys.numbering import ROW_NUMBER, RowNumbering, part_sizes
+from ssinference.labeling.keys.numbering import RowNumbering, part_sizes
 from ssinference.labeling.keys.sheet_keys import keys_in_columns, keys_in_index
 from ssinference.labeling.reading import read_as_text, take_rows, verbatim
 from ssinference.labeling.sheets.cells import APOSTROPHE
+from ssinference.readers.options import ROW_NUMBER
 from ssinference.tables.base import stacked
 from ssinference.tables.rows import require_columns
 from ssinference.tables.sources import Block, Source, as_source

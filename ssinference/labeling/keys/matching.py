@@ -14,7 +14,7 @@ import pandas as pd
 from ssinference.core import Array
 from ssinference.errors import DataError, counted, listing
 from ssinference.labeling.keys.forms import KeyPart, canonical
-from ssinference.labeling.keys.numbering import ROW_NUMBER
+from ssinference.readers.options import ROW_NUMBER
 from ssinference.tables.columns import EXACT_FLOATS, has_value
 
 _LONG_OR_ROUNDED = re.compile(r"\d{12}|\d[eE]\+\d\d")

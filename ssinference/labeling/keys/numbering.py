@@ -13,8 +13,6 @@ from numpy.typing import NDArray
 from ssinference.errors import DataError
 from ssinference.tables.sources import Block
 
-ROW_NUMBER = "row_number"  # the key that every table has without a column for it
-
 
 def part_sizes(block: Block) -> Counter[str]:
     """Count a block's rows under the name of its file, chunk or partition."""

@@ -10,8 +10,8 @@ import pandas as pd
 
 from ssinference.errors import DataError, listing
 from ssinference.labeling.keys.matching import Keys
-from ssinference.labeling.keys.numbering import ROW_NUMBER
 from ssinference.labeling.reading import read_as_text
+from ssinference.readers.options import ROW_NUMBER
 from ssinference.tables.rows import require_columns
 from ssinference.tables.sources import Source
 

@@ -10,7 +10,6 @@ import pandas as pd
 
 from ssinference.errors import DataError, DataWarning, import_extra
 from ssinference.labeling.chances import LABEL_PROB
-from ssinference.labeling.keys.numbering import ROW_NUMBER
 from ssinference.labeling.reading import read_as_text
 from ssinference.labeling.sheets import cells
 from ssinference.labeling.sheets.layout import TITLE, not_a_sheet
@@ -18,7 +17,7 @@ from ssinference.labeling.sheets.rounds import lost_labels
 from ssinference.labeling.sheets.text_files import read_text_file, text_file_content
 from ssinference.labeling.sheets.workbooks import read_workbook, workbook_content
 from ssinference.readers.formats import file_format
-from ssinference.readers.options import ReadOptions
+from ssinference.readers.options import ROW_NUMBER, ReadOptions
 from ssinference.tables.file_source import TableScan
 from ssinference.tables.files import scan_table
 from ssinference.tables.sources import as_source

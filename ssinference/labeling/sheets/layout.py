@@ -14,10 +14,9 @@ import pandas as pd
 
 from ssinference.errors import DataError, listing, warn
 from ssinference.labeling.chances import LABEL_PROB
-from ssinference.labeling.keys.numbering import ROW_NUMBER
 from ssinference.labeling.sheets import cells
 from ssinference.readers.cells import numerals
-from ssinference.readers.options import ReadOptions
+from ssinference.readers.options import ROW_NUMBER, ReadOptions
 
 TITLE = "Rows to label"
 UNNAMED = "Unnamed: "  # begins the name of a column that has cells and no header

@@ -12,8 +12,8 @@ from ssinference.labeling.chances import LABEL_PROB
 from ssinference.labeling.keys.copies import are_other_rows, differences
 from ssinference.labeling.keys.forms import canonical
 from ssinference.labeling.keys.matching import Keys
-from ssinference.labeling.keys.numbering import ROW_NUMBER
 from ssinference.labeling.sheets import cells
+from ssinference.readers.options import ROW_NUMBER
 
 
 def label_columns(earlier: pd.DataFrame, table_columns: Collection[str]) -> list[str]:

@@ -9,7 +9,6 @@ from typing import Any
 import pandas as pd
 
 from ssinference.errors import DataError
-from ssinference.labeling.keys.numbering import ROW_NUMBER
 from ssinference.labeling.sheets import cells
 from ssinference.labeling.sheets.layout import (
     Line,
@@ -19,7 +18,7 @@ from ssinference.labeling.sheets.layout import (
     not_a_sheet,
     typed_table,
 )
-from ssinference.readers.options import ReadOptions
+from ssinference.readers.options import ROW_NUMBER, ReadOptions
 from ssinference.readers.text.decoding import utf8_chunks
 from ssinference.readers.text.records import split_rows, split_runs
 

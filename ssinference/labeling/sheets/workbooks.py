@@ -14,7 +14,6 @@ from typing import Any
 import pandas as pd
 
 from ssinference.errors import DataError, counted, import_extra, listing, warn
-from ssinference.labeling.keys.numbering import ROW_NUMBER
 from ssinference.labeling.sheets import cells
 from ssinference.labeling.sheets.layout import (
     TITLE,
@@ -27,7 +26,7 @@ from ssinference.labeling.sheets.layout import (
 )
 from ssinference.readers import limits
 from ssinference.readers.base import parsing
-from ssinference.readers.options import ReadOptions
+from ssinference.readers.options import ROW_NUMBER, ReadOptions
 
 COMMENTS = "cell comments"  # the column that gathers a workbook's comments
 _ESCAPE = re.compile(r"_x([0-9A-Fa-f]{4})_")
