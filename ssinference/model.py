@@ -176,8 +176,8 @@ class Model:
         ----------
         cov_type : {"nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "CR3"}, optional
             The default is the classical "nonrobust" for `SSMean` and `SSATE` without weights,
-            label probabilities, strata or a learner. With `absorb` it is "cluster", on the first
-            factor. Otherwise it is "HC3".
+            label probabilities, strata, a learner or a penalty. With `absorb` it is "cluster", on
+            the first factor. Otherwise it is "HC3".
         cov_kwds : dict, optional
             ``{"groups": column}`` for "cluster" and "CR3", or a list of two columns for two-way
             clusters; and ``{"strata": column}``, with or without one column of clusters. With
@@ -247,7 +247,7 @@ class Model:
         if self._default_groups is not None:
             return COV_TYPES["cluster"]
         simple_sample = groups is None and strata is None and not options.weighted
-        if simple_sample and options.learner is None:
+        if simple_sample and options.learner is None and options.penalty is None:
             return COV_TYPES[self._plain_cov_type]
         return COV_TYPES["HC3"]
 

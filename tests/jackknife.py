@@ -47,15 +47,19 @@ class Case:
         return self.derive(model.fit(*how, **arguments))
 
 
+PENALTY = {"penalty": "auto"}
 LOGIT = {"family": "binomial", "predicted": guesses("event")}
 MODELS = {
     "mean": Case(SSMean, "y ~ y_llm + x"),
     "share": Case(SSMean, "event ~ event_llm"),
     "effect": Case(SSATE, "y ~ x + z", {"treatment": "arm"}),
+    "penalised mean": Case(SSMean, "y ~ y_llm + bs(x, 4) + z1 + z2", PENALTY),
+    "penalised effect": Case(SSATE, "y ~ x + I(x**2) + z + z2", {"treatment": "arm"} | PENALTY),
     "pooled": Case(SSMean, "y ~ y_llm", {"by": "topic", "pool": "slopes"}),
     "predicted response": Case(SSOLS, "y ~ x + z", {"predicted": guesses("y")}),
     "predicted regressor": Case(SSOLS, "y_llm ~ d + x", {"predicted": guesses("d")}),
     "auxiliary": Case(SSOLS, "y ~ x", {"auxiliary": "y_llm"}),
+    "penalised auxiliary": Case(SSOLS, "y ~ x", {"auxiliary": "y_llm + z1 + z2"} | PENALTY),
     "absorbed": Case(SSOLS, "y ~ x + z", {"predicted": guesses("y"), "absorb": "year"}),
     "instruments": Case(SSIV, "y ~ x + [d ~ z1 + z2]", {"predicted": guesses("y", "d")}),
     "logit": Case(SSGLM, "event ~ x + z", LOGIT),

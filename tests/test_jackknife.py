@@ -71,6 +71,7 @@ def finite_population(case):
 
 DESIGNS = [weights, chances, groups, known_population, strata, two_ways, finite_population]
 REFUSED = [("effect", finite_population), ("pooled", finite_population), ("pooled", two_ways)]
+REFUSED += [("penalised effect", finite_population)]
 REFUSED += [(name, finite_population) for name in MODELS if name.startswith("prevalence")]
 
 

@@ -19,6 +19,7 @@ from ssinference.checks import (
     intervals,
     labels,
     populations,
+    rich_formula,
     rows,
     tails,
 )
@@ -83,8 +84,7 @@ ON_THE_INTERVALS = Checks(
     refusals=(labels.require_distinct_names,),
     warnings=(intervals.truncated_estimate, effective_units.too_few_units, tails.few_exceptions),
     notes=(
-        intervals.many_regressors,
-        intervals.no_gain,
+        rich_formula.rich_formula,
         effective_units.few_units,
     ),
 )

@@ -9,12 +9,10 @@ import numpy as np
 from ssinference.checks.advice import names_of, safer_interval
 from ssinference.checks.effective_units import rests_on_too_few
 from ssinference.core import Array
-from ssinference.core.cov_types import jackknife_type
 from ssinference.core.guarded import Guard
 from ssinference.engine.fit import Fit
 
 MUCH_LONGER = 1.5
-LEAST_GAIN = 1.01
 SKEWNESS = 2.0
 LABELS_PER_SQUARED_SKEWNESS = 200
 
@@ -66,25 +64,6 @@ def impossible_limits(fit: Fit) -> Iterator[str]:
         )
 
 
-def many_regressors(fit: Fit) -> Iterator[str]:
-    """Report more regressors than the paper's theory allows."""
-    if fit.labels_only:
-        return
-    sizes = [(r.fit.regressors.rank - 1, r.size) for _, r, _ in fit.regressions()]
-    p, n = max(sizes, key=lambda size: size[0] ** 2 / size[1])
-    if p * p > n:
-        cov_type = fit.arguments.cov_type
-        advice = (
-            "This covariance allows for that, but fewer terms may give a shorter interval."
-            if cov_type.is_jackknife
-            else f'Use fit(cov_type="{jackknife_type(cov_type.clustered).name}") or fewer terms.'
-        )
-        yield (
-            f"There are many regressors for the labels: p = {p} exceeds sqrt(n) = {n**0.5:.1f}, "
-            f"beyond which the classical interval is too short. {advice}"
-        )
-
-
 def understated_error(fit: Fit) -> Iterator[str]:
     """Report a standard error of the paper's that is far below HC3's."""
     estimates = fit.inference.estimates
@@ -99,19 +78,6 @@ def understated_error(fit: Fit) -> Iterator[str]:
             f"The HC3 standard error is {ratio.max() - 1:.0%} above the one shown"
             f"{_of(fit, far_above)}, so this interval is probably too short. Use "
             'fit(cov_type="HC3").'
-        )
-
-
-def no_gain(fit: Fit) -> Iterator[str]:
-    """Report covariates that do not shorten any interval."""
-    if fit.labels_only or not any(len(group.sample.shift) for group in fit.groups):
-        return
-    ours = fit.inference.estimates.bse**2
-    theirs = fit.supervised.estimates.bse**2
-    if theirs.any() and (theirs < LEAST_GAIN * ours)[theirs > 0].all():
-        yield (
-            "The covariates did not reduce the standard error. Use covariates that predict the "
-            "response better, fewer terms, or more unlabeled rows."
         )
 
 

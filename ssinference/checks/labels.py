@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ssinference.checks.advice import safer_interval
+from ssinference.checks.rich_formula import may_penalise
 from ssinference.core import Array
 from ssinference.core.least_squares import EXACT_FIT
 from ssinference.core.sample import TwoPhaseSample
@@ -51,14 +52,16 @@ def require_residuals(
     """Refuse a regression with no residual degrees of freedom."""
     columns = regression.columns
     size = regression.size
-    if regression.fit.regressors.rank >= size:
+    if regression.fit.hat.rank >= size:
         ((widest, count),) = Counter(features.map.terms[i] for i in columns).most_common(1)
         share = f" ({count:,} from {widest!r})" if count > 1 else ""
         cause = f"There are no residual degrees of freedom: {counted(size, 'labeled row')}"
         need = f"{spec.options.place((), regression.arm)} for {len(columns) + 1:,} design columns"
+        remedy = "Use fewer terms, or label more rows."
+        if may_penalise(spec):
+            remedy = 'Pass penalty="auto", use fewer terms, or label more rows.'
         raise GroupError(
-            f"{cause}{group.place}{need}{share}. Use fewer terms, label more rows, or pass a "
-            "penalised learner=.",
+            f"{cause}{group.place}{need}{share}. {remedy}",
             f"{cause}{need}{share}",
         )
 

@@ -58,6 +58,23 @@ class PartialHat(Hat):
         return np.asarray(squared_row_lengths(self.basis) + self.absorbed_leverage)
 
 
+@dataclass(frozen=True)
+class RidgeHat(Hat):
+    """The hat matrix of a penalised fit, whose B is shorter than an orthonormal basis."""
+
+    @property
+    def trace(self) -> float:
+        """The effective number of columns, with the constant."""
+        return float(self.leverage.sum())
+
+    @property
+    def rank(self) -> int:
+        """The trace as a whole number, which reaches n only if the fit has no residuals at all."""
+        if self.trace > self.size - 1e-6:
+            return self.size
+        return min(round(self.trace), self.size - 1)
+
+
 def squared_row_lengths(matrix: Array) -> Array:
     """Return the sum of squares of each row."""
     return np.asarray(np.einsum("ij,ij->i", matrix, matrix))

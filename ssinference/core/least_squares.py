@@ -23,6 +23,7 @@ __all__ = [
     "average",
     "independent_columns",
     "leave_one_out_errors",
+    "left_out_residuals",
 ]
 
 EXACT_FIT = 1 - 1e-14  # an R-squared above this leaves only rounding error
@@ -105,14 +106,14 @@ def leave_one_out_errors(
         rank = 1 + np.count_nonzero(regressors.kept < width)
         if rank < len(columns):
             hat = Hat(regressors.hat.basis[:, :rank], regressors.root)
-            errors[index] = np.log(_press(hat, centred) + rounding).sum()
+            residuals = centred - hat.basis @ (hat.basis.T @ centred)
+            press = (left_out_residuals(residuals, hat, centred) ** 2).sum(axis=0)
+            errors[index] = np.log(press + rounding).sum()
     return errors
 
 
-def _press(hat: Hat, centred: Array) -> Array:
-    """Return PRESS (r,) of responses (n, r) that are centred and times the weights' roots."""
-    residuals = centred - hat.basis @ (hat.basis.T @ centred)
+def left_out_residuals(residuals: Array, hat: Hat, centred: Array) -> Array:
+    """Return e / (1 - h), (n, r), or the `centred` response where no other row can predict it."""
     leverage = hat.leverage[:, None]
-    alone = leverage > _FULL_LEVERAGE  # no fit without the row can predict it, so the mean does
-    left_out = np.where(alone, centred, residuals / np.where(alone, 1, 1 - leverage))
-    return np.asarray((left_out**2).sum(axis=0))
+    alone = leverage > _FULL_LEVERAGE
+    return np.where(alone, centred, residuals / np.where(alone, 1, 1 - leverage))

@@ -86,15 +86,16 @@ def regression_estimator(
     sample: TwoPhaseSample, regressions: Sequence[WorkingRegression], names: list[str]
 ) -> GroupEstimates:
     """Estimate the mean of each response of each regression, in that regression's arm."""
-    count = regressions[0].responses.shape[1]
+    regressions = [part for regression in regressions for part in regression.parts]
     params = []
     slopes = []
     terms = []
     residuals = np.zeros((sample.design.nobs, len(names)))
-    for index, regression in enumerate(regressions):
+    span = slice(0, 0)
+    for regression in regressions:
         rows = regression.rows
         fit = regression.fit
-        span = slice(index * count, (index + 1) * count)
+        span = slice(span.stop, span.stop + regression.responses.shape[1])
         gap = sample.mean - sample.labeled_mean(rows)
         slopes.append(regression.slopes(len(sample.shift)))
         labeled_means = average(regression.responses, sample.design.fit_weights[rows])
@@ -156,6 +157,9 @@ def _summarise_labels(
     sample: TwoPhaseSample, regressions: Sequence[WorkingRegression], terms: Sequence[ResidualTerm]
 ) -> LabelSummary:
     by_arm = {regression.arm: regression for regression in regressions}
+    for regression in regressions:  # an arm's richest fit sets its degrees of freedom
+        if regression.hat.rank > by_arm[regression.arm].hat.rank:
+            by_arm[regression.arm] = regression
     arms = [list(by_arm).index(regression.arm) for regression in regressions]
     steps = np.concatenate([least_steps(regression.responses) for regression in regressions])
     weights = np.zeros((sample.design.nobs, len(steps)))
@@ -164,7 +168,7 @@ def _summarise_labels(
     proportions = np.hstack([_proportions(sample, regression) for regression in regressions])
     return LabelSummary(
         df_resid=sum(regression.size - regression.hat.rank for regression in by_arm.values()),
-        arms=np.repeat(arms, regressions[0].responses.shape[1]),
+        arms=np.repeat(arms, [regression.responses.shape[1] for regression in regressions]),
         arm_sizes=np.array([regression.size for regression in by_arm.values()]),
         weights=weights,
         error_effects=np.abs(weights) * steps,

@@ -22,10 +22,11 @@ _ROUNDING = 8 * np.finfo(float).eps  # of a column's size is noise, whatever its
 _LEAST_PIVOTS = (1e-4, 0.999)  # that the first and the second round of Cholesky accept
 
 
-class Regressors:
+class Standardised:
     """A constant and some columns (n, p), on rows with these weights (n,).
 
-    `shift` is what was already taken off the columns; it says how many digits they can have.
+    Only constant columns are set aside, as a penalised fit can use all the others. `shift` is what
+    was already taken off the columns; it says how many digits they can have.
 
     Attributes
     ----------
@@ -35,27 +36,64 @@ class Regressors:
         Each column's mean, its standard deviation, and the size of its rounding error.
     scale : (p,)
         The spread, or infinity if that is only noise, so that a constant column becomes zero.
+    matrix : (n, p + 1)
+        The constant and the standardised columns.
     kept : (k - 1,)
-        The positions of the columns that earlier ones do not explain.
-    matrix, hat, triangle
-        Q R, the hat matrix whose basis is Q, and R.
+        The positions of the columns that are not set aside.
     """
 
     def __init__(self, columns: Array, weights: Array, shift: Array | float = 0.0) -> None:
         self.shares = weights / weights.sum()
         self.root = np.sqrt(self.shares)
         self.means = self.shares @ columns
-
-        matrix = np.empty((len(columns), columns.shape[1] + 1), order="F")
-        deviations = matrix[:, 1:]
-        matrix[:, 0] = 1
+        self.matrix: Array = np.empty((len(columns), columns.shape[1] + 1), order="F")
+        deviations = self.matrix[:, 1:]
+        self.matrix[:, 0] = 1
         np.subtract(columns, self.means, out=deviations)
-        matrix *= self.root[:, None]
+        self.matrix *= self.root[:, None]
         self.spread = np.sqrt(np.einsum("ij,ij->j", deviations, deviations))
         self.noise = _ROUNDING * np.hypot(self.means + shift, self.spread)
-        self.scale = np.where(self.spread > self.noise, self.spread, np.inf)
+        varies = self.spread > self.noise
+        self.scale = np.where(varies, self.spread, np.inf)
         deviations /= self.scale
+        self.kept: Array = np.flatnonzero(varies)
 
+    @property
+    def rank(self) -> int:
+        """k, the number of columns that are kept, with the constant."""
+        return len(self.kept) + 1
+
+    @property
+    def aliased(self) -> Array:
+        """The positions of the columns that are set aside."""
+        return np.delete(np.arange(len(self.means)), self.kept)
+
+    def aliases(self) -> Array:
+        """Return (p, aliased columns): slopes b under which x @ b is the same on every row."""
+        aliased = self.aliased
+        slopes = np.zeros((len(self.means), len(aliased)))
+        slopes[aliased, np.arange(len(aliased))] = 1
+        return slopes
+
+    def whitening(self) -> Array:
+        """Return the matrix, (k - 1, k - 1), that gives the kept columns a variance of 1."""
+        return np.diag(1 / self.scale[self.kept])
+
+    def nearly_collinear(self) -> bool:
+        """Tell whether sums of squares would lose digits that the fit needs."""
+        return False
+
+
+class Regressors(Standardised):
+    """Columns for least squares, of which each that earlier ones explain is set aside too.
+
+    `matrix` has only the k columns that are kept. It is Q R, where Q is the basis of `hat` and R
+    is `triangle`.
+    """
+
+    def __init__(self, columns: Array, weights: Array, shift: Array | float = 0.0) -> None:
+        super().__init__(columns, weights, shift)
+        matrix = self.matrix
         basis, triangle = _orthonormalise(matrix)
         self._full_triangle = triangle  # R of every column, the aliased ones included
         tolerance = np.maximum(_ALIASED, self.noise / self.scale)
@@ -69,28 +107,14 @@ class Regressors:
         self.triangle = triangle
         self.hat = Hat(basis, self.root)
 
-    @property
-    def rank(self) -> int:
-        """k, which counts the constant."""
-        return len(self.kept) + 1
-
-    @property
-    def aliased(self) -> Array:
-        """The positions of the columns that are set aside."""
-        return np.delete(np.arange(len(self.means)), self.kept)
-
     def aliases(self) -> Array:
-        """Return (p, aliased columns): slopes b under which x @ b is the same on every row.
-
-        Each has a 1 for its aliased column, and minus that column's regression on the kept ones.
-        """
+        """Return, for each aliased column, a 1 for it and minus its slopes on the kept ones."""
         kept = self.kept
         aliased = self.aliased
         triangle = self._full_triangle[:, 1:]
         standardised = np.linalg.lstsq(triangle[:, kept], triangle[:, aliased], rcond=None)[0]
-        slopes = np.zeros((len(self.means), len(aliased)))
+        slopes = super().aliases()
         slopes[kept] = -standardised * self.spread[aliased] / self.scale[kept, None]
-        slopes[aliased, np.arange(len(aliased))] = 1
         return slopes
 
     def whitening(self) -> Array:

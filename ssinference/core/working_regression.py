@@ -1,17 +1,38 @@
-"""The working regression: the least squares fit by which an estimate is sharpened."""
+"""The working regression: the linear fit by which an estimate is sharpened."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from ssinference.core import Array
+from ssinference.core.hat import Hat
 from ssinference.core.influence import EVERY_ROW
-from ssinference.core.least_squares import Hat, LeastSquares, Regressors, average
+from ssinference.core.least_squares import LeastSquares, average, left_out_residuals
 from ssinference.core.products import mix
+from ssinference.core.regressors import Regressors, Standardised
+from ssinference.core.sample import TwoPhaseSample
+
+
+class LinearFit(Protocol):
+    """A fit of r responses on p columns, by least squares or with a penalty."""
+
+    residuals: Array  # (n, r)
+    slopes: Array  # (p, r)
+
+    @property
+    def regressors(self) -> Standardised:
+        """The columns, and which of them are used."""
+
+    @property
+    def hat(self) -> Hat:
+        """The hat matrix."""
+
+    def row_weights(self, gap: Array, constant: Array | float = 1.0) -> Array:
+        """Return a (n,), each response's weight in the fit at the labeled mean plus `gap` (p,)."""
 
 
 @dataclass(frozen=True)
@@ -22,7 +43,7 @@ class WorkingRegression:
     rows: slice | Array  # of the group's labeled rows: a treatment's arm, or all
     columns: Array
     offset: int | None  # the feature whose slope is fixed at 1
-    fit: LeastSquares
+    fit: LinearFit
     arm: Any = None  # the treatment's level
     intercept: bool = True  # False if the formula's own columns make up the constant
     earlier_hat: Hat | None = None  # of a fit from which its features were made
@@ -47,6 +68,32 @@ class WorkingRegression:
         fit = LeastSquares(regressors, responses - explained, weights, resample)
         return cls(responses, rows, columns, offset, fit)
 
+    def finished(self, sample: TwoPhaseSample) -> WorkingRegression:
+        """Return the fit once all rows' moments are known. Least squares has no use for them."""
+        return self
+
+    @property
+    def parts(self) -> list[WorkingRegression]:
+        """The regression, cut into those whose responses share a hat matrix."""
+        return [self]
+
+    def resampled(
+        self, sample: TwoPhaseSample, responses: Array, rows: slice | Array
+    ) -> WorkingRegression:
+        """Return the same regression on some `rows` of a resample, which have these responses."""
+        weights = sample.design.fit_weights
+        refit = self.of(
+            sample.features, sample.shift, weights, responses, self.columns, rows, self.offset, True
+        )
+        return replace(refit, arm=self.arm)
+
+    def without(
+        self, place: int, features: Array, shift: Array, weights: Array
+    ) -> WorkingRegression:
+        """Fit it again, without the column at this place among its own."""
+        columns = np.delete(self.columns, place)
+        return self.of(features, shift, weights, self.responses, columns, self.rows, self.offset)
+
     @property
     def size(self) -> int:
         """The number of rows in the fit."""
@@ -69,6 +116,19 @@ class WorkingRegression:
         total = shares @ (self.responses - average(self.responses, shares)) ** 2
         return np.asarray(1 - shares @ self.fit.residuals**2 / np.where(total > 0, total, np.nan))
 
+    @cached_property
+    def press(self) -> Array:
+        """Each response's mean squared error (r,) when its row is left out of the fit.
+
+        Where no fit without a row can predict it, the mean does.
+        """
+        shares = self.fit.regressors.shares
+        errors = []
+        for part in self.parts:
+            centred = part.responses - average(part.responses, shares)
+            errors.append(left_out_residuals(part.fit.residuals, part.fit.hat, centred))
+        return np.asarray(shares @ np.hstack(errors) ** 2)
+
     def slopes(self, width: int) -> Array:
         """Return the slopes on all `width` features, the offset's 1 included."""
         slopes = np.zeros((width, self.responses.shape[1]))
@@ -80,7 +140,9 @@ class WorkingRegression:
     def without_features(self, weights: Array) -> WorkingRegression:
         """Return the fit on a constant alone."""
         nothing = np.empty((len(weights), 0))
-        plain = self.of(nothing, np.empty(0), weights, self.responses, self.columns[:0], self.rows)
+        plain = WorkingRegression.of(
+            nothing, np.empty(0), weights, self.responses, self.columns[:0], self.rows
+        )
         return replace(plain, arm=self.arm)
 
 

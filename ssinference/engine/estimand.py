@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 from ssinference.core import Array
 from ssinference.core.group_estimates import GroupEstimates
@@ -78,3 +78,11 @@ class Estimand(Pass, Protocol):
 
     def labels_only(self, sample: TwoPhaseSample) -> GroupEstimates:
         """Return the same estimates from the labeled rows alone."""
+
+
+@runtime_checkable
+class Provisional(Protocol):
+    """An estimand that has more to learn from its first pass, as a penalised one has."""
+
+    def finished(self, sample: TwoPhaseSample) -> Estimand:
+        """Return the estimand that takes its place. With other features, it gets a pass anew."""

@@ -221,8 +221,8 @@ class Fit:
         for group in self.groups:
             regressions = group.estimand.regressions
             slopes = np.eye(len(group.sample.shift))[:, group.compared_columns()]
-            first = regressions[0].fit
-            kept = slice(len(first.regressors.kept))
+            first = regressions[0].fit.regressors
+            kept = slice(len(first.kept))
             slopes[:, kept] = slopes[:, kept] @ first.whitening()
             arms = [regression.rows for regression in regressions]
             comparisons.append(Comparison(group.sample, arms, slopes, self.options.learner is None))

@@ -18,6 +18,7 @@ from ssinference.engine.specification import Specification
 from ssinference.engine.stand_ins import stand_in_types
 from ssinference.errors import DataError
 from ssinference.formula.covariates import WorkingModel
+from ssinference.formula.curvature import PenaltyRule
 from ssinference.formula.matrix import Design
 from ssinference.formula.parser import Expression, columns_of
 from ssinference.tables.columns import (
@@ -133,6 +134,7 @@ class LabeledRows:
     def _read_responses(self) -> None:
         specification = self.specification
         self.response_names = list[str]()
+        self._response_spans = []  # of each response, or of all the classes of one
         observed = []
         values = []
         pairs = zip(specification.responses, costly_columns(specification), strict=True)
@@ -140,6 +142,8 @@ class LabeledRows:
             names, columns = read_response(
                 response, self.types, self.rows, specification.takes_classes
             )
+            start = len(self.response_names)
+            self._response_spans.append(slice(start, start + len(names)))
             self.response_names += names
             observed += [not costly] * len(names)
             values.append(columns)
@@ -174,8 +178,13 @@ class LabeledRows:
         options = specification.options
         flags = [(Expression.of_column(flag_name(name)),) for name in self.schema.flagged]
         terms = specification.covariates.joined(flags)
+        penalty = None
+        if options.penalty is not None:
+            # Residuals must sum to zero in each stratum of labeling, so its dummies stay whole.
+            strata = options.label_strata if specification.label_strata_are_covariates else ()
+            penalty = PenaltyRule(self._response_spans, strata)
         return WorkingModel(
-            terms, self.types, options.series, specification.offset, options.learner
+            terms, self.types, options.series, specification.offset, options.learner, penalty
         )
 
     def groups(self, clusters: Coded | None) -> Iterator[LabeledGroup]:

@@ -19,7 +19,7 @@ OPTION_NAMES = (
     *("data", "subset", "pool"),
     *("population_means", "population", "by", "thin_groups", "series", "offset", "learner"),
     *("folds", "seed", "weights", "label_prob", "label_strata", "key", "missing"),
-    *("chunk_size", "progress"),
+    *("penalty", "chunk_size", "progress"),
 )
 
 
@@ -35,6 +35,7 @@ class Options:
     series: int | str | None = None
     offset: str | None = None
     learner: Learner | None = None
+    penalty: str | None = None
     weights: str | None = None
     label_prob: str | None = None
     label_strata: tuple[str, ...] = ()
@@ -92,6 +93,20 @@ class Options:
         for name in ("weights", "label_prob"):
             if not isinstance(getattr(self, name), str | None):
                 raise DataError(f"{name} must name a column. Put the values in the table.")
+        if self.penalty is not None:
+            self._check_penalty()
+
+    def _check_penalty(self) -> None:
+        if not isinstance(self.penalty, str) or self.penalty != "auto":
+            raise DataError(
+                f'penalty must be "auto" or None, not {self.penalty!r}. The labels choose its size.'
+            )
+        if self.pool:
+            reason = "with pool=, whose variances are those of least squares. Leave one of them out"
+            refuse_options(vars(self), reason, "penalty")
+        if self.learner is not None:
+            reason = "with learner=, which already fits many columns in its own way. Keep one"
+            refuse_options(vars(self), reason, "penalty")
 
     @property
     def columns(self) -> list[str]:

@@ -17,7 +17,7 @@ from ssinference.core.sampling_design import SamplingDesign
 from ssinference.core.sums import Coordinates, Sums
 from ssinference.core.working_regression import WorkingRegression
 from ssinference.engine.design_columns import CellCounts, Census, DesignColumns, LabeledCells
-from ssinference.engine.estimand import Estimand, LabeledGroup, Pass
+from ssinference.engine.estimand import Estimand, LabeledGroup, Pass, Provisional
 from ssinference.engine.fit import GroupFit, Omissions
 from ssinference.engine.known_means import known_means, means_of_groups
 from ssinference.engine.labeled import LabeledRows
@@ -50,9 +50,12 @@ class Reading:
     ) -> tuple[list[GroupFit], Omissions]:
         """Return each group's fit. `left_out` has the groups that have no estimand, and why."""
         groups = {group.key: group for group, _ in estimands}
-        first = {group.key: estimand for group, estimand in estimands}
-        regressions = {key: estimand.regressions for key, estimand in first.items()}
-        samples, summed = self._samples(groups, first, regressions)
+        learned = {group.key: estimand for group, estimand in estimands}
+        regressions = {key: estimand.regressions for key, estimand in learned.items()}
+        samples, summed = self.samples(groups, _features(learned), regressions)
+        first = {key: _finished(learned[key], samples[key]) for key in groups}
+        if any(first[key].features is not learned[key].features for key in groups):
+            samples, summed = self.samples(groups, _features(first), regressions)
         used = sum(len(group.members) for group in groups.values())
         omissions = self.omissions(groups, used, left_out, summed)
         outcomes = {key: first[key].estimate(samples[key]) for key in groups}
@@ -60,7 +63,7 @@ class Reading:
         while pending := _unfinished(outcomes):
             # Cells are numbered anew in each pass, so with any, every group ends on the same one.
             passes = passes | pending if self.cells.values else pending
-            later, _ = self._samples(groups, passes, regressions)
+            later, _ = self.samples(groups, _features(passes), regressions)
             outcomes |= {key: passes[key].estimate(later[key]) for key in passes}
         fits = []
         for key, estimates in outcomes.items():
@@ -141,15 +144,14 @@ class Reading:
             counted += columns.census_of(frame[drawn], options.weights, labeled[drawn])
         return counted
 
-    def _samples(
+    def samples(
         self,
         groups: Mapping[Key, LabeledGroup],
-        passes: Mapping[Key, Pass],
+        features: Mapping[Key, Features],
         regressions: Mapping[Key, list[WorkingRegression]],
     ) -> tuple[dict[Key, TwoPhaseSample], PassSums]:
         """Make one pass, and join each group's sums to its labeled rows."""
         options = self.tables.options
-        features = {key: step.features for key, step in passes.items()}
         coordinates = {key: _coordinates(features[key], regressions[key]) for key in features}
         maps = {key: (features[key].map, coordinates[key]) for key in features}
         summed = self.read(partial(BlockSummer, groups=maps))
@@ -208,6 +210,14 @@ class Reading:
             # Copies lie in one cluster, whose variance allows for them.
             0 if self.cells.columns.clusters else self.tables.count_duplicates(self.labeled),
         )
+
+
+def _features(passes: Mapping[Key, Pass]) -> dict[Key, Features]:
+    return {key: step.features for key, step in passes.items()}
+
+
+def _finished(estimand: Estimand, sample: TwoPhaseSample) -> Estimand:
+    return estimand.finished(sample) if isinstance(estimand, Provisional) else estimand
 
 
 def _unfinished(outcomes: Mapping[Key, GroupEstimates | Pass]) -> dict[Key, Pass]:

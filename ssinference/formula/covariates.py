@@ -9,10 +9,12 @@ import numpy as np
 
 from ssinference.core import Array
 from ssinference.core.least_squares import leave_one_out_errors
+from ssinference.core.penalty import Penalty
+from ssinference.formula.curvature import PenaltyRule
 from ssinference.formula.factors import NumericFactor, learn_number
 from ssinference.formula.learner import CrossFit, Learner, cross_fit
 from ssinference.formula.matrix import Design, require_finite
-from ssinference.formula.series import Series, choose_series
+from ssinference.formula.series import Series, choose_series, whole_series
 from ssinference.formula.terms import Expression, Terms, columns_of
 from ssinference.tables.columns import ColumnType
 from ssinference.tables.rows import Rows, Tally
@@ -31,6 +33,7 @@ class Covariates:
     linear: bool  # whether the design and series columns are regressors, or only feed a learner
     offset: NumericFactor | None
     details: list[str]  # for the summary
+    penalty: Penalty | None = None  # on all columns but the offset
 
     @property
     def names(self) -> list[str]:
@@ -85,6 +88,7 @@ class WorkingModel:
     series: int | str | None = None
     offset: Expression | None = None
     learner: Learner | None = None
+    penalty: PenaltyRule | None = None
 
     def learn(
         self,
@@ -116,16 +120,12 @@ class WorkingModel:
         series = None
         if self.series is not None:
             other_columns = values if beside is None else np.hstack([beside, values])
-            series, series_values, detail = choose_series(
-                self.series,
-                self._numeric_columns(),
-                rows,
-                responses - offsets,
-                weights,
-                other_columns,
+            series, series_values, detail = self._learn_series(
+                self.series, rows, responses - offsets, weights, other_columns
             )
             values = _appended(values, series_values)
             details.append(detail)
+        penalty = None if self.penalty is None else self.penalty.on(design, rows, values)
 
         predictors: list[CrossFit] = []
         linear = True
@@ -142,7 +142,15 @@ class WorkingModel:
 
         if offset is not None:
             values = _appended(values, offsets)
-        return Covariates(design, series, predictors, linear, offset, details), values
+        return Covariates(design, series, predictors, linear, offset, details, penalty), values
+
+    def _learn_series(
+        self, option: int | str, rows: Rows, responses: Array, weights: Array, other_columns: Array
+    ) -> tuple[Series, Array, str]:
+        covariates = self._numeric_columns()
+        if self.penalty is not None:  # it does the choosing
+            return whole_series(option, covariates, rows)
+        return choose_series(option, covariates, rows, responses, weights, other_columns)
 
     def _numeric_columns(self) -> list[str]:
         """Return the table's columns on which series terms are built."""

@@ -92,6 +92,22 @@ class Evaluator:
         except DataError as error:
             raise self._failure(error, rows) from error
 
+    def transformed_columns(self, rows: Rows) -> list[NDArray[Any]]:
+        """Return the numeric columns, each (n,), to which the code applies learned transforms."""
+        taught = [f"{name}.transform" for name in self.scope if name not in self.expression.scope]
+        calls = [node for node in ast.walk(parse_code(self.code)) if isinstance(node, ast.Call)]
+        arguments = self._arguments(rows)
+        columns = []
+        for call in calls:
+            if ast.unparse(call.func) in taught:
+                given = ast.Tuple(
+                    [*call.args, *(named.value for named in call.keywords)], ast.Load()
+                )
+                with np.errstate(all="ignore"):
+                    values = self._evaluate(ast.unparse(given), arguments)
+                columns += [value for value in values if np.shape(value) == (rows.size,)]
+        return [np.asarray(column, dtype=float) for column in columns]
+
     def _operand_kind(self, node: ast.AST, rows: Rows) -> OperandKind:
         name = name_of(node)
         if name not in self.types:

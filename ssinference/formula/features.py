@@ -10,6 +10,7 @@ import numpy as np
 
 from ssinference.core import Array
 from ssinference.core.least_squares import average
+from ssinference.core.regressors import Regressors
 from ssinference.core.working_regression import Predictor, WorkingRegression
 from ssinference.formula.covariates import Covariates
 from ssinference.formula.matrix import require_finite
@@ -150,9 +151,13 @@ class Features:
         """
         if regression.intercept:
             return None
-        regressors = regression.fit.regressors
+        rows = regression.rows
+        columns = regression.columns
+        regressors = Regressors(
+            self.centred[rows][:, columns], self.weights[rows], self.shift[columns]
+        )
         aliases = regressors.aliases()  # (p, aliased columns)
-        means = regressors.means + self.shift[regression.columns]
+        means = regressors.means + self.shift[columns]
         constants = means @ aliases
         rounding = 1e-7 * (np.abs(means) @ np.abs(aliases))
         completing = regressors.aliased[np.abs(constants) > rounding]

@@ -116,10 +116,12 @@ class Design:
         info = self._design_info(indexed_terms, rows)
         self.names: list[str] = info.column_names[1:] if self.intercept else info.column_names
         self.terms: list[str] = []  # the term of each column
+        self.factors_of_terms: dict[str, list[Factor]] = {}
         self._products: list[_Product] = []
         for term, subterms in info.term_codings.items():
             if not term.factors:  # the intercept
                 continue
+            self.factors_of_terms[term.name()] = [self.factors[part.index] for part in term.factors]
             # To keep full rank, patsy may code one term as several products.
             for subterm in subterms:
                 self._add_product(term.name(), subterm, rows)

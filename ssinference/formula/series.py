@@ -92,31 +92,42 @@ def choose_series(
     leave-one-out error of `responses`, (n, k), on `other_columns`, (n, p), and the terms so far.
     """
     wanted = _most_terms(option, rows.size)
+    if wanted >= rows.size and covariates:
+        raise DataError(
+            f"series={wanted} leaves no residual degrees of freedom with "
+            f'{counted(rows.size, "labeled row")}. Use fewer terms, series="rule" or '
+            'penalty="auto".'
+        )
+    series, values, description = whole_series(option, covariates, rows)
+    if option != "auto":
+        return series, values, description
+    columns = np.hstack([other_columns, values])
+    widths = [other_columns.shape[1] + stop for stop in series.stops]
+    errors = leave_one_out_errors(columns, responses, weights, widths)
+    series.keep(series.stops[int(errors.argmin())])
+    how = f"series='auto', by leave-one-out error among q = {', '.join(map(str, series.stops))}"
+    names = series.names
+    return series, values[:, : len(names)], _description(names, how)
+
+
+def whole_series(
+    option: int | str, covariates: Sequence[str], rows: Rows
+) -> tuple[Series, Array, str]:
+    """Return the same as `choose_series`, but with every term that "auto" may choose from."""
+    wanted = _most_terms(option, rows.size)
     if wanted and not covariates:
         raise DataError(
             "series= builds on the formula's numeric covariates, and it has none. Add one, or "
             "leave series out."
         )
-    if wanted >= rows.size:
-        raise DataError(
-            f"series={wanted} leaves no residual degrees of freedom with "
-            f'{counted(rows.size, "labeled row")}. Use fewer terms, or series="rule".'
-        )
     series = Series(covariates, rows, wanted)
-    values = np.empty((len(series.names), rows.size))
-    series.fill(rows, values)
-
-    how = f"series={option!r}"
-    if option == "auto":
-        columns = np.hstack([other_columns, values.T])
-        widths = [other_columns.shape[1] + stop for stop in series.stops]
-        errors = leave_one_out_errors(columns, responses, weights, widths)
-        series.keep(series.stops[int(errors.argmin())])
-        how += f", by leave-one-out error among q = {', '.join(map(str, series.stops))}"
-    elif len(series.names) < wanted:
-        how += "; the covariates have too few values for more"
     names = series.names
-    return series, values[: len(names)].T, _description(names, how)
+    values = np.empty((len(names), rows.size))
+    series.fill(rows, values)
+    how = f"series={option!r}"
+    if len(names) < wanted:
+        how += "; the covariates have too few values for more"
+    return series, values.T, _description(names, how)
 
 
 def _most_terms(option: int | str, size: int) -> int:

@@ -50,8 +50,8 @@ class SeparateMeans:
             term.learns_knots or term.learns_scale or term.categorical or not term.row_wise
             for term in specification.adjusting
         )
-        extras = options.series, options.offset, options.learner
-        plain = extras == (None,) * 3 and specification.covariates.intercept and not options.ideal
+        extras = options.series, options.offset, options.learner, options.penalty
+        plain = extras == (None,) * 4 and specification.covariates.intercept and not options.ideal
         count = np.prod([float(len(labeled.schema.keys[name].levels)) for name in options.by])
         if learns or not plain or count < MANY_GROUPS or labeled.responses.shape[1] > 1:
             return None

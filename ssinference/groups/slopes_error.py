@@ -19,9 +19,10 @@ import numpy as np
 
 from ssinference.core import Array
 from ssinference.core.cov_types import COV_TYPES, CovType
+from ssinference.core.hat import PartialHat
 from ssinference.core.influence import Influence
-from ssinference.core.least_squares import LeastSquares, PartialHat
 from ssinference.core.sampling_design import SamplingDesign
+from ssinference.core.working_regression import LinearFit
 from ssinference.groups.area_units import LabeledUnits
 
 
@@ -46,12 +47,12 @@ class SlopesError:
         return np.asarray(gaps @ (axes * np.sqrt(np.maximum(variances, 0))))
 
 
-def slope_weights(fit: LeastSquares) -> Array:
+def slope_weights(fit: LinearFit) -> Array:
     """Return each label's weight (n, q) in the slopes on whitened columns."""
     return np.asarray(fit.hat.basis[:, 1:] * fit.hat.root[:, None])
 
 
-def classical_covariance(fit: LeastSquares, df_resid: int) -> SlopesError:
+def classical_covariance(fit: LinearFit, df_resid: int) -> SlopesError:
     """Return the error if every row has the same variance. It has no terms."""
     weights = slope_weights(fit)
     covariance = np.kron(weights.T @ weights, fit.residuals.T @ fit.residuals / df_resid)
@@ -60,7 +61,7 @@ def classical_covariance(fit: LeastSquares, df_resid: int) -> SlopesError:
 
 
 def sandwich_covariance(
-    fit: LeastSquares, units: LabeledUnits, design: SamplingDesign, cov_type: CovType
+    fit: LinearFit, units: LabeledUnits, design: SamplingDesign, cov_type: CovType
 ) -> SlopesError:
     """Return the error by this module's formula."""
     root = fit.hat.root[:, None]

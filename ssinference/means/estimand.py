@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ import numpy as np
 from ssinference.core import Array
 from ssinference.core.group_estimates import Adjustment, GroupEstimates
 from ssinference.core.influence import EVERY_ROW
+from ssinference.core.penalised_regression import PenalisedRegression
 from ssinference.core.regression_estimator import regression_estimator, sample_means
 from ssinference.core.sample import TwoPhaseSample
 from ssinference.core.transforms import Transform
@@ -58,6 +60,12 @@ class Means:
         terms = set(self.features.map.terms)
         costly = [terms.isdisjoint([name, f"C({name})"]) for name in group.response_names]
         self._costly = np.tile(costly, len(members))
+
+    def finished(self, sample: TwoPhaseSample) -> Means:
+        """Return the estimand whose regressions know the moments of all rows."""
+        finished = copy.copy(self)
+        finished.regressions = [regression.finished(sample) for regression in self.regressions]
+        return finished
 
     def estimate(self, sample: TwoPhaseSample) -> GroupEstimates:
         """Return the means, adjusted by the covariates of all rows."""
@@ -146,7 +154,7 @@ def regress(
 ) -> WorkingRegression:
     """Fit the responses (n, r) on the covariates that begin at the feature `start`.
 
-    If `first` is given, the features from there to `start` are regressors too.
+    If `first` is given, the features from there to `start` are regressors too, with no penalty.
     """
     stop = start + len(covariates.names)
     offset = None
@@ -154,9 +162,12 @@ def regress(
         stop -= 1
         offset = stop
     columns = np.arange(start if first is None else first, stop)
-    regression = WorkingRegression.of(
-        features.centred, features.shift, features.weights, responses[rows], columns, rows, offset
-    )
+    data = features.centred, features.shift, features.weights, responses[rows]
+    if covariates.penalty is None:
+        regression = WorkingRegression.of(*data, columns, rows, offset)
+    else:
+        penalty = covariates.penalty.after_free(0 if first is None else start - first)
+        regression = PenalisedRegression.under(penalty, *data, columns, rows, offset)
     if covariates.linear and not covariates.design.intercept:
         return replace(regression, intercept=False)
     return regression

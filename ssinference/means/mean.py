@@ -129,6 +129,7 @@ class SSMean(Model):
         thin_groups: str = "raise",
         series: int | str | None = None,
         offset: str | None = None,
+        penalty: str | None = None,
         learner: Any = None,
         folds: int | None = None,
         seed: int | None = None,
@@ -178,6 +179,10 @@ class SSMean(Model):
             root of n, and "auto" chooses by leave-one-out error.
         offset : str, optional
             A column or expression whose slope is fixed at 1.
+        penalty : "auto", optional
+            Fit the working regression as an average of ridge regressions, weighted by their
+            leave-one-out errors. Useless terms then cost little, and there may be more columns
+            than labels. The default covariance becomes "HC3".
         learner : scikit-learn estimator, optional
             Cloned and cross-fitted on the design; its prediction becomes a regressor.
         folds, seed : int, optional

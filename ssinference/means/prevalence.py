@@ -22,7 +22,7 @@ from typing import Any, NoReturn
 import numpy as np
 from scipy import special
 
-from ssinference.checks import Checks, balance, covariates, intervals, labels
+from ssinference.checks import Checks, balance, covariates, intervals, labels, rich_formula
 from ssinference.core import Array
 from ssinference.core.bounds import FiellerBounds
 from ssinference.core.cov_types import FULL_LEVERAGE, CorrectedResiduals, CovType, jackknife_type
@@ -495,8 +495,7 @@ class SSPrevalence(Model):
             balance.imbalance,
             covariates.trained_on_labels,
             labels.exact_fit,
-            intervals.many_regressors,
-            intervals.no_gain,
+            rich_formula.rich_formula,
             intervals.understated_error,
         ),
     )
@@ -542,6 +541,8 @@ class SSPrevalence(Model):
             If the judge cannot tell the classes apart on the labeled rows.
         """
         refuse_options(options, "with SSPrevalence, where no slope can be fixed", "offset")
+        reason = "with SSPrevalence. Pass a penalised classifier as learner=, or fewer terms"
+        refuse_options(options, reason, "penalty")
         tables = Tables.open(labeled, unlabeled, options)
         parser = tables.parser(caller_scope(eval_env))
         specification = Specification.parse(formula, parser, tables.options, takes_classes=True)

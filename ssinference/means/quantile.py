@@ -15,6 +15,7 @@ from ssinference.engine.tables import Tables
 from ssinference.errors import DataError
 from ssinference.formula.parser import caller_scope
 from ssinference.means import quantile_checks
+from ssinference.means.estimand import Means
 from ssinference.means.quantile_estimand import Quantiles
 from ssinference.model import Model
 
@@ -33,7 +34,7 @@ class SSQuantile(Model):
     _levels: Array
 
     def _estimand(self, group: LabeledGroup) -> Quantiles:
-        return Quantiles(group, self._levels)
+        return Quantiles(group, self._levels, Means(group))
 
     @classmethod
     def from_formula(
@@ -69,6 +70,8 @@ class SSQuantile(Model):
         reason = "with SSQuantile. Put its predictions in a column of the formula"
         refuse_options(options, reason, "learner")
         tables = Tables.open(labeled, unlabeled, options)
+        if tables.options.penalty is not None:  # its predictions are known only after a first pass
+            tables = tables.rereadable()
         parser = tables.parser(caller_scope(eval_env))
         specification = Specification.parse(formula, parser, tables.options)
         specification.require_one_response("SSQuantile")

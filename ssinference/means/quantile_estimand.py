@@ -9,8 +9,10 @@ import numpy as np
 
 from ssinference.core import Array
 from ssinference.core.group_estimates import Adjustment, GroupEstimates, LabelSummary
+from ssinference.core.hat import Hat
 from ssinference.core.influence import EVERY_ESTIMATE, EVERY_ROW, Influence, ResidualTerm
 from ssinference.core.least_squares import average
+from ssinference.core.penalised_regression import PenalisedRegression
 from ssinference.core.regression_estimator import mean_hat, regression_estimator, sample_means
 from ssinference.core.sample import TwoPhaseSample
 from ssinference.core.working_regression import Predictor, WorkingRegression
@@ -47,22 +49,45 @@ class _Thresholds(NamedTuple):
 
 
 class Quantiles:
-    """The quantiles of one response at some levels (Q,)."""
+    """The quantiles of one response at some levels (Q,), sharpened by the predictions of `means`.
 
-    def __init__(self, group: LabeledGroup, levels: Array) -> None:
-        means = Means(group)
+    `held_out` (n,) has the labeled rows' predictions, if those are not to be the fitted values.
+    """
+
+    def __init__(
+        self, group: LabeledGroup, levels: Array, means: Means, held_out: Array | None = None
+    ) -> None:
+        self._group = group
+        self._means = means
         self.regressions = means.regressions
         self.details = means.details
         self.names = [f"{group.response_names[0]}[q={q:.12g}]" for q in levels]
         self._levels = levels
         self._response = group.responses[:, 0]
         working = means.regressions[0]
-        prediction = self._response - working.fit.residuals[:, 0]
+        fitted = self._response - working.fit.residuals[:, 0]
+        prediction = fitted if held_out is None else held_out
         self._copula = Copula.learn(prediction, self._response, group.weights)
-        tents = _Tents(self._copula, means.features.predictor(working))
         tent_names = ["prediction"] * len(self._copula.knots)
-        self.features = means.features.extended(Derived(tent_names, tents))
+        tents = Derived(tent_names, _Tents(self._copula, means.features.predictor(working)))
+        self._earlier_hat: Hat | None = None
+        if held_out is None:
+            self.features = means.features.extended(tents)
+            self._earlier_hat = working.hat  # it drew the fitted values towards the responses
+        else:
+            values = np.empty((len(tent_names), len(held_out)))
+            self._copula.write_tents(held_out, values)
+            self.features = means.features.followed_by([tents], values)
         self._tents = np.arange(len(means.features.shift), len(self.features.shift))
+
+    def finished(self, sample: TwoPhaseSample) -> Quantiles:
+        """Return the estimand on a penalised fit's final predictions, whose tents need a pass."""
+        means = self._means.finished(sample)
+        working = means.regressions[0]
+        if not isinstance(working, PenalisedRegression):
+            return self
+        held_out = working.held_out_predictions(sample)[:, 0]
+        return Quantiles(self._group, self._levels, means, held_out)
 
     def labels_only(self, sample: TwoPhaseSample) -> GroupEstimates:
         """Return the sample quantiles."""
@@ -101,7 +126,7 @@ class Quantiles:
             regression = WorkingRegression.of(
                 controls.features, controls.shift, weights, indicator, np.array([column])
             )
-            regressions.append(replace(regression, earlier_hat=self.regressions[0].hat))
+            regressions.append(replace(regression, earlier_hat=self._earlier_hat))
         no_attribution = np.zeros(len(self._levels))
         inversion = Inversion(self.names, function, self._levels, places, no_attribution)
         return _Thresholds(controls, regressions, inversion)

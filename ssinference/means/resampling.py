@@ -111,19 +111,10 @@ class _Resampler:
         members = np.flatnonzero(self.arms[rows] == arm)
         if len(members) < 2:
             return None
-        refit = WorkingRegression.of(
-            sample.features,
-            sample.shift,
-            sample.design.fit_weights,
-            regression.responses[self.place_in_arm[rows[members]]],
-            regression.columns,
-            EVERY_ROW if len(members) == len(rows) else members,
-            regression.offset,
-            resample=True,
-        )
-        if refit.fit.hat.rank >= len(members):
-            return None
-        return replace(refit, arm=regression.arm)
+        responses = regression.responses[self.place_in_arm[rows[members]]]
+        own_rows = EVERY_ROW if len(members) == len(rows) else members
+        refit = regression.resampled(sample, responses, own_rows)
+        return refit if refit.fit.hat.rank < len(members) else None
 
 
 class _UnlabeledResampler:

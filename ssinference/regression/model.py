@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any, TypeVar
 
+from ssinference.core.sample import TwoPhaseSample
 from ssinference.engine.design_values import with_design_columns
 from ssinference.engine.estimand import LabeledGroup
 from ssinference.engine.fit import Fit, GroupFit, Omissions
@@ -52,6 +53,7 @@ class RegressionModel(Model):
     ) -> ModelT:
         self._regression: Regression = regression
         self._effects: dict[Key, list[FixedEffects]] = {}
+        self._input_samples: dict[Key, TwoPhaseSample] = {}
         self._default_groups = regression.absorb[0] if regression.absorb else None
         _require_stand_ins(specification, tables, regression)
         self._build(specification, tables)
@@ -138,7 +140,9 @@ class RegressionModel(Model):
         return StandInColumns(columns, regression.stand_ins, labeled.types, response)
 
     def _estimand(self, group: LabeledGroup) -> Coefficients:
-        return Coefficients(group, self._regression, self._columns, self._effects.get(group.key))
+        effects = self._effects.get(group.key)
+        sample = self._input_samples.get(group.key)
+        return Coefficients(group, self._regression, self._columns, effects, sample)
 
     @property
     def exog_names(self) -> list[str]:
@@ -149,8 +153,22 @@ class RegressionModel(Model):
         return super().exog_names
 
     def _estimate(self, reading: Reading) -> tuple[list[GroupFit], Omissions]:
+        if self._specification.options.penalty is not None:
+            self._finish_penalised(reading)
         self._absorb(reading)
         return super()._estimate(reading)
+
+    def _finish_penalised(self, reading: Reading) -> None:
+        """Sum the auxiliary terms over all rows, and learn each stand-in response anew by that."""
+        assert self._learned is not None
+        estimands: Any = self._learned.estimands
+        self._input_samples, _ = reading.samples(
+            {group.key: group for group, _ in estimands},
+            {group.key: estimand.inputs for group, estimand in estimands},
+            {group.key: estimand.regressions for group, estimand in estimands},
+        )
+        self._effects = {}  # those of an earlier fit belong to another stand-in response
+        self._learned = self._learn(None)
 
     def _absorb(self, reading: Reading) -> None:
         """Find the fixed effects, once, and learn each group's coefficients anew without them."""

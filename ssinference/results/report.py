@@ -140,6 +140,7 @@ def report_on(fit: Fit, model: str, title: str, baseline: str, details: list[str
         rsquared=overview.rsquared,
         details=[
             *_option_details(fit),
+            *_penalty_details(fit),
             *details,
             *_row_details(fit),
             *_regression_details(overview.details),
@@ -193,6 +194,19 @@ def _option_details(fit: Fit) -> list[str]:
         "Population size": population,
     }
     return [f"{name}: {value}" for name, value in named.items() if value]
+
+
+def _penalty_details(fit: Fit) -> list[str]:
+    """Give the effective number of columns: the hat matrix's trace, less the constant's 1."""
+    if fit.options.penalty is None:
+        return []
+    parts = [part for _, regression, _ in fit.regressions() for part in regression.parts]
+    effective = sorted(abs(part.fit.hat.leverage.sum() - 1) for part in parts)
+    extremes = dict.fromkeys(f"{count:.1f}" for count in (effective[0], effective[-1]))
+    columns = max(len(part.columns) for part in parts)
+    return [
+        f"Penalty: averaged ridge, with {' to '.join(extremes)} effective columns of {columns:,}"
+    ]
 
 
 def _row_details(fit: Fit) -> list[str]:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.base.elastic_net import RegularizedResults, RegularizedResultsWrapper
 from statsmodels.regression.linear_model import (
     OLS,
     WLS,
@@ -16,6 +17,7 @@ from statsmodels.regression.linear_model import (
 )
 
 from ssinference.core import Array
+from ssinference.core.penalised_regression import PenalisedRegression
 from ssinference.core.working_regression import WorkingRegression
 from ssinference.engine.fit import Fit, GroupFit
 from ssinference.errors import DataError, listing, warn
@@ -49,14 +51,19 @@ def ols_results(fit: Fit) -> Any:
             endog = pd.Series(regression.responses[:, response] - offset, index, name=name)
             label = regression_label(group, regression, response)
             key = label[0] if len(label) == 1 else label
-            fits[key] = _least_squares(endog, exog, features.weights[regression.rows])
+            model = _model(endog, exog, features.weights[regression.rows])
+            if isinstance(regression, PenalisedRegression):
+                fits[key] = _ridge_results(model, regression, response)
+            else:
+                fits[key] = fit_unscaled(model)
     return fits.get((), fits)
 
 
 def _exog(features: Features, regression: WorkingRegression, values: Array) -> pd.DataFrame:
     """Return the regression's columns among the features' `values`, without aliased ones."""
     kept = regression.fit.regressors.kept
-    constant = features.constant_column(regression)
+    penalised = isinstance(regression, PenalisedRegression)  # it always has its own constant
+    constant = None if penalised else features.constant_column(regression)
     if constant is not None:
         kept = np.sort(np.append(kept, constant))
     columns = regression.columns[kept]
@@ -66,10 +73,18 @@ def _exog(features: Features, regression: WorkingRegression, values: Array) -> p
     return exog
 
 
-def _least_squares(endog: pd.Series, exog: pd.DataFrame, weights: Array) -> Any:
+def _model(endog: pd.Series, exog: pd.DataFrame, weights: Array) -> Any:
     if (weights == 1).all():
-        return fit_unscaled(OLS(endog, exog, hasconst=True))
-    return fit_unscaled(WLS(endog, exog, weights, hasconst=True))
+        return OLS(endog, exog, hasconst=True)
+    return WLS(endog, exog, weights, hasconst=True)
+
+
+def _ridge_results(model: Any, regression: WorkingRegression, response: int) -> Any:
+    """Return the fit as `fit_regularized` would: coefficients, and no standard errors."""
+    regressors = regression.fit.regressors
+    slopes = regression.fit.slopes[regressors.kept, response]
+    intercept = regressors.shares @ (model.endog - model.exog[:, 1:] @ slopes)
+    return RegularizedResultsWrapper(RegularizedResults(model, np.append(intercept, slopes)))
 
 
 def fit_unscaled(model: Any) -> Any:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ssinference.checks import Checks, intervals, labels
+from ssinference.checks import Checks, intervals, labels, rich_formula
 from ssinference.checks.advice import names_of
 from ssinference.engine.fit import Fit
 from ssinference.engine.fit_options import FitOptions
@@ -90,7 +90,7 @@ def warnings_on_resamples(fit: Fit) -> Iterator[str]:
 
 def useless_stand_ins(fit: Fit) -> Iterator[str]:
     """Report stand-ins that shorten no interval."""
-    if any(intervals.no_gain(fit)):
+    if rich_formula.gains_nothing(fit):
         yield (
             "The stand-ins did not reduce the standard error, as the statistic on them does not "
             "move with that on the true values. Use better stand-ins, or more unlabeled rows."
@@ -107,8 +107,7 @@ CHECKS = Checks(
         labels.unseen_levels,
         labels.broken_aliases,
         labels.exact_fit,
-        intervals.many_regressors,
-        intervals.no_gain,
+        rich_formula.rich_formula,
         intervals.skewed_residuals,
     ),
 )

@@ -35,7 +35,16 @@ from ssinference.statistic.rows import keep_stream, read_rows
 from ssinference.tables.columns import as_term
 from ssinference.tables.rows import require_columns
 
-_OF_FORMULAS = ("series", "offset", "learner", "folds", "pool", "penalty", "population_means")
+_OF_FORMULAS = (
+    "penalty",
+    "series",
+    "offset",
+    "learner",
+    "folds",
+    "pool",
+    "penalty",
+    "population_means",
+)
 _FEWEST_REPS = 50
 _LABELS_PER_LEVEL = 5  # of a stand-in whose classes are to be compared between the tables
 

@@ -119,7 +119,7 @@ def test_a_penalised_learner_serves_more_columns_than_rows():
     factor = rng.normal(size=1060)
     x = factor[:, None] + rng.normal(size=(1060, 100))
     y = factor[:60] + 0.3 * rng.normal(size=60)
-    with pytest.raises(DataError, match="penalised learner="):
+    with pytest.raises(DataError, match="penalty=.auto"):
         SSMean(y, x[:60], x[60:])
     assert SSMean(y, x[:60], x[60:], learner=RidgeCV([1, 100])).fit().relative_efficiency.y > 3
 

@@ -51,6 +51,8 @@ class Coefficients:
         The labeled rows, the model, and its columns as learned from every group.
     effects
         The fixed effects of the stand-in response, and then of the guessed one if that is another.
+    input_sample
+        The moments of `inputs` over all rows, by which a penalty standardises them.
 
     Attributes
     ----------
@@ -68,6 +70,7 @@ class Coefficients:
         regression: Regression,
         columns: StandInColumns,
         effects: list[FixedEffects] | None = None,
+        input_sample: TwoPhaseSample | None = None,
     ) -> None:
         self.group = group
         self.regression = regression
@@ -87,7 +90,7 @@ class Coefficients:
         )
 
         columns.require_like_truth(group.rows, group.place)
-        self.response = StandInResponse(group, regression, columns, self.theta)
+        self.response = StandInResponse(group, regression, columns, self.theta, input_sample)
         self.inputs = self.response.features
         self.stand_ins = self.response.stand_ins
         self.regressions = [self.response.working]

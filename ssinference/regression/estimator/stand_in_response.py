@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ssinference.core import Array
-from ssinference.core.least_squares import leave_one_out_errors
+from ssinference.core.sample import TwoPhaseSample
 from ssinference.core.working_regression import Predictor, WorkingRegression
 from ssinference.engine.estimand import LabeledGroup
 from ssinference.formula.features import Derived, FeatureMap, Features, Part
@@ -75,6 +75,8 @@ class _FittedMean:
 class StandInResponse:
     """The features that every row has, and the responses that are made of them.
 
+    `sample` has those features' moments over all rows, once a penalty has asked for them.
+
     Attributes
     ----------
     features, values
@@ -94,6 +96,7 @@ class StandInResponse:
         regression: Regression,
         columns: StandInColumns,
         theta: LabeledFit,
+        sample: TwoPhaseSample | None = None,
     ) -> None:
         family = regression.family
         limits = None if family is None or family.linear else family.limits
@@ -109,6 +112,8 @@ class StandInResponse:
         self.values = np.hstack([of_model, of_auxiliary]).T
         self.features = Features.of(FeatureMap([*parts, auxiliary]), self.values.T, group.weights)
         self.working = regress(self.features, group.responses, auxiliary, first_auxiliary, first=0)
+        if sample is not None:
+            self.working = self.working.finished(sample)
         self.details = describe(self.features, self.working, auxiliary, first_auxiliary)
 
         responses: list[int | Predictor] = []
@@ -116,27 +121,22 @@ class StandInResponse:
         if trains:
             self.trained = self.working
             if limits is not None and np.isinf(limits[1]):
-                self.trained = self._with_or_without(first_auxiliary - 1)
+                self.trained = self._with_or_without(first_auxiliary - 1, sample)
             responses.append(self.features.predictor(self.trained))
         if regression.guessed:
             responses.append(len(columns.names) - 1)
         self.stand_ins = [StandInData(columns.columns, source, limits) for source in responses]
 
-    def _with_or_without(self, mean: int) -> WorkingRegression:
+    def _with_or_without(self, mean: int, sample: TwoPhaseSample | None) -> WorkingRegression:
         """Leave out an unbounded fitted mean, the feature at `mean`, unless it clearly helps.
 
         Beside the linear columns it acts as a square, whose slope a few far rows decide, and which
         is then carried to unlabeled rows that lie further still. The penalty is Schwarz's.
         """
         features = self.features
-        responses = self.working.responses
-        others = np.delete(self.working.columns, mean)
-        mean_last = features.centred[:, [*others, mean]]
-        widths = [len(others), len(others) + 1]
-        without, with_mean = leave_one_out_errors(mean_last, responses, features.weights, widths)
-        size = len(responses)
-        if without - with_mean > np.log(size) / size:
-            return self.working
-        return WorkingRegression.of(
-            features.centred, features.shift, features.weights, responses, others
-        )
+        working = self.working
+        without = working.without(mean, features.centred, features.shift, features.weights)
+        if sample is not None:
+            without = without.finished(sample)
+        schwarz = working.size ** (1 / working.size)
+        return working if without.press[0] > schwarz * working.press[0] else without

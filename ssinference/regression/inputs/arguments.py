@@ -155,6 +155,11 @@ def _require_sound_stand_ins(
 ) -> None:
     if options.series is not None and not adjusting:
         raise DataError("series= builds on the terms of auxiliary=, and there are none.")
+    if options.penalty is not None and not adjusting:
+        raise DataError(
+            "penalty= shrinks the terms of auxiliary=, and there are none. The model's own "
+            "coefficients are never penalised."
+        )
     for name, stand_in in stand_ins.items():
         if name in options.columns:
             raise DataError(

@@ -1,0 +1,83 @@
+"""The one note on a working regression that asks more of the labels than they can tell."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ssinference.core.cov_types import jackknife_type
+from ssinference.core.least_squares import EXACT_FIT
+from ssinference.core.working_regression import WorkingRegression
+from ssinference.engine.fit import Fit
+from ssinference.engine.specification import Specification
+
+LEAST_GAIN = 1.01
+OVERFIT = 1.5  # times the residual variance; even leverages give under 1 + 1 / sqrt(n)
+
+
+def may_penalise(specification: Specification) -> bool:
+    """Tell whether the model could take `penalty=`, and does not yet."""
+    options = specification.options
+    in_the_way = options.penalty, options.pool, options.learner
+    has_terms = bool(specification.covariates.terms)
+    return has_terms and in_the_way == (None, None, None)
+
+
+def rich_formula(fit: Fit) -> Iterator[str]:
+    """Report too many regressors, or else a large leave-one-out error, or else no gain."""
+    if fit.labels_only:
+        return
+    regressions = [regression for _, regression, _ in fit.regressions()]
+    sizes = [(regression.fit.hat.rank - 1, regression.size) for regression in regressions]
+    p, n = max(sizes, key=lambda size: size[0] ** 2 / size[1])
+    cov_type = fit.arguments.cov_type
+    penalised = fit.options.penalty is not None
+    no_gain = gains_nothing(fit)
+    remedy = "fewer terms"
+    if may_penalise(fit.specification) and p > 1:
+        remedy = 'penalty="auto" or fewer terms'
+
+    if p * p > n and not (penalised and cov_type.is_jackknife):
+        jackknife = f'fit(cov_type="{jackknife_type(cov_type.clustered).name}")'
+        if cov_type.is_jackknife:
+            advice = f"This covariance allows for that, but {remedy} may give a shorter interval."
+        elif penalised:
+            advice = f"That is their effective number. Use {jackknife}."
+        else:
+            advice = f"Use {jackknife}, or {remedy}."
+        also = " They did not reduce the standard error." if no_gain else ""
+        yield (
+            f"There are many regressors for the labels: p = {p} exceeds sqrt(n) = {n**0.5:.1f}, "
+            f"beyond which the classical interval is too short.{also} {advice}"
+        )
+    elif no_gain:
+        yield (
+            "The covariates did not reduce the standard error. Use covariates that predict the "
+            f"response better, {'more labels' if penalised else remedy}, or more unlabeled rows."
+        )
+    elif p > 1 and may_penalise(fit.specification):
+        ratio = max(map(_overfit, regressions))
+        if ratio > OVERFIT:
+            yield (
+                f"The formula is too rich for the labels: its leave-one-out error is {ratio:.1f} "
+                f"times its residual variance, as a few rows decide some slopes. Use {remedy}."
+            )
+
+
+def gains_nothing(fit: Fit) -> bool:
+    """Tell whether there are covariates, and they shorten no interval."""
+    if fit.labels_only or not any(len(group.sample.shift) for group in fit.groups):
+        return False
+    adjusted = fit.inference.estimates.bse**2
+    plain = fit.supervised.estimates.bse**2
+    return bool(plain.any() and (plain < LEAST_GAIN * adjusted)[plain > 0].all())
+
+
+def _overfit(regression: WorkingRegression) -> float:
+    """Return the greatest ratio of a response's leave-one-out error to its residual variance."""
+    fit = regression.fit
+    size = regression.size
+    variance = fit.regressors.shares @ fit.residuals**2 * size / (size - fit.hat.rank)
+    inexact = regression.rsquared <= EXACT_FIT
+    return float(np.max(regression.press[inexact] / variance[inexact], initial=0))
