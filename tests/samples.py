@@ -55,7 +55,9 @@ def every_model(tables):
 
 
 # For tests whose few labels or odd responses rightly draw the advice to use the guarded interval.
-expects_guard = pytest.mark.filterwarnings("ignore:The default interval:ssinference.DataWarning")
+expects_guard = pytest.mark.filterwarnings(
+    "ignore:(The default interval|The variance of):ssinference.DataWarning"
+)
 
 
 SOURCES = ("csv", "parquet", "folder", "chunks", "iterator", "arrow", "polars", "duckdb", "dask")

@@ -133,6 +133,8 @@ def test_supervised_is_statsmodels_with_the_same_covariance(tables, kind):
 
 
 @pytest.mark.parametrize("kind", ["HC0", "HC3", "CR3"])
+@expects_guard
+@pytest.mark.filterwarnings("ignore:The labeled rows differ")
 def test_a_row_of_leverage_one_takes_the_mean_squared_error(rows, kind):
     rows = rows[:LABELED].assign(rare=lambda t: 1.0 * (t.index == 0), site=lambda t: t.index)
     results = SSMean.from_formula("y ~ rare", rows, population_means={"rare": 0.1})
@@ -142,6 +144,7 @@ def test_a_row_of_leverage_one_takes_the_mean_squared_error(rows, kind):
     close(results.fit(kind, groups(kind)).bse ** 2, factor * (0.1**2 * mse + (0.9 * others) ** 2))
 
 
+@pytest.mark.filterwarnings("ignore:.*exact copies of others")
 def test_whole_weights_act_as_repeated_rows_and_have_no_scale(rows):
     weighted = SSMean.from_formula("y ~ x + g", *split(rows), weights="k").fit()
     repeated = [part.loc[part.index.repeat(part.k)] for part in split(rows)]
