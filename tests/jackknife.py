@@ -49,6 +49,8 @@ class Case:
 
 PENALTY = {"penalty": "auto"}
 LOGIT = {"family": "binomial", "predicted": guesses("event")}
+BLOCKED = {"treatment": "arm", "blocks": "topic"}
+JUDGED = {"treatment": "arm", "predicted": guesses("y")}
 MODELS = {
     "mean": Case(SSMean, "y ~ y_llm + x"),
     "share": Case(SSMean, "event ~ event_llm"),
@@ -66,6 +68,9 @@ MODELS = {
     "margins": Case(SSGLM, "event ~ x + z", LOGIT, lambda results: results.get_margeff()),
     "prevalence": Case(SSPrevalence, "event ~ event_llm"),
     "prevalence by scores": Case(SSPrevalence, "event ~ event_llm + x"),
+    "blocked effect": Case(SSATE, "y ~ x + z", BLOCKED),
+    "judged effect": Case(SSATE, "y ~ x", JUDGED),
+    "blocked and judged effect": Case(SSATE, "y ~ x", BLOCKED | JUDGED),
 }
 
 

@@ -112,7 +112,9 @@ class GroupEstimates:
 
     @property
     def df(self) -> int:
-        """G - 1 with clusters, and otherwise the arms' n - k. Strata take some more."""
+        """G - 1 with clusters, and otherwise the arms' n - k. Strata or blocks take more."""
         design = self.sample.design
         unstratified = design.unit_count - 1 if design.ways else self.labels.df_resid
+        if design.blocks is not None:  # without clusters, df_resid allows for them already
+            return max(min(unstratified, design.blocks.df), 1) if design.ways else unstratified
         return max(unstratified - self.sample.strata_df, min(unstratified, 1))

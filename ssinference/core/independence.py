@@ -37,6 +37,21 @@ class MarkedRows:
         The permutation covariance is sure with skewed columns, and the sandwich with clusters or
         unequal chances. Where there are such, the statistic must be large by each.
         """
+        sums, covariances = self._sums(columns, scatter, len(np.unique(self.marks)) > 2)
+        tests = [quadratic_form(sums, covariance) for covariance in covariances]
+        return max((test for test in tests if test.df), key=lambda test: test.pvalue, default=None)
+
+    def test_each(self, columns: Array, scatter: Array) -> list[Balance | None]:
+        """Test each column by itself. The sandwich counts too, as a column may be rare."""
+        sums, covariances = self._sums(columns, scatter, sandwich=True)
+        variances = np.max([np.zeros(len(sums)), *map(np.diagonal, covariances)], axis=0)
+        pairs = zip(sums.tolist(), variances.tolist(), strict=True)
+        return [Balance(total**2 / variance, 1) if variance else None for total, variance in pairs]
+
+    def _sums(
+        self, columns: Array, scatter: Array | None, sandwich: bool
+    ) -> tuple[Array, list[Array]]:
+        """Return the sums of d z (k,), and their covariances (k, k) by each method."""
         sizes = self._in_group(self.counts)
         marked = self._in_group(self.counts * self.marks)
         excess = np.where(marked > 0, self.marks * sizes / np.where(marked > 0, marked, 1) - 1, 0)
@@ -45,7 +60,7 @@ class MarkedRows:
         deviations = np.where(np.abs(columns - means) > rounding, columns - means, 0)
         terms = (self.counts * excess)[:, None] * deviations
         if not terms.any():
-            return None
+            return terms.sum(axis=0), []
 
         def spread(weights: Array) -> Array:
             """Return the sum over all rows of weight * z z'."""
@@ -55,10 +70,9 @@ class MarkedRows:
         covariances = [spread(self._in_group(self.counts * excess**2) / np.maximum(sizes - 1, 1))]
         if self.clusters is not None:
             covariances += self._between_clusters(self.clusters, excess, deviations)
-        elif len(np.unique(self.marks)) > 2:
+        elif sandwich:
             covariances.append(spread(excess**2))
-        tests = [quadratic_form(terms.sum(axis=0), covariance) for covariance in covariances]
-        return max((test for test in tests if test.df), key=lambda test: test.pvalue)
+        return terms.sum(axis=0), covariances
 
     def _between_clusters(self, clusters: Array, excess: Array, deviations: Array) -> list[Array]:
         """Return the sandwich, and the covariance if whole clusters were marked at random."""

@@ -112,7 +112,7 @@ def regression_estimator(
         np.concatenate(params),
         influence,
         _classical_covariance(sample, regressions, terms, loadings),
-        _summarise_labels(sample, regressions, terms),
+        summarise_labels(sample, regressions, terms),
     )
 
 
@@ -153,9 +153,10 @@ def _classical_covariance(
     return ModelVariance(mse_over_n, unlabeled_share * mse_over_n + variance / sample.size)
 
 
-def _summarise_labels(
+def summarise_labels(
     sample: TwoPhaseSample, regressions: Sequence[WorkingRegression], terms: Sequence[ResidualTerm]
 ) -> LabelSummary:
+    """Return what intervals need to know of the labels, given each arm's weights a."""
     by_arm = {regression.arm: regression for regression in regressions}
     for regression in regressions:  # an arm's richest fit sets its degrees of freedom
         if regression.hat.rank > by_arm[regression.arm].hat.rank:

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ssinference.core import Array
+from ssinference.core.arm_sums import ArmTotals
 from ssinference.core.matrices import group_sums
 from ssinference.core.sampling_design import SamplingDesign
 from ssinference.core.terms import InfluenceTerms
@@ -42,6 +43,7 @@ class UnlabeledMoments:
     scatter: Array | None  # the sum of (w z)(w z)' over the rows that were drawn one by one
     cells: CellTotals | None = None
     least_weight: float = math.inf
+    arms: ArmTotals | None = None  # in an experiment, the sums by block and arm
 
     @classmethod
     def known(cls, means: Array) -> UnlabeledMoments:

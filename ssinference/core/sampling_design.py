@@ -20,6 +20,7 @@ import numpy as np
 from scipy import sparse
 
 from ssinference.core import Array
+from ssinference.core.blocks import Blocks
 from ssinference.core.cov_types import CovType, bessel_factor
 from ssinference.core.matrices import (
     Matrix,
@@ -131,6 +132,8 @@ class SamplingDesign:
         The clusters and strata, and the cell of each labeled row.
     fractions : SamplingFractions, optional
         The chances of being drawn, if the population is finite.
+    blocks : Blocks, optional
+        The blocks within which an experiment's arms were assigned, in one group.
     """
 
     weights: Array
@@ -138,6 +141,7 @@ class SamplingDesign:
     cells: DesignCells | None = None
     cell_codes: Array | None = None
     fractions: SamplingFractions | None = None
+    blocks: Blocks | None = None
 
     @classmethod
     def joined(cls, groups: Sequence[SamplingDesign]) -> SamplingDesign:

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from ssinference.core import Array
+from ssinference.core.arm_sums import ArmSums
 from ssinference.core.products import cross_products, mix, row_sums
 from ssinference.core.sample import CellTotals, UnlabeledMoments
 
@@ -153,6 +154,7 @@ class Sums:
     least_weight: float = np.inf
     clusters: SumsById = field(default_factory=SumsById)  # each cell's rows, and its sum of w z
     strata: SumsById = field(default_factory=SumsById)  # `cell_moments`, if rows are the units
+    arms: ArmSums | None = None  # in an experiment, the sums by block and arm
 
     @classmethod
     def empty(cls, width: int) -> Sums:
@@ -193,6 +195,8 @@ class Sums:
             self.squared = other.squared + (0 if self.squared is None else self.squared)
         self.clusters.merge(other.clusters)
         self.strata.merge(other.strata)
+        if other.arms is not None:
+            self.arms = other.arms if self.arms is None else self.arms.merge(other.arms)
         return self
 
     def cell_counts(self) -> tuple[Array, Array] | None:
@@ -215,6 +219,7 @@ class Sums:
             cells = CellTotals(cell_codes, counts, grams[:, 0], scatters)
         basis = coordinates.basis
         total = self.gram[0] @ basis
+        arms = None if self.arms is None else self.arms.totals(self.cell_counts(), cell_codes)
         return UnlabeledMoments(
-            self.count, total, basis, self.gram, scatter, cells, self.least_weight
+            self.count, total, basis, self.gram, scatter, cells, self.least_weight, arms
         )

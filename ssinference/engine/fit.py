@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, fields, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -89,8 +89,6 @@ class Fit:
     labeled: LabeledRows
     groups: Sequence[GroupFit]
     omissions: Omissions
-    # In an experiment, each covariate's p-value for equal arms, with the unlabeled rows' arms too.
-    arm_pvalues: Mapping[str, float] = field(default_factory=dict, kw_only=True)
 
     def parts(self) -> dict[str, Any]:
         """Return the fields, from which a model builds a fit of its own kind."""
@@ -232,4 +230,6 @@ class Fit:
 def _df_resid(groups: Sequence[GroupEstimates], clusters: int | None) -> int:
     if clusters is None:
         return sum(group.df for group in groups)
+    if groups[0].sample.design.blocks is not None:
+        return min(clusters - 1, sum(group.df for group in groups))
     return max(clusters - 1 - max(group.sample.strata_df for group in groups), 1)

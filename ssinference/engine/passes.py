@@ -169,7 +169,13 @@ class BlockSummer:
                 codes, present = pd.factorize(chunk.clusters.codes)
                 add_cells = sums.add_clusters if self.design_columns.clusters else sums.add_strata
                 add_cells(ids[present], codes, features, chunk.weights)
+            self._add_arms(sums, chunk, features, coordinates, ids)
             summed.add(key, sums)
+
+    def _add_arms(
+        self, sums: Sums, rows: Rows, features: Array, coordinates: Coordinates, ids: Array | None
+    ) -> None:
+        """Sum by block and arm too. Only an experiment's summer does."""
 
 
 def require_finite_sums(sums: Array, feature_map: FeatureMap, rows: Rows) -> None:

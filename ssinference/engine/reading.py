@@ -26,6 +26,7 @@ from ssinference.engine.passes import BlockSummer, PassSums
 from ssinference.engine.tables import Tables
 from ssinference.errors import DataError
 from ssinference.formula.features import Features
+from ssinference.tables.rows import Schema
 from ssinference.tables.sources import Source
 
 GO_ON = 'Pass thin_groups="drop" to go on without it.'
@@ -93,11 +94,19 @@ class Reading:
             summed.blocks = compared
         return summed
 
+    def schema_for(self, source: Source) -> Schema:
+        """Return what a pass reads from a table."""
+        return self.tables.schema_for(self.labeled, source)
+
+    def summer_for(self, groups: Mapping[Key, Any]) -> Callable[..., BlockSummer]:
+        """Return what makes the summer, given each group's feature map and coordinates."""
+        return partial(BlockSummer, groups=groups)
+
     def _read_table(
         self, source: Source, summer_for: Callable[..., BlockSummer], **settings: Any
     ) -> PassSums:
         options = self.tables.options
-        schema = self.tables.schema_for(self.labeled, source)
+        schema = self.schema_for(source)
         columns = DesignColumns() if options.ideal else self.cells.columns  # a population has none
         columns.require_in(source)
         summer = summer_for(schema=schema, design_columns=columns, **settings)
@@ -154,7 +163,7 @@ class Reading:
         options = self.tables.options
         coordinates = {key: _coordinates(features[key], regressions[key]) for key in features}
         maps = {key: (features[key].map, coordinates[key]) for key in features}
-        summed = self.read(partial(BlockSummer, groups=maps))
+        summed = self.read(self.summer_for(maps))
         sums = [summed.sums.get(key) or Sums.empty(len(features[key].shift)) for key in features]
         design, cell_codes = self.design(summed, [part.cell_counts() for part in sums])
         given_means = means_of_groups(options, features)

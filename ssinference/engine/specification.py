@@ -30,8 +30,9 @@ class Specification:
         Columns that only the labeled rows have, each with the column of a machine's guess at it.
     everywhere
         Further columns that every row must have, such as a response that is not costly.
-    treatment, control
-        In an experiment, the column of arms, and the control if the user named one.
+    treatment, control, blocks
+        In an experiment, the column of arms, the control if the user named one, and the columns
+        within whose levels the arms were assigned.
     takes_classes
         Whether a response may be `C(column)`, which decides the advice on one that is text.
     """
@@ -46,6 +47,7 @@ class Specification:
     everywhere: tuple[str, ...] = ()
     treatment: str | None = None
     control: Any = None
+    blocks: tuple[str, ...] = ()
     takes_classes: bool = False
     label_strata_are_covariates: bool = False
 

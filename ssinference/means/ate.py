@@ -2,27 +2,36 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-from functools import cached_property
+from collections.abc import Mapping, Sequence
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
 
 from ssinference.checks import require_rows
-from ssinference.core.transforms import Linear
+from ssinference.core.cov_types import COV_TYPES, CovType
 from ssinference.engine.design_columns import DesignColumns
 from ssinference.engine.estimand import LabeledGroup
-from ssinference.engine.fit import Fit
+from ssinference.engine.fit import Fit, GroupFit, Omissions
 from ssinference.engine.fit_options import FitOptions
+from ssinference.engine.options import refuse_options
+from ssinference.engine.reading import Reading
 from ssinference.engine.specification import Specification
+from ssinference.engine.stand_ins import read_predicted
 from ssinference.engine.tables import Tables
-from ssinference.errors import DataError
+from ssinference.errors import DataError, counted
 from ssinference.formula.parser import caller_scope, columns_of
-from ssinference.means import experiment_checks
-from ssinference.means.arms import Arms, compare_arms
 from ssinference.means.estimand import Means
+from ssinference.means.experiments.arms import Arms
+from ssinference.means.experiments.checks import CHECKS
+from ssinference.means.experiments.estimand import Experiment
+from ssinference.means.experiments.fit import ExperimentFit, ExperimentGroup, ExperimentOperations
+from ssinference.means.experiments.reading import ArmReading, BlockLevels
+from ssinference.means.experiments.stand_ins import StandIns, with_stand_ins
 from ssinference.means.operations import MeanOperations
 from ssinference.model import Learned, Model
+from ssinference.results.operations import Operations
+from ssinference.tables.rows import require_columns
 
 
 class SSATE(Model):
@@ -40,7 +49,7 @@ class SSATE(Model):
     _title = "Semi-supervised Treatment Effect"
     _baseline = "diff. in means"
     _plain_cov_type = "nonrobust"
-    _checks = experiment_checks.CHECKS
+    _checks = CHECKS
     _refused = {
         "population_size": "as it needs the variance of individual effects, which no experiment "
         "shows. Leave it out: the interval then errs on the wide side"
@@ -55,6 +64,8 @@ class SSATE(Model):
         *,
         treatment: str,
         control: Any = None,
+        blocks: str | Sequence[str] | None = None,
+        predicted: Mapping[str, str] | None = None,
         eval_env: Any = 0,
         **options: Any,
     ) -> SSATE:
@@ -64,16 +75,24 @@ class SSATE(Model):
         ----------
         formula : str
             The response and the covariates, without the treatment. Covariates must be measured
-            before treatment, which a machine's guess at the outcome is not.
+            before treatment, which a machine's guess at the outcome is not: see `predicted`.
         labeled : table
             Rows with an arm and a response. A row without a response counts as unlabeled.
         unlabeled : table, optional
-            Further rows with the covariates. They need no treatment column.
+            Further rows with the covariates. They need a treatment column only with `predicted`.
         treatment : str
             The column of arms: numbers, booleans, text or categories.
         control : optional
             The arm that the others are compared with. By default the first, in sorted order or
             in the order of the categories.
+        blocks : str or list of str, optional
+            The column within whose levels the arms were assigned, such as a week or a matched
+            pair. The effect is the mean of the blocks' effects, weighted by their sizes over all
+            rows. Every block needs a label in every arm. The default covariance becomes "HC2".
+        predicted : mapping, optional
+            The outcome's column, with the column of a machine's guess at it, as
+            ``{"y": "y_llm"}``. A guess is used only in its own row's arm, so it may favour an arm.
+            The default covariance becomes "HC3".
         eval_env, **options
             As in `SSMean.from_formula`.
 
@@ -83,16 +102,13 @@ class SSATE(Model):
         """
         if not isinstance(treatment, str):
             raise DataError("treatment must name a column. Put the arms in the labeled table.")
-        if "predicted" in options:
-            raise DataError(
-                "predicted= cannot be used with SSATE, and a machine's guess at the outcome must "
-                "not be a covariate here, as the treatment moves it. Use SSOLS with the treatment "
-                "as a regressor and predicted=, or SSMean with by= on the arms."
-            )
+        block_columns = _read_blocks(blocks)
         tables = Tables.open(labeled, unlabeled, options)
         parser = tables.parser(caller_scope(eval_env))
+        stand_ins = read_predicted(predicted, parser)
+        reserved = [treatment, *block_columns, *stand_ins.values()]
         specification = Specification.parse(
-            formula, parser, tables.options, [treatment], takes_classes=True
+            formula, parser, tables.options, reserved, takes_classes=True
         )
         if treatment in [*columns_of(specification.adjusting), *tables.options.by]:
             raise DataError(
@@ -100,55 +116,111 @@ class SSATE(Model):
                 "each arm gets its own regression already."
             )
         specification = replace(specification, treatment=treatment, control=control)
+        if block_columns:
+            reason = "with blocks=, which needs each block's size. Pass the rows as population="
+            refuse_options(options, reason, "population_means")
+            specification = _with_blocks(specification, block_columns)
+        if stand_ins:
+            reason = (
+                "with predicted=, as a stand-in counts only in its own row's arm. Give the rows "
+                "as the unlabeled table, with key= if they hold the labeled ones"
+            )
+            refuse_options(options, reason, "population", "population_means")
+            specification = with_stand_ins(specification, stand_ins)
+        if block_columns or stand_ins:
+            tables = tables.rereadable()
         return cls._blank()._build(specification, tables)
 
     def _prepare(self) -> Learned | None:
+        specification = self._specification
         self._arms = Arms.of(self._labeled)
+        self._blocks = BlockLevels.of(specification.blocks, self._labeled.rows)
+        self._stand_ins = None
+        if specification.stand_ins:
+            self._stand_ins = StandIns(self._labeled)
+            other = self._tables.other
+            if other is not None and self._tables.has_other_rows:
+                require_columns([self._arms.treatment], other.columns, other.name)
         return super()._prepare()
 
-    def _estimand(self, group: LabeledGroup) -> Means:
-        specification = self._specification
-        options, treatment = specification.options, str(specification.treatment)
-        arms, control = self._arms
-        members = {key[0]: rows for key, rows in group.rows.grouped([treatment])}
-        for arm in arms:
-            require_rows(len(members.get(arm, ())), options.place(group.key, arm))
-        responses, identity, first = group.response_names, np.eye(len(arms)), arms.index(control)
-        differences = np.delete(identity - identity[first], first, axis=0)
-        prefixes = [""] if len(responses) == 1 else [f"{response}:" for response in responses]
-        names = [f"{p}{treatment}[T.{arm}]" for arm in arms if arm != control for p in prefixes]
-        effects = Linear(names, np.kron(differences, np.eye(len(responses))))
-        return Means(group, effects, {arm: members[arm] for arm in arms})
+    @property
+    def _is_plain(self) -> bool:
+        """Whether it is the paper's estimator, with neither blocks nor stand-ins."""
+        return not self._specification.blocks and not self._specification.stand_ins
+
+    def _estimand(self, group: LabeledGroup) -> Means | Experiment:
+        arms = self._arms
+        rows_by_arm = {key[0]: rows for key, rows in group.rows.grouped([arms.treatment])}
+        for arm in arms.levels:
+            place = self._specification.options.place(group.key, arm)
+            require_rows(len(rows_by_arm.get(arm, ())), place)
+        members = {arm: rows_by_arm[arm] for arm in arms.levels}
+        if self._is_plain:
+            return Means(group, arms.effects(group.response_names), members)
+        if self._stand_ins is not None:
+            group = replace(group, working_model=self._stand_ins.working_model)
+        return Experiment(group, arms, members, self._blocks, self._stand_ins)
+
+    def _cov_type(self, name: str | None, interval: str, groups: Any, strata: Any) -> CovType:
+        chosen = super()._cov_type(name, interval, groups, strata)
+        if chosen.sandwich or self._is_plain:
+            return chosen
+        if name is not None:
+            raise DataError(
+                'cov_type="nonrobust" cannot be used with blocks= or predicted=, for which there '
+                'is no classical variance. Use "HC2" or "HC3".'
+            )
+        # With blocks alone, HC2 is Neyman's variance.
+        return COV_TYPES["HC3" if self._specification.stand_ins else "HC2"]
+
+    def _estimate(self, reading: Reading) -> tuple[list[GroupFit], Omissions]:
+        reading = ArmReading(**_fields_of(reading), arms=self._arms, blocks=self._blocks)
+        groups, omissions = super()._estimate(reading)
+        return [ExperimentGroup(**_fields_of(group)) for group in groups], omissions
 
     def _fit(self, tables: Tables, columns: DesignColumns, arguments: FitOptions) -> Fit:
-        fit = super()._fit(tables, columns, arguments)
-        # That test takes rows to be assigned one by one, with the same chances.
-        simple = not (columns.names or self._specification.options.weights)
-        return replace(fit, arm_pvalues=self._arm_pvalues) if simple else fit
+        return ExperimentFit(**_fields_of(super()._fit(tables, columns, arguments)))
 
-    @cached_property
-    def _arm_pvalues(self) -> dict[str, float]:
-        """Compare the arms on rows without a response too, which shows far smaller differences."""
-        specification, labeled, tables = self._specification, self._labeled, self._tables
-        options, found = specification.options, dict[str, float]()
-        keys = [*options.by, str(specification.treatment)]
-        numeric = labeled.frame[columns_of(specification.adjusting)].select_dtypes(["number", bool])
-        centres = numeric.drop(columns=keys, errors="ignore").astype(float).mean()
-        sources = [tables.labeled] * bool(labeled.other_rows) + [tables.other] * (not options.ideal)
-        for source in filter(None, sources if len(centres) else ()):
-            if not source.one_shot and set(keys) <= set(source.columns):
-                for name, pvalue in compare_arms(source, keys, centres, options.chunk_size).items():
-                    found[name] = min(pvalue, found.get(name, 1))
-        return found
-
-    def _operations(self, fit: Fit) -> MeanOperations:
-        return MeanOperations(fit)
+    def _operations(self, fit: Fit) -> Operations:
+        return MeanOperations(fit) if self._is_plain else ExperimentOperations(fit)
 
     def _details(self) -> list[str]:
-        labeled, treatment = self._labeled, str(self._specification.treatment)
-        counts = np.bincount(labeled.rows.keys[treatment].codes)
-        arms = ", ".join(
-            f"{arm} ({'control, ' * (arm == self._arms.control)}n = {count:,})"
-            for arm, count in zip(self._arms.levels, counts, strict=True)
-        )
-        return [f"Arms of {treatment}: {arms}"]
+        specification = self._specification
+        arms = self._arms
+        counts = np.bincount(arms.codes(self._labeled.rows.keys[arms.treatment]))
+        described = []
+        for arm, count in zip(arms.levels, counts, strict=True):
+            role = "control, " if arm == arms.control else ""
+            described.append(f"{arm} ({role}n = {count:,})")
+        lines = [f"Arms of {arms.treatment}: {', '.join(described)}"]
+        if specification.blocks:
+            count = counted(len(self._blocks.names), "block")
+            lines.append(f"Blocks: {', '.join(specification.blocks)} ({count})")
+        if specification.stand_ins:
+            pairs = [f"{guess} for {name}" for name, guess in specification.stand_ins.items()]
+            lines.append(f"Stand-ins: {', '.join(pairs)}")
+        return lines
+
+
+def _read_blocks(blocks: Any) -> tuple[str, ...]:
+    if blocks is None:
+        return ()
+    names = blocks if isinstance(blocks, list | tuple) else [blocks]
+    if not all(isinstance(name, str) for name in names):
+        raise DataError("blocks must name a column, or list several. Put the values in the table.")
+    return tuple(dict.fromkeys(names))
+
+
+def _with_blocks(specification: Specification, columns: tuple[str, ...]) -> Specification:
+    for name in columns:
+        if name in [specification.treatment, *columns_of(specification.responses)]:
+            raise DataError(
+                f"blocks= cannot name {name!r}, which is the treatment or a response. Name the "
+                "column within whose levels the arms were assigned."
+            )
+    return replace(specification, blocks=columns, everywhere=columns)
+
+
+def _fields_of(value: Any) -> dict[str, Any]:
+    """Return a dataclass's fields, from which to make one of a subclass."""
+    return {field.name: getattr(value, field.name) for field in fields(value)}

@@ -31,9 +31,11 @@ def tied_quantile(fit: Fit) -> Iterator[str]:
     # The interval spans about 2 sqrt(n) labels, of which these would be a quarter.
     tied = ties > max(np.sqrt(len(response)) / 2, 2)
     if tied.any():
+        # The guarded p-values invert the interval.
+        doubtful = "errors" if fit.arguments.interval == "guarded" else "errors, p-values"
         yield (
             f"Many labels are tied at {names_of(fit, tied)}. conf_int() holds, but standard "
-            "errors, p-values and transforms do not: report the interval."
+            f"{doubtful} and transforms do not: report the interval."
         )
 
 

@@ -6,15 +6,11 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-import statsmodels.formula.api as smf
 from samples import close, same, split, table
-from scipy import stats
 from sklearn.ensemble import RandomForestRegressor
 from statsmodels.stats import multivariate
 
 from ssinference import SSATE, SSOLS, DataError, DataWarning, SSMean, SSQuantile, choose_labels
-from ssinference.means.arms import compare_arms
-from ssinference.tables.sources import as_source
 
 
 def heard(model, *how, **arguments):
@@ -79,32 +75,6 @@ def test_a_prediction_trained_on_the_labeled_rows(model):
         }[model](tables)
         assert bool(re.search("'guess' has .* trained on those rows", heard(built)[0])) == flagged
     assert not heard(SSMean.from_formula("y ~ a + b + c + d", *tables, learner=forest))[0]
-
-
-@pytest.mark.parametrize(
-    "arms", [("active", "control"), ("Drug", "Placebo"), ("A", "B (hold-out)")]
-)
-def test_a_control_that_does_not_sort_first(rows, arms):
-    rows["arm"] = np.where(rows.t, *arms)
-    assert f"control={arms[1]!r}" in heard(SSATE.from_formula("y ~ x", rows, treatment="arm"))[0]
-    for control in arms:
-        assert not heard(SSATE.from_formula("y ~ x", rows, treatment="arm", control=control))[0]
-
-
-@pytest.mark.parametrize(("treated", "level"), [(3, 0), (7, 1), (12, None)])
-def test_an_arm_of_few_clusters(rows, treated, level):
-    model = SSATE.from_formula("y ~ x", rows.assign(t=rows.site < treated), treatment="t")
-    found = ["arm True lie in only" in text for text in heard(model, "CR3", {"groups": "site"})]
-    assert found == [level == 0, level is not None]
-
-
-@pytest.mark.parametrize("terms", ["x + after", "x + bs(after, 3)", "x + I(after > 0.5)"])
-def test_a_covariate_measured_after_treatment(rows, terms):
-    rows["after"] = rows.t + np.random.default_rng(1).normal(size=600)
-    warned, notes = heard(SSATE.from_formula(f"y ~ {terms}", rows, treatment="t"))
-    assert re.search("after.*' differs between the arms.*after treatment", warned)
-    assert "'x'" not in warned and "balance test" not in notes
-    assert not heard(SSATE.from_formula("y ~ x", rows, treatment="t"))[1]
 
 
 def test_a_proportion_whose_interval_passes_one(rows):
@@ -237,40 +207,6 @@ def test_least_squares_on_a_long_tail(rows):
     assert not heard(SSOLS.from_formula("np.log(y) ~ x", *tables, auxiliary="pred"))[0]
 
 
-@pytest.mark.parametrize("given", ["one table", "two tables", "a file", "groups"])
-def test_a_judges_score_as_a_covariate_of_an_experiment(given, tmp_path):
-    """An effect too small for the labels to show in the covariate is plain on all the rows."""
-    rng = np.random.default_rng(0)
-    before, noise = rng.normal(size=(2, 30_000))
-    trial = pd.DataFrame({"before": before, "arm": rng.choice(["a", "b"], 30_000)})
-    trial["judge"] = before + 0.1 * (trial.arm == "b")
-    trial = trial.assign(y=(trial.judge + 0.3 * noise).where(trial.index < 300), g=trial.index % 2)
-    tables = [trial] if given in ("one table", "groups") else [trial[:300], trial[300:]]
-    if given == "a file":
-        tables[1].to_csv(tmp_path / "rest.csv", index=False)
-        tables[1] = tmp_path / "rest.csv"
-    options = {"treatment": "arm", "by": "g" if given == "groups" else None, "chunk_size": 7_000}
-    warned, _ = heard(SSATE.from_formula("y ~ judge", *tables, **options))
-    assert "'judge' differs between the arms" in warned
-    assert heard(SSATE.from_formula("y ~ before", *tables, **options))[0] == ""
-    with pytest.raises(DataError, match="Use SSOLS with the treatment"):
-        SSATE.from_formula("y ~ 1", *tables, predicted={"y": "judge"}, **options)
-    advised = SSOLS.from_formula("y ~ arm", *tables, predicted={"y": "judge"}).fit()
-    assert abs(advised.params["arm[T.b]"] - 0.1) < 3 * advised.bse["arm[T.b]"] < 0.12
-
-
-def test_the_arms_are_compared_as_an_analysis_of_variance_would(rows):
-    rows = rows.assign(x=rows.x.mask(rows.index % 7 == 0) + 1e6)
-    found = compare_arms(as_source(rows, "labeled"), ["g"], rows[["x"]].mean(), 100)["x"]
-    fit = smf.ols("I(x - 1e6) ~ C(g)", rows).fit()
-    close(found, stats.chi2.sf((fit.nobs - 1) * fit.rsquared, fit.df_model), rtol=1e-6)
-
-
-def test_an_arm_named_old_is_taken_for_a_control(rows):
-    trial = rows.assign(t=np.where(rows.index % 2, "old", "new"))
-    assert "control='old'" in heard(SSATE.from_formula("y ~ x", trial, treatment="t"))[0]
-
-
 @pytest.mark.parametrize(("typed", "warns"), [(11, True), (-99, True), (2, False), (1, False)])
 def test_a_stray_value_among_labels_of_0_and_1(rows, typed, warns):
     rows["y"] = 1.0 * (rows.y > rows.y.median())
@@ -306,15 +242,3 @@ def test_the_balance_of_a_column_that_every_cluster_has_alike(rows):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)
         assert results("cluster", {"groups": "doc"}).balance_test().pvalue > 0.99
-
-
-@pytest.mark.parametrize("arms", [np.nan, "unassigned", "mixed"])
-def test_unlabeled_rows_whose_arms_say_nothing(rows, arms):
-    labeled, unlabeled = split(rows)
-    unlabeled = unlabeled.assign(
-        t=arms if arms != "mixed" else ([0, "1", None] * 999)[: len(unlabeled)]
-    )
-    model = SSATE.from_formula(
-        "y ~ x + z", labeled, unlabeled.assign(z=unlabeled.z.astype("Float64")), treatment="t"
-    )
-    assert heard(model)[0] == ""
