@@ -1,11 +1,7 @@
 """How an interval would shorten with more labels.
 
-With n of the N rows labeled, the variance is V(n) = A / n + B. Further labels come with new rows.
-If the N rows are a share f of a finite population, the variance is then
-
-    V(n) = V(N) (N / n - f) / (1 - f)
-
-When the covariates' means are known, every label comes with a new row, so N is today's n.
+With n of the N rows labeled, the variance is V(n) = A / n + B. Further labels come with new rows,
+and it is then V(N) N / n. That does not allow for the end of a finite population.
 """
 
 from __future__ import annotations
@@ -28,14 +24,13 @@ class Projection:
 
     today: Pointwise
     nobs: Array  # today's n
-    rows: Array  # N
+    rows: Array  # N, which is infinite with known means
     shrinking: Array  # A
     lasting: Array  # B
-    drawn: float  # f
     guarded: bool
 
     @classmethod
-    def of(cls, inference: Inference, guarded: bool, drawn: float) -> Projection:
+    def of(cls, inference: Inference, guarded: bool) -> Projection:
         """Project the guarded intervals, or else Wald's."""
         estimates = inference.estimates
         if guarded:
@@ -44,16 +39,9 @@ class Projection:
         else:
             today = Pointwise(estimates.params, estimates.bse, estimates.reference_df)
             label_cov = estimates.label_cov
-        ideal = np.isinf(estimates.cells.size).any()
-        from_labels = today.bse**2 if ideal else label_cov.diagonal()
-        rows = estimates.nobs if ideal else estimates.size
-        shrinking = from_labels * estimates.nobs
-        lasting = today.bse**2 - from_labels
-        projection = cls(today, estimates.nobs, rows, shrinking, lasting, drawn, guarded)
-        if ideal and 0 < drawn < 1:  # then V(n) has the second form for fewer labels too
-            whole = today.bse**2 / (1 - drawn)
-            return replace(projection, shrinking=whole * rows, lasting=-whole * drawn)
-        return projection
+        shrinking = label_cov.diagonal() * estimates.nobs
+        lasting = today.bse**2 - label_cov.diagonal()
+        return cls(today, estimates.nobs, estimates.size, shrinking, lasting, guarded)
 
     @property
     def uncertain(self) -> Array:
@@ -63,9 +51,7 @@ class Projection:
     def variances(self, labels: Array) -> Array:
         """Return V(n), where `labels` is (k,) or (m, k)."""
         within = np.minimum(labels, self.rows)
-        at_most_all = np.maximum(self.shrinking / within + self.lasting, 0)
-        decay = np.where(labels > within, _finite_decay(within / labels, self.drawn), 1)
-        return np.asarray(at_most_all * decay)
+        return np.asarray(np.maximum(self.shrinking / within + self.lasting, 0) * within / labels)
 
     def half_widths(self, labels: Array, alpha: float) -> Array:
         """Return half the length of each interval, with `labels` as in `variances`."""
@@ -80,13 +66,12 @@ class Projection:
             return np.asarray(np.where(np.isfinite(in_errors), in_errors, critical) * bse)
         assert today.df is not None
         ratio = self.nobs / labels
-        labeled_share = self.drawn * self.nobs / self.rows
         projected = replace(
             today,
             bse=bse,
             df=np.maximum((today.df + 1) / ratio - 1, 1),
             skewness=np.clip(today.skewness * np.sqrt(ratio), -1, 1),
-            floor=today.floor * _finite_decay(ratio, labeled_share),
+            floor=today.floor * ratio,
         )
         lower, upper = projected.limits(alpha / 2, alpha)
         return np.asarray((upper - lower) / 2)
@@ -103,7 +88,7 @@ class Projection:
         all_labeled = self.shrinking / self.rows + self.lasting
         reachable = (variances >= all_labeled) & (variances > self.lasting)
         within = self.shrinking / (variances - self.lasting)
-        with_new_rows = self.rows / (self.drawn + (1 - self.drawn) * variances / all_labeled)
+        with_new_rows = self.rows * all_labeled / variances
         return np.where(reachable, within, with_new_rows)
 
     def _search(self, half_widths: Array, alpha: float) -> Array:
@@ -117,8 +102,3 @@ class Projection:
             too_few = np.where(short, too_few, middle)
             enough = np.where(short, middle, enough)
         return np.where(reachable, enough, np.inf)
-
-
-def _finite_decay(ratio: Array, share: Array | float) -> Array:
-    """Return (ratio - f) / (1 - f): the fall in 1 / n - 1 / P, as n / P = f grows to f / ratio."""
-    return np.asarray(np.maximum(ratio - share, 0) / np.maximum(1 - share, 1e-12))

@@ -206,11 +206,25 @@ class InferenceMembers:
                 f"No number of labels is projected to give a half_width of {half_width!r}. Ask for "
                 "a wider interval."
             )
-        if (exact > estimates.size + 0.5).any() and self.nobs_unlabeled:
+        if (exact > self._population_rows() + 0.5).any():
+            warn(
+                "The count exceeds the population's rows, as the projection ignores where a "
+                "finite population ends. Labeling the whole population is enough."
+            )
+        elif (exact > estimates.size + 0.5).any() and self.nobs_unlabeled:
             warn("Labeling every unlabeled row would not be enough: the count includes new rows.")
         needed = np.maximum(np.ceil(exact - 1e-6), self._report.regressors + 2)
         return int(needed[0]) if len(needed) == 1 else self._series(needed).map(int)
 
+    def _population_rows(self) -> Array | float:
+        """Return the size of each estimate's part of the population, which is seldom finite."""
+        fraction = self._report.sampling_fraction
+        if not fraction:
+            return math.inf
+        estimates = self._estimates
+        drawn = np.where(np.isinf(estimates.size), estimates.nobs, estimates.size)
+        return drawn / fraction
+
     def _projection(self, inference: Inference) -> Projection:
         """Return how the fit's own interval would shorten with more labels."""
-        return Projection.of(inference, self._guarded, self._report.sampling_fraction)
+        return Projection.of(inference, self._guarded)

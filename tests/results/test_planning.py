@@ -33,32 +33,28 @@ def test_with_known_means_half_the_width_takes_four_times_the_labels(tables):
     assert results.labels_needed(half_width(results) / 2).tolist() == [4 * LABELED] * 2
 
 
-@pytest.mark.parametrize("labels", [60, 900, 1999])
-def test_a_finite_population_has_the_textbook_sample_size(tables, labels):
-    labeled = tables[0]
-    results = SSMean.from_formula("y ~ 1", labeled).fit(population_size=2000)
-    variance = (1 / labels - 1 / 2000) * labeled.y.var()
-    assert results.labels_needed(Z * np.sqrt(variance)) == labels
-
-
-@pytest.mark.filterwarnings("ignore:Labeling every unlabeled row")
 @pytest.mark.parametrize("interval", ["wald", "guarded"])
-@pytest.mark.parametrize("known", [False, True])
 @pytest.mark.parametrize("weights", [None, "w"])
-def test_no_width_takes_more_labels_than_the_population(rows, tables, interval, known, weights):
-    labeled, unlabeled = tables
-    others = {"population_means": {"x": 0}} if known else {"unlabeled": unlabeled}
-    model = SSMean.from_formula("y ~ x", labeled, weights=weights, **others)
+def test_a_count_beyond_a_finite_population_is_flagged(tables, interval, weights):
+    model = SSMean.from_formula("y ~ x", *tables, weights=weights)
     results = model.fit("HC3", population_size=5000, interval=interval)
-    assert results.labels_needed(1e-9) == 5000
+    with pytest.warns(DataWarning, match="exceeds the population's rows"):
+        assert results.labels_needed(0.01) > 5000
 
 
 @pytest.mark.filterwarnings("ignore:Labeling every unlabeled row")
-def test_a_population_of_clusters_has_no_more_labels_than_its_clusters_hold(tables):
+def test_a_population_of_clusters_ends_at_the_rows_that_they_hold(tables):
+    model = SSMean.from_formula("y ~ x", *tables)
+    results = model.fit("CR3", {"groups": "site"}, population_size=100)
+    assert 100 < results.labels_needed(0.15) < 2400  # 25 clusters have 600 rows
+    with pytest.warns(DataWarning, match="exceeds the population's rows"):
+        results.labels_needed(0.05)
+
+
+def test_the_summary_says_that_the_population_counts_clusters(tables):
     model = SSMean.from_formula("y ~ x", *tables)
     results = model.fit("CR3", {"groups": "site"}, population_size=100)
     assert "Population size: 100 clusters" in str(results.summary())
-    assert results.labels_needed(1e-9) == 4 * 600  # 25 were drawn
 
 
 def test_a_width_that_is_out_of_reach_is_refused(tables):
