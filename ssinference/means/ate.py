@@ -128,6 +128,7 @@ class SSATE(Model):
             refuse_options(options, reason, "population", "population_means")
             specification = with_stand_ins(specification, stand_ins)
         if block_columns or stand_ins:
+            refuse_options(options, "with blocks= or predicted=", "penalty")
             tables = tables.rereadable()
         return cls._blank()._build(specification, tables)
 
