@@ -34,6 +34,8 @@ USES = {
     "--absorb": "--absorb g --cov-type HC3",
     "--exposure": "--exposure w",
     "--strata": "--strata g",
+    "--penalty": "--penalty auto",
+    "--blocks": "--blocks g",
     "--weights": "--weights w",
     "--ranks": "--by g --ranks",
 }

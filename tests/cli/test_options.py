@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from samples import close, split
 
-from ssinference import SSMean, SSPrevalence
+from ssinference import SSATE, SSMean, SSPrevalence
 from ssinference.cli import main
 
 pytestmark = pytest.mark.filterwarnings("ignore::ssinference.DataWarning")
@@ -66,11 +66,28 @@ def test_arguments_of_fit(run, tables, flags, arguments):
     ("flags", "options"),
     [
         ("--label-strata g,t", {"label_strata": ["g", "t"]}),
+        ("--series 3 --penalty auto", {"series": 3, "penalty": "auto"}),
     ],
 )
 def test_options_of_a_mean(run, tables, flags, options):
     expected = SSMean.from_formula("y ~ x", *tables, **options).fit()
     assert_prints(run(f"mean y~x {FILES} {flags} --format csv"), expected)
+
+
+@pytest.mark.parametrize(
+    ("flags", "options"),
+    [
+        ("--blocks g,epoch", {"blocks": ["g", "epoch"]}),
+        ("--predicted y=pred", {"predicted": {"y": "pred"}}),
+        ("--blocks g --predicted y=pred", {"blocks": "g", "predicted": {"y": "pred"}}),
+    ],
+)
+@pytest.mark.parametrize("files", [FILES, "sheet.csv log.csv --key item,epoch"])
+def test_options_of_an_experiment(run, tables, files, flags, options):
+    tables[0][["item", "epoch", "y"]].to_csv("sheet.csv", index=False)
+    pd.concat(tables).drop(columns="y").to_csv("log.csv", index=False)
+    expected = SSATE.from_formula("y ~ x", *tables, treatment="t", **options).fit()
+    assert_prints(run(f"ate y~x {files} --treatment t {flags} --format csv"), expected)
 
 
 def test_the_guarded_summary_is_pythons(run, tables):

@@ -197,6 +197,20 @@ def test_an_index_that_was_reset_is_refused(sheet, log, columns, message):
         mean(sheet[columns].reset_index(drop=True), log.reset_index(drop=True), key="row_number")
 
 
+def test_dates_as_text_do_not_vouch_for_an_index_that_was_reset(sheet, log):
+    table = log.reset_index(drop=True)
+    table["day"] = pd.date_range("2020-01-01", periods=600).strftime("%d/%m/%Y")
+    labeled = pd.DataFrame({"day": table.day.to_numpy()[CHOSEN], "y": sheet.y.to_numpy()})
+    with pytest.raises(DataError, match="do not reset it"):
+        mean(labeled, table, key="row_number")
+
+
+def test_an_index_that_was_written_with_no_name_is_pointed_out(sheet, log, tmp_path):
+    sheet.to_csv(tmp_path / "sheet.csv")
+    with pytest.raises(DataError, match="first column has no name"):
+        mean(tmp_path / "sheet.csv", log, key="row_number")
+
+
 def test_an_index_that_repeats_is_refused(sheet, log):
     with pytest.raises(DataError, match="index of the unlabeled table repeats"):
         mean(sheet, log.set_axis(log.index // 14), key="row_number")

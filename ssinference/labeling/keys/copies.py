@@ -23,6 +23,7 @@ _GAPS = {word.casefold() for word in MISSING}
 # Control characters, and what a sheet or a workbook has in their place.
 _UNPRINTABLE = re.compile(r"[\x00-\x1f\ud800-\udfff\ufffd-\uffff]|_x005F|_x[0-9A-Fa-f]{4}_")
 _LONG_TEXT = 1_000
+_SAMPLE = 50
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,10 @@ def are_other_rows(changed: list[Difference], originals: pd.DataFrame) -> bool:
 
 def tells_rows_apart(column: pd.Series) -> bool:
     """Tell whether a column varies enough to show that a sheet is of other rows."""
-    if column.dtype.kind in "Mm":  # times are not compared
+    sample = _comparable_cells(column.dropna().head(_SAMPLE))
+    # Dates, and figures with units, agree with any other of their kind.
+    comparable = [cell for cell in sample if cell and (cell.numbers or not _is_figure(cell))]
+    if 2 * len(comparable) <= len(sample):
         return False
     commonest = column.astype(str).value_counts().max()
     return bool(commonest < (1 - _OFTEN) * len(column))

@@ -20,6 +20,12 @@ _NAME_THE_INDEX = 'name it in both tables, as with rename_axis("id"), and pass k
 
 def keys_in_columns(sheet: Source, names: Sequence[str], labels: Sequence[str]) -> Keys:
     """Read the keys. `labels` names the columns to average if several rows have one key."""
+    if ROW_NUMBER in names and ROW_NUMBER not in sheet.columns and "Unnamed: 0" in sheet.columns:
+        raise DataError(
+            f"There is no {ROW_NUMBER!r} in {sheet.name}, but its first column has no name, as "
+            f"when pandas writes an index. If that counts the table's rows from 0, name it "
+            f"{ROW_NUMBER}."
+        )
     require_columns(names, sheet.columns, sheet.name)
     frame = read_as_text(sheet, names)
     grouping = _as_code(names[0] if len(names) == 1 else names)
@@ -36,10 +42,13 @@ def keys_in_index(sheet: Source, table: Source, labels: Sequence[str], checked: 
     index = sheet.frame.index
     has_numbers = index.dtype.kind in "iu"
     if has_numbers and not checked and _looks_renumbered(index):
+        remedy = _NAME_THE_INDEX
+        if table.frame is None:
+            remedy = f'say so with rename_axis("{ROW_NUMBER}")'
         raise DataError(
             f"There is no {ROW_NUMBER!r} in {sheet.name}, and its index seems to count its own "
-            "rows. Rows chosen from a frame must keep its index, so do not reset it. If these are "
-            f'the right numbers, say so with rename_axis("{ROW_NUMBER}").'
+            "rows. Rows chosen from a frame must keep its index, so do not reset it. If the index "
+            f"is right, {remedy}."
         )
     if table.frame is not None:
         numbers = _positions(index, table.frame.index, sheet.name, table.name)
