@@ -69,6 +69,7 @@ MODELS = {
     "prevalence": Case(SSPrevalence, "event ~ event_llm"),
     "prevalence by scores": Case(SSPrevalence, "event ~ event_llm + x"),
     "blocked effect": Case(SSATE, "y ~ x + z", BLOCKED),
+    "penalised judged effect": Case(SSATE, "y ~ x + z + z2", BLOCKED | JUDGED | PENALTY),
     "judged effect": Case(SSATE, "y ~ x", JUDGED),
     "blocked and judged effect": Case(SSATE, "y ~ x", BLOCKED | JUDGED),
 }

@@ -71,7 +71,6 @@ def finite_population(case):
 
 DESIGNS = [weights, chances, groups, known_population, strata, two_ways, finite_population]
 REFUSED = [("effect", finite_population), ("pooled", finite_population), ("pooled", two_ways)]
-REFUSED += [("penalised effect", finite_population)]
 REFUSED += [(name, finite_population) for name in MODELS if name.startswith("prevalence")]
 REFUSED += [(name, finite_population) for name in MODELS if name.endswith(" effect")]
 REFUSED += [(name, known_population) for name in MODELS if name.endswith("judged effect")]

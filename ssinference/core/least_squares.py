@@ -64,9 +64,13 @@ class LeastSquares:
         self.slopes = np.zeros((len(regressors.means), responses.shape[1]))
         self.slopes[kept] = coefficients[1:] / regressors.scale[kept, None]
 
-    def whitening(self) -> Array:
-        """Return the matrix that makes the kept columns uncorrelated on the labeled rows."""
-        return self.regressors.whitening()
+    @property
+    def factor(self) -> Array:
+        """F (p, k - 1), with F F' the inverse of the columns' covariance; aliased ones have 0."""
+        regressors = self.regressors
+        factor = np.zeros((len(regressors.means), len(regressors.kept)))
+        factor[regressors.kept] = regressors.whitening()
+        return factor
 
     def row_weights(self, gap: Array, constant: Array | float = 1.0) -> Array:
         """Return a (n,), each response's weight in the fit at the labeled mean plus `gap` (p,).

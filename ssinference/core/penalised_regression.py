@@ -11,18 +11,19 @@ from ssinference.core.cov_types import jackknife_type
 from ssinference.core.matrices import group_sums
 from ssinference.core.penalty import Penalty
 from ssinference.core.regressors import Standardised
-from ssinference.core.ridge import Ridge, RidgeFits, averaged_ridge, side_by_side
+from ssinference.core.ridge import Ridge, RidgeFits, averaged_ridge, fit_free_columns, side_by_side
 from ssinference.core.sample import TwoPhaseSample
 from ssinference.core.working_regression import WorkingRegression
 
 
 @dataclass(frozen=True)
 class PenalisedRegression(WorkingRegression):
-    """An averaged ridge fit. Until it is `finished`, the labeled rows stand for all rows."""
+    """An averaged ridge fit. Until it is `finished`, its penalty is infinite."""
 
     fit: Ridge | RidgeFits
     penalty: Penalty = field(kw_only=True)
     explained: Array = field(kw_only=True)  # (n, r), the responses less any offset
+    levels: Array | None = field(default=None, kw_only=True)  # as in `refitted`
 
     @classmethod
     def under(
@@ -40,7 +41,7 @@ class PenalisedRegression(WorkingRegression):
         features = features[rows]
         regressors = Standardised(features[:, columns], weights[rows], shift[columns])
         explained = responses if offset is None else responses - features[:, [offset]]
-        fit = averaged_ridge(regressors, explained, penalty)
+        fit = fit_free_columns(regressors, explained, penalty)
         return cls(responses, rows, columns, offset, fit, penalty=penalty, explained=explained)
 
     def finished(self, sample: TwoPhaseSample) -> PenalisedRegression:
@@ -51,10 +52,8 @@ class PenalisedRegression(WorkingRegression):
         clusters = sample.design.clusters
         if clusters is not None:
             clusters = clusters[self.rows]
-        elif covariance is None:
-            return self
         fit = averaged_ridge(
-            self.fit.regressors, self.explained, self.penalty, covariance, clusters
+            self.fit.regressors, self.explained, self.penalty, covariance, clusters, self.levels
         )
         return replace(self, fit=fit)
 
@@ -89,14 +88,19 @@ class PenalisedRegression(WorkingRegression):
         fit = side_by_side(refits)
         return replace(self, responses=responses, explained=explained, rows=rows, fit=fit)
 
-    def without(
-        self, place: int, features: Array, shift: Array, weights: Array
+    def refitted(
+        self,
+        features: Array,
+        shift: Array,
+        weights: Array,
+        columns: Array,
+        levels: Array | None = None,
     ) -> WorkingRegression:
-        penalty = self.penalty.without(place)
-        columns = np.delete(self.columns, place)
-        return self.under(
+        penalty = self.penalty.carried_over(self.columns, columns)
+        refit = self.under(
             penalty, features, shift, weights, self.responses, columns, self.rows, self.offset
         )
+        return replace(refit, arm=self.arm, intercept=self.intercept, levels=levels)
 
     def held_out_predictions(self, sample: TwoPhaseSample) -> Array:
         """Return each row's prediction, (n, r), by the slopes that were fitted without it.

@@ -40,23 +40,16 @@ class Penalty:
     straight_parts: Array
     responses: Sequence[slice]
 
-    def after_free(self, count: int) -> Penalty:
-        """Return the penalty when `count` free columns come before these."""
-        places = np.zeros(count, dtype=int)
+    def carried_over(self, old: Array, new: Array) -> Penalty:
+        """Return the penalty on the features `new`, when this is on `old`. Added ones are free."""
+        places = {feature: place for place, feature in enumerate(old.tolist())}
+        added = len(old)
+        order = [places.get(feature, added) for feature in new.tolist()]
         return replace(
             self,
-            free=np.insert(self.free, places, True),
-            curved=np.insert(self.curved, places, False),
-            straight_parts=np.insert(self.straight_parts, places, 0, axis=0),
-        )
-
-    def without(self, place: int) -> Penalty:
-        """Return the penalty when a column that is not curved is taken out."""
-        return replace(
-            self,
-            free=np.delete(self.free, place),
-            curved=np.delete(self.curved, place),
-            straight_parts=np.delete(self.straight_parts, place, axis=0),
+            free=np.append(self.free, True)[order],
+            curved=np.append(self.curved, False)[order],
+            straight_parts=np.pad(self.straight_parts, [(0, 1), (0, 0)])[order],
         )
 
     def directions(self, covariance: Array, scale: Array) -> tuple[Array, Array]:

@@ -21,6 +21,10 @@ from ssinference.core.least_squares import average
 from ssinference.core.penalty import Penalty
 from ssinference.core.regressors import Regressors, Standardised
 from ssinference.core.ridge_average import RidgeGrid
+from ssinference.errors import DataError
+
+_MOST_DUMMY_CELLS = 30_000_000
+_USE_PARTS = "Each response has a fit of its own. Use the regression's `parts`."
 
 
 class Ridge:
@@ -78,9 +82,14 @@ class RidgeFits:
         self.residuals = np.hstack([fit.residuals for fit in fits])
         self.slopes = np.hstack([fit.slopes for fit in fits])
 
+    @property
+    def factor(self) -> Array:
+        """Refuse, as the responses have no factor in common."""
+        raise TypeError(_USE_PARTS)
+
     def row_weights(self, gap: Array, constant: Array | float = 1.0) -> Array:
         """Refuse, as the responses have no weights in common."""
-        raise TypeError("Each response has weights of its own. Use the regression's `parts`.")
+        raise TypeError(_USE_PARTS)
 
 
 def side_by_side(fits: Sequence[Ridge]) -> Ridge | RidgeFits:
@@ -88,35 +97,46 @@ def side_by_side(fits: Sequence[Ridge]) -> Ridge | RidgeFits:
     return fits[0] if len(fits) == 1 else RidgeFits(fits)
 
 
+def fit_free_columns(
+    regressors: Standardised, responses: Array, penalty: Penalty
+) -> Ridge | RidgeFits:
+    """Return the fit under an infinite penalty, which has only the free columns."""
+    factor = _free_factor(regressors, penalty)
+    return side_by_side(
+        [Ridge(regressors, responses[:, span], factor) for span in penalty.responses]
+    )
+
+
 def averaged_ridge(
     regressors: Standardised,
     responses: Array,
     penalty: Penalty,
-    covariance: Array | None = None,
-    clusters: Array | None = None,
+    covariance: Array | None,
+    clusters: Array | None,
+    levels: Array | None,
 ) -> Ridge | RidgeFits:
     """Return the averaged fit of each of the penalty's sets of responses (n, r).
 
     `covariance` (p, p) is that of the columns over all rows; without it the labeled rows stand for
-    them. `clusters` (n,) are left out whole.
+    them. `clusters` (n,) are left out whole. `levels` (n,) are cells within which the columns and
+    responses were demeaned, whose intercepts count in the leverages.
     """
+    root = regressors.root
     deviations = _deviations(regressors)
     if covariance is None:
         covariance = deviations.T @ deviations
     plain, curved = penalty.directions(covariance, regressors.scale)
 
-    free_columns = np.flatnonzero(penalty.free & np.isfinite(regressors.scale))
-    free_values = deviations[:, free_columns] / regressors.root[:, None]
-    free = Regressors(free_values, regressors.shares)
-    free_factor = np.zeros((len(covariance), len(free.kept)))
-    free_factor[free_columns[free.kept]] = free.whitening()
     # Take from each direction its labeled fit on the free columns (Frisch, Waugh and Lovell).
-    on_free = (deviations @ free_factor).T @ deviations
+    free_factor = _free_factor(regressors, penalty)
+    free = deviations @ free_factor
+    on_free = free.T @ deviations
     plain = plain - free_factor @ (on_free @ plain)
     curved = curved - free_factor @ (on_free @ curved)
 
-    centred = (responses - average(responses, regressors.shares)) * regressors.root[:, None]
-    grid = RidgeGrid(free.hat.basis, deviations @ plain, deviations @ curved, centred, clusters)
+    free = np.hstack([_intercepts(root, levels), free])
+    centred = (responses - average(responses, regressors.shares)) * root[:, None]
+    grid = RidgeGrid(free, deviations @ plain, deviations @ curved, centred, clusters)
     press = grid.press()
     directions = np.hstack([plain, curved])
     fits = []
@@ -124,6 +144,31 @@ def averaged_ridge(
         factor = directions @ grid.averaged_factor(press[:, span].sum(axis=1))
         fits.append(Ridge(regressors, responses[:, span], np.hstack([free_factor, factor])))
     return side_by_side(fits)
+
+
+def _free_factor(regressors: Standardised, penalty: Penalty) -> Array:
+    """Return F, (p, k), of least squares on the free columns."""
+    columns = np.flatnonzero(penalty.free & np.isfinite(regressors.scale))
+    standardised = regressors.matrix[:, 1 + columns] / regressors.root[:, None]
+    free = Regressors(standardised, regressors.shares)
+    kept = columns[free.kept]
+    factor = np.zeros((len(regressors.scale), len(kept)))
+    factor[kept] = free.whitening() / regressors.scale[kept, None]
+    return factor
+
+
+def _intercepts(root: Array, levels: Array | None) -> Array:
+    """Return an orthonormal basis (n, cells) of the cells' dummies, or else of the constant."""
+    if levels is None:
+        return root[:, None]
+    cells = np.unique(levels)
+    if len(root) * len(cells) > _MOST_DUMMY_CELLS:
+        raise DataError(
+            f"penalty= cannot be used with {len(cells):,} blocks and {len(root):,} labeled rows in "
+            "one arm, as it would need too much memory. With so many labels, leave it out."
+        )
+    dummies = root[:, None] * (levels[:, None] == cells)
+    return np.asarray(dummies / np.linalg.norm(dummies, axis=0))
 
 
 def _deviations(regressors: Standardised) -> Array:

@@ -31,6 +31,10 @@ class LinearFit(Protocol):
     def hat(self) -> Hat:
         """The hat matrix."""
 
+    @property
+    def factor(self) -> Array:
+        """F (p, k - 1), which turns the centred columns into the hat's basis less the constant."""
+
     def row_weights(self, gap: Array, constant: Array | float = 1.0) -> Array:
         """Return a (n,), each response's weight in the fit at the labeled mean plus `gap` (p,)."""
 
@@ -87,12 +91,20 @@ class WorkingRegression:
         )
         return replace(refit, arm=self.arm)
 
-    def without(
-        self, place: int, features: Array, shift: Array, weights: Array
+    def refitted(
+        self,
+        features: Array,
+        shift: Array,
+        weights: Array,
+        columns: Array,
+        levels: Array | None = None,
     ) -> WorkingRegression:
-        """Fit it again, without the column at this place among its own."""
-        columns = np.delete(self.columns, place)
-        return self.of(features, shift, weights, self.responses, columns, self.rows, self.offset)
+        """Fit its rows and responses again, on other columns. The arguments are those of `of`.
+
+        If features and responses were demeaned within cells, `levels` has each of its rows' cell.
+        """
+        refit = self.of(features, shift, weights, self.responses, columns, self.rows, self.offset)
+        return replace(refit, arm=self.arm, intercept=self.intercept)
 
     @property
     def size(self) -> int:

@@ -157,7 +157,7 @@ class PooledSlopes:
         """The matrix (p, q) that turns the features into the fit's uncorrelated columns."""
         fit = self.within.fit
         whitening = np.zeros((len(self.slopes), fit.hat.basis.shape[1] - 1))
-        whitening[self.within.columns[fit.regressors.kept]] = fit.regressors.whitening()
+        whitening[self.within.columns] = fit.factor
         return whitening
 
     @cached_property

@@ -130,6 +130,9 @@ class SSATE(Model):
         if block_columns or stand_ins:
             refuse_options(options, "with blocks= or predicted=", "penalty")
             tables = tables.rereadable()
+            if len(specification.responses) > 1:
+                reason = "with blocks= or predicted= and several responses. Fit a model for each"
+                refuse_options(options, reason, "penalty")
         return cls._blank()._build(specification, tables)
 
     def _prepare(self) -> Learned | None:

@@ -166,7 +166,7 @@ def regress(
     if covariates.penalty is None:
         regression = WorkingRegression.of(*data, columns, rows, offset)
     else:
-        penalty = covariates.penalty.after_free(0 if first is None else start - first)
+        penalty = covariates.penalty.carried_over(np.arange(start, stop), columns)
         regression = PenalisedRegression.under(penalty, *data, columns, rows, offset)
     if covariates.linear and not covariates.design.intercept:
         return replace(regression, intercept=False)

@@ -123,6 +123,29 @@ def test_each_arm_is_standardised_over_all_rows():
     assert_allclose(results.params, treated.estimate - control.estimate)
 
 
+@pytest.mark.parametrize("columns", [["x", "z", "e0"], list(ROWS.filter(regex="^e"))])
+def test_blocks_have_no_penalty(columns):
+    formula = "y ~ " + " + ".join(columns)
+    model = SSATE.from_formula(formula, ROWS, treatment="arm", blocks="task", penalty="auto")
+    dummies = pd.get_dummies(ROWS.task, drop_first=True)
+    control, treated = (
+        Reference(ROWS.y.where(ROWS.arm == arm), ROWS[columns], free=dummies) for arm in (0, 1)
+    )
+    assert_allclose(model.fit().params, treated.estimate - control.estimate)
+
+
+def test_an_arms_stand_in_has_no_penalty():
+    means = []
+    for arm in (0, 1):
+        in_arm = ROWS.arm == arm
+        f = Reference(ROWS.y.where(in_arm), ROWS[["x", "z"]], free=ROWS[["e0"]]).predictions
+        x = np.column_stack([np.ones(len(ROWS)), ROWS[["x", "z"]]])
+        means.append(x.mean(axis=0) @ np.linalg.lstsq(x[in_arm], f[in_arm], rcond=None)[0])
+    options = {"treatment": "arm", "predicted": {"y": "e0"}, "penalty": "auto"}
+    results = SSATE.from_formula("y ~ x + z", ROWS, **options).fit()
+    assert_allclose(results.params, means[1] - means[0])
+
+
 def test_auxiliary_terms_are_penalised_and_the_models_own_are_not():
     stand_in = Reference(ROWS.y, ROWS[["z", "e0"]], SQUARES, ROWS[["x"]]).predictions
     auxiliary = "z + e0 + I(x**2) + I(z**2)"

@@ -22,16 +22,17 @@ from ssinference import (
 
 pytestmark = pytest.mark.filterwarnings("ignore::ssinference.DataWarning")
 AUTO = {"penalty": "auto"}
-NOISE = [f"e{index}" for index in range(80)]
+NOISE = [f"e{index}" for index in range(64)]
 SPLINES = "y ~ bs(x, 4) + z + e0 + e1"
 WIDE = "x + " + " + ".join(NOISE)
 
 
 def draw(size, seed=0):
     rng = np.random.default_rng(seed)
-    rows = pd.DataFrame(rng.normal(size=(size, 83)), columns=["x", "z", "other", *NOISE])
+    rows = pd.DataFrame(rng.normal(size=(size, 67)), columns=["x", "z", "other", *NOISE])
     rows["y"] = 2 * rows.x + 0.5 * rows.z + rng.normal(size=size)
     rows["g"] = np.arange(size) % 20
+    rows["half"] = np.arange(size) % 2
     rows["arm"] = rng.integers(2, size=size)
     rows["firm"] = rng.integers(12, size=size)
     return rows
@@ -109,9 +110,11 @@ def test_arrays_agree_with_a_formula():
     assert_same(SSMean(*arrays, **AUTO).fit(), fit(f"y ~ {WIDE}"))
 
 
+GUESS = {"y": "z"}
 MODELS = {
     "mean": (SSMean, SPLINES, {}),
     "effect": (SSATE, SPLINES, {"treatment": "arm"}),
+    "blocks": (SSATE, f"y ~ {WIDE}", {"treatment": "arm", "blocks": "half", "predicted": GUESS}),
     "quantile": (SSQuantile, f"y ~ {WIDE}", {}),
     "auxiliary": (SSOLS, "y ~ z", {"auxiliary": WIDE}),
     "absorbed": (SSOLS, "y ~ z", {"auxiliary": WIDE, "absorb": "firm"}),
@@ -165,7 +168,7 @@ def test_ols_results_has_the_penalised_coefficients(formula):
 
 def test_known_means_must_include_every_column_however_many():
     means = ROWS[["x", *NOISE[:-1]]].mean()
-    with pytest.raises(DataError, match="lacks the mean of 'e79'"):
+    with pytest.raises(DataError, match="lacks the mean of 'e63'"):
         fit(f"y ~ {WIDE}", others=None, population_means=means)
 
 
@@ -191,6 +194,10 @@ def test_a_quantile_is_not_flattered_by_a_fit_that_reproduces_its_labels():
     [
         (lambda: fit(by="g", pool="slopes"), "with pool="),
         (lambda: fit(learner=RidgeCV()), "with learner="),
+        (
+            lambda: SSATE.from_formula("y + z ~ x", LABELED, treatment="arm", blocks="g", **AUTO),
+            "several responses",
+        ),
         (lambda: SSMean.from_formula("y ~ x", LABELED, penalty=0.5), 'must be "auto" or None'),
         (lambda: SSOLS.from_formula("y ~ x", LABELED, **AUTO), "terms of auxiliary="),
         (lambda: SSPrevalence.from_formula("arm ~ x", LABELED, OTHERS, **AUTO), "SSPrevalence"),

@@ -69,7 +69,7 @@ class BlockRegression:
         fit = regression.fit
         basis = fit.hat.basis[:, 1:]  # the first column is the constant's
         whitening = np.zeros((width, basis.shape[1]))
-        whitening[regression.columns[fit.regressors.kept]] = fit.regressors.whitening()
+        whitening[regression.columns] = fit.factor
         hat = PartialHat(basis, fit.hat.root, len(rows), absorbed_rank=1)
         return cls(rows, blocks, means, levels, slopes, fit.residuals, whitening, hat)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,6 +14,7 @@ from ssinference.core.arm_sums import NO_ARM
 from ssinference.core.blocks import Blocks
 from ssinference.core.group_estimates import Adjustment, GroupEstimates, ModelVariance
 from ssinference.core.influence import ResidualTerm
+from ssinference.core.penalised_regression import PenalisedRegression
 from ssinference.core.regression_estimator import summarise_labels
 from ssinference.core.sample import TwoPhaseSample
 from ssinference.core.working_regression import WorkingRegression
@@ -95,7 +97,7 @@ class Experiment:
                 return _fitted_on(plain, self.features, np.concatenate([plain.columns, kept]))
             return regression
         regression = self._within.refit(plain, columns)
-        slopes = len(regression.columns)
+        slopes = regression.hat.rank - 1
         levels = self._within.level_count(np.asarray(plain.rows))
         if regression.size <= levels + slopes:
             raise DataError(
@@ -117,6 +119,15 @@ class Experiment:
             others = "the other columns" if self._within is None else "the blocks and other columns"
             lines.append(f"Columns that add nothing to {others}: {names}.")
         return lines
+
+    def finished(self, sample: TwoPhaseSample) -> Experiment:
+        """Return the estimand whose regressions know the covariates' moments over all rows."""
+        covariates_only = np.eye(len(sample.shift))
+        covariates_only[:, self.stand_in_columns] = 0  # a stand-in counts only in its own arm
+        sample = sample.mixed(covariates_only)
+        finished = copy.copy(self)
+        finished.regressions = [regression.finished(sample) for regression in self.regressions]
+        return finished
 
     def row_sets(self, sample: TwoPhaseSample) -> RowSets:
         """Return all the group's rows, and refuse a block that only unlabeled ones have."""
@@ -183,7 +194,10 @@ class Experiment:
             gram = gram + others.grams[arm, 1:, 1:]
         rows = np.flatnonzero(sets.arms == arm)
         covariates = plain.used
-        if are_mostly_lone(np.bincount(sets.blocks[rows], sets.counts[rows])):
+        counts = np.bincount(sets.blocks[rows], sets.counts[rows])
+        # This fit is least squares, though a penalty lets the covariates outnumber the rows.
+        too_wide = isinstance(plain, PenalisedRegression) and 4 * len(covariates) > counts.sum()
+        if too_wide or are_mostly_lone(counts):
             covariates = covariates[:0]  # their slopes would rest on a few rows
         return BlockRegression.of_sums(sets, rows, gram, covariates, self.stand_in_columns)
 
@@ -210,7 +224,9 @@ class Experiment:
         sets = self.row_sets(sample).labels_only(weights)
         small = self._blocks_in(sample).small
         none = self.stand_in_columns[:0]
-        regressions = [self._within.refit(replace(r, offset=None), none) for r in self.regressions]
+        regressions = [
+            self._within.refit(r.without_features(weights), none) for r in self.regressions
+        ]
         arms = []
         for regression in regressions:
             labels = BlockRegression.of_labels(regression, sets, weights)
@@ -337,16 +353,7 @@ def _followed_by(features: Features, stand_ins: StandIns | None, group: LabeledG
 
 def _fitted_on(plain: WorkingRegression, features: Features, columns: Array) -> WorkingRegression:
     """Return an arm's regression on other columns."""
-    regression = WorkingRegression.of(
-        features.centred,
-        features.shift,
-        features.weights,
-        plain.responses,
-        columns,
-        plain.rows,
-        plain.offset,
-    )
-    return replace(regression, arm=plain.arm, intercept=plain.intercept)
+    return plain.refitted(features.centred, features.shift, features.weights, columns)
 
 
 def _naive(mean: ArmMean) -> ArmMean:

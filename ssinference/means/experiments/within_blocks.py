@@ -66,12 +66,8 @@ class WithinBlocks:
         return replace(within, responses=regression.responses, arm=regression.arm)
 
     def _fit(self, regression: WorkingRegression, columns: Array) -> WorkingRegression:
-        return WorkingRegression.of(
-            self._columns,
-            self._features.shift,
-            self._features.weights,
-            self._responses[regression.rows],
-            columns,
-            regression.rows,
-            regression.offset,
-        )
+        rows = regression.rows
+        features = self._features
+        demeaned = replace(regression, responses=self._responses[rows])
+        levels = self._levels[rows]
+        return demeaned.refitted(self._columns, features.shift, features.weights, columns, levels)

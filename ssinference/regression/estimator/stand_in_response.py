@@ -135,7 +135,8 @@ class StandInResponse:
         """
         features = self.features
         working = self.working
-        without = working.without(mean, features.centred, features.shift, features.weights)
+        others = np.delete(working.columns, mean)
+        without = working.refitted(features.centred, features.shift, features.weights, others)
         if sample is not None:
             without = without.finished(sample)
         schwarz = working.size ** (1 / working.size)
