@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from ssinference.core import Array
-from ssinference.core.matrices import group_sums
 
 NO_ARM = -1
 
@@ -22,15 +21,19 @@ class ArmTotals(NamedTuple):
     arms: Array  # (m,), or NO_ARM
     counts: Array  # (m,), of rows
     totals: Array  # (m, p + 1), of w z
-    squares: Array  # (m, p + 1), of (w z)^2
+    squares: Array  # (m, p + 1), of (w z)^2; with clusters, as if a set's rows were all alike
     grams: Array | None  # (arms, p + 1, p + 1), each arm's sum of w z z', if there are stand-ins
 
 
-class _Sets(NamedTuple):
+class SetSums(NamedTuple):
+    """The same for some sets, while their cells still go by their IDs."""
+
     cell_ids: Array
     blocks: Array
     arms: Array
-    sums: Array  # the count, the totals and the squares, side by side
+    counts: Array
+    totals: Array  # (p + 1, m)
+    squares: Array  # (p + 1, m), or with no rows if there are clusters, which need none
 
 
 def number_sets(cells: Array, blocks: Array, arms: Array) -> tuple[Array, Array]:
@@ -46,41 +49,53 @@ def number_sets(cells: Array, blocks: Array, arms: Array) -> tuple[Array, Array]
 class ArmSums:
     """Those sums during a pass. They are held in parts until the parts are worth merging."""
 
-    parts: list[_Sets]
+    parts: list[SetSums]
     grams: Array | None
-
-    @classmethod
-    def of(
-        cls, cell_ids: Array, blocks: Array, arms: Array, sums: Array, grams: Array | None
-    ) -> ArmSums:
-        """Start from some sets. `sums` (m, 2 p + 3) has the count, the totals and the squares."""
-        return cls([_Sets(cell_ids, blocks, arms, sums)], grams)
 
     def merge(self, other: ArmSums) -> ArmSums:
         """Add another's rows to these, in place."""
         self.parts += other.parts
         if other.grams is not None:
             self.grams = self.grams + other.grams
-        sizes = [len(part.sums) for part in self.parts]
+        sizes = [len(part.counts) for part in self.parts]
         # Compacting only once the rest has outgrown the first part keeps the cost linear.
-        if sum(sizes[1:]) > sizes[0]:
+        if sum(sizes[1:]) > 2 * sizes[0]:
             self.parts = [self._whole()]
         return self
 
-    def _whole(self) -> _Sets:
-        cell_ids, blocks, arms, sums = map(np.concatenate, zip(*self.parts, strict=True))
+    def _whole(self) -> SetSums:
+        parts = self.parts
+        if len(parts) == 1:
+            return parts[0]
+        cell_ids = np.concatenate([part.cell_ids for part in parts])
+        blocks = np.concatenate([part.blocks for part in parts])
+        arms = np.concatenate([part.arms for part in parts])
         codes, examples = number_sets(pd.factorize(cell_ids)[0], blocks, arms)
-        merged = group_sums(codes, sums, len(examples))
-        return _Sets(cell_ids[examples], blocks[examples], arms[examples], merged)
+
+        def merged(by_part: list[Array]) -> Array:
+            sums = np.empty((len(by_part[0]), len(examples)))
+            for index, pieces in enumerate(zip(*by_part, strict=True)):
+                sums[index] = np.bincount(codes, np.concatenate(pieces))
+            return sums
+
+        return SetSums(
+            cell_ids[examples],
+            blocks[examples],
+            arms[examples],
+            np.bincount(codes, np.concatenate([part.counts for part in parts])),
+            merged([part.totals for part in parts]),
+            merged([part.squares for part in parts]),
+        )
 
     def totals(self, cell_counts: tuple[Array, Array] | None, cell_codes: Array) -> ArmTotals:
         """Return the finished sums, given the cells' IDs and counts, and the code of each."""
         sets = self._whole()
-        cells = np.zeros(len(sets.sums), np.intp)
+        cells = np.zeros(len(sets.counts), np.intp)
         if cell_counts is not None:
             cell_ids = cell_counts[0]
             positions = pd.factorize(np.concatenate([cell_ids, sets.cell_ids]))[0]
             cells = cell_codes[positions[len(cell_ids) :]]
-        totals, squares = np.hsplit(sets.sums[:, 1:], 2)
-        counts = sets.sums[:, 0]
-        return ArmTotals(cells, sets.blocks, sets.arms, counts, totals, squares, self.grams)
+        squares = sets.squares if len(sets.squares) else sets.totals**2 / sets.counts
+        return ArmTotals(
+            cells, sets.blocks, sets.arms, sets.counts, sets.totals.T, squares.T, self.grams
+        )

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from ssinference.core import Array
 
@@ -73,5 +74,5 @@ class Blocks:
 def count_distinct(values: Array, groups: Array, count: int) -> Array:
     """Count the distinct codes among `values` (n,) in each of `count` groups."""
     width = values.max() + 1
-    pairs = np.unique(groups.astype(np.int64) * width + values)
+    pairs = pd.unique(groups.astype(np.int64) * width + values)
     return np.bincount(pairs // width, minlength=count)

@@ -196,6 +196,7 @@ def test_tables_are_left_alone_and_later_changes_do_not_reach_the_model(tables):
 
 
 @expects_guard
+@pytest.mark.filterwarnings("ignore:The labeled rows differ")  # by chance, in one of the draws
 def test_spline_tails_cost_little_on_a_skewed_covariate():
     rng, errors = np.random.default_rng(0), []
     for _ in range(300):

@@ -1,4 +1,5 @@
 import functools
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -61,7 +62,10 @@ def median_of_draw(rng, rounded):
 @functools.cache
 def medians(rounded):
     rng = np.random.default_rng(0)
-    return [median_of_draw(rng, rounded) for _ in range(300)]
+    # One clean draw in a thousand fails the balance test, and a true -1 may look like a code.
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)
+        return [median_of_draw(rng, rounded) for _ in range(300)]
 
 
 @pytest.mark.parametrize("rounded", [False, True])

@@ -9,10 +9,10 @@ import numpy as np
 
 from ssinference.checks import Checks, balance
 from ssinference.checks.balance import IMBALANCE_PVALUE
-from ssinference.core.arm_sums import NO_ARM
 from ssinference.errors import listing
 from ssinference.means.experiments.fit import ExperimentFit
 from ssinference.means.experiments.randomness import Evidence
+from ssinference.means.experiments.row_sets import RowSets
 
 _SOUNDS_LIKE_CONTROL = re.compile(
     r"(?<![a-z])(controls?|ctrl|ctl|placebo|sham|untreated|baseline|comparison|hold.?out|"
@@ -105,10 +105,8 @@ def _labeled_shares(fit: ExperimentFit) -> str:
     options = fit.options
     if fit.specification.blocks or options.by or options.label_prob or options.label_strata:
         return ""
-    sets = fit.row_sets[0]
-    has_arm = sets.arms != NO_ARM
-    rows = np.bincount(sets.arms[has_arm], sets.counts[has_arm])
-    shares = np.bincount(sets.arms[: sets.nobs]) / rows
+    sets = fit.row_sets[0].with_arms()
+    shares = np.bincount(sets.arms[: sets.nobs]) / np.bincount(sets.arms, sets.counts)
     least = fit.arms.levels[shares.argmin()]
     most = fit.arms.levels[shares.argmax()]
     return (
@@ -123,10 +121,8 @@ def strata_that_are_blocks(fit: ExperimentFit) -> Iterator[str]:
     if fit.specification.blocks or cells is None or cells.strata is None:
         return
     counts = np.zeros((cells.strata.max() + 1, len(fit.arms.levels)))
-    for sets in fit.row_sets:
-        has_arm = sets.arms != NO_ARM
-        strata = cells.strata[sets.cells[has_arm]]
-        np.add.at(counts, (strata, sets.arms[has_arm]), sets.counts[has_arm])
+    for sets in map(RowSets.with_arms, fit.row_sets):
+        np.add.at(counts, (cells.strata[sets.cells], sets.arms), sets.counts)
     even = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / counts.sum()
     if len(counts) > 1 and (np.abs(counts - even) < 1).all():
         strata = fit.arguments.strata

@@ -14,7 +14,6 @@ from scipy import stats
 
 from ssinference.checks.balance import design_imbalance
 from ssinference.core import Array
-from ssinference.core.arm_sums import NO_ARM
 from ssinference.core.balance import Balance
 from ssinference.core.inference import Inference
 from ssinference.engine.fit import Fit, GroupFit
@@ -89,7 +88,7 @@ class ExperimentFit(Fit):
         unequal_chances = self.options.label_prob or self.options.label_strata
         for group, sets in self._groups_and_sets():
             # Labels that were drawn with unequal chances may differ between the arms by design.
-            if unequal_chances and (sets.arms[sets.nobs :] == NO_ARM).all():
+            if unequal_chances and sets.with_arms().labeled.all():
                 continue
             for marking in Marking.of_arms(sets, group.sample.design):
                 self._test_columns(marking, group, evidence)
@@ -104,7 +103,7 @@ class ExperimentFit(Fit):
         evidence = self._no_evidence()
         for group, sets in self._groups_and_sets():
             design = group.sample.design
-            with_arms = sets.take(np.flatnonzero(sets.arms != NO_ARM))
+            with_arms = sets.with_arms()
             if not with_arms.labeled.all():
                 self._test_labels_in_arms(with_arms, group, evidence)
             # A known population has no weights, clusters or strata to compare with the labels'.

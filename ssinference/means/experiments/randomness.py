@@ -13,9 +13,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ssinference.core import Array
-from ssinference.core.arm_sums import NO_ARM
 from ssinference.core.balance import Balance
 from ssinference.core.blocks import count_distinct
 from ssinference.core.independence import MarkedRows
@@ -67,13 +67,13 @@ class Marking:
     ) -> Marking:
         """Mark the sets. `marks` and `within` have a value for each."""
         clusters = design.cluster_of(sets.cells) if design.ways else None
-        groups = np.unique(within, return_inverse=True)[1]
+        groups = pd.factorize(within)[0]
         return cls(sets, design, MarkedRows(sets.counts, marks, groups, clusters), name)
 
     @classmethod
     def of_arms(cls, sets: RowSets, design: SamplingDesign) -> list[Marking]:
         """Mark each arm within the blocks, among the rows that have an arm."""
-        sets = sets.take(np.flatnonzero(sets.arms != NO_ARM))
+        sets = sets.with_arms()
         count = sets.arms.max() + 1
         arms = [1] if count == 2 else range(count)  # of two, each mirrors the other
         return [cls.of(sets, design, 1.0 * (sets.arms == arm), sets.blocks, arm) for arm in arms]

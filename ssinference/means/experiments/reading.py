@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ssinference.core import Array
-from ssinference.core.arm_sums import NO_ARM, ArmSums, number_sets
+from ssinference.core.arm_sums import NO_ARM, ArmSums, SetSums, number_sets
 from ssinference.core.products import mix
 from ssinference.core.sums import Coordinates, Sums, cell_grams
 from ssinference.engine.passes import BlockSummer
@@ -142,14 +142,17 @@ class _ArmSummer(BlockSummer):
         centred = _less_labeled_means(features, coordinates)
         weights = np.ones(rows.size) if rows.weights is None else rows.weights
         weighted = [weights, *(centred if rows.weights is None else centred * weights)]
-        totals = [np.bincount(sets, values) for values in weighted]
-        squares = [np.bincount(sets, values**2) for values in weighted]
+        totals = np.array([np.bincount(sets, values) for values in weighted])
+        squares = totals[:0]
+        if not self.design_columns.clusters:
+            squares = np.array([np.bincount(sets, values**2) for values in weighted])
         grams = None
         if self.gram_count:
             grams = cell_grams(arms - NO_ARM, self.gram_count + 1, centred, rows.weights)[1:]
         cell_ids = cells[examples] if ids is None else ids[cells[examples]]
-        packed = np.column_stack([np.bincount(sets), *totals, *squares])
-        sums.arms = ArmSums.of(cell_ids, blocks[examples], arms[examples], packed, grams)
+        counts = np.bincount(sets).astype(float)
+        part = SetSums(cell_ids, blocks[examples], arms[examples], counts, totals, squares)
+        sums.arms = ArmSums([part], grams)
 
 
 def arms_of(rows: Rows) -> Array:

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ssinference.core import Array
-from ssinference.core.arm_sums import ArmTotals
+from ssinference.core.arm_sums import NO_ARM, ArmTotals
 from ssinference.core.sample import TwoPhaseSample
 
 
@@ -83,6 +83,11 @@ class RowSets:
             self.means[sets],
             self.squares[sets],
         )
+
+    def with_arms(self) -> RowSets:
+        """Return the sets that have an arm."""
+        has_arm = self.arms != NO_ARM
+        return self if has_arm.all() else self.take(np.flatnonzero(has_arm))
 
     @property
     def labeled(self) -> Array:
