@@ -149,7 +149,7 @@ def study(case, samples):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--samples", type=int, default=300)
+    parser.add_argument("--samples", type=int, default=200)
     parser.add_argument("--only", default="", help="a word of the statistics' names")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", DataWarning)

@@ -153,13 +153,13 @@ def richer_formulas(folder, samples, rng):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--samples", type=int, default=200)
+    parser.add_argument("--samples", type=int, default=100, help="for each of ten judges")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", DataWarning)
     warnings.simplefilter("ignore", RuntimeWarning)
     np.random.seed(0)  # noqa: NPY002, as judgy draws from numpy's global generator
     rng = np.random.default_rng(0)
-    richer_formulas(arguments.folder, arguments.samples, rng)
+    richer_formulas(arguments.folder, 2 * arguments.samples, rng)
     compare_methods(arguments.folder, arguments.samples, rng)
 
 

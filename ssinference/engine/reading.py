@@ -17,7 +17,7 @@ from ssinference.core.sampling_design import SamplingDesign
 from ssinference.core.sums import Coordinates, Sums
 from ssinference.core.working_regression import WorkingRegression
 from ssinference.engine.design_columns import CellCounts, Census, DesignColumns, LabeledCells
-from ssinference.engine.estimand import Estimand, LabeledGroup, Pass, Provisional
+from ssinference.engine.estimand import Estimand, GroupError, LabeledGroup, Pass, Provisional
 from ssinference.engine.fit import GroupFit, Omissions
 from ssinference.engine.known_means import known_means, means_of_groups
 from ssinference.engine.labeled import LabeledRows
@@ -57,9 +57,18 @@ class Reading:
         first = {key: _finished(learned[key], samples[key]) for key in groups}
         if any(first[key].features is not learned[key].features for key in groups):
             samples, summed = self.samples(groups, _features(first), regressions)
+        outcomes: dict[Key, GroupEstimates | Pass] = {}
+        for key in list(groups):
+            try:
+                outcomes[key] = first[key].estimate(samples[key])
+            except GroupError as refusal:  # for a cause that only the other rows could show
+                if self.tables.options.thin_groups == "raise" or len(groups) == 1:
+                    raise
+                left_out = {**left_out, key: refusal.reason}
+                summed.unused[key] += summed.sums[key].count if key in summed.sums else 0
+                del groups[key], first[key]
         used = sum(len(group.members) for group in groups.values())
         omissions = self.omissions(groups, used, left_out, summed)
-        outcomes = {key: first[key].estimate(samples[key]) for key in groups}
         passes: dict[Key, Pass] = dict(first)
         while pending := _unfinished(outcomes):
             # Cells are numbered anew in each pass, so with any, every group ends on the same one.

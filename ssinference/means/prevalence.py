@@ -37,7 +37,7 @@ from ssinference.core.sample import TwoPhaseSample
 from ssinference.core.terms import InfluenceTerms
 from ssinference.core.working_regression import WorkingRegression
 from ssinference.engine.design_columns import DesignColumns
-from ssinference.engine.estimand import LabeledGroup
+from ssinference.engine.estimand import GroupError, LabeledGroup
 from ssinference.engine.fit import Fit
 from ssinference.engine.fit_options import FitOptions
 from ssinference.engine.options import refuse_options
@@ -157,24 +157,22 @@ class Prevalence:
     def _require_units(self, sample: TwoPhaseSample) -> None:
         """Refuse a class, or unlabeled rows, from which no variance can be estimated."""
         if sample.unlabeled.count < 2:
-            raise DataError(
-                "SSPrevalence estimates the shares among the unlabeled rows, and there "
-                f"{'is one' if sample.unlabeled.count else 'are none'}{self._place}. Give the "
-                "judge's verdicts on the rows of interest as the unlabeled table."
+            self._refuse(
+                "fewer than two are unlabeled",
+                "SSPrevalence estimates the shares among the unlabeled rows, so give it the "
+                "judge's verdicts on the rows of interest.",
             )
+        advice = "No variance can be estimated from one cluster, so give it rows of more."
         for design in sample.design.one_way_designs() if sample.design.ways else ():
             clusters = np.asarray(design.clusters)
             for name, members in zip(self._class_names, self._classes.T, strict=True):
                 if np.ptp(clusters[members == 1]) == 0:
-                    raise DataError(
-                        f"The labels of the class {name!r}{self._place} lie in a single cluster, "
-                        "from which no variance can be estimated. Label it in more clusters."
-                    )
+                    self._refuse(f"the labels of the class {name!r} lie in one cluster", advice)
             if not sample.ideal and _cluster_shares(sample.under(design)).max() > FULL_LEVERAGE:
-                raise DataError(
-                    f"The unlabeled rows{self._place} lie in a single cluster, from which no "
-                    "variance can be estimated. Give rows of more clusters."
-                )
+                self._refuse("the unlabeled rows lie in one cluster", advice)
+
+    def _refuse(self, reason: str, advice: str) -> NoReturn:
+        raise GroupError(f"Among the rows{self._place}, {reason}. {advice}", reason)
 
     def _prediction_loadings(self) -> Array:
         """Return the loadings (p + 1, K) that give an unlabeled row's (1, f)."""
@@ -446,6 +444,28 @@ def impossible_shares(fit: Fit) -> Iterator[str]:
         )
 
 
+def _other_figures(fit: PrevalenceFit) -> list[str]:
+    """State, where they differ, the shares before they were held and those among all rows."""
+    estimates = fit.inference.estimates
+    solved = np.concatenate([shares.unconstrained for shares in fit.shares])
+    among_all = []
+    for group in fit.groups:
+        labeled = group.sample.shares
+        known = labeled @ group.labeled.responses
+        among_all += list(known + (1 - labeled.sum()) * group.estimates.params)
+    moved = np.abs(solved - 0.5) > 0.5 + _TINY
+    differs = np.abs(among_all - estimates.params) > estimates.bse / 2
+    lines = []
+    for title, values, shown in (
+        ("Before being moved into [0, 1]", solved, moved),
+        ("With the labeled rows counted in", among_all, differs),
+    ):
+        figures = [f"{estimates.names[i]} {values[i]:.4f}" for i in np.flatnonzero(shown)]
+        if figures:
+            lines.append(f"{title}: {', '.join(figures)}")
+    return lines
+
+
 class PrevalenceOperations(Operations):
     """Refusals of what would describe the labeled mix of classes as if it were the true one."""
 
@@ -577,12 +597,5 @@ class SSPrevalence(Model):
     def _report(self, fit: Fit) -> Report:
         assert isinstance(fit, PrevalenceFit)
         report = super()._report(fit)
-        lines = [*report.details]
-        solved = np.concatenate([shares.unconstrained for shares in fit.shares])
-        outside = np.flatnonzero((solved < -_TINY) | (solved > 1 + _TINY))
-        if len(outside):
-            names = fit.inference.estimates.names
-            values = ", ".join(f"{names[index]} from {solved[index]:.4f}" for index in outside)
-            lines.append(f"Moved into [0, 1]: {values}")
-        lines += [_ASSUMPTION, _ALTERNATIVE]
+        lines = [*report.details, *_other_figures(fit), _ASSUMPTION, _ALTERNATIVE]
         return replace(report, details=lines, regressors=0, rsquared=[], no_baseline=_NO_BASELINE)

@@ -58,6 +58,8 @@ def failed_resamples(fit: Fit) -> Iterator[str]:
 def constant_values(fit: Fit) -> Iterator[str]:
     """Report values that no resample moved."""
     constant = _facts(fit).constant
+    if fit.arguments.interval == "guarded":  # its floor allows for errors that the labels missed
+        constant = constant & (fit.inference.require_guard().floor.diagonal() == 0)
     if constant.any():
         yield (
             f"The value of {names_of(fit, constant, 3)} is the same on every resample, so its "

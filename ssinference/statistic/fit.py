@@ -177,6 +177,13 @@ class StatisticOperations(Operations):
     def _refuse(what: str) -> NoReturn:
         raise DataError(f"{what} cannot be used with SSStatistic, which fits no regression itself.")
 
+    def bootstrap(self, *arguments: object) -> NoReturn:
+        """Refuse."""
+        raise DataError(
+            'method="bootstrap" cannot be used with SSStatistic, whose standard errors are the '
+            'bootstrap\'s already. For an interval that allows for skewness, use method="guarded".'
+        )
+
     def ols_results(self) -> NoReturn:
         """Refuse."""
         self._refuse("ols_results")

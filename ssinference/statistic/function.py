@@ -82,7 +82,11 @@ class UserFunction:
         return np.array([values[name] for name in names])
 
     def _flatten(self, returned: Any) -> dict[str, float]:
-        if isinstance(returned, Mapping | pd.Series):
+        pairs: list[tuple[Any, Any]] = []
+        if getattr(returned, "ndim", 0) == 2:  # such as a multinomial model's coefficients
+            for name, column in pd.DataFrame(returned).items():
+                pairs += [((row, name), value) for row, value in column.items()]
+        elif isinstance(returned, Mapping | pd.Series):
             pairs = list(returned.items())
         elif isinstance(returned, tuple) and hasattr(returned, "_fields"):
             pairs = list(zip(returned._fields, returned, strict=True))

@@ -14,7 +14,7 @@ from ssinference.engine.estimand import GroupError, LabeledGroup
 from ssinference.engine.fit import Fit
 from ssinference.engine.fit_options import FitOptions
 from ssinference.engine.label_search import find_labeled
-from ssinference.engine.options import refuse_options, suffix
+from ssinference.engine.options import OPTION_NAMES, refuse_options, suffix
 from ssinference.engine.reading import GO_ON
 from ssinference.engine.specification import Specification
 from ssinference.engine.stand_ins import read_predicted
@@ -59,9 +59,9 @@ class SSStatistic(Model):
     Parameters
     ----------
     function : callable
-        Takes a DataFrame and returns a number, or a mapping or Series of numbers. It must estimate
-        the same thing on few rows as on many, as a mean does and a sum does not. With unequal
-        weights or chances it must also take ``sample_weight=``. Each frame is its own to change.
+        Takes a DataFrame and returns a number, or a mapping, Series or table of numbers. It must
+        estimate the same thing on few rows as on many, as a mean does and a sum does not. With
+        unequal weights or chances it must also take ``sample_weight=``. It may change its frame.
     labeled : table
         Rows with the costly columns and their stand-ins; those without count as unlabeled.
     unlabeled : table, optional
@@ -107,6 +107,12 @@ class SSStatistic(Model):
         reps = whole_number("reps", reps, _FEWEST_REPS)
         self._bootstrap = Bootstrap(reps, whole_number("seed", seed, 0), options.get("progress"))
         refuse_options(options, "with SSStatistic, which has no formula", *_OF_FORMULAS)
+        if unknown := sorted(options.keys() - {*OPTION_NAMES}):
+            known = [name for name in OPTION_NAMES if name not in _OF_FORMULAS]
+            raise TypeError(
+                f"Unknown option {unknown[0]!r}. The options are predicted, columns, reps, "
+                f"{', '.join(known)}."
+            )
         if options.get("missing") == "indicator":
             raise DataError(
                 'missing="indicator" cannot be used with SSStatistic. Fill the stand-ins\' gaps '
@@ -152,7 +158,10 @@ class SSStatistic(Model):
         return replace(parsed, formula=described, everywhere=tuple(self._stand_ins.values()))
 
     def _estimand(self, group: LabeledGroup) -> Means:
-        return Means(group)
+        means = Means(group)
+        if means.regressions[0].fit.regressors.rank >= group.rows.size:
+            raise DataError(f"{group.rows.size} labeled rows are too few to resample. Label more.")
+        return means
 
     @property
     def endog_names(self) -> str:

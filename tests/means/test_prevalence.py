@@ -140,7 +140,7 @@ def test_a_share_below_zero_is_held_there_and_the_summary_says_so():
     results = fit("y ~ judge", *counted_tables(45, 10, 50, 165, 1000))
     assert results.params["y"] == 0
     assert results.conf_int().loc["y", 1] > 0.1
-    assert "Moved into [0, 1]: y from -0.0500" in summary_text(results)
+    assert "Before being moved into [0, 1]: y -0.0500" in summary_text(results)
 
 
 def test_held_shares_of_several_classes_sum_to_one():
@@ -224,6 +224,25 @@ def test_a_group_that_lacks_a_class_can_be_left_out():
     assert list(results.params.index) == ["y[0]"]
 
 
+def test_a_group_without_unlabeled_rows_can_be_left_out():
+    with pytest.warns(DataWarning, match="team=1 .fewer than two are unlabeled"):
+        results = fit(unlabeled=UNLABELED[UNLABELED.team == 0], by="team", thin_groups="drop")
+    assert results.nobs_dropped == (LABELED.team == 1).sum()
+
+
+def test_the_summary_gives_the_share_among_all_rows_where_that_differs():
+    results = fit("y ~ judge", *counted_tables(450, 100, 500, 340, 1000))
+    assert "With the labeled rows counted in: y 0.3500" in summary_text(results)
+
+
+def test_label_strata_are_their_chances():
+    rows = judged(np.resize([0, 0, 1], 900), np.random.default_rng(3))
+    rows["y"] = rows.y.where(rows.groupby("judge").cumcount() < 90)
+    rows["chance"] = 90 / rows.groupby("judge").judge.transform("size")
+    by_strata = fit("y ~ judge", rows, None, label_strata="judge").params["y"]
+    assert by_strata == pytest.approx(fit("y ~ judge", rows, None, label_prob="chance").params["y"])
+
+
 def test_a_key_a_file_and_one_table_give_the_same_interval(tmp_path):
     whole = pd.concat([LABELED, UNLABELED], ignore_index=True).rename_axis("id").reset_index()
     whole.drop(columns="y").to_csv(tmp_path / "rows.csv", index=False)
@@ -270,7 +289,7 @@ def test_the_p_value_inverts_the_interval():
         ("y + team ~ judge", {}, "one response"),
         ("y ~ judge", {"offset": "score"}, "offset= cannot"),
         ("y ~ judge", {"by": "team", "pool": "slopes"}, "pool= cannot"),
-        ("y ~ judge", {"unlabeled": None}, "there are none"),
+        ("y ~ judge", {"unlabeled": None}, "fewer than two are unlabeled"),
         ("y ~ judge", {"labeled": LABELED.iloc[:51]}, "'y = 1' has 1 labeled row"),
     ],
 )
@@ -289,7 +308,7 @@ def test_a_judge_that_confuses_two_of_three_classes_is_refused():
 
 def test_a_class_in_one_cluster_is_refused():
     labeled = LABELED.assign(firm=LABELED.firm * LABELED.y)
-    with pytest.raises(DataError, match="class 'y = 0' lie in a single cluster"):
+    with pytest.raises(DataError, match="class 'y = 0' lie in one cluster"):
         SSPrevalence.from_formula("y ~ judge", labeled, UNLABELED).fit(cov_kwds={"groups": "firm"})
 
 

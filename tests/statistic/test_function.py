@@ -40,6 +40,7 @@ def test_a_simple_sample_evaluates_the_whole_table_once():
     ("function", "names"),
     [
         (mean, ["mean"]),
+        (lambda rows: rows[["x", "y"]].agg(["mean"]), ["mean, x", "mean, y"]),
         (lambda rows: {"a": rows.y.mean(), "b": rows.y.std()}, ["a", "b"]),
         (lambda rows: rows.y.quantile([0.25, 0.5]), ["0.25", "0.5"]),
         (lambda rows: [rows.y.mean(), rows.y.std()], ["statistic[0]", "statistic[1]"]),
@@ -173,7 +174,7 @@ def test_a_value_that_never_moves_draws_a_warning():
         (lambda rows: rows.y.sum(), "taken twice"),
         (lambda rows: rows.y.sem(), "taken twice"),
         (len, "taken twice"),
-        (lambda rows: rows[["x", "y"]].corr(), "type DataFrame"),
+        (lambda rows: {"a": rows.y}, "type Series"),
         (lambda rows: "0.5", "type str"),
         (lambda rows: None, "type NoneType"),
         (lambda rows: {}, "gave no value"),

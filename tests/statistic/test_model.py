@@ -130,6 +130,7 @@ def test_too_many_rows_are_refused(monkeypatch):
         ({"series": 3}, "series= cannot"),
         ({"population_means": {"y_llm": 0}}, "population_means= cannot"),
         ({"missing": "indicator"}, "cannot be used with SSStatistic"),
+        ({"labeled": LABELED.head(2), "unlabeled": UNLABELED}, "too few to resample"),
         ({"reps": 5}, "reps must be"),
     ],
 )
