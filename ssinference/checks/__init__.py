@@ -115,7 +115,7 @@ class Findings:
 
     def __init__(self, fit: Fit, own: Checks) -> None:
         self._inapplicable = own.inapplicable
-        self._fit = fit.examined
+        self._fit = fit
         self._checks = [ON_THE_ROWS, own, ON_THE_INTERVALS]
         if fit.arguments.interval == "wald":
             self._checks.append(ON_THE_WALD_INTERVAL)

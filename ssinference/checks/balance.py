@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeGuard
 
 import numpy as np
 
-from ssinference.core.balance import Balance, mean_and_variance
+from ssinference.core.balance import Balance, group_means_and_variances
 from ssinference.core.independence import MarkedRows
 from ssinference.engine.fit import Fit
 from ssinference.errors import listing
@@ -98,13 +98,14 @@ def _covariate_imbalance(fit: Fit) -> Imbalance | None:
 def _largest_gap(fit: Fit) -> str:
     """Name the column whose labeled mean lies furthest from that of all rows."""
     squared_gaps: dict[str, float] = {}
-    for group, regression, _ in fit.regressions():
-        sample = group.sample
-        columns = group.compared_columns()
-        design = sample.design.of_single_rows()
-        variances = mean_and_variance(sample.features[:, columns], design)[1]
-        gaps = (sample.mean - sample.labeled_mean(regression.rows))[columns]
-        for column, gap, variance in zip(columns, gaps, variances, strict=True):
-            name = group.estimand.features.map.names[column]
-            squared_gaps[name] = squared_gaps.get(name, 0) + gap**2 / max(variance, 1e-200)
+    for regressions in fit.regression_sets:
+        columns = np.flatnonzero(regressions.compared.any(axis=0))
+        rows = regressions.compared_rows(columns)
+        design = rows.design.of_single_rows()
+        _, variances = group_means_and_variances(rows.deviations, rows.grouping, design)
+        squares = regressions.gaps(columns) ** 2 / np.maximum(variances, 1e-200)
+        totals = np.where(regressions.compared[:, columns], squares, 0).sum(axis=0)
+        for column, total in zip(columns.tolist(), totals, strict=True):
+            name = regressions.names[column]
+            squared_gaps[name] = squared_gaps.get(name, 0) + total
     return listing(sorted(squared_gaps, key=squared_gaps.__getitem__)[-1:])

@@ -24,7 +24,7 @@ def require_robust_errors(options: Options, arguments: FitOptions) -> None:
 
 def require_two_clusters_each_way(fit: Fit) -> None:
     """Refuse a group that lies in one cluster of the second way."""
-    if fit.groups[0].sample.design.ways < 2:
+    if fit.design.ways < 2:
         return
     for group in fit.groups:
         if group.sample.design.unit_count < 2:

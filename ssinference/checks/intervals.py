@@ -25,8 +25,8 @@ def much_longer_guarded(fit: Fit) -> Iterator[str]:
     """Report intervals that the guarded one exceeds by half or more."""
     ratio = fit.guarded_ratio()
     longer = (ratio >= MUCH_LONGER) & ~rests_on_too_few(fit)  # that message names the cause
-    spreads = (np.ptp(regression.responses, axis=0) for _, regression, _ in fit.regressions())
-    if longer.any() and not all(spread.all() for spread in spreads):
+    varying = (each.grouping.varies(each.responses).all() for each in fit.regression_sets)
+    if longer.any() and not all(varying):
         longer &= fit.inference.estimates.bse > 0  # a constant response has its own warning
     if longer.any():
         largest = ratio[longer].max()
@@ -84,15 +84,15 @@ def understated_error(fit: Fit) -> Iterator[str]:
 def skewed_residuals(fit: Fit) -> Iterator[str]:
     """Report means whose residuals are too skewed for the number of labels."""
     worst = 0.0
-    means = [group for group in fit.estimates if group.labels.proportions is not None]
     rounding = 1e-7 * fit.labeled.responses.std(axis=0)
-    for term in (term for group in means for term in group.influence.residual_terms):
-        shares = term.hat.root**2
-        spread = np.sqrt(shares @ term.residuals**2)
-        standardised = term.residuals / np.where(spread > rounding, spread, np.inf)
-        for skewness in shares @ standardised**3:
-            if len(standardised) < LABELS_PER_SQUARED_SKEWNESS * skewness**2:
-                worst = max(worst, skewness, key=abs)
+    for grouping, residuals in fit.residuals_of_means():
+        squares = grouping.shares[:, None] * residuals**2
+        spread = np.sqrt(grouping.sum(squares))
+        skewness = (
+            grouping.sum(squares * residuals) / np.where(spread > rounding, spread, np.inf) ** 3
+        )
+        too_few = grouping.sizes[:, None] < LABELS_PER_SQUARED_SKEWNESS * skewness**2
+        worst = max([worst, *skewness[too_few]], key=abs)
     if abs(worst) > SKEWNESS:
         yield (
             f"The residuals are very skewed (skewness {worst:.1f}), so the default interval may "

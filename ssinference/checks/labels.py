@@ -15,10 +15,12 @@ from ssinference.core.least_squares import EXACT_FIT
 from ssinference.core.sample import TwoPhaseSample
 from ssinference.core.working_regression import WorkingRegression
 from ssinference.engine.estimand import GroupError, LabeledGroup
-from ssinference.engine.fit import Fit, GroupFit
+from ssinference.engine.fit import Fit
 from ssinference.engine.specification import Specification
+from ssinference.engine.working_fits import UnseenLevels
 from ssinference.errors import DataError, counted, listing
 from ssinference.formula.features import Features
+from ssinference.tables.columns import in_order
 
 _OF_EACH_LABEL = 10
 _LEAST_STRAY = 7  # a count that is mostly 0 or 1 seldom jumps that far
@@ -90,16 +92,22 @@ def require_distinct_names(fit: Fit) -> None:
 
 def constant_response(fit: Fit) -> Iterator[str]:
     """Report responses that never vary."""
-    for group, regression, place in fit.regressions():
-        for name, values in zip(group.labeled.response_names, regression.responses.T, strict=True):
-            if values.min() < values.max():
-                continue
-            proportion = values[0] in (0, 1) and group.estimates.labels.proportions is not None
+    for regressions in fit.regression_sets:
+        varies = regressions.grouping.varies(regressions.responses)
+        if varies.all():
+            continue
+        values = regressions.grouping.any_row(regressions.responses)
+        for_a_proportion = f" For a proportion, use {safer_interval(fit)}."
+        for group, response in np.argwhere(~varies):
+            value = values[group, response]
+            proportion = value in (0, 1) and fit.estimates_means
             if proportion and fit.arguments.interval == "guarded":
                 continue  # its floor is made for this
-            advice = f" For a proportion, use {safer_interval(fit)}." if proportion else ""
+            name = fit.labeled.response_names[response]
+            place = fit.options.place(regressions.keys[group], regressions.arm)
+            advice = for_a_proportion if proportion else ""
             yield (
-                f"The response {name!r} is constant ({values[0]:g}) on the labeled "
+                f"The response {name!r} is constant ({value:g}) on the labeled "
                 f"rows{place}, so its zero-width interval means nothing.{advice}"
             )
 
@@ -150,68 +158,69 @@ def exact_fit(fit: Fit) -> Iterator[str]:
     """Report labels that the covariates give exactly, unless they are covariates themselves."""
     if fit.labels_only:
         return
-    for group, regression, place in fit.regressions():
-        names = group.labeled.response_names
-        exact = regression.rsquared > EXACT_FIT
-        for index in np.flatnonzero(exact & ~fit.labeled.observed):
+    for regressions in fit.regression_sets:
+        exact = (regressions.rsquared > EXACT_FIT) & ~fit.labeled.observed
+        if not exact.any():
+            continue
+        binary = regressions.grouping.is_binary(regressions.responses)
+        for group, response in np.argwhere(exact):
             advice = "Check that no covariate is made from the response"
-            if np.isin(regression.responses[:, index], (0, 1)).all():
+            if binary[group, response]:
                 if fit.arguments.interval == "guarded":
                     continue  # its floor makes that allowance
                 advice = 'Use conf_int(method="guarded")'
+            name = fit.labeled.response_names[response]
+            place = fit.options.place(regressions.keys[group], regressions.arm)
             yield (
-                f"The covariates give {names[index]!r} exactly on every labeled row{place}, so "
+                f"The covariates give {name!r} exactly on every labeled row{place}, so "
                 f"the interval makes no allowance for rows on which they do not. {advice}."
             )
 
 
 def unseen_levels(fit: Fit) -> Iterator[str]:
     """Report levels that a regression's labeled rows never showed it."""
-    for group in fit.groups:
-        size = group.other_rows
-        if not (group.other_rows and group.sample.ideal):  # a population holds the labeled rows
-            size += len(group.labeled.members)
+    for group in fit.unseen_levels():
         for (factor, arm), counts in _unseen_counts(group).items():
-            levels = [level for level in counts if level is not ...]  # that stands for the rest
-            levels.sort(key=counts.__getitem__, reverse=True)
+            named = [level for level in counts if level is not ...]  # that stands for the rest
+            levels = sorted(in_order(named), key=counts.__getitem__, reverse=True)
             noun, verb = ("levels", "hold") if len(counts) > 1 else ("level", "holds")
             yield (
-                f"{factor!r} has no labeled row{fit.options.place(group.labeled.key, arm)} at the "
+                f"{factor!r} has no labeled row{fit.options.place(group.key, arm)} at the "
                 f"{noun} {listing(levels)}, which {verb} "
-                f"{100 * sum(counts.values()) / size:.3g}% of the rows. These rows take the "
+                f"{100 * sum(counts.values()) / group.size:.3g}% of the rows. These rows take the "
                 "factor's labeled mean; label some of them, or merge rare levels."
             )
 
 
-def _unseen_counts(group: GroupFit) -> dict[tuple[str, Any], dict[Any, int]]:
+def _unseen_counts(group: UnseenLevels) -> dict[tuple[str, Any], dict[Any, int]]:
     """Count the rows at each unseen level, by the factor and the arm that never saw it."""
-    regressions = group.estimand.regressions
     counts: dict[tuple[str, Any], dict[Any, int]] = defaultdict(dict)
-    for (_, factor, level, part), count in (group.estimand.features.events + group.events).items():
-        arm = regressions[part].arm if len(regressions) > 1 else None
+    for (_, factor, level, part), count in group.events.items():
+        arm = group.arms[part] if len(group.arms) > 1 else None
         counts[factor, arm][level] = count
     return counts
 
 
 def broken_aliases(fit: Fit) -> Iterator[str]:
     """Report columns that repeat others on the labeled rows only."""
-    for group, regression, place in fit.regressions():
-        broken = _broken_aliases(regression, group.sample)
-        if len(broken):
-            names = listing(group.estimand.features.map.names[column] for column in broken)
-            yield (
-                f"On the labeled rows{place}, {names} is constant or repeats other columns, but "
-                "not on the other rows, so the adjustment cannot allow for it. Label rows where "
-                "it differs, or take it out of the formula."
-            )
+    for regressions in fit.regression_sets:
+        for group in np.flatnonzero(regressions.has_aliases).tolist():
+            working, regression = regressions.regression(group)
+            broken = _broken_aliases(regression, working.sample)
+            if len(broken):
+                names = listing(working.features.map.names[column] for column in broken)
+                place = fit.options.place(regressions.keys[group], regressions.arm)
+                yield (
+                    f"On the labeled rows{place}, {names} is constant or repeats other columns, "
+                    "but not on the other rows, so the adjustment cannot allow for it. Label rows "
+                    "where it differs, or take it out of the formula."
+                )
 
 
 def _broken_aliases(regression: WorkingRegression, sample: TwoPhaseSample) -> Array:
     """List the aliased features whose relation to the others fails beyond the labeled rows."""
     regressors = regression.fit.regressors
     columns = regression.columns
-    if len(regressors.kept) == len(columns):
-        return columns[:0]
     relations = regressors.aliases()
     slopes = np.zeros((len(sample.shift), len(regressors.aliased)))
     slopes[columns] = relations

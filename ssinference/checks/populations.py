@@ -72,7 +72,7 @@ def is_indicator(values: Array) -> bool:
 def _faults(group: GroupFit) -> Iterator[str]:
     """Yield what is wrong with a group's known means, as the ends of sentences."""
     sample = group.sample
-    features = group.estimand.features.map
+    features = group.features.map
     values = sample.features + sample.shift
     means = dict(zip(features.names, sample.mean + sample.shift, strict=True))
     indicators: dict[str, dict[str, Array]] = defaultdict(dict)

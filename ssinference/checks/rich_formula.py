@@ -8,9 +8,9 @@ import numpy as np
 
 from ssinference.core.cov_types import jackknife_type
 from ssinference.core.least_squares import EXACT_FIT
-from ssinference.core.working_regression import WorkingRegression
 from ssinference.engine.fit import Fit
 from ssinference.engine.specification import Specification
+from ssinference.engine.working_fits import RegressionSet
 
 LEAST_GAIN = 1.01
 OVERFIT = 1.5  # times the residual variance; even leverages give under 1 + 1 / sqrt(n)
@@ -28,9 +28,12 @@ def rich_formula(fit: Fit) -> Iterator[str]:
     """Report too many regressors, or else a large leave-one-out error, or else no gain."""
     if fit.labels_only:
         return
-    regressions = [regression for _, regression, _ in fit.regressions()]
-    sizes = [(regression.fit.hat.rank - 1, regression.size) for regression in regressions]
-    p, n = max(sizes, key=lambda size: size[0] ** 2 / size[1])
+    sets = fit.regression_sets
+    regressors = np.concatenate([regressions.ranks - 1 for regressions in sets])
+    sizes = np.concatenate([regressions.grouping.sizes for regressions in sets])
+    richest = np.argmax(regressors**2 / sizes)
+    p = regressors[richest]
+    n = sizes[richest]
     cov_type = fit.arguments.cov_type
     penalised = fit.options.penalty is not None
     no_gain = gains_nothing(fit)
@@ -57,7 +60,7 @@ def rich_formula(fit: Fit) -> Iterator[str]:
             f"response better, {'more labels' if penalised else remedy}, or more unlabeled rows."
         )
     elif p > 1 and may_penalise(fit.specification):
-        ratio = max(map(_overfit, regressions))
+        ratio = max(map(_overfit, sets))
         if ratio > OVERFIT:
             yield (
                 f"The formula is too rich for the labels: its leave-one-out error is {ratio:.1f} "
@@ -67,17 +70,17 @@ def rich_formula(fit: Fit) -> Iterator[str]:
 
 def gains_nothing(fit: Fit) -> bool:
     """Tell whether there are covariates, and they shorten no interval."""
-    if fit.labels_only or not any(len(group.sample.shift) for group in fit.groups):
+    if fit.labels_only or not any(regressions.used.any() for regressions in fit.regression_sets):
         return False
     adjusted = fit.inference.estimates.bse**2
     plain = fit.supervised.estimates.bse**2
     return bool(plain.any() and (plain < LEAST_GAIN * adjusted)[plain > 0].all())
 
 
-def _overfit(regression: WorkingRegression) -> float:
+def _overfit(regressions: RegressionSet) -> float:
     """Return the greatest ratio of a response's leave-one-out error to its residual variance."""
-    fit = regression.fit
-    size = regression.size
-    variance = fit.regressors.shares @ fit.residuals**2 * size / (size - fit.hat.rank)
-    inexact = regression.rsquared <= EXACT_FIT
-    return float(np.max(regression.press[inexact] / variance[inexact], initial=0))
+    grouping = regressions.grouping
+    mean_square = grouping.sum(grouping.shares[:, None] * regressions.residuals**2)
+    variance = mean_square * (grouping.sizes / (grouping.sizes - regressions.ranks))[:, None]
+    inexact = regressions.rsquared <= EXACT_FIT
+    return float(np.max(regressions.press()[inexact] / variance[inexact], initial=0))

@@ -12,8 +12,8 @@ import numpy as np
 
 from ssinference.core import Array
 from ssinference.core.least_squares import EXACT_FIT
-from ssinference.core.working_regression import WorkingRegression
-from ssinference.engine.fit import Fit, GroupFit
+from ssinference.engine.fit import Fit
+from ssinference.engine.working_fits import RegressionSet
 from ssinference.errors import counted
 
 LEAST_LABELS = 20
@@ -41,12 +41,10 @@ def few_exceptions(fit: Fit) -> Iterator[str]:
     ]
     if not numeric:
         return
-    cases = []
-    for group, regression, place in fit.regressions():
+    cases: list[str] = []
+    for regressions in fit.regression_sets:
         for index in numeric:
-            case = _nearly_exact(fit, group, regression, index)
-            if case is not None:
-                cases.append(case + place)
+            cases += _nearly_exact(fit, regressions, index)
     if cases:
         more = f", and likewise in {counted(len(cases) - 1, 'other fit')}" if cases[1:] else ""
         yield (
@@ -55,40 +53,36 @@ def few_exceptions(fit: Fit) -> Iterator[str]:
         )
 
 
-def _nearly_exact(
-    fit: Fit, group: GroupFit, regression: WorkingRegression, index: int
-) -> str | None:
-    """Say what one response equals on all but a few labeled rows, if there is such a thing."""
-    response = regression.responses[:, index]
-    size = len(response)
-    if size < LEAST_LABELS or not np.ptp(response):
-        return None
-    median = np.median(response)
-    count = _exceptions(response, np.full((size, 1), median))[0]
-    usual = f"{median:g}"
-    used = regression.used
-    if len(used) and not fit.labels_only:
-        features = group.estimand.features
-        covariates = features.centred[regression.rows][:, used] + features.shift[used]
-        exact = regression.rsquared[index] > EXACT_FIT
-        fewest = 0 if exact else _exceptions(response, covariates).min()
+def _nearly_exact(fit: Fit, regressions: RegressionSet, index: int) -> Iterator[str]:
+    """Say what one response equals on all but a few labeled rows, in each group where it does."""
+    grouping = regressions.grouping
+    sizes = grouping.sizes
+    if sizes.max() < LEAST_LABELS:
+        return
+    response = regressions.responses[:, [index]]
+    medians = grouping.medians(response)
+    tolerance = grouping.by_row(1e-9 * grouping.maxima(np.abs(response)))
+
+    def exceptions(usual: Array) -> Array:
+        """Count each group's rows on which the response differs from each column of `usual`."""
+        return grouping.sum(np.abs(usual - response) > tolerance)
+
+    counts = exceptions(grouping.by_row(medians))[:, 0]
+    is_predicted = np.zeros(grouping.count, bool)
+    columns = np.flatnonzero(regressions.used.any(axis=0))
+    if len(columns) and not fit.labels_only:
+        by_column = exceptions(regressions.values(columns))
+        fewest = np.where(regressions.used[:, columns], by_column, sizes[:, None]).min(axis=1)
+        fewest[regressions.rsquared[:, index] > EXACT_FIT] = 0
         # Errors on 3 rows in n, of twice the spread, beside the other rows' own noise.
-        matters = fewest or 3 / size > 1 / np.sqrt(group.sample.size)
-        if fewest < count and matters:
-            count = fewest
-            usual = "what the covariates predict"
-    if count > min(MOST_EXCEPTIONS, size // 3):
-        return None
-    rows = f"all but {count}" if count else "all"
-    name = group.labeled.response_names[index]
-    return f"{name!r} is exactly {usual} on {rows} of the {size:,} labeled rows"
+        matters = (fewest > 0) | (3 / sizes > 1 / np.sqrt(regressions.sizes))
+        is_predicted = (fewest < counts) & matters
+        counts = np.where(is_predicted, fewest, counts)
 
-
-def _exceptions(response: Array, columns: Array) -> Array:
-    """Count the rows on which the response differs from each column, or else give all rows."""
-    counts = np.full(columns.shape[1], len(response))
-    tolerance = 1e-9 * np.abs(response).max()
-    start = (np.abs(columns[:LEAST_LABELS] - response[:LEAST_LABELS, None]) > tolerance).sum(axis=0)
-    for column in np.flatnonzero(start <= MOST_EXCEPTIONS):
-        counts[column] = np.sum(np.abs(columns[:, column] - response) > tolerance)
-    return counts
+    few = (sizes >= LEAST_LABELS) & (counts <= np.minimum(MOST_EXCEPTIONS, sizes // 3))
+    name = fit.labeled.response_names[index]
+    for group in np.flatnonzero(few & grouping.varies(response)[:, 0]).tolist():
+        usual = "what the covariates predict" if is_predicted[group] else f"{medians[group, 0]:g}"
+        rows = f"all but {counts[group]:.0f}" if counts[group] else "all"
+        place = fit.options.place(regressions.keys[group], regressions.arm)
+        yield f"{name!r} is exactly {usual} on {rows} of the {sizes[group]:,} labeled rows{place}"

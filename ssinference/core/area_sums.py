@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ssinference.core import Array
-from ssinference.core.grouping import sums_by_code
+from ssinference.core.grouping import number_pairs, sums_by_code
 from ssinference.core.sums import SumsById
 
 _WORTH_MERGING = 8_000_000  # numbers held
@@ -66,13 +66,6 @@ class CellSums(NamedTuple):
             Ids(cells, self.cells.distinct),
             sums_by_code(codes, self.sums, len(groups)),
         )
-
-
-def number_pairs(first: Array, second: Array) -> tuple[Array, Array, Array]:
-    """Return each row's place among the distinct pairs of two codes (m,), and those pairs."""
-    base = int(second.max(initial=0)) + 1
-    codes, pairs = pd.factorize(first.astype(np.int64) * base + second)
-    return codes, pairs // base, pairs % base
 
 
 @dataclass

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy import sparse, stats
+from scipy.sparse.csgraph import connected_components
 
 from ssinference.core import Array
 from ssinference.core.cov_types import HC0
-from ssinference.core.matrices import dense
+from ssinference.core.grouping import Grouping
+from ssinference.core.matrices import Matrix, dense
 from ssinference.core.sample import TwoPhaseSample
 from ssinference.core.sampling_design import SamplingDesign, Sandwich
 from ssinference.core.terms import InfluenceTerms
@@ -55,23 +58,67 @@ def balance(comparisons: Sequence[Comparison]) -> Balance | None:
         tests.append(_across_clusters(gaps))
     elif not (tests and all(gap.simple for gap in gaps)):
         tests.append(_added([_wald([gap], centred=False)[0] for gap in gaps]))
-    return max(tests, key=lambda test: test.pvalue)
+    return least_significant(tests)
+
+
+def least_significant(tests: Sequence[Balance]) -> Balance:
+    """Return the test with the largest p-value."""
+    return tests[0] if len(tests) == 1 else max(tests, key=lambda test: test.pvalue)
+
+
+def relabeling_factor(squares: Array, labeled_share: Any, others: Any, size: Any) -> Array:
+    """Return the variance of a gap under random relabeling, over that of one row.
+
+    `squares` is the sum of the labeled rows' squared weights in the gap. They hold `labeled_share`
+    of all `size` rows, and there are `others` rows without a label.
+    """
+    return np.asarray((squares + (1 - labeled_share) ** 2 / np.maximum(others, 1)) / (1 - 1 / size))
 
 
 def _across_clusters(gaps: list[_Gaps]) -> Balance:
-    """Make Hotelling's test on the labeled clusters, and restate it as chi-squared."""
     values = np.concatenate([gap.values for gap in gaps])
     count = SamplingDesign.joined([gap.sample.design for gap in gaps]).unit_count
+    if gaps[0].has_rows:
+        return hotelling_test(values, _sandwich(gaps, centred=True).matrix, count)
     wald, matrix = _wald(gaps, centred=True)
+    return hotelling_test(values, matrix, count, wald)
+
+
+def hotelling_test(
+    values: Array, matrix: Matrix, count: int, wald: Balance | None = None
+) -> Balance:
+    """Test gaps (k,) with a sandwich (k, k) on `count` clusters, and restate that as chi-squared.
+
+    `wald` is the test that takes the sandwich for exact, unless that is just the quadratic form.
+    """
+    wald = wald or _quadratic_form_by_blocks(values, matrix)
     if count > len(values):
         ratio = wald.statistic * (count - wald.df) / (count * wald.df)
         pvalue = stats.f.sf(ratio, wald.df, count - wald.df)
     else:  # too few clusters for a joint test: Bonferroni's bound on the separate ones
         # A column that is the same in every cluster has neither a gap nor a variance.
-        variances = np.where(np.diagonal(matrix) > 1e-20, np.diagonal(matrix), np.inf)
+        variances = np.where(matrix.diagonal() > 1e-20, matrix.diagonal(), np.inf)
         largest = np.sqrt(np.max(values**2 / variances) * (count - 1) / count)
         pvalue = 2 * len(values) * stats.t.sf(largest, count - 1)
     return Balance(float(stats.chi2.isf(np.clip(pvalue, 1e-300, 1), wald.df)), wald.df)
+
+
+def _quadratic_form_by_blocks(gap: Array, matrix: Matrix) -> Balance:
+    """Return `quadratic_form`, taking apart a sparse matrix of groups that share no cluster."""
+    if isinstance(matrix, np.ndarray):
+        return quadratic_form(gap, matrix)
+    matrix = sparse.csr_array(matrix)
+    count, blocks = connected_components(matrix, directed=False)
+    if count == 1:
+        return quadratic_form(gap, dense(matrix))
+    order = np.argsort(blocks, kind="stable")
+    sizes = np.bincount(blocks)[blocks[order]]
+    tests = []
+    for size in np.unique(sizes):
+        places = order[sizes == size].reshape(-1, size)
+        entries = matrix[places.repeat(size, axis=1).ravel(), np.tile(places, size).ravel()]
+        tests.append(quadratic_form(gap[places], np.asarray(entries).reshape(-1, size, size)))
+    return _added(tests)
 
 
 def _sandwich(gaps: list[_Gaps], centred: bool) -> Sandwich:
@@ -125,8 +172,10 @@ class _Gaps:
     def pooled(self) -> Array:
         """Return the covariance under random relabeling of the rows."""
         sample = self.sample
-        others = (1 - sample.shares.sum()) ** 2 / max(sample.unlabeled.count, 1)
-        overlap = (self.weights.T @ self.weights + others) / (1 - 1 / sample.size)
+        squares = self.weights.T @ self.weights
+        overlap = relabeling_factor(
+            squares, sample.shares.sum(), sample.unlabeled.count, sample.size
+        )
         return np.kron(overlap, sample.second_moment(self.loadings))
 
     def terms(self, centred: bool) -> InfluenceTerms:
@@ -139,20 +188,36 @@ class _Gaps:
 
 
 def quadratic_form(gap: Array, matrix: Array) -> Balance:
-    """Return gap' matrix^-1 gap, in the directions that have any variance."""
-    scale = np.sqrt(np.diagonal(matrix))
+    """Return gap' matrix^-1 gap, in the directions that have any variance.
+
+    The shapes are (k,) and (k, k). Given (G, k) and (G, k, k), it adds up G independent tests.
+    """
+    scale = np.sqrt(np.maximum(np.diagonal(matrix, axis1=-2, axis2=-1), 0))
     scale = np.where(scale > 0, scale, 1)
-    eigenvalues, axes = np.linalg.eigh(matrix / np.outer(scale, scale))
-    real = eigenvalues > 1e-10 * eigenvalues.max()
-    statistic = ((gap / scale) @ axes[:, real]) ** 2 / eigenvalues[real]
-    return Balance(float(statistic.sum()), int(real.sum()))
+    eigenvalues, axes = np.linalg.eigh(matrix / scale[..., None] / scale[..., None, :])
+    real = eigenvalues > 1e-10 * eigenvalues[..., -1:]
+    along_axes = np.einsum("...i,...ij->...j", gap / scale, axes)
+    return Balance(float(np.sum(along_axes[real] ** 2 / eigenvalues[real])), int(real.sum()))
 
 
 def mean_and_variance(values: Array, design: SamplingDesign) -> tuple[Array, Array]:
     """Return the weighted mean of each column of `values` (n, k), and its sandwich variance."""
+    means, variances = group_means_and_variances(
+        values, Grouping.single(design.fit_weights), design
+    )
+    return means[0], variances[0]
+
+
+def group_means_and_variances(
+    values: Array, grouping: Grouping, design: SamplingDesign
+) -> tuple[Array, Array]:
+    """Return the same within each of G groups, in two arrays of shape (G, k)."""
     design = design.unstratified().one_way_designs()[0]
-    shares = design.fit_weights / design.fit_weights.sum()
-    means = shares @ values
-    terms = InfluenceTerms.of_labels(shares[:, None] * (values - means))
-    variances = design.covariance(terms, HC0).matrix.diagonal()
-    return means, variances * design.unit_count / max(design.unit_count - 1, 1)
+    shares = grouping.shares[:, None]
+    means = grouping.sum(shares * values)
+    terms = shares * (values - grouping.by_row(means))
+    if grouping.count > 1:
+        terms = grouping.spread(terms)
+    variances = design.variances(terms).reshape(means.shape)
+    counts = grouping.unit_counts(design)[:, None]
+    return means, variances * counts / np.maximum(counts - 1, 1)

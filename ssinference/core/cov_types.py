@@ -36,6 +36,19 @@ class CorrectedResiduals:
     values: Array
     exact_directions: list[ExactDirection]
 
+    def exposures(self, root: Array, weights: Array) -> Array:
+        """Return how far an error of variance 1 along each exact direction moves each estimate.
+
+        That is (directions, k), given the roots of the fit's weights (n,) and the labels' weights
+        (n, k). The fit's own residual along an axis would be its projection of the errors.
+        """
+        rows, axes = map(np.concatenate, zip(*self.exact_directions, strict=True))
+        lengths = [len(direction.rows) for direction in self.exact_directions]
+        starts = np.cumsum(lengths) - lengths
+        along = np.add.reduceat((axes / root[rows])[:, None] * weights[rows], starts)
+        variances = np.add.reduceat((axes * root[rows]) ** 2, starts)
+        return np.asarray(along * np.sqrt(variances)[:, None])
+
 
 # The factors are named functions, as results must pickle.
 def no_factor(*counts: Any) -> Any:
@@ -125,14 +138,21 @@ class CovType:
         _, starts, sizes = np.unique(clusters[order], return_index=True, return_counts=True)
         for size in np.unique(sizes):  # clusters of one size are decomposed together
             rows = order[starts[sizes == size, None] + np.arange(size)]
-            axes, singular_values, _ = np.linalg.svd(hat.basis[rows], full_matrices=False)
-            leverage = singular_values**2
+            axes, leverage = _eigenvectors_of_hat(hat.basis[rows])
             gain = self.inflation(leverage) - 1
             along_axes = axes.transpose(0, 2, 1) @ weighted[rows]
             weighted[rows] += axes @ (gain[:, :, None] * along_axes)
             for cluster, axis in np.argwhere(leverage > FULL_LEVERAGE):
                 directions.append(ExactDirection(rows[cluster], axes[cluster, :, axis]))
         return CorrectedResiduals(weighted / hat.root[:, None], directions)
+
+
+def _eigenvectors_of_hat(basis: Array) -> tuple[Array, Array]:
+    """Return U and h of B B', for each of some clusters' rows B of the basis: (clusters, m, k)."""
+    if basis.shape[1] == 1:
+        return np.ones((len(basis), 1, 1)), np.sum(basis**2, axis=2)
+    axes, singular_values, _ = np.linalg.svd(basis, full_matrices=False)
+    return axes, singular_values**2
 
 
 COV_TYPES = {

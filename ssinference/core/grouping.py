@@ -6,11 +6,14 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from ssinference.core import Array
 from ssinference.core.effective_units import FEW_VALUES
 from ssinference.core.matrices import Matrix
+from ssinference.core.products import cross_products
+from ssinference.core.sampling_design import SamplingDesign
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,11 @@ class Grouping:
     count: int
     weights: Array
 
+    @classmethod
+    def single(cls, weights: Array) -> Grouping:
+        """Return all the rows as one group."""
+        return cls(np.zeros(len(weights), np.intp), 1, weights)
+
     @cached_property
     def sizes(self) -> Array:
         """The number of labeled rows in each group."""
@@ -37,11 +45,50 @@ class Grouping:
     @cached_property
     def shares(self) -> Array:
         """Each row's weight in its group's labeled mean."""
-        return np.asarray(self.weights / self.sum(self.weights)[self.codes])
+        return np.asarray(self.weights / self.by_row(self.sum(self.weights)))
 
     def sum(self, values: Array) -> Array:
         """Add up (n,) or (n, k) within groups, into (G,) or (G, k)."""
+        if self.count == 1:
+            return np.asarray(values.sum(axis=0, dtype=float)[None])
         return sums_by_code(self.codes, values, self.count)
+
+    def by_row(self, values: Array) -> Array:
+        """Give each row its group's `values` (G, ...). One group's are left to be broadcast."""
+        return values if self.count == 1 else values.take(self.codes, axis=0)
+
+    def cross_sums(self, left: Array, right: Array) -> Array:
+        """Return each group's left' right (G, j, k), for values of shapes (n, j) and (n, k)."""
+        if self.count == 1:
+            return cross_products(left.T, right.T)[None]
+        return np.stack([self.sum(left * column[:, None]) for column in right.T], axis=2)
+
+    def medians(self, values: Array) -> Array:
+        """Return the medians (G, k) of `values` (n, k), if every group has rows."""
+        if self.count == 1:
+            return np.asarray(np.median(values, axis=0)[None])
+        return np.asarray(pd.DataFrame(values).groupby(self.codes).median())
+
+    def maxima(self, values: Array) -> Array:
+        """Return the greatest (G, k) of `values` (n, k), if every group has rows."""
+        if self.count == 1:
+            return np.asarray(values.max(axis=0)[None])
+        return np.asarray(pd.DataFrame(values).groupby(self.codes).max())
+
+    def varies(self, values: Array, tolerance: float = 0.0) -> Array:
+        """Mark the columns (G, k) of `values` (n, k) that are not constant within each group."""
+        return np.asarray(
+            self.sum(np.abs(values - self.by_row(self.any_row(values))) > tolerance) > 0
+        )
+
+    def unit_counts(self, design: SamplingDesign) -> Array:
+        """Return each group's `design.unit_count`. Several groups may not have two ways."""
+        if self.count == 1:
+            return np.array([design.unit_count])
+        if design.clusters is None:
+            return self.sizes
+        _, groups, _ = number_pairs(self.codes, design.clusters)
+        return np.bincount(groups, minlength=self.count)
 
     def outer_sums(self, values: Array) -> Array:
         """Return each group's sum of v v' over the rows v of `values` (n, k): (G, k, k)."""
@@ -54,6 +101,8 @@ class Grouping:
 
     def any_row(self, values: Array) -> Array:
         """Return the values of one row of each group, or 0 for a group that has none."""
+        if self.count == 1:
+            return values[:1]
         examples = np.zeros((self.count, *values.shape[1:]))
         examples[self.codes] = values
         return examples
@@ -64,21 +113,24 @@ class Grouping:
         A column that is constant within a group has deviations of exactly zero there.
         """
         origin = self.any_row(values)
-        moved = values - origin[self.codes]
+        moved = values - self.by_row(origin)
         means = self.sum(moved * self.shares[:, None])
-        return origin + means, moved - means[self.codes]
+        return origin + means, moved - self.by_row(means)
 
     def spread(self, values: Array) -> Matrix:
         """Put each row of `values` (n, r) into its group's columns of a sparse (n, G r) matrix."""
         return in_group_columns(self.codes, values, self.count)
 
     def is_binary(self, response: Array) -> Array:
-        """Mark the groups whose values of `response` (n,) are all 0 or 1."""
+        """Mark the groups whose values of `response`, (n,) or (n, r), are all 0 or 1."""
         return np.asarray(self.sum((response != 0) & (response != 1)) == 0)
 
     def least_steps(self, response: Array) -> Array:
         """Return what `effective_units.least_steps` gives for each group's `response` (n,)."""
-        order = np.lexsort((response, self.codes))
+        by_value = np.argsort(response)
+        # A stable sort of small integers is a radix sort.
+        small_codes = self.codes.astype(np.min_scalar_type(self.count))
+        order = by_value[np.argsort(small_codes[by_value], kind="stable")]
         codes = self.codes[order]
         differences = np.diff(response[order])
         rises = (differences > 0) & (codes[1:] == codes[:-1])
@@ -100,6 +152,13 @@ def sums_by_code(codes: Array, values: Array, count: int) -> Array:
     for index, column in enumerate(values.T):
         sums[index] = np.bincount(codes, column, count)
     return sums.T
+
+
+def number_pairs(first: Array, second: Array) -> tuple[Array, Array, Array]:
+    """Return each row's place among the distinct pairs of two codes (m,), and those pairs."""
+    base = int(second.max(initial=0)) + 1
+    codes, pairs = pd.factorize(first.astype(np.int64) * base + second)
+    return codes, pairs // base, pairs % base
 
 
 def in_group_columns(groups: Array, values: Array, count: int) -> Matrix:

@@ -48,12 +48,8 @@ class ResidualTerm:
         root = self.hat.root
         scaled = self.residuals * root[:, None]
         mse = scaled.T @ scaled / (root @ root) * self.hat.size / (self.hat.size - self.hat.rank)
-        exposure = np.zeros((weights.shape[1], weights.shape[1]))
-        for rows, axis in corrected.exact_directions:
-            # The fit's own residual along this axis would be its projection of the errors.
-            along = (axis / root[rows]) @ weights[rows]
-            exposure += np.outer(along, along) * np.sum((axis * root[rows]) ** 2)
-        return np.asarray(exposure * mse)
+        exposures = corrected.exposures(root, weights)
+        return np.asarray(exposures.T @ exposures * mse)
 
 
 @dataclass(frozen=True)

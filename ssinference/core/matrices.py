@@ -13,6 +13,7 @@ from ssinference.core import Array
 
 Matrix = Any  # a numpy array, a scipy sparse array, or for a covariance a PlusLowRank
 MOST_DENSE = 200  # estimates
+_DENSE_ROOM = 8  # cells for each entry, up to which dense products are the quicker
 _ROUNDING_EIGENVALUE = 1e-10  # of a correlation matrix
 
 
@@ -120,3 +121,19 @@ def group_sums(codes: Array, values: Matrix, count: int) -> Matrix:
     """Add up the rows that share a code; the sum of code c is row c of `count`."""
     size = len(codes)
     return sparse.csc_array((np.ones(size), codes, np.arange(size + 1)), (count, size)) @ values
+
+
+def sums_of_parts(parts: Sequence[tuple[Array, Matrix]], count: int) -> Matrix:
+    """Return `group_sums` over several pairs of codes and values, as dense if it is full enough."""
+    if all(isinstance(values, np.ndarray) for _, values in parts):
+        codes, values = zip(*parts, strict=True)
+        return group_sums(np.concatenate(codes), np.vstack(values), count)
+    width = parts[0][1].shape[1]
+    entries = []
+    for part_codes, part_values in parts:
+        rows = sparse.csr_array(part_values)
+        entries.append((rows.data, np.repeat(part_codes, np.diff(rows.indptr)), rows.indices))
+    data, row_codes, columns = map(np.concatenate, zip(*entries, strict=True))
+    if count * width > _DENSE_ROOM * len(data):
+        return sparse.csr_array((data, (row_codes, columns)), (count, width))
+    return np.bincount(row_codes * width + columns, data, count * width).reshape(count, width)

@@ -12,6 +12,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -30,7 +31,7 @@ from ssinference.core.terms import InfluenceTerms
 from ssinference.core.wilson import Proportions
 from ssinference.core.working_regression import WorkingRegression
 
-_LARGE_CLUSTER = 0.1 + 1e-9  # of all rows
+LARGE_CLUSTER = 0.1 + 1e-9  # of all rows
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ class MeanInfluence(Influence):
         sample = self.sample
         if not (cov_type.clustered and cov_type.is_jackknife) or sample.ideal:
             return terms
-        if sample.largest_cluster() <= _LARGE_CLUSTER:
+        if sample.largest_cluster() <= LARGE_CLUSTER:
             return terms
         return self._leaving_out_clusters(terms, corrected)
 
@@ -149,8 +150,14 @@ def _classical_covariance(
     deviations = responses - responses[0]  # so that a constant's are exactly zero
     deviations -= deviations.mean(axis=0)
     variance = deviations.T @ deviations / (len(responses) - 1)
-    unlabeled_share = 1 - len(responses) / sample.size
-    return ModelVariance(mse_over_n, unlabeled_share * mse_over_n + variance / sample.size)
+    return ModelVariance(
+        mse_over_n, classical_total(mse_over_n, variance, len(responses), sample.size)
+    )
+
+
+def classical_total(mse_over_n: Array, variance: Array, nobs: Any, size: Any) -> Array:
+    """Return (1 - n/N) MSE / n + var(y) / N, for one sample's matrices or many samples' numbers."""
+    return np.asarray((1 - nobs / size) * mse_over_n + variance / size)
 
 
 def summarise_labels(
@@ -190,15 +197,27 @@ def _proportions(sample: TwoPhaseSample, regression: WorkingRegression) -> Array
         return np.full((3, len(binary)), np.nan)
     design = sample.design.take(regression.rows)
     weights = design.fit_weights
-    nobs = regression.size
+    unexplained = weights @ regression.fit.residuals**2 / weights.sum()
+    unit_weights = weights if design.clusters is None else np.bincount(design.clusters, weights)
+    kish_units = np.full(len(binary), unit_weights.sum() ** 2 / (unit_weights @ unit_weights))
     share = average(responses, weights)
+    parts = proportions_of(binary, share, unexplained, regression.size, sample.size, kish_units)
+    return np.array([parts.variance, parts.allowance, parts.units])
+
+
+def proportions_of(
+    binary: Array, share: Array, unexplained: Array, nobs: Any, size: Any, units: Array
+) -> Proportions:
+    """Return what Wilson's interval needs of k means, of which those marked as `binary` have one.
+
+    Each has the labeled mean `share` and the mean squared residual `unexplained`, on `nobs` labeled
+    rows of `size`, which make Kish's number of `units`.
+    """
     variance = np.where(binary, share * (1 - share) * nobs / (nobs - 1), np.nan)
     # A fit with no error on n labels may still err on 3 rows in n: allow that at two errors' reach.
-    exact = weights @ regression.fit.residuals**2 <= (1 - EXACT_FIT) * share * weights.sum()
-    allowance = np.where(exact, (1 - nobs / sample.size) * (1.5 / nobs) ** 2, 0)
-    unit_weights = weights if design.clusters is None else np.bincount(design.clusters, weights)
-    kish_units = unit_weights.sum() ** 2 / (unit_weights @ unit_weights)
-    return np.array([variance, allowance, np.full(len(binary), kish_units)])
+    exact = unexplained <= (1 - EXACT_FIT) * share
+    allowance = np.where(exact, (1 - nobs / size) * (1.5 / nobs) ** 2, 0)
+    return Proportions(variance, allowance, units)
 
 
 def truncated(params: Array, regressions: Sequence[WorkingRegression]) -> Array:

@@ -24,6 +24,7 @@ from ssinference.core.blocks import Blocks
 from ssinference.core.cov_types import CovType, bessel_factor
 from ssinference.core.matrices import (
     Matrix,
+    column_sums,
     compact,
     dense,
     diagonal_matrix,
@@ -31,7 +32,7 @@ from ssinference.core.matrices import (
     sandwich,
     scaled_columns,
     scaled_rows,
-    stacked_rows,
+    sums_of_parts,
 )
 from ssinference.core.terms import InfluenceTerms
 
@@ -240,6 +241,8 @@ class SamplingDesign:
         """The number of labeled clusters, in the way that has fewer, or else of labeled rows."""
         if self.cells is None or not self.ways:
             return self.nobs
+        if self.ways == 1:
+            return len(self._labeled_clusters[0])
         return min(len(np.unique(way[self.cell_codes])) for way in self.cells.clusterings)
 
     @property
@@ -282,16 +285,28 @@ class SamplingDesign:
         roots = np.sqrt(factors)
         return Sandwich(sandwich(diagonal_matrix(roots), matrix), scaled_columns(units, roots))
 
+    def variances(self, labeled: Matrix) -> Array:
+        """Return the diagonal of HC0 for the terms (n, K) of labeled rows, ignoring any strata."""
+        units, _ = self._unit_terms(InfluenceTerms.of_labels(labeled))
+        units = self._without_replacement(units)
+        return column_sums(units * units if isinstance(units, np.ndarray) else units.power(2))
+
     def _unit_terms(self, terms: InfluenceTerms) -> tuple[Matrix, Array | None]:
         """Return U of every cluster and the labeled ones' codes, or u of each labeled row."""
         if self.cells is None or self.clusters is None:
             return terms.labeled, None
-        clusters = np.concatenate([self.clusters, self.cluster_of(terms.cells)])
-        values = stacked_rows(terms.labeled, terms.cell_sums)
-        sums = group_sums(clusters, values, len(self.cells.cluster_strata))
-        if not isinstance(sums, np.ndarray):
-            sums = sparse.csr_array(sums)
-        return sums, np.unique(self.clusters)
+        labeled, places = self._labeled_clusters
+        if not len(terms.cells) and not self.stratified:  # the other clusters add nothing
+            return sums_of_parts([(places, terms.labeled)], len(labeled)), None
+        count = len(self.cells.cluster_strata)
+        parts = [(self.clusters, terms.labeled), (self.cluster_of(terms.cells), terms.cell_sums)]
+        return sums_of_parts(parts, count), labeled
+
+    @cached_property
+    def _labeled_clusters(self) -> tuple[Array, Array]:
+        """The codes of the clusters that have labels, and each labeled row's place among those."""
+        codes, places = np.unique(np.asarray(self.clusters), return_inverse=True)
+        return codes, places
 
     def _without_replacement(self, units: Matrix) -> Matrix:
         """Multiply each unit's term by the root of its chance of not being drawn."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
@@ -12,7 +12,8 @@ import numpy as np
 from ssinference.core import Array
 from ssinference.core.balance import Balance, Comparison, balance
 from ssinference.core.finite_population import fractions_of_labels, sampling_fractions
-from ssinference.core.group_estimates import GroupEstimates
+from ssinference.core.group_estimates import Adjustment, GroupEstimates
+from ssinference.core.grouping import Grouping
 from ssinference.core.inference import Inference
 from ssinference.core.joint import infer
 from ssinference.core.regression_estimator import truncated
@@ -25,13 +26,15 @@ from ssinference.engine.labeled import LabeledRows
 from ssinference.engine.options import Key, Options, suffix
 from ssinference.engine.row_counts import OtherRows
 from ssinference.engine.specification import Specification
+from ssinference.engine.working_fits import OneRegression, RegressionSet, UnseenLevels, WorkingFit
+from ssinference.formula.features import Features
 from ssinference.labeling.keys.copies import Difference
 from ssinference.labeling.keys.matching import Keys
 from ssinference.tables.rows import Tally
 
 
 @dataclass(frozen=True)
-class GroupFit:
+class GroupFit(WorkingFit):
     """One group's labeled rows, its estimand, and what the passes made of it."""
 
     labeled: LabeledGroup
@@ -46,10 +49,20 @@ class GroupFit:
         params = truncated(self.estimates.params, self.estimand.regressions)
         return replace(self.estimates, params=params)
 
-    def compared_columns(self) -> Array:
-        """Return the features on which the group's balance is judged."""
-        regression = self.estimand.regressions[0]
-        return np.delete(regression.used, regression.fit.regressors.aliased)
+    @property
+    def features(self) -> Features:
+        """The estimand's features."""
+        return self.estimand.features
+
+    @property
+    def regressions(self) -> list[WorkingRegression]:
+        """The estimand's working regressions."""
+        return self.estimand.regressions
+
+    @property
+    def adjustments(self) -> Iterable[Adjustment]:
+        """How those moved each estimate."""
+        return self.estimates.adjustments
 
 
 @dataclass(frozen=True)
@@ -131,9 +144,36 @@ class Fit:
         return groups, OtherRows.of(samples)
 
     @property
-    def examined(self) -> Fit:
-        """The fit as the checks see it. One of very many groups shows them only some."""
-        return self
+    def working_fits(self) -> Sequence[WorkingFit]:
+        """The working regressions: each group's, unless the groups share theirs."""
+        return self.groups
+
+    @cached_property
+    def regression_sets(self) -> list[RegressionSet]:
+        """Every working regression, in arrays that hold many at once where the fit has such."""
+        return [OneRegression(working, regression) for working, regression, _ in self.regressions()]
+
+    @property
+    def estimates_means(self) -> bool:
+        """Whether the estimates are means, or functions of means."""
+        return self.groups[0].estimates.labels.proportions is not None
+
+    def residuals_of_means(self) -> Iterator[tuple[Grouping, Array]]:
+        """Yield the residuals (n, r) behind any reported means, with the sample that each is of."""
+        for group in self.estimates:
+            if group.labels.proportions is not None:
+                for term in group.influence.residual_terms:
+                    yield Grouping.single(term.hat.root**2), term.residuals
+
+    def unseen_levels(self) -> Iterator[UnseenLevels]:
+        """Yield each group's rows at levels that its regressions never saw."""
+        for working in self.working_fits:
+            size = working.other_rows
+            if not (size and working.sample.ideal):  # a population holds the labeled rows
+                size += len(working.labeled.members)
+            arms = [regression.arm for regression in working.regressions]
+            events = working.features.events + working.events
+            yield UnseenLevels(working.labeled.key, arms, events, size)
 
     def guarded_ratio(self) -> Array:
         """Return each guarded interval's length over the default's, as evidence against that."""
@@ -152,15 +192,15 @@ class Fit:
             _df_resid(self.estimates, clusters),
             _df_resid(self.baseline, clusters),
             max((regression.fit.regressors.rank - 1 for regression in regressions), default=0),
-            [0.0 if abs(r) < 1e-12 else float(r) for r in rsquared if np.isfinite(r)],
+            shown_rsquared(np.array(rsquared)),
             dict(zip(places, details, strict=True)),
         )
 
-    def regressions(self) -> Iterator[tuple[GroupFit, WorkingRegression, str]]:
-        """Yield every working regression, with its group and its place for a message."""
-        for group in self.groups:
-            for regression in group.estimand.regressions:
-                yield group, regression, self.options.place(group.labeled.key, regression.arm)
+    def regressions(self) -> Iterator[tuple[WorkingFit, WorkingRegression, str]]:
+        """Yield every working regression, with its rows and its place for a message."""
+        for working in self.working_fits:
+            for regression in working.regressions:
+                yield working, regression, self.options.place(working.labeled.key, regression.arm)
 
     @cached_property
     def baseline(self) -> list[GroupEstimates]:
@@ -225,6 +265,12 @@ class Fit:
             arms = [regression.rows for regression in regressions]
             comparisons.append(Comparison(group.sample, arms, slopes, self.options.learner is None))
         return balance(comparisons)
+
+
+def shown_rsquared(values: Array) -> list[float]:
+    """Return the values of R-squared that exist, with rounding error shown as 0."""
+    values = values[np.isfinite(values)]
+    return list(np.where(np.abs(values) < 1e-12, 0.0, values).tolist())
 
 
 def _df_resid(groups: Sequence[GroupEstimates], clusters: int | None) -> int:

@@ -9,8 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ssinference.core import Array
-from ssinference.core.area_sums import number_pairs
-from ssinference.core.grouping import Grouping, sums_by_code
+from ssinference.core.grouping import Grouping, number_pairs, sums_by_code
 from ssinference.groups.areas import Areas
 
 

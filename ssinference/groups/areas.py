@@ -15,7 +15,13 @@ import numpy as np
 
 from ssinference.core import Array
 from ssinference.core.estimates import Cells
-from ssinference.core.grouping import Grouping, blocks_matrix, in_group_columns, sums_by_code
+from ssinference.core.grouping import (
+    Grouping,
+    blocks_matrix,
+    in_group_columns,
+    number_pairs,
+    sums_by_code,
+)
 from ssinference.core.matrices import compact
 from ssinference.core.sampling_design import SamplingDesign
 from ssinference.core.sums import CellMoments
@@ -30,6 +36,17 @@ class AreaCells(NamedTuple):
     counts: Array  # (c,), of rows
     totals: Array  # (c, p + 1), of w z
     scatters: Array | None = None  # (c, p + 1, p + 1), of (w z)(w z)', unless there are clusters
+
+    def merged(self) -> AreaCells:
+        """Add up the sums that have the same group and cell."""
+        pairs, groups, codes = number_pairs(self.groups, self.codes)
+
+        def summed(values: Array) -> Array:
+            sums = sums_by_code(pairs, values.reshape(len(values), -1), len(groups))
+            return sums.reshape(len(groups), *values.shape[1:])
+
+        scatters = None if self.scatters is None else summed(self.scatters)
+        return AreaCells(groups, codes, summed(self.counts), summed(self.totals), scatters)
 
     def take(self, rows: Array) -> AreaCells:
         """Select some of the sums."""
@@ -120,8 +137,9 @@ class Areas:
         """Return L such that w z @ L is a row's term in its group's mean of x @ slopes."""
         return np.asarray(self.centred(slopes) / self.total_weight[:, None, None])
 
+    @cached_property
     def spreads(self) -> Array:
-        """Return the covariance of the features over all the rows of each group: (G, p, p)."""
+        """The covariance of the features over all the rows of each group: (G, p, p)."""
         loadings = self.centred(np.eye(self.features.shape[1]))
         others = quadratic_forms(self.others.grams, loadings)
         if self.ideal:
@@ -144,7 +162,9 @@ class Areas:
         cells = self.other_cells
         if cells is None:
             return terms
-        sums = np.einsum("cp,cpr->cr", cells.totals, loadings[cells.groups])
+        sums = np.zeros((len(cells.groups), labeled.shape[1]))
+        for totals, by_group in zip(cells.totals.T, loadings.transpose(1, 0, 2), strict=True):
+            sums += totals[:, None] * by_group.take(cells.groups, axis=0)
         cell_sums = in_group_columns(cells.groups, sums, self.grouping.count)
         return replace(terms, cells=cells.codes, cell_sums=cell_sums)
 

@@ -25,7 +25,7 @@ def thin_groups(fit: Fit) -> Iterator[str]:
     if not fit.options.by or fit.labels_only:
         return
     nobs = fit.inference.estimates.cells.nobs
-    coefficients = max(regression.hat.rank for _, regression, _ in fit.regressions())
+    coefficients = max(int(regressions.ranks.max()) for regressions in fit.regression_sets)
     enough = _LABELS_PER_COEFFICIENT * coefficients
     thin = int(np.sum(nobs < enough))
     if thin and coefficients > 1 and len(nobs) > 1:
@@ -100,9 +100,10 @@ def _fault_in_means(fit: PooledFit, column: int) -> str | None:
         outside = (reach > 0) & ((given < low - reach) | (given > high + reach))
     if outside.any():
         place = outside.argmax()
+        group = fit.options.group_name(fit.reading.keys[place])
         return (
-            f"the mean {given[place]:g} for {fit.options.group_name(fit.keys[place])}, but on the "
-            f"labeled rows of all groups it runs from {low:g} to {high:g}"
+            f"the mean {given[place]:g} for {group}, but on the labeled rows of all groups it runs "
+            f"from {low:g} to {high:g}"
         )
 
     gap = np.average(areas.gaps[codes, column], weights=areas.grouping.weights)

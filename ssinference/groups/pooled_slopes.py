@@ -255,10 +255,14 @@ class PooledSlopes:
     @cached_property
     def _df(self) -> Array:
         """5 + n - 1 for each group, and at most what the whole fit has."""
-        design = self.areas.design
-        of_fit = design.unit_count - 1 if design.ways else self.df_resid
         own = (self.units.effective - 1) * self._kept_by_strata
-        return np.asarray(np.minimum(PRIOR_DF + own, max(of_fit * self._kept_by_strata, 1)))
+        return np.asarray(np.minimum(PRIOR_DF + own, self.df_of_fit(self.df_resid)))
+
+    def df_of_fit(self, df_resid: int) -> int:
+        """Return G - 1 with clusters, and otherwise `df_resid`, less what any strata take."""
+        design = self.areas.design
+        unstratified = design.unit_count - 1 if design.ways else df_resid
+        return max(round(unstratified * self._kept_by_strata), 1)
 
     def _effective_df(self) -> Array:
         """Return the guarded interval's degrees of freedom (G, r).

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -20,6 +21,7 @@ from ssinference.engine.reading import Reading
 from ssinference.errors import DataError
 from ssinference.groups.areas import AreaCells, Areas
 from ssinference.groups.labeled_areas import LabeledAreas
+from ssinference.groups.levels import GroupLevels
 from ssinference.groups.summing import AreaSummer
 from ssinference.tables.rows import Tally
 
@@ -31,12 +33,17 @@ class AreaReading:
     keys: list[Key]
     areas: Areas
     omissions: Omissions
-    events: Tally  # among the other rows, such as levels that no labeled row has
+    events: defaultdict[Key, Tally]  # unseen levels, by group, or under () if groups share them
     least_weight: float  # among the other rows
 
 
-def read_areas(reading: Reading, labeled: LabeledAreas) -> AreaReading:
-    """Make the pass. Groups with no label are kept only where they are to get an estimate."""
+def read_areas(
+    reading: Reading, labeled: LabeledAreas, levels: Sequence[GroupLevels] = ()
+) -> AreaReading:
+    """Make the pass. Groups with no label are kept only where they are to get an estimate.
+
+    `levels` has the factors of which each group knows only its own labeled levels.
+    """
     options = reading.tables.options
     summer = partial(
         AreaSummer,
@@ -44,6 +51,7 @@ def read_areas(reading: Reading, labeled: LabeledAreas) -> AreaReading:
         feature_map=labeled.map,
         places=labeled.places,
         shifts=labeled.shifts_with_default,
+        levels=levels,
     )
     summed = reading.read(summer)
     if options.population_means is None:
@@ -65,7 +73,7 @@ def read_areas(reading: Reading, labeled: LabeledAreas) -> AreaReading:
         labeled.grouping, labeled.features, labeled.shifts, design, others, cells, options.ideal
     )
     omissions = reading.omissions(labeled.places, design.nobs, {}, summed)
-    return AreaReading(labeled.keys, areas, omissions, summed.events[()], summed.areas.least_weight)
+    return AreaReading(labeled.keys, areas, omissions, summed.events, summed.areas.least_weight)
 
 
 def _summed_moments(sums: AreaSums, labeled: LabeledAreas) -> tuple[Sequence[Key], CellMoments]:

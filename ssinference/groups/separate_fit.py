@@ -1,35 +1,41 @@
-"""Means in many groups that are fitted apart, with no object for a group until one is asked for."""
+"""The quick road: means in many groups that are fitted apart, with no object for each group."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ssinference.core import Array
 from ssinference.core.balance import Balance
+from ssinference.core.grouping import Grouping
 from ssinference.core.inference import Inference
-from ssinference.core.least_squares import EXACT_FIT
-from ssinference.core.sample import TwoPhaseSample, UnlabeledMoments
-from ssinference.engine.estimand import LabeledGroup
-from ssinference.engine.fit import Fit, GroupFit, Overview
+from ssinference.engine.design_columns import LabeledCells, cross
+from ssinference.engine.fit import Fit, Overview, shown_rsquared
 from ssinference.engine.fit_options import FitOptions
 from ssinference.engine.labeled import LabeledRows
-from ssinference.engine.options import suffix
+from ssinference.engine.working_fits import RegressionSet, UnseenLevels
+from ssinference.errors import DataError
 from ssinference.formula.factors import LevelFactor
 from ssinference.formula.features import FeatureMap
+from ssinference.formula.matrix import Design
+from ssinference.groups.area_fit import AreaFit
+from ssinference.groups.area_units import LabeledUnits
 from ssinference.groups.areas import Areas
 from ssinference.groups.labeled_areas import LabeledAreas
+from ssinference.groups.levels import GroupLevels, has_plain_dummies
 from ssinference.groups.reading import AreaReading
+from ssinference.groups.separate_balance import separate_balance
+from ssinference.groups.separate_estimates import SeparateEstimator
+from ssinference.groups.separate_groups import LazyGroups, SeparateSet
 from ssinference.groups.separate_slopes import SeparateRegressions
-from ssinference.means.estimand import Means
-from ssinference.tables.rows import Tally
+from ssinference.means.estimand import aliased_details
 
 MANY_GROUPS = 20
+_MOST_PRODUCTS = 200_000  # labels times squared columns in a group; beyond that, BLAS is quicker
 
 
 @dataclass(frozen=True)
@@ -37,185 +43,158 @@ class SeparateMeans:
     """The groups' regressions, where those can be fitted all at once."""
 
     areas: LabeledAreas
+    levels: list[GroupLevels]  # of each factor
     regressions: SeparateRegressions
 
     @classmethod
     def learn(cls, labeled: LabeledRows) -> SeparateMeans | None:
-        """Fit them, or return None if the groups are few or any needs attention of its own.
+        """Fit them, or return None if the groups are few or any needs attention of its own."""
+        if not _has_many_plain_groups(labeled):
+            return None
+        rows = labeled.rows
+        model = labeled.working_model
+        try:
+            design = Design(model.terms, model.types, rows)
+        except DataError:  # all groups' levels together may be too many
+            return None
+        factors = [factor for factor in design.factors if isinstance(factor, LevelFactor)]
+        if not all(has_plain_dummies(factor, model.terms, rows) for factor in factors):
+            return None
+        groups = cross([rows.keys[name] for name in labeled.specification.options.by])
+        if rows.size * len(design.names) ** 2 > _MOST_PRODUCTS * len(groups.values):
+            return None
 
-        Each group learns its own levels, knots and scales, so the covariates must have none.
-        """
-        specification, options = labeled.specification, labeled.specification.options
-        learns = any(
-            term.learns_knots or term.learns_scale or term.categorical or not term.row_wise
-            for term in specification.adjusting
+        covariates, values = model.learn(
+            rows, labeled.responses, labeled.fit_weights, design=design
         )
-        extras = options.series, options.offset, options.learner, options.penalty
-        plain = extras == (None,) * 4 and specification.covariates.intercept and not options.ideal
-        count = np.prod([float(len(labeled.schema.keys[name].levels)) for name in options.by])
-        if learns or not plain or count < MANY_GROUPS or labeled.responses.shape[1] > 1:
-            return None
-        covariates, values = labeled.working_model.learn(
-            labeled.rows, labeled.responses, labeled.fit_weights
-        )
-        if any(isinstance(factor, LevelFactor) for factor in covariates.design.factors):
-            return None
         areas = LabeledAreas.of(labeled, FeatureMap([covariates]), values)
+        grouping = areas.grouping
+        levels = [GroupLevels.of(factor, design, rows, areas.keys, grouping) for factor in factors]
+        used = np.ones(areas.shifts.shape, bool)
+        for factor_levels in levels:
+            used[:, factor_levels.columns] = factor_levels.used
         with np.errstate(all="ignore"):
-            found = SeparateRegressions(
-                areas.grouping, areas.features, areas.shifts, labeled.responses[:, 0]
+            response = labeled.responses[:, 0]
+            regressions = SeparateRegressions(
+                grouping, areas.features, areas.shifts, used, response
             )
-        sound = not found.doubtful and found.df_resid.min() > 0
-        return cls(areas, found) if sound and np.isfinite(found.unexplained).all() else None
+        is_sound = regressions.df_resid.min() > 0 and np.isfinite(regressions.unexplained).all()
+        return cls(areas, levels, regressions) if is_sound and not regressions.doubtful else None
+
+    def allows(self, cells: LabeledCells) -> bool:
+        """Tell whether the design has no strata, and no clusters or one way of several a group."""
+        if cells.columns.strata is not None or len(cells.columns.clusters) > 1:
+            return False
+        clusters = cells.clusters
+        return clusters is None or bool(self.areas.grouping.varies(clusters.codes[:, None]).all())
 
     def fit(self, labeled: LabeledRows, reading: AreaReading, arguments: FitOptions) -> Fit:
         """Return the fit."""
-        groups = _LazyGroups(labeled, reading)
+        groups = LazyGroups(labeled, reading, self.regressions.used)
         common = labeled.specification, arguments, labeled, groups, reading.omissions
         if arguments.truncate or arguments.population_size is not None:
             return Fit(*common)
-        names = [labeled.response_names[0] + suffix(key) for key in reading.keys]
-        return SeparateFit(*common, _Estimators(reading.areas, self.regressions, names, arguments))
+        return SeparateFit(*common, reading, self)
 
 
-class _LazyGroups(Sequence[GroupFit]):
-    """Each group's own fit, made on first use from the sums of the pass."""
-
-    def __init__(self, labeled: LabeledRows, reading: AreaReading) -> None:
-        self._labeled, self._reading, self._made = labeled, reading, dict[int, GroupFit]()
-        grouping = reading.areas.grouping
-        self._order = np.argsort(grouping.codes, kind="stable")
-        self._edges = np.concatenate([[0], np.cumsum(grouping.sizes)])
-
-    def __len__(self) -> int:
-        return len(self._reading.keys)
-
-    def __getitem__(self, index: Any) -> Any:
-        place = range(len(self))[index]
-        if isinstance(place, range):
-            return [self[each] for each in place]
-        if place not in self._made:
-            self._made[place] = self._make(place)
-        return self._made[place]
-
-    def _make(self, place: int) -> GroupFit:
-        reading, areas = self._reading, self._reading.areas
-        members = self._order[self._edges[place] : self._edges[place + 1]]
-        group: LabeledGroup = self._labeled.group(reading.keys[place], members, None)
-        means, (count, gram, scatter) = Means(group), (part[place] for part in areas.others)
-        features, basis = means.features, np.eye(len(gram))
-        basis[0, 1:] = areas.shifts[place] - features.shift
-        moments = UnlabeledMoments(
-            int(count), gram[0] @ basis, basis, gram, scatter, None, reading.least_weight
-        )
-        design = areas.design.take(members)
-        sample = TwoPhaseSample(features.centred, features.shift, design, moments)
-        return GroupFit(group, means, sample, means.estimate(sample), Tally(), int(count))
+def _has_many_plain_groups(labeled: LabeledRows) -> bool:
+    """Tell whether the groups may be many, and each would learn nothing of its own but levels."""
+    specification = labeled.specification
+    options = specification.options
+    combinations = math.prod(len(labeled.schema.keys[name].levels) for name in options.by)
+    if combinations < MANY_GROUPS or labeled.responses.shape[1] > 1:
+        return False
+    if options.ideal or not specification.covariates.intercept:
+        return False
+    extras = options.series, options.offset, options.learner, options.penalty
+    if any(extra is not None for extra in extras):
+        return False
+    return all(
+        term.row_wise and not (term.learns_knots or term.learns_scale)
+        for term in specification.adjusting
+    )
 
 
 @dataclass(frozen=True)
-class _Estimators:
-    """What a fit shares with the view of it that the checks get."""
+class SeparateFit(AreaFit):
+    """The fit of such groups. Each of its `groups` is made only if it is asked for."""
 
-    areas: Areas
-    regressions: SeparateRegressions
-    names: list[str]
-    arguments: FitOptions
-
-    def _infer(self, regressions: SeparateRegressions, areas: Areas) -> Inference:
-        return regressions.infer(
-            areas, self.names, self.arguments.cov_type, bool(self.arguments.use_t)
-        )
-
-    @cached_property
-    def adjusted(self) -> Inference:
-        return self._infer(self.regressions, self.areas)
-
-    @cached_property
-    def labels_only(self) -> Inference:
-        areas, response = self.areas.labels_only(), self.regressions.response
-        return self._infer(
-            SeparateRegressions(areas.grouping, areas.features, areas.shifts, response), areas
-        )
-
-    @cached_property
-    def balance(self) -> Balance | None:
-        return self.regressions.balance(self.areas)
-
-
-@dataclass(frozen=True)
-class SeparateFit(Fit):
-    """A fit whose figures come from arrays, and not from its groups' own objects."""
-
-    estimators: _Estimators
+    means: SeparateMeans
 
     @property
-    def nobs_unlabeled(self) -> float:
-        """The number of unlabeled rows."""
-        return float(self.estimators.areas.others.counts.sum())
+    def labels_only(self) -> bool:
+        """Whether there is nothing to adjust by."""
+        return not self.nobs_unlabeled
 
-    @property
-    def weights(self) -> tuple[Array, Array, float]:
-        """The labeled rows' two kinds of weight, and the total weight of all rows."""
-        areas = self.estimators.areas
-        return areas.design.weights, areas.grouping.weights, float(areas.total_weight.sum())
+    @cached_property
+    def _units(self) -> LabeledUnits:
+        return LabeledUnits.of(self.areas)
 
-    @property
+    def _infer_all(self, areas: Areas, regressions: SeparateRegressions) -> Inference:
+        estimator = SeparateEstimator(areas, self._units, regressions)
+        return estimator.infer(self.names, self.arguments.cov_type, bool(self.arguments.use_t))
+
+    @cached_property
     def inference(self) -> Inference:
         """The estimates of every group."""
-        return self.estimators.labels_only if self.labels_only else self.estimators.adjusted
-
-    @property
-    def supervised(self) -> Inference:
-        """The same from the labels alone."""
-        return self.estimators.labels_only
-
-    @property
-    def naive(self) -> None:
-        """Means have no naive estimate."""
-
-    @property
-    def balance(self) -> Balance | None:
-        """The test that labeled and other rows share their covariates' means."""
-        return self.estimators.balance
+        if self.labels_only:
+            return self.supervised
+        return self._infer_all(self.areas, self.means.regressions)
 
     @cached_property
-    def examined(self) -> Fit:
-        """The fit with only the groups that a check could speak of: the odd and the extreme."""
-        found = self.estimators.regressions
-        grouping, ranks = found.grouping, found.kept.sum(axis=1)
-        odd = ~found.kept.all(axis=1) | ~(found.rsquared <= EXACT_FIT)
-        odd |= self._mostly_exact()
-        with np.errstate(all="ignore"):
-            skewness = grouping.sum(grouping.shares * found.residuals**3) / found.unexplained**1.5
-        skewed = np.where(odd | (grouping.sizes > 200 * skewness**2), 0, np.abs(skewness))
-        odd[[skewed.argmax(), (ranks**2 / grouping.sizes).argmax(), grouping.sizes.argmin()]] = True
-        return replace(self, groups=[self.groups[place] for place in np.flatnonzero(odd).tolist()])
+    def supervised(self) -> Inference:
+        """The same from the labels alone."""
+        return self._infer_all(self.areas.labels_only(), self.means.regressions.without_features())
 
-    def _mostly_exact(self) -> Array:
-        """Mark the groups in which two thirds of the responses equal one value, or a feature."""
-        areas, y = self.estimators.areas, self.estimators.regressions.response
-        grouping, values = areas.grouping, areas.features + areas.shifts[areas.grouping.codes]
-        if grouping.sizes.max() < 20 or np.isin(y, (0, 1)).all():
-            return np.zeros(grouping.count, bool)
-        middle = pd.Series(y).groupby(grouping.codes).transform("median")
-        equal = np.isclose(np.column_stack([values, middle]), y[:, None])
-        return np.asarray(3 * grouping.sum(1.0 * equal).max(axis=1) >= 2 * grouping.sizes)
+    @cached_property
+    def balance(self) -> Balance | None:
+        """The test that labeled and other rows share their covariates' means."""
+        return separate_balance(self.areas, self.means.regressions)
+
+    @cached_property
+    def regression_sets(self) -> list[RegressionSet]:
+        """Every group's regression, in one set."""
+        means = self.means
+        return [SeparateSet(self.reading, means.areas.map, means.regressions, self.groups)]
+
+    def residuals_of_means(self) -> Iterator[tuple[Grouping, Array]]:
+        """Yield the residuals behind the reported means."""
+        regressions = self.means.regressions
+        residuals = regressions.deviations if self.labels_only else regressions.residuals
+        yield regressions.grouping, residuals[:, None]
+
+    def unseen_levels(self) -> Iterator[UnseenLevels]:
+        """Yield the rows of each group that has some at levels which it never saw."""
+        events = self.reading.events
+        for key, size in zip(self.reading.keys, self.areas.size.tolist(), strict=True):
+            if events.get(key):
+                yield UnseenLevels(key, [None], events[key], int(size))
 
     def overview(self) -> Overview:
         """Count what the summary's header states."""
-        found, examined = self.estimators.regressions, Fit.overview(self.examined)
-        plain = int(found.grouping.sizes.sum() - found.grouping.count)
-        # A line holds for every group only if every group has it.
-        others: dict[str, list[str]] = (
-            {} if len(examined.details) == found.grouping.count else {"": []}
-        )
+        regressions = self.means.regressions
+        design = self.design
+        clusters = design.unit_count if design.ways else None
+        df_supervised = design.nobs - regressions.grouping.count
+        df_resid = df_supervised if self.labels_only else int(regressions.df_resid.sum())
         return Overview(
-            len(found.response),
-            None,
-            plain if self.labels_only else int(found.df_resid.sum()),
-            plain,
-            int(found.kept.sum(axis=1).max()),
-            found.rsquared[np.isfinite(found.rsquared)].tolist(),
-            examined.details | others,
+            nobs=design.nobs,
+            clusters=clusters,
+            df_resid=df_resid if clusters is None else clusters - 1,
+            df_resid_supervised=df_supervised if clusters is None else clusters - 1,
+            regressors=int(regressions.ranks.max()) - 1,
+            rsquared=shown_rsquared(regressions.rsquared),
+            details=self._details(),
         )
+
+    def _details(self) -> dict[str, list[str]]:
+        """Return the summary's lines on the groups that have any, by their places."""
+        names = self.means.areas.map.names
+        aliased = self.means.regressions.aliased
+        details = {}
+        for group in np.flatnonzero(aliased.any(axis=1)):
+            dropped = [names[column] for column in np.flatnonzero(aliased[group])]
+            details[self.options.place(self.reading.keys[group])] = aliased_details(dropped)
+        if len(details) < len(aliased):  # then no line holds for every group
+            details[""] = []
+        return details

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ssinference.core import Array
-from ssinference.core.area_sums import AreaSums, CellSums, Ids, number_pairs
+from ssinference.core.area_sums import AreaSums, CellSums, Ids
+from ssinference.core.grouping import number_pairs
 from ssinference.core.sums import cell_moments
 from ssinference.engine.design_columns import cell_ids, cross
 from ssinference.engine.options import Key
 from ssinference.engine.passes import BlockSummer, PassSums, require_finite_sums
 from ssinference.formula.features import FeatureMap
-from ssinference.tables.rows import Rows
+from ssinference.groups.levels import GroupLevels
+from ssinference.tables.rows import Rows, Tally
 
 _CHUNK_CELLS = 2_000_000
 _LEAST_CHUNK_ROWS = 1_000
@@ -28,11 +31,14 @@ class AreaSummer(BlockSummer):
     places, shifts : dict and (G + 1, p)
         The place of each group that has labels, and what is taken off its features. The last
         shift is for every other group.
+    levels
+        The factors of which each group knows only its own labeled levels.
     """
 
     feature_map: FeatureMap
     places: dict[Key, int]
     shifts: Array
+    levels: Sequence[GroupLevels]
 
     def _add_groups(self, rows: Rows, summed: PassSums) -> None:
         width = self.shifts.shape[1]
@@ -43,9 +49,15 @@ class AreaSummer(BlockSummer):
     def _sum(self, rows: Rows, summed: PassSums) -> AreaSums:
         keys = cross(list(rows.keys.values()))
         groups = Ids(keys.codes, cell_ids(keys))
-        shifts = self.shifts[[self.places.get(key, -1) for key in keys.values]]
+        places = np.array([self.places.get(key, -1) for key in keys.values])
+        shifts = self.shifts[places]
         buffer = np.empty((shifts.shape[1], rows.size))
-        features = self.feature_map.fill(rows, buffer, summed.events[()])
+        events = Tally()
+        features = self.feature_map.fill(rows, buffer, events)
+        summed.events[()].update(events)
+        for factor_levels in self.levels:
+            if events or not factor_levels.shares.all():
+                factor_levels.recode(rows, places[groups.codes], features, summed.events)
         with np.errstate(all="ignore"):
             for feature, shift in zip(features, shifts.T, strict=True):
                 feature -= shift.take(groups.codes)

@@ -181,7 +181,9 @@ def describe(
     aliased = regression.fit.regressors.aliased
     dropped = [regression.columns[index] for index in aliased if index != constant]
     names = [features.map.names[column] for column in dropped if column >= start]
-    lines = list(covariates.details)
-    if names:
-        lines.append(f"Aliased columns dropped: {listing(names, 20)}.")
-    return lines
+    return [*covariates.details, *aliased_details(names)]
+
+
+def aliased_details(names: list[str]) -> list[str]:
+    """Return the summary's line on the columns that were dropped, if any were."""
+    return [f"Aliased columns dropped: {listing(names, 20)}."] if names else []

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 from ssinference.engine.arrays import from_arrays
@@ -10,16 +11,17 @@ from ssinference.engine.design_columns import DesignColumns
 from ssinference.engine.estimand import LabeledGroup
 from ssinference.engine.fit import Fit
 from ssinference.engine.fit_options import FitOptions
-from ssinference.engine.options import OPTION_NAMES, suffix
+from ssinference.engine.options import OPTION_NAMES, Key, suffix
 from ssinference.engine.reading import Reading
 from ssinference.engine.specification import Specification
 from ssinference.engine.tables import Tables
 from ssinference.formula.parser import caller_scope
 from ssinference.groups import checks as group_checks
 from ssinference.groups.operations import PooledOperations
-from ssinference.groups.pooled_fit import PooledMeans
-from ssinference.groups.reading import AreaReading, read_areas
+from ssinference.groups.pooled_fit import PooledFit
+from ssinference.groups.reading import read_areas
 from ssinference.groups.separate_fit import SeparateMeans
+from ssinference.groups.within import WithinRegression
 from ssinference.means.estimand import Means
 from ssinference.means.operations import MeanOperations
 from ssinference.model import Learned, Model
@@ -80,37 +82,51 @@ class SSMean(Model):
         return PooledOperations(fit) if fit.options.pool else MeanOperations(fit)
 
     def _prepare(self) -> Learned | None:
-        """Learn all groups together where they are pooled, or where that is merely faster."""
-        labeled, options = self._labeled, self._specification.options
+        """Learn all groups together where they are pooled, or where that is merely quicker."""
+        options = self._specification.options
         self._checks = group_checks.POOLED if options.pool else group_checks.FITTED_APART
-        self._together: PooledMeans | SeparateMeans | None = None
+        self._separate: SeparateMeans | None = None
+        self._within: WithinRegression | None = None
+        self._keys_read: list[Key] | None = None
         if not options.pool:
-            self._together = SeparateMeans.learn(labeled)
-        elif options.learner is None:
-            self._together = PooledMeans(labeled, None)
-        return None if options.pool or self._together else super()._prepare()
+            self._separate = SeparateMeans.learn(self._labeled)
+            return None if self._separate else super()._prepare()
+        if options.learner is None:  # a learner's folds wait for the clusters, which `fit` names
+            self._within = WithinRegression(self._labeled, None)
+        return None
 
     def _fit(self, tables: Tables, columns: DesignColumns, arguments: FitOptions) -> Fit:
-        if not self._specification.options.pool and (columns.names or not self._together):
-            return super()._fit(tables, columns, arguments)
+        finish = self._read_once(tables, columns, self._read)
+        return finish(arguments)
 
-        def read(reading: Reading) -> tuple[PooledMeans | SeparateMeans, AreaReading]:
-            together = self._together or PooledMeans(self._labeled, reading.cells.clusters)
-            return together, read_areas(reading, together.areas)
-
-        together, reading = self._read_once(tables, columns, read)
-        return together.fit(self._labeled, reading, arguments)
+    def _read(self, reading: Reading) -> Callable[[FitOptions], Fit]:
+        """Make the pass that suits the groups, and return what makes a fit of its sums."""
+        labeled = self._labeled
+        separate = self._separate
+        if self._specification.options.pool:
+            within = self._within or WithinRegression(labeled, reading.cells.clusters)
+            areas = read_areas(reading, within.areas)
+            self._keys_read = areas.keys  # the pass may have met groups with no label
+            return partial(PooledFit.of, within, labeled, areas)
+        if separate is not None and separate.allows(reading.cells):
+            areas = read_areas(reading, separate.areas, separate.levels)
+            return partial(separate.fit, labeled, areas)
+        groups, omissions = self._estimate(reading)
+        return partial(
+            Fit, self._specification, labeled=labeled, groups=groups, omissions=omissions
+        )
 
     @property
     def exog_names(self) -> list[str]:
         """The names of the estimates, as statsmodels' tables expect them."""
-        if not (self._together or self._specification.options.pool):
+        if self._keys_read is not None:
+            keys = self._keys_read
+        elif self._separate is not None:
+            keys = self._separate.areas.keys
+        elif self._specification.options.pool:
+            keys = (self._within or WithinRegression(self._labeled, None)).areas.keys
+        else:
             return super().exog_names
-        # A pass may have met groups with no label.
-        read = [
-            found.keys for _, found in self._readings.values() if isinstance(found, AreaReading)
-        ]
-        keys = read[0] if read else (self._together or PooledMeans(self._labeled, None)).areas.keys
         return [name + suffix(key) for key in keys for name in self._labeled.response_names]
 
     @classmethod

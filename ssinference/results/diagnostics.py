@@ -13,7 +13,8 @@ from ssinference.core.group_estimates import Adjustment
 from ssinference.core.inference import Inference
 from ssinference.core.matrices import Matrix, diagonal_matrix
 from ssinference.core.working_regression import WorkingRegression
-from ssinference.engine.fit import Fit, GroupFit
+from ssinference.engine.fit import Fit
+from ssinference.engine.working_fits import WorkingFit
 from ssinference.results.working import regression_label
 
 
@@ -22,14 +23,14 @@ class Component:
     """One adjusted mean or coefficient, with its weight in a reported estimate."""
 
     weight: float
-    group: GroupFit
+    group: WorkingFit
     adjustment: Adjustment
     label: str  # tells its regression from the others
 
     @property
     def regression(self) -> WorkingRegression:
         """The working regression behind it."""
-        return self.group.estimand.regressions[self.adjustment.regression]
+        return self.group.regressions[self.adjustment.regression]
 
     @property
     def contributions(self) -> Array:
@@ -55,9 +56,9 @@ def components(fit: Fit, inference: Inference, labels_only: bool) -> list[list[C
 def _adjusted_estimates(fit: Fit, labels_only: bool) -> list[Component]:
     """List the means or coefficients from which the reported estimates are derived."""
     adjusted = []
-    for group in fit.groups:
-        for adjustment in group.estimates.adjustments:
-            regression = group.estimand.regressions[adjustment.regression]
+    for group in fit.working_fits:
+        for adjustment in group.adjustments:
+            regression = group.regressions[adjustment.regression]
             label = ", ".join(map(str, regression_label(group, regression, adjustment.response)))
             shown = adjustment.undone() if labels_only else adjustment
             adjusted.append(Component(1.0, group, shown, label))

@@ -19,7 +19,8 @@ from statsmodels.regression.linear_model import (
 from ssinference.core import Array
 from ssinference.core.penalised_regression import PenalisedRegression
 from ssinference.core.working_regression import WorkingRegression
-from ssinference.engine.fit import Fit, GroupFit
+from ssinference.engine.fit import Fit
+from ssinference.engine.working_fits import WorkingFit
 from ssinference.errors import DataError, listing, warn
 from ssinference.formula.features import Features
 from ssinference.tables.rows import Tally, require_columns
@@ -27,7 +28,7 @@ from ssinference.tables.sources import as_source
 
 
 def regression_label(
-    group: GroupFit, regression: WorkingRegression, response: int
+    group: WorkingFit, regression: WorkingRegression, response: int
 ) -> tuple[Any, ...]:
     """Identify a working regression by whatever differs: group, arm, response."""
     label = list(group.labeled.key)
@@ -42,7 +43,7 @@ def ols_results(fit: Fit) -> Any:
     """Return statsmodels' fit of the working regression, or a dict if there are several."""
     fits = {}
     for group, regression, _ in fit.regressions():
-        features = group.estimand.features
+        features = group.features
         index = fit.labeled.index[group.labeled.members[regression.rows]]
         values = features.centred[regression.rows] + features.shift
         exog = _exog(features, regression, values).set_axis(index)

@@ -61,7 +61,7 @@ def _standardised_gaps(component: Component) -> dict[str, float]:
     excess = sample.labeled_mean(component.regression.rows) - sample.mean
     spread = sample.features[:, columns].std(axis=0)
     gaps = excess[columns] / np.where(spread > 0, spread, np.inf)
-    names = component.group.estimand.features.map.names
+    names = component.group.features.map.names
     return {names[column]: gap for column, gap in zip(columns, gaps, strict=True)}
 
 
