@@ -128,7 +128,6 @@ class SSATE(Model):
             refuse_options(options, reason, "population", "population_means")
             specification = with_stand_ins(specification, stand_ins)
         if block_columns or stand_ins:
-            refuse_options(options, "with blocks= or predicted=", "penalty")
             tables = tables.rereadable()
             if len(specification.responses) > 1:
                 reason = "with blocks= or predicted= and several responses. Fit a model for each"

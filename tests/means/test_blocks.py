@@ -263,7 +263,6 @@ def test_more_slopes_than_the_blocks_leave_room_for_are_refused():
     ("options", "message"),
     [
         ({"blocks": "absent"}, "'absent' is absent"),
-        ({"blocks": "week", "penalty": "auto"}, "penalty= cannot be used with blocks="),
         ({"blocks": "arm"}, "blocks= cannot name 'arm'"),
         ({"blocks": np.arange(1200)}, "blocks must name a column"),
         ({"blocks": "week", "population_means": {"x": 0}}, "population_means= cannot be used"),
