@@ -119,7 +119,7 @@ def stray_label(fit: Fit) -> Iterator[str]:
         stray = _typing_errors(values) | _missing_codes(values, fit)
         if stray.any():
             shown = " and ".join(f"{value:g}" for value in np.unique(values[stray]))
-            low, high = np.quantile(values[~stray], [0, 1])
+            low, high = np.quantile(values[~stray], [0, 1]) + 0.0  # which turns -0 into 0
             yield (
                 f"The response {name!r} is {shown} on {counted(stray.sum(), 'labeled row')}, and "
                 f"from {low:g} to {high:g} on the others. If that is a typing error, correct it, "
