@@ -19,6 +19,8 @@ FieldTypes = dict[FieldPath, frozenset[type]]
 
 _LISTS = (list, np.ndarray)
 
+_PROBE = 2_000
+
 
 def field_types(records: list[Record], parent: FieldPath = ()) -> FieldTypes:
     """Find every field, with the types of its values other than None."""
@@ -76,9 +78,12 @@ def with_single_items(frame: pd.DataFrame) -> pd.DataFrame:
 def _holds_lists(column: pd.Series) -> bool:
     if isinstance(column.dtype, pd.ArrowDtype):
         return column.dtype.type is list
-    if column.dtype != object or not pd.api.types.infer_dtype(column).startswith("mixed"):
+    if column.dtype != object:
         return False
-    return any(issubclass(kind, (list, np.ndarray)) for kind in set(map(type, column)))
+    values = column.to_numpy()
+    if pd.api.types.infer_dtype(values[:: len(values) // _PROBE + 1]) == "string":
+        return False  # spares a long column of words a look at every row
+    return any(issubclass(kind, _LISTS) for kind in set(map(type, values)))
 
 
 def as_series(values: list[Any]) -> pd.Series:

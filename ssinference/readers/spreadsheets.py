@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import itertools
 import re
 import warnings
 import zipfile
@@ -16,7 +17,7 @@ from ssinference.errors import DataError, import_extra, listing
 from ssinference.readers import layout, limits
 from ssinference.readers.base import File, parsing
 from ssinference.readers.cells.evidence import Hints
-from ssinference.readers.cells.numerals import UNSAVED, as_cell
+from ssinference.readers.cells.numerals import PAIR, UNSAVED, as_cell, marks_shown, mostly_numeric
 from ssinference.readers.cells.reader import ColumnReader, reader_for
 from ssinference.readers.layout import Row
 from ssinference.readers.options import ReadOptions
@@ -25,7 +26,7 @@ from ssinference.readers.totals import Totals, heading_columns
 _FORMULA = re.compile(rb"<(?:\w+:)?f[ >/]")
 
 # A workbook stores a carriage return as _x000D_. The first three codes are our own marks.
-_ESCAPED = re.compile(r"_x(000[3-9A-F]|001[0-9A-F])_", re.IGNORECASE)
+_ESCAPED = re.compile(r"_x(000[3-9A-F]|001[0-9A-F]|005F)_", re.IGNORECASE)
 _MERGED = re.compile(rb"<(?:\w+:)?mergeCell [^>]*?ref=.([A-Z]+\d+:[A-Z]+\d+)")
 # A merged range's first column, and its first and last rows. Columns count from 0, rows from 1.
 Merged = tuple[int, int, int]
@@ -68,6 +69,9 @@ class ExcelFile(File):
         totals = Totals(headed, self.fields, self.options, self.where)
         body = totals.remove(self.body, True, self.options.decimal_mark)
         places = {name: at for at, name in self.fields.items()}
+        columns_of_sample = layout.columns_of(body[: layout.SAMPLE_ROWS])
+        has_decimal_commas = any(map(_shows_decimal_comma, columns_of_sample))
+        hints = Hints(commas_may_list=not has_decimal_commas, marks_text=True)
         readers = {}
         for name in columns:
             if unsaved := [line for line, cells in body if cells[places[name]] == UNSAVED]:
@@ -77,7 +81,7 @@ class ExcelFile(File):
                     "them without calculating: open the workbook in Excel, and save it again."
                 )
             reader = reader_for(self.readers, name, self.options, text)
-            readers[places[name]] = reader.begin_file(Hints(marks_text=True), self.where)
+            readers[places[name]] = reader.begin_file(hints, self.where)
         yield layout.typed_rows(body, readers, "row")
         totals.report()
 
@@ -89,6 +93,12 @@ def _fill_merged(by_line: dict[int, list[str]], merged: list[Merged]) -> None:
         if first in by_line and column < len(by_line[first]):
             for line in by_line.keys() & range(first, min(last, end) + 1):
                 by_line[line][column] = by_line[first][column]
+
+
+def _shows_decimal_comma(column: Sequence[str]) -> bool:
+    cells = list(filter(None, column))
+    unlike_pairs = itertools.filterfalse(PAIR.fullmatch, cells)
+    return "," in marks_shown(unlike_pairs) and mostly_numeric(cells)
 
 
 def _filled_rows(rows: Iterable[Sequence[Any]], where: str) -> Iterator[Row]:

@@ -86,6 +86,16 @@ def test_other_cells_or_an_option_vouch_for_a_number(content, options, column):
     assert read_table(saved(content), **options).y.tolist() == column
 
 
+def test_a_minus_goes_last_among_many_different_numbers():
+    name = saved("y\n" + "".join(f"{number}\n" for number in range(10)) + "50-\n")
+    assert read_table(name).y.tolist() == [*range(10), -50]
+
+
+def test_decimal_commas_that_a_workbook_stores_as_text():
+    table = pd.DataFrame({"y": ["1320,05", "2,5", "7"], "x": 1})
+    assert read_table(exported(table, "xlsx")).y.tolist() == [1320.05, 2.5, 7]
+
+
 def test_several_words_among_numbers_are_kept_as_text():
     with pytest.warns(DataWarning, match="'y' .* mostly numbers, but also 2 cells such as '3\\+'"):
         table = read_table(saved("y,x\n0,1\n1,1\n3+,1\n2,1\n3+,1\n"))

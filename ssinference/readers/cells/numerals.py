@@ -19,8 +19,9 @@ UNSAVED = "\x02"
 _SPACES = " '\xa0\u2009\u202f\u2019"
 _CURRENCY = re.compile(r"^([-+(]?)\s*([$€£¥₹])\s*|\s?([$€£¥₹])$")
 WHOLE = re.compile(r"[-+]?\d+")
-# A minus goes last only after cents, since 50- is a band of ages.
-NEGATIVE = re.compile(r"\(([\d.,\s]+)\)|([\d.,\s]+[.,]\d\d)-")
+
+_PLAIN_FRACTION = re.compile(r"-?\d+\.\d+")
+NEGATIVE = re.compile(r"\(([\d.,\s]+)\)|([\d.,\s]+)-")
 # Either a fraction with a decimal comma, or two ticked answers.
 PAIR = re.compile(r"\d\d?,[1-9]\d?")
 
@@ -93,6 +94,8 @@ def plain(cell: str, decimal: str) -> str:
 
 def value_of(cell: str, decimal: str | None) -> float | None:
     """Read a cell under `decimal`, or else under the mark that fits it; None if it is no number."""
+    if decimal != "," and _PLAIN_FRACTION.fullmatch(cell):  # the usual case, and quick
+        return float(cell)
     cell = undressed(cell)[0]
     for mark in (decimal or ".", ".", ","):
         if fits(cell, mark):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import unicodedata
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,7 +13,7 @@ import pandas as pd
 from ssinference.errors import DataError, warn
 from ssinference.readers.base import EXACT_IN_FLOAT
 from ssinference.readers.cells import dates, numerals
-from ssinference.readers.cells.evidence import Evidence, Hints, form_of
+from ssinference.readers.cells.evidence import Evidence, Hints, forms_of
 from ssinference.readers.cells.missing import DOUBTFUL, MISSING, stands_for_missing
 from ssinference.readers.options import ReadOptions
 
@@ -117,16 +117,13 @@ class ColumnReader:
             self.decimal = column.decimal
         if not self._is_weighing:
             return True
-        form = column.kind
-        if form == "numbers":
-            has_fractions = self._evidence.counts["fraction"] or _any_fraction(column.values)
-            form = "fraction" if has_fractions else "whole"
-            self._evidence.all_marked_text = False
-        elif form == "text":
-            if any(stands_for_missing(word) or self._form(word) != "text" for word in column.words):
-                return False
+        if any(map(stands_for_missing, column.words)) or set(self._forms(column.words)) - {"text"}:
+            return False
+        if column.kind == "numbers":
+            self._evidence.add_numbers(column.values)
+        else:
             self._evidence.words.update(column.words)
-        self._evidence.counts[form] += len(column.values) - int(pd.isna(column.values).sum())
+            self._evidence.counts[column.kind] += int((~column.values.isna()).sum())
         self._judge(())
         return True
 
@@ -140,7 +137,7 @@ class ColumnReader:
         present = {at: cell for at, cell in enumerate(trimmed) if cell not in absent}
         gaps = {at: cell for at, cell in present.items() if stands_for_missing(cell)}
         values = {at: cell for at, cell in present.items() if at not in gaps}
-        forms = self._weigh(values, np.bincount(codes).tolist())
+        forms = self._weigh(list(values.values()), np.bincount(codes)[list(values)].tolist())
         self._judge(gaps.values())
         self._warn_of_gaps(gaps)
         if self.kind is None:
@@ -165,23 +162,16 @@ class ColumnReader:
     def _is_weighing(self) -> bool:
         return not (self.settled or self.verbatim or self._evidence.is_conclusive)
 
-    def _form(self, cell: str) -> str:
-        return "text" if self._declared_text else form_of(cell, self.hints)
+    def _forms(self, cells: Iterable[str]) -> Iterator[str]:
+        return ("text" for _ in cells) if self._declared_text else forms_of(cells, self.hints)
 
-    def _weigh(self, values: dict[int, str], counts: list[int]) -> dict[int, str]:
+    def _weigh(self, cells: list[str], counts: list[int]) -> list[str]:
         """Add cells to the evidence, and give their forms unless the column is surely text."""
-        forms = {}
-        for at, cell in values.items():
-            if self._is_weighing:
-                forms[at] = self._form(cell)
-                self._evidence.add(cell, forms[at], counts[at])
-                if not self.hints.marks_text or cell.startswith(numerals.STORED):
-                    self._evidence.all_marked_text = False
-            elif self.kind == "text" or self._evidence.is_conclusive:
-                break
-            else:
-                forms[at] = self._form(cell)
-        return forms
+        if not self._is_weighing:
+            return [] if self.kind == "text" else list(self._forms(cells))
+        if not self.hints.marks_text or any(cell[0] == numerals.STORED for cell in cells):
+            self._evidence.all_marked_text = False
+        return self._evidence.add(cells, self._forms(cells), counts)
 
     def _judge(self, gap_words: Collection[str]) -> None:
         """Take the type from the evidence so far, and see whether the rows before still stand."""
@@ -228,13 +218,13 @@ class ColumnReader:
                     f"text=[{self.name!r}] to confirm the level."
                 )
 
-    def _converted(self, values: dict[int, str], forms: dict[int, str]) -> Any:
+    def _converted(self, values: dict[int, str], forms: list[str]) -> Any:
         if self.kind == "text":
             words = [tidied(cell.removeprefix(numerals.STORED)) for cell in values.values()]
             return pd.Categorical(words, categories=pd.Index(sorted(set(words)), dtype=str))
-        strays = {form for form in set(forms.values()) if self._evidence.kind_of(form) != self.kind}
+        strays = {form for form in set(forms) if self._evidence.kind_of(form) != self.kind}
         if strays:
-            at = next(at for at, form in forms.items() if form in strays)
+            at = next(at for at, form in zip(values, forms, strict=True) if form in strays)
             raise self._stray(at, values[at], _EXPECTED[str(self.kind)])
         if self.kind == "booleans":
             return np.array([cell.lower() == "true" for cell in values.values()], dtype=bool)
@@ -357,7 +347,3 @@ def tidied(word: str) -> str:
 
 def _shown(cell: str) -> str:
     return cell.removeprefix(numerals.STORED)[:80]
-
-
-def _any_fraction(numbers: np.ndarray) -> bool:
-    return numbers.dtype.kind == "f" and bool((numbers > np.floor(numbers)).any())

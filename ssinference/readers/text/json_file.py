@@ -19,7 +19,7 @@ from ssinference.readers.cells.reader import ColumnReader, Converted, reader_for
 from ssinference.readers.nested import FieldPath
 from ssinference.readers.text.json_records import RecordParser, RecordRun
 
-_HINTS = Hints(trust_point=True, marks_text=True, has_null=True)
+_HINTS = Hints(trust_point=True, commas_may_list=True, marks_text=True, has_null=True)
 # Up to this much text, the columns are kept from the first reading, which spares a second.
 _KEPT_BYTES = 128 << 20
 
