@@ -80,17 +80,25 @@ def file_format(path: str, where: str) -> str:
 
 
 def open_file(
-    path: str, where: str, options: ReadOptions, readers: dict[str, ColumnReader], whole: bool
+    path: str,
+    where: str,
+    options: ReadOptions,
+    readers: dict[str, ColumnReader],
+    *,
+    whole: bool,
+    alone: bool,
 ) -> File:
     """Open a file. `readers` carries the types of columns from one file of a table to the next.
 
-    `whole` says that every row and column will be held in memory.
+    `whole` says that every row and column will be held in memory, and `alone` that the table has no
+    other file.
     """
     format_name = file_format(path, where)
     if format_name == "text" and not _begins_as_json(path, where, options):
         return DelimitedFile(path, where, options, readers)
     if format_name in ("text", "JSON", "JSON Lines"):
-        parser = RecordParser(path, where, options, by_lines=format_name == "JSON Lines")
+        by_lines = format_name == "JSON Lines"
+        parser = RecordParser(path, where, options, by_lines, alone)
         return JsonFile(parser, readers, whole)
     if not os.path.getsize(path):
         raise empty(where)

@@ -58,7 +58,7 @@ def column_paths(types: FieldTypes) -> list[FieldPath]:
 
 def unwrapped(value: Any) -> Any:
     """Give the item of a list of one, and None for an empty list. A list of objects stays."""
-    item = value
+    item = value.tolist() if isinstance(value, np.ndarray) and value.ndim == 0 else value
     while isinstance(item, _LISTS) and len(item) <= 1:
         item = item[0] if len(item) else None
     return value if isinstance(item, (dict, *_LISTS)) else item

@@ -7,7 +7,7 @@ import itertools
 import warnings
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack
 from typing import TypeVar
 
 from ssinference.errors import holding_warnings, warn
@@ -43,19 +43,23 @@ def in_order(
         pool.shutdown(cancel_futures=True)
 
 
-@contextmanager
-def warning_afterwards() -> Iterator[list[str]]:
-    """Guard the warnings around work that runs threads, and give the messages that are waiting.
+class WarningGuard:
+    """Guards the warnings around work that runs threads, and gives the messages that are waiting.
 
     pandas enters `warnings.catch_warnings` in many calls, and that swaps the filters of the whole
     process. While one thread is within it, another's warning may be ignored. If two overlap, the
     wrong filters stay. So our warnings wait until the threads have ended, and the filters are then
     put back. This goes around a whole pass, since the threads of its stages overlap.
     """
-    messages: list[str] = []
-    try:
-        with warnings.catch_warnings(), holding_warnings() as messages:
-            yield messages
-    finally:
-        for message in dict.fromkeys(messages):
+
+    def __enter__(self) -> list[str]:
+        self._stack = ExitStack()
+        self._stack.enter_context(warnings.catch_warnings())
+        self._messages = self._stack.enter_context(holding_warnings())
+        return self._messages
+
+    def __exit__(self, *error: object) -> None:
+        self._stack.close()
+        # From a generator's context manager, these would point at contextlib and not at the user.
+        for message in dict.fromkeys(self._messages):
             warn(message)

@@ -15,7 +15,7 @@ import pandas as pd
 
 from ssinference.errors import DataError, counted
 from ssinference.readers.base import EXACT_IN_FLOAT
-from ssinference.readers.threads import in_order, warning_afterwards
+from ssinference.readers.threads import WarningGuard, in_order
 from ssinference.tables.checks import Families, positions
 from ssinference.tables.progress import Progress
 
@@ -114,7 +114,7 @@ class Source:
         rows = block_rows(chunk_size, len(columns))
         total: T | None = None
         with (
-            warning_afterwards(),
+            WarningGuard(),
             Progress(f"Reading {self.label}", self.known_rows(), "rows", progress) as bar,
             closing(self._blocks(columns, text, rows)) as blocks,
             closing(in_order(work, blocks, _usable_cores() if threads else 1)) as results,
@@ -128,7 +128,7 @@ class Source:
         """Read every row into memory, of every column or of those named."""
         names = self.columns if columns is None else list(dict.fromkeys(columns))
         checked = self._checked(names, (), block_rows(None, len(names)))
-        with warning_afterwards():
+        with WarningGuard():
             whole = stacked([frame for _, frame in checked], names)
         if self.binary:
             whole.attrs[BINARY_LABELS] = self.binary

@@ -21,7 +21,7 @@ from ssinference.readers.cells.reader import ColumnReader
 from ssinference.readers.formats import named_format, open_file
 from ssinference.readers.options import ReadOptions
 from ssinference.readers.paths import find_files
-from ssinference.readers.threads import warning_afterwards
+from ssinference.readers.threads import WarningGuard
 from ssinference.tables.base import Block, Pieces, Source, T
 from ssinference.tables.checks import folded, positions
 
@@ -106,7 +106,7 @@ class FileSource(Source):
 
     def _until_settled(self, one_pass: Callable[[], T]) -> T:
         """Make a pass. If it leaves a column in doubt, make another by all that the first saw."""
-        with warning_afterwards() as messages:
+        with WarningGuard() as messages:
             try:
                 return one_pass()
             except DataError:
@@ -208,7 +208,12 @@ class FileSource(Source):
         if first and first.path == path and first.stamp == stamp:
             return first.file
         file = open_file(
-            self._files[path], self.where(path), self.options, self._readers, self.whole
+            self._files[path],
+            self.where(path),
+            self.options,
+            self._readers,
+            whole=self.whole,
+            alone=len(self._files) == 1,
         )
         if first is None or first.path == path:
             self._first = _Opened(path, stamp, file)

@@ -14,7 +14,7 @@ import pandas as pd
 from dask.callbacks import Callback
 
 from ssinference.errors import DataError
-from ssinference.readers.threads import warning_afterwards
+from ssinference.readers.threads import WarningGuard
 from ssinference.tables.base import Block, Pieces, Source, T, block_rows, sliced
 from ssinference.tables.checks import Families, positions
 from ssinference.tables.frames import FrameSource
@@ -141,7 +141,7 @@ class DaskSource(Source):
             rows *= _LARGER_BLOCKS
         plan = _Job(self.label, columns, rows, work, merge)
         job = dask.delayed(plan, traverse=False, pure=False)
-        with warning_afterwards(), self._reading():
+        with WarningGuard(), self._reading():
             table = self._selected(columns)
             files = [] if set(columns) & set(self._index_names) else parquet_files(table)
             level = leaves = [

@@ -9,8 +9,6 @@ from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
 from ssinference.errors import DataError, warn
 from ssinference.readers.base import EmptyFileError
 from ssinference.readers.paths import refuse_repeats
@@ -192,7 +190,7 @@ class ChunkSource(Source):
                 f"Cannot use {where}: it is a {type(chunk).__name__}, and each item of a list or "
                 "iterator must be a table. Put rows in a pandas DataFrame first."
             )
-        if holds_records([chunk]) and all(map(np.isscalar, chunk.values())):
+        if holds_records([chunk]) and not any(getattr(cell, "ndim", 0) for cell in chunk.values()):
             raise DataError(
                 f"Cannot use {where}: it is one row, and each item of an iterator must be a table. "
                 "Pass a list of the rows, as in list(rows)."

@@ -152,6 +152,18 @@ def test_one_object_can_be_one_row(name, options):
     assert read_table(saved(lines([record]), name), **options).id.tolist() == [7]
 
 
+def test_a_folder_with_a_record_in_each_file():
+    for at in range(3):
+        saved(json.dumps({"id": at, "messages": [{"role": "user"}] * 2}), f"t/{at}.json")
+    assert read_table("t").id.tolist() == [0, 1, 2]
+
+
+def test_a_folder_of_logs():
+    for at in range(2):
+        saved(json.dumps(LOG | {"samples": RECORDS[at::2]}), f"t/{at}.json")
+    assert fit("t") == fit()
+
+
 POOLS = [[1, -7, 0], [0.1, 1e-7, 2.0, 3], ["a", " é", "NA", ""], [True, False], ["2024-02-01"]]
 POOLS += [["7", "0.5"], [{"i": 1}, {"i": 2, "s": "x"}, {}]]
 ODD = [None, None, 2**53 + 1, 2**70, 0.5, "b", [3], [], float("nan"), {"late": 1}, "\ud800"]

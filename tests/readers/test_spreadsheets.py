@@ -109,6 +109,11 @@ def test_an_escaped_carriage_return():
     assert read_table("a.xlsx").text.tolist() == ["one\r\ntwo"]
 
 
+def test_an_escaped_underscore():
+    pd.DataFrame({"text": ["a_x005F_x0041_"], "y": 1}).to_excel("a.xlsx", index=False)
+    assert read_table("a.xlsx").text.tolist() == ["a_x0041_"]
+
+
 def test_rows_beyond_the_last_of_a_sheet():
     LABELED[:1].to_excel("a.xlsx", index=False)
     rewrite(rb'<row r="2"', b'<row r="99999999999"')

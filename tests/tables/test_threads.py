@@ -39,9 +39,10 @@ def overlapping_pass(monkeypatch):
     )
 
 
-def test_a_warning_within_a_pass_arrives(overlapping_pass):
-    with pytest.warns(DataWarning, match="within the pass"):
+def test_a_warning_within_a_pass_arrives_and_points_at_the_caller(overlapping_pass):
+    with pytest.warns(DataWarning, match="within the pass") as caught:
         overlapping_pass()
+    assert caught[0].filename == __file__
 
 
 @pytest.mark.filterwarnings("ignore:Said within")

@@ -23,7 +23,7 @@ WHOLE = re.compile(r"[-+]?\d+")
 _PLAIN_FRACTION = re.compile(r"-?\d+\.\d+")
 NEGATIVE = re.compile(r"\(([\d.,\s]+)\)|([\d.,\s]+)-")
 # Either a fraction with a decimal comma, or two ticked answers.
-PAIR = re.compile(r"\d\d?,[1-9]\d?")
+PAIR = re.compile(r"\d\d?,(0|[1-9]\d?)")
 
 
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:

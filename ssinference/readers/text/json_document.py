@@ -12,12 +12,17 @@ from ssinference.readers.nested import FieldPath, Record, dotted
 _FEW_ROWS = 10
 
 
-def rows_of(document: Record, wanted: str | None, where: str) -> list[Record]:
-    """Give the rows under the key `wanted`, or else the long table that is nearest the top."""
+def rows_of(document: Record, wanted: str | None, where: str, alone: bool) -> list[Record]:
+    """Give the rows under the key `wanted`, or else the long table that is nearest the top.
+
+    A file that is not `alone` in its table is itself a row, if it has only short lists.
+    """
     by_path = dict(_tables(document, ()))
     tables = {dotted(path): rows for path, rows in by_path.items()}
-    if wanted == "" or (wanted is None and not tables):
-        return tables.get("", [document])
+    longest = max(map(len, tables.values()), default=0)
+    is_row = longest <= (0 if alone else _FEW_ROWS)
+    if wanted == "" or (wanted is None and is_row):
+        return [document]
     if wanted is not None:
         if wanted not in tables:
             raise DataError(
@@ -25,7 +30,7 @@ def rows_of(document: Record, wanted: str | None, where: str) -> list[Record]:
                 f"{listing(tables) or 'no key'}."
             )
         return tables[wanted]
-    half = max(map(len, tables.values())) / 2
+    half = longest / 2
     depth = min(len(path) for path, rows in by_path.items() if len(rows) >= half)
     least = min(_FEW_ROWS + 1, half)
     keys = [
@@ -42,9 +47,11 @@ def rows_of(document: Record, wanted: str | None, where: str) -> list[Record]:
 def _tables(value: Any, path: FieldPath) -> Iterator[tuple[FieldPath, list[Record]]]:
     if isinstance(value, list) and _all_of(dict, value):
         yield path, value
-    elif isinstance(value, dict) and (rows := _as_pandas_writes(value)):
-        yield path, rows
     elif isinstance(value, dict):
+        rows = _as_pandas_writes(value)
+        if len(rows) > (_FEW_ROWS if path else 0):
+            yield path, rows
+            return
         for key, inner in value.items():
             yield from _tables(inner, (*path, key))
 
@@ -54,7 +61,7 @@ def _as_pandas_writes(table: Record) -> list[Record]:
     parts = list(table.values())
     if {"columns", "data"} <= table.keys() and _all_of(list, table["data"]):
         return [dict(zip(table["columns"], row, strict=True)) for row in table["data"]]
-    if _all_of(list, parts) and len(set(map(len, parts))) == 1 and len(parts[0]) > _FEW_ROWS:
+    if _all_of(list, parts) and len(set(map(len, parts))) == 1 and len(parts[0]) > 1:
         if any(_all_of(dict, part) for part in parts):
             return []
         return [dict(zip(table, row, strict=True)) for row in zip(*parts, strict=True)]

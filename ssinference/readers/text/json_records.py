@@ -32,9 +32,12 @@ class RecordRun(NamedTuple):
 
 
 class RecordParser:
-    """Parses one file. With `by_lines` each object is a row, even if it is the only one."""
+    """Parses one file, which may be `alone` in its table. With `by_lines` each object is a row."""
 
-    def __init__(self, path: str, where: str, options: ReadOptions, by_lines: bool) -> None:
+    def __init__(
+        self, path: str, where: str, options: ReadOptions, by_lines: bool, alone: bool
+    ) -> None:
+        self._alone = alone
         self.path, self.where, self.options = path, where, options
         # What the numbers of a run count.
         self.unit = "line"
@@ -49,7 +52,9 @@ class RecordParser:
             opening += itertools.islice(runs, 1)
             if len(opening) == 1:
                 self.unit = "row"
-                records = rows_of(opening[0].records[0], self.options.sheet, self.where)
+                records = rows_of(
+                    opening[0].records[0], self.options.sheet, self.where, self._alone
+                )
                 opening = [RecordRun(opening[0].size, range(1, len(records) + 1), records)]
         while opening:
             yield opening.pop(0)
