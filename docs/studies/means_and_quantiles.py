@@ -48,8 +48,10 @@ def fit_ours(estimand, labeled, unlabeled):
 
 def fit_ppi(estimand, labeled, unlabeled):
     data = labeled.y.to_numpy(), labeled.pred.to_numpy(), unlabeled.pred.to_numpy()
-    data += (0.5,) * (estimand == "quantile")
-    grid = {"exact_grid": True} if estimand == "quantile" else {}
+    grid = {}
+    if estimand == "quantile":
+        data = (*data, 0.5)
+        grid = {"exact_grid": True}
     estimate = getattr(ppi_py, f"ppi_{estimand}_pointestimate")(*data, **grid)
     try:
         lower, upper = getattr(ppi_py, f"ppi_{estimand}_ci")(*data, alpha=0.05, **grid)
@@ -59,31 +61,34 @@ def fit_ppi(estimand, labeled, unlabeled):
 
 
 def compare(estimand, table, rng, label, reps):
-    truth, found, failures = (
-        true_values(estimand, table),
-        defaultdict(list),
-        defaultdict(int),
-    )
+    """Yield a table's row for each estimate: labels only, ppi_py and ours on the same draws."""
+    truth = true_values(estimand, table)
+    intervals = defaultdict(list)
+    failures = defaultdict(int)
     for _ in progress(range(reps), label):
-        tables = draw(table, LABELED, rng), draw(table, UNLABELED, rng)
+        labeled = draw(table, LABELED, rng)
+        unlabeled = draw(table, UNLABELED, rng)
         try:
-            ours = fit_ours(estimand, *tables)
+            ours = fit_ours(estimand, labeled, unlabeled)
         except DataError:
             failures["ours"] += 1
             continue
-        theirs = fit_ppi(estimand, *tables)
+        theirs = fit_ppi(estimand, labeled, unlabeled)
         if np.isnan(theirs).any():
             failures["ppi_py"] += 1
-        found["labels"].append(triples(ours.supervised))
-        found["ppi"].append(theirs)
-        found["ours"].append(triples(ours))
-    labels, ppi, ours = (scores(found[key], truth.to_numpy()) for key in ("labels", "ppi", "ours"))
+        intervals["labels"].append(triples(ours.supervised))
+        intervals["ppi"].append(theirs)
+        intervals["ours"].append(triples(ours))
     for index, name in enumerate(truth.index):
-        row = [name] + [f"{s[0][index]:.1f} ({s[1][index]:.3g})" for s in (labels, ppi, ours)]
-        row.append(f"{ours[2][:, index].mean():.3g}")
-        row += [
-            plus_minus(*ratio_and_error(ours[2][:, index], s[2][:, index])) for s in (labels, ppi)
-        ]
+        row = [name]
+        squares = {}
+        for method, replications in intervals.items():
+            coverage, length, errors = scores(replications, truth.to_numpy())
+            row.append(f"{coverage[index]:.1f} ({length[index]:.3g})")
+            squares[method] = errors[:, index]
+        row.append(f"{squares['ours'].mean():.3g}")
+        for rival in ("labels", "ppi"):
+            row.append(plus_minus(*ratio_and_error(squares["ours"], squares[rival])))
         yield [*row, ", ".join(f"{who} {count}" for who, count in failures.items())]
 
 
@@ -92,7 +97,8 @@ def peers(reps):
     for number, (name, response, estimands) in zip(SEEDS, CASES, strict=True):
         table = with_prediction(name, response)
         for estimand in estimands:
-            rng, label = np.random.default_rng(number), f"{name}, {response}"
+            rng = np.random.default_rng(number)
+            label = f"{name}, {response}"
             cells = compare(estimand, table, rng, f"{label}, {estimand}", reps)
             rows[estimand] += [[label, *row] for row in cells]
     header = ["population", "estimate", "labels only", "ppi_py", "ours", "our squared error"]
@@ -100,9 +106,10 @@ def peers(reps):
         print_table([*header, "over labels only's", "over ppi_py's", "failed"], table, estimand)
 
 
-def print_against_first(found, baseline, truth, column, title):
-    errors, rows = scores(found[baseline], truth)[2], []
-    for name, values in found.items():
+def print_against_first(intervals, baseline, truth, column, title):
+    errors = scores(intervals[baseline], truth)[2]
+    rows = []
+    for name, values in intervals.items():
         coverage, length, squares = scores(values, truth)
         ratio = "1" if name == baseline else plus_minus(*ratio_and_error(squares, errors))
         rows.append([name, f"{coverage:.1f}", f"{length:.3g}", ratio])
@@ -110,7 +117,8 @@ def print_against_first(found, baseline, truth, column, title):
 
 
 def learner(reps):
-    rng, found = np.random.default_rng(0), defaultdict(list)
+    rng = np.random.default_rng(0)
+    intervals = defaultdict(list)
     trees = HistGradientBoostingRegressor(
         max_iter=40, learning_rate=0.25, max_leaf_nodes=12, min_samples_leaf=8
     )
@@ -119,17 +127,19 @@ def learner(reps):
         y = x[:, 0] + 3 * x[:, 0] * x[:, 1] + 2 * np.sign(x[:, 1]) * x[:, 2]
         y = y[:500] + 0.5 * rng.normal(size=500)
         for name, model in {"linear": None, "boosted": trees, "constant": DummyRegressor()}.items():
-            found[name].append(triples(SSMean(y, x[:500], x[500:], learner=model).fit("HC3"))[0])
-    print_against_first(found, "linear", 0, "learner", "A surface with interactions, n = 500")
-    found = defaultdict(list)
+            intervals[name].append(
+                triples(SSMean(y, x[:500], x[500:], learner=model).fit("HC3"))[0]
+            )
+    print_against_first(intervals, "linear", 0, "learner", "A surface with interactions, n = 500")
+    intervals = defaultdict(list)
     for _ in progress(range(reps // 2), "p > n"):
         factors = rng.normal(size=(2100, 3))
         x = np.repeat(factors, 70, axis=1) + rng.normal(size=(2100, 210))
         y = factors[:100].sum(axis=1) + rng.normal(size=100)
         fit = SSMean(y, x[:100], x[100:], learner=RidgeCV(np.logspace(0, 4, 9))).fit()
-        found["labels only"].append(triples(fit.supervised)[0])
-        found["ridge"].append(triples(fit)[0])
-    print_against_first(found, "labels only", 0, "learner", "p = 210, n = 100")
+        intervals["labels only"].append(triples(fit.supervised)[0])
+        intervals["ridge"].append(triples(fit)[0])
+    print_against_first(intervals, "labels only", 0, "learner", "p = 210, n = 100")
 
 
 if __name__ == "__main__":

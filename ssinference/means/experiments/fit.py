@@ -69,7 +69,7 @@ class ExperimentFit(Fit):
         by_group = []
         for group in self.groups:
             if isinstance(group.estimand, Experiment):
-                by_group.append(group.estimand.row_sets(group.sample))
+                by_group.append(group.estimand.blocks.row_sets(group.sample))
             else:
                 arms = self.arms.codes(group.labeled.rows.keys[self.arms.treatment])
                 by_group.append(RowSets.of(group.sample, np.zeros_like(arms), arms))

@@ -14,7 +14,8 @@ from ssinference.core import Array
 from ssinference.core.cov_types import COV_TYPES, CovType
 from ssinference.core.hat import squared_row_lengths
 from ssinference.means.experiments.arm_mean import ArmMean, level_type
-from ssinference.means.experiments.reading import BlockLevels, arms_of
+from ssinference.means.experiments.group_blocks import GroupBlocks
+from ssinference.means.experiments.reading import arms_of
 from ssinference.tables.rows import Rows, Tally
 
 # An unlabeled row's term depends on the covariance type through its power of leverage alone.
@@ -32,18 +33,14 @@ class RowTerms:
         Each arm's means.
     shift : (p,)
         The labeled means of the features that come before these.
-    levels, block_codes
-        The blocks of all groups, and the code of each among this group's.
+    blocks
+        The group's blocks.
     """
 
-    def __init__(
-        self, arms: Sequence[ArmMean], shift: Array, levels: BlockLevels, block_codes: Array
-    ) -> None:
-        blocked = bool(levels.columns)
-        self._arms = [_ArmTerms.of(arm, code, blocked) for code, arm in enumerate(arms)]
+    def __init__(self, arms: Sequence[ArmMean], shift: Array, blocks: GroupBlocks) -> None:
+        self._arms = [_ArmTerms.of(arm, code, blocks.declared) for code, arm in enumerate(arms)]
         self._shift = shift
-        self._levels = levels
-        self._block_codes = block_codes
+        self._blocks = blocks
         self._small = arms[0].small
         self._count = sum(len(arm.estimate) for arm in arms)
         self.names = ["influence"] * (self._count * len(_TYPES))
@@ -60,7 +57,7 @@ class RowTerms:
     def write(self, rows: Rows, earlier: Array, out: Array, tally: Tally) -> None:
         """Fill `out`, (3 k, rows)."""
         features = earlier[: len(self._shift)].T - self._shift
-        blocks = self._block_codes[self._levels.codes(rows)]
+        blocks = self._blocks.codes[self._blocks.levels.codes(rows)]
         weights = np.ones(rows.size) if rows.weights is None else rows.weights
         terms = [arm.terms(features, blocks, arms_of(rows), weights) for arm in self._arms]
         out[:] = np.concatenate(terms, axis=2).transpose(0, 2, 1).reshape(out.shape)
