@@ -11,9 +11,11 @@ from ssinference.checks.advice import names_of
 from ssinference.engine.fit import Fit
 from ssinference.engine.fit_options import FitOptions
 from ssinference.engine.options import Options
-from ssinference.errors import DataError, counted
+from ssinference.errors import DataError, counted, listing
 from ssinference.statistic.fit import ResamplingFacts, StatisticFit
 from ssinference.statistic.groups import describe_failures
+
+_BY_CHANCE = 1e-3
 
 
 def _facts(fit: Fit) -> ResamplingFacts:
@@ -80,6 +82,22 @@ def one_sided_values(fit: Fit) -> Iterator[str]:
         )
 
 
+def unseen_guesses(fit: Fit) -> Iterator[str]:
+    """Report a stand-in's classes that are too common for the labels to have missed by chance."""
+    for group in fit.groups:
+        unseen = {
+            event[1:3]: count for event, count in group.events.items() if event[0] == "unseen"
+        }
+        share = sum(unseen.values()) / max(group.other_rows, 1)
+        if (1 - min(share, 1)) ** len(group.labeled.members) < _BY_CHANCE:
+            levels = listing(level for _, level in unseen if level is not ...)
+            yield (
+                f"On {share:.0%} of the other rows{group.labeled.place} a stand-in has a value "
+                f"that it has on no labeled row ({levels}), so the estimate may be biased. Check "
+                "that the machine's labels are made and spelled alike on all rows."
+            )
+
+
 def warnings_on_resamples(fit: Fit) -> Iterator[str]:
     """Pass on the function's commonest warning."""
     counts = _facts(fit).warnings
@@ -101,7 +119,7 @@ def useless_stand_ins(fit: Fit) -> Iterator[str]:
 
 CHECKS = Checks(
     argument_refusals=(require_bootstrap,),
-    warnings=(failed_resamples, constant_values, one_sided_values),
+    warnings=(unseen_guesses, failed_resamples, constant_values, one_sided_values),
     notes=(warnings_on_resamples, useless_stand_ins),
     # These are about the engine's regression on the stand-ins, which gives no estimate here.
     inapplicable=(

@@ -43,6 +43,8 @@ def plain(column: pd.Series) -> pd.Series:
 
 def holds_numbers(column: pd.Series) -> bool:
     """Tell whether a column holds numbers or booleans, even as categories."""
+    if column.dtype.kind in "biuf":
+        return True
     return bool(plain(uncoded(column).dropna()).dtype.kind in "biuf")
 
 

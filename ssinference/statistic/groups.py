@@ -74,8 +74,9 @@ class GroupStatistic:
         return self.names, values
 
     def _advice(self, failure: FunctionFailure) -> str:
-        if withheld := [name for name in self.rows.withheld if f"'{name}'" in str(failure)]:
-            return f" Only labeled rows have {listing(withheld)}: give its stand-in in predicted=."
+        for name, advice in self.rows.withheld.items():
+            if f"'{name}'" in str(failure):
+                return f" {advice}"
         if isinstance(failure.__cause__, KeyError | AttributeError) or "NameError" in str(failure):
             return f" It sees only columns that every row has: {listing(self.rows.true, 12)}."
         if "other names" in str(failure):

@@ -37,7 +37,7 @@ class RowsInMemory:
     true, guessed
         What the function sees: n rows with true values, and n + m with the stand-ins instead.
     withheld
-        Columns that it does not see, as only the labeled rows have them and they have no stand-in.
+        Columns that it does not see, as the other rows do not have the like, each with the advice.
     weights, fit_weights : (n + m,), (n,)
         The sampling weights, and those divided by the chances of a label.
     groups : (n + m,)
@@ -49,7 +49,7 @@ class RowsInMemory:
 
     true: pd.DataFrame
     guessed: pd.DataFrame
-    withheld: list[str]
+    withheld: dict[str, str]
     weights: Array
     fit_weights: Array
     groups: Array
@@ -93,7 +93,10 @@ def read_rows(
     sampled = [first] if options.ideal else frames
     drawn = stacked([frame[design_names] for frame in sampled], design_names)
 
-    withheld = [name for name in shared if _only_labeled(name, frames)]
+    withheld = {name: advice for name in shared if (advice := _unlike(name, frames))}
+    for stand_in in stand_ins.values():
+        if stand_in in withheld:
+            raise DataError(withheld[stand_in])
     shared = [name for name in shared if name not in withheld]
     whole = stacked([frame[shared] for frame in frames], shared)
     declared = tables.labeled.frame is not None
@@ -206,10 +209,26 @@ def _complete_rows(
     return [_Part(block.frame[columns].take(rows.positions - block.start), weights, groups)]
 
 
-def _only_labeled(name: str, frames: list[pd.DataFrame]) -> bool:
-    """Tell whether a column is empty on all the other rows, and only there."""
-    labeled, *others = (frame[name].notna().any() for frame in frames)
-    return bool(labeled and others and not any(others))
+def _unlike(name: str, frames: list[pd.DataFrame]) -> str:
+    """Say how a column differs between the labeled rows and the others, if it does."""
+    labeled, *others = (_kind(frame[name]) for frame in frames)
+    kinds = set(others) - {None}
+    if labeled is None or not others or kinds == {labeled}:
+        return ""
+    if not kinds:
+        return f"Only labeled rows have {name!r}: give its stand-in in predicted=."
+    return (
+        f"Column {name!r} holds {labeled} on the labeled rows, but {(kinds - {labeled}).pop()} on "
+        "others. Give it the same type in every table."
+    )
+
+
+def _kind(column: pd.Series) -> str | None:
+    if not column.notna().any():
+        return None
+    if holds_numbers(column):
+        return "numbers"
+    return "times" if uncoded(column).dtype.kind in "mM" else "text"
 
 
 def _with_categories_of(column: pd.Series, labeled: pd.Series, declared: bool) -> pd.Series:

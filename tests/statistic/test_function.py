@@ -187,6 +187,20 @@ def test_what_is_no_statistic_is_refused(function, message):
         model(function).fit()
 
 
+def test_a_column_of_another_type_on_the_other_rows_is_refused_only_if_it_is_used():
+    unlabeled = UNLABELED.astype({"team": str})
+    assert model(mean, LABELED, unlabeled).fit().params.item() == model().fit().params.item()
+    with pytest.raises(DataError, match="'team' holds numbers on the labeled rows, but text"):
+        model(lambda rows: rows.y[rows.team == 1].mean(), LABELED, unlabeled).fit()
+
+
+def test_a_stand_in_that_is_spelled_otherwise_on_the_other_rows_draws_a_warning():
+    unlabeled = UNLABELED.replace({"topic_llm": {"art": "arts"}})
+    with pytest.warns(DataWarning) as caught:
+        model(lambda d: np.mean(d.topic == "art"), LABELED, unlabeled, predicted=TOPIC).fit()
+    assert any("no labeled row ('arts')" in str(each.message) for each in caught)
+
+
 def test_a_level_that_no_label_has_is_refused():
     with pytest.raises(DataError, match="On all rows .* gave other names, with '9' too"):
         model(
