@@ -84,13 +84,12 @@ def understated_error(fit: Fit) -> Iterator[str]:
 def skewed_residuals(fit: Fit) -> Iterator[str]:
     """Report means whose residuals are too skewed for the number of labels."""
     worst = 0.0
-    rounding = 1e-7 * fit.labeled.responses.std(axis=0)
-    for grouping, residuals in fit.residuals_of_means():
+    deviations = fit.labeled.responses.std(axis=0)
+    for grouping, in_units in fit.residuals_of_means():
+        residuals = in_units / np.where(deviations > 0, deviations, np.inf)  # so cubes stay finite
         squares = grouping.shares[:, None] * residuals**2
         spread = np.sqrt(grouping.sum(squares))
-        skewness = (
-            grouping.sum(squares * residuals) / np.where(spread > rounding, spread, np.inf) ** 3
-        )
+        skewness = grouping.sum(squares * residuals) / np.where(spread > 1e-7, spread, np.inf) ** 3
         too_few = grouping.sizes[:, None] < LABELS_PER_SQUARED_SKEWNESS * skewness**2
         worst = max([worst, *skewness[too_few]], key=abs)
     if abs(worst) > SKEWNESS:

@@ -98,7 +98,7 @@ def test_the_bootstrap_of_a_plain_mean_is_the_textbook_one():
 def test_on_normal_data_the_bootstrap_agrees_with_wald_and_reads_nothing(model, options, kind):
     rows = table(1200).assign(site=lambda t: t.index // 4 % 150)
     labeled, unlabeled = split(rows, 400)
-    built = model.from_formula("y ~ pred", labeled, iter([unlabeled]), **options)
+    built = model.from_formula("y ~ x + z", labeled, iter([unlabeled]), **options)
     results = built.fit(kind, {"groups": "site"} if kind in ("CR3", "cluster") else None)
     limits = results.conf_int(0.2, "bootstrap", reps=399)
     # A decile of 399 draws has a standard error of 0.086 standard errors.
