@@ -198,7 +198,8 @@ def test_tables_are_left_alone_and_later_changes_do_not_reach_the_model(tables):
 @expects_guard
 @pytest.mark.filterwarnings("ignore:The labeled rows differ")  # by chance, in one of the draws
 def test_spline_tails_cost_little_on_a_skewed_covariate():
-    rng, errors = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    errors = []
     for _ in range(300):
         x = rng.lognormal(size=5100)
         labeled = pd.DataFrame({"x": x[:100], "y": x[:100] + 0.3 * rng.normal(size=100)})

@@ -130,7 +130,7 @@ class NaiveEstimator(Estimator):
         slopes = np.eye(stand_ins, responses)  # the flags of filled gaps come last
         arms = [replace(arm, labels=None, stand_in_slopes=slopes) for arm in ours.arms]
         shift = features.shift[arms[0].stand_ins[:responses]]
-        return cls(**(vars(ours) | {"arms": arms}), shift=shift)
+        return replace(cls(**vars(ours), shift=shift), arms=arms)
 
     def estimates(self, sample: TwoPhaseSample, row_loadings: RowLoadings) -> GroupEstimates:
         estimates = super().estimates(sample, row_loadings)
