@@ -1,9 +1,10 @@
 """How often the guarded interval covers, and how often a default fit misses with no warning.
 
-    python docs/studies/silent_misses.py [made] [combinations] [judges] [clean] [--data FOLDER]
+    python docs/studies/silent_misses.py [PART ...] [--data FOLDER]
 
-`judges` needs the folder of public data sets that docs/accuracy.md lists. Every cell gets the same
-number of samples, `--reps`. A sample that is refused counts as warned of, and has no interval.
+The parts are made, combinations, clean, judges and verdicts. The last two need the folder of public
+data sets that docs/accuracy.md lists. Every cell gets the same number of samples, `--reps`. A
+sample that is refused counts as warned of, and has no interval.
 """
 
 import argparse
@@ -17,11 +18,10 @@ import numpy as np
 import pandas as pd
 import statsmodels.api as sm
 from combinations import COMBINATIONS, Trial
-from common import print_table, progress
+from common import print_table, progress, scores, triples
 
 from ssinference import SSATE, SSGLM, SSOLS, DataError, DataWarning, SSMean, SSQuantile
 
-SIZES = (30, 100, 300, 1000)
 UNLABELED = 3000
 OUTCOMES = ["default", "guarded", "advised", "warned", "refused", "length"]
 CLUSTER = 20  # rows, of which a quarter are labeled
@@ -49,6 +49,7 @@ JUDGES = {
     "census_disability": ("disability", "disability_pred"),
     "treecover": ("treecover", "treecover_pred"),
 }
+VERDICT_JUDGES = ("alphafold", "forest", "galaxies", "politeness", "rjudge", "census_disability")
 
 
 @functools.cache
@@ -183,13 +184,13 @@ def percent(share):
     return f"{100 * share:.1f}"
 
 
-def report(cells, sizes, arguments, title):
+def report(cells, arguments, title):
     """Simulate the named cells at each size, and print a row for each."""
     rows = []
     chosen = [name for name in cells if arguments.only in name]
     for name in progress(chosen, title):
         rows.append([name])
-        for n in sizes:
+        for n in arguments.sizes:
             mean = simulate(cells[name], n, arguments.reps, name).mean()
             refused = f", {100 * mean.refused:.0f} refused" if mean.refused >= 0.005 else ""
             rows[-1].append(
@@ -197,7 +198,7 @@ def report(cells, sizes, arguments, title):
                 f"({100 * mean.warned:.0f}{refused})"
             )
     title += ": guarded coverage / silent misses (warnings or refusals)"
-    print_table(["", *(f"n = {n}" for n in sizes)], rows, title)
+    print_table(["", *(f"n = {n}" for n in arguments.sizes)], rows, title)
 
 
 def made(arguments):
@@ -207,20 +208,24 @@ def made(arguments):
             cells[f"{model}, {design}, {response}"] = functools.partial(
                 made_trial, model, design, response
             )
-    report(cells, SIZES, arguments, "Made-up populations")
+    report(cells, arguments, "Made-up populations")
 
 
 def combinations(arguments):
-    report(COMBINATIONS, SIZES[1:], arguments, "Combinations")
+    report(COMBINATIONS, arguments, "Combinations")
+
+
+def judged_rows(folder, name):
+    table = pd.read_csv(Path(folder) / f"{name}.csv")[list(JUDGES[name])].dropna()
+    return table.set_axis(["y", "pred"], axis=1)
 
 
 def judges(arguments):
     from ppi_py import ppi_mean_ci
 
     rows = []
-    for name, n in progress(list(itertools.product(JUDGES, SIZES)), "real judges"):
-        table = pd.read_csv(Path(arguments.data) / f"{name}.csv")[list(JUDGES[name])].dropna()
-        table = table.set_axis(["y", "pred"], axis=1)
+    for name, n in progress(list(itertools.product(JUDGES, arguments.sizes)), "real judges"):
+        table = judged_rows(arguments.data, name)
         theirs = []
 
         def trial(rng, n, table=table, theirs=theirs):
@@ -242,6 +247,34 @@ def judges(arguments):
     print_table([*header, "guarded length over ppi_py's"], rows, "Real judges")
 
 
+def verdicts(arguments):
+    """Label 100 rows of each of the judge's verdicts, and fit with and without saying so."""
+    rows = []
+    for name in progress(VERDICT_JUDGES, "labels within verdicts"):
+        table = judged_rows(arguments.data, name)
+        table["pred"] = 1.0 * (table.pred > 0.5)
+        rng = np.random.default_rng(zlib.crc32(name.encode()))
+        fits = []
+        for _ in range(arguments.reps):
+            drawn = table.take(rng.integers(len(table), size=UNLABELED)).reset_index(drop=True)
+            within = drawn.assign(y=drawn.y.where(drawn.groupby("pred").cumcount() < 100))
+            at_random = drawn.assign(y=drawn.y.where(drawn.index < 200))
+            models = [
+                SSMean.from_formula("y ~ 1", within),
+                SSMean.from_formula("y ~ 1", within, label_strata="pred"),
+                SSMean.from_formula("y ~ pred", at_random),
+            ]
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                fits.append([triples(model.fit(interval="guarded"))[0] for model in models])
+        bias = np.mean(fits, axis=0)[:, 0] - table.y.mean()
+        coverage, length, _ = scores(fits, table.y.mean())
+        cells = zip(bias, coverage, length, strict=True)
+        rows.append([name, *("{:+.3f}, {:.1f}, {:.3f}".format(*cell) for cell in cells)])
+    header = ["data", "not declared", "label_strata", "a random sample"]
+    print_table(header, rows, "Labels within verdicts: bias, coverage, length")
+
+
 def clean(arguments):
     """Measure the guarded interval against HC3's on normal errors."""
     rng = np.random.default_rng(2)
@@ -255,12 +288,14 @@ def clean(arguments):
 
 
 if __name__ == "__main__":
-    parts = {"made": made, "combinations": combinations, "judges": judges, "clean": clean}
+    simulated = {"made": made, "combinations": combinations, "clean": clean}
+    parts = simulated | {"judges": judges, "verdicts": verdicts}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}")
     parser.add_argument("--data", help="the folder of public data sets")
     parser.add_argument("--reps", type=int, default=400)
+    parser.add_argument("--sizes", type=int, nargs="+", default=[30, 100, 300], help="of labels")
     parser.add_argument("--only", default="", help="the cells whose names contain this")
     given = parser.parse_args()
-    for part in given.parts or [name for name in parts if given.data or name != "judges"]:
+    for part in given.parts or (parts if given.data else simulated):
         parts[part](given)
