@@ -30,7 +30,7 @@ def run_examples(page):
 
 def first_example():
     names = run_examples(ROOT / "README.md")
-    posts, ours = names["posts"], names["res"]
+    posts, ours = names["posts"], names["spam"]
     fits = {
         "LLM judge alone\n(20,000 posts)": (SSMean(posts.judge).fit(), "tab:red"),
         "Human labels alone\n(300 posts)": (ours.supervised, "tab:gray"),
