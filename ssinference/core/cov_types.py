@@ -182,6 +182,12 @@ COV_TYPES = {
 HC0 = COV_TYPES["HC0"]  # the plain sum of u u'
 
 
+def correcting_types(clustered: bool) -> list[CovType]:
+    """List the types that correct for the leverage of rows, or of clusters."""
+    types = COV_TYPES.values()
+    return [type_ for type_ in types if type_.leverage_power and type_.clustered == clustered]
+
+
 def jackknife_type(clustered: bool) -> CovType:
     """Return HC3, or CR3 if there are clusters."""
     return COV_TYPES["CR3" if clustered else "HC3"]

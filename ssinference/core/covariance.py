@@ -43,8 +43,6 @@ def covariance(groups: Sequence[GroupEstimates], cov_type: CovType) -> Covarianc
         joint = sandwich_covariance([group.influence for group in groups], cov_type)
     else:
         joint = _classical(groups)
-    if groups[0].sample.design.fractions is not None:
-        return joint
     return _held_above_floors(joint, groups)
 
 
@@ -194,5 +192,10 @@ def _held_above_floors(joint: Covariance, groups: Sequence[GroupEstimates]) -> C
 
 
 def _floor(group: GroupEstimates) -> Array:
-    floor = group.model_variance.floor
-    return np.zeros(len(group.params)) if floor is None else floor
+    """Return a group's floors, less what a finite population takes off them."""
+    model = group.model_variance
+    if model.floor is None:
+        return np.zeros(len(group.params))
+    # With a known population, the labeled rows are those that were drawn.
+    of_draw = model.floor if group.sample.ideal else model.floor_of_draw
+    return np.asarray(model.floor - group.sample.design.draw_chances.mean() * of_draw)

@@ -27,11 +27,14 @@ class ModelVariance:
         The classical covariance, for errors of equal variance: its part from labeling, and all.
     floor : (k,), optional
         Variances below which no sandwich may fall.
+    floor_of_draw : (k,)
+        Their part from the drawing of the rows, as opposed to their labeling.
     """
 
     from_labels: Array
     total: Array
     floor: Array | None = None
+    floor_of_draw: Array | float = 0.0
 
 
 @dataclass(frozen=True)

@@ -195,10 +195,14 @@ class TwoPhaseSample:
             sums += group_sums(design.cluster_of(others.codes), totals, count)
         return np.asarray(sums / self.total_weight)
 
+    def cluster_shares(self) -> Array:
+        """Return each cluster's share of all rows, in the place of its code: (G,)."""
+        without_features = self.mixed(np.empty((len(self.shift), 0)))
+        return without_features.cluster_parts()[:, 0]
+
     def largest_cluster(self) -> float:
         """Return the greatest share of all rows that one cluster holds."""
-        without_features = self.mixed(np.empty((len(self.shift), 0)))
-        return float(without_features.cluster_parts()[:, 0].max())
+        return float(self.cluster_shares().max())
 
     def mixed(self, mixing: Array) -> TwoPhaseSample:
         """Return the sample whose features are these times a matrix of shape (p, q)."""

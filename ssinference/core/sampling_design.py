@@ -56,6 +56,8 @@ class DesignCells:
         The mean sampling weight of each stratum's rows.
     label_strata : (C,), optional
         Each cell's stratum of labeling, within which a fixed number of rows were labeled.
+    ids : (C,), optional
+        Each cell's own value, by which a later pass finds its code.
     """
 
     rows: Array
@@ -65,6 +67,7 @@ class DesignCells:
     stratum_names: Sequence[Any] = ()
     mean_weights: Array | float = 1.0
     label_strata: Array | None = None
+    ids: Array | None = None
 
     @property
     def cell_strata(self) -> Array:
@@ -133,6 +136,8 @@ class SamplingDesign:
         The clusters and strata, and the cell of each labeled row.
     fractions : SamplingFractions, optional
         The chances of being drawn, if the population is finite.
+    counted : (n,), optional
+        False for a row that tells nothing, and so does not make its cluster count as labeled.
     blocks : Blocks, optional
         The blocks within which an experiment's arms were assigned, in one group.
     """
@@ -142,6 +147,7 @@ class SamplingDesign:
     cells: DesignCells | None = None
     cell_codes: Array | None = None
     fractions: SamplingFractions | None = None
+    counted: Array | None = None
     blocks: Blocks | None = None
 
     @classmethod
@@ -164,14 +170,16 @@ class SamplingDesign:
             first.cells,
             stacked([design.cell_codes for design in groups]),
             fractions,
+            stacked([design.counted for design in groups]),
         )
 
     def take(self, rows: slice | Array) -> SamplingDesign:
         """Return a domain: the same design, with only some of the labeled rows in it."""
         cell_codes = None if self.cell_codes is None else self.cell_codes[rows]
         fractions = self.fractions and replace(self.fractions, rows=self.fractions.rows[rows])
-        weights = self.weights[rows]
-        return SamplingDesign(weights, self.fit_weights[rows], self.cells, cell_codes, fractions)
+        counted = None if self.counted is None else self.counted[rows]
+        weights = self.weights[rows], self.fit_weights[rows]
+        return SamplingDesign(*weights, self.cells, cell_codes, fractions, counted)
 
     def labels_only(self) -> SamplingDesign:
         """Return the design that the labeled rows would have if there were no others."""
@@ -241,9 +249,12 @@ class SamplingDesign:
         """The number of labeled clusters, in the way that has fewer, or else of labeled rows."""
         if self.cells is None or not self.ways:
             return self.nobs
-        if self.ways == 1:
+        if self.ways == 1 and self.counted is None:
             return len(self._labeled_clusters[0])
-        return min(len(np.unique(way[self.cell_codes])) for way in self.cells.clusterings)
+        codes = np.asarray(self.cell_codes)
+        if self.counted is not None:
+            codes = codes[self.counted]
+        return min(len(np.unique(way[codes])) for way in self.cells.clusterings)
 
     @property
     def draw_chances(self) -> Array:

@@ -197,7 +197,7 @@ class LabeledCells:
                 warn_of_lookalikes(levels, f"The cluster column {name!r}")
         codes = [codes for codes, _ in factors]
         ways = len(self.columns.clusters)
-        cells = DesignCells(totals[:, ROWS], totals[:, LABELS], tuple(codes[:ways]))
+        cells = DesignCells(totals[:, ROWS], totals[:, LABELS], tuple(codes[:ways]), ids=ids)
         if self.columns.label_strata:
             of_labeling = codes[-len(self.columns.label_strata) :]
             cells = replace(cells, label_strata=_crossed_codes(of_labeling))

@@ -91,7 +91,7 @@ class BlockSummer:
         if plain is not None:
             summed.add((), plain)
             return summed
-        typed = self._typed_rows(block)
+        typed = self._typed_rows(block, summed.tally)
         rows = self.schema.complete(typed, summed.tally)
         some_dropped = rows.size < typed.size
         # Rows that get into no group's sums are still units of the design.
@@ -102,7 +102,7 @@ class BlockSummer:
         self._add_groups(rows, summed)
         return summed
 
-    def _typed_rows(self, block: Block) -> Rows:
+    def _typed_rows(self, block: Block, tally: Tally) -> Rows:
         """Return the block's unlabeled rows with their cells, and with any gaps still in them."""
         frame = block.frame
         position: int | Array = block.start
@@ -112,6 +112,13 @@ class BlockSummer:
             frame = frame.take(kept)
             position = kept + block.start
         typed = self.schema.convert(frame, block.where, position)
+        # A row that a gap will drop, as one in an absorbed factor does, needs no cluster there.
+        required = self.schema.types.keys() - self.schema.fills.keys()
+        for name in required.intersection(self.design_columns.names):
+            if (gaps := frame[name].isna().to_numpy()).any():
+                self.schema.complete(typed.take(np.flatnonzero(gaps)), tally)
+                frame = frame[~gaps]
+                typed = typed.take(np.flatnonzero(~gaps))
         if not self.design_columns.names or not typed.size:
             return typed
         values = [read_clusters(frame[name], typed) for name in self.design_columns.names]

@@ -11,11 +11,14 @@ from ssinference.checks import Checks
 from ssinference.checks.tails import is_scale
 from ssinference.engine.fit import Fit, GroupFit
 from ssinference.errors import DataError, listing
-from ssinference.regression.estimator.coefficients import Coefficients, estimands
+from ssinference.regression.estimator.coefficients import Coefficients, by_group, estimands
+from ssinference.regression.estimator.predict_then_debias import Debiased
+from ssinference.regression.fitting.instruments import FirstStage
 from ssinference.regression.inputs.stand_ins import codes_of
 
 _UNLIKE = 20  # times the labeled rows' information, in some direction
 _WEAK_INSTRUMENTS = 10  # a first-stage F
+_NOTABLE_BIAS = 0.5  # standard errors, at which a 95% interval covers 92%
 _OUT_OF_RANGE = 0.25  # of the labeled rows
 _LABELS_PER_SQUARED_SKEWNESS = 50
 _SPREAD_CORRELATION = 0.15
@@ -114,7 +117,7 @@ def weak_instruments(fit: Fit) -> Iterator[str]:
         if estimand.regression.costly_regressors and not fit.labels_only:
             fits[", with the stand-ins"] = estimand.models[0].fit
         for which, labeled_fit in fits.items():
-            strengths = estimand.first_stage_f(labeled_fit, group.sample.design)
+            strengths = estimand.first_stage_f(labeled_fit, group.sample, fit.arguments.cov_type)
             weak = {name: f for name, f in strengths.items() if f < _WEAK_INSTRUMENTS}
             if weak:
                 yield (
@@ -124,6 +127,30 @@ def weak_instruments(fit: Fit) -> Iterator[str]:
                     "hold. Label more rows, or use stronger instruments."
                 )
                 break
+
+
+def many_instruments(fit: Fit) -> Iterator[str]:
+    """Report coefficients that spare instruments bias by a good part of their standard error."""
+    if estimands(fit)[0].form.instruments is None:
+        return
+    errors = [bse for _, bse in by_group(fit, fit.inference.estimates.bse)]
+    for (group, estimand), bse in zip(_groups(fit), errors, strict=True):
+        sample = group.sample
+        bias = FirstStage(estimand.theta).bias(sample.design)
+        if isinstance(group.estimates, Debiased):
+            # gamma_lab has such a bias too, which is subtracted, and gamma_all has n / N of it.
+            of_gamma = FirstStage(estimand.models[0].fit).bias(sample.design)
+            unlabeled_share = 1 - sample.design.nobs / sample.size
+            bias -= group.estimates.tuning.omega * unlabeled_share * of_gamma
+        ratio = np.abs(bias) / np.where(bse > 0, bse, np.inf)
+        if ratio.max() > _NOTABLE_BIAS:
+            names = np.array(estimand.names)[ratio > _NOTABLE_BIAS]
+            yield (
+                f"There are many instruments for the labeled rows{group.labeled.place}, which "
+                f"pulls {listing(names)} towards least squares by about {ratio.max():.1f} standard "
+                "errors, so the interval may not hold. Use fewer instruments, combine them into "
+                "one that other rows have fitted, or label more rows."
+            )
 
 
 def stand_in_out_of_range(fit: Fit) -> Iterator[str]:
@@ -194,6 +221,7 @@ CHECKS = Checks(
         learned_scale,
         learned_knots,
         weak_instruments,
+        many_instruments,
         stand_in_out_of_range,
         long_tailed_regression,
     ),

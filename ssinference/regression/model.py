@@ -6,7 +6,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from ssinference.core.sample import TwoPhaseSample
 from ssinference.engine.design_values import with_design_columns
@@ -23,8 +23,9 @@ from ssinference.formula.parser import Parser, Terms, columns_of
 from ssinference.model import Model
 from ssinference.regression import checks
 from ssinference.regression.absorbed.effects import FixedEffects
-from ssinference.regression.estimator.absorbing import fixed_effects
+from ssinference.regression.estimator.absorbing import ReadingWithin, fixed_effects
 from ssinference.regression.estimator.coefficients import Coefficients
+from ssinference.regression.estimator.jackknife import with_clusters_left_out
 from ssinference.regression.inputs.arguments import (
     Arguments,
     Regression,
@@ -155,8 +156,18 @@ class RegressionModel(Model):
     def _estimate(self, reading: Reading) -> tuple[list[GroupFit], Omissions]:
         if self._specification.options.penalty is not None:
             self._finish_penalised(reading)
-        self._absorb(reading)
-        return super()._estimate(reading)
+        if self._regression.absorb:
+            self._absorb(reading)
+            reading = ReadingWithin.beside(reading, self._estimands().values())
+        groups, omissions = super()._estimate(reading)
+        if reading.cells.columns.clusters:
+            groups = with_clusters_left_out(reading, groups)
+        return groups, omissions
+
+    def _estimands(self) -> dict[Key, Coefficients]:
+        assert self._learned is not None
+        learned = self._learned.estimands
+        return {group.key: cast(Coefficients, estimand) for group, estimand in learned}
 
     def _finish_penalised(self, reading: Reading) -> None:
         """Sum the auxiliary terms over all rows, and learn each stand-in response anew by that."""
@@ -172,11 +183,9 @@ class RegressionModel(Model):
 
     def _absorb(self, reading: Reading) -> None:
         """Find the fixed effects, once, and learn each group's coefficients anew without them."""
-        if not self._regression.absorb or self._effects:
+        if self._effects:
             return
-        assert self._learned is not None
-        estimands: Any = {group.key: estimand for group, estimand in self._learned.estimands}
-        self._effects = fixed_effects(reading, self._regression.absorb, estimands)
+        self._effects = fixed_effects(reading, self._regression.absorb, self._estimands())
         try:
             self._learned = self._learn(None)
         except DataError:

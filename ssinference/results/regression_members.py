@@ -223,6 +223,12 @@ class RegressionMembers:
                 "model again. Call it on those, and derive these from what it gives."
             )
         arguments = self._operations.fit.arguments
+        same_units = bool(arguments.groups) == ("groups" in cov_kwds)
+        if arguments.population_size is not None and not same_units:
+            raise DataError(
+                "population_size counts clusters with groups=, and rows without, so it cannot "
+                "carry over. Call fit() with the new population_size."
+            )
         return self._model.fit(
             cov_type,
             cov_kwds,

@@ -3,25 +3,37 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ssinference.core import Array
+from ssinference.core.hat import Hat, PartialHat
+from ssinference.core.sampling_design import SamplingDesign
 from ssinference.errors import DataError, listing
 from ssinference.regression.absorbed.cell_sums import LevelCells, levels_in
 from ssinference.regression.absorbed.level_effects import level_effects
+from ssinference.regression.fitting.labeled_fit import LabeledFit
 from ssinference.tables.rows import Rows
 
 _MOST_SHARED_LEVERAGE = 0.9  # that several factors are taken to add up to
+_MOST_ROUNDS = 20  # of setting singletons aside, each of which may leave new ones
 
 
 class FixedEffects:
     """The effect of each level on each of some variables, less `shift`. It pickles.
 
     Rows are given to it as `places`: for each factor, each row's place among its levels.
+
+    Attributes
+    ----------
+    level_weights, singletons
+        For each factor, the weight of each level, and the number of levels with one row.
+    idle_rows
+        The number of rows that the effects fit exactly, so that they add nothing.
     """
 
     def __init__(self, factors: Sequence[str], cells: LevelCells, shift: Array) -> None:
@@ -36,6 +48,9 @@ class FixedEffects:
         self._effects = level_effects(places, cells.weights, cells.totals)
         self.level_weights = [np.bincount(codes, cells.weights) for codes in places]
         self._total_weight = float(cells.weights.sum())
+        idle = _singleton_cells(places, cells.counts)
+        self.idle_rows = int(cells.counts[idle].sum())
+        self._is_idle = [np.bincount(codes, ~idle) == 0 for codes in places]
         counts = [np.bincount(codes, cells.counts) for codes in places]
         self.singletons = [np.count_nonzero(rows == 1) for rows in counts]
         self._build_lookups()
@@ -87,6 +102,11 @@ class FixedEffects:
         fitted = sum(effects.take(codes, axis=1) for effects, codes in pairs)
         return np.asarray(values - self.shift[:, None] - fitted)
 
+    def is_idle(self, places: Sequence[Array]) -> Array:
+        """Mark the rows that the effects fit exactly."""
+        pairs = zip(self._is_idle, places, strict=True)
+        return np.asarray(np.any([idle[codes] for idle, codes in pairs], axis=0))
+
     def leverage(self, places: Sequence[Array], weights: Array | float) -> Array:
         """Return each row's leverage on the effects: exact for one factor or a balanced table.
 
@@ -95,17 +115,85 @@ class FixedEffects:
         """
         pairs = zip(self.level_weights, places, strict=True)
         shares = [weights / totals[codes] for totals, codes in pairs]
-        leverage = sum(shares) - (len(shares) - 1) * weights / self._total_weight
-        largest = np.max(shares, axis=0)
-        leverage = np.minimum(leverage, np.maximum(largest, _MOST_SHARED_LEVERAGE))
-        alone = largest > 1 - 1e-12  # its terms are zero, whatever their factor
-        return np.where(alone, 0, leverage)
+        return self._combined(shares, weights / self._total_weight, places)
 
-    def rank(self, places: Sequence[Array], clusters: Array | None) -> int:
-        """Count the effects, but for a factor whose levels each lie within one cluster."""
-        counted = [
-            size
-            for size, codes in zip(self.sizes, places, strict=True)
-            if clusters is None or pd.Series(clusters).groupby(codes).nunique().max() > 1
+    def _combined(
+        self, shares: Sequence[Array], of_constant: Array | float, places: Sequence[Array]
+    ) -> Array:
+        leverage = sum(shares) - (len(shares) - 1) * of_constant
+        most = np.maximum(np.max(shares, axis=0), _MOST_SHARED_LEVERAGE)
+        # An idle row's terms are zero, whatever their factor.
+        return np.where(self.is_idle(places), 0, np.clip(leverage, 0, most))
+
+    def hat(self, hat: Hat, places: Sequence[Array], design: SamplingDesign) -> PartialHat:
+        """Add the effects to the labeled rows of the hat matrix of a fit to all rows."""
+        rank = self._rank(self._crossing(places, design))
+        leverage = self.leverage(places, design.weights)
+        return PartialHat(hat.basis, hat.root, hat.size - self.idle_rows, rank, leverage)
+
+    def in_labeled_fit(
+        self, fit: LabeledFit, errors: Array, places: Sequence[Array], design: SamplingDesign
+    ) -> LabeledFit:
+        """Allow, in a fit to the labeled rows, for their own part in the effects.
+
+        Taking out a level's mean ties its rows together, which counts only among those that are
+        labeled. With labels on a share p of its other rows, a leverage h is p h / (1 - h + p h).
+
+        `errors` (n,) is the response less the stand-in whose effects were taken out. A level's mean
+        error cancels once all its rows are labeled, so only the root of 1 - p^2 of it is kept.
+        """
+        weights = design.weights
+        crossing = self._crossing(places, design)
+        shares = []
+        cancelled = np.zeros(len(errors))
+        for index, codes in enumerate(places):
+            totals = self.level_weights[index][codes]
+            labeled = np.bincount(codes, weights)[codes]
+            p = np.clip((labeled - weights) / np.maximum(totals - weights, 1e-300), 0, 1)
+            h = weights / totals
+            shares.append(p * h / np.maximum(1 - h + p * h, 1e-300))
+            if index in crossing:
+                means = np.bincount(codes, weights * (errors - cancelled))[codes] / labeled
+                cancelled += (1 - np.sqrt(1 - p**2)) * means
+        of_constant = weights * weights.sum() / self._total_weight**2
+        leverage = self._combined(shares, of_constant, places)
+        labeled_part = 1.0
+        if weights.sum() < self._total_weight * (1 - 1e-12):
+            labeled_part = min(leverage.sum() / max(self._rank(range(len(places))), 1), 1)
+        rank = round(self._rank(crossing) * labeled_part)
+        idle = self.is_idle(places)
+        hat = PartialHat(fit.hat.basis, fit.hat.root, int(np.sum(~idle)), rank, leverage)
+        return replace(fit, residuals=fit.residuals - cancelled[:, None], hat=hat)
+
+    def _crossing(self, places: Sequence[Array], design: SamplingDesign) -> list[int]:
+        """List the factors whose levels do not each lie within one cluster, of either way."""
+        ways = [way.clusters for way in design.one_way_designs()[: design.ways]]
+        return [
+            index
+            for index, codes in enumerate(places)
+            if not any(_is_nested(codes, np.asarray(clusters)) for clusters in ways)
         ]
-        return sum(counted) - max(len(counted) - 1, 0)
+
+    def _rank(self, factors: Iterable[int]) -> int:
+        """Count the effects of some factors, which share one constant."""
+        sizes = [int(np.sum(~self._is_idle[index])) for index in factors]
+        return sum(sizes) - max(len(sizes) - 1, 0)
+
+
+def _is_nested(levels: Array, clusters: Array) -> bool:
+    """Tell whether the rows of each level all have the same cluster."""
+    cluster_of_level = np.empty(levels.max() + 1, int)
+    cluster_of_level[levels] = clusters
+    return bool((cluster_of_level[levels] == clusters).all())
+
+
+def _singleton_cells(places: Sequence[Array], counts: Array) -> Array:
+    """Mark the cells whose one row is alone in some level, once such others are set aside."""
+    idle = np.zeros(len(counts), bool)
+    for _ in range(_MOST_ROUNDS):
+        rows = np.where(idle, 0, counts)
+        alone = np.any([np.bincount(codes, rows)[codes] == 1 for codes in places], axis=0)
+        if not (alone & ~idle).any():
+            break
+        idle |= alone
+    return idle

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ssinference.core import Array
+from ssinference.core.sampling_design import SamplingDesign
+from ssinference.engine.design_columns import CellCounts
 from ssinference.engine.options import Key
 from ssinference.engine.passes import BlockSummer, PassSums
 from ssinference.engine.reading import Reading
@@ -52,13 +54,20 @@ class _CellSummer(BlockSummer):
 
     def _add(self, key: Key, rows: Rows, summed: PassSums) -> None:
         feature_map, _ = self.groups[key]
-        width = feature_map.hidden + len(feature_map.names)
-        step = max(_CHUNK_CELLS // width, _LEAST_CHUNK_ROWS)
-        for start in range(0, rows.size, step):
-            chunk = rows.take(slice(start, start + step))
-            values = feature_map.fill(chunk, np.empty((width, chunk.size)), Tally())
-            require_finite(values, feature_map.terms, chunk)
-            summed.add(key, CellSums.of(chunk, self.factors, values))  # type: ignore[arg-type]
+        for chunk, values in chunks_of(rows, feature_map):
+            sums: Any = CellSums.of(chunk, self.factors, values)
+            summed.add(key, sums)
+
+
+def chunks_of(rows: Rows, feature_map: FeatureMap) -> Iterator[tuple[Rows, Array]]:
+    """Yield some rows in parts, each with its features (p, n)."""
+    width = feature_map.hidden + len(feature_map.names)
+    step = max(_CHUNK_CELLS // width, _LEAST_CHUNK_ROWS)
+    for start in range(0, rows.size, step):
+        chunk = rows.take(slice(start, start + step))
+        values = feature_map.fill(chunk, np.empty((width, chunk.size)), Tally())
+        require_finite(values, feature_map.terms, chunk)
+        yield chunk, values
 
 
 def fixed_effects(
@@ -99,3 +108,26 @@ def _feature_map(estimand: Coefficients, shift: Array) -> FeatureMap:
     inputs = estimand.inputs.map
     variables = _Variables(estimand.stand_ins, shift, names)
     return FeatureMap([*inputs.parts, variables], hidden=len(inputs.names))
+
+
+@dataclass(frozen=True)
+class ReadingWithin(Reading):
+    """A reading in which the labeled rows that fixed effects fit exactly count for no cluster."""
+
+    counted: Array | None = None
+
+    @classmethod
+    def beside(cls, reading: Reading, estimands: Iterable[Coefficients]) -> ReadingWithin:
+        """Find those rows in each group."""
+        counted = np.ones(reading.labeled.rows.size, bool)
+        for estimand in estimands:
+            effects = estimand.effects
+            assert effects is not None
+            counted[estimand.group.members] = ~effects.is_idle(effects.places(estimand.group.rows))
+        return cls(reading.tables, reading.labeled, reading.cells, counted)
+
+    def design(
+        self, summed: PassSums, others: Sequence[CellCounts | None]
+    ) -> tuple[SamplingDesign, list[Array]]:
+        design, codes = super().design(summed, others)
+        return replace(design, counted=self.counted), codes

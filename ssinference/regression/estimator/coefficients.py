@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
@@ -10,31 +11,32 @@ from typing import cast
 import numpy as np
 
 from ssinference.core import Array
+from ssinference.core.cov_types import HC0, CovType
+from ssinference.core.covariance import sandwich_covariance
 from ssinference.core.effective_units import least_steps
 from ssinference.core.group_estimates import GroupEstimates
-from ssinference.core.least_squares import PartialHat
 from ssinference.core.sample import TwoPhaseSample
-from ssinference.core.sampling_design import SamplingDesign
 from ssinference.engine.estimand import GroupError, LabeledGroup, Pass
 from ssinference.engine.fit import Fit
 from ssinference.errors import listing
 from ssinference.regression.absorbed.effects import FixedEffects
 from ssinference.regression.estimator.floors import binary_floor, rare_errors
 from ssinference.regression.estimator.predict_then_debias import (
+    Debiased,
     labels_only,
     naive_fit,
     predict_then_debias,
-    slope_on_stand_in,
 )
 from ssinference.regression.estimator.stand_in_response import (
     StandInData,
     StandInResponse,
     within_levels,
 )
+from ssinference.regression.estimator.tuning import Tuning
 from ssinference.regression.estimator.whole_fit import StandInModel, WholeFit, WholePass
 from ssinference.regression.fitting.equations import Observations
 from ssinference.regression.fitting.form import FitFailure, Form
-from ssinference.regression.fitting.instruments import first_stage_f, with_misfit
+from ssinference.regression.fitting.instruments import FirstStage, with_misfit
 from ssinference.regression.fitting.labeled_fit import LabeledFit, fit_equation
 from ssinference.regression.inputs.arguments import Regression
 from ssinference.regression.inputs.stand_ins import StandInColumns, group_error
@@ -77,6 +79,7 @@ class Coefficients:
         self.stand_in_columns = columns
         self.columns = model = columns.columns
         self.effects = effects[0] if effects else None
+        self._baseline: GroupEstimates | None = None
         self.form = Form(
             model.names,
             model.regressors,
@@ -184,26 +187,39 @@ class Coefficients:
             fitted = equation.at(equation.standardised + move).mean(data.design, data.offset)
         return np.asarray(data.response - fitted)
 
-    def first_stage_f(self, fit: LabeledFit, design: SamplingDesign) -> dict[str, float]:
+    def first_stage_f(
+        self, fit: LabeledFit, sample: TwoPhaseSample, cov_type: CovType
+    ) -> dict[str, float]:
         """Return the first-stage F of each endogenous column in a fit to the labeled rows."""
         if self.form.instruments is None:
             return {}
-        by_place = first_stage_f(fit, design)
-        return {self.form.names[place]: value for place, value in by_place.items()}
+        first_stage = FirstStage(self._among_all_rows(fit, sample))
+        names = [self.form.names[place] for place in first_stage.places]
+        return dict(zip(names, first_stage.f_statistics(sample.design, cov_type), strict=True))
+
+    def _among_all_rows(self, fit: LabeledFit, sample: TwoPhaseSample) -> LabeledFit:
+        """Allow, in a fit to the labeled rows, for their part in any fixed effects."""
+        if self.effects is None or sample.ideal:
+            return fit
+        errors = fit.residuals[:, 0]
+        if sample.unlabeled.count:
+            errors = fit.data.response - self.models[0].fit.data.response
+        places = self.effects.places(self.group.rows)
+        return self.effects.in_labeled_fit(fit, errors, places, sample.design)
 
     def labels_only(self, sample: TwoPhaseSample) -> GroupEstimates:
         """Return the model's fit to the labeled rows."""
-        theta = self.theta
-        effects = self.effects
-        design = sample.design
-        if effects is not None and not sample.unlabeled.count:  # the labels fitted the effects too
-            places = effects.places(self.group.rows)
-            rank = effects.rank(places, design.clusters)
-            leverage = effects.leverage(places, design.weights)
-            hat = PartialHat(theta.hat.basis, theta.hat.root, theta.hat.size, rank, leverage)
-            theta = replace(theta, hat=hat)
+        if self._baseline is not None:
+            return self._baseline
+        theta = self._among_all_rows(self.theta, sample)
         error_effects = np.abs(theta.weights) * least_steps(self.group.responses)
-        return labels_only(design, theta, self.names, error_effects)
+        return labels_only(sample.design, theta, self.names, error_effects)
+
+    def with_baseline(self, baseline: GroupEstimates) -> Coefficients:
+        """Return a copy for one fit, whose labels-only estimates know that fit's clusters."""
+        estimand = copy.copy(self)
+        estimand._baseline = baseline
+        return estimand
 
     def estimate(self, sample: TwoPhaseSample) -> GroupEstimates | Pass:
         """Take the first step of fitting the stand-ins on every row."""
@@ -229,13 +245,17 @@ class Coefficients:
     def _finish(self, wholes: list[WholeFit]) -> GroupEstimates:
         """Combine the fits, once those to every row are made."""
         whole = wholes[0]
-        gamma = self.models[0].fit
-        base = self.labels_only(whole.sample)
-        omega = slope_on_stand_in(self.theta, gamma)
+        sample = whole.sample
+        theta = self._among_all_rows(self.theta, sample)
+        gamma = self._among_all_rows(self.models[0].fit, sample)
+        base = self.labels_only(sample)
+        tuning = Tuning.of(self.theta.influence, self.models[0].fit.influence, sample)
+        omega = tuning.omega
         trained = None if self.response.trained is None else self.response.trained.hat
-        estimates = predict_then_debias(base, self.theta, gamma, whole, omega, trained)
+        estimates = predict_then_debias(base, theta, gamma, whole, omega, trained)
         naive = naive_fit(base, wholes[-1]) if self.regression.guessed else None
-        return replace(self._with_floors(estimates, whole, omega), naive=naive)
+        estimates = replace(self._with_floors(estimates, whole, omega), naive=naive)
+        return Debiased(**vars(estimates), wholes=wholes, tuning=tuning)
 
     def _with_floors(
         self, estimates: GroupEstimates, whole: WholeFit, omega: Array
@@ -255,10 +275,18 @@ class Coefficients:
         if any(errors.count for errors in rare):
             unlabeled_share = 1 - sample.design.nobs / sample.size
             floors.append(omega**2 * unlabeled_share * sum(errors.variance for errors in rare))
-        floor = None
+        variance = estimates.model_variance
         if floors:
             design = sample.design.unstratified().one_way_designs()[0]
-            floor = np.max(floors, axis=0) + omega**2 * whole.covariance(design).diagonal()
+            of_draw = omega**2 * whole.covariance(design).diagonal()
+            floor = np.max(floors, axis=0) + of_draw
+            if design.ways:
+                # A few clusters' sandwich is often below the floor by chance, and not for want of
+                # errors. So it is raised by no more than the rows' own sandwich would be.
+                shortfall = np.max(floors, axis=0) - variance.from_labels.diagonal()
+                plain = sandwich_covariance([estimates.influence.under(design)], HC0).total
+                floor = np.minimum(floor, plain.diagonal() + np.maximum(shortfall, 0))
+            variance = replace(variance, floor=floor, floor_of_draw=of_draw)
 
         effects = estimates.labels.error_effects
         if not regression.response_is_costly:
@@ -267,7 +295,7 @@ class Coefficients:
             effects = np.maximum(effects, omega * np.abs(errors.effects))
         return replace(
             estimates,
-            model_variance=replace(estimates.model_variance, floor=floor),
+            model_variance=variance,
             labels=replace(estimates.labels, error_effects=effects),
         )
 

@@ -12,44 +12,29 @@ Lu, Zrnic, Wang and Bates, 2025). Each of the k coefficients has its own omega.
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ssinference.core import Array
-from ssinference.core.cov_types import COV_TYPES, CovType, n_over_df
+from ssinference.core.cov_types import n_over_df
 from ssinference.core.group_estimates import Adjustment, GroupEstimates, LabelSummary, ModelVariance
+from ssinference.core.hat import Hat
 from ssinference.core.influence import EVERY_ESTIMATE, EVERY_ROW, Influence, ResidualTerm
-from ssinference.core.least_squares import Hat
 from ssinference.core.sampling_design import SamplingDesign
+from ssinference.regression.estimator.influence import CoefficientInfluence
+from ssinference.regression.estimator.tuning import Tuning
 from ssinference.regression.estimator.whole_fit import WholeFit
 from ssinference.regression.fitting.labeled_fit import LabeledFit
 
 
-@dataclass(frozen=True)
-class CoefficientInfluence(Influence):
-    """An influence whose unlabeled rows were fitted too, so that their terms need correcting."""
+@dataclass(frozen=True, kw_only=True)
+class Debiased(GroupEstimates):
+    """The estimates, with what is needed to make them again without a cluster."""
 
-    by_cov_type: Mapping[str, Array]  # the loadings of the terms as each corrects for leverage
-    hat: Hat  # of the fit to all rows
-
-    @classmethod
-    def of(
-        cls, whole: WholeFit, omega: Array | float, terms: list[ResidualTerm]
-    ) -> CoefficientInfluence:
-        """Return the influence of these residual terms, and of omega phi_all on the other rows."""
-        labeled = np.zeros(whole.weights.shape) + omega * whole.misfit
-        corrected = {name: omega * loadings for name, loadings in whole.corrected_loadings.items()}
-        return cls(whole.sample, terms, labeled, omega * whole.loadings, corrected, whole.hat)
-
-    def corrected_loadings(self, cov_type: CovType) -> Array:
-        """Return the loadings of the corrected terms."""
-        if cov_type.clustered:  # a cluster's leverage is not known
-            cov_type = COV_TYPES["cluster"]
-        loadings = self.by_cov_type.get(cov_type.name, self.loadings)
-        factor = cov_type.residual_factor(self.hat.size, self.hat.rank)
-        return np.asarray(loadings * np.sqrt(factor))
+    wholes: Sequence[WholeFit]  # gamma_all, and then the naive fit if that is another
+    tuning: Tuning
 
 
 def labels_only(
@@ -57,10 +42,11 @@ def labels_only(
 ) -> GroupEstimates:
     """Return the labels-only coefficients with their influence terms psi."""
     size, count = theta.weights.shape
-    influence = Influence.of_fit(design, theta.weights, theta.residuals, theta.hat)
-    classical = _classical(influence.residual_terms, theta.hat.rank)
+    plain = Influence.of_fit(design, theta.weights, theta.residuals, theta.hat)
+    influence = CoefficientInfluence(**vars(plain), hat=theta.hat)
+    classical = _classical(influence.residual_terms, theta.hat.size, theta.hat.rank)
     labels = LabelSummary(
-        df_resid=size - theta.hat.rank,
+        df_resid=theta.hat.size - theta.hat.rank,
         arms=np.zeros(count, int),
         arm_sizes=np.array([size]),
         weights=theta.weights,
@@ -86,7 +72,7 @@ def naive_fit(base: GroupEstimates, whole: WholeFit) -> GroupEstimates:
     return replace(
         base,
         params=whole.coefficients,
-        influence=CoefficientInfluence.of(whole, 1.0, [_whole_term(whole, whole.residuals, 1.0)]),
+        influence=_influence(whole, 1.0, [_whole_term(whole, whole.residuals, 1.0)]),
         model_variance=ModelVariance(np.zeros_like(variance), variance),
         labels=replace(base.labels, df_resid=hat.size - hat.rank, error_effects=no_errors),
     )
@@ -121,9 +107,9 @@ def predict_then_debias(
     if trained is not None:
         terms.append(_term(unexplained, trained, gamma_weights, omega * whole.weights))
         if omega.any():
-            rank = trained.rank
+            rank = min(rank + trained.rank - len(omega), theta.hat.size - 1)
 
-    from_labels = _classical(terms, rank)
+    from_labels = _classical(terms, theta.hat.size, rank)
     labeled_share = size / whole.sample.size
     total = (1 - labeled_share) * from_labels + labeled_share * base.model_variance.total
     gamma_lab = gamma.equation.coefficients
@@ -136,22 +122,21 @@ def predict_then_debias(
     return replace(
         base,
         params=base.params + omega * gaps,
-        influence=CoefficientInfluence.of(whole, omega, terms),
+        influence=_influence(whole, omega, terms),
         model_variance=ModelVariance(from_labels, total),
-        labels=replace(base.labels, df_resid=size - rank),
+        labels=replace(base.labels, df_resid=theta.hat.size - rank),
         adjustments=adjustments,
     )
 
 
-def slope_on_stand_in(theta: LabeledFit, gamma: LabeledFit) -> Array:
-    """Return omega (k,): each coefficient's slope of psi on phi_lab, held between 0 and 1."""
-    psi = theta.influence
-    phi = gamma.influence
-    spread = np.einsum("ij,ij->j", phi, phi)
-    # A stand-in that adds nothing to the model leaves only rounding error.
-    useful = spread > 1e-14 * np.einsum("ij,ij->j", psi, psi)
-    slope = np.einsum("ij,ij->j", psi, phi) / np.where(useful, spread, np.inf)
-    return np.asarray(slope.clip(0, 1))
+def _influence(
+    whole: WholeFit, omega: Array | float, terms: list[ResidualTerm]
+) -> CoefficientInfluence:
+    """Return the influence of these residual terms, and of omega phi_all on the other rows."""
+    labeled = np.zeros(whole.weights.shape) + omega * whole.misfit
+    corrected = {name: omega * loadings for name, loadings in whole.corrected_loadings.items()}
+    loadings = omega * whole.loadings
+    return CoefficientInfluence(whole.sample, terms, labeled, loadings, whole.hat, corrected)
 
 
 def _term(residuals: Array, hat: Hat, weights: Array, shares: Array | float = 0.0) -> ResidualTerm:
@@ -164,8 +149,7 @@ def _whole_term(whole: WholeFit, residuals: Array, omega: Array | float) -> Resi
     return _term(residuals, whole.hat, np.zeros_like(weights), shares=-weights)
 
 
-def _classical(terms: Sequence[ResidualTerm], rank: int) -> Array:
+def _classical(terms: Sequence[ResidualTerm], size: int, rank: int) -> Array:
     """Return what "nonrobust" means for a model that need not be true: HC1, of shape (k, k)."""
     influence = np.sum([term.weights * term.residuals for term in terms], axis=0)
-    size = len(influence)
     return np.asarray(influence.T @ influence * n_over_df(size, min(rank, size - 1)))

@@ -43,6 +43,17 @@ class StandInData:
         data = self.columns.observations(features, response)
         return data if self.effects is None else within_levels(data, self.effects, rows)
 
+    def gradient(self, features: Array) -> Array:
+        """Return the derivatives (q, n) of a trained response by its constant and its slopes."""
+        size = features.shape[1]
+        if isinstance(self.response, int):
+            return np.empty((0, size))
+        gradient = np.vstack([np.ones(size), features - self.response.shift[:, None]])
+        if self.limits is not None:
+            response = self.response(features)[0]
+            gradient[:, response != response.clip(*self.limits)] = 0
+        return gradient
+
 
 def within_levels(data: Observations, effects: FixedEffects, rows: Rows) -> Observations:
     """Take the fixed effects out of a design and its response."""
@@ -126,6 +137,18 @@ class StandInResponse:
         if regression.guessed:
             responses.append(len(columns.names) - 1)
         self.stand_ins = [StandInData(columns.columns, source, limits) for source in responses]
+
+    def label_weights(self) -> Array:
+        """Return each label's weight (q, n) in a trained response's constant and slopes."""
+        width, size = self.values.shape
+        if self.trained is None:
+            return np.empty((0, size))
+        columns = self.trained.columns
+        weights = np.zeros((1 + width, size))
+        weights[0] = self.trained.fit.row_weights(np.zeros(len(columns)))
+        for column, unit in zip(columns, np.eye(len(columns)), strict=True):
+            weights[1 + column] = self.trained.fit.row_weights(unit, 0.0)
+        return weights
 
     def _with_or_without(self, mean: int, sample: TwoPhaseSample | None) -> WorkingRegression:
         """Leave out an unbounded fitted mean, the feature at `mean`, unless it clearly helps.

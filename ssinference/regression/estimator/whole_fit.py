@@ -9,9 +9,9 @@ from functools import cached_property
 import numpy as np
 
 from ssinference.core import Array
-from ssinference.core.cov_types import COV_TYPES, HC0, CovType
+from ssinference.core.cov_types import HC0, CovType, correcting_types
 from ssinference.core.group_estimates import GroupEstimates
-from ssinference.core.least_squares import PartialHat
+from ssinference.core.hat import PartialHat
 from ssinference.core.products import mix
 from ssinference.core.sample import TwoPhaseSample
 from ssinference.core.sampling_design import SamplingDesign
@@ -44,8 +44,12 @@ class WholeFit:
         As in `LabeledFit`, but with the labeled rows as parts of all rows.
     corrected_loadings
         The loadings of the terms corrected for leverage, by the covariance type's name.
+    leverage_loadings
+        With clusters, those (p + 1, 1) of a row's leverage over its share of all rows.
     """
 
+    stand_ins: StandInData
+    equation: Equation
     coefficients: Array
     sample: TwoPhaseSample
     weights: Array
@@ -53,7 +57,14 @@ class WholeFit:
     hat: PartialHat
     loadings: Array
     corrected_loadings: Mapping[str, Array]
+    leverage_loadings: Array
     misfit: Array | float = 0.0
+
+    def cluster_leverage(self, design: SamplingDesign) -> Array:
+        """Return the sum of the leverages in each cluster of a design with one way, (G,)."""
+        constant, slopes = np.split(self.leverage_loadings, [1])
+        shares, parts = self.sample.under(design).mixed(slopes).cluster_parts().T
+        return np.asarray(shares * constant.item() + parts)
 
     def covariance(self, design: SamplingDesign) -> Array:
         """Return the plain sandwich of phi_all."""
@@ -107,16 +118,25 @@ class _CurvatureFeatures:
 
 @dataclass(frozen=True)
 class _ScoreFeatures:
-    """Each row's score, and then the same as each of `cov_types` corrects it for leverage."""
+    """Each row's score, and then the same as each of `cov_types` corrects it for leverage.
+
+    With `clustered` rows, one more feature is the row's leverage over its share of all rows.
+    """
 
     stand_ins: StandInData
     solution: Solution
     total_weight: float
     cov_types: Sequence[CovType]
+    clustered: bool
+
+    @property
+    def score_count(self) -> int:
+        return len(self.solution.equation.basis) * (1 + len(self.cov_types))
 
     @property
     def names(self) -> list[str]:
-        return ["score"] * (len(self.solution.equation.basis) * (1 + len(self.cov_types)))
+        names = ["score"] * self.score_count
+        return [*names, "leverage"] if self.clustered else names
 
     terms = names
 
@@ -130,15 +150,19 @@ class _ScoreFeatures:
 
     def fill(self, rows: Rows, data: Observations, out: Array) -> None:
         scores = self.solution.equation.scores(data)
-        plain, *corrected = np.split(out, 1 + len(self.cov_types))
+        plain, *corrected = np.split(out[: self.score_count], 1 + len(self.cov_types))
         np.multiply(scores.columns, scores.residuals * (scores.root / scores.deviation), out=plain)
         if scores.misfit is not None:
             plain += scores.misfit
-        if not corrected:
+        if not (corrected or self.clustered):
+            return
+        axes = mix(self.whitening, scores.columns)
+        distance = np.einsum("ij,ij->j", axes, axes) * scores.root**2
+        if self.clustered:
+            out[-1] = distance
             return
         weights = 1.0 if rows.weights is None else rows.weights
-        axes = mix(self.whitening, scores.columns)
-        leverage = np.einsum("ij,ij->j", axes, axes) * scores.root**2 * weights / self.total_weight
+        leverage = distance * weights / self.total_weight
         effects = self.stand_ins.effects
         if effects is not None:
             leverage += effects.leverage(effects.places(rows), weights)
@@ -174,13 +198,12 @@ class WholePass:
     def _score_features(self, stand_ins: StandInData, solution: Solution) -> _ScoreFeatures:
         sample = self.earlier
         assert sample is not None
-        rows_are_units = not sample.design.ways and not sample.ideal
+        clustered = sample.design.ways > 0
         rows_have_leverage = sample.size <= MANY_ROWS or stand_ins.effects is not None
         cov_types = []
-        if rows_are_units and rows_have_leverage:
-            by_row = (cov_type for cov_type in COV_TYPES.values() if not cov_type.clustered)
-            cov_types = [cov_type for cov_type in by_row if cov_type.leverage_power]
-        return _ScoreFeatures(stand_ins, solution, sample.total_weight, cov_types)
+        if rows_have_leverage and not clustered and not sample.ideal:
+            cov_types = correcting_types(clustered=False)
+        return _ScoreFeatures(stand_ins, solution, sample.total_weight, cov_types, clustered)
 
     @cached_property
     def features(self) -> Features:
@@ -250,11 +273,13 @@ class WholePass:
             scores = equation.scores(data)
         columns = scores.columns * scores.root
         axes = (part.whitening @ columns * np.sqrt(sample.shares)).T
-        blocks = np.split(loadings, 1 + len(part.cov_types), axis=1)
+        blocks = np.split(loadings[:, : part.score_count], 1 + len(part.cov_types), axis=1)
         plain, *corrected = (block @ bread.T / sample.total_weight for block in blocks)
         names = [cov_type.name for cov_type in part.cov_types]
         mean_score = means[: len(equation.basis)]
         return WholeFit(
+            part.stand_ins,
+            equation,
             equation.coefficients + bread @ mean_score,
             sample,
             (bread @ columns * (sample.shares / scores.deviation)).T,
@@ -262,6 +287,7 @@ class WholePass:
             self._hat(part.stand_ins, sample, axes, scores.deviation),
             plain,
             dict(zip(names, corrected, strict=True)),
+            loadings[:, part.score_count :],
             0.0 if scores.misfit is None else (bread @ scores.misfit * sample.shares).T,
         )
 
@@ -276,9 +302,4 @@ class WholePass:
         effects = stand_ins.effects
         if effects is None:
             return hat
-        places = effects.places(self.group.rows)
-        return replace(
-            hat,
-            absorbed_rank=effects.rank(places, design.clusters),
-            absorbed_leverage=effects.leverage(places, design.weights),
-        )
+        return effects.hat(hat, effects.places(self.group.rows), design)

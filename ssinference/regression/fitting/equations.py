@@ -65,6 +65,7 @@ class Equation:
     standardised: Array  # the coefficients of the basis
 
     linear = True  # whether one step solves it
+    residual_feature = -1  # its place, counted from the end
 
     @property
     def coefficients(self) -> Array:
@@ -108,9 +109,12 @@ class Equation:
         out[-1] = data.response - self._linear(columns, data.offset)
 
     def curvature(self, means: Array, products: Array) -> Curvature:
-        """Read the means of those features (width,), and of their products (width, width)."""
-        information = products[:-1, :-1]
-        return Curvature(products[:-1, -1], information, information)
+        """Read the means of those features (width,), and of their products (width, width).
+
+        Given a stack of such products, the score and the information are stacks too.
+        """
+        information = products[..., :-1, :-1]
+        return Curvature(products[..., :-1, -1], information, information)
 
     def scores(self, data: Observations) -> Scores:
         """Return the parts of each row's score."""
@@ -153,12 +157,13 @@ class TwoStageEquation(Equation):
 
     def curvature(self, means: Array, products: Array) -> Curvature:
         count = len(self.instruments)
-        zz = products[:count, :count]
-        zx = products[:count, count:-1]
-        ze = products[:count, -1]
+        zz = products[..., :count, :count]
+        zx = products[..., :count, count:-1]
+        ze = products[..., :count, -1:]
         first_stage = np.linalg.solve(zz, zx)
-        information = first_stage.T @ zx
-        return Curvature(first_stage.T @ ze, information, information, first_stage=first_stage)
+        information = first_stage.swapaxes(-1, -2) @ zx
+        score = (first_stage.swapaxes(-1, -2) @ ze)[..., 0]
+        return Curvature(score, information, information, first_stage=first_stage)
 
     def scores(self, data: Observations) -> Scores:
         plain = super().scores(data)
@@ -182,6 +187,7 @@ class GeneralisedEquation(Equation):
     family: Family
 
     linear = False
+    residual_feature = _PEARSON_RESIDUAL
 
     @property
     def width(self) -> int:
@@ -222,11 +228,12 @@ class GeneralisedEquation(Equation):
 
     def curvature(self, means: Array, products: Array) -> Curvature:
         count = len(self.basis)
-        score = products[:count, _PEARSON_RESIDUAL]
-        expected = products[:count, :count]
-        observed = expected if self.family.canonical else products[:count, count:_PEARSON_RESIDUAL]
+        score = products[..., :count, _PEARSON_RESIDUAL]
+        expected = observed = products[..., :count, :count]
+        if not self.family.canonical:
+            observed = products[..., :count, count:_PEARSON_RESIDUAL]
         deviance = np.inf if means[_OUT_OF_RANGE] > 1e-10 else float(means[_DEVIANCE])
-        return Curvature(score, (observed + observed.T) / 2, expected, deviance)
+        return Curvature(score, (observed + observed.swapaxes(-1, -2)) / 2, expected, deviance)
 
     def scores(self, data: Observations) -> Scores:
         columns = self.basis(data.design)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -78,6 +78,14 @@ class LabeledFit:
         """Each row's influence (n, k), not corrected for leverage."""
         influence = self.weights * self.residuals
         return np.asarray(influence if self.misfit is None else influence + self.misfit)
+
+    def influence_under(self, shares: Array, fall: Array, response: Array | None = None) -> Array:
+        """Return the influence (n, k) under shares that lower the coefficients by `fall`."""
+        equation = self.equation
+        data = self.data if response is None else replace(self.data, response=response)
+        moved = equation.standardised - np.linalg.solve(equation.basis.to_design, fall)
+        curvature = curvature_on(equation.at(moved), data, shares)
+        return self.of(Solution(equation.at(moved, curvature), curvature), data, shares).influence
 
     def influence_with(self, data: Observations, shares: Array) -> Array:
         """Return the influence (n, k) that each row would have, were its data these."""

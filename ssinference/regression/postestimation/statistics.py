@@ -26,7 +26,8 @@ def regression_report(fit: Fit, report: Report) -> Report:
         term_of = dict(zip(design.names, design.terms, strict=True))
         for name in estimand.names:
             terms[name + mark] = term_of.get(name, name) + mark
-        for name, value in estimand.first_stage_f(estimand.theta, group.sample.design).items():
+        strengths = estimand.first_stage_f(estimand.theta, group.sample, fit.arguments.cov_type)
+        for name, value in strengths.items():
             first_stage_f[name + mark] = value
         intercepts += [name + mark for name in _intercepts(estimand)]
         df_model += len(estimand.names) - estimand.has_constant
