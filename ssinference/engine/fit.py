@@ -242,15 +242,21 @@ class Fit:
         """The same from the labels alone."""
         if self.labels_only:
             return self.inference
+        return self._infer(self.baseline, self.supervised_fractions)
+
+    @property
+    def supervised_fractions(self) -> list[SamplingFractions] | None:
+        """Each group's chances of being both drawn and labeled."""
         samples = [group.sample for group in self.groups]
-        fractions = self.fractions and list(map(fractions_of_labels, self.fractions, samples))
-        return self._infer(self.baseline, fractions)
+        return self.fractions and list(map(fractions_of_labels, self.fractions, samples))
 
     @cached_property
     def naive(self) -> Inference | None:
         """The same with a machine's labels taken for true ones, where the estimand has that."""
         naive = [group.estimates.naive for group in self.groups if group.estimates.naive]
-        return self._infer(naive, self.fractions) if naive and not self.labels_only else None
+        if self.labels_only or len(naive) < len(self.groups):
+            return None
+        return self._infer(naive, self.fractions)
 
     @cached_property
     def balance(self) -> Balance | None:

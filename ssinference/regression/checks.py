@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
@@ -11,6 +12,8 @@ from ssinference.checks import Checks
 from ssinference.checks.tails import is_scale
 from ssinference.engine.fit import Fit, GroupFit
 from ssinference.errors import DataError, listing
+from ssinference.formula.factors import NumericFactor
+from ssinference.formula.terms import columns_of
 from ssinference.regression.estimator.coefficients import Coefficients, by_group, estimands
 from ssinference.regression.estimator.predict_then_debias import Debiased
 from ssinference.regression.fitting.instruments import FirstStage
@@ -48,17 +51,42 @@ def require_other_rows_complete(fit: Fit) -> None:
             )
 
 
+def _dropped(estimand: Coefficients, references: bool) -> list[int]:
+    """List the aliased columns that are, or that are not, those of reference levels."""
+    columns = estimand.columns
+    aliased = np.setdiff1d(columns.regressors, estimand.theta.equation.basis.kept).tolist()
+    return [column for column in aliased if (column in columns.references) == references]
+
+
 def aliased_coefficients(fit: Fit) -> Iterator[str]:
     """Report columns of the model that get no coefficient."""
     for estimand in estimands(fit):
-        dropped = [name for name in estimand.columns.design.names if name not in estimand.names]
+        columns = estimand.columns
+        dropped = _dropped(estimand, references=False)
+        if not dropped:
+            continue
         absorb = estimand.regression.absorb
         within = f" within the levels of {listing(absorb)}," if absorb else ""
-        if dropped:
+        kept_terms = {columns.terms[column] for column in estimand.theta.equation.basis.kept}
+        moved = ""
+        if any(columns.terms[column] in kept_terms for column in dropped):
+            moved = " The rest of its term may thus have another reference than the formula's."
+        yield (
+            f"On the labeled rows{estimand.group.place}, "
+            f"{listing(columns.names[column] for column in dropped)} is constant{within} or "
+            "repeats other columns. It has no coefficient, and the others are those of the model "
+            f"without it.{moved}"
+        )
+
+
+def reference_columns(fit: Fit) -> Iterator[str]:
+    """Report an interaction whose reference level was left out, as in an event study."""
+    for estimand in estimands(fit):
+        names = [estimand.columns.names[column] for column in _dropped(estimand, references=True)]
+        if names:
             yield (
-                f"On the labeled rows{estimand.group.place}, {listing(dropped)} is constant"
-                f"{within} or repeats other columns. It has no coefficient, and the others are "
-                "those of the model without it."
+                f"{listing(names)} is the reference{estimand.group.place}, from which its term's "
+                "coefficients are measured, as other terms or fixed effects account for their sum."
             )
 
 
@@ -170,6 +198,28 @@ def stand_in_out_of_range(fit: Fit) -> Iterator[str]:
         )
 
 
+def levels_of_the_judge(fit: Fit) -> Iterator[str]:
+    """Report a stand-in's levels that people never gave."""
+    columns = estimands(fit)[0].stand_in_columns
+    for name, levels in columns.levels_of_their_own(fit.labeled.rows).items():
+        yield (
+            f"The stand-in {columns.stand_ins[name]!r} has the level {listing(levels)}, which "
+            f"{name!r} never has. The intervals hold, but if it means one of the true levels, "
+            "recoding it would shorten them."
+        )
+
+
+def smoothed_stand_in(fit: Fit) -> Iterator[str]:
+    """Report stand-ins that had no fit of their own on the labeled rows."""
+    for estimand in estimands(fit):
+        if estimand.response.smoothed and not fit.labels_only:
+            yield (
+                f"With the stand-ins in it, the model has no fit on the labeled rows"
+                f"{estimand.group.place}, as when a judge flags no row of some level. So the "
+                "guessed response was drawn towards the labels' fitted means. The intervals hold."
+            )
+
+
 def faultless_stand_in(fit: Fit) -> Iterator[str]:
     """Report a regressor's stand-in that the labeled rows never show to be wrong."""
     if fit.labels_only:
@@ -212,6 +262,31 @@ def long_tailed_regression(fit: Fit) -> Iterator[str]:
             return
 
 
+def variables_in_several_columns(fit: Fit) -> Iterator[str]:
+    """Report, for `get_margeff`, the variables whose effect no single column has."""
+    estimand = estimands(fit)[0]
+    terms = estimand.regression.terms.regressors.terms
+    uses = Counter(name for term in terms for name in columns_of(term))
+    for factor in estimand.columns.design.factors:
+        if isinstance(factor, NumericFactor) and factor.width > 1:  # such as a spline
+            uses.update(factor.evaluator.expression.columns)
+    if shared := [name for name, count in uses.items() if count > 1]:
+        yield (
+            f"{listing(shared)} is in several terms or columns. As in statsmodels, each column's "
+            "effect holds the others fixed, so none is the whole effect of that variable. For "
+            "that, use get_margeff(by_variable=True)."
+        )
+
+
+def steps(names: list[str]) -> Iterator[str]:
+    """Report, for `get_margeff`, the numbers that are in a categorical term too."""
+    if names:
+        yield (
+            f"{listing(dict.fromkeys(names))} also enters through a step, which has no derivative, "
+            "so its effect leaves that out. To get the step's own effect, put it in a column."
+        )
+
+
 CHECKS = Checks(
     refusals=(require_other_rows_complete,),
     warnings=(
@@ -225,5 +300,5 @@ CHECKS = Checks(
         stand_in_out_of_range,
         long_tailed_regression,
     ),
-    notes=(faultless_stand_in,),
+    notes=(reference_columns, levels_of_the_judge, smoothed_stand_in, faultless_stand_in),
 )

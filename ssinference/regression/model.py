@@ -55,6 +55,7 @@ class RegressionModel(Model):
         self._regression: Regression = regression
         self._effects: dict[Key, list[FixedEffects]] = {}
         self._input_samples: dict[Key, TwoPhaseSample] = {}
+        self._readings_made: list[tuple[list[GroupFit], Reading]] = []
         self._default_groups = regression.absorb[0] if regression.absorb else None
         _require_stand_ins(specification, tables, regression)
         self._build(specification, tables)
@@ -162,7 +163,12 @@ class RegressionModel(Model):
         groups, omissions = super()._estimate(reading)
         if reading.cells.columns.clusters:
             groups = with_clusters_left_out(reading, groups)
+        self._readings_made.append((groups, reading))
         return groups, omissions
+
+    def _reading_behind(self, fit: Fit) -> Reading:
+        """Return the tables of a fit, with any clusters that it was given as arrays."""
+        return next(reading for groups, reading in self._readings_made if groups is fit.groups)
 
     def _estimands(self) -> dict[Key, Coefficients]:
         assert self._learned is not None

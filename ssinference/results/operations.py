@@ -96,8 +96,8 @@ class Operations:
 
     def marginal_effects(
         self, estimators: Estimators, model: Any, **options: Any
-    ) -> tuple[Estimators, list[str]]:
-        """Return the effects, and lines for the summary. An unpickled result has no `model`."""
+    ) -> tuple[Estimators, list[str], list[str]]:
+        """Return the effects, lines for the summary, and warnings. A pickle has no `model`."""
         raise needs_coefficients("get_margeff()")
 
     def compare_levels(

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from ssinference.core.inference import Inference
-from ssinference.errors import DataError
+from ssinference.errors import DataError, warn
 from ssinference.results import hypotheses
 from ssinference.results.estimators import Estimators, StoredEstimators, StoredFindings
 from ssinference.results.operations import Operations, needs_coefficients
@@ -129,7 +129,9 @@ class RegressionMembers:
         fitted, _ = self._fitted_and_residuals("fittedvalues")
         return fitted.squeeze("columns")
 
-    def predict(self, data: Any = None) -> pd.Series | pd.DataFrame:
+    def predict(
+        self, data: Any = None, *, offset: Any = None, exposure: Any = None
+    ) -> pd.Series | pd.DataFrame:
         """Evaluate the working regression on new rows.
 
         With `auxiliary`, that is a linear regression which includes the auxiliary terms, and may
@@ -141,13 +143,20 @@ class RegressionMembers:
         data : table, optional
             Rows with the covariates, and the columns of `by`. Without it, the result is
             `fittedvalues`, as in statsmodels.
+        offset, exposure : float or array_like, optional
+            For `SSGLM`, their values on these rows. The result is then the model's own mean.
 
         Returns
         -------
         pandas.Series or pandas.DataFrame
             Each response and arm has a column. A row that the fit would have dropped gets NaN.
         """
-        return self._with_data("predict()").predict(self._coefficients, data)
+        if offset is None and exposure is None:
+            return self._with_data("predict()").predict(self._coefficients, data)
+        self._require_coefficients("predict() with offset= or exposure=")
+        prediction = self.get_prediction(data, offset=offset, exposure=exposure)
+        name = self._report.responses[0]
+        return pd.Series(prediction.predicted_mean, prediction.row_labels, name=name)
 
     def get_prediction(self, data: Any = None, *, offset: Any = None, exposure: Any = None) -> Any:
         """Return a regression's own mean on some rows, with its intervals.
@@ -173,11 +182,18 @@ class RegressionMembers:
         operations = self._with_data("get_prediction()")
         return operations.prediction(coefficients, self._report.default_method, data, added)
 
-    def get_margeff(self, at: str = "overall", method: str = "dydx", *, dummy: bool = False) -> Any:
+    def get_margeff(
+        self,
+        at: str = "overall",
+        method: str = "dydx",
+        *,
+        dummy: bool = False,
+        by_variable: bool = False,
+    ) -> Any:
         """Return results for a GLM's marginal effects, one for each regressor.
 
         They are averaged over all rows, which are read again, or over the labeled rows if a
-        regressor is costly. As in statsmodels, each column of the design counts as a regressor.
+        regressor is costly.
 
         Parameters
         ----------
@@ -188,18 +204,33 @@ class RegressionMembers:
             regressor.
         dummy : bool
             For a 0/1 column, give the change from 0 to 1. A factor's other dummies are held at 0.
+        by_variable : bool
+            Give the effect of each variable through all its terms, such as `age` through both
+            ``age`` and ``I(age**2)``. A factor's effects are then the changes from its reference
+            level. By default, as in statsmodels, each column of the design counts as a regressor.
 
         Returns
         -------
         SSResults
+
+        Warns
+        -----
+        DataWarning
+            If a variable is in several columns, and `by_variable` is not set.
         """
         self._require_coefficients("get_margeff()")
         operations = self._with_data("get_margeff()")
-        estimators, details = operations.marginal_effects(
-            self._estimators, self._model, at=at, method=method, dummy=dummy
+        options = {"at": at, "method": method, "dummy": dummy, "by_variable": by_variable}
+        estimators, details, warnings = operations.marginal_effects(
+            self._estimators, self._model, **options
         )
+        findings = self._findings
+        if warnings:
+            findings = StoredFindings([*warnings, *findings.notes], findings.balance)
+        for message in warnings:
+            warn(message)
         report = self._report.of_function(details, effects=True)
-        return self._like(estimators, report, self._findings, operations)
+        return self._like(estimators, report, findings, operations)
 
     def get_robustcov_results(
         self, cov_type: str = "HC1", use_t: bool | None = None, **cov_kwds: Any

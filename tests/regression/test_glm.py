@@ -117,14 +117,46 @@ def test_a_wild_unlabeled_row_is_stepped_back_from(rows):
     close([residuals.mean(), (residuals * rows.x).mean()], 0, atol=1e-7)
 
 
-def test_separation_by_the_stand_in_is_named_with_advice_that_works(rows):
-    rows["event_llm"] = 1.0 * (rows.x > 0)
-    with pytest.raises(DataError, match="stand-in 'event_llm', .*separation: 'x'.* as auxiliary="):
-        fit(SSGLM, "event ~ x + z", rows, ["event"], family="binomial")
-    model = SSGLM.from_formula(
-        "event ~ x + z", *hide(rows, "event"), auxiliary="event_llm", family="binomial"
+@pytest.fixture
+def blind_judge(rows):
+    """Return rows whose judge flags few rows on farms, and none of the labeled ones."""
+    missed = (rows.topic == "farms") & (rows.index < 1400)
+    return rows.assign(event_llm=rows.event_llm.mask(missed, 0))
+
+
+def test_a_separated_judge_serves_as_an_auxiliary_term(blind_judge):
+    results = fit(SSGLM, "event ~ x + topic", blind_judge, ["event"], family="binomial")
+    options = {"auxiliary": "event_llm", "family": "binomial"}
+    model = SSGLM.from_formula("event ~ x + topic", *hide(blind_judge, "event"), **options)
+    same(results, model.fit())
+    assert any("drawn towards the labels' fitted means" in note for note in results.notes)
+
+
+@pytest.mark.parametrize("options", [{}, {"auxiliary": "z"}], ids=str)
+def test_a_judge_separated_only_on_the_labels_still_has_its_naive_fit(blind_judge, options):
+    results = fit(SSGLM, "event ~ topic", blind_judge, ["event"], family="binomial", **options)
+    close(
+        results.naive.params, smf.logit("event_llm ~ topic", blind_judge).fit(disp=0).params, 1e-6
     )
-    assert model.fit().params.x > 0
+
+
+@ignores_warnings
+@pytest.mark.parametrize("by", [None, "region"])
+def test_a_judge_separated_on_every_row_has_no_naive_fit(rows, by):
+    rows["event_llm"] = rows.event_llm.mask(rows.region == "north", 1.0 * (rows.x > 0))
+    rows = rows if by else rows[rows.region == "north"]
+    results = fit(SSGLM, "event ~ x", rows, ["event"], family="binomial", by=by)
+    assert (abs(results.params - results.supervised.params) < 2 * results.supervised.bse).all()
+    assert not hasattr(results, "naive")
+
+
+@ignores_warnings
+def test_a_regressors_guess_that_separates_a_known_response_is_fitted(rows):
+    rare = (rows.topic_llm == "farms") & (rows.event == 1) & (rows.index < 1400)
+    rows["topic_llm"] = rows.topic_llm.mask(rare, "arts")
+    results = fit(SSGLM, "event ~ topic", rows, ["topic"], family="binomial")
+    close(results.supervised.params, smf.logit("event ~ topic", rows[:LABELED]).fit().params, 1e-6)
+    assert (results.bse < 1.01 * results.supervised.bse).all()
 
 
 def test_a_long_table_stops_early_and_loses_no_digits_that_matter(rows, monkeypatch):

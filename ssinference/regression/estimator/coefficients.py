@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import cast
@@ -20,7 +21,7 @@ from ssinference.engine.estimand import GroupError, LabeledGroup, Pass
 from ssinference.engine.fit import Fit
 from ssinference.errors import listing
 from ssinference.regression.absorbed.effects import FixedEffects
-from ssinference.regression.estimator.floors import binary_floor, rare_errors
+from ssinference.regression.estimator.floors import binary_floor, rare_errors, response_errors
 from ssinference.regression.estimator.predict_then_debias import (
     Debiased,
     labels_only,
@@ -86,23 +87,23 @@ class Coefficients:
             model.design.intercept,
             regression.family,
             model.instruments,
+            model.references,
         )
         self.true_values = model.values(group.rows)
-        self.theta = self._fit(
-            self.form, model.observations(self.true_values, group.responses[:, 0])
-        )
+        data = model.observations(self.true_values, group.responses[:, 0])
+        self.theta = self._fit(self.form, data)
 
         columns.require_like_truth(group.rows, group.place)
         self.response = StandInResponse(group, regression, columns, self.theta, input_sample)
-        self.inputs = self.response.features
         self.stand_ins = self.response.stand_ins
-        self.regressions = [self.response.working]
-        self.details = [self.response.details]
         if effects:
             self._absorb(effects)
         self.names = self.form.labels(self.theta.equation.basis)
+        self.models = self._fit_models()
 
-        self.models = [self._fit_stand_ins(stand_ins) for stand_ins in self.stand_ins]
+        self.inputs = self.response.features
+        self.regressions = [self.response.working]
+        self.details = [self.response.details]
         searches = [model.search(self.form, group.weights) for model in self.models]
         self._first = WholePass(group, self.form, self.inputs, self.models, self._finish, searches)
         self.features = self._first.features if self.models else self.inputs
@@ -140,31 +141,60 @@ class Coefficients:
         instruments = self.form.instruments
         if instruments is not None:
             instruments = instruments[varies[instruments]]
-        self.form = Form(self.form.names, regressors, intercept=False, instruments=instruments)
+        self.form = replace(
+            self.form, regressors=regressors, intercept=False, instruments=instruments
+        )
         self.theta = self._fit(self.form, within)
         self.stand_ins = [
             replace(data, effects=effects[index]) for index, data in enumerate(self.stand_ins)
         ]
 
+    def _fit_models(self) -> list[StandInModel]:
+        """Fit the stand-ins' model, and the naive one, to the labeled rows."""
+        if not self.stand_ins:
+            return []
+        try:
+            model = self._fit_stand_ins(self.stand_ins[0])
+        except FitFailure as failure:
+            model = self._fit_smoothed(failure)
+        models = [model]
+        for naive in self.stand_ins[1:]:
+            try:
+                models.append(self._fit_stand_ins(naive))
+            except FitFailure:  # its fit to all rows needs only somewhere to start
+                data = naive.on(self.group.rows, self.response.values)
+                models.append(StandInModel(naive, replace(model.fit, data=data)))
+        return models
+
+    def _fit_smoothed(self, failure: FitFailure) -> StandInModel:
+        """Go on where only the stand-ins have no fit, as when a judge flags no row of some level.
+
+        Any function of the columns that every row has will serve as the stand-in response. One
+        that follows theta's fitted means has a fit where theta has.
+        """
+        if self.regression.family is not None and self.response.trained is None:
+            arguments = self.group, self.regression, self.stand_in_columns, self.theta
+            self.response = StandInResponse(*arguments, smoothed=True)
+            self.stand_ins = self.response.stand_ins
+            with suppress(FitFailure):
+                return self._fit_stand_ins(self.stand_ins[0])
+        raise self._refusal(f"{self._source}, {failure}.") from failure
+
+    @property
+    def _source(self) -> str:
+        guesses = self.regression.stand_ins.values()
+        return f"with the stand-in {listing(guesses)}" if guesses else "with auxiliary="
+
     def _fit_stand_ins(self, stand_ins: StandInData) -> StandInModel:
         """Fit gamma_lab, in which every column of theta's must have a coefficient."""
-        regression = self.regression
         kept = self.theta.equation.basis.kept
-        guesses = regression.stand_ins.values()
-        source = f"with the stand-in {listing(guesses)}" if guesses else "with auxiliary="
         data = stand_ins.on(self.group.rows, self.response.values)
-        try:
-            gamma = fit_equation(replace(self.form, regressors=kept), data, self.group.weights)
-        except FitFailure as failure:
-            advice = ""
-            if guesses and regression.family is not None and not regression.costly_regressors:
-                advice = " Or pass the stand-in as auxiliary=, in place of predicted=."
-            raise self._refusal(f"{source}, {failure}.{advice}") from failure
+        gamma = fit_equation(replace(self.form, regressors=kept), data, self.group.weights)
         lost = [self.form.names[index] for index in np.setdiff1d(kept, gamma.equation.basis.kept)]
         if lost:
             raise self._refusal(
-                f"{source}, {listing(lost)} is constant or repeats other columns, though not with "
-                "the true values. Merge rare levels, drop the term, or label more rows."
+                f"{self._source}, {listing(lost)} is constant or repeats other columns, though not "
+                "with the true values. Merge rare levels, drop the term, or label more rows."
             )
         return StandInModel(stand_ins, with_misfit(gamma, self.theta, self.group.weights))
 
@@ -212,7 +242,7 @@ class Coefficients:
         if self._baseline is not None:
             return self._baseline
         theta = self._among_all_rows(self.theta, sample)
-        error_effects = np.abs(theta.weights) * least_steps(self.group.responses)
+        error_effects = response_errors(theta.weights, least_steps(self.group.responses))
         return labels_only(sample.design, theta, self.names, error_effects)
 
     def with_baseline(self, baseline: GroupEstimates) -> Coefficients:
@@ -253,7 +283,8 @@ class Coefficients:
         omega = tuning.omega
         trained = None if self.response.trained is None else self.response.trained.hat
         estimates = predict_then_debias(base, theta, gamma, whole, omega, trained)
-        naive = naive_fit(base, wholes[-1]) if self.regression.guessed else None
+        has_naive = self.regression.guessed and len(wholes) == len(self.models)
+        naive = naive_fit(base, wholes[-1]) if has_naive else None
         estimates = replace(self._with_floors(estimates, whole, omega), naive=naive)
         return Debiased(**vars(estimates), wholes=wholes, tuning=tuning)
 

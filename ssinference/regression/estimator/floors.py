@@ -24,6 +24,20 @@ from ssinference.tables.rows import Rows, Tally
 _FEW_LEVELS = 20
 _FEW_ERRORS = 9
 _UNSEEN_ERRORS = 2  # as Agresti and Coull add to a count
+_MISSED_ERRORS = 3  # that a 95% interval allows for when it has seen none
+
+
+def response_errors(weights: Array, step: Array) -> Array:
+    """Return how far (n, k) each coefficient moves if a row's response is a `step` away.
+
+    A slope compares the rows of positive weight with those of negative weight, and a judge may err
+    on one side alone, such as a minority. So only the side where unseen errors matter more counts.
+    """
+    sides = np.stack([weights.clip(0), (-weights).clip(0)])
+    totals = sides.sum(axis=1)
+    one_error = np.sum(sides**2, axis=1) / np.where(totals > 0, totals, np.inf)
+    positive, negative = np.minimum(_MISSED_ERRORS * one_error, totals)
+    return np.asarray(np.where(positive >= negative, sides[0], sides[1]) * step)
 
 
 def binary_floor(
@@ -85,7 +99,8 @@ def rare_errors(
         levels, places = np.unique(codes, return_inverse=True)
         count = int(np.count_nonzero(codes != guessed))
         discrete = 1 < len(levels) <= min(_FEW_LEVELS, len(codes) // 2)
-        if not discrete or count > _FEW_ERRORS or not np.isin(guessed, levels).all():
+        guessed_alike = isinstance(truth, Coded) or np.isin(guessed, levels).all()
+        if not (discrete and guessed_alike) or count > _FEW_ERRORS:
             continue
         neighbours = levels[np.where(places + 1 < len(levels), places + 1, places - 1)]
         mistake = Coded(neighbours, truth.values) if isinstance(truth, Coded) else neighbours

@@ -86,7 +86,8 @@ class _FittedMean:
 class StandInResponse:
     """The features that every row has, and the responses that are made of them.
 
-    `sample` has those features' moments over all rows, once a penalty has asked for them.
+    `sample` has those features' moments over all rows, once a penalty has asked for them. A
+    `smoothed` response is drawn towards theta's fitted means, though no auxiliary terms were given.
 
     Attributes
     ----------
@@ -108,12 +109,14 @@ class StandInResponse:
         columns: StandInColumns,
         theta: LabeledFit,
         sample: TwoPhaseSample | None = None,
+        smoothed: bool = False,
     ) -> None:
+        self.smoothed = smoothed
         family = regression.family
         limits = None if family is None or family.linear else family.limits
-        trains = regression.auxiliary is not None
+        trains = regression.auxiliary is not None or (smoothed and regression.response_is_costly)
         parts: list[Part] = [columns]
-        if limits is not None and trains:
+        if limits is not None and (trains or smoothed):
             parts.append(Derived(["fitted mean"], _FittedMean.of(columns.columns, theta, limits)))
         of_model = FeatureMap(parts).matrix(group.rows)
         auxiliary, of_auxiliary = group.working_model.learn(
@@ -134,9 +137,19 @@ class StandInResponse:
             if limits is not None and np.isinf(limits[1]):
                 self.trained = self._with_or_without(first_auxiliary - 1, sample)
             responses.append(self.features.predictor(self.trained))
+        guess = len(columns.names) - 1
+        if smoothed and not trains:  # a regression would only return the response itself
+            responses.append(self._halfway_between(guess, first_auxiliary - 1))
         if regression.guessed:
-            responses.append(len(columns.names) - 1)
+            responses.append(guess)
         self.stand_ins = [StandInData(columns.columns, source, limits) for source in responses]
+
+    def _halfway_between(self, first: int, second: int) -> Predictor:
+        """Return the mean of two of the features."""
+        shift = self.features.shift
+        slopes = np.zeros((len(shift), 1))
+        slopes[[first, second]] = 0.5
+        return Predictor(shift, slopes, shift @ slopes)
 
     def label_weights(self) -> Array:
         """Return each label's weight (q, n) in a trained response's constant and slopes."""

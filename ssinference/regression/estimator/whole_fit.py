@@ -179,7 +179,7 @@ class WholePass:
     inputs: Features
     models: Sequence[StandInModel]
     finish: Callable[[list[WholeFit]], GroupEstimates]
-    states: Sequence[Search | Solution]
+    states: Sequence[Search | Solution | None]  # None for a naive model that has no fit
     earlier: TwoPhaseSample | None = None  # of the pass before; the first one sums the inputs too
 
     @cached_property
@@ -191,7 +191,7 @@ class WholePass:
             stand_ins = self.models[index].stand_ins
             if isinstance(state, Search):
                 parts[index] = _CurvatureFeatures(stand_ins, state.equation)
-            elif not searching:
+            elif state is not None and not searching:
                 parts[index] = self._score_features(stand_ins, state)
         return parts
 
@@ -241,18 +241,20 @@ class WholePass:
                 wholes.append(self._whole(part, data, sample, loadings, means))
             elif isinstance(state, Search):
                 curvature = part.equation.curvature(means, sample.second_moment(loadings))
-                states[index] = self._advance(state, curvature, sample)
+                states[index] = self._advance(state, curvature, sample, is_naive=index > 0)
         if wholes:
             return self.finish(wholes)
         return replace(self, states=states, earlier=sample)
 
     def _advance(
-        self, search: Search, curvature: Curvature, sample: TwoPhaseSample
-    ) -> Search | Solution:
+        self, search: Search, curvature: Curvature, sample: TwoPhaseSample, is_naive: bool
+    ) -> Search | Solution | None:
         many = MANY_ROWS < sample.size < np.inf
         try:
             return search.advance(curvature, _NEARLY_CONVERGED if many else CONVERGED)
         except NoSolution as failure:
+            if is_naive:  # it is only for comparison
+                return None
             raise DataError(
                 f"The labeled rows{self.group.place} can be fitted, but on all rows "
                 f"{cause(self.form, failure)}."

@@ -31,6 +31,7 @@ class Form:
     intercept: bool
     family: Family | None = None
     instruments: Array | None = None  # the exogenous regressors are among them
+    references: Sequence[int] = ()  # the columns that are the first to go, if some are aliased
 
     def labels(self, basis: Basis) -> list[str]:
         """Name the coefficients."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -98,7 +99,7 @@ class LabeledFit:
 def fit_equation(form: Form, data: Observations, weights: Array) -> LabeledFit:
     """Fit a model to the labeled rows, leaving out aliased columns, or raise `FitFailure`."""
     shares = weights / weights.sum()
-    basis = Basis.learn(data.design, form.regressors, form.intercept, weights)
+    basis = _basis(data, form.regressors, form.intercept, weights, form.references)
     require_residuals(form, basis, len(weights))
     with np.errstate(all="ignore"):
         solution = _solve(form, _start(form, basis, data, weights), data, shares)
@@ -126,11 +127,25 @@ def _projection(basis: Basis, data: Observations, values: Array) -> Array:
     return np.linalg.solve(cross_products(columns, columns), columns @ values)
 
 
+def _basis(
+    data: Observations, columns: Array, intercept: bool, weights: Array, references: Sequence[int]
+) -> Basis:
+    """Leave out aliased columns: the `references` if that will do, and otherwise the later ones."""
+    basis = Basis.learn(data.design, columns, intercept, weights)
+    is_reference = np.isin(columns, references)
+    if len(basis.kept) == len(columns) or not is_reference.any():
+        return basis
+    references_last = columns[np.argsort(is_reference, kind="stable")]
+    kept = Basis.learn(data.design, references_last, intercept, weights).kept
+    return Basis.learn(data.design, np.sort(kept), intercept, weights)
+
+
 def _start(form: Form, basis: Basis, data: Observations, weights: Array) -> Search:
     zero = np.zeros(len(basis))
     family = form.family
     if form.instruments is not None:
-        instruments = Basis.learn(data.design, form.instruments, form.intercept, weights)
+        dropped = [column for column in form.references if column not in basis.kept]
+        instruments = _basis(data, form.instruments, form.intercept, weights, dropped)
         require_order(form, basis, instruments, len(weights))
         first_stage = np.zeros((len(instruments), len(basis)))
         return Search(TwoStageEquation(basis, zero, instruments, first_stage), zero)

@@ -9,7 +9,7 @@ from typing import Any
 
 from ssinference.engine.options import Options
 from ssinference.engine.specification import Specification
-from ssinference.errors import DataError, listing
+from ssinference.errors import DataError, listing, warn
 from ssinference.formula.parser import Parser, Terms, columns_of
 from ssinference.regression.inputs.columns import term_name
 
@@ -32,6 +32,7 @@ def read_iv_formula(
     parsed = Specification.parse(outer, parser, options, [*reserved, *in_brackets])
     exogenous = parsed.covariates
     _require_one_role(exogenous, endogenous, instruments)
+    _require_endogenous_inside(exogenous, endogenous, instruments)
     if set(columns_of(parsed.responses)) & set(columns_of(instruments.expressions)):
         raise DataError(f"The response is among the instruments in {formula!r}.")
     regressors = exogenous.joined(endogenous.terms)
@@ -48,6 +49,31 @@ def _require_one_role(exogenous: Terms, endogenous: Terms, instruments: Terms) -
             f"{listing(both)} is both a regressor and an instrument in the brackets. Exogenous "
             "regressors instrument themselves, so take it out of the brackets."
         )
+
+
+def _require_endogenous_inside(exogenous: Terms, endogenous: Terms, instruments: Terms) -> None:
+    """Refuse an exogenous term that is made of an endogenous one, and doubt such an instrument."""
+    if outside := _made_of(exogenous, endogenous):
+        raise DataError(
+            f"{listing(outside)} is made of an endogenous regressor but stands outside the "
+            "brackets, where it would count as exogenous and instrument itself. Move it inside, "
+            "with an instrument of its own, as in [d + d:w ~ z + z:w]."
+        )
+    if suspect := _made_of(instruments, endogenous):
+        warn(
+            f"The instrument {listing(suspect)} is made of an endogenous regressor, so it is "
+            "probably endogenous too. To instrument an interaction, write [d + d:w ~ z + z:w]."
+        )
+
+
+def _made_of(terms: Terms, endogenous: Terms) -> list[str]:
+    """Name the terms that use every column of some endogenous term."""
+    parts = [set(columns_of(term)) for term in endogenous.terms]
+    return [
+        term_name(term)
+        for term in terms.terms
+        if any(part and part <= set(columns_of(term)) for part in parts)
+    ]
 
 
 def _shared(first: Terms, second: Terms) -> list[str]:

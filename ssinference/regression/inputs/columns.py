@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from ssinference.core import Array
 from ssinference.errors import DataError
-from ssinference.formula.factors import NumericFactor, learn_number
+from ssinference.formula.factors import LevelFactor, NumericFactor, learn_number
 from ssinference.formula.matrix import Design, require_finite
+from ssinference.formula.patsy_adapter import contrast_matrix
 from ssinference.formula.terms import Expression, Term, Terms
 from ssinference.regression.fitting.equations import Observations
 from ssinference.tables.columns import ColumnType
@@ -46,6 +47,8 @@ class ModelColumns:
         Their places among the columns. The exogenous regressors are instruments too.
     width
         The number of columns without the offset.
+    references
+        The places of the columns that an interaction has for its factors' reference levels.
     """
 
     def __init__(self, terms: ModelTerms, types: Mapping[str, ColumnType], rows: Rows) -> None:
@@ -54,6 +57,7 @@ class ModelColumns:
         self.names = list(self.design.names)
         self.terms = list(self.design.terms)
         self.regressors = np.arange(len(self.names))
+        self.references = self._reference_columns(rows)
         self.first_stage: Design | None = None
         self.instruments: Array | None = None
         if terms.instruments:
@@ -66,6 +70,33 @@ class ModelColumns:
         if added:
             self.names.append(" + ".join(added))
             self.terms.append(self.names[-1])
+
+    def _reference_columns(self, rows: Rows) -> list[int]:
+        """List the columns of interactions that are zero away from a factor's reference level.
+
+        patsy gives such a column to a term whose lower terms are absent. In an event study those
+        are in the fixed effects, and this is then the column that must go.
+        """
+        written = self.written.regressors
+        factors = dict(zip(written.expressions, self.design.factors, strict=True))
+        crossed = [
+            (term_name(term), factors[expression])
+            for term in written.terms
+            for expression in term
+            if len(term) > 1
+        ]
+        values = None
+        references = set[int]()
+        for term, factor in crossed:
+            if not isinstance(factor, LevelFactor) or len(factor.levels) < 2:
+                continue
+            if values is None:
+                values = self.design.matrix(rows)
+            elsewhere = factor.evaluate(rows, Tally()) != reference_level(factor, rows)
+            columns = np.flatnonzero([name == term for name in self.design.terms])
+            unused = ~values[np.ix_(elsewhere, columns)].any(axis=0)
+            references.update(columns[unused & values[:, columns].any(axis=0)].tolist())
+        return sorted(references)
 
     def _add_instruments(self, first_stage: Design) -> None:
         regressors = set(self.names)
@@ -86,15 +117,18 @@ class ModelColumns:
         """Whether the last column is an offset, the log of an exposure, or their sum."""
         return len(self.names) > self.width
 
-    def without_instruments(self) -> ModelColumns:
-        """Return the columns that a prediction needs."""
-        if not self.first_stage:
-            return self
+    def for_prediction(self, given: Collection[str]) -> ModelColumns:
+        """Return the columns that a prediction needs, where an offset or exposure is `given`."""
         plain = copy.copy(self)
-        plain.first_stage = None
-        plain.width = len(self.regressors)
-        plain.names = self.names[: plain.width]
-        plain.terms = self.terms[: plain.width]
+        if "offset" in given:
+            plain._offset = None
+        if "exposure" in given:
+            plain._exposure = None
+        if self.first_stage:
+            plain.first_stage = None
+            plain.width = len(self.regressors)
+            plain.names = self.names[: plain.width]
+            plain.terms = self.terms[: plain.width]
         return plain
 
     def write(self, rows: Rows, earlier: Array, out: Array, tally: Tally) -> None:
@@ -112,18 +146,26 @@ class ModelColumns:
         if self._exposure:
             out[self.width] += _log_exposure(self._exposure, rows)
 
-    def values(self, rows: Rows, tally: Tally | None = None) -> Array:
-        """Return the columns on some rows, a row each, having checked that they are finite."""
+    def values(self, rows: Rows, tally: Tally | None = None, checked: bool = True) -> Array:
+        """Return the columns on some rows, (columns, n), having `checked` that they are finite."""
         out = np.empty((len(self.names), rows.size))
         with np.errstate(all="ignore"):
             self.write(rows, out[:0], out, Tally() if tally is None else tally)
-        require_finite(out, self.terms, rows)
+        if checked:
+            require_finite(out, self.terms, rows)
         return out
 
     def observations(self, values: Array, response: Array) -> Observations:
         """Tell the design from the offset in features that begin with these columns."""
         offset = values[self.width] if self.has_offset else 0.0
         return Observations(values[: self.width], response, offset)
+
+
+def reference_level(factor: LevelFactor, rows: Rows) -> int | None:
+    """Return the position of the level from which a factor's coding measures the others, if any."""
+    coding = contrast_matrix(factor.contrast(rows), factor.levels)
+    uncoded = np.flatnonzero(~coding.any(axis=1))
+    return int(uncoded[0]) if len(uncoded) == 1 else None
 
 
 def term_name(term: Term) -> str:

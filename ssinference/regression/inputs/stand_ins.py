@@ -71,14 +71,10 @@ class StandInColumns:
         columns = dict(rows.columns)
         integers = dict(rows.integers)
         for name, stand_in in self.stand_ins.items():
-            column = columns[name] = rows.columns[stand_in]
+            columns[name] = rows.columns[stand_in]
             integers.pop(name, None)
             if stand_in in integers:
                 integers[name] = integers[stand_in]
-            known = len(self.types[name].levels)
-            if isinstance(column, Coded) and column.codes.max(initial=0) >= known:
-                new = [column.values[code] for code in np.unique(column.codes) if code >= known]
-                raise self._other_levels([name], new, rows)
         pairs = ", ".join(f"{guess!r} for {name!r}" for name, guess in self.stand_ins.items())
         where = f"{rows.where} (with {pairs})"
         return replace(rows, columns=columns, integers=integers, where=where)
@@ -92,7 +88,18 @@ class StandInColumns:
         if tally:
             self._require_known_levels(rows, tally)
 
+    def levels_of_their_own(self, rows: Rows) -> dict[str, list[Any]]:
+        """Return, by its true column, each stand-in's levels that no labeled row truly has."""
+        levels = {}
+        for name, stand_in in self.stand_ins.items():
+            guess = rows.columns[stand_in]
+            if isinstance(guess, Coded):
+                known = set(self.types[name].levels)
+                levels[name] = [level for level in guess.used() if level not in known]
+        return {name: new for name, new in levels.items() if new}
+
     def _require_known_levels(self, rows: Rows, tally: Tally) -> None:
+        """Refuse a level that would need a coefficient. A comparison can take any value."""
         for factor, names in self._costly_factors():
             unseen = [event[2] for event in tally if event[:2] == ("unseen", factor.name)]
             if unseen:
@@ -100,7 +107,7 @@ class StandInColumns:
                 raise self._other_levels(names, named, rows)
 
     def require_like_truth(self, rows: Rows, place: str) -> None:
-        """Refuse stand-ins that are constant on the labeled rows, or that lack a level."""
+        """Refuse stand-ins that are constant on the labeled rows, or have other levels."""
         for name, stand_in in self.stand_ins.items():
             if _constant(rows.columns[stand_in]) and not _constant(rows.columns[name]):
                 raise group_error(
@@ -108,10 +115,15 @@ class StandInColumns:
                     place,
                     f", so it says nothing about {name!r}. Check the column, or label more rows.",
                 )
+            guess = rows.columns[stand_in]
+            if isinstance(guess, Coded) and guess.codes.min() >= len(self.types[name].levels):
+                raise self._other_levels([name], guess.used(), rows)
         guessed = self.substituted(rows)
         for factor, names in self._costly_factors():
+            unseen = Tally()
             true_levels = factor.evaluate(rows, Tally())
-            guessed_levels = factor.evaluate(guessed, Tally())
+            guessed_levels = factor.evaluate(guessed, unseen)
+            self._require_known_levels(rows, unseen)
             lacking = [factor.levels[code] for code in np.setdiff1d(true_levels, guessed_levels)]
             if lacking:
                 raise group_error(

@@ -2,52 +2,58 @@
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from ssinference.core import Array
-from ssinference.core.cov_types import HC0
+from ssinference.core.cov_types import CovType, jackknife_type
+from ssinference.core.covariance import sandwich_covariance
+from ssinference.core.estimates import Estimates
+from ssinference.core.group_estimates import GroupEstimates
 from ssinference.core.guarded import Guard
 from ssinference.core.inference import Inference
-from ssinference.core.matrices import block_diagonal, dense
-from ssinference.core.sums import Coordinates, Sums
-from ssinference.core.terms import InfluenceTerms
+from ssinference.core.matrices import Matrix, block_diagonal, dense
+from ssinference.core.sampling_design import SamplingFractions
+from ssinference.core.transforms import Linearization
 from ssinference.engine.fit import Fit
-from ssinference.engine.options import Key, suffix
-from ssinference.engine.passes import BlockSummer
+from ssinference.engine.options import suffix
 from ssinference.engine.reading import Reading
-from ssinference.engine.tables import Tables
 from ssinference.errors import DataError, listing
-from ssinference.formula.features import Derived, FeatureMap
-from ssinference.formula.parser import columns_of
-from ssinference.regression.estimator.coefficients import Coefficients, by_group, estimands
-from ssinference.regression.postestimation.margins import METHODS, Linearized, Margins
+from ssinference.regression import checks
+from ssinference.regression.estimator.coefficients import estimands
+from ssinference.regression.postestimation.at import Effects, GroupEffects, at_mean, overall
+from ssinference.regression.postestimation.averaging import Averager, EffectInfluence
+from ssinference.regression.postestimation.margins import (
+    METHODS,
+    ColumnMoves,
+    Link,
+)
+from ssinference.regression.postestimation.variables import VariableMoves
 
 
-@dataclass(frozen=True)
-class _Features:
-    """From a model's columns: those with coefficients, the offset, and the margins' terms."""
+class Estimator(NamedTuple):
+    """Some coefficients, with their influence, and the rows over which to average their effects.
 
-    kept: Array
-    intercept: bool
-    margins: Margins
-    has_offset: bool
+    Attributes
+    ----------
+    reading
+        That of all rows, or None for the labeled ones.
+    guessed
+        Whether the stand-ins are taken for the true regressors.
+    stands_for_all
+        Whether the labeled rows stand for others, so that every covariance counts that error.
+    """
 
-    @property
-    def width(self) -> int:
-        return len(self.margins.coefficients) + 1 + 3 * len(self.margins.columns)
-
-    def __call__(self, earlier: Array, out: Array) -> None:
-        count = len(self.margins.coefficients)
-        out[: int(self.intercept)] = 1
-        out[int(self.intercept) : count] = earlier[self.kept]
-        out[count] = earlier[-1] if self.has_offset else 0
-        out[count + 1 :] = self.margins.terms(out[:count], out[count]).reshape(-1, out.shape[1])
+    inference: Inference
+    groups: Sequence[GroupEstimates]
+    fractions: Sequence[SamplingFractions] | None
+    reading: Reading | None = None
+    guessed: bool = False
+    stands_for_all: bool = False
 
 
 @dataclass(frozen=True)
@@ -58,6 +64,7 @@ class MarginalEffects:
     at: str
     method: str
     dummy: bool
+    by_variable: bool
 
     def __post_init__(self) -> None:
         if self.at not in ("overall", "mean"):
@@ -66,93 +73,108 @@ class MarginalEffects:
             raise DataError(f"method must be one of {listing(METHODS)}, not {self.method!r}.")
         if self.dummy and self.method.endswith("ex"):
             raise DataError(f'dummy=True cannot be used with method="{self.method}". Use "dydx".')
+        if not all(moves.names for moves in self._moves):
+            raise DataError("The model has no regressor, so it has no marginal effects.")
+
+    @cached_property
+    def _moves(self) -> list[VariableMoves | ColumnMoves]:
+        kind = VariableMoves if self.by_variable else ColumnMoves
+        elastic = self.method.endswith("ex")
+        return [kind(estimand, elastic, self.dummy) for estimand in estimands(self.fit)]
 
     def details(self, every_row: bool) -> list[str]:
         """Say for the summary what the effects are."""
         rows = "all rows" if every_row else "the labeled rows"
         where = f"averaged over {rows}" if self.at == "overall" else f"at the means of {rows}"
-        terms = estimands(self.fit)[0].regression.terms.regressors.terms
-        uses = Counter(name for term in terms for name in columns_of(term))
-        shared = [name for name, count in uses.items() if count > 1]
-        return [f"Marginal effects: {self.method}, {where}."] + [
-            f"{listing(shared)} is in several terms. As in statsmodels, each column's effect holds "
-            "the other columns fixed, so none is the whole effect of that variable."
-        ] * bool(shared)
+        lines = [f"Marginal effects: {self.method}, {where}."]
+        if self.by_variable:
+            lines.append("Each is the effect of a variable through all its terms.")
+        if any(isinstance(moves, VariableMoves) and moves.has_levels for moves in self._moves):
+            lines.append("A level's effect is the change to it from the reference level.")
+        return lines
 
-    def of(self, inference: Inference, tables: Tables | None, noisy: bool = False) -> Inference:
-        """Return the effects, over all rows if `tables` are given.
+    def warnings(self) -> list[str]:
+        """Report effects that are not the whole effect of a variable."""
+        if not self.by_variable:
+            return list(checks.variables_in_several_columns(self.fit))
+        by_variable = [moves for moves in self._moves if isinstance(moves, VariableMoves)]
+        stepped = [name for moves in by_variable for name in moves.stepped]
+        return list(checks.steps(stepped))
 
-        If `noisy`, the labeled rows stand for all rows, and the error of that is allowed for.
-        """
-        params = inference.estimates.params
-        groups = [(each, self._features(each, own)) for each, own in by_group(self.fit, params)]
-        others = {} if tables is None else self._read(tables, groups)
-        names, functions, noise = [], [], []
-        for estimand, features in groups:
-            group, margins, count = estimand.group, features.margins, len(estimand.names)
-            values = np.empty((features.width, group.rows.size))
-            features(estimand.true_values, values)
-            weights = self.fit.labeled.weights[group.members] if others else group.weights
-            gram = Sums.of(values, weights).gram
-            if group.key in others:
-                gram = others[group.key].gram + gram * (not self.fit.options.ideal)
-            means, products = gram[0, 1:] / gram[0, 0], gram[1:, 1:] / gram[0, 0]
-            terms = means[count + 1 :].reshape(3, -1)
-            slopes = products[count + 1 :, :count].reshape(3, -1, count)[1]
-            moves = values[count + 1 :][: terms.shape[1]] - terms[0][:, None]
-            if self.at == "mean":
-                terms = margins.terms(means[:count, None], means[count])[..., 0]
-                slopes = np.outer(terms[1], means[:count])
-                near = means[: count + 1, None] + 1e-6 * (values - means[:, None])[: count + 1]
-                moves = (margins.terms(near[:count], near[count])[0] - terms[0][:, None]) / 1e-6
-            functions.append(margins.linearization(terms, slopes))
-            noise.append((moves * weights / weights.sum()).T)
-            names += [estimand.names[column] + suffix(group.key) for column in margins.columns]
-        effects = np.concatenate([function.values for function in functions])
-        jacobian = block_diagonal([function.jacobian for function in functions])
-        if not np.isfinite(effects).all():
+    def of(self, estimator: Estimator) -> Inference:
+        """Return the effects at an estimator's coefficients."""
+        names = []
+        effects = {}
+        labeled = {}
+        designs = {}
+        for estimand, group, moves in zip(
+            estimands(self.fit), estimator.groups, self._moves, strict=True
+        ):
+            key = estimand.group.key
+            family = estimand.regression.family
+            assert family is not None
+            link = Link(family, np.append(group.params, 1), in_logs=self.method.startswith("ey"))
+            stand_ins = estimand.stand_in_columns if estimator.guessed else None
+            effects[key] = Effects(moves, link, stand_ins)
+            labeled[key] = estimand.group.rows
+            designs[key] = group.sample.design
+            names += [name + suffix(key) for name in moves.names]
+        average = Averager(labeled, designs, estimator.reading)
+        parts = at_mean(effects, average) if self.at == "mean" else overall(effects, average)
+
+        values = np.concatenate([part.values for part in parts])
+        if not np.isfinite(values).all():
             raise DataError(f'The effects are not finite with method="{self.method}".')
-        found = inference.transformed(Linearized(names, params, effects, jacobian))
-        return _with_noise(found, self._variance(noise)) if noisy else found
+        jacobian = block_diagonal([part.jacobian for part in parts])
+        params = estimator.inference.estimates.params
+        inference = estimator.inference.transformed(_Linearized(names, params, values, jacobian))
+        return self._with_averaging_error(inference, estimator, parts)
 
-    def _features(self, estimand: Coefficients, coefficients: Array) -> _Features:
-        basis, family = estimand.theta.equation.basis, estimand.regression.family
-        assert family is not None
-        design, first = estimand.true_values[basis.kept], int(basis.intercept)
-        columns, dummies = np.flatnonzero(np.ptp(design, axis=1) > 0), {}
-        if not len(columns):
-            raise DataError("The model has no regressor, so it has no marginal effects.")
-        terms = np.array(estimand.columns.terms)[basis.kept]
-        for column in columns.tolist() if self.dummy else ():
-            factor = np.flatnonzero(terms == terms[column])
-            if np.isin([*design[factor], design[factor].sum(axis=0)], (0, 1)).all():
-                dummies[column + first] = factor + first
-        margins = Margins(family, coefficients, columns + first, self.method, dummies)
-        has_offset = len(estimand.columns.names) > estimand.columns.width
-        return _Features(basis.kept, basis.intercept, margins, has_offset)
+    def _with_averaging_error(
+        self, inference: Inference, estimator: Estimator, parts: Sequence[GroupEffects]
+    ) -> Inference:
+        """Allow for the chance in which rows are averaged.
 
-    def _read(
-        self, tables: Tables, groups: list[tuple[Coefficients, _Features]]
-    ) -> Mapping[Key, Sums]:
-        maps = {}
-        for estimand, features in groups:
-            parts: list[Any] = [estimand.columns, Derived(["effect"] * features.width, features)]
-            as_they_are = Coordinates(None, None, np.eye(features.width + 1))
-            maps[estimand.group.key] = FeatureMap(parts, len(estimand.columns.names)), as_they_are
-        return Reading(tables, self.fit.labeled).read(partial(BlockSummer, groups=maps)).sums
+        statsmodels holds the rows fixed, and so do we, unless the covariance is a jackknife or the
+        labeled rows stand for others.
+        """
+        over_labels = estimator.reading is None
+        influences = []
+        for index, (group, part) in enumerate(zip(estimator.groups, parts, strict=True)):
+            influence = EffectInfluence.of(group.influence, part.jacobian, part.sample, over_labels)
+            if estimator.fractions is not None:
+                fractions = estimator.fractions[index]
+                influence = influence.under(replace(influence.design, fractions=fractions))
+            influences.append(influence)
+        rows_held = [influence.without_average() for influence in influences]
 
-    def _variance(self, noise: list[Array]) -> Array:
-        terms = InfluenceTerms.joined([InfluenceTerms.of_labels(part) for part in noise])
-        design = self.fit.design.unstratified().one_way_designs()[0]
-        return dense(design.covariance(terms, HC0).matrix)
+        def widened(estimates: Estimates, cov_type: CovType) -> Estimates:
+            if not (cov_type.is_jackknife or estimator.stands_for_all):
+                return estimates
+            drawn = sandwich_covariance(influences, cov_type)
+            held = sandwich_covariance(rows_held, cov_type)
+            return replace(
+                estimates,
+                cov=dense(estimates.cov) + dense(drawn.total - held.total),
+                label_cov=dense(estimates.label_cov) + dense(drawn.from_labels - held.from_labels),
+            )
+
+        guard = inference.guard
+        if isinstance(guard, Guard):
+            robust_type = jackknife_type(clustered=self.fit.design.ways > 0)
+            guard = replace(guard, robust=widened(guard.robust, robust_type))
+        estimates = widened(inference.estimates, self.fit.arguments.cov_type)
+        return replace(inference, estimates=estimates, guard=guard)
 
 
-def _with_noise(inference: Inference, variance: Array) -> Inference:
-    def widened(estimates: Any) -> Any:
-        cov, label_cov = (dense(each) + variance for each in (estimates.cov, estimates.label_cov))
-        return replace(estimates, cov=cov, label_cov=label_cov)
+@dataclass(frozen=True)
+class _Linearized:
+    """A function that is known, with its Jacobian, at one value of the estimates."""
 
-    guard = inference.guard
-    if isinstance(guard, Guard):
-        guard = replace(guard, robust=widened(guard.robust))
-    return replace(inference, estimates=widened(inference.estimates), guard=guard)
+    names: list[str]
+    at: Array
+    values: Array
+    jacobian: Matrix
+
+    def __call__(self, params: Array, cov: Matrix, critical: Array) -> Linearization:
+        return Linearization(self.values + self.jacobian @ (params - self.at), self.jacobian)

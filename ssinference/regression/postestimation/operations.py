@@ -13,7 +13,7 @@ from ssinference.core.inference import Inference
 from ssinference.errors import DataError
 from ssinference.regression.estimator.coefficients import by_group, estimands
 from ssinference.regression.postestimation import term_tests
-from ssinference.regression.postestimation.marginal_effects import MarginalEffects
+from ssinference.regression.postestimation.marginal_effects import Estimator, MarginalEffects
 from ssinference.regression.postestimation.prediction import Prediction, predict_mean
 from ssinference.results.diagnostics import Component
 from ssinference.results.estimators import Estimators, StoredEstimators
@@ -56,23 +56,34 @@ class RegressionOperations(Operations):
 
     def marginal_effects(
         self, estimators: Estimators, model: Any, **options: Any
-    ) -> tuple[Estimators, list[str]]:
-        regression = estimands(self.fit)[0].regression
+    ) -> tuple[Estimators, list[str], list[str]]:
+        fit = self.fit
+        regression = estimands(fit)[0].regression
         if regression.family is None:
             raise DataError("get_margeff() is for SSGLM. A linear model's are its coefficients.")
-        effects = MarginalEffects(self.fit, **options)
-        adjusted = estimators.supervised is not None and not self.fit.labels_only
-        every_row = adjusted and not regression.costly_regressors
-        if every_row and model is None:
+        effects = MarginalEffects(fit, **options)
+        warnings = list(effects.warnings())
+        labels_only = Estimator(fit.supervised, fit.baseline, fit.supervised_fractions)
+        if estimators.supervised is None or fit.labels_only:
+            margins = effects.of(labels_only)
+            supervised = estimators.supervised and margins
+            return StoredEstimators(margins, supervised), effects.details(False), warnings
+
+        costly = bool(regression.costly_regressors)
+        if model is None and not costly:
             raise DataError("get_margeff() needs the tables, which a pickle lacks. Fit again.")
-        tables = model._tables if every_row else None
-        noisy = adjusted and not every_row
-        margins = StoredEstimators(
-            effects.of(estimators.inference, tables, noisy),
-            estimators.supervised and effects.of(estimators.supervised, None, noisy),
-            effects.of(estimators.naive, tables) if estimators.naive and every_row else None,
+        reading = None if model is None else model._reading_behind(fit)
+        ours = Estimator(fit.inference, fit.estimates, fit.fractions, None if costly else reading)
+        naive = None
+        if fit.naive is not None and reading is not None:
+            groups = [group.estimates.naive for group in fit.groups if group.estimates.naive]
+            naive = effects.of(Estimator(fit.naive, groups, fit.fractions, reading, guessed=costly))
+        margins_of_each = StoredEstimators(
+            effects.of(ours._replace(stands_for_all=costly)),
+            effects.of(labels_only._replace(stands_for_all=costly)),
+            naive,
         )
-        return margins, effects.details(every_row)
+        return margins_of_each, effects.details(every_row=not costly), warnings
 
     def compare_levels(
         self, results: Any, term: str, method: Any, alpha: float, labels: Sequence[str] | None

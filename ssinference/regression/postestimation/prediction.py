@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -103,11 +103,16 @@ def predict_mean(
         )
     if data is None and added:
         raise DataError(f"{next(iter(added))}= is for new rows, and none are given.")
+    for role in added:
+        if getattr(regression.terms, role) is None:
+            raise DataError(f"{role}= cannot be used, as the model was built without an {role}.")
     if data is None:
         rows = replace(fit.labeled.rows, position=0)
         index = fit.labeled.index
     else:
-        rows, index = _new_rows(fit, regression.terms, data, added)
+        not_needed: dict[str, Any] = dict.fromkeys(["instruments", *added])
+        rows, index = _new_rows(fit, replace(regression.terms, **not_needed), data)
+    given_offset = _given_offset(added, index)
 
     estimates = coefficients.estimates
     cov = dense(estimates.cov)
@@ -126,8 +131,8 @@ def predict_mean(
         estimand, places = groups[key]
         part = rows.take(members)
         positions = part.positions
-        design, offset = _design(estimand, part)
-        linear[positions] = estimates.params[places] @ design + offset
+        design, offset = _design(estimand, part, added)
+        linear[positions] = estimates.params[places] @ design + offset + given_offset[positions]
         variance = np.einsum("ij,ij->j", cov[np.ix_(places, places)] @ design, design)
         error[positions] = np.sqrt(variance.clip(0))
         if method == "guarded":
@@ -140,27 +145,37 @@ def predict_mean(
     return Prediction(linear, error, intervals, regression.family, index)
 
 
-def _new_rows(
-    fit: Fit, terms: ModelTerms, data: Any, added: Mapping[str, Any]
-) -> tuple[Rows, pd.Index]:
+def _new_rows(fit: Fit, terms: ModelTerms, data: Any) -> tuple[Rows, pd.Index]:
     """Return the complete ones among some new rows, and the labels of them all."""
-    terms = replace(terms, instruments=None)
     source = as_source(_named(data, columns_of(terms.regressors.expressions)), "new")
-    given = {}
-    for role, values in added.items():
-        expression = getattr(terms, role)
-        if expression is None or expression.column is None:
-            raise DataError(f"{role}= needs a model whose {role} is one column.")
-        given[expression.column] = values
     names = columns_of(terms.expressions)
-    wanted = [name for name in dict.fromkeys([*names, *fit.options.by]) if name not in given]
+    wanted = list(dict.fromkeys([*names, *fit.options.by]))
     require_columns(wanted, source.columns, source.name)
     frame = source.collect(wanted or source.columns[:1])
     index = frame.index if source.frame is None else source.frame.index
-    frame = frame.set_axis(index).assign(**given)
+    frame = frame.set_axis(index)
     types = {name: fit.labeled.types[name] for name in names}
     schema = replace(fit.labeled.schema, types=types, weights=None, fills={}, flagged=())
     return schema.complete(schema.convert(frame, source.name, 0), Tally()), index
+
+
+def _given_offset(added: Mapping[str, Any], index: pd.Index) -> Array:
+    """Return, for each new row, the offset and the log of the exposure that were given."""
+    total = np.zeros(len(index))
+    for role, given in added.items():
+        if isinstance(given, pd.Series) and not given.index.equals(index):
+            shares_labels = given.index.is_unique and index.isin(given.index).all()
+            given = given.reindex(index) if shares_labels else given
+        try:
+            values = np.broadcast_to(np.asarray(given, dtype=float), len(index))
+        except (TypeError, ValueError):
+            raise DataError(
+                f"{role}= must be one number, or one for each of the {len(index):,} new rows."
+            ) from None
+        if role == "exposure" and (values <= 0).any():
+            raise DataError("exposure= must be above 0 on every row.")
+        total += np.log(values) if role == "exposure" else values
+    return total
 
 
 def _named(data: Any, regressors: list[str]) -> Any:
@@ -177,9 +192,11 @@ def _named(data: Any, regressors: list[str]) -> Any:
     return pd.DataFrame(values, columns=regressors)
 
 
-def _design(estimand: Coefficients, rows: Rows) -> tuple[Array, Array | float]:
-    """Return the columns that have coefficients, (k, n), and the offset."""
-    columns = estimand.columns.without_instruments()
+def _design(
+    estimand: Coefficients, rows: Rows, given: Collection[str]
+) -> tuple[Array, Array | float]:
+    """Return the columns that have coefficients, (k, n), and the offset that is not `given`."""
+    columns = estimand.columns.for_prediction(given)
     unseen = Tally()
     data = columns.observations(columns.values(rows, unseen), np.empty(0))
     if unseen:

@@ -51,14 +51,16 @@ def regression_report(fit: Fit, report: Report) -> Report:
 def _rsquared(fit: Fit, params: Array) -> float:
     """Return one less the labeled rows' squared error over that of a constant in each group.
 
-    As in statsmodels, the constant is 0 if the model has none. Fixed effects are taken out first.
+    As in statsmodels, the constant is 0 if a linear model has none. Any other model has a mean
+    even with coefficients of 0, which must not count as explained. Fixed effects are taken out.
     """
     error = 0.0
     total = 0.0
     for estimand, coefficients in by_group(fit, params):
         weights = estimand.group.weights
         response = estimand.theta.data.response
-        level = np.average(response, weights=weights) if estimand.has_constant else 0
+        centred = estimand.has_constant or not estimand.theta.equation.linear
+        level = np.average(response, weights=weights) if centred else 0
         error += weights @ estimand.residuals(coefficients) ** 2
         total += weights @ (response - level) ** 2
     return float(1 - error / total) if total else np.nan
