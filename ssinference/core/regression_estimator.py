@@ -47,12 +47,15 @@ class MeanInfluence(Influence):
     def total(self, corrected: Sequence[CorrectedResiduals], cov_type: CovType) -> InfluenceTerms:
         """Return the terms u."""
         terms = super().total(corrected, cov_type)
-        sample = self.sample
-        if not (cov_type.clustered and cov_type.is_jackknife) or sample.ideal:
-            return terms
-        if sample.largest_cluster() <= LARGE_CLUSTER:
+        if not self.leaves_out_clusters(cov_type):
             return terms
         return self._leaving_out_clusters(terms, corrected)
+
+    def leaves_out_clusters(self, cov_type: CovType) -> bool:
+        """Tell whether the terms are the exact changes, as they are under CR3 with a large one."""
+        if not (cov_type.clustered and cov_type.is_jackknife) or self.sample.ideal:
+            return False
+        return self.sample.largest_cluster() > LARGE_CLUSTER
 
     def _leaving_out_clusters(
         self, terms: InfluenceTerms, corrected: Sequence[CorrectedResiduals]

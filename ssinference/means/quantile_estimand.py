@@ -2,19 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ssinference.core import Array
+from ssinference.core.cov_types import CorrectedResiduals, CovType
 from ssinference.core.group_estimates import Adjustment, GroupEstimates, LabelSummary
 from ssinference.core.hat import Hat
 from ssinference.core.influence import EVERY_ESTIMATE, EVERY_ROW, Influence, ResidualTerm
 from ssinference.core.least_squares import average
 from ssinference.core.penalised_regression import PenalisedRegression
-from ssinference.core.regression_estimator import mean_hat, regression_estimator, sample_means
+from ssinference.core.regression_estimator import (
+    MeanInfluence,
+    mean_hat,
+    regression_estimator,
+    sample_means,
+)
 from ssinference.core.sample import TwoPhaseSample
+from ssinference.core.terms import InfluenceTerms
 from ssinference.core.working_regression import Predictor, WorkingRegression
 from ssinference.engine.estimand import LabeledGroup
 from ssinference.formula.features import Derived
@@ -46,6 +54,23 @@ class _Thresholds(NamedTuple):
     def names(self) -> list[str]:
         """Their estimates are never shown, so they have empty names."""
         return [""] * len(self.regressions)
+
+
+@dataclass(frozen=True)
+class _ThresholdInfluence(Influence):
+    """The influence on F at the thresholds. Its last residual term is the labeled rows' own.
+
+    With a large cluster, CR3 takes the exact changes of the indicators' means, as for any mean.
+    """
+
+    of_means: MeanInfluence
+
+    def total(self, corrected: Sequence[CorrectedResiduals], cov_type: CovType) -> InfluenceTerms:
+        """Return the terms u."""
+        of_means = replace(self.of_means, sample=self.sample)
+        if of_means.leaves_out_clusters(cov_type):
+            return of_means.total(corrected[:-1], cov_type)
+        return super().total(corrected, cov_type)
 
 
 class Quantiles:
@@ -143,7 +168,9 @@ class Quantiles:
             EVERY_ROW, EVERY_ESTIMATE, deviations, hat, np.zeros_like(shares), -shares
         )
         labeled = influence.labeled - shares * deviations
-        return Influence(sample, [*influence.residual_terms, own_term], labeled, influence.loadings)
+        terms = [*influence.residual_terms, own_term]
+        assert isinstance(influence, MeanInfluence)
+        return _ThresholdInfluence(sample, terms, labeled, influence.loadings, influence)
 
     def _attribution(
         self, sample: TwoPhaseSample, inversion: Inversion, adjustments: list[Adjustment]

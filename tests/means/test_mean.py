@@ -14,7 +14,8 @@ def fit(formula, *tables, **options):
 
 def test_the_estimate_is_the_mean_prediction_over_all_rows(rows, tables):
     formula = "y ~ x + np.log(z) + g + x:C(k)"
-    results, ols = fit(formula, *tables), smf.ols(formula, tables[0]).fit()
+    results = fit(formula, *tables)
+    ols = smf.ols(formula, tables[0]).fit()
     close(results.params, ols.predict(rows).mean())
     variance = (1 / LABELED - 1 / len(rows)) * ols.scale + tables[0].y.var() / len(rows)
     close(results.conf_int(0.1), stats.norm.interval(0.9, results.params.y, variance**0.5))
@@ -76,7 +77,9 @@ def test_groups_are_fitted_as_if_alone(rows):
 
 def test_the_array_constructor_matches_the_formula(rows, tables):
     labeled, unlabeled = tables
-    expected, x, others = fit("y ~ x + z", *tables), labeled[["x", "z"]], unlabeled[["x", "z"]]
+    expected = fit("y ~ x + z", *tables)
+    x = labeled[["x", "z"]]
+    others = unlabeled[["x", "z"]]
     same(SSMean(labeled.y, x, others[["z", "x"]]).fit(), expected)
     same(SSMean(labeled.y.tolist(), x.to_numpy(), np.ascontiguousarray(others)).fit(), expected)
     with_constant = SSMean(labeled.y, x.assign(const=1.0), others.assign(const=1.0)).fit()

@@ -4,6 +4,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from jackknife import hidden, jackknife, uneven_firms
 from samples import close, split, table
 
 from ssinference import DataError, DataWarning, SSQuantile
@@ -83,3 +84,36 @@ def test_a_covariate_sharpens_the_median():
 @pytest.mark.parametrize("rounded", [False, True])
 def test_ties_at_the_quantile_are_noted(rounded):
     assert any("tied" in note for note in medians(rounded)[-1].notes) == rounded
+
+
+def ratio_to_jackknife(table, units, *how, **options):
+    """Compare the standard error of F at each quantile, from which its interval is read.
+
+    The jackknife of a quantile itself does not estimate its variance.
+    """
+
+    def fit(rows):
+        return SSQuantile.from_formula("y ~ y_llm + x", rows, q=[0.3, 0.5], **options).fit(*how)
+
+    def function_at_quantiles(rows):
+        function = fit(rows)._inference.estimates.bounds[0].distribution
+        return function.adjusted[np.searchsorted(function.values, whole.params, "right") - 1]
+
+    whole = fit(table)
+    sigmas = [bounds.sigma for bounds in whole._inference.estimates.bounds]
+    return sigmas / np.sqrt(jackknife(function_at_quantiles, table, units))
+
+
+@pytest.mark.filterwarnings("ignore::ssinference.DataWarning")
+@pytest.mark.parametrize("options", [{}, {"weights": "w"}])
+def test_cr3_is_the_jackknife_of_the_distribution_function(options):
+    table = hidden(uneven_firms(2400), 0.3)
+    ratios = ratio_to_jackknife(table, table.firm, "CR3", {"groups": "firm"}, **options)
+    assert ratios.min() > 0.9 and ratios.max() < 1.2
+
+
+@pytest.mark.filterwarnings("ignore::ssinference.DataWarning")
+def test_hc3_is_the_jackknife_of_the_distribution_function():
+    table = hidden(uneven_firms(150), 0.5)
+    ratios = ratio_to_jackknife(table, table.index, "HC3")
+    assert ratios.min() > 0.9 and ratios.max() < 1.2
