@@ -112,20 +112,11 @@ class TwoPhaseSample:
 
     @property
     def strata_df(self) -> int:
-        """The labeled degrees of freedom that centring within strata takes, beyond the mean's.
-
-        That is one a stratum if every unit is labeled, and otherwise the labeled share of one.
-        """
-        cells = self.design.cells
-        if cells is None or cells.strata is None:
-            return 0
-        labels = np.bincount(np.asarray(self.design.cell_codes), minlength=len(cells.rows))
-        rows = labels
+        """The labeled degrees of freedom that centring within strata takes, beyond the mean's."""
         others = self.unlabeled.cells
-        if others is not None:
-            rows = labels + np.bincount(others.codes, others.counts, len(labels))
-        labeled_shares = cells.units_by_stratum(labels) / cells.units_by_stratum(rows).clip(1)
-        return max(round(float(labeled_shares.sum())) - 1, 0)
+        if others is None:
+            return self.design.strata_df(np.empty(0, int), np.empty(0))
+        return self.design.strata_df(others.codes, others.counts)
 
     @cached_property
     def mean(self) -> Array:

@@ -261,6 +261,20 @@ class SamplingDesign:
         """Each labeled row's chance of being drawn, which is 0 in an infinite population."""
         return np.zeros(self.nobs) if self.fractions is None else self.fractions.rows
 
+    def strata_df(self, other_cells: Array, other_rows: Array) -> int:
+        """Return the labeled degrees of freedom that centring within strata takes.
+
+        That is one a stratum if every unit is labeled, and otherwise the labeled share of one, less
+        the mean's own. The unlabeled rows are given as cells' codes (c,) and their counts (c,).
+        """
+        cells = self.cells
+        if cells is None or cells.strata is None:
+            return 0
+        labels = np.bincount(np.asarray(self.cell_codes), minlength=len(cells.rows))
+        rows = labels + np.bincount(other_cells, other_rows, len(labels))
+        labeled_shares = cells.units_by_stratum(labels) / cells.units_by_stratum(rows).clip(1)
+        return max(round(float(labeled_shares.sum())) - 1, 0)
+
     def stratum_factors(self) -> Array:
         """Return (1 - f_h) n_h / (n_h - 1) for each stratum. A lone unit has no such factor."""
         assert self.cells is not None

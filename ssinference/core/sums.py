@@ -71,9 +71,9 @@ class CellMoments(NamedTuple):
 def cell_moments(codes: Array, count: int, features: Array, weights: Array | None) -> Array:
     """Sum features (p, rows) in each of `count` cells, into a row that `unpack_moments` reads."""
     grams = cell_grams(codes, count, features, weights).reshape(count, -1)
-    scatters = grams
-    if weights is not None:
-        scatters = cell_grams(codes, count, features, weights**2).reshape(count, -1)
+    if weights is None:
+        return np.column_stack([grams, grams, grams[:, 0]])
+    scatters = cell_grams(codes, count, features, weights**2).reshape(count, -1)
     return np.column_stack([grams, scatters, np.bincount(codes, minlength=count)])
 
 

@@ -42,15 +42,19 @@ def ways_of(groups: Any) -> list[Any]:
 def cross(columns: Sequence[Coded]) -> Coded:
     """Return each row's combination of some columns' values, as a tuple."""
     combined = _crossed_codes([column.codes.astype(np.intp) for column in columns])
-    present = np.flatnonzero(np.bincount(combined))
-    example_row = np.zeros(present[-1] + 1, np.intp)
-    example_row[combined] = np.arange(len(combined))
+    counts = np.bincount(combined)
+    present = np.flatnonzero(counts)
+    codes_present = [present]
+    if len(columns) > 1:
+        example_row = np.zeros(len(counts), np.intp)
+        example_row[combined] = np.arange(len(combined))
+        codes_present = [column.codes[example_row[present]] for column in columns]
     values = [
-        [column.values[code] for code in column.codes[example_row[present]].tolist()]
-        for column in columns
+        [column.values[code] for code in codes.tolist()]
+        for column, codes in zip(columns, codes_present, strict=True)
     ]
-    if len(present) < len(example_row):
-        combined = np.searchsorted(present, np.arange(len(example_row))).take(combined)
+    if len(present) < len(counts):
+        combined = np.searchsorted(present, np.arange(len(counts))).take(combined)
     return Coded(combined, list(zip(*values, strict=True)))
 
 

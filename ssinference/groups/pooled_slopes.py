@@ -246,11 +246,12 @@ class PooledSlopes:
     def _kept_by_strata(self) -> float:
         """The share of the labeled units' degrees of freedom that is left within strata."""
         design = self.areas.design
-        if design.cells is None or not design.stratified:
-            return 1.0
-        labeled = design.cells.units_by_stratum(design.cells.labels)
-        taken = np.sum(labeled / np.maximum(design.cells.stratum_sizes, 1)) - 1
-        return float(1 - max(taken, 0) / (design.unit_count - 1))
+        others = self.areas.other_cells
+        if others is None:
+            taken = design.strata_df(np.empty(0, int), np.empty(0))
+        else:
+            taken = design.strata_df(others.codes, others.counts)
+        return 1 - taken / (design.unit_count - 1)
 
     @cached_property
     def _df(self) -> Array:

@@ -165,3 +165,10 @@ def test_a_slope_that_one_label_determines_has_the_residual_variance():
     table.loc[0, "z"] = 1
     ratios = fit(table, "slopes", "HC3").bse / fit(table, "slopes").bse
     assert ratios.between(0.9, 1.5).all()
+
+
+def test_strata_outside_a_subset_take_no_degrees_of_freedom():
+    """The subset has 10 of the 40 documents, in 5 of the 20 strata."""
+    table = counties(labels=40).assign(pair=lambda table: table.doc // 2)
+    results = fit(table, "slopes", "CR3", DOCS | {"strata": "pair"}, subset=table.doc < 10)
+    assert results.df_resid == 10 - 5
