@@ -44,7 +44,7 @@ def cross(columns: Sequence[Coded]) -> Coded:
     combined = _crossed_codes([column.codes.astype(np.intp) for column in columns])
     counts = np.bincount(combined)
     present = np.flatnonzero(counts)
-    codes_present = [present]
+    codes_present: list[Array] = [present]
     if len(columns) > 1:
         example_row = np.zeros(len(counts), np.intp)
         example_row[combined] = np.arange(len(combined))
