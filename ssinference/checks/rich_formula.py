@@ -21,7 +21,7 @@ def may_penalise(specification: Specification) -> bool:
     options = specification.options
     in_the_way = options.penalty, options.pool, options.learner
     has_terms = bool(specification.covariates.terms)
-    return has_terms and in_the_way == (None, None, None)
+    return specification.takes_penalty and has_terms and in_the_way == (None, None, None)
 
 
 def rich_formula(fit: Fit) -> Iterator[str]:
@@ -37,18 +37,19 @@ def rich_formula(fit: Fit) -> Iterator[str]:
     cov_type = fit.arguments.cov_type
     penalised = fit.options.penalty is not None
     no_gain = gains_nothing(fit)
-    remedy = "fewer terms"
-    if may_penalise(fit.specification) and p > 1:
-        remedy = 'penalty="auto" or fewer terms'
+    advisable = may_penalise(fit.specification) and p > 1
+    remedy = 'penalty="auto" or fewer terms' if advisable else "fewer terms"
 
     if p * p > n and not (penalised and cov_type.is_jackknife):
         jackknife = f'fit(cov_type="{jackknife_type(cov_type.clustered).name}")'
         if cov_type.is_jackknife:
             advice = f"This covariance allows for that, but {remedy} may give a shorter interval."
         elif penalised:
-            advice = f"That is their effective number. Use {jackknife}."
+            advice = f"That p is what the penalty leaves. Use {jackknife}."
+        elif advisable:
+            advice = f"Use {jackknife}, {remedy}."
         else:
-            advice = f"Use {jackknife}, or {remedy}."
+            advice = f"Use {jackknife} or {remedy}."
         also = " They did not reduce the standard error." if no_gain else ""
         yield (
             f"There are many regressors for the labels: p = {p} exceeds sqrt(n) = {n**0.5:.1f}, "
@@ -59,7 +60,7 @@ def rich_formula(fit: Fit) -> Iterator[str]:
             "The covariates did not reduce the standard error. Use covariates that predict the "
             f"response better, {'more labels' if penalised else remedy}, or more unlabeled rows."
         )
-    elif p > 1 and may_penalise(fit.specification):
+    elif advisable:
         ratio = max(map(_overfit, sets))
         if ratio > OVERFIT:
             yield (

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ssinference.core import Array
-from ssinference.core.least_squares import Hat
+from ssinference.core.hat import Hat
 
 FULL_LEVERAGE = 1 - 1e-9
 

@@ -31,6 +31,11 @@ class Hat:
         """The degrees of freedom that the fit takes."""
         return int(self.basis.shape[1])
 
+    @property
+    def df_resid(self) -> int:
+        """The degrees of freedom of the residuals' sum of squares."""
+        return self.size - self.rank
+
     @cached_property
     def leverage(self) -> Array:
         """The diagonal of H, (n,)."""
@@ -60,19 +65,36 @@ class PartialHat(Hat):
 
 @dataclass(frozen=True)
 class RidgeHat(Hat):
-    """The hat matrix of a penalised fit, whose B is shorter than an orthonormal basis."""
+    """The hat matrix of a penalised fit. Its eigenvalues lie between 0 and 1, and M = I - H.
 
-    @property
-    def trace(self) -> float:
-        """The effective number of columns, with the constant."""
-        return float(self.leverage.sum())
+    Least squares has one number n - k for all the traces of M's powers. Here they differ.
+    `absorbed` counts intercepts that were taken out beforehand. They leave no residual, so they
+    are kept out of those traces, and as in least squares the caller must allow for them.
+    """
 
-    @property
+    absorbed: int = 0
+
+    @cached_property
+    def _eigenvalues_of_m(self) -> Array:
+        dimensions = self.size - self.absorbed
+        of_h = np.linalg.eigvalsh(self.basis.T @ self.basis)[-dimensions:]
+        return np.concatenate([1 - of_h, np.ones(dimensions - len(of_h))])
+
+    @cached_property
     def rank(self) -> int:
-        """The trace as a whole number, which reaches n only if the fit has no residuals at all."""
-        if self.trace > self.size - 1e-6:
-            return self.size
-        return min(round(self.trace), self.size - 1)
+        """N - tr(M^2), so that the residuals' sum of squares over n - rank is not too small.
+
+        It is rounded, and reaches n only if the fit has no residuals at all.
+        """
+        left = float(np.sum(self._eigenvalues_of_m**2))
+        rounded = 0 if left < 1e-20 else max(round(left), 1)
+        return self.size - self.absorbed - rounded
+
+    @cached_property
+    def df_resid(self) -> int:
+        """Satterthwaite's tr(M^2)^2 / tr(M^4). Residuals that are shrunk evenly keep theirs."""
+        squares = self._eigenvalues_of_m**2
+        return round(squares.sum() ** 2 / max(squares @ squares, 1e-300)) + self.absorbed
 
 
 def squared_row_lengths(matrix: Array) -> Array:

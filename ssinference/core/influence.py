@@ -18,7 +18,7 @@ import numpy as np
 
 from ssinference.core import Array
 from ssinference.core.cov_types import CorrectedResiduals, CovType
-from ssinference.core.least_squares import Hat
+from ssinference.core.hat import Hat
 from ssinference.core.sample import TwoPhaseSample
 from ssinference.core.sampling_design import SamplingDesign
 from ssinference.core.terms import InfluenceTerms

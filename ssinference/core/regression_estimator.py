@@ -24,8 +24,9 @@ from ssinference.core.group_estimates import (
     LabelSummary,
     ModelVariance,
 )
+from ssinference.core.hat import Hat
 from ssinference.core.influence import Influence, ResidualTerm
-from ssinference.core.least_squares import EXACT_FIT, Hat, average
+from ssinference.core.least_squares import EXACT_FIT, average
 from ssinference.core.sample import TwoPhaseSample
 from ssinference.core.terms import InfluenceTerms
 from ssinference.core.wilson import Proportions
@@ -169,7 +170,7 @@ def summarise_labels(
     """Return what intervals need to know of the labels, given each arm's weights a."""
     by_arm = {regression.arm: regression for regression in regressions}
     for regression in regressions:  # an arm's richest fit sets its degrees of freedom
-        if regression.hat.rank > by_arm[regression.arm].hat.rank:
+        if regression.hat.df_resid < by_arm[regression.arm].hat.df_resid:
             by_arm[regression.arm] = regression
     arms = [list(by_arm).index(regression.arm) for regression in regressions]
     steps = np.concatenate([least_steps(regression.responses) for regression in regressions])
@@ -178,7 +179,7 @@ def summarise_labels(
         weights[term.rows, term.estimates] = term.weights
     proportions = np.hstack([_proportions(sample, regression) for regression in regressions])
     return LabelSummary(
-        df_resid=sum(regression.size - regression.hat.rank for regression in by_arm.values()),
+        df_resid=sum(regression.hat.df_resid for regression in by_arm.values()),
         arms=np.repeat(arms, [regression.responses.shape[1] for regression in regressions]),
         arm_sizes=np.array([regression.size for regression in by_arm.values()]),
         weights=weights,

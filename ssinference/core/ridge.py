@@ -30,18 +30,22 @@ _USE_PARTS = "Each response has a fit of its own. Use the regression's `parts`."
 class Ridge:
     """The fit of responses (n, r) on p columns, given the factor F, (p, k).
 
+    `absorbed` is as in `RidgeHat`.
+
     Attributes
     ----------
     residuals : (n, r)
     slopes : (p, r)
     """
 
-    def __init__(self, regressors: Standardised, responses: Array, factor: Array) -> None:
+    def __init__(
+        self, regressors: Standardised, responses: Array, factor: Array, absorbed: int = 0
+    ) -> None:
         self.regressors = regressors
         self.factor = factor
         root = regressors.root[:, None]
         scores = _deviations(regressors) @ factor
-        self.hat = RidgeHat(np.hstack([root, scores]), regressors.root)
+        self.hat = RidgeHat(np.hstack([root, scores]), regressors.root, absorbed)
         centred = responses - average(responses, regressors.shares)
         coefficients = scores.T @ (centred * root)
         self.residuals = centred - scores @ coefficients / root
@@ -78,7 +82,7 @@ class RidgeFits:
     def __init__(self, fits: Sequence[Ridge]) -> None:
         self.fits = fits
         self.regressors = fits[0].regressors
-        self.hat = max((fit.hat for fit in fits), key=lambda hat: hat.trace)  # the richest
+        self.hat = max((fit.hat for fit in fits), key=lambda hat: hat.leverage.sum())  # richest
         self.residuals = np.hstack([fit.residuals for fit in fits])
         self.slopes = np.hstack([fit.slopes for fit in fits])
 
@@ -134,7 +138,8 @@ def averaged_ridge(
     plain = plain - free_factor @ (on_free @ plain)
     curved = curved - free_factor @ (on_free @ curved)
 
-    free = np.hstack([_intercepts(root, levels), free])
+    intercepts = _intercepts(root, levels)
+    free = np.hstack([intercepts, free])
     centred = (responses - average(responses, regressors.shares)) * root[:, None]
     grid = RidgeGrid(free, deviations @ plain, deviations @ curved, centred, clusters)
     press = grid.press()
@@ -142,7 +147,8 @@ def averaged_ridge(
     fits = []
     for span in penalty.responses:
         factor = directions @ grid.averaged_factor(press[:, span].sum(axis=1))
-        fits.append(Ridge(regressors, responses[:, span], np.hstack([free_factor, factor])))
+        factor = np.hstack([free_factor, factor])
+        fits.append(Ridge(regressors, responses[:, span], factor, intercepts.shape[1] - 1))
     return side_by_side(fits)
 
 

@@ -117,6 +117,11 @@ class WorkingRegression:
         return self.earlier_hat or self.fit.hat
 
     @property
+    def effective_columns(self) -> float:
+        """The trace of the fit's hat matrix, less the constant's 1."""
+        return max(float(self.fit.hat.leverage.sum()) - 1, 0.0)
+
+    @property
     def used(self) -> Array:
         """The positions of its features, the offset last."""
         return self.columns if self.offset is None else np.append(self.columns, self.offset)

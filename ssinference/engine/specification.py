@@ -35,6 +35,8 @@ class Specification:
         within whose levels the arms were assigned.
     takes_classes
         Whether a response may be `C(column)`, which decides the advice on one that is text.
+    takes_penalty
+        Whether the model has `penalty=`, which decides the advice on too many columns.
     """
 
     formula: str
@@ -49,6 +51,7 @@ class Specification:
     control: Any = None
     blocks: tuple[str, ...] = ()
     takes_classes: bool = False
+    takes_penalty: bool = True
     label_strata_are_covariates: bool = False
 
     @classmethod

@@ -10,6 +10,7 @@ import numpy as np
 RESPONSE_OF_ONE_ROW = (
     "Use fixed numbers, as in I(y > 50). For a median or another quantile, use SSQuantile. For a "
     "variance or a ratio, estimate means such as y + I(y**2), and combine them with transform(). "
+    "For a Gini or any other statistic of the whole column, use SSStatistic. "
     "Do not compute ranks or means beforehand: their error would still be ignored."
 )
 _WHOLE_COLUMN_FUNCTIONS = (

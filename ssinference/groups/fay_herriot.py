@@ -23,8 +23,8 @@ from scipy import optimize
 from ssinference.core import Array
 from ssinference.core.cov_types import CovType
 from ssinference.core.covariance import Covariance
-from ssinference.core.least_squares import Regressors
 from ssinference.core.matrices import diagonal_matrix, plus_low_rank, scaled_columns
+from ssinference.core.regressors import Regressors
 from ssinference.groups.area_estimates import AreaEstimates, GuardedAreas
 from ssinference.groups.pooled_slopes import PooledSlopes
 

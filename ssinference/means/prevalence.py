@@ -29,9 +29,9 @@ from ssinference.core.cov_types import FULL_LEVERAGE, CorrectedResiduals, CovTyp
 from ssinference.core.covariance import sandwich_covariance
 from ssinference.core.effective_units import unseen_error
 from ssinference.core.group_estimates import GroupEstimates, LabelSummary, ModelVariance
+from ssinference.core.hat import Hat
 from ssinference.core.inference import Inference
 from ssinference.core.influence import EVERY_ESTIMATE, EVERY_ROW, Influence, ResidualTerm
-from ssinference.core.least_squares import Hat
 from ssinference.core.matrices import dense, diagonal_matrix
 from ssinference.core.sample import TwoPhaseSample
 from ssinference.core.terms import InfluenceTerms
@@ -568,7 +568,7 @@ class SSPrevalence(Model):
         specification = Specification.parse(formula, parser, tables.options, takes_classes=True)
         if len(specification.responses) > 1:
             raise DataError("SSPrevalence takes one response. Fit a model for each.")
-        return cls._blank()._build(specification, tables)
+        return cls._blank()._build(replace(specification, takes_penalty=False), tables)
 
     def _prepare(self) -> Learned | None:
         (response,) = self._specification.responses

@@ -197,11 +197,11 @@ def _option_details(fit: Fit) -> list[str]:
 
 
 def _penalty_details(fit: Fit) -> list[str]:
-    """Give the effective number of columns: the hat matrix's trace, less the constant's 1."""
+    """Give the effective number of columns, or its range over the working regressions."""
     if fit.options.penalty is None:
         return []
     parts = [part for _, regression, _ in fit.regressions() for part in regression.parts]
-    effective = sorted(abs(part.fit.hat.leverage.sum() - 1) for part in parts)
+    effective = sorted(part.effective_columns for part in parts)
     extremes = dict.fromkeys(f"{count:.1f}" for count in (effective[0], effective[-1]))
     columns = max(len(part.columns) for part in parts)
     return [

@@ -154,6 +154,28 @@ def test_auxiliary_terms_are_penalised_and_the_models_own_are_not():
     assert_allclose(results.params, guessed.params)
 
 
+def residual_maker(columns):
+    reference = Reference(ROWS.y, columns)
+    return np.eye(LABELS) - reference.design @ reference.g @ reference.design.T
+
+
+def test_the_degrees_of_freedom_are_satterthwaites():
+    columns = ROWS.filter(regex="^e")
+    squared = np.linalg.matrix_power(residual_maker(columns), 2)
+    expected = np.trace(squared) ** 2 / np.trace(squared @ squared)
+    assert fit("y ~ " + " + ".join(columns)).df_resid == round(expected)
+
+
+def test_the_classical_variance_allows_for_shrunken_residuals():
+    columns = ROWS.filter(regex="^e")
+    maker = residual_maker(columns)
+    y = ROWS.y[:LABELS]
+    mse = np.sum((maker @ y) ** 2) / round(np.trace(maker @ maker))
+    expected = (1 / LABELS - 1 / len(ROWS)) * mse + y.var() / len(ROWS)
+    model = SSMean.from_formula("y ~ " + " + ".join(columns), ROWS, penalty="auto")
+    assert_allclose(model.fit("nonrobust").bse ** 2, expected)
+
+
 def test_predictions():
     assert_allclose(fit().predict(ROWS), Reference(ROWS.y, PLAIN, SQUARES).predictions)
 

@@ -18,6 +18,7 @@ def assert_is_advice_for_a_response(message):
     assert "function of its own row" in message
     assert "SSQuantile" in message
     assert "transform()" in message
+    assert "SSStatistic" in message
     assert "in a column" not in message
     assert "center(" not in message
 

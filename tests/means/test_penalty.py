@@ -238,6 +238,15 @@ def test_the_option_is_not_advised_where_it_is_of_no_use(formula, options):
     assert not notes_that_name_it(formula, **options)
 
 
+def test_a_model_without_the_option_does_not_advise_it():
+    with pytest.raises(DataError, match="no residual degrees.*Use fewer terms"):
+        SSPrevalence.from_formula(f"arm ~ {WIDE}", LABELED, OTHERS)
+
+
+def test_a_penalty_does_not_warn_of_columns_that_repeat_only_among_few_labels():
+    assert not [note for note in fit(f"y ~ {WIDE}").notes if "repeats other columns" in note]
+
+
 def test_the_refusal_of_too_many_columns_names_the_option():
     with pytest.raises(DataError, match='no residual degrees.*Pass penalty="auto"'):
         SSMean.from_formula(f"y ~ {WIDE}", LABELED, OTHERS)

@@ -78,7 +78,7 @@ class Estimator:
         return ResidualTerm(regression.rows, span, regression.fit.residuals, fit.hat, weights)
 
     def _df_resid(self) -> int:
-        slopes = [regression.hat.rank - 1 for regression in self.regressions]
+        slopes = [regression.size - regression.hat.df_resid - 1 for regression in self.regressions]
         # Arms that are compared with each other have much the same slopes.
         taken = max(slopes) if self.across_arms else sum(slopes)
         return max(self.blocks.of_rows.df - taken, 1)

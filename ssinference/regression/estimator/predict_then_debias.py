@@ -93,6 +93,7 @@ def predict_then_debias(
     """
     size = len(theta.residuals)
     rank = theta.hat.rank
+    df_resid = theta.hat.df_resid
     gamma_weights = omega * gamma.weights
     unexplained = np.zeros((size, 1))
     if trained is not None:
@@ -108,6 +109,7 @@ def predict_then_debias(
         terms.append(_term(unexplained, trained, gamma_weights, omega * whole.weights))
         if omega.any():
             rank = min(rank + trained.rank - len(omega), theta.hat.size - 1)
+            df_resid = max(df_resid - (size - trained.df_resid - len(omega)), 1)
 
     from_labels = _classical(terms, theta.hat.size, rank)
     labeled_share = size / whole.sample.size
@@ -124,7 +126,7 @@ def predict_then_debias(
         params=base.params + omega * gaps,
         influence=_influence(whole, omega, terms),
         model_variance=ModelVariance(from_labels, total),
-        labels=replace(base.labels, df_resid=theta.hat.size - rank),
+        labels=replace(base.labels, df_resid=df_resid),
         adjustments=adjustments,
     )
 

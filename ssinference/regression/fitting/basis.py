@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ssinference.core import Array
-from ssinference.core.least_squares import Regressors, independent_columns
 from ssinference.core.products import mix
+from ssinference.core.regressors import Regressors, independent_columns
 
 _NEARLY_COLLINEAR = 1e-2
 _FAR_FROM_ZERO = 100  # standard deviations

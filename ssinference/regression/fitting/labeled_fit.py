@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ssinference.core import Array
-from ssinference.core.least_squares import Hat
+from ssinference.core.hat import Hat
 from ssinference.core.products import cross_products
 from ssinference.regression.fitting.basis import Basis
 from ssinference.regression.fitting.equations import (
