@@ -34,7 +34,7 @@ def level_type(cov_type: CovType, blocked: bool) -> CovType:
 
 
 @dataclass(frozen=True)
-class Units:
+class LeftOutUnits:
     """The units of m sets of rows, which are left out whole, under one covariance type."""
 
     codes: Array  # (m,)
@@ -159,7 +159,7 @@ class ArmMean:
         """Return the sum of s (g - centre) over each set, (m, r)."""
         return np.asarray(self.sets.shares[:, None] * (self.fitted - centres[self.sets.blocks]))
 
-    def residual_terms(self, units: Units, corrected: CorrectedResiduals | None) -> Array:
+    def residual_terms(self, units: LeftOutUnits, corrected: CorrectedResiduals | None) -> Array:
         """Return the sum of w (f - g) + a r over each set, (m, r), given the labels' r."""
         terms = np.zeros(self.fitted.shape)
         parts = self._parts
@@ -174,7 +174,7 @@ class ArmMean:
             terms[self.labels.rows] += weights[:, None] * corrected.values
         return terms
 
-    def _unit_weights(self, fit: BlockRegression, parts: Array, units: Units) -> Array:
+    def _unit_weights(self, fit: BlockRegression, parts: Array, units: LeftOutUnits) -> Array:
         """Return the weights of a fit's residuals.
 
         The jackknife takes a unit out of the target too. So it takes off each row's weight in the

@@ -11,7 +11,7 @@ from ssinference.checks import Checks, balance
 from ssinference.checks.balance import IMBALANCE_PVALUE
 from ssinference.errors import listing
 from ssinference.means.experiments.fit import ExperimentFit
-from ssinference.means.experiments.randomness import Evidence
+from ssinference.means.experiments.randomness import ColumnTests
 from ssinference.means.experiments.row_sets import RowSets
 
 _SOUNDS_LIKE_CONTROL = re.compile(
@@ -42,7 +42,7 @@ def undeclared_design(fit: ExperimentFit) -> Iterator[str]:
     return iter(messages)
 
 
-def _first_failure(questions: dict[str, Evidence]) -> tuple[str, list[str], str]:
+def _first_failure(questions: dict[str, ColumnTests]) -> tuple[str, list[str], str]:
     """Return the first kind of column to fail, those columns, and the p-value for a message."""
     for kind, evidence in questions.items():
         pvalues = evidence.pvalues()

@@ -22,7 +22,7 @@ from ssinference.means.estimand import Means, mean_names
 from ssinference.means.experiments.arm_mean import ArmMean
 from ssinference.means.experiments.arms import Arms
 from ssinference.means.experiments.block_regression import BlockRegression
-from ssinference.means.experiments.estimates import Estimator, NaiveEstimator, RowLoadings
+from ssinference.means.experiments.estimates import EffectEstimator, NaiveEstimator, RowLoadings
 from ssinference.means.experiments.group_blocks import GroupBlocks
 from ssinference.means.experiments.reading import BlockLevels
 from ssinference.means.experiments.row_sets import RowSets
@@ -141,9 +141,11 @@ class Experiment:
             arms.append(ArmMean(sets, small, labels, None, no_columns, labels.slopes))
         return self._estimator(arms, regressions).estimates(sample.labels_only(), {})
 
-    def _estimator(self, arms: list[ArmMean], regressions: list[WorkingRegression]) -> Estimator:
+    def _estimator(
+        self, arms: list[ArmMean], regressions: list[WorkingRegression]
+    ) -> EffectEstimator:
         across_arms = self._within is not None and self._within.across_arms
-        return Estimator(
+        return EffectEstimator(
             arms, regressions, self.blocks, across_arms, self._mean_names, self._effects
         )
 
@@ -174,7 +176,7 @@ class Experiment:
 class _SecondPass:
     """The pass that sums the terms of the unlabeled rows, for our estimator and the naive one."""
 
-    def __init__(self, estimators: Sequence[Estimator], first: Features) -> None:
+    def __init__(self, estimators: Sequence[EffectEstimator], first: Features) -> None:
         self._estimators = estimators
         self._first = first
         parts = [
@@ -190,7 +192,7 @@ class _SecondPass:
 
 
 def _estimates(
-    estimators: Sequence[Estimator],
+    estimators: Sequence[EffectEstimator],
     features: Features,
     sample: TwoPhaseSample,
     loadings: Sequence[RowLoadings],

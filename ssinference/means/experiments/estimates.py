@@ -25,7 +25,7 @@ RowLoadings = dict[float, Array]  # as `ArmInfluence` has them
 
 
 @dataclass(frozen=True)
-class Estimator:
+class EffectEstimator:
     """Each arm's means and the working regression behind them, with the effects to report.
 
     `across_arms` says whether the slopes compare the arms of small blocks with each other.
@@ -118,13 +118,13 @@ class Estimator:
 
 
 @dataclass(frozen=True)
-class NaiveEstimator(Estimator):
+class NaiveEstimator(EffectEstimator):
     """The same with each response's stand-in taken for the response, on every row with an arm."""
 
     shift: Array  # (r,), the stand-ins' labeled means, which were taken off them
 
     @classmethod
-    def beside(cls, ours: Estimator, features: Features) -> NaiveEstimator:
+    def beside(cls, ours: EffectEstimator, features: Features) -> NaiveEstimator:
         """Return the naive version of an estimator all of whose responses have a stand-in."""
         stand_ins, responses = ours.arms[0].stand_in_slopes.shape
         slopes = np.eye(stand_ins, responses)  # the flags of filled gaps come last

@@ -20,7 +20,7 @@ from ssinference.engine.fit import Fit, GroupFit
 from ssinference.errors import DataError
 from ssinference.means.experiments.arms import Arms
 from ssinference.means.experiments.estimand import Experiment
-from ssinference.means.experiments.randomness import Evidence, Marking
+from ssinference.means.experiments.randomness import ColumnTests, Marking
 from ssinference.means.experiments.row_sets import RowSets
 from ssinference.results.operations import Operations
 
@@ -78,11 +78,11 @@ class ExperimentFit(Fit):
     def _groups_and_sets(self) -> Iterator[tuple[GroupFit, RowSets]]:
         return zip(self.groups, self.row_sets, strict=True)
 
-    def _no_evidence(self) -> dict[str, Evidence]:
-        return defaultdict(partial(Evidence, not self.design.ways))
+    def _no_evidence(self) -> dict[str, ColumnTests]:
+        return defaultdict(partial(ColumnTests, not self.design.ways))
 
     @cached_property
-    def assignment(self) -> dict[str, Evidence]:
+    def assignment(self) -> dict[str, ColumnTests]:
         """The tests that the arm is unrelated to the strata, the weights and the covariates."""
         evidence = self._no_evidence()
         unequal_chances = self.options.label_prob or self.options.label_strata
@@ -95,7 +95,7 @@ class ExperimentFit(Fit):
         return evidence
 
     @cached_property
-    def labeling(self) -> dict[str, Evidence]:
+    def labeling(self) -> dict[str, ColumnTests]:
         """The tests that having a label is unrelated to the arm, and to whatever else rows have.
 
         For a plain fit, the balance test of every model sees to the other columns.
@@ -113,7 +113,7 @@ class ExperimentFit(Fit):
         return evidence
 
     def _test_labels_in_arms(
-        self, sets: RowSets, group: GroupFit, evidence: dict[str, Evidence]
+        self, sets: RowSets, group: GroupFit, evidence: dict[str, ColumnTests]
     ) -> None:
         design = group.sample.design
         in_blocks = Marking.of_labels(sets, design, sets.blocks)
@@ -125,7 +125,7 @@ class ExperimentFit(Fit):
             Marking.of_labels(sets, design, cells).test_features(evidence["stand-ins"], stand_ins)
 
     def _test_columns(
-        self, marking: Marking, group: GroupFit, evidence: dict[str, Evidence]
+        self, marking: Marking, group: GroupFit, evidence: dict[str, ColumnTests]
     ) -> None:
         if self.arguments.strata is not None:
             marking.test_strata(evidence["strata"], self.arguments.strata)

@@ -15,7 +15,7 @@ from ssinference.core.blocks import Blocks
 from ssinference.core.cov_types import HC0, CorrectedResiduals, CovType
 from ssinference.core.influence import Influence
 from ssinference.core.terms import InfluenceTerms
-from ssinference.means.experiments.arm_mean import ArmMean, Units
+from ssinference.means.experiments.arm_mean import ArmMean, LeftOutUnits
 from ssinference.means.experiments.row_sets import RowSets
 
 
@@ -67,9 +67,9 @@ class ArmInfluence(Influence):
         """For each set in a small block, the labeled row that carries the block's term."""
         return np.asarray(self.blocks.first_rows[self._sets.blocks[self._in_small_block]])
 
-    def _units(self, cov_type: CovType) -> Units:
+    def _units(self, cov_type: CovType) -> LeftOutUnits:
         single = not self.design.ways and not self.blocks.small.any()
-        return Units(self._unit_codes, single, cov_type, self.design.blocks is not None)
+        return LeftOutUnits(self._unit_codes, single, cov_type, self.design.blocks is not None)
 
     def corrected_residuals(self, cov_type: CovType) -> list[CorrectedResiduals]:
         """Return each arm's r."""
@@ -107,12 +107,12 @@ class ArmInfluence(Influence):
         has_rows = self._in_small_block & (self._sets.shares > 0)
         return len(np.unique(self._unit_codes[has_rows]))
 
-    def _spread_terms(self, units: Units) -> Array:
+    def _spread_terms(self, units: LeftOutUnits) -> Array:
         jackknife = units.cov_type.is_jackknife
         centres = [arm.centres(jackknife, self._small_units > 1) for arm in self.arms]
         return np.hstack(list(map(ArmMean.spread_terms, self.arms, centres)))
 
-    def _factors(self, units: Units) -> Array:
+    def _factors(self, units: LeftOutUnits) -> Array:
         """Return what each set's term is multiplied by, (m,). A unit has the share S of all rows.
 
         The jackknife's change is the sum of its terms over 1 - S. CR3 has its own factor for that,

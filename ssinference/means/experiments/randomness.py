@@ -24,7 +24,7 @@ from ssinference.means.experiments.row_sets import RowSets
 
 
 @dataclass
-class Evidence:
+class ColumnTests:
     """Every group's tests of one kind of column, by the formula's term and by what was compared."""
 
     independent: bool  # whether the groups are, as they share no cluster
@@ -85,21 +85,21 @@ class Marking:
         marks[: sets.nobs] = (design.fit_weights / design.weights).round(9)
         return cls.of(sets, design, marks, within)
 
-    def test_levels(self, evidence: Evidence, column: str, levels: Array) -> None:
+    def test_levels(self, evidence: ColumnTests, column: str, levels: Array) -> None:
         """Test a factor, given each set's code."""
         evidence.add(column, self.name, self._tempered(self.rows.test_levels(levels)))
 
-    def test_strata(self, evidence: Evidence, column: str) -> None:
+    def test_strata(self, evidence: ColumnTests, column: str) -> None:
         """Test the design's strata."""
         assert self.design.cells is not None
         self.test_levels(evidence, column, self.design.cells.cell_strata[self.sets.cells])
 
-    def test_weights(self, evidence: Evidence, column: str) -> None:
+    def test_weights(self, evidence: ColumnTests, column: str) -> None:
         """Test the sampling weights."""
         (test,) = self._test_sums(self.sets.weights[:, None], self.sets.squares[:, :1])
         evidence.add(column, self.name, test)
 
-    def test_features(self, evidence: Evidence, terms: Mapping[int, str]) -> None:
+    def test_features(self, evidence: ColumnTests, terms: Mapping[int, str]) -> None:
         """Test some features, given each one's position and its term in the formula."""
         sets = self.sets
         columns = np.array(list(terms), dtype=np.intp)
