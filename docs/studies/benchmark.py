@@ -1,6 +1,6 @@
 """Time ssinference beside its peers, in one process, from the user's table to the interval.
 
-    python docs/studies/benchmark.py [speed] [growth] [memory] [parquet]
+    python docs/studies/benchmark.py [speed] [logistic] [growth] [memory] [parquet]
 
 With no argument it runs every part. Each time is the best of several runs, and the contestants
 take turns, so that a busy moment does not fall on one of them alone.
@@ -12,12 +12,13 @@ import sys
 import tempfile
 import time
 import tracemalloc
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from ssinference import SSMean
+from ssinference import SSGLM, SSMean
 
 SPLINE = "y ~ x1 + bs(x2, 4)"
 WITH_TEXT = SPLINE + " + g"
@@ -139,6 +140,44 @@ def speed():
     report("import and a first fit", race(contestants, patience=20))
 
 
+def processor_time(work, runs):
+    times = []
+    for _ in range(runs):
+        start = time.process_time()
+        work()
+        times.append(time.process_time() - start)
+    return min(times)
+
+
+def logistic():
+    """Time 30 regressors, 1,000 labels and a million other rows, in seconds of processor time."""
+    import ppi_py
+
+    rng = np.random.default_rng(0)
+    n = 1_000
+    x = rng.normal(size=(1_001_000, 30))
+    chance = 1 / (1 + np.exp(-0.2 * x.sum(axis=1) - 1.5 * rng.normal(size=len(x))))
+    y = 1.0 * (rng.random(len(x)) < chance)
+    verdict = np.where(rng.random(len(x)) < 0.1, 1 - y, y)
+    names = [f"x{index}" for index in range(30)]
+    formula = "y ~ " + " + ".join(names)
+    design = np.column_stack([np.ones(len(x)), x])
+    print("| guess | given as | ppi_py, s | ours, s | ppi_py / ours |\n|---|---|--:|--:|--:|")
+    for kind, guess in (("a probability", chance), ("a 0/1 verdict", verdict)):
+        arrays = design[:n], y[:n], guess[:n], design[n:], guess[n:]
+        theirs = processor_time(partial(ppi_py.ppi_logistic_ci, *arrays), runs=1)
+        rows = pd.DataFrame(dict(zip(names, x.T, strict=True))).assign(y=y, pred=guess)
+        for option, value in (("predicted", {"y": "pred"}), ("auxiliary", "pred")):
+            work = partial(logistic_interval, formula, rows[:n], rows[n:], **{option: value})
+            ours = processor_time(work, runs=2)
+            cells = f"{theirs:.1f} | {ours:.2f} | {theirs / ours:.1f}"
+            print(f"| {kind} | `{option}=` | {cells} |", flush=True)
+
+
+def logistic_interval(*arguments, **options):
+    return SSGLM.from_formula(*arguments, family="binomial", **options).fit().conf_int()
+
+
 def growth():
     print("| what grows tenfold | covariance | from, ms | to, ms | ratio |\n|---|---|--:|--:|--:|")
     big, few = table(20_000_000, 1).drop(columns="y"), table(1000, 0)
@@ -201,7 +240,7 @@ def parquet():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (speed, growth, memory, parquet)}
+    parts = {part.__name__: part for part in (speed, logistic, growth, memory, parquet)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", metavar="|".join(parts))
     for name in parser.parse_args().parts or parts:

@@ -262,36 +262,8 @@ def panchen(arguments):
     print_table(["coefficient", "ours", "dsl", "gap in dsl's standard errors"], rows, "PanChen")
 
 
-def seconds(*jobs, repeats=3):
-    """Return each job's least CPU time, running them in turns."""
-    times = np.empty((repeats, len(jobs)))
-    for index in np.ndindex(times.shape):
-        start = time.process_time()
-        jobs[index[1]]()
-        times[index] = time.process_time() - start
-    return times.min(axis=0)
-
-
 def speed(arguments):
-    rng, n, size = np.random.default_rng(0), 1_000, 1_001_000
-    x = rng.normal(size=(size, 30))
-    chance = expit(0.2 * x.sum(axis=1) + 1.5 * rng.normal(size=size))
-    y, names = 1.0 * (rng.random(size) < chance), [f"x{i}" for i in range(30)]
-    rows, x = pd.DataFrame(x, columns=names).assign(y=y, pred=chance), sm.add_constant(x)
-    formula, tables = "y ~ " + " + ".join(names), (rows[:n], rows[n:])
-    ways = {"predicted=": {"predicted": {"y": "pred"}}, "auxiliary=": {"auxiliary": "pred"}}
-    times = seconds(
-        lambda: ppi_py.ppi_logistic_ci(x[:n], y[:n], chance[:n], x[n:], chance[n:]),
-        *(
-            lambda o=o: model_of("logistic", formula, **o)(tables).fit().conf_int()
-            for o in ways.values()
-        ),
-    )
-    each = zip(["ppi_py", *ways], times, strict=True)
-    found = [[name, f"{taken:.1f}", f"{times[0] / taken:.1f}"] for name, taken in each]
-    print_table(
-        ["", "CPU seconds", "times as fast"], found, "Logistic, 30 regressors, 1,000,000 rows"
-    )
+    n = 1_000
 
     def chunk(seed, size):
         rng = np.random.default_rng(seed)
@@ -305,7 +277,9 @@ def speed(arguments):
         tables = chunk(0, n), (chunk(seed, 250_000) for seed in range(1, 21))
         model_of("ols", "y ~ x + z", predicted={"y": "pred"}, absorb="firm")(tables).fit()
 
-    (taken,) = seconds(absorbed, repeats=1)
+    start = time.process_time()
+    absorbed()
+    taken = time.process_time() - start
     tracemalloc.start()
     absorbed()
     row = [f"{taken:.1f}", f"{tracemalloc.get_traced_memory()[1] / 1e6:.0f}"]

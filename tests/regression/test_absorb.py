@@ -139,3 +139,58 @@ def test_what_has_no_method_is_refused_by_name(rows):
         fit(SSOLS, "y ~ 1", rows, ["y"], absorb="firm")
     with pytest.raises(DataError, match="Did you mean 'firm'"):
         fit(SSOLS, "y ~ x", rows, ["y"], absorb="frim")
+
+
+@pytest.mark.filterwarnings("ignore::ssinference.DataWarning")
+@pytest.mark.parametrize("kind", ["cluster", "CR3", "HC1"])
+@pytest.mark.parametrize("labeled", [0.5, 1])
+def test_singletons_change_nothing(rows, kind, labeled):
+    rows = rows[:400].assign(firm=lambda t: np.where(t.index < 200, t.firm % 5, t.index))
+    rows["y"] = rows.y.where(rows.index % 10 < 10 * labeled)
+    with_them, without = (
+        SSOLS.from_formula("y ~ x", table, predicted=guesses("y"), absorb="firm").fit(kind)
+        for table in (rows, rows[:200])
+    )
+    close(with_them.conf_int(), without.conf_int(), rtol=1e-7)
+
+
+@pytest.mark.parametrize("kind", ["HC1", "HC3"])
+def test_one_hidden_label_leaves_the_errors_those_of_the_dummies(rows, kind):
+    rows = rows[:400].assign(pair=lambda t: t.index // 2)
+    whole = smf.ols("y ~ x + C(pair)", rows).fit(cov_type=kind)
+    table = rows.assign(y=rows.y.where(rows.index > 0))
+    results = SSOLS.from_formula("y ~ x", table, predicted=guesses("y"), absorb="pair").fit(kind)
+    close([results.bse.x, results.supervised.bse.x], whole.bse.x, rtol=0.02)
+
+
+def test_effects_nested_in_the_second_way_of_clustering_are_not_counted(rows):
+    ways = ["firm", "year"]
+    within = rows[["y", "x"]] - rows.groupby("firm")[["y", "x"]].transform("mean")
+    theirs = smf.ols("y ~ 0 + x", within).fit(
+        cov_type="cluster", cov_kwds={"groups": rows[ways].to_numpy()}
+    )
+    agree(SSOLS.from_formula("y ~ x", rows, absorb="firm").fit("cluster", {"groups": ways}), theirs)
+
+
+@pytest.mark.parametrize("absorb", [["firm", "year"], ["year", "firm"]], ids=str)
+@pytest.mark.filterwarnings("ignore:The (default interval|variance of)")
+def test_a_gap_in_an_absorbed_factor_drops_its_row(rows, absorb):
+    rows["firm"] = rows.firm.mask(rows.index % 100 == 0)
+    with pytest.warns(DataWarning, match="gaps in 'firm'"):
+        results = fit(SSOLS, "y ~ x", rows, ["y"], absorb=absorb)
+    tables = [table.dropna() for table in hide(rows, "y")]
+    same(results, SSOLS.from_formula("y ~ x", *tables, predicted=guesses("y"), absorb=absorb).fit())
+    assert results.nobs_dropped == 15
+
+
+@pytest.mark.parametrize("absorbed", [True, False])
+@pytest.mark.parametrize(("factor", "reference"), [("C(year, Treatment(2))", 2), ("C(year)", 0)])
+def test_an_event_study_is_measured_from_its_reference_period(rows, absorbed, factor, reference):
+    rows["treat"] = 1.0 * (rows.firm % 2)
+    effects = {"absorb": ["firm", "year"]} if absorbed else {}
+    dummies = "" if absorbed else f" + C(firm) + {factor}"
+    results = SSOLS.from_formula(f"y ~ {factor}:treat{dummies}", rows, **effects).fit("HC1")
+    periods = [f"I(treat * (year == {year}))" for year in range(6) if year != reference]
+    theirs = smf.ols(f"y ~ C(firm) + C(year) + {' + '.join(periods)}", rows).fit()
+    close(results.params.filter(like=":treat"), theirs.params[periods], rtol=1e-7)
+    assert any(f"[{reference}]:treat' is the reference" in note for note in results.notes)

@@ -7,7 +7,7 @@ from linearmodels.iv import IV2SLS
 from regressions import LABELED, covers, fit, hide, least_coverage, perfect, survey
 from samples import close
 
-from ssinference import SSIV, DataError, DataWarning
+from ssinference import SSIV, SSOLS, DataError, DataWarning
 
 FORMULAS = [
     "y ~ 1 + z + [d ~ z1]",
@@ -104,3 +104,55 @@ def test_intervals_cover_when_a_spare_instrument_is_related_to_the_machines_erro
 def test_a_formula_that_identifies_nothing_is_refused(rows, formula, message):
     with pytest.raises(DataError, match=message):
         fit(SSIV, formula, rows, ["y"])
+
+
+@pytest.mark.parametrize("term", ["d:x", "I(d**2)", "d:topic", "I(d > 0)"])
+def test_an_endogenous_regressor_outside_the_brackets_is_refused(rows, term):
+    with pytest.raises(DataError, match="outside the brackets"):
+        fit(SSIV, f"y ~ x + {term} + [d ~ z1]", rows, ["y"])
+
+
+def test_an_instrument_made_of_an_endogenous_regressor_is_pointed_out(rows):
+    with pytest.warns(DataWarning, match="'d:z2' is made of an endogenous"):
+        fit(SSIV, "y ~ [d ~ z1 + d:z2]", rows, ["y"])
+
+
+def test_an_exogenous_column_may_be_interacted_inside_the_brackets(rows):
+    results = fit(SSIV, "y ~ x + [d + d:x ~ z1 + z1:x]", perfect(rows), ["y"], "HC0")
+    agree(results, IV2SLS.from_formula("y ~ 1 + x + [d + d:x ~ z1 + z1:x]", rows).fit())
+
+
+@pytest.mark.filterwarnings("ignore::ssinference.DataWarning")
+@pytest.mark.parametrize(
+    ("how", "absorb"),
+    [
+        (("cluster", {"groups": ["firm", "year"]}), None),
+        (("CR3", {"groups": "firm"}), None),
+        (("cluster", {"groups": "firm", "strata": "region"}), None),
+        (("HC1",), "firm"),
+    ],
+    ids=["two ways", "CR3", "strata", "absorbed"],
+)
+def test_the_first_stage_f_is_that_of_the_first_stage_under_the_same_design(rows, how, absorb):
+    results = SSIV.from_formula("y ~ [d ~ z1]", rows, absorb=absorb).fit(*how)
+    first = SSOLS.from_formula("d ~ z1", rows, absorb=absorb).fit(*how)
+    close(results.first_stage_f["d"], first.tvalues["z1"] ** 2, rtol=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore:The (default interval|variance of)", "ignore:There are many")
+@pytest.mark.parametrize("clusters", [10, 20, 21])
+def test_noise_is_not_strong_when_the_clusters_are_few_for_the_instruments(rows, clusters):
+    rows = rows.assign(examiner=rows.index % 20, office=rows.index % clusters)
+    with pytest.warns(DataWarning, match="instruments are weak"):
+        results = SSIV.from_formula("y ~ [d ~ C(examiner)]", rows).fit(
+            "cluster", {"groups": "office"}
+        )
+    assert results.first_stage_f["d"] < 1
+
+
+@pytest.mark.filterwarnings("ignore:The instruments are weak")
+def test_the_bias_of_many_instruments_is_pointed_out(rows):
+    rows["d"] = rows.firm / 20 + rows.x
+    rows["y"] = rows.x + 0.3 * rows.z
+    with pytest.warns(DataWarning, match="many instruments .* pulls .*'d' towards least squares"):
+        SSIV.from_formula("y ~ [d ~ C(firm)]", rows).fit()

@@ -197,3 +197,31 @@ def test_stargazer_takes_results_beside_statsmodels(rows):
     table = Stargazer([smf.ols("y ~ x", rows).fit(), results, results.naive, mean])
     for text in table.render_html(), table.render_latex():
         assert f"({results.bse.x:.3f})" in text and f"{results.rsquared:.3f}" in text
+
+
+@pytest.mark.parametrize("options", [{}, {"auxiliary": "z"}], ids=str)
+def test_predict_takes_an_offset_and_an_exposure(rows, options):
+    added = {"offset": "0.1 * z1", "exposure": "years"}
+    results = fit(SSGLM, "count ~ x", rows, ["count"], family="poisson", **added, **options)
+    new = rows[["x"]][:3]
+    rates = np.exp(results.params.Intercept + results.params.x * new.x + 0.5)
+    close(results.predict(new, offset=0.5, exposure=[1, 2, 3]), rates * [1, 2, 3])
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        ({"offset": 1}, "built without an offset"),
+        ({"exposure": [1, 2]}, "one for each of the 3"),
+        ({"exposure": 0}, "above 0"),
+    ],
+)
+def test_an_offset_or_exposure_that_cannot_be_meant_is_refused(rows, given, message):
+    results = fit(SSGLM, "count ~ x", rows, ["count"], family="poisson", exposure="years")
+    with pytest.raises(DataError, match=message):
+        results.predict(rows[:3], **given)
+
+
+def test_a_logit_without_a_constant_has_a_centred_r_squared(rows):
+    results = fit(SSGLM, "event ~ 0 + z2", rows, ["event"], family=BINOMIAL)
+    close(results.rsquared, 1 - np.mean(results.resid**2) / rows.event[:LABELED].var(ddof=0))

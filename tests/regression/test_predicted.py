@@ -340,3 +340,20 @@ def test_auxiliary_terms_that_hide_a_known_response_are_pointed_out(rows):
 def test_instruments_are_sent_to_their_own_model(rows):
     with pytest.raises(DataError, match="Use SSIV"):
         fit(SSOLS, "y ~ x + [d ~ z1]", rows, ["y"])
+
+
+@pytest.mark.parametrize("formula", ["I(topic == 'tax') ~ x", "y ~ I(topic == 'tax')"])
+def test_a_comparison_takes_a_level_that_only_the_judge_gives(rows, formula):
+    unsure = rows.index % 50 == 0
+    own, recoded = (
+        fit(SSOLS, formula, rows.assign(topic_llm=rows.topic_llm.mask(unsure, level)), ["topic"])
+        for level in ("unsure", "arts")
+    )
+    same(own, recoded)
+    assert any("has the level 'unsure'" in note for note in own.notes)
+
+
+def test_a_judge_that_shares_no_level_with_the_labels_is_refused(rows):
+    rows["topic_llm"] = rows.topic_llm.str[0]
+    with pytest.raises(DataError, match="'topic_llm' has the level"):
+        fit(SSOLS, "I(topic == 'tax') ~ x", rows, ["topic"])

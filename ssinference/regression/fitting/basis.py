@@ -86,10 +86,11 @@ class Basis:
             out = np.empty((len(self), design.shape[1]))
         if self.intercept:
             out[0] = 1
-        # A column at a time stays in the processor's cache.
-        for place, column in enumerate(out[self.slopes]):
-            np.subtract(design[self.kept[place]], self.centre[place], out=column)
-            column *= 1 / self.scale[place]
+        count = len(self.kept)
+        leading = count and self.kept[-1] == count - 1  # then they need no copy
+        columns = design[:count] if leading else design[self.kept]
+        np.subtract(columns, self.centre[:, None], out=out[self.slopes])
+        out[self.slopes] *= 1 / self.scale[:, None]
         if self.rotation is not None:
             out[...] = mix(self.rotation, out)
         return out

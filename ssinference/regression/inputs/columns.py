@@ -54,6 +54,7 @@ class ModelColumns:
     def __init__(self, terms: ModelTerms, types: Mapping[str, ColumnType], rows: Rows) -> None:
         self.written = terms
         self.design = Design(terms.regressors, types, rows)
+        self._plain_columns = self.design.plain_columns
         self.names = list(self.design.names)
         self.terms = list(self.design.terms)
         self.regressors = np.arange(len(self.names))
@@ -134,7 +135,11 @@ class ModelColumns:
     def write(self, rows: Rows, earlier: Array, out: Array, tally: Tally) -> None:
         """Fill `out`, (columns, n)."""
         count = len(self.regressors)
-        self.design.fill(rows, out[:count], tally)
+        if self._plain_columns is None:
+            self.design.fill(rows, out[:count], tally)
+        else:  # a GLM reads them in every pass, and evaluating a term costs more than its copy
+            for index, name in enumerate(self._plain_columns):
+                out[index] = rows.columns[name]
         if self.first_stage:
             instruments = np.empty((len(self.first_stage.names), rows.size))
             events = Tally()
