@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Protocol
@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 
 from ssinference.core import Array
-from ssinference.core.cov_types import CorrectedResiduals, CovType
+from ssinference.core.cov_types import CorrectedResiduals, CovType, jackknife_type
 from ssinference.core.influence import Influence
+from ssinference.core.matrices import group_sums
 from ssinference.core.sample import TwoPhaseSample
 from ssinference.core.sampling_design import SamplingDesign
 from ssinference.core.sums import Coordinates, Sums
@@ -26,6 +27,7 @@ from ssinference.regression.estimator.jackknife import CellLookup
 from ssinference.tables.rows import Rows
 
 _CHUNK_ROWS = 8_192
+_LARGE_CLUSTER = 0.1  # of the labeled rows
 
 
 class Summand(Protocol):
@@ -131,11 +133,16 @@ class EffectInfluence(Influence):
         The influence on the k coefficients, and the J effects' derivatives (J, k).
     over_labels
         Whether the average is over the labeled rows, so that it varies with the labeling.
+    remainders : (G, J), optional
+        What the first-order terms miss of the change without each cluster. They go with the
+        `clustering` (C,) that gives each cell's cluster.
     """
 
     coefficients: Influence
     jacobian: Array
     over_labels: bool
+    remainders: Array | None = None
+    clustering: Array | None = None
 
     @classmethod
     def of(
@@ -167,12 +174,51 @@ class EffectInfluence(Influence):
                 labeled=average.labeled * inflation[self.design.clusters],
                 cell_sums=average.cell_sums * inflation[self.design.cluster_of(average.cells)],
             )
+        cells = [mapped.cells, average.cells]
+        cell_sums = [mapped.cell_sums, average.cell_sums]
+        if self.remainders is not None and cov_type.is_jackknife:
+            assert self.design.cells is not None and self.clustering is not None
+            if np.array_equal(self.clustering, self.design.cells.clusterings[0]):
+                cells.append(np.unique(self.clustering, return_index=True)[1])
+                cell_sums.append(self.remainders)
         return InfluenceTerms(
             mapped.labeled + average.labeled,
             mapped.products + average.products,
-            np.concatenate([mapped.cells, average.cells]),
-            np.vstack([mapped.cell_sums, average.cell_sums]),
+            np.concatenate(cells),
+            np.vstack(cell_sums),
         )
+
+    def with_remainders(
+        self, effects: Callable[[Array, Array], tuple[Array, Array]]
+    ) -> EffectInfluence:
+        """Allow for the effects' curvature, where a large cluster moves the coefficients far.
+
+        `effects(fall, weights)` gives the effects (J,) and their Jacobian over the labeled rows, at
+        coefficients lowered by `fall`. Those rows stand for all in this second-order term.
+        """
+        if not self.design.ways:
+            return self
+        influence = self.coefficients.under(self.design.one_way_designs()[0])
+        design = influence.design
+        assert design.cells is not None and design.clusters is not None
+        weights = design.fit_weights
+        shares = np.bincount(design.clusters, weights) / weights.sum()
+        if shares.max() <= _LARGE_CLUSTER:
+            return self
+        jackknife = jackknife_type(clustered=True)
+        terms = influence.total(influence.corrected_residuals(jackknife), jackknife)
+        clustering = design.cells.clusterings[0]
+        count = clustering.max() + 1
+        falls = group_sums(design.clusters, terms.labeled, count)
+        falls += group_sums(clustering[terms.cells], terms.cell_sums, count)
+        no_fall = np.zeros(falls.shape[1])
+        _, jacobian = effects(no_fall, weights)
+        remainders = np.zeros((count, len(jacobian)))
+        for cluster in np.flatnonzero(shares > _LARGE_CLUSTER / 5):
+            others = weights * (design.clusters != cluster)
+            change = effects(no_fall, others)[0] - effects(falls[cluster], others)[0]
+            remainders[cluster] = np.nan_to_num(change - jacobian @ falls[cluster])
+        return replace(self, remainders=remainders, clustering=clustering)
 
     def labeling(
         self, corrected: Sequence[CorrectedResiduals], scale: Array | None = None
@@ -195,4 +241,5 @@ class EffectInfluence(Influence):
     def without_average(self) -> EffectInfluence:
         """Return the influence that the effects would have if the rows were held fixed."""
         labeled = np.zeros_like(self.labeled)
-        return replace(self, labeled=labeled, loadings=np.zeros_like(self.loadings))
+        loadings = np.zeros_like(self.loadings)
+        return replace(self, labeled=labeled, loadings=loadings, remainders=None)

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,10 +17,10 @@ from ssinference.core.group_estimates import GroupEstimates
 from ssinference.core.guarded import Guard
 from ssinference.core.inference import Inference
 from ssinference.core.matrices import Matrix, block_diagonal, dense
-from ssinference.core.sampling_design import SamplingFractions
+from ssinference.core.sampling_design import SamplingDesign, SamplingFractions
 from ssinference.core.transforms import Linearization
 from ssinference.engine.fit import Fit
-from ssinference.engine.options import suffix
+from ssinference.engine.options import Key, suffix
 from ssinference.engine.reading import Reading
 from ssinference.errors import DataError, listing
 from ssinference.regression import checks
@@ -33,6 +33,7 @@ from ssinference.regression.postestimation.margins import (
     Link,
 )
 from ssinference.regression.postestimation.variables import VariableMoves
+from ssinference.tables.rows import Rows
 
 
 class Estimator(NamedTuple):
@@ -119,8 +120,7 @@ class MarginalEffects:
             labeled[key] = estimand.group.rows
             designs[key] = group.sample.design
             names += [name + suffix(key) for name in moves.names]
-        average = Averager(labeled, designs, estimator.reading)
-        parts = at_mean(effects, average) if self.at == "mean" else overall(effects, average)
+        parts = self._taken(effects, Averager(labeled, designs, estimator.reading))
 
         values = np.concatenate([part.values for part in parts])
         if not np.isfinite(values).all():
@@ -128,24 +128,39 @@ class MarginalEffects:
         jacobian = block_diagonal([part.jacobian for part in parts])
         params = estimator.inference.estimates.params
         inference = estimator.inference.transformed(_Linearized(names, params, values, jacobian))
-        return self._with_averaging_error(inference, estimator, parts)
+        influences = []
+        over_labels = estimator.reading is None
+        for key, group, part in zip(effects, estimator.groups, parts, strict=True):
+            influence = EffectInfluence.of(group.influence, part.jacobian, part.sample, over_labels)
+            on_labels = partial(self._on_labels, effects[key], labeled[key])
+            influences.append(influence.with_remainders(on_labels))
+        return self._with_averaging_error(inference, estimator, influences)
+
+    def _taken(self, effects: Mapping[Key, Effects], average: Averager) -> list[GroupEffects]:
+        return at_mean(effects, average) if self.at == "mean" else overall(effects, average)
+
+    def _on_labels(
+        self, effects: Effects, rows: Rows, fall: Array, weights: Array
+    ) -> tuple[Array, Array]:
+        """Return one group's effects on some rows and their Jacobian, at lowered coefficients."""
+        link = replace(effects.link, coefficients=effects.link.coefficients - np.append(fall, 0))
+        average = Averager({(): rows}, {(): SamplingDesign(weights, weights)}, None)
+        (part,) = self._taken({(): replace(effects, link=link)}, average)
+        return part.values, part.jacobian
 
     def _with_averaging_error(
-        self, inference: Inference, estimator: Estimator, parts: Sequence[GroupEffects]
+        self, inference: Inference, estimator: Estimator, influences: list[EffectInfluence]
     ) -> Inference:
         """Allow for the chance in which rows are averaged.
 
         statsmodels holds the rows fixed, and so do we, unless the covariance is a jackknife or the
         labeled rows stand for others.
         """
-        over_labels = estimator.reading is None
-        influences = []
-        for index, (group, part) in enumerate(zip(estimator.groups, parts, strict=True)):
-            influence = EffectInfluence.of(group.influence, part.jacobian, part.sample, over_labels)
-            if estimator.fractions is not None:
-                fractions = estimator.fractions[index]
-                influence = influence.under(replace(influence.design, fractions=fractions))
-            influences.append(influence)
+        if estimator.fractions is not None:
+            influences = [
+                influence.under(replace(influence.design, fractions=fractions))
+                for influence, fractions in zip(influences, estimator.fractions, strict=True)
+            ]
         rows_held = [influence.without_average() for influence in influences]
 
         def widened(estimates: Estimates, cov_type: CovType) -> Estimates:
