@@ -163,6 +163,7 @@ def test_one_hidden_label_leaves_the_errors_those_of_the_dummies(rows, kind):
     close([results.bse.x, results.supervised.bse.x], whole.bse.x, rtol=0.02)
 
 
+@pytest.mark.filterwarnings("ignore::ssinference.DataWarning")  # six years are few clusters
 def test_effects_nested_in_the_second_way_of_clustering_are_not_counted(rows):
     ways = ["firm", "year"]
     within = rows[["y", "x"]] - rows.groupby("firm")[["y", "x"]].transform("mean")

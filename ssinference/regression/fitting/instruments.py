@@ -139,7 +139,7 @@ class FirstStage:
         return float(effects @ np.linalg.pinv(variance, hermitian=True) @ effects)
 
     def bias(self, design: SamplingDesign) -> Array:
-        """Return the bias (k,) that spare instruments give the coefficients, after Nagar (1959).
+        """Return the bias (k,) that spare instruments give the coefficients, to second order.
 
         The first stage fits some of each unit's own noise v, which is related to its residual e.
         With s spare axes Z, the bias is (s - 1) / s times the bread times the sum of (Z'v)'(Z'e)
