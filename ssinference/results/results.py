@@ -21,7 +21,7 @@ from ssinference.results import hypotheses, storage
 from ssinference.results.comparisons import Comparisons
 from ssinference.results.diagnostics import Component, diagnostics
 from ssinference.results.display.diagnostic_plots import plot_diagnostics
-from ssinference.results.display.plots import IntervalPlot, Series
+from ssinference.results.display.plots import IntervalPlot, PlottedEstimator
 from ssinference.results.display.plugins import ModelNames, TablePlugins
 from ssinference.results.display.side_by_side import second_summary
 from ssinference.results.display.summary import Layout, efficiency, summarise
@@ -485,19 +485,21 @@ class SSResults(InferenceMembers, Comparisons, RegressionMembers, TablePlugins):
         )
         return plot.draw(ax)
 
-    def _series_to_plot(self, interval: Interval) -> list[Series]:
+    def _series_to_plot(self, interval: Interval) -> list[PlottedEstimator]:
         """Return our estimates, and then those that they are compared with."""
         label = "semi-supervised"
         if self._labels_only:
             label = "naive" if self._report.setting == "naive" else self._report.baseline
-        series = [Series(label, self._estimates.params, self._limits(interval))]
+        series = [PlottedEstimator(label, self._estimates.params, self._limits(interval))]
         if self._estimators.supervised is not None:
             params = self._baseline.estimates.params
-            series.append(Series(self._report.baseline, params, self.supervised._limits(interval)))
+            series.append(
+                PlottedEstimator(self._report.baseline, params, self.supervised._limits(interval))
+            )
         naive = self._estimators.naive
         if naive is not None:
             limits = interval.for_tests(self._report.default_method).limits(naive)
-            series.append(Series("naive", naive.estimates.params, limits))
+            series.append(PlottedEstimator("naive", naive.estimates.params, limits))
         return series
 
     def plot_diagnostics(self, ax: Any = None, estimate: str | None = None) -> Any:

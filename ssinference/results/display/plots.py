@@ -70,7 +70,7 @@ def subplots(rows: int, columns: int, size: tuple[float, float]) -> Any:
 
 
 @dataclass(frozen=True)
-class Series:
+class PlottedEstimator:
     """One estimator's k estimates."""
 
     label: str
@@ -84,7 +84,7 @@ class IntervalPlot:
 
     names: list[str]
     rows: Array  # the positions of the estimates to draw, from the top down
-    series: list[Series]  # the first is the one that is reported
+    series: list[PlottedEstimator]  # the first is the one that is reported
     guarded: Array | None  # (k, 2): limits to draw behind that one's, or NaN
     description: str  # of the intervals
     unlabeled: Array  # (k,): these get a star, and no second estimator
