@@ -52,7 +52,7 @@ def cause_of_difference(ours, theirs):
         return UNEXPLAINED
     cell = theirs.strip()
     if ours is None:
-        return "read: a blank, . or \\N is missing" if cell in ("", ".", "\\N") else UNEXPLAINED
+        return "read: a mark for a gap is missing" if cell in ("", ".", "?", "\\N") else UNEXPLAINED
     if isinstance(ours, pd.Timestamp):
         return "read: dates are dates" if ours == pd.Timestamp(cell) else UNEXPLAINED
     if ours == cell or str(ours).upper() == cell:
