@@ -1,4 +1,8 @@
-"""Excel workbooks. A sheet is read whole, and its cells are typed as a text file's are."""
+"""Excel workbooks. A sheet is read whole, and its cells are typed as a text file's are.
+
+python-calamine is not used: it gives a formula with no saved value as an empty cell, whose row
+would count as unlabeled.
+"""
 
 from __future__ import annotations
 

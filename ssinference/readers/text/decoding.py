@@ -1,4 +1,8 @@
-"""A text file, in any compression, encoding and line ends, as UTF-8 lines."""
+"""A text file, in any compression, encoding and line ends, as UTF-8 lines.
+
+charset-normalizer is not used: it takes short Western European text for other code pages, which
+would change levels with no warning.
+"""
 
 from __future__ import annotations
 

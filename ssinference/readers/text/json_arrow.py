@@ -6,6 +6,7 @@ it refuses goes to Python's parser, which then shows the new field or names the 
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -57,7 +58,7 @@ def _fields(types: FieldTypes, parent: FieldPath) -> list[tuple[str, Any]]:
     return fields
 
 
-def _columns(names: list[str], arrays: list[Any], parent: FieldPath) -> Any:
+def _columns(names: list[str], arrays: list[Any], parent: FieldPath) -> Iterator[tuple]:
     for name, array in zip(names, arrays, strict=True):
         path = (*parent, name)
         if pa.types.is_struct(array.type):

@@ -68,7 +68,8 @@ def _as_pandas_writes(table: Record) -> list[Record]:
     if not _all_of(dict, parts) or any(part.keys() != parts[0].keys() for part in parts):
         return []
     # Row numbers, or else the more numerous keys, name the rows.
-    outer, inner = list(table), list(parts[0])
+    outer = list(table)
+    inner = list(parts[0])
     if all(map(str.isdigit, outer)) or len(outer) > max(len(inner), _FEW_ROWS):
         return [{"index": key} | row for key, row in table.items()]
     if all(map(str.isdigit, inner)) or len(inner) > max(len(outer), _FEW_ROWS):
