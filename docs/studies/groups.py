@@ -94,7 +94,8 @@ def coverage(covered):
 def area_rows(table, labels, reps, rng, title):
     """Yield a row of figures for each way."""
     truth = table.groupby("group").y.mean().to_numpy()
-    found, guarded = defaultdict(list), defaultdict(list)
+    found = defaultdict(list)
+    guarded = defaultdict(list)
     for _ in progress(range(reps), title):
         labeled, others = (draw_within(table, rows, rng) for rows in (labels, UNLABELED))
         for way, results in fit_ways(labeled, others.drop(columns="y"), WAYS, use_t=True):
@@ -116,7 +117,8 @@ def areas(given):
         rows = []
         for seed, (name, table) in enumerate(tables.items()):
             table = numbered(table).sort_values("group", kind="stable")
-            rng, shown = np.random.default_rng([seed, labels]), f"{name} ({table.group.nunique()})"
+            rng = np.random.default_rng([seed, labels])
+            shown = f"{name} ({table.group.nunique()})"
             for row in area_rows(table, labels, given.reps, rng, f"{name}, {labels} labels"):
                 rows.append([shown if row[0] == ALONE else "", *row])
         print_table([*header, "guarded covers", "worst tenth"], rows, f"{labels} labels a group")
@@ -126,11 +128,10 @@ def unlabeled(given):
     """Shrink with 4 labels a group, but none in a random fifth of the groups."""
     rows = []
     for seed, (name, table) in enumerate(area_populations(given.data).items()):
-        table, rng = (
-            numbered(table).sort_values("group", kind="stable"),
-            np.random.default_rng(seed),
-        )
-        truth, covered = table.groupby("group").y.mean().to_numpy(), []
+        table = numbered(table).sort_values("group", kind="stable")
+        rng = np.random.default_rng(seed)
+        truth = table.groupby("group").y.mean().to_numpy()
+        covered = []
         for _ in progress(range(given.reps), f"{name}, no labels"):
             none = rng.permutation(len(truth))[: len(truth) // 5]
             labeled, others = (draw_within(table, size, rng) for size in (LABELS[0], UNLABELED))
@@ -147,7 +148,8 @@ def with_errors(results):
 
 
 def grisons(data):
-    plots, heights = pd.read_csv(data / "grisons.csv"), ["mean", "stddev", "max", "q75"]
+    plots = pd.read_csv(data / "grisons.csv")
+    heights = ["mean", "stddev", "max", "q75"]
     formula = "tvol ~ " + " + ".join(heights)
     rows = [
         [name, *(f"{estimate:.1f} ({variance**0.5:.1f})" for estimate, variance in figures)]
@@ -200,16 +202,19 @@ def ranked_populations(data):
 
 def rank_rows(table, items, labels, reps, rng, title):
     """Yield a row of figures for each way. An item is an article or a battle, and is a cluster."""
-    truth, width = table.groupby("group").y.mean(), len(table) // table.item.nunique()
+    truth = table.groupby("group").y.mean()
+    width = len(table) // table.item.nunique()
     first, second = np.triu_indices(len(truth), 1)
-    gaps, places = truth.values[first] - truth.values[second], truth.rank(ascending=False).values
+    gaps = truth.values[first] - truth.values[second]
+    places = truth.rank(ascending=False).values
     found = defaultdict(list)
     for _ in progress(range(reps), title):
         drawn = rng.integers(len(table) // width, size=(items, 1)) * width + np.arange(width)
         rows = table.take(drawn.ravel()).assign(item=np.arange(items).repeat(width))
         tables = rows[: labels * width], rows[labels * width :].drop(columns="y")
         for way, results in fit_ways(*tables, ("apart", "slopes"), "CR3", {"groups": "item"}):
-            sets, pairs = results.ranks()[["best", "worst"]], results.pairwise()[["lower", "upper"]]
+            sets = results.ranks()[["best", "worst"]]
+            pairs = results.pairwise()[["lower", "upper"]]
             size = (sets.worst - sets.best + 1).mean()
             found[way].append([holds(sets, places).all(), holds(pairs, gaps).all(), size])
     for way, each in found.items():
@@ -221,7 +226,8 @@ def ranks(given):
     rows = []
     for seed, (name, table, items, counts) in enumerate(ranked_populations(given.data)):
         for labels in counts:
-            rng, title = np.random.default_rng([seed, labels]), f"{name}, {labels:,} of {items:,}"
+            rng = np.random.default_rng([seed, labels])
+            title = f"{name}, {labels:,} of {items:,}"
             for row in rank_rows(table, items, labels, given.reps, rng, title):
                 rows.append([title if row[0] == ALONE else "", *row])
     header = ["labeled", "way", "all ranks held", "all differences held", "ranks in a set"]

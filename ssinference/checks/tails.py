@@ -11,6 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ssinference.core import Array
+from ssinference.core.grouping import sums_by_code
 from ssinference.core.least_squares import EXACT_FIT
 from ssinference.engine.fit import Fit
 from ssinference.engine.working_fits import RegressionSet
@@ -64,8 +65,16 @@ def _nearly_exact(fit: Fit, regressions: RegressionSet, index: int) -> Iterator[
     tolerance = grouping.by_row(1e-9 * grouping.maxima(np.abs(response)))
 
     def exceptions(usual: Array) -> Array:
-        """Count each group's rows on which the response differs from each column of `usual`."""
-        return grouping.sum(np.abs(usual - response) > tolerance)
+        """Count each group's rows on which the response differs from each column of `usual`.
+
+        A column is counted only on the first rows, if those rule it out in every group.
+        """
+        first = slice(LEAST_LABELS * grouping.count)
+        differs = np.abs(usual[first] - response[first]) > tolerance[first]
+        counts = sums_by_code(grouping.codes[first], differs, grouping.count)
+        possible = (counts <= MOST_EXCEPTIONS).any(axis=0)
+        counts[:, possible] = grouping.sum(np.abs(usual[:, possible] - response) > tolerance)
+        return counts
 
     counts = exceptions(grouping.by_row(medians))[:, 0]
     is_predicted = np.zeros(grouping.count, bool)
