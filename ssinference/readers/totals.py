@@ -110,7 +110,7 @@ class Totals:
         if at_end and (bare := self._bare_total(rows, sorted(headed), decimal)) is not None:
             headed.add(bare)
             totals[bare] = ""
-        sums = _Sums(rows, sorted(headed), decimal)
+        sums = _AddingUp(rows, sorted(headed), decimal)
         whole = self.at_start and at_end
         for column, kind in sorted(headings, key=lambda pair: pair[1] == "statistic"):
             places = headings[column, kind]
@@ -147,7 +147,7 @@ class Totals:
         return looks_numeric(named.get(ROW_NUMBER, ""))
 
     def _judge(
-        self, column: int, kind: str, places: list[int], last: bool, whole: bool, sums: _Sums
+        self, column: int, kind: str, places: list[int], last: bool, whole: bool, sums: _AddingUp
     ) -> bool:
         line, cells = sums.rows[places[0]]
         says_total = kind in ("total", "subtotal")
@@ -179,9 +179,9 @@ class Totals:
         last = len(rows) - 1
         for at in {last, 0 if self.at_start else last}.difference(headed):
             near = rows[max(at - 40, 0) : at + 40]
-            if not _Sums(near, [], decimal).towers(min(at, 40), 2):
+            if not _AddingUp(near, [], decimal).towers(min(at, 40), 2):
                 continue
-            sums = _Sums(rows, sorted([*headed, at]), decimal)
+            sums = _AddingUp(rows, sorted([*headed, at]), decimal)
             if self.at_start and all(sums.agreement(at, slice(None), means=False)):
                 return at
             if not self.at_start and sums.towers(at, 100):
@@ -234,11 +234,11 @@ def may_end_in_totals(tail: list[Row], decimal: str | None) -> bool:
     filled = [cell for _, cells in tail[-1:] for cell in cells if cell]
     if not filled or _NOTE.match(filled[0]) or len(filled) < 2 <= len(tail[-1][1]):
         return True
-    sums = _Sums(tail, [], decimal)
+    sums = _AddingUp(tail, [], decimal)
     return sums.towers(len(tail) - 1, 2) or sums.towers(0, 2)
 
 
-class _Sums:
+class _AddingUp:
     """Tests whether a row adds up its neighbours, in the first columns that hold its numbers."""
 
     def __init__(self, rows: list[Row], headed: list[int], decimal: str | None) -> None:
