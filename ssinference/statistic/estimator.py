@@ -30,7 +30,7 @@ from ssinference.statistic.groups import (
     THETA,
     GroupStatistic,
     Replicates,
-    Units,
+    ResampledUnits,
     describe_failures,
     replicate,
 )
@@ -53,7 +53,9 @@ class Bootstrap:
         """Return a progress bar."""
         return Progress(f"Resampling {what}", total, "resamples", self.progress)
 
-    def run(self, groups: Sequence[GroupStatistic], units: Units, bar: Progress) -> Replicates:
+    def run(
+        self, groups: Sequence[GroupStatistic], units: ResampledUnits, bar: Progress
+    ) -> Replicates:
         """Return the groups' replicates."""
         return replicate(groups, units, bootstrap_counts(units.strata, self.reps, self.seed), bar)
 
@@ -83,7 +85,7 @@ def tune(
     count = len(group.labeled)
     levels = group.rows.label_strata
     strata = np.zeros(count, int) if levels is None else levels[group.labeled]
-    replicates = bootstrap.run([group], Units(strata, [np.arange(count)], [None]), bar)
+    replicates = bootstrap.run([group], ResampledUnits(strata, [np.arange(count)], [None]), bar)
     bootstrap.require_enough(replicates.failures[0])
     theta = deviations(replicates.values[THETA])
     gamma = deviations(replicates.values[GAMMA_LABELED])
@@ -179,13 +181,13 @@ def _resample_alone(group: Tuned, ideal: bool, bootstrap: Bootstrap, bar: Progre
     if not statistic.weighted:
         return Resampled(group.replicates, len(statistic.labeled) / len(statistic.whole))
     each_row = np.arange(len(statistic.whole))
-    units = Units(0 * each_row, [each_row[: len(statistic.labeled)]], [each_row])
+    units = ResampledUnits(0 * each_row, [each_row[: len(statistic.labeled)]], [each_row])
     return Resampled(bootstrap.run([statistic], units, bar))
 
 
 def _design_units(
     rows: RowsInMemory, groups: Sequence[GroupStatistic], stratum_sizes: Array | None, ideal: bool
-) -> Units:
+) -> ResampledUnits:
     """Return the clusters or rows of the whole sample, within their strata."""
     sampled = rows.nobs if ideal else len(rows.groups)
     codes = np.arange(sampled) if rows.clusters is None else rows.clusters
@@ -198,7 +200,7 @@ def _design_units(
     reweigh = None
     if rows.label_strata is not None:
         reweigh = partial(_weights_by_level, rows, codes, ideal)
-    return Units(
+    return ResampledUnits(
         strata,
         [codes[group.labeled] for group in groups],
         [None if ideal else codes[group.whole] for group in groups],

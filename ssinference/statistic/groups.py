@@ -119,7 +119,7 @@ def fresh_frame(frame: pd.DataFrame, places: Array) -> pd.DataFrame:
 
 
 @dataclass(frozen=True)
-class Units:
+class ResampledUnits:
     """The U units that are resampled together, and the unit of each row of some groups.
 
     Attributes
@@ -165,7 +165,10 @@ class Replicates:
 
 
 def replicate(
-    groups: Sequence[GroupStatistic], units: Units, resamples: Iterable[Array], bar: Progress
+    groups: Sequence[GroupStatistic],
+    units: ResampledUnits,
+    resamples: Iterable[Array],
+    bar: Progress,
 ) -> Replicates:
     """Evaluate each group on resamples, which are given as the units' counts."""
     with_labels = units.with_labels

@@ -64,7 +64,7 @@ class RowsInMemory:
 
 
 @dataclass(frozen=True)
-class _Part:
+class _UnlabeledBlock:
     """The complete unlabeled rows of one block."""
 
     frame: pd.DataFrame
@@ -156,14 +156,14 @@ def _require_room(count: int) -> None:
         )
 
 
-def _read_others(fit: Fit, tables: Tables, labeled: pd.DataFrame) -> list[_Part]:
+def _read_others(fit: Fit, tables: Tables, labeled: pd.DataFrame) -> list[_UnlabeledBlock]:
     """Read the columns of `labeled` in the other table, and on the labeled table's other rows."""
     options = fit.options
     columns = list(labeled.columns)
     text = _text_levels(labeled)
     places = {group.labeled.key: index for index, group in enumerate(fit.groups)}
 
-    def read(source: Source, skip: LabelColumns | MatchedKeys | None) -> list[_Part]:
+    def read(source: Source, skip: LabelColumns | MatchedKeys | None) -> list[_UnlabeledBlock]:
         schema = tables.schema_for(fit.labeled, source)
         marks = [] if skip is None else _marks(skip)
         parts = source.reduce(
@@ -194,7 +194,7 @@ def _complete_rows(
     skip: LabelColumns | MatchedKeys | None,
     columns: list[str],
     block: Block,
-) -> list[_Part]:
+) -> list[_UnlabeledBlock]:
     kept = np.arange(len(block.frame))
     if isinstance(skip, LabelColumns):
         kept = np.flatnonzero(~skip.present(block.frame).all(axis=0))
@@ -206,7 +206,9 @@ def _complete_rows(
     for key, members in rows.grouped(list(schema.keys)):
         groups[members] = places.get(key, -1)
     weights = np.ones(rows.size) if rows.weights is None else rows.weights
-    return [_Part(block.frame[columns].take(rows.positions - block.start), weights, groups)]
+    return [
+        _UnlabeledBlock(block.frame[columns].take(rows.positions - block.start), weights, groups)
+    ]
 
 
 def _unlike(name: str, frames: list[pd.DataFrame]) -> str:
