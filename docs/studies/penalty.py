@@ -4,9 +4,10 @@
     python docs/studies/penalty.py embedding --reviews reviews.parquet
     python docs/studies/penalty.py speed
 
-FOLDER holds the public tables that docs/guide.md names, and embed_reviews.py makes the reviews.
-Each table is the population. A sample is n rows drawn from it with replacement, and the table's
-covariates are given as population=, so that the whole error is the working regression's.
+FOLDER holds the public tables that docs/accuracy.md credits, and embed_reviews.py makes the
+reviews. Each table, cut to 2,000 rows, is the population. A sample is n rows drawn from it with
+replacement, and its covariates are given as population=, so that the whole error is the working
+regression's. The reviews are labeled without replacement, and the rest are the unlabeled rows.
 """
 
 import argparse
@@ -109,7 +110,7 @@ def embedding(arguments):
     y = table.pop("y").to_numpy()
     columns = table.to_numpy()
     lines = []
-    for size in (*SIZES, 1000):
+    for size in (50, 200, 1000):
         rng = np.random.default_rng(size)
         outcomes = []
         for _ in progress(range(arguments.reps), f"n = {size}"):
@@ -146,5 +147,6 @@ if __name__ == "__main__":
     parser.add_argument("--reviews", type=Path)
     parser.add_argument("--reps", type=int, default=300)
     warnings.simplefilter("ignore", DataWarning)
+    warnings.filterwarnings("ignore", "All-NaN slice")  # the lengths of a refused fit
     arguments = parser.parse_args()
     {"tables": tables, "embedding": embedding, "speed": speed}[arguments.study](arguments)

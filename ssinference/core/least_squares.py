@@ -10,21 +10,9 @@ import numpy as np
 from statsmodels.regression.linear_model import OLS
 
 from ssinference.core import Array
-from ssinference.core.hat import Hat, PartialHat
+from ssinference.core.hat import Hat
 from ssinference.core.products import cross_products
-from ssinference.core.regressors import Regressors, independent_columns
-
-__all__ = [
-    "EXACT_FIT",
-    "Hat",
-    "LeastSquares",
-    "PartialHat",
-    "Regressors",
-    "average",
-    "independent_columns",
-    "leave_one_out_errors",
-    "left_out_residuals",
-]
+from ssinference.core.regressors import Regressors
 
 EXACT_FIT = 1 - 1e-14  # an R-squared above this leaves only rounding error
 _FULL_LEVERAGE = 1 - 1e-8
