@@ -23,9 +23,11 @@ def by_hand(table, smooth=False):
     """Return the estimates, the covariance D, and S; `smooth` gives all groups one variance."""
     labeled = table.dropna()
     ols = smf.ols("y ~ 0 + C(county) + x + z", labeled).fit()
-    slopes, own = ols.params[["x", "z"]], labeled.groupby("county")
+    slopes = ols.params[["x", "z"]]
+    own = labeled.groupby("county")
     gaps = (table.groupby("county")[["x", "z"]].mean() - own[["x", "z"]].mean()).dropna()
-    rss, n = (ols.resid**2).groupby(labeled.county).sum(), own.size()
+    rss = (ols.resid**2).groupby(labeled.county).sum()
+    n = own.size()
     variances = ols.scale if smooth else (5 * ols.scale + rss) / (5 + n - 1)
     d = np.diag(variances / n) + gaps @ ols.cov_params().loc[["x", "z"], ["x", "z"]] @ gaps.T
     predictions = (table[["x", "z"]] @ slopes).groupby(table.county)
@@ -35,7 +37,8 @@ def by_hand(table, smooth=False):
 @pytest.mark.parametrize("count", [25, 230])
 def test_pooled_slopes_follow_their_formula(count):
     table = counties(count)
-    results, (estimates, d, s) = fit(table, "slopes", chunk_size=333), by_hand(table)
+    results = fit(table, "slopes", chunk_size=333)
+    estimates, d, s = by_hand(table)
     close(results.params, estimates)
     close(results.cov_params(), d + np.diag(s))
     critical = stats.t.isf(0.025, 5 + np.arange(count) % 6)
@@ -48,9 +51,12 @@ def test_pooled_slopes_follow_their_formula(count):
 def test_shrunken_estimates_follow_fay_and_herriot():
     table = counties()
     table.loc[table.county == 4, "y"] = np.nan
-    (direct, d, s), seen = by_hand(table, smooth=True), np.arange(25) != 4
+    direct, d, s = by_hand(table, smooth=True)
+    seen = np.arange(25) != 4
     every = np.column_stack([np.ones(25), table.groupby("county")[["x", "z"]].mean()])
-    design, direct, d = every[seen], direct.to_numpy(), np.diagonal(d)
+    design = every[seen]
+    direct = direct.to_numpy()
+    d = np.diagonal(d)
 
     def line(between):
         information = design.T / (between + d) @ design
@@ -62,7 +68,9 @@ def test_shrunken_estimates_follow_fay_and_herriot():
         return (fit + np.linalg.slogdet(information)[1]) / 2 - np.log(between)
 
     between = optimize.minimize_scalar(loss, bounds=(1e-4, 9), options={"xatol": 1e-10}).x
-    (beta, information), gamma, g3 = line(between), np.zeros(25), np.zeros(25)
+    beta, information = line(between)
+    gamma = np.zeros(25)
+    g3 = np.zeros(25)
     gamma[seen] = between / (between + d)
     g3[seen] = d**2 / (between + d) ** 3 * 2 / np.sum((between + d) ** -2.0)
     g2 = (1 - gamma) ** 2 * np.diagonal(every @ np.linalg.solve(information, every.T))
@@ -78,7 +86,8 @@ def test_shrunken_estimates_follow_fay_and_herriot():
 
 @pytest.mark.parametrize("kind", ["rare", "skewed"])
 def test_shrinking_does_not_pull_a_rare_or_skewed_response_down(kind):
-    rng, county = np.random.default_rng(0), np.arange(400).repeat(10)
+    rng = np.random.default_rng(0)
+    county = np.arange(400).repeat(10)
     truth = rng.uniform(0.06, 0.12, 400)
     y = rng.binomial(1, truth[county]) if kind == "rare" else rng.exponential(truth[county])
     results = fit(pd.DataFrame({"county": county, "y": y}), "shrink", formula="y ~ 1")
