@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 from scipy.special import expit
 
 LABELED = 250
@@ -57,3 +58,11 @@ def covers(results, truth):
 def least_coverage(draws, level=0.95):
     """Return the level less three standard errors of a simulation."""
     return level - 3 * np.sqrt(level * (1 - level) / draws)
+
+
+def as_stream(table):
+    return iter([table[:200], table[200:]])
+
+
+def as_dask(table):
+    return pytest.importorskip("dask.dataframe").from_pandas(table, npartitions=3)

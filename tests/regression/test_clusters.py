@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from jackknife import hidden, jackknife, uneven_firms
-from regressions import fit, guesses, hide, perfect, survey
+from regressions import as_dask, as_stream, fit, guesses, hide, perfect, survey
 from samples import close, same
 
 from ssinference import SSGLM, SSIV, SSOLS
@@ -78,17 +78,14 @@ def test_a_new_clustered_type_needs_only_its_row(rows, monkeypatch):
     same(SSOLS.from_formula("y ~ x + z", table, **GUESS).fit("CR2", FIRMS), whole, rtol=1e-7)
 
 
-@pytest.mark.parametrize("kind", ["stream", "dask"])
+@pytest.mark.parametrize("source", [as_stream, as_dask])
 @pytest.mark.parametrize("groups", ["firm", ["firm", "year"]], ids=str)
-def test_clusters_are_left_out_of_any_table(rows, kind, groups):
+def test_clusters_are_left_out_of_any_table(rows, source, groups):
     rows = rows.sample(frac=1, random_state=0).assign(firm=lambda t: t.firm.map("f{}".format))
     options = {"absorb": "topic", "by": "region"}
     expected = fit(SSOLS, "y ~ x", rows, ["y"], "CR3", {"groups": groups}, **options)
     labeled, others = hide(rows, "y")
-    table = iter([others[:200], others[200:]])
-    if kind == "dask":
-        table = pytest.importorskip("dask.dataframe").from_pandas(others, npartitions=3)
-    model = SSOLS.from_formula("y ~ x", labeled, table, **GUESS, **options)
+    model = SSOLS.from_formula("y ~ x", labeled, source(others), **GUESS, **options)
     same(model.fit("CR3", {"groups": groups}), expected, rtol=1e-8)
 
 

@@ -6,7 +6,7 @@ import patsy
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from regressions import LABELED, fit, guesses, hide, perfect, survey
+from regressions import LABELED, as_dask, as_stream, fit, guesses, hide, perfect, survey
 from samples import close, same
 
 from ssinference import SSGLM, DataError, DataWarning
@@ -163,25 +163,33 @@ def test_the_naive_effect_is_that_of_the_stand_in_on_every_row(with_costly_x):
     close(results.get_margeff(by_variable=True).naive.params["x"], expected.mean(), 1e-6)
 
 
-@pytest.mark.parametrize("kind", ["stream", "file", "dask", "key"])
-def test_any_table_gives_the_same_effects(rows, kind, tmp_path):
-    how = "CR3", {"groups": "firm"}
-    expected = logit(rows, "topic * x", *how).get_margeff("mean", by_variable=True)
-    labeled, unlabeled = hide(rows.assign(id=rows.index), "event")
-    options = {"predicted": guesses("event"), "family": BINOMIAL}
-    if kind == "stream":
-        unlabeled = iter([unlabeled[:200], unlabeled[200:]])
-    elif kind == "file":
-        unlabeled.to_csv(tmp_path / "rows.csv", index=False)
-        unlabeled = tmp_path / "rows.csv"
-    elif kind == "dask":
-        unlabeled = pytest.importorskip("dask.dataframe").from_pandas(unlabeled, npartitions=2)
-    else:
-        labeled = labeled[["id", "event"]]
-        unlabeled = rows.assign(id=rows.index).drop(columns="event")
-        options["key"] = "id"
-    results = SSGLM.from_formula("event ~ topic * x", labeled, unlabeled, **options).fit(*how)
-    same(results.get_margeff("mean", by_variable=True), expected, rtol=1e-6)
+def clustered_effects(*tables, **options):
+    options |= {"predicted": guesses("event"), "family": BINOMIAL}
+    model = SSGLM.from_formula("event ~ topic * x", *tables, **options)
+    return model.fit("CR3", {"groups": "firm"}).get_margeff("mean", by_variable=True)
+
+
+@pytest.fixture(scope="module")
+def from_frames(rows):
+    return clustered_effects(*hide(rows, "event"))
+
+
+@pytest.mark.parametrize("source", [as_stream, as_dask])
+def test_a_table_in_parts_gives_the_same_effects(rows, from_frames, source):
+    labeled, unlabeled = hide(rows, "event")
+    same(clustered_effects(labeled, source(unlabeled)), from_frames, rtol=1e-6)
+
+
+def test_a_file_gives_the_same_effects(rows, from_frames, tmp_path):
+    labeled, unlabeled = hide(rows, "event")
+    unlabeled.to_csv(tmp_path / "rows.csv", index=False)
+    same(clustered_effects(labeled, tmp_path / "rows.csv"), from_frames, rtol=1e-6)
+
+
+def test_labels_joined_by_key_give_the_same_effects(rows, from_frames):
+    rows = rows.assign(id=rows.index)
+    tables = rows[["id", "event"]][:LABELED], rows.drop(columns="event")
+    same(clustered_effects(*tables, key="id"), from_frames, rtol=1e-6)
 
 
 def test_a_population_is_averaged_over(rows):
