@@ -206,12 +206,14 @@ class InferenceMembers:
                 f"No number of labels is projected to give a half_width of {half_width!r}. Ask for "
                 "a wider interval."
             )
-        if (exact > self._population_rows() + 0.5).any():
+        with_new_rows = (exact > estimates.size + 0.5).any()
+        beyond_population = (exact > self._population_rows() + 0.5).any()
+        if beyond_population or (with_new_rows and self._report.sampling_fraction):
             warn(
-                "The count exceeds the population's rows, as the projection ignores where a "
-                "finite population ends. Labeling the whole population is enough."
+                "The count is too high, as the projection ignores where a finite population ends. "
+                "Labeling the whole population is always enough."
             )
-        elif (exact > estimates.size + 0.5).any() and self.nobs_unlabeled:
+        elif with_new_rows and self.nobs_unlabeled:
             warn("Labeling every unlabeled row would not be enough: the count includes new rows.")
         needed = np.maximum(np.ceil(exact - 1e-6), self._report.regressors + 2)
         return int(needed[0]) if len(needed) == 1 else self._series(needed).map(int)

@@ -38,17 +38,15 @@ def test_with_known_means_half_the_width_takes_four_times_the_labels(tables):
 def test_a_count_beyond_a_finite_population_is_flagged(tables, interval, weights):
     model = SSMean.from_formula("y ~ x", *tables, weights=weights)
     results = model.fit("HC3", population_size=5000, interval=interval)
-    with pytest.warns(DataWarning, match="exceeds the population's rows"):
+    with pytest.warns(DataWarning, match="count is too high"):
         assert results.labels_needed(0.01) > 5000
 
 
-@pytest.mark.filterwarnings("ignore:Labeling every unlabeled row")
-def test_a_population_of_clusters_ends_at_the_rows_that_they_hold(tables):
+def test_a_count_that_draws_on_the_rest_of_a_finite_population_is_flagged(tables):
     model = SSMean.from_formula("y ~ x", *tables)
     results = model.fit("CR3", {"groups": "site"}, population_size=100)
-    assert 100 < results.labels_needed(0.15) < 2400  # 25 clusters have 600 rows
-    with pytest.warns(DataWarning, match="exceeds the population's rows"):
-        results.labels_needed(0.05)
+    with pytest.warns(DataWarning, match="count is too high"):
+        assert 600 < results.labels_needed(0.15) < 2400  # 25 clusters have 600 rows
 
 
 def test_the_summary_says_that_the_population_counts_clusters(tables):
