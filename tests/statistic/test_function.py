@@ -87,7 +87,7 @@ def test_a_function_that_changes_its_frame_changes_nothing_else():
     def vandal(rows, sample_weight=None):
         value = mean(rows, sample_weight)
         rows.loc[:, "y"] = 0.0
-        rows.drop(columns="x", inplace=True)
+        del rows["x"]
         sample_weight[:] = 1
         return value
 
