@@ -1,5 +1,6 @@
 import configparser
 import re
+from collections import Counter
 from pathlib import Path
 
 import ssinference
@@ -35,3 +36,10 @@ def test_every_public_name_is_documented():
         if not name.startswith("_")
     ]
     assert [item for item in [*public, *members] if not item.__doc__] == []
+
+
+def test_no_two_classes_share_a_name():
+    sources = Path(ssinference.__file__).parent.rglob("*.py")
+    text = "\n".join(path.read_text(encoding="utf-8") for path in sources)
+    names = Counter(re.findall(r"^class _?(\w+)", text, re.M))
+    assert [name for name, count in names.items() if count > 1] == []

@@ -73,6 +73,8 @@ def gains_nothing(fit: Fit) -> bool:
     """Tell whether there are covariates, and they shorten no interval."""
     if fit.labels_only or not any(regressions.used.any() for regressions in fit.regression_sets):
         return False
+    if fit.options.label_strata:  # the labels alone already have the gain from the strata
+        return False
     adjusted = fit.inference.estimates.bse**2
     plain = fit.supervised.estimates.bse**2
     return bool(plain.any() and (plain < LEAST_GAIN * adjusted)[plain > 0].all())

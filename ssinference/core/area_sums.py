@@ -35,7 +35,7 @@ class Ids(NamedTuple):
         return cls(np.concatenate(codes), distinct)
 
 
-class CellSums(NamedTuple):
+class AreaCellSums(NamedTuple):
     """Sums (m, k), each over some rows of one group in one cell of the design."""
 
     groups: Ids
@@ -43,7 +43,7 @@ class CellSums(NamedTuple):
     sums: Array
 
     @classmethod
-    def joined(cls, parts: Sequence[CellSums]) -> CellSums:
+    def joined(cls, parts: Sequence[AreaCellSums]) -> AreaCellSums:
         """Return the sums of several parts, one part after another."""
         if len(parts) == 1:
             return parts[0]
@@ -58,10 +58,10 @@ class CellSums(NamedTuple):
         """How many numbers it holds."""
         return self.sums.size + 2 * len(self.sums) + len(self.cells.distinct)
 
-    def merged(self) -> CellSums:
+    def merged(self) -> AreaCellSums:
         """Add up the sums that have the same group and cell."""
         codes, groups, cells = number_pairs(self.groups.codes, self.cells.codes)
-        return CellSums(
+        return AreaCellSums(
             Ids(groups, self.groups.distinct),
             Ids(cells, self.cells.distinct),
             sums_by_code(codes, self.sums, len(groups)),
@@ -84,7 +84,7 @@ class AreaSums:
     count: int = 0
     least_weight: float = np.inf
     moments: SumsById = field(default_factory=SumsById)
-    by_cell: list[CellSums] = field(default_factory=list)
+    by_cell: list[AreaCellSums] = field(default_factory=list)
 
     def merge(self, other: AreaSums) -> None:
         """Add another's rows to these, in place."""
@@ -95,4 +95,4 @@ class AreaSums:
         sizes = [part.size for part in self.by_cell]
         # Merging only once the rest has outgrown the first part keeps the cost linear.
         if sizes and sum(sizes[1:]) > max(sizes[0], _WORTH_MERGING):
-            self.by_cell = [CellSums.joined(self.by_cell).merged()]
+            self.by_cell = [AreaCellSums.joined(self.by_cell).merged()]

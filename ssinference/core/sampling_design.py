@@ -187,6 +187,12 @@ class SamplingDesign:
             return self  # the chances of a label still come from the other rows
         return replace(self, cells=replace(self.cells, rows=self.cells.labels))
 
+    def without_label_strata(self) -> SamplingDesign:
+        """Return the design in which each label was drawn by itself, with its chance."""
+        if self.cells is None:
+            return self
+        return replace(self, cells=replace(self.cells, label_strata=None))
+
     def unstratified(self) -> SamplingDesign:
         """Return the design with its weights and clusters, and no strata."""
         if self.cells is None or not self.stratified:

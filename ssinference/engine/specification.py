@@ -89,8 +89,8 @@ class Specification:
 
     @property
     def centred_within(self) -> tuple[str, ...]:
-        """The strata of labeling within which the design must centre the labeled terms."""
-        return () if self.label_strata_are_covariates else self.options.label_strata
+        """The strata of labeling that the design holds. Pooled groups have only their dummies."""
+        return () if self.options.pool else self.options.label_strata
 
     def require_one_response(self, model: str) -> None:
         """Refuse several responses."""

@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from ssinference.core import Array
-from ssinference.core.area_sums import AreaSums, CellSums
+from ssinference.core.area_sums import AreaCellSums, AreaSums
 from ssinference.core.sampling_design import SamplingDesign
 from ssinference.core.sums import CellMoments, unpack_moments
 from ssinference.engine.fit import Omissions
@@ -124,7 +124,7 @@ def _design(
     """Return the design, and the other rows' sums in its cells."""
     if not summed.areas.by_cell:
         return reading.design(summed, [None])[0], None
-    groups, cell_ids, sums = CellSums.joined(summed.areas.by_cell)
+    groups, cell_ids, sums = AreaCellSums.joined(summed.areas.by_cell)
     places = labeled.places_of(groups.distinct)[groups.codes]
     if reading.cells.columns.clusters:
         cells = AreaCells(places, cell_ids.codes, sums[:, 0], sums[:, 1:])

@@ -83,7 +83,7 @@ class SeparateMeans:
 
     def allows(self, cells: LabeledCells) -> bool:
         """Tell whether the design has no strata, and no clusters or one way of several a group."""
-        if cells.columns.strata is not None or len(cells.columns.clusters) > 1:
+        if cells.columns.counts_every_row or len(cells.columns.clusters) > 1:
             return False
         clusters = cells.clusters
         return clusters is None or bool(self.areas.grouping.varies(clusters.codes[:, None]).all())

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ssinference.core import Array
-from ssinference.core.area_sums import AreaSums, CellSums, Ids
+from ssinference.core.area_sums import AreaCellSums, AreaSums, Ids
 from ssinference.core.grouping import number_pairs
 from ssinference.core.sums import cell_moments
 from ssinference.engine.design_columns import cell_ids, cross
@@ -74,17 +74,17 @@ class AreaSummer(BlockSummer):
         return sums
 
 
-def _by_cluster(groups: Ids, cells: Ids, features: Array, weights: Array | None) -> CellSums:
+def _by_cluster(groups: Ids, cells: Ids, features: Array, weights: Array | None) -> AreaCellSums:
     """Return a count of 1 and w z for each row. Few rows may share both a group and a cluster."""
     sums = np.ones((len(features) + 2, len(groups.codes)))
     sums[2:] = features
     if weights is not None:
         sums[1:] *= weights
-    return CellSums(groups, cells, sums.T)
+    return AreaCellSums(groups, cells, sums.T)
 
 
-def _by_stratum(groups: Ids, cells: Ids, features: Array, weights: Array | None) -> CellSums:
+def _by_stratum(groups: Ids, cells: Ids, features: Array, weights: Array | None) -> AreaCellSums:
     """Return the moments of `features` (p, rows) by group and stratum."""
     codes, pair_groups, pair_cells = number_pairs(groups.codes, cells.codes)
     moments = cell_moments(codes, len(pair_groups), features, weights)
-    return CellSums(Ids(pair_groups, groups.distinct), Ids(pair_cells, cells.distinct), moments)
+    return AreaCellSums(Ids(pair_groups, groups.distinct), Ids(pair_cells, cells.distinct), moments)

@@ -200,8 +200,8 @@ class SSATE(Model):
             count = counted(len(self._blocks.names), "block")
             lines.append(f"Blocks: {', '.join(specification.blocks)} ({count})")
         if specification.stand_ins:
-            pairs = [f"{guess} for {name}" for name, guess in specification.stand_ins.items()]
-            lines.append(f"Stand-ins: {', '.join(pairs)}")
+            pairs = [f"{name} by {guess}" for name, guess in specification.stand_ins.items()]
+            lines.append(f"Predicted: {', '.join(pairs)}")
         return lines
 
 

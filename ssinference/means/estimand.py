@@ -97,6 +97,24 @@ class Means:
                 yield Adjustment(index, response, names, terms, slopes[used], means, gaps)
 
 
+class PostStratifiedMeans(Means):
+    """Means whose covariates include the dummies of the strata of labeling.
+
+    Their residuals sum to zero in each stratum, so only the sample means' need centring.
+    """
+
+    def __init__(self, group: LabeledGroup, strata: Sequence[str]) -> None:
+        super().__init__(group)
+        repeated = [*strata, *(f"C({name})" for name in strata)]
+        covariates = self.features.map.parts[0]
+        assert isinstance(covariates, Covariates)
+        self.details = [describe(self.features, self.regressions[0], covariates, 0, repeated)]
+
+    def estimate(self, sample: TwoPhaseSample) -> GroupEstimates:
+        """Return the means, adjusted by the covariates of all rows."""
+        return super().estimate(sample.under(sample.design.without_label_strata()))
+
+
 class LearnedCovariates(NamedTuple):
     """Covariates, and their values (n, p) on the labeled rows from which they were learned."""
 
@@ -174,12 +192,20 @@ def regress(
 
 
 def describe(
-    features: Features, regression: WorkingRegression, covariates: Covariates, start: int
+    features: Features,
+    regression: WorkingRegression,
+    covariates: Covariates,
+    start: int,
+    repeated: Collection[str] = (),
 ) -> list[str]:
-    """Say for the summary what became of the covariates that begin at `start`."""
+    """Say for the summary what became of the covariates that begin at `start`.
+
+    `repeated` has the terms that we may have put in a second time, so that nothing is lost by them.
+    """
     constant = features.constant_column(regression)
     aliased = regression.fit.regressors.aliased
     dropped = [regression.columns[index] for index in aliased if index != constant]
+    dropped = [column for column in dropped if features.map.terms[column] not in repeated]
     names = [features.map.names[column] for column in dropped if column >= start]
     return [*covariates.details, *aliased_details(names)]
 

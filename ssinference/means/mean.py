@@ -22,7 +22,7 @@ from ssinference.groups.pooled_fit import PooledFit
 from ssinference.groups.reading import read_areas
 from ssinference.groups.separate_fit import SeparateMeans
 from ssinference.groups.within import WithinRegression
-from ssinference.means.estimand import Means
+from ssinference.means.estimand import Means, PostStratifiedMeans
 from ssinference.means.operations import MeanOperations
 from ssinference.model import Learned, Model
 from ssinference.results.operations import Operations
@@ -76,7 +76,8 @@ class SSMean(Model):
         return super()._build(specification, tables)
 
     def _estimand(self, group: LabeledGroup) -> Means:
-        return Means(group)
+        strata = self._specification.options.label_strata
+        return PostStratifiedMeans(group, strata) if strata else Means(group)
 
     def _operations(self, fit: Fit) -> Operations:
         return PooledOperations(fit) if fit.options.pool else MeanOperations(fit)

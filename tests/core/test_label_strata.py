@@ -77,15 +77,32 @@ def test_several_columns_are_crossed():
     same(crossed.fit(), MODELS["mean"](rows, label_strata="both").fit())
 
 
-@pytest.mark.parametrize("name", ["effect", "slope", "median"])
+@pytest.mark.parametrize("name", ["effect", "median"])
 def test_other_estimates_are_those_of_the_chances(name):
     by_chances = MODELS[name](judged(), label_prob="chance").fit()
     close(MODELS[name](judged(), label_strata="verdict").fit().params, by_chances.params)
 
 
+def test_a_slope_has_the_labels_only_fit_of_the_chances():
+    """The weight on the guess is tuned within the strata, so the estimate itself differs."""
+    by_chances = MODELS["slope"](judged(), label_prob="chance").fit().supervised
+    within = MODELS["slope"](judged(), label_strata="verdict").fit().supervised
+    close(within.params, by_chances.params)
+
+
+def test_the_strata_alone_gain_nothing_over_the_labels():
+    results = SSMean.from_formula("y ~ verdict", judged(), label_strata="verdict").fit()
+    close(results.supervised.bse, results.bse, rtol=0.02)
+
+
+def test_strata_that_the_formula_names_too_cause_no_remark():
+    results = SSMean.from_formula("y ~ verdict", judged(), label_strata="verdict").fit()
+    assert "Aliased" not in str(results.summary())
+    assert not results.notes
+
+
 @pytest.mark.parametrize(
-    ("name", "which"),
-    [("mean", "ours"), *itertools.product(["effect", "slope"], ["ours", "supervised"])],
+    ("name", "which"), list(itertools.product(["mean", "effect", "slope"], ["ours", "supervised"]))
 )
 def test_cr3_is_the_jackknife_that_counts_the_strata_again(name, which):
     def fit(table):

@@ -51,7 +51,7 @@ def test_a_mean_agrees_with_ssmean(design):
     theirs = SSMean.from_formula("y ~ y_llm", table, **options).fit(**arguments)
     assert_agree(ours, theirs)
     # SSMean's labels-only variance ignores the other rows' strata, which are resampled here.
-    if "strata" not in design:
+    if not design.startswith("strata"):
         assert_agree(ours.supervised, theirs.supervised)
 
 

@@ -210,7 +210,7 @@ class _Jackknife:
             estimates = replace(_with_changes(estimates, changes["ours"]), naive=naive)
         return replace(self.group, estimand=estimand.with_baseline(baseline), estimates=estimates)
 
-    def _sums(self, others: ModelSums | None) -> _Sums:
+    def _sums(self, others: ModelSums | None) -> _SumsOfFits:
         """Sum the labeled rows for each fit, and add them to the others'."""
         estimand = self.estimand
         rows = replace(estimand.group.rows, weights=self.design.weights)
@@ -223,18 +223,18 @@ class _Jackknife:
 
         theta = of_labels(estimand.theta, np.empty((0, rows.size)))
         if self.debiased is None:
-            return _Sums(theta, None, [])
+            return _SumsOfFits(theta, None, [])
         features = estimand.response.values
         model = estimand.models[0]
         gamma = of_labels(model.fit, model.stand_ins.gradient(features))
         if self.sample.ideal:
-            return _Sums(theta, gamma, list(others.fits.values()) if others else [])
+            return _SumsOfFits(theta, gamma, list(others.fits.values()) if others else [])
         wholes = self.plan.sums(rows, features, cells)
         if others is not None:
             wholes.merge(others)
-        return _Sums(theta, gamma, list(wholes.fits.values()))
+        return _SumsOfFits(theta, gamma, list(wholes.fits.values()))
 
-    def _changes(self, sums: _Sums, index: int, cov_type: CovType) -> dict[str, Array]:
+    def _changes(self, sums: _SumsOfFits, index: int, cov_type: CovType) -> dict[str, Array]:
         """Return the terms (G, k) of one way's clusters, in each kind of estimate."""
         way = self.ways[index]
         absorbed = sums.wholes[0] if sums.wholes else sums.theta
@@ -305,7 +305,7 @@ class _Jackknife:
         return np.asarray(group_sums(way.slots[cells], terms, way.count + 1)[:-1])
 
 
-class _Sums(NamedTuple):
+class _SumsOfFits(NamedTuple):
     """The sums of theta, of gamma_lab, and of each fit to all rows."""
 
     theta: FitSums

@@ -121,7 +121,7 @@ def summarise(
         heading = ["", report.baseline, "std err", *ends, "rel. eff.", "labels"]
         rows = _supervised_rows(baseline, supervised_limits, estimates, gained)
         tables.append(Table(heading, rows))
-        lines += _worth(report, estimates, gained)
+        lines += _worth(report, estimates, gained, predicted=estimators.naive is not None)
 
     if estimators.naive is not None and not layout.slim:
         tables.append(_naive_table(estimators.naive, estimates, tested, ends))
@@ -273,7 +273,7 @@ def _naive_table(
     return Table(["", "naive", "std err", *ends, "gap / se"], rows)
 
 
-def _worth(report: Report, estimates: Estimates, gained: Array) -> list[str]:
+def _worth(report: Report, estimates: Estimates, gained: Array, predicted: bool) -> list[str]:
     """Say how many labels were gained, or where the table has that."""
     if len(gained) > 1 and np.isfinite(gained).any():
         return [_EXTRA_LABELS]
@@ -282,6 +282,8 @@ def _worth(report: Report, estimates: Estimates, gained: Array) -> list[str]:
         return []
     if report.nobs_unlabeled is None:
         source = "The known means were"
+    elif report.experiment and predicted:
+        source = "The predictions and any covariates were"
     elif report.nobs_unlabeled == 0 or report.experiment:
         source = "Adjusting for the covariates was"
     else:
