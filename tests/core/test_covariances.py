@@ -84,6 +84,7 @@ def test_groups_that_share_clusters_are_correlated(rows):
 
 @pytest.mark.parametrize("options", [{}, {"treatment": "t", "weights": "w", "offset": "pred"}])
 @expects_guard
+@pytest.mark.filterwarnings("ignore:The labeled rows differ")  # by chance, in one of the refits
 def test_with_large_clusters_cr3_is_the_jackknife_over_them(rows, options):
     def fit(part, *arguments):
         return (
