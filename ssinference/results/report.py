@@ -182,12 +182,15 @@ def _option_details(fit: Fit) -> list[str]:
         population = f"{arguments.population_size:,.0f}"
         if arguments.groups:
             population += " clusters"
+    label_strata = ", ".join(options.label_strata)
+    if label_strata:
+        label_strata += " (any labels-only estimate is weighted by these strata too)"
     named = {
         "Groups": ", ".join(options.by),
         "Offset": options.offset,
         "Weights": options.weights,
         "Label probabilities": options.label_prob,
-        "Labels drawn within": ", ".join(options.label_strata),
+        "Labels drawn within": label_strata,
         "Key": options.key,
         "Clusters": arguments.groups,
         "Strata": strata,

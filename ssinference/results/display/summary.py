@@ -288,7 +288,7 @@ def _worth(report: Report, estimates: Estimates, gained: Array, predicted: bool)
         source = "Adjusting for the covariates was"
     else:
         source = f"The {counted(report.nobs_unlabeled, 'unlabeled row')} were"
-    labels = f"{abs(gain):,.0f} {'more' if gain > 0 else 'fewer'} labels"
+    labels = counted(round(abs(gain)), "more label" if gain > 0 else "fewer label")
     return [f"{source} worth {labels} ({estimates.nobs[0] + gain:,.0f} in all)."]
 
 
