@@ -78,7 +78,6 @@ CASES = {
     "factor": Case("y ~ x + g"),
     "rare levels": Case("y ~ x + rare", {"chunk_size": 700}, says="the levels 'a', 'e'"),
     "two factors": Case("y ~ ordered + C(k) + flag", {"weights": "w"}, says="has no labeled row"),
-    "label strata": Case("y ~ x", {"label_strata": "t"}),
     "cluster": Case("y ~ x", {}, clusters("cluster")),
     "CR3": Case("y ~ x + z", {"weights": "w", "chunk_size": 700}, clusters("CR3")),
     "CR3 with a factor": Case("I(y > 4) ~ x + rare", {}, clusters("CR3")),
@@ -103,6 +102,7 @@ OTHER_ROADS = {
     "interaction": Case("y ~ x * flag"),
     "other coding": Case("y ~ C(rare, Sum)"),
     "strata": Case("y ~ x", {}, {"cov_kwds": {"strata": "g"}}),
+    "label strata": Case("y ~ x", {"label_strata": "t"}),
 }
 every_case = pytest.mark.parametrize("name", CASES | OTHER_ROADS)
 
