@@ -200,18 +200,10 @@ def quadratic_form(gap: Array, matrix: Array) -> Balance:
     return Balance(float(np.sum(along_axes[real] ** 2 / eigenvalues[real])), int(real.sum()))
 
 
-def mean_and_variance(values: Array, design: SamplingDesign) -> tuple[Array, Array]:
-    """Return the weighted mean of each column of `values` (n, k), and its sandwich variance."""
-    means, variances = group_means_and_variances(
-        values, Grouping.single(design.fit_weights), design
-    )
-    return means[0], variances[0]
-
-
 def group_means_and_variances(
     values: Array, grouping: Grouping, design: SamplingDesign
 ) -> tuple[Array, Array]:
-    """Return the same within each of G groups, in two arrays of shape (G, k)."""
+    """Return the weighted means (G, k) of `values` (n, k) by group, and their variances."""
     design = design.unstratified().one_way_designs()[0]
     shares = grouping.shares[:, None]
     means = grouping.sum(shares * values)

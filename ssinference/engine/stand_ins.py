@@ -45,6 +45,11 @@ def read_predicted(predicted: Any, parser: Parser) -> dict[str, str]:
     return dict(predicted)
 
 
+def describe_stand_ins(stand_ins: Mapping[str, str]) -> str:
+    """Say for the summary which column is predicted by which."""
+    return ", ".join(f"{name} by {stand_in}" for name, stand_in in stand_ins.items())
+
+
 def stand_in_types(
     specification: Specification, types: Mapping[str, ColumnType], frame: Mapping[str, pd.Series]
 ) -> dict[str, ColumnType]:

@@ -17,7 +17,7 @@ from ssinference.engine.fit_options import FitOptions
 from ssinference.engine.options import refuse_options
 from ssinference.engine.reading import Reading
 from ssinference.engine.specification import Specification
-from ssinference.engine.stand_ins import read_predicted
+from ssinference.engine.stand_ins import describe_stand_ins, read_predicted
 from ssinference.engine.tables import Tables
 from ssinference.errors import DataError, counted
 from ssinference.formula.parser import caller_scope, columns_of
@@ -200,8 +200,7 @@ class SSATE(Model):
             count = counted(len(self._blocks.names), "block")
             lines.append(f"Blocks: {', '.join(specification.blocks)} ({count})")
         if specification.stand_ins:
-            pairs = [f"{name} by {guess}" for name, guess in specification.stand_ins.items()]
-            lines.append(f"Predicted: {', '.join(pairs)}")
+            lines.append(f"Predicted: {describe_stand_ins(specification.stand_ins)}")
         return lines
 
 

@@ -36,6 +36,8 @@ class Means:
     arms
         The rows of each arm. Each learns its own covariates, so that no spline is continued far
         past its labels, unless the covariates' means are known.
+    repeated
+        Terms that we may have added a second time, which the summary does not call dropped.
     """
 
     def __init__(
@@ -43,6 +45,7 @@ class Means:
         group: LabeledGroup,
         transform: Transform | None = None,
         arms: Mapping[Any, Array] | None = None,
+        repeated: Collection[str] = (),
     ) -> None:
         members: dict[Any, Any] = dict(arms) if arms else {None: EVERY_ROW}
         learned = [learn_covariates(group, rows) for rows in members.values()]
@@ -52,7 +55,7 @@ class Means:
         for arm, (covariates, _, rows), start in zip(members, learned, starts, strict=True):
             regression = regress(self.features, group.responses, covariates, start, rows)
             self.regressions.append(replace(regression, arm=arm))
-            self.details.append(describe(self.features, regression, covariates, start))
+            self.details.append(describe(self.features, regression, covariates, start, repeated))
         self._mean_names = mean_names(group.response_names, arms or ())
         self._transform = transform
         self.names = self._mean_names if transform is None else transform.names
@@ -104,11 +107,8 @@ class PostStratifiedMeans(Means):
     """
 
     def __init__(self, group: LabeledGroup, strata: Sequence[str]) -> None:
-        super().__init__(group)
-        repeated = [*strata, *(f"C({name})" for name in strata)]
-        covariates = self.features.map.parts[0]
-        assert isinstance(covariates, Covariates)
-        self.details = [describe(self.features, self.regressions[0], covariates, 0, repeated)]
+        factors = [f"C({name})" for name in strata]
+        super().__init__(group, repeated=[*strata, *factors])
 
     def estimate(self, sample: TwoPhaseSample) -> GroupEstimates:
         """Return the means, adjusted by the covariates of all rows."""

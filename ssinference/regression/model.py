@@ -16,6 +16,7 @@ from ssinference.engine.options import Key, Options, refuse_options
 from ssinference.engine.per_row import with_row_values
 from ssinference.engine.reading import Reading
 from ssinference.engine.specification import Scope, Specification
+from ssinference.engine.stand_ins import describe_stand_ins
 from ssinference.engine.tables import Tables
 from ssinference.errors import DataError, listing, warn
 from ssinference.formula.factors import learn_number
@@ -201,10 +202,9 @@ class RegressionModel(Model):
     def _details(self) -> list[str]:
         regression = self._regression
         exposure = regression.terms.exposure
-        pairs = [f"{name} by {stand_in}" for name, stand_in in regression.stand_ins.items()]
         named = {
             "Exposure": exposure and exposure.code,
-            "Predicted": ", ".join(pairs),
+            "Predicted": describe_stand_ins(regression.stand_ins),
             "Auxiliary": regression.auxiliary,
         }
         return [f"{name}: {value}" for name, value in named.items() if value]
