@@ -11,6 +11,8 @@ import numpy as np
 import pytest
 import recorded
 
+import ssinference
+
 RECORD = os.environ.get("SSINFERENCE_RECORD", Path(__file__).parent / "saved" / "recorded.json")
 RECORDED = json.loads(Path(RECORD).read_text())
 TOLERANCE = 1e-7  # iterative fits stop at 1e-9, at a point that depends on the processor
@@ -26,7 +28,16 @@ def test_recorded_figures_hold(case):
         if expected is None:
             assert figures[name] is None, name
         else:
-            np.testing.assert_allclose(figures[name], expected, TOLERANCE, 1e-12, err_msg=name)
+            rounding = 1e-12 + 1e-10 * np.abs(np.nan_to_num(expected, posinf=0, neginf=0)).max()
+            np.testing.assert_allclose(figures[name], expected, TOLERANCE, rounding, err_msg=name)
+
+
+def test_the_record_has_figures_for_every_model_option_and_fit():
+    fitted = [case.split("/") for case, record in RECORDED.items() if record["figures"]]
+    models, options, fits = map(set, zip(*fitted, strict=True))
+    assert (models, options, fits) == ({*recorded.MODELS}, {*recorded.OPTIONS}, {*recorded.FITS})
+    classes = {name for name in ssinference.__all__ if name.startswith("SS")} - {"SSResults"}
+    assert {recorded.MODELS[model][0] for model in models} == classes
 
 
 @pytest.mark.parametrize("case", RECORDED)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Sequence
-from dataclasses import astuple, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,10 @@ from ssinference.core.pointwise import LOWER, UPPER, reaching_tail
 from ssinference.core.skewness import MomentTable, ThirdMoments
 
 Entry = dict[str, Any]
+_RATIO_FIELDS = (  # in the order in which a file has them
+    *("numerator", "denominator", "numerator_variance", "covariance", "denominator_variance"),
+    *("least", "greatest"),
+)
 
 
 def plain(values: Any) -> Any:
@@ -173,7 +177,12 @@ def _encode_ratios(bounds: Sequence[Bounds] | None) -> list[Any] | None:
     """Return the few numbers that give Fieller's intervals at every level."""
     if bounds is None:
         return None
-    return [plain(astuple(ratio)) if isinstance(ratio, FiellerBounds) else None for ratio in bounds]
+    return [
+        plain([getattr(ratio, name) for name in _RATIO_FIELDS])
+        if isinstance(ratio, FiellerBounds)
+        else None
+        for ratio in bounds
+    ]
 
 
 def _decode_guarded_bounds(entry: Entry, count: int) -> list[Bounds] | None:
@@ -185,7 +194,7 @@ def _decode_guarded_bounds(entry: Entry, count: int) -> list[Bounds] | None:
     bounds: list[Bounds] = []
     for table, tails, ratio in zip(tables, zero_tails, ratios, strict=True):
         if ratio is not None:
-            bounds.append(FiellerBounds(*map(float, ratio)))
+            bounds.append(FiellerBounds(**dict(zip(_RATIO_FIELDS, map(float, ratio), strict=True))))
         elif tails is not None:
             lower, upper = _array(tails, 2)
             bounds.append(replace(table, zero_tails=(lower, upper)))

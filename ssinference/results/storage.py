@@ -5,7 +5,8 @@ from __future__ import annotations
 import hashlib
 import json
 import os
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,13 @@ from ssinference.writing import written_whole
 
 FORMAT = "ssinference-results"
 VERSION = 3
+# The keys are written out, so that renaming or adding a field cannot change the format.
+_REPORT_KEYS = (
+    *("model", "title", "baseline", "formula", "responses", "setting", "cov_type"),
+    *("nobs", "nobs_unlabeled", "nobs_dropped", "clusters", "df_resid", "df_resid_supervised"),
+    *("regressors", "rsquared", "details", "default_method", "no_baseline", "sampling_fraction"),
+    *("experiment", "effects", "regression", "terms", "interval"),
+)
 
 
 @dataclass(frozen=True)
@@ -91,7 +99,7 @@ def _encode_contents(contents: Contents) -> Entry:
         **_encode_estimators(contents.estimators, guarded),
         "arms": contents.arms and _encode_estimators(contents.arms, guarded),
         "notes": findings.notes,
-        "balance": findings.balance and asdict(findings.balance),
+        "balance": findings.balance and _entry(findings.balance, ("statistic", "df")),
     }
 
 
@@ -120,14 +128,30 @@ def _decode_estimators(entry: Entry) -> StoredEstimators:
     return StoredEstimators(decode(entry["estimates"]), supervised, naive)
 
 
+def _entry(value: Any, keys: Sequence[str]) -> Entry:
+    return {key: getattr(value, key) for key in keys}
+
+
 def _encode_report(report: Report) -> Entry:
-    entry = asdict(report)
-    regression = entry["regression"]
-    if regression is not None:  # these figures may be infinite or NaN
-        for key in ("goodness", "supervised_goodness", "first_stage_f"):
-            figures = regression[key]
-            regression[key] = figures and {name: plain(value) for name, value in figures.items()}
-    return entry
+    regression = report.regression and _encode_regression(report.regression)
+    return _entry(report, _REPORT_KEYS) | {"regression": regression}
+
+
+def _encode_regression(regression: RegressionReport) -> Entry:
+    return {
+        "df_model": regression.df_model,
+        "goodness": _encode_goodness(regression.goodness),
+        "supervised_goodness": _encode_goodness(regression.supervised_goodness),
+        "first_stage_f": {name: plain(f) for name, f in regression.first_stage_f.items()},
+        "absorbed": regression.absorbed,
+        "intercepts": regression.intercepts,
+    }
+
+
+def _encode_goodness(goodness: GoodnessOfFit | None) -> Entry | None:
+    if goodness is None:
+        return None
+    return {"rsquared": plain(goodness.rsquared), "rsquared_adj": plain(goodness.rsquared_adj)}
 
 
 def _decode_report(entry: Entry) -> Report:
