@@ -2,7 +2,8 @@
 
 `python tests/released.py FILE [STEP]` records every STEP-th fit with whichever ssinference is
 importable. `saved/released.json` was recorded that way from commit 9e80db1, with a step of 11.
-Its bootstrap limits are later ones, as that release's draws depended on the processor.
+Its bootstrap limits are later ones, as that release's draws depended on the processor. So are its
+figures under CR3 with small clusters, which that release only approximated.
 """
 
 import itertools

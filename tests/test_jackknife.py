@@ -8,7 +8,7 @@ import os
 
 import numpy as np
 import pytest
-from jackknife import COSTLY, MODELS, hidden, jackknife, stratified_jackknife, uneven_firms
+from jackknife import COSTLY, MODELS, Case, hidden, jackknife, stratified_jackknife, uneven_firms
 
 import ssinference
 
@@ -94,6 +94,31 @@ def assert_near_one(ratios):
 @pytest.mark.parametrize(("case", "design"), list(crossings()))
 def test_cr3_is_the_jackknife_on_a_dozen_uneven_clusters(case, design):
     assert_near_one(design(case))
+
+
+EXACT = {
+    "mean": MODELS["mean"],
+    "groups": Case(ssinference.SSMean, "y ~ y_llm + x", {"by": "region"}),
+    "effect": MODELS["effect"],
+    "effects by group": Case(ssinference.SSATE, "y ~ x", {"treatment": "arm", "by": "region"}),
+    "blocks": MODELS["blocked effect"],
+}
+
+
+@pytest.mark.parametrize("options", [{}, {"weights": "w", "label_prob": "chance"}], ids=len)
+@pytest.mark.parametrize("firms", [12, 60, 300])
+@pytest.mark.parametrize("name", EXACT)
+def test_cr3_of_means_and_effects_is_exactly_the_jackknife(name, firms, options):
+    case = EXACT[name]
+    rows = uneven_firms(1200, firms=firms)
+    table = hidden(rows, rows.chance)
+    results = case.fit(table, options, "CR3", FIRMS)
+    without = [case.fit(table[table.firm != firm], options, "HC0") for firm in table.firm.unique()]
+    changes = np.array([results.params - each.params for each in without])
+    groups = table.region if "by" in case.options else np.zeros(len(table))
+    factors = np.sqrt(1 - 1 / table.firm.where(table.y.notna()).groupby(groups).nunique())
+    expected = changes.T @ changes * np.outer(factors, factors)
+    np.testing.assert_allclose(results.cov_params(), expected, rtol=1e-9, atol=1e-14)
 
 
 @pytest.mark.parametrize("name", MODELS)

@@ -83,18 +83,25 @@ def by_hand(labeled, unlabeled, cov_type="HC3", weights=None):
         return top / bottom, np.sqrt(variance), None
 
     sites, count = both.site.to_numpy(), both.site.nunique()
-    within = hat * (sites[:n, None] == sites[:n])
+    if cov_type == "CR3":
+        changes = []
+        for site in np.unique(sites):
+            kept = w * (sites != site)
+            line = np.linalg.solve(
+                design[:n].T * kept[:n] @ design[:n], design[:n].T * kept[:n] @ z
+            )
+            changes.append(kept @ design @ line / kept.sum())
+        return top / bottom, np.sqrt((1 - 1 / count) * np.sum(np.square(changes))), None
     corrected, factor = {
         "HC0": (residuals, 1),
         "HC1": (residuals * np.sqrt(n / (n - 2)), 1),
         "HC2": (residuals / np.sqrt(1 - hat.diagonal()), 1),
         "HC3": (residuals / (1 - hat.diagonal()), 1),
         "cluster": (residuals * np.sqrt((n - 1) / (n - 2)), count / (count - 1)),
-        "CR3": (np.linalg.solve(np.eye(n) - within, residuals), (count - 1) / count),
     }[cov_type]
     terms = shares * np.append(z, fitted[n:])
     terms[:n] += (shares @ design @ solver - shares[:n]) * corrected
-    units = np.bincount(sites, terms) if cov_type in ("cluster", "CR3") else terms
+    units = np.bincount(sites, terms) if cov_type == "cluster" else terms
     return top / bottom, np.sqrt(factor * units @ units), terms[:n]
 
 

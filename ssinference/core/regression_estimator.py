@@ -32,12 +32,10 @@ from ssinference.core.terms import InfluenceTerms
 from ssinference.core.wilson import Proportions
 from ssinference.core.working_regression import WorkingRegression
 
-LARGE_CLUSTER = 0.1 + 1e-9  # of all rows
-
 
 @dataclass(frozen=True)
 class MeanInfluence(Influence):
-    """The influence on means, which is exact under CR3 when a cluster is large.
+    """The influence on means, which is exact under CR3.
 
     The first-order terms drop what is of the order of a cluster's share of the rows. With a few
     uneven clusters, that would make CR3's interval shorter than "cluster"'s.
@@ -53,10 +51,8 @@ class MeanInfluence(Influence):
         return self._leaving_out_clusters(terms, corrected)
 
     def leaves_out_clusters(self, cov_type: CovType) -> bool:
-        """Tell whether the terms are the exact changes, as they are under CR3 with a large one."""
-        if not (cov_type.clustered and cov_type.is_jackknife) or self.sample.ideal:
-            return False
-        return self.sample.largest_cluster() > LARGE_CLUSTER
+        """Tell whether the terms are the exact changes, as they are under CR3."""
+        return cov_type.clustered and cov_type.is_jackknife and not self.sample.ideal
 
     def _leaving_out_clusters(
         self, terms: InfluenceTerms, corrected: Sequence[CorrectedResiduals]

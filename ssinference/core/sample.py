@@ -191,10 +191,6 @@ class TwoPhaseSample:
         without_features = self.mixed(np.empty((len(self.shift), 0)))
         return without_features.cluster_parts()[:, 0]
 
-    def largest_cluster(self) -> float:
-        """Return the greatest share of all rows that one cluster holds."""
-        return float(self.cluster_shares().max())
-
     def mixed(self, mixing: Array) -> TwoPhaseSample:
         """Return the sample whose features are these times a matrix of shape (p, q)."""
         with_constant = np.zeros((len(mixing) + 1, mixing.shape[1] + 1))

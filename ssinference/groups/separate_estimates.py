@@ -20,7 +20,7 @@ from ssinference.core.grouping import blocks_matrix
 from ssinference.core.inference import Inference
 from ssinference.core.joint import guard_of, require_finite_estimates
 from ssinference.core.matrices import diagonal_matrix, scaled_rows
-from ssinference.core.regression_estimator import LARGE_CLUSTER, classical_total, proportions_of
+from ssinference.core.regression_estimator import classical_total, proportions_of
 from ssinference.core.sampling_design import Sandwich
 from ssinference.core.terms import InfluenceTerms
 from ssinference.groups.area_units import LabeledUnits, UnitParts
@@ -106,7 +106,7 @@ class SeparateEstimator:
         net_weights = self.weights - areas.shares[:, None]
         labeled = self._predicted + areas.shares[:, None] * residuals
         labeled += net_weights * corrected.values
-        if cov_type.clustered and cov_type.is_jackknife and self._may_have_large_clusters():
+        if cov_type.clustered and cov_type.is_jackknife:
             terms = self._leaving_out_clusters(labeled, corrected)
         else:
             terms = areas.terms(labeled, areas.loadings_of_mean(self.regressions.slopes))
@@ -129,33 +129,18 @@ class SeparateEstimator:
         mse = regressions.unexplained * grouping.sizes / regressions.df_resid
         return np.asarray(np.bincount(groups, exposures**2, grouping.count) * mse)
 
-    def _may_have_large_clusters(self) -> bool:
-        """Tell whether any cluster, with its rows of all groups, would be large in some group."""
-        areas = self.areas
-        largest = np.bincount(np.asarray(areas.design.clusters), areas.design.weights).max()
-        if areas.other_cells is not None:
-            largest += np.bincount(areas.other_cells.codes, areas.other_cells.totals[:, 0]).max()
-        return bool(largest > LARGE_CLUSTER * areas.total_weight.min())
-
     def _leaving_out_clusters(
         self, labeled: Array, corrected: CorrectedResiduals
     ) -> InfluenceTerms:
         """Give the groups that have a large cluster the exact terms of `MeanInfluence`."""
         areas = self.areas
-        codes = areas.grouping.codes
         parts = UnitParts.of(areas, width=areas.features.shape[1] + 1)
         shares = parts.of_labeled[:, :1]
-        is_exact = np.zeros(areas.grouping.count, bool)
-        is_exact[codes[shares[:, 0] > LARGE_CLUSTER]] = True
         cells = areas.other_cells
-        if cells is not None:
-            is_exact[cells.groups[parts.of_others[:, 0] > LARGE_CLUSTER]] = True
-
         b = self.regressions.row_weights_at(parts.of_labeled[:, 1:], shares[:, 0])[:, None]
         exact = (self._predicted + (self.weights - b) * corrected.values) / (1 - shares)
-        labeled = np.where(is_exact[codes, None], exact, labeled)
-        terms = areas.terms(labeled, areas.loadings_of_mean(self.regressions.slopes))
+        terms = areas.terms(exact, areas.loadings_of_mean(self.regressions.slopes))
         if cells is None:
             return terms
-        factors = np.where(is_exact[cells.groups], 1 / (1 - parts.of_others[:, 0]), 1)
+        factors = 1 / (1 - parts.of_others[:, 0])
         return replace(terms, cell_sums=scaled_rows(terms.cell_sums, factors))

@@ -60,7 +60,7 @@ class _Thresholds(NamedTuple):
 class _ThresholdInfluence(Influence):
     """The influence on F at the thresholds. Its last residual term is the labeled rows' own.
 
-    With a large cluster, CR3 takes the exact changes of the indicators' means, as for any mean.
+    CR3 takes the exact changes of the indicators' means, as for any mean.
     """
 
     of_means: MeanInfluence

@@ -24,14 +24,20 @@ def dense_influence(rows, labeled, response, kind, weights, chances, offset):
     smoother = np.linalg.solve(x.T * w @ x, x.T * w)
     fitted = design @ smoother @ (y - offset)[labeled] + offset
     theta, e, hat, (n, k) = share @ fitted, (y - fitted)[labeled], x @ smoother, x.shape
-    site = rows.site.to_numpy()[labeled]
+    if kind == "CR3":  # a site's rows share the change in the estimate when it is left out
+        u = np.zeros(len(rows))
+        for site in rows.site.unique():
+            gone = (rows.site == site).to_numpy()
+            rest = weights * ~gone, chances, offset
+            u[gone] = theta - dense_influence(rows, labeled, response, "HC0", *rest)[0]
+            u[gone] /= gone.sum()
+        return theta, u
     r = {
         "HC0": e,
         "HC1": e * np.sqrt(n / (n - k)),
         "HC2": e / np.sqrt(1 - np.diag(hat)),
         "HC3": e / (1 - np.diag(hat)),
         "cluster": e * np.sqrt((n - 1) / (n - k)),
-        "CR3": np.linalg.solve(np.eye(n) - hat * (site[:, None] == site), e),
     }[kind]
     u = share * (np.where(labeled, y, fitted) - theta)
     u[labeled] += (share @ design @ smoother - share[labeled]) * r
