@@ -1,22 +1,24 @@
 """The base class of every model, which is the one road from tables to results.
 
-Building a model reads the labeled rows and learns an estimand for each group of them. `fit` then
+Building a model reads the labeled rows and learns an estimand for each batch of them. `fit` then
 sums the estimands' features over the unlabeled rows, and hands the outcome to the checks and the
 results.
 """
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 from ssinference import checks
+from ssinference.core import Array
 from ssinference.core.cov_types import COV_TYPES, CovType, jackknife_type
 from ssinference.engine.design_columns import DesignColumns
 from ssinference.engine.design_values import with_design_columns
-from ssinference.engine.estimand import Estimand, GroupError, LabeledGroup
-from ssinference.engine.fit import Fit, GroupFit, Omissions
+from ssinference.engine.estimand import Batch, Estimand, GroupError, RefusedGroups
+from ssinference.engine.fit import BatchFit, Fit, Omissions
 from ssinference.engine.fit_options import FitOptions, read_cov_kwds, read_cov_type
 from ssinference.engine.label_chances import label_chances
 from ssinference.engine.labeled import LabeledRows
@@ -31,16 +33,15 @@ from ssinference.results.estimators import Untransformed
 from ssinference.results.operations import Operations
 from ssinference.results.report import Report, report_on
 from ssinference.results.results import SSResults
-from ssinference.tables.columns import Coded
 
 T = TypeVar("T")
 ModelT = TypeVar("ModelT", bound="Model")
 
 
 class Learned(NamedTuple):
-    """The estimand of each group that has one, and the reason why each other group has none."""
+    """The estimand of each batch, and the reason why each other group has none."""
 
-    estimands: list[tuple[LabeledGroup, Estimand]]
+    estimands: list[tuple[Batch, Estimand]]
     left_out: dict[Key, str]
 
 
@@ -53,6 +54,7 @@ class Model:
     _plain_cov_type: ClassVar[str] = "HC3"  # the default for a simple sample
     _default_interval: ClassVar[str] = "wald"
     _or_pool: ClassVar[str] = ""  # further advice on a group with too few labels
+    _fits_groups_together: ClassVar[bool] = False  # where their features allow it
     _default_groups: str | None = None  # the clusters, where the model itself implies them
     # Arguments of `fit` that have no valid method on this model, each with the reason.
     _refused: ClassVar[Mapping[str, str]] = {"truncate": "as only a mean can be truncated"}
@@ -107,8 +109,8 @@ class Model:
         # A learner's folds wait for the clusters, which `fit` names.
         return self._learn(None) if options.learner is None else None
 
-    def _estimand(self, group: LabeledGroup) -> Estimand:
-        """Learn what is to be estimated in one group."""
+    def _estimand(self, batch: Batch) -> Estimand:
+        """Learn what is to be estimated in one group, or in several if it fits them together."""
         raise NotImplementedError
 
     def _details(self) -> list[str]:
@@ -130,35 +132,48 @@ class Model:
         """The names of the estimates, as statsmodels' tables expect them."""
         learned = self._learned or self._learn(None)
         return [
-            name + suffix(group.key)
-            for group, estimand in learned.estimands
+            name + suffix(key)
+            for batch, estimand in learned.estimands
+            for key in batch.keys
             for name in estimand.names
         ]
 
-    def _learn(self, clusters: Coded | None, earlier: Learned | None = None) -> Learned:
-        """Learn each group's estimand, and refuse or set aside those with too few labels."""
-        specification = self._specification
-        known = {group.key: estimand for group, estimand in earlier.estimands} if earlier else {}
-        learned = Learned([], {})
-        refusals = []
-        for group in self._labeled.groups(clusters):
+    def _learn(self, clusters: Array | None, earlier: Learned | None = None) -> Learned:
+        """Learn each batch's estimand, and refuse or set aside the groups with too few labels."""
+        options = self._specification.options
+        known = {tuple(batch.keys): each for batch, each in earlier.estimands} if earlier else {}
+        whole = self._labeled.batch(clusters)
+        together = self._fits_groups_together and whole.working_model.is_shared(whole.design)
+        pending = deque([whole] if together else whole.split())
+        estimands = []
+        refusals: dict[Key, GroupError] = {}
+        while pending:
+            batch = pending.popleft()
+            errors: dict[Key, DataError] = {}
             try:
-                checks.require_rows(group.rows.size, group.place)
-                estimand = known.get(group.key) or self._estimand(group)
-                checks.refuse_estimand(specification, group, estimand)
+                checks.require_rows(batch, batch.groups.sizes)
+                estimand = known.get(tuple(batch.keys)) or self._estimand(batch)
+                checks.refuse_estimand(self._specification, batch, estimand)
+                estimands.append((batch, estimand))
+            except RefusedGroups as refused:
+                errors = refused.errors
+                if len(errors) < len(batch.keys):
+                    pending.appendleft(batch.without(errors))
             except DataError as error:
-                if not group.key:
+                if not options.by:
                     raise
-                refusal = GroupError.of(error, group.place)
-                if specification.options.thin_groups == "raise":
-                    raise DataError(f"{refusal} {GO_ON}{self._or_pool}") from error
-                learned.left_out[group.key] = refusal.reason
-                refusals.append(refusal)
-            else:
-                learned.estimands.append((group, estimand))
-        if not learned.estimands:
-            raise DataError(f"No group can be estimated. {refusals[0]}")
-        return learned
+                if len(batch.keys) == 1:
+                    errors = {batch.key: error}
+                else:  # only each group's own fit can tell which of them it is about
+                    pending.extend(batch.split())
+            for key, cause in errors.items():
+                refusals[key] = GroupError.of(cause, options.place(key))
+                if options.thin_groups == "raise":
+                    raise DataError(f"{refusals[key]} {GO_ON}{self._or_pool}") from cause
+        in_order = [key for key in whole.keys if key in refusals]
+        if not estimands:
+            raise DataError(f"No group can be estimated. {refusals[in_order[0]]}")
+        return Learned(estimands, {key: refusals[key].reason for key in in_order})
 
     def fit(
         self,
@@ -268,10 +283,10 @@ class Model:
 
     def _fit(self, tables: Tables, columns: DesignColumns, arguments: FitOptions) -> Fit:
         """Estimate each group's estimand."""
-        groups, omissions = self._read_once(tables, columns, self._estimate)
-        return Fit(self._specification, arguments, self._labeled, groups, omissions)
+        batches, omissions = self._read_once(tables, columns, self._estimate)
+        return Fit(self._specification, arguments, self._labeled, batches, omissions)
 
-    def _estimate(self, reading: Reading) -> tuple[list[GroupFit], Omissions]:
+    def _estimate(self, reading: Reading) -> tuple[list[BatchFit], Omissions]:
         learned = self._learned
         clusters = reading.cells.clusters
         if learned is None or clusters is not None:

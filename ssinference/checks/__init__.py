@@ -25,7 +25,7 @@ from ssinference.checks import (
 )
 from ssinference.checks.labels import require_rows
 from ssinference.core.balance import Balance
-from ssinference.engine.estimand import Estimand, LabeledGroup
+from ssinference.engine.estimand import Batch, Estimand
 from ssinference.engine.fit import Fit
 from ssinference.engine.fit_options import FitOptions
 from ssinference.engine.options import Options
@@ -96,11 +96,11 @@ ON_THE_WALD_INTERVAL = Checks(
 )
 
 
-def refuse_estimand(specification: Specification, group: LabeledGroup, estimand: Estimand) -> None:
+def refuse_estimand(specification: Specification, batch: Batch, estimand: Estimand) -> None:
     """Refuse, before any unlabeled row is read, an estimand that its labels cannot support."""
     for regression in estimand.regressions:
         for refusal in ESTIMAND_REFUSALS:
-            refusal(specification, group, estimand.features, regression)
+            refusal(specification, batch, estimand.features, regression)
 
 
 def refuse_arguments(options: Options, arguments: FitOptions, own: Checks) -> None:

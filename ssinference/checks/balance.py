@@ -6,12 +6,17 @@ That is the covariates, and the design's own columns: the strata and the weights
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple, TypeGuard
 
 import numpy as np
 
-from ssinference.core.balance import Balance, group_means_and_variances
+from ssinference.core import Array
+from ssinference.core.balance import Balance, means_and_variances
+from ssinference.core.grouping import Grouping
 from ssinference.core.independence import MarkedRows
+from ssinference.core.moments import Moments
+from ssinference.core.sampling_design import SamplingDesign
 from ssinference.engine.fit import Fit
 from ssinference.errors import listing
 
@@ -44,18 +49,16 @@ def design_imbalance(fit: Fit) -> Imbalance | None:
     if fit.options.ideal or not fit.nobs_unlabeled or (strata is None and weights is None):
         return None
     design = fit.design
-    groups, others = fit.row_counts()
-    if not len(others.counts):
-        return None
-    cells = None if design.cell_codes is None else np.append(design.cell_codes, others.cells)
+    sets = _all_rows(fit)
+    cells = sets.key("cell")
     rows = MarkedRows(
-        counts=np.append(np.ones(design.nobs), others.counts),
-        marks=np.append(design.fit_weights / design.weights, 0 * others.counts).round(9),
-        groups=np.append(groups, others.groups),
+        Grouping.single(sets.count),
+        marks=sets.keys["mark"],
+        within=sets.keys["group"],
         clusters=design.cluster_of(cells) if design.ways else None,
     )
     if strata is not None and design.cells is not None:
-        test = rows.test_levels(design.cells.cell_strata[cells])
+        test = Balance.added([rows.test_levels(design.cells.cell_strata[cells])])
         if _fails(test):
             advice = (
                 "Its strata were labeled at different rates, which cov_kwds does not allow for. "
@@ -63,12 +66,7 @@ def design_imbalance(fit: Fit) -> Imbalance | None:
             )
             return Imbalance(test, repr(strata), advice)
     if weights is not None:
-        means = others.weights / others.counts
-        scatter = np.maximum(others.squared_weights - means * others.weights, 0)
-        test = rows.test(
-            np.append(design.weights, means)[:, None],
-            np.append(np.zeros(design.nobs), scatter)[:, None],
-        )
+        test = Balance.added([rows.test_each(sets.total, sets.squares, rows.has_unequal_marks)])
         if _fails(test):
             advice = (
                 "weights= is for how all the rows were drawn. For how the labels were drawn among "
@@ -76,6 +74,29 @@ def design_imbalance(fit: Fit) -> Imbalance | None:
             )
             return Imbalance(test, repr(weights), advice)
     return None
+
+
+def _all_rows(fit: Fit) -> Moments:
+    """Return the weights of each labeled row, and of the other rows by group and cell."""
+    parts = []
+    first_group = 0
+    for sample in fit.samples:
+        sets = sample.sets
+        nobs = sample.design.nobs
+        own_row = np.minimum(np.arange(len(sets.count)), nobs)
+        keys = {"group": first_group + sets.key("group"), "cell": sets.key("cell"), "row": own_row}
+        squares = None if sets.squares is None else sets.squares[:, :1]
+        part = Moments(keys, sets.count, sets.total[:, :1], squares)
+        part = part.sum_by(*keys) if sample.keys else part
+        marks = label_marks(sample.design)[part.keys["row"]]
+        parts.append(replace(part, keys={**part.keys, "mark": marks}))
+        first_group += sample.groups.count
+    return Moments.joined(parts)
+
+
+def label_marks(design: SamplingDesign) -> Array:
+    """Return one over each labeled row's probability of a label, and then a 0 for other rows."""
+    return np.append((design.fit_weights / design.weights).round(9), 0)
 
 
 def _fails(test: Balance | None) -> TypeGuard[Balance]:
@@ -98,14 +119,16 @@ def _covariate_imbalance(fit: Fit) -> Imbalance | None:
 def _largest_gap(fit: Fit) -> str:
     """Name the column whose labeled mean lies furthest from that of all rows."""
     squared_gaps: dict[str, float] = {}
-    for regressions in fit.regression_sets:
-        columns = np.flatnonzero(regressions.compared.any(axis=0))
-        rows = regressions.compared_rows(columns)
-        design = rows.design.of_single_rows()
-        _, variances = group_means_and_variances(rows.deviations, rows.grouping, design)
-        squares = regressions.gaps(columns) ** 2 / np.maximum(variances, 1e-200)
-        totals = np.where(regressions.compared[:, columns], squares, 0).sum(axis=0)
+    for working, regression in fit.regressions():
+        sample = working.sample
+        columns = np.flatnonzero(working.compared.any(axis=0))
+        design = sample.design.of_single_rows()
+        _, variances = means_and_variances(sample.features[:, columns], design)
+        gaps = (sample.mean - sample.labeled_mean(regression.rows))[:, columns]
+        totals = np.sum(
+            gaps**2 / np.maximum(variances, 1e-200), 0, where=working.compared[:, columns]
+        )
         for column, total in zip(columns.tolist(), totals, strict=True):
-            name = regressions.names[column]
+            name = working.features.map.names[column]
             squared_gaps[name] = squared_gaps.get(name, 0) + total
     return listing(sorted(squared_gaps, key=squared_gaps.__getitem__)[-1:])

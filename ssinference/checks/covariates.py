@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
 
 from ssinference.core import Array
-from ssinference.core.balance import group_means_and_variances
-from ssinference.engine.fit import Fit
-from ssinference.engine.working_fits import ComparedRows, RegressionSet
+from ssinference.core.balance import means_and_variances
+from ssinference.core.sample import TwoPhaseSample
+from ssinference.engine.fit import Fit, WorkingFit
 from ssinference.errors import listing
 
 _SPREAD_PVALUE = 5e-4
@@ -23,66 +24,70 @@ def trained_on_labels(fit: Fit) -> Iterator[str]:
     """Report predictions that follow the labels' noise, and so vary more on the labeled rows."""
     if fit.options.learner is not None or not fit.nobs_unlabeled:
         return
-    sets = [regressions for regressions in fit.regression_sets if regressions.tests_spread]
-    level = _SPREAD_PVALUE / max(len(fit.working_fits), 1)
-    for regressions in sets:
-        likely = _likely_predictions(regressions)
-        columns = np.flatnonzero(likely.any(axis=0))
+    level = _SPREAD_PVALUE / sum(working.sample.groups.count for working in fit.working_fits)
+    for working in fit.working_fits:
+        sample = working.sample
+        if sample.others.gram is None:
+            continue
+        tested = _likely_predictions(working) & (sample.others.count >= _LEAST_OTHER_ROWS)[:, None]
+        columns = np.flatnonzero(tested.any(axis=0))
         if not len(columns):
             continue
-        rows = regressions.compared_rows(columns)
-        tested = likely[:, columns] & (rows.other_rows >= _LEAST_OTHER_ROWS)[:, None]
-        if not tested.any():
-            continue
-        ratios, pvalues = _spread_test(rows, *regressions.variances(columns))
-        tests = tested.sum(axis=1, keepdims=True)
-        wider = tested & (ratios > _WIDER) & (pvalues * tests < level)
+        tested = tested[:, columns]
+        ratios, pvalues = _spread_test(sample, columns)
+        wider = tested & (ratios > _WIDER) & (pvalues * tested.sum(axis=1, keepdims=True) < level)
         for group in np.flatnonzero(wider.any(axis=1)).tolist():
             # A 0/1 column's variance follows from its mean, which the balance test compares.
-            values = rows.deviations[rows.grouping.codes == group][:200]
+            values = working.features.centred[sample.groups.members[group][:200]][:, columns]
             marked = wider[group] & [len(np.unique(column)) > 2 for column in values.T]
             if marked.any():
-                terms = dict.fromkeys(regressions.terms[column] for column in columns[marked])
-                place = fit.options.place(regressions.keys[group])
+                terms = dict.fromkeys(working.features.map.terms[each] for each in columns[marked])
                 yield (
-                    f"{listing(terms)} has {ratios[group, marked].max():.1f} times as much "
-                    f"variance on the labeled rows{place} as on the others. If it is a prediction "
-                    "that was trained on those rows, the interval is too short: train it on other "
-                    "rows, or pass the model as learner=, which cross-fits it. If labels were "
-                    "chosen by its value, pass label_strata= or label_prob=."
+                    f"{listing(terms)} has {ratios[group, marked].max():.1f} times as much variance "
+                    f"on the labeled rows{working.place(group)} as on the others. If it is a "
+                    "prediction that was trained on those rows, the interval is too short: train "
+                    "it on other rows, or pass the model as learner=, which cross-fits it. If "
+                    "labels were chosen by its value, pass label_strata= or label_prob=."
                 )
 
 
-def _likely_predictions(regressions: RegressionSet) -> Array:
-    """Mark the features (G, p) that are closely correlated with a response."""
-    grouping = regressions.grouping
-    columns = np.flatnonzero(regressions.compared.any(axis=0))
-    sizes = grouping.sizes[:, None]
-    x = regressions.values(columns)
-    x = x - grouping.by_row(grouping.sum(x) / sizes)
-    y = regressions.responses - grouping.by_row(grouping.sum(regressions.responses) / sizes)
-    lengths = np.sqrt(grouping.sum(x**2))[:, :, None] * np.sqrt(grouping.sum(y**2))[:, None]
-    likely = np.zeros_like(regressions.compared)
-    likely[:, columns] = (np.abs(grouping.cross_sums(x, y)) > _PREDICTS * lengths).any(axis=2)
-    return np.asarray(likely & regressions.compared)
+def _likely_predictions(working: WorkingFit) -> Array:
+    """Mark the features (G, p) that are closely correlated with a response, in the first arm."""
+    regression = working.regressions[0]
+    groups = replace(regression.groups, weights=np.ones(len(regression.responses)))
+    _, x = groups.demean(working.features.centred[regression.rows])
+    _, y = groups.demean(regression.responses)
+    lengths = (
+        np.sqrt(groups.sums_of_squares(x))[:, :, None] * np.sqrt(groups.sums_of_squares(y))[:, None]
+    )
+    likely = (np.abs(groups.cross_sums(x, y)) > _PREDICTS * lengths).any(axis=2)
+    return np.asarray(likely & working.compared)
 
 
 @np.errstate(all="ignore")  # a group may have no other rows, or lack one of the columns
-def _spread_test(rows: ComparedRows, of_others: Array, of_all: Array) -> tuple[Array, Array]:
+def _spread_test(sample: TwoPhaseSample, columns: Array) -> tuple[Array, Array]:
     """Return the labeled variances over the others', and the p-values of their being larger.
 
-    Every array has a row for each group and a column for each feature.
+    Every array has a row for each group and a column for each of these features.
     """
-    grouping = rows.grouping
-    design = rows.design
-    ours, variances = group_means_and_variances(rows.deviations**2, grouping, design)
+    groups = sample.groups
+    design = sample.design
+    others = sample.others
+    assert others.gram is not None
+    loadings = sample.centred(np.eye(sample.width)[:, columns])
+    of_all = np.diagonal(sample.second_moment(loadings), axis1=1, axis2=2)
+    loadings[:, 0] = -others.total[:, columns + 1] / others.total[:, :1]
+    of_others = np.diagonal(sample.quadratic(others.gram, loadings), axis1=1, axis2=2)
+
+    _, deviations = groups.demean(sample.features[:, columns])
+    ours, variances = means_and_variances(deviations**2, design)
     # Rows chosen unevenly leave an uneven rest, so only all rows together are comparable.
-    uneven = grouping.varies((design.fit_weights / design.weights)[:, None], 1e-12)
-    theirs = np.where(uneven, of_all, of_others)
-    variances = variances * np.where(uneven, 1, 1 + (grouping.sizes / rows.other_rows)[:, None])
+    uneven = groups.varies(design.fit_weights / design.weights, 1e-12)[:, None]
+    theirs = np.where(uneven, of_all, of_others / others.total[:, :1])
+    variances = variances * np.where(uneven, 1, 1 + (groups.sizes / others.count)[:, None])
     ratios = ours / np.maximum(theirs, 1e-12 * ours)
     # The smaller of the two forms holds its level both with long tails and with short ones.
     on_logs = np.log(ratios) * ours / np.sqrt(np.maximum(variances, 1e-12 * ours**2))
     on_variances = 1.3 * (ours - theirs) / np.sqrt(variances + 1e-300)
-    df = grouping.unit_counts(design)[:, None] - 1
+    df = design.unit_counts[:, None] - 1
     return ratios, special.stdtr(df, -np.minimum(on_logs, on_variances))

@@ -26,10 +26,10 @@ def require_two_clusters_each_way(fit: Fit) -> None:
     """Refuse a group that lies in one cluster of the second way."""
     if fit.design.ways < 2:
         return
-    for group in fit.groups:
-        if group.sample.design.unit_count < 2:
+    for working in fit.working_fits:
+        for group in np.flatnonzero(working.sample.design.unit_counts < 2).tolist():
             raise DataError(
-                f"The labeled rows{group.labeled.place} lie in a single cluster of one of the two "
+                f"The labeled rows{working.place(group)} lie in a single cluster of one of the two "
                 "ways, from which no variance can be estimated. Cluster on the other way alone."
             )
 
@@ -39,7 +39,8 @@ def implausible_label_prob(fit: Fit) -> Iterator[str]:
     has_pool = fit.options.label_prob and 0 < fit.nobs_unlabeled < math.inf
     if not has_pool or fit.arguments.groups is not None:
         return
-    weights, fit_weights, total = fit.weights
+    weights, fit_weights = fit.design.weights, fit.design.fit_weights
+    total = sum(sample.total_weight.sum() for sample in fit.samples)
     error = np.sqrt(np.sum(fit_weights * (fit_weights - weights)))
     implied = fit_weights.sum() / total
     varies = np.ptp(weights / fit_weights) > 1e-12

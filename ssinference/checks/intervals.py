@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -25,7 +26,7 @@ def much_longer_guarded(fit: Fit) -> Iterator[str]:
     """Report intervals that the guarded one exceeds by half or more."""
     ratio = fit.guarded_ratio()
     longer = (ratio >= MUCH_LONGER) & ~rests_on_too_few(fit)  # that message names the cause
-    varying = (each.grouping.varies(each.responses).all() for each in fit.regression_sets)
+    varying = (each.groups.varies(each.responses).all() for _, each in fit.regressions())
     if longer.any() and not all(varying):
         longer &= fit.inference.estimates.bse > 0  # a constant response has its own warning
     if longer.any():
@@ -42,10 +43,11 @@ def truncated_estimate(fit: Fit) -> Iterator[str]:
     """Report estimates that `truncate` moved."""
     if not fit.arguments.truncate or fit.labels_only:
         return
-    for group, reported in zip(fit.groups, fit.estimates, strict=True):
-        if (reported.params != group.estimates.params).any():
+    for batch, reported in zip(fit.batches, fit.estimates, strict=True):
+        moved = (reported.params != batch.estimates.params).reshape(len(batch.labeled.keys), -1)
+        for key in itertools.compress(batch.labeled.keys, moved.any(axis=1)):
             yield (
-                f"The estimate{group.labeled.place} lay far outside the labeled responses and "
+                f"The estimate{fit.options.place(key)} lay far outside the labeled responses and "
                 "was truncated, so its interval means nothing. Look for outlying covariates."
             )
 

@@ -11,13 +11,11 @@ import numpy as np
 from ssinference.checks.advice import safer_interval
 from ssinference.checks.rich_formula import may_penalise
 from ssinference.core import Array
-from ssinference.core.least_squares import EXACT_FIT
-from ssinference.core.sample import TwoPhaseSample
+from ssinference.core.linear_fit import EXACT_FIT
 from ssinference.core.working_regression import WorkingRegression
-from ssinference.engine.estimand import GroupError, LabeledGroup
-from ssinference.engine.fit import Fit
+from ssinference.engine.estimand import Batch, GroupError
+from ssinference.engine.fit import Fit, WorkingFit
 from ssinference.engine.specification import Specification
-from ssinference.engine.working_fits import UnseenLevels
 from ssinference.errors import DataError, counted, listing
 from ssinference.formula.features import Features
 from ssinference.tables.columns import in_order
@@ -27,58 +25,67 @@ _LEAST_STRAY = 7  # a count that is mostly 0 or 1 seldom jumps that far
 _MISSING_CODES = (-1, -2, -9, -88, -99, -100, -999, -9999, 88, 98, 99, 255, 888, 999, 9999, 99999)
 
 
-def require_rows(count: int, place: str) -> None:
-    """Refuse fewer than two labeled rows, before any term tries to learn from them."""
-    if count < 2:
-        rows = counted(count, "labeled row")
-        raise GroupError(
+def require_rows(batch: Batch, counts: Array, arm: Any = None) -> None:
+    """Refuse groups with fewer than two labeled rows (G,), before any term learns from them."""
+
+    def refusal(group: int, place: str) -> GroupError:
+        rows = counted(counts[group], "labeled row")
+        place += batch.options.place((), arm)
+        return GroupError(
             f"With {rows}{place} there are no residual degrees of freedom. Label more rows.",
             f"with {rows} there are no residual degrees of freedom",
         )
 
+    batch.refuse(counts < 2, refusal)
+
 
 def require_constant(
-    spec: Specification, group: LabeledGroup, features: Features, regression: WorkingRegression
+    spec: Specification, batch: Batch, features: Features, regression: WorkingRegression
 ) -> None:
     """Refuse a regression whose columns do not span a constant."""
-    if not regression.intercept and features.constant_column(regression) is None:
-        raise DataError(
+    if regression.constants is not None:
+        message = (
             f"The formula {spec.formula!r} has no constant among its columns, and the estimator "
             "needs one. Remove the '- 1' or '0 +'."
         )
+        batch.refuse(regression.constants < 0, lambda group, place: DataError(message))
 
 
 def require_residuals(
-    spec: Specification, group: LabeledGroup, features: Features, regression: WorkingRegression
+    spec: Specification, batch: Batch, features: Features, regression: WorkingRegression
 ) -> None:
     """Refuse a regression with no residual degrees of freedom."""
-    columns = regression.columns
-    size = regression.size
-    if regression.fit.hat.rank >= size:
+    sizes = regression.groups.sizes
+
+    def refusal(group: int, place: str) -> GroupError:
+        columns = regression.columns[regression.used[group]]
         ((widest, count),) = Counter(features.map.terms[i] for i in columns).most_common(1)
         share = f" ({count:,} from {widest!r})" if count > 1 else ""
-        cause = f"There are no residual degrees of freedom: {counted(size, 'labeled row')}"
+        cause = f"There are no residual degrees of freedom: {counted(sizes[group], 'labeled row')}"
         need = f"{spec.options.place((), regression.arm)} for {len(columns) + 1:,} design columns"
         remedy = "Use fewer terms, or label more rows."
         if may_penalise(spec):
             remedy = 'Pass penalty="auto", use fewer terms, or label more rows.'
-        raise GroupError(
-            f"{cause}{group.place}{need}{share}. {remedy}",
-            f"{cause}{need}{share}",
-        )
+        return GroupError(f"{cause}{place}{need}{share}. {remedy}", f"{cause}{need}{share}")
+
+    batch.refuse(regression.fit.rank >= sizes, refusal)
 
 
 def require_clusters(
-    spec: Specification, group: LabeledGroup, features: Features, regression: WorkingRegression
+    spec: Specification, batch: Batch, features: Features, regression: WorkingRegression
 ) -> None:
     """Refuse a group or an arm whose labeled rows are all of one cluster."""
-    if group.clusters is not None and np.ptp(group.clusters[regression.rows]) == 0:
-        arm = spec.options.place((), regression.arm)
-        cause = "lie in a single cluster, from which no variance can be estimated"
-        raise GroupError(
-            f"The labeled rows{group.place}{arm} {cause}. Label rows in more clusters.",
+    arm = spec.options.place((), regression.arm)
+    cause = "lie in a single cluster, from which no variance can be estimated"
+
+    def refusal(group: int, place: str) -> GroupError:
+        return GroupError(
+            f"The labeled rows{place}{arm} {cause}. Label rows in more clusters.",
             f"the labeled rows{arm} {cause}",
         )
+
+    if batch.clusters is not None:
+        batch.refuse(~regression.groups.varies(batch.clusters[regression.rows]), refusal)
 
 
 def require_distinct_names(fit: Fit) -> None:
@@ -92,23 +99,18 @@ def require_distinct_names(fit: Fit) -> None:
 
 def constant_response(fit: Fit) -> Iterator[str]:
     """Report responses that never vary."""
-    for regressions in fit.regression_sets:
-        varies = regressions.grouping.varies(regressions.responses)
-        if varies.all():
-            continue
-        values = regressions.grouping.any_row(regressions.responses)
-        for_a_proportion = f" For a proportion, use {safer_interval(fit)}."
-        for group, response in np.argwhere(~varies):
-            value = values[group, response]
+    for found in fit.flagged(lambda _, regression: ~regression.groups.varies(regression.responses)):
+        row = found.regression.groups.members[found.group][0]
+        for response in found.marked:
+            value = found.regression.responses[row, response]
             proportion = value in (0, 1) and fit.estimates_means
             if proportion and fit.arguments.interval == "guarded":
                 continue  # its floor is made for this
             name = fit.labeled.response_names[response]
-            place = fit.options.place(regressions.keys[group], regressions.arm)
-            advice = for_a_proportion if proportion else ""
+            advice = f" For a proportion, use {safer_interval(fit)}." if proportion else ""
             yield (
                 f"The response {name!r} is constant ({value:g}) on the labeled "
-                f"rows{place}, so its zero-width interval means nothing.{advice}"
+                f"rows{found.place}, so its zero-width interval means nothing.{advice}"
             )
 
 
@@ -158,76 +160,77 @@ def exact_fit(fit: Fit) -> Iterator[str]:
     """Report labels that the covariates give exactly, unless they are covariates themselves."""
     if fit.labels_only:
         return
-    for regressions in fit.regression_sets:
-        exact = (regressions.rsquared > EXACT_FIT) & ~fit.labeled.observed
-        if not exact.any():
-            continue
-        binary = regressions.grouping.is_binary(regressions.responses)
-        for group, response in np.argwhere(exact):
+    for found in fit.flagged(lambda _, each: (each.rsquared > EXACT_FIT) & ~fit.labeled.observed):
+        responses = found.regression.responses[found.regression.groups.members[found.group]]
+        for response in found.marked:
             advice = "Check that no covariate is made from the response"
-            if binary[group, response]:
+            if np.isin(responses[:, response], (0, 1)).all():
                 if fit.arguments.interval == "guarded":
                     continue  # its floor makes that allowance
                 advice = 'Use conf_int(method="guarded")'
             name = fit.labeled.response_names[response]
-            place = fit.options.place(regressions.keys[group], regressions.arm)
             yield (
-                f"The covariates give {name!r} exactly on every labeled row{place}, so "
+                f"The covariates give {name!r} exactly on every labeled row{found.place}, so "
                 f"the interval makes no allowance for rows on which they do not. {advice}."
             )
 
 
 def unseen_levels(fit: Fit) -> Iterator[str]:
     """Report levels that a regression's labeled rows never showed it."""
-    for group in fit.unseen_levels():
-        for (factor, arm), counts in _unseen_counts(group).items():
+    for working in fit.working_fits:
+        sample = working.sample
+        others = sample.others.count
+        # A population holds the labeled rows.
+        sizes = others + sample.groups.sizes * ~((others > 0) & sample.ideal)
+        for (group, factor, arm), counts in _unseen_counts(working):
             named = [level for level in counts if level is not ...]  # that stands for the rest
             levels = sorted(in_order(named), key=counts.__getitem__, reverse=True)
             noun, verb = ("levels", "hold") if len(counts) > 1 else ("level", "holds")
             yield (
-                f"{factor!r} has no labeled row{fit.options.place(group.key, arm)} at the "
-                f"{noun} {listing(levels)}, which {verb} "
-                f"{100 * sum(counts.values()) / group.size:.3g}% of the rows. These rows take the "
+                f"{factor!r} has no labeled row{working.place(group, working.regressions[arm])} at "
+                f"the {noun} {listing(levels)}, which {verb} "
+                f"{100 * sum(counts.values()) / sizes[group]:.3g}% of the rows. These rows take the "
                 "factor's labeled mean; label some of them, or merge rare levels."
             )
 
 
-def _unseen_counts(group: UnseenLevels) -> dict[tuple[str, Any], dict[Any, int]]:
-    """Count the rows at each unseen level, by the factor and the arm that never saw it."""
-    counts: dict[tuple[str, Any], dict[Any, int]] = defaultdict(dict)
-    for (_, factor, level, part), count in group.events.items():
-        arm = group.arms[part] if len(group.arms) > 1 else None
-        counts[factor, arm][level] = count
-    return counts
+def _unseen_counts(working: WorkingFit) -> list[tuple[tuple[int, str, int], dict[Any, int]]]:
+    """Count the rows at each unseen level, by the group, the factor and the arm that never saw it."""
+    counts: dict[tuple[int, str, int], dict[Any, int]] = defaultdict(dict)
+    has_arms = len(working.regressions) > 1
+    for (_, factor, level, group, part), count in (
+        working.features.events + working.events
+    ).items():
+        counts[group, factor, part if has_arms else 0][level] = count
+    return sorted(counts.items(), key=lambda item: item[0][0])
 
 
 def broken_aliases(fit: Fit) -> Iterator[str]:
     """Report columns that repeat others on the labeled rows only."""
-    for regressions in fit.regression_sets:
-        for group in np.flatnonzero(regressions.has_aliases).tolist():
-            working, regression = regressions.regression(group)
-            broken = _broken_aliases(regression, working.sample)
-            if len(broken):
-                names = listing(working.features.map.names[column] for column in broken)
-                place = fit.options.place(regressions.keys[group], regressions.arm)
-                yield (
-                    f"On the labeled rows{place}, {names} is constant or repeats other columns, "
-                    "but not on the other rows, so the adjustment cannot allow for it. Label rows "
-                    "where it differs, or take it out of the formula."
-                )
+    for found in fit.flagged(_broken_aliases):
+        columns = found.regression.columns[found.marked]
+        names = listing(found.working.features.map.names[column] for column in columns)
+        yield (
+            f"On the labeled rows{found.place}, {names} is constant or repeats other columns, "
+            "but not on the other rows, so the adjustment cannot allow for it. Label rows "
+            "where it differs, or take it out of the formula."
+        )
 
 
-def _broken_aliases(regression: WorkingRegression, sample: TwoPhaseSample) -> Array:
-    """List the aliased features whose relation to the others fails beyond the labeled rows."""
-    regressors = regression.fit.regressors
-    columns = regression.columns
-    relations = regressors.aliases()
-    slopes = np.zeros((len(sample.shift), len(regressors.aliased)))
-    slopes[columns] = relations
-    loadings = np.vstack([-regressors.means @ relations, slopes])
-    if sample.unlabeled.gram is None:
-        departure = np.abs(loadings[0] + sample.mean @ slopes)
+def _broken_aliases(working: WorkingFit, regression: WorkingRegression) -> Array:
+    """Mark the aliased columns (G, c) whose relation to the others fails beyond the labeled rows."""
+    broken = regression.aliased
+    if not broken.any():
+        return broken
+    sample = working.sample
+    fit = regression.fit
+    columns = fit.columns
+    slopes = regression.widened(fit.aliases, sample.width)
+    loadings = np.concatenate([-columns.means[:, None] @ fit.aliases, slopes], axis=1)
+    if sample.others.gram is None:
+        departure = np.abs(loadings[:, 0] + (sample.mean[:, None] @ slopes)[:, 0])
     else:
-        departure = np.sqrt(np.abs(np.diagonal(sample.second_moment(loadings))))
-    rounding = (1e-6 * regressors.spread + 10 * regressors.noise) @ np.abs(relations)
-    return np.asarray(columns[regressors.aliased[departure > rounding + 1e-12]])
+        departure = np.sqrt(np.abs(np.diagonal(sample.second_moment(loadings), axis1=1, axis2=2)))
+    rounding = (1e-6 * columns.spread + 10 * columns.noise)[:, None] @ np.abs(fit.aliases)
+    broken[:, ~fit.kept.all(axis=0)] &= departure > rounding[:, 0] + 1e-12
+    return broken

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from ssinference.core import Array
-from ssinference.engine.fit import Fit, GroupFit
+from ssinference.core.grouping import Grouping, row_dots
+from ssinference.core.working_regression import WorkingRegression
+from ssinference.engine.fit import Fit, WorkingFit
 from ssinference.errors import listing
 
 _IGNORED_VARIANCE = 0.15  # of that reported; more takes a point and a half off the coverage
@@ -22,23 +26,29 @@ def _populations_of_size(fit: Fit, least: int, most: int) -> Iterator[str]:
     told = fit.arguments.population_size is not None
     if not fit.options.ideal or told or fit.omissions.repeated:
         return
-    for group, regression, _ in fit.regressions():
-        sample = group.sample
-        rows = group.other_rows
-        labels = len(group.labeled.members)
-        if not (rows and least * labels <= rows < most * labels):
-            continue
-        loadings = sample.centred(regression.slopes(len(sample.shift)))
-        ignored = np.diagonal(sample.second_moment(loadings)) / rows
-        counted = regression.fit.regressors.shares**2 @ regression.fit.residuals**2
-        if (ignored > _IGNORED_VARIANCE * counted).any():
-            yield (
-                f"The population has only {rows:,} rows beside the {labels:,} labeled "
-                f"ones{group.labeled.place}, and does not seem to hold them. Its means count as "
-                "exact, so if it is a sample the interval is too short: give it as the unlabeled "
-                "table. If it is the whole population, say so with population_size=."
-            )
-            return
+
+    def is_noisy(working: WorkingFit, regression: WorkingRegression) -> Array:
+        sample = working.sample
+        rows = sample.others.count[:, None]
+        labels = sample.groups.sizes[:, None]
+        in_range = (rows > 0) & (least * labels <= rows) & (rows < most * labels)
+        if not in_range.any():
+            return np.asarray(in_range)
+        loadings = sample.centred(regression.slopes(sample.width))
+        ignored = np.diagonal(sample.second_moment(loadings), axis1=1, axis2=2) / rows
+        groups = regression.groups
+        counted = groups.sums_of_squares(groups.shares[:, None] * regression.fit.residuals)
+        return np.asarray(in_range & (ignored > _IGNORED_VARIANCE * counted))
+
+    for working, _, group, _ in itertools.islice(fit.flagged(is_noisy), 1):
+        sample = working.sample
+        yield (
+            f"The population has only {sample.others.count[group]:,.0f} rows beside the "
+            f"{sample.groups.sizes[group]:,} labeled ones{working.place(group)}, and does not seem "
+            "to hold them. Its means count as exact, so if it is a sample the interval is too "
+            "short: give it as the unlabeled table. If it is the whole population, say so with "
+            "population_size=."
+        )
 
 
 def sample_as_population(fit: Fit) -> Iterator[str]:
@@ -55,57 +65,67 @@ def impossible_means(fit: Fit) -> Iterator[str]:
     """Report known means that the columns cannot have, or that the labeled rows belie."""
     if fit.options.population_means is None or fit.options.pool:
         return
-    for group in fit.groups:
-        faults = list(dict.fromkeys(_faults(group)))
-        if faults:
+    for working in fit.working_fits:
+        by_group: dict[int, dict[str, None]] = defaultdict(dict)
+        for group, fault in _faults(working):
+            by_group[group][fault] = None
+        for group in sorted(by_group):
             yield (
-                f"population_means {'; and it '.join(faults)}. The estimate depends on those "
-                "means, so check their units and their names."
+                f"population_means {'; and it '.join(by_group[group])}. The estimate depends on "
+                "those means, so check their units and their names."
             )
 
 
-def is_indicator(values: Array) -> bool:
-    """Tell whether values are all 0 or 1, but for rounding."""
-    return bool((np.minimum(np.abs(values), np.abs(values - 1)) < 1e-9).all())
+def is_indicator(values: Array, groups: Grouping) -> Array:
+    """Mark the groups whose values, (n,) or (n, p), are all 0 or 1 but for rounding."""
+    return np.asarray(groups.sum(np.minimum(np.abs(values), np.abs(values - 1)) >= 1e-9) == 0)
 
 
-def _faults(group: GroupFit) -> Iterator[str]:
-    """Yield what is wrong with a group's known means, as the ends of sentences."""
-    sample = group.sample
-    features = group.features.map
-    values = sample.features + sample.shift
-    means = dict(zip(features.names, sample.mean + sample.shift, strict=True))
-    indicators: dict[str, dict[str, Array]] = defaultdict(dict)
-    for name, term, column in zip(features.names, features.terms, values.T, strict=True):
-        if is_indicator(column):
-            indicators[term][name] = column
-        fault = _fault_of_column(name, column, means)
-        if fault is not None:
-            yield fault
-    for dummies in indicators.values():
-        exclusive = len(dummies) > 1 and np.sum(list(dummies.values()), axis=0).max() < 1.5
-        total = sum(means[name] for name in dummies)
-        if exclusive and total > 1 + _ROUNDING:
-            yield f"gives {listing(dummies)} shares that sum to {total:g}, above 1"
+def _faults(working: WorkingFit) -> Iterator[tuple[int, str]]:
+    """Yield each group whose known means are wrong, with the fault as the end of a sentence."""
+    features = working.features
+    names = features.map.names
+    values = features.values
+    groups = replace(features.groups, weights=np.ones(len(values)))
+    means = working.sample.mean + features.shift
+    binary = is_indicator(values, groups)
+    no_share = binary & ((means < -1e-9) | (means > 1 + 1e-9))
 
+    no_variance = np.zeros(means.shape, bool)
+    for column, name in enumerate(names):
+        square = re.fullmatch(r"I\((.*) \*\* 2\)", name)
+        if square and square[1] in names:
+            least = means[:, names.index(square[1])] ** 2 * (1 + 1e-3)
+            no_variance[:, column] = means[:, column] <= least
 
-def _fault_of_column(name: str, column: Array, means: dict[str, float]) -> str | None:
-    mean = means[name]
-    binary = is_indicator(column)
-    if binary and not -1e-9 <= mean <= 1 + 1e-9:
-        return f"gives {name!r} the mean {mean:g}, but it is the share of a 0/1 column"
-    square = re.fullmatch(r"I\((.*) \*\* 2\)", name)
-    if square and square[1] in means and mean <= means[square[1]] ** 2 * (1 + 1e-3):
-        return f"gives {name!r} a mean that leaves {square[1]!r} no variance"
-    low = column.min()
-    high = column.max()
-    if binary or low == high:
-        return None
-    outside = len(column) >= 20 and not low <= mean <= high
-    far = abs(mean - column.mean()) > max(2, 20 / len(column) ** 0.5) * column.std()
-    if not (outside or far):
-        return None
-    return (
-        f"gives {name!r} the mean {mean:g}, but on the labeled rows it runs from "
-        f"{low:g} to {high:g}, with the mean {column.mean():g}"
-    )
+    sizes = groups.sizes[:, None]
+    low, high = -groups.maxima(-values), groups.maxima(values)
+    labeled_means, deviations = groups.demean(values)
+    spread = np.sqrt(groups.weighted_mean(deviations**2))
+    outside = (sizes >= 20) & ((means < low) | (means > high))
+    far = np.abs(means - labeled_means) > np.maximum(2, 20 / np.sqrt(sizes)) * spread
+    belied = ~binary & (low < high) & (outside | far)
+
+    for at in map(tuple, np.argwhere(no_share | no_variance | belied)):
+        group, column = at
+        name = names[column]
+        if no_share[at]:
+            fault = f"the mean {means[at]:g}, but it is the share of a 0/1 column"
+        elif no_variance[at]:
+            fault = f"a mean that leaves {name[2:-6]!r} no variance"
+        else:
+            fault = (
+                f"the mean {means[at]:g}, but on the labeled rows it runs from {low[at]:g} to "
+                f"{high[at]:g}, with the mean {labeled_means[at]:g}"
+            )
+        yield group, f"gives {name!r} {fault}"
+
+    is_first = np.array([names.index(name) == column for column, name in enumerate(names)], bool)
+    for term in dict.fromkeys(features.map.terms):
+        dummies = binary & is_first & (np.array(features.map.terms) == term)
+        overlap = groups.sum(row_dots(values, groups.by_row(dummies)) >= 1.5) > 0
+        totals = row_dots(means, dummies)
+        too_large = (dummies.sum(axis=1) > 1) & ~overlap & (totals > 1 + _ROUNDING)
+        for group in np.flatnonzero(too_large).tolist():
+            shown = listing(itertools.compress(names, dummies[group]))
+            yield group, f"gives {shown} shares that sum to {totals[group]:g}, above 1"

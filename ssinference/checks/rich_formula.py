@@ -7,10 +7,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from ssinference.core.cov_types import jackknife_type
-from ssinference.core.least_squares import EXACT_FIT
+from ssinference.core.linear_fit import EXACT_FIT
+from ssinference.core.working_regression import WorkingRegression
 from ssinference.engine.fit import Fit
 from ssinference.engine.specification import Specification
-from ssinference.engine.working_fits import RegressionSet
 
 LEAST_GAIN = 1.01
 OVERFIT = 1.5  # times the residual variance; even leverages give under 1 + 1 / sqrt(n)
@@ -28,9 +28,9 @@ def rich_formula(fit: Fit) -> Iterator[str]:
     """Report too many regressors, or else a large leave-one-out error, or else no gain."""
     if fit.labels_only:
         return
-    sets = fit.regression_sets
-    regressors = np.concatenate([regressions.ranks - 1 for regressions in sets])
-    sizes = np.concatenate([regressions.grouping.sizes for regressions in sets])
+    regressions = [regression for _, regression in fit.regressions()]
+    regressors = np.concatenate([regression.fit.rank - 1 for regression in regressions])
+    sizes = np.concatenate([regression.groups.sizes for regression in regressions])
     richest = np.argmax(regressors**2 / sizes)
     p = regressors[richest]
     n = sizes[richest]
@@ -61,7 +61,7 @@ def rich_formula(fit: Fit) -> Iterator[str]:
             f"response better, {'more labels' if penalised else remedy}, or more unlabeled rows."
         )
     elif advisable:
-        ratio = max(map(_overfit, sets))
+        ratio = max(map(_overfit, regressions))
         if ratio > OVERFIT:
             yield (
                 f"The formula is too rich for the labels: its leave-one-out error is {ratio:.1f} "
@@ -71,7 +71,8 @@ def rich_formula(fit: Fit) -> Iterator[str]:
 
 def gains_nothing(fit: Fit) -> bool:
     """Tell whether there are covariates, and they shorten no interval."""
-    if fit.labels_only or not any(regressions.used.any() for regressions in fit.regression_sets):
+    used = (each.used.any() or each.offset is not None for _, each in fit.regressions())
+    if fit.labels_only or not any(used):
         return False
     if fit.options.label_strata:  # the labels alone already have the gain from the strata
         return False
@@ -80,10 +81,9 @@ def gains_nothing(fit: Fit) -> bool:
     return bool(plain.any() and (plain < LEAST_GAIN * adjusted)[plain > 0].all())
 
 
-def _overfit(regressions: RegressionSet) -> float:
+def _overfit(regression: WorkingRegression) -> float:
     """Return the greatest ratio of a response's leave-one-out error to its residual variance."""
-    grouping = regressions.grouping
-    mean_square = grouping.sum(grouping.shares[:, None] * regressions.residuals**2)
-    variance = mean_square * (grouping.sizes / (grouping.sizes - regressions.ranks))[:, None]
-    inexact = regressions.rsquared <= EXACT_FIT
-    return float(np.max(regressions.press()[inexact] / variance[inexact], initial=0))
+    sizes = regression.groups.sizes
+    variance = regression.mean_square * (sizes / (sizes - regression.fit.rank))[:, None]
+    inexact = regression.rsquared <= EXACT_FIT
+    return float(np.max(regression.press[inexact] / variance[inexact], initial=0))

@@ -6,15 +6,15 @@ those rows looks like a sample of a tamer population.
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
 
 from ssinference.core import Array
-from ssinference.core.grouping import sums_by_code
-from ssinference.core.least_squares import EXACT_FIT
-from ssinference.engine.fit import Fit
-from ssinference.engine.working_fits import RegressionSet
+from ssinference.core.grouping import Grouping
+from ssinference.core.linear_fit import EXACT_FIT
+from ssinference.engine.fit import Fit, WorkingFit
 from ssinference.errors import counted
 
 LEAST_LABELS = 20
@@ -42,10 +42,11 @@ def few_exceptions(fit: Fit) -> Iterator[str]:
     ]
     if not numeric:
         return
-    cases: list[str] = []
-    for regressions in fit.regression_sets:
-        for index in numeric:
-            cases += _nearly_exact(fit, regressions, index)
+    cases = [
+        case
+        for working in fit.working_fits
+        for *_, case in sorted(_nearly_exact(fit, working, numeric))
+    ]
     if cases:
         more = f", and likewise in {counted(len(cases) - 1, 'other fit')}" if cases[1:] else ""
         yield (
@@ -54,44 +55,55 @@ def few_exceptions(fit: Fit) -> Iterator[str]:
         )
 
 
-def _nearly_exact(fit: Fit, regressions: RegressionSet, index: int) -> Iterator[str]:
-    """Say what one response equals on all but a few labeled rows, in each group where it does."""
-    grouping = regressions.grouping
-    sizes = grouping.sizes
-    if sizes.max() < LEAST_LABELS:
-        return
-    response = regressions.responses[:, [index]]
-    medians = grouping.medians(response)
-    tolerance = grouping.by_row(1e-9 * grouping.maxima(np.abs(response)))
+def _nearly_exact(
+    fit: Fit, working: WorkingFit, responses: list[int]
+) -> Iterator[tuple[int, int, int, str]]:
+    """Say what a response equals on all but a few labeled rows, by group, arm and response."""
+    for (arm, regression), index in itertools.product(enumerate(working.regressions), responses):
+        groups = regression.groups
+        sizes = groups.sizes
+        if sizes.max() < LEAST_LABELS:
+            continue
+        response = regression.responses[:, index]
+        medians = groups.medians(response)
+        counts = _exceptions(groups, response, groups.by_row(medians)[:, None])[:, 0]
+        is_predicted = np.zeros(groups.count, bool)
+        used = regression.marks(regression.used, working.features.width)
+        if used.any() and not fit.labels_only:
+            features = working.features
+            by_column = _exceptions(
+                groups, response, features.centred[regression.rows], features.shift
+            )
+            fewest = np.where(used, by_column, sizes[:, None]).min(axis=1)
+            fewest[regression.rsquared[:, index] > EXACT_FIT] = 0
+            # Errors on 3 rows in n, of twice the spread, beside the other rows' own noise.
+            matters = (fewest > 0) | (3 / sizes > 1 / np.sqrt(working.sample.size))
+            is_predicted = (fewest < counts) & matters
+            counts = np.where(is_predicted, fewest, counts)
 
-    def exceptions(usual: Array) -> Array:
-        """Count each group's rows on which the response differs from each column of `usual`.
+        few = (sizes >= LEAST_LABELS) & (counts <= np.minimum(MOST_EXCEPTIONS, sizes // 3))
+        name = fit.labeled.response_names[index]
+        for group in np.flatnonzero(few & groups.varies(response)).tolist():
+            usual = "what the covariates predict" if is_predicted[group] else f"{medians[group]:g}"
+            rows = f"all but {counts[group]:.0f}" if counts[group] else "all"
+            rows += f" of the {sizes[group]:,} labeled rows{working.place(group, regression)}"
+            yield group, arm, index, f"{name!r} is exactly {usual} on {rows}"
 
-        A column is counted only on the first rows, if those rule it out in every group.
-        """
-        first = slice(LEAST_LABELS * grouping.count)
-        differs = np.abs(usual[first] - response[first]) > tolerance[first]
-        counts = sums_by_code(grouping.codes[first], differs, grouping.count)
-        possible = (counts <= MOST_EXCEPTIONS).any(axis=0)
-        counts[:, possible] = grouping.sum(np.abs(usual[:, possible] - response) > tolerance)
-        return counts
 
-    counts = exceptions(grouping.by_row(medians))[:, 0]
-    is_predicted = np.zeros(grouping.count, bool)
-    columns = np.flatnonzero(regressions.used.any(axis=0))
-    if len(columns) and not fit.labels_only:
-        by_column = exceptions(regressions.values(columns))
-        fewest = np.where(regressions.used[:, columns], by_column, sizes[:, None]).min(axis=1)
-        fewest[regressions.rsquared[:, index] > EXACT_FIT] = 0
-        # Errors on 3 rows in n, of twice the spread, beside the other rows' own noise.
-        matters = (fewest > 0) | (3 / sizes > 1 / np.sqrt(regressions.sizes))
-        is_predicted = (fewest < counts) & matters
-        counts = np.where(is_predicted, fewest, counts)
+def _exceptions(groups: Grouping, response: Array, usual: Array, shift: Array | float = 0) -> Array:
+    """Count each group's rows (G, k) on which a response differs from each column of usual + shift.
 
-    few = (sizes >= LEAST_LABELS) & (counts <= np.minimum(MOST_EXCEPTIONS, sizes // 3))
-    name = fit.labeled.response_names[index]
-    for group in np.flatnonzero(few & grouping.varies(response)[:, 0]).tolist():
-        usual = "what the covariates predict" if is_predicted[group] else f"{medians[group, 0]:g}"
-        rows = f"all but {counts[group]:.0f}" if counts[group] else "all"
-        place = fit.options.place(regressions.keys[group], regressions.arm)
-        yield f"{name!r} is exactly {usual} on {rows} of the {sizes[group]:,} labeled rows{place}"
+    A column is counted only on the first rows, if those rule it out in every group.
+    """
+    tolerance = 1e-9 * groups.maxima(np.abs(response[:, None]))
+    shift = np.broadcast_to(shift, (groups.count, usual.shape[1]))
+
+    def count(rows: slice, columns: slice | Array) -> Array:
+        own = groups.take(rows)
+        values = usual[rows, columns] + own.by_row(shift[:, columns])
+        return own.sum(np.abs(values - response[rows, None]) > own.by_row(tolerance))
+
+    counts = count(slice(LEAST_LABELS * groups.count), slice(None))
+    possible = (counts <= MOST_EXCEPTIONS).any(axis=0)
+    counts[:, possible] = count(slice(None), np.asarray(possible))
+    return counts

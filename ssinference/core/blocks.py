@@ -11,35 +11,38 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
 from ssinference.core import Array
+from ssinference.core.grouping import Grouping, numbered
 
 
 @dataclass(frozen=True)
 class Blocks:
-    """How one group's n labeled rows lie in B blocks, each of which has labels in every arm.
+    """How n labeled rows lie in the B blocks of G groups. Each block has labels in every arm.
 
     Attributes
     ----------
     codes : (n,)
         Each labeled row's block.
+    groups
+        Each block's group.
     unit_counts : (B, arms)
         The number of labeled rows or clusters in each block and arm.
     """
 
     codes: Array
+    groups: Grouping
     unit_counts: Array
 
     @classmethod
-    def of(cls, codes: Array, arms: Array, clusterings: Sequence[Array] = ()) -> Blocks:
+    def of(
+        cls, codes: Array, groups: Grouping, arms: Array, clusterings: Sequence[Array] = ()
+    ) -> Blocks:
         """Count the units, from each labeled row's block, arm and cluster in each way."""
-        shape = (codes.max() + 1, arms.max() + 1)
-        cells = np.ravel_multi_index((codes, arms), shape)
-        counts = np.bincount(cells, minlength=shape[0] * shape[1])
-        for clusters in clusterings:
-            counts = np.minimum(counts, count_distinct(clusters, cells, len(counts)))
-        return cls(codes, counts.reshape(shape))
+        shape = len(groups.codes), arms.max() + 1
+        cells = Grouping(np.ravel_multi_index((codes, arms), shape), shape[0] * shape[1], codes)
+        counts = np.min([cells.sizes, *map(cells.count_distinct, clusterings)], axis=0)
+        return cls(codes, groups, counts.reshape(shape))
 
     @property
     def count(self) -> int:
@@ -56,23 +59,17 @@ class Blocks:
         """Each block's first labeled row, (B,). A small block's term is counted as that row's."""
         return np.unique(self.codes, return_index=True)[1]
 
-    @property
-    def df(self) -> int:
-        """A larger block has its units less its arms. The small ones have their number less 1."""
-        within = (self.unit_counts[~self.small] - 1).sum()
-        among = max(self.small.sum() - 1, 0)
-        return int(within + among)
+    @cached_property
+    def df(self) -> Array:
+        """A larger block has its units less its arms. A group's small ones have one fewer than all."""
+        within = self.groups.sum((self.unit_counts - 1).sum(axis=1) * ~self.small)
+        among = np.maximum(self.groups.sum(self.small) - 1, 0)
+        return np.asarray(within + among, dtype=int)
 
     def cut_by(self, clusters: Array) -> Array:
         """Mark the small blocks that neither lie in one cluster nor consist of whole clusters."""
-        in_one_cluster = count_distinct(clusters, self.codes, self.count) == 1
-        is_shared = count_distinct(self.codes, clusters, clusters.max() + 1) > 1
-        shares_a_cluster = np.bincount(self.codes, is_shared[clusters]) > 0
+        in_one_cluster = Grouping(self.codes, self.count, self.codes).count_distinct(clusters) == 1
+        codes, examples = numbered(self.groups.codes[self.codes], clusters)
+        is_shared = Grouping(codes, len(examples), codes).count_distinct(self.codes) > 1
+        shares_a_cluster = np.bincount(self.codes, is_shared[codes]) > 0
         return np.asarray(self.small & ~in_one_cluster & shares_a_cluster)
-
-
-def count_distinct(values: Array, groups: Array, count: int) -> Array:
-    """Count the distinct codes among `values` (n,) in each of `count` groups."""
-    width = values.max() + 1
-    pairs = pd.unique(groups.astype(np.int64) * width + values)
-    return np.bincount(pairs // width, minlength=count)

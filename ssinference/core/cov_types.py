@@ -1,7 +1,7 @@
 """The covariance types, one row of `COV_TYPES` each. Every sandwich reads this table.
 
 A unit is a row, or for a clustered type a cluster. With e its residuals and H its block of the hat
-matrix, the corrected residuals of a fit of k columns to n rows are
+matrix, the adjusted residuals of a fit of k columns to n rows are
 
     r = sqrt(residual_factor(n, k)) (I - H)^(-leverage_power) e
 
@@ -12,42 +12,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ssinference.core import Array
-from ssinference.core.hat import Hat
-
-FULL_LEVERAGE = 1 - 1e-9
-
-
-class ExactDirection(NamedTuple):
-    """A unit vector over some rows, along which a fit reproduces any response exactly."""
-
-    rows: Array
-    axis: Array
-
-
-@dataclass(frozen=True)
-class CorrectedResiduals:
-    """Corrected residuals (n, r), and the directions in which they are zero and tell nothing."""
-
-    values: Array
-    exact_directions: list[ExactDirection]
-
-    def exposures(self, root: Array, weights: Array) -> Array:
-        """Return how far an error of variance 1 along each exact direction moves each estimate.
-
-        That is (directions, k), given the roots of the fit's weights (n,) and the labels' weights
-        (n, k). The fit's own residual along an axis would be its projection of the errors.
-        """
-        rows, axes = map(np.concatenate, zip(*self.exact_directions, strict=True))
-        lengths = [len(direction.rows) for direction in self.exact_directions]
-        starts = np.cumsum(lengths) - lengths
-        along = np.add.reduceat((axes / root[rows])[:, None] * weights[rows], starts)
-        variances = np.add.reduceat((axes * root[rows]) ** 2, starts)
-        return np.asarray(along * np.sqrt(variances)[:, None])
+from ssinference.core.hat import AdjustedResiduals, Hat, inflation
 
 
 # The factors are named functions, as results must pickle.
@@ -109,50 +79,16 @@ class CovType:
 
     def inflation(self, leverage: Array) -> Array:
         """Return (1 - h)^(-leverage_power) for each leverage h, or 1 where h is 1."""
-        unexplained = np.where(leverage > FULL_LEVERAGE, 1, 1 - leverage)
-        return np.asarray(unexplained**-self.leverage_power)
+        return inflation(leverage, self.leverage_power)
 
-    def correct(self, residuals: Array, hat: Hat, clusters: Array | None) -> CorrectedResiduals:
-        """Correct the residuals (n, r) of a fit, given each row's cluster (n,) if there are any."""
-        residuals = residuals * np.sqrt(self.residual_factor(hat.size, hat.rank))
-        if not self.clustered:
-            return self._correct_rows(residuals, hat)
-        if self.leverage_power == 0:
-            return CorrectedResiduals(residuals, [])
-        assert clusters is not None
-        return self._correct_clusters(residuals, hat, clusters)
-
-    def _correct_rows(self, residuals: Array, hat: Hat) -> CorrectedResiduals:
-        exact_rows = np.flatnonzero(hat.leverage > FULL_LEVERAGE)
-        directions = [ExactDirection(np.array([row]), np.ones(1)) for row in exact_rows]
-        return CorrectedResiduals(residuals * self.inflation(hat.leverage)[:, None], directions)
-
-    def _correct_clusters(self, residuals: Array, hat: Hat, clusters: Array) -> CorrectedResiduals:
-        """Apply the correction through each cluster's thin SVD, so that no H is ever formed.
-
-        With H = U diag(h) U', the matrix (I - H)^-p is I + U diag((1 - h)^-p - 1) U'.
-        """
-        weighted = residuals * hat.root[:, None]
-        directions = []
-        order = np.argsort(clusters, kind="stable")
-        _, starts, sizes = np.unique(clusters[order], return_index=True, return_counts=True)
-        for size in np.unique(sizes):  # clusters of one size are decomposed together
-            rows = order[starts[sizes == size, None] + np.arange(size)]
-            axes, leverage = _eigenvectors_of_hat(hat.basis[rows])
-            gain = self.inflation(leverage) - 1
-            along_axes = axes.transpose(0, 2, 1) @ weighted[rows]
-            weighted[rows] += axes @ (gain[:, :, None] * along_axes)
-            for cluster, axis in np.argwhere(leverage > FULL_LEVERAGE):
-                directions.append(ExactDirection(rows[cluster], axes[cluster, :, axis]))
-        return CorrectedResiduals(weighted / hat.root[:, None], directions)
-
-
-def _eigenvectors_of_hat(basis: Array) -> tuple[Array, Array]:
-    """Return U and h of B B', for each of some clusters' rows B of the basis: (clusters, m, k)."""
-    if basis.shape[1] == 1:
-        return np.ones((len(basis), 1, 1)), np.sum(basis**2, axis=2)
-    axes, singular_values, _ = np.linalg.svd(basis, full_matrices=False)
-    return axes, singular_values**2
+    def adjust(self, residuals: Array, hat: Hat, units: Array | None) -> AdjustedResiduals:
+        """Return r for a fit's residuals (n, r), given each row's unit (n,) unless it is its own."""
+        factors = np.sqrt(self.residual_factor(hat.size, hat.rank)) * np.ones(hat.groups.count)
+        scaled = residuals * hat.groups.by_row(factors)[:, None]
+        adjusted = hat.adjusted(scaled, self.leverage_power, units)
+        if self.clustered and not self.leverage_power:  # a cluster's other rows show its variance
+            return adjusted._replace(exact_directions=[])
+        return adjusted
 
 
 COV_TYPES = {

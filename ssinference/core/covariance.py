@@ -9,8 +9,9 @@ import numpy as np
 
 from ssinference.core import Array
 from ssinference.core.cov_types import CovType
-from ssinference.core.group_estimates import GroupEstimates
-from ssinference.core.influence import Influence
+from ssinference.core.estimate import Estimate
+from ssinference.core.grouping import ratio
+from ssinference.core.influence import Influence, InfluenceFunction
 from ssinference.core.label_strata import centred_labeling, centred_total
 from ssinference.core.matrices import (
     Matrix,
@@ -18,10 +19,11 @@ from ssinference.core.matrices import (
     dense,
     diagonal_matrix,
     sandwich,
+    scaled_rows,
     stacked_rows,
 )
-from ssinference.core.sampling_design import SamplingDesign, Sandwich
-from ssinference.core.terms import InfluenceTerms
+from ssinference.core.sample import TwoPhaseSample
+from ssinference.core.sampling_design import InfluenceTerms, SamplingDesign, Sandwich
 
 _MOST_DECOMPOSED = 2_000  # estimates
 _ROUNDING = 1e-12  # in an eigenvalue, with variances of about 1
@@ -37,78 +39,78 @@ class Covariance:
     one_way: tuple[Matrix, ...] = ()  # under two-way CR3, covariances that no variance may be below
 
 
-def covariance(groups: Sequence[GroupEstimates], cov_type: CovType) -> Covariance:
-    """Return the covariance of every group's estimates."""
+def covariance(
+    estimates: Sequence[Estimate], designs: Sequence[SamplingDesign], cov_type: CovType
+) -> Covariance:
+    """Return the joint covariance of some estimates, each under its own rows' design."""
     if cov_type.sandwich:
-        joint = sandwich_covariance([group.influence for group in groups], cov_type)
+        joint = sandwich_covariance([each.influence for each in estimates], designs, cov_type)
     else:
-        joint = _classical(groups)
-    return _held_above_floors(joint, groups)
+        joint = _classical(estimates, designs)
+    return _held_above_floors(joint, estimates, designs)
 
 
-def sandwich_covariance(influences: Sequence[Influence], cov_type: CovType) -> Covariance:
-    """Return the sandwich of some groups' influences under their design, whatever it is."""
-    if influences[0].design.ways < 2:
-        return _one_way(influences, cov_type)
-    designs = [influence.design.one_way_designs() for influence in influences]
-    first, second, crossing = (
-        _one_way(list(map(Influence.under, influences, way)), cov_type)
-        for way in zip(*designs, strict=True)
-    )
-    widths = [influence.labeled.shape[1] for influence in influences]
-    return two_way_covariance(first, second, crossing, cov_type, widths)
+def sandwich_covariance(
+    functions: Sequence[InfluenceFunction], designs: Sequence[SamplingDesign], cov_type: CovType
+) -> Covariance:
+    """Return the sandwich of some influence functions under their designs, whatever those are."""
+    by_way = []
+    for way in zip(*(design.one_way_designs() for design in designs), strict=True):
+        influences = [function(own, cov_type) for function, own in zip(functions, way, strict=True)]
+        counts = [design.group_count for design in way]
+        widths = [influence.total.labeled.shape[1] for influence in influences]
+        group_widths = np.repeat(np.floor_divide(widths, counts), counts)
+        samples = [function.sample for function in functions]
+        by_way.append(_one_way(influences, samples, way, group_widths, cov_type))
+    if len(by_way) == 1:
+        return by_way[0]
+    first, second, crossing = by_way
+    return two_way_covariance(first, second, crossing, cov_type, group_widths)
 
 
-def _classical(groups: Sequence[GroupEstimates]) -> Covariance:
+def _classical(estimates: Sequence[Estimate], designs: Sequence[SamplingDesign]) -> Covariance:
     """Return the paper's covariance V, which for a population of P rows is V - var(y) / P."""
     blocks = []
-    for group in groups:
-        model = group.model_variance
-        drawn = group.sample.design.draw_chances[0]
-        total = (1 - drawn) * model.total
-        if drawn and not group.sample.ideal:
-            total += drawn * (1 - group.sample.label_chances[0]) * model.from_labels
+    for estimate, design in zip(estimates, designs, strict=True):
+        model = estimate.model_variance
+        total = model.total
+        if design.fractions is not None:
+            drawn = estimate.by_estimate(design.groups.any_row(design.draw_chances))
+            total = scaled_rows(total, 1 - drawn)
+            if not estimate.sample.ideal:
+                labeled = estimate.by_estimate(design.groups.any_row(estimate.sample.label_chances))
+                total = total + scaled_rows(model.from_labels, drawn * (1 - labeled))
         blocks.append(total)
-    from_labels = block_diagonal([group.model_variance.from_labels for group in groups])
+    from_labels = block_diagonal([estimate.model_variance.from_labels for estimate in estimates])
     return Covariance(block_diagonal(blocks), from_labels, None)
 
 
-def _one_way(influences: Sequence[Influence], cov_type: CovType) -> Covariance:
-    """Return the sum of U U' over rows or clusters.
+def _one_way(
+    influences: Sequence[Influence],
+    samples: Sequence[TwoPhaseSample],
+    designs: Sequence[SamplingDesign],
+    widths: Array,
+    cov_type: CovType,
+) -> Covariance:
+    """Return the sum of U U' over rows or clusters. `widths` counts each group's estimates.
 
-    In a finite population a unit drawn with chance c adds (1 - c) U U', and a row labeled with
-    chance p also adds c (1 - p) (a r)^2. Subtracting an estimate of var(y) / P instead can leave
-    noise, or less than nothing.
+    In a finite population a unit drawn with probability c adds (1 - c) U U', and a row labeled
+    with probability p also adds c (1 - p) (a r)^2. Subtracting an estimate of var(y) / P instead
+    can leave noise, or less than nothing.
     """
-    design = SamplingDesign.joined([influence.design for influence in influences])
-    unit_counts = np.repeat(
-        [influence.design.unit_count for influence in influences],
-        [influence.labeled.shape[1] for influence in influences],
-    )
+    design = SamplingDesign.joined(designs)
+    unit_counts = np.concatenate([own.unit_counts for own in designs]).repeat(widths)
 
     def add_up(terms: InfluenceTerms, design: SamplingDesign) -> Sandwich:
         return design.covariance(terms, cov_type, unit_counts)
 
-    totals = []
-    labelings = []
-    second_phases = []
-    for influence in influences:
-        corrected = influence.corrected_residuals(cov_type)
-        totals.append(influence.total(corrected, cov_type))
-        if design.fractions is not None:
-            drawn = influence.design.draw_chances
-            influence = influence.under(replace(influence.design, fractions=None))
-            if not influence.sample.ideal:
-                scale = np.sqrt(drawn * (1 - influence.sample.label_chances))
-                second_phases.append(influence.labeling(corrected, scale))
-        labelings.append(influence.labeling(corrected))
-    with_replacement = replace(design, fractions=None)
-    labeling = InfluenceTerms.joined(labelings)
-    total, unit_terms = add_up(
-        centred_total(InfluenceTerms.joined(totals), labeling, design), design
-    )
-    if second_phases:
-        terms = centred_labeling(InfluenceTerms.joined(second_phases), design)
+    labeling = InfluenceTerms.joined([influence.labeling for influence in influences])
+    terms = InfluenceTerms.joined([influence.total for influence in influences])
+    total, unit_terms = add_up(centred_total(terms, labeling, design), design)
+    with_replacement = design if design.fractions is None else replace(design, fractions=None)
+    if design.fractions is not None and not samples[0].ideal:
+        unlabeled = 1 - np.concatenate([sample.label_chances for sample in samples])
+        terms = centred_labeling(labeling.scaled(np.sqrt(design.draw_chances * unlabeled)), design)
         second_phase = add_up(terms, with_replacement.unstratified())
         total = total + second_phase.matrix
         unit_terms = stacked_rows(unit_terms, second_phase.unit_terms)
@@ -121,7 +123,7 @@ def two_way_covariance(
     second: Covariance,
     crossing: Covariance,
     cov_type: CovType,
-    widths: Sequence[int],
+    widths: Array,
 ) -> Covariance:
     """Return V1 + V2 - V12 of Cameron, Gelbach and Miller (2011), kept positive semi-definite.
 
@@ -136,66 +138,74 @@ def two_way_covariance(
     units = np.outer(scale, scale)
     raw = dense(both - crossing.total) / units
     least = np.maximum(first.total.diagonal(), second.total.diagonal()) / scale**2
-    edges = np.cumsum([0, *widths])
-    spans = list(map(slice, edges, edges[1:]))
-    blocks = [_mended(raw[span, span], least[span], cov_type) for span in spans]
-    total = _with_blocks(raw, blocks, spans)
+    starts = np.cumsum(widths) - widths
+    spans = [starts[widths == width, None] + np.arange(width) for width in np.unique(widths)]
+    total = raw.copy()
+    for span in spans:
+        total[_blocks(span)] = _nearest_psd(raw[_blocks(span)], least[span], cov_type)
+    if len(widths) > 1:
+        total = _keeping_blocks(total, spans)
     raw_from_labels = dense(first.from_labels + second.from_labels - crossing.from_labels)
     return Covariance(total * units, raw_from_labels + (total - raw) * units, first.terms, one_way)
 
 
-def _mended(block: Array, least: Array, cov_type: CovType) -> Array:
-    """Set negative eigenvalues to zero.
+def _blocks(spans: Array) -> tuple[Array, Array]:
+    """Return the index of a matrix's diagonal blocks (g, k, k), given their places (g, k)."""
+    return spans[:, :, None], spans[:, None, :]
 
-    A variance may then be far too small, so none is left below `least`, the larger of its one-way
-    variances. CR3 always has that bound (MacKinnon, Nielsen and Webb, 2024).
+
+def _nearest_psd(blocks: Array, least: Array, cov_type: CovType) -> Array:
+    """Set the negative eigenvalues of some covariances (g, k, k) to zero.
+
+    A variance may then be far too small, so none is left below `least` (g, k), the larger of its
+    one-way variances. CR3 always has that bound (MacKinnon, Nielsen and Webb, 2024).
     """
-    if np.linalg.eigvalsh(block)[0] < -_ROUNDING:
-        block = _power(block, 1)
-    elif not cov_type.is_jackknife:
-        return block
-    return np.asarray(block + np.diag(np.maximum(least - block.diagonal(), 0)))
+    indefinite = np.linalg.eigvalsh(blocks)[:, 0] < -_ROUNDING
+    blocks[indefinite] = _power(blocks[indefinite], 1)
+    shortfall = np.maximum(least - np.diagonal(blocks, axis1=1, axis2=2), 0)
+    shortfall *= (indefinite | cov_type.is_jackknife)[:, None]
+    return np.asarray(blocks + shortfall[:, None] * np.eye(least.shape[1]))
 
 
-def _with_blocks(matrix: Array, blocks: Sequence[Array], spans: Sequence[slice]) -> Array:
-    """Put blocks on a matrix's diagonal, and scale the rest as needed to keep it semi-definite."""
-    matrix = matrix.copy()
-    for block, span in zip(blocks, spans, strict=True):
-        matrix[span, span] = block
-    if len(blocks) == 1 or np.linalg.eigvalsh(matrix)[0] >= -_ROUNDING:
+def _keeping_blocks(matrix: Array, spans: Sequence[Array]) -> Array:
+    """Make a matrix positive semi-definite, and scale it back to its own diagonal blocks."""
+    if np.linalg.eigvalsh(matrix)[0] >= -_ROUNDING:
         return matrix
-    matrix = _power(matrix, 1)
-    for block, span in zip(blocks, spans, strict=True):
-        back_to_block = _power(block, 0.5) @ _power(matrix[span, span], -0.5)
-        matrix[span] = back_to_block @ matrix[span]
-        matrix[:, span] = matrix[:, span] @ back_to_block.T
-        matrix[span, span] = block
-    return matrix
+    projected = _power(matrix, 1)
+    back = np.zeros(matrix.shape)
+    for blocks in map(_blocks, spans):
+        back[blocks] = _power(matrix[blocks], 0.5) @ _power(projected[blocks], -0.5)
+    projected = back @ projected @ back.T
+    for blocks in map(_blocks, spans):
+        projected[blocks] = matrix[blocks]
+    return projected
 
 
-def _power(matrix: Array, exponent: float) -> Array:
-    """Return a power of a symmetric matrix, without its negative and zero eigenvalues."""
-    eigenvalues, axes = np.linalg.eigh(matrix)
+def _power(matrices: Array, exponent: float) -> Array:
+    """Return a power of some symmetric matrices, without their negative and zero eigenvalues."""
+    eigenvalues, axes = np.linalg.eigh(matrices)
     positive = eigenvalues > _ROUNDING
-    return np.asarray(axes[:, positive] * eigenvalues[positive] ** exponent @ axes[:, positive].T)
+    powers = np.where(positive, eigenvalues, 1) ** exponent * positive
+    return np.asarray(axes * powers[..., None, :] @ axes.swapaxes(-1, -2))
 
 
-def _held_above_floors(joint: Covariance, groups: Sequence[GroupEstimates]) -> Covariance:
+def _held_above_floors(
+    joint: Covariance, estimates: Sequence[Estimate], designs: Sequence[SamplingDesign]
+) -> Covariance:
     """Raise variances to their model-based floors, keeping the correlations."""
-    if all(group.model_variance.floor is None for group in groups):
+    if all(estimate.model_variance.floor is None for estimate in estimates):
         return joint
-    floors = np.concatenate([_floor(group) for group in groups])
-    variances = joint.total.diagonal()
-    scale = np.sqrt(np.maximum(floors / np.where(variances > 0, variances, np.inf), 1))
+    floors = np.concatenate(list(map(_floor, estimates, designs)))
+    scale = np.sqrt(np.maximum(ratio(floors, joint.total.diagonal()), 1))
     total = sandwich(diagonal_matrix(scale), joint.total)
     return replace(joint, total=total, from_labels=joint.from_labels + (total - joint.total))
 
 
-def _floor(group: GroupEstimates) -> Array:
-    """Return a group's floors, less what a finite population takes off them."""
-    model = group.model_variance
+def _floor(estimate: Estimate, design: SamplingDesign) -> Array:
+    """Return the floors, less what a finite population takes off them."""
+    model = estimate.model_variance
     if model.floor is None:
-        return np.zeros(len(group.params))
+        return np.zeros(len(estimate.params))
     # With a known population, the labeled rows are those that were drawn.
-    of_draw = model.floor if group.sample.ideal else model.floor_of_draw
-    return np.asarray(model.floor - group.sample.design.draw_chances.mean() * of_draw)
+    of_draw = model.floor if estimate.sample.ideal else model.floor_of_draw
+    return np.asarray(model.floor - design.draw_chances.mean() * of_draw)

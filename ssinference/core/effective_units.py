@@ -9,10 +9,9 @@ from __future__ import annotations
 import numpy as np
 
 from ssinference.core import Array
+from ssinference.core.grouping import ratio
 from ssinference.core.matrices import Matrix, column_sums, group_sums
 from ssinference.core.sampling_design import SamplingDesign
-
-FEW_VALUES = 20
 
 
 def effective_units(weights: Matrix, design: SamplingDesign) -> Array:
@@ -25,7 +24,7 @@ def effective_units(weights: Matrix, design: SamplingDesign) -> Array:
     total = column_sums(squares)
     counts = []
     for by_unit in _unit_sums(squares, design):
-        concentration = _ratio(column_sums(_squared(by_unit)), total**2)
+        concentration = ratio(column_sums(_squared(by_unit)), total**2)
         counts.append(1 / np.where(concentration > 0, concentration, 1 / design.nobs))
     return np.asarray(np.min(counts, axis=0))
 
@@ -49,26 +48,12 @@ def unseen_error(effects: Matrix, design: SamplingDesign, label_variance: Array)
         (one cluster + m one row) / (1 + m),    m = label_variance / (one row)^2.
     """
     total = column_sums(effects)
-    one_row = _ratio(column_sums(_squared(effects)), total)
+    one_row = ratio(column_sums(_squared(effects)), total)
     if not design.ways:
         return one_row
-    sizes = [_ratio(column_sums(_squared(sums)), total) for sums in _unit_sums(effects, design)]
-    seen = _ratio(np.maximum(label_variance, 0), one_row**2)
+    sizes = [ratio(column_sums(_squared(sums)), total) for sums in _unit_sums(effects, design)]
+    seen = ratio(np.maximum(label_variance, 0), one_row**2)
     return np.asarray((np.max(sizes, axis=0) + seen * one_row) / (1 + seen))
-
-
-def least_steps(responses: Array) -> Array:
-    """Return each column's least step between values: 1 if it is 0/1, and 0 if it is continuous."""
-    steps = np.zeros(responses.shape[1])
-    for index, column in enumerate(responses.T):
-        if len(set(column[: 2 * FEW_VALUES].tolist())) > FEW_VALUES:
-            continue
-        values = np.unique(column)
-        if len(values) == 1:
-            steps[index] = values[0] in (0, 1)
-        elif len(values) <= min(FEW_VALUES, max(len(column) // 2, 2)):
-            steps[index] = np.diff(values).min()
-    return steps
 
 
 def _unit_sums(values: Matrix, design: SamplingDesign) -> list[Matrix]:
@@ -81,8 +66,3 @@ def _unit_sums(values: Matrix, design: SamplingDesign) -> list[Matrix]:
 
 def _squared(matrix: Matrix) -> Matrix:
     return matrix * matrix if isinstance(matrix, np.ndarray) else matrix.power(2)
-
-
-def _ratio(numerator: Array, denominator: Array) -> Array:
-    """Divide, and give 0 where the denominator is 0."""
-    return np.asarray(numerator / np.where(denominator > 0, denominator, np.inf))

@@ -17,7 +17,7 @@ from ssinference.errors import DataError, listing
 def sampling_fractions(
     samples: Sequence[TwoPhaseSample], size: float, stratum_sizes: Mapping[Any, float] | None
 ) -> list[SamplingFractions]:
-    """Return each group's fractions, where the population has `size` rows or clusters."""
+    """Return each sample's fractions, where the population has `size` rows or clusters."""
     design = samples[0].design
     if design.cells is None or not (design.ways or design.stratified):
         return _of_single_rows(samples, size)
@@ -25,7 +25,7 @@ def sampling_fractions(
     if design.ways and _has_population_rows(samples[0]):
         # Labels on part of each cluster leave an error even if every cluster was drawn.
         labels = sum(sample.design.nobs for sample in samples)
-        rows = sum(sample.unlabeled.total[0] for sample in samples)
+        rows = sum(sample.others.total[:, 0].sum() for sample in samples)
         overall = design.cells.stratum_sizes.sum() / size
         by_stratum = by_stratum * min(labels / rows / overall, 1)
     return [SamplingFractions(by_stratum[s.design.strata], by_stratum) for s in samples]
@@ -34,41 +34,42 @@ def sampling_fractions(
 def fractions_of_labels(fractions: SamplingFractions, sample: TwoPhaseSample) -> SamplingFractions:
     """Return the chances of being both drawn and labeled, which the labels-only fit has."""
     cells = sample.design.cells
-    if sample.ideal or not sample.unlabeled.count:
+    if sample.ideal:
         return fractions
     if cells is None or not len(fractions.strata):
-        return replace(fractions, rows=fractions.rows * sample.label_chances)
+        has_others = sample.groups.by_row(sample.unlabeled > 0)
+        return replace(
+            fractions, rows=fractions.rows * np.where(has_others, sample.label_chances, 1)
+        )
     rows = np.bincount(cells.cell_strata, cells.rows)
     by_stratum = fractions.strata * np.bincount(cells.cell_strata, cells.labels) / rows
     return SamplingFractions(by_stratum[sample.design.strata], by_stratum)
 
 
 def _has_population_rows(sample: TwoPhaseSample) -> bool:
-    return sample.ideal and sample.unlabeled.gram is not None
+    return sample.ideal and sample.others.gram is not None
 
 
 def _of_single_rows(samples: Sequence[TwoPhaseSample], size: float) -> list[SamplingFractions]:
     """Give each row a chance in inverse proportion to its weight, so that weights sum to `size`."""
     designs = [sample.design for sample in samples]
-    if samples[0].ideal or not any(sample.unlabeled.count for sample in samples):
-        drawn: float = sum(design.nobs for design in designs)
-        weights = [design.fit_weights for design in designs]
-        totals = np.array([own.sum() for own in weights])
-        shares = totals
+    if samples[0].ideal or not any(sample.unlabeled.any() for sample in samples):
+        _require_room(size, sum(design.nobs for design in designs), "rows")
+        totals = [design.groups.sum(design.fit_weights) for design in designs]
         if _has_population_rows(samples[0]):  # they tell how large each group is
-            shares = np.array([sample.unlabeled.total[0] for sample in samples])
-        certain_weights = totals / (size * shares / shares.sum())
-    else:
-        drawn = sum(sample.size for sample in samples)
-        weights = [design.weights for design in designs]
-        least = [min(s.design.weights.min(), s.unlabeled.least_weight) for s in samples]
-        scaled_to_size = sum(sample.total_weight for sample in samples) / size
-        certain_weights = np.full(len(samples), min(scaled_to_size, *least))  # no chance is above 1
-    _require_room(size, drawn, "rows")
-    return [
-        SamplingFractions(np.minimum(certain / own, 1), np.empty(0), certain)
-        for certain, own in zip(certain_weights, weights, strict=True)
-    ]
+            totals = [sample.others.total[:, 0] for sample in samples]
+        scale = sum(own.sum() for own in totals) / size
+        by_part = [
+            scale / design.groups.shares / design.groups.by_row(own)
+            for design, own in zip(designs, totals, strict=True)
+        ]
+        return [SamplingFractions(np.minimum(rows, 1), np.empty(0)) for rows in by_part]
+
+    _require_room(size, sum(sample.size.sum() for sample in samples), "rows")
+    least = [min(sample.design.weights.min(), sample.least_weight) for sample in samples]
+    scaled_to_size = sum(sample.total_weight.sum() for sample in samples) / size
+    certain = min(scaled_to_size, *least)  # no probability is above 1
+    return [SamplingFractions(certain / design.weights, np.empty(0), certain) for design in designs]
 
 
 def _of_strata(cells: DesignCells, size: float, given: Mapping[Any, float] | None) -> Array:

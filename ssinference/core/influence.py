@@ -1,11 +1,11 @@
-"""The influence of each row on a group's estimates, from which every sandwich follows.
+"""Influence functions: each row's term in an estimate's error, from which every sandwich follows.
 
-To first order an estimate's error is the sum of u over all rows, where
+To first order the error is the sum of u over all rows. For an estimate that is linear in some fits,
 
     labeled row:     u = labeled + the sum over the residual terms of (weights - shares) r
     unlabeled row:   u = w z @ loadings
 
-Here r is a residual as the covariance type corrects it, w the sampling weight, and z the row's
+Here r is a residual as the covariance type adjusts it, w the sampling weight, and z the row's
 features with a leading 1.
 """
 
@@ -13,27 +13,46 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from ssinference.core import Array
-from ssinference.core.cov_types import CorrectedResiduals, CovType
-from ssinference.core.hat import Hat
+from ssinference.core.cov_types import CovType
+from ssinference.core.grouping import in_group_columns
+from ssinference.core.hat import AdjustedResiduals, ExactDirection, Hat
 from ssinference.core.sample import TwoPhaseSample
-from ssinference.core.sampling_design import SamplingDesign
-from ssinference.core.terms import InfluenceTerms
+from ssinference.core.sampling_design import InfluenceTerms, SamplingDesign
 
 EVERY_ROW = slice(None)
 EVERY_ESTIMATE = slice(None)
 
 
+class Influence(NamedTuple):
+    """The terms u under one covariance type, and their part a r that varies with the labeling."""
+
+    total: InfluenceTerms
+    labeling: InfluenceTerms
+
+
+class InfluenceFunction(Protocol):
+    """What gives the influence on some estimates, under any view of their design. It pickles."""
+
+    @property
+    def sample(self) -> TwoPhaseSample:
+        """The rows behind the estimates."""
+
+    def __call__(self, design: SamplingDesign, cov_type: CovType) -> Influence:
+        """Return the terms, for a design with at most one way of clustering."""
+
+
 @dataclass(frozen=True)
 class ResidualTerm:
-    """The residuals of one fit, with their weights in some of the estimates.
+    """The residuals of one fit, with their weights in some of a group's k estimates.
 
-    `weights` is a, which alone matters if the N rows are held fixed and only the labeling is
-    repeated. `shares` is the weight with which the same residuals enter a mean over all N rows.
-    Each array has a row for each of `rows`, and one column or a column for each of `estimates`.
+    `weights` is the g-weight a, which alone matters if the N rows are held fixed and only the
+    labeling is repeated. `shares` is the weight with which the same residuals enter a mean over all
+    N rows. Each array has a row for each of `rows`, and one column or one for each of `estimates`.
     """
 
     rows: slice | Array
@@ -43,95 +62,112 @@ class ResidualTerm:
     weights: Array
     shares: Array | float = 0.0
 
-    def unseen_variance(self, corrected: CorrectedResiduals, weights: Array) -> Array:
-        """Let the mean squared error stand in where the fit reproduces the responses exactly."""
-        root = self.hat.root
-        scaled = self.residuals * root[:, None]
-        mse = scaled.T @ scaled / (root @ root) * self.hat.size / (self.hat.size - self.hat.rank)
-        exposures = corrected.exposures(root, weights)
-        return np.asarray(exposures.T @ exposures * mse)
+    def adjusted(self, cov_type: CovType, units: Array | None) -> AdjustedResiduals:
+        """Return r, given the unit of every labeled row, or None if each is its own."""
+        return cov_type.adjust(
+            self.residuals, self.hat, None if units is None else units[self.rows]
+        )
+
+    def unseen(self, directions: list[ExactDirection], weights: Array) -> tuple[Array, Array]:
+        """Let the mean squared error stand in along directions with leverage one.
+
+        The result is one of the fit's rows for each of u independent terms, and the terms (u, k).
+        The fit's own residual along an axis would be its projection of the errors.
+        """
+        hat = self.hat
+        rows, axes = map(np.concatenate, zip(*directions, strict=True))
+        lengths = [len(direction.rows) for direction in directions]
+        starts = np.cumsum(lengths) - lengths
+        along = np.add.reduceat((axes / hat.root[rows])[:, None] * weights[rows], starts)
+        variances = np.add.reduceat((axes * hat.root[rows]) ** 2, starts)
+        exposures = along * np.sqrt(variances)[:, None]
+
+        scaled = self.residuals * hat.root[:, None]
+        factors = hat.size / (hat.size - hat.rank) / hat.groups.sum(hat.root**2)
+        mse = hat.groups.cross_sums(scaled, scaled) * factors[:, None, None]
+        scale = np.sqrt(np.diagonal(mse, axis1=1, axis2=2))
+        divisor = np.where(scale > 0, scale, 1)
+        eigenvalues, vectors = np.linalg.eigh(mse / divisor[:, None] / divisor[:, :, None])
+        roots = vectors.transpose(0, 2, 1) * np.sqrt(np.maximum(eigenvalues, 0))[:, :, None]
+        terms = exposures[:, None] * (roots * scale[:, None])[hat.groups.codes[rows[starts]]]
+        return rows[starts].repeat(terms.shape[1]), terms.reshape(-1, terms.shape[2])
+
+
+def weighted_residuals(
+    terms: Sequence[ResidualTerm],
+    adjusted: Sequence[AdjustedResiduals],
+    shape: tuple[int, ...],
+    net: bool = False,
+) -> Array:
+    """Return the sum (n, k) over the terms of weights * r, or if `net` of (weights - shares) r."""
+    sums = np.zeros(shape, order="F")
+    for term, residuals in zip(terms, adjusted, strict=True):
+        weights = term.weights - term.shares if net else term.weights
+        sums[term.rows, term.estimates] += weights * residuals.values
+    return sums
+
+
+def with_unseen(
+    influence: Influence,
+    terms: Sequence[ResidualTerm],
+    adjusted: Sequence[AdjustedResiduals],
+    design: SamplingDesign,
+) -> Influence:
+    """Add the variance that residuals of exactly zero cannot show."""
+    if not any(residuals.exact_directions for residuals in adjusted):
+        return influence
+    groups = design.groups
+    width = influence.total.labeled.shape[1] // groups.count
+
+    def added(to: InfluenceTerms, net: bool) -> InfluenceTerms:
+        all_rows = []
+        all_values = []
+        for term, (_, directions) in zip(terms, adjusted, strict=True):
+            if directions:
+                weights = term.weights - term.shares if net else term.weights
+                rows, values = term.unseen(directions, weights)
+                all_rows.append(np.arange(design.nobs)[term.rows][rows])
+                all_values.append(np.zeros((len(rows), width)))
+                all_values[-1][:, term.estimates] = values
+        rows = np.concatenate(all_rows)
+        unseen = in_group_columns(groups.codes[rows], np.vstack(all_values), groups.count)
+        return replace(to, unseen_rows=rows, unseen=unseen)
+
+    return Influence(added(influence.total, net=True), added(influence.labeling, net=False))
 
 
 @dataclass(frozen=True)
-class Influence:
-    """The parts of u in this module's formula, for k estimates.
-
-    An estimator for which these first-order terms fall short of the jackknife overrides `total`.
-    """
+class LinearInfluence:
+    """The influence function in this module's formula, for k estimates in each group."""
 
     sample: TwoPhaseSample
     residual_terms: Sequence[ResidualTerm]
     labeled: Array  # (n, k)
-    loadings: Array  # (p + 1, k)
+    loadings: Array  # (G, p + 1, k)
 
-    @staticmethod
-    def of_fit(design: SamplingDesign, weights: Array, residuals: Array, hat: Hat) -> Influence:
+    @classmethod
+    def of_fit(
+        cls, design: SamplingDesign, weights: Array, residuals: Array, hat: Hat
+    ) -> LinearInfluence:
         """Return the influence u = weights * r of a fit to the labeled rows alone.
 
         `weights` has the shape (n, k), and `residuals` (n, 1) or (n, k).
         """
         term = ResidualTerm(EVERY_ROW, EVERY_ESTIMATE, residuals, hat, weights)
         no_loadings = np.zeros((1, weights.shape[1]))
-        sample = TwoPhaseSample.of_labels(design)
-        return Influence(sample, [term], np.zeros(weights.shape), no_loadings)
+        return cls(TwoPhaseSample.of_labels(design), [term], np.zeros(weights.shape), no_loadings)
 
-    @property
-    def design(self) -> SamplingDesign:
-        """The sample's design."""
-        return self.sample.design
+    def __call__(self, design: SamplingDesign, cov_type: CovType) -> Influence:
+        terms = self.residual_terms
+        adjusted = [term.adjusted(cov_type, design.clusters) for term in terms]
+        labeled = self.labeled + weighted_residuals(terms, adjusted, self.labeled.shape, net=True)
+        total = self.sample.under(design).terms(labeled, self.loadings)
+        return self.with_total(total, adjusted)
 
-    def under(self, design: SamplingDesign) -> Influence:
-        """Return the influence under another view of the design, such as one way of clustering."""
-        return replace(self, sample=self.sample.under(design))
-
-    def corrected_residuals(self, cov_type: CovType) -> list[CorrectedResiduals]:
-        """Return r for each residual term."""
-        clusters = self.design.clusters
-        corrected = []
-        for term in self.residual_terms:
-            own_clusters = None if clusters is None else clusters[term.rows]
-            corrected.append(cov_type.correct(term.residuals, term.hat, own_clusters))
-        return corrected
-
-    def corrected_loadings(self, cov_type: CovType) -> Array:
-        """Return the loadings, corrected for the unlabeled rows' leverage if they were fitted."""
-        return self.loadings
-
-    def total(self, corrected: Sequence[CorrectedResiduals], cov_type: CovType) -> InfluenceTerms:
-        """Return the terms u."""
-        weights = [term.weights - term.shares for term in self.residual_terms]
-        labeled = self.labeled + self.weighted_residuals(corrected, weights)
-        terms = self.sample.terms(labeled, self.corrected_loadings(cov_type))
-        return replace(terms, products=terms.products + self._unseen_variance(corrected, weights))
-
-    def labeling(
-        self, corrected: Sequence[CorrectedResiduals], scale: Array | None = None
-    ) -> InfluenceTerms:
-        """Return the terms a r, each row's times `scale` (n,), that vary with the labeling."""
-        weights = [term.weights for term in self.residual_terms]
-        if scale is not None:
-            weights = [term.weights * scale[term.rows, None] for term in self.residual_terms]
-        terms = InfluenceTerms.of_labels(self.weighted_residuals(corrected, weights))
-        return replace(terms, products=self._unseen_variance(corrected, weights))
-
-    def weighted_residuals(
-        self, corrected: Sequence[CorrectedResiduals], weights: Sequence[Array]
-    ) -> Array:
-        """Return the sum of weights * r over the residual terms, of shape (n, k)."""
-        sums = np.zeros(self.labeled.shape)
-        for term, residuals, a in zip(self.residual_terms, corrected, weights, strict=True):
-            sums[term.rows, term.estimates] += a * residuals.values
-        return sums
-
-    def _unseen_variance(
-        self, corrected: Sequence[CorrectedResiduals], weights: Sequence[Array]
-    ) -> Array:
-        """Return the covariance (k, k) that residuals of exactly zero cannot show."""
-        count = self.labeled.shape[1]
-        variance = np.zeros((count, count))
-        for term, residuals, a in zip(self.residual_terms, corrected, weights, strict=True):
-            if residuals.exact_directions:
-                not_drawn = np.sqrt(1 - self.design.draw_chances[term.rows, None])
-                unseen = term.unseen_variance(residuals, a * not_drawn)
-                variance[term.estimates, term.estimates] += unseen
-        return variance
+    def with_total(self, total: InfluenceTerms, adjusted: Sequence[AdjustedResiduals]) -> Influence:
+        """Return the influence that has these terms u, given each residual term's r."""
+        terms = self.residual_terms
+        labeling = self.sample.terms_of_sets(
+            weighted_residuals(terms, adjusted, self.labeled.shape)
+        )
+        return with_unseen(Influence(total, labeling), terms, adjusted, self.sample.design)

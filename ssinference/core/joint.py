@@ -11,53 +11,61 @@ from ssinference.core import Array
 from ssinference.core.cov_types import CovType, jackknife_type
 from ssinference.core.covariance import Covariance, covariance
 from ssinference.core.effective_units import effective_df, unseen_error
+from ssinference.core.estimate import Estimate
 from ssinference.core.estimates import Cells, Estimates
-from ssinference.core.group_estimates import GroupEstimates
+from ssinference.core.grouping import blocks_matrix
 from ssinference.core.guarded import Guard
 from ssinference.core.inference import Inference
 from ssinference.core.matrices import Matrix, block_diagonal, diagonal_matrix, sandwich
-from ssinference.core.sampling_design import SamplingFractions
+from ssinference.core.sampling_design import SamplingDesign, SamplingFractions
 from ssinference.core.skewness import ThirdMoments
 from ssinference.core.transforms import Groupwise
 from ssinference.errors import DataError
 
 
 def infer(
-    groups: Sequence[GroupEstimates],
-    suffixes: Sequence[str],
+    parts: Sequence[Estimate],
+    suffixes: Sequence[Sequence[str]],
     cov_type: CovType,
     use_t: bool,
     fractions: Sequence[SamplingFractions] | None = None,
 ) -> Inference:
     """Put every group's estimates together.
 
-    `suffixes` marks each group's names, and `fractions` has its chances in a finite population.
+    For each part, `suffixes` has the marks of its groups on their names, and `fractions` its
+    probabilities in a finite population.
     """
-    if fractions is not None:
-        groups = list(map(_in_population, groups, fractions))
-    names = _marked([group.names for group in groups], suffixes)
-    params = np.concatenate([group.params for group in groups])
-    chosen = covariance(groups, cov_type)
+    designs = in_population([part.sample.design for part in parts], fractions)
+    names = _marked([part.names for part in parts], suffixes)
+    params = np.concatenate([part.params for part in parts])
+    chosen = covariance(parts, designs, cov_type)
     require_finite_estimates(params, chosen)
-    trials = _trials(groups, chosen.total.diagonal())
+    trials = _trials(parts, chosen.total.diagonal())
     estimates = Estimates(
-        names, params, chosen.total, chosen.from_labels, _cells(groups), use_t, trials
+        names, params, chosen.total, chosen.from_labels, _cells(parts), use_t, trials
     )
-    robust_type = jackknife_type(groups[0].sample.design.ways > 0)
-    robust = chosen if cov_type == robust_type else covariance(groups, robust_type)
-    df, one_error = _limits_of_labels(groups, robust)
+
+    robust_type = jackknife_type(designs[0].ways > 0)
+    robust = chosen if cov_type == robust_type else covariance(parts, designs, robust_type)
+    df, one_error = _limits_of_labels(parts, designs, robust)
     inference = Inference(estimates, guard_of(estimates, robust, df, one_error))
-    transforms = [group.transform for group in groups if group.transform is not None]
+
+    transforms = [part.transform for part in parts if part.transform is not None]
     if transforms:
         names = _marked([transform.names for transform in transforms], suffixes)
-        inference = inference.transformed(Groupwise(names, transforms, spans(groups)))
+        counts = [design.group_count for design in designs]
+        inference = inference.transformed(Groupwise(names, transforms, _spans(parts), counts))
         inference = _held_above_one_way(inference, chosen, robust)
     return inference.require_finite()
 
 
-def _in_population(group: GroupEstimates, fractions: SamplingFractions) -> GroupEstimates:
-    design = replace(group.sample.design, fractions=fractions)
-    return replace(group, influence=group.influence.under(design))
+def in_population(
+    designs: Sequence[SamplingDesign], fractions: Sequence[SamplingFractions] | None
+) -> Sequence[SamplingDesign]:
+    """Give the designs their sampling fractions, if the population is finite."""
+    if fractions is None:
+        return designs
+    return [replace(design, fractions=own) for design, own in zip(designs, fractions, strict=True)]
 
 
 def _held_above_one_way(inference: Inference, chosen: Covariance, robust: Covariance) -> Inference:
@@ -80,25 +88,28 @@ def _held_above_one_way(inference: Inference, chosen: Covariance, robust: Covari
     return replace(inference, estimates=held(inference.estimates, chosen.one_way), guard=guard)
 
 
-def _limits_of_labels(groups: Sequence[GroupEstimates], robust: Covariance) -> tuple[Array, Array]:
+def _limits_of_labels(
+    parts: Sequence[Estimate], designs: Sequence[SamplingDesign], robust: Covariance
+) -> tuple[Array, Array]:
     """Return each estimate's effective degrees of freedom, and the size of one unseen error."""
     label_variance = robust.from_labels.diagonal()
     df = []
-    one_error = []
-    for group, span in zip(groups, spans(groups), strict=True):
-        sample = group.sample
-        df.append(effective_df(group.labels.weights, sample.design, np.array(group.df)))
-        effects = group.labels.error_effects
-        if sample.design.fractions is not None:  # a labeled row cannot be mispredicted
-            labeled = sample.design.draw_chances * (1 if sample.ideal else sample.label_chances)
+    one_error = np.zeros(len(label_variance))
+    for part, design, span in zip(parts, designs, _spans(parts), strict=True):
+        spread = design.groups.spread
+        df.append(effective_df(spread(part.labels.weights), design, part.by_estimate(part.df)))
+        effects = part.labels.error_effects
+        if design.fractions is not None:  # a labeled row cannot be mispredicted
+            labeled = design.draw_chances * (1 if part.sample.ideal else part.sample.label_chances)
             effects = effects * (1 - labeled[:, None])
-        one_error.append(unseen_error(effects, sample.design, label_variance[span]))
-    return np.concatenate(df), np.concatenate(one_error)
+        if effects.any():
+            one_error[span] = unseen_error(spread(effects), design, label_variance[span])
+    return np.concatenate(df), one_error
 
 
-def _marked(names_by_group: Sequence[list[str]], suffixes: Sequence[str]) -> list[str]:
-    pairs = zip(names_by_group, suffixes, strict=True)
-    return [name + suffix for names, suffix in pairs for name in names]
+def _marked(names_by_part: Sequence[list[str]], suffixes: Sequence[Sequence[str]]) -> list[str]:
+    pairs = zip(names_by_part, suffixes, strict=True)
+    return [name + suffix for names, own in pairs for suffix in own for name in names]
 
 
 def require_finite_estimates(params: Array, joint: Covariance) -> None:
@@ -107,34 +118,36 @@ def require_finite_estimates(params: Array, joint: Covariance) -> None:
         raise DataError("The data's values are too large to square. Rescale them.")
 
 
-def spans(groups: Sequence[GroupEstimates]) -> list[slice]:
-    """Return the place of each group's estimates among all."""
-    edges = np.cumsum([0, *(len(group.params) for group in groups)]).tolist()
+def _spans(parts: Sequence[Estimate]) -> list[slice]:
+    """Return the place of each part's estimates among all."""
+    edges = np.cumsum([0, *(len(part.params) for part in parts)]).tolist()
     return list(map(slice, edges, edges[1:]))
 
 
-def _cells(groups: Sequence[GroupEstimates]) -> Cells:
+def _cells(parts: Sequence[Estimate]) -> Cells:
     """Return a cell for each arm of each group."""
     members = []
     nobs = []
     sizes = []
     df = []
-    for group in groups:
-        arm_sizes = group.labels.arm_sizes
-        members.append(np.eye(len(arm_sizes))[group.labels.arms])
-        nobs.append(arm_sizes.astype(float))
-        sizes.append(group.sample.size * arm_sizes / group.sample.design.nobs)
-        df.append(np.full(len(arm_sizes), float(group.df)))
+    for part in parts:
+        arm_sizes = part.labels.arm_sizes
+        count, arms = arm_sizes.shape
+        members.append(blocks_matrix(np.tile(np.eye(arms)[part.labels.arms], (count, 1, 1))))
+        nobs.append(arm_sizes.ravel().astype(float))
+        rows_per_label = part.sample.size / part.sample.groups.sizes
+        sizes.append((rows_per_label[:, None] * arm_sizes).ravel())
+        df.append(part.df.repeat(arms).astype(float))
     return Cells(
         block_diagonal(members), np.concatenate(nobs), np.concatenate(sizes), np.concatenate(df)
     )
 
 
-def _trials(groups: Sequence[GroupEstimates], variances: Array) -> Array | None:
+def _trials(parts: Sequence[Estimate], variances: Array) -> Array | None:
     trials = [
-        group.labels.proportions.trials(variances[span])
-        for group, span in zip(groups, spans(groups), strict=True)
-        if group.labels.proportions is not None
+        part.labels.proportions.trials(variances[span])
+        for part, span in zip(parts, _spans(parts), strict=True)
+        if part.labels.proportions is not None
     ]
     return np.concatenate(trials) if trials else None
 

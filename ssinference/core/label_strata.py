@@ -18,8 +18,7 @@ import numpy as np
 
 from ssinference.core import Array
 from ssinference.core.matrices import dense, group_sums
-from ssinference.core.sampling_design import SamplingDesign
-from ssinference.core.terms import InfluenceTerms
+from ssinference.core.sampling_design import InfluenceTerms, SamplingDesign
 
 
 def centred_labeling(labeling: InfluenceTerms, design: SamplingDesign) -> InfluenceTerms:
@@ -77,4 +76,5 @@ def _with_constants(
         half = (constants.T * factors) @ (sums + added / 2)
         products = dense(products) + half + half.T
     labeled = terms.labeled + constants[design.cell_codes]
-    return InfluenceTerms(labeled, products, np.arange(count), sums + added)
+    by_cell = {"cells": np.arange(count), "cell_sums": sums + added}
+    return replace(terms, labeled=labeled, products=products, **by_cell)

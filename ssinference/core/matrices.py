@@ -58,10 +58,20 @@ def diagonal_matrix(values: Array) -> Matrix:
 
 def block_diagonal(blocks: Sequence[Matrix]) -> Matrix:
     """Return the matrix with these blocks along its diagonal."""
-    if len(blocks) == 1 and isinstance(blocks[0], np.ndarray):
-        return blocks[0]
-    joined = sparse.csr_array(sparse.block_diag([sparse.coo_array(block) for block in blocks]))
-    return compact(joined)
+    if len(blocks) == 1:
+        return compact(blocks[0])
+    parts = [
+        (*block.nonzero(), block[block != 0])
+        if isinstance(block, np.ndarray)
+        else sparse.find(block)
+        for block in blocks
+    ]
+    rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
+    shapes = np.array([block.shape for block in blocks])
+    corners = np.cumsum(shapes, axis=0) - shapes
+    first_rows, first_columns = corners.repeat([len(part[0]) for part in parts], axis=0).T
+    places = first_rows + rows, first_columns + columns
+    return compact(sparse.csr_array((values, places), tuple(shapes.sum(axis=0))))
 
 
 def compact(matrix: Matrix) -> Matrix:

@@ -1,182 +1,151 @@
-"""A ridge regression, with the members of a least squares fit.
+"""The averaged ridge regression of `penalty="auto"`, in one group.
 
-The average G of `ridge_average` stands where the inverse of X'X stood. It is kept as a factor F
-with G = F F'. With X and y centred, and each row times the root of its share s of the weight,
-
-    B = (sqrt(s), X F),    hat matrix = B B',    slopes = F (X F)' y
-
-That is one ridge fit, whose penalty is the matrix G^-1 - X'X. So HC3 and CR3 are its jackknife with
-that penalty held, and the bootstrap holds it too.
+The average G of `ridge_average` stands where the inverse of X'X stood, as the factor F of a
+`LinearFit` with G = F F'. That is one ridge fit, whose penalty is the matrix G^-1 - X'X. So HC3 and
+CR3 are its jackknife with that penalty held, and the bootstrap holds it too.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from ssinference.core import Array
-from ssinference.core.hat import RidgeHat
-from ssinference.core.least_squares import average
+from ssinference.core.grouping import Grouping
+from ssinference.core.linear_fit import Columns, LinearFit, factorise, standardise
 from ssinference.core.penalty import Penalty
-from ssinference.core.regressors import Regressors, Standardised
 from ssinference.core.ridge_average import RidgeGrid
 from ssinference.errors import DataError
 
 _MOST_DUMMY_CELLS = 30_000_000
-_USE_PARTS = "Each response has a fit of its own. Use the regression's `parts`."
 
 
+@dataclass(frozen=True)
 class Ridge:
-    """The fit of responses (n, r) on p columns, given the factor F, (p, k).
-
-    `absorbed` is as in `RidgeHat`.
+    """The data of a ridge regression. Its methods return a fit for each set of responses.
 
     Attributes
     ----------
-    residuals : (n, r)
-    slopes : (p, r)
+    deviations, responses : (n, p), (n, r)
+        X in the columns' own units, with each row times the root of its share; and y, centred.
+    levels
+        Those whose means were taken off. Their intercepts count in the leverages.
     """
 
-    def __init__(
-        self, regressors: Standardised, responses: Array, factor: Array, absorbed: int = 0
-    ) -> None:
-        self.regressors = regressors
-        self.factor = factor
-        root = regressors.root[:, None]
-        scores = _deviations(regressors) @ factor
-        self.hat = RidgeHat(np.hstack([root, scores]), regressors.root, absorbed)
-        centred = responses - average(responses, regressors.shares)
-        coefficients = scores.T @ (centred * root)
-        self.residuals = centred - scores @ coefficients / root
-        self.slopes = factor @ coefficients
+    columns: Columns
+    deviations: Array
+    responses: Array
+    penalty: Penalty
+    levels: Grouping | None
 
-    def row_weights(self, gap: Array, constant: Array | float = 1.0) -> Array:
-        """Return a (n,), each response's weight in the fit at the labeled mean plus `gap` (p,).
+    @classmethod
+    def of(
+        cls,
+        endog: Array,
+        exog: Array,
+        by: Grouping,
+        penalty: Penalty,
+        size: Array,
+        absorb: Grouping | None = None,
+    ) -> Ridge:
+        """Centre the data. The arguments are those of `fit_linear`."""
+        columns, matrix = standardise(exog, by, size, absorb=absorb)
+        matrix *= columns.spread
+        return cls(columns, matrix, (absorb or by).demean(endog)[1], penalty, absorb)
 
-        That is a = sqrt(s) B (constant, gap F)'. Given gaps (n, p) and constants (n,), each row's
-        weight is at its own point.
+    def unpenalised(self) -> list[LinearFit]:
+        """Return the fits under an infinite penalty, which have only the free columns."""
+        return [self._fit(self._free_factor, span) for span in self.penalty.responses]
+
+    def averaged(self, covariance: Array | None, clusters: Array | None) -> list[LinearFit]:
+        """Return the averages over the grid of penalties.
+
+        `covariance` (p, p) is that of the columns over all rows; without it the labeled rows stand
+        for them. `clusters` (n,) are left out whole.
         """
-        points = np.column_stack([constant, np.atleast_2d(gap) @ self.factor])
-        points = np.broadcast_to(points, self.hat.basis.shape)
-        return np.asarray(np.einsum("ij,ij->i", self.hat.basis, points) * self.hat.root)
+        deviations = self.deviations
+        if covariance is None:
+            covariance = deviations.T @ deviations
+        plain, curved = self.penalty.directions(covariance, self.columns.scale[0])
 
-    def refit(self, regressors: Standardised, responses: Array) -> Ridge:
-        """Return the fit to a resample of the rows, under the same penalty.
+        # Take from each direction its labeled fit on the free columns (Frisch, Waugh and Lovell).
+        free_factor = self._free_factor
+        free = deviations @ free_factor
+        on_free = free.T @ deviations
+        plain = plain - free_factor @ (on_free @ plain)
+        curved = curved - free_factor @ (on_free @ curved)
+
+        intercepts = self._intercepts()
+        free = np.hstack([intercepts, free])
+        centred = self.responses * self.columns.root[:, None]
+        grid = RidgeGrid(free, deviations @ plain, deviations @ curved, centred, clusters)
+        press = grid.press()
+        directions = np.hstack([plain, curved])
+        fits = []
+        for span in self.penalty.responses:
+            factor = directions @ grid.averaged_factor(press[:, span].sum(axis=1))
+            fits.append(self._fit(np.hstack([free_factor, factor]), span, intercepts.shape[1] - 1))
+        return fits
+
+    def under_penalty_of(self, originals: list[LinearFit]) -> list[LinearFit]:
+        """Return the fits to this resample, each under the penalty of its original.
 
         Choosing it again would favour small penalties, as a row's copies would predict it. With
         S = X F, and S* the same on the resample, G* = F (I - S'S + S*'S*)^-1 F'.
         """
-        scores = self.hat.basis[:, 1:]
-        new_scores = _deviations(regressors) @ self.factor
-        change = new_scores.T @ new_scores - scores.T @ scores
-        eigenvalues, axes = np.linalg.eigh(np.eye(len(change)) + change)
-        real = eigenvalues > 1e-10  # a resample may lack a column that has no penalty
-        factor = self.factor @ axes[:, real] / np.sqrt(eigenvalues[real])
-        return Ridge(regressors, responses, factor)
+        fits = []
+        for span, original in zip(self.penalty.responses, originals, strict=True):
+            scores = original.basis[:, 1:]
+            new_scores = self.deviations @ original.factor[0]
+            change = new_scores.T @ new_scores - scores.T @ scores
+            eigenvalues, axes = np.linalg.eigh(np.eye(len(change)) + change)
+            real = eigenvalues > 1e-10  # a resample may lack a column that has no penalty
+            factor = original.factor[0] @ axes[:, real] / np.sqrt(eigenvalues[real])
+            fits.append(self._fit(factor, span))
+        return fits
 
+    def _fit(self, factor: Array, span: slice, absorbed: int = 0) -> LinearFit:
+        """Return the fit with the factor F (p, q), beside `absorbed` further intercepts.
 
-class RidgeFits:
-    """The ridge fits of several responses on the same columns, each with a penalty of its own."""
+        With M = I - H, its rank is n - tr(M^2), so that the residuals' sum of squares over n - rank
+        is not too small. Their degrees of freedom are Satterthwaite's tr(M^2)^2 / tr(M^4). Both
+        are rounded. The absorbed intercepts leave no residual, so they are kept out of the traces.
+        """
+        varies = np.isfinite(self.columns.scale)
+        fit = LinearFit.of_factor(self.columns, varies, factor[None], self.deviations @ factor)
+        dimensions = len(fit.basis) - absorbed
+        of_h = np.linalg.eigvalsh(fit.basis.T @ fit.basis)[-dimensions:]
+        squares = np.concatenate([1 - of_h, np.ones(dimensions - len(of_h))]) ** 2
+        left = float(squares.sum())
+        rank = dimensions - (0 if left < 1e-20 else max(round(left), 1))
+        df_resid = round(left**2 / max(squares @ squares, 1e-300)) + absorbed
+        fit = replace(fit, rank=np.array([rank]), df_resid=np.array([df_resid]))
+        return fit.projected(self.responses[:, span])
 
-    def __init__(self, fits: Sequence[Ridge]) -> None:
-        self.fits = fits
-        self.regressors = fits[0].regressors
-        self.hat = max((fit.hat for fit in fits), key=lambda hat: hat.leverage.sum())  # richest
-        self.residuals = np.hstack([fit.residuals for fit in fits])
-        self.slopes = np.hstack([fit.slopes for fit in fits])
+    @cached_property
+    def _free_factor(self) -> Array:
+        """F (p, q) of least squares on the free columns."""
+        columns = self.columns
+        free = np.flatnonzero(self.penalty.free & np.isfinite(columns.scale[0]))
+        values = self.deviations[:, free] / columns.root[:, None]
+        (of_free,) = factorise(values, columns.groups.weights).factor
+        factor = np.zeros((self.deviations.shape[1], of_free.shape[1]))
+        factor[free] = of_free
+        return factor
 
-    @property
-    def factor(self) -> Array:
-        """Refuse, as the responses have no factor in common."""
-        raise TypeError(_USE_PARTS)
-
-    def row_weights(self, gap: Array, constant: Array | float = 1.0) -> Array:
-        """Refuse, as the responses have no weights in common."""
-        raise TypeError(_USE_PARTS)
-
-
-def side_by_side(fits: Sequence[Ridge]) -> Ridge | RidgeFits:
-    """Return the fits of some sets of responses as one."""
-    return fits[0] if len(fits) == 1 else RidgeFits(fits)
-
-
-def fit_free_columns(
-    regressors: Standardised, responses: Array, penalty: Penalty
-) -> Ridge | RidgeFits:
-    """Return the fit under an infinite penalty, which has only the free columns."""
-    factor = _free_factor(regressors, penalty)
-    return side_by_side(
-        [Ridge(regressors, responses[:, span], factor) for span in penalty.responses]
-    )
-
-
-def averaged_ridge(
-    regressors: Standardised,
-    responses: Array,
-    penalty: Penalty,
-    covariance: Array | None,
-    clusters: Array | None,
-    levels: Array | None,
-) -> Ridge | RidgeFits:
-    """Return the averaged fit of each of the penalty's sets of responses (n, r).
-
-    `covariance` (p, p) is that of the columns over all rows; without it the labeled rows stand for
-    them. `clusters` (n,) are left out whole. `levels` (n,) are cells within which the columns and
-    responses were demeaned, whose intercepts count in the leverages.
-    """
-    root = regressors.root
-    deviations = _deviations(regressors)
-    if covariance is None:
-        covariance = deviations.T @ deviations
-    plain, curved = penalty.directions(covariance, regressors.scale)
-
-    # Take from each direction its labeled fit on the free columns (Frisch, Waugh and Lovell).
-    free_factor = _free_factor(regressors, penalty)
-    free = deviations @ free_factor
-    on_free = free.T @ deviations
-    plain = plain - free_factor @ (on_free @ plain)
-    curved = curved - free_factor @ (on_free @ curved)
-
-    intercepts = _intercepts(root, levels)
-    free = np.hstack([intercepts, free])
-    centred = (responses - average(responses, regressors.shares)) * root[:, None]
-    grid = RidgeGrid(free, deviations @ plain, deviations @ curved, centred, clusters)
-    press = grid.press()
-    directions = np.hstack([plain, curved])
-    fits = []
-    for span in penalty.responses:
-        factor = directions @ grid.averaged_factor(press[:, span].sum(axis=1))
-        factor = np.hstack([free_factor, factor])
-        fits.append(Ridge(regressors, responses[:, span], factor, intercepts.shape[1] - 1))
-    return side_by_side(fits)
-
-
-def _free_factor(regressors: Standardised, penalty: Penalty) -> Array:
-    """Return F, (p, k), of least squares on the free columns."""
-    columns = np.flatnonzero(penalty.free & np.isfinite(regressors.scale))
-    standardised = regressors.matrix[:, 1 + columns] / regressors.root[:, None]
-    free = Regressors(standardised, regressors.shares)
-    kept = columns[free.kept]
-    factor = np.zeros((len(regressors.scale), len(kept)))
-    factor[kept] = free.whitening() / regressors.scale[kept, None]
-    return factor
-
-
-def _intercepts(root: Array, levels: Array | None) -> Array:
-    """Return an orthonormal basis (n, cells) of the cells' dummies, or else of the constant."""
-    if levels is None:
-        return root[:, None]
-    cells = np.unique(levels)
-    if len(root) * len(cells) > _MOST_DUMMY_CELLS:
-        raise DataError(
-            f"penalty= cannot be used with {len(cells):,} blocks and {len(root):,} labeled rows in "
-            "one arm, as it would need too much memory. With so many labels, leave it out."
-        )
-    dummies = root[:, None] * (levels[:, None] == cells)
-    return np.asarray(dummies / np.linalg.norm(dummies, axis=0))
-
-
-def _deviations(regressors: Standardised) -> Array:
-    """Return X, (n, p), in the columns' own units."""
-    return np.asarray(regressors.matrix[:, 1:] * regressors.spread)
+    def _intercepts(self) -> Array:
+        """Return an orthonormal basis of the levels' dummies, or else of the constant."""
+        root = self.columns.root
+        if self.levels is None:
+            return root[:, None]
+        present = np.flatnonzero(self.levels.sizes)
+        if len(root) * len(present) > _MOST_DUMMY_CELLS:
+            raise DataError(
+                f"penalty= cannot be used with {len(present):,} blocks and {len(root):,} labeled "
+                "rows in one arm, as it would need too much memory. With so many labels, leave it "
+                "out."
+            )
+        dummies = root[:, None] * (self.levels.codes[:, None] == present)
+        return np.asarray(dummies / np.linalg.norm(dummies, axis=0))

@@ -23,8 +23,7 @@ import numpy as np
 from scipy import special
 
 from ssinference.core import Array
-from ssinference.core.cov_types import CorrectedResiduals, jackknife_type
-from ssinference.core.hat import Hat
+from ssinference.core.hat import AdjustedResiduals, Hat
 
 PENALTIES = np.array([0, 0.3, 1, 3, 10, 30, 100, 300, 1000, np.inf])
 _ROUNDING_VARIANCE = 1e-13  # of a standardised column
@@ -110,11 +109,10 @@ class RidgeGrid:
         rounding = 1e-20 * (self._responses**2).sum(axis=0) + np.finfo(float).tiny
         return np.asarray(press + rounding)
 
-    def _left_out(self, basis: Array) -> CorrectedResiduals:
+    def _left_out(self, basis: Array) -> AdjustedResiduals:
         """Return the jackknife's residuals under the hat matrix basis @ basis.T."""
         residuals = self._responses - basis @ (basis.T @ self._responses)
-        hat = Hat(basis, root=np.ones(len(basis)))
-        return jackknife_type(self._clusters is not None).correct(residuals, hat, self._clusters)
+        return Hat.of(basis, root=np.ones(len(basis))).adjusted(residuals, 1, self._clusters)
 
     def averaged_factor(self, press: Array) -> Array:
         """Return F, (p1 + p2, k), with F F' the average of the G's, given their PRESS (pairs,)."""

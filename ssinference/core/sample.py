@@ -1,78 +1,122 @@
-"""One group's two phases: its labeled rows, and the moments of its unlabeled rows.
+"""The two phases of G groups: their labeled rows, and the moments of their other rows.
 
-A row has p features x, and z = (1, x). Loadings, of shape (p + 1, k), turn z into k numbers.
+A row has p features x, and in group g, z = (1, x - shift[g]). Loadings, of shape (G, p + 1, k),
+turn z into k numbers. Loadings of shape (p + 1, k) serve every group.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from ssinference.core import Array
-from ssinference.core.arm_sums import ArmTotals
-from ssinference.core.matrices import group_sums
-from ssinference.core.sampling_design import SamplingDesign
-from ssinference.core.terms import InfluenceTerms
-
-
-class CellTotals(NamedTuple):
-    """Sums over a group's unlabeled rows, in each of c cells of the design."""
-
-    codes: Array  # (c,)
-    counts: Array  # (c,), of rows
-    totals: Array  # (c, p + 1), of w z
-    scatters: Array | None = None  # (c, p + 1, p + 1), of (w z)(w z)', unless there are clusters
+from ssinference.core.grouping import (
+    Grouping,
+    apply_by_code,
+    blocks_matrix,
+    in_group_columns,
+    sums_by_code,
+)
+from ssinference.core.moments import Moments
+from ssinference.core.sampling_design import InfluenceTerms, SamplingDesign
 
 
 @dataclass(frozen=True)
-class UnlabeledMoments:
-    """Sums of z over the unlabeled rows, or over a known population.
+class LabeledFeatures:
+    """The p features of n labeled rows.
 
-    `gram`, `scatter` and `cells` stay in the coordinates in which they were summed, and `basis`
-    turns those into z.
+    Attributes
+    ----------
+    centred, shift : (n, p), (G, p)
+        The features less their group's labeled mean, and those means.
+    used : (G, p)
+        Marks of the features that each group would have by itself. It has no dummy for a level
+        that it never saw.
     """
 
-    count: float  # infinite in the ideal setting
-    total: Array  # the sum of w z
-    basis: Array
-    gram: Array | None  # the sum of w z z'; None when only the means are known
-    scatter: Array | None  # the sum of (w z)(w z)' over the rows that were drawn one by one
-    cells: CellTotals | None = None
-    least_weight: float = math.inf
-    arms: ArmTotals | None = None  # in an experiment, the sums by block and arm
+    centred: Array
+    shift: Array
+    groups: Grouping
+    used: Array
 
-    @classmethod
-    def known(cls, means: Array) -> UnlabeledMoments:
-        """Return the moments of a population whose features have these means."""
-        return cls(math.inf, np.concatenate([[1.0], means]), np.eye(len(means) + 1), None, None)
-
-    def quadratic(self, matrix: Array | None, loadings: Array) -> Array:
-        """Turn `gram` or `scatter` into the same sum for z @ loadings, of shape (k, k)."""
-        as_summed = self.basis @ loadings
-        if matrix is None:
-            return np.zeros((loadings.shape[1], loadings.shape[1]))
-        return np.asarray(as_summed.T @ matrix @ as_summed)
+    @property
+    def width(self) -> int:
+        """The number of features."""
+        return int(self.shift.shape[1])
 
 
 @dataclass(frozen=True)
 class TwoPhaseSample:
-    """A group's labeled features (n, p) less `shift`, their design, and the other rows' moments."""
+    """The labeled rows with their design, and sums over the unlabeled rows or a population.
+
+    Attributes
+    ----------
+    features, shift : (n, p), (G, p)
+        As `centred` and `shift` in `LabeledFeatures`.
+    others
+        The other rows' sums, one set for each group. They have no gram if only means are known,
+        and no scatter unless the rows were drawn one by one.
+    ideal
+        Whether the other rows' means are the population's, which the paper calls the ideal setting.
+    totals, grams
+        Their sums by finer keys, where those are needed: totals by cell, block and arm, and
+        cross-products by stratum and arm.
+    basis : (G, p + 1, p + 1), optional
+        What turns the coordinates in which cross-products were summed into z.
+    keys
+        The labeled rows' codes of the finer keys other than the cell.
+    """
 
     features: Array
     shift: Array
     design: SamplingDesign
-    unlabeled: UnlabeledMoments
+    others: Moments
+    ideal: bool
+    totals: Moments | None = None
+    grams: Moments | None = None
+    basis: Array | None = None
+    keys: Mapping[str, Array] = field(default_factory=dict)
+    least_weight: float = math.inf
+
+    @classmethod
+    def with_known_means(
+        cls, features: Array, shift: Array, design: SamplingDesign, means: Array
+    ) -> TwoPhaseSample:
+        """Return the sample of a population in whose groups x - shift has these means (G, p)."""
+        total = np.column_stack([np.ones(len(means)), means])
+        return cls(features, shift, design, Moments({}, np.zeros(len(means)), total), ideal=True)
+
+    @classmethod
+    def of_sums(
+        cls,
+        features: Array,
+        shift: Array,
+        design: SamplingDesign,
+        totals: Moments | None = None,
+        grams: Moments | None = None,
+        basis: Array | None = None,
+    ) -> TwoPhaseSample:
+        """Return the sample whose unlabeled rows have these sums, or none if there are no such."""
+        if grams is None:
+            nothing = np.zeros((1, features.shape[1] + 1, features.shape[1] + 1))
+            grams = Moments({}, np.zeros(1), nothing[0, :1], gram=nothing)
+        if grams.scatter is None and not design.ways:  # the rows have no weights
+            grams = replace(grams, scatter=grams.gram)
+        others = grams.by_code("group", len(shift))
+        if basis is not None:
+            others = replace(others, total=(others.total[:, None] @ basis)[:, 0])
+        return cls(features, shift, design, others, False, totals, grams, basis)
 
     @classmethod
     def of_labels(cls, design: SamplingDesign) -> TwoPhaseSample:
         """Return labeled rows with no features, on which the estimator is the plain mean."""
-        nothing = np.empty(0)
+        nothing = np.empty((design.group_count, 0))
         features = np.empty((design.nobs, 0))
-        return cls(features, nothing, design.labels_only(), UnlabeledMoments.known(nothing))
+        return cls.with_known_means(features, nothing, design.labels_only(), nothing)
 
     def labels_only(self) -> TwoPhaseSample:
         """Return this sample's labeled rows alone."""
@@ -80,125 +124,171 @@ class TwoPhaseSample:
 
     def under(self, design: SamplingDesign) -> TwoPhaseSample:
         """Return the sample under another view of its design, such as one way of clustering."""
-        return replace(self, design=design)
+        return self if design is self.design else replace(self, design=design)
 
     @property
-    def ideal(self) -> bool:
-        """Whether the features' means are known, which the paper calls the ideal setting."""
-        return math.isinf(self.unlabeled.count)
+    def groups(self) -> Grouping:
+        """The group of each labeled row."""
+        return self.design.groups
 
     @property
-    def size(self) -> float:
-        """N, the number of all rows."""
-        return self.design.nobs + self.unlabeled.count
+    def width(self) -> int:
+        """The number of features."""
+        return int(self.shift.shape[1])
+
+    @property
+    def unlabeled(self) -> Array:
+        """Each group's number of unlabeled rows, which is infinite in the ideal setting."""
+        return np.full(len(self.shift), np.inf) if self.ideal else self.others.count
+
+    @property
+    def size(self) -> Array:
+        """N, each group's number of rows."""
+        return np.asarray(self.groups.sizes + self.unlabeled)
 
     @cached_property
-    def total_weight(self) -> float:
-        """The sum of the sampling weights over all rows."""
+    def total_weight(self) -> Array:
+        """The sum of the sampling weights over each group's rows."""
         if self.ideal:
-            return math.inf
-        return float(self.design.weights.sum() + self.unlabeled.total[0])
+            return self.unlabeled
+        return np.asarray(self.groups.sum(self.design.weights) + self.others.total[:, 0])
 
     @cached_property
     def shares(self) -> Array:
-        """Each labeled row's share of all rows: 1/N without weights."""
-        return self.design.weights / self.total_weight
+        """Each labeled row's share of all its group's rows: 1/N without weights."""
+        return np.asarray(self.design.weights / self.groups.by_row(self.total_weight))
 
     @property
     def label_chances(self) -> Array:
-        """Each labeled row's chance of a label once it was drawn: n/N if the chances are equal."""
-        fit_weights = self.design.fit_weights
-        return np.asarray(np.minimum(self.shares * fit_weights.sum() / fit_weights, 1))
-
-    @property
-    def strata_df(self) -> int:
-        """The labeled degrees of freedom that centring within strata takes, beyond the mean's."""
-        others = self.unlabeled.cells
-        if others is None:
-            return self.design.strata_df(np.empty(0, int), np.empty(0))
-        return self.design.strata_df(others.codes, others.counts)
+        """Each labeled row's probability of a label once it was drawn: n/N if those are equal."""
+        return np.asarray(np.minimum(self.shares / self.groups.shares, 1))
 
     @cached_property
     def mean(self) -> Array:
-        """The mean of the features over all rows, or the population's."""
-        total = self.unlabeled.total
+        """The mean (G, p) of x - shift over all rows, or the population's."""
+        total = self.others.total
         if self.ideal:
-            return np.asarray(total[1:] / total[0])
-        return np.asarray((self.design.weights @ self.features + total[1:]) / self.total_weight)
+            return np.asarray(total[:, 1:] / total[:, :1])
+        labeled = self.groups.cross_sums(self.shares[:, None], self.features)[:, 0]
+        return np.asarray(labeled + total[:, 1:] / self.total_weight[:, None])
 
-    def labeled_mean(self, rows: slice | Array) -> Array:
-        """Return the mean of the features over some labeled rows."""
-        weights = self.design.fit_weights[rows]
-        return np.asarray(weights @ self.features[rows] / weights.sum())
+    def labeled_mean(self, rows: slice | Array = slice(None)) -> Array:
+        """Return the mean (G, p) of x - shift over some labeled rows."""
+        return self.groups.take(rows).weighted_mean(self.features[rows])
+
+    def centred(self, slopes: Array) -> Array:
+        """Return the loadings of (x - mean) @ slopes, for slopes of shape (G, p, k) or (p, k)."""
+        slopes = np.broadcast_to(slopes, (len(self.shift), *slopes.shape[-2:]))
+        return np.concatenate([-self.mean[:, None] @ slopes, slopes], axis=1)
 
     def evaluate(self, loadings: Array) -> Array:
         """Return z @ loadings on the labeled rows, of shape (n, k)."""
-        return np.asarray(self.features @ loadings[1:] + loadings[0])
+        loadings = _stack(loadings)
+        values = apply_by_code(self.groups.codes, self.features, loadings[:, 1:])
+        values += self.groups.by_row(loadings[:, 0]) if len(loadings) > 1 else loadings[:, 0]
+        return values
 
-    def centred(self, slopes: Array) -> Array:
-        """Return the loadings of (features - mean) @ slopes, for slopes of shape (p, k)."""
-        return np.vstack([-self.mean @ slopes, slopes])
+    def quadratic(self, matrices: Array, loadings: Array) -> Array:
+        """Turn the other rows' grams or scatters into the same sums (G, k, k) for z @ loadings."""
+        as_summed = _stack(loadings) if self.basis is None else self.basis @ loadings
+        return np.asarray(as_summed.transpose(0, 2, 1) @ matrices @ as_summed)
 
     def second_moment(self, loadings: Array) -> Array:
-        """Return the mean of the products of z @ loadings, over the rows that `mean` is of."""
-        others = self.unlabeled.quadratic(self.unlabeled.gram, loadings)
+        """Return the mean (G, k, k) of the products of z @ loadings, over the rows of `mean`."""
+        assert self.others.gram is not None
+        others = self.quadratic(self.others.gram, loadings)
         if self.ideal:
-            return np.asarray(others / self.unlabeled.total[0])
+            return np.asarray(others / self.others.total[:, :1, None])
         values = self.evaluate(loadings)
-        return np.asarray((others + (values.T * self.design.weights) @ values) / self.total_weight)
+        values *= np.sqrt(self.shares)[:, None]
+        return self.groups.cross_sums(values, values) + others / self.total_weight[:, None, None]
 
     def terms(self, labeled: Array, loadings: Array) -> InfluenceTerms:
         """Return the terms that are `labeled` (n, k), and w z @ loadings on the other rows."""
-        terms = InfluenceTerms.of_labels(labeled)
-        if self.ideal:
-            return terms
-        others = self.unlabeled
-        terms = replace(terms, products=others.quadratic(self._scatter_as_drawn(), loadings))
-        if others.cells is None or self.design.cells is None:
-            return terms
-        cell_sums = others.cells.totals @ (others.basis @ loadings)
-        return replace(terms, cells=others.cells.codes, cell_sums=cell_sums)
+        if self.ideal or self.totals is None or self.design.cells is None:
+            return self.terms_of_sets(labeled, loadings)
+        sums = apply_by_code(self.totals.key("group"), self.totals.total, _stack(loadings))
+        return self.terms_of_sets(np.vstack([labeled, sums]), loadings)
 
-    def _scatter_as_drawn(self) -> Array | None:
+    def terms_of_sets(self, by_set: Array, loadings: Array | None = None) -> InfluenceTerms:
+        """Return the terms that add up to `by_set` (m, k) in each of `sets`, or in its first n.
+
+        Unlabeled rows that were drawn one by one have the terms w z @ loadings.
+        """
+        nobs = self.design.nobs
+        terms = InfluenceTerms.of_labels(self.groups.spread(by_set[:nobs]))
+        if loadings is not None and self.others.scatter is not None and not self.ideal:
+            products = self.quadratic(self._scatter_as_drawn(), loadings)
+            terms = replace(terms, products=blocks_matrix(products))
+        if len(by_set) == nobs or self.totals is None:
+            return terms
+        sums = in_group_columns(self.totals.key("group"), by_set[nobs:], len(self.shift))
+        return replace(terms, cells=self.totals.key("cell"), cell_sums=sums)
+
+    def _scatter_as_drawn(self) -> Array:
         """Return the unlabeled rows' scatter, with each row times its factor in the design."""
         design = self.design
-        others = self.unlabeled
-        if others.scatter is None:
-            return None
-        if design.cells is not None and design.cells.strata is not None and others.cells:
-            factors = design.stratum_factors()[design.cells.strata[others.cells.codes]]
-            return np.tensordot(factors, np.asarray(others.cells.scatters), 1)
-        if design.fractions is not None and others.gram is not None:
-            # With the chance c = certain_weight / w, (1 - c) w^2 is w^2 - certain_weight w.
+        others = self.others
+        grams = self.grams
+        assert others.scatter is not None and others.gram is not None
+        if design.stratified and grams is not None:
+            factors = design.stratum_factors()[grams.key("stratum")]
+            scatters = factors[:, None, None] * grams.scatter
+            return sums_by_code(grams.key("group"), scatters, len(self.shift))
+        if design.fractions is not None:
+            # With the probability c = certain_weight / w, (1 - c) w^2 is w^2 - certain_weight w.
             return others.scatter - design.fractions.certain_weight * others.gram
         return others.scatter
 
+    @cached_property
+    def sets(self) -> Moments:
+        """All the rows: each labeled row by itself, and then the sets of other rows."""
+        others = self.totals
+        if others is None:
+            groups = np.flatnonzero(self.others.count)
+            scatter = self.others.scatter
+            squares = None if scatter is None else scatter[groups, 0, :1]
+            others = self.others.take(groups)
+            others = Moments({"group": groups}, others.count, others.total, squares)
+        keys = {"group": self.groups.codes, **self.keys}
+        if self.design.cell_codes is not None:
+            keys["cell"] = self.design.cell_codes
+        squared = 0 if others.squares is None else others.squares.shape[1]
+        labeled = Moments.of_rows(keys, self.features, self.design.weights, squared)
+        return Moments.joined([labeled, others])
+
+    @cached_property
+    def strata_df(self) -> Array:
+        """Each group's labeled degrees of freedom that centring within strata takes."""
+        return self.design.strata_df(None if self.ideal else self.totals)
+
     def cluster_parts(self) -> Array:
-        """Return each cluster's part of the mean of z, in the row of its code: (G, p + 1)."""
+        """Return each cluster's part (C, p + 1) of the mean of z, in a sample of one group."""
         design = self.design
-        assert design.cells is not None and design.clusters is not None
-        count = len(design.cells.cluster_strata)
-        labeled = np.column_stack([design.weights, self.features * design.weights[:, None]])
-        sums = group_sums(design.clusters, labeled, count)
-        others = self.unlabeled.cells
-        if others is not None:
-            totals = others.totals @ self.unlabeled.basis
-            sums += group_sums(design.cluster_of(others.codes), totals, count)
+        assert design.cells is not None
+        clusters = design.cluster_of(self.sets.key("cell"))
+        sums = sums_by_code(clusters, self.sets.total, len(design.cells.cluster_strata))
         return np.asarray(sums / self.total_weight)
 
     def cluster_shares(self) -> Array:
-        """Return each cluster's share of all rows, in the place of its code: (G,)."""
-        without_features = self.mixed(np.empty((len(self.shift), 0)))
-        return without_features.cluster_parts()[:, 0]
+        """Return each cluster's share (C,) of all rows, in a sample of one group."""
+        return self.mixed(np.empty((self.width, 0))).cluster_parts()[:, 0]
 
     def mixed(self, mixing: Array) -> TwoPhaseSample:
         """Return the sample whose features are these times a matrix of shape (p, q)."""
         with_constant = np.zeros((len(mixing) + 1, mixing.shape[1] + 1))
         with_constant[0, 0] = 1
         with_constant[1:, 1:] = mixing
-        others = replace(
-            self.unlabeled,
-            total=self.unlabeled.total @ with_constant,
-            basis=self.unlabeled.basis @ with_constant,
+        totals = self.totals
+        return replace(
+            self,
+            features=self.features @ mixing,
+            shift=self.shift @ mixing,
+            others=replace(self.others, total=self.others.total @ with_constant),
+            totals=totals and replace(totals, total=totals.total @ with_constant, squares=None),
+            basis=_stack(with_constant) if self.basis is None else self.basis @ with_constant,
         )
-        return TwoPhaseSample(self.features @ mixing, self.shift @ mixing, self.design, others)
+
+
+def _stack(loadings: Array) -> Array:
+    return loadings if loadings.ndim == 3 else loadings[None]

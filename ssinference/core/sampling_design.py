@@ -22,8 +22,10 @@ from scipy import sparse
 from ssinference.core import Array
 from ssinference.core.blocks import Blocks
 from ssinference.core.cov_types import CovType, bessel_factor
+from ssinference.core.grouping import Grouping, numbered, ratio
 from ssinference.core.matrices import (
     Matrix,
+    block_diagonal,
     column_sums,
     compact,
     dense,
@@ -34,7 +36,7 @@ from ssinference.core.matrices import (
     scaled_rows,
     sums_of_parts,
 )
-from ssinference.core.terms import InfluenceTerms
+from ssinference.core.moments import Moments
 
 _MOST_DENSE_TERMS = 2_000_000
 
@@ -56,8 +58,6 @@ class DesignCells:
         The mean sampling weight of each stratum's rows.
     label_strata : (C,), optional
         Each cell's stratum of labeling, within which a fixed number of rows were labeled.
-    ids : (C,), optional
-        Each cell's own value, by which a later pass finds its code.
     """
 
     rows: Array
@@ -67,7 +67,6 @@ class DesignCells:
     stratum_names: Sequence[Any] = ()
     mean_weights: Array | float = 1.0
     label_strata: Array | None = None
-    ids: Array | None = None
 
     @property
     def cell_strata(self) -> Array:
@@ -115,6 +114,73 @@ class SamplingFractions:
     certain_weight: float = 0.0
 
 
+@dataclass(frozen=True)
+class InfluenceTerms:
+    """The terms u of K estimates, whose sum over all rows is their error, to first order.
+
+    Unlabeled rows are not held in memory, so only sums of their terms are here.
+
+    Attributes
+    ----------
+    labeled : (n, K)
+        The term of each labeled row.
+    products : (K, K)
+        The sum of u u' over the unlabeled rows that were drawn one by one, each already times its
+        factor in the design.
+    cells, cell_sums : (c,), (c, K)
+        Codes of the design's cells, and the sum of u over the unlabeled rows of each. A code may
+        come more than once.
+    unseen_rows, unseen : (u,), (u, K)
+        Independent terms that stand in for labeled rows of leverage one, and the row of each.
+    """
+
+    labeled: Matrix
+    products: Matrix
+    cells: Array
+    cell_sums: Matrix
+    unseen_rows: Array
+    unseen: Matrix
+
+    @classmethod
+    def of_labels(cls, labeled: Matrix) -> InfluenceTerms:
+        """Return terms that are zero on every unlabeled row."""
+        count = labeled.shape[1]
+        zeros = np.zeros if isinstance(labeled, np.ndarray) else sparse.csr_array
+        no_rows = np.empty(0, int), np.empty((0, count))
+        return cls(labeled, zeros((count, count)), *no_rows, *no_rows)
+
+    @classmethod
+    def joined(cls, parts: Sequence[InfluenceTerms]) -> InfluenceTerms:
+        """Put together some terms, each part of which has rows and estimates of its own."""
+        if len(parts) == 1:
+            return parts[0]
+        starts = np.cumsum([0, *(terms.labeled.shape[0] for terms in parts[:-1])])
+        rows = [terms.unseen_rows + start for terms, start in zip(parts, starts, strict=True)]
+        return cls(
+            block_diagonal([terms.labeled for terms in parts]),
+            block_diagonal([terms.products for terms in parts]),
+            np.concatenate([terms.cells for terms in parts]),
+            block_diagonal([terms.cell_sums for terms in parts]),
+            np.concatenate(rows),
+            block_diagonal([terms.unseen for terms in parts]),
+        )
+
+    def scaled(self, factors: Array) -> InfluenceTerms:
+        """Multiply each labeled row's term by its factor, (n,)."""
+        unseen = scaled_rows(self.unseen, factors[self.unseen_rows])
+        return replace(self, labeled=scaled_rows(self.labeled, factors), unseen=unseen)
+
+    def mapped(self, jacobian: Array) -> InfluenceTerms:
+        """Return the terms of a function of the estimates, whose Jacobian is (J, K)."""
+        return replace(
+            self,
+            labeled=self.labeled @ jacobian.T,
+            products=jacobian @ self.products @ jacobian.T,
+            cell_sums=self.cell_sums @ jacobian.T,
+            unseen=self.unseen @ jacobian.T,
+        )
+
+
 class Sandwich(NamedTuple):
     """A covariance (K, K), and the terms U of the labeled units behind it, a row for each."""
 
@@ -139,7 +205,9 @@ class SamplingDesign:
     counted : (n,), optional
         False for a row that tells nothing, and so does not make its cluster count as labeled.
     blocks : Blocks, optional
-        The blocks within which an experiment's arms were assigned, in one group.
+        The blocks within which an experiment's arms were assigned.
+    group_codes, group_count : (n,) and int, optional
+        Each row's group, if there are several.
     """
 
     weights: Array
@@ -149,10 +217,12 @@ class SamplingDesign:
     fractions: SamplingFractions | None = None
     counted: Array | None = None
     blocks: Blocks | None = None
+    group_codes: Array | None = None
+    group_count: int = 1
 
     @classmethod
     def joined(cls, groups: Sequence[SamplingDesign]) -> SamplingDesign:
-        """Return the design of several groups' labeled rows, one group after another."""
+        """Return the design of several sets of labeled rows, one set after another."""
         first = groups[0]
         if len(groups) == 1:
             return first
@@ -175,11 +245,24 @@ class SamplingDesign:
 
     def take(self, rows: slice | Array) -> SamplingDesign:
         """Return a domain: the same design, with only some of the labeled rows in it."""
-        cell_codes = None if self.cell_codes is None else self.cell_codes[rows]
-        fractions = self.fractions and replace(self.fractions, rows=self.fractions.rows[rows])
-        counted = None if self.counted is None else self.counted[rows]
-        weights = self.weights[rows], self.fit_weights[rows]
-        return SamplingDesign(*weights, self.cells, cell_codes, fractions, counted)
+
+        def taken(values: Array | None) -> Array | None:
+            return None if values is None else values[rows]
+
+        return SamplingDesign(
+            self.weights[rows],
+            self.fit_weights[rows],
+            self.cells,
+            taken(self.cell_codes),
+            self.fractions and replace(self.fractions, rows=self.fractions.rows[rows]),
+            taken(self.counted),
+            group_codes=taken(self.group_codes),
+            group_count=self.group_count,
+        )
+
+    def in_groups(self, groups: Grouping) -> SamplingDesign:
+        """Return the design whose rows lie in these groups."""
+        return replace(self, group_codes=groups.codes, group_count=groups.count)
 
     def labels_only(self) -> SamplingDesign:
         """Return the design that the labeled rows would have if there were no others."""
@@ -203,7 +286,7 @@ class SamplingDesign:
 
     def of_single_rows(self) -> SamplingDesign:
         """Return the design with its weights alone."""
-        return SamplingDesign(self.weights, self.fit_weights)
+        return SamplingDesign(self.weights, self.fit_weights).in_groups(self.groups)
 
     def one_way_designs(self) -> list[SamplingDesign]:
         """Return the design itself, or for two-way clusters each way and then their crossing."""
@@ -212,7 +295,7 @@ class SamplingDesign:
         first, second = self.cells.clusterings
         crossing = np.arange(len(first))
         if self.cells.label_strata is not None:  # then a crossing may have several cells
-            crossing = np.unique(first * (second.max() + 1) + second, return_inverse=True)[1]
+            crossing, _ = numbered(first, second)
         return [
             replace(self, cells=replace(self.cells, clusterings=(clusters,)))
             for clusters in (*self.cells.clusterings, crossing)
@@ -222,6 +305,13 @@ class SamplingDesign:
     def nobs(self) -> int:
         """The number of labeled rows."""
         return len(self.weights)
+
+    @cached_property
+    def groups(self) -> Grouping:
+        """The group of each labeled row, with its weight in a fit."""
+        if self.group_codes is None:
+            return Grouping.single(self.fit_weights)
+        return Grouping(self.group_codes, self.group_count, self.fit_weights)
 
     @property
     def ways(self) -> int:
@@ -251,35 +341,72 @@ class SamplingDesign:
         return self.cells.clusterings[0][cell_codes]
 
     @cached_property
+    def unit_counts(self) -> Array:
+        """Each group's labeled clusters, in the way that has fewer, or else its labeled rows."""
+        return self._count_units(self.groups)
+
+    @cached_property
     def unit_count(self) -> int:
-        """The number of labeled clusters, in the way that has fewer, or else of labeled rows."""
+        """The same for all groups together."""
+        return int(self._count_units(Grouping.single(self.fit_weights))[0])
+
+    def _count_units(self, groups: Grouping) -> Array:
         if self.cells is None or not self.ways:
-            return self.nobs
-        if self.ways == 1 and self.counted is None:
-            return len(self._labeled_clusters[0])
-        codes = np.asarray(self.cell_codes)
-        if self.counted is not None:
-            codes = codes[self.counted]
-        return min(len(np.unique(way[codes])) for way in self.cells.clusterings)
+            return groups.sizes
+        rows = slice(None) if self.counted is None else self.counted
+        codes = np.asarray(self.cell_codes)[rows]
+        counts = [groups.take(rows).count_distinct(way[codes]) for way in self.cells.clusterings]
+        return np.asarray(np.min(counts, axis=0))
+
+    @cached_property
+    def pieces(self) -> Grouping:
+        """The labeled rows by group and unit."""
+        if self.clusters is None:
+            return Grouping(np.arange(self.nobs), self.nobs, self.fit_weights)
+        codes, examples = numbered(self.groups.codes, self.clusters)
+        return Grouping(codes, len(examples), self.fit_weights)
+
+    @cached_property
+    def unit_shares(self) -> Array:
+        """S (n,), the share that each row's unit has in its group's labeled mean."""
+        shares = self.groups.shares
+        return shares if self.clusters is None else self.pieces.sum(shares)[self.pieces.codes]
+
+    @cached_property
+    def effective_counts(self) -> Array:
+        """Kish's effective number of labeled units in each group, 1 / sum of S^2, or 1 if none."""
+        squares = self.groups.sum(self.groups.shares * self.unit_shares)
+        return np.asarray(1 / np.where(squares > 0, np.minimum(squares, 1), 1))
 
     @property
     def draw_chances(self) -> Array:
         """Each labeled row's chance of being drawn, which is 0 in an infinite population."""
         return np.zeros(self.nobs) if self.fractions is None else self.fractions.rows
 
-    def strata_df(self, other_cells: Array, other_rows: Array) -> int:
-        """Return the labeled degrees of freedom that centring within strata takes.
+    def strata_df(self, others: Moments | None) -> Array:
+        """Return each group's labeled degrees of freedom that centring within strata takes.
 
         That is one a stratum if every unit is labeled, and otherwise the labeled share of one, less
-        the mean's own. The unlabeled rows are given as cells' codes (c,) and their counts (c,).
+        the mean's own. `others` has the unlabeled rows by group and cell.
         """
-        cells = self.cells
-        if cells is None or cells.strata is None:
-            return 0
-        labels = np.bincount(np.asarray(self.cell_codes), minlength=len(cells.rows))
-        rows = labels + np.bincount(other_cells, other_rows, len(labels))
-        labeled_shares = cells.units_by_stratum(labels) / cells.units_by_stratum(rows).clip(1)
-        return max(round(float(labeled_shares.sum())) - 1, 0)
+        if self.cells is None or self.cells.strata is None:
+            return np.zeros(self.group_count, int)
+        groups = self.groups.codes
+        cells = np.asarray(self.cell_codes)
+        units = np.ones(self.nobs)
+        if others is not None:
+            groups = np.append(groups, others.key("group"))
+            cells = np.append(cells, others.key("cell"))
+            units = np.append(units, others.count)
+        labeled: Array = np.arange(len(units)) < self.nobs
+        if self.ways:
+            codes, examples = numbered(groups, self.cluster_of(cells))
+            labeled = np.bincount(codes, labeled) > 0
+            groups, cells, units = groups[examples], cells[examples], np.ones(len(examples))
+        codes, examples = numbered(groups, self.cells.strata[cells])
+        labeled_shares = ratio(np.bincount(codes, labeled), np.bincount(codes, units))
+        taken = np.bincount(groups[examples], labeled_shares, self.group_count)
+        return np.maximum(taken.round().astype(int) - 1, 0)
 
     def stratum_factors(self) -> Array:
         """Return (1 - f_h) n_h / (n_h - 1) for each stratum. A lone unit has no such factor."""
@@ -295,9 +422,12 @@ class SamplingDesign:
     ) -> Sandwich:
         """Add up influence terms over the units of the first way of clustering.
 
-        The terms' residuals must be corrected already. Where estimates rest on different groups,
+        The terms' residuals must be adjusted already. Where estimates rest on different groups,
         `unit_counts` (K,) gives each one's number of labeled clusters.
         """
+        if len(terms.unseen_rows):
+            unseen = scaled_rows(terms.unseen, np.sqrt(1 - self.draw_chances[terms.unseen_rows]))
+            terms = replace(terms, products=terms.products + unseen.T @ unseen)
         units, labeled = self._unit_terms(terms)
         if self.stratified:
             matrix, units = self._within_strata(units, terms)
@@ -336,8 +466,9 @@ class SamplingDesign:
     @cached_property
     def _labeled_clusters(self) -> tuple[Array, Array]:
         """The codes of the clusters that have labels, and each labeled row's place among those."""
-        codes, places = np.unique(np.asarray(self.clusters), return_inverse=True)
-        return codes, places
+        clusters = np.asarray(self.clusters)
+        places, examples = numbered(clusters)
+        return clusters[examples], places
 
     def _without_replacement(self, units: Matrix) -> Matrix:
         """Multiply each unit's term by the root of its chance of not being drawn."""

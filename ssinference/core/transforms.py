@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -12,7 +12,8 @@ from statsmodels.tools.numdiff import approx_fprime
 
 from ssinference.core import Array
 from ssinference.core.bounds import Bounds
-from ssinference.core.matrices import Matrix, block_diagonal
+from ssinference.core.grouping import blocks_matrix
+from ssinference.core.matrices import Matrix, block_diagonal, compact
 from ssinference.errors import DataError, counted, listing
 
 
@@ -58,16 +59,27 @@ class Linear:
 
 @dataclass(frozen=True)
 class Groupwise:
-    """Each group's transform, applied to that group's estimates."""
+    """Some transforms, each applied to every one of `counts` groups within its span."""
 
     names: list[str]
     transforms: Sequence[Transform]
     spans: Sequence[slice]
+    counts: Sequence[int]
+
+    def _pieces(self) -> Iterator[tuple[Transform, slice]]:
+        for transform, span, count in zip(self.transforms, self.spans, self.counts, strict=True):
+            if isinstance(transform, Linear):  # one matrix serves all its groups at once
+                matrix = blocks_matrix(np.tile(transform.matrix, (count, 1, 1)))
+                shift = np.tile(transform.shift * np.ones(len(transform.names)), count)
+                yield replace(transform, matrix=compact(matrix), shift=shift), span
+            else:
+                edges = range(span.start, span.stop + 1, (span.stop - span.start) // count)
+                yield from ((transform, own) for own in map(slice, edges, edges[1:]))
 
     def __call__(self, params: Array, cov: Matrix, critical: Array) -> Linearization:
         parts = [
             transform(params[span], cov[span, span], critical[span])
-            for transform, span in zip(self.transforms, self.spans, strict=True)
+            for transform, span in self._pieces()
         ]
         return Linearization(
             np.concatenate([part.values for part in parts]),

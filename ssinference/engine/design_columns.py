@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,16 +10,14 @@ import numpy as np
 import pandas as pd
 
 from ssinference.core import Array
+from ssinference.core.grouping import crossed, numbered
+from ssinference.core.moments import Moments
 from ssinference.core.sampling_design import DesignCells, SamplingDesign
 from ssinference.errors import DataError, listing
 from ssinference.tables.columns import Coded, encode, warn_of_lookalikes
 from ssinference.tables.sources import Source
 
-# The IDs of the cells that some rows lie in, and the number of those rows in each.
-CellCounts = tuple[Array, Array]
-# The same with more for each cell: its rows, labels, sum of weights, and rows with some weight.
-Census = tuple[Array, Array]
-ROWS, LABELS, WEIGHT, WEIGHTED_ROWS = range(4)
+_ROWS, _LABELS, _WEIGHT, _WEIGHTED_ROWS = range(4)  # the totals of a census
 
 
 def ways_of(groups: Any) -> list[Any]:
@@ -39,25 +37,6 @@ def ways_of(groups: Any) -> list[Any]:
     return [groups]
 
 
-def cross(columns: Sequence[Coded]) -> Coded:
-    """Return each row's combination of some columns' values, as a tuple."""
-    combined = _crossed_codes([column.codes.astype(np.intp) for column in columns])
-    counts = np.bincount(combined)
-    present = np.flatnonzero(counts)
-    codes_present: list[Array] = [present]
-    if len(columns) > 1:
-        example_row = np.zeros(len(counts), np.intp)
-        example_row[combined] = np.arange(len(combined))
-        codes_present = [column.codes[example_row[present]] for column in columns]
-    values = [
-        [column.values[code] for code in codes.tolist()]
-        for column, codes in zip(columns, codes_present, strict=True)
-    ]
-    if len(present) < len(counts):
-        combined = np.searchsorted(present, np.arange(len(counts))).take(combined)
-    return Coded(combined, list(zip(*values, strict=True)))
-
-
 def cell_ids(cells: Coded) -> Array:
     """Return the IDs in a form that compares alike from every table: 7.0 is 7."""
     ids = pd.Index(cells.values, tupleize_cols=False).to_numpy()
@@ -66,13 +45,17 @@ def cell_ids(cells: Coded) -> Array:
     return np.asarray(ids)
 
 
-def census(cells: Coded, weights: Array | None, labeled: Array | bool) -> Census:
-    """Count some rows by cell, given their weights and which of them are labeled."""
-    codes, present = pd.factorize(cells.codes)
-    weights = np.ones(len(codes)) if weights is None else weights
-    columns = [np.ones(len(codes)), np.broadcast_to(labeled, len(codes)), weights, weights > 0]
-    counts = np.column_stack([np.bincount(codes, column) for column in columns])
-    return cell_ids(cells)[present], counts
+def census(
+    cells: Mapping[str, Array],
+    ids: Mapping[str, Array],
+    weights: Array | None,
+    labeled: Array | bool,
+) -> Moments:
+    """Count some rows for the design: all, the labeled, their weight, and those with a weight."""
+    size = len(next(iter(cells.values())))
+    weights = np.ones(size) if weights is None else weights
+    columns = np.array([np.broadcast_to(labeled, size), weights, weights > 0]).T
+    return replace(Moments.of_rows(cells, columns, None), ids=ids)
 
 
 @dataclass(frozen=True)
@@ -88,6 +71,13 @@ class DesignColumns:
     def names(self) -> list[str]:
         """The columns of clusters, then of strata, and then of the strata of labeling."""
         return [*self.clusters, *filter(None, [self.strata]), *self.label_strata]
+
+    @property
+    def roles(self) -> list[str]:
+        """The key under which sums have each of those columns."""
+        strata = [] if self.strata is None else ["stratum"]
+        of_labels = [f"label stratum {index}" for index in range(len(self.label_strata))]
+        return [*["cluster", "second cluster"][: len(self.clusters)], *strata, *of_labels]
 
     @property
     def counts_every_row(self) -> bool:
@@ -106,7 +96,7 @@ class DesignColumns:
             f"Column {absent[0]!r} is absent from {source.name}. Give every row its {wanted}."
         )
 
-    def census_of(self, frame: pd.DataFrame, weights: str | None, labeled: Array) -> list[Census]:
+    def census_of(self, frame: pd.DataFrame, weights: str | None, labeled: Array) -> list[Moments]:
         """Count rows that are in no pass. One that lacks a cluster or a stratum is in no cell."""
         known = frame[self.names].notna().all(axis=1).to_numpy()
         if not known.any():
@@ -115,13 +105,50 @@ class DesignColumns:
         values = None
         if weights is not None:
             values = pd.to_numeric(frame[weights], errors="coerce").fillna(0).to_numpy(float)
-        cells = self.cells([encode(frame[name]) for name in self.names])
-        return [census(cells, values, labeled[known])]
+        cells, ids = self.coded([encode(frame[name]) for name in self.names])
+        return [census(cells, ids, values, labeled[known])]
 
-    @staticmethod
-    def cells(values: Sequence[Coded]) -> Coded:
-        """Return each row's cell, from its values of the columns."""
-        return values[0] if len(values) == 1 else cross(values)
+    def coded(self, values: Sequence[Coded]) -> tuple[dict[str, Array], dict[str, Array]]:
+        """Return some rows' codes of the columns, and the IDs behind the codes, by their roles."""
+        by_role = dict(zip(self.roles, values, strict=True))
+        codes = {role: column.codes for role, column in by_role.items()}
+        return codes, {role: cell_ids(column) for role, column in by_role.items()}
+
+
+@dataclass(frozen=True)
+class CellIndex:
+    """The design's C cells, each with its code (C,) of every role, and the IDs behind the codes."""
+
+    keys: Mapping[str, Array] = field(default_factory=dict)
+    ids: Mapping[str, Array] = field(default_factory=dict)
+
+    def located(self, moments: Moments) -> Moments:
+        """Put the design's own codes of cells and strata in the place of a pass's keys."""
+        keys = {name: codes for name, codes in moments.keys.items() if name not in self.keys}
+        if self.keys and self.keys.keys() <= moments.keys.keys():
+            keys["cell"] = self.cells(moments.keys, moments.ids)
+        if "stratum" in moments.keys:
+            keys["stratum"] = self._codes("stratum", moments.keys, moments.ids)
+        return replace(moments, keys=keys, ids={})
+
+    def cells(self, keys: Mapping[str, Array], ids: Mapping[str, Array]) -> Array:
+        """Return the cells of some rows, given their own codes and IDs."""
+        known = len(next(iter(self.keys.values())))
+        both = [np.append(self.keys[role], self._codes(role, keys, ids)) for role in self.keys]
+        codes, count = crossed(*both)
+        cell_of_code = np.full(count, -1)
+        cell_of_code[codes[:known]] = np.arange(known)
+        cells = cell_of_code.take(codes[known:])
+        if cells.min(initial=0) < 0:
+            raise DataError(
+                "The clusters or strata of the unlabeled rows changed while they were being read. "
+                "Pass a table that gives the same rows each time."
+            )
+        return cells
+
+    def _codes(self, role: str, keys: Mapping[str, Array], ids: Mapping[str, Array]) -> Array:
+        places, _ = pd.factorize(np.concatenate([self.ids[role], ids[role]]))
+        return np.asarray(places[len(self.ids[role]) :].take(keys[role]))
 
 
 @dataclass(frozen=True)
@@ -140,11 +167,13 @@ class LabeledCells:
         return LabeledCells(swapped, [self.values[1], self.values[0], *self.values[2:]])
 
     @property
-    def clusters(self) -> Coded | None:
+    def clusters(self) -> Array | None:
         """Each labeled row's cluster in the first way. Clusters are numbered within strata."""
         if not self.columns.clusters:
             return None
-        return self.values[0] if self.columns.strata is None else cross(self.values[:2])
+        if self.columns.strata is None:
+            return self.values[0].codes
+        return _in_order_of_coming(*(column.codes for column in self.values[:2]))
 
     @property
     def text_columns(self) -> list[str]:
@@ -156,70 +185,69 @@ class LabeledCells:
         self,
         weights: Array,
         fit_weights: Array,
-        summed: Sequence[CellCounts | None],
-        others: Sequence[Census] = (),
-    ) -> tuple[SamplingDesign, list[Array]]:
-        """Return the design of all labeled rows, and the codes that it gives the IDs in `summed`.
+        summed: Sequence[Moments],
+        others: Sequence[Moments],
+    ) -> tuple[SamplingDesign, CellIndex]:
+        """Return the design of all labeled rows, and the index of its cells.
 
-        `summed` has the cells of each group's sums. `others` counts the rows that are not among
-        the labeled ones, in or out of the domain; it may leave out those that `summed` has,
+        `summed` has the unlabeled rows' sums by cell. `others` is a census of the rows that are not
+        among the labeled ones, in or out of the domain. It may leave out those that `summed` has,
         unless there are strata.
         """
         if not self.values:
-            return SamplingDesign(weights, fit_weights), [np.empty(0, int)] * len(summed)
-        labeled = self.columns.cells(self.values)
-        counted = [census(labeled, weights, True), *others]
-        no_cells = (np.empty(0), np.empty(0))
-        parts = [*counted, *(counts or no_cells for counts in summed)]
-        id_lists = [ids for ids, _ in parts if len(ids)]
-        if len(self.values) == 1:
-            _require_one_type([ids[0] for ids in id_lists], self.columns.names[0])
-        codes, distinct_ids = pd.factorize(np.concatenate(id_lists))
-        codes_by_part = np.split(codes, np.cumsum([len(ids) for ids, _ in parts])[:-1])
-        summed_codes = codes_by_part[len(counted) :]
-        totals = np.zeros((len(distinct_ids), 4))
-        for own_codes, (_, counts) in zip(codes_by_part, counted, strict=False):
-            np.add.at(totals, own_codes, counts)
-        rows_in_sums = np.zeros(len(distinct_ids))
-        for own_codes, (_, counts) in zip(summed_codes, parts[len(counted) :], strict=True):
-            np.add.at(rows_in_sums, own_codes, counts)
-        totals[:, ROWS] = np.maximum(totals[:, ROWS], totals[:, LABELS] + rows_in_sums)
-        cell_codes = codes_by_part[0][pd.factorize(labeled.codes)[0]]
-        cells = self._cells(distinct_ids, totals)
-        return SamplingDesign(weights, fit_weights, cells, cell_codes), summed_codes
+            return SamplingDesign(weights, fit_weights), CellIndex()
+        roles = self.columns.roles
+        parts = [census(*self.columns.coded(self.values), weights, True), *others]
+        for sums in summed:
+            rows = Moments(sums.keys, sums.count, sums.total[:, :0], ids=sums.ids).sum_by(*roles)
+            parts.append(replace(rows, total=np.zeros((len(rows.count), 4))))
+        counted = Moments.joined(parts)
 
-    def _cells(self, ids: Array, totals: Array) -> DesignCells:
-        """Say which cluster and stratum each of the cells with these IDs lies in."""
-        each_cell = np.arange(len(ids))
-        factors = [(each_cell, ids)]
-        if len(self.values) > 1:
-            by_column = zip(*ids, strict=True)
-            factors = [pd.factorize(np.array(values, dtype=object)) for values in by_column]
-        for name, (_, levels) in zip(self.columns.names, factors, strict=True):
-            if levels.dtype.kind == "O":
-                _require_one_type([levels[0], levels[-1]], name)
-                warn_of_lookalikes(levels, f"The cluster column {name!r}")
-        codes = [codes for codes, _ in factors]
+        # Numbering in the order of coming puts the labeled rows' clusters first, in every pass.
+        codes = _in_order_of_coming(*(counted.keys[role] for role in roles))
+        by_cell = replace(counted, keys={"cell": codes}).by_code("cell", codes.max() + 1)
+        _, examples = numbered(codes)
+        keys = {}
+        ids = {}
+        for role, name in zip(roles, self.columns.names, strict=True):
+            keys[role], present = pd.factorize(counted.keys[role][examples])
+            ids[role] = counted.ids[role][present]
+            if ids[role].dtype.kind == "O":
+                firsts = [part.ids[role][part.keys[role][0]] for part in parts]
+                _require_one_type([*firsts, ids[role][-1]], name)
+                warn_of_lookalikes(ids[role], f"The cluster column {name!r}")
+        index = CellIndex(keys, ids)
+        cells = self._cells(index, by_cell)
+        return SamplingDesign(weights, fit_weights, cells, codes[: len(weights)]), index
+
+    def _cells(self, index: CellIndex, counted: Moments) -> DesignCells:
+        """Say which cluster and stratum each cell lies in, given the census of each."""
+        codes = list(index.keys.values())
+        totals = counted.total
+        in_sums = counted.count - totals[:, _ROWS]
+        rows = np.maximum(totals[:, _ROWS], totals[:, _LABELS] + in_sums)
         ways = len(self.columns.clusters)
-        cells = DesignCells(totals[:, ROWS], totals[:, LABELS], tuple(codes[:ways]), ids=ids)
+        cells = DesignCells(rows, totals[:, _LABELS], tuple(codes[:ways]))
         if self.columns.label_strata:
             of_labeling = codes[-len(self.columns.label_strata) :]
-            cells = replace(cells, label_strata=_crossed_codes(of_labeling))
+            cells = replace(cells, label_strata=_in_order_of_coming(*of_labeling))
         if self.columns.strata is None:
             return cells
-        strata, names = factors[ways]
-        weighted_rows = np.bincount(strata, totals[:, WEIGHTED_ROWS])
+
+        strata = index.keys["stratum"]
+        names = pd.Index(index.ids["stratum"], tupleize_cols=False)
+        weighted_rows = np.bincount(strata, totals[:, _WEIGHTED_ROWS])
         cells = replace(
             cells,
-            clusterings=(_crossed_codes(codes[:2]),) if ways else (),
+            clusterings=(_in_order_of_coming(*codes[:2]),) if ways else (),
             strata=strata,
             stratum_names=names.tolist(),
-            mean_weights=np.bincount(strata, totals[:, WEIGHT]) / np.maximum(weighted_rows, 1),
+            mean_weights=np.bincount(strata, totals[:, _WEIGHT]) / np.maximum(weighted_rows, 1),
         )
         self._require_two_units(names[(cells.stratum_sizes == 1) & (weighted_rows > 0)])
         return cells
 
-    def _require_two_units(self, lonely_strata: Array) -> None:
+    def _require_two_units(self, lonely_strata: pd.Index) -> None:
         """Refuse strata that hold one row or cluster, as they show no variance."""
         if len(lonely_strata):
             unit = "cluster" if self.columns.clusters else "row"
@@ -230,12 +258,9 @@ class LabeledCells:
             )
 
 
-def _crossed_codes(factors: Sequence[Array]) -> Array:
-    """Return codes for the combinations of some factors' codes."""
-    combined = factors[0]
-    for codes in factors[1:]:
-        combined = pd.factorize(combined * (codes.max() + 1) + codes)[0]
-    return combined
+def _in_order_of_coming(*factors: Array) -> Array:
+    """Give the combinations of some codes numbers, in the order of their first rows."""
+    return np.asarray(pd.factorize(crossed(*factors)[0])[0])
 
 
 def _require_one_type(examples: Sequence[object], name: str) -> None:

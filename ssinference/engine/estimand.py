@@ -1,15 +1,19 @@
-"""What a model must supply for each group of labeled rows, and what it is given."""
+"""What a model must supply for each batch of labeled rows, and what it is given."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, replace
 from typing import Protocol, runtime_checkable
 
+import numpy as np
+
 from ssinference.core import Array
-from ssinference.core.group_estimates import GroupEstimates
+from ssinference.core.estimate import Estimate
+from ssinference.core.grouping import Grouping
 from ssinference.core.sample import TwoPhaseSample
 from ssinference.core.working_regression import WorkingRegression
-from ssinference.engine.options import Key
+from ssinference.engine.options import Key, Options
 from ssinference.errors import DataError
 from ssinference.formula.covariates import WorkingModel
 from ssinference.formula.features import Features
@@ -18,19 +22,101 @@ from ssinference.tables.rows import Rows
 
 
 @dataclass(frozen=True)
-class LabeledGroup:
-    """The labeled rows of one value of `by`, or all of them."""
+class Batch:
+    """The labeled rows of G groups that share their features, and so are fitted all at once.
 
-    key: Key
-    members: Array  # their places among all labeled rows
+    A group is a value of `by`, or all rows. One that learns features of its own, such as a
+    spline's knots, is a batch by itself.
+
+    Attributes
+    ----------
+    keys, groups
+        The groups, and each row's. Its weight is the sampling weight over the probability of a
+        label.
+    members : (n,)
+        The rows' places among all labeled rows.
+    clusters : (n,), optional
+        None until `fit` names them.
+    design
+        With known means, the one that all groups and arms must share.
+    """
+
+    keys: list[Key]
+    groups: Grouping
+    members: Array
     rows: Rows
     responses: Array
     response_names: list[str]
-    weights: Array  # sampling weights divided by the chance of a label
-    clusters: Array | None  # None until `fit` names them
+    clusters: Array | None
     working_model: WorkingModel
-    design: Design | None  # with known means, the one that all groups and arms must share
-    place: str  # for messages: " of the group g=1", or nothing
+    design: Design | None
+    options: Options
+
+    @property
+    def weights(self) -> Array:
+        """Each row's weight in a fit."""
+        return self.groups.weights
+
+    @property
+    def key(self) -> Key:
+        """The group of a batch that has only one."""
+        (key,) = self.keys
+        return key
+
+    @property
+    def place(self) -> str:
+        """That group for a message: " of the group g=1", or nothing."""
+        return self.options.place(self.key)
+
+    def in_groups(self, keys: list[Key], codes: Array) -> Batch:
+        """Return the rows as these groups, given each row's place (n,) among them."""
+        rows = replace(self.rows, cells={"group": codes} if len(keys) > 1 else {})
+        return replace(self, keys=keys, groups=Grouping(codes, len(keys), self.weights), rows=rows)
+
+    def as_one_group(self, key: Key = ()) -> Batch:
+        """Return all the rows as one group."""
+        return self.in_groups([key], np.zeros(len(self.members), np.intp))
+
+    def split(self) -> list[Batch]:
+        """Return each group as a batch by itself."""
+        if len(self.keys) == 1:
+            return [self]
+        pairs = zip(self.keys, self.groups.members, strict=True)
+        return [self._take(rows).as_one_group(key) for key, rows in pairs]
+
+    def without(self, keys: Collection[Key]) -> Batch:
+        """Leave out some of the groups."""
+        kept = np.array([key not in keys for key in self.keys])
+        rest = self._take(np.flatnonzero(kept[self.groups.codes]))
+        codes = (np.cumsum(kept) - 1)[rest.groups.codes]
+        return rest.in_groups([key for key in self.keys if key not in keys], codes)
+
+    def _take(self, rows: Array) -> Batch:
+        return replace(
+            self,
+            groups=self.groups.take(rows),
+            members=self.members[rows],
+            rows=self.rows.take(rows),
+            responses=self.responses[rows],
+            clusters=None if self.clusters is None else self.clusters[rows],
+        )
+
+    def refuse(self, marked: Array, error_of: Callable[[int, str], DataError]) -> None:
+        """Refuse the groups that are marked (G,), given the error of each from its number and place."""
+        errors = {
+            self.keys[group]: error_of(group, self.options.place(self.keys[group]))
+            for group in np.flatnonzero(marked).tolist()
+        }
+        if errors:
+            raise RefusedGroups(errors) if len(self.keys) > 1 else errors[self.key]
+
+
+class RefusedGroups(DataError):
+    """The refusals of some groups of a batch, whose other groups may be fitted without them."""
+
+    def __init__(self, errors: dict[Key, DataError]) -> None:
+        super().__init__(*next(iter(errors.values())).args)
+        self.errors = errors
 
 
 class GroupError(DataError):
@@ -55,12 +141,12 @@ class Pass(Protocol):
     def features(self) -> Features:
         """The features to sum, with their values on the labeled rows."""
 
-    def estimate(self, sample: TwoPhaseSample) -> GroupEstimates | Pass:
+    def estimate(self, sample: TwoPhaseSample) -> Estimate | Pass:
         """Return the estimates with their influence terms, or ask for another pass."""
 
 
 class Estimand(Pass, Protocol):
-    """What is estimated in one group. It is learned from the labeled rows, and is its first pass.
+    """What is estimated in a batch. It is learned from the labeled rows, and is its first pass.
 
     Attributes
     ----------
@@ -69,14 +155,14 @@ class Estimand(Pass, Protocol):
     regressions
         The working regression of each arm, on `features`. Checks and diagnostics read them.
     details
-        Lines for the summary, for each of those regressions.
+        Lines for the summary, for each of those regressions and then each group.
     """
 
     names: list[str]
     regressions: list[WorkingRegression]
-    details: list[list[str]]
+    details: list[list[list[str]]]
 
-    def labels_only(self, sample: TwoPhaseSample) -> GroupEstimates:
+    def labels_only(self, sample: TwoPhaseSample) -> Estimate:
         """Return the same estimates from the labeled rows alone."""
 
 

@@ -2,31 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ssinference.core import Array
 from ssinference.core.balance import Balance, Comparison, balance
+from ssinference.core.estimate import Adjustment, Estimate
 from ssinference.core.finite_population import fractions_of_labels, sampling_fractions
-from ssinference.core.group_estimates import Adjustment, GroupEstimates
+from ssinference.core.greg import truncated
 from ssinference.core.grouping import Grouping
 from ssinference.core.inference import Inference
 from ssinference.core.joint import infer
-from ssinference.core.regression_estimator import truncated
 from ssinference.core.sample import TwoPhaseSample
 from ssinference.core.sampling_design import SamplingDesign, SamplingFractions
 from ssinference.core.working_regression import WorkingRegression
-from ssinference.engine.estimand import Estimand, LabeledGroup
+from ssinference.engine.estimand import Batch, Estimand
 from ssinference.engine.fit_options import FitOptions
 from ssinference.engine.labeled import LabeledRows
 from ssinference.engine.options import Key, Options, suffix
-from ssinference.engine.row_counts import OtherRows
 from ssinference.engine.specification import Specification
-from ssinference.engine.working_fits import OneRegression, RegressionSet, UnseenLevels, WorkingFit
 from ssinference.formula.features import Features
 from ssinference.labeling.keys.copies import Difference
 from ssinference.labeling.keys.matching import Keys
@@ -34,35 +32,62 @@ from ssinference.tables.rows import Tally
 
 
 @dataclass(frozen=True)
-class GroupFit(WorkingFit):
-    """One group's labeled rows, its estimand, and what the passes made of it."""
+class BatchFit:
+    """One batch's labeled rows, its estimand, and what the passes made of it."""
 
-    labeled: LabeledGroup
+    labeled: Batch
     estimand: Estimand
     sample: TwoPhaseSample  # of the first pass, whose features are the estimand's
-    estimates: GroupEstimates
+    estimates: Estimate
     events: Tally  # among its other rows, such as levels that no labeled row has
-    other_rows: int  # unlabeled ones, or the population's
 
-    def truncated(self) -> GroupEstimates:
-        """Return the estimates, held near the labeled responses."""
-        params = truncated(self.estimates.params, self.estimand.regressions)
-        return replace(self.estimates, params=params)
+
+@dataclass(frozen=True)
+class WorkingFit:
+    """A batch's working regressions, one an arm, as the checks and the diagnostics read them.
+
+    If the slopes are pooled, all rows count as one group here.
+    """
+
+    labeled: Batch
+    features: Features
+    regressions: Sequence[WorkingRegression]
+    details: Sequence[Sequence[list[str]]]
+    sample: TwoPhaseSample
+    events: Tally
+    adjustments: Sequence[Adjustment]
+
+    @cached_property
+    def compared(self) -> Array:
+        """Marks (G, p) of the features on which the balance of the rows is judged."""
+        first = self.regressions[0]
+        marks = first.marks(first.fit.kept, self.features.width)
+        marks[:, list(self.features.after_treatment)] = False
+        return marks
+
+    def values(self, regression: WorkingRegression, columns: Array) -> Array:
+        """Return c of the features on a regression's rows: (n, c)."""
+        values = self.features.centred[:, columns][regression.rows]
+        values += regression.groups.by_row(self.features.shift[:, columns])
+        return np.asarray(values)
+
+    def place(self, group: int, regression: WorkingRegression | None = None) -> str:
+        """Say which rows a message is about: one group's, or those of its regression."""
+        return self.labeled.options.place(self.labeled.keys[group], regression and regression.arm)
+
+
+class Flagged(NamedTuple):
+    """One group's regression, and the columns or responses of it that a check marked."""
+
+    working: WorkingFit
+    regression: WorkingRegression
+    group: int
+    marked: list[int]
 
     @property
-    def features(self) -> Features:
-        """The estimand's features."""
-        return self.estimand.features
-
-    @property
-    def regressions(self) -> list[WorkingRegression]:
-        """The estimand's working regressions."""
-        return self.estimand.regressions
-
-    @property
-    def adjustments(self) -> Iterable[Adjustment]:
-        """How those moved each estimate."""
-        return self.estimates.adjustments
+    def place(self) -> str:
+        """Its rows, for a message."""
+        return self.working.place(self.group, self.regression)
 
 
 @dataclass(frozen=True)
@@ -82,7 +107,7 @@ class Omissions:
 
 @dataclass(frozen=True)
 class Overview:
-    """The counts in a summary's header, and the lines on each working regression by its place."""
+    """The counts in a summary's header, and the lines on the working regressions."""
 
     nobs: int
     clusters: int | None
@@ -90,7 +115,7 @@ class Overview:
     df_resid_supervised: int
     regressors: int
     rsquared: list[float]
-    details: dict[str, list[str]]
+    details: list[str]
 
 
 @dataclass(frozen=True)
@@ -100,7 +125,7 @@ class Fit:
     specification: Specification
     arguments: FitOptions
     labeled: LabeledRows
-    groups: Sequence[GroupFit]
+    batches: Sequence[BatchFit]
     omissions: Omissions
 
     def parts(self) -> dict[str, Any]:
@@ -113,67 +138,69 @@ class Fit:
         return self.specification.options
 
     @property
+    def samples(self) -> list[TwoPhaseSample]:
+        """Each batch's rows."""
+        return [batch.sample for batch in self.batches]
+
+    @cached_property
     def nobs_unlabeled(self) -> float:
         """The number of unlabeled rows; infinite in the ideal setting."""
-        return sum(group.sample.unlabeled.count for group in self.groups)
+        return float(sum(sample.unlabeled.sum() for sample in self.samples))
+
+    @property
+    def other_rows(self) -> int:
+        """The number of unlabeled rows, or of a population's, that were summed."""
+        return int(sum(sample.others.count.sum() for sample in self.samples))
 
     @property
     def labels_only(self) -> bool:
         """Whether there is nothing to adjust by, so that the fit is the labels-only one."""
-        return not self.nobs_unlabeled and len(self.groups[0].estimand.regressions) == 1
-
-    @property
-    def weights(self) -> tuple[Array, Array, float]:
-        """The labeled rows' two kinds of weight, and the total weight of all rows."""
-        samples = [group.sample for group in self.groups]
-        return (
-            np.concatenate([sample.design.weights for sample in samples]),
-            np.concatenate([sample.design.fit_weights for sample in samples]),
-            sum(sample.total_weight for sample in samples),
-        )
+        return not self.nobs_unlabeled and len(self.working_fits[0].regressions) == 1
 
     @cached_property
     def design(self) -> SamplingDesign:
-        """The design of the labeled rows that have an estimate, one group after another."""
-        return SamplingDesign.joined([group.sample.design for group in self.groups])
-
-    def row_counts(self) -> tuple[Array, OtherRows]:
-        """Return the group of each row of `design`, and the unlabeled rows by group and cell."""
-        samples = [group.sample for group in self.groups]
-        groups = np.repeat(np.arange(len(samples)), [sample.design.nobs for sample in samples])
-        return groups, OtherRows.of(samples)
-
-    @property
-    def working_fits(self) -> Sequence[WorkingFit]:
-        """The working regressions: each group's, unless the groups share theirs."""
-        return self.groups
+        """The design of the labeled rows that have an estimate, one batch after another."""
+        return SamplingDesign.joined([sample.design for sample in self.samples])
 
     @cached_property
-    def regression_sets(self) -> list[RegressionSet]:
-        """Every working regression, in arrays that hold many at once where the fit has such."""
-        return [OneRegression(working, regression) for working, regression, _ in self.regressions()]
+    def working_fits(self) -> list[WorkingFit]:
+        """The working regressions of each batch."""
+        return [
+            WorkingFit(
+                batch.labeled,
+                batch.estimand.features,
+                batch.estimand.regressions,
+                batch.estimand.details,
+                batch.sample,
+                batch.events,
+                batch.estimates.adjustments,
+            )
+            for batch in self.batches
+        ]
+
+    def regressions(self) -> list[tuple[WorkingFit, WorkingRegression]]:
+        """List every working regression, with its rows."""
+        return [(working, each) for working in self.working_fits for each in working.regressions]
+
+    def flagged(self, check: Callable[[WorkingFit, WorkingRegression], Array]) -> Iterator[Flagged]:
+        """Yield, group by group, the regressions in which a check makes any of its marks (G, k)."""
+        for working in self.working_fits:
+            marks = [check(working, regression) for regression in working.regressions]
+            for group, arm in np.argwhere(np.column_stack([own.any(axis=1) for own in marks])):
+                marked = np.flatnonzero(marks[arm][group]).tolist()
+                yield Flagged(working, working.regressions[arm], int(group), marked)
 
     @property
     def estimates_means(self) -> bool:
         """Whether the estimates are means, or functions of means."""
-        return self.groups[0].estimates.labels.proportions is not None
+        return self.batches[0].estimates.labels.proportions is not None
 
     def residuals_of_means(self) -> Iterator[tuple[Grouping, Array]]:
-        """Yield the residuals (n, r) behind any reported means, with the sample that each is of."""
-        for group in self.estimates:
-            if group.labels.proportions is not None:
-                for term in group.influence.residual_terms:
-                    yield Grouping.single(term.hat.root**2), term.residuals
-
-    def unseen_levels(self) -> Iterator[UnseenLevels]:
-        """Yield each group's rows at levels that its regressions never saw."""
-        for working in self.working_fits:
-            size = working.other_rows
-            if not (size and working.sample.ideal):  # a population holds the labeled rows
-                size += len(working.labeled.members)
-            arms = [regression.arm for regression in working.regressions]
-            events = working.features.events + working.events
-            yield UnseenLevels(working.labeled.key, arms, events, size)
+        """Yield the residuals (n, r) behind any reported means, with the groups that they are of."""
+        if self.estimates_means:
+            for _, regression in self.regressions():
+                reported = regression.without_features() if self.labels_only else regression
+                yield reported.groups, reported.fit.residuals
 
     def guarded_ratio(self) -> Array:
         """Return each guarded interval's length over the default's, as evidence against that."""
@@ -181,55 +208,57 @@ class Fit:
 
     def overview(self) -> Overview:
         """Count what the summary's header states."""
-        regressions = [regression for _, regression, _ in self.regressions()]
-        clusters = self.design.unit_count if self.design.ways else None
-        rsquared = [value for regression in regressions for value in regression.rsquared]
-        places = [place for _, _, place in self.regressions()]
-        details = [lines for group in self.groups for lines in group.estimand.details]
+        df_resid, df_resid_supervised = self.df_resid()
+        rsquared = [
+            np.hstack([regression.rsquared for regression in working.regressions]).ravel()
+            for working in self.working_fits
+        ]
         return Overview(
-            sum(len(group.labeled.members) for group in self.groups),
-            clusters,
-            _df_resid(self.estimates, clusters),
-            _df_resid(self.baseline, clusters),
-            max((regression.fit.regressors.rank - 1 for regression in regressions), default=0),
-            shown_rsquared(np.array(rsquared)),
-            dict(zip(places, details, strict=True)),
+            self.design.nobs,
+            self.design.unit_count if self.design.ways else None,
+            df_resid,
+            df_resid_supervised,
+            max(int(each.fit.kept.sum(axis=1).max()) for _, each in self.regressions()),
+            _shown_rsquared(np.concatenate(rsquared)),
+            _details(self.working_fits),
         )
 
-    def regressions(self) -> Iterator[tuple[WorkingFit, WorkingRegression, str]]:
-        """Yield every working regression, with its rows and its place for a message."""
-        for working in self.working_fits:
-            for regression in working.regressions:
-                yield working, regression, self.options.place(working.labeled.key, regression.arm)
+    def df_resid(self) -> tuple[int, int]:
+        """Return the whole fit's degrees of freedom, and those of the labels-only one."""
+        return _df_resid(self.estimates, self.design), _df_resid(self.baseline, self.design)
 
     @cached_property
-    def baseline(self) -> list[GroupEstimates]:
-        """Each group's labels-only estimates."""
-        return [group.estimand.labels_only(group.sample) for group in self.groups]
+    def baseline(self) -> list[Estimate]:
+        """Each batch's labels-only estimates."""
+        return [batch.estimand.labels_only(batch.sample) for batch in self.batches]
 
     @cached_property
-    def estimates(self) -> list[GroupEstimates]:
-        """Each group's reported estimates."""
+    def estimates(self) -> list[Estimate]:
+        """Each batch's reported estimates."""
         if self.labels_only:
             return self.baseline
-        if self.arguments.truncate:
-            return [group.truncated() for group in self.groups]
-        return [group.estimates for group in self.groups]
+        if not self.arguments.truncate:
+            return [batch.estimates for batch in self.batches]
+        return [
+            replace(
+                each.estimates, params=truncated(each.estimates.params, each.estimand.regressions)
+            )
+            for each in self.batches
+        ]
 
     @cached_property
     def fractions(self) -> list[SamplingFractions] | None:
-        """Each group's chances of being drawn, if the population is finite."""
+        """Each batch's probabilities of being drawn, if the population is finite."""
         how = self.arguments
         if how.population_size is None:
             return None
-        samples = [group.sample for group in self.groups]
-        return sampling_fractions(samples, how.population_size, how.stratum_sizes)
+        return sampling_fractions(self.samples, how.population_size, how.stratum_sizes)
 
     def _infer(
-        self, estimates: list[GroupEstimates], fractions: list[SamplingFractions] | None
+        self, estimates: list[Estimate], fractions: list[SamplingFractions] | None
     ) -> Inference:
         how = self.arguments
-        suffixes = [suffix(group.labeled.key) for group in self.groups]
+        suffixes = [list(map(suffix, batch.labeled.keys)) for batch in self.batches]
         return infer(estimates, suffixes, how.cov_type, bool(how.use_t), fractions)
 
     @cached_property
@@ -246,42 +275,58 @@ class Fit:
 
     @property
     def supervised_fractions(self) -> list[SamplingFractions] | None:
-        """Each group's chances of being both drawn and labeled."""
-        samples = [group.sample for group in self.groups]
-        return self.fractions and list(map(fractions_of_labels, self.fractions, samples))
+        """Each batch's probabilities of being both drawn and labeled."""
+        if not self.nobs_unlabeled:
+            return self.fractions
+        return self.fractions and list(map(fractions_of_labels, self.fractions, self.samples))
 
     @cached_property
     def naive(self) -> Inference | None:
         """The same with a machine's labels taken for true ones, where the estimand has that."""
-        naive = [group.estimates.naive for group in self.groups if group.estimates.naive]
-        if self.labels_only or len(naive) < len(self.groups):
+        naive = [batch.estimates.naive for batch in self.batches if batch.estimates.naive]
+        if self.labels_only or not naive or len(naive) < len(self.batches):
             return None
         return self._infer(naive, self.fractions)
 
     @cached_property
     def balance(self) -> Balance | None:
         """The test that labeled and other rows share their covariates' means."""
+        if not self.nobs_unlabeled and len(self.working_fits[0].regressions) == 1:
+            return None
+        alike = self.options.learner is None and self.options.pool is None
         comparisons = []
-        for group in self.groups:
-            regressions = group.estimand.regressions
-            slopes = np.eye(len(group.sample.shift))[:, group.compared_columns()]
-            first = regressions[0].fit.regressors
-            kept = slice(len(first.kept))
-            slopes[:, kept] = slopes[:, kept] @ first.whitening()
-            arms = [regression.rows for regression in regressions]
-            comparisons.append(Comparison(group.sample, arms, slopes, self.options.learner is None))
+        for working in self.working_fits:
+            arms = [regression.rows for regression in working.regressions]
+            slopes = working.regressions[0].whitening(working.features.width)
+            comparisons.append(Comparison(working.sample, arms, slopes, alike))
         return balance(comparisons)
 
 
-def shown_rsquared(values: Array) -> list[float]:
+def _shown_rsquared(values: Array) -> list[float]:
     """Return the values of R-squared that exist, with rounding error shown as 0."""
     values = values[np.isfinite(values)]
     return list(np.where(np.abs(values) < 1e-12, 0.0, values).tolist())
 
 
-def _df_resid(groups: Sequence[GroupEstimates], clusters: int | None) -> int:
-    if clusters is None:
-        return sum(group.df for group in groups)
-    if groups[0].sample.design.blocks is not None:
-        return min(clusters - 1, sum(group.df for group in groups))
-    return max(clusters - 1 - max(group.sample.strata_df for group in groups), 1)
+def _df_resid(parts: Sequence[Estimate], design: SamplingDesign) -> int:
+    total = int(sum(part.df.sum() for part in parts))
+    if not design.ways:
+        return total
+    if parts[0].sample.design.blocks is not None:
+        return min(design.unit_count - 1, total)
+    return max(design.unit_count - 1 - int(max(part.sample.strata_df.max() for part in parts)), 1)
+
+
+def _details(fits: Sequence[WorkingFit]) -> list[str]:
+    """Say once what holds for every regression, and the rest with the rows it holds for."""
+    first, *others = (lines for fit in fits for by_group in fit.details for lines in by_group)
+    shared = [line for line in first if all(line in lines for lines in others)]
+    particular = [
+        f"Rows{fit.place(group, regression)}. {line}"
+        for fit in fits
+        for group, by_arm in enumerate(zip(*fit.details, strict=True))
+        for regression, lines in zip(fit.regressions, by_arm, strict=True)
+        for line in lines
+        if line not in shared
+    ]
+    return [*shared, *particular]

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ssinference.core import Array
-from ssinference.core.sample import UnlabeledMoments
 from ssinference.core.working_regression import WorkingRegression
 from ssinference.engine.options import Key, Options
 from ssinference.errors import DataError, listing
@@ -17,9 +16,27 @@ from ssinference.formula.features import Features
 
 
 def known_means(
-    given: Any, features: Features, regressions: Sequence[WorkingRegression]
-) -> UnlabeledMoments:
-    """Return the features' known means; an aliased column's may be left out."""
+    options: Options,
+    keys: Sequence[Key],
+    features: Features,
+    regressions: Sequence[WorkingRegression],
+) -> Array:
+    """Return the known means (G, p) of some groups' features, less their labeled means."""
+    if not options.by:
+        return _known_gaps(options.population_means, features, regressions)[None]
+    groups, means = means_by_group(options, features.map.names)
+    rows = {key: row for row, key in enumerate(groups)}
+    for key in keys:
+        if key not in rows:
+            given = _indexed_by_group(options.population_means, list(options.by)).index.tolist()
+            raise DataError(  # its groups are shown, as they may be text for numbers
+                f"population_means has no row{options.place(key)}. Its groups are {listing(given)}."
+            )
+    return np.asarray(means[[rows[key] for key in keys]] - features.shift)
+
+
+def _known_gaps(given: Any, features: Features, regressions: Sequence[WorkingRegression]) -> Array:
+    """Return the same (p,) from one mean for each column; an aliased column's may be left out."""
     names = list(dict.fromkeys(features.map.names))
     means = _by_name(given, names)
     if "Intercept" not in names and means.pop("Intercept", 1) != 1:
@@ -30,7 +47,7 @@ def known_means(
             f"population_means has {listing(unknown)}, but the design's columns are "
             f"{listing(names, 20)}. Give the mean of each of those, or the rows as population=."
         )
-    gaps = np.array([means.get(name, np.nan) for name in features.map.names]) - features.shift
+    gaps = np.array([means.get(name, np.nan) for name in features.map.names]) - features.shift[0]
     for regression in regressions:
         _fill_aliased(gaps, regression)
     if np.isnan(gaps).any():
@@ -39,27 +56,25 @@ def known_means(
             f"population_means lacks the mean of {listing(absent, 20)}. Give the mean of every "
             "design column, or the rows as population=."
         )
-    return UnlabeledMoments.known(gaps)
+    return np.asarray(gaps)
 
 
 def _fill_aliased(gaps: Array, regression: WorkingRegression) -> None:
     """Give each aliased column whose gap (p,) is NaN the gap that the other columns imply."""
-    regressors = regression.fit.regressors
-    kept = regressors.kept
-    aliased = regressors.aliased
-    if not len(aliased):
-        return
-    moved = gaps[regression.columns[kept]] - regressors.means[kept]
-    implied = regressors.means[aliased] - moved @ regressors.aliases()[kept]
-    stated = gaps[regression.columns[aliased]]
-    gaps[regression.columns[aliased]] = np.where(np.isnan(stated), implied, stated)
+    fit = regression.fit
+    kept = fit.kept[0]
+    means = fit.columns.means[0]
+    moved = gaps[regression.columns[kept]] - means[kept]
+    implied = means[~kept] - moved @ fit.aliases[0, kept]
+    stated = gaps[regression.columns[~kept]]
+    gaps[regression.columns[~kept]] = np.where(np.isnan(stated), implied, stated)
 
 
 def means_by_group(options: Options, names: Sequence[str]) -> tuple[list[Key], Array]:
     """Return the groups in a table's rows, and their means of the named columns."""
     by = list(options.by)
     table = _indexed_by_group(options.population_means, by)
-    absent = [name for name in names if name not in table.columns]
+    absent = [name for name in dict.fromkeys(names) if name not in table.columns]
     if absent:
         raise DataError(
             f"population_means lacks the mean of {listing(absent, 20)}. Give it a column for every "
@@ -104,28 +119,6 @@ def _indexed_by_group(table: pd.DataFrame, by: list[str]) -> pd.DataFrame:
         twice = table.index[table.index.duplicated()].tolist()
         raise DataError(f"population_means has more than one row for {listing(twice)}.")
     return table
-
-
-def no_row_for(key: Key, options: Options) -> DataError:
-    """Name a group that the means lack, and show theirs, which may be text for numbers."""
-    groups = _indexed_by_group(options.population_means, list(options.by)).index.tolist()
-    return DataError(
-        f"population_means has no row{options.place(key)}. Its groups are {listing(groups)}."
-    )
-
-
-def means_of_groups(options: Options, features: Mapping[Key, Features]) -> dict[Key, Any]:
-    """Return the means that are given for each group, where groups share their features."""
-    if not options.by:
-        return {(): options.population_means}
-    if options.population_means is None:
-        return {}
-    names = list(dict.fromkeys(next(iter(features.values())).map.names))
-    given = dict(zip(*means_by_group(options, names), strict=True))
-    absent = [key for key in features if key not in given]
-    if absent:
-        raise no_row_for(absent[0], options)
-    return given
 
 
 def _by_name(given: Any, names: list[str]) -> dict[str, float]:

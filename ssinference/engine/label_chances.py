@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 
 from ssinference.core import Array
-from ssinference.engine.design_columns import cross
 from ssinference.engine.label_search import require_usable_columns
 from ssinference.engine.options import Key, Options
 from ssinference.engine.tables import Tables
@@ -112,7 +111,7 @@ def _strata(rows: Rows) -> Coded:
                 f"Column {name!r} is missing in {rows.place(int(column.codes.argmin()))}, but "
                 "label_strata= needs every row's stratum. Give such rows a level of their own."
             )
-    return cross(list(rows.keys.values()))
+    return rows.groups(list(rows.keys))
 
 
 def _require_labels_in_each(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from ssinference.core import Array
-from ssinference.engine.estimand import LabeledGroup
+from ssinference.core.grouping import Grouping
+from ssinference.engine.estimand import Batch
 from ssinference.engine.label_search import LabelColumns, costly_columns, find_labeled
 from ssinference.engine.options import Key
 from ssinference.engine.responses import read_response
@@ -45,7 +46,7 @@ def groups_in(rows: Rows, by: Sequence[str] | None = None) -> set[Key]:
     """Return the groups that some rows belong to, whether or not the rows are complete."""
     by = list(rows.keys if by is None else by)
     known = np.all([rows.keys[name].codes >= 0 for name in by], axis=0)
-    return {key for key, _ in rows.take(np.flatnonzero(known)).grouped(by)}
+    return set(rows.take(np.flatnonzero(known)).groups(by).values)
 
 
 class LabeledRows:
@@ -187,25 +188,22 @@ class LabeledRows:
             terms, self.types, options.series, specification.offset, options.learner, penalty
         )
 
-    def groups(self, clusters: Coded | None) -> Iterator[LabeledGroup]:
-        """Yield the labeled rows of each group in order, or all of them as one."""
-        for key, members in self.rows.grouped(self.specification.options.by):
-            yield self.group(key, members, clusters)
-
-    def group(self, key: Key, members: Array, clusters: Coded | None) -> LabeledGroup:
-        """Return the labeled rows at these places, as the group `key`."""
-        return LabeledGroup(
-            key,
-            members,
-            self.rows.take(members) if key else self.rows,
-            self.responses[members],
+    def batch(self, clusters: Array | None) -> Batch:
+        """Return all the rows, in their groups."""
+        options = self.specification.options
+        groups = self.rows.groups(options.by)
+        return Batch(
+            [()],
+            Grouping.single(self.fit_weights),
+            np.arange(self.rows.size),
+            self.rows,
+            self.responses,
             self.response_names,
-            self.fit_weights[members],
-            None if clusters is None else clusters.codes[members],
+            clusters,
             self.working_model,
             self._shared_design,
-            self.specification.options.place(key),
-        )
+            options,
+        ).in_groups(groups.values, groups.codes)
 
     @cached_property
     def _shared_design(self) -> Design | None:

@@ -2,27 +2,26 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import Any
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from ssinference.core import Array
-from ssinference.core.group_estimates import GroupEstimates
-from ssinference.core.sample import TwoPhaseSample, UnlabeledMoments
+from ssinference.core.estimate import Estimate
+from ssinference.core.moments import Moments
+from ssinference.core.sample import TwoPhaseSample
 from ssinference.core.sampling_design import SamplingDesign
-from ssinference.core.sums import Coordinates, Sums
 from ssinference.core.working_regression import WorkingRegression
-from ssinference.engine.design_columns import CellCounts, Census, DesignColumns, LabeledCells
-from ssinference.engine.estimand import Estimand, GroupError, LabeledGroup, Pass, Provisional
-from ssinference.engine.fit import GroupFit, Omissions
-from ssinference.engine.known_means import known_means, means_of_groups
+from ssinference.engine.design_columns import CellIndex, DesignColumns, LabeledCells
+from ssinference.engine.estimand import Batch, Estimand, GroupError, Pass, Provisional
+from ssinference.engine.fit import BatchFit, Omissions
+from ssinference.engine.known_means import known_means, means_by_group
 from ssinference.engine.labeled import LabeledRows
 from ssinference.engine.options import Key
-from ssinference.engine.passes import BlockSummer, PassSums
+from ssinference.engine.passes import BlockSummer, Coordinates, FeatureSummand, PassSums, Summand
 from ssinference.engine.tables import Tables
 from ssinference.errors import DataError
 from ssinference.formula.features import Features
@@ -32,13 +31,35 @@ from ssinference.tables.sources import Source
 GO_ON = 'Pass thin_groups="drop" to go on without it.'
 
 
-@dataclass(frozen=True)
+class Sampled(NamedTuple):
+    """A batch, the features whose sums are wanted, and the regressions that were fitted on them."""
+
+    batch: Batch
+    features: Features
+    regressions: Sequence[WorkingRegression] = ()
+
+
+@dataclass
 class Reading:
-    """The tables of a fit, with the labeled rows' clusters and strata."""
+    """The tables of a fit, with the labeled rows' clusters and strata.
+
+    The first pass for samples also finds the cells of the design, which later passes look up.
+
+    Attributes
+    ----------
+    counted : (n,), optional
+        As in `SamplingDesign`.
+    adapt_schema
+        What makes a table's schema read further columns, given the table.
+    """
 
     tables: Tables
     labeled: LabeledRows
     cells: LabeledCells = LabeledCells()
+    counted: Array | None = None
+    adapt_schema: Callable[[Schema, Source], Schema] | None = None
+    design: SamplingDesign | None = field(default=None, init=False)
+    index: CellIndex = field(default=CellIndex(), init=False)
 
     @classmethod
     def of(cls, tables: Tables, labeled: LabeledRows, columns: DesignColumns) -> Reading:
@@ -47,78 +68,76 @@ class Reading:
         return cls(tables, labeled, LabeledCells(columns, values).fewest_first())
 
     def estimate(
-        self, estimands: Sequence[tuple[LabeledGroup, Estimand]], left_out: Mapping[Key, str]
-    ) -> tuple[list[GroupFit], Omissions]:
-        """Return each group's fit. `left_out` has the groups that have no estimand, and why."""
-        groups = {group.key: group for group, _ in estimands}
-        learned = {group.key: estimand for group, estimand in estimands}
-        regressions = {key: estimand.regressions for key, estimand in learned.items()}
-        samples, summed = self.samples(groups, _features(learned), regressions)
-        first = {key: _finished(learned[key], samples[key]) for key in groups}
-        if any(first[key].features is not learned[key].features for key in groups):
-            samples, summed = self.samples(groups, _features(first), regressions)
-        outcomes: dict[Key, GroupEstimates | Pass] = {}
-        for key in list(groups):
+        self, estimands: Sequence[tuple[Batch, Estimand]], left_out: Mapping[Key, str]
+    ) -> tuple[list[BatchFit], Omissions]:
+        """Return each batch's fit. `left_out` has the groups that have no estimand, and why."""
+        wanted = [Sampled(batch, each.features, each.regressions) for batch, each in estimands]
+        samples, summed = self.samples(wanted)
+        first = [_finished(each, own) for (_, each), own in zip(estimands, samples, strict=True)]
+        if any(each.features is not old.features for each, old in zip(first, wanted, strict=True)):
+            wanted = [
+                old._replace(features=each.features)
+                for each, old in zip(first, wanted, strict=True)
+            ]
+            samples, summed = self.samples(wanted)
+
+        outcomes: dict[int, Estimate | Pass] = {}
+        for index, (batch, _) in enumerate(estimands):
             try:
-                outcomes[key] = first[key].estimate(samples[key])
+                outcomes[index] = first[index].estimate(samples[index])
             except GroupError as refusal:  # for a cause that only the other rows could show
-                if self.tables.options.thin_groups == "raise" or len(groups) == 1:
+                is_last = not outcomes and index == len(estimands) - 1
+                if self.tables.options.thin_groups == "raise" or is_last:
                     raise
-                left_out = {**left_out, key: refusal.reason}
-                summed.unused[key] += summed.sums[key].count if key in summed.sums else 0
-                del groups[key], first[key]
-        used = sum(len(group.members) for group in groups.values())
-        omissions = self.omissions(groups, used, left_out, summed)
-        passes: dict[Key, Pass] = dict(first)
-        while pending := _unfinished(outcomes):
-            # Cells are numbered anew in each pass, so with any, every group ends on the same one.
-            passes = passes | pending if self.cells.values else pending
-            later, _ = self.samples(groups, _features(passes), regressions)
-            outcomes |= {key: passes[key].estimate(later[key]) for key in passes}
-        fits = []
-        for key, estimates in outcomes.items():
-            assert isinstance(estimates, GroupEstimates)
-            other_rows = summed.sums[key].count if key in summed.sums else 0
-            events = summed.events[key]
-            fits.append(
-                GroupFit(groups[key], first[key], samples[key], estimates, events, other_rows)
+                left_out = {**left_out, batch.key: refusal.reason}
+                summed.unused[batch.key] += int(samples[index].others.count.sum())
+        omissions = self.omissions([wanted[index].batch for index in outcomes], left_out, summed)
+
+        while passes := {i: step for i, step in outcomes.items() if not isinstance(step, Estimate)}:
+            later, _ = self.samples(
+                [wanted[i]._replace(features=passes[i].features) for i in passes]
             )
+            outcomes |= {i: passes[i].estimate(own) for i, own in zip(passes, later, strict=True)}
+        fits = [
+            BatchFit(
+                wanted[i].batch, first[i], samples[i], cast(Estimate, outcome), summed.events[i]
+            )
+            for i, outcome in outcomes.items()
+        ]
         return fits, omissions
 
-    def read(self, summer_for: Callable[..., BlockSummer]) -> PassSums:
-        """Make one pass: sum each group's features over every row that has no label.
+    def aggregate(
+        self, keys: Sequence[Sequence[Key]], summands: Sequence[Summand], adopts: bool = False
+    ) -> PassSums:
+        """Make one pass: apply each summand to every row of its groups `keys` that has no label.
 
         Those are the rows of the other table, and any of the labeled table that lack a response.
-        `summer_for` makes the summer, given a table's schema and the rows to skip.
+        `adopts` is as in `BlockSummer`.
         """
+        places = {key: (i, place) for i, own in enumerate(keys) for place, key in enumerate(own)}
+        summer = partial(BlockSummer, summands=summands, places=places, adopts=adopts)
         tables = self.tables
         summed = PassSums()
         if tables.other is not None and tables.has_other_rows:
             keep = tables.rows_to_compare(self.labeled)
-            summed = self._read_table(tables.other, summer_for, skip=tables.skip, keep=keep)
+            summed = self._read_table(tables.other, partial(summer, skip=tables.skip, keep=keep))
             tables.refuse_shared_files()  # an iterator's are known only now
         if self.labeled.other_rows and not tables.options.ideal:
             compared = summed.blocks  # the labeled table's own other rows are not compared with it
-            summed.merge(self._read_table(tables.labeled, summer_for, labels=self.labeled.labels))
+            summed.merge(
+                self._read_table(tables.labeled, partial(summer, labels=self.labeled.labels))
+            )
             summed.blocks = compared
         return summed
 
-    def schema_for(self, source: Source) -> Schema:
-        """Return what a pass reads from a table."""
-        return self.tables.schema_for(self.labeled, source)
-
-    def summer_for(self, groups: Mapping[Key, Any]) -> Callable[..., BlockSummer]:
-        """Return what makes the summer, given each group's feature map and coordinates."""
-        return partial(BlockSummer, groups=groups)
-
-    def _read_table(
-        self, source: Source, summer_for: Callable[..., BlockSummer], **settings: Any
-    ) -> PassSums:
+    def _read_table(self, source: Source, summer_for: Callable[..., BlockSummer]) -> PassSums:
         options = self.tables.options
-        schema = self.schema_for(source)
+        schema = self.tables.schema_for(self.labeled, source)
+        if self.adapt_schema is not None:
+            schema = self.adapt_schema(schema, source)
         columns = DesignColumns() if options.ideal else self.cells.columns  # a population has none
         columns.require_in(source)
-        summer = summer_for(schema=schema, design_columns=columns, **settings)
+        summer = summer_for(schema=schema, design_columns=columns)
         sums = source.reduce(
             summer.columns,
             summer,
@@ -130,19 +149,83 @@ class Reading:
         )
         return sums or PassSums()
 
-    def design(
-        self, summed: PassSums, others: Sequence[CellCounts | None]
-    ) -> tuple[SamplingDesign, list[Array]]:
-        """Return the design of all labeled rows, and the codes that it gives the `others`' IDs."""
+    def samples(self, wanted: Sequence[Sampled]) -> tuple[list[TwoPhaseSample], PassSums]:
+        """Make one pass, and join each batch's sums to its labeled rows."""
+        summands = []
+        for _, features, regressions in wanted:
+            collinear = any(regression.nearly_collinear for regression in regressions)
+            by_cell = bool(self.cells.values or features.coders)
+            coordinates = Coordinates.suited_to(features, collinear, centre=by_cell)
+            summands.append(
+                FeatureSummand(features.map, coordinates, features.coders, features.grams_by)
+            )
+        summed = self.aggregate([each.batch.keys for each in wanted], summands)
+        bases = [summand.coordinates.basis for summand in summands]
+        return self.assemble(wanted, summed.by_summand(len(wanted)), bases, summed), summed
+
+    def assemble(
+        self,
+        wanted: Sequence[Sampled],
+        sums: Sequence[Mapping[Hashable, Moments]],
+        bases: Sequence[Array | None],
+        summed: PassSums,
+    ) -> list[TwoPhaseSample]:
+        """Join each batch's labeled rows to its sums, in the coordinates that its basis undoes."""
+        options = self.tables.options
+        design = self.design or self._find_design(sums, summed)
+        if options.population_means is not None and options.by:
+            given, _ = means_by_group(options, wanted[0].features.map.names)
+            fitted = {key for each in wanted for key in each.batch.keys}
+            summed.unused.update({key: 0 for key in given if key not in fitted})
+        samples = []
+        for (batch, features, regressions), own, basis in zip(wanted, sums, bases, strict=True):
+            rows = (
+                features.centred,
+                features.shift,
+                design.take(batch.members).in_groups(batch.groups),
+            )
+            if options.population_means is not None:
+                means = known_means(options, batch.keys, features, regressions)
+                samples.append(TwoPhaseSample.with_known_means(*rows, means))
+                continue
+            sample = self.sample(*rows, own, basis)
+            if options.ideal and not sample.others.count.all():
+                place = options.place(batch.keys[sample.others.count.argmin()])
+                raise DataError(f"The population table has no complete rows{place}.")
+            keys = {name: coder(batch.rows) for name, coder in features.coders.items()}
+            samples.append(replace(sample, keys=keys, least_weight=summed.least_weight))
+        return samples
+
+    def sample(
+        self,
+        features: Array,
+        shift: Array,
+        design: SamplingDesign,
+        sums: Mapping[Hashable, Moments],
+        basis: Array | None = None,
+    ) -> TwoPhaseSample:
+        """Join some labeled rows to what a `FeatureSummand` made of the others."""
+        located = {name: self.index.located(moments) for name, moments in sums.items()}
+        sample = TwoPhaseSample.of_sums(
+            features, shift, design, located.get("totals"), located.get("grams"), basis
+        )
+        return replace(sample, ideal=True) if self.tables.options.ideal else sample
+
+    def _find_design(
+        self, sums: Sequence[Mapping[Hashable, Moments]], summed: PassSums
+    ) -> SamplingDesign:
         labeled = self.labeled
         # With no other rows the labeled ones must stand for them all, by their chances of a label.
-        has_others = summed.sums or summed.areas.count or summed.unused
-        weights = labeled.weights if has_others else labeled.fit_weights
-        counted = [*filter(None, [summed.census.whole()]), *self._outside_the_domain]
-        return self.cells.design(weights, labeled.fit_weights, others, counted)
+        weights = labeled.weights if summed.sums or summed.unused else labeled.fit_weights
+        counted = [*summed.census.parts, *self._outside_the_domain()]
+        by_cell = [
+            own["totals"] for own in sums if "totals" in own and not self.tables.options.ideal
+        ]
+        design, self.index = self.cells.design(weights, labeled.fit_weights, by_cell, counted)
+        self.design = replace(design, counted=self.counted)
+        return self.design
 
-    @cached_property
-    def _outside_the_domain(self) -> list[Census]:
+    def _outside_the_domain(self) -> list[Moments]:
         """Count, by cell, the labeled rows that were dropped and the rows outside a subset."""
         columns = self.cells.columns
         options = self.tables.options
@@ -162,47 +245,12 @@ class Reading:
             counted += columns.census_of(frame[drawn], options.weights, labeled[drawn])
         return counted
 
-    def samples(
-        self,
-        groups: Mapping[Key, LabeledGroup],
-        features: Mapping[Key, Features],
-        regressions: Mapping[Key, list[WorkingRegression]],
-    ) -> tuple[dict[Key, TwoPhaseSample], PassSums]:
-        """Make one pass, and join each group's sums to its labeled rows."""
-        options = self.tables.options
-        coordinates = {key: _coordinates(features[key], regressions[key]) for key in features}
-        maps = {key: (features[key].map, coordinates[key]) for key in features}
-        summed = self.read(self.summer_for(maps))
-        sums = [summed.sums.get(key) or Sums.empty(len(features[key].shift)) for key in features]
-        design, cell_codes = self.design(summed, [part.cell_counts() for part in sums])
-        given_means = means_of_groups(options, features)
-        summed.unused.update({key: 0 for key in given_means if key not in features})
-        samples = {}
-        for key, part, codes in zip(features, sums, cell_codes, strict=True):
-            if options.population_means is not None:
-                moments = known_means(given_means[key], features[key], regressions[key])
-            elif options.ideal:
-                moments = self._population(key, part.moments(coordinates[key], codes))
-            else:
-                moments = part.moments(coordinates[key], codes)
-            own_design = design.take(groups[key].members)
-            shift = features[key].shift
-            samples[key] = TwoPhaseSample(features[key].centred, shift, own_design, moments)
-        return samples, summed
-
-    def _population(self, key: Key, moments: UnlabeledMoments) -> UnlabeledMoments:
-        if not moments.count:
-            place = self.tables.options.place(key)
-            raise DataError(f"The population table has no complete rows{place}.")
-        return replace(moments, count=math.inf)
-
     def omissions(
-        self, groups: Collection[Key], used: int, left_out: Mapping[Key, str], summed: PassSums
+        self, batches: Sequence[Batch], left_out: Mapping[Key, str], summed: PassSums
     ) -> Omissions:
-        """Account for every group that some row belongs to and that gets no estimate.
-
-        `groups` do get one, from `used` labeled rows.
-        """
+        """Account for every group that some row belongs to, and that is in none of `batches`."""
+        groups = [key for batch in batches for key in batch.keys]
+        used = sum(len(batch.members) for batch in batches)
         options = self.tables.options
         reasons = dict(left_out)
         without_labels = [key for key in summed.unused if key not in reasons]
@@ -230,18 +278,5 @@ class Reading:
         )
 
 
-def _features(passes: Mapping[Key, Pass]) -> dict[Key, Features]:
-    return {key: step.features for key, step in passes.items()}
-
-
 def _finished(estimand: Estimand, sample: TwoPhaseSample) -> Estimand:
     return estimand.finished(sample) if isinstance(estimand, Provisional) else estimand
-
-
-def _unfinished(outcomes: Mapping[Key, GroupEstimates | Pass]) -> dict[Key, Pass]:
-    return {key: step for key, step in outcomes.items() if not isinstance(step, GroupEstimates)}
-
-
-def _coordinates(features: Features, regressions: Sequence[WorkingRegression]) -> Coordinates:
-    collinear = any(regression.fit.regressors.nearly_collinear() for regression in regressions)
-    return Coordinates.suited_to(features.shift, features.centred, collinear)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ssinference.core import Array
-from ssinference.core.least_squares import leave_one_out_errors
+from ssinference.core.linear_fit import leave_one_out_errors
 from ssinference.core.penalty import Penalty
 from ssinference.formula.curvature import PenaltyRule
 from ssinference.formula.factors import NumericFactor, learn_number
@@ -42,6 +42,13 @@ class Covariates:
     @property
     def terms(self) -> list[str]:
         return [term for _, term in self._names_and_terms()]
+
+    @property
+    def used(self) -> Array:
+        """Marks (G, p) of the columns that each group would have by itself."""
+        of_design = self.design.used if self.linear else self.design.used[:, :0]
+        others = np.ones((len(of_design), len(self.names) - of_design.shape[1]), bool)
+        return np.hstack([of_design, others])
 
     def _names_and_terms(self) -> list[tuple[str, str]]:
         columns: list[tuple[str, str]] = []
@@ -89,6 +96,13 @@ class WorkingModel:
     offset: Expression | None = None
     learner: Learner | None = None
     penalty: PenaltyRule | None = None
+
+    def is_shared(self, design: Design | None) -> bool:
+        """Tell whether groups learn nothing but their levels, given any design that is fixed."""
+        if (self.series, self.learner, self.penalty) != (None, None, None):
+            return False
+        expressions = [] if design else self.terms.expressions
+        return not any(each.is_stateful for each in filter(None, [*expressions, self.offset]))
 
     def learn(
         self,

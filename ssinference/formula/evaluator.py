@@ -16,7 +16,7 @@ from ssinference.errors import DataError, listing
 from ssinference.formula import integer_syntax, integers
 from ssinference.formula.advice import RESPONSE_OF_ONE_ROW
 from ssinference.formula.conversions import as_argument, as_days, with_whole_fills
-from ssinference.formula.patsy_adapter import as_categorical, transform_class
+from ssinference.formula.patsy_adapter import as_categorical
 from ssinference.formula.pitfalls import OperandKind, refuse_misread_operators
 from ssinference.formula.portable import Portable, unwrapped
 from ssinference.formula.row_wise import keeps_values, trial_subsets
@@ -52,7 +52,7 @@ class Evaluator:
         self.bitwise = integer_syntax.is_bitwise(tree)
         self.needs_digits = expression.categorical or integer_syntax.needs_every_digit(tree)
         self.exact = self._needs_integers()
-        if any(transform_class(value) for value in unwrapped(self.scope).values()):
+        if expression.is_stateful:
             self._learn_transforms(rows)
             self.spline = self._lone_spline(tree.body)
         if not expression.row_wise:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import keyword
+from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
@@ -45,7 +46,15 @@ class NumericFactor:
 
 
 class LevelFactor:
-    """A categorical factor. A level with no labeled row is given the position `len(levels)`."""
+    """A categorical factor of L levels, learned from G groups of labeled rows.
+
+    A row at a level that no labeled row of its group has is given the position L + its group.
+
+    Attributes
+    ----------
+    shares : (G, L)
+        The share of each group's labeled rows at each level.
+    """
 
     def __init__(self, evaluator: Evaluator, rows: Rows) -> None:
         self.evaluator = evaluator
@@ -80,6 +89,10 @@ class LevelFactor:
         self.positions = {
             level: position for position, level in enumerate(self.levels) if level in labeled
         }
+        count = len(self.levels)
+        cells = rows.cells.get("group", 0) * count + self._positions(coded).take(coded.codes)
+        counts = np.bincount(cells, minlength=(cells.max() // count + 1) * count).reshape(-1, count)
+        self.shares = counts / counts.sum(axis=1, keepdims=True)
 
     def contrast(self, rows: Rows) -> Any:
         """Return the coding that the formula asks for, which is not kept: it does not pickle."""
@@ -103,26 +116,36 @@ class LevelFactor:
             )
         return coded
 
+    def _positions(self, coded: Coded) -> NDArray[Any]:
+        """Return the position of each value, or L if no labeled row has it."""
+        unseen = len(self.levels)
+        return np.array([self.positions.get(value, unseen) for value in coded.values])
+
     def evaluate(self, rows: Rows, tally: Tally) -> NDArray[Any]:
         """Return each row's position among the levels, (n,)."""
         coded = self._encode(rows)
-        unseen = len(self.levels)
-        position_of_code = np.array([self.positions.get(value, unseen) for value in coded.values])
-        is_unseen = position_of_code == unseen
-        if is_unseen.any():
-            self._tally_unseen(coded, is_unseen, tally)
-        elif np.array_equal(position_of_code, np.arange(len(position_of_code))):
-            return coded.codes
-        return position_of_code.take(coded.codes)
+        count = len(self.levels)
+        position_of_code = self._positions(coded)
+        if position_of_code.max() < count and self.shares.all():
+            in_order = np.array_equal(position_of_code, np.arange(len(position_of_code)))
+            return coded.codes if in_order else position_of_code.take(coded.codes)
+        positions = position_of_code.take(coded.codes)
+        groups = rows.cells["group"] if len(self.shares) > 1 else np.zeros(rows.size, np.intp)
+        is_unseen = np.pad(self.shares == 0, [(0, 0), (0, 1)], constant_values=True)
+        unseen = np.flatnonzero(is_unseen.take(groups * (count + 1) + positions))
+        positions[unseen] = count + groups[unseen]
+        self._tally_unseen(coded[unseen], groups[unseen], tally)
+        return positions
 
-    def _tally_unseen(self, coded: Coded, is_unseen: NDArray[Any], tally: Tally) -> None:
-        """Count the rows of each level that has no label. The rarest go together under `...`."""
-        counts = np.bincount(coded.codes, minlength=len(is_unseen))
-        counts[~is_unseen] = 0
-        commonest_first = np.argsort(-counts)[: np.count_nonzero(counts)]
-        for rank, code in enumerate(commonest_first):
-            level = coded.values[code] if rank < _NAMED_NEW_LEVELS else ...
-            tally["unseen", self.name, level] += int(counts[code])
+    def _tally_unseen(self, coded: Coded, groups: NDArray[Any], tally: Tally) -> None:
+        """Count some rows by level and group. A group's rarest levels go together under `...`."""
+        pairs, counts = np.unique(groups * len(coded.values) + coded.codes, return_counts=True)
+        named = Counter[int]()
+        for index in np.argsort(-counts, kind="stable").tolist():
+            group, code = divmod(int(pairs[index]), len(coded.values))
+            named[group] += 1
+            level = coded.values[code] if named[group] <= _NAMED_NEW_LEVELS else ...
+            tally["unseen", self.name, level, group] += int(counts[index])
 
 
 def _as_integer_if_whole(level: Any) -> Any:

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
 
 from ssinference.core import Array
-from ssinference.core.least_squares import average
-from ssinference.core.regressors import Regressors
-from ssinference.core.working_regression import Predictor, WorkingRegression
+from ssinference.core.grouping import Grouping
+from ssinference.core.sample import LabeledFeatures
 from ssinference.formula.covariates import Covariates
 from ssinference.formula.matrix import require_finite
 from ssinference.tables.rows import Rows, Tally
@@ -92,27 +91,38 @@ class FeatureMap:
 
 
 @dataclass(frozen=True)
-class Features:
-    """A feature map, with its values on one group's labeled rows."""
+class Features(LabeledFeatures):
+    """A feature map, with its values on the labeled rows of a batch.
+
+    Attributes
+    ----------
+    events
+        Such as levels that an arm never saw.
+    coders, grams_by
+        Keys by which the other rows are to be summed, as in `FeatureSummand`.
+    after_treatment
+        The positions of features in which the arms may differ.
+    """
 
     map: FeatureMap
-    centred: Array  # (n, p): the labeled values, less `shift`
-    shift: Array  # (p,): their weighted means
-    weights: Array  # (n,)
-    events: Tally = field(default_factory=Tally)  # such as levels that an arm never saw
+    events: Tally = field(default_factory=Tally)
+    coders: Mapping[str, Callable[[Rows], Array]] = field(default_factory=dict)
+    grams_by: tuple[str, ...] = ()
+    after_treatment: range = range(0)
 
     @classmethod
-    def of(cls, feature_map: FeatureMap, values: Array, weights: Array) -> Features:
+    def of(
+        cls, feature_map: FeatureMap, values: Array, groups: Grouping, used: Array | bool = True
+    ) -> Features:
         """Centre the labeled values of some features, (n, p)."""
-        shift = average(values, weights)
-        return cls(feature_map, np.asfortranarray(values - shift), shift, weights)
+        shift, centred = groups.demean(values)
+        np.subtract(values, groups.by_row(shift), out=centred)  # as the other rows will be
+        return cls(centred, shift, groups, np.broadcast_to(used, shift.shape), feature_map)
 
-    def extended(self, part: Derived) -> Features:
-        """Return these features followed by some that are computed from them."""
-        earlier = (self.centred + self.shift).T
-        added = np.empty((len(part.names), len(self.centred)))
-        part.function(earlier, added)
-        return self.followed_by([part], added)
+    @property
+    def values(self) -> Array:
+        """The labeled values, (n, p)."""
+        return np.asarray(self.centred + self.groups.by_row(self.shift))
 
     def followed_by(self, parts: Sequence[Part], values: Array) -> Features:
         """Return these features and those of further parts, whose `values` are (q, n)."""
@@ -121,44 +131,11 @@ class Features:
             self,
             map=FeatureMap(later.map.parts),
             centred=np.vstack([self.centred.T, later.centred.T]).T,
-            shift=np.concatenate([self.shift, later.shift]),
+            shift=np.hstack([self.shift, later.shift]),
+            used=np.hstack([self.used, later.used]),
         )
 
     def replaced_by(self, parts: Sequence[Part], values: Array) -> Features:
         """Return only the features of further parts, which these feed. `values` is (q, n)."""
-        feature_map = FeatureMap([*self.map.parts, *parts], hidden=len(self.shift))
-        return Features.of(feature_map, values.T, self.weights)
-
-    def predictor(self, regression: WorkingRegression) -> Predictor:
-        """Return a regression on these features as a function of them.
-
-        That is f(x) = level + (x - shift) @ slopes. It passes through the means of x and y over
-        the regression's rows, which may be only one arm's.
-        """
-        rows = regression.rows
-        weights = self.weights[rows]
-        slopes = regression.slopes(len(self.shift))
-        response_means = average(regression.responses, weights)
-        centred_means = average(self.centred[rows], weights)
-        level = response_means - centred_means @ slopes
-        return Predictor(self.shift, slopes, level)
-
-    def constant_column(self, regression: WorkingRegression) -> int | None:
-        """In a formula with no intercept, find the column that completes its own constant.
-
-        Each aliased column has slopes b under which x @ b is the same on every labeled row. If
-        that value is not zero, as for a full set of dummies, the columns span the constant.
-        """
-        if regression.intercept:
-            return None
-        rows = regression.rows
-        columns = regression.columns
-        regressors = Regressors(
-            self.centred[rows][:, columns], self.weights[rows], self.shift[columns]
-        )
-        aliases = regressors.aliases()  # (p, aliased columns)
-        means = regressors.means + self.shift[columns]
-        constants = means @ aliases
-        rounding = 1e-7 * (np.abs(means) @ np.abs(aliases))
-        completing = regressors.aliased[np.abs(constants) > rounding]
-        return int(completing[0]) if len(completing) else None
+        feature_map = FeatureMap([*self.map.parts, *parts], hidden=self.width)
+        return Features.of(feature_map, values.T, self.groups)

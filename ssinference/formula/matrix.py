@@ -1,4 +1,7 @@
-"""The design matrix: patsy chooses its columns, and we compute them for each chunk of rows."""
+"""The design matrix. patsy chooses its columns and builds it for the labeled rows.
+
+For chunks of other rows we compute the same columns ourselves, which is several times as quick.
+"""
 
 from __future__ import annotations
 
@@ -9,6 +12,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import patsy
 from numpy.typing import NDArray
 
@@ -22,22 +26,24 @@ from ssinference.tables.rows import Rows, Tally
 MAX_COLUMNS = 2_000  # that a formula may add to the columns it names
 MAX_CELLS = 250_000_000  # in the labeled design matrix: 2 GB
 _MOST_LEVELS_IN_A_BYTE = 256
+_MOST_SHARED = 200_000  # labels times squared columns in a group; beyond that, each is fitted alone
 
 Factor = NumericFactor | LevelFactor
 
 
 class _PatsyFactor:
-    """A learned factor as patsy needs it to choose codings: its name and shape, with no rows."""
+    """A learned factor as patsy takes it. With no rows it shows its shape, to choose codings by."""
 
     origin = None
 
     def __init__(self, index: int, factor: Factor, rows: Rows) -> None:
         self.index = index  # among the design's factors
+        self._factor = factor
         self._name = factor.name
         if isinstance(factor, LevelFactor):
-            self._value = patsy.builtins.C([], factor.contrast(rows), factor.levels)
+            self._shape = patsy.builtins.C([], factor.contrast(rows), factor.levels)
         else:
-            self._value = np.zeros((1, factor.width))
+            self._shape = np.zeros((1, factor.width))
 
     def __repr__(self) -> str:
         return repr(self._name)  # patsy's errors quote this
@@ -48,8 +54,13 @@ class _PatsyFactor:
     def memorize_passes_needed(self, state: Any, eval_env: Any) -> int:
         return 0
 
-    def eval(self, state: Any, data: Any) -> Any:
-        return self._value
+    def eval(self, state: Any, rows: Rows | None) -> Any:
+        if rows is None:
+            return self._shape
+        if isinstance(self._factor, NumericFactor):
+            return self._factor.evaluate(rows).T
+        levels = pd.Index(self._factor.levels, dtype=object, tupleize_cols=False)
+        return pd.Categorical.from_codes(self._factor.evaluate(rows, Tally()), levels)
 
 
 @dataclass(frozen=True)
@@ -57,9 +68,10 @@ class _Product:
     """Adjacent columns that are all the products of some factors' columns."""
 
     columns: slice
-    # Each factor's index, and for a categorical one its coding, (columns, levels + 1). The last
-    # of those is for the levels that have no label.
+    # Each factor's index, and for a categorical one its coding, (columns, levels + groups).
+    # The last of those are for the levels that have no label in each group.
     factors: list[tuple[int, NDArray[Any] | None]]
+    group_count: int
 
     def write(self, values: Mapping[int, NDArray[Any]], out: NDArray[Any]) -> None:
         """Write the columns into `out`, (columns, n), given each factor's values by its index."""
@@ -76,7 +88,7 @@ class _Product:
 
     def _write_levels(self, levels: NDArray[Any], coding: NDArray[Any], out: NDArray[Any]) -> None:
         dummy_levels = self._dummy_levels
-        unseen = coding.shape[1] - 1
+        unseen = coding.shape[1] - self.group_count
         if dummy_levels is not None and levels.max(initial=0) < unseen:
             np.equal(levels.astype(np.uint8), dummy_levels, out=out)  # twice as quick as a look-up
         else:
@@ -86,9 +98,9 @@ class _Product:
     def _dummy_levels(self) -> NDArray[Any] | None:
         """The level that each column marks, (columns, 1), if the first factor has plain dummies."""
         _, coding = self.factors[0]
-        if coding is None or coding.shape[1] > _MOST_LEVELS_IN_A_BYTE:
+        if coding is None or coding.shape[1] - self.group_count >= _MOST_LEVELS_IN_A_BYTE:
             return None
-        known = coding[:, :-1]
+        known = coding[:, : -self.group_count]
         levels = known.argmax(axis=1)[:, None]
         dummies = levels == np.arange(known.shape[1])
         return levels.astype(np.uint8) if (known == dummies).all() else None
@@ -100,7 +112,14 @@ def _columns_of_factor(values: NDArray[Any], coding: NDArray[Any] | None) -> NDA
 
 
 class Design:
-    """The columns of a right-hand side, without the intercept. It pickles."""
+    """The columns of a right-hand side, without the intercept, for G groups of rows. It pickles.
+
+    Attributes
+    ----------
+    used : (G, p)
+        Marks of the columns that each group would have by itself: a dummy for each of its own
+        labeled levels, after the first.
+    """
 
     def __init__(self, terms: Terms, types: Mapping[str, ColumnType], rows: Rows) -> None:
         expressions = terms.expressions
@@ -113,11 +132,17 @@ class Design:
         _refuse_if_huge(self.factors, indexed_terms, rows.size)
         self._interacting = {index for term in indexed_terms if len(term) > 1 for index in term}
 
-        info = self._design_info(indexed_terms, rows)
+        self._indexed_terms = indexed_terms
+        info = self._design_info(rows)
+        self._info: patsy.DesignInfo | None = info
         self.names: list[str] = info.column_names[1:] if self.intercept else info.column_names
         self.terms: list[str] = []  # the term of each column
         self.factors_of_terms: dict[str, list[Factor]] = {}
         self._products: list[_Product] = []
+        groups = rows.cells.get("group", np.zeros(1, int))
+        self.used = np.ones((groups.max() + 1, len(self.names)), bool)
+        if len(self.used) > 1 and rows.size * len(self.names) ** 2 > _MOST_SHARED * len(self.used):
+            raise DataError("The groups have too many columns to be fitted together.")
         for term, subterms in info.term_codings.items():
             if not term.factors:  # the intercept
                 continue
@@ -126,11 +151,11 @@ class Design:
             for subterm in subterms:
                 self._add_product(term.name(), subterm, rows)
 
-    def _design_info(self, indexed_terms: list[list[int]], rows: Rows) -> patsy.DesignInfo:
+    def _design_info(self, rows: Rows) -> patsy.DesignInfo:
         """Have patsy order, code and name the columns."""
         factors = [_PatsyFactor(index, factor, rows) for index, factor in enumerate(self.factors)]
         patsy_terms = [patsy.INTERCEPT] if self.intercept else []
-        for term in indexed_terms:
+        for term in self._indexed_terms:
             patsy_terms.append(patsy.Term([factors[index] for index in term]))
         try:
             # The factors need neither data nor names, so both are empty.
@@ -144,16 +169,30 @@ class Design:
 
     def _add_product(self, term: str, subterm: patsy.SubtermInfo, rows: Rows) -> None:
         factors = []
+        used = np.ones((len(self.used), 1), bool)
         for patsy_factor in subterm.factors:
             factor = self.factors[patsy_factor.index]
             coding = None
             if isinstance(factor, LevelFactor):
                 contrast = subterm.contrast_matrices[patsy_factor].matrix
-                coding = _coding(factor, contrast, rows)
+                coding = _coding(factor, contrast)
+                own = _own_columns(factor, contrast, rows)
+            else:
+                own = np.ones((1, factor.width), bool)
             factors.append((patsy_factor.index, coding))
-        start = len(self.terms)
-        self._products.append(_Product(slice(start, start + subterm.num_columns), factors))
+            used = (own[:, :, None] & used[:, None]).reshape(len(used), -1)
+        columns = slice(len(self.terms), len(self.terms) + subterm.num_columns)
+        self._products.append(_Product(columns, factors, len(used)))
         self.terms += [term] * subterm.num_columns
+        self.used[:, columns] = used
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_info": None}  # patsy's objects do not pickle
+
+    @property
+    def has_levels(self) -> bool:
+        """Whether any factor is categorical."""
+        return any(isinstance(factor, LevelFactor) for factor in self.factors)
 
     @property
     def single_level_factors(self) -> list[str]:
@@ -194,27 +233,42 @@ class Design:
                 self.factors[index].evaluator.write_spline(rows, out[product.columns])
 
     def matrix(self, rows: Rows) -> NDArray[Any]:
-        """Return the design of some rows, (n, p)."""
-        out = np.empty((len(self.names), rows.size))
+        """Have patsy build the design (n, p) of some of the labeled rows."""
+        if not self.names:
+            return np.empty((rows.size, 0))
+        info = self._info or self._design_info(rows)
+        keep_gaps = patsy.NAAction(NA_types=[])  # so that the refusal below can name the row
         with np.errstate(all="ignore"):
-            self.fill(rows, out, Tally())
-        require_finite(out, self.terms, rows)
-        return out.T
+            (built,) = patsy.build_design_matrices([info], rows, NA_action=keep_gaps)
+        values = np.asarray(built)[:, int(self.intercept) :]
+        require_finite(values.T, self.terms, rows)
+        return values
 
 
-def _coding(factor: LevelFactor, contrast: NDArray[Any], rows: Rows) -> NDArray[Any]:
-    """Turn a contrast matrix, (levels, columns), into a coding, (columns, levels + 1).
+def _own_columns(factor: LevelFactor, contrast: NDArray[Any], rows: Rows) -> NDArray[Any]:
+    """Mark the columns (G, k) of a factor's contrast matrix that each group would have alone."""
+    seen = factor.shares > 0
+    if len(seen) == 1 or seen.all():
+        return np.ones((1, contrast.shape[1]), bool)
+    if factor.contrast(rows) is not None:
+        raise DataError(f"The groups lack levels of {factor.name!r}, so their contrasts differ.")
+    if contrast.shape[1] == len(contrast):
+        return seen
+    seen[np.arange(len(seen)), seen.argmax(axis=1)] = False  # the group's reference level
+    return seen[:, 1:]
 
-    The added level stands for all that have no label. It is coded as the labeled rows' mean.
+
+def _coding(factor: LevelFactor, contrast: NDArray[Any]) -> NDArray[Any]:
+    """Turn a contrast matrix, (levels, columns), into a coding, (columns, levels + groups).
+
+    A group's added level stands for all that have no label in it, and is coded as its labeled mean.
     """
     if len(contrast) != len(factor.levels):
         raise DataError(
             f"The contrast in {factor.name!r} has {len(contrast)} rows for "
             f"{len(factor.levels)} levels. Give it a row for each level."
         )
-    counts = np.bincount(factor.evaluate(rows, Tally()), minlength=len(contrast))
-    shares = counts / rows.size
-    with_unseen = np.vstack([contrast, shares @ contrast])
+    with_unseen = np.vstack([contrast, factor.shares @ contrast])
     return np.ascontiguousarray(with_unseen.T)
 
 

@@ -18,7 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ssinference.core import Array
-from ssinference.core.least_squares import leave_one_out_errors
+from ssinference.core.linear_fit import leave_one_out_errors
 from ssinference.errors import DataError, counted
 from ssinference.tables.rows import Rows
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 import patsy
 
 from ssinference.formula import learned_bases
+from ssinference.formula.patsy_adapter import transform_class
 from ssinference.formula.portable import Portable, unwrapped
 
 
@@ -35,6 +36,11 @@ class Expression:
         """Whether it takes a centre or a scale from the labeled rows."""
         values = unwrapped(self.scope).values()
         return any(value is patsy.center or value is patsy.scale for value in values)
+
+    @property
+    def is_stateful(self) -> bool:
+        """Whether it calls a transform that learns from the labeled rows, as a spline does."""
+        return any(transform_class(value) for value in unwrapped(self.scope).values())
 
     @property
     def learns_knots(self) -> bool:

@@ -25,7 +25,7 @@ def thin_groups(fit: Fit) -> Iterator[str]:
     if not fit.options.by or fit.labels_only:
         return
     nobs = fit.inference.estimates.cells.nobs
-    coefficients = max(int(regressions.ranks.max()) for regressions in fit.regression_sets)
+    coefficients = max(int(regression.fit.rank.max()) for _, regression in fit.regressions())
     enough = _LABELS_PER_COEFFICIENT * coefficients
     thin = int(np.sum(nobs < enough))
     if thin and coefficients > 1 and len(nobs) > 1:
@@ -85,14 +85,14 @@ def far_means(fit: PooledFit) -> Iterator[str]:
 
 def _fault_in_means(fit: PooledFit, column: int) -> str | None:
     """Say what is wrong with the groups' known means of one feature, if anything is."""
-    areas = fit.direct.areas
-    codes = areas.grouping.codes
-    deviations = areas.features[:, column]
-    values = areas.shifts[codes, column] + deviations
-    given = areas.means[:, column]
+    sample = fit.rows.sample
+    codes = sample.groups.codes
+    deviations = sample.features[:, column]
+    values = sample.shift[codes, column] + deviations
+    given = (sample.shift + sample.mean)[:, column]
     low = values.min()
     high = values.max()
-    binary = is_indicator(values)
+    (binary,) = is_indicator(values, fit.within.rows.groups)
     if binary:
         outside = (given < -_ROUNDING) | (given > 1 + _ROUNDING)
     else:
@@ -100,13 +100,13 @@ def _fault_in_means(fit: PooledFit, column: int) -> str | None:
         outside = (reach > 0) & ((given < low - reach) | (given > high + reach))
     if outside.any():
         place = outside.argmax()
-        group = fit.options.group_name(fit.reading.keys[place])
+        group = fit.options.group_name(fit.rows.keys[place])
         return (
             f"the mean {given[place]:g} for {group}, but on the labeled rows of all groups it runs "
             f"from {low:g} to {high:g}"
         )
 
-    gap = np.average(areas.gaps[codes, column], weights=areas.grouping.weights)
+    gap = np.average(sample.mean[codes, column], weights=sample.groups.weights)
     spread = np.sqrt(deviations @ deviations / fit.direct.df_within)
     plausible_gap = max(2, 10 / np.sqrt(len(codes))) * spread
     if not binary and 0 < plausible_gap < abs(gap):

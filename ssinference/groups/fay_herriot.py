@@ -23,10 +23,9 @@ from scipy import optimize
 from ssinference.core import Array
 from ssinference.core.cov_types import CovType
 from ssinference.core.covariance import Covariance
+from ssinference.core.linear_fit import factorise
 from ssinference.core.matrices import diagonal_matrix, plus_low_rank, scaled_columns
-from ssinference.core.regressors import Regressors
-from ssinference.groups.area_estimates import AreaEstimates, GuardedAreas
-from ssinference.groups.pooled_slopes import PooledSlopes
+from ssinference.groups.pooled_slopes import PooledEstimates, PooledGuard, PooledSlopes
 
 SPARE_GROUPS = 3  # beyond the line's coefficients; with fewer, A times the likelihood has no peak
 _LEAST_LOG_RATIO = -30.0  # of A to the direct estimates' own spread
@@ -62,15 +61,15 @@ class FayHerriot:
     @classmethod
     def fit(cls, direct: PooledSlopes, cov_type: CovType) -> FayHerriot:
         """Fit it to the direct estimates of the groups that have labels."""
-        means = direct.areas.means
-        labeled = direct.areas.grouping.sizes > 0
-        regressors = Regressors(means[labeled], np.ones(labeled.sum()))
-        standardised = (means - regressors.means) / regressors.scale
-        z = np.column_stack([np.ones(len(means)), standardised[:, regressors.kept]])
-        over_all_groups = Regressors(means, np.ones(len(means)))
-        unlearned = np.setdiff1d(over_all_groups.kept, regressors.kept)
+        means = direct.sample.shift + direct.sample.mean
+        labeled = direct.design.groups.sizes > 0
+        fit = factorise(means[labeled], np.ones(labeled.sum()))
+        (kept,) = fit.kept
+        standardised = (means - fit.columns.means) / fit.columns.scale
+        z = np.column_stack([np.ones(len(means)), standardised[:, kept]])
+        unlearned = np.flatnonzero(factorise(means, np.ones(len(means))).kept[0] & ~kept)
 
-        values = direct.params[:, 0]
+        values = direct.greg.params[:, 0]
         sampling = direct.pooled_variances(cov_type)
         between = _between_variance(values[labeled], z[labeled], sampling[labeled])
         weights = np.where(labeled, 1 / (between + sampling), 0)
@@ -80,25 +79,33 @@ class FayHerriot:
         variance_of_between = 2 / np.sum(weights**2)
         g3 = sampling**2 * weights**3 * variance_of_between
         return cls(
-            direct, cov_type, between, gamma, z @ beta, line_error, g3, regressors.kept, unlearned
+            direct,
+            cov_type,
+            between,
+            gamma,
+            z @ beta,
+            line_error,
+            g3,
+            np.flatnonzero(kept),
+            unlearned,
         )
 
-    def estimates(self) -> AreaEstimates:
+    def estimates(self) -> PooledEstimates:
         """Return the shrunken estimates, with their mean squared errors."""
         direct = self.direct.estimates(self.cov_type)
         params = self.gamma * direct.params[:, 0] + (1 - self.gamma) * self.line
         errors = self._mean_squared_errors(direct.covariance)
-        return AreaEstimates(params[:, None], errors, self._df(direct.df))
+        return PooledEstimates(params[:, None], errors, self._df(direct.df))
 
-    def guarded(self) -> GuardedAreas:
+    def guarded(self) -> PooledGuard:
         """Return what their guarded interval needs, with the jackknife's D in g1."""
         direct = self.direct.guarded
         errors = self._mean_squared_errors(direct.covariance)
         errors = replace(errors, terms=scaled_columns(direct.covariance.terms, self.gamma))
         one_error = self.gamma[:, None] * direct.one_error
         # Where no label errs, A and D are both 0, and a group with no label would be certain.
-        one_error[self.direct.areas.grouping.sizes == 0] = one_error.max()
-        return GuardedAreas(errors, self._df(direct.df[:, 0])[:, None], one_error)
+        one_error[self.direct.design.groups.sizes == 0] = one_error.max()
+        return PooledGuard(errors, self._df(direct.df[:, 0])[:, None], one_error)
 
     def _mean_squared_errors(self, direct: Covariance) -> Covariance:
         gamma = self.gamma
@@ -111,7 +118,7 @@ class FayHerriot:
 
     def _df(self, direct_df: Array) -> Array:
         """Apply Satterthwaite's rule: g1 rests on D in the measure gamma, and on A in the rest."""
-        labeled_groups = np.count_nonzero(self.direct.areas.grouping.sizes)
+        labeled_groups = np.count_nonzero(self.direct.design.groups.sizes)
         df_between = labeled_groups - self.line_error.shape[1]
         return np.asarray(1 / (self.gamma**2 / direct_df + (1 - self.gamma) ** 2 / df_between))
 
@@ -145,8 +152,8 @@ def _between_variance(values: Array, z: Array, sampling: Array) -> float:
 
 
 def filled_in(
-    means: AreaEstimates, guarded: GuardedAreas, labeled: Array
-) -> tuple[AreaEstimates, GuardedAreas]:
+    means: PooledEstimates, guarded: PooledGuard, labeled: Array
+) -> tuple[PooledEstimates, PooledGuard]:
     """Give each group that is not marked as `labeled` the others' mean, with their spread."""
     values = means.params[labeled, 0]
     spread = np.where(labeled, 0, values.var(ddof=1))
@@ -160,6 +167,6 @@ def filled_in(
     df = np.where(labeled, means.df, len(values) - 1)
     guarded_df = np.where(labeled[:, None], guarded.df, len(values) - 1)
     return (
-        AreaEstimates(params, widened(means.covariance), df),
-        GuardedAreas(widened(guarded.covariance), guarded_df, guarded.one_error),
+        PooledEstimates(params, widened(means.covariance), df),
+        PooledGuard(widened(guarded.covariance), guarded_df, guarded.one_error),
     )

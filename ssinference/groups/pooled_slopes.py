@@ -9,11 +9,14 @@ on 5 + n - 1 degrees of freedom. O and P are the group's own and the pooled vari
 residual, and n is Kish's effective number of its labeled rows or clusters.
 
 HC3 and CR3 are the jackknife. Where its O is below P, they add w (P - O), and so borrowing never
-shortens their intervals: a group may well be noisier than the rest.
+shortens their intervals: a group may well be noisier than the rest. Leaving out a unit changes an
+estimate as it does any regression estimator, and by gap' (the change in b) even in a group where
+the unit has no row.
 """
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -22,34 +25,55 @@ from scipy import sparse, special
 from ssinference.core import Array
 from ssinference.core.cov_types import HC0, CovType, jackknife_type
 from ssinference.core.covariance import Covariance
-from ssinference.core.effective_units import (
-    effective_df,
-    effective_units,
-    least_steps,
-    unseen_error,
-)
-from ssinference.core.estimates import Estimates
+from ssinference.core.effective_units import effective_df, effective_units, unseen_error
+from ssinference.core.estimates import Cells, Estimates
+from ssinference.core.greg import Greg, RowSets
+from ssinference.core.grouping import blocks_matrix, ratio, row_dots
+from ssinference.core.hat import AdjustedResiduals
 from ssinference.core.inference import Inference
+from ssinference.core.influence import (
+    EVERY_ESTIMATE,
+    EVERY_ROW,
+    Influence,
+    ResidualTerm,
+    with_unseen,
+)
 from ssinference.core.joint import guard_of, require_finite_estimates
 from ssinference.core.matrices import (
     Matrix,
+    compact,
     diagonal_matrix,
     plus_low_rank,
     sandwich,
     scaled_columns,
     stacked_rows,
 )
+from ssinference.core.sample import TwoPhaseSample
+from ssinference.core.sampling_design import InfluenceTerms, Sandwich
 from ssinference.core.working_regression import WorkingRegression
-from ssinference.groups import slopes_error
-from ssinference.groups.area_estimates import AreaEstimates, GuardedAreas
-from ssinference.groups.area_units import LabeledUnits
-from ssinference.groups.areas import Areas
-from ssinference.groups.pooled_jackknife import PooledJackknife
 from ssinference.groups.pooled_variance import PooledVariance
 
 PRIOR_DF = 5  # the weight of the pooled variance in each group's own
 _ENOUGH_UNITS = 10  # for a jackknife that stands by itself
 _NOISIER_PVALUE = 0.01  # for all groups together
+
+
+@dataclass(frozen=True)
+class PooledEstimates:
+    """The K = G r estimates (G, r) under one covariance type, with degrees of freedom (G,)."""
+
+    params: Array
+    covariance: Covariance
+    df: Array
+
+
+@dataclass(frozen=True)
+class PooledGuard:
+    """The same under HC3 or CR3, with effective degrees of freedom and unseen errors, (G, r)."""
+
+    covariance: Covariance
+    df: Array
+    one_error: Array
 
 
 class PooledSlopes:
@@ -58,40 +82,31 @@ class PooledSlopes:
     `within` is the regression of their deviations from the groups' means on those of the features.
     """
 
-    def __init__(self, areas: Areas, responses: Array, within: WorkingRegression) -> None:
-        self.areas = areas
+    def __init__(self, sample: TwoPhaseSample, responses: Array, within: WorkingRegression) -> None:
+        self.sample = sample
+        self.design = sample.design
         self.responses = responses
-        self.within = within
-        self.units = LabeledUnits.of(areas)
-        self.slopes = within.slopes(areas.features.shape[1])
-        self.df_within = len(responses) - int(np.count_nonzero(areas.grouping.sizes))
-        self.df_resid = self.df_within - (within.hat.rank - 1)
+        self.fit = within.fit
+        regression = replace(within, responses=responses)
+        self.greg = Greg.of(regression, sample.features, sample.mean, sample.groups)
+        self.df_within = len(responses) - int(np.count_nonzero(sample.groups.sizes))
+        self.df_resid = self.df_within - (int(self.fit.rank[0]) - 1)
         df_factor = self.df_within / self.df_resid
-        self.variance = PooledVariance(areas, self.units, within.fit.residuals, df_factor)
+        self.variance = PooledVariance(sample.design, self.fit.residuals, df_factor)
 
-    @cached_property
-    def labeled_means(self) -> Array:
-        """Each group's labeled mean of each response: (G, r)."""
-        return self.areas.grouping.demean(self.responses)[0]
-
-    @cached_property
-    def params(self) -> Array:
-        """The estimates: (G, r)."""
-        return np.asarray(self.labeled_means + self.areas.gaps @ self.slopes)
-
-    def estimates(self, cov_type: CovType) -> AreaEstimates:
+    def estimates(self, cov_type: CovType) -> PooledEstimates:
         """Return the estimates with their covariance."""
         if cov_type == self._jackknife_type:
             covariance = self._jackknife_covariance
         else:
             covariance = self._blended_covariance(cov_type)
-        return AreaEstimates(self.params, covariance, self._df)
+        return PooledEstimates(self.greg.params, covariance, self._df)
 
     @cached_property
-    def guarded(self) -> GuardedAreas:
+    def guarded(self) -> PooledGuard:
         """What the guarded interval needs."""
         covariance = self._jackknife_covariance
-        return GuardedAreas(covariance, self._effective_df(), self._one_error(covariance))
+        return PooledGuard(covariance, self._effective_df(), self._one_error(covariance))
 
     def pooled_variances(self, cov_type: CovType) -> Array:
         """Return P + gap' Cov(b) gap (K,): the variance D if all groups had the pooled one."""
@@ -100,30 +115,33 @@ class PooledSlopes:
     @cached_property
     def unlabeled_covariance(self) -> Matrix:
         """The covariance (K, K) of the groups' means of x'b over all rows."""
-        areas = self.areas
-        labeled = areas.shares[:, None] * (areas.deviations @ self.slopes)
-        terms = areas.terms(labeled, areas.loadings_of_mean(self.slopes))
-        return areas.design.covariance(terms, HC0).matrix
+        sample = self.sample
+        loadings = sample.centred(self.greg.slopes)
+        labeled = sample.shares[:, None] * sample.evaluate(loadings)
+        terms = sample.terms(labeled, loadings / sample.total_weight[:, None, None])
+        return self.design.covariance(terms, HC0).matrix
 
     def may_share_variance(self) -> Array:
         """Mark the estimates (K,) with few labels, whose O is not above P by more than chance."""
-        effective = self._by_estimate(self.units.effective)
+        effective = self._by_estimate(self.design.effective_counts)
         own = self.variance.own_sandwich.diagonal() * effective  # (n - 1) O
         pooled = self.variance.covariance.diagonal()
         df = np.maximum(effective - 1, 1)
         ratios = own / df / np.where(pooled > 0, pooled, np.inf)
         pvalues = special.chdtrc(df, df * ratios)
-        few = self._by_estimate(self.units.counts) < _ENOUGH_UNITS
+        few = self._by_estimate(self.design.unit_counts) < _ENOUGH_UNITS
         return np.asarray(few & (pvalues > _NOISIER_PVALUE / len(pvalues)))
 
     def infer(
-        self, names: list[str], chosen: AreaEstimates, guarded: GuardedAreas, use_t: bool
+        self, names: list[str], chosen: PooledEstimates, guarded: PooledGuard, use_t: bool
     ) -> Inference:
         """Name these estimates, or ones that were made from them, and give them their guard."""
         params = chosen.params.ravel()
         total = chosen.covariance.total
         require_finite_estimates(params, chosen.covariance)
-        cells = self.areas.as_cells(chosen.df, self.responses.shape[1])
+        groups = self.design.groups
+        members = blocks_matrix(np.ones((groups.count, self.responses.shape[1], 1)))
+        cells = Cells(compact(members), groups.sizes.astype(float), self.sample.size, chosen.df)
         trials = self._trials(chosen).ravel()
         from_labels = chosen.covariance.from_labels
         estimates = Estimates(names, params, total, from_labels, cells, use_t, trials)
@@ -131,9 +149,9 @@ class PooledSlopes:
         guard = guard_of(estimates, guarded.covariance, df, guarded.one_error.ravel())
         return Inference(estimates, guard)
 
-    def _trials(self, estimates: AreaEstimates) -> Array:
+    def _trials(self, estimates: PooledEstimates) -> Array:
         """Return Wilson's trials (G, r), at a proportion that is pooled as the variance is."""
-        effective = self.units.effective[:, None]
+        effective = self.design.effective_counts[:, None]
         own_weight = effective / (effective + PRIOR_DF)
         overall = self.responses.mean(axis=0)
         share = own_weight * estimates.params.clip(0, 1) + (1 - own_weight) * overall
@@ -153,62 +171,112 @@ class PooledSlopes:
     # The slopes
 
     @cached_property
-    def _whitening(self) -> Array:
-        """The matrix (p, q) that turns the features into the fit's uncorrelated columns."""
-        fit = self.within.fit
-        whitening = np.zeros((len(self.slopes), fit.hat.basis.shape[1] - 1))
-        whitening[self.within.columns] = fit.factor
-        return whitening
+    def _gaps(self) -> Array:
+        """The weight (K, q r) in each estimate of each slope on the fit's q uncorrelated columns."""
+        return np.kron(self.greg.gaps @ self.greg.factor[0], np.eye(self.responses.shape[1]))
 
     @cached_property
-    def _gaps(self) -> Array:
-        """The weight (K, q r) of each slope on those columns in each estimate."""
-        return np.kron(self.areas.gaps @ self._whitening, np.eye(self.responses.shape[1]))
+    def _slope_weights(self) -> Array:
+        """Each label's weight (n, q) in those slopes."""
+        return np.asarray(self.fit.basis[:, 1:] * self.fit.columns.root[:, None])
 
-    def _slopes_error(self, cov_type: CovType) -> slopes_error.SlopesError:
-        fit = self.within.fit
-        if not cov_type.sandwich:
-            return slopes_error.classical_covariance(fit, self.df_resid)
+    def _slopes_sandwich(self, cov_type: CovType, adjusted: AdjustedResiduals) -> Sandwich:
+        """Return the sandwich (q r, q r) of the slopes, given the adjusted residuals."""
+        hat = self.greg.hat
+        design = self.design.in_groups(self.fit.groups)
+        width = self.responses.shape[1]
+        count = self._slope_weights.shape[1]
+        terms = self._slope_weights.repeat(width, axis=1) * np.tile(adjusted.values, count)
+        of_labels = InfluenceTerms.of_labels(terms)
+        if adjusted.exact_directions:  # they are those of the columns as stretched within groups
+            shares = self.fit.groups.shares[:, None]
+            power = 0.5 * cov_type.is_jackknife
+            weights = hat.stretched(self._slope_weights / shares, power, design.clusters) * shares
+            residuals = np.tile(hat.stretched(self.fit.residuals, 0.5, design.clusters), count)
+            term = ResidualTerm(EVERY_ROW, EVERY_ESTIMATE, residuals, hat, weights.repeat(width, 1))
+            _, of_labels = with_unseen(Influence(of_labels, of_labels), [term], [adjusted], design)
+        return design.covariance(of_labels, cov_type)
+
+    def _adjusted(self, cov_type: CovType) -> AdjustedResiduals:
+        return cov_type.adjust(self.fit.residuals, self.greg.hat, self.design.clusters)
+
+    def _slopes_factor(self, cov_type: CovType) -> Array:
+        """Return F (K, q r), with F F' = gap' Cov(b) gap."""
+        if not self._gaps.shape[1]:
+            return self._gaps
         if cov_type == self._jackknife_type:
-            return self._jackknife.slopes_error
-        return slopes_error.sandwich_covariance(fit, self.units, self.areas.design, cov_type)
+            covariance = self._slopes_jackknife.matrix
+        elif cov_type.sandwich:
+            covariance = self._slopes_sandwich(cov_type, self._adjusted(cov_type)).matrix
+        else:
+            mse = self.fit.residuals.T @ self.fit.residuals / self.df_resid
+            covariance = np.kron(self._slope_weights.T @ self._slope_weights, mse)
+        variances, axes = np.linalg.eigh(covariance)
+        return np.asarray(self._gaps @ (axes * np.sqrt(np.maximum(variances, 0))))
 
     def _slopes_variances(self, cov_type: CovType) -> Array:
-        """Return gap' Cov(b) gap (K,)."""
-        factor = self._slopes_error(cov_type).factor(self._gaps)
-        return np.asarray(np.einsum("kj,kj->k", factor, factor))
+        """Return the diagonal (K,) of that."""
+        factor = self._slopes_factor(cov_type)
+        return row_dots(factor, factor)
 
     # The covariances
 
     def _blended_covariance(self, cov_type: CovType) -> Covariance:
-        effective = self._by_estimate(self.units.effective)
+        effective = self._by_estimate(self.design.effective_counts)
         df = PRIOR_DF + effective - 1
         own = self._scaled(self.variance.own_sandwich, effective / df)  # (1 - w) O
         labeling = own + self._scaled(self.variance.covariance, PRIOR_DF / df)
         total = labeling + self.unlabeled_covariance
-        factor = self._slopes_error(cov_type).factor(self._gaps)
+        factor = self._slopes_factor(cov_type)
         if not factor.shape[1]:
             return Covariance(total, labeling, None)
         return Covariance(plus_low_rank(total, factor), plus_low_rank(labeling, factor), None)
 
     @property
     def _jackknife_type(self) -> CovType:
-        return jackknife_type(self.areas.design.ways > 0)
+        return jackknife_type(self.design.ways > 0)
 
     @cached_property
-    def _jackknife(self) -> PooledJackknife:
-        fit = self.within.fit
-        cov_type = self._jackknife_type
-        return PooledJackknife(
-            self.areas,
-            self.units,
-            self.slopes,
-            fit.residuals,
-            self._whitening,
-            self._gaps,
-            slopes_error.sandwich_covariance(fit, self.units, self.areas.design, cov_type),
-            cov_type,
-        )
+    def _left_out_residuals(self) -> AdjustedResiduals:
+        return self._adjusted(self._jackknife_type)
+
+    @cached_property
+    def _slopes_jackknife(self) -> Sandwich:
+        return self._slopes_sandwich(self._jackknife_type, self._left_out_residuals)
+
+    def _own_changes(self) -> tuple[Sandwich, Sandwich]:
+        """Return the jackknife without gap' (the change in b): of the labeling alone, and in all."""
+        sample = self.sample
+        design = self.design
+        residuals = self._left_out_residuals.values
+        labeling = sample.terms_of_sets(design.groups.shares[:, None] * residuals)
+        of_labels = design.covariance(labeling, self._jackknife_type)
+        if sample.ideal:
+            return of_labels, of_labels
+        sets = RowSets.of(sample)
+        if design.ways:
+            changes = self.greg.changes(sets, design.cluster_of(sets.cells), residuals)
+            terms = sample.terms_of_sets(changes)
+        else:
+            changes = self.greg.changes(sets, np.arange(len(sets.cells)), residuals)
+            loadings = sample.centred(self.greg.slopes) / sample.total_weight[:, None, None]
+            terms = sample.terms(changes[: design.nobs], loadings)
+        return of_labels, design.covariance(terms, self._jackknife_type)
+
+    def _with_slopes(self, own: Sandwich) -> Matrix:
+        """Add the slopes' error to one of those, with its covariance with that.
+
+        For very many estimates, the products of the two go into the variances alone.
+        """
+        if not self._gaps.shape[1]:
+            return own.matrix
+        independent = plus_low_rank(own.matrix, self._slopes_factor(self._jackknife_type))
+        with_slopes = own.unit_terms.T @ self._slopes_jackknife.unit_terms  # (K, q r)
+        if isinstance(independent, np.ndarray):
+            products = with_slopes @ self._gaps.T
+            return independent + products + products.T
+        ratios = 1 + 2 * ratio(row_dots(with_slopes, self._gaps), independent.diagonal())
+        return self._scaled(independent, np.maximum(ratios, 0))
 
     @cached_property
     def _borrowed_df(self) -> Array:
@@ -216,27 +284,29 @@ class PooledSlopes:
 
         A group with ten labeled clusters or more borrows only the share that its rows would.
         """
-        for_few_units = np.clip(_ENOUGH_UNITS - self.units.counts, 0, PRIOR_DF)
+        for_few_units = np.clip(_ENOUGH_UNITS - self.design.unit_counts, 0, PRIOR_DF)
         squares = self.variance.squares
         df_of_rows = 1 / np.where(squares > 0, squares, 1) - 1
-        df_of_units = self.units.effective - 1
+        df_of_units = self.design.effective_counts - 1
         as_for_rows = PRIOR_DF * df_of_units / np.where(df_of_rows > 0, df_of_rows, np.inf)
         return np.asarray(np.maximum(for_few_units, np.minimum(as_for_rows, PRIOR_DF)))
 
     @cached_property
     def _jackknife_covariance(self) -> Covariance:
-        jackknife = self._jackknife
-        w = self._by_estimate(self._borrowed_df / (self._borrowed_df + self.units.effective - 1))
-        own = jackknife.of_labels.matrix.diagonal()
+        of_labels, of_all_rows = self._own_changes()
+        w = self._by_estimate(
+            self._borrowed_df / (self._borrowed_df + self.design.effective_counts - 1)
+        )
+        own = of_labels.matrix.diagonal()
         pooled = self.variance.covariance.diagonal()
         shortfall = np.maximum(pooled - own, 0) / np.where(pooled > 0, pooled, np.inf)
         borrowed = self._scaled(self.variance.covariance, w * shortfall)
         # Third moments are pooled too, through one made-up term for each estimate.
-        own_terms = scaled_columns(jackknife.of_all_rows.unit_terms, np.cbrt(1 - w))
+        own_terms = scaled_columns(of_all_rows.unit_terms, np.cbrt(1 - w))
         made_up = sparse.diags(np.cbrt(w * self.variance.third_moments().ravel()))
         return Covariance(
-            jackknife.with_first_part(jackknife.of_all_rows) + borrowed,
-            jackknife.with_first_part(jackknife.of_labels) + borrowed,
+            self._with_slopes(of_all_rows) + borrowed,
+            self._with_slopes(of_labels) + borrowed,
             stacked_rows(own_terms, made_up),
         )
 
@@ -245,23 +315,21 @@ class PooledSlopes:
     @cached_property
     def _kept_by_strata(self) -> float:
         """The share of the labeled units' degrees of freedom that is left within strata."""
-        design = self.areas.design
-        others = self.areas.other_cells
-        if others is None:
-            taken = design.strata_df(np.empty(0, int), np.empty(0))
-        else:
-            taken = design.strata_df(others.codes, others.counts)
-        return 1 - taken / (design.unit_count - 1)
+        sample = self.sample
+        design = self.design.in_groups(self.fit.groups)
+        others = None if sample.ideal or not design.stratified else sample.totals
+        (taken,) = design.strata_df(others and others.sum_by("cell"))
+        return float(1 - taken / (design.unit_count - 1))
 
     @cached_property
     def _df(self) -> Array:
         """5 + n - 1 for each group, and at most what the whole fit has."""
-        own = (self.units.effective - 1) * self._kept_by_strata
+        own = (self.design.effective_counts - 1) * self._kept_by_strata
         return np.asarray(np.minimum(PRIOR_DF + own, self.df_of_fit(self.df_resid)))
 
     def df_of_fit(self, df_resid: int) -> int:
         """Return G - 1 with clusters, and otherwise `df_resid`, less what any strata take."""
-        design = self.areas.design
+        design = self.design
         unstratified = design.unit_count - 1 if design.ways else df_resid
         return max(round(unstratified * self._kept_by_strata), 1)
 
@@ -271,21 +339,21 @@ class PooledSlopes:
         A group has those of its own labels and those that it borrows, but no more than the pooled
         variance has. They are joined with the slopes' by Satterthwaite's rule.
         """
-        grouping = self.areas.grouping
-        design = self.areas.design
-        own = effective_units(grouping.spread(grouping.shares[:, None]), design) - 1
-        own = np.where(grouping.sizes > 0, own * self._kept_by_strata, 0)
-        df_per_square = (self.units.effective - 1)[grouping.codes]
-        df_per_square /= self.variance.squares[grouping.codes]
-        in_pooled_variance = grouping.shares * np.sqrt(np.maximum(df_per_square, 0))
+        groups = self.design.groups
+        design = self.design
+        own = effective_units(groups.spread(groups.shares[:, None]), design) - 1
+        own = np.where(groups.sizes > 0, own * self._kept_by_strata, 0)
+        df_per_square = (self.design.effective_counts - 1)[groups.codes]
+        df_per_square /= self.variance.squares[groups.codes]
+        in_pooled_variance = groups.shares * np.sqrt(np.maximum(df_per_square, 0))
         most = effective_df(in_pooled_variance[:, None], design, self._df)
-        df = np.clip(own + self._borrowed_df, 1, most)[:, None] * np.ones(self.params.shape)
+        df = np.clip(own + self._borrowed_df, 1, most)[:, None] * np.ones(self.greg.params.shape)
         if not self._gaps.shape[1]:
             return np.asarray(df)
 
-        weights = slopes_error.slope_weights(self.within.fit) @ self._whitening.T
-        used = self._whitening.any(axis=1)
-        df_of_slopes = effective_df(weights[:, used], design, np.array(np.inf)).min()
+        (factor,) = self.greg.factor
+        weights = self._slope_weights @ factor[factor.any(axis=1)].T
+        df_of_slopes = effective_df(weights, design, np.array(np.inf)).min()
         variances = self._jackknife_covariance.total.diagonal()
         share = self._slopes_variances(self._jackknife_type)
         share = (share / np.where(variances > 0, variances, np.inf)).clip(0, 1).reshape(df.shape)
@@ -294,12 +362,12 @@ class PooledSlopes:
 
     def _one_error(self, covariance: Covariance) -> Array:
         """Return the size (G, r) of an unseen error, of which the pooled variance has its share."""
-        steps = least_steps(self.responses)
+        (steps,) = self.fit.groups.least_steps(self.responses)
         if not steps.any():
-            return np.zeros(self.params.shape)
-        grouping = self.areas.grouping
-        effects = grouping.spread(np.outer(grouping.shares, steps))
-        sizes = unseen_error(effects, self.areas.design, covariance.from_labels.diagonal())
-        effective = self.units.effective
+            return np.zeros(self.greg.params.shape)
+        groups = self.design.groups
+        effects = groups.spread(np.outer(groups.shares, steps))
+        sizes = unseen_error(effects, self.design, covariance.from_labels.diagonal())
+        effective = self.design.effective_counts
         own_weight = effective / (effective + self._borrowed_df)
-        return np.asarray(sizes.reshape(self.params.shape) * own_weight[:, None])
+        return np.asarray(sizes.reshape(self.greg.params.shape) * own_weight[:, None])

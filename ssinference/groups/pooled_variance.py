@@ -20,10 +20,9 @@ from scipy import sparse
 
 from ssinference.core import Array
 from ssinference.core.cov_types import HC0
-from ssinference.core.grouping import blocks_matrix
+from ssinference.core.grouping import blocks_matrix, ratio
 from ssinference.core.matrices import Matrix, compact, diagonal_matrix, sandwich
-from ssinference.groups.area_units import LabeledUnits
-from ssinference.groups.areas import Areas
+from ssinference.core.sampling_design import InfluenceTerms, SamplingDesign
 
 _ROUNDING = 1e-10  # of the largest eigenvalue
 
@@ -40,76 +39,77 @@ class PooledVariance:
         What makes up for the degrees of freedom that its slopes took.
     """
 
-    areas: Areas
-    units: LabeledUnits
+    design: SamplingDesign
     residuals: Array
     df_factor: float
 
     @cached_property
     def own_sandwich(self) -> Matrix:
         """The sandwich of the terms a e."""
-        terms = self.areas.grouping.shares[:, None] * self.residuals
-        return self.areas.design.covariance(self.areas.labeled_terms(terms), HC0).matrix
+        terms = self.design.groups.shares[:, None] * self.residuals
+        return self.design.covariance(
+            InfluenceTerms.of_labels(self.design.groups.spread(terms)), HC0
+        ).matrix
 
     @cached_property
     def squares(self) -> Array:
         """The sum of a^2 in each group."""
-        grouping = self.areas.grouping
-        return grouping.sum(grouping.shares**2)
+        groups = self.design.groups
+        return groups.sum(groups.shares**2)
 
     @cached_property
     def covariance(self) -> Matrix:
         """The pooled covariance, whose diagonal is P."""
-        count = self.areas.grouping.count
+        count = self.design.groups.count
         standardised = blocks_matrix(np.tile(self._s_squared, (count, 1, 1)))
-        if self.areas.design.ways:
+        if self.design.ways:
             standardised = standardised + self._between_groups()
         return sandwich(diagonal_matrix(np.sqrt(self._factors).ravel()), compact(standardised))
 
     def third_moments(self) -> Array:
         """Return the third moment (G, r) that each mean would have with the pooled skewness."""
-        grouping = self.areas.grouping
-        sizes = np.maximum(grouping.sizes, 1)
+        groups = self.design.groups
+        sizes = np.maximum(groups.sizes, 1)
         df = max(np.sum((sizes - 1) * (sizes - 2) / sizes), len(self.residuals) / 4)
         of_one_row = np.sum(self.residuals**2 * self.residuals, axis=0) / df
-        return np.outer(grouping.sum(grouping.shares**2 * grouping.shares), of_one_row)
+        return np.outer(groups.sum(groups.shares**2 * groups.shares), of_one_row)
 
     @cached_property
     def _s_squared(self) -> Array:
         """The pooled variance s^2 (r, r)."""
-        effective = self.units.effective
-        total = self._sum_of_blocks(_ratio(effective, self.squares)[:, None], same_group=True)
+        effective = self.design.effective_counts
+        total = self._sum_of_blocks(ratio(effective, self.squares)[:, None], same_group=True)
         return np.asarray(total / np.sum(effective - 1) * self.df_factor)
 
     @cached_property
     def _factors(self) -> Array:
         """The factors f (G, r), by which s^2 becomes each group's variance."""
         by_row = np.outer(self.squares, np.ones(self.residuals.shape[1]))
-        if self.units.are_rows:
+        if self.design.pieces.count == self.design.nobs:
             return by_row
-        effective = self.units.effective
-        rows_in_a_cluster = _ratio(1 / effective, self.squares)
+        effective = self.design.effective_counts
+        rows_in_a_cluster = ratio(1 / effective, self.squares)
         typical = np.average(rows_in_a_cluster, weights=effective - 1)
         by_cluster = by_row * (rows_in_a_cluster / typical)[:, None]
-        rho = 1 - _ratio(self._variance_within_clusters(), self._s_squared.diagonal()).clip(0, 1)
+        rho = 1 - ratio(self._variance_within_clusters(), self._s_squared.diagonal()).clip(0, 1)
         return np.asarray(rho * by_cluster + (1 - rho) * by_row)
 
     def _variance_within_clusters(self) -> Array:
         """Return the residuals' variance (r,) among the rows of one group and cluster."""
-        grouping = self.areas.grouping
-        deviations = self.residuals - self.units.means(self.residuals)
-        df = 1 - grouping.shares / self.units.shares
-        return np.asarray(grouping.weights @ deviations**2 / (grouping.weights @ df))
+        groups = self.design.groups
+        deviations = self.design.pieces.demean(self.residuals)[1]
+        df = 1 - groups.shares / self.design.unit_shares
+        return np.asarray(groups.weights @ deviations**2 / (groups.weights @ df))
 
     def _between_groups(self) -> Matrix:
         """Return the pooled covariances between different groups, in the units of s^2."""
-        effective = self.units.effective
+        effective = self.design.effective_counts
         overlap = self._overlap()
         root_df = np.sqrt(effective - 1)
         expected = root_df @ (overlap @ root_df)
         if expected <= 0:
             return sparse.csr_array(self.own_sandwich.shape)
-        total = self._sum_of_blocks(_ratio(effective[:, None], self._factors), same_group=False)
+        total = self._sum_of_blocks(ratio(effective[:, None], self._factors), same_group=False)
         # No eigenvalue of the overlap is above its largest row sum, so the whole stays definite.
         least = -1 / max(overlap.sum(axis=1).max(), 1)
         shared = _held_between(total / expected * self.df_factor, self._s_squared, least)
@@ -117,10 +117,10 @@ class PooledVariance:
 
     def _overlap(self) -> Matrix:
         """Return the correlations (G, G) that the means would have if errors were by cluster."""
-        areas = self.areas
-        terms = areas.labeled_terms(areas.grouping.shares[:, None])
-        products = areas.design.unstratified().covariance(terms, HC0).matrix
-        standardising = diagonal_matrix(np.sqrt(self.units.effective))
+        groups = self.design.groups
+        terms = InfluenceTerms.of_labels(groups.spread(groups.shares[:, None]))
+        products = self.design.unstratified().covariance(terms, HC0).matrix
+        standardising = diagonal_matrix(np.sqrt(self.design.effective_counts))
         above = sparse.triu(sandwich(standardising, products), 1)
         return sparse.csr_array(above + above.T)
 
@@ -150,8 +150,3 @@ def _held_between(part: Array, whole: Array, least: float) -> Array:
     ratios, directions = np.linalg.eigh(whitening.T @ part @ whitening)
     factor = root @ directions
     return np.asarray(factor * ratios.clip(least, 1) @ factor.T)
-
-
-def _ratio(numerator: Array, denominator: Array) -> Array:
-    """Divide, and give 0 where the denominator is 0, as in a group with no label."""
-    return np.asarray(numerator / np.where(denominator > 0, denominator, np.inf))

@@ -1,59 +1,60 @@
-"""The one regression that pooled groups share, with an intercept for each of them."""
+"""The one regression that pooled groups share, and the pass over their other rows."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ssinference.core import Array
-from ssinference.core.group_estimates import Adjustment
-from ssinference.core.least_squares import average
-from ssinference.core.regressors import Regressors
-from ssinference.core.sample import TwoPhaseSample, UnlabeledMoments
-from ssinference.core.working_regression import WorkingRegression
+from ssinference.core.linear_fit import factorise
+from ssinference.core.sample import TwoPhaseSample
+from ssinference.engine.fit import Omissions
+from ssinference.engine.known_means import means_by_group
 from ssinference.engine.labeled import LabeledRows
-from ssinference.engine.working_fits import WorkingFit
+from ssinference.engine.options import Key
+from ssinference.engine.passes import Coordinates, FeatureSummand
+from ssinference.engine.reading import Reading, Sampled
 from ssinference.errors import DataError, counted
 from ssinference.formula.features import FeatureMap, Features
-from ssinference.groups.areas import Areas
 from ssinference.groups.fay_herriot import SPARE_GROUPS
-from ssinference.groups.labeled_areas import LabeledAreas
-from ssinference.groups.reading import AreaReading
-from ssinference.means.estimand import describe, regress
-from ssinference.tables.columns import Coded
+from ssinference.means.estimand import describe, learn_covariates, regress
+from ssinference.tables.columns import in_order
+from ssinference.tables.rows import Tally
 
 
 class WithinRegression:
     """The regression of the responses on the features, each less its own group's labeled mean.
 
-    The overall means are added back, so that messages and plots show values of the usual size.
+    Attributes
+    ----------
+    batch, by_group
+        The labeled rows and their features, in their groups.
+    features, regression
+        Those deviations as one group, and their fit. The overall means are added back, so that
+        messages and plots show values of the usual size.
     """
 
-    def __init__(self, labeled: LabeledRows, clusters: Coded | None) -> None:
-        rows = labeled.group((), np.arange(labeled.rows.size), clusters)
-        covariates, values = rows.working_model.learn(
-            rows.rows, rows.responses, rows.weights, clusters=rows.clusters
-        )
-        areas = LabeledAreas.of(labeled, FeatureMap([covariates]), values)
-        _, deviations = areas.grouping.demean(rows.responses)
-        responses = deviations + average(rows.responses, rows.weights)
-        features = Features(areas.map, areas.features, average(values, rows.weights), rows.weights)
-
-        self.rows = rows
-        self.areas = areas
-        self.features = features
-        self.regression = replace(regress(features, responses, covariates, 0), intercept=True)
-        self.details = describe(features, self.regression, covariates, 0)
+    def __init__(self, labeled: LabeledRows, clusters: Array | None) -> None:
+        self.batch = labeled.batch(clusters)
+        self.rows = rows = replace(self.batch, design=None).as_one_group()
+        covariates, values = learn_covariates(rows)
+        self.by_group = Features.of(FeatureMap([covariates]), values, self.batch.groups)
+        overall = Features.of(self.by_group.map, values, rows.groups)
+        self.features = replace(overall, centred=self.by_group.centred)
+        _, deviations = self.batch.groups.demean(rows.responses)
+        responses = deviations + rows.groups.demean(rows.responses)[0]
+        self.regression = replace(regress(self.features, responses, covariates), constants=None)
+        (self.details,) = describe(self.features, self.regression, covariates)
         self._require_residuals()
-        if labeled.specification.options.pool == "shrink":
+        if rows.options.pool == "shrink":
             self._require_groups_to_shrink(values)
 
     def _require_residuals(self) -> None:
-        size = self.regression.size
-        groups = self.areas.grouping.count
-        slopes = self.regression.hat.rank - 1
+        size = len(self.rows.members)
+        groups = len(self.batch.keys)
+        slopes = int(self.regression.fit.rank[0]) - 1
         if size <= groups + slopes:
             raise DataError(
                 f"There are no residual degrees of freedom: {counted(size, 'labeled row')} for the "
@@ -67,8 +68,8 @@ class WithinRegression:
                 'pool="shrink" takes one numeric response, and not several or a set of classes. '
                 'Fit a model for each response, or use pool="slopes".'
             )
-        groups = self.areas.grouping.count
-        needed = Regressors(values, self.rows.weights).rank + SPARE_GROUPS
+        groups = len(self.batch.keys)
+        needed = int(factorise(values, self.rows.weights).rank[0]) + SPARE_GROUPS
         if groups >= needed:
             return
         room = groups - SPARE_GROUPS - 1
@@ -78,46 +79,69 @@ class WithinRegression:
             f'{groups} have them. Use pool="slopes"{or_fewer_terms}.'
         )
 
+    def read(self, reading: Reading) -> PooledRows:
+        """Make the pass. Groups with no label are kept only where they are to get an estimate."""
+        batch = self.batch
+        features = self.by_group
+        options = batch.options
+        shrink = options.pool == "shrink"
+        # The last shift is for every group with no label.
+        shifts = np.vstack([features.shift, np.average(features.shift, 0, batch.groups.sizes)])
+        summand = FeatureSummand(features.map, Coordinates(shifts if shrink else features.shift))
+        summed = reading.aggregate([batch.keys], [summand], adopts=shrink)
+        (sums,) = summed.by_summand(1)
+        if shrink:
+            met = [] if not sums else sums["grams"].ids["group"].tolist()
+            if options.population_means is not None:
+                met, _ = means_by_group(options, features.map.names)
+            keys = _in_order(batch.keys, met, reading.labeled)
+            places = {key: place for place, key in enumerate(keys)}
+            for name, moments in sums.items():
+                codes = np.array([places[key] for key in moments.ids["group"]])[
+                    moments.keys["group"]
+                ]
+                sums[name] = replace(moments, keys={**moments.keys, "group": codes})
+            of_labeled = np.array([places[key] for key in batch.keys])
+            batch = batch.in_groups(keys, of_labeled[batch.groups.codes])
+            shift = np.tile(shifts[-1], (len(keys), 1))
+            shift[of_labeled] = features.shift
+            features = replace(features, shift=shift, groups=batch.groups)
+        (sample,) = reading.assemble([Sampled(batch, features)], [sums], [None], summed)
+        return PooledRows(
+            batch.keys, sample, summed.events[0], reading.omissions([batch], {}, summed)
+        )
 
-@dataclass
-class WithinFit(WorkingFit):
-    """That regression, beside the other rows' spread within their groups. It estimates nothing."""
 
-    within: WithinRegression
-    reading: AreaReading
-    moves: Iterable[Adjustment]
-    has_other_rows: bool  # False if only their means are known
+class PooledRows(NamedTuple):
+    """The outcome of the pass: the groups, their rows, and what happened to those on the way."""
 
-    def __post_init__(self) -> None:
-        areas = self.reading.areas
-        self.labeled = self.within.rows
-        self.events = self.reading.events[()]
-        self.other_rows = int(areas.others.counts.sum())
-        moments = UnlabeledMoments.known(np.zeros(areas.features.shape[1]))
-        if self.has_other_rows:
-            moments = replace(moments, gram=_expected_gram(areas))
-        design = areas.design.labels_only()
-        self.sample = TwoPhaseSample(areas.deviations, self.features.shift, design, moments)
-
-    @property
-    def features(self) -> Features:
-        return self.within.features
-
-    @property
-    def regressions(self) -> list[WorkingRegression]:
-        return [self.within.regression]
-
-    @property
-    def adjustments(self) -> Iterable[Adjustment]:
-        return self.moves
+    keys: list[Key]
+    sample: TwoPhaseSample
+    events: Tally
+    omissions: Omissions
 
 
-def _expected_gram(areas: Areas) -> Array:
-    """Return the mean of z z' (p + 1, p + 1) that labels drawn at random within groups would have.
+def _in_order(labeled_keys: list[Key], met: list[Key], labeled: LabeledRows) -> list[Key]:
+    """Add other groups to the labeled ones, in the order of each column's categories or values."""
+    known = set(labeled_keys)
+    others = [_written_like(key, labeled_keys[0]) for key in met if key not in known]
+    if not others:
+        return labeled_keys
+    keys = [*labeled_keys, *others]
+    ranks = []
+    for name, values in zip(labeled.specification.options.by, zip(*keys, strict=True), strict=True):
+        categories = labeled.schema.keys[name].categories
+        declared = [] if categories is None else categories.categories.tolist()
+        levels = dict.fromkeys([*declared, *in_order(set(values))])
+        rank_of = {level: rank for rank, level in enumerate(levels)}
+        ranks.append([rank_of[value] for value in values])
+    return [keys[place] for place in np.lexsort(ranks[::-1])]
 
-    Here z is 1 and a row's features, less their means over all the rows of its group.
-    """
-    weights = areas.grouping.sum(areas.grouping.weights)
-    gram = np.eye(areas.features.shape[1] + 1)
-    gram[1:, 1:] = np.tensordot(weights / weights.sum(), areas.spreads, 1)
-    return gram
+
+def _written_like(key: Key, example: Key) -> Key:
+    """Write a new group as the labeled ones are written: 7.0 is 7 among integers."""
+    values = []
+    for value, like in zip(key, example, strict=True):
+        is_whole_float = isinstance(value, float) and value.is_integer()
+        values.append(int(value) if is_whole_float and type(like) is int else value)
+    return tuple(values)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,8 @@ import numpy as np
 from ssinference.checks import require_rows
 from ssinference.core.cov_types import COV_TYPES, CovType
 from ssinference.engine.design_columns import DesignColumns
-from ssinference.engine.estimand import LabeledGroup
-from ssinference.engine.fit import Fit, GroupFit, Omissions
+from ssinference.engine.estimand import Batch
+from ssinference.engine.fit import BatchFit, Fit, Omissions
 from ssinference.engine.fit_options import FitOptions
 from ssinference.engine.options import refuse_options
 from ssinference.engine.reading import Reading
@@ -25,8 +26,8 @@ from ssinference.means.estimand import Means
 from ssinference.means.experiments.arms import Arms
 from ssinference.means.experiments.checks import CHECKS
 from ssinference.means.experiments.estimand import Experiment
-from ssinference.means.experiments.fit import ExperimentFit, ExperimentGroup, ExperimentOperations
-from ssinference.means.experiments.reading import ArmReading, BlockLevels
+from ssinference.means.experiments.fit import ExperimentFit, ExperimentOperations
+from ssinference.means.experiments.reading import BlockLevels, with_arms
 from ssinference.means.experiments.stand_ins import StandIns, with_stand_ins
 from ssinference.means.operations import MeanOperations
 from ssinference.model import Learned, Model
@@ -50,6 +51,7 @@ class SSATE(Model):
     _baseline = "diff. in means"
     _plain_cov_type = "nonrobust"
     _checks = CHECKS
+    _fits_groups_together = True
     _refused = {
         "population_size": "as it needs the variance of individual effects, which no experiment "
         "shows. Leave it out: the interval then errs on the wide side"
@@ -151,18 +153,22 @@ class SSATE(Model):
         """Whether it is the paper's estimator, with neither blocks nor stand-ins."""
         return not self._specification.blocks and not self._specification.stand_ins
 
-    def _estimand(self, group: LabeledGroup) -> Means | Experiment:
+    def _estimand(self, batch: Batch) -> Means | Experiment:
         arms = self._arms
-        rows_by_arm = {key[0]: rows for key, rows in group.rows.grouped([arms.treatment])}
-        for arm in arms.levels:
-            place = self._specification.options.place(group.key, arm)
-            require_rows(len(rows_by_arm.get(arm, ())), place)
-        members = {arm: rows_by_arm[arm] for arm in arms.levels}
-        if self._is_plain:
-            return Means(group, arms.effects(group.response_names), members)
+        codes = arms.of_rows(batch.rows)
+        members = {arm: np.flatnonzero(codes == code) for code, arm in enumerate(arms.levels)}
+        for arm, rows in members.items():
+            require_rows(batch, batch.groups.take(rows).sizes, arm)
         if self._stand_ins is not None:
-            group = replace(group, working_model=self._stand_ins.working_model)
-        return Experiment(group, arms, members, self._blocks, self._stand_ins)
+            batch = replace(batch, working_model=self._stand_ins.working_model)
+        if not self._is_plain:
+            return Experiment(batch, arms, members, self._blocks, self._stand_ins)
+        means = Means(batch, arms.effects(batch.response_names), members)
+        other = self._tables.other
+        has_arms = self._labeled.other_rows or (other and arms.treatment in other.columns)
+        if has_arms and not batch.options.ideal:  # the tests of the design compare the arms
+            means.features = replace(means.features, coders={"arm": arms.of_rows})
+        return means
 
     def _cov_type(self, name: str | None, interval: str, groups: Any, strata: Any) -> CovType:
         chosen = super()._cov_type(name, interval, groups, strata)
@@ -176,13 +182,12 @@ class SSATE(Model):
         # With blocks alone, HC2 is Neyman's variance.
         return COV_TYPES["HC3" if self._specification.stand_ins else "HC2"]
 
-    def _estimate(self, reading: Reading) -> tuple[list[GroupFit], Omissions]:
-        reading = ArmReading(**_fields_of(reading), arms=self._arms, blocks=self._blocks)
-        groups, omissions = super()._estimate(reading)
-        return [ExperimentGroup(**_fields_of(group)) for group in groups], omissions
+    def _estimate(self, reading: Reading) -> tuple[list[BatchFit], Omissions]:
+        reading.adapt_schema = partial(with_arms, self._arms, self._labeled)
+        return super()._estimate(reading)
 
     def _fit(self, tables: Tables, columns: DesignColumns, arguments: FitOptions) -> Fit:
-        return ExperimentFit(**_fields_of(super()._fit(tables, columns, arguments)))
+        return ExperimentFit(**super()._fit(tables, columns, arguments).parts())
 
     def _operations(self, fit: Fit) -> Operations:
         return MeanOperations(fit) if self._is_plain else ExperimentOperations(fit)
@@ -190,7 +195,7 @@ class SSATE(Model):
     def _details(self) -> list[str]:
         specification = self._specification
         arms = self._arms
-        counts = np.bincount(arms.codes(self._labeled.rows.keys[arms.treatment]))
+        counts = np.bincount(arms.of_rows(self._labeled.rows))
         described = []
         for arm, count in zip(arms.levels, counts, strict=True):
             role = "control, " if arm == arms.control else ""
@@ -221,8 +226,3 @@ def _with_blocks(specification: Specification, columns: tuple[str, ...]) -> Spec
                 "column within whose levels the arms were assigned."
             )
     return replace(specification, blocks=columns, everywhere=columns)
-
-
-def _fields_of(value: Any) -> dict[str, Any]:
-    """Return a dataclass's fields, from which to make one of a subclass."""
-    return {field.name: getattr(value, field.name) for field in fields(value)}

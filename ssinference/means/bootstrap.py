@@ -50,7 +50,7 @@ def bootstrap_limits(
 
 def _require_resampling(fit: Fit) -> None:
     """Refuse a model or a design that the resampling cannot repeat."""
-    design = fit.groups[0].sample.design
+    design = fit.samples[0].design
     if design.stratified or design.ways > 1:
         raise DataError(
             'method="bootstrap" does not allow for strata or two-way clusters. Use '
@@ -59,16 +59,14 @@ def _require_resampling(fit: Fit) -> None:
 
 
 def _problems(fit: Fit, labels_only: bool) -> list[MeanProblem]:
-    """Return what is to be resampled in each group."""
+    """Return what is to be resampled in each batch."""
     problems = []
-    for group in fit.groups:
-        sample = group.sample
-        regressions = group.estimand.regressions
+    for working in fit.working_fits:
+        problem = MeanProblem(working.sample, working.regressions)
         if labels_only:
-            weights = sample.design.fit_weights
-            regressions = [regression.without_features(weights) for regression in regressions]
-            sample = sample.labels_only()
-        problems.append(MeanProblem(sample, regressions))
+            plain = [regression.without_features() for regression in working.regressions]
+            problem = MeanProblem(working.sample.labels_only(), plain)
+        problems.append(problem)
     return problems
 
 

@@ -13,7 +13,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ssinference.core import Array
-from ssinference.core.least_squares import average
 from ssinference.core.sample import TwoPhaseSample
 from ssinference.means.copula import Copula
 
@@ -59,8 +58,7 @@ def distribution(
     `tents` has the positions of the copula's tents among the sample's features. With no copula,
     the function is the labels' own.
     """
-    weights = sample.design.fit_weights
-    shares = weights / weights.sum()
+    shares = sample.groups.shares
     order = np.argsort(response, kind="stable")
     values, counts = np.unique(response, return_counts=True)
     last_rows = np.cumsum(counts) - 1  # of each value, in that order
@@ -68,8 +66,8 @@ def distribution(
     adjusted = labeled.copy()
     if copula is not None and len(tents):
         tent_values = sample.features[:, tents]
-        centred = tent_values - average(tent_values, shares)
-        gaps = (sample.mean - sample.labeled_mean(slice(None)))[tents]
+        _, centred = sample.groups.demean(tent_values)
+        gaps = (sample.mean - sample.labeled_mean())[0, tents]
         tent_cov = (centred.T * shares) @ centred
         # A running sum in the order of y gives the tents' covariance with every 1{y <= t}.
         indicator_cov = np.cumsum((centred * shares[:, None])[order], axis=0)

@@ -1,23 +1,23 @@
-"""The means of the responses in one group: the estimand on which the others build."""
+"""The means of the responses in each group: the estimand on which the others build."""
 
 from __future__ import annotations
 
 import copy
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ssinference.core import Array
-from ssinference.core.group_estimates import Adjustment, GroupEstimates
+from ssinference.core.estimate import Estimate
+from ssinference.core.greg import Greg, regression_estimator, sample_means
+from ssinference.core.grouping import Grouping
 from ssinference.core.influence import EVERY_ROW
-from ssinference.core.penalised_regression import PenalisedRegression
-from ssinference.core.regression_estimator import regression_estimator, sample_means
 from ssinference.core.sample import TwoPhaseSample
 from ssinference.core.transforms import Transform
 from ssinference.core.working_regression import WorkingRegression
-from ssinference.engine.estimand import LabeledGroup
+from ssinference.engine.estimand import Batch
 from ssinference.errors import listing
 from ssinference.formula.covariates import Covariates
 from ssinference.formula.features import FeatureMap, Features
@@ -29,7 +29,7 @@ class Means:
 
     Parameters
     ----------
-    group
+    batch
         The labeled rows.
     transform
         A function of the means to report in their place, such as a difference or a ratio.
@@ -42,26 +42,25 @@ class Means:
 
     def __init__(
         self,
-        group: LabeledGroup,
+        batch: Batch,
         transform: Transform | None = None,
         arms: Mapping[Any, Array] | None = None,
         repeated: Collection[str] = (),
     ) -> None:
         members: dict[Any, Any] = dict(arms) if arms else {None: EVERY_ROW}
-        learned = [learn_covariates(group, rows) for rows in members.values()]
-        self.features, starts = side_by_side(group, learned)
+        self.features, learned = _learn_features(batch, list(members.values()))
         self.regressions = []
         self.details = []
-        for arm, (covariates, _, rows), start in zip(members, learned, starts, strict=True):
-            regression = regress(self.features, group.responses, covariates, start, rows)
+        for (arm, rows), (covariates, start) in zip(members.items(), learned, strict=True):
+            regression = regress(self.features, batch.responses, covariates, start, rows)
             self.regressions.append(replace(regression, arm=arm))
             self.details.append(describe(self.features, regression, covariates, start, repeated))
-        self._mean_names = mean_names(group.response_names, arms or ())
+        self._mean_names = mean_names(batch.response_names, arms or ())
         self._transform = transform
         self.names = self._mean_names if transform is None else transform.names
         # A response that is also a term of the formula is known on every row, so it hides no error.
         terms = set(self.features.map.terms)
-        costly = [terms.isdisjoint([name, f"C({name})"]) for name in group.response_names]
+        costly = [terms.isdisjoint([name, f"C({name})"]) for name in batch.response_names]
         self._costly = np.tile(costly, len(members))
 
     def finished(self, sample: TwoPhaseSample) -> Means:
@@ -70,34 +69,23 @@ class Means:
         finished.regressions = [regression.finished(sample) for regression in self.regressions]
         return finished
 
-    def estimate(self, sample: TwoPhaseSample) -> GroupEstimates:
+    def estimate(self, sample: TwoPhaseSample) -> Estimate:
         """Return the means, adjusted by the covariates of all rows."""
-        estimates = regression_estimator(sample, self.regressions, self._mean_names)
-        error_effects = estimates.labels.error_effects * self._costly
-        return replace(
-            estimates,
-            adjustments=list(self._adjustments(sample)),
-            transform=self._transform,
-            labels=replace(estimates.labels, error_effects=error_effects),
-        )
-
-    def labels_only(self, sample: TwoPhaseSample) -> GroupEstimates:
-        """Return the sample means."""
-        estimates = sample_means(sample, self.regressions, self._mean_names)
-        return replace(estimates, transform=self._transform)
-
-    def _adjustments(self, sample: TwoPhaseSample) -> Iterator[Adjustment]:
-        """Yield, for each mean, the columns that moved it from the sample mean."""
-        feature_map = self.features.map
+        estimate = regression_estimator(sample, self.regressions, self._mean_names)
+        names = self.features.map.names
+        terms = self.features.map.terms
+        adjustments = []
         for index, regression in enumerate(self.regressions):
-            used = regression.used
-            names = [feature_map.names[column] for column in used]
-            terms = [feature_map.terms[column] for column in used]
-            centred_means = sample.labeled_mean(regression.rows)
-            means = (centred_means + sample.shift)[used]
-            gaps = (sample.mean - centred_means)[used]
-            for response, slopes in enumerate(regression.slopes(len(sample.shift)).T):
-                yield Adjustment(index, response, names, terms, slopes[used], means, gaps)
+            greg = Greg.of(regression, sample.features, sample.mean)
+            adjustments += greg.adjustments(index, names, terms, sample.shift)
+        error_effects = estimate.labels.error_effects * self._costly
+        labels = replace(estimate.labels, error_effects=error_effects)
+        return replace(estimate, adjustments=adjustments, transform=self._transform, labels=labels)
+
+    def labels_only(self, sample: TwoPhaseSample) -> Estimate:
+        """Return the sample means."""
+        estimate = sample_means(sample, self.regressions, self._mean_names)
+        return replace(estimate, transform=self._transform)
 
 
 class PostStratifiedMeans(Means):
@@ -106,53 +94,49 @@ class PostStratifiedMeans(Means):
     Their residuals sum to zero in each stratum, so only the sample means' need centring.
     """
 
-    def __init__(self, group: LabeledGroup, strata: Sequence[str]) -> None:
+    def __init__(self, batch: Batch, strata: Sequence[str]) -> None:
         factors = [f"C({name})" for name in strata]
-        super().__init__(group, repeated=[*strata, *factors])
+        super().__init__(batch, repeated=[*strata, *factors])
 
-    def estimate(self, sample: TwoPhaseSample) -> GroupEstimates:
+    def estimate(self, sample: TwoPhaseSample) -> Estimate:
         """Return the means, adjusted by the covariates of all rows."""
         return super().estimate(sample.under(sample.design.without_label_strata()))
 
 
-class LearnedCovariates(NamedTuple):
-    """Covariates, and their values (n, p) on the labeled rows from which they were learned."""
-
-    covariates: Covariates
-    values: Array
-    rows: slice | Array
-
-
-def learn_covariates(group: LabeledGroup, rows: slice | Array) -> LearnedCovariates:
-    """Learn the knots, levels, series terms and learner from some of a group's labeled rows."""
-    covariates, values = group.working_model.learn(
-        group.rows.take(rows),
-        group.responses[rows],
-        group.weights[rows],
-        design=group.design,
-        clusters=None if group.clusters is None else group.clusters[rows],
+def learn_covariates(batch: Batch, rows: slice | Array = EVERY_ROW) -> tuple[Covariates, Array]:
+    """Learn the knots, levels, series terms and learner from some labeled rows, with the values."""
+    return batch.working_model.learn(
+        batch.rows.take(rows),
+        batch.responses[rows],
+        batch.weights[rows],
+        design=batch.design,
+        clusters=None if batch.clusters is None else batch.clusters[rows],
     )
-    return LearnedCovariates(covariates, values, rows)
 
 
-def side_by_side(
-    group: LabeledGroup, learned: Sequence[LearnedCovariates]
-) -> tuple[Features, list[int]]:
-    """Return every arm's covariates as one set of features, and the column where each begins."""
-    feature_map = FeatureMap([arm.covariates for arm in learned])
-    if len(learned) == 1:
-        return Features.of(feature_map, learned[0].values, group.weights), [0]
+def _learn_features(
+    batch: Batch, arms: Sequence[slice | Array]
+) -> tuple[Features, list[tuple[Covariates, int]]]:
+    """Return the features of all arms, and each arm's covariates with the column where they begin.
+
+    Arms that have nothing of their own to learn share their columns.
+    """
+    if len(arms) == 1 or batch.working_model.is_shared(batch.design):
+        covariates, values = learn_covariates(batch)
+        if len(arms) == 1 or batch.design or not covariates.design.has_levels:
+            features = Features.of(FeatureMap([covariates]), values, batch.groups, covariates.used)
+            return features, [(covariates, 0)] * len(arms)
+
+    by_arm, own_values = zip(*(learn_covariates(batch, rows) for rows in arms), strict=True)
+    feature_map = FeatureMap(by_arm)
     events = Tally()
-    values = feature_map.matrix(group.rows, events)
-    starts = []
-    start = 0
-    for arm in learned:
-        stop = start + arm.values.shape[1]
-        values[arm.rows, start:stop] = arm.values  # a learner's predictions stay out of fold
-        starts.append(start)
-        start = stop
-    features = Features.of(feature_map, values, group.weights)
-    return replace(features, events=events), starts
+    values = feature_map.matrix(batch.rows, events)
+    starts = np.cumsum([0, *(own.shape[1] for own in own_values)]).tolist()
+    for rows, own, start in zip(arms, own_values, starts, strict=False):
+        values[rows, start : start + own.shape[1]] = own  # a learner's predictions stay out of fold
+    used = np.hstack([covariates.used for covariates in by_arm])
+    features = Features.of(feature_map, values, batch.groups, used)
+    return replace(features, events=events), list(zip(by_arm, starts, strict=False))
 
 
 def mean_names(responses: Sequence[str], arms: Collection[Any]) -> list[str]:
@@ -166,9 +150,10 @@ def regress(
     features: Features,
     responses: Array,
     covariates: Covariates,
-    start: int,
+    start: int = 0,
     rows: slice | Array = EVERY_ROW,
     first: int | None = None,
+    absorb: Grouping | None = None,
 ) -> WorkingRegression:
     """Fit the responses (n, r) on the covariates that begin at the feature `start`.
 
@@ -180,34 +165,54 @@ def regress(
         stop -= 1
         offset = stop
     columns = np.arange(start if first is None else first, stop)
-    data = features.centred, features.shift, features.weights, responses[rows]
-    if covariates.penalty is None:
-        regression = WorkingRegression.of(*data, columns, rows, offset)
-    else:
-        penalty = covariates.penalty.carried_over(np.arange(start, stop), columns)
-        regression = PenalisedRegression.under(penalty, *data, columns, rows, offset)
+    penalty = covariates.penalty
+    if penalty is not None:
+        penalty = penalty.carried_over(np.arange(start, stop), columns)
+    regression = WorkingRegression.of(
+        features, responses[rows], columns, rows, offset, penalty, absorb
+    )
     if covariates.linear and not covariates.design.intercept:
-        return replace(regression, intercept=False)
+        return replace(regression, constants=_constant_columns(features, regression))
     return regression
+
+
+def _constant_columns(features: Features, regression: WorkingRegression) -> Array:
+    """In a formula with no intercept, find each group's column that completes its own constant.
+
+    Each aliased column has slopes b under which x @ b is the same on every labeled row. If that
+    value is not zero, as for a full set of dummies, the columns span the constant.
+    """
+    columns = regression.columns
+    fit = WorkingRegression.of(features, regression.responses[:, :0], columns, regression.rows).fit
+    means = (fit.columns.means + features.shift[:, columns])[:, None]
+    spans = np.abs(means @ fit.aliases) > 1e-7 * (np.abs(means) @ np.abs(fit.aliases))
+    completing = np.zeros((len(means), len(columns) + 1), bool)
+    completing[:, 1:][:, ~fit.kept.all(axis=0)] = spans[:, 0]
+    completing[:, 1:] &= regression.used
+    return np.asarray(completing.argmax(axis=1) - 1)
 
 
 def describe(
     features: Features,
     regression: WorkingRegression,
     covariates: Covariates,
-    start: int,
+    start: int = 0,
     repeated: Collection[str] = (),
-) -> list[str]:
-    """Say for the summary what became of the covariates that begin at `start`.
+) -> list[list[str]]:
+    """Say for each group's summary what became of the covariates that begin at `start`.
 
     `repeated` has the terms that we may have put in a second time, so that nothing is lost by them.
     """
-    constant = features.constant_column(regression)
-    aliased = regression.fit.regressors.aliased
-    dropped = [regression.columns[index] for index in aliased if index != constant]
-    dropped = [column for column in dropped if features.map.terms[column] not in repeated]
-    names = [features.map.names[column] for column in dropped if column >= start]
-    return [*covariates.details, *aliased_details(names)]
+    columns = regression.columns
+    dropped = regression.aliased & (columns >= start)
+    dropped &= np.array([features.map.terms[column] not in repeated for column in columns], bool)
+    if regression.constants is not None:
+        dropped &= np.arange(len(columns)) != regression.constants[:, None]
+    lines = [covariates.details] * len(dropped)
+    for group in np.flatnonzero(dropped.any(axis=1)):
+        names = [features.map.names[column] for column in columns[dropped[group]]]
+        lines[group] = [*covariates.details, *aliased_details(names)]
+    return lines
 
 
 def aliased_details(names: list[str]) -> list[str]:

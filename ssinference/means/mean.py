@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
 from typing import Any
 
 from ssinference.engine.arrays import from_arrays
 from ssinference.engine.design_columns import DesignColumns
-from ssinference.engine.estimand import LabeledGroup
+from ssinference.engine.estimand import Batch
 from ssinference.engine.fit import Fit
 from ssinference.engine.fit_options import FitOptions
-from ssinference.engine.options import OPTION_NAMES, Key, suffix
+from ssinference.engine.options import OPTION_NAMES, suffix
 from ssinference.engine.reading import Reading
 from ssinference.engine.specification import Specification
 from ssinference.engine.tables import Tables
@@ -19,9 +18,7 @@ from ssinference.formula.parser import caller_scope
 from ssinference.groups import checks as group_checks
 from ssinference.groups.operations import PooledOperations
 from ssinference.groups.pooled_fit import PooledFit
-from ssinference.groups.reading import read_areas
-from ssinference.groups.separate_fit import SeparateMeans
-from ssinference.groups.within import WithinRegression
+from ssinference.groups.within import PooledRows, WithinRegression
 from ssinference.means.estimand import Means, PostStratifiedMeans
 from ssinference.means.operations import MeanOperations
 from ssinference.model import Learned, Model
@@ -63,6 +60,7 @@ class SSMean(Model):
     _title = "Semi-supervised Mean"
     _baseline = "sample mean"
     _plain_cov_type = "nonrobust"
+    _fits_groups_together = True
     _refused = {}
     _or_pool = ' Or pass pool="slopes", with which one label is enough.'
 
@@ -75,60 +73,42 @@ class SSMean(Model):
         specification = specification.with_label_strata_as_covariates(tables.parser({}))
         return super()._build(specification, tables)
 
-    def _estimand(self, group: LabeledGroup) -> Means:
+    def _estimand(self, batch: Batch) -> Means:
         strata = self._specification.options.label_strata
-        return PostStratifiedMeans(group, strata) if strata else Means(group)
+        return PostStratifiedMeans(batch, strata) if strata else Means(batch)
 
     def _operations(self, fit: Fit) -> Operations:
         return PooledOperations(fit) if fit.options.pool else MeanOperations(fit)
 
     def _prepare(self) -> Learned | None:
-        """Learn all groups together where they are pooled, or where that is merely quicker."""
+        """Learn the one regression of pooled groups, or else each group's own."""
         options = self._specification.options
         self._checks = group_checks.POOLED if options.pool else group_checks.FITTED_APART
-        self._separate: SeparateMeans | None = None
-        self._within: WithinRegression | None = None
-        self._keys_read: list[Key] | None = None
         if not options.pool:
-            self._separate = SeparateMeans.learn(self._labeled)
-            return None if self._separate else super()._prepare()
-        if options.learner is None:  # a learner's folds wait for the clusters, which `fit` names
-            self._within = WithinRegression(self._labeled, None)
+            return super()._prepare()
+        # A learner's folds wait for the clusters, which `fit` names.
+        self._within = None if options.learner else WithinRegression(self._labeled, None)
+        self._pooled_keys = (self._within.batch if self._within else self._labeled.batch(None)).keys
         return None
 
     def _fit(self, tables: Tables, columns: DesignColumns, arguments: FitOptions) -> Fit:
-        finish = self._read_once(tables, columns, self._read)
-        return finish(arguments)
+        if not self._specification.options.pool:
+            return super()._fit(tables, columns, arguments)
+        within, rows = self._read_once(tables, columns, self._read_pooled)
+        self._pooled_keys = rows.keys  # the pass may have met groups with no label
+        return PooledFit.of(self._labeled, arguments, within, rows)
 
-    def _read(self, reading: Reading) -> Callable[[FitOptions], Fit]:
-        """Make the pass that suits the groups, and return what makes a fit of its sums."""
-        labeled = self._labeled
-        separate = self._separate
-        if self._specification.options.pool:
-            within = self._within or WithinRegression(labeled, reading.cells.clusters)
-            areas = read_areas(reading, within.areas)
-            self._keys_read = areas.keys  # the pass may have met groups with no label
-            return partial(PooledFit.of, within, labeled, areas)
-        if separate is not None and separate.allows(reading.cells):
-            areas = read_areas(reading, separate.areas, separate.levels)
-            return partial(separate.fit, labeled, areas)
-        groups, omissions = self._estimate(reading)
-        return partial(
-            Fit, self._specification, labeled=labeled, groups=groups, omissions=omissions
-        )
+    def _read_pooled(self, reading: Reading) -> tuple[WithinRegression, PooledRows]:
+        within = self._within or WithinRegression(self._labeled, reading.cells.clusters)
+        return within, within.read(reading)
 
     @property
     def exog_names(self) -> list[str]:
         """The names of the estimates, as statsmodels' tables expect them."""
-        if self._keys_read is not None:
-            keys = self._keys_read
-        elif self._separate is not None:
-            keys = self._separate.areas.keys
-        elif self._specification.options.pool:
-            keys = (self._within or WithinRegression(self._labeled, None)).areas.keys
-        else:
+        if not self._specification.options.pool:
             return super().exog_names
-        return [name + suffix(key) for key in keys for name in self._labeled.response_names]
+        responses = self._labeled.response_names
+        return [name + suffix(key) for key in self._pooled_keys for name in responses]
 
     @classmethod
     def from_formula(  # type: ignore[override]

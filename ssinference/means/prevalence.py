@@ -14,7 +14,7 @@ the mean of g over the unlabeled rows. With b a row's share of its class, or of 
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NoReturn
@@ -25,19 +25,25 @@ from scipy import special
 from ssinference.checks import Checks, balance, covariates, intervals, labels, rich_formula
 from ssinference.core import Array
 from ssinference.core.bounds import FiellerBounds
-from ssinference.core.cov_types import FULL_LEVERAGE, CorrectedResiduals, CovType, jackknife_type
+from ssinference.core.cov_types import CovType, jackknife_type
 from ssinference.core.covariance import sandwich_covariance
 from ssinference.core.effective_units import unseen_error
-from ssinference.core.group_estimates import GroupEstimates, LabelSummary, ModelVariance
-from ssinference.core.hat import Hat
+from ssinference.core.estimate import Estimate, LabelSummary, ModelVariance
+from ssinference.core.hat import FULL_LEVERAGE, Hat
 from ssinference.core.inference import Inference
-from ssinference.core.influence import EVERY_ESTIMATE, EVERY_ROW, Influence, ResidualTerm
+from ssinference.core.influence import (
+    EVERY_ESTIMATE,
+    EVERY_ROW,
+    Influence,
+    LinearInfluence,
+    ResidualTerm,
+)
 from ssinference.core.matrices import dense, diagonal_matrix
 from ssinference.core.sample import TwoPhaseSample
-from ssinference.core.terms import InfluenceTerms
+from ssinference.core.sampling_design import SamplingDesign
 from ssinference.core.working_regression import WorkingRegression
 from ssinference.engine.design_columns import DesignColumns
-from ssinference.engine.estimand import GroupError, LabeledGroup
+from ssinference.engine.estimand import Batch, GroupError
 from ssinference.engine.fit import Fit
 from ssinference.engine.fit_options import FitOptions
 from ssinference.engine.options import refuse_options
@@ -56,20 +62,21 @@ _TINY = 1e-12
 
 
 @dataclass(frozen=True)
-class ShareInfluence(Influence):
+class ShareInfluence(LinearInfluence):
     """The influence on shares, in which a cluster of unlabeled rows has a leverage too."""
 
-    def total(self, corrected: Sequence[CorrectedResiduals], cov_type: CovType) -> InfluenceTerms:
-        """Return the terms u."""
-        terms = super().total(corrected, cov_type)
-        if not self.design.ways or self.sample.ideal:
-            return terms
-        leverage = _cluster_shares(self.sample)[self.design.cluster_of(terms.cells)]
-        return replace(terms, cell_sums=terms.cell_sums * cov_type.inflation(leverage)[:, None])
+    def __call__(self, design: SamplingDesign, cov_type: CovType) -> Influence:
+        total, labeling = super().__call__(design, cov_type)
+        if design.ways and not self.sample.ideal:
+            leverage = _cluster_shares(self.sample.under(design))[design.cluster_of(total.cells)]
+            total = replace(
+                total, cell_sums=total.cell_sums * cov_type.inflation(leverage)[:, None]
+            )
+        return Influence(total, labeling)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Shares(GroupEstimates):
+class Shares(Estimate):
     """One group's shares, held in [0, 1], with what their guarded interval needs."""
 
     unconstrained: Array
@@ -80,22 +87,22 @@ class Shares(GroupEstimates):
 class Prevalence:
     """The shares of the classes in one group. For a 0/1 response, only that of 1 is reported."""
 
-    def __init__(self, group: LabeledGroup, binary: bool) -> None:
-        self.names = group.response_names
-        self._place = group.place
+    def __init__(self, batch: Batch, binary: bool) -> None:
+        self.names = batch.response_names
+        self._place = batch.place
         self._reported = slice(1, None) if binary else EVERY_ESTIMATE
-        self._classes = group.responses  # (n, K), of 0 and 1
+        self._classes = batch.responses  # (n, K), of 0 and 1
         self._class_names = self.names
         if binary:
-            self._classes = np.hstack([1 - group.responses, group.responses])
+            self._classes = np.hstack([1 - batch.responses, batch.responses])
             self._class_names = [f"{self.names[0]} = {value}" for value in (0, 1)]
         self._require_labels_of_each_class()
-        means = Means(group)
+        means = Means(batch)
         self.features = means.features
         self.regressions = means.regressions
-        _require_separation(self.regressions[0], self._classes, group.weights)
+        _require_separation(self.regressions[0], self._classes, batch.weights)
         self._predictions = _held_out_predictions(self.regressions[0], self._classes)
-        self.details = [[*means.details[0], *self._describe_judge()]]
+        self.details = [[[*means.details[0][0], *self._describe_judge()]]]
 
     def _require_labels_of_each_class(self) -> None:
         for name, count in zip(self._class_names, self._classes.sum(axis=0), strict=True):
@@ -105,7 +112,7 @@ class Prevalence:
                     "how the judge treats it. Label more of it, or merge it with another."
                 )
 
-    def labels_only(self, sample: TwoPhaseSample) -> GroupEstimates:
+    def labels_only(self, sample: TwoPhaseSample) -> Estimate:
         """Refuse, as the labeled rows' own mix estimates nothing."""
         raise DataError(_NO_BASELINE)
 
@@ -117,13 +124,13 @@ class Prevalence:
         to_scores = np.linalg.inv(class_weights.T @ predictions)  # (K, K)
         scores = predictions @ to_scores
         loadings = self._prediction_loadings() @ to_scores
-        total = sample.unlabeled.total
+        (total,) = sample.others.total
         unlabeled_mean = total / total[0]
         unconstrained = unlabeled_mean @ loadings
         shares = _nearest_shares(unconstrained)
 
         shown = self._reported
-        hat = Hat(np.sqrt(class_weights), np.sqrt(class_weights.sum(axis=1)))
+        hat = Hat.of(np.sqrt(class_weights), np.sqrt(class_weights.sum(axis=1)))
         weights = -(class_weights @ shares)[:, None]
         residuals = (scores - self._classes)[:, shown]
         misfit = unlabeled_mean[1:] - (class_weights @ unconstrained) @ sample.features
@@ -138,7 +145,7 @@ class Prevalence:
         summary = LabelSummary(
             df_resid=hat.size - hat.rank,
             arms=np.zeros(count, int),
-            arm_sizes=np.array([hat.size]),
+            arm_sizes=np.array([[hat.size]]),
             weights=np.tile(weights, count),
             error_effects=np.zeros(residuals.shape),  # Fieller's added rows stand for them
         )
@@ -156,7 +163,7 @@ class Prevalence:
 
     def _require_units(self, sample: TwoPhaseSample) -> None:
         """Refuse a class, or unlabeled rows, from which no variance can be estimated."""
-        if sample.unlabeled.count < 2:
+        if sample.unlabeled[0] < 2:
             self._refuse(
                 "fewer than two are unlabeled",
                 "SSPrevalence estimates the shares among the unlabeled rows, so give it the "
@@ -177,7 +184,7 @@ class Prevalence:
     def _prediction_loadings(self) -> Array:
         """Return the loadings (p + 1, K) that give an unlabeled row's (1, f)."""
         count = self._classes.shape[1]
-        predictor = self.features.predictor(self.regressions[0])
+        predictor = self.regressions[0].predictor(self.features)
         loadings = np.zeros((len(predictor.slopes) + 1, count))
         loadings[0, 0] = 1
         loadings[:, 1:] = np.vstack([predictor.level, predictor.slopes])[:, 1 - count :]
@@ -192,9 +199,9 @@ class Prevalence:
         regression = self.regressions[0]
         fit = regression.fit
         count = self._classes.shape[1]
-        if fit.hat.rank == count:
+        if fit.rank[0] == count:
             return []
-        weights = fit.row_weights(misfit[regression.columns], constant=0.0)[:, None]
+        weights = fit.g_weights(misfit[None, regression.columns], constant=0.0)[:, None]
         residuals = fit.residuals[:, 1 - count :] @ to_scores
         return [ResidualTerm(EVERY_ROW, EVERY_ESTIMATE, residuals, fit.hat, weights)]
 
@@ -203,7 +210,7 @@ class Prevalence:
         verdicts = self._verdicts()
         if verdicts is None:
             return []
-        weights = self.features.weights
+        weights = self.features.groups.weights
         right = self._classes * verdicts
         rates = weights @ right / (weights @ self._classes)
         counts = zip(rates, right.sum(axis=0), self._classes.sum(axis=0), strict=True)
@@ -218,7 +225,7 @@ class Prevalence:
     def _verdicts(self) -> Array | None:
         """Return the judge's classes as 0/1 columns (n, K), or None if it gives no classes."""
         count = self._classes.shape[1]
-        values = self.features.centred + self.features.shift
+        values = self.features.values
         dummies = values.round()
         if values.shape[1] != count - 1 or not np.allclose(values, dummies.clip(0, 1)):
             return None
@@ -238,20 +245,22 @@ def _require_separation(regression: WorkingRegression, classes: Array, weights: 
     With r the least of the K - 1 canonical correlations between the classes and the p covariates,
     the test is F = r^2 / (1 - r^2) (n - p - 1) / (p - K + 2). For two classes that is the usual F.
     """
-    hat = regression.fit.hat
+    rank = int(regression.fit.rank[0])
     count = classes.shape[1]
-    if hat.rank < count:
+    if rank < count:
         raise DataError(
             f"The judge cannot tell the classes apart: {count} classes need "
             f"{counted(count - 1, 'covariate column')} that vary on the labeled rows, and there "
-            f"are {hat.rank - 1}. Give the judge's class as C(column), or merge classes."
+            f"are {rank - 1}. Give the judge's class as C(column), or merge classes."
         )
-    if hat.rank >= hat.size:  # the shared check on residual degrees of freedom says more
+    if rank >= len(classes):  # the shared check on residual degrees of freedom says more
         return
     class_basis = np.sqrt(classes * weights[:, None] / (weights @ classes))
-    explained = np.linalg.svd(hat.basis.T @ class_basis, compute_uv=False)[count - 1] ** 2
-    df = hat.rank - count + 1
-    df_resid = max(weights.sum() ** 2 / (weights @ weights) - hat.rank, 1)
+    explained = (
+        np.linalg.svd(regression.fit.basis.T @ class_basis, compute_uv=False)[count - 1] ** 2
+    )
+    df = rank - count + 1
+    df_resid = max(weights.sum() ** 2 / (weights @ weights) - rank, 1)
     statistic = explained / max(1 - explained, _TINY) * df_resid / df
     pvalue = special.fdtrc(df, df_resid, statistic)
     if pvalue > _SEPARATION_PVALUE:
@@ -271,7 +280,7 @@ def _held_out_predictions(regression: WorkingRegression, classes: Array) -> Arra
     count = classes.shape[1]
     hat = regression.fit.hat
     residuals = regression.fit.residuals[:, 1 - count :]
-    if hat.rank == count:
+    if hat.rank[0] == count:
         return np.asarray(classes[:, 1:] - residuals)
     leverage = hat.leverage[:, None]
     held_out = classes[:, 1:] - residuals / np.maximum(1 - leverage, _TINY)
@@ -298,32 +307,31 @@ def _nearest_shares(values: Array) -> Array:
     return np.asarray(np.clip(values - excess.max(), 0, 1))
 
 
-def _classical_covariance(influence: Influence, classes: Array) -> ModelVariance:
+def _classical_covariance(influence: LinearInfluence, classes: Array) -> ModelVariance:
     """Return the sum of s_k^2 var(g in class k) / n_k, and with it var(g) / m of the others."""
     term = influence.residual_terms[0]
     sizes = classes @ classes.sum(axis=0)
     terms = term.weights * term.residuals * np.sqrt(sizes / (sizes - 1))[:, None]
     from_labels = terms.T @ terms
-    if influence.sample.ideal:
+    sample = influence.sample
+    if sample.ideal:
         return ModelVariance(from_labels, from_labels)
-    unlabeled = influence.sample.unlabeled
-    return ModelVariance(
-        from_labels, from_labels + unlabeled.quadratic(unlabeled.gram, influence.loadings)
-    )
+    (from_others,) = sample.quadratic(np.asarray(sample.others.gram), influence.loadings)
+    return ModelVariance(from_labels, from_labels + from_others)
 
 
 def _cluster_shares(sample: TwoPhaseSample) -> Array:
     """Return each cluster's share of the unlabeled rows."""
-    cells = sample.unlabeled.cells
-    assert cells is not None
-    sizes = np.bincount(sample.design.cluster_of(cells.codes), cells.totals[:, 0])
+    totals = sample.totals
+    assert totals is not None
+    sizes = np.bincount(sample.design.cluster_of(totals.key("cell")), totals.total[:, 0])
     return np.asarray(sizes / sizes.sum())
 
 
-def _jackknife(influence: Influence) -> Array:
+def _jackknife(influence: LinearInfluence) -> Array:
     """Return HC3's covariance, or CR3's if there are clusters."""
-    cov_type = jackknife_type(influence.design.ways > 0)
-    return dense(sandwich_covariance([influence], cov_type).total)
+    design = influence.sample.design
+    return dense(sandwich_covariance([influence], [design], jackknife_type(design.ways > 0)).total)
 
 
 def _unlabeled_df(influence: ShareInfluence) -> Array:
@@ -332,7 +340,7 @@ def _unlabeled_df(influence: ShareInfluence) -> Array:
     total = _jackknife(influence).diagonal()
     if sample.ideal:
         return np.full(len(total), np.inf)
-    units = sample.unlabeled.count
+    (units,) = sample.unlabeled
     if sample.design.ways:
         units = 1 / np.sum(_cluster_shares(sample) ** 2)
     from_unlabeled = _jackknife(replace(influence, residual_terms=[])).diagonal()
@@ -377,7 +385,7 @@ def _fieller(
     moved = kept * (means + one_row * ends.sum(axis=0))
     added = one_row * (means - moved) ** 2 + one_row**2 * np.sum((ends - moved) ** 2, axis=0)
     unlabeled = unconstrained[shown]
-    added_unlabeled = np.sum((ends[:, :count] - unlabeled) ** 2, axis=0) / sample.unlabeled.count**2
+    added_unlabeled = np.sum((ends[:, :count] - unlabeled) ** 2, axis=0) / sample.unlabeled**2
     scale = np.concatenate([kept, np.ones(count)])
     cov = (cov + np.diag(np.concatenate([added, added_unlabeled]))) * np.outer(scale, scale)
     means = np.concatenate([moved, unlabeled])
@@ -402,10 +410,10 @@ class PrevalenceFit(Fit):
     @property
     def shares(self) -> list[Shares]:
         """Each group's estimates."""
-        return [group.estimates for group in self.groups if isinstance(group.estimates, Shares)]
+        return [batch.estimates for batch in self.batches if isinstance(batch.estimates, Shares)]
 
     @property
-    def baseline(self) -> list[GroupEstimates]:
+    def baseline(self) -> list[Estimate]:
         """The estimates themselves, for their degrees of freedom."""
         return self.estimates
 
@@ -449,10 +457,10 @@ def _other_figures(fit: PrevalenceFit) -> list[str]:
     estimates = fit.inference.estimates
     solved = np.concatenate([shares.unconstrained for shares in fit.shares])
     among_all = []
-    for group in fit.groups:
-        labeled = group.sample.shares
-        known = labeled @ group.labeled.responses
-        among_all += list(known + (1 - labeled.sum()) * group.estimates.params)
+    for batch in fit.batches:
+        labeled = batch.sample.shares
+        known = labeled @ batch.labeled.responses
+        among_all += list(known + (1 - labeled.sum()) * batch.estimates.params)
     moved = np.abs(solved - 0.5) > 0.5 + _TINY
     differs = np.abs(among_all - estimates.params) > estimates.bse / 2
     lines = []
@@ -585,8 +593,8 @@ class SSPrevalence(Model):
             )
         return super()._prepare()
 
-    def _estimand(self, group: LabeledGroup) -> Prevalence:
-        return Prevalence(group, binary=not self._specification.responses[0].categorical)
+    def _estimand(self, batch: Batch) -> Prevalence:
+        return Prevalence(batch, binary=not self._specification.responses[0].categorical)
 
     def _fit(self, tables: Tables, columns: DesignColumns, arguments: FitOptions) -> Fit:
         return PrevalenceFit(**super()._fit(tables, columns, arguments).parts())

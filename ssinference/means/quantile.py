@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ssinference.core import Array
-from ssinference.engine.estimand import LabeledGroup
+from ssinference.engine.estimand import Batch
 from ssinference.engine.options import refuse_options
 from ssinference.engine.specification import Specification
 from ssinference.engine.tables import Tables
@@ -33,7 +33,7 @@ class SSQuantile(Model):
     _checks = quantile_checks.CHECKS
     _levels: Array
 
-    def _estimand(self, group: LabeledGroup) -> Quantiles:
+    def _estimand(self, group: Batch) -> Quantiles:
         return Quantiles(group, self._levels, Means(group))
 
     @classmethod

@@ -11,17 +11,18 @@ import numpy as np
 from ssinference.core import Array
 from ssinference.core.cov_types import CovType
 from ssinference.core.covariance import covariance
-from ssinference.core.group_estimates import GroupEstimates
+from ssinference.core.estimate import Estimate
+from ssinference.core.greg import regression_estimator
+from ssinference.core.grouping import cross_sums_by_code
 from ssinference.core.influence import EVERY_ROW
 from ssinference.core.matrices import Matrix, symmetric_root
-from ssinference.core.regression_estimator import regression_estimator
-from ssinference.core.sample import CellTotals, TwoPhaseSample, UnlabeledMoments
+from ssinference.core.sample import LabeledFeatures, TwoPhaseSample
 from ssinference.core.sampling_design import DesignCells, SamplingDesign
 from ssinference.core.working_regression import WorkingRegression
 
 
 class MeanProblem(NamedTuple):
-    """A group's sample, and the regression of each of its arms."""
+    """A batch's sample, and the regression of each of its arms."""
 
     sample: TwoPhaseSample
     regressions: Sequence[WorkingRegression]
@@ -41,43 +42,56 @@ def draws(
     for _ in range(reps):
         picks = None if clusters is None else rng.integers(len(clusters), size=len(clusters))
         attempts = [resampler.draw(rng, picks) for resampler in resamplers]
-        groups = [group for group in attempts if group is not None]
-        if len(groups) == len(problems):
-            params = np.concatenate([group.params for group in groups])
-            yield params, covariance(groups, cov_type).total
+        parts = [part for part in attempts if part is not None]
+        if len(parts) == len(problems):
+            params = np.concatenate([part.params for part in parts])
+            yield params, covariance(parts, [part.sample.design for part in parts], cov_type).total
 
 
 class _Resampler:
-    """Draws one group's rows again, and repeats its fit.
+    """Draws a batch's rows again, and repeats its fit.
 
-    `clusters` (G,) has the codes of the labeled clusters of every group. Below, `picks` (G,) has
+    `clusters` (C,) has the codes of the labeled clusters of every group. Below, `picks` (C,) has
     the positions among them that a resample drew, or is None if rows are drawn one by one.
     """
 
     def __init__(self, problem: MeanProblem, clusters: Array | None) -> None:
         self.sample = problem.sample
         self.regressions = problem.regressions
-        self.unlabeled = _UnlabeledResampler(self.sample, clusters)
+        self.unlabeled = _UnlabeledResampler(problem, clusters)
         design = self.sample.design
         self.arms = np.zeros(design.nobs, dtype=int)
         self.place_in_arm = np.zeros(design.nobs, dtype=int)
         for arm, regression in enumerate(self.regressions):
             self.arms[regression.rows] = arm
-            self.place_in_arm[regression.rows] = np.arange(regression.size)
-        self.rows_by_arm = [np.flatnonzero(self.arms == arm) for arm in np.unique(self.arms)]
+            self.place_in_arm[regression.rows] = np.arange(len(regression.responses))
+        arms = range(len(self.regressions))
+        self.members = [
+            [rows[self.arms[rows] == arm] for arm in arms] for rows in design.groups.members
+        ]
         if clusters is not None and design.clusters is not None:
             positions = np.searchsorted(clusters, design.clusters)
             self.rows_by_cluster = np.argsort(positions, kind="stable")
             self.cluster_sizes = np.bincount(positions, minlength=len(clusters))
 
-    def draw(self, rng: np.random.Generator, picks: Array | None) -> GroupEstimates | None:
+    def draw(self, rng: np.random.Generator, picks: Array | None) -> Estimate | None:
         """Return a resample's estimates, or None if it has too few rows or clusters."""
-        rows, design = self._draw_rows(rng) if picks is None else self._take_clusters(picks)
-        features = self.sample.features.T.take(rows, axis=1).T  # keeps each column contiguous
-        unlabeled = self.unlabeled.draw(rng, picks)
-        if design.unit_count < 2:
+        drawn = []
+        normals = []
+        for by_arm, noise in zip(self.members, self.unlabeled.noise, strict=True):
+            if picks is None:  # rows are drawn with replacement within each group and arm
+                drawn += [rows[rng.integers(len(rows), size=len(rows))] for rows in by_arm]
+            normals.append(noise @ rng.standard_normal(noise.shape[1]))
+        if picks is None:
+            rows = np.concatenate(drawn)
+            design = self.sample.design.of_single_rows().take(rows)
+        else:
+            rows, design = self._take_clusters(picks)
+        if design.unit_counts.min() < 2:
             return None
-        sample = TwoPhaseSample(features, self.sample.shift, design, unlabeled)
+        features = self.sample.features.T.take(rows, axis=1).T  # keeps each column contiguous
+        sample = self.unlabeled.draw(np.array(normals), picks)
+        sample = replace(sample, features=features, design=design)
         refits = []
         for arm in range(len(self.regressions)):
             refit = self._refit(arm, sample, rows)
@@ -87,34 +101,28 @@ class _Resampler:
         count = sum(refit.responses.shape[1] for refit in refits)
         return regression_estimator(sample, refits, [""] * count)
 
-    def _draw_rows(self, rng: np.random.Generator) -> tuple[Array, SamplingDesign]:
-        """Draw labeled rows with replacement within each arm, and return them with their design."""
-        drawn = [arm[rng.integers(len(arm), size=len(arm))] for arm in self.rows_by_arm]
-        rows = np.concatenate(drawn)
-        return rows, self.sample.design.of_single_rows().take(rows)
-
     def _take_clusters(self, picks: Array) -> tuple[Array, SamplingDesign]:
         """Return the picked clusters' rows, with a design in which each pick is a new cluster."""
         sizes = self.cluster_sizes[picks]
-        old_starts = (np.cumsum(self.cluster_sizes) - self.cluster_sizes)[picks]
-        new_starts = np.cumsum(sizes) - sizes
-        places = np.arange(sizes.sum()) + np.repeat(old_starts - new_starts, sizes)
+        places, codes = _runs(self.cluster_sizes, picks)
         rows = self.rows_by_cluster[places]
-        codes = np.arange(len(picks))
-        cells = DesignCells(np.ones(len(picks)), sizes, (codes,))
+        cells = DesignCells(np.ones(len(picks)), sizes, (np.arange(len(picks)),))
         design = self.sample.design.of_single_rows().take(rows)
-        return rows, replace(design, cells=cells, cell_codes=np.repeat(codes, sizes))
+        return rows, replace(design, cells=cells, cell_codes=codes)
 
     def _refit(self, arm: int, sample: TwoPhaseSample, rows: Array) -> WorkingRegression | None:
         """Fit an arm's regression to a resample, whose rows are `rows` of the original sample."""
         regression = self.regressions[arm]
         members = np.flatnonzero(self.arms[rows] == arm)
-        if len(members) < 2:
+        own_rows = EVERY_ROW if len(members) == len(rows) else members
+        sizes = sample.groups.take(own_rows).sizes
+        if sizes.min() < 2:
             return None
         responses = regression.responses[self.place_in_arm[rows[members]]]
-        own_rows = EVERY_ROW if len(members) == len(rows) else members
-        refit = regression.resampled(sample, responses, own_rows)
-        return refit if refit.fit.hat.rank < len(members) else None
+        used = regression.marks(regression.used, sample.width)
+        features = LabeledFeatures(sample.features, sample.shift, sample.groups, used)
+        refit = regression.resampled(features, responses, own_rows)
+        return refit if (refit.fit.rank < sizes).all() else None
 
 
 class _UnlabeledResampler:
@@ -125,43 +133,67 @@ class _UnlabeledResampler:
 
     Attributes
     ----------
-    cluster_totals : (G, p + 1), optional
-        The sum of w z over the unlabeled rows of each labeled cluster.
-    scatter : (p + 1, p + 1), optional
-        The sum of squares of w z over the other units.
-    noise : (p, p), optional
-        The root of the covariance of the other units' sum.
+    travelling, counts : optional
+        The sums by group and labeled cluster, in the order of the clusters, and how many each has.
+    noise
+        For each group, the matrix (p, q) that turns q normal numbers into that noise.
     """
 
-    def __init__(self, sample: TwoPhaseSample, clusters: Array | None) -> None:
-        self.moments = sample.unlabeled
-        self.scatter = self.moments.scatter
-        self.cluster_totals = None
-        cells = self.moments.cells
-        if clusters is not None and cells is not None:
-            codes = sample.design.cluster_of(cells.codes)
-            labeled = np.isin(codes, clusters)
-            self.cluster_totals = np.zeros((len(clusters), cells.totals.shape[1]))
-            self.cluster_totals[np.searchsorted(clusters, codes[labeled])] = cells.totals[labeled]
-            others = cells.totals[~labeled]
-            self.scatter = others.T @ others
-        self.noise = None
-        if self.scatter is not None and not sample.ideal:
-            loadings = sample.centred(np.eye(len(sample.shift)))
-            variance = self.moments.quadratic(self.scatter, loadings)
-            sizes = np.sqrt(self.scatter.diagonal()) @ np.abs(self.moments.basis) @ np.abs(loadings)
-            self.noise = symmetric_root(variance, rounding=1e-13 * sizes**2).T
+    def __init__(self, problem: MeanProblem, clusters: Array | None) -> None:
+        sample = self.sample = problem.sample
+        count = len(sample.shift)
+        self.travelling = None
+        self.noise = [np.empty((sample.width, 0))] * count
+        scatter = sample.others.scatter
+        basis = sample.basis
+        if sample.ideal:
+            return
+        if clusters is not None and sample.totals is not None:
+            codes = sample.design.cluster_of(sample.totals.key("cell"))
+            keys = {"group": sample.totals.key("group"), "cluster": codes}
+            sums = replace(sample.totals, keys=keys).sum_by(*keys)
+            labeled = np.isin(sums.keys["cluster"], clusters)
+            others = sums.take(np.flatnonzero(~labeled))
+            scatter = cross_sums_by_code(others.keys["group"], others.total, others.total, count)
+            basis = None  # totals are never summed in other coordinates
+            sums = sums.take(np.flatnonzero(labeled))
+            positions = np.searchsorted(clusters, sums.keys["cluster"])
+            self.travelling = sums.take(np.argsort(positions, kind="stable"))
+            self.counts = np.bincount(positions, minlength=len(clusters))
+            self.sample = replace(
+                sample, others=replace(sample.others, scatter=scatter), basis=None
+            )
+        if scatter is None:  # there are no other rows
+            scatter = np.zeros((count, sample.width + 1, sample.width + 1))
+        loadings = sample.centred(np.eye(sample.width))
+        sizes = np.sqrt(np.diagonal(scatter, axis1=1, axis2=2))[:, None]
+        sizes = (sizes if basis is None else sizes @ np.abs(basis)) @ np.abs(loadings)
+        marks = [each.marks(each.used, sample.width) for each in problem.regressions]
+        for group, variance in enumerate(self.sample.quadratic(scatter, loadings)):
+            own = np.concatenate([np.flatnonzero(of_arm[group]) for of_arm in marks])
+            self.noise[group] = np.zeros((sample.width, len(own)))
+            root = symmetric_root(variance[np.ix_(own, own)], 1e-13 * sizes[group, 0, own] ** 2)
+            self.noise[group][own] = root.T
 
-    def draw(self, rng: np.random.Generator, picks: Array | None) -> UnlabeledMoments:
-        """Return a resample's moments."""
-        if self.noise is None:
-            return self.moments
-        total = self.moments.total.copy()
-        total[1:] += self.noise @ rng.standard_normal(len(self.noise))
-        if self.cluster_totals is None or picks is None:
-            return replace(self.moments, total=total)
-        drawn = self.cluster_totals[picks]
-        change = drawn.sum(axis=0) - self.cluster_totals.sum(axis=0)
-        total += change @ self.moments.basis
-        cells = CellTotals(np.arange(len(picks)), np.ones(len(picks)), drawn)
-        return replace(self.moments, total=total, scatter=self.scatter, cells=cells)
+    def draw(self, noise: Array, picks: Array | None) -> TwoPhaseSample:
+        """Return the sample with a resample's sums, given each group's noise (G, p)."""
+        others = self.sample.others
+        total = others.total.copy()
+        total[:, 1:] += noise
+        totals = None
+        if self.travelling is not None and picks is not None:
+            places, codes = _runs(self.counts, picks)
+            totals = self.travelling.take(places)
+            totals = replace(totals, keys={"group": totals.keys["group"], "cell": codes})
+            total += totals.by_code("group", len(total)).total
+            total -= self.travelling.by_code("group", len(total)).total
+        return replace(self.sample, others=replace(others, total=total), totals=totals, keys={})
+
+
+def _runs(sizes: Array, picks: Array) -> tuple[Array, Array]:
+    """Of items that lie in runs of these sizes, list the picked runs' with each one's pick."""
+    picked = sizes[picks]
+    old_starts = (np.cumsum(sizes) - sizes)[picks]
+    new_starts = np.cumsum(picked) - picked
+    places = np.arange(picked.sum()) + np.repeat(old_starts - new_starts, picked)
+    return places, np.repeat(np.arange(len(picks)), picked)

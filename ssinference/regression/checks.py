@@ -10,7 +10,7 @@ from scipy import stats
 
 from ssinference.checks import Checks
 from ssinference.checks.tails import is_scale
-from ssinference.engine.fit import Fit, GroupFit
+from ssinference.engine.fit import BatchFit, Fit
 from ssinference.errors import DataError, listing
 from ssinference.formula.factors import NumericFactor
 from ssinference.formula.terms import columns_of
@@ -27,14 +27,14 @@ _LABELS_PER_SQUARED_SKEWNESS = 50
 _SPREAD_CORRELATION = 0.15
 
 
-def _groups(fit: Fit) -> Iterator[tuple[GroupFit, Coefficients]]:
-    return zip(fit.groups, estimands(fit), strict=True)
+def _groups(fit: Fit) -> Iterator[tuple[BatchFit, Coefficients]]:
+    return zip(fit.batches, estimands(fit), strict=True)
 
 
 def require_other_rows_complete(fit: Fit) -> None:
     """Refuse a stand-in, or a response without one, that no unlabeled row has."""
     tally = fit.omissions.tally
-    rows = sum(group.other_rows for group in fit.groups) + tally["incomplete",]
+    rows = fit.other_rows + tally["incomplete",]
 
     def is_on_no_row(name: str) -> bool:
         return 0 < rows <= tally["gaps", name] + tally["filled", name]

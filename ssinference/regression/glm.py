@@ -8,7 +8,7 @@ from typing import Any
 from statsmodels.genmod import families
 
 from ssinference.core import Array
-from ssinference.engine.estimand import LabeledGroup
+from ssinference.engine.estimand import Batch
 from ssinference.engine.options import refuse_options
 from ssinference.errors import DataError, listing
 from ssinference.formula.parser import caller_scope
@@ -122,7 +122,7 @@ class SSGLM(RegressionModel):
             reason = f"with the {family.link_name} link, as it needs the log link. Use offset="
             refuse_options({"exposure": arguments.exposure}, reason, "exposure")
 
-    def _estimand(self, group: LabeledGroup) -> Coefficients:
+    def _estimand(self, group: Batch) -> Coefficients:
         assert self._regression.family is not None
         _require_range(self._regression.family.name, group.responses, self.endog_names)
         return super()._estimand(group)

@@ -10,11 +10,11 @@ from typing import Any, TypeVar, cast
 
 from ssinference.core.sample import TwoPhaseSample
 from ssinference.engine.design_values import with_design_columns
-from ssinference.engine.estimand import LabeledGroup
-from ssinference.engine.fit import Fit, GroupFit, Omissions
+from ssinference.engine.estimand import Batch
+from ssinference.engine.fit import BatchFit, Fit, Omissions
 from ssinference.engine.options import Key, Options, refuse_options
 from ssinference.engine.per_row import with_row_values
-from ssinference.engine.reading import Reading
+from ssinference.engine.reading import Reading, Sampled
 from ssinference.engine.specification import Scope, Specification
 from ssinference.engine.stand_ins import describe_stand_ins
 from ssinference.engine.tables import Tables
@@ -24,7 +24,7 @@ from ssinference.formula.parser import Parser, Terms, columns_of
 from ssinference.model import Model
 from ssinference.regression import checks
 from ssinference.regression.absorbed.effects import FixedEffects
-from ssinference.regression.estimator.absorbing import ReadingWithin, fixed_effects
+from ssinference.regression.estimator.absorbing import counted_rows, fixed_effects
 from ssinference.regression.estimator.coefficients import Coefficients
 from ssinference.regression.estimator.jackknife import with_clusters_left_out
 from ssinference.regression.inputs.arguments import (
@@ -56,7 +56,7 @@ class RegressionModel(Model):
         self._regression: Regression = regression
         self._effects: dict[Key, list[FixedEffects]] = {}
         self._input_samples: dict[Key, TwoPhaseSample] = {}
-        self._readings_made: list[tuple[list[GroupFit], Reading]] = []
+        self._readings_made: list[tuple[list[BatchFit], Reading]] = []
         self._default_groups = regression.absorb[0] if regression.absorb else None
         _require_stand_ins(specification, tables, regression)
         self._build(specification, tables)
@@ -142,7 +142,7 @@ class RegressionModel(Model):
             response = learn_number(regression.guessed, labeled.types, labeled.rows, "response")
         return StandInColumns(columns, regression.stand_ins, labeled.types, response)
 
-    def _estimand(self, group: LabeledGroup) -> Coefficients:
+    def _estimand(self, group: Batch) -> Coefficients:
         effects = self._effects.get(group.key)
         sample = self._input_samples.get(group.key)
         return Coefficients(group, self._regression, self._columns, effects, sample)
@@ -155,12 +155,13 @@ class RegressionModel(Model):
             self._absorb(Reading.of(tables, self._labeled, columns))
         return super().exog_names
 
-    def _estimate(self, reading: Reading) -> tuple[list[GroupFit], Omissions]:
+    def _estimate(self, reading: Reading) -> tuple[list[BatchFit], Omissions]:
         if self._specification.options.penalty is not None:
             self._finish_penalised(reading)
         if self._regression.absorb:
             self._absorb(reading)
-            reading = ReadingWithin.beside(reading, self._estimands().values())
+            counted = counted_rows(self._labeled.rows.size, self._estimands().values())
+            reading = replace(reading, counted=counted)
         groups, omissions = super()._estimate(reading)
         if reading.cells.columns.clusters:
             groups = with_clusters_left_out(reading, groups)
@@ -169,7 +170,7 @@ class RegressionModel(Model):
 
     def _reading_behind(self, fit: Fit) -> Reading:
         """Return the tables of a fit, with any clusters that it was given as arrays."""
-        return next(reading for groups, reading in self._readings_made if groups is fit.groups)
+        return next(reading for groups, reading in self._readings_made if groups is fit.batches)
 
     def _estimands(self) -> dict[Key, Coefficients]:
         assert self._learned is not None
@@ -180,11 +181,9 @@ class RegressionModel(Model):
         """Sum the auxiliary terms over all rows, and learn each stand-in response anew by that."""
         assert self._learned is not None
         estimands: Any = self._learned.estimands
-        self._input_samples, _ = reading.samples(
-            {group.key: group for group, _ in estimands},
-            {group.key: estimand.inputs for group, estimand in estimands},
-            {group.key: estimand.regressions for group, estimand in estimands},
-        )
+        wanted = [Sampled(group, each.inputs, each.regressions) for group, each in estimands]
+        samples, _ = reading.samples(wanted)
+        self._input_samples = dict(zip(self._estimands(), samples, strict=True))
         self._effects = {}  # those of an earlier fit belong to another stand-in response
         self._learned = self._learn(None)
 

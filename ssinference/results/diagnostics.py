@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from ssinference.core import Array
-from ssinference.core.group_estimates import Adjustment
+from ssinference.core.estimate import Adjustment
 from ssinference.core.inference import Inference
 from ssinference.core.matrices import Matrix, diagonal_matrix
 from ssinference.core.working_regression import WorkingRegression
-from ssinference.engine.fit import Fit
-from ssinference.engine.working_fits import WorkingFit
+from ssinference.engine.fit import Fit, WorkingFit
 from ssinference.results.working import regression_label
 
 
@@ -23,14 +23,15 @@ class Component:
     """One adjusted mean or coefficient, with its weight in a reported estimate."""
 
     weight: float
-    group: WorkingFit
-    adjustment: Adjustment
+    working: WorkingFit
+    group: int  # among that fit's
+    adjustment: Adjustment  # of that group alone
     label: str  # tells its regression from the others
 
     @property
     def regression(self) -> WorkingRegression:
         """The working regression behind it."""
-        return self.group.regressions[self.adjustment.regression]
+        return self.working.regressions[self.adjustment.regression]
 
     @property
     def contributions(self) -> Array:
@@ -56,13 +57,27 @@ def components(fit: Fit, inference: Inference, labels_only: bool) -> list[list[C
 def _adjusted_estimates(fit: Fit, labels_only: bool) -> list[Component]:
     """List the means or coefficients from which the reported estimates are derived."""
     adjusted = []
-    for group in fit.working_fits:
-        for adjustment in group.adjustments:
-            regression = group.regressions[adjustment.regression]
-            label = ", ".join(map(str, regression_label(group, regression, adjustment.response)))
-            shown = adjustment.undone() if labels_only else adjustment
-            adjusted.append(Component(1.0, group, shown, label))
+    for working in fit.working_fits:
+        for place in range(len(working.adjustments[0].slopes)):
+            group = place % len(working.labeled.keys)  # pooled groups are one there
+            for adjustment in working.adjustments:
+                regression = working.regressions[adjustment.regression]
+                label = regression_label(working, group, regression, adjustment.response)
+                shown = _of_group(adjustment, place, labels_only)
+                adjusted.append(Component(1.0, working, group, shown, ", ".join(map(str, label))))
     return adjusted
+
+
+def _of_group(adjustment: Adjustment, group: int, labels_only: bool) -> Adjustment:
+    """Return one group's own columns, of which the labels-only estimate has none."""
+    used = np.broadcast_to(adjustment.used, adjustment.slopes.shape)[group] & (not labels_only)
+    return adjustment._replace(
+        names=list(compress(adjustment.names, used)),
+        terms=list(compress(adjustment.terms, used)),
+        slopes=adjustment.slopes[group, used],
+        labeled_means=adjustment.labeled_means[group, used],
+        gaps=adjustment.gaps[group, used],
+    )
 
 
 def _chain(inference: Inference, count: int) -> tuple[Matrix, Matrix]:

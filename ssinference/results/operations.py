@@ -58,8 +58,8 @@ class Operations:
     def residuals(self, coefficients: Inference | None, what: str) -> Array:
         """Return (labeled rows, responses), with NaN on the rows that were not fitted."""
         residuals = np.full(self.fit.labeled.responses.shape, np.nan)
-        for group, regression, _ in self.fit.regressions():
-            residuals[group.labeled.members[regression.rows]] = regression.fit.residuals
+        for each, regression in self.fit.regressions():
+            residuals[each.labeled.members[regression.rows]] = regression.fit.residuals
         return residuals
 
     def fitted_and_residuals(
@@ -78,8 +78,9 @@ class Operations:
     def plotted_residuals(self, component: Component, labels_only: bool) -> tuple[Array, Array]:
         """Return the fitted values and the residuals to draw for one part of an estimate."""
         regression, response = component.regression, component.adjustment.response
-        residuals = regression.fit.residuals[:, response]
-        return regression.responses[:, response] - residuals, residuals
+        rows = regression.groups.members[component.group]
+        residuals = regression.fit.residuals[rows, response]
+        return regression.responses[rows, response] - residuals, residuals
 
     def predict(self, coefficients: Inference | None, data: Any) -> pd.Series | pd.DataFrame:
         """Return the predictions for new rows, or without any the fitted values."""

@@ -143,7 +143,7 @@ def report_on(fit: Fit, model: str, title: str, baseline: str, details: list[str
             *_penalty_details(fit),
             *details,
             *_row_details(fit),
-            *_regression_details(overview.details),
+            *overview.details,
         ],
         default_method=fit.arguments.interval,
         sampling_fraction=_sampling_fraction(fit, overview.nobs),
@@ -203,8 +203,10 @@ def _penalty_details(fit: Fit) -> list[str]:
     """Give the effective number of columns, or its range over the working regressions."""
     if fit.options.penalty is None:
         return []
-    parts = [part for _, regression, _ in fit.regressions() for part in regression.parts]
-    effective = sorted(part.effective_columns for part in parts)
+    parts = [part for _, regression in fit.regressions() for part in regression.parts]
+    effective = sorted(
+        max(part.fit.hat.leverage.sum() - 1, 0) for part in parts
+    )  # the constant's 1
     extremes = dict.fromkeys(f"{count:.1f}" for count in (effective[0], effective[-1]))
     columns = max(len(part.columns) for part in parts)
     return [
@@ -220,16 +222,3 @@ def _row_details(fit: Fit) -> list[str]:
         rows = counted(fit.labeled.other_rows, "row")
         details.append(f"Not needed, as the means are known: {rows} without a response.")
     return details
-
-
-def _regression_details(by_place: dict[str, list[str]]) -> list[str]:
-    """Say once what holds for every regression, and the rest with the rows it holds for."""
-    first, *others = by_place.values()
-    shared = [line for line in first if all(line in details for details in others)]
-    particular = [
-        f"Rows{place}. {line}"
-        for place, details in by_place.items()
-        for line in details
-        if line not in shared
-    ]
-    return [*shared, *particular]

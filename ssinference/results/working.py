@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -17,61 +19,63 @@ from statsmodels.regression.linear_model import (
 )
 
 from ssinference.core import Array
-from ssinference.core.penalised_regression import PenalisedRegression
+from ssinference.core.greg import Greg
 from ssinference.core.working_regression import WorkingRegression
-from ssinference.engine.fit import Fit
-from ssinference.engine.working_fits import WorkingFit
+from ssinference.engine.fit import Fit, WorkingFit
 from ssinference.errors import DataError, listing, warn
-from ssinference.formula.features import Features
+from ssinference.results.formula_fit import WorkingDesign, with_formula
 from ssinference.tables.rows import Tally, require_columns
 from ssinference.tables.sources import as_source
 
 
 def regression_label(
-    group: WorkingFit, regression: WorkingRegression, response: int
+    working: WorkingFit, group: int, regression: WorkingRegression, response: int
 ) -> tuple[Any, ...]:
     """Identify a working regression by whatever differs: group, arm, response."""
-    label = list(group.labeled.key)
+    label = list(working.labeled.keys[group])
     if regression.arm is not None:
         label.append(regression.arm)
-    if len(group.labeled.response_names) > 1:
-        label.append(group.labeled.response_names[response])
+    if len(working.labeled.response_names) > 1:
+        label.append(working.labeled.response_names[response])
     return tuple(label)
 
 
 def ols_results(fit: Fit) -> Any:
     """Return statsmodels' fit of the working regression, or a dict if there are several."""
     fits = {}
-    for group, regression, _ in fit.regressions():
-        features = group.features
-        index = fit.labeled.index[group.labeled.members[regression.rows]]
-        values = features.centred[regression.rows] + features.shift
-        exog = _exog(features, regression, values).set_axis(index)
-        offset = 0 if regression.offset is None else values[:, regression.offset]
-        for response, name in enumerate(group.labeled.response_names):
-            endog = pd.Series(regression.responses[:, response] - offset, index, name=name)
-            label = regression_label(group, regression, response)
-            key = label[0] if len(label) == 1 else label
-            model = _model(endog, exog, features.weights[regression.rows])
-            if isinstance(regression, PenalisedRegression):
-                fits[key] = _ridge_results(model, regression, response)
-            else:
-                fits[key] = fit_unscaled(model)
+    for working in fit.working_fits:
+        for group, regression in product(range(len(working.labeled.keys)), working.regressions):
+            for response, results in enumerate(_results(fit, working, regression, group)):
+                label = regression_label(working, group, regression, response)
+                fits[label[0] if len(label) == 1 else label] = results
     return fits.get((), fits)
 
 
-def _exog(features: Features, regression: WorkingRegression, values: Array) -> pd.DataFrame:
-    """Return the regression's columns among the features' `values`, without aliased ones."""
-    kept = regression.fit.regressors.kept
-    penalised = isinstance(regression, PenalisedRegression)  # it always has its own constant
-    constant = None if penalised else features.constant_column(regression)
-    if constant is not None:
-        kept = np.sort(np.append(kept, constant))
-    columns = regression.columns[kept]
-    exog = pd.DataFrame(values[:, columns], columns=[features.map.names[i] for i in columns])
-    if constant is None:
-        exog.insert(0, "Intercept", 1.0, allow_duplicates=True)
-    return exog
+def _results(
+    fit: Fit, working: WorkingFit, regression: WorkingRegression, group: int
+) -> Iterator[Any]:
+    """Yield one group's fit of each response, without aliased columns."""
+    features = working.features
+    own = regression.groups.members[group]
+    rows = own if isinstance(regression.rows, slice) else regression.rows[own]
+    index = fit.labeled.index[working.labeled.members[rows]]
+    values = features.centred[rows] + features.shift[group]
+    kept = regression.fit.kept[group].copy()
+    intercept = regression.constants is None or regression.ridge is not None  # a ridge has its own
+    if regression.constants is not None and not intercept:
+        kept[regression.constants[group]] = True
+    schema = replace(fit.labeled.schema, weights=None, keys={})
+    design = WorkingDesign(features.map, schema, group, regression.columns[kept], intercept)
+    exog = design.of_features(values, index)
+    offset = 0 if regression.offset is None else values[:, regression.offset]
+    weights = features.groups.weights[rows]
+    for response, name in enumerate(working.labeled.response_names):
+        endog = pd.Series(regression.responses[own, response] - offset, index, name=name)
+        model = with_formula(_model(endog, exog, weights), design)
+        if regression.ridge is None:
+            yield fit_unscaled(model)
+        else:
+            yield _ridge_results(model, regression.fit.slopes[group, kept, response], weights)
 
 
 def _model(endog: pd.Series, exog: pd.DataFrame, weights: Array) -> Any:
@@ -80,11 +84,9 @@ def _model(endog: pd.Series, exog: pd.DataFrame, weights: Array) -> Any:
     return WLS(endog, exog, weights, hasconst=True)
 
 
-def _ridge_results(model: Any, regression: WorkingRegression, response: int) -> Any:
+def _ridge_results(model: Any, slopes: Array, weights: Array) -> Any:
     """Return the fit as `fit_regularized` would: coefficients, and no standard errors."""
-    regressors = regression.fit.regressors
-    slopes = regression.fit.slopes[regressors.kept, response]
-    intercept = regressors.shares @ (model.endog - model.exog[:, 1:] @ slopes)
+    intercept = np.average(model.endog - model.exog[:, 1:] @ slopes, weights=weights)
     return RegularizedResultsWrapper(RegularizedResults(model, np.append(intercept, slopes)))
 
 
@@ -102,7 +104,9 @@ def fit_unscaled(model: Any) -> Any:
     model.rank = model.wexog.shape[1]
     params = model.pinv_wexog @ model.wendog
     kind = OLSResults if isinstance(model, OLS) else RegressionResults
-    return RegressionResultsWrapper(kind(model, params, model.normalized_cov_params))
+    results = kind(model, params, model.normalized_cov_params)
+    results.effects = basis.T @ model.wendog  # or `anova_lm` would leave the weights out
+    return RegressionResultsWrapper(results)
 
 
 def predict(fit: Fit, data: Any) -> pd.Series | pd.DataFrame:
@@ -113,24 +117,30 @@ def predict(fit: Fit, data: Any) -> pd.Series | pd.DataFrame:
     frame = source.collect(schema.names)
     tally = Tally()
     rows = schema.complete(schema.convert(frame, source.name, 0), tally)
-    estimands = {group.labeled.key: group.estimand for group in fit.groups}
     names = [
         name if regression.arm is None else f"{name}[{regression.arm}]"
-        for regression in fit.groups[0].estimand.regressions
+        for regression in fit.working_fits[0].regressions
         for name in fit.labeled.response_names
     ]
-    out = np.full((len(frame), len(names)), np.nan)
-    for key, members in rows.grouped(list(schema.keys)):
-        if key in fit.omissions.groups:
-            continue
-        if key not in estimands:
+    places = dict.fromkeys(fit.omissions.groups, (-1, 0))
+    for batch, working in enumerate(fit.working_fits):
+        places |= {key: (batch, group) for group, key in enumerate(working.labeled.keys)}
+    keys = rows.groups(list(schema.keys))
+    for key in keys.values:
+        if key not in places:
             raise DataError(f"The group {listing(key)} in {source.name} has no regression.")
-        estimand = estimands[key]
-        features = estimand.features
-        group_rows = rows.take(members)
-        values = features.map.matrix(group_rows, tally).T
-        by_arm = [features.predictor(regression)(values) for regression in estimand.regressions]
-        out[group_rows.positions] = np.vstack(by_arm).T
+    batches, groups = np.reshape([places[key] for key in keys.values], (-1, 2))[keys.codes].T
+    rows = replace(rows, cells={"group": groups})
+    out = np.full((len(frame), len(names)), np.nan)
+    for batch in np.unique(batches[batches >= 0]):
+        working = fit.working_fits[batch]
+        features = working.features
+        own = rows.take(np.flatnonzero(batches == batch))
+        values = features.map.matrix(own, tally) - features.shift[own.cells["group"]]
+        by_arm = [Greg.of(each, features.centred, features.shift) for each in working.regressions]
+        out[own.positions] = np.hstack(
+            [greg.predict(values, own.cells["group"]) for greg in by_arm]
+        )
     unseen = dict.fromkeys(event[1] for event in tally if event[0] == "unseen")
     if unseen:
         warn(f"Levels of {listing(unseen)} that no labeled row has take the labeled mean.")

@@ -46,7 +46,7 @@ def failed_resamples(fit: Fit) -> Iterator[str]:
     if not any(counts):
         return
     worst = int(np.argmax(counts))
-    place = fit.groups[worst].labeled.place
+    place = fit.batches[worst].labeled.place
     where = f" on the rows{place}," if place else ""
     further = sum(count > 0 for count in counts) - 1
     others = f" It failed on some in {counted(further, 'other group')} too." if further else ""
@@ -84,11 +84,11 @@ def one_sided_values(fit: Fit) -> Iterator[str]:
 
 def unseen_guesses(fit: Fit) -> Iterator[str]:
     """Report a stand-in's classes that are too common for the labels to have missed by chance."""
-    for group in fit.groups:
+    for group in fit.batches:
         unseen = {
             event[1:3]: count for event, count in group.events.items() if event[0] == "unseen"
         }
-        share = sum(unseen.values()) / max(group.other_rows, 1)
+        share = sum(unseen.values()) / max(group.sample.others.count[0], 1)
         if (1 - min(share, 1)) ** len(group.labeled.members) < _BY_CHANCE:
             levels = listing(level for _, level in unseen if level is not ...)
             yield (

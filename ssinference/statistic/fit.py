@@ -42,7 +42,7 @@ class ResamplingFacts:
 class StatisticFit(Fit):
     """A statistic's estimates. It holds neither the rows nor the function, so it pickles.
 
-    Its `groups` are the engine's fits of the costly columns on their stand-ins. Those carry the
+    Its `batches` are the engine's fits of the costly columns on their stand-ins. Those carry the
     design, the counts of rows, and the test that labels were drawn as the model was told.
     """
 
@@ -68,7 +68,7 @@ class StatisticFit(Fit):
         """Count what the summary's header states."""
         overview = super().overview()
         df = overview.df_resid_supervised
-        return replace(overview, df_resid=df, regressors=0, rsquared=[], details={"": []})
+        return replace(overview, df_resid=df, regressors=0, rsquared=[], details=[])
 
 
 def statistic_fit(
@@ -122,12 +122,12 @@ def _infer(
     df = []
     one_error = []
     for group, tuned, labels_only, share in zip(
-        fit.groups, groups, fit.baseline, drawn, strict=True
+        fit.batches, groups, fit.baseline, drawn, strict=True
     ):
         design = group.sample.design
         span = slice(len(names), len(names) + len(tuned.omega))
         names += [name + suffix(group.labeled.key) for name in tuned.statistic.names]
-        of_design = effective_df(design.fit_weights[:, None], design, np.array(labels_only.df))
+        of_design = effective_df(design.fit_weights[:, None], design, labels_only.df)
         df.append(np.repeat(of_design, len(tuned.omega)))
         effects = tuned.error_effects * mix[THETA, span] * (1 - share)
         one_error.append(unseen_error(effects, design, robust.from_labels.diagonal()[span]))
@@ -143,12 +143,12 @@ def _infer(
 def _labeled_shares_of_population(fit: Fit) -> Array:
     """Return each group's n / P, which is 0 in an infinite population."""
     size = fit.arguments.population_size
-    labels = np.array([group.sample.design.nobs for group in fit.groups])
+    labels = np.array([group.sample.design.nobs for group in fit.batches])
     if size is None:
         return np.zeros(len(labels))
     if fit.options.ideal:
         return np.full(len(labels), labels.sum() / size)
-    rows = np.array([group.sample.size for group in fit.groups])
+    rows = np.concatenate([sample.size for sample in fit.samples])
     return np.asarray(labels / rows * rows.sum() / size)
 
 
@@ -164,9 +164,9 @@ def _at_least(covariance: Covariance, floors: Array) -> Covariance:
 def _cells(fit: Fit, groups: Sequence[Tuned]) -> Cells:
     return Cells(
         block_diagonal([np.ones((len(group.omega), 1)) for group in groups]),
-        np.array([float(group.sample.design.nobs) for group in fit.groups]),
-        np.array([float(group.sample.size) for group in fit.groups]),
-        np.array([float(labels_only.df) for labels_only in fit.baseline]),
+        np.array([float(group.sample.design.nobs) for group in fit.batches]),
+        np.concatenate([sample.size for sample in fit.samples]),
+        np.concatenate([labels_only.df for labels_only in fit.baseline]).astype(float),
     )
 
 

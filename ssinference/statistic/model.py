@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ssinference.engine.design_columns import DesignColumns
-from ssinference.engine.estimand import GroupError, LabeledGroup
+from ssinference.engine.estimand import Batch, GroupError
 from ssinference.engine.fit import Fit
 from ssinference.engine.fit_options import FitOptions
 from ssinference.engine.label_search import find_labeled
@@ -157,9 +157,9 @@ class SSStatistic(Model):
         described = f"{self._function.name}(rows), with {pairs}"
         return replace(parsed, formula=described, everywhere=tuple(self._stand_ins.values()))
 
-    def _estimand(self, group: LabeledGroup) -> Means:
+    def _estimand(self, group: Batch) -> Means:
         means = Means(group)
-        if means.regressions[0].fit.regressors.rank >= group.rows.size:
+        if means.regressions[0].fit.rank[0] >= group.rows.size:
             raise DataError(f"{group.rows.size} labeled rows are too few to resample. Label more.")
         return means
 
@@ -176,7 +176,7 @@ class SSStatistic(Model):
         fit, groups, _ = next(iter(self._outcomes.values()))
         return [
             name + suffix(group.labeled.key)
-            for group, tuned in zip(fit.groups, groups, strict=True)
+            for group, tuned in zip(fit.batches, groups, strict=True)
             for name in tuned.statistic.names
         ]
 
@@ -192,7 +192,7 @@ class SSStatistic(Model):
             sizes = None if cells is None else cells.stratum_sizes
             resampled = resample_designs(groups, sizes, fit.options.ideal, self._bootstrap)
             failures = [reasons for part in resampled for reasons in part.replicates.failures]
-            for group, reasons in zip(fit.groups, failures, strict=True):
+            for group, reasons in zip(fit.batches, failures, strict=True):
                 place = group.labeled.place
                 self._bootstrap.require_enough(reasons, f" on the rows{place}," if place else "")
             self._outcomes[columns] = fit, groups, resampled
@@ -204,13 +204,13 @@ class SSStatistic(Model):
         """Evaluate each group, and refuse or set aside those on which the function fails."""
         rows = read_rows(fit, tables, columns, self._columns, self._stand_ins)
         order = np.argsort(rows.groups, kind="stable")
-        _, *members = np.split(order, np.searchsorted(rows.groups[order], range(len(fit.groups))))
+        _, *members = np.split(order, np.searchsorted(rows.groups[order], range(len(fit.batches))))
         kept = []
         tuned = []
         refusals = []
         omissions = fit.omissions
         with self._bootstrap.bar("labeled rows", len(members) * self._bootstrap.reps) as bar:
-            for group, places in zip(fit.groups, members, strict=True):
+            for group, places in zip(fit.batches, members, strict=True):
                 try:
                     statistic = GroupStatistic(self._function, rows, places, fit.options.ideal)
                     tuned.append(tune(statistic, self._stand_ins, self._bootstrap, bar))
@@ -228,7 +228,7 @@ class SSStatistic(Model):
                     kept.append(group)
         if not kept:
             raise DataError(f"No group can be estimated. {refusals[0]}")
-        return replace(fit, groups=kept, omissions=omissions), tuned
+        return replace(fit, batches=kept, omissions=omissions), tuned
 
     def _operations(self, fit: Fit) -> Operations:
         return StatisticOperations(fit)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ssinference.core import Array
-from ssinference.core.effective_units import FEW_VALUES, least_steps
+from ssinference.core.grouping import FEW_VALUES, Grouping
 from ssinference.errors import DataError, listing
 from ssinference.statistic.function import FunctionFailure, counting_warnings
 from ssinference.statistic.groups import THETA, GroupStatistic, Replicates, fresh_frame
@@ -99,7 +99,8 @@ def _levels(true: pd.Series, guessed: pd.Series) -> pd.Index:
     if true.dtype.kind not in "biuf":
         return levels if len(levels) > 1 else levels.union(pd.Index(guessed.unique()))
     if len(levels) > 1:
-        return levels if least_steps(true.to_numpy(float)[:, None])[0] else levels[:0]
+        steps = Grouping.single(np.ones(len(true))).least_steps(true.to_numpy(float)[:, None])
+        return levels if steps.any() else levels[:0]
     if levels[0] in (0, 1):
         return pd.Index([0, 1]).astype(true.dtype)
     levels = levels.union(pd.Index(guessed.unique()))

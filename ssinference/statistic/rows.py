@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ssinference.core import Array
+from ssinference.core.grouping import crossed
 from ssinference.engine.design_columns import DesignColumns, cell_ids
 from ssinference.engine.fit import Fit
 from ssinference.engine.label_search import LabelColumns, find_labeled
@@ -82,7 +83,7 @@ def read_rows(
     """Read `columns` on the very rows that the fit's own pass has counted."""
     labeled = fit.labeled
     options = fit.options
-    _require_room(labeled.rows.size + sum(group.other_rows for group in fit.groups))
+    _require_room(labeled.rows.size + fit.other_rows)
     shared = [name for name in columns if name not in stand_ins]
     design_names = list(dict.fromkeys([*design.names, *options.label_strata]))
     first = find_labeled(tables.labeled, fit.specification, [*shared, *design_names], []).frame
@@ -113,7 +114,7 @@ def read_rows(
     weights = np.ones(len(first))
     fit_weights = np.ones(len(first))
     groups = np.full(len(first), -1)
-    for index, group in enumerate(fit.groups):
+    for index, group in enumerate(fit.batches):
         weights[group.labeled.members] = group.sample.design.weights
         fit_weights[group.labeled.members] = group.sample.design.fit_weights
         groups[group.labeled.members] = index
@@ -161,7 +162,7 @@ def _read_others(fit: Fit, tables: Tables, labeled: pd.DataFrame) -> list[_Unlab
     options = fit.options
     columns = list(labeled.columns)
     text = _text_levels(labeled)
-    places = {group.labeled.key: index for index, group in enumerate(fit.groups)}
+    places = {group.labeled.key: index for index, group in enumerate(fit.batches)}
 
     def read(source: Source, skip: LabelColumns | MatchedKeys | None) -> list[_UnlabeledBlock]:
         schema = tables.schema_for(fit.labeled, source)
@@ -247,8 +248,8 @@ def _codes(frame: pd.DataFrame, names: Sequence[str]) -> Array | None:
     """Return a code for each combination of some columns' values, in their order of coming."""
     if not names:
         return None
-    cells = DesignColumns.cells([encode(frame[name]) for name in names])
-    return np.asarray(pd.factorize(cells.codes)[0])
+    cells, _ = crossed(*(encode(frame[name]).codes for name in names))
+    return np.asarray(pd.factorize(cells)[0])
 
 
 def _stratum_codes(fit: Fit, frame: pd.DataFrame, name: str | None) -> Array | None:

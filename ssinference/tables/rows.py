@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from ssinference.core.grouping import Grouping, numbered
 from ssinference.errors import DataError, listing
 from ssinference.tables.checks import folded
 from ssinference.tables.columns import (
@@ -39,7 +40,9 @@ class Rows:
     columns: dict[str, Column]
     keys: dict[str, Coded] = field(default_factory=dict)  # the columns of `by` and the treatment
     weights: NDArray[Any] | None = None
-    clusters: Coded | None = None
+    # Codes of each row's group, cluster or stratum, and for some of those what they stand for.
+    cells: dict[str, NDArray[Any]] = field(default_factory=dict)
+    ids: dict[str, NDArray[Any]] = field(default_factory=dict)
     # Columns of large integers once more, with the digits that their floats lack.
     integers: dict[str, NDArray[Any]] = field(default_factory=dict)
 
@@ -66,7 +69,8 @@ class Rows:
             {name: column[rows] for name, column in self.columns.items()},
             {name: key[rows] for name, key in self.keys.items()},
             None if self.weights is None else self.weights[rows],
-            None if self.clusters is None else self.clusters[rows],
+            {name: codes[rows] for name, codes in self.cells.items()},
+            self.ids,
             {name: column[rows] for name, column in self.integers.items()},
         )
 
@@ -74,22 +78,31 @@ class Rows:
         """Name a row for a message."""
         return f"row {row_number(self.position, row)} of {self.where}"
 
-    def grouped(self, names: Sequence[str]) -> Iterator[tuple[tuple[Any, ...], NDArray[Any]]]:
-        """Yield each combination of the named keys with its rows; no keys give one group."""
-        if not self.size:
-            return
+    def groups(self, names: Sequence[str]) -> Coded:
+        """Return each row's combination of the named keys; no keys give one group."""
         if not names:
-            yield (), np.arange(self.size)
-            return
-        keys = [self.keys[name] for name in names]
-        combined = keys[0].codes
-        for key in keys[1:]:
-            combined = np.unique(combined * len(key.values) + key.codes, return_inverse=True)[1]
-        # A stable sort of small integers is a radix sort.
-        order = np.argsort(combined.astype(np.min_scalar_type(combined.max())), kind="stable")
-        counts = np.bincount(combined)
-        for rows in np.split(order, np.cumsum(counts[counts > 0])[:-1]):
-            yield tuple(key.values[key.codes[rows[0]]] for key in keys), rows
+            return Coded(np.zeros(self.size, np.intp), [()])
+        return cross([self.keys[name] for name in names])
+
+    def grouped(self, names: Sequence[str]) -> Iterator[tuple[tuple[Any, ...], NDArray[Any]]]:
+        """Yield each of those combinations with its rows."""
+        if self.size:
+            groups = self.groups(names)
+            members = Grouping(groups.codes, len(groups.values), groups.codes).members
+            yield from zip(groups.values, members, strict=True)
+
+
+def cross(columns: Sequence[Coded]) -> Coded:
+    """Return each row's combination of some columns' values, as a tuple, in the columns' order."""
+    codes, examples = numbered(*(column.codes for column in columns))
+    order = np.lexsort([column.codes[examples] for column in reversed(columns)])
+    if (np.diff(order) < 0).any():
+        codes = np.argsort(order).take(codes)
+    values = [
+        [column.values[code] for code in column.codes[examples[order]].tolist()]
+        for column in columns
+    ]
+    return Coded(codes, list(zip(*values, strict=True)))
 
 
 def flag_name(column: str) -> str:

@@ -8,12 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ssinference.core import Array
-from ssinference.core.arm_sums import NO_ARM
 from ssinference.core.transforms import Linear
 from ssinference.engine.labeled import LabeledRows
 from ssinference.errors import DataError, listing
 from ssinference.tables.checks import folded
 from ssinference.tables.columns import Coded, encode
+from ssinference.tables.rows import Rows
+
+ARM = "(arm)"  # the column of the arms' codes, in the rows of a pass
 
 
 class Arms(NamedTuple):
@@ -33,11 +35,24 @@ class Arms(NamedTuple):
         control = _find_control(treatment, levels, labeled.specification.control)
         return cls(treatment, levels, control)
 
+    @property
+    def none(self) -> int:
+        """The code of a row that has no arm."""
+        return len(self.levels)
+
     def codes(self, column: Coded) -> Array:
-        """Return each row's position among the arms. A gap or any other value is NO_ARM."""
+        """Return each row's position among the arms. A gap or any other value is `none`."""
         positions = {level: position for position, level in enumerate(self.levels)}
-        by_code = [positions.get(value, NO_ARM) for value in column.values]
-        return np.array([*by_code, NO_ARM])[column.codes]  # a gap has the code -1
+        by_code = [positions.get(value, self.none) for value in column.values]
+        return np.array([*by_code, self.none])[column.codes]  # a gap has the code -1
+
+    def of_rows(self, rows: Rows) -> Array:
+        """Return the codes of labeled rows, or of those of a pass."""
+        if self.treatment in rows.keys:
+            return self.codes(rows.keys[self.treatment])
+        return (
+            np.asarray(rows.columns[ARM]) if ARM in rows.columns else np.full(rows.size, self.none)
+        )
 
     def require_known(self, column: Coded, where: str) -> None:
         """Refuse an arm that no labeled row has."""

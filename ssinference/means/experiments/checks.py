@@ -12,7 +12,6 @@ from ssinference.checks.balance import IMBALANCE_PVALUE
 from ssinference.errors import listing
 from ssinference.means.experiments.fit import ExperimentFit
 from ssinference.means.experiments.randomness import ColumnTests
-from ssinference.means.experiments.row_sets import RowSets
 
 _SOUNDS_LIKE_CONTROL = re.compile(
     r"(?<![a-z])(controls?|ctrl|ctl|placebo|sham|untreated|baseline|comparison|hold.?out|"
@@ -105,8 +104,9 @@ def _labeled_shares(fit: ExperimentFit) -> str:
     options = fit.options
     if fit.specification.blocks or options.by or options.label_prob or options.label_strata:
         return ""
-    sets = fit.row_sets[0].with_arms()
-    shares = np.bincount(sets.arms[: sets.nobs]) / np.bincount(sets.arms, sets.counts)
+    sets = fit.with_arms(fit.row_sets[0])
+    arms = sets.keys["arm"]
+    shares = np.bincount(arms, sets.keys["mark"] > 0) / np.bincount(arms, sets.count)
     least = fit.arms.levels[shares.argmin()]
     most = fit.arms.levels[shares.argmax()]
     return (
@@ -121,8 +121,8 @@ def strata_that_are_blocks(fit: ExperimentFit) -> Iterator[str]:
     if fit.specification.blocks or cells is None or cells.strata is None:
         return
     counts = np.zeros((cells.strata.max() + 1, len(fit.arms.levels)))
-    for sets in map(RowSets.with_arms, fit.row_sets):
-        np.add.at(counts, (cells.strata[sets.cells], sets.arms), sets.counts)
+    for sets in map(fit.with_arms, fit.row_sets):
+        np.add.at(counts, (cells.strata[sets.key("cell")], sets.keys["arm"]), sets.count)
     even = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / counts.sum()
     if len(counts) > 1 and (np.abs(counts - even) < 1).all():
         strata = fit.arguments.strata

@@ -1,31 +1,34 @@
-"""The effects in one group of an experiment that has blocks, stand-ins or both."""
+"""The effects in an experiment that has blocks, stand-ins or both."""
 
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from ssinference.core import Array
-from ssinference.core.group_estimates import GroupEstimates
-from ssinference.core.penalised_regression import PenalisedRegression
+from ssinference.core.estimate import Adjustment, Estimate, ModelVariance
+from ssinference.core.greg import Greg, RowSets, residual_terms, summarise_labels
+from ssinference.core.grouping import Grouping, row_dots
+from ssinference.core.linear_fit import fit_from_grams
+from ssinference.core.matrices import diagonal_matrix
 from ssinference.core.sample import TwoPhaseSample
 from ssinference.core.working_regression import WorkingRegression
-from ssinference.engine.estimand import LabeledGroup
+from ssinference.engine.estimand import Batch
 from ssinference.errors import DataError, counted, listing
 from ssinference.formula.features import Features
 from ssinference.formula.matrix import require_finite
 from ssinference.means.estimand import Means, mean_names
 from ssinference.means.experiments.arm_mean import ArmMean
 from ssinference.means.experiments.arms import Arms
-from ssinference.means.experiments.block_regression import BlockRegression
-from ssinference.means.experiments.estimates import EffectEstimator, NaiveEstimator, RowLoadings
 from ssinference.means.experiments.group_blocks import GroupBlocks
+from ssinference.means.experiments.influence import ArmInfluence
 from ssinference.means.experiments.reading import BlockLevels
-from ssinference.means.experiments.row_sets import RowSets
 from ssinference.means.experiments.row_terms import RowTerms
 from ssinference.means.experiments.stand_ins import StandIns
 from ssinference.means.experiments.within_blocks import WithinBlocks, are_mostly_lone
@@ -36,182 +39,282 @@ class Experiment:
 
     Attributes
     ----------
-    stand_in_columns
-        The positions of the stand-ins among the features. They follow every arm's covariates.
+    features
+        The stand-ins follow every arm's covariates.
     """
 
     def __init__(
         self,
-        group: LabeledGroup,
+        batch: Batch,
         arms: Arms,
         members: Mapping[Any, Array],
         levels: BlockLevels,
         stand_ins: StandIns | None,
     ) -> None:
-        self._effects = arms.effects(group.response_names)
-        self._plain = Means(group, self._effects, members)
-        self._mean_names = mean_names(group.response_names, members)
-        self._has_naive = bool(stand_ins and stand_ins.guess_count == len(group.response_names))
+        self._arms = arms
+        self._effects = arms.effects(batch.response_names)
+        self._plain = Means(batch, self._effects, members)
+        self._mean_names = mean_names(batch.response_names, members)
+        self._has_naive = bool(stand_ins and stand_ins.guess_count == len(batch.response_names))
         self.names = self._effects.names
-        self.features = _followed_by(self._plain.features, stand_ins, group)
-        self.stand_in_columns = np.arange(len(self._plain.features.shift), len(self.features.shift))
-        self.blocks = GroupBlocks(group, arms, levels)
+        features = _followed_by(self._plain.features, stand_ins, batch)
+        self.features = replace(features, coders={"block": levels.codes, "arm": arms.of_rows})
+        self._stand_ins = np.array(features.after_treatment, dtype=np.intp)
+        self._blocks = GroupBlocks(batch, arms, levels)
         self._within = None
-        if self.blocks.declared:
-            self._within = WithinBlocks(
-                self.blocks.of_rows, self.blocks.arms, self.features, group.responses
-            )
-        self.regressions = list(map(self._refit, self._plain.regressions))
+        self._across_arms = np.zeros(len(batch.keys), bool)
+        if self._blocks.declared:
+            self._within = WithinBlocks(self._blocks.of_rows, features, batch.responses)
+            self._across_arms = self._within.across_arms
+        self.regressions = [self._refit(batch, plain) for plain in self._plain.regressions]
         self.details = list(map(self._describe, range(len(members))))
 
-    def _refit(self, plain: WorkingRegression) -> WorkingRegression:
+    def _refit(self, batch: Batch, plain: WorkingRegression) -> WorkingRegression:
         """Add the stand-ins and the blocks to an arm's regression on its covariates."""
-        columns = np.concatenate([plain.columns, self.stand_in_columns])
+        columns = np.concatenate([plain.columns, self._stand_ins])
         if self._within is None:
-            regression = _fitted_on(plain, self.features, columns)
+            regression = plain.refitted(self.features, columns)
             # What a stand-in repeats in this arm it need not repeat in the others.
-            aliased = columns[regression.fit.regressors.aliased]
-            if np.isin(aliased, self.stand_in_columns).any():
-                kept = np.setdiff1d(self.stand_in_columns, aliased)
-                return _fitted_on(plain, self.features, np.concatenate([plain.columns, kept]))
-            return regression
+            repeating = regression.aliased & np.isin(columns, self._stand_ins)
+            return replace(regression, used=regression.used & ~repeating)
         regression = self._within.refit(plain, columns)
-        slopes = regression.hat.rank - 1
-        levels = self._within.level_count(np.asarray(plain.rows))
-        if regression.size <= levels + slopes:
-            raise DataError(
-                f"There are no residual degrees of freedom: {counted(plain.size, 'labeled row')} "
-                f"in the arm {listing([plain.arm])} for {counted(slopes, 'slope')} and the blocks. "
-                "Use fewer terms, or label more rows."
+        sizes = regression.groups.sizes
+        slopes = regression.fit.rank - 1
+
+        def refusal(group: int, place: str) -> DataError:
+            return DataError(
+                f"There are no residual degrees of freedom: {counted(sizes[group], 'labeled row')} "
+                f"in the arm {listing([plain.arm])} for {counted(slopes[group], 'slope')} and the "
+                "blocks. Use fewer terms, or label more rows."
             )
+
+        batch.refuse(sizes <= self._within.level_counts(regression) + slopes, refusal)
         return regression
 
-    def _describe(self, arm: int) -> list[str]:
-        """Say for the summary what became of an arm's columns."""
+    def _describe(self, arm: int) -> list[list[str]]:
+        """Say for each group's summary what became of an arm's columns."""
         plain = self._plain.regressions[arm]
         regression = self.regressions[arm]
-        offered = np.append(plain.columns[plain.fit.regressors.kept], self.stand_in_columns)
-        dropped = np.setdiff1d(offered, regression.columns[regression.fit.regressors.kept])
+        dropped = plain.marks(plain.fit.kept, self.features.width)
+        dropped[:, self._stand_ins] = True
+        dropped &= ~regression.marks(regression.fit.kept, self.features.width)
+        others = "the other columns" if self._within is None else "the blocks and other columns"
         lines = list(self._plain.details[arm])
-        if len(dropped):
-            names = listing([self.features.map.names[column] for column in dropped], 20)
-            others = "the other columns" if self._within is None else "the blocks and other columns"
-            lines.append(f"Columns that add nothing to {others}: {names}.")
+        for group in np.flatnonzero(dropped.any(axis=1)):
+            names = listing(compress(self.features.map.names, dropped[group]), 20)
+            lines[group] = [*lines[group], f"Columns that add nothing to {others}: {names}."]
         return lines
 
     def finished(self, sample: TwoPhaseSample) -> Experiment:
         """Return the estimand whose regressions know the covariates' moments over all rows."""
-        covariates_only = np.eye(len(sample.shift))
-        covariates_only[:, self.stand_in_columns] = 0  # a stand-in counts only in its own arm
+        if self.regressions[0].ridge is None:
+            return self
+        covariates_only = np.eye(sample.width)
+        covariates_only[:, self._stand_ins] = 0  # a stand-in counts only in its own arm
         sample = sample.mixed(covariates_only)
         finished = copy.copy(self)
         finished.regressions = [regression.finished(sample) for regression in self.regressions]
         return finished
 
-    def estimate(self, sample: TwoPhaseSample) -> GroupEstimates | _SecondPass:
+    def estimate(self, sample: TwoPhaseSample) -> Estimate | _SecondPass:
         """Return the estimates, or first ask for the terms of the unlabeled rows."""
-        sets = self.blocks.row_sets(sample)
-        if sample.ideal:
-            sets = sets.of_population()
-        small = self.blocks.under(sample.design).small
-        arms = [self._arm_mean(arm, sample, sets, small) for arm in range(len(self.regressions))]
-        estimators = [self._estimator(arms, self.regressions)]
+        levels = self._blocks.codes(sample.sets.key("group"), sample.sets.key("block"))
+        sets = RowSets.of(sample, levels)
+        means = [self._arm_means(sample, sets, self.regressions)]
         if self._has_naive:
-            estimators.append(NaiveEstimator.beside(estimators[0], self.features))
-        in_larger_block = ~small[sets.blocks[sets.nobs :]]
+            slopes = np.eye(*means[0][0].stand_in_slopes.shape[1:])  # flags of gaps come last
+            means.append(
+                [replace(arm, labels=None, stand_in_slopes=slopes[None]) for arm in means[0]]
+            )
+        finish = partial(self._with_naive, means, sample)
+        in_larger_block = ~means[0][0].small[levels[sample.design.nobs :]]
         if sample.design.ways or sample.ideal or not in_larger_block.any():
-            no_loadings: list[RowLoadings] = [{} for _ in estimators]
-            return _estimates(estimators, self.features, sample, no_loadings)
-        return _SecondPass(estimators, self.features)
+            return finish([{}] * len(means), sample)
 
-    def labels_only(self, sample: TwoPhaseSample) -> GroupEstimates:
+        of_rows = self._arms, sample.total_weight, sample.shift, self._blocks
+        parts = [RowTerms(each, *of_rows) for each in means]
+        each_width = len(parts[0].names)
+        width = each_width * len(parts)
+        loadings = [part.loadings(i * each_width, width) for i, part in enumerate(parts)]
+        features = self.features.replaced_by(parts, np.zeros((width, sample.design.nobs)))
+        return _SecondPass(features, partial(finish, loadings))
+
+    def labels_only(self, sample: TwoPhaseSample) -> Estimate:
         """Return the differences in means, within the blocks as the labeled rows fill them."""
         if self._within is None:
             return self._plain.labels_only(sample)
-        weights = sample.design.fit_weights
-        sets = self.blocks.row_sets(sample).labels_only(weights)
-        small = self.blocks.under(sample.design).small
-        no_columns = self.stand_in_columns[:0]
-        regressions = []
-        arms = []
-        for adjusted in self.regressions:
-            regression = self._within.refit(adjusted.without_features(weights), no_columns)
-            labels = BlockRegression.of_labels(regression, sets, weights)
-            regressions.append(regression)
-            arms.append(ArmMean(sets, small, labels, None, no_columns, labels.slopes))
-        return self._estimator(arms, regressions).estimates(sample.labels_only(), {})
-
-    def _estimator(
-        self, arms: list[ArmMean], regressions: list[WorkingRegression]
-    ) -> EffectEstimator:
-        across_arms = self._within is not None and self._within.across_arms
-        return EffectEstimator(
-            arms, regressions, self.blocks, across_arms, self._mean_names, self._effects
+        sample = sample.labels_only()
+        groups = sample.groups
+        cells = np.asarray(sample.design.cell_codes)
+        sets = RowSets(
+            groups.codes, self._blocks.of_rows.codes, cells, groups.shares, sample.features
         )
+        plain = [regression.without_features() for regression in self.regressions]
+        regressions = [self._within.refit(each, each.columns) for each in plain]
+        return self._estimate(self._arm_means(sample, sets, regressions), {}, sample)
 
-    def _arm_mean(self, arm: int, sample: TwoPhaseSample, sets: RowSets, small: Array) -> ArmMean:
-        labels = BlockRegression.of_labels(self.regressions[arm], sets, sample.design.fit_weights)
-        stand_ins = self.stand_in_columns
-        judge = self._fit_stand_ins(arm, sample, sets) if len(stand_ins) else None
-        return ArmMean(sets, small, labels, judge, stand_ins, labels.slopes[stand_ins])
+    def _arm_means(
+        self, sample: TwoPhaseSample, sets: RowSets, regressions: Sequence[WorkingRegression]
+    ) -> list[ArmMean]:
+        """Join each arm's regression to the sets of all rows."""
+        blocks = replace(self._blocks.of_rows.groups, weights=np.bincount(sets.levels, sets.shares))
+        small = self._blocks.under(sample.design).small
+        stand_ins = self._stand_ins[self._stand_ins < sample.width]
 
-    def _fit_stand_ins(self, arm: int, sample: TwoPhaseSample, sets: RowSets) -> BlockRegression:
-        """Fit the stand-ins on the blocks and the arm's covariates, to all the arm's rows."""
+        def greg(regression: WorkingRegression, target: Array) -> Greg:
+            levels = regression.groups
+            if self._blocks.declared:
+                levels = Grouping(sets.levels[regression.rows], len(small), levels.weights)
+            return replace(
+                Greg.of(regression, sets.means, target, levels, blocks), has_own_error=~small
+            )
+
+        means = []
+        for arm, regression in enumerate(regressions):
+            target = sample.mean.copy()
+            judge = hat = None
+            if len(stand_ins):
+                of_stand_ins, sizes = self._regress_stand_ins(arm, sample, sets)
+                judge = greg(of_stand_ins, sample.mean)
+                hat = replace(
+                    judge.hat, size=sizes, rank=np.minimum(of_stand_ins.fit.rank, sizes - 1)
+                )
+                target[:, stand_ins] = judge.params
+            labels = greg(regression, target)
+            slopes = labels.slopes[:, stand_ins]
+            means.append(ArmMean(sets, blocks, small, labels, judge, hat, stand_ins, slopes))
+        return means
+
+    def _regress_stand_ins(
+        self, arm: int, sample: TwoPhaseSample, sets: RowSets
+    ) -> tuple[WorkingRegression, Array]:
+        """Fit the stand-ins on the blocks and the arm's covariates, to all the arm's rows (G,)."""
         plain = self._plain.regressions[arm]
-        labeled = sample.features[plain.rows]
-        gram = (labeled.T * sample.design.weights[plain.rows]) @ labeled
-        others = sample.unlabeled.arms
-        if others is not None and others.grams is not None:
-            gram = gram + others.grams[arm, 1:, 1:]
-        rows = np.flatnonzero(sets.arms == arm)
-        covariates = plain.used
-        counts = np.bincount(sets.blocks[rows], sets.counts[rows])
+        labeled = sample.features[plain.rows] * np.sqrt(sample.design.weights[plain.rows, None])
+        grams = plain.groups.cross_sums(labeled, labeled)
+        if sample.grams is not None:
+            own = sample.grams.take(np.flatnonzero(sample.grams.key("arm") == arm))
+            own_grams = np.asarray(own.by_code("group", len(grams)).gram)
+            grams += sample.quadratic(own_grams, np.eye(sample.width + 1)[:, 1:])
+        rows = np.flatnonzero(sample.sets.key("arm") == arm)
+        weights = sample.sets.total[rows, 0]
+        blocks = self._blocks.of_rows.groups
+        groups = Grouping(sets.groups[rows], blocks.count, weights)
+        levels = Grouping(sets.levels[rows], len(blocks.codes), weights)
+        counts = levels.sum(sample.sets.count[rows])
+        sizes = blocks.sum(counts)
+        used = plain.marks(plain.used, sample.width)
         # This fit is least squares, though a penalty lets the covariates outnumber the rows.
-        too_wide = isinstance(plain, PenalisedRegression) and 4 * len(covariates) > counts.sum()
-        if too_wide or are_mostly_lone(counts):
-            covariates = covariates[:0]  # their slopes would rest on a few rows
-        return BlockRegression.of_sums(sets, rows, gram, covariates, self.stand_in_columns)
+        too_wide = (plain.ridge is not None) & (4 * used.sum(axis=1) > sizes)
+        used[too_wide | are_mostly_lone(counts, blocks)] = False  # slopes would rest on a few rows
+        means = sets.means[rows]
+        fit = fit_from_grams(means, groups, levels, grams, used, self._stand_ins)
+        columns = np.arange(sample.width)
+        return WorkingRegression(means[:, self._stand_ins], rows, columns, used, None, [fit]), sizes
+
+    def _with_naive(
+        self,
+        means: Sequence[Sequence[ArmMean]],
+        first: TwoPhaseSample,
+        loadings: Sequence[dict[float, Array]],
+        last: TwoPhaseSample,
+    ) -> Estimate:
+        """Return the estimates of the first means, with the naive ones if those follow.
+
+        The samples are those of the first pass and of the last.
+        """
+        ours = replace(
+            self._estimate(means[0], loadings[0], last), adjustments=self._moves(means[0])
+        )
+        if len(means) == 1:
+            return ours
+        naive = self._estimate(means[1], loadings[1], last)
+        blocks = self._blocks.of_rows
+        others = first.sets.count * (first.sets.key("arm") != self._arms.none)
+        others[: first.design.nobs] = 0
+        in_blocks = np.bincount(means[1][0].sets.levels, others) * ~means[1][0].small
+        slopes = sum(arm.judge.regression.fit.rank - 1 for arm in means[1] if arm.judge)
+        labels = replace(
+            naive.labels,
+            df_resid=np.maximum(blocks.df + blocks.groups.sum(in_blocks).astype(int) - slopes, 1),
+            error_effects=np.zeros_like(naive.labels.error_effects),
+            proportions=None,
+        )
+        shift = first.shift[:, self._stand_ins[: means[1][0].params.shape[1]]]  # it was taken off
+        params = naive.params + np.tile(shift, len(means[1])).ravel()
+        return replace(ours, naive=replace(naive, params=params, labels=labels))
+
+    def _estimate(
+        self, means: Sequence[ArmMean], loadings: dict[float, Array], sample: TwoPhaseSample
+    ) -> Estimate:
+        """Return the estimates of some means. `sample` is that of the last pass."""
+        blocks = self._blocks.under(sample.design)
+        if self._blocks.declared:
+            sample = sample.under(replace(sample.design, blocks=blocks))
+        fits = [arm.labels for arm in means if arm.labels]
+        regressions = [greg.regression for greg in fits] or self.regressions
+        terms = residual_terms(fits, [greg.residual_weights for greg in fits])
+        influence = ArmInfluence(
+            sample, terms, means, blocks, loadings, self._slopes_among_blocks(regressions)
+        )
+        # The labeled rows come first among the judge's.
+        weights = [greg.g_weights for greg in fits or [arm.judge for arm in means if arm.judge]]
+        slopes = [each.groups.sizes - each.df_resid - 1 for each in regressions]
+        # Arms that are compared with each other have much the same slopes.
+        taken = np.where(self._across_arms, np.max(slopes, axis=0), np.sum(slopes, axis=0))
+        labels = summarise_labels(sample, regressions, weights)
+        labels = replace(labels, df_resid=np.maximum(self._blocks.of_rows.df - taken, 1))
+        params = np.hstack([arm.params for arm in means]).ravel()
+        refused = diagonal_matrix(np.full(len(params), np.nan))  # there is no classical covariance
+        model_variance = ModelVariance(refused, refused)
+        return Estimate(self._mean_names, params, influence, model_variance, labels, self._effects)
+
+    def _slopes_among_blocks(self, regressions: Sequence[WorkingRegression]) -> Array:
+        """Return the slopes' leverage (G,) on the small blocks, summed over an arm's rows."""
+        blocks = self._blocks.of_rows
+        leverages = []
+        for regression in regressions:
+            scores = regression.fit.basis[:, 1:]
+            in_small_block = blocks.small[blocks.codes[regression.rows]]
+            leverages.append(regression.groups.sum(row_dots(scores, scores) * in_small_block))
+        return np.asarray(np.mean(leverages, axis=0) * self._across_arms)
+
+    def _moves(self, means: Sequence[ArmMean]) -> list[Adjustment]:
+        """Say, for each mean, which columns moved it from the labels-only one."""
+        features = self.features
+        as_labeled = self._blocks.of_rows.groups
+        adjustments = []
+        for index, arm in enumerate(means):
+            assert arm.labels is not None
+            greg = replace(arm.labels, level_groups=as_labeled)
+            own = greg.adjustments(index, features.map.names, features.map.terms, features.shift)
+            if self._blocks.declared:  # their levels are one more column, whose slope is 1
+                levels = as_labeled.weighted_mean(greg.intercepts)
+                gaps = arm.blocks.weighted_mean(greg.intercepts) - levels
+                own = [
+                    adjustment.with_column("(blocks)", np.ones(len(gap)), level, gap)
+                    for adjustment, level, gap in zip(own, levels.T, gaps.T, strict=True)
+                ]
+            adjustments += own
+        return adjustments
 
 
+@dataclass(frozen=True)
 class _SecondPass:
     """The pass that sums the terms of the unlabeled rows, for our estimator and the naive one."""
 
-    def __init__(self, estimators: Sequence[EffectEstimator], first: Features) -> None:
-        self._estimators = estimators
-        self._first = first
-        parts = [
-            RowTerms(estimator.arms, first.shift, estimator.blocks) for estimator in estimators
-        ]
-        each_width = len(parts[0].names)
-        width = each_width * len(parts)
-        self._loadings = [part.loadings(i * each_width, width) for i, part in enumerate(parts)]
-        self.features = first.replaced_by(parts, np.zeros((width, len(first.weights))))
+    features: Features
+    finish: Callable[[TwoPhaseSample], Estimate]
 
-    def estimate(self, sample: TwoPhaseSample) -> GroupEstimates:
-        return _estimates(self._estimators, self._first, sample, self._loadings)
+    def estimate(self, sample: TwoPhaseSample) -> Estimate:
+        return self.finish(sample)
 
 
-def _estimates(
-    estimators: Sequence[EffectEstimator],
-    features: Features,
-    sample: TwoPhaseSample,
-    loadings: Sequence[RowLoadings],
-) -> GroupEstimates:
-    """Return the first estimator's estimates, with the naive ones if a second follows."""
-    ours = estimators[0].estimates(sample, loadings[0])
-    naive = estimators[1].estimates(sample, loadings[1]) if len(estimators) > 1 else None
-    return replace(ours, adjustments=list(estimators[0].adjustments(features)), naive=naive)
-
-
-def _followed_by(features: Features, stand_ins: StandIns | None, group: LabeledGroup) -> Features:
+def _followed_by(features: Features, stand_ins: StandIns | None, batch: Batch) -> Features:
     if stand_ins is None:
         return features
     with np.errstate(all="ignore"):
-        values = stand_ins.values(group.rows)
-    require_finite(values, stand_ins.names, group.rows)
-    return features.followed_by([stand_ins], values)
-
-
-def _fitted_on(plain: WorkingRegression, features: Features, columns: Array) -> WorkingRegression:
-    """Return an arm's regression on other columns."""
-    return plain.refitted(features.centred, features.shift, features.weights, columns)
+        values = stand_ins.values(batch.rows)
+    require_finite(values, stand_ins.names, batch.rows)
+    both = features.followed_by([stand_ins], values)
+    return replace(both, grams_by=("arm",), after_treatment=range(features.width, both.width))

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -12,41 +11,30 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from ssinference.checks.balance import design_imbalance
+from ssinference.checks.balance import design_imbalance, label_marks
 from ssinference.core import Array
 from ssinference.core.balance import Balance
 from ssinference.core.inference import Inference
-from ssinference.engine.fit import Fit, GroupFit
+from ssinference.core.moments import Moments
+from ssinference.engine.fit import BatchFit, Fit
 from ssinference.errors import DataError
+from ssinference.formula.features import Features
 from ssinference.means.experiments.arms import Arms
 from ssinference.means.experiments.estimand import Experiment
 from ssinference.means.experiments.randomness import ColumnTests, Marking
-from ssinference.means.experiments.row_sets import RowSets
 from ssinference.results.operations import Operations
 
 
-@dataclass(frozen=True)
-class ExperimentGroup(GroupFit):
-    """One group's fit. Its stand-ins come after treatment, so the arms may differ in them."""
-
-    def compared_columns(self) -> Array:
-        return np.setdiff1d(super().compared_columns(), _stand_in_columns(self))
+def _covariate_columns(features: Features) -> Array:
+    """Return the covariates' positions. Of the arms' copies of one, the first stands."""
+    names = features.map.names[: features.width - len(features.after_treatment)]
+    return np.flatnonzero(~pd.Index(names).duplicated())
 
 
-def _stand_in_columns(group: GroupFit) -> Array:
-    if isinstance(group.estimand, Experiment):
-        return group.estimand.stand_in_columns
-    return np.empty(0, np.intp)
-
-
-def _covariate_terms(group: GroupFit) -> dict[int, str]:
-    """Return the covariates' positions and terms. Of the arms' copies of one, the first stands."""
-    feature_map = group.estimand.features.map
-    count = len(feature_map.names) - len(_stand_in_columns(group))
-    first_columns: dict[str, int] = {}
-    for column, name in enumerate(feature_map.names[:count]):
-        first_columns.setdefault(name, column)
-    return {column: feature_map.terms[column] for column in first_columns.values()}
+def _in_groups_with_others(sets: Moments) -> Moments:
+    """Return the sets of the groups that have any without a label."""
+    groups = sets.key("group")
+    return sets.take(np.flatnonzero(np.isin(groups, groups[sets.keys["mark"] == 0])))
 
 
 @dataclass(frozen=True)
@@ -61,22 +49,27 @@ class ExperimentFit(Fit):
     @property
     def is_plain(self) -> bool:
         """Whether it has neither blocks nor stand-ins."""
-        return not isinstance(self.groups[0].estimand, Experiment)
+        return not isinstance(self.batches[0].estimand, Experiment)
 
     @cached_property
-    def row_sets(self) -> list[RowSets]:
-        """Each group's rows. A plain fit has only the unlabeled rows of tables that give arms."""
-        by_group = []
-        for group in self.groups:
-            if isinstance(group.estimand, Experiment):
-                by_group.append(group.estimand.blocks.row_sets(group.sample))
-            else:
-                arms = self.arms.codes(group.labeled.rows.keys[self.arms.treatment])
-                by_group.append(RowSets.of(group.sample, np.zeros_like(arms), arms))
-        return by_group
+    def row_sets(self) -> list[Moments]:
+        """Each batch's rows, with the "mark" of a label. Other rows count if they were coded."""
+        by_batch = []
+        for batch in self.batches:
+            sample = batch.sample
+            sets = sample.sets
+            nobs = sample.design.nobs
+            if sample.totals is None or not sample.keys:
+                sets = sets.take(np.arange(nobs))
+                keys = {**sets.keys, "arm": self.arms.of_rows(batch.labeled.rows)}
+                sets = replace(sets, keys=keys, squares=None)
+            marks = label_marks(sample.design)[np.minimum(np.arange(len(sets.count)), nobs)]
+            by_batch.append(replace(sets, keys={**sets.keys, "mark": marks}))
+        return by_batch
 
-    def _groups_and_sets(self) -> Iterator[tuple[GroupFit, RowSets]]:
-        return zip(self.groups, self.row_sets, strict=True)
+    def with_arms(self, sets: Moments) -> Moments:
+        """Return those of some sets that have an arm."""
+        return sets.take(np.flatnonzero(sets.keys["arm"] != self.arms.none))
 
     def _no_evidence(self) -> dict[str, ColumnTests]:
         return defaultdict(partial(ColumnTests, not self.design.ways))
@@ -85,13 +78,14 @@ class ExperimentFit(Fit):
     def assignment(self) -> dict[str, ColumnTests]:
         """The tests that the arm is unrelated to the strata, the weights and the covariates."""
         evidence = self._no_evidence()
-        unequal_chances = self.options.label_prob or self.options.label_strata
-        for group, sets in self._groups_and_sets():
+        count = len(self.arms.levels)
+        for batch, all_sets in zip(self.batches, self.row_sets, strict=True):
+            sets = self.with_arms(all_sets)
             # Labels that were drawn with unequal chances may differ between the arms by design.
-            if unequal_chances and sets.with_arms().labeled.all():
-                continue
-            for marking in Marking.of_arms(sets, group.sample.design):
-                self._test_columns(marking, group, evidence)
+            if self.options.label_prob or self.options.label_strata:
+                sets = _in_groups_with_others(sets)
+            for arm in [1] if count == 2 else range(count):  # of two, each mirrors the other
+                self._test_columns(batch, sets, 1.0 * (sets.keys["arm"] == arm), arm, evidence)
         return evidence
 
     @cached_property
@@ -101,38 +95,50 @@ class ExperimentFit(Fit):
         For a plain fit, the balance test of every model sees to the other columns.
         """
         evidence = self._no_evidence()
-        for group, sets in self._groups_and_sets():
-            design = group.sample.design
-            with_arms = sets.with_arms()
-            if not with_arms.labeled.all():
-                self._test_labels_in_arms(with_arms, group, evidence)
+        for batch, all_sets in zip(self.batches, self.row_sets, strict=True):
+            self._test_labels_in_arms(
+                batch, _in_groups_with_others(self.with_arms(all_sets)), evidence
+            )
             # A known population has no weights, clusters or strata to compare with the labels'.
-            comparable = not self.options.ideal or not (self.options.weights or design.cells)
-            if not self.is_plain and comparable and not sets.labeled.all():
-                self._test_columns(Marking.of_labels(sets, design, sets.blocks), group, evidence)
+            comparable = not self.options.ideal or not (self.options.weights or self.design.cells)
+            if not self.is_plain and comparable:
+                sets = _in_groups_with_others(all_sets)
+                self._test_columns(batch, sets, sets.keys["mark"], None, evidence)
         return evidence
 
     def _test_labels_in_arms(
-        self, sets: RowSets, group: GroupFit, evidence: dict[str, ColumnTests]
+        self, batch: BatchFit, sets: Moments, evidence: dict[str, ColumnTests]
     ) -> None:
-        design = group.sample.design
-        in_blocks = Marking.of_labels(sets, design, sets.blocks)
-        in_blocks.test_levels(evidence["arms"], self.arms.treatment, sets.arms)
-        terms = group.estimand.features.map.terms
-        stand_ins = {int(column): terms[column] for column in _stand_in_columns(group)}
-        if stand_ins:
-            cells = sets.blocks * len(self.arms.levels) + sets.arms
-            Marking.of_labels(sets, design, cells).test_features(evidence["stand-ins"], stand_ins)
+        if not len(sets.count):
+            return
+        marked = partial(Marking.of, sets, batch.sample.design, sets.keys["mark"])
+        blocks = sets.key("block")
+        marked(blocks).test_levels(evidence["arms"], self.arms.treatment, sets.keys["arm"])
+        features = batch.estimand.features
+        if features.after_treatment:
+            in_arms = marked(blocks * len(self.arms.levels) + sets.keys["arm"])
+            in_arms.test_features(
+                evidence["stand-ins"], features, np.array(features.after_treatment)
+            )
 
     def _test_columns(
-        self, marking: Marking, group: GroupFit, evidence: dict[str, ColumnTests]
+        self,
+        batch: BatchFit,
+        sets: Moments,
+        marks: Array,
+        name: Any,
+        evidence: dict[str, ColumnTests],
     ) -> None:
+        if not len(sets.count):
+            return
+        marking = Marking.of(sets, batch.sample.design, marks, sets.key("block"), name)
         if self.arguments.strata is not None:
             marking.test_strata(evidence["strata"], self.arguments.strata)
         if self.options.weights is not None:
             marking.test_weights(evidence["weights"], self.options.weights)
-        if terms := _covariate_terms(group):
-            marking.test_features(evidence["covariates"], terms)
+        features = batch.estimand.features
+        if len(columns := _covariate_columns(features)):
+            marking.test_features(evidence["covariates"], features, columns)
 
     @cached_property
     def balance(self) -> Balance | None:

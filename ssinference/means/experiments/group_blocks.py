@@ -1,79 +1,85 @@
-"""The blocks of one group of an experiment, and the refusal of those that show no effect."""
+"""The blocks of each group of an experiment, and the refusal of those that show no effect."""
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ssinference.core import Array
 from ssinference.core.blocks import Blocks
-from ssinference.core.sample import TwoPhaseSample
+from ssinference.core.grouping import Grouping
 from ssinference.core.sampling_design import SamplingDesign
-from ssinference.engine.estimand import LabeledGroup
+from ssinference.engine.estimand import Batch
 from ssinference.errors import DataError, listing
 from ssinference.means.experiments.arms import Arms
 from ssinference.means.experiments.reading import BlockLevels
-from ssinference.means.experiments.row_sets import RowSets
 
 
 class GroupBlocks:
-    """The block and the arm of each of a group's rows. Without `blocks=`, there is one block.
+    """The B blocks of all a batch's groups. Without `blocks=`, each group is one block.
 
     Attributes
     ----------
-    levels, codes
-        The blocks of all groups, and the code of each among this group's, or -1.
+    levels
+        The values of `blocks=`. Each makes a block in every group that has it.
     arms : (n,)
         Each labeled row's arm.
     of_rows
         The blocks, with the labeled rows as their units.
     """
 
-    def __init__(self, group: LabeledGroup, arms: Arms, levels: BlockLevels) -> None:
-        present, labeled_codes = np.unique(levels.codes(group.rows), return_inverse=True)
+    def __init__(self, batch: Batch, arms: Arms, levels: BlockLevels) -> None:
         self.levels = levels
-        self.codes = np.full(len(levels.names), -1)
-        self.codes[present] = np.arange(len(present))
-        self.arms = arms.codes(group.rows.keys[arms.treatment])
-        self.of_rows = Blocks.of(labeled_codes, self.arms)
-        self._present = present
-        self._place = group.place
-        for arm, counts in zip(arms.levels, self.of_rows.unit_counts.T, strict=True):
-            if not counts.all():
-                raise levels.lacking(self._names(counts == 0), f" in the arm {listing([arm])}")
+        self._options = batch.options
+        self._keys = batch.keys
+        pairs = batch.groups.codes * len(levels.names) + levels.codes(batch.rows)
+        self._pairs, codes = np.unique(pairs, return_inverse=True)
+        weights = np.bincount(codes, batch.weights)
+        groups = Grouping(self._pairs // len(levels.names), len(batch.keys), weights)
+        self.arms = arms.of_rows(batch.rows)
+        self.of_rows = Blocks.of(codes, groups, self.arms)
+        empty = self.of_rows.unit_counts == 0
+
+        def refusal(group: int, place: str) -> DataError:
+            own = groups.codes == group
+            arm = empty[own].any(axis=0).argmax()
+            names, _ = self._first_group(self._pairs[own & empty[:, arm]])
+            return levels.lacking(names, f" in the arm {listing([arms.levels[arm]])}")
+
+        batch.refuse(groups.sum(empty.any(axis=1)) > 0, refusal)
 
     @property
     def declared(self) -> bool:
         """Whether the model has `blocks=`."""
         return bool(self.levels.columns)
 
-    def _names(self, marked: Array) -> list[Any]:
-        return [self.levels.names[code] for code in self._present[marked]]
+    def _first_group(self, pairs: Array) -> tuple[list[Any], str]:
+        """Of some blocks, name those of the first group, and say which group that is."""
+        groups, levels = np.divmod(np.unique(pairs), len(self.levels.names))
+        names = [self.levels.names[level] for level in levels[groups == groups[0]]]
+        return names, self._options.place(self._keys[groups[0]])
 
-    def row_sets(self, sample: TwoPhaseSample) -> RowSets:
-        """Return all the group's rows, and refuse a block that only unlabeled ones have."""
-        others = sample.unlabeled.arms
-        if others is not None:
-            blocks = self.codes[others.blocks]
-            if blocks.min() < 0:
-                names = [self.levels.names[code] for code in np.unique(others.blocks[blocks < 0])]
-                raise self.levels.lacking(names, self._place)
-            unlabeled = replace(sample.unlabeled, arms=others._replace(blocks=blocks))
-            sample = replace(sample, unlabeled=unlabeled)
-        return RowSets.of(sample, self.of_rows.codes, self.arms)
+    def codes(self, groups: Array, levels: Array) -> Array:
+        """Return the blocks of some rows, and refuse a block that only unlabeled ones have."""
+        pairs = groups * len(self.levels.names) + levels
+        codes = np.searchsorted(self._pairs, pairs)
+        unknown = self._pairs.take(codes, mode="clip") != pairs
+        if unknown.any():
+            raise self.levels.lacking(*self._first_group(pairs[unknown]))
+        return codes
 
     def under(self, design: SamplingDesign) -> Blocks:
         """Return the blocks with the design's clusters as their units, if it has any."""
         if design.cells is None or not design.ways:
             return self.of_rows
         clusterings = [clusters[design.cell_codes] for clusters in design.cells.clusterings]
-        blocks = Blocks.of(self.of_rows.codes, self.arms, clusterings)
+        blocks = Blocks.of(self.of_rows.codes, self.of_rows.groups, self.arms, clusterings)
         refused = blocks.small if design.ways > 1 else blocks.cut_by(clusterings[0])
         if self.declared and refused.any():
+            names, place = self._first_group(self._pairs[refused])
             raise DataError(
-                f"In the block {listing(self._names(refused))}{self._place}, an arm's labels lie "
+                f"In the block {listing(names)}{place}, an arm's labels lie "
                 "in a single cluster. Such a block is compared with the other blocks, so it must "
                 "lie in one cluster or consist of whole clusters, of one way of clustering. Label "
                 "rows of other clusters in it, or merge it with a block whose arms had the same "

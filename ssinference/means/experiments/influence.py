@@ -3,147 +3,135 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
 from itertools import zip_longest
 
 import numpy as np
-import pandas as pd
 
 from ssinference.core import Array
 from ssinference.core.blocks import Blocks
-from ssinference.core.cov_types import HC0, CorrectedResiduals, CovType
-from ssinference.core.influence import Influence
-from ssinference.core.terms import InfluenceTerms
-from ssinference.means.experiments.arm_mean import ArmMean, LeftOutUnits
-from ssinference.means.experiments.row_sets import RowSets
+from ssinference.core.cov_types import HC0, CovType
+from ssinference.core.grouping import Grouping
+from ssinference.core.hat import inflation
+from ssinference.core.influence import Influence, ResidualTerm, weighted_residuals, with_unseen
+from ssinference.core.sample import TwoPhaseSample
+from ssinference.core.sampling_design import SamplingDesign
+from ssinference.means.experiments.arm_mean import ArmMean
 
 
 @dataclass(frozen=True)
-class ArmInfluence(Influence):
-    """The terms u of k means, arm after arm.
+class ArmInfluence:
+    """The influence function of k means in each group, arm after arm.
 
-    Labeled rows, clusters and small blocks get theirs from the sets of rows. Unlabeled rows that
-    were drawn one by one had theirs summed in a second pass, which is `sample`'s.
+    Labeled rows, clusters and small blocks get their terms from the sets of rows. Unlabeled rows
+    that were drawn one by one had theirs summed in a second pass, which is `sample`'s.
 
     Attributes
     ----------
+    residual_terms
+        The labels' residuals, with their weights but for a small block's level.
     row_loadings
         For each power of leverage, the loadings (p + 1, k) that pick u from that pass's features.
-    slopes_among_blocks
+    slopes_among_blocks : (G,)
         The degrees of freedom that slopes take from the comparison of the small blocks.
     """
 
+    sample: TwoPhaseSample
+    residual_terms: Sequence[ResidualTerm]
     arms: Sequence[ArmMean]
     blocks: Blocks
     row_loadings: dict[float, Array]
-    slopes_among_blocks: float = 0.0
+    slopes_among_blocks: Array
 
-    @property
-    def _sets(self) -> RowSets:
-        return self.arms[0].sets
-
-    @cached_property
-    def _in_small_block(self) -> Array:
-        return np.asarray(self.blocks.small[self._sets.blocks])
-
-    @cached_property
-    def _has_cluster(self) -> Array:
-        """Mark the sets that lie in a cluster. A known population's do not."""
-        return (self._sets.labeled | (not self.sample.ideal)) & (self.design.ways > 0)
-
-    @cached_property
-    def _unit_codes(self) -> Array:
-        """Each set's unit: its small block, or else its cluster, or else itself."""
-        sets = self._sets
-        codes = -1 - np.arange(len(sets.counts))
-        if self.design.ways:
-            codes[self._has_cluster] = self.design.cluster_of(sets.cells[self._has_cluster])
-        codes[self._in_small_block] = codes[self._carriers]
-        return np.asarray(pd.factorize(codes)[0])
-
-    @cached_property
-    def _carriers(self) -> Array:
-        """For each set in a small block, the labeled row that carries the block's term."""
-        return np.asarray(self.blocks.first_rows[self._sets.blocks[self._in_small_block]])
-
-    def _units(self, cov_type: CovType) -> LeftOutUnits:
-        single = not self.design.ways and not self.blocks.small.any()
-        return LeftOutUnits(self._unit_codes, single, cov_type, self.design.blocks is not None)
-
-    def corrected_residuals(self, cov_type: CovType) -> list[CorrectedResiduals]:
-        """Return each arm's r."""
-        units = self._units(cov_type)
-        return [units.corrected_residuals(arm.labels) for arm in self.arms if arm.labels]
-
-    def total(self, corrected: Sequence[CorrectedResiduals], cov_type: CovType) -> InfluenceTerms:
-        """Return the terms u."""
-        units = self._units(cov_type)
-        by_arm = zip_longest(self.arms, corrected)  # the naive means have no residuals
-        residual_terms = np.hstack([arm.residual_terms(units, own) for arm, own in by_arm])
-        by_set = (self._spread_terms(units) + residual_terms) * self._factors(units)[:, None]
-        terms = self._gathered(by_set)
+    def __call__(self, design: SamplingDesign, cov_type: CovType) -> Influence:
+        units = _Units(self, design)
+        sample = self.sample.under(design)
+        nobs = design.nobs
+        of_labels = units.codes[:nobs] if design.ways or self.blocks.small.any() else None
+        adjusted = [term.adjusted(cov_type, of_labels) for term in self.residual_terms]
+        by_arm = zip_longest(self.arms, adjusted)  # the naive means have no residuals
+        by_set = np.hstack(
+            [arm.residual_terms(cov_type, units.codes, own and own.values) for arm, own in by_arm]
+        )
+        by_set += units.spread_terms(cov_type)
+        by_set = units.gathered(by_set * units.factors(cov_type)[:, None])
         if self.row_loadings:
-            terms = self.sample.terms(terms.labeled, self.row_loadings[cov_type.leverage_power])
-        weights = [term.weights for term in self.residual_terms]
-        return replace(terms, products=terms.products + self._unseen_variance(corrected, weights))
+            total = sample.terms(by_set[:nobs], self.row_loadings[cov_type.leverage_power])
+        else:
+            total = sample.terms_of_sets(
+                by_set if design.ways and not sample.ideal else by_set[:nobs]
+            )
 
-    def labeling(
-        self, corrected: Sequence[CorrectedResiduals], scale: Array | None = None
-    ) -> InfluenceTerms:
-        """Return the terms a r. A small block's error is in its level, so that term counts too."""
-        terms = super().labeling(corrected, scale)
-        if not self.blocks.small.any():
-            return terms
-        units = self._units(HC0)
-        factors = self._factors(units) * self._in_small_block
-        by_set = self._spread_terms(units) * factors[:, None]
-        by_set[: self.design.nobs] += terms.labeled
-        return replace(terms, labeled=self._gathered(by_set).labeled)
+        labeling = weighted_residuals(self.residual_terms, adjusted, by_set[:nobs].shape)
+        if self.blocks.small.any():  # their error is in their levels, so those terms count too
+            by_set = units.spread_terms(HC0) * (units.factors(HC0) * units.in_small_block)[:, None]
+            by_set[:nobs] += labeling
+            labeling = units.gathered(by_set)[:nobs]
+        influence = Influence(total, sample.terms_of_sets(labeling))
+        return with_unseen(influence, self.residual_terms, adjusted, design)
 
-    @cached_property
-    def _small_units(self) -> int:
-        """The number of units that the small blocks make."""
-        has_rows = self._in_small_block & (self._sets.shares > 0)
-        return len(np.unique(self._unit_codes[has_rows]))
 
-    def _spread_terms(self, units: LeftOutUnits) -> Array:
-        jackknife = units.cov_type.is_jackknife
-        centres = [arm.centres(jackknife, self._small_units > 1) for arm in self.arms]
-        return np.hstack(list(map(ArmMean.spread_terms, self.arms, centres)))
+class _Units:
+    """The unit of each of m sets of rows: its small block, or else its cluster, or else itself.
 
-    def _factors(self, units: LeftOutUnits) -> Array:
+    Attributes
+    ----------
+    carriers
+        For each set in a small block, the labeled row that carries the block's term.
+    small_counts : (G,)
+        The number of units that each group's small blocks make.
+    """
+
+    def __init__(self, influence: ArmInfluence, design: SamplingDesign) -> None:
+        self._influence = influence
+        self._design = design
+        sets = self._sets = influence.arms[0].sets
+        small = self.in_small_block = influence.blocks.small[sets.levels]
+        self.carriers = influence.blocks.first_rows[sets.levels[small]]
+        self.codes = np.arange(len(small))
+        if design.ways:  # a known population's rows have no cluster
+            clustered = slice(design.nobs if influence.sample.ideal else None)
+            self.codes[clustered] = len(small) + design.cluster_of(sets.cells[clustered])
+        self.codes[small] = self.codes[self.carriers]
+        self._groups = Grouping(sets.groups, design.group_count, sets.shares)
+        has_rows = np.flatnonzero(small & (sets.shares > 0))
+        self.small_counts = self._groups.take(has_rows).count_distinct(self.codes[has_rows])
+
+    def spread_terms(self, cov_type: CovType) -> Array:
+        """Return every arm's sums of s (g - centre), (m, k)."""
+        arms = self._influence.arms
+        centres = [arm.centres(cov_type.is_jackknife, self.small_counts > 1) for arm in arms]
+        return np.hstack(list(map(ArmMean.spread_terms, arms, centres)))
+
+    def factors(self, cov_type: CovType) -> Array:
         """Return what each set's term is multiplied by, (m,). A unit has the share S of all rows.
 
         The jackknife's change is the sum of its terms over 1 - S. CR3 has its own factor for that,
         and without clusters (G - 1) / G becomes 1 - S. Otherwise only small blocks have a factor,
         which for B equal ones is the root of B / (B - 1).
         """
-        cov_type = units.cov_type
-        shares = self._sets.shares
+        sets = self._sets
+        design = self._design
         if cov_type.is_jackknife:
-            remaining = 1 - units.totals(shares)
-            remaining[remaining < 1e-12] = 1  # a set that is a whole population is no unit
-            return np.asarray(1 / remaining if cov_type.clustered else remaining**-0.5)
-        squared = np.ones(len(shares))
-        if self._small_units:
-            small_shares = shares * self._in_small_block
-            compared = small_shares.sum() if self._small_units > 1 else 1
-            leverage = units.totals(small_shares)[self._in_small_block] / compared
-            df = max(self._small_units - 1, 1)
-            for_slopes = df / max(df - self.slopes_among_blocks, 1)
-            squared[self._in_small_block] = for_slopes / (1 - leverage)
-        if units.blocked and cov_type.clustered and not self.design.stratified:
+            return inflation(sets.unit_totals(sets.shares, self.codes), 1 if design.ways else 0.5)
+        squared = np.ones(len(self.codes))
+        small = self.in_small_block
+        if small.any():
+            groups = sets.groups[small]
+            shares = sets.shares * small
+            compared = np.where(self.small_counts > 1, self._groups.sum(shares), 1)
+            leverage = sets.unit_totals(shares, self.codes)[small] / compared[groups]
+            df = np.maximum(self.small_counts - 1, 1)
+            for_slopes = df / np.maximum(df - self._influence.slopes_among_blocks, 1)
+            squared[small] = for_slopes[groups] / (1 - leverage)
+        if design.blocks is not None and cov_type.clustered and not design.stratified:
             # Each block's own n / (n - 1) takes the place of G / (G - 1).
-            squared /= cov_type.cluster_factor(self.design.unit_count)
+            squared /= cov_type.cluster_factor(design.unit_counts)[sets.groups]
         return np.sqrt(squared)
 
-    def _gathered(self, by_set: Array) -> InfluenceTerms:
-        """Give each set's terms (m, k) to its labeled row, its small block or its cluster."""
-        sets = self._sets
-        in_large_block = ~self._in_small_block
-        labeled = (by_set * in_large_block[:, None])[: sets.nobs]
-        np.add.at(labeled, self._carriers, by_set[self._in_small_block])
-        others = in_large_block & self._has_cluster & ~sets.labeled
-        terms = InfluenceTerms.of_labels(labeled)
-        return replace(terms, cells=sets.cells[others], cell_sums=by_set[others])
+    def gathered(self, by_set: Array) -> Array:
+        """Move the terms (m, k) of each small block to the row that carries them, in place."""
+        moved = by_set[self.in_small_block]
+        by_set[self.in_small_block] = 0
+        np.add.at(by_set, self.carriers, moved)
+        return by_set

@@ -1,28 +1,21 @@
-"""The pass over an experiment's unlabeled rows, which also sums them by block and arm."""
+"""How the pass over an experiment's unlabeled rows reads their blocks and arms."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ssinference.core import Array
-from ssinference.core.arm_sums import NO_ARM, ArmSums, SetSums, number_sets
-from ssinference.core.products import mix
-from ssinference.core.sums import Coordinates, Sums, cell_grams
-from ssinference.engine.passes import BlockSummer
-from ssinference.engine.reading import Reading
+from ssinference.engine.labeled import LabeledRows
 from ssinference.errors import DataError, listing
-from ssinference.means.experiments.arms import Arms
+from ssinference.means.experiments.arms import ARM, Arms
 from ssinference.tables.columns import Coded, Column, encode
 from ssinference.tables.rows import Rows, Schema
 from ssinference.tables.sources import Source
-
-ARM = "(arm)"  # the column of the arms' codes, in the rows of a pass
 
 
 @dataclass(frozen=True)
@@ -113,7 +106,7 @@ class _ArmSchema(Schema):
         if self.placeholders:
             self.arms.require_known(treatment, where)
         for name, value in self.placeholders.items():
-            columns[name] = _replaced(columns[name], arms == NO_ARM, value)
+            columns[name] = _replaced(columns[name], arms == self.arms.none, value)
         return replace(rows, columns=columns)
 
 
@@ -123,69 +116,12 @@ def _replaced(column: Column, rows: Array, value: Any) -> Column:
     return np.where(rows, value, column)
 
 
-@dataclass(frozen=True)
-class _ArmSummer(BlockSummer):
-    """Adds the sums by block and arm to the usual ones."""
-
-    blocks: BlockLevels = field(kw_only=True)
-    gram_count: int = 0  # the number of arms, if each one's cross-products are needed
-
-    def _add_arms(
-        self, sums: Sums, rows: Rows, features: Array, coordinates: Coordinates, ids: Array | None
-    ) -> None:
-        if ARM not in rows.columns and not self.blocks.columns:
-            return
-        arms = arms_of(rows)
-        blocks = self.blocks.codes(rows)
-        cells = np.zeros(rows.size, np.intp) if rows.clusters is None else rows.clusters.codes
-        sets, examples = number_sets(cells, blocks, arms)
-        centred = _less_labeled_means(features, coordinates)
-        weights = np.ones(rows.size) if rows.weights is None else rows.weights
-        weighted = [weights, *(centred if rows.weights is None else centred * weights)]
-        totals = np.array([np.bincount(sets, values) for values in weighted])
-        squares = totals[:0]
-        if not self.design_columns.clusters:
-            squares = np.array([np.bincount(sets, values**2) for values in weighted])
-        grams = None
-        if self.gram_count:
-            grams = cell_grams(arms - NO_ARM, self.gram_count + 1, centred, rows.weights)[1:]
-        cell_ids = cells[examples] if ids is None else ids[cells[examples]]
-        counts = np.bincount(sets).astype(float)
-        part = SetSums(cell_ids, blocks[examples], arms[examples], counts, totals, squares)
-        sums.arms = ArmSums([part], grams)
-
-
-def arms_of(rows: Rows) -> Array:
-    """Return the code of each row's arm, in a pass."""
-    if ARM not in rows.columns:
-        return np.full(rows.size, NO_ARM)
-    return np.asarray(rows.columns[ARM], dtype=np.intp)
-
-
-def _less_labeled_means(features: Array, coordinates: Coordinates) -> Array:
-    """Bring features (p, rows) back from the coordinates in which they are summed."""
-    if coordinates.rotation is not None:
-        features = mix(coordinates.basis[1:, 1:].T, features)
-    return np.asarray(features + coordinates.basis[0, 1:, None])
-
-
-@dataclass(frozen=True)
-class ArmReading(Reading):
-    """The tables of an experiment. Any that has the treatment's column gives its rows' arms."""
-
-    arms: Arms = field(kw_only=True)
-    blocks: BlockLevels = field(kw_only=True)
-
-    def schema_for(self, source: Source) -> Schema:
-        schema = super().schema_for(source)
-        if self.tables.options.ideal or self.arms.treatment not in source.columns:
-            return schema
-        placeholders = {}
-        for name in self.labeled.specification.stand_ins.values():
-            column = self.labeled.rows.columns[name]
-            placeholders[name] = column.codes[0] if isinstance(column, Coded) else column[0]
-        return _ArmSchema(**vars(schema), arms=self.arms, placeholders=placeholders)
-
-    def summer_for(self, groups: Mapping[Any, Any]) -> Callable[..., BlockSummer]:
-        gram_count = len(self.arms.levels) if self.labeled.specification.stand_ins else 0
-        return partial(_ArmSummer, groups=groups, blocks=self.blocks, gram_count=gram_count)
+def with_arms(arms: Arms, labeled: LabeledRows, schema: Schema, source: Source) -> Schema:
+    """Return the schema that reads a table's arms too, if it has the treatment's column."""
+    if labeled.specification.options.ideal or arms.treatment not in source.columns:
+        return schema
+    placeholders = {}
+    for name in labeled.specification.stand_ins.values():
+        column = labeled.rows.columns[name]
+        placeholders[name] = column.codes[0] if isinstance(column, Coded) else column[0]
+    return _ArmSchema(**vars(schema), arms=arms, placeholders=placeholders)

@@ -6,16 +6,16 @@ They depend on each block's size and on the fit g, which only the first pass can
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from ssinference.core import Array
 from ssinference.core.cov_types import COV_TYPES, CovType
-from ssinference.core.hat import squared_row_lengths
-from ssinference.means.experiments.arm_mean import ArmMean, level_type
+from ssinference.core.grouping import apply_by_code, row_dots
+from ssinference.core.hat import inflation
+from ssinference.means.experiments.arm_mean import ArmMean
+from ssinference.means.experiments.arms import Arms
 from ssinference.means.experiments.group_blocks import GroupBlocks
-from ssinference.means.experiments.reading import arms_of
 from ssinference.tables.rows import Rows, Tally
 
 # An unlabeled row's term depends on the covariance type through its power of leverage alone.
@@ -29,20 +29,33 @@ class RowTerms:
 
     Parameters
     ----------
-    arms
-        Each arm's means.
-    shift : (p,)
+    means, arms
+        Each arm's means, and the arms.
+    total_weight : (G,)
+        The sum of the sampling weights over each group's rows.
+    shift : (G, p)
         The labeled means of the features that come before these.
     blocks
-        The group's blocks.
+        The groups' blocks.
     """
 
-    def __init__(self, arms: Sequence[ArmMean], shift: Array, blocks: GroupBlocks) -> None:
-        self._arms = [_ArmTerms.of(arm, code, blocks.declared) for code, arm in enumerate(arms)]
+    def __init__(
+        self,
+        means: Sequence[ArmMean],
+        arms: Arms,
+        total_weight: Array,
+        shift: Array,
+        blocks: GroupBlocks,
+    ) -> None:
+        self._means = means
+        self._centres = [
+            np.array([mean.centres(cov_type.is_jackknife) for cov_type in _TYPES]) for mean in means
+        ]
+        self._arms = arms
+        self._total_weight = total_weight
         self._shift = shift
         self._blocks = blocks
-        self._small = arms[0].small
-        self._count = sum(len(arm.estimate) for arm in arms)
+        self._count = sum(mean.params.shape[1] for mean in means)
         self.names = ["influence"] * (self._count * len(_TYPES))
         self.terms = self.names
 
@@ -56,60 +69,54 @@ class RowTerms:
 
     def write(self, rows: Rows, earlier: Array, out: Array, tally: Tally) -> None:
         """Fill `out`, (3 k, rows)."""
-        features = earlier[: len(self._shift)].T - self._shift
-        blocks = self._blocks.codes[self._blocks.levels.codes(rows)]
+        groups = rows.cells.get("group", np.zeros(rows.size, np.intp))
+        features = earlier[: self._shift.shape[1]].T - self._shift[groups]
+        blocks = self._blocks.codes(groups, self._blocks.levels.codes(rows))
+        arms = self._arms.of_rows(rows)
         weights = np.ones(rows.size) if rows.weights is None else rows.weights
-        terms = [arm.terms(features, blocks, arms_of(rows), weights) for arm in self._arms]
-        out[:] = np.concatenate(terms, axis=2).transpose(0, 2, 1).reshape(out.shape)
-        out[:, self._small[blocks]] = 0
-
-
-@dataclass(frozen=True)
-class _ArmTerms:
-    """One arm's means, with its code and with the centres of g under each covariance type."""
-
-    mean: ArmMean
-    code: int
-    blocked: bool
-    centres: Array  # (types, B, r)
-    total_weight: float
-
-    @classmethod
-    def of(cls, mean: ArmMean, code: int, blocked: bool) -> _ArmTerms:
-        centres = [mean.centres(cov_type.is_jackknife, among_small=False) for cov_type in _TYPES]
-        return cls(mean, code, blocked, np.array(centres), float(mean.sets.weights.sum()))
-
-    def terms(self, features: Array, blocks: Array, arms: Array, weights: Array) -> Array:
-        """Return u / w of m rows, of shape (types, m, r)."""
-        fitted = self.mean.predict(features, blocks)
-        terms = (fitted - self.centres[:, blocks]) / self.total_weight
-        if self.mean.judge is not None:
-            own = arms == self.code
-            terms[:, own] += self._stand_in_terms(features[own], blocks[own], weights[own])
+        total_weight = self._total_weight[groups]
+        by_arm = []
+        for arm, (mean, centres) in enumerate(zip(self._means, self._centres, strict=True)):
+            terms = (mean.predict(features, blocks) - centres[:, blocks]) / total_weight[:, None]
+            if mean.judge is not None:
+                own = arms == arm
+                of_rows = features[own], blocks[own], weights[own], total_weight[own]
+                terms[:, own] += _stand_in_terms(mean, *of_rows, self._blocks.declared)
+            by_arm.append(terms)
+        terms = np.concatenate(by_arm, axis=2)
         for of_type, cov_type in zip(terms, _TYPES, strict=True):
             if cov_type.is_jackknife:  # the factor that a labeled row has too
-                of_type /= np.sqrt(1 - weights / self.total_weight)[:, None]
-        return np.asarray(terms)
+                of_type /= np.sqrt(1 - weights / total_weight)[:, None]
+        out[:] = terms.transpose(0, 2, 1).reshape(out.shape)
+        out[:, self._means[0].small[blocks]] = 0
 
-    def _stand_in_terms(self, features: Array, blocks: Array, weights: Array) -> Array:
-        """Return the part w (f - g) on rows of this arm, corrected for their leverage in g."""
-        mean = self.mean
-        judge = mean.judge
-        assert judge is not None
-        residuals = features[:, mean.stand_ins] - judge.predict(features, blocks)
-        whitened = (features - judge.means[blocks]) @ judge.whitening
-        arm_weights = judge.block_weights[blocks]
-        through_levels = mean.sets.block_shares[blocks] / arm_weights
-        in_mean = through_levels + whitened @ (mean.gap(judge) @ judge.whitening)
-        level_leverage = weights / arm_weights
-        slope_leverage = weights * squared_row_lengths(whitened)
 
-        def factor(cov_type: CovType) -> Array:
-            inflation = level_type(cov_type, self.blocked).inflation(level_leverage)
-            inflation *= cov_type.inflation(slope_leverage / (1 - level_leverage))
-            if cov_type.is_jackknife:  # the row leaves the mean over all rows too
-                return (in_mean - (level_leverage + slope_leverage) / self.total_weight) * inflation
-            return np.asarray(in_mean * inflation)
+def _stand_in_terms(
+    mean: ArmMean, features: Array, blocks: Array, weights: Array, total: Array, blocked: bool
+) -> Array:
+    """Return the part w (f - g) on m rows of an arm, adjusted for their leverage: (types, m, r).
 
-        factors = np.array([factor(cov_type) for cov_type in _TYPES])
-        return np.asarray(factors[:, :, None] * (residuals @ mean.stand_in_slopes))
+    `total` has the weight of each row's group.
+    """
+    judge = mean.judge
+    assert judge is not None
+    groups = mean.blocks.codes[blocks]
+    in_blocks = judge.levels.sum(judge.levels.weights)
+    in_group = mean.blocks.sum(in_blocks)[groups]
+    whitened = apply_by_code(groups, features - judge.feature_means[blocks], judge.factor)
+    gaps = (judge.gaps[:, None] @ judge.factor)[groups, 0]
+    in_mean = (mean.blocks.weights / in_blocks)[blocks] + row_dots(whitened, gaps) / in_group
+    level_leverage = weights / in_blocks[blocks]
+    slope_leverage = weights * row_dots(whitened, whitened) / in_group
+
+    def factor(cov_type: CovType) -> Array:
+        power = cov_type.leverage_power
+        gain = inflation(level_leverage, max(power, 0.5 * blocked))  # as in the hat matrix
+        gain *= inflation(slope_leverage / (1 - level_leverage), power)
+        if cov_type.is_jackknife:  # the row leaves the mean over all rows too
+            return np.asarray((in_mean - (level_leverage + slope_leverage) / total) * gain)
+        return np.asarray(in_mean * gain)
+
+    factors = np.array([factor(cov_type) for cov_type in _TYPES])
+    residuals = features[:, mean.stand_ins] - judge.predict(features, blocks)
+    return np.asarray(factors[:, :, None] * mean.through_stand_ins(residuals, blocks))

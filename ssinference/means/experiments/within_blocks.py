@@ -21,53 +21,53 @@ from ssinference.formula.features import Features
 _ROUNDING = 1e-9  # of a column's spread is left within the blocks if it is constant there
 
 
-def are_mostly_lone(counts: Array) -> bool:
-    """Tell, from its rows in each block (B,), whether an arm's rows are mostly alone in theirs."""
-    return bool((counts - 1).sum() < np.count_nonzero(counts == 1))
+def are_mostly_lone(counts: Array, groups: Grouping) -> Array:
+    """Mark the groups in which an arm's rows are mostly alone, from its rows (B,) in each block."""
+    return np.asarray(groups.sum(counts - 1) < groups.sum(counts == 1))
 
 
 class WithinBlocks:
-    """The labeled rows' deviations within blocks.
+    """The labeled rows as they are compared within blocks.
 
     Attributes
     ----------
-    across_arms
-        Whether the rows of small blocks are compared with those of the other arms.
+    across_arms : (G,)
+        Marks of the groups in which the rows of small blocks are compared with other arms' rows.
     """
 
-    def __init__(self, blocks: Blocks, arms: Array, features: Features, responses: Array) -> None:
-        weights = features.weights
-        self.across_arms = any(map(are_mostly_lone, blocks.unit_counts.T))
-        values = np.hstack([features.centred, responses])
-        levels = blocks.codes
-        if self.across_arms:
-            in_small_block = blocks.small[blocks.codes]
-            deviations = Grouping(blocks.codes, blocks.count, weights).demean(values)[1]
-            values = np.where(in_small_block[:, None], deviations, values)
-            levels = np.where(in_small_block, blocks.count, levels)  # they share an intercept
-        cells = np.unique(levels * (arms.max() + 1) + arms, return_inverse=True)[1]
-        deviations = Grouping(cells, cells.max() + 1, weights).demean(values)[1]
+    def __init__(self, blocks: Blocks, features: Features, responses: Array) -> None:
+        groups = features.groups
+        by_arm = [are_mostly_lone(counts, blocks.groups) for counts in blocks.unit_counts.T]
+        self.across_arms = np.any(by_arm, axis=0)
+        self._spread = np.sqrt(groups.weighted_mean(features.centred**2))
         self._features = features
-        self._levels = levels
-        self._columns, self._responses = np.hsplit(deviations, [len(features.shift)])
+        self._responses = responses
+        levels = blocks.codes
+        compared = (blocks.small & self.across_arms[blocks.groups.codes])[blocks.codes]
+        if compared.any():
+            in_blocks = Grouping(blocks.codes, blocks.count, groups.weights)
+            centred, self._responses = (
+                np.where(compared[:, None], in_blocks.demean(values)[1], values)
+                for values in (features.centred, responses)
+            )
+            self._features = replace(features, centred=centred)
+            levels = np.where(compared, blocks.count + groups.codes, levels)  # one intercept
+        self._levels = Grouping(levels, blocks.count + groups.count, groups.weights)
 
-    def level_count(self, rows: Array) -> int:
-        """Count the intercepts of the regression on some rows."""
-        return len(np.unique(self._levels[rows]))
+    def level_counts(self, regression: WorkingRegression) -> Array:
+        """Count each group's intercepts in an arm's regression."""
+        return regression.groups.count_distinct(self._levels.codes[regression.rows])
 
     def refit(self, regression: WorkingRegression, columns: Array) -> WorkingRegression:
         """Fit an arm's regression again, on those of `columns` that vary within the blocks."""
         rows = regression.rows
-        spread = self._features.centred[:, columns].std(axis=0)
-        columns = columns[self._columns[rows][:, columns].std(axis=0) > _ROUNDING * spread]
-        within = self._fit(regression, columns)
-        if len(within.fit.regressors.aliased):
-            within = self._fit(regression, columns[within.fit.regressors.kept])
-        return replace(within, responses=regression.responses, arm=regression.arm)
-
-    def _fit(self, regression: WorkingRegression, columns: Array) -> WorkingRegression:
-        rows = regression.rows
         features = self._features
-        demeaned = replace(regression, responses=self._responses[rows])
-        levels = self._levels[rows]
-        return demeaned.refitted(self._columns, features.shift, features.weights, columns, levels)
+        levels = self._levels.take(rows)
+        _, deviations = levels.demean(features.centred[:, columns][rows])
+        spread = np.sqrt(regression.groups.weighted_mean(deviations**2))
+        used = features.used.copy()
+        used[:, columns] &= spread > _ROUNDING * self._spread[:, columns]
+        columns = columns[used[:, columns].any(axis=0)]
+        features = replace(features, used=used)
+        within = regression.refitted(features, columns, self._responses[rows], levels)
+        return replace(within, used=within.fit.kept, constants=None)

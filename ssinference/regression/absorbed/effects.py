@@ -11,16 +11,37 @@ import numpy as np
 import pandas as pd
 
 from ssinference.core import Array
-from ssinference.core.hat import Hat, PartialHat
+from ssinference.core.hat import Hat
+from ssinference.core.moments import Moments
 from ssinference.core.sampling_design import SamplingDesign
 from ssinference.errors import DataError, listing
-from ssinference.regression.absorbed.cell_sums import LevelCells, levels_in
 from ssinference.regression.absorbed.level_effects import level_effects
 from ssinference.regression.fitting.labeled_fit import LabeledFit
+from ssinference.tables.columns import Coded
 from ssinference.tables.rows import Rows
 
 _MOST_SHARED_LEVERAGE = 0.9  # that several factors are taken to add up to
 _MOST_ROUNDS = 20  # of setting singletons aside, each of which may leave new ones
+
+
+def levels_in(rows: Rows, name: str) -> tuple[Array, pd.Index]:
+    """Return each row's place among the levels that these rows have, and those levels."""
+    column = rows.integers.get(name, rows.columns[name])
+    if not isinstance(column, Coded):
+        codes, levels = pd.factorize(column)
+        return codes, pd.Index(levels)
+    codes, used = pd.factorize(column.codes)
+    return codes, pd.Index([column.values[code] for code in used.tolist()], dtype=object)
+
+
+def sums_by_levels(rows: Rows, factors: Sequence[str], values: Array) -> Moments:
+    """Sum values (variables, n) in each cell, which is one level of every factor."""
+    keys = {}
+    ids = {}
+    for name in factors:
+        keys[name], levels = levels_in(rows, name)
+        ids[name] = levels.to_numpy()
+    return replace(Moments.of_rows(keys, values.T, rows.weights), ids=ids).sum_by(*factors)
 
 
 class FixedEffects:
@@ -36,22 +57,19 @@ class FixedEffects:
         The number of rows that the effects fit exactly, so that they add nothing.
     """
 
-    def __init__(self, factors: Sequence[str], cells: LevelCells, shift: Array) -> None:
+    def __init__(self, factors: Sequence[str], cells: Moments, shift: Array) -> None:
         self.factors = list(factors)
         self.shift = shift
-        self._levels = []
-        places = []
-        for levels in cells.levels:
-            codes, distinct = pd.factorize(levels)
-            places.append(codes)
-            self._levels.append(pd.Index(distinct, dtype=distinct.dtype))
-        self._effects = level_effects(places, cells.weights, cells.totals)
-        self.level_weights = [np.bincount(codes, cells.weights) for codes in places]
-        self._total_weight = float(cells.weights.sum())
-        idle = _singleton_cells(places, cells.counts)
-        self.idle_rows = int(cells.counts[idle].sum())
+        self._levels = [pd.Index(cells.ids[name], dtype=cells.ids[name].dtype) for name in factors]
+        places = [cells.keys[name] for name in factors]
+        weights = cells.total[:, 0]
+        self._effects = level_effects(places, weights, cells.total[:, 1:].T)
+        self.level_weights = [np.bincount(codes, weights) for codes in places]
+        self._total_weight = float(weights.sum())
+        idle = _singleton_cells(places, cells.count)
+        self.idle_rows = int(cells.count[idle].sum())
         self._is_idle = [np.bincount(codes, ~idle) == 0 for codes in places]
-        counts = [np.bincount(codes, cells.counts) for codes in places]
+        counts = [np.bincount(codes, cells.count) for codes in places]
         self.singletons = [np.count_nonzero(rows == 1) for rows in counts]
         self._build_lookups()
 
@@ -125,11 +143,11 @@ class FixedEffects:
         # An idle row's terms are zero, whatever their factor.
         return np.where(self.is_idle(places), 0, np.clip(leverage, 0, most))
 
-    def hat(self, hat: Hat, places: Sequence[Array], design: SamplingDesign) -> PartialHat:
+    def hat(self, hat: Hat, places: Sequence[Array], design: SamplingDesign) -> Hat:
         """Add the effects to the labeled rows of the hat matrix of a fit to all rows."""
         rank = self._rank(self._crossing(places, design))
         leverage = self.leverage(places, design.weights)
-        return PartialHat(hat.basis, hat.root, hat.size - self.idle_rows, rank, leverage)
+        return hat.within_larger_fit(hat.size - self.idle_rows, rank, leverage)
 
     def in_labeled_fit(
         self, fit: LabeledFit, errors: Array, places: Sequence[Array], design: SamplingDesign
@@ -162,7 +180,7 @@ class FixedEffects:
             labeled_part = min(leverage.sum() / max(self._rank(range(len(places))), 1), 1)
         rank = round(self._rank(crossing) * labeled_part)
         idle = self.is_idle(places)
-        hat = PartialHat(fit.hat.basis, fit.hat.root, int(np.sum(~idle)), rank, leverage)
+        hat = fit.hat.within_larger_fit(int(np.sum(~idle)), rank, leverage)
         return replace(fit, residuals=fit.residuals - cancelled[:, None], hat=hat)
 
     def _crossing(self, places: Sequence[Array], design: SamplingDesign) -> list[int]:

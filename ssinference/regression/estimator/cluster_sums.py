@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import math
-from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,7 +12,7 @@ import pandas as pd
 from ssinference.core import Array
 from ssinference.core.cov_types import CovType
 from ssinference.core.matrices import group_sums
-from ssinference.core.sums import SumsById, cell_grams, cell_totals
+from ssinference.core.moments import Moments
 from ssinference.regression.fitting.equations import Equation, Observations
 from ssinference.regression.fitting.leave_out import ClusterProducts, LevelShifts
 
@@ -88,62 +87,31 @@ class FitRows:
                 features[width:] = self.auxiliary / self.equation.scores(self.data).deviation
         return features
 
-    def sums(self, ways: Sequence[Way], cells: Array) -> FitSums:
-        """Sum the rows, which lie in these `cells` (n,), for each way of clustering."""
+    def sums(self, ways: Sequence[Way], cells: Array) -> Iterator[tuple[tuple[int, ...], Moments]]:
+        """Yield what `FitSums` holds of the rows, which lie in these `cells` (n,)."""
         features = self.features()
-        sums = FitSums(self.equation)
         for index, way in enumerate(ways):
             slots = way.slots[cells]
-            codes, present = pd.factorize(slots)
-            grams = cell_grams(codes, len(present), features, self.weights)
-            sums.products[index].add(present, grams[:, 1:, 1:].reshape(len(present), -1))
+            yield (index,), Moments.with_grams({"slot": slots}, features.T, self.weights)
             for factor, levels in enumerate(way.levels(self.places)):
                 variables = np.vstack([self.data.design, self.data.response, self.auxiliary])
-                codes, present = pd.factorize(levels * (way.count + 1) + slots)
-                totals = cell_totals(codes, len(present), variables, self.weights)
-                sums.levels[index, factor].add(present, totals)
-        return sums
+                keys = {"level": levels, "slot": slots}
+                yield (
+                    (index, factor),
+                    Moments.of_rows(keys, variables.T, self.weights).sum_by(*keys),
+                )
 
 
-@dataclass
-class FitSums:
+class FitSums(NamedTuple):
     """One fit's sums over some rows.
 
-    Attributes
-    ----------
-    products
-        For each way, the products of the features in each slot.
-    levels
-        For each way and each of its `levels`, the weight and the weighted sums of the design, the
-        response and the auxiliary features. Their ID is level * (count + 1) + slot.
+    Under the place of each way, `moments` has the features' products by slot. Under that and the
+    place of each of its `levels`, it has the totals of the design, the response and the auxiliary
+    features, by level and slot.
     """
 
     equation: Equation
-    products: defaultdict[int, SumsById] = field(default_factory=lambda: defaultdict(SumsById))
-    levels: defaultdict[tuple[int, int], SumsById] = field(
-        default_factory=lambda: defaultdict(SumsById)
-    )
-
-    def merge(self, other: FitSums) -> FitSums:
-        """Add another's rows to these, in place."""
-        for way, sums in other.products.items():
-            self.products[way].merge(sums)
-        for key, sums in other.levels.items():
-            self.levels[key].merge(sums)
-        return self
-
-
-@dataclass
-class ModelSums:
-    """The sums of each of a group's fits to all rows."""
-
-    fits: Mapping[int, FitSums]
-
-    def merge(self, other: ModelSums) -> ModelSums:
-        """Add another's rows to these, in place."""
-        for index, sums in self.fits.items():
-            sums.merge(other.fits[index])
-        return self
+    moments: Mapping[tuple[int, ...], Moments]
 
 
 def cluster_products(
@@ -153,9 +121,8 @@ def cluster_products(
 
     `sums` are over the fit's own rows, and `absorbed` over those that gave the fixed effects.
     """
-    slots, products = _whole(sums.products[index])
-    width = math.isqrt(products.shape[1])
-    by_slot = group_sums(slots, products, way.count + 1).reshape(-1, width, width)
+    by_slot = np.asarray(sums.moments[index,].by_code("slot", way.count + 1).gram)[:, 1:, 1:]
+    width = by_slot.shape[1]
     removed = by_slot[: way.count].copy()
     for factor, multiple in enumerate(way.multiples):
         key = index, factor
@@ -173,10 +140,12 @@ def _level_shifts(
     cluster's sum over their weight. Taking that mean out raises them by as much. The fit's last
     `auxiliary` features were never demeaned, and stay as they are.
     """
-    ids, totals = _whole(absorbed.levels[key])
-    fit_ids, fit_totals = _whole(sums.levels[key])
-    modelled = slice(1, fit_totals.shape[1] - auxiliary)  # the design and the response
-    levels, slots = np.divmod(ids, count + 1)
+    pairs = absorbed.moments[key]
+    of_fit = sums.moments[key]
+    totals = pairs.total
+    levels = pairs.keys["level"]
+    slots = pairs.keys["slot"]
+    modelled = slice(1, of_fit.total.shape[1] - auxiliary)  # the design and the response
     level_weights = np.bincount(levels, totals[:, 0])
     shares = totals[:, 0] / level_weights[levels]
     crossing = (slots < count) & (shares < _NESTED)
@@ -185,8 +154,11 @@ def _level_shifts(
     shifts = _features(sums.equation, totals[crossing, modelled] / others_weights[:, None])
     shifts = np.pad(shifts, [(0, 0), (0, auxiliary)])
 
-    by_level = group_sums(fit_ids // (count + 1), fit_totals, len(level_weights))
-    by_pair = group_sums(pd.Index(ids).get_indexer(fit_ids), fit_totals, len(ids))
+    by_level = of_fit.by_code("level", len(level_weights)).total
+    ids, fit_ids = (
+        each.keys["level"] * (count + 1) + each.keys["slot"] for each in (pairs, of_fit)
+    )
+    by_pair = group_sums(pd.Index(ids).get_indexer(fit_ids), of_fit.total, len(ids))
     others = by_level[levels[crossing]] - by_pair[crossing]
     features = [_features(sums.equation, others[:, modelled]), others[:, modelled.stop :]]
     return LevelShifts(slots[crossing], shares[crossing], shifts, others[:, 0], np.hstack(features))
@@ -197,9 +169,3 @@ def _features(equation: Equation, variables: Array) -> Array:
     features = np.empty((equation.width, len(variables)))
     equation.write(Observations(variables.T[:-1], variables.T[-1]), features)
     return features.T
-
-
-def _whole(sums: SumsById) -> tuple[Array, Array]:
-    whole = sums.whole()
-    assert whole is not None
-    return whole

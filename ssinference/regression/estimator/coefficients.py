@@ -14,10 +14,9 @@ import numpy as np
 from ssinference.core import Array
 from ssinference.core.cov_types import HC0, CovType
 from ssinference.core.covariance import sandwich_covariance
-from ssinference.core.effective_units import least_steps
-from ssinference.core.group_estimates import GroupEstimates
+from ssinference.core.estimate import Estimate
 from ssinference.core.sample import TwoPhaseSample
-from ssinference.engine.estimand import GroupError, LabeledGroup, Pass
+from ssinference.engine.estimand import Batch, GroupError, Pass
 from ssinference.engine.fit import Fit
 from ssinference.errors import listing
 from ssinference.regression.absorbed.effects import FixedEffects
@@ -69,7 +68,7 @@ class Coefficients:
 
     def __init__(
         self,
-        group: LabeledGroup,
+        group: Batch,
         regression: Regression,
         columns: StandInColumns,
         effects: list[FixedEffects] | None = None,
@@ -80,7 +79,7 @@ class Coefficients:
         self.stand_in_columns = columns
         self.columns = model = columns.columns
         self.effects = effects[0] if effects else None
-        self._baseline: GroupEstimates | None = None
+        self._baseline: Estimate | None = None
         self.form = Form(
             model.names,
             model.regressors,
@@ -89,7 +88,7 @@ class Coefficients:
             model.instruments,
             model.references,
         )
-        self.true_values = model.values(group.rows)
+        self.true_values = model.labeled_values(group.rows)
         data = model.observations(self.true_values, group.responses[:, 0])
         self.theta = self._fit(self.form, data)
 
@@ -232,26 +231,27 @@ class Coefficients:
         if self.effects is None or sample.ideal:
             return fit
         errors = fit.residuals[:, 0]
-        if sample.unlabeled.count:
+        if sample.unlabeled.any():
             errors = fit.data.response - self.models[0].fit.data.response
         places = self.effects.places(self.group.rows)
         return self.effects.in_labeled_fit(fit, errors, places, sample.design)
 
-    def labels_only(self, sample: TwoPhaseSample) -> GroupEstimates:
+    def labels_only(self, sample: TwoPhaseSample) -> Estimate:
         """Return the model's fit to the labeled rows."""
         if self._baseline is not None:
             return self._baseline
         theta = self._among_all_rows(self.theta, sample)
-        error_effects = response_errors(theta.weights, least_steps(self.group.responses))
+        (step,) = self.group.groups.least_steps(self.group.responses)
+        error_effects = response_errors(theta.weights, step)
         return labels_only(sample.design, theta, self.names, error_effects)
 
-    def with_baseline(self, baseline: GroupEstimates) -> Coefficients:
+    def with_baseline(self, baseline: Estimate) -> Coefficients:
         """Return a copy for one fit, whose labels-only estimates know that fit's clusters."""
         estimand = copy.copy(self)
         estimand._baseline = baseline
         return estimand
 
-    def estimate(self, sample: TwoPhaseSample) -> GroupEstimates | Pass:
+    def estimate(self, sample: TwoPhaseSample) -> Estimate | Pass:
         """Take the first step of fitting the stand-ins on every row."""
         return self._first.estimate(sample) if self.models else self.labels_only(sample)
 
@@ -266,13 +266,13 @@ class Coefficients:
         ratio = _largest_ratio(sample, weighted)
         if equation.linear:
             return ratio
-        at_labeled_mean = basis(sample.shift[:, None])
+        at_labeled_mean = basis(sample.shift.T)
         uncentred = replace(basis, centre=np.zeros_like(basis.centre))
-        count = len(sample.shift)
+        count = sample.width
         slopes = uncentred(np.eye(count)) - uncentred(np.zeros((count, 1)))
         return max(ratio, _largest_ratio(sample, np.hstack([at_labeled_mean, slopes]).T))
 
-    def _finish(self, wholes: list[WholeFit]) -> GroupEstimates:
+    def _finish(self, wholes: list[WholeFit]) -> Estimate:
         """Combine the fits, once those to every row are made."""
         whole = wholes[0]
         sample = whole.sample
@@ -281,16 +281,13 @@ class Coefficients:
         base = self.labels_only(sample)
         tuning = Tuning.of(self.theta.influence, self.models[0].fit.influence, sample)
         omega = tuning.omega
-        trained = None if self.response.trained is None else self.response.trained.hat
-        estimates = predict_then_debias(base, theta, gamma, whole, omega, trained)
+        estimates = predict_then_debias(base, theta, gamma, whole, omega, self.response.trained)
         has_naive = self.regression.guessed and len(wholes) == len(self.models)
         naive = naive_fit(base, wholes[-1]) if has_naive else None
         estimates = replace(self._with_floors(estimates, whole, omega), naive=naive)
         return Debiased(**vars(estimates), wholes=wholes, tuning=tuning)
 
-    def _with_floors(
-        self, estimates: GroupEstimates, whole: WholeFit, omega: Array
-    ) -> GroupEstimates:
+    def _with_floors(self, estimates: Estimate, whole: WholeFit, omega: Array) -> Estimate:
         """Allow for errors of discrete stand-ins that the labeled rows happened to miss."""
         regression = self.regression
         sample = whole.sample
@@ -315,7 +312,7 @@ class Coefficients:
                 # A few clusters' sandwich is often below the floor by chance, and not for want of
                 # errors. So it is raised by no more than the rows' own sandwich would be.
                 shortfall = np.max(floors, axis=0) - variance.from_labels.diagonal()
-                plain = sandwich_covariance([estimates.influence.under(design)], HC0).total
+                plain = sandwich_covariance([estimates.influence], [design], HC0).total
                 floor = np.minimum(floor, plain.diagonal() + np.maximum(shortfall, 0))
             variance = replace(variance, floor=floor, floor_of_draw=of_draw)
 
@@ -336,13 +333,13 @@ def _largest_ratio(sample: TwoPhaseSample, loadings: Array) -> float:
     values = sample.evaluate(loadings)
     weights = sample.design.fit_weights
     labeled = (values.T * weights) @ values / weights.sum()
-    relative = np.linalg.solve(labeled, sample.second_moment(loadings))
+    relative = np.linalg.solve(labeled, sample.second_moment(loadings)[0])
     return float(np.linalg.eigvals(relative).real.max())
 
 
 def estimands(fit: Fit) -> list[Coefficients]:
     """Return each group's estimand in a regression's fit."""
-    return [cast(Coefficients, group.estimand) for group in fit.groups]
+    return [cast(Coefficients, group.estimand) for group in fit.batches]
 
 
 def by_group(fit: Fit, values: Array) -> Iterator[tuple[Coefficients, Array]]:

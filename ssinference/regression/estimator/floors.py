@@ -13,7 +13,7 @@ import numpy as np
 
 from ssinference.core import Array
 from ssinference.core.sample import TwoPhaseSample
-from ssinference.engine.estimand import LabeledGroup
+from ssinference.engine.estimand import Batch
 from ssinference.formula.features import FeatureMap
 from ssinference.regression.fitting.equations import Observations
 from ssinference.regression.fitting.labeled_fit import LabeledFit
@@ -84,7 +84,7 @@ class RareErrors:
 
 
 def rare_errors(
-    columns: StandInColumns, names: Sequence[str], group: LabeledGroup, gamma: LabeledFit
+    columns: StandInColumns, names: Sequence[str], group: Batch, gamma: LabeledFit
 ) -> Iterator[RareErrors]:
     """Yield each of the named columns that is discrete and whose stand-in seldom errs.
 

@@ -8,10 +8,10 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ssinference.core import Array
-from ssinference.core.cov_types import CorrectedResiduals, CovType
+from ssinference.core.cov_types import CovType
 from ssinference.core.hat import Hat
-from ssinference.core.influence import Influence
-from ssinference.core.terms import InfluenceTerms
+from ssinference.core.influence import Influence, LinearInfluence
+from ssinference.core.sampling_design import InfluenceTerms, SamplingDesign
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class ClusterChanges:
 
 
 @dataclass(frozen=True)
-class CoefficientInfluence(Influence):
+class CoefficientInfluence(LinearInfluence):
     """An influence that rests on a fit to all rows, or on more than a hat matrix can correct.
 
     Attributes
@@ -61,21 +61,15 @@ class CoefficientInfluence(Influence):
     by_cov_type: Mapping[str, Array] = field(default_factory=dict)
     changes: Sequence[ClusterChanges] = ()
 
-    def corrected_loadings(self, cov_type: CovType) -> Array:
-        """Return the loadings of the corrected terms."""
-        loadings = self.by_cov_type.get(cov_type.name, self.loadings)
-        factor = cov_type.residual_factor(self.hat.size, self.hat.rank)
-        return np.asarray(loadings * np.sqrt(factor))
-
-    def total(self, corrected: Sequence[CorrectedResiduals], cov_type: CovType) -> InfluenceTerms:
-        """Return the terms u."""
-        terms = super().total(corrected, cov_type)
-        design = self.design
+    def __call__(self, design: SamplingDesign, cov_type: CovType) -> Influence:
+        factor = np.sqrt(cov_type.residual_factor(self.hat.size, self.hat.rank))
+        loadings = self.by_cov_type.get(cov_type.name, self.loadings) * factor
+        linear = LinearInfluence(self.sample, self.residual_terms, self.labeled, loadings)
+        total, labeling = linear(design, cov_type)
         for changes in self.changes:
             assert design.cells is not None and design.cell_codes is not None
             same_way = design.ways and np.array_equal(changes.clusters, design.cells.clusterings[0])
             if same_way and changes.cov_type == cov_type:
-                factor = cov_type.residual_factor(self.hat.size, self.hat.rank)
-                scaled = replace(changes, values=changes.values * np.sqrt(factor))
-                return scaled.put_into(terms, design.cell_codes)
-        return terms
+                scaled = replace(changes, values=changes.values * factor)
+                return Influence(scaled.put_into(total, design.cell_codes), labeling)
+        return Influence(total, labeling)

@@ -13,34 +13,27 @@ no pass. The others keep their first-order terms.
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, cast
 
 import numpy as np
-import pandas as pd
 
 from ssinference.core import Array
 from ssinference.core.cov_types import CovType, correcting_types
-from ssinference.core.group_estimates import GroupEstimates
+from ssinference.core.estimate import Estimate
 from ssinference.core.matrices import group_sums
+from ssinference.core.moments import Moments
 from ssinference.core.sampling_design import SamplingDesign
-from ssinference.engine.design_columns import cell_ids
-from ssinference.engine.fit import GroupFit
-from ssinference.engine.options import Key
-from ssinference.engine.passes import BlockSummer, PassSums
+from ssinference.engine.design_columns import CellIndex
+from ssinference.engine.fit import BatchFit
+from ssinference.engine.passes import chunks
 from ssinference.engine.reading import Reading
+from ssinference.formula.features import FeatureMap
 from ssinference.regression.estimator import whole_fit
-from ssinference.regression.estimator.absorbing import chunks_of
-from ssinference.regression.estimator.cluster_sums import (
-    FitRows,
-    FitSums,
-    ModelSums,
-    Way,
-    cluster_products,
-)
+from ssinference.regression.estimator.cluster_sums import FitRows, FitSums, Way, cluster_products
 from ssinference.regression.estimator.coefficients import Coefficients
 from ssinference.regression.estimator.influence import ClusterChanges, CoefficientInfluence
 from ssinference.regression.estimator.predict_then_debias import Debiased
@@ -49,7 +42,7 @@ from ssinference.regression.estimator.tuning import Tuning
 from ssinference.regression.fitting.equations import Equation
 from ssinference.regression.fitting.labeled_fit import LabeledFit
 from ssinference.regression.fitting.leave_out import TRACE
-from ssinference.tables.rows import Rows
+from ssinference.tables.rows import Rows, Tally
 
 _NEGLIGIBLE_LEVERAGE = 0.05  # in all directions together; a term is short by less than this
 _FEW_PRODUCTS = 500_000  # numbers, up to which a small table has every cluster's summed
@@ -57,77 +50,50 @@ _MOST_PRODUCTS = 20_000_000  # beyond these, only the clusters with most leverag
 _MOST_TUNED_AGAIN = 12  # clusters, those with most leverage
 
 
-def with_clusters_left_out(reading: Reading, groups: Sequence[GroupFit]) -> list[GroupFit]:
+def with_clusters_left_out(reading: Reading, groups: Sequence[BatchFit]) -> list[BatchFit]:
     """Give each group's estimates, and its labels-only and naive ones, their clusters' changes."""
-    labels_only = not any(group.sample.unlabeled.count for group in groups)
+    labels_only = not any(group.sample.unlabeled.any() for group in groups)
     names = reading.cells.columns.clusters
     jackknives = {group.labeled.key: _Jackknife(group, names, labels_only) for group in groups}
-    to_read = {key: jackknife for key, jackknife in jackknives.items() if jackknife.needs_pass}
-    others: Mapping[Key, Any] = {}
-    if to_read:
-        maps: Any = {key: (to_read[key].estimand.inputs.map, None) for key in to_read}
-        plans = {key: jackknife.plan for key, jackknife in to_read.items()}
-        cells = next(iter(to_read.values())).design.cells
-        assert cells is not None and cells.ids is not None
-        lookup = CellLookup(cells.ids)
-        others = reading.read(partial(_ClusterSummer, groups=maps, plans=plans, cells=lookup)).sums
-    return [jackknife.finish(others.get(key)) for key, jackknife in jackknives.items()]
-
-
-class CellLookup:
-    """Finds the codes that an earlier pass gave to the design's cells. It pickles."""
-
-    def __init__(self, ids: Array) -> None:
-        self._index = pd.Index(ids, tupleize_cols=False)
-        self.codes(ids[:1])  # pandas builds its table on first use, which threads may not share
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self._index.to_numpy(),)
-
-    def codes(self, ids: Array) -> Array:
-        """Return the code of each ID."""
-        return np.asarray(self._index.get_indexer(pd.Index(ids, tupleize_cols=False)))
+    keys = [key for key, jackknife in jackknives.items() if jackknife.needs_pass]
+    others = {}
+    if keys:
+        plans = [replace(jackknives[key].plan, index=reading.index) for key in keys]
+        summed = reading.aggregate([[key] for key in keys], plans)
+        others = dict(zip(keys, summed.by_summand(len(keys)), strict=True))
+    return [jackknife.finish(others.get(key, {})) for key, jackknife in jackknives.items()]
 
 
 @dataclass(frozen=True)
 class _Plan:
-    """What is summed over one group's rows: each fit to all rows, in each way. It pickles."""
+    """The summand of one group's rows: each fit to all rows, in each way."""
 
+    inputs: FeatureMap
     fits: Sequence[tuple[StandInData, Equation]]
     ways: Sequence[Way]
+    index: CellIndex = CellIndex()
 
-    def sums(self, rows: Rows, features: Array, cells: Array) -> ModelSums:
+    def __call__(self, rows: Rows, tally: Tally) -> Iterator[tuple[Hashable, Moments]]:
+        # A population's rows have no cells.
+        cells = self.index.cells(rows.cells, rows.ids) if rows.cells else np.zeros(rows.size, int)
+        for chunk, features in chunks(replace(rows, cells={"cell": cells}), self.inputs, tally):
+            yield from self.sums(chunk, features, chunk.cells["cell"])
+
+    def sums(self, rows: Rows, features: Array, cells: Array) -> Iterator[tuple[Hashable, Moments]]:
+        """Yield the sums of each fit, named by its place and their own name."""
         weights = np.ones(rows.size) if rows.weights is None else rows.weights
-        sums = {}
         for index, (stand_ins, equation) in enumerate(self.fits):
             data = stand_ins.on(rows, features)
             places = stand_ins.effects.places(rows) if stand_ins.effects else []
             fit_rows = FitRows(equation, data, stand_ins.gradient(features), weights, places)
-            sums[index] = fit_rows.sums(self.ways, cells)
-        return ModelSums(sums)
-
-
-@dataclass(frozen=True)
-class _ClusterSummer(BlockSummer):
-    """Turns a block of rows into the sums of its clusters."""
-
-    plans: Mapping[Key, _Plan] = field(kw_only=True)
-    cells: CellLookup = field(kw_only=True)
-
-    def _add(self, key: Key, rows: Rows, summed: PassSums) -> None:
-        codes = None if rows.clusters is None else self.cells.codes(cell_ids(rows.clusters))
-        for chunk, features in chunks_of(rows, self.groups[key][0]):
-            cells = np.zeros(chunk.size, int)  # a population's rows have none
-            if codes is not None and chunk.clusters is not None:
-                cells = codes[chunk.clusters.codes]
-            sums: Any = self.plans[key].sums(chunk, features, cells)
-            summed.add(key, sums)
+            for name, moments in fit_rows.sums(self.ways, cells):
+                yield (index, name), moments
 
 
 class _Jackknife:
     """One group's fits, and the clusters to be left out of them."""
 
-    def __init__(self, group: GroupFit, cluster_names: Sequence[str], labels_only: bool) -> None:
+    def __init__(self, group: BatchFit, cluster_names: Sequence[str], labels_only: bool) -> None:
         self.group = group
         self.estimand = cast(Coefficients, group.estimand)
         self.debiased = None if labels_only else cast(Debiased, group.estimates)
@@ -168,8 +134,8 @@ class _Jackknife:
 
         width = estimand.theta.equation.width
         if self.debiased and estimand.response.trained:
-            width += len(estimand.inputs.shift)
-        rows = design.nobs if sample.ideal else sample.size
+            width += estimand.inputs.width
+        rows = design.nobs if sample.ideal else sample.size[0]
         cheap = rows <= whole_fit.MANY_ROWS and len(leverage) * width**2 <= _FEW_PRODUCTS
         chosen = np.flatnonzero(leverage > (0 if cheap else _NEGLIGIBLE_LEVERAGE))
         chosen = chosen[np.argsort(-leverage[chosen], kind="stable")]
@@ -180,18 +146,19 @@ class _Jackknife:
         """Whether other rows must be summed. A population's fit moves only with its training."""
         if self.sample.ideal and self.estimand.response.trained is None:
             return False
-        return bool(self.ways) and self.sample.unlabeled.count > 0
+        return bool(self.ways) and bool(self.sample.unlabeled.any())
 
     @property
     def plan(self) -> _Plan:
         """What is to be summed over all rows."""
         assert self.debiased is not None
         fits = [(whole.stand_ins, whole.equation) for whole in self.debiased.wholes]
+        ways = self.ways
         if self.sample.ideal:  # no cluster takes any of its rows along
-            return _Plan(fits, [replace(way, slots=np.array([way.count])) for way in self.ways])
-        return _Plan(fits, self.ways)
+            ways = [replace(way, slots=np.array([way.count])) for way in ways]
+        return _Plan(self.estimand.inputs.map, fits, ways)
 
-    def finish(self, others: ModelSums | None) -> GroupFit:
+    def finish(self, others: Mapping[Hashable, Moments]) -> BatchFit:
         """Return the group's fit with its changes, given the sums over its unlabeled rows."""
         estimand = self.estimand
         changes: dict[str, list[ClusterChanges]] = {"ours": [], "labels": [], "naive": []}
@@ -210,7 +177,7 @@ class _Jackknife:
             estimates = replace(_with_changes(estimates, changes["ours"]), naive=naive)
         return replace(self.group, estimand=estimand.with_baseline(baseline), estimates=estimates)
 
-    def _sums(self, others: ModelSums | None) -> _SumsOfFits:
+    def _sums(self, others: Mapping[Hashable, Moments]) -> _SumsOfFits:
         """Sum the labeled rows for each fit, and add them to the others'."""
         estimand = self.estimand
         rows = replace(estimand.group.rows, weights=self.design.weights)
@@ -219,7 +186,7 @@ class _Jackknife:
 
         def of_labels(fit: LabeledFit, auxiliary: Array) -> FitSums:
             fit_rows = FitRows(fit.equation, fit.data, auxiliary, self.design.fit_weights, places)
-            return fit_rows.sums(self.ways, cells)
+            return FitSums(fit.equation, dict(fit_rows.sums(self.ways, cells)))
 
         theta = of_labels(estimand.theta, np.empty((0, rows.size)))
         if self.debiased is None:
@@ -227,12 +194,15 @@ class _Jackknife:
         features = estimand.response.values
         model = estimand.models[0]
         gamma = of_labels(model.fit, model.stand_ins.gradient(features))
-        if self.sample.ideal:
-            return _SumsOfFits(theta, gamma, list(others.fits.values()) if others else [])
-        wholes = self.plan.sums(rows, features, cells)
-        if others is not None:
-            wholes.merge(others)
-        return _SumsOfFits(theta, gamma, list(wholes.fits.values()))
+        labeled = () if self.sample.ideal else self.plan.sums(rows, features, cells)
+        by_fit: dict[int, dict[Any, Moments]] = defaultdict(dict)
+        parts: list[tuple[Any, Moments]] = [*labeled, *others.items()]
+        for (index, name), moments in parts:
+            if name in by_fit[index]:
+                moments = Moments.joined([by_fit[index][name], moments]).sum_by(*moments.keys)
+            by_fit[index][name] = moments
+        wholes = self.debiased.wholes
+        return _SumsOfFits(theta, gamma, [FitSums(wholes[i].equation, by_fit[i]) for i in by_fit])
 
     def _changes(self, sums: _SumsOfFits, index: int, cov_type: CovType) -> dict[str, Array]:
         """Return the terms (G, k) of one way's clusters, in each kind of estimate."""
@@ -300,7 +270,7 @@ class _Jackknife:
         if trained is None:
             return None
         cells = self.design.cell_codes
-        residuals = cov_type.correct(trained.fit.residuals, trained.hat, way.clusters[cells])
+        residuals = cov_type.adjust(trained.fit.residuals, trained.hat, way.clusters[cells])
         terms = response.label_weights().T * residuals.values
         return np.asarray(group_sums(way.slots[cells], terms, way.count + 1)[:-1])
 
@@ -313,6 +283,6 @@ class _SumsOfFits(NamedTuple):
     wholes: list[FitSums]
 
 
-def _with_changes(estimates: GroupEstimates, changes: list[ClusterChanges]) -> GroupEstimates:
+def _with_changes(estimates: Estimate, changes: list[ClusterChanges]) -> Estimate:
     influence = cast(CoefficientInfluence, estimates.influence)
     return replace(estimates, influence=replace(influence, changes=changes))

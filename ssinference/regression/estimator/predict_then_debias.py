@@ -19,10 +19,16 @@ import numpy as np
 
 from ssinference.core import Array
 from ssinference.core.cov_types import n_over_df
-from ssinference.core.group_estimates import Adjustment, GroupEstimates, LabelSummary, ModelVariance
+from ssinference.core.estimate import Adjustment, Estimate, LabelSummary, ModelVariance
 from ssinference.core.hat import Hat
-from ssinference.core.influence import EVERY_ESTIMATE, EVERY_ROW, Influence, ResidualTerm
+from ssinference.core.influence import (
+    EVERY_ESTIMATE,
+    EVERY_ROW,
+    LinearInfluence,
+    ResidualTerm,
+)
 from ssinference.core.sampling_design import SamplingDesign
+from ssinference.core.working_regression import WorkingRegression
 from ssinference.regression.estimator.influence import CoefficientInfluence
 from ssinference.regression.estimator.tuning import Tuning
 from ssinference.regression.estimator.whole_fit import WholeFit
@@ -30,7 +36,7 @@ from ssinference.regression.fitting.labeled_fit import LabeledFit
 
 
 @dataclass(frozen=True, kw_only=True)
-class Debiased(GroupEstimates):
+class Debiased(Estimate):
     """The estimates, with what is needed to make them again without a cluster."""
 
     wholes: Sequence[WholeFit]  # gamma_all, and then the naive fit if that is another
@@ -39,21 +45,21 @@ class Debiased(GroupEstimates):
 
 def labels_only(
     design: SamplingDesign, theta: LabeledFit, names: list[str], error_effects: Array
-) -> GroupEstimates:
+) -> Estimate:
     """Return the labels-only coefficients with their influence terms psi."""
     size, count = theta.weights.shape
-    plain = Influence.of_fit(design, theta.weights, theta.residuals, theta.hat)
+    plain = LinearInfluence.of_fit(design, theta.weights, theta.residuals, theta.hat)
     influence = CoefficientInfluence(**vars(plain), hat=theta.hat)
     classical = _classical(influence.residual_terms, theta.hat.size, theta.hat.rank)
     labels = LabelSummary(
         df_resid=theta.hat.size - theta.hat.rank,
         arms=np.zeros(count, int),
-        arm_sizes=np.array([size]),
+        arm_sizes=np.array([[size]]),
         weights=theta.weights,
         error_effects=error_effects,
     )
-    unadjusted = Adjustment(0, 0, (), (), *np.empty((3, 0)))
-    return GroupEstimates(
+    unadjusted = Adjustment(0, 0, (), (), *np.empty((3, 1, 0)))
+    return Estimate(
         names,
         theta.equation.coefficients,
         influence,
@@ -63,7 +69,7 @@ def labels_only(
     )
 
 
-def naive_fit(base: GroupEstimates, whole: WholeFit) -> GroupEstimates:
+def naive_fit(base: Estimate, whole: WholeFit) -> Estimate:
     """Return the fit that takes the stand-ins for the truth, with its influence terms phi_all."""
     hat = whole.hat
     variance = whole.covariance(whole.sample.design.of_single_rows())
@@ -79,37 +85,37 @@ def naive_fit(base: GroupEstimates, whole: WholeFit) -> GroupEstimates:
 
 
 def predict_then_debias(
-    base: GroupEstimates,
+    base: Estimate,
     theta: LabeledFit,
     gamma: LabeledFit,
     whole: WholeFit,
     omega: Array,
-    trained: Hat | None,
-) -> GroupEstimates:
+    trained: WorkingRegression | None,
+) -> Estimate:
     """Combine the three fits. `base` has theta's estimates.
 
-    `trained` is the projection of the regression that made the stand-in response from these very
+    `trained` is the regression that made the stand-in response from these very
     labels, if one did. It shrank y less the stand-in, so that part needs its correction.
     """
     size = len(theta.residuals)
     rank = theta.hat.rank
-    df_resid = theta.hat.df_resid
+    df_resid = theta.hat.size - rank
     gamma_weights = omega * gamma.weights
     unexplained = np.zeros((size, 1))
     if trained is not None:
         unexplained = (theta.data.response - gamma.data.response)[:, None]
     terms = [
-        *base.influence.residual_terms,
+        _term(theta.residuals, theta.hat, theta.weights),
         _term(gamma.residuals + unexplained, gamma.hat, -gamma_weights),
         _whole_term(whole, whole.residuals + unexplained, omega),
     ]
     if gamma.misfit is not None:
         terms.append(_term(np.ones((size, 1)), gamma.hat, -omega * gamma.misfit))
     if trained is not None:
-        terms.append(_term(unexplained, trained, gamma_weights, omega * whole.weights))
+        terms.append(_term(unexplained, trained.hat, gamma_weights, omega * whole.weights))
         if omega.any():
-            rank = min(rank + trained.rank - len(omega), theta.hat.size - 1)
-            df_resid = max(df_resid - (size - trained.df_resid - len(omega)), 1)
+            rank = min(rank + int(trained.fit.rank[0]) - len(omega), theta.hat.size - 1)
+            df_resid = max(df_resid - (size - int(trained.df_resid[0]) - len(omega)), 1)
 
     from_labels = _classical(terms, theta.hat.size, rank)
     labeled_share = size / whole.sample.size
@@ -119,8 +125,8 @@ def predict_then_debias(
     adjustments = []
     for j, name in enumerate(base.names):
         control = [f"control({name})"]
-        adjustment = Adjustment(0, 0, control, control, omega[[j]], gamma_lab[[j]], gaps[[j]])
-        adjustments.append(adjustment)
+        moves = np.reshape([omega[j], gamma_lab[j], gaps[j]], (3, 1, 1))
+        adjustments.append(Adjustment(0, 0, control, control, *moves))
     return replace(
         base,
         params=base.params + omega * gaps,

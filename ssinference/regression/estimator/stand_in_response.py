@@ -9,7 +9,7 @@ import numpy as np
 from ssinference.core import Array
 from ssinference.core.sample import TwoPhaseSample
 from ssinference.core.working_regression import Predictor, WorkingRegression
-from ssinference.engine.estimand import LabeledGroup
+from ssinference.engine.estimand import Batch
 from ssinference.formula.features import Derived, FeatureMap, Features, Part
 from ssinference.means.estimand import describe, regress
 from ssinference.regression.absorbed.effects import FixedEffects
@@ -104,7 +104,7 @@ class StandInResponse:
 
     def __init__(
         self,
-        group: LabeledGroup,
+        group: Batch,
         regression: Regression,
         columns: StandInColumns,
         theta: LabeledFit,
@@ -124,7 +124,7 @@ class StandInResponse:
         )
         first_auxiliary = of_model.shape[1]
         self.values = np.hstack([of_model, of_auxiliary]).T
-        self.features = Features.of(FeatureMap([*parts, auxiliary]), self.values.T, group.weights)
+        self.features = Features.of(FeatureMap([*parts, auxiliary]), self.values.T, group.groups)
         self.working = regress(self.features, group.responses, auxiliary, first_auxiliary, first=0)
         if sample is not None:
             self.working = self.working.finished(sample)
@@ -136,7 +136,7 @@ class StandInResponse:
             self.trained = self.working
             if limits is not None and np.isinf(limits[1]):
                 self.trained = self._with_or_without(first_auxiliary - 1, sample)
-            responses.append(self.features.predictor(self.trained))
+            responses.append(self.trained.predictor(self.features))
         guess = len(columns.names) - 1
         if smoothed and not trains:  # a regression would only return the response itself
             responses.append(self._halfway_between(guess, first_auxiliary - 1))
@@ -146,7 +146,7 @@ class StandInResponse:
 
     def _halfway_between(self, first: int, second: int) -> Predictor:
         """Return the mean of two of the features."""
-        shift = self.features.shift
+        (shift,) = self.features.shift
         slopes = np.zeros((len(shift), 1))
         slopes[[first, second]] = 0.5
         return Predictor(shift, slopes, shift @ slopes)
@@ -156,12 +156,9 @@ class StandInResponse:
         width, size = self.values.shape
         if self.trained is None:
             return np.empty((0, size))
-        columns = self.trained.columns
-        weights = np.zeros((1 + width, size))
-        weights[0] = self.trained.fit.row_weights(np.zeros(len(columns)))
-        for column, unit in zip(columns, np.eye(len(columns)), strict=True):
-            weights[1 + column] = self.trained.fit.row_weights(unit, 0.0)
-        return weights
+        fit = self.trained.fit
+        (factor,) = self.trained.widened(fit.factor, width)
+        return np.vstack([fit.groups.shares, factor @ fit.basis[:, 1:].T * fit.columns.root])
 
     def _with_or_without(self, mean: int, sample: TwoPhaseSample | None) -> WorkingRegression:
         """Leave out an unbounded fitted mean, the feature at `mean`, unless it clearly helps.
@@ -169,11 +166,11 @@ class StandInResponse:
         Beside the linear columns it acts as a square, whose slope a few far rows decide, and which
         is then carried to unlabeled rows that lie further still. The penalty is Schwarz's.
         """
-        features = self.features
         working = self.working
         others = np.delete(working.columns, mean)
-        without = working.refitted(features.centred, features.shift, features.weights, others)
+        without = working.refitted(self.features, others)
         if sample is not None:
             without = without.finished(sample)
-        schwarz = working.size ** (1 / working.size)
-        return working if without.press[0] > schwarz * working.press[0] else without
+        size = len(working.responses)
+        schwarz = size ** (1 / size)
+        return working if without.press[0, 0] > schwarz * working.press[0, 0] else without

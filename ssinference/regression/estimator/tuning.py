@@ -19,7 +19,7 @@ from ssinference.core import Array
 from ssinference.core.label_strata import centred_labeling
 from ssinference.core.matrices import group_sums
 from ssinference.core.sample import TwoPhaseSample
-from ssinference.core.terms import InfluenceTerms
+from ssinference.core.sampling_design import InfluenceTerms
 
 _FEWEST_CLUSTERS = 8  # on fewer, a slope would fit away much of their variance
 _BY_CHANCE = 0.001  # how often labels drawn one by one may pass for labels drawn by cluster

@@ -10,12 +10,12 @@ import numpy as np
 
 from ssinference.core import Array
 from ssinference.core.cov_types import HC0, CovType, correcting_types
-from ssinference.core.group_estimates import GroupEstimates
-from ssinference.core.hat import PartialHat
+from ssinference.core.estimate import Estimate
+from ssinference.core.hat import Hat
 from ssinference.core.products import mix
 from ssinference.core.sample import TwoPhaseSample
 from ssinference.core.sampling_design import SamplingDesign
-from ssinference.engine.estimand import LabeledGroup, Pass
+from ssinference.engine.estimand import Batch, Pass
 from ssinference.errors import DataError
 from ssinference.formula.features import Features
 from ssinference.regression.estimator.stand_in_response import StandInData
@@ -54,7 +54,7 @@ class WholeFit:
     sample: TwoPhaseSample
     weights: Array
     residuals: Array
-    hat: PartialHat
+    hat: Hat
     loadings: Array
     corrected_loadings: Mapping[str, Array]
     leverage_loadings: Array
@@ -174,11 +174,11 @@ class _ScoreFeatures:
 class WholePass:
     """One pass of the fits of some models to every row of a group."""
 
-    group: LabeledGroup
+    group: Batch
     form: Form
     inputs: Features
     models: Sequence[StandInModel]
-    finish: Callable[[list[WholeFit]], GroupEstimates]
+    finish: Callable[[list[WholeFit]], Estimate]
     states: Sequence[Search | Solution | None]  # None for a naive model that has no fit
     earlier: TwoPhaseSample | None = None  # of the pass before; the first one sums the inputs too
 
@@ -199,11 +199,11 @@ class WholePass:
         sample = self.earlier
         assert sample is not None
         clustered = sample.design.ways > 0
-        rows_have_leverage = sample.size <= MANY_ROWS or stand_ins.effects is not None
+        rows_have_leverage = sample.size[0] <= MANY_ROWS or stand_ins.effects is not None
         cov_types = []
         if rows_have_leverage and not clustered and not sample.ideal:
             cov_types = correcting_types(clustered=False)
-        return _ScoreFeatures(stand_ins, solution, sample.total_weight, cov_types, clustered)
+        return _ScoreFeatures(stand_ins, solution, sample.total_weight[0], cov_types, clustered)
 
     @cached_property
     def features(self) -> Features:
@@ -222,25 +222,25 @@ class WholePass:
 
     def loadings(self, sample: TwoPhaseSample, index: int) -> Array:
         """Return the loadings that give one model's features, with their shift put back."""
-        count = len(sample.shift)
+        count = sample.width
         from_here = sum(len(part.names) for place, part in self._parts.items() if place >= index)
         start = count - from_here
         span = slice(start, start + len(self._parts[index].names))
-        return np.vstack([sample.shift[span], np.eye(count)[:, span]])
+        return np.vstack([sample.shift[0, span], np.eye(count)[:, span]])
 
-    def estimate(self, sample: TwoPhaseSample) -> GroupEstimates | Pass:
+    def estimate(self, sample: TwoPhaseSample) -> Estimate | Pass:
         """Take a step in each search, or finish if this was the pass for the scores."""
         states = list(self.states)
         wholes = []
         for index, part in self._parts.items():
             state = states[index]
             loadings = self.loadings(sample, index)
-            means = loadings[0] + sample.mean @ loadings[1:]
+            means = loadings[0] + sample.mean[0] @ loadings[1:]
             if isinstance(part, _ScoreFeatures):
                 data = self.models[index].fit.data
                 wholes.append(self._whole(part, data, sample, loadings, means))
             elif isinstance(state, Search):
-                curvature = part.equation.curvature(means, sample.second_moment(loadings))
+                curvature = part.equation.curvature(means, sample.second_moment(loadings)[0])
                 states[index] = self._advance(state, curvature, sample, is_naive=index > 0)
         if wholes:
             return self.finish(wholes)
@@ -249,7 +249,7 @@ class WholePass:
     def _advance(
         self, search: Search, curvature: Curvature, sample: TwoPhaseSample, is_naive: bool
     ) -> Search | Solution | None:
-        many = MANY_ROWS < sample.size < np.inf
+        many = MANY_ROWS < sample.size[0] < np.inf
         try:
             return search.advance(curvature, _NEARLY_CONVERGED if many else CONVERGED)
         except NoSolution as failure:
@@ -295,12 +295,16 @@ class WholePass:
 
     def _hat(
         self, stand_ins: StandInData, sample: TwoPhaseSample, axes: Array, deviation: Array | float
-    ) -> PartialHat:
+    ) -> Hat:
         """Return the labeled rows of the projection of the fit to all rows."""
         design = sample.design
         if sample.ideal:  # its terms are then zero, but their corrections must be finite
-            return PartialHat(axes, np.sqrt(design.weights) / deviation, 2 * design.nobs)
-        hat = PartialHat(axes, np.sqrt(sample.shares) / deviation, int(sample.size))
+            return Hat.of(axes, np.sqrt(design.weights) / deviation).within_larger_fit(
+                2 * design.nobs
+            )
+        hat = Hat.of(axes, np.sqrt(sample.shares) / deviation).within_larger_fit(
+            int(sample.size[0])
+        )
         effects = stand_ins.effects
         if effects is None:
             return hat

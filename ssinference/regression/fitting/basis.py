@@ -5,10 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import linalg
 
 from ssinference.core import Array
+from ssinference.core.linear_fit import factorise, independent_columns
 from ssinference.core.products import mix
-from ssinference.core.regressors import Regressors, independent_columns
 
 _NEARLY_COLLINEAR = 1e-2
 _FAR_FROM_ZERO = 100  # standard deviations
@@ -31,21 +32,21 @@ class Basis:
     def learn(cls, design: Array, columns: Array, intercept: bool, weights: Array) -> Basis:
         """Choose it from the labeled rows' design (p, n), among the places `columns`."""
         values = design[columns].T
-        shares = weights / weights.sum()
         if intercept:
-            regressors = Regressors(values, weights)
-            kept = regressors.kept
-            centre = regressors.means[kept]
-            scale = regressors.scale[kept]
-            triangle = regressors.triangle
+            fit = factorise(values, weights)
+            (kept,) = fit.kept
+            centre = fit.columns.means[0, kept]
+            scale = fit.columns.scale[0, kept]
+            inverse = linalg.block_diag(1, fit.factor[0, kept] * scale[:, None])
         else:
+            shares = weights / weights.sum()
             kept = independent_columns(values) if len(columns) else columns
             centre = np.zeros(len(kept))
             scale = np.sqrt(shares @ values[:, kept] ** 2)
-            triangle = np.linalg.qr(values[:, kept] / scale * np.sqrt(shares)[:, None])[1]
-        collinear = np.abs(np.diagonal(triangle)).min(initial=1) < _NEARLY_COLLINEAR
-        rotation = np.linalg.inv(triangle).T if collinear else None
-        return cls(columns[kept], intercept, centre, scale, rotation)
+            triangle = np.linalg.qr(values[:, kept] / scale * np.sqrt(shares)[:, None], "r")
+            inverse = np.linalg.inv(triangle)
+        collinear = np.abs(np.diagonal(inverse)).max(initial=1) * _NEARLY_COLLINEAR > 1
+        return cls(columns[kept], intercept, centre, scale, inverse.T if collinear else None)
 
     def __len__(self) -> int:
         return self.intercept + len(self.kept)

@@ -9,7 +9,7 @@ import numpy as np
 from ssinference.core import Array
 from ssinference.core.cov_types import COV_TYPES, CovType, jackknife_type
 from ssinference.core.covariance import sandwich_covariance
-from ssinference.core.influence import Influence
+from ssinference.core.influence import LinearInfluence
 from ssinference.core.matrices import dense, group_sums
 from ssinference.core.sampling_design import SamplingDesign
 from ssinference.regression.fitting.equations import TwoStageEquation
@@ -79,7 +79,8 @@ class FirstStage:
         self.places = basis.kept[~is_exogenous[basis.slopes]].tolist()
         self.endogenous = _residuals(included, regressors[:, ~is_exogenous])
         self.axes = np.linalg.svd(excluded, full_matrices=False)[0][:, :count]
-        self._hat = replace(fit.hat, basis=np.hstack([included, self.axes]))
+        rank = min(fit.hat.rank + count - len(self.places), fit.hat.size - 1)
+        self._hat = replace(fit.hat, basis=np.hstack([included, self.axes]), rank=rank)
 
     def f_statistics(self, design: SamplingDesign, cov_type: CovType) -> list[float]:
         """Return the F of each endogenous column: HC1's, or with clusters the fit's own type's.
@@ -122,7 +123,7 @@ class FirstStage:
         """Tell whether some instrument fits one cluster exactly, which then shows no variance."""
         zeros = np.zeros((design.nobs, 1))
         for way in design.one_way_designs()[: design.ways]:
-            corrected = jackknife_type(clustered=True).correct(zeros, self._hat, way.clusters)
+            corrected = jackknife_type(clustered=True).adjust(zeros, self._hat, way.clusters)
             for rows, axis in corrected.exact_directions:
                 if np.linalg.norm(axis @ self.axes[rows]) > _SOME:
                     return True
@@ -132,8 +133,10 @@ class FirstStage:
         root = self._hat.root[:, None]
         effects = self.axes.T @ column
         residuals = (column - self.axes @ effects)[:, None] / root
-        influence = Influence.of_fit(design, self.axes * root, residuals, self._hat)
-        variance = dense(sandwich_covariance([influence], cov_type).total)
+        influence = LinearInfluence.of_fit(design, self.axes * root, residuals, self._hat)
+        variance = dense(
+            sandwich_covariance([influence], [influence.sample.design], cov_type).total
+        )
         if not np.trace(variance) > 1e-24 * (effects @ effects):
             return np.inf
         return float(effects @ np.linalg.pinv(variance, hermitian=True) @ effects)

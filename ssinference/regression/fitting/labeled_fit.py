@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from statsmodels.regression.linear_model import OLS
 
 from ssinference.core import Array
 from ssinference.core.hat import Hat
@@ -60,7 +61,7 @@ class LabeledFit:
         columns = scores.columns * scores.root
         weights = (bread @ columns * (shares / scores.deviation)).T
         axes = np.linalg.qr((columns * np.sqrt(shares)).T)[0]
-        hat = Hat(axes, np.sqrt(shares) / scores.deviation)
+        hat = Hat.of(axes, np.sqrt(shares) / scores.deviation)
         misfit = None if scores.misfit is None else (bread @ scores.misfit * shares).T
         return cls(data, solution, weights, scores.residuals[:, None], hat, misfit)
 
@@ -103,7 +104,7 @@ def fit_equation(form: Form, data: Observations, weights: Array) -> LabeledFit:
     require_residuals(form, basis, len(weights))
     with np.errstate(all="ignore"):
         solution = _solve(form, _start(form, basis, data, weights), data, shares)
-        if solution.equation.linear:  # a second step recovers the digits that squaring lost
+        if form.instruments is not None:  # a second step recovers the digits that squaring lost
             solution = _solve(form, Search(solution.equation, np.zeros(len(basis))), data, shares)
         return LabeledFit.of(solution, data, shares)
 
@@ -150,7 +151,10 @@ def _start(form: Form, basis: Basis, data: Observations, weights: Array) -> Sear
         first_stage = np.zeros((len(instruments), len(basis)))
         return Search(TwoStageEquation(basis, zero, instruments, first_stage), zero)
     if family is None or family.linear:
-        return Search(Equation(basis, zero), zero)
+        root = np.sqrt(weights / weights.sum())
+        endog = (data.response - data.offset) * root
+        fitted = OLS(endog, (basis(data.design) * root).T, hasconst=False).fit()
+        return Search(Equation(basis, fitted.params), zero)
     fallback = constant_model(basis, family, data)
     linear = family.given.link(family.given.starting_mu(data.response)) - data.offset
     start = _projection(basis, data, linear) if np.isfinite(linear).all() else fallback

@@ -140,6 +140,11 @@ class ModelColumns:
         else:  # a GLM reads them in every pass, and evaluating a term costs more than its copy
             for index, name in enumerate(self._plain_columns):
                 out[index] = rows.columns[name]
+        self._write_others(rows, out, tally)
+
+    def _write_others(self, rows: Rows, out: Array, tally: Tally) -> None:
+        """Fill the rows of `out` that come after the regressors."""
+        count = len(self.regressors)
         if self.first_stage:
             instruments = np.empty((len(self.first_stage.names), rows.size))
             events = Tally()
@@ -158,6 +163,15 @@ class ModelColumns:
             self.write(rows, out[:0], out, Tally() if tally is None else tally)
         if checked:
             require_finite(out, self.terms, rows)
+        return out
+
+    def labeled_values(self, rows: Rows) -> Array:
+        """Return the same on some labeled rows, whose regressors patsy builds."""
+        out = np.empty((len(self.names), rows.size))
+        out[: len(self.regressors)] = self.design.matrix(rows).T
+        with np.errstate(all="ignore"):
+            self._write_others(rows, out, Tally())
+        require_finite(out, self.terms, rows)
         return out
 
     def observations(self, values: Array, response: Array) -> Observations:

@@ -69,7 +69,7 @@ def overall(effects: Mapping[Key, Effects], average: Averager) -> list[GroupEffe
     """Average the rows' effects."""
     averages = average({key: group.on_each_row for key, group in effects.items()})
     return [
-        GroupEffects(group.sample.mean, group.means[:, :-1], group.sample)
+        GroupEffects(group.sample.mean[0], group.means[:, :-1], group.sample)
         for group in averages.values()
     ]
 

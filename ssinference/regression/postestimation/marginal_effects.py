@@ -12,10 +12,11 @@ import numpy as np
 from ssinference.core import Array
 from ssinference.core.cov_types import CovType, jackknife_type
 from ssinference.core.covariance import sandwich_covariance
+from ssinference.core.estimate import Estimate
 from ssinference.core.estimates import Estimates
-from ssinference.core.group_estimates import GroupEstimates
 from ssinference.core.guarded import Guard
 from ssinference.core.inference import Inference
+from ssinference.core.joint import in_population
 from ssinference.core.matrices import Matrix, block_diagonal, dense
 from ssinference.core.sampling_design import SamplingDesign, SamplingFractions
 from ssinference.core.transforms import Linearization
@@ -50,7 +51,7 @@ class Estimator(NamedTuple):
     """
 
     inference: Inference
-    groups: Sequence[GroupEstimates]
+    groups: Sequence[Estimate]
     fractions: Sequence[SamplingFractions] | None
     reading: Reading | None = None
     guessed: bool = False
@@ -156,18 +157,15 @@ class MarginalEffects:
         statsmodels holds the rows fixed, and so do we, unless the covariance is a jackknife or the
         labeled rows stand for others.
         """
-        if estimator.fractions is not None:
-            influences = [
-                influence.under(replace(influence.design, fractions=fractions))
-                for influence, fractions in zip(influences, estimator.fractions, strict=True)
-            ]
+        designs = [group.sample.design for group in estimator.groups]
+        in_force = in_population(designs, estimator.fractions)
         rows_held = [influence.without_average() for influence in influences]
 
         def widened(estimates: Estimates, cov_type: CovType) -> Estimates:
             if not (cov_type.is_jackknife or estimator.stands_for_all):
                 return estimates
-            drawn = sandwich_covariance(influences, cov_type)
-            held = sandwich_covariance(rows_held, cov_type)
+            drawn = sandwich_covariance(influences, in_force, cov_type)
+            held = sandwich_covariance(rows_held, in_force, cov_type)
             return replace(
                 estimates,
                 cov=dense(estimates.cov) + dense(drawn.total - held.total),

@@ -35,7 +35,7 @@ class RegressionOperations(Operations):
 
     def plotted_residuals(self, component: Component, labels_only: bool) -> tuple[Array, Array]:
         coefficients = self.fit.supervised if labels_only else self.fit.inference
-        members = component.group.labeled.members
+        members = component.working.labeled.members
         residuals = self.residuals(coefficients, "plot_diagnostics()")[members, 0]
         return self.fit.labeled.responses[members, 0] - residuals, residuals
 
@@ -76,7 +76,7 @@ class RegressionOperations(Operations):
         ours = Estimator(fit.inference, fit.estimates, fit.fractions, None if costly else reading)
         naive = None
         if fit.naive is not None and reading is not None:
-            groups = [group.estimates.naive for group in fit.groups if group.estimates.naive]
+            groups = [group.estimates.naive for group in fit.batches if group.estimates.naive]
             naive = effects.of(Estimator(fit.naive, groups, fit.fractions, reading, guessed=costly))
         margins_of_each = StoredEstimators(
             effects.of(ours._replace(stands_for_all=costly)),

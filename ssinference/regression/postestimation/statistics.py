@@ -20,7 +20,7 @@ def regression_report(fit: Fit, report: Report) -> Report:
     first_stage_f = {}
     intercepts = []
     df_model = 0
-    for group, estimand in zip(fit.groups, estimands(fit), strict=True):
+    for group, estimand in zip(fit.batches, estimands(fit), strict=True):
         mark = suffix(group.labeled.key)
         design = estimand.columns.design
         term_of = dict(zip(design.names, design.terms, strict=True))

@@ -56,12 +56,13 @@ def _name_rows(ax: Any, names: list[str], total: int, title: str) -> None:
 
 def _standardised_gaps(component: Component) -> dict[str, float]:
     """Return each column's labeled mean less its full mean, over its standard deviation."""
-    sample = component.group.sample
-    columns = component.group.compared_columns()
-    excess = sample.labeled_mean(component.regression.rows) - sample.mean
-    spread = sample.features[:, columns].std(axis=0)
+    working = component.working
+    sample = working.sample
+    columns = np.flatnonzero(working.compared[component.group])
+    excess = (sample.labeled_mean(component.regression.rows) - sample.mean)[component.group]
+    spread = sample.features[sample.groups.members[component.group]][:, columns].std(axis=0)
     gaps = excess[columns] / np.where(spread > 0, spread, np.inf)
-    names = component.group.features.map.names
+    names = working.features.map.names
     return {names[column]: gap for column, gap in zip(columns, gaps, strict=True)}
 
 
@@ -76,8 +77,9 @@ def _balance(ax: Any, components: list[Component]) -> None:
         shown = [gaps.get(name, np.nan) for name in names]
         ax.plot(shown, range(len(names)), "o", label=plain_text(component.label))
     # A standardised gap has the variance 1 / n - 1 / N.
-    chance = (
-        max(1 / part.regression.size - 1 / part.group.sample.size for part in components) ** 0.5
+    chance = max(
+        (1 / part.regression.groups.sizes - 1 / part.working.sample.size)[part.group] ** 0.5
+        for part in components
     )
     ax.axvspan(-1.96 * chance, 1.96 * chance, color=THEIRS, alpha=0.15, linewidth=0)
     ax.set_xlabel(

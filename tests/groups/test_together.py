@@ -1,4 +1,4 @@
-"""The quick road: many groups fitted at once give what they give when fitted one by one."""
+"""Groups that are fitted all at once give what they give when fitted one by one."""
 
 import pickle
 import warnings
@@ -11,12 +11,12 @@ import pandas as pd
 import pytest
 from samples import close, same, split, table
 
-from ssinference import DataError, SSMean
+from ssinference import SSATE, DataError, SSMean
 from ssinference.checks import Checks, Findings
 from ssinference.core import cov_types
-from ssinference.groups import separate_fit
 
 LABELED = 600
+ARMS = {"treatment": "t"}
 
 
 @cache
@@ -26,6 +26,7 @@ def rows():
     rng = np.random.default_rng(1)
     labeled = rows.index < LABELED
     rare = rng.choice(list("abcd"), len(rows), p=[0.06, 0.5, 0.4, 0.04])
+    place = rows.groupby("site").cumcount()
     return rows.assign(
         judge=1.0 * (rows.pred > 8),
         chance=0.1 + rows.z / 30,
@@ -41,6 +42,9 @@ def rows():
         copied=rows.y.where((rows.site % 9 > 0) | (rows.z > 4.6), rows.y - 1) + 1,
         shifted=rows.x + labeled,
         of_site=1.0 + rows.site,
+        half=rows.index % 2,
+        turn=place % 2,
+        pair=np.minimum(place // 2, place.groupby(rows.site).transform("size") // 2 - 1),
     )
 
 
@@ -94,55 +98,62 @@ CASES = {
         "Left out 1 group",
         f"index >= {LABELED} or site > 0",
     ),
-}
-# These take the one pass, and then a fit of each group, or else the general road throughout.
-OTHER_ROADS = {
     "finite": Case("y ~ x + rare", {}, {"population_size": 1e4, "truncate": True}),
     "finite clusters": Case("y ~ x", {}, clusters("cluster") | {"population_size": 900}),
     "interaction": Case("y ~ x * flag"),
     "other coding": Case("y ~ C(rare, Sum)"),
     "strata": Case("y ~ x", {}, {"cov_kwds": {"strata": "g"}}),
     "label strata": Case("y ~ x", {"label_strata": "t"}),
+    "two responses": Case("y + y2 ~ x + g", {}, clusters("CR3")),
+    "no intercept": Case("y ~ 0 + rare + x"),
+    "effects": Case("y ~ x + z", ARMS),
+    "effects with a factor": Case("y ~ x + rare", ARMS, clusters("CR3"), labeled=1500),
+    "blocks": Case("y ~ x + g", ARMS | {"blocks": "half"}, labeled=1500),
+    "blocks and clusters": Case("y ~ x", ARMS | {"blocks": "half"}, clusters("CR3"), labeled=1500),
+    "stand-ins": Case("y ~ x", ARMS | {"predicted": {"y": "pred"}, "weights": "w"}),
+    "both": Case("y ~ x", ARMS | {"predicted": {"y": "pred"}, "blocks": "half"}, labeled=1500),
+    "pairs": Case("y ~ x", {"treatment": "turn", "blocks": "pair"}, labeled=3000),
 }
-every_case = pytest.mark.parametrize("name", CASES | OTHER_ROADS)
+every_case = pytest.mark.parametrize("name", CASES)
 
 
-def fitted(case, many_groups):
-    """Return the results and the warnings, if the quick road needs this many groups."""
+def fitted(case, together):
+    """Return the results and the warnings, with the groups in one batch or in one each."""
+    kind = SSATE if "treatment" in case.options else SSMean
     labeled, others = split(rows(), case.labeled)
     tables = [part for part in (labeled.query(case.rows), others.query(case.rows)) if len(part)]
     with (
-        mock.patch.object(separate_fit, "MANY_GROUPS", many_groups),
+        mock.patch.object(kind, "_fits_groups_together", together),
         warnings.catch_warnings(record=True) as caught,
     ):
         warnings.simplefilter("always")
-        model = SSMean.from_formula(case.formula, *tables, **{"by": "site"} | case.options)
+        model = kind.from_formula(case.formula, *tables, **{"by": "site"} | case.options)
         results = model.fit(**case.arguments)
     return results, [str(warning.message) for warning in caught]
 
 
 @cache
-def both_roads(name):
-    case = (CASES | OTHER_ROADS)[name]
-    return fitted(case, 20), fitted(case, 10**6)
+def both_ways(name):
+    case = CASES[name]
+    return fitted(case, True), fitted(case, False)
 
 
 def results_of(name):
-    (quick, _), (general, _) = both_roads(name)
-    return quick, general
+    (together, _), (apart, _) = both_ways(name)
+    return together, apart
 
 
 @every_case
-def test_the_quick_road_is_taken_where_it_serves(name):
-    quick, general = results_of(name)
-    assert isinstance(quick._fit, separate_fit.SeparateFit) == (name in CASES)
-    assert not isinstance(general._fit, separate_fit.SeparateFit)
+def test_the_groups_are_one_batch_unless_their_codings_differ(name):
+    together, apart = results_of(name)
+    assert (len(together._fit.batches) == 1) == (name != "other coding")
+    assert len(apart._fit.batches) >= 24
 
 
 @every_case
 def test_the_figures_are_the_same(name):
-    quick, general = results_of(name)
-    for ours, theirs in (quick, general), (quick.supervised, general.supervised):
+    together, apart = results_of(name)
+    for ours, theirs in (together, apart), (together.supervised, apart.supervised):
         assert ours.params.index.equals(theirs.params.index)
         close(
             ours.summary_frame()[["estimate", "nobs"]],
@@ -157,17 +168,17 @@ def test_the_figures_are_the_same(name):
 
 @every_case
 def test_the_warnings_and_notes_are_the_same(name):
-    (quick, warned), (general, expected) = both_roads(name)
+    (together, warned), (apart, expected) = both_ways(name)
     assert warned == expected
-    assert quick.notes == general.notes
-    assert (CASES | OTHER_ROADS)[name].says in " ".join(quick.notes)
+    assert together.notes == apart.notes
+    assert CASES[name].says in " ".join(together.notes)
 
 
 @every_case
 def test_the_summary_states_the_same(name):
-    quick, general = results_of(name)
-    assert quick._report.details == general._report.details
-    assert str(quick.summary().tables[0]) == str(general.summary().tables[0])
+    together, apart = results_of(name)
+    assert together._report.details == apart._report.details
+    assert str(together.summary().tables[0]) == str(apart.summary().tables[0])
 
 
 @pytest.mark.parametrize(
@@ -192,36 +203,29 @@ def test_comparisons_are_the_same(name):
 @pytest.mark.filterwarnings("ignore::ssinference.DataWarning")
 @pytest.mark.parametrize("name", ["plain", "rare levels", "CR3"])
 def test_a_pickled_fit_can_still_make_each_groups_regression(name):
-    quick, general = results_of(name)
-    copy = pickle.loads(pickle.dumps(quick))
-    close(copy.predict(rows()[:50]), general.predict(rows()[:50]))
-    close(copy.diagnostics(), general.diagnostics())
-    close(*(each.conf_int(0.5, "bootstrap", reps=3) for each in (copy, general)), 1e-6)
+    together, apart = results_of(name)
+    copy = pickle.loads(pickle.dumps(together))
+    close(copy.predict(rows()[:50]), apart.predict(rows()[:50]))
+    close(copy.diagnostics(), apart.diagnostics())
+    close(*(each.conf_int(0.5, "bootstrap", reps=3) for each in (copy, apart)), 1e-6)
 
 
-@pytest.mark.parametrize("name", ["plain", "rare levels", "CR3", "trained", "imbalance"])
-def test_the_checks_and_the_summary_make_no_object_for_a_group(name):
-    results, _ = fitted(CASES[name], 20)
-    results.summary()
-    assert not results._fit.groups._made
-
-
-def test_a_new_check_that_loops_over_the_groups_sees_them_all():
+def test_a_new_check_sees_every_group():
     def name_every_group(fit):
-        return (f"Saw{place}" for _, _, place in fit.regressions())
+        return (f"Saw{found.place}" for found in fit.flagged(lambda _, each: each.used))
 
-    quick, _ = results_of("plain")
-    said = Findings(quick._fit, Checks(warnings=(name_every_group,))).warnings
+    together, _ = results_of("plain")
+    said = Findings(together._fit, Checks(warnings=(name_every_group,))).warnings
     assert sum(message.startswith("Saw") for message in said) == 25
 
 
-def test_a_new_covariance_type_is_the_same_on_both_roads(monkeypatch):
+def test_a_new_covariance_type_is_the_same_both_ways(monkeypatch):
     cr2 = cov_types.CovType("CR2", leverage_power=0.5, clustered=True, use_t=True)
     monkeypatch.setitem(cov_types.COV_TYPES, "CR2", cr2)
     case = Case("y ~ x + g", {}, clusters("CR2", "k"))
-    same(fitted(case, 20)[0], fitted(case, 10**6)[0], 1e-7)
+    same(fitted(case, True)[0], fitted(case, False)[0], 1e-7)
 
 
-def test_a_group_in_one_cluster_is_refused_as_on_the_general_road():
+def test_a_group_in_one_cluster_is_refused():
     with pytest.raises(DataError, match="of the group site=0 lie in a single cluster"):
-        fitted(Case("y ~ x", {}, clusters("CR3", "of_site")), 20)
+        fitted(Case("y ~ x", {}, clusters("CR3", "of_site")), True)
