@@ -10,9 +10,10 @@ from typing import Any
 import pandas as pd
 
 from ssinference.errors import DataError, warn
+from ssinference.results.display.document import SSSummary
 from ssinference.results.display.formats import figures
-from ssinference.results.display.markup import Figure, Table, as_csv
-from ssinference.results.display.summary import SSSummary
+from ssinference.results.display.markup import Figure, csv_lines
+from ssinference.results.display.table import Table
 from ssinference.results.encoding import plain
 from ssinference.results.results import SSResults
 
@@ -61,7 +62,7 @@ def _as_csv(
     rows = [list(records[0])]
     for record in records:
         rows.append([cell if isinstance(cell, str) else Figure(cell) for cell in record.values()])
-    return as_csv(rows)
+    return csv_lines(rows)
 
 
 def _as_json(

@@ -12,6 +12,16 @@ from ssinference.errors import counted
 # "ordinary" and "ideal" are the paper's words: for unlabeled rows, and for known covariate means.
 Setting = Literal["ordinary", "ideal", "labels only", "naive"]
 
+# The openings of some `details`, which is where a saved file has these facts.
+CLUSTERS = "Clusters: "
+STRATA = "Strata: "
+DELTA_METHOD = "Delta method on "
+NEVER_ZERO = (
+    "The function is positive even with no effect, as an odds ratio is, so its p-value is no test "
+    "of an effect. Report the p-value from before the transform."
+)
+_NESTED = ", within which the clusters are numbered"
+
 
 @dataclass(frozen=True)
 class GoodnessOfFit:
@@ -62,9 +72,25 @@ class Report:
     terms: dict[str, str] = field(default_factory=dict)  # the formula's term behind a coefficient
     interval: dict[str, Any] = field(default_factory=dict)  # the options that a command printed
 
+    def detail(self, opening: str) -> str | None:
+        """Return the rest of the line of `details` that has this opening, if there is one."""
+        lines = (line for line in self.details if line.startswith(opening))
+        return next((line.removeprefix(opening).removesuffix(_NESTED) for line in lines), None)
+
+    @property
+    def transformed(self) -> bool:
+        """Whether the estimates come from `transform`."""
+        return self.detail(DELTA_METHOD) is not None
+
+    @property
+    def never_zero(self) -> bool:
+        """Whether they are a function of effects whose test against zero always rejects."""
+        return NEVER_ZERO in self.details
+
     def of_supervised(self) -> Report:
         """Return the report on the labels-only estimates."""
         regression = self.regression
+        shared = (CLUSTERS, STRATA, DELTA_METHOD, NEVER_ZERO)
         return replace(
             self,
             title=f"Labels-only ({self.baseline})",
@@ -73,7 +99,7 @@ class Report:
             df_resid=self.df_resid_supervised,
             regressors=0,
             rsquared=[],
-            details=[],
+            details=[line for line in self.details if line.startswith(shared)],
             regression=regression and replace(regression, goodness=regression.supervised_goodness),
         )
 
@@ -107,10 +133,11 @@ class Report:
 
     def of_function(self, details: list[str], effects: bool = False) -> Report:
         """Return the report on a function of the estimates, which `details` describe."""
+        earlier = [line for line in self.details if line != NEVER_ZERO]
         return replace(
             self,
             baseline="labels only",
-            details=[*self.details, *details],
+            details=[*earlier, *details],
             effects=effects,
             terms={},
         )
@@ -176,7 +203,7 @@ def _option_details(fit: Fit) -> list[str]:
     options, arguments = fit.options, fit.arguments
     strata = arguments.strata
     if strata and arguments.groups:
-        strata += ", within which the clusters are numbered"
+        strata += _NESTED
     population = None
     if arguments.population_size is not None:
         population = f"{arguments.population_size:,.0f}"

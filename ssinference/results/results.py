@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ssinference.core import Array
+from ssinference.core.estimates import Estimates
 from ssinference.core.inference import Inference
 from ssinference.core.matrices import column_sums
 from ssinference.core.transforms import Smooth, name_values
@@ -35,7 +37,7 @@ from ssinference.results.inference_members import InferenceMembers
 from ssinference.results.intervals import Interval
 from ssinference.results.operations import Operations
 from ssinference.results.regression_members import RegressionMembers
-from ssinference.results.report import Report
+from ssinference.results.report import DELTA_METHOD, NEVER_ZERO, Report
 from ssinference.results.selection import choose_rows, per_estimate
 
 if TYPE_CHECKING:
@@ -353,10 +355,10 @@ class SSResults(InferenceMembers, Comparisons, RegressionMembers, TablePlugins):
         return self._with_data(what).components(self._inference, self._labels_only, what)
 
     def _derive(
-        self, function: Callable[[Inference], Inference], detail: str, effects: bool = False
+        self, function: Callable[[Inference], Inference], details: list[str], effects: bool = False
     ) -> SSResults:
         estimators = map_estimators(self._estimators, function)
-        report = self._report.of_function([detail], effects)
+        report = self._report.of_function(details, effects)
         return SSResults(estimators, report, self._findings, self._operations)
 
     def total(self, size: Any, known: Any = 0) -> SSResults:
@@ -385,7 +387,7 @@ class SSResults(InferenceMembers, Comparisons, RegressionMembers, TablePlugins):
             total = f"{_one_or_each(parts, 'known part')} + {total}"
         return self._derive(
             lambda inference: inference.rescaled(names, sizes, parts),
-            f"Total: {total}",
+            [f"Total: {total}"],
             effects=self._report.effects and not parts.any(),
         )
 
@@ -396,6 +398,7 @@ class SSResults(InferenceMembers, Comparisons, RegressionMembers, TablePlugins):
 
         The function is taken to be linear, and the p-values test that each value is 0. For odds
         ratios or rate ratios, take ``np.exp(res.conf_int())`` and keep the coefficients' p-values.
+        Tables put no stars on a function that cannot be zero, as those cannot.
 
         Parameters
         ----------
@@ -415,9 +418,11 @@ class SSResults(InferenceMembers, Comparisons, RegressionMembers, TablePlugins):
         arguments = self._estimates.names
         portable = partial(_call, Portable("the transform", func))
         smooth = Smooth(name_values(func, self.params, names), portable, arguments)
+        details = [f"{DELTA_METHOD}{listing(arguments)}. The p-values test that a value is 0."]
+        if self._report.effects and _never_zero(smooth, self._estimates):
+            details.append(NEVER_ZERO)
         results = self._derive(
-            lambda inference: inference.transformed(smooth).require_finite(),
-            f"Delta method on {listing(arguments)}. The p-values test that a value is 0.",
+            lambda inference: inference.transformed(smooth).require_finite(), details
         )
         function = results._inference.function
         assert function is not None
@@ -549,6 +554,21 @@ class SSResults(InferenceMembers, Comparisons, RegressionMembers, TablePlugins):
 def _one_or_each(values: Array, noun: str) -> str:
     """Say a number that all the estimates share, or that each has its own."""
     return f"{values[0]:,.12g}" if np.ptp(values) == 0 else f"each estimate's {noun}"
+
+
+def _never_zero(smooth: Smooth, effects: Estimates) -> bool:
+    """Tell whether some value is positive with no effect, and not negative with huge ones."""
+
+    def values(scale: float) -> Array:
+        return replace(effects, params=scale * effects.params).linearize(smooth).values
+
+    try:
+        with np.errstate(all="ignore"):
+            at_null = values(0)
+            positive = np.isfinite(at_null) & (at_null > 0)
+            return bool(positive.any() and any(positive & (values(-100) >= 0) & (values(100) >= 0)))
+    except Exception:  # the user's function need not be defined so far from the estimates
+        return False
 
 
 def _call(function: Portable, params: pd.Series) -> Any:

@@ -112,7 +112,8 @@ def test_csv_keeps_text_as_text_and_numbers_as_numbers(hostile):
 
 def test_our_summary_col_is_statsmodels_in_plain_text(hostile):
     fits = [hostile, hostile.total(1, -50)]
-    assert str(ssinference.summary_col(fits, stars=True)) == str(summary_col(fits, stars=True))
+    options = {"stars": True, "info_dict": {"N": lambda fit: fit.nobs}}
+    assert str(ssinference.summary_col(fits, **options)) == str(summary_col(fits, **options))
 
 
 def test_our_summary_col_keeps_text_as_text(hostile):

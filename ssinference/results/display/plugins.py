@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import sys
 from dataclasses import dataclass
 from typing import Any
@@ -42,12 +43,13 @@ def _is_ours(results: Any) -> bool:
 
 def _for_stargazer(results: Any) -> dict[str, Any]:
     limits = results.conf_int()
+    pvalues = results._starred_pvalues
     return {
         "dependent_variable": results.model.endog_names,
         "cov_names": results.params.index.to_numpy(),
         "cov_values": results.params,
         "cov_std_err": results.bse,
-        "p_values": results.pvalues,
+        "p_values": pvalues.astype(object).where(pvalues.notna(), None),  # NaN gets three stars
         "conf_int_low_values": limits[0],
         "conf_int_high_values": limits[1],
         "nobs": results.nobs,
@@ -73,8 +75,13 @@ class TablePlugins:
         return type(self)
 
     @property
+    def _starred_pvalues(self: Any) -> pd.Series:
+        """The p-values, or NaN where stars would be mistaken for those of an effect."""
+        return self.pvalues * math.nan if self._report.never_zero else self.pvalues
+
+    @property
     def __maketables_coef_table__(self: Any) -> pd.DataFrame:
-        columns = {"b": self.params, "se": self.bse, "t": self.tvalues, "p": self.pvalues}
+        columns = {"b": self.params, "se": self.bse, "t": self.tvalues, "p": self._starred_pvalues}
         for level, alpha in (("95", 0.05), ("90", 0.1)):
             limits = self.conf_int(alpha)
             columns[f"ci{level}l"] = limits[0]

@@ -3,45 +3,37 @@
 from __future__ import annotations
 
 import re
-import textwrap
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from statsmodels.iolib import summary2
 
+from ssinference.results.display.document import FrameSummary
 from ssinference.results.display.formats import FourDecimals
-from ssinference.results.display.markup import Document, Figure, Table
 from ssinference.results.display.plugins import TablePlugins
-from ssinference.results.display.summary import GUARDED_THROUGHOUT, Layout, description, numbered
-from ssinference.results.display.text_tables import WIDTH
-from ssinference.results.report import Report
+from ssinference.results.display.summary import (
+    GUARDED_THROUGHOUT,
+    Layout,
+    description,
+    numbered,
+    unlabeled_count,
+)
+from ssinference.results.report import CLUSTERS, Report
 
-_FIGURE = re.compile(r"\(?-?[\d.,]+(e[-+]?\d+)?\)?\**")
-
-
-def _cell(value: object) -> str:
-    """Mark one of statsmodels' cells as a figure, unless it is text."""
-    text = str(value)
-    return Figure(text) if _FIGURE.fullmatch(text) else text
-
-
-class _SideBySide(Document, summary2.Summary):
-    def __init__(self, summary: summary2.Summary) -> None:
-        self.__dict__.update(summary.__dict__)
-        (frame,) = summary.tables
-        rows = [[str(name), *map(_cell, cells)] for name, *cells in frame.itertuples()]
-        table = Table(["", *map(str, frame.columns)], rows)
-        Document.__init__(self, "", [table], summary.extra_txt)
-
-
-class _SingleSummary(Document, summary2.Summary):
-    def __init__(self, title: str, tables: list[Table], lines: list[str]) -> None:
-        summary2.Summary.__init__(self)
-        Document.__init__(self, title, tables, lines)
-        self.add_title(title)
-        for line in lines:
-            self.add_text(textwrap.fill(line, WIDTH))
+_Notes = dict[str, Callable[[Report], Any]]  # sentences, and the fits for which each holds
+_ON_STARS: _Notes = {
+    "Stars{} follow the guarded interval.": lambda fit: fit.default_method == "guarded",
+    "Stars{} test against zero.": lambda fit: fit.transformed and not fit.never_zero,
+    "There are no stars{}, as the values cannot be zero.": lambda fit: fit.never_zero,
+}
+_ON_RSQUARED: _Notes = {
+    "R-squared{} is within the absorbed levels.": lambda fit: _absorbed(fit),
+    "R-squared{} is the working regression's.": lambda fit: (
+        fit.regression is None and len(fit.rsquared) == 1
+    ),
+}
 
 
 def second_summary(
@@ -63,17 +55,14 @@ def second_summary(
     if float_format is None:
         tiny = frame["Std.Err."].between(0, 1e-4, inclusive="neither")
         float_format = "%.4g" if tiny.any() else "%.4f"
-    rows = []
-    for name, *values in frame.itertuples():
-        rows.append([name, *(Figure(float_format % value) for value in values)])
     lines = description(report)
     if report.default_method == "guarded":
         lines.append(GUARDED_THROUGHOUT)
-    summary = _SingleSummary(title, [facts, Table(["", *header], rows)], [*lines, *numbered(notes)])
-    # statsmodels prints every table in the first one's format.
-    facts_frame = pd.DataFrame(facts.rows)
-    summary.add_df(facts_frame, index=False, header=False, float_format=float_format, align="l")
+    summary = FrameSummary()
+    summary.title = title
+    summary.add_df(pd.DataFrame(facts.data), index=False, header=False, align="l")
     summary.add_df(frame, float_format=float_format)
+    summary.add_extra_txt([*lines, *numbered(notes)])
     return summary
 
 
@@ -86,23 +75,114 @@ def summary_col(results: Sequence[Any], **options: Any) -> Any:
         Results of this package and of statsmodels.
     **options
         Those of `statsmodels.iolib.summary2.summary_col`. Without a `float_format`, figures have
-        four decimals, and those below 0.001 have three digits and an exponent.
+        four decimals, and those below 0.001 have three digits and an exponent. Without an
+        `info_dict`, the table ends with the counts of rows, the absorbed effects and the clusters.
 
     Returns
     -------
     statsmodels.iolib.summary2.Summary
         Print it, or call its `as_html`, `as_latex` or `as_csv`.
     """
-    listed = list(results) if isinstance(results, list | tuple) else [results]
-    summary = summary2.summary_col(listed, **{"float_format": FourDecimals(), **options})
-    guarded = [str(column) for column, fit in enumerate(listed, 1) if _is_guarded(fit)]
-    if guarded and options.get("stars"):
-        where = ""
-        if len(guarded) < len(listed):
-            where = f" in {'column' if len(guarded) == 1 else 'columns'} {', '.join(guarded)}"
-        summary.add_text(f"Stars{where} follow the guarded interval.")
-    return _SideBySide(summary)
+    fits = list(results) if isinstance(results, list | tuple) else [results]
+    reports = [fit._report if isinstance(fit, TablePlugins) else None for fit in fits]
+    defaults: dict[str, Any] = {"float_format": FourDecimals()}
+    for_paper = options.get("info_dict") is None
+    responses = [str(fit.model.endog_names) for fit in fits]
+    if for_paper and len(set(responses)) < len(fits):  # statsmodels would count I, II, III, IIII
+        defaults["model_names"] = [f"{name} ({at})" for at, name in enumerate(responses, 1)]
+    options["info_dict"] = dict(options.get("info_dict") or {})  # statsmodels adds to it
+    theirs = summary2.summary_col(fits, **defaults | options)
+    (frame,) = theirs.tables
+
+    notes = list(theirs.extra_txt)
+    if options.get("stars"):
+        frame = _without_misleading_stars(frame, reports)
+        notes += _column_notes(_ON_STARS, reports)
+    if for_paper and "R-squared" in frame.index:
+        notes += _column_notes(_ON_RSQUARED, reports)
+
+    rows = _effect_rows(fits, reports, for_paper, options)
+    frame = frame[~frame.index.isin(list(rows))]  # statsmodels' own such rows know only dummies
+    if for_paper:
+        rows = _count_rows(fits, reports) | rows | _cluster_rows(fits, reports)
+    footer = pd.DataFrame(list(rows.values()), list(rows), frame.columns, dtype=object)
+
+    summary = FrameSummary()
+    summary.add_df(pd.concat([frame, footer]), align="l")
+    summary.add_extra_txt(notes)
+    return summary
 
 
-def _is_guarded(results: Any) -> bool:
-    return isinstance(results, TablePlugins) and results._report.default_method == "guarded"
+def _count_rows(fits: list[Any], reports: list[Report | None]) -> dict[str, list[str]]:
+    labeled = []
+    unlabeled = []
+    for fit, report in zip(fits, reports, strict=True):
+        count = f"{fit.nobs:,.0f}" if hasattr(fit, "nobs") else ""
+        if report is not None and report.setting == "naive":  # it takes no true label
+            labeled.append("0")
+            unlabeled.append(count)
+        else:
+            labeled.append(count)
+            unlabeled.append("" if report is None else unlabeled_count(report))
+    return {"Labeled rows": labeled, "Unlabeled rows": unlabeled}
+
+
+def _cluster_rows(fits: list[Any], reports: list[Report | None]) -> dict[str, list[str]]:
+    """Name and count the clusters. statsmodels' results know only their number."""
+    names = []
+    counts = []
+    for fit, report in zip(fits, reports, strict=True):
+        if report is None:
+            count = np.min(getattr(fit, "n_groups", 0))
+            name = "Yes" if getattr(fit, "cov_type", "").startswith("cluster") else ""
+        else:
+            count = 0 if report.setting == "naive" else report.clusters
+            name = report.detail(CLUSTERS) or ("Yes" if report.clusters else "")
+        names.append(name)
+        counts.append(f"{count:,}" if count else "")
+    return {"Clustered": names, "Labeled clusters": counts} if any(names) else {}
+
+
+def _effect_rows(
+    fits: list[Any], reports: list[Report | None], all_absorbed: bool, options: dict[str, Any]
+) -> dict[str, list[str]]:
+    """Mark the factors of `fixed_effects`, and if `all_absorbed`, any that a fit absorbs."""
+    factors = list(options.get("fixed_effects") or [])
+    if all_absorbed:
+        factors += [factor for report in reports for factor in _absorbed(report)]
+    marks = {True: options.get("fe_present", "Yes"), False: options.get("fe_absent", "")}
+    columns = list(zip(fits, reports, strict=True))
+    return {
+        f"{factor} FE": [marks[_has_effects(fit, report, factor)] for fit, report in columns]
+        for factor in factors
+    }
+
+
+def _absorbed(report: Report | None) -> list[str]:
+    return report.regression.absorbed if report and report.regression else []
+
+
+def _has_effects(fit: Any, report: Report | None, factor: str) -> bool:
+    """Tell whether a fit absorbs a factor, or has it as dummies."""
+    dummies = re.compile(rf"(C\({re.escape(factor)}(,.*)?\)|{re.escape(factor)})\[[^:]*")
+    names = fit.model.exog_names if report is None else report.terms
+    return factor in _absorbed(report) or any(dummies.fullmatch(name) for name in names)
+
+
+def _without_misleading_stars(frame: pd.DataFrame, reports: list[Report | None]) -> pd.DataFrame:
+    frame = frame.copy()
+    for column, report in enumerate(reports):
+        if report is not None and report.never_zero:
+            frame.iloc[:, column] = frame.iloc[:, column].replace(r"\*+$", "", regex=True)
+    return frame
+
+
+def _column_notes(notes: _Notes, reports: list[Report | None]) -> Iterator[str]:
+    """Yield each note that holds for some column, and name the columns unless it holds for all."""
+    for sentence, holds in notes.items():
+        columns = [str(at) for at, report in enumerate(reports, 1) if report and holds(report)]
+        if len(columns) == len(reports):
+            yield sentence.format("")
+        elif columns:
+            noun = "column" if len(columns) == 1 else "columns"
+            yield sentence.format(f" in {noun} {', '.join(columns)}")

@@ -1,14 +1,12 @@
-"""The summary: one set of tables, shown as text, HTML, LaTeX or CSV."""
+"""What the summary says: its tables and the lines below them."""
 
 from __future__ import annotations
 
 import math
-import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from statsmodels.iolib.summary import Summary
 
 from ssinference.core import Array
 from ssinference.core.estimates import Estimates
@@ -16,13 +14,16 @@ from ssinference.core.guarded import MissingGuard
 from ssinference.core.inference import Inference
 from ssinference.core.pointwise import LOWER, UPPER
 from ssinference.errors import DataError, counted, listing
+from ssinference.results.display.document import SSSummary
 from ssinference.results.display.formats import figures, short_figure, signed_count
-from ssinference.results.display.markup import Document, Figure, Table
-from ssinference.results.display.text_tables import WIDTH, text_table
+from ssinference.results.display.markup import Figure
+from ssinference.results.display.table import Table
 from ssinference.results.estimators import Estimators
 from ssinference.results.intervals import Interval
 from ssinference.results.report import Report
 
+_EXACT_FIT = 1e12  # a relative efficiency beyond this comes from rounding error
+_FEWEST_DF = 4  # effective degrees of freedom, below which a large gain is not believed
 _GLOSSES = {"ordinary": "ordinary (unlabeled sample)", "ideal": "ideal (known population)"}
 GUARDED_THROUGHOUT = "Intervals: guarded. A p-value is the level at which an interval reaches zero."
 _GUARDED = (
@@ -76,17 +77,6 @@ class Layout:
         return title, _facts(report)
 
 
-class SSSummary(Document, Summary):
-    """A statsmodels `Summary` that fits 80 columns and keeps users' text as text."""
-
-    def __init__(self, title: str, tables: Sequence[Table], lines: Sequence[str]) -> None:
-        Summary.__init__(self)
-        Document.__init__(self, title, tables, lines)
-        self.tables = [text_table(table, title) for table in tables]
-        wrap = textwrap.TextWrapper(WIDTH, subsequent_indent="    ", break_on_hyphens=False)
-        self.add_extra_txt([wrap.fill(line) for line in lines])
-
-
 def summarise(
     report: Report,
     estimators: Estimators,
@@ -117,11 +107,12 @@ def summarise(
     supervised = None if layout.slim or repeated else estimators.supervised
     if supervised is not None and supervised_limits is not None:
         baseline = supervised.estimates
-        gained = (efficiency(estimates, baseline) - 1) * estimates.nobs
+        gained, reasons = _labels_gained(report, inference, baseline)
         heading = ["", report.baseline, "std err", *ends, "rel. eff.", "labels"]
         rows = _supervised_rows(baseline, supervised_limits, estimates, gained)
         tables.append(Table(heading, rows))
         lines += _worth(report, estimates, gained, predicted=estimators.naive is not None)
+        lines += reasons
 
     if estimators.naive is not None and not layout.slim:
         tables.append(_naive_table(estimators.naive, estimates, tested, ends))
@@ -159,6 +150,11 @@ def description(report: Report) -> list[str]:
     return [*lines, *report.details]
 
 
+def unlabeled_count(report: Report) -> str:
+    """Return the number of unlabeled rows, or what stands in their place."""
+    return "means known" if report.nobs_unlabeled is None else f"{report.nobs_unlabeled:,}"
+
+
 def _facts(report: Report) -> Table:
     left = {
         "Dep. Variable:": ", ".join(report.responses),
@@ -170,10 +166,9 @@ def _facts(report: Report) -> Table:
         left["Labeled clusters:"] = f"{report.clusters:,}"
     else:
         left["Df Residuals:"] = f"{report.df_resid:,}"
-    unlabeled = "means known" if report.nobs_unlabeled is None else f"{report.nobs_unlabeled:,}"
     right = {
         "Labeled rows (n):": f"{report.nobs:,}",
-        "Unlabeled rows (m):": unlabeled,
+        "Unlabeled rows (m):": unlabeled_count(report),
         "Dropped rows:": f"{report.nobs_dropped:,}",
     }
     facts = [*right.items(), *_model_facts(report)]
@@ -244,6 +239,27 @@ def _precision(estimate: float, error: float, limits: Array) -> float:
     return error if error > 1e-3 * suggested or math.isinf(suggested) else suggested
 
 
+def _labels_gained(
+    report: Report, inference: Inference, supervised: Estimates
+) -> tuple[Array, list[str]]:
+    """Return each estimate's gain in labels, or NaN where it would mean nothing, and say why."""
+    estimates = inference.estimates
+    ratios = efficiency(estimates, supervised)
+    gained = (ratios - 1) * estimates.nobs
+    exact = ~(ratios < _EXACT_FIT)
+    guard = inference.guard
+    df = estimates.df if isinstance(guard, MissingGuard) else guard.robust.df
+    # A ratio of such variances is mostly noise, which the rows in a cluster then multiply.
+    few_clusters = (df < _FEWEST_DF) & (report.clusters is not None)
+    noisy = few_clusters & (gained > report.nobs)
+    reasons = []
+    if exact.any():
+        reasons.append("No gain in labels is shown where a standard error is zero.")
+    if noisy.any():
+        reasons.append("A large gain in labels is not shown where it rests on very few clusters.")
+    return np.where(exact | noisy, np.nan, gained), reasons
+
+
 def _supervised_rows(
     supervised: Estimates, limits: Array, estimates: Estimates, gained: Array
 ) -> list[list[str]]:
@@ -251,10 +267,11 @@ def _supervised_rows(
     # They get our precision, unless ours is that of an exact fit.
     errors = np.where(ratios < 1e4, np.minimum(estimates.bse, supervised.bse), supervised.bse)
     shown = _figure_rows(supervised, limits, errors)
-    return [
-        [name, *row, short_figure(ratio, 2), signed_count(gain)]
-        for name, row, ratio, gain in zip(estimates.names, shown, ratios, gained, strict=True)
-    ]
+    rows = []
+    for name, row, ratio, gain in zip(estimates.names, shown, ratios, gained, strict=True):
+        gains = ["", ""] if np.isnan(gain) else [short_figure(ratio, 2), signed_count(gain)]
+        rows.append([name, *row, *gains])
+    return rows
 
 
 def _naive_table(
