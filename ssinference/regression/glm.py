@@ -122,6 +122,12 @@ class SSGLM(RegressionModel):
             reason = f"with the {family.link_name} link, as it needs the log link. Use offset="
             refuse_options({"exposure": arguments.exposure}, reason, "exposure")
 
+    @property
+    def family(self) -> Any:
+        """The statsmodels family."""
+        assert self._regression.family is not None
+        return self._regression.family.given
+
     def _estimand(self, group: LabeledGroup) -> Coefficients:
         assert self._regression.family is not None
         _require_range(self._regression.family.name, group.responses, self.endog_names)

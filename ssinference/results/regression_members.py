@@ -13,6 +13,8 @@ from ssinference.results import hypotheses
 from ssinference.results.estimators import Estimators, StoredEstimators, StoredFindings
 from ssinference.results.operations import Operations, needs_coefficients
 from ssinference.results.report import GoodnessOfFit, Report
+from ssinference.results.statsmodels_members import as_attribute
+from ssinference.results.unsupported import refuse_keywords
 
 
 class RegressionMembers:
@@ -34,7 +36,8 @@ class RegressionMembers:
             )
         if self._operations is None:
             raise DataError(
-                f"{what} needs the data, which saved results do not hold. Fit the model again."
+                f"{what} needs the data, which results do not hold once they are loaded, or "
+                "after remove_data(). Fit the model again."
             )
         return self._operations
 
@@ -112,10 +115,8 @@ class RegressionMembers:
         return self._like(StoredEstimators(naive), self._report.of_naive(), findings)
 
     def _fitted_and_residuals(self, what: str) -> tuple[pd.DataFrame, pd.DataFrame]:
-        try:
+        with as_attribute():
             return self._with_data(what).fitted_and_residuals(self._coefficients, what)
-        except DataError as error:  # so that hasattr works
-            raise AttributeError(str(error)) from None
 
     @property
     def resid(self) -> pd.Series | pd.DataFrame:
@@ -189,6 +190,7 @@ class RegressionMembers:
         *,
         dummy: bool = False,
         by_variable: bool = False,
+        **unsupported: Any,
     ) -> Any:
         """Return results for a GLM's marginal effects, one for each regressor.
 
@@ -208,6 +210,8 @@ class RegressionMembers:
             Give the effect of each variable through all its terms, such as `age` through both
             ``age`` and ``I(age**2)``. A factor's effects are then the changes from its reference
             level. By default, as in statsmodels, each column of the design counts as a regressor.
+        **unsupported
+            statsmodels' `atexog` and `count` are refused, with what to use instead.
 
         Returns
         -------
@@ -218,6 +222,7 @@ class RegressionMembers:
         DataWarning
             If a variable is in several columns, and `by_variable` is not set.
         """
+        refuse_keywords("get_margeff", unsupported)
         self._require_coefficients("get_margeff()")
         operations = self._with_data("get_margeff()")
         options = {"at": at, "method": method, "dummy": dummy, "by_variable": by_variable}

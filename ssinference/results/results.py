@@ -27,6 +27,7 @@ from ssinference.results.display.plots import IntervalPlot, PlottedEstimator
 from ssinference.results.display.plugins import ModelNames, TablePlugins
 from ssinference.results.display.side_by_side import second_summary
 from ssinference.results.display.summary import Layout, efficiency, summarise
+from ssinference.results.encoding import decode, encode
 from ssinference.results.estimators import (
     Estimators,
     StoredEstimators,
@@ -39,6 +40,7 @@ from ssinference.results.operations import Operations
 from ssinference.results.regression_members import RegressionMembers
 from ssinference.results.report import DELTA_METHOD, NEVER_ZERO, Report
 from ssinference.results.selection import choose_rows, per_estimate
+from ssinference.results.statsmodels_members import StatsmodelsMembers
 
 if TYPE_CHECKING:
     from ssinference.checks import Findings
@@ -46,7 +48,7 @@ if TYPE_CHECKING:
 _NAMES_IN_REPR = 4
 
 
-class SSResults(InferenceMembers, Comparisons, RegressionMembers, TablePlugins):
+class SSResults(InferenceMembers, Comparisons, RegressionMembers, StatsmodelsMembers, TablePlugins):
     """Estimates, with their intervals, tests and diagnostics. `fit()` and `load` return these.
 
     Vectors are pandas Series indexed by the estimates' names, also when there is one estimate.
@@ -539,16 +541,49 @@ class SSResults(InferenceMembers, Comparisons, RegressionMembers, TablePlugins):
             ax,
         )
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: str | os.PathLike[str], remove_data: bool = False) -> None:
         """Write the results, without the data, as JSON that `ssinference.load` reads.
 
         Parameters
         ----------
         path : str or path-like
             The file, which is replaced whole or not at all.
+        remove_data : bool
+            Also call `remove_data`, as statsmodels does. The file is the same either way.
         """
         findings = StoredFindings(self.notes, self._findings.balance)
         storage.write(path, storage.Contents(self._estimators, self._report, findings, self._arms))
+        if remove_data:
+            self.remove_data()
+
+    @staticmethod
+    def load(path: str | os.PathLike[str]) -> SSResults:
+        """Read results that `save` wrote, as `ssinference.load` does.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file.
+
+        Returns
+        -------
+        SSResults
+        """
+        return load(path)
+
+    def remove_data(self) -> None:
+        """Let go of the model and every row, and keep what a saved file would."""
+
+        def stored(inference: Inference) -> Inference:
+            return decode(encode(inference, self._guarded))
+
+        bare = SSResults(
+            map_estimators(self._estimators, stored),
+            self._report,
+            StoredFindings(self.notes, self._findings.balance),
+            arms=self._arms and map_estimators(self._arms, stored),
+        )
+        self.__dict__ = bare.__dict__  # the cached members hold rows too
 
 
 def _one_or_each(values: Array, noun: str) -> str:
