@@ -31,6 +31,7 @@ from ssinference.results.estimators import Untransformed
 from ssinference.results.operations import Operations
 from ssinference.results.report import Report, report_on
 from ssinference.results.results import SSResults
+from ssinference.results.unsupported import refuse_keywords
 from ssinference.tables.columns import Coded
 
 T = TypeVar("T")
@@ -169,6 +170,8 @@ class Model:
         truncate: bool = False,
         population_size: Any = None,
         interval: str | None = None,
+        disp: bool = False,
+        **unsupported: Any,
     ) -> SSResults:
         """Read the unlabeled rows and estimate.
 
@@ -198,6 +201,10 @@ class Model:
             "guarded" also holds with few labels or clusters, and for responses that are skewed,
             rare or nearly perfectly predicted. With it, the default covariance is "HC3", or "CR3"
             if there are clusters. The default is "wald".
+        disp : bool
+            Taken for statsmodels' sake. The solver has no messages to print.
+        **unsupported
+            statsmodels' other arguments, such as `maxiter`, are refused with the reason.
 
         Returns
         -------
@@ -208,6 +215,7 @@ class Model:
         DataWarning
             If something in the data bears on how to read the results.
         """
+        refuse_keywords("fit", unsupported)
         interval = self._default_interval if interval is None else interval
         groups, strata = read_cov_kwds(cov_kwds)
         chosen = self._cov_type(cov_type, interval, groups, strata)
