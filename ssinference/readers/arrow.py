@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -214,6 +215,8 @@ class ParquetFile(_ArrowFile):
     def _repetitive_text(self, columns: list[str]) -> list[str]:
         """Text columns stored as short codes, which can be read without making the strings."""
         paths = [self.metadata.schema.column(at).path for at in range(self.metadata.num_columns)]
+        counts = Counter(paths)
+        position = {path: at for at, path in enumerate(paths)}
         groups = [self.metadata.row_group(at) for at in range(self.metadata.num_row_groups)]
 
         def is_coded(at: int) -> bool:
@@ -226,8 +229,8 @@ class ParquetFile(_ArrowFile):
             name
             for name in columns
             if _is_text(self.schema.field(name).type)
-            and paths.count(name) == 1
-            and is_coded(paths.index(name))
+            and counts[name] == 1
+            and is_coded(position[name])
         ]
 
 
@@ -253,7 +256,7 @@ class FeatherFile(_ArrowFile):
         super().__init__(self.schema, lambda: sum(map(len, self.stored_frames([], 0))))
 
     def stored_frames(self, columns: list[str], rows: int) -> Iterator[pd.DataFrame]:
-        fields = sorted(map(self.schema.names.index, columns)) or [0]
+        fields = sorted(map(self.schema.get_field_index, columns)) or [0]
         options = pa.ipc.IpcReadOptions(included_fields=fields)
         with reading(self.where), pa.OSFile(self.path) as file:
             if self.is_stream:

@@ -102,7 +102,8 @@ class ScannerSource(_BatchSource):
         """Check each file as its rows arrive, since Arrow fills a column it lacks with nulls."""
         import pyarrow.dataset as ds
 
-        plain = [name for name in columns if name in scanner.dataset_schema.names]
+        in_schema = set(scanner.dataset_schema.names)
+        plain = [name for name in columns if name in in_schema]
         seen = set()
         for batch, fragment in scanner.scan_batches():
             if isinstance(fragment, ds.FileFragment) and fragment.path not in seen:
@@ -123,7 +124,7 @@ class ScannerSource(_BatchSource):
         keys = ds.get_partition_keys(fragment.partition_expression)
         with reading(where):
             names = fragment.physical_schema.names
-        stored = [name for name in columns if name in names or name not in keys]
+        stored = [name for name in columns if name not in keys or name in names]
         positions(names, stored, where)
         return stored, keys
 
@@ -259,7 +260,7 @@ class PolarsSource(_BatchSource):
         import polars as pl
 
         # By position, as Polars takes some names for patterns.
-        return self.table.select(pl.nth([self.columns.index(name) for name in columns]))
+        return self.table.select(pl.nth(positions(self.columns, columns, self.name)))
 
     def _frames(self, table: Any, rows: int) -> Iterator[Any]:
         import polars as pl
@@ -310,10 +311,11 @@ class RelationSource(_BatchSource):
         count = 0
         with _querying("duckdb", self.name):
             query, names = self._selected(columns)
+            places = positions(names, columns, self.name)
             with _duckdb_reader(query, rows) as reader:
                 for batch in reader:
                     count += batch.num_rows
-                    arrays = [batch.column(names.index(name)) for name in columns]
+                    arrays = [batch.column(at) for at in places]
                     yield pa.RecordBatch.from_arrays(arrays, names=columns)
             # A query that samples has no one count, which a second count shows.
             whole = self._count() if duckdb_cuts_streams() else count

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -41,8 +42,9 @@ def skeleton(value: Any) -> Any:
 
 def positions(names: Sequence[str], columns: Sequence[str], where: str) -> list[int]:
     """Find each needed column, which must be there exactly once."""
+    counts = Counter(names)
     for column in columns:
-        count = names.count(column)
+        count = counts[column]
         if count > 1:
             raise DataError(
                 f"Column {column!r} appears {count} times in {where}. Rename or drop all but one."
@@ -55,7 +57,8 @@ def positions(names: Sequence[str], columns: Sequence[str], where: str) -> list[
                 else f"Its columns are {listing(names, 12) or 'none'}."
             )
             raise DataError(f"Column {column!r} is missing from {where}. {advice}")
-    return [names.index(column) for column in columns]
+    position = {name: at for at, name in enumerate(names)}
+    return [position[column] for column in columns]
 
 
 def family(values: pd.Series) -> str | None:

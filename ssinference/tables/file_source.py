@@ -161,10 +161,11 @@ class FileSource(Source):
         for number, path, file in self._opened():
             names = self._names(file)
             if self.whole and self._first:  # a later file's extra column would be lost
-                extra = [name for name in names if name not in self.columns]
+                known = set(self.columns)
+                extra = [name for name in names if name not in known]
                 positions(self.columns, extra, self.where(self._first.path))
             in_path = self._keys.iloc[number].dropna() if keys else ()
-            stored = [name for name in columns if name in names or name not in in_path]
+            stored = [name for name in columns if name not in in_path or name in names]
             places = positions(names, stored, self.where(path))
             spelling = {name: file.names[at] for name, at in zip(stored, places, strict=True)}
             for frame in file.read(list(spelling.values()), text, rows):
