@@ -15,6 +15,7 @@ from ssinference.errors import DataError
 from ssinference.formula import operators
 from ssinference.formula.advice import advice_on_syntax
 from ssinference.formula.factor_parser import FactorParser
+from ssinference.formula.limits import bound_on_terms
 from ssinference.formula.patsy_adapter import Node, describe, error_message, syntax_tree
 from ssinference.formula.terms import Expression, Formula, Terms, columns_of
 from ssinference.tables.columns import as_term
@@ -112,6 +113,7 @@ class Parser(FactorParser):
     def _right_side(self, text: str, tree: Node) -> Terms:
         tree, passed_over = self._with_dots_expanded(text, tree)
         right = tree.operands[-1]
+        bound_on_terms(right)
         patsy_terms = describe(tree).rhs_termlist
 
         terms = []  # each as the codes of its factors

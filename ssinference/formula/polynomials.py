@@ -19,9 +19,8 @@ import patsy
 from numpy.typing import NDArray
 
 from ssinference.errors import DataError, counted, whole_number
+from ssinference.formula.limits import require_small_basis
 from ssinference.formula.splines import numeric_column
-
-_MAX_COLUMNS = 2_000
 
 
 class Polynomial:
@@ -40,8 +39,8 @@ class Polynomial:
             degree = 1
         self.degree = whole_number("the degree", degree, 1)
         variables = [numeric_column(column, "poly") for column in columns]
-        if math.comb(self.degree + len(variables), self.degree) > _MAX_COLUMNS:
-            raise DataError(f"it would have over {_MAX_COLUMNS:,} columns. Lower the degree")
+        width = math.comb(self.degree + len(variables), self.degree) - 1
+        require_small_basis(width, len(variables[0]))
         self.recurrences = [None if raw else _learn_recurrence(x, self.degree) for x in variables]
         self.powers = _powers(len(variables), self.degree)
 

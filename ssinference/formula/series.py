@@ -20,6 +20,7 @@ from numpy.typing import NDArray
 from ssinference.core import Array
 from ssinference.core.least_squares import leave_one_out_errors
 from ssinference.errors import DataError, counted
+from ssinference.formula.limits import require_small_basis
 from ssinference.tables.rows import Rows
 
 _RANK_KNOTS = 256  # the curve of ranks is interpolated between at most this many points
@@ -120,6 +121,7 @@ def whole_series(
             "series= builds on the formula's numeric covariates, and it has none. Add one, or "
             "leave series out."
         )
+    require_small_basis(wanted, rows.size)
     series = Series(covariates, rows, wanted)
     names = series.names
     values = np.empty((len(names), rows.size))

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import ast
 import inspect
+import math
+import numbers
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -11,6 +13,7 @@ import numpy as np
 import patsy
 
 from ssinference.errors import DataError, listing, warn
+from ssinference.formula.limits import require_small_basis
 from ssinference.formula.patsy_adapter import transform_class
 from ssinference.formula.splines import bs, numeric_column
 from ssinference.formula.syntax import called_name, parse_code
@@ -55,8 +58,12 @@ def learn_transforms(
         args, kwargs = evaluate(_code_of_arguments(call), taught)
         if any(function is spline for spline in SPLINES):
             arguments = named_arguments(function, args, kwargs)
+            require_small_basis(_spline_width(arguments), np.size(arguments["x"]))
             args = ()
             kwargs = _without_outer_knots(function, arguments, code)
+        elif function is patsy.te:
+            widths = [np.size(basis) // len(basis) for basis in args]
+            require_small_basis(math.prod(widths), len(args[0]))
         transform = transform_class(function)()
         transform.memorize_chunk(*args, **kwargs)
         transform.memorize_finish()
@@ -75,6 +82,15 @@ def _code_of_arguments(call: ast.Call) -> str:
         kwargs.keys.append(ast.Constant(keyword.arg) if keyword.arg else None)
         kwargs.values.append(keyword.value)
     return ast.unparse(ast.Tuple([args, kwargs], ast.Load()))
+
+
+def _spline_width(arguments: Mapping[str, Any]) -> float:
+    """Return about how many columns a spline will have. It refuses bad arguments itself."""
+    df = arguments["df"]
+    if isinstance(df, numbers.Real):
+        return float(df)
+    degree = arguments.get("degree")
+    return np.size(arguments["knots"]) + (float(degree) if isinstance(degree, numbers.Real) else 0)
 
 
 def _without_outer_knots(spline: Any, arguments: dict[str, Any], code: str) -> dict[str, Any]:
