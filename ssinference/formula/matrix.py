@@ -14,13 +14,12 @@ from numpy.typing import NDArray
 
 from ssinference.errors import DataError, warn
 from ssinference.formula.factors import LevelFactor, NumericFactor, learn_factor
+from ssinference.formula.limits import MAX_CELLS, MAX_COLUMNS
 from ssinference.formula.patsy_adapter import error_message
 from ssinference.formula.terms import Terms
 from ssinference.tables.columns import ColumnType
 from ssinference.tables.rows import Rows, Tally
 
-MAX_COLUMNS = 2_000  # that a formula may add to the columns it names
-MAX_CELLS = 250_000_000  # in the labeled design matrix: 2 GB
 _MOST_LEVELS_IN_A_BYTE = 256
 
 Factor = NumericFactor | LevelFactor
@@ -251,13 +250,17 @@ def _refuse_if_huge(factors: list[Factor], indexed_terms: list[list[int]], size:
     terms = [[factors[index] for index in term] for term in indexed_terms]
     widths = [math.prod(map(_full_width, term)) for term in terms]
     columns = sum(widths)
-    if columns - len(terms) <= MAX_COLUMNS and columns * size <= MAX_CELLS:
+    if columns - len(factors) <= MAX_COLUMNS and columns * size <= MAX_CELLS:
         return
     widest_term = terms[widths.index(max(widths))]
     name = ":".join(factor.name for factor in widest_term)
+    source = f", {max(widths):,} of them from the term {name!r}"
+    advice = "If that term is an ID, leave it out, or use it as the cluster: "
+    advice += 'cov_kwds={"groups": ...}.'
+    if max(widths) == 1:  # no one term is to blame
+        source = ""
+        advice = "Use fewer terms."
     raise DataError(
-        f"The formula would expand to about {columns:,} columns on {size:,} labeled rows, "
-        f"{max(widths):,} of them from the term {name!r}. The limit is {MAX_COLUMNS:,} added "
-        f"columns and {MAX_CELLS:,} cells. If that term is an ID, leave it out, or use it as the "
-        'cluster: cov_kwds={"groups": ...}.'
+        f"The formula would expand to about {columns:,} columns on {size:,} labeled rows{source}. "
+        f"The limit is {MAX_COLUMNS:,} added columns and {MAX_CELLS:,} cells. {advice}"
     )
