@@ -124,3 +124,27 @@ def test_spss_labels_and_missing_codes(pyreadstat):
         "day": [pd.Timestamp("2024-02-01")] * 4,
     }
     assert values(read_table("a.sav", value_labels=False))["size"] == [2, 1, None, 3]
+
+
+@pytest.mark.parametrize("version", [5, 8])
+@pytest.mark.parametrize("text", ["a", "a" * 5, "a" * 150])
+def test_a_transport_file_must_end_with_a_whole_row(pyreadstat, version, text):
+    table = pd.DataFrame({"X": np.arange(1.0, 48.0), "G": text})
+    pyreadstat.write_xport(table, "a.xpt", file_format_version=version)
+    assert values(read_table("a.xpt")) == values(table)
+    whole = Path("a.xpt").read_bytes()
+    header = whole.index(b"HEADER RECORD*******OBS")
+    declares_rows = int(whole[header + 48 : header + 63]) > 0
+    for end in range(header + 160, len(whole), 80):
+        Path("a.xpt").write_bytes(whole[:end])
+        if declares_rows or (end - header - 80) % (8 + len(text)):
+            with pytest.raises(DataError, match="cut short"):
+                read_table("a.xpt")
+
+
+def test_a_transport_file_of_two_data_sets_is_refused(pyreadstat):
+    pyreadstat.write_xport(pd.DataFrame({"X": [1.0, 2.0]}), "a.xpt", file_format_version=5)
+    whole = Path("a.xpt").read_bytes()
+    Path("a.xpt").write_bytes(whole + whole[whole.index(b"HEADER RECORD*******MEMBER") :])
+    with pytest.raises(DataError, match="several data sets"):
+        read_table("a.xpt")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-import os
+import mmap
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -11,7 +11,7 @@ from typing import Any
 
 import pandas as pd
 
-from ssinference.errors import import_extra
+from ssinference.errors import DataError, import_extra
 from ssinference.readers.base import damaged, parsing
 from ssinference.readers.options import ReadOptions
 from ssinference.readers.statistical import labels
@@ -24,6 +24,8 @@ _READERS = {
 }
 # A transport file is written in lines of this many bytes.
 _RECORD_BYTES = 80
+_ROWS_HEADER = b"HEADER RECORD*******OBS"  # the record after which a data set's rows begin
+_DECLARED_ROWS = slice(48, 63)  # of that record; zeros before version 8
 
 
 class ReadstatFile(labels.LabelledFile):
@@ -36,9 +38,9 @@ class ReadstatFile(labels.LabelledFile):
         if options.encoding and form != "SPSS portable":
             self._read = partial(self._read, encoding=options.encoding)
         with parsing(where):
-            if form == "SAS transport" and os.path.getsize(path) % _RECORD_BYTES:
-                raise EOFError("its last record is incomplete")
             metadata = self._read(metadataonly=True)[1]
+            if form == "SAS transport":
+                _require_whole_rows(path, sum(metadata.variable_storage_width.values()), where)
             sets = metadata.value_labels
             if form.startswith("SAS") and (catalog := _catalog(Path(path))):
                 sets = library.read_sas7bcat(str(catalog))[1].value_labels
@@ -62,6 +64,25 @@ class ReadstatFile(labels.LabelledFile):
         count = start + len(frame)
         if self.rows not in (None, count):
             raise damaged(self.where, f"it declares {self.rows:,} rows and holds {count:,}")
+
+
+def _require_whole_rows(path: str, row_bytes: int, where: str) -> None:
+    """Refuse a transport file that does not end with one data set's last row, and then blanks.
+
+    ReadStat would read the rows before a cut, and take a second data set for rows of the first.
+    """
+    with open(path, "rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        header = data.find(_ROWS_HEADER)
+        start = header + _RECORD_BYTES
+        if data.find(_ROWS_HEADER, start) >= 0:
+            raise DataError(f"There are several data sets in {where}. Export each by itself.")
+        rows, rest = divmod(len(data) - start, row_bytes)
+        padding = data[len(data) - rest :]
+        if len(data) % _RECORD_BYTES or rest >= _RECORD_BYTES or padding.strip(b" "):
+            raise EOFError("its last row is incomplete")
+        declared = data[header:start][_DECLARED_ROWS].strip()
+        if declared.isdigit() and int(declared) > rows:
+            raise EOFError(f"it declares {int(declared):,} rows and holds {rows:,}")
 
 
 def _catalog(path: Path) -> Path | None:
