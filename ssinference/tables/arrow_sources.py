@@ -260,7 +260,17 @@ class PolarsSource(_BatchSource):
         import polars as pl
 
         # By position, as Polars takes some names for patterns.
-        return self.table.select(pl.nth(positions(self.columns, columns, self.name)))
+        selected = self.table.select(pl.nth(positions(self.columns, columns, self.name)))
+        types = selected.collect_schema()
+        objects = [name for name, kind in types.items() if kind == pl.Object]
+        if objects:  # Arrow would be given their addresses
+            raise DataError(
+                f"Column {objects[0]!r} of {self.name} holds Python objects. Give it a type of "
+                "Polars' own, such as String or Float64, with map_elements()."
+            )
+        # Arrow has no integers of 128 bits. The cast refuses a value that does not fit.
+        wide = {kind for kind in types.values() if str(kind) in ("Int128", "UInt128")}
+        return selected.cast(dict.fromkeys(wide, pl.Int64)) if wide else selected
 
     def _frames(self, table: Any, rows: int) -> Iterator[Any]:
         import polars as pl

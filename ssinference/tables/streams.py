@@ -185,6 +185,8 @@ class ChunkSource(Source):
 
     def _open(self, chunk: Any, number: int) -> Source:
         where = self.where(f"chunk {number}")
+        if isinstance(chunk, list | tuple) and not chunk:  # a page of no records
+            chunk = {}
         if isinstance(chunk, list | tuple) and not holds_records(chunk):
             raise DataError(
                 f"Cannot use {where}: it is a {type(chunk).__name__}, and each item of a list or "

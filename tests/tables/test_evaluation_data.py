@@ -142,3 +142,30 @@ def test_a_saved_index_that_no_longer_fits_the_rows_is_no_column():
     table = arrow(LABELED.rename_axis("id")).slice(10)
     pytest.importorskip("pyarrow.parquet").write_table(table, "a.parquet")
     assert list(read_table("a.parquet")) == list(LABELED)
+
+
+@pytest.mark.parametrize("kind", [list, iter])
+def test_an_empty_page_of_records_adds_no_rows(kind):
+    records = UNLABELED.to_dict("records")
+    pages = [[], records[:50], (), records[50:], []]
+    assert fit(LABELED, kind(pages)) == pytest.approx(fit(LABELED, UNLABELED))
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_polars_objects_are_refused_only_if_they_are_used(lazy):
+    pl = pytest.importorskip("polars")
+    table = pl.DataFrame([pl.Series("x", [1, 2]), pl.Series("kind", ["a", "b"], dtype=pl.Object)])
+    source = as_source(table.lazy() if lazy else table, "labeled")
+    assert source.collect(["x"]).x.tolist() == [1, 2]
+    with pytest.raises(DataError, match="'kind' .* holds Python objects"):
+        source.collect(["kind"])
+
+
+def test_polars_integers_of_128_bits_keep_every_digit_or_are_refused():
+    pl = pytest.importorskip("polars")
+    if not hasattr(pl, "Int128"):
+        pytest.skip("this Polars has no such type")
+    table = pl.DataFrame({"id": [2**62 + 1, None]}).cast(pl.Int128)
+    assert as_source(table, "labeled").collect().id[0] == 2**62 + 1
+    with pytest.raises(DataError, match="'id'"):
+        as_source(table.select(pl.col("id") * 4), "labeled").collect()
