@@ -8,7 +8,6 @@ import re
 import sys
 import warnings
 import zipfile
-from collections.abc import Iterator
 from typing import Any
 
 import pandas as pd
@@ -41,18 +40,21 @@ _EXCEL_DIGITS = 15
 def read_workbook(path: str, options: ReadOptions, where: str) -> pd.DataFrame:
     """Return the cells of the worksheet that has row numbers, as the workbook types them."""
     page = _page_of(_load_workbook(path, where, data_only=False), options, where)
-    formulas = [cell for row in _rows(page, where) for cell in row if cell.data_type == "f"]
+    formulas = [cell for cell in _filled_cells(page) if cell.data_type == "f"]
     if formulas:
         page = _load_workbook(path, where, data_only=True)[page.title]
         _refuse_unsaved([page[cell.coordinate] for cell in formulas], page.parent, where)
 
-    lines = [Line(row[0].row, [_stored(cell.value) for cell in row]) for row in _rows(page, where)]
+    filled = _filled_cells(page)
+    lines = _lines(filled, where)
     for merged in page.merged_cells.ranges:  # a label that spans rows is each one's
         left = merged.min_col - 1
-        for line in lines[merged.min_row : merged.max_row]:
-            line.cells[left] = lines[merged.min_row - 1].cells[left]
-    _add_comments(lines, page, where)
-    table = as_table(lines, where)
+        top = _stored(page.cell(merged.min_row, merged.min_col).value)
+        for number in range(merged.min_row, merged.max_row + 1):
+            if top is not None and number in lines:
+                lines[number].cells[left] = top
+    _add_comments(lines, filled)
+    table = as_table(list(lines.values()), where)
     decimal = mark_of_chances(table)
     if decimal is not None:  # a text file's cells were put into the workbook as they stood
         return typed_table(table, decimal, options, where)
@@ -72,16 +74,31 @@ def _load_workbook(path: str, where: str, data_only: bool) -> Any:
         return openpyxl.load_workbook(file, data_only=data_only, keep_links=False)
 
 
-def _rows(page: Any, where: str) -> Iterator[tuple[Any, ...]]:
-    limits.check_cells(page.max_row * page.max_column, f"row {page.max_row:,}", where)
-    yield from page.iter_rows(min_row=1, min_col=1)
+def _filled_cells(page: Any) -> list[Any]:
+    """Return the cells that have a value or a comment, row by row.
+
+    openpyxl's public ways to walk a sheet make every cell above the last one that has a colour.
+    """
+    stored = (cell for _, cell in sorted(page._cells.items()))
+    return [cell for cell in stored if cell.value is not None or cell.comment]
+
+
+def _lines(filled: list[Any], where: str) -> dict[int, Line]:
+    """Lay out cells as lines of one width, by their numbers. Empty lines are left out."""
+    width = max((cell.column for cell in filled), default=0)
+    numbers = dict.fromkeys(cell.row for cell in filled)
+    limits.check_cells(len(numbers) * width, f"column {width:,}", where)
+    lines = {number: Line(number, [None] * width) for number in numbers}
+    for cell in filled:
+        lines[cell.row].cells[cell.column - 1] = _stored(cell.value)
+    return lines
 
 
 def _page_of(book: Any, options: ReadOptions, where: str) -> Any:
     pages = [
         page
         for page in book.worksheets
-        if any(_stored(cell.value) == ROW_NUMBER for row in _rows(page, where) for cell in row)
+        if any(_stored(cell.value) == ROW_NUMBER for cell in _filled_cells(page))
     ]
     if not pages:
         raise not_a_sheet(where)
@@ -117,18 +134,19 @@ def _refuse_unsaved(calculated: list[Any], book: Any, where: str) -> None:
         )
 
 
-def _add_comments(lines: list[Line], page: Any, where: str) -> None:
+def _add_comments(lines: dict[int, Line], filled: list[Any]) -> None:
     """Put the comments on each row's cells into one more column, if there are any."""
-    start = header_position(lines) or 0
-    header = lines[start].cells
-    comments = []
-    for row in list(_rows(page, where))[start + 1 :]:
-        texts = [cell.comment.text.strip() for cell in row if cell.comment]
-        comments.append("\n".join(texts) or None)
-    if any(comments):
-        header.append(COMMENTS)
-        for line, comment in zip(lines[start + 1 :], comments, strict=True):
-            line.cells.append(comment)
+    in_order = list(lines.values())
+    header, *below = in_order[header_position(in_order) or 0 :]
+    comments: dict[int, list[str]] = {line.number: [] for line in below}
+    for cell in filled:
+        if cell.comment and cell.row in comments:
+            comments[cell.row].append(cell.comment.text.strip())
+    texts = ["\n".join(parts) or None for parts in comments.values()]
+    if any(texts):
+        header.cells.append(COMMENTS)
+        for line, text in zip(below, texts, strict=True):
+            line.cells.append(text)
 
 
 def _with_points_read(column: list[Any]) -> list[Any]:
