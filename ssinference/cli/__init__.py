@@ -36,6 +36,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (DataError, ImportError, OSError) as error:
         messenger.error(error)
         return 2
+    except MemoryError as error:
+        messenger.error(str(error) or "There is not enough memory.")
+        return 2
     except KeyboardInterrupt:
         return 130
     return 0

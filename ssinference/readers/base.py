@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 
@@ -11,6 +12,8 @@ from ssinference.errors import DataError
 
 # Whole numbers from here on lose digits as floats.
 EXACT_IN_FLOAT = 2**53
+# The words of libraries in C, which raise errors of their own, and of the operating system.
+_NO_MEMORY = re.compile("out of memory|(unable to|cannot) allocate memory", re.IGNORECASE)
 
 
 class File:
@@ -37,9 +40,14 @@ def empty(where: str) -> EmptyFileError:
     return EmptyFileError(f"There is nothing in {where}, not even column names.")
 
 
-def damaged(where: str, cause: object) -> DataError:
-    """Word the error for a file that its parser gave up on."""
+def damaged(where: str, cause: object) -> DataError | MemoryError:
+    """Word the error for a file that its parser gave up on, unless memory was what it lacked."""
     reason = first_line(cause)[:300] or type(cause).__name__
+    if isinstance(cause, MemoryError) or _NO_MEMORY.search(reason):
+        return MemoryError(
+            f"There is not enough memory to read {where} ({reason.rstrip('.')}). Read fewer "
+            "columns, or save it in smaller parts."
+        )
     return DataError(
         f"Cannot read {where}: it may be cut short or damaged ({reason.rstrip('.')}). Copy or "
         "export it again."

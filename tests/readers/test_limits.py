@@ -2,13 +2,17 @@
 
 import gzip
 import json
+import shlex
 import zipfile
+from pathlib import Path
 
 import pytest
 from reading import LABELED, saved
 
 from ssinference import DataError, read_table
+from ssinference.cli import main
 from ssinference.readers import limits
+from ssinference.tables.checks import positions
 
 pytestmark = pytest.mark.usefixtures("own_folder")
 
@@ -50,3 +54,64 @@ def test_a_workbook_past_the_limits(monkeypatch):
         archive.writestr("xl/filler.xml", bytes(8 << 20))
     with pytest.raises(DataError, match="unpacks to 8 MB"):
         read_table("a.xlsx")
+
+
+def test_columns_are_found_with_a_few_comparisons_each():
+    comparisons = []
+
+    class Name(str):
+        __hash__ = str.__hash__
+
+        def __eq__(self, other):
+            comparisons.append(other)
+            return super().__eq__(other)
+
+    names = [f"c{number}" for number in range(1000)]
+    found = positions(list(map(Name, names)), names[::-1], "the table")
+    assert found == list(range(1000))[::-1]
+    assert len(comparisons) < 5 * len(names)
+
+
+def test_a_coloured_cell_far_below_a_sheet_makes_no_cells_above_it(monkeypatch):
+    openpyxl = pytest.importorskip("openpyxl")
+    LABELED.to_csv("table.csv", index=False)
+    assert main(shlex.split("choose table.csv --n 20 --out one.xlsx")) == 0
+    again = shlex.split("choose table.csv --n 40 --previous one.xlsx --out")
+    assert main([*again, "clean.csv"]) == 0
+    book = openpyxl.load_workbook("one.xlsx")
+    book.active["XFD1000000"].fill = openpyxl.styles.PatternFill("solid", start_color="FFFF00")
+    book.save("one.xlsx")
+
+    made = []
+    make = openpyxl.cell.Cell.__init__
+
+    def counted(cell, *arguments, **options):
+        made.append(cell)
+        make(cell, *arguments, **options)
+
+    monkeypatch.setattr(openpyxl.cell.Cell, "__init__", counted)
+    assert main([*again, "coloured.csv"]) == 0
+    assert 0 < len(made) < 1000
+    assert Path("coloured.csv").read_bytes() == Path("clean.csv").read_bytes()
+
+
+@pytest.mark.parametrize(
+    ("name", "parser", "failure"),
+    [
+        ("a.xlsx", "openpyxl.reader.excel.ExcelReader.read", MemoryError()),
+        ("a.xlsx", "openpyxl.reader.excel.ExcelReader.read", OSError(12, "Cannot allocate memory")),
+        ("a.parquet", "pyarrow.parquet.ParquetFile.iter_batches", None),
+    ],
+)
+def test_a_lack_of_memory_is_not_called_damage(name, parser, failure, monkeypatch, capsys):
+    library = pytest.importorskip(parser.split(".")[0])
+    getattr(LABELED, "to_excel" if name == "a.xlsx" else "to_parquet")(name, index=False)
+
+    def fail(*arguments, **options):
+        raise failure or library.ArrowMemoryError("malloc of size 64 failed")
+
+    monkeypatch.setattr(parser, fail)
+    with pytest.raises(MemoryError, match=f"not enough memory to read .*{name}"):
+        read_table(name)
+    assert main(["mean", "y ~ x", name]) == 2
+    assert "not enough memory" in capsys.readouterr().err
