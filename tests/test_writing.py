@@ -7,6 +7,7 @@ import stat
 import pytest
 
 from ssinference import DataError
+from ssinference.cli import main
 from ssinference.writing import written_whole
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs links and permissions")
@@ -65,3 +66,20 @@ def test_a_link_is_written_through(old):
     link.symlink_to(old)
     write(link)
     assert link.is_symlink() and old.read_text() == "new"
+
+
+@posix_only
+@pytest.mark.parametrize("name", ["plot.pdf", "plot.png", "plot.svg"])
+def test_a_plot_on_a_full_disk_gives_one_line(name, rows, own_folder, capsys):
+    import resource
+
+    pytest.importorskip("matplotlib.pyplot")
+    rows.to_csv("rows.csv", index=False)
+    usual = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (1000, usual[1]))
+    try:
+        status = main(["mean", "y ~ 1", "rows.csv", "--plot", name])
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, usual)
+    assert status == 2 and name in capsys.readouterr().err
+    assert os.listdir() == ["rows.csv"]

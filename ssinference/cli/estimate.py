@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+import io
 import os
 from dataclasses import replace
 from typing import Any
@@ -40,8 +41,10 @@ def _report(results: SSResults, interval: dict[str, Any], given: dict[str, Any])
     text = render(results, given["format"], given["alpha"], interval, comparisons)
     if "plot" in given:
         figure = results.plot(alpha=given["alpha"], sort=given["ranks"], **interval)
+        picture = io.BytesIO()  # since matplotlib's PDF writer fails obscurely on a full disk
+        figure.savefig(picture, format=_picture_format(given["plot"]), dpi=150)
         with written_whole(given["plot"]) as draft:
-            figure.savefig(draft, dpi=150)
+            draft.write_bytes(picture.getvalue())
     if "save" in given:
         results._report = replace(results._report, interval=interval)
         results.save(given["save"])
@@ -82,9 +85,12 @@ def _check_outputs(given: dict[str, Any]) -> None:
         _require_picture_format(given["plot"])
 
 
+def _picture_format(path: str) -> str:
+    return os.path.splitext(path)[1].removeprefix(".").lower()
+
+
 def _require_picture_format(path: str) -> None:
     import_extra("matplotlib", "plot", "--plot").use("Agg")
     canvas = importlib.import_module("matplotlib.backend_bases").FigureCanvasBase
-    suffix = os.path.splitext(path)[1].removeprefix(".").lower()
-    if suffix not in canvas.get_supported_filetypes():
+    if _picture_format(path) not in canvas.get_supported_filetypes():
         raise DataError(f"--plot {path}: end the name in .png, .pdf or .svg.")
