@@ -83,7 +83,7 @@ def summary_col(results: Sequence[Any], **options: Any) -> Any:
     statsmodels.iolib.summary2.Summary
         Print it, or call its `as_html`, `as_latex` or `as_csv`.
     """
-    fits = list(results) if isinstance(results, list | tuple) else [results]
+    fits: list[Any] = list(results) if isinstance(results, list | tuple) else [results]
     reports = [fit._report if isinstance(fit, TablePlugins) else None for fit in fits]
     defaults: dict[str, Any] = {"float_format": FourDecimals()}
     for_paper = options.get("info_dict") is None
