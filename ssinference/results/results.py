@@ -400,7 +400,7 @@ class SSResults(InferenceMembers, Comparisons, RegressionMembers, StatsmodelsMem
 
         The function is taken to be linear, and the p-values test that each value is 0. For odds
         ratios or rate ratios, take ``np.exp(res.conf_int())`` and keep the coefficients' p-values.
-        Tables put no stars on a function that cannot be zero, as those cannot.
+        Tables put no stars on such a ratio, since it cannot be zero.
 
         Parameters
         ----------
@@ -558,17 +558,7 @@ class SSResults(InferenceMembers, Comparisons, RegressionMembers, StatsmodelsMem
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> SSResults:
-        """Read results that `save` wrote, as `ssinference.load` does.
-
-        Parameters
-        ----------
-        path : str or path-like
-            The file.
-
-        Returns
-        -------
-        SSResults
-        """
+        """Read results that `save` wrote. This is `ssinference.load`."""
         return load(path)
 
     def remove_data(self) -> None:

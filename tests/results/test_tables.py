@@ -196,7 +196,7 @@ def test_an_odds_ratio_gets_no_stars(logit, odds, tmp_path):
     for each in ratios, ratios.supervised, load(tmp_path / "r.json"):
         table = summary_col([each], stars=True)
         assert "*" not in table.tables[0].to_csv()
-        assert "There are no stars, as the values cannot be zero." in table.extra_txt
+        assert "There are no stars, as a test of zero is no test of an effect." in table.extra_txt
         assert "no test of an effect" in each.summary().as_csv()
     assert "*" not in maketables.ETable([ratios], coef_fmt="b:.3f*").df.to_csv()
     assert "*" not in Stargazer([ratios]).render_latex().split("Note")[0]

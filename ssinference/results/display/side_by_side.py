@@ -26,7 +26,7 @@ _Notes = dict[str, Callable[[Report], Any]]  # sentences, and the fits for which
 _ON_STARS: _Notes = {
     "Stars{} follow the guarded interval.": lambda fit: fit.default_method == "guarded",
     "Stars{} test against zero.": lambda fit: fit.transformed and not fit.never_zero,
-    "There are no stars{}, as the values cannot be zero.": lambda fit: fit.never_zero,
+    "There are no stars{}, as a test of zero is no test of an effect.": lambda fit: fit.never_zero,
 }
 _ON_RSQUARED: _Notes = {
     "R-squared{} is within the absorbed levels.": lambda fit: _absorbed(fit),
