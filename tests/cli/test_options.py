@@ -140,11 +140,11 @@ def test_no_file_in_a_folder_of_labels_is_overwritten(run, tables):
 
 
 def test_a_plot_that_fails_leaves_the_old_one(run, monkeypatch):
-    def fail(figure, path, **options):
-        Path(path).write_bytes(b"half a picture")
+    def fail(draft, picture):
+        draft.write_text("half a picture")
         raise OSError(28, "No space left on device")
 
     Path("plot.png").write_bytes(b"old")
-    monkeypatch.setattr("matplotlib.figure.Figure.savefig", fail)
+    monkeypatch.setattr(Path, "write_bytes", fail)
     assert "plot.png" in run(f"mean y~x {FILES} --plot plot.png", 2)
     assert Path("plot.png").read_bytes() == b"old"

@@ -133,7 +133,8 @@ def test_a_t_test_of_a_limit_has_the_intervals_level(case):
     results = fitted(case)
     first = np.eye(len(results.params))[:1]
     upper = results.conf_int(0.1).iloc[0, 1]
-    inside, outside = (results.t_test((first, upper + step)).pvalue for step in (-1e-9, 1e-9))
+    # In scipy 1.10, the tail beyond a t quantile is off by up to 1e-9, so a step must be larger.
+    inside, outside = (results.t_test((first, upper + step)).pvalue for step in (-1e-7, 1e-7))
     assert outside <= 0.1 <= inside
 
 

@@ -132,9 +132,10 @@ def test_the_index_of_a_dask_frame_serves_as_a_column():
 
 @pytest.mark.parametrize("kind", ["parquet", "feather"])
 def test_consecutive_ids_that_pandas_saved_as_an_index(kind):
-    pytest.importorskip("pyarrow")
+    writer = pytest.importorskip(f"pyarrow.{kind}")
     table = pd.DataFrame({"x": np.zeros(60_000)}, index=pd.RangeIndex(5, 120_005, 2, name="id"))
-    getattr(table, f"to_{kind}")(f"a.{kind}")
+    write = writer.write_table if kind == "parquet" else writer.write_feather
+    write(arrow(table), f"a.{kind}")  # as pandas does, but 2.0 refuses an index in Feather
     assert read_table(f"a.{kind}").id.tolist() == table.index.tolist()
 
 

@@ -516,6 +516,8 @@ DASK_READINGS = {
 
 @pytest.mark.parametrize("way", DASK_READINGS)
 def test_parquet_files_give_dasks_rows_in_dasks_order(twelve, way):
+    if way == "arrow's files":
+        pytest.importorskip("pyarrow", "15")  # which Dask needs for them
     table = DASK_READINGS[way](twelve)
     assert x_of(table) == table.compute()["x"].tolist()
 

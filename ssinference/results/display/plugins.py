@@ -44,12 +44,14 @@ def _is_ours(results: Any) -> bool:
 def _for_stargazer(results: Any) -> dict[str, Any]:
     limits = results.conf_int()
     pvalues = results._starred_pvalues
+    if pvalues.isna().any():  # Stargazer gives NaN three stars, and None none
+        pvalues = pvalues.astype(object).where(pvalues.notna(), None)
     return {
         "dependent_variable": results.model.endog_names,
         "cov_names": results.params.index.to_numpy(),
         "cov_values": results.params,
         "cov_std_err": results.bse,
-        "p_values": pvalues.astype(object).where(pvalues.notna(), None),  # NaN gets three stars
+        "p_values": pvalues,
         "conf_int_low_values": limits[0],
         "conf_int_high_values": limits[1],
         "nobs": results.nobs,

@@ -100,6 +100,9 @@ def summary_col(results: Sequence[Any], **options: Any) -> Any:
         notes += _column_notes(_ON_STARS, reports)
     if for_paper and "R-squared" in frame.index:
         notes += _column_notes(_ON_RSQUARED, reports)
+        # Early releases of statsmodels sort these rows in among the coefficients.
+        goodness = frame.index.isin(["R-squared", "R-squared Adj."])
+        frame = pd.concat([frame[~goodness], frame[goodness]])
 
     rows = _effect_rows(fits, reports, for_paper, options)
     frame = frame[~frame.index.isin(list(rows))]  # statsmodels' own such rows know only dummies
