@@ -72,7 +72,10 @@ class StatsmodelsMembers:
 
     @property
     def cov_kwds(self) -> dict[str, Any]:
-        """The names of the columns of clusters and strata, as `fit` takes them."""
+        """The names of the columns of clusters and strata, as `fit` takes them.
+
+        Results keep no value for each row, so an array appears as "(groups)" or "(strata)".
+        """
         keywords: dict[str, Any] = {}
         if clusters := self._report.detail(CLUSTERS):
             dimensions = clusters.split(", ")

@@ -159,6 +159,11 @@ def test_summary_col_ends_with_counts_effects_and_clusters(rows, partly, tmp_pat
     assert "\\midrule\nR-squared &" in table.as_latex()
 
 
+def test_clusters_given_as_values_have_no_name(rows):
+    results = SSOLS.from_formula("y ~ x", rows).fit("cluster", {"groups": rows.site.to_numpy()})
+    assert named_rows(summary_col(results))["Clustered"] == ["Yes"]
+
+
 def test_summary_col_counts_no_label_for_the_naive_fit(partly):
     naive = SSOLS.from_formula("y ~ x", partly, predicted={"y": "pred"}).fit().naive
     counts = list(named_rows(summary_col(naive)).items())[-2:]

@@ -140,7 +140,9 @@ def _cluster_rows(fits: list[Any], reports: list[Report | None]) -> dict[str, li
             name = "Yes" if getattr(fit, "cov_type", "").startswith("cluster") else ""
         else:
             count = 0 if report.setting == "naive" else report.clusters
-            name = report.detail(CLUSTERS) or ("Yes" if report.clusters else "")
+            name = report.detail(CLUSTERS) or ""
+            if name.startswith("(groups)") or (report.clusters and not name):  # given as values
+                name = "Yes"
         names.append(name)
         counts.append(f"{count:,}" if count else "")
     return {"Clustered": names, "Labeled clusters": counts} if any(names) else {}
