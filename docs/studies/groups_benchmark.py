@@ -1,6 +1,6 @@
 """The time and memory of means in many groups, beside a pandas groupby.
 
-    python docs/studies/groups_benchmark.py [jobs] [pooling] [growth] [memory]
+    python docs/studies/groups_benchmark.py [jobs] [options] [crossing] [strata] [pooling] [growth] [memory]
 
 Times are processor times, as multiples of a groupby's mean and variance over the same rows.
 """
@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 from common import print_table
 
-from ssinference import SSMean
+from ssinference import SSATE, SSMean
 
 MILLION = 1_000_000
 WAYS = {"apart": None, "slopes": "slopes", "shrink": "shrink"}
@@ -104,6 +104,87 @@ def jobs():
     print_table(["job", "groupby, ms", "groupbys", "MB"], rows, "A million rows")
 
 
+def options():
+    """Compare each option with the plain fit of 200 groups on 40,000 rows, 8,000 of them labeled."""
+    table = scattered(40_000, groups=200, clusters=2_000, labels=8_000)
+    rng = np.random.default_rng(2)
+    turn = table.index // 200  # of a labeled row within its group
+    table = table.assign(
+        x=rng.normal(size=len(table)),
+        y2=table.y**2,
+        guess=table.f + rng.normal(size=len(table)),
+        w=rng.uniform(1, 3, len(table)),
+        chance=rng.uniform(0.1, 0.3, len(table)),
+        rater=rng.integers(300, size=len(table)),
+        arm=turn % 2,
+        half=turn // 2 % 2,
+    )
+    labeled = table.dropna()
+    thin = table.assign(y=table.y.where((table.g > 4) | (turn == 0)))
+    gappy = table.assign(f=table.f.where(table.x < 2))
+    means = table.groupby("g")[["f"]].mean()
+
+    def job(formula="y ~ f", rows=table, model=SSMean, how=None, **named):
+        return lambda _: (
+            model.from_formula(formula, rows, by="g", **named).fit(**how or {}).conf_int()
+        )
+
+    def clusters(groups):
+        return {"cov_type": "CR3", "cov_kwds": {"groups": groups}}
+
+    works = {
+        "plain": job(),
+        "a second response": job("y + y2 ~ f"),
+        "a text column": job("y ~ f + k"),
+        "an interaction with it": job("y ~ f * k"),
+        "offset": job("y ~ x", offset="f"),
+        "weights": job(weights="w"),
+        "label_prob": job(label_prob="chance"),
+        "label_strata": job(label_strata="half"),
+        "missing": job(rows=gappy, missing="indicator"),
+        "thin_groups": job(rows=thin, thin_groups="drop"),
+        "population_means": job(rows=labeled, population_means=means),
+        "population": job(rows=labeled, population=table),
+        "population_size": job(how={"population_size": MILLION}),
+        "truncate": job(how={"truncate": True}),
+        "guarded": job(how={"interval": "guarded"}),
+        "strata": job(how={"cov_kwds": {"strata": "k"}}),
+        "CR3": job(how=clusters("item")),
+        "two-way CR3": job(how=clusters(["item", "rater"])),
+        "pool": job(pool="shrink"),
+        "SSATE": job(model=SSATE, treatment="arm"),
+        "SSATE with blocks": job(model=SSATE, treatment="arm", blocks="half"),
+        "SSATE with predicted": job(model=SSATE, treatment="arm", predicted={"y": "guess"}),
+    }
+    times = best_times(table, list(works.values()), rounds=7)
+    rows = [
+        [name, f"{1000 * own:.0f}", f"{own / times[0]:.1f}"]
+        for name, own in zip(works, times, strict=True)
+    ]
+    print_table(["option", "ms", "plain fits"], rows, "200 groups on 40,000 rows")
+
+
+def crossing():
+    table = scattered(400_000, groups=2_000, clusters=20_000, labels=60_000)
+    works = [lambda table: table.groupby(["g", "item"]).f.agg(["mean", "var"]), clustered]
+    unit, ours = best_times(table, works, rounds=5)
+    row = [f"{1000 * unit:.0f}", f"{ours / unit:.1f}", f"{peak_megabytes(clustered, table):.0f}"]
+    title = "2,000 groups crossed by 20,000 clusters, on 400,000 rows"
+    print_table(["groupby on both, ms", "groupbys", "MB"], [row], title)
+
+
+def strata():
+    def stratified(table):
+        return SSMean.from_formula("y ~ f", table, label_strata="g").fit().conf_int()
+
+    rows = []
+    for labels in 5_000, 20_000:
+        table = scattered(100_000, groups=1_000, labels=labels)
+        (seconds,) = best_times(table, [stratified], rounds=2)
+        rows.append([f"{labels:,}", f"{seconds:.2f}", f"{peak_megabytes(stratified, table):.0f}"])
+    print_table(["labels", "seconds", "MB"], rows, "1,000 strata of labeling, on 100,000 rows")
+
+
 def pooling():
     rows = []
     for labels in 10, 50:
@@ -150,6 +231,8 @@ def memory():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    parts = {part.__name__: part for part in (jobs, pooling, growth, memory)}
+    parts = {
+        part.__name__: part for part in (jobs, options, crossing, strata, pooling, growth, memory)
+    }
     for chosen in sys.argv[1:] or parts:
         parts[chosen]()

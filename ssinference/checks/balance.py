@@ -81,7 +81,7 @@ def _all_rows(fit: Fit) -> Moments:
     parts = []
     first_group = 0
     for sample in fit.samples:
-        sets = sample.sets
+        sets = sample.sets()
         nobs = sample.design.nobs
         own_row = np.minimum(np.arange(len(sets.count)), nobs)
         keys = {"group": first_group + sets.key("group"), "cell": sets.key("cell"), "row": own_row}

@@ -13,10 +13,11 @@ from scipy.sparse.csgraph import connected_components
 from ssinference.core import Array
 from ssinference.core.cov_types import HC0
 from ssinference.core.grouping import Grouping, ratio, row_dots
-from ssinference.core.matrices import MOST_DENSE, Matrix, dense
+from ssinference.core.matrices import Matrix, dense
 from ssinference.core.sample import TwoPhaseSample
 from ssinference.core.sampling_design import InfluenceTerms, SamplingDesign, Sandwich
 
+_MOST_DECOMPOSED = 100  # gaps
 _ROUNDING = 1e-10  # of the largest eigenvalue of a correlation matrix
 
 
@@ -209,11 +210,12 @@ def quadratic_form(gaps: Array, matrices: Array) -> Balance:
     """Return gap' matrix^-1 gap for gaps (G, k), in the directions that have any variance."""
     scale = np.sqrt(np.maximum(np.diagonal(matrices, axis1=1, axis2=2), 0))
     scale = np.where(scale > 0, scale, 1)
-    correlations = matrices / scale[:, :, None] / scale[:, None]
+    correlations = matrices / scale[:, :, None]
+    correlations /= scale[:, None]
     gaps = gaps / scale
-    if len(gaps) == 1 and gaps.size > MOST_DENSE:  # Cholesky's method is then far quicker
+    if len(gaps) == 1 and gaps.size > _MOST_DECOMPOSED:  # Cholesky's method is then far quicker
         triangle, singular = linalg.lapack.dpotrf(correlations[0].T)
-        norm = np.abs(correlations[0]).sum(axis=0).max()
+        norm = linalg.lapack.dlange("1", correlations[0].T)
         if not singular and linalg.lapack.dpocon(triangle, norm)[0] > 100 * _ROUNDING:
             whitened = linalg.solve_triangular(triangle, gaps[0], "T", check_finite=False)
             return Balance(np.array([whitened @ whitened]), np.array([gaps.size]))

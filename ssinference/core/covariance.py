@@ -17,8 +17,7 @@ from ssinference.core.matrices import (
     Matrix,
     block_diagonal,
     dense,
-    diagonal_matrix,
-    sandwich,
+    rescaled,
     scaled_rows,
     stacked_rows,
 )
@@ -197,7 +196,7 @@ def _held_above_floors(
         return joint
     floors = np.concatenate(list(map(_floor, estimates, designs)))
     scale = np.sqrt(np.maximum(ratio(floors, joint.total.diagonal()), 1))
-    total = sandwich(diagonal_matrix(scale), joint.total)
+    total = rescaled(joint.total, scale)
     return replace(joint, total=total, from_labels=joint.from_labels + (total - joint.total))
 
 

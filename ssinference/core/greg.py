@@ -69,8 +69,8 @@ class RowSets:
 
     @classmethod
     def of(cls, sample: TwoPhaseSample, levels: Array | None = None) -> RowSets:
-        """Return a sample's sets. A known population holds the labeled rows, so they get no share."""
-        sets = sample.sets
+        """Return a sample's sets. The labeled rows get no share if a population holds them."""
+        sets = sample.sets()
         groups = sets.key("group")
         weights = sets.total[:, 0]
         if sample.ideal:
@@ -80,11 +80,6 @@ class RowSets:
             shares = weights / sample.total_weight.take(groups)
         means = sets.total[:, 1:] / weights[:, None]
         return cls(groups, groups if levels is None else levels, sets.key("cell"), shares, means)
-
-    def unit_totals(self, values: Array, units: Array) -> Array:
-        """Give each set the sum of `values` (m,) over the sets of its unit and its group."""
-        codes, count = crossed(self.groups, units)
-        return np.bincount(codes, values, count).take(codes)
 
 
 @dataclass(frozen=True)
@@ -206,19 +201,17 @@ class Greg:
     def falls(self, sets: RowSets, units: Array, adjusted: Array, points: Array) -> Array:
         """Return s d (m, r): how far each set's part of the mean falls when its unit leaves the fit.
 
-        `units` (m,) has each set's unit, `adjusted` the regression's (I - H)^-1 e, and `points`
-        (m, p) the features at which each set is predicted.
+        `units` (m,) has a code for each set's unit, which differs between groups that have fits of
+        their own. `adjusted` is the regression's (I - H)^-1 e, and `points` (m, p) has the features
+        at which each set is predicted.
         """
         fit = self.regression.fit
-        in_fit, count = crossed(sets.groups, units) if len(self.factor) > 1 else crossed(units)
-        has_rows = np.zeros(count, bool)
-        has_rows[in_fit[self.rows]] = True
-        moved = np.flatnonzero(
-            has_rows.take(in_fit)
-        )  # the sets of the other units stay as they are
+        has_rows = np.zeros(units.max() + 1, bool)
+        has_rows[units[self.rows]] = True
+        moved = np.flatnonzero(has_rows.take(units))  # the other units' sets stay as they are
         rows = np.searchsorted(moved, self.rows)
         levels = sets.levels[moved]
-        in_fit, of_units = numbered(in_fit[moved])
+        in_fit, of_units = numbered(units[moved])
         in_level, of_pieces = numbered(in_fit, levels)
 
         shares = self._in_intercepts(self._with_error(np.ones(self.levels.count)))
@@ -239,12 +232,13 @@ class Greg:
 
         They leave out gap' (the fall in b), which reaches every group that shares the slopes.
         """
+        pieces, _ = crossed(sets.groups, units)
         points = sets.means - self.gaps.take(sets.groups, axis=0)
-        changes = self.predict(sets.means, sets.levels) - self.params.take(sets.groups, axis=0)
-        changes *= sets.shares[:, None]
-        changes -= self.falls(sets, units, adjusted, points)
+        changes = -self.falls(sets, pieces if len(self.factor) > 1 else units, adjusted, points)
+        deviations = self.predict(sets.means, sets.levels) - self.params.take(sets.groups, axis=0)
+        changes += sets.shares[:, None] * deviations
         changes[self.rows] += self._in_intercepts(self.level_groups.shares)[:, None] * adjusted
-        changes *= inflation(sets.unit_totals(sets.shares, units), 1)[:, None]
+        changes *= inflation(np.bincount(pieces, sets.shares).take(pieces), 1)[:, None]
         return changes
 
     def adjustments(

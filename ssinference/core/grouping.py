@@ -20,7 +20,10 @@ from ssinference.core.products import cross_products, mix, row_sums
 FEW_VALUES = 20  # of a discrete response
 _FEW_COLUMNS = 8  # up to which a sum for each column is quicker than one sparse product
 _WORTH_A_LOOP = 5_000  # multiplications for each group, from which BLAS repays a loop over them
-_SPARE_CODES = 8  # for each row, up to which an array is quicker than a hash table
+# Up to so many codes for each row, an array is quicker than a hash table; more if it fits the cache.
+_SPARE_CODES = 8
+_SPARE_CODES_IN_CACHE = 64
+_CACHED_CODES = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -236,7 +239,8 @@ def crossed(*factors: Array) -> tuple[Array, int]:
         if width > 1:
             codes = codes * width + factor
             count *= width
-        if count > _SPARE_CODES * len(codes):
+        spare = _SPARE_CODES if count > _CACHED_CODES else _SPARE_CODES_IN_CACHE
+        if count > spare * len(codes):
             codes, distinct = pd.factorize(codes)
             count = len(distinct)
     return codes, count

@@ -14,6 +14,7 @@ from ssinference.core import Array
 Matrix = Any  # a numpy array, a scipy sparse array, or for a covariance a PlusLowRank
 MOST_DENSE = 200  # estimates
 _DENSE_ROOM = 8  # cells for each entry, up to which dense products are the quicker
+_BAND = 250  # columns
 _ROUNDING_EIGENVALUE = 1e-10  # of a correlation matrix
 
 
@@ -105,14 +106,29 @@ def scaled_columns(matrix: Matrix, factors: Array) -> Matrix:
     """Multiply each column by its factor."""
     if isinstance(matrix, np.ndarray):
         return matrix * factors
-    return matrix @ sparse.csr_array(sparse.diags(factors))
+    rows = sparse.csr_array(matrix)
+    return with_entries(rows, rows.data * factors.take(rows.indices))
 
 
 def scaled_rows(matrix: Matrix, factors: Array) -> Matrix:
     """Multiply each row by its factor."""
     if isinstance(matrix, np.ndarray):
         return matrix * factors[:, None]
-    return sparse.csr_array(sparse.diags(factors)) @ matrix
+    rows = sparse.csr_array(matrix)
+    return with_entries(rows, rows.data * factors.repeat(np.diff(rows.indptr)))
+
+
+def with_entries(rows: Matrix, entries: Array) -> Matrix:
+    """Return a sparse matrix of rows with other values in the same places."""
+    return sparse.csr_array((entries, rows.indices.copy(), rows.indptr.copy()), rows.shape)
+
+
+def rescaled(covariance: Matrix, factors: Array) -> Matrix:
+    """Return the covariance of some estimates, each times its factor."""
+    if isinstance(covariance, PlusLowRank):
+        factor = scaled_rows(covariance.factor, factors)
+        return plus_low_rank(rescaled(covariance.sparse, factors), factor)
+    return compact(scaled_rows(scaled_columns(covariance, factors), factors))
 
 
 def stacked_rows(first: Matrix, second: Matrix) -> Matrix:
@@ -120,6 +136,23 @@ def stacked_rows(first: Matrix, second: Matrix) -> Matrix:
     if isinstance(first, np.ndarray) and isinstance(second, np.ndarray):
         return np.vstack([first, second])
     return compact(sparse.csr_array(sparse.vstack(list(map(sparse.csr_array, (first, second))))))
+
+
+def gram(matrix: Matrix) -> Matrix:
+    """Return matrix' matrix. That of a sparse one is dense if it would be nearly full."""
+    width = matrix.shape[1]
+    if isinstance(matrix, np.ndarray):
+        return matrix.T @ matrix
+    entries = np.diff(sparse.csr_array(matrix).indptr).astype(float)
+    if entries @ (entries - 1) < width**2:
+        return matrix.T @ matrix
+    columns = sparse.csr_array(matrix.T)
+    products = np.empty((width, width))
+    for start in range(0, width, _BAND):  # the bands on and below the diagonal give all of it
+        band = slice(start, start + _BAND)
+        products[start:, band] = dense(columns[start:] @ columns[band].T)
+        products[band, start:] = products[start:, band].T
+    return products
 
 
 def column_sums(matrix: Matrix) -> Array:

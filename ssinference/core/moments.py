@@ -104,7 +104,7 @@ class Moments:
     def take(self, sets: Array) -> Moments:
         """Select some of the sets."""
         keys = {name: codes[sets] for name, codes in self.keys.items()}
-        return self._mapped(keys, lambda values: values[sets])
+        return self._mapped(keys, lambda values: values.T.take(sets, axis=-1).T)
 
     def sum_by(self, *names: str) -> Moments:
         """Add up the sets that agree in these keys, and drop the other keys."""

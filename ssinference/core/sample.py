@@ -240,9 +240,8 @@ class TwoPhaseSample:
             return others.scatter - design.fractions.certain_weight * others.gram
         return others.scatter
 
-    @cached_property
     def sets(self) -> Moments:
-        """All the rows: each labeled row by itself, and then the sets of other rows."""
+        """Return all the rows: each labeled row by itself, and then the sets of other rows."""
         others = self.totals
         if others is None:
             groups = np.flatnonzero(self.others.count)
@@ -266,8 +265,10 @@ class TwoPhaseSample:
         """Return each cluster's part (C, p + 1) of the mean of z, in a sample of one group."""
         design = self.design
         assert design.cells is not None
-        clusters = design.cluster_of(self.sets.key("cell"))
-        sums = sums_by_code(clusters, self.sets.total, len(design.cells.cluster_strata))
+        sets = self.sets()
+        sums = sums_by_code(
+            design.cluster_of(sets.key("cell")), sets.total, len(design.cells.cluster_strata)
+        )
         return np.asarray(sums / self.total_weight)
 
     def cluster_shares(self) -> Array:

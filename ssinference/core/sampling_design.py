@@ -29,9 +29,9 @@ from ssinference.core.matrices import (
     column_sums,
     compact,
     dense,
-    diagonal_matrix,
+    gram,
     group_sums,
-    sandwich,
+    rescaled,
     scaled_columns,
     scaled_rows,
     sums_of_parts,
@@ -433,7 +433,7 @@ class SamplingDesign:
             matrix, units = self._within_strata(units, terms)
         else:
             units = self._without_replacement(units)
-            matrix = compact(terms.products + units.T @ units)
+            matrix = compact(gram(units) + terms.products)
         if labeled is not None:
             units = units[labeled]
         if not cov_type.clustered:
@@ -444,7 +444,7 @@ class SamplingDesign:
         if self.stratified:  # each stratum's own n / (n - 1) has taken the place of G / (G - 1)
             factors = factors / bessel_factor(unit_counts)
         roots = np.sqrt(factors)
-        return Sandwich(sandwich(diagonal_matrix(roots), matrix), scaled_columns(units, roots))
+        return Sandwich(rescaled(matrix, roots), scaled_columns(units, roots))
 
     def variances(self, labeled: Matrix) -> Array:
         """Return the diagonal of HC0 for the terms (n, K) of labeled rows, ignoring any strata."""

@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from ssinference.core import Array
-from ssinference.core.matrices import Matrix, column_sums, dense, scaled_columns
+from ssinference.core.matrices import Matrix, column_sums, dense, scaled_columns, with_entries
 
 _MOST_MOMENTS = 100_000  # between estimates, in a saved file
 _CELLS_AT_ONCE = 1_000_000
@@ -140,7 +140,9 @@ def _possible(skewness: Array) -> Array:
 def _power(terms: Matrix, exponent: int) -> Matrix:
     """Square or cube each term; numpy's own cube is slow."""
     if not isinstance(terms, np.ndarray):
-        return terms.power(exponent)
+        rows = sparse.csr_array(terms)
+        rows.sum_duplicates()
+        return with_entries(rows, _power(rows.data, exponent))
     return terms * terms if exponent == 2 else terms * terms * terms
 
 

@@ -119,7 +119,7 @@ def _search_block(labels: LabelColumns, keys: list[str], block: Block) -> list[L
     positions = np.flatnonzero(labeled)
     if len(positions) == len(frame):
         return [LabeledFrame(frame, positions, len(frame), 0, _NO_ROWS)]
-    other_keys = frame.loc[~labeled, keys].drop_duplicates() if keys else _NO_ROWS
+    other_keys = frame[keys].take(np.flatnonzero(~labeled)).drop_duplicates() if keys else _NO_ROWS
     partly_labeled = int(present.any(axis=0).sum()) - len(positions)
     return [LabeledFrame(frame.take(positions), positions, len(frame), partly_labeled, other_keys)]
 

@@ -42,9 +42,8 @@ from ssinference.core.joint import guard_of, require_finite_estimates
 from ssinference.core.matrices import (
     Matrix,
     compact,
-    diagonal_matrix,
     plus_low_rank,
-    sandwich,
+    rescaled,
     scaled_columns,
     stacked_rows,
 )
@@ -166,7 +165,7 @@ class PooledSlopes:
 
     def _scaled(self, covariance: Matrix, factors: Array) -> Matrix:
         """Multiply the variances by `factors` (K,), and keep the correlations."""
-        return sandwich(diagonal_matrix(np.sqrt(factors)), covariance)
+        return rescaled(covariance, np.sqrt(factors))
 
     # The slopes
 

@@ -21,7 +21,7 @@ from scipy import sparse
 from ssinference.core import Array
 from ssinference.core.cov_types import HC0
 from ssinference.core.grouping import blocks_matrix, ratio
-from ssinference.core.matrices import Matrix, compact, diagonal_matrix, sandwich
+from ssinference.core.matrices import Matrix, rescaled
 from ssinference.core.sampling_design import InfluenceTerms, SamplingDesign
 
 _ROUNDING = 1e-10  # of the largest eigenvalue
@@ -64,7 +64,7 @@ class PooledVariance:
         standardised = blocks_matrix(np.tile(self._s_squared, (count, 1, 1)))
         if self.design.ways:
             standardised = standardised + self._between_groups()
-        return sandwich(diagonal_matrix(np.sqrt(self._factors).ravel()), compact(standardised))
+        return rescaled(standardised, np.sqrt(self._factors).ravel())
 
     def third_moments(self) -> Array:
         """Return the third moment (G, r) that each mean would have with the pooled skewness."""
@@ -120,8 +120,7 @@ class PooledVariance:
         groups = self.design.groups
         terms = InfluenceTerms.of_labels(groups.spread(groups.shares[:, None]))
         products = self.design.unstratified().covariance(terms, HC0).matrix
-        standardising = diagonal_matrix(np.sqrt(self.design.effective_counts))
-        above = sparse.triu(sandwich(standardising, products), 1)
+        above = sparse.triu(rescaled(products, np.sqrt(self.design.effective_counts)), 1)
         return sparse.csr_array(above + above.T)
 
     def _sum_of_blocks(self, weights: Array, same_group: bool) -> Array:

@@ -15,7 +15,11 @@ from ssinference.core.effective_units import effective_df, unseen_error
 from ssinference.core.estimates import Cells, Estimates
 from ssinference.core.inference import Inference
 from ssinference.core.joint import guard_of, require_finite_estimates
-from ssinference.core.matrices import block_diagonal, diagonal_matrix, sandwich
+from ssinference.core.matrices import (
+    block_diagonal,
+    rescaled,
+    scaled_columns,
+)
 from ssinference.engine.fit import Fit, Overview
 from ssinference.engine.options import suffix
 from ssinference.errors import DataError
@@ -156,9 +160,10 @@ def _at_least(covariance: Covariance, floors: Array) -> Covariance:
     """Raise the variances to these floors (K,), keeping the correlations."""
     variances = covariance.total.diagonal()
     scale = np.sqrt(np.maximum(floors / np.where(variances > 0, variances, np.inf), 1))
-    outer = diagonal_matrix(scale)
-    total = sandwich(outer, covariance.total)
-    return Covariance(total, sandwich(outer, covariance.from_labels), covariance.terms @ outer)
+    total, from_labels = (
+        rescaled(each, scale) for each in (covariance.total, covariance.from_labels)
+    )
+    return Covariance(total, from_labels, scaled_columns(covariance.terms, scale))
 
 
 def _cells(fit: Fit, groups: Sequence[Tuned]) -> Cells:

@@ -157,7 +157,7 @@ def test_what_the_file_settles(read, content, column):
         ("y\n1\n2\0\0\0\n", "damaged"),
         ("", "nothing in"),
         ("y\nZürich\n".encode() + "Genève\n".encode("cp1252"), "encoding="),
-        (gzip.compress(CLEAN.encode())[:-6], "cut short"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-6], "cut short"),
     ],
 )
 def test_refusals_name_the_file_and_cause(read, content, message):

@@ -118,7 +118,8 @@ class Experiment:
 
     def estimate(self, sample: TwoPhaseSample) -> Estimate | _SecondPass:
         """Return the estimates, or first ask for the terms of the unlabeled rows."""
-        levels = self._blocks.codes(sample.sets.key("group"), sample.sets.key("block"))
+        summed = sample.sets()
+        levels = self._blocks.codes(summed.key("group"), summed.key("block"))
         sets = RowSets.of(sample, levels)
         means = [self._arm_means(sample, sets, self.regressions)]
         if self._has_naive:
@@ -196,12 +197,13 @@ class Experiment:
             own = sample.grams.take(np.flatnonzero(sample.grams.key("arm") == arm))
             own_grams = np.asarray(own.by_code("group", len(grams)).gram)
             grams += sample.quadratic(own_grams, np.eye(sample.width + 1)[:, 1:])
-        rows = np.flatnonzero(sample.sets.key("arm") == arm)
-        weights = sample.sets.total[rows, 0]
+        summed = sample.sets()
+        rows = np.flatnonzero(summed.key("arm") == arm)
+        weights = summed.total[rows, 0]
         blocks = self._blocks.of_rows.groups
         groups = Grouping(sets.groups[rows], blocks.count, weights)
         levels = Grouping(sets.levels[rows], len(blocks.codes), weights)
-        counts = levels.sum(sample.sets.count[rows])
+        counts = levels.sum(summed.count[rows])
         sizes = blocks.sum(counts)
         used = plain.marks(plain.used, sample.width)
         # This fit is least squares, though a penalty lets the covariates outnumber the rows.
@@ -230,7 +232,8 @@ class Experiment:
             return ours
         naive = self._estimate(means[1], loadings[1], last)
         blocks = self._blocks.of_rows
-        others = first.sets.count * (first.sets.key("arm") != self._arms.none)
+        summed = first.sets()
+        others = summed.count * (summed.key("arm") != self._arms.none)
         others[: first.design.nobs] = 0
         in_blocks = np.bincount(means[1][0].sets.levels, others) * ~means[1][0].small
         slopes = sum(arm.judge.regression.fit.rank - 1 for arm in means[1] if arm.judge)

@@ -28,13 +28,13 @@ from ssinference.results.operations import Operations
 def _covariate_columns(features: Features) -> Array:
     """Return the covariates' positions. Of the arms' copies of one, the first stands."""
     names = features.map.names[: features.width - len(features.after_treatment)]
-    return np.flatnonzero(~pd.Index(names).duplicated())
+    return np.sort(np.unique(names, return_index=True)[1])
 
 
 def _in_groups_with_others(sets: Moments) -> Moments:
     """Return the sets of the groups that have any without a label."""
     groups = sets.key("group")
-    return sets.take(np.flatnonzero(np.isin(groups, groups[sets.keys["mark"] == 0])))
+    return sets.take(np.flatnonzero(np.bincount(groups, sets.keys["mark"] == 0).take(groups)))
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class ExperimentFit(Fit):
         by_batch = []
         for batch in self.batches:
             sample = batch.sample
-            sets = sample.sets
+            sets = sample.sets()
             nobs = sample.design.nobs
             if sample.totals is None or not sample.keys:
                 sets = sets.take(np.arange(nobs))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ssinference.core import Array
 from ssinference.core.blocks import Blocks
@@ -63,11 +64,12 @@ class GroupBlocks:
     def codes(self, groups: Array, levels: Array) -> Array:
         """Return the blocks of some rows, and refuse a block that only unlabeled ones have."""
         pairs = groups * len(self.levels.names) + levels
-        codes = np.searchsorted(self._pairs, pairs)
-        unknown = self._pairs.take(codes, mode="clip") != pairs
+        places, distinct = pd.factorize(pairs)
+        codes = np.searchsorted(self._pairs, distinct)
+        unknown = self._pairs.take(codes, mode="clip") != distinct
         if unknown.any():
-            raise self.levels.lacking(*self._first_group(pairs[unknown]))
-        return codes
+            raise self.levels.lacking(*self._first_group(distinct[unknown]))
+        return codes.take(places)
 
     def under(self, design: SamplingDesign) -> Blocks:
         """Return the blocks with the design's clusters as their units, if it has any."""

@@ -11,7 +11,7 @@ import numpy as np
 from ssinference.core import Array
 from ssinference.core.blocks import Blocks
 from ssinference.core.cov_types import HC0, CovType
-from ssinference.core.grouping import Grouping
+from ssinference.core.grouping import Grouping, crossed
 from ssinference.core.hat import inflation
 from ssinference.core.influence import Influence, ResidualTerm, weighted_residuals, with_unseen
 from ssinference.core.sample import TwoPhaseSample
@@ -91,11 +91,16 @@ class _Units:
         self.codes = np.arange(len(small))
         if design.ways:  # a known population's rows have no cluster
             clustered = slice(design.nobs if influence.sample.ideal else None)
-            self.codes[clustered] = len(small) + design.cluster_of(sets.cells[clustered])
+            pieces, _ = crossed(sets.groups[clustered], design.cluster_of(sets.cells[clustered]))
+            self.codes[clustered] = len(small) + pieces
         self.codes[small] = self.codes[self.carriers]
         self._groups = Grouping(sets.groups, design.group_count, sets.shares)
         has_rows = np.flatnonzero(small & (sets.shares > 0))
         self.small_counts = self._groups.take(has_rows).count_distinct(self.codes[has_rows])
+
+    def _totals(self, values: Array) -> Array:
+        """Give each set the sum of `values` (m,) over its unit."""
+        return np.bincount(self.codes, values).take(self.codes)
 
     def spread_terms(self, cov_type: CovType) -> Array:
         """Return every arm's sums of s (g - centre), (m, k)."""
@@ -113,14 +118,14 @@ class _Units:
         sets = self._sets
         design = self._design
         if cov_type.is_jackknife:
-            return inflation(sets.unit_totals(sets.shares, self.codes), 1 if design.ways else 0.5)
+            return inflation(self._totals(sets.shares), 1 if design.ways else 0.5)
         squared = np.ones(len(self.codes))
         small = self.in_small_block
         if small.any():
             groups = sets.groups[small]
             shares = sets.shares * small
             compared = np.where(self.small_counts > 1, self._groups.sum(shares), 1)
-            leverage = sets.unit_totals(shares, self.codes)[small] / compared[groups]
+            leverage = self._totals(shares)[small] / compared[groups]
             df = np.maximum(self.small_counts - 1, 1)
             for_slopes = df / np.maximum(df - self._influence.slopes_among_blocks, 1)
             squared[small] = for_slopes[groups] / (1 - leverage)

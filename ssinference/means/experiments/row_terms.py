@@ -77,7 +77,9 @@ class RowTerms:
         total_weight = self._total_weight[groups]
         by_arm = []
         for arm, (mean, centres) in enumerate(zip(self._means, self._centres, strict=True)):
-            terms = (mean.predict(features, blocks) - centres[:, blocks]) / total_weight[:, None]
+            terms = (mean.predict(features, blocks) - centres.take(blocks, axis=1)) / total_weight[
+                :, None
+            ]
             if mean.judge is not None:
                 own = arms == arm
                 of_rows = features[own], blocks[own], weights[own], total_weight[own]
