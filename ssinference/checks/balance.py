@@ -86,8 +86,7 @@ def _all_rows(fit: Fit) -> Moments:
         own_row = np.minimum(np.arange(len(sets.count)), nobs)
         keys = {"group": first_group + sets.key("group"), "cell": sets.key("cell"), "row": own_row}
         squares = None if sets.squares is None else sets.squares[:, :1]
-        part = Moments(keys, sets.count, sets.total[:, :1], squares)
-        part = part.sum_by(*keys) if sample.keys else part
+        part = Moments(keys, sets.count, sets.total[:, :1], squares).merged()
         marks = label_marks(sample.design)[part.keys["row"]]
         parts.append(replace(part, keys={**part.keys, "mark": marks}))
         first_group += sample.groups.count

@@ -187,7 +187,7 @@ class Greg:
             self._in_intercepts(self._with_error(self.level_groups.shares)) + self.slope_weights
         )
 
-    @cached_property
+    @property
     def slope_weights(self) -> Array:
         """The part of each label's weight that comes through the slopes."""
         return self.regression.fit.g_weights(self.gaps[:, self.regression.columns], constant=0.0)
@@ -198,12 +198,14 @@ class Greg:
     def _with_error(self, values: Array) -> Array:
         return values if self.has_own_error is None else values * self.has_own_error
 
-    def falls(self, sets: RowSets, units: Array, adjusted: Array, points: Array) -> Array:
+    def falls(
+        self, sets: RowSets, units: Array, adjusted: Array, points: Array, origins: Array
+    ) -> Array:
         """Return s d (m, r): how far each set's part of the mean falls when its unit leaves the fit.
 
         `units` (m,) has a code for each set's unit, which differs between groups that have fits of
         their own. `adjusted` is the regression's (I - H)^-1 e, and `points` (m, p) has the features
-        at which each set is predicted.
+        at which each set is predicted. The slopes turn about `origins` (L, p) in each level.
         """
         fit = self.regression.fit
         has_rows = np.zeros(units.max() + 1, bool)
@@ -216,7 +218,7 @@ class Greg:
 
         shares = self._in_intercepts(self._with_error(np.ones(self.levels.count)))
         falls = sums_by_code(in_level[rows], shares[:, None] * adjusted, len(of_pieces))[in_level]
-        deviations = points[moved] - self.feature_means[levels]
+        deviations = points[moved] - origins[levels]
         whitened = apply_by_code(sets.groups[moved], deviations, self.factor)
         scores = fit.basis[:, 1:] * fit.columns.root[:, None]
         for response, residuals in enumerate(adjusted.T):
@@ -233,12 +235,15 @@ class Greg:
         They leave out gap' (the fall in b), which reaches every group that shares the slopes.
         """
         pieces, _ = crossed(sets.groups, units)
-        points = sets.means - self.gaps.take(sets.groups, axis=0)
-        changes = -self.falls(sets, pieces if len(self.factor) > 1 else units, adjusted, points)
-        deviations = self.predict(sets.means, sets.levels) - self.params.take(sets.groups, axis=0)
-        changes += sets.shares[:, None] * deviations
+        of_levels = self.level_groups.codes
+        changes = apply_by_code(sets.groups, sets.means, self.slopes)
+        changes += (self.intercepts - self.params[of_levels]).take(sets.levels, axis=0)
+        changes *= sets.shares[:, None]
+        in_fits = pieces if len(self.factor) > 1 else units
+        origins = self.feature_means + self.gaps[of_levels]
+        changes -= self.falls(sets, in_fits, adjusted, sets.means, origins)
         changes[self.rows] += self._in_intercepts(self.level_groups.shares)[:, None] * adjusted
-        changes *= inflation(np.bincount(pieces, sets.shares).take(pieces), 1)[:, None]
+        changes *= inflation(np.bincount(pieces, sets.shares), 1).take(pieces)[:, None]
         return changes
 
     def adjustments(
@@ -376,18 +381,19 @@ def summarise_labels(
     arms: list[int] = []
     count = sum(regression.responses.shape[1] for regression in regressions)
     weights = np.zeros((sample.design.nobs, count), order="F")
-    error_effects = np.zeros(weights.shape, order="F")
+    steps = []
     for regression, own_weights in zip(regressions, g_weights, strict=True):
         groups = regression.groups
         own_df = regression.df_resid  # an arm's richest fit sets its degrees of freedom
         df_resid[regression.arm] = np.minimum(own_df, df_resid.get(regression.arm, own_df))
         sizes[regression.arm] = groups.sizes
         nobs, width = regression.responses.shape
-        place = regression.rows, slice(len(arms), len(arms) + width)
+        weights[regression.rows, len(arms) : len(arms) + width] = own_weights[:nobs, None]
         arms += [len(sizes) - 1] * width
-        steps = groups.by_row(groups.least_steps(regression.responses))
-        weights[place] = own_weights[:nobs, None]
-        error_effects[place] = np.abs(own_weights[:nobs, None]) * steps
+        steps.append(groups.least_steps(regression.responses))
+    error_effects = np.broadcast_to(0.0, weights.shape)
+    if np.hstack(steps).any():
+        error_effects = np.abs(weights) * sample.groups.by_row(np.hstack(steps))
     proportions = np.concatenate([_proportions(sample, each) for each in regressions], axis=2)
     return LabelSummary(
         df_resid=sum(df_resid.values()),

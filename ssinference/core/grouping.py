@@ -21,7 +21,7 @@ FEW_VALUES = 20  # of a discrete response
 _FEW_COLUMNS = 8  # up to which a sum for each column is quicker than one sparse product
 _WORTH_A_LOOP = 5_000  # multiplications for each group, from which BLAS repays a loop over them
 # Up to so many codes for each row, an array is quicker than a hash table; more if it fits the cache.
-_SPARE_CODES = 8
+_SPARE_CODES = 2
 _SPARE_CODES_IN_CACHE = 64
 _CACHED_CODES = 1_000_000
 
@@ -137,7 +137,8 @@ class Grouping:
         """Return the least step (G, r) between a response's values: 1 if 0/1, 0 if continuous."""
         steps = np.zeros((self.count, responses.shape[1]))
         for index, response in enumerate(responses.T):
-            if self.count > 1 or len(set(response[: 2 * FEW_VALUES].tolist())) <= FEW_VALUES:
+            # Most responses are soon seen to be continuous, as no value comes twice.
+            if self.sizes.min() <= 2 or not np.diff(np.sort(response)).all():
                 steps[:, index] = self._least_steps(response)
         return steps
 
@@ -163,9 +164,8 @@ class Grouping:
         """The positions of each group's rows, in order."""
         return np.split(_stable_order(self.codes, self.count), np.cumsum(self.sizes)[:-1])
 
-    @cached_property
     def positions(self) -> Array:
-        """Each row's position among the rows of its group."""
+        """Return each row's position among the rows of its group."""
         order = _stable_order(self.codes, self.count)
         starts = np.cumsum(self.sizes) - self.sizes
         positions = np.empty(len(order), np.intp)
@@ -221,7 +221,9 @@ def apply_by_code(codes: Array, values: Array, matrices: Array) -> Array:
         return mix(matrices[0].T, values.T).T
     products = np.zeros((len(values), matrices.shape[2]), order="F")
     for i, j in np.argwhere(matrices.any(axis=0)):
-        products[:, j] += values[:, i] * matrices[:, i, j].take(codes)
+        term = matrices[:, i, j].take(codes)
+        term *= values[:, i]
+        products[:, j] += term
     return products
 
 
@@ -237,7 +239,8 @@ def crossed(*factors: Array) -> tuple[Array, int]:
     for factor in factors[1:]:
         width = int(factor.max(initial=0)) + 1
         if width > 1:
-            codes = codes * width + factor
+            codes = codes * width
+            codes += factor
             count *= width
         spare = _SPARE_CODES if count > _CACHED_CODES else _SPARE_CODES_IN_CACHE
         if count > spare * len(codes):

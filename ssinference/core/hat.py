@@ -136,7 +136,10 @@ class Hat:
 
 def inflation(leverage: Array, power: float) -> Array:
     """Return (1 - h)^-power for each leverage h, or 1 where h is 1."""
-    return np.asarray(np.where(leverage > FULL_LEVERAGE, 1, 1 - leverage) ** -power)
+    factors = np.asarray(1.0 - leverage)
+    factors[leverage > FULL_LEVERAGE] = 1
+    factors **= -power
+    return factors
 
 
 def _eigenvectors(basis: Array) -> tuple[Array, Array]:

@@ -63,7 +63,7 @@ class MarkedRows:
         sizes = np.bincount(codes, counts)
         level_groups = groups.codes[examples]
         order = np.lexsort([levels[examples], -sizes])
-        ranks = Grouping(level_groups[order], groups.count, sizes).positions[np.argsort(order)]
+        ranks = Grouping(level_groups[order], groups.count, sizes).positions()[np.argsort(order)]
         share = ratio(groups.sum(counts * (self.marks > 0)), groups.sum(counts))
         expected = sizes * np.minimum(share, 1 - share)[level_groups]
         ranks[(ranks >= _MOST_LEVELS) | (expected < _LEAST_EXPECTED)] = -1

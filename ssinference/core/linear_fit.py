@@ -30,7 +30,7 @@ _FULL_LEVERAGE = 1 - 1e-8
 _SLAB_CELLS = 8_000  # up to which a QR factorisation does not wake BLAS's threads
 # Beyond these, statsmodels' overhead or its SVD would take most of a fit's time and memory, and
 # the same coefficients are read from the factorisation.
-_MOST_OLS_FITS = 100
+_MOST_OLS_FITS = 30
 _MOST_OLS_PRODUCTS = 1_000_000_000  # rows times squared columns
 
 
@@ -306,11 +306,12 @@ def _triangles(matrix: Array, groups: Grouping) -> Array:
         return triangles
     # Groups of about one size are factorised together, filled up with rows of zeros.
     heights = 2 ** np.ceil(np.log2(np.maximum(groups.sizes, width))).astype(int)
+    positions = groups.positions()
     for height in np.unique(heights):
         chosen = heights == height
         rows = np.flatnonzero(chosen[groups.codes])
         stack = np.zeros((chosen.sum(), height, width))
-        stack[np.cumsum(chosen)[groups.codes[rows]] - 1, groups.positions[rows]] = matrix[rows]
+        stack[np.cumsum(chosen)[groups.codes[rows]] - 1, positions[rows]] = matrix[rows]
         triangles[chosen] = np.linalg.qr(stack, "r")
     return triangles
 

@@ -179,4 +179,6 @@ def sums_of_parts(parts: Sequence[tuple[Array, Matrix]], count: int) -> Matrix:
     data, row_codes, columns = map(np.concatenate, zip(*entries, strict=True))
     if count * width > _DENSE_ROOM * len(data):
         return sparse.csr_array((data, (row_codes, columns)), (count, width))
-    return np.bincount(row_codes * width + columns, data, count * width).reshape(count, width)
+    row_codes *= width
+    row_codes += columns
+    return np.bincount(row_codes, data, count * width).reshape(count, width)

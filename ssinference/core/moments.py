@@ -18,7 +18,7 @@ from ssinference.core import Array
 from ssinference.core.grouping import cross_sums_by_code, numbered, sums_by_code
 
 _SUMS = ("count", "total", "squares", "gram", "scatter")
-_WORTH_MERGING = 1_000_000  # numbers
+_WORTH_MERGING = 4_000_000  # numbers
 _OVERHEAD = 1_000  # of a part, in numbers
 
 
@@ -115,6 +115,10 @@ class Moments:
         keys = {name: values[examples] for name, values in keys.items()}
         return self._mapped(keys, lambda values: sums_by_code(codes, values, len(examples)))
 
+    def merged(self) -> Moments:
+        """Return one set for each combination of the keys."""
+        return self.sum_by(*self.keys)
+
     def by_code(self, name: str, count: int) -> Moments:
         """Return one set for each of a key's `count` codes, in order, even where it has no row."""
         codes = self.key(name)
@@ -150,12 +154,13 @@ class Accumulator:
     def add(self, part: Moments) -> None:
         """Add some rows."""
         if part.gram is None and 2 * part.most_sets <= len(part.count):
-            part = part.sum_by(*part.keys)  # while its rows are still in the processor's cache
+            part = part.merged()  # while its rows are still in the processor's cache
         self._pending += part.size if self.parts else 0
         self.parts.append(part)
         # Adding up only once the rest has outgrown the first part keeps the cost linear.
         if self._pending > max(self.parts[0].size, _WORTH_MERGING):
-            self.total()
+            self.parts = [self.total().merged()]
+            self._pending = 0
 
     def merge(self, other: Accumulator) -> None:
         """Add another's rows to these."""
@@ -163,10 +168,8 @@ class Accumulator:
             self.add(part)
 
     def total(self) -> Moments:
-        """Return the sums, with one set for each combination of the keys."""
-        joined = Moments.joined(self.parts)
-        self.parts = [joined.sum_by(*joined.keys)]
-        self._pending = 0
+        """Return the sums. Several sets may still have the same keys."""
+        self.parts = [Moments.joined(self.parts)]
         return self.parts[0]
 
 

@@ -109,7 +109,8 @@ class TwoPhaseSample:
         others = grams.by_code("group", len(shift))
         if basis is not None:
             others = replace(others, total=(others.total[:, None] @ basis)[:, 0])
-        return cls(features, shift, design, others, False, totals, grams, basis)
+        finer = grams if grams.keys.keys() - {"group"} else None
+        return cls(features, shift, design, others, False, totals, finer, basis)
 
     @classmethod
     def of_labels(cls, design: SamplingDesign) -> TwoPhaseSample:

@@ -206,8 +206,8 @@ class SamplingDesign:
         False for a row that tells nothing, and so does not make its cluster count as labeled.
     blocks : Blocks, optional
         The blocks within which an experiment's arms were assigned.
-    group_codes, group_count : (n,) and int, optional
-        Each row's group, if there are several.
+    grouping : Grouping, optional
+        The rows' groups, with their weights in a fit. By default they are one group.
     """
 
     weights: Array
@@ -217,8 +217,7 @@ class SamplingDesign:
     fractions: SamplingFractions | None = None
     counted: Array | None = None
     blocks: Blocks | None = None
-    group_codes: Array | None = None
-    group_count: int = 1
+    grouping: Grouping | None = None
 
     @classmethod
     def joined(cls, groups: Sequence[SamplingDesign]) -> SamplingDesign:
@@ -256,13 +255,12 @@ class SamplingDesign:
             taken(self.cell_codes),
             self.fractions and replace(self.fractions, rows=self.fractions.rows[rows]),
             taken(self.counted),
-            group_codes=taken(self.group_codes),
-            group_count=self.group_count,
+            grouping=self.grouping and self.grouping.take(rows),
         )
 
     def in_groups(self, groups: Grouping) -> SamplingDesign:
         """Return the design whose rows lie in these groups."""
-        return replace(self, group_codes=groups.codes, group_count=groups.count)
+        return replace(self, grouping=groups)
 
     def labels_only(self) -> SamplingDesign:
         """Return the design that the labeled rows would have if there were no others."""
@@ -309,9 +307,12 @@ class SamplingDesign:
     @cached_property
     def groups(self) -> Grouping:
         """The group of each labeled row, with its weight in a fit."""
-        if self.group_codes is None:
-            return Grouping.single(self.fit_weights)
-        return Grouping(self.group_codes, self.group_count, self.fit_weights)
+        return self.grouping or Grouping.single(self.fit_weights)
+
+    @property
+    def group_count(self) -> int:
+        """The number of groups."""
+        return self.groups.count
 
     @property
     def ways(self) -> int:

@@ -39,7 +39,9 @@ def ways_of(groups: Any) -> list[Any]:
 
 def cell_ids(cells: Coded) -> Array:
     """Return the IDs in a form that compares alike from every table: 7.0 is 7."""
-    ids = pd.Index(cells.values, tupleize_cols=False).to_numpy()
+    ids = np.array(cells.values if type(cells.values[0]) is int else [])  # the quicker way
+    if ids.dtype.kind != "i":
+        ids = pd.Index(cells.values, tupleize_cols=False).to_numpy()
     if ids.dtype.kind == "f" and np.all((ids == np.floor(ids)) & (np.abs(ids) < 2**63)):
         return np.asarray(ids.astype(np.int64))
     return np.asarray(ids)

@@ -211,7 +211,7 @@ class BlockSummer:
             for start in range(0, len(frame), step):
                 features = summand.coordinates.shifted(values[start : start + step], None)
                 sums.add(Moments.with_grams({}, summand.coordinates.rotated(features, None), None))
-            total = sums.total()
+            total = sums.total().merged()
         return total if np.isfinite(np.asarray(total.gram)).all() else None
 
 

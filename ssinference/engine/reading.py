@@ -179,15 +179,18 @@ class Reading:
             summed.unused.update({key: 0 for key in given if key not in fitted})
         samples = []
         for (batch, features, regressions), own, basis in zip(wanted, sums, bases, strict=True):
+            domain = design if len(batch.members) == design.nobs else design.take(batch.members)
             rows = (
                 features.centred,
                 features.shift,
-                design.take(batch.members).in_groups(batch.groups),
+                domain.in_groups(batch.groups),
             )
             if options.population_means is not None:
                 means = known_means(options, batch.keys, features, regressions)
                 samples.append(TwoPhaseSample.with_known_means(*rows, means))
                 continue
+            if features.coders:  # an experiment's fits take each set as a whole
+                own = {name: moments.merged() for name, moments in own.items()}
             sample = self.sample(*rows, own, basis)
             if options.ideal and not sample.others.count.all():
                 place = options.place(batch.keys[sample.others.count.argmin()])

@@ -78,8 +78,9 @@ class Means:
         for index, regression in enumerate(self.regressions):
             greg = Greg.of(regression, sample.features, sample.mean)
             adjustments += greg.adjustments(index, names, terms, sample.shift)
-        error_effects = estimate.labels.error_effects * self._costly
-        labels = replace(estimate.labels, error_effects=error_effects)
+        labels = estimate.labels
+        if not self._costly.all():
+            labels = replace(labels, error_effects=labels.error_effects * self._costly)
         return replace(estimate, adjustments=adjustments, transform=self._transform, labels=labels)
 
     def labels_only(self, sample: TwoPhaseSample) -> Estimate:

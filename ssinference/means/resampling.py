@@ -151,7 +151,7 @@ class _UnlabeledResampler:
         if clusters is not None and sample.totals is not None:
             codes = sample.design.cluster_of(sample.totals.key("cell"))
             keys = {"group": sample.totals.key("group"), "cluster": codes}
-            sums = replace(sample.totals, keys=keys).sum_by(*keys)
+            sums = replace(sample.totals, keys=keys).merged()
             labeled = np.isin(sums.keys["cluster"], clusters)
             others = sums.take(np.flatnonzero(~labeled))
             scatter = cross_sums_by_code(others.keys["group"], others.total, others.total, count)

@@ -120,7 +120,7 @@ class ArmMean:
         def moves(greg: Greg, residuals: Array, points: Array) -> Array:
             terms = np.zeros((len(units), residuals.shape[1]))
             if cov_type.is_jackknife:
-                terms -= greg.falls(sets, units, residuals, points)
+                terms -= greg.falls(sets, units, residuals, points, greg.feature_means)
             terms[greg.rows] += greg.residual_weights[:, None] * residuals
             return terms
 

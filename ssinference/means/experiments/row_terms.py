@@ -81,7 +81,7 @@ class RowTerms:
                 :, None
             ]
             if mean.judge is not None:
-                own = arms == arm
+                own = np.flatnonzero(arms == arm)
                 of_rows = features[own], blocks[own], weights[own], total_weight[own]
                 terms[:, own] += _stand_in_terms(mean, *of_rows, self._blocks.declared)
             by_arm.append(terms)

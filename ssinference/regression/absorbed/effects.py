@@ -41,7 +41,7 @@ def sums_by_levels(rows: Rows, factors: Sequence[str], values: Array) -> Moments
     for name in factors:
         keys[name], levels = levels_in(rows, name)
         ids[name] = levels.to_numpy()
-    return replace(Moments.of_rows(keys, values.T, rows.weights), ids=ids).sum_by(*factors)
+    return replace(Moments.of_rows(keys, values.T, rows.weights), ids=ids).merged()
 
 
 class FixedEffects:

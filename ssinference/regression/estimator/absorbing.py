@@ -69,7 +69,7 @@ def fixed_effects(
         cells = sums_by_levels(estimand.group.rows, factors, values - shifts[key][:, None])
         if key in others:
             cells = others[key] if options.ideal else Moments.joined([others[key], cells])
-        effects = FixedEffects(factors, cells.sum_by(*factors), shifts[key])
+        effects = FixedEffects(factors, cells.merged(), shifts[key])
         responses = range(width, len(values))
         by_group[key] = [effects.of([*range(width), response]) for response in responses]
     return by_group

@@ -98,7 +98,7 @@ class FitRows:
                 keys = {"level": levels, "slot": slots}
                 yield (
                     (index, factor),
-                    Moments.of_rows(keys, variables.T, self.weights).sum_by(*keys),
+                    Moments.of_rows(keys, variables.T, self.weights).merged(),
                 )
 
 

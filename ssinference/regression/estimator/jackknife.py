@@ -199,8 +199,8 @@ class _Jackknife:
         parts: list[tuple[Any, Moments]] = [*labeled, *others.items()]
         for (index, name), moments in parts:
             if name in by_fit[index]:
-                moments = Moments.joined([by_fit[index][name], moments]).sum_by(*moments.keys)
-            by_fit[index][name] = moments
+                moments = Moments.joined([by_fit[index][name], moments])
+            by_fit[index][name] = moments.merged()
         wholes = self.debiased.wholes
         return _SumsOfFits(theta, gamma, [FitSums(wholes[i].equation, by_fit[i]) for i in by_fit])
 

@@ -86,7 +86,7 @@ class Averager:
         if self.reading is None or not sums:
             return Averages(TwoPhaseSample.of_sums(*labeled), totals / design.weights.sum())
         sample = self.reading.sample(*labeled, sums)
-        (of_others,) = sums["other"].total
+        of_others = sums["other"].total.sum(axis=0)
         if sample.ideal:
             return Averages(sample, of_others / sample.others.total[0, 0])
         return Averages(sample, (totals + of_others) / sample.total_weight[0])
