@@ -137,10 +137,14 @@ class Grouping:
         """Return the least step (G, r) between a response's values: 1 if 0/1, 0 if continuous."""
         steps = np.zeros((self.count, responses.shape[1]))
         for index, response in enumerate(responses.T):
-            # Most responses are soon seen to be continuous, as no value comes twice.
-            if self.sizes.min() <= 2 or not np.diff(np.sort(response)).all():
+            if not self._is_plainly_continuous(response):
                 steps[:, index] = self._least_steps(response)
         return steps
+
+    def _is_plainly_continuous(self, response: Array) -> bool:
+        if self.count == 1:
+            return len(set(response[: 2 * FEW_VALUES].tolist())) > FEW_VALUES
+        return bool(self.sizes.min() > 2 and np.diff(np.sort(response)).all())
 
     def _least_steps(self, response: Array) -> Array:
         by_value = np.argsort(response)

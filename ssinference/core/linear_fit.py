@@ -11,6 +11,7 @@ between the two on small matrices can be a hundred times slower.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -25,6 +26,7 @@ EXACT_FIT = 1 - 1e-14  # an R-squared above this leaves only rounding error
 _ALIASED = 1e-8  # of a column's spread is all that earlier columns leave unexplained
 _ALIASED_IN_SUMS = 1e-5  # the same where only sums of squares are at hand
 _NEARLY_ALIASED = 1e-2  # then sums of squares would lose more than about four digits
+_LEAST_PIVOT = 0.1  # of columns of length 1
 _ROUNDING = 8 * np.finfo(float).eps  # of a column's size is noise, whatever its spread
 _FULL_LEVERAGE = 1 - 1e-8
 _SLAB_CELLS = 8_000  # up to which a QR factorisation does not wake BLAS's threads
@@ -241,8 +243,8 @@ def fit_from_grams(
 def independent_columns(matrix: Array) -> Array:
     """List the columns that are no combination of earlier ones, with no constant added."""
     lengths = np.linalg.norm(matrix, axis=0)
-    triangles = _triangles(matrix, Grouping.single(np.ones(len(matrix))))
-    return np.flatnonzero(_independent(triangles, _ALIASED * lengths[None])[1])
+    triangles = _triangles(ratio(matrix, lengths), Grouping.single(np.ones(len(matrix))))
+    return np.flatnonzero(_independent(triangles, np.full((1, len(lengths)), _ALIASED))[1])
 
 
 def leave_one_out_errors(
@@ -286,6 +288,8 @@ def _factorised(columns: Columns, matrix: Array) -> LinearFit:
         inverse = inverse @ again
     factor = inverse / columns.scale[:, :, None]
     fit = LinearFit.of_factor(columns, kept, factor, scores)
+    if kept.all():
+        return fit
 
     dropped = ~kept.all(axis=0)
     explained = triangles[:, kept.any(axis=0)][:, :, dropped]
@@ -294,12 +298,20 @@ def _factorised(columns: Columns, matrix: Array) -> LinearFit:
 
 
 def _triangles(matrix: Array, groups: Grouping) -> Array:
-    """Return R (G, p, p) of the QR factorisation of each group's rows of a matrix (n, p)."""
+    """Return R (G, p, p) of the QR factorisation of each group's rows of some columns (n, p).
+
+    Each has a length of 1 or 0 in each group.
+    """
     width = matrix.shape[1]
     triangles = np.zeros((groups.count, width, width))
     if not width:
         return triangles
     if groups.count == 1:
+        with suppress(np.linalg.LinAlgError):  # Cholesky's method is quicker, where it is safe
+            triangles[0] = np.linalg.cholesky(groups.cross_sums(matrix, matrix)[0]).T
+            if np.diagonal(triangles[0]).min() > _LEAST_PIVOT:
+                return triangles
+        triangles[0] = 0
         step = max(_SLAB_CELLS // width - width, 4 * width)
         for start in range(0, len(matrix), step):
             triangles[0] = np.linalg.qr(np.vstack([*triangles, matrix[start : start + step]]), "r")
@@ -348,5 +360,7 @@ def _gram_schmidt(roots: Array, tolerance: Array) -> tuple[Array, Array]:
 
 def _inverse(triangles: Array, kept: Array) -> Array:
     """Invert each triangle on its kept columns: (G, p, q), for the q that any group keeps."""
+    if kept.all():
+        return np.linalg.inv(triangles)
     square = np.where(kept[:, None], np.triu(triangles), np.eye(kept.shape[1]))
     return np.asarray((np.linalg.inv(square) * kept[:, None])[:, :, kept.any(axis=0)])

@@ -179,8 +179,10 @@ class TwoPhaseSample:
 
     def centred(self, slopes: Array) -> Array:
         """Return the loadings of (x - mean) @ slopes, for slopes of shape (G, p, k) or (p, k)."""
-        slopes = np.broadcast_to(slopes, (len(self.shift), *slopes.shape[-2:]))
-        return np.concatenate([-self.mean[:, None] @ slopes, slopes], axis=1)
+        loadings = np.empty((len(self.shift), self.width + 1, slopes.shape[-1]))
+        loadings[:, :1] = -self.mean[:, None] @ slopes
+        loadings[:, 1:] = slopes
+        return loadings
 
     def evaluate(self, loadings: Array) -> Array:
         """Return z @ loadings on the labeled rows, of shape (n, k)."""
