@@ -1,7 +1,8 @@
 """The time and memory of means in many groups, beside a pandas groupby.
 
-    python docs/studies/groups_benchmark.py [jobs] [options] [crossing] [strata] [pooling] [growth] [memory]
+    python docs/studies/groups_benchmark.py [part ...]
 
+The parts are jobs, options, crossing, strata, pooling, growth and memory.
 Times are processor times, as multiples of a groupby's mean and variance over the same rows.
 """
 
@@ -105,7 +106,7 @@ def jobs():
 
 
 def options():
-    """Compare each option with the plain fit of 200 groups on 40,000 rows, 8,000 of them labeled."""
+    """Compare each option with the plain fit of 200 groups on 40,000 rows, with 8,000 labels."""
     table = scattered(40_000, groups=200, clusters=2_000, labels=8_000)
     rng = np.random.default_rng(2)
     turn = table.index // 200  # of a labeled row within its group

@@ -27,7 +27,9 @@ def require_two_clusters_each_way(fit: Fit) -> None:
     if fit.design.ways < 2:
         return
     for working in fit.working_fits:
-        for group in np.flatnonzero(working.sample.design.unit_counts < 2).tolist():
+        counts = working.sample.design.unit_counts
+        group = int(counts.argmin())
+        if counts[group] < 2:
             raise DataError(
                 f"The labeled rows{working.place(group)} lie in a single cluster of one of the two "
                 "ways, from which no variance can be estimated. Cluster on the other way alone."

@@ -189,13 +189,13 @@ def unseen_levels(fit: Fit) -> Iterator[str]:
             yield (
                 f"{factor!r} has no labeled row{working.place(group, working.regressions[arm])} at "
                 f"the {noun} {listing(levels)}, which {verb} "
-                f"{100 * sum(counts.values()) / sizes[group]:.3g}% of the rows. These rows take the "
-                "factor's labeled mean; label some of them, or merge rare levels."
+                f"{100 * sum(counts.values()) / sizes[group]:.3g}% of the rows. These rows take "
+                "the factor's labeled mean; label some of them, or merge rare levels."
             )
 
 
 def _unseen_counts(working: WorkingFit) -> list[tuple[tuple[int, str, int], dict[Any, int]]]:
-    """Count the rows at each unseen level, by the group, the factor and the arm that never saw it."""
+    """Count the rows at each unseen level, by the group, factor and arm that never saw it."""
     counts: dict[tuple[int, str, int], dict[Any, int]] = defaultdict(dict)
     has_arms = len(working.regressions) > 1
     for (_, factor, level, group, part), count in (
@@ -218,7 +218,7 @@ def broken_aliases(fit: Fit) -> Iterator[str]:
 
 
 def _broken_aliases(working: WorkingFit, regression: WorkingRegression) -> Array:
-    """Mark the aliased columns (G, c) whose relation to the others fails beyond the labeled rows."""
+    """Mark the aliased columns (G, c) that repeat the others on the labeled rows only."""
     broken = regression.aliased
     if not broken.any():
         return broken

@@ -99,7 +99,8 @@ def _faults(working: WorkingFit) -> Iterator[tuple[int, str]]:
             no_variance[:, column] = means[:, column] <= least
 
     sizes = groups.sizes[:, None]
-    low, high = -groups.maxima(-values), groups.maxima(values)
+    low = -groups.maxima(-values)
+    high = groups.maxima(values)
     labeled_means, deviations = groups.demean(values)
     spread = np.sqrt(groups.weighted_mean(deviations**2))
     outside = (sizes >= 20) & ((means < low) | (means > high))

@@ -61,7 +61,7 @@ class Blocks:
 
     @cached_property
     def df(self) -> Array:
-        """A larger block has its units less its arms. A group's small ones have one fewer than all."""
+        """Each group's: a larger block's units less its arms, and the small blocks less one."""
         within = self.groups.sum((self.unit_counts - 1).sum(axis=1) * ~self.small)
         among = np.maximum(self.groups.sum(self.small) - 1, 0)
         return np.asarray(within + among, dtype=int)

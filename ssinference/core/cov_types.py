@@ -82,7 +82,7 @@ class CovType:
         return inflation(leverage, self.leverage_power)
 
     def adjust(self, residuals: Array, hat: Hat, units: Array | None) -> AdjustedResiduals:
-        """Return r for a fit's residuals (n, r), given each row's unit (n,) unless it is its own."""
+        """Return r for a fit's residuals (n, r), given the rows' units (n,) or else None."""
         factors = np.sqrt(self.residual_factor(hat.size, hat.rank)) * np.ones(hat.groups.count)
         scaled = residuals * hat.groups.by_row(factors)[:, None]
         adjusted = hat.adjusted(scaled, self.leverage_power, units)

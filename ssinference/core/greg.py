@@ -201,7 +201,7 @@ class Greg:
     def falls(
         self, sets: RowSets, units: Array, adjusted: Array, points: Array, origins: Array
     ) -> Array:
-        """Return s d (m, r): how far each set's part of the mean falls when its unit leaves the fit.
+        """Return s d (m, r): the fall in each set's part of the mean as its unit leaves the fit.
 
         `units` (m,) has a code for each set's unit, which differs between groups that have fits of
         their own. `adjusted` is the regression's (I - H)^-1 e, and `points` (m, p) has the features
@@ -375,7 +375,7 @@ def _classical_covariance(
 def summarise_labels(
     sample: TwoPhaseSample, regressions: Sequence[WorkingRegression], g_weights: Sequence[Array]
 ) -> LabelSummary:
-    """Return what intervals need to know of the labels, whose g-weights come first in each array."""
+    """Return what intervals need of the labels, whose g-weights come first in each array."""
     df_resid: dict[object, Array] = {}
     sizes = {}
     arms: list[int] = []

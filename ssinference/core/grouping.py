@@ -20,7 +20,7 @@ from ssinference.core.products import cross_products, mix, row_sums
 FEW_VALUES = 20  # of a discrete response
 _FEW_COLUMNS = 8  # up to which a sum for each column is quicker than one sparse product
 _WORTH_A_LOOP = 5_000  # multiplications for each group, from which BLAS repays a loop over them
-# Up to so many codes for each row, an array is quicker than a hash table; more if it fits the cache.
+# Up to so many codes for each row, an array is quicker than a hash table.
 _SPARE_CODES = 2
 _SPARE_CODES_IN_CACHE = 64
 _CACHED_CODES = 1_000_000

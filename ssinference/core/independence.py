@@ -56,7 +56,7 @@ class MarkedRows:
         return Balance(ratio(sums**2, largest), 1 * (largest > 0))
 
     def test_levels(self, levels: Array) -> Balance:
-        """Test a factor (G,), given each set's code. Levels too small to show anything are merged."""
+        """Test a factor (G,), given each set's code. Levels too small to test are merged."""
         groups = self.groups
         counts = groups.weights
         codes, examples = numbered(groups.codes, levels)
@@ -83,7 +83,7 @@ class MarkedRows:
 
     @cached_property
     def share_of_variance_seen(self) -> Array:
-        """The share (G,) of the clusters' variance that is left when those of a part are centred."""
+        """The share (G,) of the clusters' variance that is left after centring in each part."""
         if self.clusters is None:
             return np.ones(self.groups.count)
         counts = self._parts.count_distinct(self.clusters)

@@ -403,7 +403,9 @@ class SamplingDesign:
         if self.ways:
             codes, examples = numbered(groups, self.cluster_of(cells))
             labeled = np.bincount(codes, labeled) > 0
-            groups, cells, units = groups[examples], cells[examples], np.ones(len(examples))
+            groups = groups[examples]
+            cells = cells[examples]
+            units = np.ones(len(examples))
         codes, examples = numbered(groups, self.cells.strata[cells])
         labeled_shares = ratio(np.bincount(codes, labeled), np.bincount(codes, units))
         taken = np.bincount(groups[examples], labeled_shares, self.group_count)

@@ -102,7 +102,7 @@ class Batch:
         )
 
     def refuse(self, marked: Array, error_of: Callable[[int, str], DataError]) -> None:
-        """Refuse the groups that are marked (G,), given the error of each from its number and place."""
+        """Refuse the marked groups (G,), given each one's error from its number and place."""
         errors = {
             self.keys[group]: error_of(group, self.options.place(self.keys[group]))
             for group in np.flatnonzero(marked).tolist()

@@ -196,7 +196,7 @@ class Fit:
         return self.batches[0].estimates.labels.proportions is not None
 
     def residuals_of_means(self) -> Iterator[tuple[Grouping, Array]]:
-        """Yield the residuals (n, r) behind any reported means, with the groups that they are of."""
+        """Yield the residuals (n, r) behind any reported means, with their groups."""
         if self.estimates_means:
             for _, regression in self.regressions():
                 reported = regression.without_features() if self.labels_only else regression

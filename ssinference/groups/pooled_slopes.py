@@ -171,7 +171,7 @@ class PooledSlopes:
 
     @cached_property
     def _gaps(self) -> Array:
-        """The weight (K, q r) in each estimate of each slope on the fit's q uncorrelated columns."""
+        """The weight (K, q r) in each estimate of the slopes on q uncorrelated columns."""
         return np.kron(self.greg.gaps @ self.greg.factor[0], np.eye(self.responses.shape[1]))
 
     @cached_property
@@ -244,7 +244,7 @@ class PooledSlopes:
         return self._slopes_sandwich(self._jackknife_type, self._left_out_residuals)
 
     def _own_changes(self) -> tuple[Sandwich, Sandwich]:
-        """Return the jackknife without gap' (the change in b): of the labeling alone, and in all."""
+        """Return the jackknife without gap' (the change in b): of the labeling, and in all."""
         sample = self.sample
         design = self.design
         residuals = self._left_out_residuals.values

@@ -17,6 +17,9 @@ import numpy as np
 import pandas as pd
 import patsy
 from statsmodels.base.data import PandasData
+from statsmodels.base.elastic_net import RegularizedResults
+from statsmodels.base.model import Results
+from statsmodels.regression.linear_model import OLSResults, RegressionResults
 
 from ssinference.core import Array
 from ssinference.formula.features import FeatureMap
@@ -43,13 +46,16 @@ class WorkingDesign:
         constant = np.ones((len(values), int(self.intercept)))
         return pd.DataFrame(np.hstack([constant, values[:, self.columns]]), index, self.names)
 
+    def is_table(self, data: Any) -> bool:
+        """Tell the formula's variables from a ready design, which results take too."""
+        if not isinstance(data, pd.DataFrame | pd.Series | Mapping):
+            return False
+        names = data.keys()
+        return set(self.schema.names) <= set(names) or len(names) != len(self.names)
+
     def on(self, data: Any) -> pd.DataFrame:
-        """Return it on a table, with NaN where a row has a gap. A ready design is left as it is."""
-        if not isinstance(data, pd.DataFrame | Mapping):
-            return pd.DataFrame(np.reshape(data, (-1, len(self.names))))
+        """Return it on a table, with NaN where a row has a gap."""
         frame = data if isinstance(data, pd.DataFrame) else _as_frame(data)
-        if frame.shape[1] == len(self.names) and not set(self.schema.names) <= set(frame.columns):
-            return frame
         require_columns(self.schema.names, frame.columns, "the new table")
         rows = self.schema.complete(self.schema.convert(frame, "the new table", 0), Tally())
         rows = replace(rows, cells={"group": np.full(rows.size, self.group)})
@@ -115,6 +121,35 @@ class _FormulaData(PandasData):
         return self.design.info()
 
     model_spec = design_info  # its name since statsmodels 0.15
+
+
+class _TakesDesigns:
+    """Results that predict from a ready design as well as from a table."""
+
+    model: Any
+
+    def predict(self, exog: Any = None, transform: bool = True, *args: Any, **kwargs: Any) -> Any:
+        transform = transform and self.model.data.design.is_table(exog)
+        return Results.predict(self, exog, transform, *args, **kwargs)
+
+
+class FormulaWLSResults(_TakesDesigns, RegressionResults):
+    """A weighted fit's results."""
+
+    def get_prediction(
+        self, exog: Any = None, transform: bool = True, *args: Any, **kwargs: Any
+    ) -> Any:
+        """Return predictions with their intervals."""
+        transform = transform and self.model.data.design.is_table(exog)
+        return super().get_prediction(exog, transform, *args, **kwargs)
+
+
+class FormulaOLSResults(FormulaWLSResults, OLSResults):
+    """An unweighted fit's results."""
+
+
+class FormulaRidgeResults(_TakesDesigns, RegularizedResults):
+    """A penalised fit's results."""
 
 
 def with_formula(model: Any, design: WorkingDesign) -> Any:

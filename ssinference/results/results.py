@@ -132,9 +132,9 @@ class SSResults(InferenceMembers, Comparisons, RegressionMembers, StatsmodelsMem
     def ols_results(self) -> Any:
         """The statsmodels fit of the working regression, that of the response on the covariates.
 
-        It is a fit to the design matrix, without aliased columns, and knows no formula: use
-        `predict` for new rows. Several fits come as a dict, keyed by whichever of group, arm and
-        response differ.
+        It is a formula fit without aliased columns, so its `predict` takes a table, and `anova_lm`
+        tests its terms. Any offset is taken off its response. Several fits come as a dict, keyed
+        by whichever of group, arm and response differ.
         """
         return self._with_data("ols_results").ols_results()
 

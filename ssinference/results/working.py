@@ -9,12 +9,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.base.elastic_net import RegularizedResults, RegularizedResultsWrapper
+from statsmodels.base.elastic_net import RegularizedResultsWrapper
 from statsmodels.regression.linear_model import (
     OLS,
     WLS,
-    OLSResults,
-    RegressionResults,
     RegressionResultsWrapper,
 )
 
@@ -23,7 +21,13 @@ from ssinference.core.greg import Greg
 from ssinference.core.working_regression import WorkingRegression
 from ssinference.engine.fit import Fit, WorkingFit
 from ssinference.errors import DataError, listing, warn
-from ssinference.results.formula_fit import WorkingDesign, with_formula
+from ssinference.results.formula_fit import (
+    FormulaOLSResults,
+    FormulaRidgeResults,
+    FormulaWLSResults,
+    WorkingDesign,
+    with_formula,
+)
 from ssinference.tables.rows import Tally, require_columns
 from ssinference.tables.sources import as_source
 
@@ -87,7 +91,7 @@ def _model(endog: pd.Series, exog: pd.DataFrame, weights: Array) -> Any:
 def _ridge_results(model: Any, slopes: Array, weights: Array) -> Any:
     """Return the fit as `fit_regularized` would: coefficients, and no standard errors."""
     intercept = np.average(model.endog - model.exog[:, 1:] @ slopes, weights=weights)
-    return RegularizedResultsWrapper(RegularizedResults(model, np.append(intercept, slopes)))
+    return RegularizedResultsWrapper(FormulaRidgeResults(model, np.append(intercept, slopes)))
 
 
 def fit_unscaled(model: Any) -> Any:
@@ -103,7 +107,7 @@ def fit_unscaled(model: Any) -> Any:
     model.wexog_singular_values = np.linalg.svd(triangle, compute_uv=False)
     model.rank = model.wexog.shape[1]
     params = model.pinv_wexog @ model.wendog
-    kind = OLSResults if isinstance(model, OLS) else RegressionResults
+    kind = FormulaOLSResults if isinstance(model, OLS) else FormulaWLSResults
     results = kind(model, params, model.normalized_cov_params)
     results.effects = basis.T @ model.wendog  # or `anova_lm` would leave the weights out
     return RegressionResultsWrapper(results)

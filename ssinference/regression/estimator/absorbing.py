@@ -23,7 +23,7 @@ from ssinference.tables.rows import Rows, Tally
 
 @dataclass(frozen=True)
 class _Variables:
-    """The summand of the design and each stand-in response, less `shift`, by the factors' levels."""
+    """The summand of the design and each stand-in response, less `shift`, by level."""
 
     inputs: FeatureMap
     stand_ins: Sequence[StandInData]
@@ -76,7 +76,7 @@ def fixed_effects(
 
 
 def counted_rows(size: int, estimands: Iterable[Coefficients]) -> Array:
-    """Mark the labeled rows that count for their cluster: those that the effects do not fit exactly."""
+    """Mark the labeled rows that count for their cluster, as the effects do not fit them."""
     counted = np.ones(size, bool)
     for estimand in estimands:
         effects = estimand.effects
