@@ -91,6 +91,10 @@ class Grouping:
         A column that is constant within a group has exactly that mean, and deviations of zero.
         """
         origin = self.any_row(values)
+        if self.count == 1:  # in numpy's own order of adding, so that a sample mean is the same
+            means = (values * self.weights[:, None]).sum(axis=0) / self.weights.sum()
+            means = np.where((values == origin).all(axis=0), origin, means)
+            return means, np.subtract(values, means, order="F")
         deviations = np.subtract(values, self.by_row(origin), order="F", dtype=float)
         means = self.weighted_mean(deviations)
         deviations -= self.by_row(means)

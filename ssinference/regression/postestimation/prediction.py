@@ -200,7 +200,7 @@ def _design(
     unseen = Tally()
     data = columns.observations(columns.values(rows, unseen), np.empty(0))
     if unseen:
-        _, factor, level = next(iter(unseen))
+        _, factor, level, _ = next(iter(unseen))
         raise DataError(
             f"{factor!r} has the level {level!r} in {rows.where}, which has no coefficient as no "
             "labeled row has it."
