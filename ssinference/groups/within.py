@@ -87,7 +87,8 @@ class WithinRegression:
         shrink = options.pool == "shrink"
         # The last shift is for every group with no label.
         shifts = np.vstack([features.shift, np.average(features.shift, 0, batch.groups.sizes)])
-        summand = FeatureSummand(features.map, Coordinates(shifts if shrink else features.shift))
+        shared = Coordinates.suited_to(self.features, self.regression.nearly_collinear, centre=True)
+        summand = FeatureSummand(features.map, replace(shared, shift=shifts))
         summed = reading.aggregate([batch.keys], [summand], adopts=shrink)
         (sums,) = summed.by_summand(1)
         if shrink:
@@ -106,7 +107,7 @@ class WithinRegression:
             shift = np.tile(shifts[-1], (len(keys), 1))
             shift[of_labeled] = features.shift
             features = replace(features, shift=shift, groups=batch.groups)
-        (sample,) = reading.assemble([Sampled(batch, features)], [sums], [None], summed)
+        (sample,) = reading.assemble([Sampled(batch, features)], [sums], [shared.basis], summed)
         return PooledRows(
             batch.keys, sample, summed.events[0], reading.omissions([batch], {}, summed)
         )
