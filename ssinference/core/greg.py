@@ -252,7 +252,9 @@ class Greg:
         """Say how the features moved each response's mean, in the regression at `index`."""
         regression = self.regression
         used = regression.marks(regression.used, len(names))
-        columns = np.flatnonzero(used.any(axis=0)).tolist()
+        columns = regression.columns[regression.used.any(axis=0)].tolist()
+        if regression.offset is not None:
+            columns.append(regression.offset)
         names = [names[column] for column in columns]
         terms = [terms[column] for column in columns]
         gaps = self.gaps[:, columns]
