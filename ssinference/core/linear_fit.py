@@ -21,6 +21,7 @@ from statsmodels.regression.linear_model import OLS
 from ssinference.core import Array
 from ssinference.core.grouping import Grouping, apply_by_code, ratio, row_dots
 from ssinference.core.hat import Hat
+from ssinference.core.products import cross_products
 
 EXACT_FIT = 1 - 1e-14  # an R-squared above this leaves only rounding error
 _ALIASED = 1e-8  # of a column's spread is all that earlier columns leave unexplained
@@ -292,30 +293,22 @@ def _factorised(columns: Columns, matrix: Array) -> LinearFit:
         return fit
 
     dropped = ~kept.all(axis=0)
-    explained = triangles[:, kept.any(axis=0)][:, :, dropped]
+    explained = triangles[:, :, dropped]
     explained *= np.where(np.isfinite(columns.scale), columns.scale, 0)[:, None, dropped]
     return replace(fit, aliases=(fit.aliases - factor @ explained) * ~kept[:, None, dropped])
 
 
 def _triangles(matrix: Array, groups: Grouping) -> Array:
-    """Return R (G, p, p) of the QR factorisation of each group's rows of some columns (n, p).
+    """Return R (G, h, p) of the QR factorisation of each group's rows of some columns (n, p).
 
-    Each has a length of 1 or 0 in each group.
+    Each column has a length of 1 or 0 in each group. h is p, unless there are fewer rows.
     """
     width = matrix.shape[1]
-    triangles = np.zeros((groups.count, width, width))
     if not width:
-        return triangles
+        return np.zeros((groups.count, 0, 0))
     if groups.count == 1:
-        with suppress(np.linalg.LinAlgError):  # Cholesky's method is quicker, where it is safe
-            triangles[0] = np.linalg.cholesky(groups.cross_sums(matrix, matrix)[0]).T
-            if np.diagonal(triangles[0]).min() > _LEAST_PIVOT:
-                return triangles
-        triangles[0] = 0
-        step = max(_SLAB_CELLS // width - width, 4 * width)
-        for start in range(0, len(matrix), step):
-            triangles[0] = np.linalg.qr(np.vstack([*triangles, matrix[start : start + step]]), "r")
-        return triangles
+        return _triangle(matrix)[None]
+    triangles = np.zeros((groups.count, width, width))
     # Groups of about one size are factorised together, filled up with rows of zeros.
     heights = 2 ** np.ceil(np.log2(np.maximum(groups.sizes, width))).astype(int)
     positions = groups.positions()
@@ -328,39 +321,59 @@ def _triangles(matrix: Array, groups: Grouping) -> Array:
     return triangles
 
 
+def _triangle(matrix: Array) -> Array:
+    """Return that of one group, by Cholesky's method where that is safe, as it is the quicker."""
+    size, width = matrix.shape
+    if size > width:
+        with suppress(np.linalg.LinAlgError):
+            wide = matrix.T
+            triangle = np.linalg.cholesky(cross_products(wide, wide)).T
+            if triangle.diagonal().min() > _LEAST_PIVOT:
+                return triangle
+    triangle = matrix[:0]
+    step = max(_SLAB_CELLS // width - width, 4 * width)
+    for start in range(0, size, step):
+        stacked = np.vstack([triangle, matrix[start : start + step]])
+        triangle = np.asarray(np.linalg.qr(stacked, "r"))
+    return triangle
+
+
 def _independent(triangles: Array, tolerance: Array) -> tuple[Array, Array]:
-    """Do what `_gram_schmidt` does to triangles, of which most need nothing done."""
-    kept = np.abs(np.diagonal(triangles, axis1=1, axis2=2)) > tolerance
-    doubtful = ~kept.all(axis=1)
-    if doubtful.any():
-        triangles[doubtful], kept[doubtful] = _gram_schmidt(
-            triangles[doubtful], tolerance[doubtful]
-        )
-    return triangles, kept
+    """Do what `_gram_schmidt` does to triangles, which seldom need anything done."""
+    diagonals = np.diagonal(triangles, axis1=1, axis2=2)
+    if diagonals.shape == tolerance.shape and (np.abs(diagonals) > tolerance).all():
+        return triangles, np.ones(tolerance.shape, bool)
+    return _gram_schmidt(triangles, tolerance)
 
 
 def _gram_schmidt(roots: Array, tolerance: Array) -> tuple[Array, Array]:
     """Keep each column of which the kept ones before leave more than `tolerance` unexplained.
 
-    `roots` (G, p, p) have the columns' inner products. The result is the columns' coordinates
-    (G, p, p) on an axis for each that is kept, and the marks (G, p) of those.
+    `roots` (G, h, p) have the columns' inner products. The result is the columns' coordinates
+    (G, q, p) on an axis for each of the q that any group keeps, and the marks (G, p) of the kept.
     """
-    axes = np.zeros(roots.shape)
+    axes = np.zeros(roots.transpose(0, 2, 1).shape)
     kept = np.zeros(tolerance.shape, bool)
+    count = 0
     for index in range(roots.shape[2]):
-        earlier = axes[:, :index]
+        earlier = axes[:, :count]
         unexplained = roots[:, None, :, index]
         for _ in range(2):  # the second round removes the first one's rounding
             unexplained = unexplained - (unexplained @ earlier.transpose(0, 2, 1)) @ earlier
         length = np.sqrt(row_dots(unexplained, unexplained))
         kept[:, index] = length[:, 0] > tolerance[:, index]
-        axes[:, index] = unexplained[:, 0] / np.where(kept[:, [index]], length, np.inf)
-    return axes @ roots, kept
+        axes[:, count] = unexplained[:, 0] / np.where(kept[:, [index]], length, np.inf)
+        count += bool(kept[:, index].any())
+    return axes[:, :count] @ roots, kept
 
 
-def _inverse(triangles: Array, kept: Array) -> Array:
-    """Invert each triangle on its kept columns: (G, p, q), for the q that any group keeps."""
+def _inverse(coordinates: Array, kept: Array) -> Array:
+    """Invert each group's coordinates (G, q, p) on its kept columns, into (G, p, q)."""
     if kept.all():
-        return np.linalg.inv(triangles)
-    square = np.where(kept[:, None], np.triu(triangles), np.eye(kept.shape[1]))
-    return np.asarray((np.linalg.inv(square) * kept[:, None])[:, :, kept.any(axis=0)])
+        return np.linalg.inv(coordinates)
+    some = kept.any(axis=0)
+    own = kept[:, None, some]
+    square = np.where(own, np.triu(coordinates[:, :, some]), np.eye(coordinates.shape[1]))
+    inverse = np.zeros(coordinates.transpose(0, 2, 1).shape)
+    inverse[:, some] = np.linalg.inv(square) * own
+    return inverse

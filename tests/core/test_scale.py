@@ -3,10 +3,11 @@
 import tracemalloc
 
 import numpy as np
+import pandas as pd
 import pytest
 from samples import close, same, split, table
 
-from ssinference import SSATE, SSMean
+from ssinference import SSATE, DataError, SSMean
 
 pytestmark = pytest.mark.filterwarnings("ignore::ssinference.DataWarning")
 
@@ -28,6 +29,17 @@ def in_turns(size, labeled, levels):
 def test_strata_of_labeling_need_no_cross_products_for_each_stratum():
     model = SSMean.from_formula("y ~ x", *in_turns(6500, 1300, 130), label_strata="level")
     assert peak_megabytes(lambda: model.fit(interval="guarded")) < 50
+
+
+def test_far_more_columns_than_labels_are_refused_cheaply():
+    rows = pd.DataFrame(np.random.default_rng(0).normal(size=(60, 1000))).add_prefix("e")
+    rows["y"] = rows.e0.where(rows.index < 30)
+
+    def refuse():
+        with pytest.raises(DataError, match="no residual degrees of freedom"):
+            SSMean.from_formula("y ~ .", rows)
+
+    assert peak_megabytes(refuse) < 50
 
 
 def test_many_arms_share_their_columns():
