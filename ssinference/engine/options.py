@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import inspect
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -43,14 +44,12 @@ class Options:
     missing: str = "drop"
     chunk_size: int | None = None
     progress: bool | None = None
+    rows_outside: int = 0  # the sampled rows that subset= leaves out
 
     @classmethod
     def read(cls, keywords: Mapping[str, Any]) -> Options:
         """Build the options from keyword arguments, refusing any that is unknown."""
-        unknown = [name for name in keywords if name not in OPTION_NAMES]
-        if unknown:
-            known = ", ".join(OPTION_NAMES)
-            raise TypeError(f"Unknown option {unknown[0]!r}. The options are {known}.")
+        require_options(keywords)
         given = dict(keywords)
         for name, least in (("folds", 2), ("seed", 0), ("chunk_size", 1)):
             value = given.get(name)
@@ -174,6 +173,30 @@ def _column_names(option: str, given: Any) -> tuple[str, ...]:
             f"{option} must name a column, or list several. Put the values in the table."
         )
     return tuple(dict.fromkeys(names))
+
+
+def require_options(
+    given: Mapping[str, Any],
+    builder: Callable[..., Any] | None = None,
+    refused: Mapping[str, str] | None = None,
+) -> None:
+    """Refuse the options that a model has a reason against, and those that it does not know.
+
+    The model's own options are the keywords of its `builder`.
+    """
+    refused = refused or {}
+    for name, reason in refused.items():
+        refuse_options(given, reason, name)
+    unknown = [name for name in given if name not in OPTION_NAMES]
+    if not unknown:
+        return
+    parameters = inspect.signature(builder).parameters.values() if builder else []
+    own = [each.name for each in parameters if each.kind is each.KEYWORD_ONLY]
+    shared = [name for name in OPTION_NAMES if name != "pool" and name not in refused]
+    advice = f"The options are {', '.join(dict.fromkeys([*own, *shared]))}."
+    if unknown[0] == "predicted":
+        advice = 'Here a prediction is a covariate: put it on the right, as in "y ~ guess".'
+    raise TypeError(f"Unknown option {unknown[0]!r}. {advice}")
 
 
 def refuse_options(given: Mapping[str, Any], reason: str, *names: str) -> None:

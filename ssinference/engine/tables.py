@@ -75,7 +75,8 @@ class Tables:
 
         tables = cls(first, other, options, None, labeled_selection, other_selection)
         tables.refuse_shared_files()
-        return tables
+        outside = sum(int((~selection.mask).sum()) for selection in tables.sampled_selections)
+        return replace(tables, options=replace(options, rows_outside=outside))
 
     @property
     def sampled_selections(self) -> list[Selection]:
