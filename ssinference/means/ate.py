@@ -15,7 +15,7 @@ from ssinference.engine.design_columns import DesignColumns
 from ssinference.engine.estimand import Batch
 from ssinference.engine.fit import BatchFit, Fit, Omissions
 from ssinference.engine.fit_options import FitOptions
-from ssinference.engine.options import refuse_options
+from ssinference.engine.options import refuse_options, require_options
 from ssinference.engine.reading import Reading
 from ssinference.engine.specification import Specification
 from ssinference.engine.stand_ins import describe_stand_ins, read_predicted
@@ -105,6 +105,7 @@ class SSATE(Model):
         if not isinstance(treatment, str):
             raise DataError("treatment must name a column. Put the arms in the labeled table.")
         block_columns = _read_blocks(blocks)
+        require_options(options, cls.from_formula)
         tables = Tables.open(labeled, unlabeled, options)
         parser = tables.parser(caller_scope(eval_env))
         stand_ins = read_predicted(predicted, parser)

@@ -10,7 +10,7 @@ from ssinference.engine.design_columns import DesignColumns
 from ssinference.engine.estimand import Batch
 from ssinference.engine.fit import Fit
 from ssinference.engine.fit_options import FitOptions
-from ssinference.engine.options import OPTION_NAMES, suffix
+from ssinference.engine.options import OPTION_NAMES, require_options, suffix
 from ssinference.engine.reading import Reading
 from ssinference.engine.specification import Specification
 from ssinference.engine.tables import Tables
@@ -67,6 +67,7 @@ class SSMean(Model):
     def __init__(
         self, endog: Any, exog: Any = None, exog_unlabeled: Any = None, **options: Any
     ) -> None:
+        require_options(options, self.from_formula)
         self._build(*from_arrays(endog, exog, exog_unlabeled, options))
 
     def _build(self, specification: Specification, tables: Tables) -> SSMean:
@@ -111,7 +112,7 @@ class SSMean(Model):
         return [name + suffix(key) for key in self._pooled_keys for name in responses]
 
     @classmethod
-    def from_formula(  # type: ignore[override]
+    def from_formula(
         cls,
         formula: str,
         labeled: Any = None,
@@ -138,6 +139,7 @@ class SSMean(Model):
         chunk_size: int | None = None,
         progress: bool | None = None,
         eval_env: Any = 0,
+        **unknown: Any,
     ) -> SSMean:
         """Build the model from a formula and tables.
 
@@ -205,6 +207,8 @@ class SSMean(Model):
             Show a progress bar. By default, only for long passes on a terminal.
         eval_env : int or patsy.EvalEnvironment
             Whose names the formula sees: 0 is the caller's, 1 its caller's, and -1 nobody's.
+        **unknown
+            Refused with advice. A prediction goes in the formula, and not in `predicted`.
 
         Returns
         -------
@@ -215,6 +219,7 @@ class SSMean(Model):
         DataError
             If the formula, the tables or the options cannot give a valid estimate.
         """
+        require_options(unknown, cls.from_formula)
         options = {name: value for name, value in locals().items() if name in OPTION_NAMES}
         tables = Tables.open(labeled, unlabeled, options)
         parser = tables.parser(caller_scope(eval_env))

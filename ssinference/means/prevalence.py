@@ -46,7 +46,7 @@ from ssinference.engine.design_columns import DesignColumns
 from ssinference.engine.estimand import Batch, GroupError
 from ssinference.engine.fit import Fit
 from ssinference.engine.fit_options import FitOptions
-from ssinference.engine.options import refuse_options
+from ssinference.engine.options import require_options
 from ssinference.engine.specification import Specification
 from ssinference.engine.tables import Tables
 from ssinference.errors import DataError, counted, listing
@@ -568,9 +568,11 @@ class SSPrevalence(Model):
         DataError
             If the judge cannot tell the classes apart on the labeled rows.
         """
-        refuse_options(options, "with SSPrevalence, where no slope can be fixed", "offset")
-        reason = "with SSPrevalence. Pass a penalised classifier as learner=, or fewer terms"
-        refuse_options(options, reason, "penalty")
+        refused = {
+            "offset": "with SSPrevalence, where no slope can be fixed",
+            "penalty": "with SSPrevalence. Pass a penalised classifier as learner=, or fewer terms",
+        }
+        require_options(options, cls.from_formula, refused)
         tables = Tables.open(labeled, unlabeled, options)
         parser = tables.parser(caller_scope(eval_env))
         specification = Specification.parse(formula, parser, tables.options, takes_classes=True)

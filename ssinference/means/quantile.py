@@ -9,7 +9,7 @@ import numpy as np
 
 from ssinference.core import Array
 from ssinference.engine.estimand import Batch
-from ssinference.engine.options import refuse_options
+from ssinference.engine.options import require_options
 from ssinference.engine.specification import Specification
 from ssinference.engine.tables import Tables
 from ssinference.errors import DataError
@@ -65,10 +65,13 @@ class SSQuantile(Model):
         -------
         SSQuantile
         """
-        reason = "with SSQuantile, which needs the population's rows: pass population="
-        refuse_options(options, reason, "population_means")
-        reason = "with SSQuantile. Put its predictions in a column of the formula"
-        refuse_options(options, reason, "learner")
+        refused = {
+            "population_means": (
+                "with SSQuantile, which needs the population's rows: pass population="
+            ),
+            "learner": "with SSQuantile. Put its predictions in a column of the formula",
+        }
+        require_options(options, cls.from_formula, refused)
         tables = Tables.open(labeled, unlabeled, options)
         if tables.options.penalty is not None:  # its predictions are known only after a first pass
             tables = tables.rereadable()

@@ -12,7 +12,7 @@ from ssinference.core.sample import TwoPhaseSample
 from ssinference.engine.design_values import with_design_columns
 from ssinference.engine.estimand import Batch
 from ssinference.engine.fit import BatchFit, Fit, Omissions
-from ssinference.engine.options import Key, Options, refuse_options
+from ssinference.engine.options import Key, Options, require_options
 from ssinference.engine.per_row import with_row_values
 from ssinference.engine.reading import Reading, Sampled
 from ssinference.engine.specification import Scope, Specification
@@ -113,12 +113,13 @@ class RegressionModel(Model):
     @classmethod
     def _refuse_options(cls, options: Mapping[str, Any], arguments: Arguments) -> None:
         name = cls.__name__
-        reason = f"with {name}, which needs the population's rows: pass population="
-        refuse_options(options, reason, "population_means")
-        refuse_options(options, f"with {name}. Put its predictions in auxiliary=", "learner")
+        refused = {
+            "population_means": f"with {name}, which needs the population's rows: pass population=",
+            "learner": f"with {name}. Put its predictions in auxiliary=",
+        }
         if arguments.family is None:
-            reason = f"with {name}. Take it off the response, as in I(y - offset)"
-            refuse_options(options, reason, "offset")
+            refused["offset"] = f"with {name}. Take it off the response, as in I(y - offset)"
+        require_options(options, cls.from_formula, refused)
 
     @classmethod
     def _read_formula(

@@ -14,7 +14,7 @@ from ssinference.engine.estimand import Batch, GroupError
 from ssinference.engine.fit import Fit
 from ssinference.engine.fit_options import FitOptions
 from ssinference.engine.label_search import find_labeled
-from ssinference.engine.options import OPTION_NAMES, refuse_options, suffix
+from ssinference.engine.options import require_options, suffix
 from ssinference.engine.reading import GO_ON
 from ssinference.engine.specification import Specification
 from ssinference.engine.stand_ins import read_predicted
@@ -106,13 +106,8 @@ class SSStatistic(Model):
         self._function = UserFunction.of(function)
         reps = whole_number("reps", reps, _FEWEST_REPS)
         self._bootstrap = Bootstrap(reps, whole_number("seed", seed, 0), options.get("progress"))
-        refuse_options(options, "with SSStatistic, which has no formula", *_OF_FORMULAS)
-        if unknown := sorted(options.keys() - {*OPTION_NAMES}):
-            known = [name for name in OPTION_NAMES if name not in _OF_FORMULAS]
-            raise TypeError(
-                f"Unknown option {unknown[0]!r}. The options are predicted, columns, reps, "
-                f"{', '.join(known)}."
-            )
+        refused = dict.fromkeys(_OF_FORMULAS, "with SSStatistic, which has no formula")
+        require_options(options, type(self), refused)
         if options.get("missing") == "indicator":
             raise DataError(
                 'missing="indicator" cannot be used with SSStatistic. Fill the stand-ins\' gaps '
