@@ -66,6 +66,8 @@ ON_THE_ROWS = Checks(
         designs.implausible_label_prob,
         designs.unweighted_strata,
         populations.impossible_means,
+        populations.means_of_a_domain,
+        populations.unknown_fractions,
         populations.sample_as_population,
         covariates.trained_on_labels,
         labels.constant_response,

@@ -61,6 +61,33 @@ def small_population(fit: Fit) -> Iterator[str]:
     return _populations_of_size(fit, _SMALL, _RATHER_SMALL)
 
 
+def means_of_a_domain(fit: Fit) -> Iterator[str]:
+    """Report a domain that was picked from the sample, and not from what is known."""
+    options = fit.options
+    by_subset = options.rows_outside and options.population_means is not None
+    by_weights = fit.labeled.tally["weightless",] and not fit.omissions.tally["weightless",]
+    if options.ideal and (by_subset or by_weights) and fit.working_fits[0].features.width:
+        yield (
+            "subset= or weights of zero pick a domain, so the known means must be that domain's "
+            "own. If they are the whole population's, the estimate is biased: give the domain's, "
+            "or leave them out."
+        )
+
+
+def unknown_fractions(fit: Fit) -> Iterator[str]:
+    """Report groups among which nothing says how a finite population is shared."""
+    options = fit.options
+    one_size = fit.arguments.population_size is not None and fit.arguments.stratum_sizes is None
+    if not one_size or options.population_means is None or options.weighted:
+        return
+    if sum(sample.design.group_count for sample in fit.samples) > 1:
+        yield (
+            "One population_size does not tell the groups' sizes, so every group is taken to be "
+            "sampled at the same rate. If one was sampled more thinly, its interval is too short: "
+            "make the groups the strata, and give population_size for each."
+        )
+
+
 def impossible_means(fit: Fit) -> Iterator[str]:
     """Report known means that the columns cannot have, or that the labeled rows belie."""
     if fit.options.population_means is None or fit.options.pool:
