@@ -31,7 +31,7 @@ def fit_model(given: dict[str, Any]) -> SSResults:
 
 def _needs_header(given: dict[str, Any]) -> bool:
     """Tell whether a flag's commas may be part of a column's name. A workbook is slow to open."""
-    values = [given.get("groups", "")]
+    values = [given.get("groups", ""), given.get("strata", "")]
     for flag in flags.MODEL.flags:
         if flag.lists_columns:
             values += given.get(flag.name, [])
@@ -78,7 +78,7 @@ def _fit_arguments(given: dict[str, Any], columns: list[str]) -> dict[str, Any]:
         if given.get("interval") != "guarded":  # which has a default of its own
             arguments.setdefault("cov_type", "cluster")
     if "strata" in given:
-        cov_kwds["strata"] = arguments.pop("strata")
+        cov_kwds["strata"] = listed_columns([arguments.pop("strata")], columns)
     if cov_kwds:
         arguments["cov_kwds"] = cov_kwds
     return arguments

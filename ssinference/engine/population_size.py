@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 from ssinference.engine.design_columns import DesignColumns
+from ssinference.engine.design_values import crossed_name
 from ssinference.engine.tables import Tables
 from ssinference.errors import DataError, listing
 
@@ -33,7 +34,10 @@ def read_population_size(
         raise DataError(
             'population_size has a size for each stratum, which needs cov_kwds={"strata": column}.'
         )
-    sizes = {stratum: _positive(size) for stratum, size in given.items()}
+    sizes = {
+        crossed_name(stratum) if isinstance(stratum, tuple) else stratum: _positive(size)
+        for stratum, size in given.items()
+    }
     if len(sizes) < len(given):
         raise DataError("population_size gives a stratum twice. Give each once, or name a column.")
     return sum(sizes.values()), sizes
@@ -44,6 +48,11 @@ def _positive(size: Any) -> float:
         raise DataError(
             "population_size must be a positive number, or with strata one for each, in a mapping "
             f"or a column. It is not {size!r}."
+        )
+    if float(size) < 1:
+        raise DataError(
+            f"population_size counts units, and {float(size):g} looks like a sampling fraction. "
+            "Give the number of units drawn divided by that fraction."
         )
     return float(size)
 
