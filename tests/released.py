@@ -93,7 +93,9 @@ def outputs(case):
                 "cov": results.cov_params,
                 "df": lambda: results.df_resid,
                 "limits": lambda: results.conf_int(0.1),
-                "wilson": lambda: results.total(9, 1).conf_int(method="wilson"),
+                "wilson": lambda: results.total([9] * len(results.params), 1).conf_int(
+                    method="wilson"
+                ),
                 "bootstrap": lambda: results.conf_int(0.2, "bootstrap", reps=9),
                 "needed": lambda: results.labels_needed(0.05),
                 "balance": lambda: results.balance_test().statistic,

@@ -24,6 +24,8 @@ def test_released_figures_hold(case):
     if expected is None:
         assert found is None
         return
+    if case.endswith("finite"):  # the first release ignored where the population ends
+        expected = {name: values for name, values in expected.items() if name != "needed"}
     for name, values in expected.items():
         if values is None or name == "names":
             assert found[name] == values, name

@@ -45,6 +45,9 @@ def positional(parameters):
 def test_released_names_take_the_arguments_that_they_took():
     today = signatures()
     for name, released in json.loads(RECORD.read_text()).items():
+        # An argument that was required may have gained a default.
+        bare = {each: each.partition("=")[0] for each in today[name]}
+        today[name] = [bare[each] if bare[each] in released else each for each in bare]
         assert set(released) <= set(today[name]), name
         assert positional(today[name])[: len(positional(released))] == positional(released), name
         added = set(today[name]) - set(released)

@@ -47,11 +47,21 @@ def _compare(results: SSResults, name: str, alpha: float, interval: dict[str, An
     return getattr(results, name)(alpha, interval.get("method"))
 
 
+def _estimates(results: SSResults, alpha: float, interval: dict[str, Any]) -> pd.DataFrame:
+    """Return the estimates, and say whose p-values they have if those are not the intervals'."""
+    frame = results.summary_frame(alpha, **interval)
+    shown = results._interval(alpha, interval)
+    tested = shown.for_tests(results._report.default_method)
+    if tested != shown:
+        frame["pvalue_method"] = f"{tested.method} (one estimate at one look)"
+    return frame
+
+
 def _as_csv(
     results: SSResults, alpha: float, interval: dict[str, Any], compared: dict[str, pd.DataFrame]
 ) -> str:
     """Write the comparison if there is one, and otherwise the estimates."""
-    frame = results.summary_frame(alpha, **interval)
+    frame = _estimates(results, alpha, interval)
     if len(compared) > 1:
         raise DataError("A CSV file holds one table. Give --pairwise or --ranks, not both.")
     if compared:
@@ -68,7 +78,7 @@ def _as_csv(
 def _as_json(
     results: SSResults, alpha: float, interval: dict[str, Any], compared: dict[str, pd.DataFrame]
 ) -> str:
-    frames = {"estimates": results.summary_frame(alpha, **interval), **compared}
+    frames = {"estimates": _estimates(results, alpha, interval), **compared}
     document = {
         "formula": results.model.formula,
         "cov_type": results.cov_type,

@@ -1,7 +1,7 @@
 """How an interval would shorten with more labels.
 
 With n of the N rows labeled, the variance is V(n) = A / n + B. Further labels come with new rows,
-and it is then V(N) N / n. That does not allow for the end of a finite population.
+and in a population of P rows it is then V(N) (1/n - 1/P) / (1/N - 1/P).
 """
 
 from __future__ import annotations
@@ -25,13 +25,19 @@ class Projection:
     today: Pointwise
     nobs: Array  # today's n
     rows: Array  # N, which is infinite with known means
+    population: Array  # P, which is seldom finite
     shrinking: Array  # A
     lasting: Array  # B
     guarded: bool
 
     @classmethod
-    def of(cls, inference: Inference, guarded: bool) -> Projection:
-        """Project the guarded intervals, or else Wald's."""
+    def of(
+        cls, inference: Inference, guarded: bool, fraction: float = 0.0, most: float = np.inf
+    ) -> Projection:
+        """Project the guarded intervals, or else Wald's.
+
+        `fraction` is the share of a finite population that was drawn, and `most` its rows.
+        """
         estimates = inference.estimates
         if guarded:
             guard = inference.require_guard()
@@ -41,7 +47,14 @@ class Projection:
             label_cov = estimates.label_cov
         shrinking = label_cov.diagonal() * estimates.nobs
         lasting = today.bse**2 - label_cov.diagonal()
-        return cls(today, estimates.nobs, estimates.size, shrinking, lasting, guarded)
+        lasting[np.abs(lasting) < 1e-12 * today.bse**2] = 0  # that is only rounding
+        rows = estimates.size
+        population = np.full(len(rows), np.inf)
+        if fraction:
+            # Where only the labels were drawn, V(n) ends at each estimate's own population.
+            ends = np.divide(-shrinking, lasting, out=population, where=lasting < 0)
+            population = np.minimum(np.where(np.isinf(rows), ends, rows / fraction), most)
+        return cls(today, estimates.nobs, rows, population, shrinking, lasting, guarded)
 
     @property
     def uncertain(self) -> Array:
@@ -51,7 +64,9 @@ class Projection:
     def variances(self, labels: Array) -> Array:
         """Return V(n), where `labels` is (k,) or (m, k)."""
         within = np.minimum(labels, self.rows)
-        return np.asarray(np.maximum(self.shrinking / within + self.lasting, 0) * within / labels)
+        in_hand = np.maximum(self.shrinking / within + self.lasting, 0)
+        left = np.maximum(1 / labels - 1 / self.population, 0)
+        return np.asarray(in_hand * left / np.where(left > 0, 1 / within - 1 / self.population, 1))
 
     def half_widths(self, labels: Array, alpha: float) -> Array:
         """Return half the length of each interval, with `labels` as in `variances`."""
@@ -80,15 +95,19 @@ class Projection:
         """Invert `half_widths`. Where no number of labels will do, the result is not finite."""
         with np.errstate(all="ignore"):
             if self.guarded:
-                return self._search(half_widths, alpha)
-            return self._invert((half_widths / critical_values(self.today.df, alpha / 2)) ** 2)
+                labels = self._search(half_widths, alpha)
+            else:
+                errors = half_widths / critical_values(self.today.df, alpha / 2)
+                labels = self._invert(errors**2)
+        return np.asarray(np.fmin(labels, self.population))  # a census is always enough
 
     def _invert(self, variances: Array) -> Array:
         """Return the n at which V(n) is each of these."""
         all_labeled = self.shrinking / self.rows + self.lasting
         reachable = (variances >= all_labeled) & (variances > self.lasting)
         within = self.shrinking / (variances - self.lasting)
-        with_new_rows = self.rows * all_labeled / variances
+        left = (1 / self.rows - 1 / self.population) * variances / all_labeled
+        with_new_rows = 1 / (left + 1 / self.population)
         return np.where(reachable, within, with_new_rows)
 
     def _search(self, half_widths: Array, alpha: float) -> Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from ssinference.core.estimates import Estimates
 from ssinference.core.guarded import Guard
 from ssinference.core.inference import Inference
 from ssinference.core.matrices import dense
-from ssinference.core.pointwise import Pointwise, critical_values
+from ssinference.core.pointwise import LOWER, Pointwise, critical_values
 from ssinference.core.transforms import Linear
 from ssinference.errors import DataError, listing, warn
 from ssinference.formula.constraints import linear_constraint
@@ -24,47 +25,59 @@ from ssinference.results.intervals import Interval
 _LEAST_PVALUE = 1e-300  # a smaller one has no finite statistic
 
 
-class GuardedContrasts(ContrastResults):
-    """Tests of one constraint each, with the guarded intervals and their p-values."""
+class Contrasts(ContrastResults):
+    """Tests of one constraint each, whose p-values and limits are those of some intervals."""
 
-    def __init__(self, contrasts: Estimates, nulls: Array, guarded: Pointwise) -> None:
-        assert guarded.df is not None
-        errors = np.where(contrasts.bse > 0, contrasts.bse, np.nan)
-        super().__init__(
-            t=(contrasts.params - nulls) / errors,
-            effect=contrasts.params,
-            sd=contrasts.bse,
-            df_denom=_one_if_equal(guarded.df),
-        )
-        self.pvalue = np.squeeze(guarded.pvalues(nulls))
-        self._guarded = guarded
+    def __init__(
+        self, contrasts: Estimates, nulls: Array, intervals: Pointwise, alternative: str
+    ) -> None:
+        statistics = (contrasts.params - nulls) / np.where(contrasts.bse > 0, contrasts.bse, np.nan)
+        shared = {"effect": contrasts.params, "sd": contrasts.bse}
+        if intervals.df is None:
+            df = _one_if_equal(contrasts.df)
+            super().__init__(statistic=statistics, distribution="norm", df_denom=df, **shared)
+        else:
+            super().__init__(t=statistics, df_denom=_one_if_equal(intervals.df), **shared)
+        self._intervals = intervals
+        self._sides = Interval(alternative=alternative)
+        self.pvalue = np.squeeze(intervals.pvalues(nulls, self._sides.only_limit))
 
     def conf_int(self, alpha: float = 0.05) -> Array:
-        """Return the guarded limits of each constraint's left-hand side."""
-        return np.column_stack(self._guarded.limits(Interval(alpha).tail, alpha))
+        """Return the limits of each constraint's left-hand side."""
+        interval = replace(self._sides, alpha=alpha)
+        limits = self._intervals.limits(interval.tail, alpha)
+        return interval.with_open_end(limits, self._intervals.support)
+
+    def summary(self, xname: Any = None, alpha: float = 0.05, title: str | None = None) -> Any:
+        """Return statsmodels' table, whose headings show a one-sided test as such."""
+        table = super().summary(xname, alpha, title)
+        if self._sides.only_limit is not None:
+            pvalue, lower, upper = table[0][-3:]
+            sign = ">" if self._sides.only_limit == LOWER else "<"
+            pvalue.data = f"P{sign}{table[0][-4].data}"
+            levels = replace(self._sides, alpha=alpha).levels
+            lower.data = f"[{levels[0]:g}"
+            upper.data = f"{levels[1]:g}]"
+        return table
 
 
-def t_test(estimates: Estimates, hypothesis: Any, use_t: bool) -> ContrastResults:
+def t_test(estimates: Estimates, hypothesis: Any, use_t: bool, alternative: str) -> Contrasts:
     """Test each constraint by itself, by its standard error."""
     matrix, nulls = linear_constraint(hypothesis, estimates.names)
     contrasts = estimates.combined([""] * len(matrix), matrix)
     _require_variance(contrasts.bse, hypothesis)
-    statistics = (contrasts.params - nulls) / contrasts.bse
-    df = _one_if_equal(contrasts.df)
-    shared = {"effect": contrasts.params, "sd": contrasts.bse, "df_denom": df}
-    if use_t:
-        return ContrastResults(t=statistics, **shared)
-    return ContrastResults(statistic=statistics, distribution="norm", **shared)
+    walds = Pointwise(contrasts.params, contrasts.bse, contrasts.df if use_t else None)
+    return Contrasts(contrasts, nulls, walds, alternative)
 
 
-def guarded_t_test(inference: Inference, hypothesis: Any) -> ContrastResults:
+def guarded_t_test(inference: Inference, hypothesis: Any, alternative: str) -> Contrasts:
     """Test each constraint by itself, by its guarded interval."""
     matrix, nulls = linear_constraint(hypothesis, inference.estimates.names)
     contrasts = _combined(inference, matrix)
     guard = contrasts.require_guard()
     if guard.robust.bounds is None:  # bounds of their own need no standard error
         _require_variance(guard.spread.diagonal(), hypothesis)
-    return GuardedContrasts(contrasts.estimates, nulls, guard.pointwise)
+    return Contrasts(contrasts.estimates, nulls, guard.pointwise, alternative)
 
 
 def wald_test(

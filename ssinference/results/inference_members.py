@@ -17,7 +17,7 @@ from ssinference.errors import DataError, warn
 from ssinference.results import hypotheses
 from ssinference.results.display.plugins import register_with_maketables
 from ssinference.results.intervals import Interval
-from ssinference.results.report import Report
+from ssinference.results.report import STRATA, WEIGHTS, Report
 from ssinference.results.selection import per_estimate
 
 
@@ -103,7 +103,9 @@ class InferenceMembers:
         names = self._estimates.names
         return pd.DataFrame(dense(self._estimates.cov), names, names, copy=True)
 
-    def t_test(self, r_matrix: Any, use_t: bool | None = None) -> Any:
+    def t_test(
+        self, r_matrix: Any, use_t: bool | None = None, *, alternative: str = "two-sided"
+    ) -> Any:
         """Test linear hypotheses one at a time.
 
         Under ``fit(interval="guarded")``, the intervals and p-values are the guarded ones.
@@ -114,6 +116,8 @@ class InferenceMembers:
             Such as ``"y[a] = y[b]"``, a matrix R, or (R, q), for R @ params = q.
         use_t : bool, optional
             Overrides the results' `use_t`.
+        alternative : {"two-sided", "larger", "smaller"}
+            "larger" tests against R @ params > q, and gives a lower bound, as in `conf_int`.
 
         Returns
         -------
@@ -121,13 +125,13 @@ class InferenceMembers:
         """
         if not self._guarded:
             use_t = self.use_t if use_t is None else use_t
-            return hypotheses.t_test(self._estimates, r_matrix, use_t)
+            return hypotheses.t_test(self._estimates, r_matrix, use_t, alternative)
         if use_t is not None and not use_t:
             raise DataError(
                 'use_t=False cannot be used with interval="guarded", which rests on the t '
                 "distribution."
             )
-        return hypotheses.guarded_t_test(self._inference, r_matrix)
+        return hypotheses.guarded_t_test(self._inference, r_matrix, alternative)
 
     def wald_test(self, r_matrix: Any, use_f: bool | None = None, scalar: bool = True) -> Any:
         """Test linear hypotheses jointly.
@@ -174,7 +178,8 @@ class InferenceMembers:
         """Project how many labels, in all, would give an interval of some half-width.
 
         New labels go to the unlabeled rows while there are any, and then come with new rows.
-        The interval is the fit's own: Wald's, or the guarded one.
+        A finite population ends the count. The interval is the fit's own: Wald's, or the guarded
+        one.
 
         Parameters
         ----------
@@ -207,26 +212,27 @@ class InferenceMembers:
                 "a wider interval."
             )
         with_new_rows = (exact > estimates.size + 0.5).any()
-        beyond_population = (exact > self._population_rows() + 0.5).any()
-        if beyond_population or (with_new_rows and self._report.sampling_fraction):
+        if with_new_rows and self._has_unequal_fractions:
             warn(
-                "The count is too high, as the projection ignores where a finite population ends. "
-                "Labeling the whole population is always enough."
+                "Past the rows in hand, the count takes every part of the population to have been "
+                "sampled at the overall rate, so it is rough. Ask again as labels arrive."
             )
         elif with_new_rows and self.nobs_unlabeled:
             warn("Labeling every unlabeled row would not be enough: the count includes new rows.")
         needed = np.maximum(np.ceil(exact - 1e-6), self._report.regressors + 2)
         return int(needed[0]) if len(needed) == 1 else self._series(needed).map(int)
 
-    def _population_rows(self) -> Array | float:
-        """Return the size of each estimate's part of the population, which is seldom finite."""
-        fraction = self._report.sampling_fraction
-        if not fraction:
-            return math.inf
-        estimates = self._estimates
-        drawn = np.where(np.isinf(estimates.size), estimates.nobs, estimates.size)
-        return drawn / fraction
+    @property
+    def _has_unequal_fractions(self) -> bool:
+        """Whether parts of a finite population may have been sampled at different rates."""
+        report = self._report
+        return bool(report.sampling_fraction and (report.detail(STRATA) or report.detail(WEIGHTS)))
 
     def _projection(self, inference: Inference) -> Projection:
         """Return how the fit's own interval would shorten with more labels."""
-        return Projection.of(inference, self._guarded)
+        report = self._report
+        fraction = report.sampling_fraction
+        most = math.inf
+        if fraction and report.clusters is None:  # the size of clusters not drawn is unknown
+            most = (report.nobs + (report.nobs_unlabeled or 0)) / fraction
+        return Projection.of(inference, self._guarded, fraction, most)

@@ -16,7 +16,7 @@ from ssinference.core.guarded import MissingGuard
 from ssinference.core.inference import Inference, length_ratio
 from ssinference.core.levels import sequential_tail, simultaneous_tail
 from ssinference.core.pointwise import LOWER, UPPER, upper_tail
-from ssinference.errors import DataError, listing, whole_number
+from ssinference.errors import DataError, listing, warn, whole_number
 
 METHODS = ("wald", "guarded", "sequential", "bootstrap", "wilson")
 # The one limit that each alternative sets, or None if it sets both.
@@ -56,6 +56,11 @@ class Interval:
     def __post_init__(self) -> None:
         if not isinstance(self.alpha, numbers.Real) or not 0 < self.alpha < 1:
             raise DataError(f"alpha must lie between 0 and 1, as 0.05 for 95%, not {self.alpha!r}.")
+        if self.alpha > 0.5:
+            warn(
+                f"alpha={self.alpha:g} gives a {100 * (1 - self.alpha):g}% interval, as alpha is "
+                f"the chance of a miss. For {100 * self.alpha:g}%, pass alpha={1 - self.alpha:g}."
+            )
         if self.method not in METHODS:
             raise DataError(f"method must be one of {listing(METHODS)}, not {self.method!r}.")
         if self.alternative not in _LIMIT:
@@ -141,14 +146,14 @@ class Interval:
         estimates = inference.estimates
         tail = self._tail_of(estimates)
         if self.method == "wilson":
-            return self._with_open_end(estimates.wilson(tail), estimates.span)
+            return self.with_open_end(estimates.wilson(tail), estimates.span)
         if self.method == "wald":
             limits = self._at_available_level(estimates.interval, tail)
         else:
             assert bootstrap is not None
             reps = _DEFAULT_REPS if self.reps is None else self.reps
             limits = bootstrap(tail, reps, 0 if self.seed is None else self.seed)
-        return self._with_open_end(limits, (-np.inf, np.inf))
+        return self.with_open_end(limits, (-np.inf, np.inf))
 
     def longer_guarded(self, inference: Inference, limits: Array) -> Array | None:
         """Return the guarded limits where they are over a tenth longer than Wald's `limits`.
@@ -186,7 +191,7 @@ class Interval:
         limits = self._at_available_level(
             lambda tail: guard.interval(tail, tail * self.sides), tails
         )
-        return self._with_open_end(limits, guard.support)
+        return self.with_open_end(limits, guard.support)
 
     def _tail_at_each_look(self, estimates: Estimates, tail: float) -> Array | float:
         """Return each estimate's tail, taking the planned labels to be shared evenly by groups."""
@@ -205,7 +210,7 @@ class Interval:
             return at_saved_level(interval, tail)
         return interval(tail)
 
-    def _with_open_end(self, limits: tuple[Array, Array], ends: tuple[Any, Any]) -> Array:
+    def with_open_end(self, limits: tuple[Array, Array], ends: tuple[Any, Any]) -> Array:
         """Put the limits side by side, with the one that is not set at the end of the range."""
         table = np.column_stack(limits)
         if self.only_limit is not None:

@@ -22,6 +22,14 @@ def needs_coefficients(what: str) -> DataError:
     return DataError(f"{what} is for the coefficients of SSOLS, SSGLM and SSIV.")
 
 
+def needs_size() -> DataError:
+    """Return the refusal of a total whose size the weights cannot give."""
+    return DataError(
+        "total() needs the population's size here. The weights give it only for the results of "
+        "SSMean.fit() themselves, with their data and without pool=."
+    )
+
+
 class Operations:
     """The operations on any fit's working regressions, and refusals of the others.
 
@@ -44,6 +52,10 @@ class Operations:
         raise DataError(
             'method="bootstrap" is for means and treatment effects. Use method="guarded".'
         )
+
+    def weighted_totals(self, dropped: int) -> Inference:
+        """Return totals whose size is the sum of the weights, given the number of dropped rows."""
+        raise needs_size()
 
     def ols_results(self) -> Any:
         """Return statsmodels' fit of each working regression."""

@@ -15,6 +15,9 @@ Setting = Literal["ordinary", "ideal", "labels only", "naive"]
 # The openings of some `details`, which is where a saved file has these facts.
 CLUSTERS = "Clusters: "
 STRATA = "Strata: "
+GROUPS = "Groups: "
+WEIGHTS = "Weights: "
+TOTAL = "Total: "
 DELTA_METHOD = "Delta method on "
 NEVER_ZERO = (
     "The function is positive even with no effect, as an odds ratio is, so its p-value is no test "
@@ -90,12 +93,14 @@ class Report:
     def of_supervised(self) -> Report:
         """Return the report on the labels-only estimates."""
         regression = self.regression
-        shared = (CLUSTERS, STRATA, DELTA_METHOD, NEVER_ZERO)
+        shared = (CLUSTERS, STRATA, DELTA_METHOD, NEVER_ZERO, TOTAL)
+        labeled_share = self.nobs / (self.nobs + (self.nobs_unlabeled or 0))
         return replace(
             self,
             title=f"Labels-only ({self.baseline})",
             setting="labels only",
             nobs_unlabeled=0,
+            sampling_fraction=self.sampling_fraction * labeled_share,
             df_resid=self.df_resid_supervised,
             regressors=0,
             rsquared=[],

@@ -19,7 +19,7 @@ from ssinference.core.transforms import Smooth, name_values
 from ssinference.engine.fit import Fit
 from ssinference.errors import DataError, listing, warn
 from ssinference.formula.portable import Portable
-from ssinference.results import hypotheses, storage
+from ssinference.results import checks, hypotheses, storage
 from ssinference.results.comparisons import Comparisons
 from ssinference.results.diagnostics import Component, diagnostics
 from ssinference.results.display.diagnostic_plots import plot_diagnostics
@@ -36,9 +36,9 @@ from ssinference.results.estimators import (
 )
 from ssinference.results.inference_members import InferenceMembers
 from ssinference.results.intervals import Interval
-from ssinference.results.operations import Operations
+from ssinference.results.operations import Operations, needs_size
 from ssinference.results.regression_members import RegressionMembers
-from ssinference.results.report import DELTA_METHOD, NEVER_ZERO, Report
+from ssinference.results.report import DELTA_METHOD, NEVER_ZERO, TOTAL, Report
 from ssinference.results.selection import choose_rows, per_estimate
 from ssinference.results.statsmodels_members import StatsmodelsMembers
 
@@ -363,15 +363,16 @@ class SSResults(InferenceMembers, Comparisons, RegressionMembers, StatsmodelsMem
         report = self._report.of_function(details, effects)
         return SSResults(estimators, report, self._findings, self._operations)
 
-    def total(self, size: Any, known: Any = 0) -> SSResults:
+    def total(self, size: Any = None, known: Any = 0) -> SSResults:
         """Return results for ``known + size * mean``.
 
         Parameters
         ----------
-        size : float, sequence or mapping
-            The number of units that the mean is of: one number, or one for each estimate. A
-            mapping or Series may have the estimates' names as its keys, or their groups. A list
-            must be in the order of `params`, in which groups are sorted.
+        size : float, sequence or mapping, optional
+            The number of units that the mean is of, which is taken as known. Groups need one each.
+            A mapping or Series may have the estimates' names as its keys, or their groups. A list
+            must be in the order of `params`, in which groups are sorted. By default it is the sum
+            of `SSMean`'s weights, whose error then counts, as in R's ``svytotal``.
         known : float, sequence or mapping
             A part of the total that was counted in full.
 
@@ -379,19 +380,39 @@ class SSResults(InferenceMembers, Comparisons, RegressionMembers, StatsmodelsMem
         -------
         SSResults
         """
-        sizes = per_estimate(size, "size", self._estimates.names)
+        checks.require_means(self._report, self._coefficients is not None)
         parts = per_estimate(known, "known", self._estimates.names)
+        added = f"{_one_or_each(parts, 'known part')} + " if parts.any() else ""
+        if size is None:
+            return self._weighted_total(parts, f"{TOTAL}{added}the weights' sum times the mean")
+        sizes = per_estimate(size, "size", self._estimates.names)
         if (sizes <= 0).any():
             raise DataError(f"size must be positive, not {size!r}.")
+        if np.isscalar(size):
+            checks.refuse_one_size_for_groups(self._report, self._estimates)
         names = [f"total({name})" for name in self._estimates.names]
-        total = f"{_one_or_each(sizes, 'size')} times the mean"
-        if parts.any():
-            total = f"{_one_or_each(parts, 'known part')} + {total}"
-        return self._derive(
+        multiple = f"{_one_or_each(sizes, 'size')} times the mean, with the size taken as known"
+        totals = self._derive(
             lambda inference: inference.rescaled(names, sizes, parts),
-            [f"Total: {total}"],
+            [f"{TOTAL}{added}{multiple}"],
             effects=self._report.effects and not parts.any(),
         )
+        if notes := list(checks.size_taken_as_known(self._report)):
+            totals._findings = StoredFindings([*self.notes, *notes], self._findings.balance)
+        return totals
+
+    def _weighted_total(self, known: Array, detail: str) -> SSResults:
+        """Return totals that are no function of the means alone, and so keep none of their data."""
+        operations = self._operations
+        if operations is None or self._inference is not operations.fit.inference:
+            raise needs_size()
+        totals = operations.weighted_totals(self.nobs_dropped)
+        totals = totals.rescaled(totals.estimates.names, np.ones(len(known)), known)
+        report = self._report.of_function([detail])
+        if self.nobs_unlabeled:
+            reason = "The labeled rows' weights alone do not add up to the population's size."
+            report = replace(report, no_baseline=reason)
+        return SSResults(StoredEstimators(totals), report, self._findings)
 
     def transform(
         self, func: Callable[[pd.Series], Any], names: str | Sequence[str] | None = None

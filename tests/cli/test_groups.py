@@ -87,7 +87,8 @@ def test_comparisons_that_cannot_be_given_are_refused(run, saved, flags):
 def test_show_repeats_the_interval_that_was_saved(run, flags):
     first = run(f"mean y~x labeled.csv unlabeled.csv --by g {flags} --save r.json --format csv")
     again = run("show r.json --format csv")
-    close(*(pd.read_csv(io.StringIO(each[1]), index_col=0) for each in (again, first)))
+    tables = [pd.read_csv(io.StringIO(each[1]), index_col=0) for each in (again, first)]
+    pd.testing.assert_frame_equal(*tables, rtol=1e-10)
     assert "another interval" not in run("show r.json")[1]
     assert "used another interval" in " ".join(run("show r.json --interval wald")[1].split())
     assert "used another interval" in " ".join(str(load("r.json").summary()).split())

@@ -135,7 +135,7 @@ def test_pooled_results_are_saved_and_pickled_whole(pooled, tmp_path):
 
 
 def test_functions_of_pooled_estimates_use_their_joint_covariance(pooled):
-    close(pooled.total(7).bse, 7 * pooled.bse)
+    close(pooled.total([7] * len(pooled.params)).bse, 7 * pooled.bse)
     mean = pooled.transform(lambda params: params.mean())
     close(mean.bse**2, pooled.cov_params().mean(axis=None), 1e-6)
     assert mean.conf_int(method="guarded").notna().all(axis=None)

@@ -10,11 +10,6 @@ from samples import close, split, table
 from ssinference import DataError, DataWarning, SSQuantile
 
 
-def test_a_multiple_of_a_quantile_keeps_its_interval(tables):
-    results = SSQuantile.from_formula("y ~ pred", *tables).fit()
-    close(results.total(12, 1).conf_int(0.1), 1 + 12 * results.conf_int(0.1))
-
-
 def test_quantiles_without_other_rows_are_the_samples(rows):
     levels = [0.1, 0.25, 0.5]
     results = SSQuantile.from_formula("y ~ pred", rows, q=levels).fit("nonrobust")

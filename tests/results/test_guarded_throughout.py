@@ -103,8 +103,7 @@ DERIVED = {
     "supervised": lambda: fitted("skewed").supervised,
     "naive": lambda: fitted("ols").naive,
     "arm means": lambda: fitted("effect").arm_means,
-    "total": lambda: fitted("share").total(100, known=-3),
-    "total of quantiles": lambda: fitted("quantile").total(10, known=1),
+    "total": lambda: fitted("share").total([100] * ROWS.region.nunique(), known=-3),
     "transform": lambda: fitted("skewed").transform(lambda p: p.iloc[0] - p.iloc[1] ** 2),
     "transform of quantiles": lambda: fitted("quantile").transform(lambda p: p.sum()),
     "margins": lambda: fitted("logit").get_margeff(),
@@ -283,7 +282,10 @@ def test_a_saved_file_gives_the_same_answers(case, tmp_path):
     for alternative in ("two-sided", "larger", "smaller"):
         expected = results.summary_frame(alternative=alternative)
         close(loaded.summary_frame(alternative=alternative), expected, 1e-7)
-    close(loaded.supervised.total(3).pvalues, results.supervised.pvalues, 1e-7)
+    baseline = loaded.supervised
+    if CASES[case][0] in (SSMean, SSATE):
+        baseline = baseline.total([3] * len(baseline.params))
+    close(baseline.pvalues, results.supervised.pvalues, 1e-7)
     assert str(loaded.summary()) == str(results.summary())
 
 

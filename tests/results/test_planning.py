@@ -33,20 +33,37 @@ def test_with_known_means_half_the_width_takes_four_times_the_labels(tables):
     assert results.labels_needed(half_width(results) / 2).tolist() == [4 * LABELED] * 2
 
 
+@pytest.mark.parametrize("labels", [700, 1820, 1999])
+def test_new_rows_use_up_a_finite_population(tables, labels):
+    results = SSMean.from_formula("y ~ x", *tables).fit(population_size=2000)
+    variance = tables[0].y.var() * (1 / labels - 1 / 2000)
+    with pytest.warns(DataWarning, match="includes new rows"):
+        assert results.labels_needed(Z * np.sqrt(variance)) == labels
+    assert results.supervised.labels_needed(Z * np.sqrt(variance)) == labels
+
+
+@pytest.mark.filterwarnings("ignore:.*(new rows|overall rate)")
 @pytest.mark.parametrize("interval", ["wald", "guarded"])
 @pytest.mark.parametrize("weights", [None, "w"])
-def test_a_count_beyond_a_finite_population_is_flagged(tables, interval, weights):
-    model = SSMean.from_formula("y ~ x", *tables, weights=weights)
+@pytest.mark.parametrize("formula", ["y ~ x", "I(y > 3) ~ x"])
+def test_no_count_is_beyond_a_finite_population(tables, interval, weights, formula):
+    model = SSMean.from_formula(formula, *tables, weights=weights)
     results = model.fit("HC3", population_size=5000, interval=interval)
-    with pytest.warns(DataWarning, match="count is too high"):
-        assert results.labels_needed(0.01) > 5000
+    assert results.labels_needed(1e-6) == 5000
+    assert results.supervised.labels_needed(1e-6) <= 5000
 
 
-def test_a_count_that_draws_on_the_rest_of_a_finite_population_is_flagged(tables):
+def test_new_rows_use_up_a_finite_population_of_clusters(tables):
     model = SSMean.from_formula("y ~ x", *tables)
     results = model.fit("CR3", {"groups": "site"}, population_size=100)
-    with pytest.warns(DataWarning, match="count is too high"):
-        assert 600 < results.labels_needed(0.15) < 2400  # 25 clusters have 600 rows
+    with pytest.warns(DataWarning, match="includes new rows"):
+        assert results.labels_needed(1e-6) == 2400  # 25 clusters have 600 rows
+
+
+def test_a_count_that_needs_each_parts_fraction_is_flagged(tables):
+    results = SSMean.from_formula("y ~ x", *tables, weights="w").fit(population_size=5000)
+    with pytest.warns(DataWarning, match="at the overall rate"):
+        results.labels_needed(0.05)
 
 
 def test_the_summary_says_that_the_population_counts_clusters(tables):

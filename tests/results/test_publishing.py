@@ -100,7 +100,9 @@ def test_latex_has_commands_for_signs_and_greek_letters(rows):
 
 
 def test_csv_keeps_text_as_text_and_numbers_as_numbers(hostile):
-    rows = list(csv.reader(io.StringIO(hostile.total(1, -50).summary().as_csv())))
+    rows = list(
+        csv.reader(io.StringIO(hostile.total(hostile.params * 0 + 1, -50).summary().as_csv()))
+    )
     assert rows[1][1] == "'=1+1"
     close(
         float(next(row for row in rows if row[:1] == ["total(=1+1[<b>])"])[1]),
@@ -111,13 +113,15 @@ def test_csv_keeps_text_as_text_and_numbers_as_numbers(hostile):
 
 
 def test_our_summary_col_is_statsmodels_in_plain_text(hostile):
-    fits = [hostile, hostile.total(1, -50)]
+    fits = [hostile, hostile.total(hostile.params * 0 + 1, -50)]
     options = {"stars": True, "info_dict": {"N": lambda fit: fit.nobs}}
     assert str(ssinference.summary_col(fits, **options)) == str(summary_col(fits, **options))
 
 
 def test_our_summary_col_keeps_text_as_text(hostile):
-    ours = ssinference.summary_col([hostile, hostile.total(1, -50)], stars=True)
+    ours = ssinference.summary_col(
+        [hostile, hostile.total(hostile.params * 0 + 1, -50)], stars=True
+    )
     assert "[&lt;b&gt;]" in ours._repr_html_() and "<b>" not in ours.as_html()
     assert r"\textbackslash{}input" in ours.as_latex()
     assert "\n'=1+1[<b>]," in ours.as_csv() and ",-46." in ours.as_csv()

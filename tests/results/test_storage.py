@@ -86,7 +86,9 @@ def leaderboard_and_loaded(tmp_path_factory):
     "ask",
     [
         lambda results: results.pairwise(),
-        lambda results: results.total(3).pairwise(select=["total(y[7])", "total(y[2])"]),
+        lambda results: results.total([3] * len(results.params)).pairwise(
+            select=["total(y[7])", "total(y[2])"]
+        ),
         lambda results: results.f_test("y[1] = 2 * y[5]").pvalue,
     ],
 )
