@@ -46,8 +46,8 @@ def trained_on_labels(fit: Fit) -> Iterator[str]:
                     f"{listing(terms)} has {ratios[group, marked].max():.1f} times as much "
                     f"variance on the labeled rows{working.place(group)} as on the others. If it "
                     "is a prediction that was trained on those rows, the interval is too short: "
-                    "train it on other rows, or pass the model as learner=, which cross-fits it. If "
-                    "labels were chosen by its value, pass label_strata= or label_prob=."
+                    "train it on other rows, or pass the model as learner=, which cross-fits it. "
+                    "If labels were chosen by its value, pass label_strata= or label_prob=."
                 )
 
 

@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
 
 from ssinference.core.estimates import Estimates
 from ssinference.errors import DataError, warn
@@ -29,14 +32,21 @@ def require_means(report: Report, coefficients: bool) -> None:
         )
 
 
-def refuse_one_size_for_groups(report: Report, estimates: Estimates) -> None:
-    """Refuse one size where the estimates are of several groups. Arms share their population."""
+def check_one_size(report: Report, estimates: Estimates, size: Any) -> None:
+    """Refuse one size for several groups, unless they have as many rows each. Arms share theirs."""
     cells_are_groups = not report.experiment or report.detail(GROUPS) is not None
-    if cells_are_groups and len(estimates.cells.nobs) > 1 and len(estimates.names) > 1:
+    if not cells_are_groups or len(estimates.cells.nobs) < 2 or len(estimates.names) < 2:
+        return
+    rows = np.where(np.isinf(estimates.size), estimates.nobs, estimates.size)
+    advice = (
+        "Pass a size for each, as data[column].value_counts(), or with weights= leave the size out."
+    )
+    if not np.allclose(rows, rows[0]):
         raise DataError(
-            "Each group's total needs that group's own size, and one number was given. Pass a "
-            "size for each, as data[column].value_counts(), or with weights= leave the size out."
+            f"Each group's total needs that group's own size, and one number was given. {advice}"
         )
+    if not np.isclose(rows[0], size):
+        warn(f"The one size is taken as that of every group, and not of all together. {advice}")
 
 
 def size_taken_as_known(report: Report) -> Iterator[str]:

@@ -389,7 +389,7 @@ class SSResults(InferenceMembers, Comparisons, RegressionMembers, StatsmodelsMem
         if (sizes <= 0).any():
             raise DataError(f"size must be positive, not {size!r}.")
         if np.isscalar(size):
-            checks.refuse_one_size_for_groups(self._report, self._estimates)
+            checks.check_one_size(self._report, self._estimates, size)
         names = [f"total({name})" for name in self._estimates.names]
         multiple = f"{_one_or_each(sizes, 'size')} times the mean, with the size taken as known"
         totals = self._derive(

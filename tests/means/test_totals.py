@@ -121,6 +121,14 @@ def test_a_size_that_the_weights_cannot_give_is_asked_for(results):
         results().total()
 
 
+def test_groups_with_as_many_rows_each_may_have_one_size(rows):
+    rows = rows.assign(half=rows.index % 2, y=rows.y.where(rows.index < 200))
+    means = SSMean.from_formula("y ~ x", rows, by="half").fit()
+    close(means.total(len(rows) / 2).params, means.params * len(rows) / 2)
+    with pytest.warns(DataWarning, match="that of every group"):
+        close(means.total(5000).params, means.params * 5000)
+
+
 def test_groups_do_not_share_one_size(tables):
     means = SSMean.from_formula("y ~ x", *tables, by="g").fit()
     for results in means, means.supervised:
