@@ -68,6 +68,7 @@ ON_THE_ROWS = Checks(
         populations.impossible_means,
         populations.sample_as_population,
         covariates.trained_on_labels,
+        covariates.wild_values,
         labels.constant_response,
         labels.stray_label,
         labels.unseen_levels,

@@ -1,4 +1,4 @@
-"""The check that no covariate is a prediction which was trained on the labeled rows."""
+"""Checks that a covariate varies as much on the labeled rows as on the others, and no more."""
 
 from __future__ import annotations
 
@@ -11,13 +11,16 @@ from scipy import special
 from ssinference.core import Array
 from ssinference.core.balance import means_and_variances
 from ssinference.core.sample import TwoPhaseSample
+from ssinference.core.working_regression import WorkingRegression
 from ssinference.engine.fit import Fit, WorkingFit
-from ssinference.errors import listing
+from ssinference.errors import counted, listing
 
 _SPREAD_PVALUE = 5e-4
 _PREDICTS = 0.5  # a column's least correlation with the response, to be taken for a prediction
 _WIDER = 1.1  # the least ratio of variances that is worth a warning
 _LEAST_OTHER_ROWS = 10
+_WILD = 10  # times the variance of the response
+_LEAST_LABELS = 20  # fewer do not show that variance
 
 
 def trained_on_labels(fit: Fit) -> Iterator[str]:
@@ -46,9 +49,51 @@ def trained_on_labels(fit: Fit) -> Iterator[str]:
                     f"{listing(terms)} has {ratios[group, marked].max():.1f} times as much "
                     f"variance on the labeled rows{working.place(group)} as on the others. If it "
                     "is a prediction that was trained on those rows, the interval is too short: "
-                    "train it on other rows, or pass the model as learner=, which cross-fits it. If "
-                    "labels were chosen by its value, pass label_strata= or label_prob=."
+                    "train it on other rows, or pass the model as learner=, which cross-fits it. "
+                    "If labels were chosen by its value, pass label_strata= or label_prob=."
                 )
+
+
+def wild_values(fit: Fit) -> Iterator[str]:
+    """Report covariates that lie so far out on some other rows that those move the estimate."""
+    found = list(fit.flagged(_wild_features)) if fit.other_rows else []
+    if found:
+        terms = [each.working.features.map.terms[at] for each in found for at in each.marked]
+        more = f" (and in {counted(len(found) - 1, 'other fit')})" if found[1:] else ""
+        yield (
+            f"Some rows without a label{found[0].place}{more} have values of "
+            f"{listing(dict.fromkeys(terms))} far beyond the labeled ones, and they move the "
+            "estimate by more than its usual error. Correct any misread value. If they are right, "
+            "limit the column with np.clip() or take its logarithm."
+        )
+
+
+def _wild_features(working: WorkingFit, regression: WorkingRegression) -> Array:
+    """Mark the feature (G, p) that is most to blame, where predictions vary far too much.
+
+    A sound prediction varies less than its response. One wild row in N, with the deviation d, adds
+    d^2 / N to the predictions' mean square, and moves the estimate by d / N.
+    """
+    sample = working.sample
+    others = sample.others
+    marks = np.zeros((sample.groups.count, sample.width), bool)
+    if others.gram is None or not sample.width:
+        return marks
+    groups = regression.groups
+    slopes = regression.slopes(sample.width).copy()
+    slopes[:, list(working.features.after_treatment)] = 0  # the other arms may lie far from these
+    squares = np.diagonal(sample.second_moment(sample.centred(slopes)), axis1=1, axis2=2)
+    _, deviations = groups.demean(regression.responses)
+    variances = groups.weighted_mean(deviations**2)
+    labels = groups.sizes[:, None]
+    wild = (squares > _WILD * variances) & (variances > 0) & (labels >= _LEAST_LABELS)
+    if not wild.any():
+        return marks
+    wild &= squares * labels > regression.mean_square * (others.count[:, None] + labels)
+    spreads = np.diagonal(sample.second_moment(sample.centred(np.eye(sample.width))), 0, 1, 2)
+    blame = spreads * np.sum(slopes**2 * wild[:, None], axis=2)
+    marks[np.arange(len(marks)), blame.argmax(axis=1)] = wild.any(axis=1)
+    return marks
 
 
 def _likely_predictions(working: WorkingFit) -> Array:

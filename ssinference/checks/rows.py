@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator
+
+from scipy import special
 
 from ssinference.engine.fit import Fit
 from ssinference.errors import counted, listing
 from ssinference.formula.parser import columns_of
+
+_GAPS_PVALUE = 1e-3
+_NEARLY_ALL = 0.9
 
 
 def _role(fit: Fit) -> str:
@@ -37,6 +42,9 @@ def _rows_that_are(fit: Fit, event: str) -> str:
 
 
 def _advice_on_gaps(fit: Fit, columns: list[str]) -> str:
+    for name in columns:
+        if bias := _bias_from_gaps(fit, "gaps", name):
+            return f" {bias}"
     specification = fit.specification
     schema = fit.labeled.schema
     # Filling a column that defines the estimand would change what is estimated.
@@ -49,30 +57,89 @@ def _advice_on_gaps(fit: Fit, columns: list[str]) -> str:
     return ""
 
 
+def _bias_from_gaps(fit: Fit, event: str, name: str) -> str:
+    """Say so if a column has gaps far more often on the other rows than on the labeled ones.
+
+    Dropping those rows and filling them fail alike, since no label shows what they are like.
+    """
+    others = fit.omissions.tally
+    other_rows = fit.other_rows + fit.omissions.rows + others["incomplete",] + others["weightless",]
+    share = others[event, name] / max(other_rows, 1)
+    labeled_share = fit.labeled.tally[event, name] / len(fit.labeled.positions)
+    if name not in fit.labeled.schema.types or share < max(2 * labeled_share, 0.01):
+        return ""
+    options = fit.options
+    if labeled_share and (options.weighted or options.label_strata or options.by):
+        return ""  # rows that were labeled at different rates need not be like the others
+    units = fit.design.unit_count if fit.design.ways else len(fit.labeled.positions)
+    if special.bdtr(round(labeled_share * units), units, min(share, 1)) >= _GAPS_PVALUE:
+        return ""
+    return (
+        f"Gaps in {name!r} are on {share:.0%} of the {_role(fit)} rows and {labeled_share:.0%} of "
+        "the labeled ones, so the estimate is biased unless they fell at random. If a rule chose "
+        'the rows that have it, blank the labeled rows by the same rule, with missing="indicator". '
+        "Otherwise leave the column out."
+    )
+
+
 def unmatched_gaps(fit: Fit) -> Iterator[str]:
-    """Report filled gaps in a column that is complete on the labeled rows."""
-    for event, count in fit.omissions.tally.items():
-        if event[0] == "filled" and event[1] not in fit.labeled.schema.flagged:
+    """Report filled gaps of which the labeled rows have none, or far too few."""
+    for (event, *names), count in fit.omissions.tally.items():
+        if event != "filled":
+            continue
+        (name,) = names
+        bias = _bias_from_gaps(fit, event, name)
+        if name not in fit.labeled.schema.flagged:
+            advice = bias or "Label some of them if they may differ."
             yield (
-                f"Column {event[1]!r} is missing in {counted(count, _role(fit) + ' row')} but in "
-                "no labeled row, so those rows take its typical labeled value. Label some of them "
-                "if they may differ."
+                f"Column {name!r} is missing in {counted(count, _role(fit) + ' row')} but in "
+                f"no labeled row, so those rows take its typical labeled value. {advice}"
             )
+        elif bias:
+            yield f"The labeled rows have too few gaps to stand for the others. {bias}"
 
 
 def partly_labeled(fit: Fit) -> Iterator[str]:
-    """Report rows that have only some of the costly columns."""
-    if not fit.labeled.partial:
+    """Report rows that have a part of a label, and count as having none."""
+    labeled = fit.labeled
+    if not labeled.parts:
         return
+    cheap = _cheap_columns(fit)
+    parts = {has: rows for has, rows in labeled.parts.items() if not cheap.issuperset(has)}
+    count = max(labeled.partial, sum(parts.values()))
+    if not count:
+        return
+    columns = labeled.labels.columns
+    lacking = [name for name in columns if any(name not in has for has in parts or labeled.parts)]
     kind = "responses"
     advice = "Fit each response alone to use all of its labels"
-    if len(fit.specification.responses) == 1:
+    if len(fit.specification.responses) == 1 or not labeled.partial:
         kind = "costly columns"
         advice = "Complete those rows to use their labels"
+    if not labeled.partial:
+        advice += ", or write a response that does without, as with .fillna() or np.nanmean()"
     yield (
-        f"Only some of the {kind} {listing(fit.labeled.labels.columns)} are present in "
-        f"{counted(fit.labeled.partial, 'row')}, which count as unlabeled. {advice}."
+        f"Only some of the {kind} {listing(columns)} are present in {counted(count, 'row')}, "
+        f"which count as unlabeled. They lack {listing(lacking)}, and unless that is by chance "
+        f"the estimate is biased. {advice}."
     )
+
+
+def _cheap_columns(fit: Fit) -> set[str]:
+    """Name the columns of a response that are no labels, such as a in I(a == truth).
+
+    Nearly every row has those. That shows only if the labeled table holds all the rows.
+    """
+    labeled = fit.labeled
+    if labeled.labels.with_gaps:  # its rows were chosen by all of its columns
+        return set()
+    own_rows = labeled.other_rows + fit.options.ideal * len(labeled.positions)
+    if fit.omissions.keys is None and not 0 < fit.other_rows <= own_rows:
+        return set()
+    filled = Counter[str]()
+    for names, rows in labeled.parts.items():
+        filled.update(dict.fromkeys(names, rows))
+    return {name for name in filled if filled[name] >= _NEARLY_ALL * labeled.other_rows}
 
 
 def repeated_labels(fit: Fit) -> Iterator[str]:

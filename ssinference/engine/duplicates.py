@@ -6,6 +6,8 @@ f_k of distinct rows that occur k times follows a mixture of Poisson laws, for w
     f_k^2 <= (k + 1) / k  f_(k-1) f_(k+1)
 
 in expectation. Copies break that bound: there are many pairs, say, and no triples.
+
+Rows that were drawn again with replacement keep it, so they show only in a continuous column.
 """
 
 from __future__ import annotations
@@ -20,6 +22,9 @@ from ssinference.engine.overlap import fingerprints
 
 _MARGIN = 1.5  # three standard deviations of the square root of a count
 _AGREEMENT = 0.98  # the least share of rows with equal covariates whose labels are equal too
+_LEAST_REPEATED = 0.25  # of the distinct rows; a bootstrap sample repeats 0.42 of them
+_LEAST_CHANGES = 8
+_UNEVEN = 5  # the median step between a continuous column's values, over the least
 
 
 def may_have_duplicates(columns: Sequence[Array]) -> bool:
@@ -45,7 +50,7 @@ def count_duplicates(rows: pd.DataFrame, labels: Collection[str]) -> int:
     Every column at hand is compared, as an ID tells rows apart that the model's columns do not.
     """
     counts = _multiplicities(rows)
-    if not _exceeds_chance(counts):
+    if not (_exceeds_chance(counts) or _is_resampled(rows, labels, counts)):
         return 0
     duplicates = len(rows) - len(counts)
     covariates = rows.drop(columns=list(labels), errors="ignore")
@@ -60,6 +65,25 @@ def _multiplicities(frame: pd.DataFrame) -> Array:
     """Return how often each distinct row occurs."""
     (prints,) = fingerprints([frame], frame.columns)
     return np.bincount(pd.factorize(prints)[0])
+
+
+def _is_resampled(rows: pd.DataFrame, labels: Collection[str], counts: Array) -> bool:
+    """Tell whether many values of a continuous column recur, each time in the very same row.
+
+    The label must often change from one value to the next, or the value might simply decide it.
+    """
+    if np.mean(counts > 1) < _LEAST_REPEATED or len(counts) <= _LEAST_CHANGES:
+        return False
+    (label_prints,) = fingerprints([rows], [name for name in labels if name in rows])
+    for _, column in rows.select_dtypes("floating").items():
+        values, firsts = np.unique(column.to_numpy(float, na_value=np.nan), return_index=True)
+        if len(values) < len(counts):
+            continue
+        steps = np.diff(values)
+        is_continuous = np.nanmedian(steps) > _UNEVEN * np.nanmin(steps)
+        if is_continuous and np.count_nonzero(np.diff(label_prints[firsts])) >= _LEAST_CHANGES:
+            return True
+    return False
 
 
 def _exceeds_chance(counts: Array) -> bool:

@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from ssinference.core import Array
+from ssinference.core.grouping import numbered
+from ssinference.engine.options import Options
 from ssinference.engine.specification import Specification
 from ssinference.errors import DataError, listing
-from ssinference.formula.parser import columns_of
+from ssinference.formula.gaps import allows_gaps, rows_with_value
+from ssinference.formula.parser import Expression, columns_of
 from ssinference.tables.base import stacked
 from ssinference.tables.checks import folded
 from ssinference.tables.columns import has_value, warn_of_lookalikes
@@ -21,35 +25,67 @@ from ssinference.tables.rows import require_columns
 from ssinference.tables.sources import Block, Source
 
 _NO_ROWS = pd.DataFrame()
+_MOST_UNSETTLED = 0.1  # rows with a part of a label and no response, for each with the whole label
 
 
 @dataclass(frozen=True)
 class LabelColumns:
-    """The costly columns, by which labeled rows are told from others: a tuple for each response."""
+    """The costly columns, by which labeled rows are told from others.
+
+    Attributes
+    ----------
+    responses
+        Those of each response, and then each column that has a stand-in.
+    with_gaps
+        The responses, by their position there, that may do without some of their columns.
+    """
 
     responses: tuple[tuple[str, ...], ...]
+    with_gaps: Mapping[int, Expression]
 
     @classmethod
     def of(cls, specification: Specification) -> LabelColumns:
         """Find the columns that only labeled rows need have."""
-        of_responses = [names for names in costly_columns(specification) if names]
+        pairs = zip(specification.responses, costly_columns(specification), strict=True)
+        of_responses = [(response, names) for response, names in pairs if names]
         with_stand_ins = [(name,) for name in specification.costly]
         if not of_responses and not with_stand_ins:
             raise DataError(
                 f"The response {specification.responses[0].code!r} is among the covariates, which "
                 "would leave nothing to estimate. Take it off the right-hand side."
             )
-        return cls((*of_responses, *with_stand_ins))
+        with_gaps = {
+            index: response
+            for index, (response, names) in enumerate(of_responses)
+            if len(names) > 1 and allows_gaps(response)
+        }
+        return cls((*(names for _, names in of_responses), *with_stand_ins), with_gaps)
 
     @property
     def columns(self) -> list[str]:
         """The columns that it reads."""
         return list(dict.fromkeys(name for names in self.responses for name in names))
 
+    @property
+    def optional(self) -> list[str]:
+        """The columns in which a labeled row may have a gap."""
+        return list(dict.fromkeys(name for at in self.with_gaps for name in self.responses[at]))
+
     def present(self, frame: pd.DataFrame) -> Array:
         """Mark the rows that have each response, in an array of shape (responses, rows)."""
-        filled = {name: has_value(frame[name]) for name in self.columns}
-        return np.array([np.all([filled[n] for n in names], axis=0) for names in self.responses])
+        return self.present_given(frame, self.filled(frame))
+
+    def filled(self, frame: pd.DataFrame) -> dict[str, Array]:
+        """Mark the rows that have each column."""
+        return {name: has_value(frame[name]) for name in self.columns}
+
+    def present_given(self, frame: pd.DataFrame, filled: Mapping[str, Array]) -> Array:
+        """Return `present`, given `filled`."""
+        present = np.array([np.all([filled[n] for n in names], axis=0) for names in self.responses])
+        for index, response in self.with_gaps.items():
+            own = {name: filled[name] for name in self.responses[index]}
+            present[index] |= rows_with_value(response, frame, own)
+        return present
 
 
 def costly_columns(specification: Specification) -> list[tuple[str, ...]]:
@@ -73,10 +109,12 @@ def costly_columns(specification: Specification) -> list[tuple[str, ...]]:
 class LabeledFrame:
     """The labeled rows of a block or a table, and what is known of its other rows."""
 
+    labels: LabelColumns  # by which they were found
     frame: pd.DataFrame
     positions: Array
     size: int  # of the block or table
-    partial: int  # rows with only some of the costly columns
+    partial: int  # rows with only some of the responses
+    parts: Counter[tuple[str, ...]]  # rows without a label, by the costly columns that they have
     other_keys: pd.DataFrame  # the distinct groups and arms of the rows without a label
 
 
@@ -87,12 +125,26 @@ def find_labeled(
     labels = LabelColumns.of(specification)
     columns = list(dict.fromkeys([*labels.columns, *columns, *columns_of(specification.responses)]))
     require_usable_columns(columns, source)
+    found = _search(source, specification.options, labels, columns, keys)
+    if labels.with_gaps:
+        # In np.where(flagged, truth, 0), a row that is not flagged needs no truth. Unless the
+        # flagged rows have theirs, counting it as labeled would choose the labels by their values.
+        whole = np.all(list(labels.filled(found.frame).values()), axis=0).sum()
+        if found.parts.total() > _MOST_UNSETTLED * whole:
+            labels = replace(labels, with_gaps={})
+            return _search(source, specification.options, labels, columns, keys)
+    return found
+
+
+def _search(
+    source: Source, options: Options, labels: LabelColumns, columns: list[str], keys: list[str]
+) -> LabeledFrame:
     parts = source.reduce(
         columns,
         partial(_search_block, labels, keys),
         operator.iadd,
-        chunk_size=specification.options.chunk_size,
-        progress=specification.options.progress,
+        chunk_size=options.chunk_size,
+        progress=options.progress,
     )
     if not parts or not any(len(part.positions) for part in parts):
         raise DataError(
@@ -104,24 +156,41 @@ def find_labeled(
     starts = np.cumsum([0, *(part.size for part in parts)])
     positions = [part.positions + start for part, start in zip(parts, starts[:-1], strict=True)]
     return LabeledFrame(
+        labels,
         stacked([part.frame for part in parts], columns),
         np.concatenate(positions),
         int(starts[-1]),
         sum(part.partial for part in parts),
+        sum((part.parts for part in parts), Counter()),
         stacked([part.other_keys for part in parts], keys) if keys else _NO_ROWS,
     )
 
 
 def _search_block(labels: LabelColumns, keys: list[str], block: Block) -> list[LabeledFrame]:
     frame = block.frame
-    present = labels.present(frame)
-    labeled = present.all(axis=0)
+    filled = labels.filled(frame)
+    present = labels.present_given(frame, filled)
+    labeled = np.asarray(present.all(axis=0))
     positions = np.flatnonzero(labeled)
     if len(positions) == len(frame):
-        return [LabeledFrame(frame, positions, len(frame), 0, _NO_ROWS)]
+        return [LabeledFrame(labels, frame, positions, len(frame), 0, Counter(), _NO_ROWS)]
     other_keys = frame[keys].take(np.flatnonzero(~labeled)).drop_duplicates() if keys else _NO_ROWS
     partly_labeled = int(present.any(axis=0).sum()) - len(positions)
-    return [LabeledFrame(frame.take(positions), positions, len(frame), partly_labeled, other_keys)]
+    parts = _count_parts(filled, labeled)
+    rows = frame.take(positions)
+    return [LabeledFrame(labels, rows, positions, len(frame), partly_labeled, parts, other_keys)]
+
+
+def _count_parts(filled: Mapping[str, Array], labeled: Array) -> Counter[tuple[str, ...]]:
+    """Count the rows that have a part of a label and no more, by the columns that they have."""
+    if len(filled) == 1:
+        return Counter()
+    rows = np.flatnonzero(np.any(list(filled.values()), axis=0) & ~labeled)
+    if not len(rows):
+        return Counter()
+    codes, examples = numbered(*(marks[rows].astype(np.intp) for marks in filled.values()))
+    kinds = [tuple(name for name in filled if filled[name][row]) for row in rows[examples]]
+    return Counter(dict(zip(kinds, np.bincount(codes).tolist(), strict=True)))
 
 
 def require_usable_columns(names: Sequence[str], source: Source) -> None:

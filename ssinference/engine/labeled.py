@@ -14,7 +14,7 @@ from ssinference.core.grouping import Grouping
 from ssinference.engine.estimand import Batch
 from ssinference.engine.label_search import LabelColumns, costly_columns, find_labeled
 from ssinference.engine.options import Key
-from ssinference.engine.responses import read_response
+from ssinference.engine.responses import check_comparisons, read_response, warn_of_words_for_gaps
 from ssinference.engine.specification import Specification
 from ssinference.engine.stand_ins import stand_in_types
 from ssinference.errors import DataError
@@ -25,9 +25,9 @@ from ssinference.formula.parser import Expression, columns_of
 from ssinference.tables.columns import (
     Coded,
     ColumnType,
+    has_value,
     learn_levels,
     learn_type,
-    warn_of_none_as_label,
 )
 from ssinference.tables.rows import (
     Rows,
@@ -61,9 +61,11 @@ class LabeledRows:
         The labeled rows as they were read, incomplete ones too, and their places in the table.
     index
         The complete ones' labels in their frame, or their places in any other table.
-    other_rows, partial, other_keys
-        The table's rows without a label, those of them with some of the costly columns, and
-        their distinct arms, or groups if no pass will see them.
+    other_rows, other_keys
+        The table's rows without a label, and their distinct arms, or groups if no pass will see
+        them.
+    partial, parts
+        As in `LabeledFrame`.
     observed
         For each response, whether every row has it, as it is a covariate too.
     tally
@@ -74,7 +76,6 @@ class LabeledRows:
 
     def __init__(self, source: Source, specification: Specification) -> None:
         self.specification = specification
-        self.labels = LabelColumns.of(specification)
         columns = self._find(source)
         self.types = _learn_types(source, specification, columns)
         typed = self._clean(source, columns)
@@ -91,16 +92,17 @@ class LabeledRows:
         # A pass over the other rows will see their groups, unless the population is known.
         unseen_keys = [name for name in keys if options.ideal or name not in options.by]
         labeled = find_labeled(source, specification, needed, unseen_keys)
+        self.labels = labeled.labels
         self.frame = labeled.frame
         self.positions = labeled.positions
         self.other_rows = labeled.size - len(labeled.positions)
         self.partial = labeled.partial
+        self.parts = labeled.parts
         self.other_keys = labeled.other_keys
-        if not self.other_rows:  # beside real gaps, the word is a class
-            for name in self.labels.columns:
-                warn_of_none_as_label(name, labeled.frame[name])
         # Taken once each, as pandas is slow to hand over a column.
         columns = {name: self.frame[name] for name in self.frame.columns}
+        for name in self.labels.optional:  # so that a response can see every kind of gap
+            columns[name] = columns[name].where(has_value(columns[name]))
         for response in specification.responses:
             if response.column and not response.categorical:
                 columns[response.column] = source.as_response(columns[response.column])
@@ -116,7 +118,9 @@ class LabeledRows:
         if options.missing == "indicator":
             schema = schema.with_fills(typed, *_fillable_columns(specification))
         self.tally = Tally()
-        self.rows: Rows = schema.complete(typed, self.tally)
+        optional = self.labels.optional
+        required = {name: column for name, column in typed.columns.items() if name not in optional}
+        self.rows: Rows = schema.complete(replace(typed, columns=required), self.tally)
         if not self.rows.size:
             raise DataError(
                 f"Every labeled row of {source.name} has a gap or a weight of zero. Leave out the "
@@ -125,6 +129,7 @@ class LabeledRows:
         places = self.rows.positions
         self.index = pd.Index(places) if source.frame is None else source.frame.index[places]
         self._complete = np.searchsorted(self.positions, places)
+        self.rows.columns.update({name: typed.columns[name][self._complete] for name in optional})
         self.schema = replace(
             schema,
             types={name: self.types[name] for name in specification.shared_columns},
@@ -134,6 +139,10 @@ class LabeledRows:
 
     def _read_responses(self) -> None:
         specification = self.specification
+        for name in self.labels.columns:
+            if isinstance(labels := self.rows.columns[name], Coded):
+                users = [each for each in specification.responses if name in each.columns]
+                warn_of_words_for_gaps(name, labels, users, self.other_rows > 0)
         self.response_names = list[str]()
         self._response_spans = []  # of each response, or of all the classes of one
         observed = []
@@ -143,6 +152,7 @@ class LabeledRows:
             names, columns = read_response(
                 response, self.types, self.rows, specification.takes_classes
             )
+            check_comparisons(response, self.types, self.rows, columns)
             start = len(self.response_names)
             self._response_spans.append(slice(start, start + len(names)))
             self.response_names += names

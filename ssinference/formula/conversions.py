@@ -18,7 +18,8 @@ def as_argument(column: Column, type_: ColumnType, expression: Expression) -> An
     if isinstance(column, Coded):
         return _decoded(column, type_)
     if type_.kind == "boolean":
-        column = column.astype(bool)
+        has_gaps = expression.is_response and np.isnan(column).any()
+        column = column if has_gaps else column.astype(bool)
     elif type_.kind != "number":  # a date or a duration
         if expression.typed:
             return _as_times(column, type_)
@@ -32,11 +33,12 @@ def as_argument(column: Column, type_: ColumnType, expression: Expression) -> An
 def _decoded(column: Coded, type_: ColumnType) -> pd.Series:
     """Return each row's level, as a categorical if the labeled table had one."""
     if type_.categories is None:
-        return pd.Series(pd.Index(column.values).take(column.codes))
+        values = pd.Index(column.values).array
+        return pd.Series(values.take(column.codes, allow_fill=True))
     declared = type_.categories.categories.tolist()
     categories = list(dict.fromkeys([*declared, *column.values]))
     positions = pd.Index(categories).get_indexer(column.values)
-    codes = positions[column.codes]
+    codes = np.append(positions, -1)[column.codes]
     return pd.Series(pd.Categorical.from_codes(codes, categories, type_.categories.ordered))
 
 

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from ssinference.errors import DataError, listing
 from ssinference.formula import integer_syntax, integers
 from ssinference.formula.advice import RESPONSE_OF_ONE_ROW
+from ssinference.formula.comparisons import with_truth_values
 from ssinference.formula.conversions import as_argument, as_days, with_whole_fills
 from ssinference.formula.patsy_adapter import as_categorical
 from ssinference.formula.pitfalls import OperandKind, refuse_misread_operators
@@ -33,7 +34,7 @@ class Evaluator:
 
     def __init__(self, expression: Expression, types: Mapping[str, ColumnType], rows: Rows) -> None:
         self.expression = expression
-        # These two differ from the expression's once its transforms are learned.
+        # These two differ from the expression's once its truth values and transforms are learned.
         self.code = expression.code
         self.scope = expression.scope
         self.types = {
@@ -47,6 +48,9 @@ class Evaluator:
         if self.is_plain:
             return
 
+        booleans = [name for name, type_ in self.types.items() if type_.kind == "boolean"]
+        if booleans:
+            self.code = with_truth_values(self.code, booleans)
         tree = parse_code(self.code)
         refuse_misread_operators(self.code, lambda node: self._operand_kind(node, rows))
         self.bitwise = integer_syntax.is_bitwise(tree)
@@ -83,6 +87,15 @@ class Evaluator:
             return as_days(values)
         return values
 
+    def distinct_values(self, part: str, rows: Rows) -> list[Any]:
+        """Return the values that a part of the code takes, or none if it cannot stand alone."""
+        try:
+            with np.errstate(all="ignore"):
+                values = self._evaluate(part, self._arguments(rows))
+            return list(pd.Series(values).dropna().unique().tolist())
+        except Exception:  # such as a part of a lambda
+            return []
+
     def write_spline(self, rows: Rows, out: NDArray[Any]) -> None:
         """Write `spline` into its place in a design, (p, n), which spares a copy of it."""
         assert self.spline is not None
@@ -114,10 +127,6 @@ class Evaluator:
             return "other"
         if self.types[name].kind == "boolean":
             return "boolean"
-        column = rows.columns[name]
-        if isinstance(column, Coded):
-            is_text = all(isinstance(level, str) for level in column.values)
-            return "text" if is_text else "other"
         if self.types[name].kind != "number":
             return "other"
         is_binary = np.isin(with_whole_fills(name, rows), (0, 1)).all()
@@ -201,6 +210,8 @@ class Evaluator:
         column = rows.columns[name]
         type_ = self.types[name]
         if not self.exact or type_.kind != "number" or isinstance(column, Coded):
+            return column
+        if self.expression.is_response and np.isnan(column).any():  # integers have no gaps
             return column
         if name in rows.integers:
             return rows.integers[name]

@@ -9,8 +9,8 @@ from typing import Literal
 from ssinference.errors import DataError
 from ssinference.formula.syntax import parse_code
 
-# A column of True and False, one of 0 and 1, one of other numbers, one of text, or anything else.
-OperandKind = Literal["boolean", "binary", "number", "text", "other"]
+# A column of True and False, one of 0 and 1, one of other numbers, or anything else.
+OperandKind = Literal["boolean", "binary", "number", "other"]
 KindOf = Callable[[ast.AST], OperandKind]
 
 
@@ -53,55 +53,6 @@ def _first_problem(code: str, kind_of: KindOf) -> str | None:
                 "& and | are applied before the comparison. Put each comparison in brackets, as in "
                 "I((x > 1) & (z < 2))."
             )
-        problem = _letter_against_word(node, kind_of)
-        if problem is not None:
-            return problem
-    return None
-
-
-def _letter_against_word(node: ast.AST, kind_of: KindOf) -> str | None:
-    """Find `label.str[0] == "pass"`, which is meant for lists, and on text is never true."""
-    for subject, compared in _equality_tests(node):
-        column = _indexed_column(subject)
-        if column is None or kind_of(column) != "text":
-            continue
-        values = [side.value if isinstance(side, ast.Constant) else None for side in compared]
-        if values and all(isinstance(value, str) and len(value) > 1 for value in values):
-            name = ast.unparse(column)
-            return (
-                f"{ast.unparse(subject)} is one letter, so it cannot equal {values[0]!r}. A list "
-                f"of one is read as its item: write {name} in its place."
-            )
-    return None
-
-
-def _equality_tests(node: ast.AST) -> list[tuple[ast.expr, list[ast.expr]]]:
-    """Return (a, [b]) and (b, [a]) for `a == b` or `a != b`, and (a, [b, c]) for a.isin([b, c])."""
-    if isinstance(node, ast.Compare) and isinstance(node.ops[0], ast.Eq | ast.NotEq):
-        right = node.comparators[0]
-        return [(node.left, [right]), (right, [node.left])]
-    if isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute) and node.args:
-        subject = node.func.value
-        argument = node.args[0]
-        if node.func.attr in ("eq", "ne"):
-            return [(subject, [argument])]
-        if node.func.attr == "isin" and isinstance(argument, ast.List | ast.Tuple | ast.Set):
-            return [(subject, argument.elts)]
-    return []
-
-
-def _indexed_column(node: ast.expr) -> ast.expr | None:
-    """Return x if a node is `x.str[i]` or `x.str.get(i)`."""
-    if isinstance(node, ast.Subscript) and isinstance(node.slice, ast.Constant | ast.UnaryOp):
-        accessor = node.value
-    elif isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute):
-        if node.func.attr != "get":
-            return None
-        accessor = node.func.value
-    else:
-        return None
-    if isinstance(accessor, ast.Attribute) and accessor.attr == "str":
-        return accessor.value
     return None
 
 

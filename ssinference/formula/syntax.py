@@ -23,6 +23,21 @@ def called_name(node: ast.AST) -> str | None:
     return None
 
 
+def method_name(node: ast.AST) -> str | None:
+    """Return "f" if a node is the call x.f(...) or np.f(...)."""
+    if isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute):
+        return node.func.attr
+    return None
+
+
+def operands_of(node: ast.AST) -> list[ast.expr]:
+    """Return [a, b] if a node is the call a.f(b) or np.f(a, b), and nothing for any other node."""
+    if not (isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute)):
+        return []
+    owner = node.func.value
+    return node.args if name_of(owner) in ("np", "numpy") else [owner, *node.args]
+
+
 def quoted_name(node: ast.AST) -> str | None:
     """Return the name in Q("name"), and None for any other node."""
     if not isinstance(node, ast.Call) or called_name(node) != "Q" or len(node.args) != 1:

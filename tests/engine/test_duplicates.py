@@ -58,3 +58,17 @@ def test_two_trials_at_each_dose_are_no_copies():
     dose = np.repeat(np.linspace(0, 1, 300) ** 3, 2)
     died = np.random.default_rng(0).random(600) < dose
     assert COPIES not in notes(pd.DataFrame({"x": dose, "y": died}))
+
+
+@pytest.mark.parametrize("formula", ["y ~ x", "high ~ x"])
+@pytest.mark.parametrize("draws", [80, 400])
+def test_rows_drawn_again_with_replacement_are_counted(rows, formula, draws):
+    drawn = rows[:80].assign(high=rows.y > 4).sample(draws, replace=True, random_state=0)
+    with pytest.warns(DataWarning, match=f"{drawn.index.duplicated().sum()} are {COPIES}"):
+        notes(drawn, formula)
+
+
+def test_a_score_that_decides_the_label_makes_no_copies():
+    rng = np.random.default_rng(0)
+    x = rng.choice(rng.random(60), 400)
+    assert COPIES not in notes(pd.DataFrame({"x": x, "y": x > 0.5}))
