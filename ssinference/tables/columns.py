@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from pandas.api import types as dtypes
 
-from ssinference.errors import DataError, counted, listing, warn
+from ssinference.errors import DataError, listing, warn
 from ssinference.tables.checks import folded, skeleton
 
 Kind = Literal["number", "boolean", "date", "duration", "levels"]
@@ -152,16 +152,6 @@ def has_value(series: pd.Series) -> NDArray[np.bool_]:
 
 def _is_gap(value: Any) -> bool:
     return isinstance(value, str) and value.strip() in _GAPS_AS_TEXT
-
-
-def warn_of_none_as_label(name: str, labels: pd.Series) -> None:
-    """Warn of labels that may be gaps. None, unlike nan, may also be a class."""
-    if labels.dtype.kind == "O" and (count := int(labels.isin(["None"]).sum())):
-        warn(
-            f"Column {name!r} has the text 'None' on {counted(count, 'row')}, which count as "
-            "labeled. If it stands for a gap, make it missing. If it is a class, write it another "
-            "way, such as 'none'."
-        )
 
 
 def gaps(column: Column) -> NDArray[np.bool_]:
