@@ -10,6 +10,7 @@ from scipy import special
 
 from ssinference.core import Array
 from ssinference.core.balance import means_and_variances
+from ssinference.core.grouping import ratio
 from ssinference.core.sample import TwoPhaseSample
 from ssinference.core.working_regression import WorkingRegression
 from ssinference.engine.fit import Fit, WorkingFit
@@ -59,10 +60,11 @@ def wild_values(fit: Fit) -> Iterator[str]:
     found = list(fit.flagged(_wild_features)) if fit.other_rows else []
     if found:
         terms = [each.working.features.map.terms[at] for each in found for at in each.marked]
-        more = f" (and in {counted(len(found) - 1, 'other fit')})" if found[1:] else ""
+        places = list(dict.fromkeys(each.working.place(each.group) for each in found))
+        more = f" (and in {counted(len(places) - 1, 'other group')})" if places[1:] else ""
         yield (
-            f"Some rows without a label{found[0].place}{more} have values of "
-            f"{listing(dict.fromkeys(terms))} far beyond the labeled ones, and they move the "
+            f"Some rows without a label{places[0]}{more} have values of "
+            f"{listing(dict.fromkeys(terms))} far beyond the labeled ones, which may move the "
             "estimate by more than its usual error. Correct any misread value. If they are right, "
             "limit the column with np.clip() or take its logarithm."
         )
@@ -82,14 +84,18 @@ def _wild_features(working: WorkingFit, regression: WorkingRegression) -> Array:
     groups = regression.groups
     slopes = regression.slopes(sample.width).copy()
     slopes[:, list(working.features.after_treatment)] = 0  # the other arms may lie far from these
-    squares = np.diagonal(sample.second_moment(sample.centred(slopes)), axis1=1, axis2=2)
+    squares = np.diagonal(sample.quadratic(others.gram, sample.centred(slopes)), 0, 1, 2)
+    squares = ratio(squares, others.total[:, :1])
+    if not (squares > _WILD * regression.mean_square).any():  # which is quicker to tell
+        return marks
     _, deviations = groups.demean(regression.responses)
     variances = groups.weighted_mean(deviations**2)
     labels = groups.sizes[:, None]
     wild = (squares > _WILD * variances) & (variances > 0) & (labels >= _LEAST_LABELS)
     if not wild.any():
         return marks
-    wild &= squares * labels > regression.mean_square * (others.count[:, None] + labels)
+    rows = others.count[:, None]
+    wild &= squares * rows / (rows + labels) ** 2 > regression.mean_square / labels
     spreads = np.diagonal(sample.second_moment(sample.centred(np.eye(sample.width))), 0, 1, 2)
     blame = spreads * np.sum(slopes**2 * wild[:, None], axis=2)
     marks[np.arange(len(marks)), blame.argmax(axis=1)] = wild.any(axis=1)

@@ -32,9 +32,11 @@ def as_argument(column: Column, type_: ColumnType, expression: Expression) -> An
 
 def _decoded(column: Coded, type_: ColumnType) -> pd.Series:
     """Return each row's level, as a categorical if the labeled table had one."""
+    if not column.values:  # a rater who was never needed
+        return pd.Series(np.nan, range(len(column)), dtype=object)
     if type_.categories is None:
-        values = pd.Index(column.values).array
-        return pd.Series(values.take(column.codes, allow_fill=True))
+        values = pd.Series(pd.Index(column.values).take(column.codes))
+        return values if column.codes.min(initial=0) >= 0 else values.where(column.codes >= 0)
     declared = type_.categories.categories.tolist()
     categories = list(dict.fromkeys([*declared, *column.values]))
     positions = pd.Index(categories).get_indexer(column.values)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import contextlib
 import functools
 from collections.abc import Mapping
 from types import CodeType
@@ -89,6 +90,10 @@ class Evaluator:
 
     def distinct_values(self, part: str, rows: Rows) -> list[Any]:
         """Return the values that a part of the code takes, or none if it cannot stand alone."""
+        if part in self.types and isinstance(column := rows.columns[part], Coded):
+            return column.used()
+        with contextlib.suppress(ValueError, TypeError):
+            return [ast.literal_eval(part)]
         try:
             with np.errstate(all="ignore"):
                 values = self._evaluate(part, self._arguments(rows))

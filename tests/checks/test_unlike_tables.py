@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ssinference import DataWarning, SSMean
+from ssinference import DataWarning, SSMean, SSQuantile
 
 BIASED = "biased unless they fell at random.*blank the labeled rows by the same rule"
 WILD = "have values of 'guess' far beyond the labeled ones"
@@ -76,6 +76,13 @@ def test_one_misread_score_is_named(scores, value):
 def test_a_wild_value_that_moves_nothing_is_let_be(scores):
     scores.loc[2001, "guess"] = 40
     assert not SSMean.from_formula("y ~ guess", scores).fit(interval="guarded").notes
+
+
+def test_a_median_is_not_moved_by_it(scores):
+    clean = SSQuantile.from_formula("y ~ guess", scores).fit()
+    scores.loc[2001, "guess"] = 2024
+    wild = SSQuantile.from_formula("y ~ guess", scores).fit()
+    assert abs(wild.params - clean.params).item() < 0.2 * clean.bse.item()
 
 
 def test_a_lone_blank_response_gains_nothing():
