@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ssinference.checks import Checks
+from ssinference.checks import Checks, covariates
 from ssinference.checks.advice import names_of
 from ssinference.engine.fit import Fit
 
@@ -39,4 +39,7 @@ def tied_quantile(fit: Fit) -> Iterator[str]:
         )
 
 
-CHECKS = Checks(warnings=(open_quantile,), notes=(tied_quantile,))
+# A quantile's features are bounded, so no wild covariate can move it.
+CHECKS = Checks(
+    warnings=(open_quantile,), notes=(tied_quantile,), inapplicable=(covariates.wild_values,)
+)
