@@ -70,6 +70,7 @@ ON_THE_ROWS = Checks(
         populations.unknown_fractions,
         populations.sample_as_population,
         covariates.trained_on_labels,
+        covariates.wild_values,
         labels.constant_response,
         labels.stray_label,
         labels.unseen_levels,
