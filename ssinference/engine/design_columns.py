@@ -13,8 +13,10 @@ from ssinference.core import Array
 from ssinference.core.grouping import crossed, numbered
 from ssinference.core.moments import Moments
 from ssinference.core.sampling_design import DesignCells, SamplingDesign
-from ssinference.errors import DataError, listing
-from ssinference.tables.columns import Coded, encode, warn_of_lookalikes
+from ssinference.errors import DataError, listing, warn
+from ssinference.tables.columns import Coded, encode_ids, warn_of_lookalikes
+from ssinference.tables.identifiers import Spelling, text_of
+from ssinference.tables.rows import Rows, read_clusters
 from ssinference.tables.sources import Source
 
 _ROWS, _LABELS, _WEIGHT, _WEIGHTED_ROWS = range(4)  # the totals of a census
@@ -68,6 +70,7 @@ class DesignColumns:
     strata: str | None = None
     digest: bytes = b""  # tells apart values that were given as arrays, under one column's name
     label_strata: tuple[str, ...] = ()
+    spellings: Mapping[str, Spelling] = field(default_factory=dict, compare=False)  # by name
 
     @property
     def names(self) -> list[str]:
@@ -86,6 +89,11 @@ class DesignColumns:
         """Whether the design needs each cell's number of rows, in the domain or not."""
         return self.strata is not None or bool(self.label_strata)
 
+    @property
+    def text(self) -> dict[str, Any]:
+        """The `text` of a pass that reads the columns."""
+        return text_of(self.spellings.values())
+
     def require_in(self, source: Source) -> None:
         """Refuse a table that lacks one of the columns."""
         absent = [name for name in self.names if name not in source.columns]
@@ -100,15 +108,24 @@ class DesignColumns:
 
     def census_of(self, frame: pd.DataFrame, weights: str | None, labeled: Array) -> list[Moments]:
         """Count rows that are in no pass. One that lacks a cluster or a stratum is in no cell."""
-        known = frame[self.names].notna().all(axis=1).to_numpy()
+        columns = [
+            encode_ids(frame[name], self.spellings[name], "its other rows") for name in self.names
+        ]
+        known = np.all([column.codes >= 0 for column in columns], axis=0)
         if not known.any():
             return []
         frame = frame[known]
         values = None
         if weights is not None:
             values = pd.to_numeric(frame[weights], errors="coerce").fillna(0).to_numpy(float)
-        cells, ids = self.coded([encode(frame[name]) for name in self.names])
+        cells, ids = self.coded([column[known] for column in columns])
         return [census(cells, ids, values, labeled[known])]
+
+    def read(self, frame: pd.DataFrame, rows: Rows) -> tuple[dict[str, Array], dict[str, Array]]:
+        """Return what `coded` does for the rows of a frame, each of which must have every value."""
+        return self.coded(
+            [read_clusters(frame[name], rows, self.spellings[name]) for name in self.names]
+        )
 
     def coded(self, values: Sequence[Coded]) -> tuple[dict[str, Array], dict[str, Array]]:
         """Return some rows' codes of the columns, and the IDs behind the codes, by their roles."""
@@ -160,7 +177,14 @@ class LabeledCells:
     columns: DesignColumns = DesignColumns()
     values: list[Coded] = field(default_factory=list)
 
-    def fewest_first(self) -> LabeledCells:
+    @classmethod
+    def of(cls, columns: DesignColumns, values: list[Coded]) -> LabeledCells:
+        """Learn how the labeled rows spell each column."""
+        pairs = zip(columns.names, values, strict=True)
+        spellings = {name: Spelling(name, column.values) for name, column in pairs}
+        return cls(replace(columns, spellings=spellings), values)._fewest_first()
+
+    def _fewest_first(self) -> LabeledCells:
         """Of two ways of clustering, put first the one that limits the degrees of freedom."""
         counts = [len(column.used()) for column in self.values]
         if len(self.columns.clusters) < 2 or counts[0] <= counts[1]:
@@ -176,12 +200,6 @@ class LabeledCells:
         if self.columns.strata is None:
             return self.values[0].codes
         return _in_order_of_coming(*(column.codes for column in self.values[:2]))
-
-    @property
-    def text_columns(self) -> list[str]:
-        """The columns that must be read as text from other files."""
-        pairs = zip(self.columns.names, self.values, strict=True)
-        return [name for name, column in pairs if isinstance(column.values[0], str)]
 
     def design(
         self,
@@ -218,6 +236,8 @@ class LabeledCells:
                 firsts = [part.ids[role][part.keys[role][0]] for part in parts]
                 _require_one_type([*firsts, ids[role][-1]], name)
                 warn_of_lookalikes(ids[role], f"The cluster column {name!r}")
+                of_others = (id_ for sums in summed for id_ in sums.ids[role])
+                _warn_of_unmatched(self.columns.spellings[name].unmatched(of_others), name)
         index = CellIndex(keys, ids)
         cells = self._cells(index, by_cell)
         return SamplingDesign(weights, fit_weights, cells, codes[: len(weights)]), index
@@ -263,6 +283,15 @@ class LabeledCells:
 def _in_order_of_coming(*factors: Array) -> Array:
     """Give the combinations of some codes numbers, in the order of their first rows."""
     return np.asarray(pd.factorize(crossed(*factors)[0])[0])
+
+
+def _warn_of_unmatched(pairs: list[tuple[Any, Any]], name: str) -> None:
+    if pairs:
+        warn(
+            f"Column {name!r} has {pairs[0][0]!r} in the labeled rows and {pairs[0][1]!r} in the "
+            "others, which are taken as different. If they are one cluster or stratum, spell them "
+            "alike."
+        )
 
 
 def _require_one_type(examples: Sequence[object], name: str) -> None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,6 +23,7 @@ from ssinference.formula.covariates import WorkingModel
 from ssinference.formula.curvature import PenaltyRule
 from ssinference.formula.matrix import Design
 from ssinference.formula.parser import Expression, columns_of
+from ssinference.tables.checks import family
 from ssinference.tables.columns import (
     Coded,
     ColumnType,
@@ -29,6 +31,7 @@ from ssinference.tables.columns import (
     learn_type,
     warn_of_none_as_label,
 )
+from ssinference.tables.identifiers import Spelling, in_order_of_value
 from ssinference.tables.rows import (
     Rows,
     Schema,
@@ -101,6 +104,8 @@ class LabeledRows:
                 warn_of_none_as_label(name, labeled.frame[name])
         # Taken once each, as pandas is slow to hand over a column.
         columns = {name: self.frame[name] for name in self.frame.columns}
+        if source.paths:
+            columns |= {n: in_order_of_value(columns[n]) for n in specification.identifiers}
         for response in specification.responses:
             if response.column and not response.categorical:
                 columns[response.column] = source.as_response(columns[response.column])
@@ -214,7 +219,7 @@ class LabeledRows:
 
     def column(self, source: Source, name: str) -> pd.Series:
         """Read one more column on the complete rows, as `fit` may name one."""
-        labeled = find_labeled(source, self.specification, [name], [])
+        labeled = find_labeled(source, self.specification, [name], [], [name])
         if not np.array_equal(labeled.positions, self.positions):
             raise DataError(
                 f"The rows of {source.name} have changed, or come in another order, since the "
@@ -222,16 +227,21 @@ class LabeledRows:
             )
         return labeled.frame[name].take(self._complete)
 
-    def dropped_rows(self, source: Source, names: list[str]) -> pd.DataFrame:
+    def dropped_rows(self, source: Source, names: list[str], clusters: list[str]) -> pd.DataFrame:
         """Read some columns on the labeled rows that have a gap or a weight of zero."""
         if self.rows.size == len(self.positions):
             return pd.DataFrame()
-        frame = find_labeled(source, self.specification, names, []).frame
+        frame = find_labeled(source, self.specification, names, [], clusters).frame
         return frame.take(np.delete(np.arange(len(frame)), self._complete))
 
     def clusters(self, source: Source, name: str) -> Coded:
         """Read each row's cluster or stratum."""
         return read_clusters(self.column(source, name), self.rows)
+
+    def by_stratum(self, source: Source, name: str, sizes: Mapping[Any, float]) -> dict[Any, float]:
+        """Spell the strata of `population_size` as the labeled rows do."""
+        spelling = Spelling(name, self.clusters(source, name).values)
+        return dict(zip(spelling.of(list(sizes), "population_size"), sizes.values(), strict=True))
 
 
 def _learn_types(
@@ -246,7 +256,10 @@ def _learn_types(
     names = [*specification.shared_columns, *LabelColumns.of(specification).columns]
     types = {}
     for name in dict.fromkeys([*names, *columns_of(specification.responses)]):
-        if name not in specification.stand_ins.values():
+        is_block = name in specification.blocks and name in specification.identifiers
+        if is_block and family(columns[name]) == "text":
+            types[name] = learn_levels(name, columns[name])
+        elif name not in specification.stand_ins.values():
             keep_levels = name not in as_numbers or _is_declared(source, columns[name])
             types[name] = learn_type(name, columns[name], keep_levels)
     return types | stand_in_types(specification, types, columns)

@@ -18,7 +18,7 @@ from ssinference.core.working_regression import WorkingRegression
 from ssinference.engine.design_columns import CellIndex, DesignColumns, LabeledCells
 from ssinference.engine.estimand import Batch, Estimand, GroupError, Pass, Provisional
 from ssinference.engine.fit import BatchFit, Omissions
-from ssinference.engine.known_means import known_means, means_by_group
+from ssinference.engine.known_means import known_means, means_by_group, with_spelled_groups
 from ssinference.engine.labeled import LabeledRows
 from ssinference.engine.options import Key
 from ssinference.engine.passes import BlockSummer, Coordinates, FeatureSummand, PassSums, Summand
@@ -65,7 +65,7 @@ class Reading:
     def of(cls, tables: Tables, labeled: LabeledRows, columns: DesignColumns) -> Reading:
         """Read the labeled rows' clusters and strata, which are named only when fitting."""
         values = [labeled.clusters(tables.labeled, name) for name in columns.names]
-        return cls(tables, labeled, LabeledCells(columns, values).fewest_first())
+        return cls(tables, labeled, LabeledCells.of(columns, values))
 
     def estimate(
         self, estimands: Sequence[tuple[Batch, Estimand]], left_out: Mapping[Key, str]
@@ -142,7 +142,7 @@ class Reading:
             summer.columns,
             summer,
             PassSums.merge,
-            text=dict.fromkeys(self.cells.text_columns, ()) | self.tables.key_text | schema.text,
+            text=self.cells.columns.text | self.tables.key_text | schema.text,
             chunk_size=options.chunk_size,
             threads=self.labeled.specification.thread_safe,
             progress=options.progress,
@@ -171,7 +171,7 @@ class Reading:
         summed: PassSums,
     ) -> list[TwoPhaseSample]:
         """Join each batch's labeled rows to its sums, in the coordinates that its basis undoes."""
-        options = self.tables.options
+        options = with_spelled_groups(self.tables.options, self.labeled.schema.keys)
         design = self.design or self._find_design(sums, summed)
         if options.population_means is not None and options.by:
             given, _ = means_by_group(options, wanted[0].features.map.names)
@@ -235,7 +235,7 @@ class Reading:
         if not columns.names:
             return []
         names = [*columns.names, *filter(None, [options.weights])]
-        frames = [self.labeled.dropped_rows(self.tables.labeled, names)]
+        frames = [self.labeled.dropped_rows(self.tables.labeled, names, columns.names)]
         frames += [source.collect(source.columns) for source in self.tables.outside]
         counted = []
         for frame in frames:

@@ -178,11 +178,11 @@ class Tables:
                 "again with a fresh one, or pass a list of frames or a path."
             )
 
-    def with_column(self, name: str) -> Tables:
+    def with_column(self, name: str, identifies: bool = False) -> Tables:
         """Return tables whose labeled rows have one more column from the other table, by key."""
         if self.join is None:
             return self
-        return self.with_join(self.join.with_column(name))
+        return self.with_join(self.join.with_column(name, identifies))
 
     def schema_for(self, labeled: LabeledRows, source: Source) -> Schema:
         """Return what a pass reads from a table."""

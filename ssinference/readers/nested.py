@@ -22,6 +22,10 @@ _LISTS = (list, np.ndarray)
 _PROBE = 2_000
 
 
+class _LongList:
+    """Among a field's types, it says that some list has several items."""
+
+
 def field_types(records: list[Record], parent: FieldPath = ()) -> FieldTypes:
     """Find every field, with the types of its values other than None."""
     # Gathered with no gaps, as there may be thousands of rare keys.
@@ -32,15 +36,27 @@ def field_types(records: list[Record], parent: FieldPath = ()) -> FieldTypes:
     for key, values in by_key.items():
         path = (*parent, key)
         types[path] = frozenset(map(type, values)) - {type(None)}
-        if dict in types[path]:
+        if list in types[path]:
+            values = list(map(_sole_object, values))
+            if any(type(value) is list and len(value) > 1 for value in values):
+                types[path] |= {_LongList}
+        if types[path] & {dict, list}:
             types |= field_types([value for value in values if type(value) is dict], path)
     return types
+
+
+def _sole_object(value: Any) -> Any:
+    """Give the object in a list of one, and any other value as it is."""
+    is_sole = type(value) is list and len(value) == 1 and type(value[0]) is dict
+    return value[0] if is_sole else value
 
 
 def field_values(records: list[Record], path: FieldPath) -> list[Any]:
     """Give each record's value of a field, or None where it has an object there or nothing."""
     values: list[Any] = records
     for key in path:
+        if list in set(map(type, values)):
+            values = list(map(_sole_object, values))
         values = [outer.get(key) if type(outer) is dict else None for outer in values]
     return [None if type(value) is dict else value for value in values]
 
@@ -53,7 +69,10 @@ def dotted(path: FieldPath) -> str:
 def column_paths(types: FieldTypes) -> list[FieldPath]:
     """List the columns. An object that is null in some rows leaves gaps, and is none itself."""
     parents = {path[:-1] for path in types}
-    return [path for path, held in types.items() if held - {dict} or path not in parents]
+    paths = [path for path, held in types.items() if held - {dict} or path not in parents]
+    # Fields of only the lists of one would leave out, unseen, the rows that have longer ones.
+    uneven = {path for path, held in types.items() if _LongList in held and dict not in held}
+    return [path for path in paths if uneven.isdisjoint(path[:end] for end in range(len(path)))]
 
 
 def unwrapped(value: Any) -> Any:

@@ -108,7 +108,8 @@ class Source:
         """Run `work` on each block and merge the results in row order; None if there are no rows.
 
         `text` names columns to read as text from files that have no types. It may map each to its
-        known levels, and a word such as NA is then not missing if it is one of them.
+        known levels, and a word such as NA is then not missing if it is one of them. A column that
+        it maps to None names things, and is text only if a number would lose a cell's spelling.
         """
         columns = list(dict.fromkeys(columns))
         rows = block_rows(chunk_size, len(columns))
@@ -124,10 +125,12 @@ class Source:
                 bar.advance(len(block.frame))
         return total
 
-    def collect(self, columns: Sequence[str] | None = None) -> pd.DataFrame:
+    def collect(
+        self, columns: Sequence[str] | None = None, text: Collection[str] = ()
+    ) -> pd.DataFrame:
         """Read every row into memory, of every column or of those named."""
         names = self.columns if columns is None else list(dict.fromkeys(columns))
-        checked = self._checked(names, (), block_rows(None, len(names)))
+        checked = self._checked(names, text, block_rows(None, len(names)))
         with WarningGuard():
             whole = stacked([frame for _, frame in checked], names)
         if self.binary:

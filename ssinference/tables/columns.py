@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -14,14 +15,13 @@ from pandas.api import types as dtypes
 
 from ssinference.errors import DataError, counted, listing, warn
 from ssinference.tables.checks import folded, skeleton
+from ssinference.tables.identifiers import ISO_DATE, Spelling, as_days, has_gap, is_gap
 
 Kind = Literal["number", "boolean", "date", "duration", "levels"]
 
 _NUMBER_LIKE = re.compile(r"\s*[-+]?[$€£]?\s*[.,]?\d[\d.,' ]*([eE][-+]?\d+)?\s*%?\s*")
-_ISO_DATE = re.compile(r"\s*\d{4}-\d\d-\d\d([T ]\d\d:\d\d.*)?\s*")
 _OTHER_DATE = re.compile(r"\s*\d{1,4}([/.-])\d{1,2}\1\d{2,4}( .*)?")
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal"}
-_GAPS_AS_TEXT = {"", "nan", "NaN", "<NA>", "NaT"}
 _PROBE = 2_000
 _LARGE = 2**40  # labeled integers this large may have fellows past EXACT_FLOATS
 
@@ -45,6 +45,15 @@ class Coded:
         """Return the values that some row holds, in order."""
         counts = np.bincount(self.codes[self.codes >= 0], minlength=len(self.values))
         return [value for value, count in zip(self.values, counts, strict=True) if count]
+
+    def renamed(self, values: list[Any]) -> Coded:
+        """Put other values in the place of its own. Equal ones merge, and None is a gap."""
+        if values is self.values:
+            return self
+        distinct = [value for value in dict.fromkeys(values) if value is not None]
+        positions = {value: position for position, value in enumerate(distinct)}
+        lookup = np.array([*(positions.get(value, -1) for value in values), -1])
+        return Coded(lookup.take(self.codes, mode="wrap"), distinct)
 
 
 # Numbers and booleans are float64 with NaN for a gap; dates and durations are in microseconds.
@@ -76,6 +85,24 @@ def _encode_singles(name: str, series: pd.Series) -> Coded:
             f"Column {name!r} holds lists or other nested values. Give each row a single value, "
             "or a list of one."
         ) from None
+
+
+def encode_ids(series: pd.Series, spelling: Spelling | None = None, where: str = "") -> Coded:
+    """Code a column of identifiers, in which a blank is a gap, by the labeled rows' spelling."""
+    coded = _encode_singles(str(series.name), series)
+    if series.dtype.kind in "fiub" and (spelling is None or spelling.is_numbers):
+        return coded
+    if series.dtype.kind == "O" and has_gap(coded.values):
+        coded = coded.renamed([None if is_gap(value) else value for value in coded.values])
+    return coded if spelling is None else coded.renamed(spelling.of(coded.values, where))
+
+
+def chained(parts: Sequence[Coded]) -> Coded:
+    """Join the rows of some columns that have no gaps."""
+    starts = np.cumsum([0, *(len(part.values) for part in parts)])
+    codes = np.concatenate([part.codes + start for part, start in zip(parts, starts, strict=False)])
+    values = [value for part in parts for value in part.values]
+    return Coded(codes, values).renamed(list(values))
 
 
 def _encode_arrow(text: Any) -> Coded:
@@ -142,16 +169,9 @@ def warn_of_lookalikes(values: Iterable[Any], what: str) -> None:
 
 def has_value(series: pd.Series) -> NDArray[np.bool_]:
     """Mark the rows that are not missing, blank, or a gap that `str` has turned into text."""
-    present = ~np.asarray(series.array.isna())
     if series.dtype.kind == "O":
-        coded = _encode_singles(str(series.name), series)
-        absent = [code for code, value in enumerate(coded.values) if _is_gap(value)]
-        present &= ~np.isin(coded.codes, absent)
-    return present
-
-
-def _is_gap(value: Any) -> bool:
-    return isinstance(value, str) and value.strip() in _GAPS_AS_TEXT
+        return encode_ids(series).codes >= 0
+    return ~np.asarray(series.array.isna())
 
 
 def warn_of_none_as_label(name: str, labels: pd.Series) -> None:
@@ -180,6 +200,11 @@ class ColumnType:
     categories: pd.CategoricalDtype | None = None
     timezone: Any = None
     large: bool = False  # integers that floats may not tell apart, such as IDs
+    identifies: bool = False  # its levels are groups, arms or the like, so a blank is none of them
+
+    @cached_property
+    def spelling(self) -> Spelling:
+        return Spelling(self.name, self.levels)
 
     @property
     def is_text(self) -> bool:
@@ -220,7 +245,7 @@ class ColumnType:
         coded = encode(series)
         numbers = np.full(len(coded.values) + 1, np.nan)
         for position, value in enumerate(coded.values):
-            if _is_gap(value):
+            if is_gap(value):
                 continue
             try:
                 numbers[position] = float(value)
@@ -260,7 +285,11 @@ class ColumnType:
         """Code a column by the labeled levels; new levels follow them."""
         if known := _look_up_arrow(series, self.levels):
             return known
-        coded = encode(series)
+        if self.identifies:
+            coded = encode_ids(series, self.spelling, where)
+        else:
+            coded = encode(series)
+            coded = coded.renamed(self.spelling.of(coded.values, where))
         positions = {level: position for position, level in enumerate(self.levels)}
         if any(value not in positions for value in coded.values):
             new = [value for value in coded.used() if value not in positions]
@@ -322,15 +351,19 @@ def as_term(name: str) -> str:
     return name if name.isidentifier() else f"Q({name!r})"
 
 
-def learn_levels(name: str, series: pd.Series) -> ColumnType:
+def learn_levels(name: str, series: pd.Series, identifies: bool = True) -> ColumnType:
     """Take a column's values as levels, whatever their type."""
     categories = series.dtype if isinstance(series.dtype, pd.CategoricalDtype) else None
-    used = _encode_singles(name, series).used()
+    used = (encode_ids(series) if identifies else _encode_singles(name, series)).used()
     levels = in_order(used) if categories is None else used
+    if identifies:
+        levels = as_days(levels)
     if all(isinstance(level, float) and level.is_integer() for level in levels):
         levels = [int(level) for level in levels]
     warn_of_lookalikes(levels, f"Column {name!r} of the labeled table")
-    return ColumnType(name, "levels", levels=tuple(levels), categories=categories)
+    return ColumnType(
+        name, "levels", levels=tuple(levels), categories=categories, identifies=identifies
+    )
 
 
 def learn_type(name: str, series: pd.Series, keep_text: bool) -> ColumnType:
@@ -350,7 +383,7 @@ def learn_type(name: str, series: pd.Series, keep_text: bool) -> ColumnType:
     if dtype.kind == "M" or held in ("date", "datetime") or isinstance(dtype, pd.PeriodDtype):
         first = series.dropna().iloc[0]
         return ColumnType(name, "date", timezone=getattr(first, "tzinfo", None))
-    as_levels = learn_levels(name, series)
+    as_levels = learn_levels(name, series, identifies=False)
     declared = as_levels.categories is not None and not as_levels.is_text
     return as_levels if keep_text or declared else _read_text(as_levels)
 
@@ -359,7 +392,7 @@ def _read_text(text: ColumnType) -> ColumnType:
     """Recognise numbers and dates held as text, which would otherwise be a dummy a value."""
     name = text.name
     values = [str(level) for level in text.levels if str(level).strip()]
-    if values and all(map(_ISO_DATE.fullmatch, values)):
+    if values and all(map(ISO_DATE.fullmatch, values)):
         return ColumnType(name, "date", timezone=pd.Timestamp(values[0]).tzinfo)
     if values and all(map(_OTHER_DATE.fullmatch, values)):
         raise DataError(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -16,14 +16,15 @@ import pandas as pd
 from ssinference.errors import DataError, listing, warn
 from ssinference.readers.base import EmptyFileError, File
 from ssinference.readers.cells.evidence import Hints
-from ssinference.readers.cells.missing import without_codes
-from ssinference.readers.cells.reader import ColumnReader
+from ssinference.readers.cells.missing import is_code, without_codes
+from ssinference.readers.cells.reader import ColumnReader, reader_for
 from ssinference.readers.formats import named_format, open_file
 from ssinference.readers.options import ReadOptions
 from ssinference.readers.paths import find_files
 from ssinference.readers.threads import WarningGuard
-from ssinference.tables.base import Block, Pieces, Source, T
+from ssinference.tables.base import Block, Pieces, Source, T, uncoded
 from ssinference.tables.checks import folded, positions
+from ssinference.tables.identifiers import undecided
 
 _WHERE_OPTIONS_GO = " To give options, pass scan_table(path, ...) in place of the path."
 
@@ -88,10 +89,12 @@ class FileSource(Source):
             return self._rows_read or self._first.file.rows
         return self._rows_read or None
 
-    def collect(self, columns: Sequence[str] | None = None) -> pd.DataFrame:
+    def collect(
+        self, columns: Sequence[str] | None = None, text: Collection[str] = ()
+    ) -> pd.DataFrame:
         self.whole = columns is None
         try:
-            return self._until_settled(partial(super().collect, columns))
+            return self._until_settled(partial(super().collect, columns, text))
         finally:
             self.whole = False
 
@@ -127,6 +130,10 @@ class FileSource(Source):
     def pieces(self, columns: list[str], text: Collection[str], rows: int) -> Pieces:
         if not self._is_second_pass:
             self._readers.clear()
+        if isinstance(text, Mapping):
+            for name in undecided(text):
+                reader_for(self._readers, name, self.options, ()).identifies = True
+            text = {name: levels for name, levels in text.items() if levels is not None}
         with self._advising():
             for piece in self._pieces(columns, text, rows):
                 if not self._doubts():  # otherwise the rest is read only for its evidence
@@ -235,6 +242,7 @@ class FileSource(Source):
     def _key_values(self, name: str, text: Collection[str]) -> Any:
         """Type the values that the folders give a column, one for each file."""
         reader = ColumnReader(name, self.options, text)
+        reader.identifies = name in self._readers and self._readers[name].identifies
         reader.begin_file(Hints(trust_point=True), self.name)
         cells = self._keys[name].to_numpy(dtype=object, na_value="")
         values = reader.read(cells, lambda at: f"the path {self._keys.index[at]!r}")
@@ -245,9 +253,11 @@ class FileSource(Source):
     def _with_options(self, name: str, values: pd.Series) -> pd.Series:
         """Apply na_values and text, which also hold for formats that have types."""
         reader = self._readers.get(name)
-        values = without_codes(
-            values, self.options.for_column(name), reader.mark if reader else None
-        )
+        options = self.options.for_column(name)
+        values = without_codes(values, options, reader.mark if reader else None)
+        if options.na_values and reader and reader.holds_codes and not reader.verbatim:
+            numbers = pd.to_numeric(uncoded(values), errors="coerce")  # -99 stands for -99.00 too
+            values = values.mask(is_code(numbers, options, reader.mark))
         if name in self.options.text and values.dtype.kind in "biuf":
             levels = values.astype("category").cat
             words = [str(level).removesuffix(".0") for level in levels.categories]

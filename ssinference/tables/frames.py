@@ -44,7 +44,9 @@ class FrameSource(Source):
     def pieces(self, columns: list[str], text: Collection[str], rows: int) -> Pieces:
         yield None, self.collect(columns)
 
-    def collect(self, columns: Sequence[str] | None = None) -> pd.DataFrame:
+    def collect(
+        self, columns: Sequence[str] | None = None, text: Collection[str] = ()
+    ) -> pd.DataFrame:
         if columns is None:
             return nested.with_single_items(self.frame)
         return nested.with_single_items(select(self.frame, self.columns, columns, self.name))

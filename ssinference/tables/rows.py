@@ -20,11 +20,12 @@ from ssinference.tables.columns import (
     Coded,
     Column,
     ColumnType,
-    encode,
+    encode_ids,
     exact_integers,
     gaps,
     row_number,
 )
+from ssinference.tables.identifiers import Spelling, is_gap, text_of
 
 # Counts of what happened to rows, keyed by an event and its details: ("filled", "age").
 Tally = Counter[tuple[Any, ...]]
@@ -128,10 +129,9 @@ class Schema:
         return list(dict.fromkeys([*self.types, *self.keys, *filter(None, roles)]))
 
     @property
-    def text(self) -> dict[str, tuple[Any, ...]]:
-        """The columns of text, each with its levels."""
-        types = (*self.types.values(), *self.keys.values())
-        return {type_.name: type_.levels for type_ in types if type_.is_text}
+    def text(self) -> dict[str, Any]:
+        """The `text` of a pass that reads these columns."""
+        return text_of(type_.spelling for type_ in (*self.types.values(), *self.keys.values()))
 
     def convert(self, frame: Any, where: str, position: int | NDArray[Any]) -> Rows:
         """Type the columns of a frame, or of a dict with `position` for every row.
@@ -236,7 +236,8 @@ def _read_numbers(series: pd.Series, rows: Rows) -> NDArray[Any]:
 def _require(valid: NDArray[np.bool_], series: pd.Series, rows: Rows, rule: str) -> None:
     if not valid.all():
         row = int(valid.argmin())
-        value = "missing" if pd.isna(series.iloc[row]) else series.iloc[row]
+        cell = series.iloc[row]
+        value = "missing" if pd.isna(cell) or is_gap(cell) else cell
         raise DataError(f"Column {series.name!r} is {value} in {rows.place(row)}, but {rule}.")
 
 
@@ -256,9 +257,9 @@ def read_probabilities(series: pd.Series, rows: Rows, required: bool) -> NDArray
     return chances
 
 
-def read_clusters(series: pd.Series, rows: Rows) -> Coded:
+def read_clusters(series: pd.Series, rows: Rows, spelling: Spelling | None = None) -> Coded:
     """Read the cluster of every row."""
-    clusters = encode(series)
+    clusters = encode_ids(series, spelling, rows.where)
     _require(clusters.codes >= 0, series, rows, "every row needs a cluster or stratum")
     return clusters
 

@@ -5,16 +5,17 @@ from __future__ import annotations
 import itertools
 import sys
 import weakref
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from ssinference.errors import DataError, warn
 from ssinference.readers.base import EmptyFileError
 from ssinference.readers.paths import refuse_repeats
-from ssinference.tables.base import Pieces, Source
-from ssinference.tables.checks import positions
+from ssinference.tables.base import Block, Pieces, Source, T
+from ssinference.tables.checks import family, positions
 from ssinference.tables.frames import holds_records
+from ssinference.tables.identifiers import undecided
 
 _WAY_OUT = "Make a new iterator, or pass a path or a list of frames, which can be read again."
 
@@ -107,6 +108,7 @@ class ChunkSource(Source):
         self._claim = claim_on(chunks) if self.one_shot else Claim(0)
         self._opened: Iterator[Any] | None = None
         self._paths: dict[int, tuple[str, ...]] = {}
+        self._written: set[str] = set()  # the identifiers that some chunk gave as text
 
     @property
     def paths(self) -> tuple[str, ...]:
@@ -146,6 +148,22 @@ class ChunkSource(Source):
             shared.opening = opening if shared.opening in ("", opening) else None
         return iterator, taken
 
+    def reduce(
+        self,
+        columns: Sequence[str],
+        work: Callable[[Block], T],
+        merge: Callable[[T, T], T],
+        **options: Any,
+    ) -> T | None:
+        """Make a pass, and another if one file had codes such as 09 and the next only 10."""
+        known = len(self._written)
+        try:
+            return super().reduce(columns, work, merge, **options)
+        except DataError:
+            if self.one_shot or len(self._written) == known:
+                raise
+        return self.reduce(columns, work, merge, **options)
+
     def pieces(self, columns: list[str], text: Collection[str], rows: int) -> Pieces:
         if self.one_shot:
             self._claim.start(self.name)
@@ -160,6 +178,9 @@ class ChunkSource(Source):
                 f"Cannot read {self.name}: it does not start from the same table each time, so it "
                 f"may give its rows only once, and some have already been taken. {_WAY_OUT}"
             )
+        identifiers = set(undecided(text)).intersection(columns)
+        if isinstance(text, Mapping):
+            text = {**text, **dict.fromkeys(identifiers & self._written, ())}
         files: set[str] = set()
         sizes: set[int] = set()  # of Arrow batches, and 0 for any other table
         for number in itertools.count(1):
@@ -174,6 +195,7 @@ class ChunkSource(Source):
                 continue
             positions(chunk.columns, columns, chunk.name)
             for part, frame in chunk.pieces(columns, text, rows):
+                self._written.update(name for name in identifiers if family(frame[name]) == "text")
                 yield f"chunk {number}" + (f", {part}" if part else ""), frame
             self.note_binary(chunk.binary)
         claim = claim_on(self._chunks) if self.may_be_one_shot else self._claim

@@ -209,13 +209,14 @@ def test_clusters_match_across_tables_whatever_their_type(rows):
         (labeled.site.astype(float), unlabeled.site.astype("category")),
         ("s" + labeled.site.astype(str), ("s" + unlabeled.site.astype(str)).astype(object)),
         (labeled.site + 2**60, unlabeled.site + 2**60),
+        (labeled.site, unlabeled.site.astype(str)),
     ]:
         model = SSMean.from_formula(
             "y ~ x", labeled.assign(site=first), unlabeled.assign(site=second)
         )
         same(model.fit("cluster", groups("cluster")), expected)
     with pytest.raises(DataError, match="text in one table and numbers in the other"):
-        SSMean.from_formula("y ~ x", labeled, unlabeled.astype({"site": str})).fit(
+        SSMean.from_formula("y ~ x", labeled, unlabeled.assign(site="north")).fit(
             "CR3", groups("CR3")
         )
 

@@ -19,7 +19,7 @@ BAD_MEANS = {
     "more than one row": pd.concat([MEANS, MEANS[:1]]),
     "a row for each group": {"x": 0, "z": 0},
     "must have the column 'county'": MEANS[::-1].reset_index(drop=True),
-    "county=0. Its groups are '0', '1'": MEANS.rename(str),
+    "county=0. Its groups are 'c0', 'c1'": MEANS.rename("c{}".format),
     "a gap in 'county'": pd.concat([MEANS, MEANS[:1].rename({0: np.nan})]),
 }
 every_way = pytest.mark.parametrize("pool", [None, "slopes", "shrink"])
@@ -29,7 +29,7 @@ pooled_ways = pytest.mark.parametrize("pool", ["slopes", "shrink"])
 @every_way
 def test_a_table_of_means_gives_what_the_population_does(pool):
     expected = fit(LABELED, pool, population=TABLE)
-    for means in MEANS, MEANS.reset_index().assign(name="a county")[::-1]:
+    for means in MEANS, MEANS.rename(str), MEANS.reset_index().assign(name="a county")[::-1]:
         same(fit(LABELED, pool, population_means=means), expected)
 
 

@@ -36,6 +36,7 @@ from ssinference.labeling.reading import read_as_text, take_rows, verbatim
 from ssinference.labeling.sheets.cells import APOSTROPHE
 from ssinference.readers.options import ROW_NUMBER
 from ssinference.tables.base import stacked
+from ssinference.tables.identifiers import as_written, in_order_of_value
 from ssinference.tables.rows import require_columns
 from ssinference.tables.sources import Block, Source, as_source
 from ssinference.tables.spool import spooled
@@ -85,7 +86,10 @@ class Join:
         if not numbered:
             require_columns(names, other.columns, other.name)
 
-        text = verbatim(name for name in (*compared, *names) if name not in from_table)
+        identifiers = as_written(specification.identifiers)
+        text = identifiers | verbatim(
+            name for name in (*compared, *names) if name not in from_table
+        )
         columns = list(dict.fromkeys([*from_table, *compared]))
         rereadable = spooled(other)
         if rereadable is not other:  # `fit` may yet name any column as the clusters
@@ -96,8 +100,11 @@ class Join:
 
         changed = _changed_copies(sheet, other, matched.cells[compared], keys, numbered)
         changed = [change for change in changed if change.column in from_table]
-        frame = _without_apostrophes(sheet.collect(from_sheet))
+        frame = _without_apostrophes(sheet.collect(from_sheet, identifiers))
         frame = pd.concat([frame, matched.cells[from_table].set_axis(frame.index)], axis=1)
+        for name in identifiers:
+            if (sheet if name in from_sheet else other).paths:
+                frame[name] = in_order_of_value(frame[name])
         for part in keys.parts:
             if part.column not in frame.columns:
                 frame[part.column] = part.values
@@ -144,14 +151,13 @@ class Join:
             positions=new_positions[self.positions[rows]],
         )
 
-    def with_column(self, name: str) -> Join:
+    def with_column(self, name: str, identifies: bool = False) -> Join:
         """Join one more of the other table's columns, as `fit` asks for its clusters late."""
         if name in self.frame.columns and name not in self.skip.key.names:
             return self
         require_columns([name], self.other.columns, self.other.name)
-        matched = _matched_rows(
-            self.other, self.skip.key, self.keys, [name], self.text, self.options
-        )
+        text = as_written([name] if identifies else []) | self.text
+        matched = _matched_rows(self.other, self.skip.key, self.keys, [name], text, self.options)
         return replace(self, frame=with_values(self.frame, name, matched.cells[name].array))
 
     def with_values(self, name: str, in_table: Any, in_sheet: Any = None) -> Join:

@@ -12,7 +12,8 @@ from ssinference.core.transforms import Linear
 from ssinference.engine.labeled import LabeledRows
 from ssinference.errors import DataError, listing
 from ssinference.tables.checks import folded
-from ssinference.tables.columns import Coded, encode
+from ssinference.tables.columns import Coded, encode_ids
+from ssinference.tables.identifiers import Spelling, meaning
 from ssinference.tables.rows import Rows
 
 ARM = "(arm)"  # the column of the arms' codes, in the rows of a pass
@@ -30,8 +31,12 @@ class Arms(NamedTuple):
         """Read them from the labeled rows."""
         treatment = str(labeled.specification.treatment)
         others = labeled.other_keys
-        unlabeled = encode(others[treatment]).used() if len(others) else []
-        levels = _read_levels(treatment, labeled.rows.keys[treatment], unlabeled)
+        arms = labeled.rows.keys[treatment]
+        unlabeled = []
+        if len(others):
+            spelling = Spelling(treatment, arms.values)
+            unlabeled = encode_ids(others[treatment], spelling, "the rows without a label").used()
+        levels = _read_levels(treatment, arms, unlabeled)
         control = _find_control(treatment, levels, labeled.specification.control)
         return cls(treatment, levels, control)
 
@@ -39,6 +44,11 @@ class Arms(NamedTuple):
     def none(self) -> int:
         """The code of a row that has no arm."""
         return len(self.levels)
+
+    @property
+    def spelling(self) -> Spelling:
+        """How the labeled rows spell the arms."""
+        return Spelling(self.treatment, self.levels)
 
     def codes(self, column: Coded) -> Array:
         """Return each row's position among the arms. A gap or any other value is `none`."""
@@ -56,7 +66,7 @@ class Arms(NamedTuple):
 
     def require_known(self, column: Coded, where: str) -> None:
         """Refuse an arm that no labeled row has."""
-        others = [arm for arm in column.used() if arm not in self.levels and folded(arm) != ""]
+        others = [arm for arm in column.used() if arm not in self.levels]
         if others:
             raise DataError(
                 f"Column {self.treatment!r} holds {listing(others)} in {where}, but the labeled "
@@ -79,7 +89,7 @@ def _read_levels(treatment: str, labeled: Coded, unlabeled: list[Any]) -> list[A
     """Return the labeled rows' arms in order; `unlabeled` are those of rows with no response."""
     arms = labeled.used()
     known = [folded(arm) for arm in arms]
-    without_labels = [arm for arm in unlabeled if folded(arm) not in [*known, ""]]
+    without_labels = [arm for arm in unlabeled if folded(arm) not in known]
     without_labels += [arm for arm in labeled.values if arm not in arms]
     if without_labels:
         raise DataError(
@@ -99,6 +109,9 @@ def _find_control(treatment: str, arms: list[Any], control: Any) -> Any:
     """Return the arm that `control` names, or the first if it is None."""
     # The text of a level will do, as a command line has no other way to give it.
     matches = [arm for arm in arms if control in (None, arm, str(arm))]
+    if not matches and meaning(control) is not None:
+        alike = [arm for arm in arms if meaning(arm) == meaning(control)]
+        matches = alike if len(alike) == 1 else []
     if not matches:
         raise DataError(f"control={control!r} is not an arm of {treatment!r}: {listing(arms)}.")
     return matches[0]

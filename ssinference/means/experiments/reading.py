@@ -13,7 +13,7 @@ from ssinference.core import Array
 from ssinference.engine.labeled import LabeledRows
 from ssinference.errors import DataError, listing
 from ssinference.means.experiments.arms import ARM, Arms
-from ssinference.tables.columns import Coded, Column, encode
+from ssinference.tables.columns import Coded, Column, encode_ids
 from ssinference.tables.rows import Rows, Schema
 from ssinference.tables.sources import Source
 
@@ -93,14 +93,12 @@ class _ArmSchema(Schema):
         return list(dict.fromkeys([*super().names, self.arms.treatment]))
 
     @property
-    def text(self) -> dict[str, tuple[Any, ...]]:
-        if any(isinstance(arm, str) for arm in self.arms.levels):
-            return super().text | {self.arms.treatment: tuple(self.arms.levels)}
-        return super().text
+    def text(self) -> dict[str, Any]:
+        return super().text | self.arms.spelling.text
 
     def convert(self, frame: Any, where: str, position: int | Array) -> Rows:
         rows = super().convert(frame, where, position)
-        treatment = encode(frame[self.arms.treatment])
+        treatment = encode_ids(frame[self.arms.treatment], self.arms.spelling, where)
         arms = self.arms.codes(treatment)
         columns = rows.columns | {ARM: arms}
         if self.placeholders:

@@ -97,6 +97,7 @@ class Evidence:
         self._numbers: set[str] = set()
         # Whether the format has marked every cell so far as text.
         self.all_marked_text = True
+        self.has_codes = False
 
     @property
     def is_conclusive(self) -> bool:
@@ -159,7 +160,7 @@ class Evidence:
         if not total:
             return None
         has_long_ids = self.counts["long"] and not self.counts["fraction"]
-        if self.is_conclusive or has_long_ids:
+        if self.is_conclusive or has_long_ids or self.has_codes:
             return "text"
         for kind in ("numbers", "dates", "booleans"):
             needs_all = kind == "booleans" or (kind == "numbers" and self.all_marked_text)

@@ -24,6 +24,9 @@ _PLAIN_FRACTION = re.compile(r"-?\d+\.\d+")
 NEGATIVE = re.compile(r"\(([\d.,\s]+)\)|([\d.,\s]+)-")
 # Either a fraction with a decimal comma, or two ticked answers.
 PAIR = re.compile(r"\d\d?,(0|[1-9]\d?)")
+GROUPED = re.compile(r"[1-9]\d{0,2}\.\d{3}")  # a whole number, beside decimal commas
+# Digits that a number would not give back: 007, 3.10 and 1E2.
+_CODE = re.compile(r"0\d+(\.\d+)?|\d+\.\d+0|\d+[eE]\d+", re.ASCII)
 
 
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -56,6 +59,11 @@ def fits(cell: str, decimal: str) -> bool:
 def looks_numeric(cell: str) -> bool:
     """Whether a cell is a number under either decimal mark."""
     return fits(cell, ".") or fits(cell, ",")
+
+
+def is_spelled_code(cell: str) -> bool:
+    """Whether a cell that names something would lose its spelling as a number."""
+    return _CODE.fullmatch(cell) is not None
 
 
 def mostly_numeric(cells: Collection[str]) -> bool:

@@ -31,6 +31,8 @@ class Converted:
     grouped: bool = False
     # For text, its distinct cells, or enough of them to be conclusive.
     words: Collection[str] = ()
+    # For numbers that were parsed from text, the distinct shapes of their cells.
+    shapes: Collection[str] = ()
 
 
 class ColumnReader:
@@ -43,6 +45,9 @@ class ColumnReader:
     `text` names the columns that the labeled rows hold as text, and may map each to its levels.
     """
 
+    # Whether the column names things, so that one cell such as 007 or 3.10 makes it text.
+    identifies = False
+
     def __init__(self, name: str, options: ReadOptions, text: Collection[str]) -> None:
         self.name = name
         self.options = options.for_column(name)
@@ -54,6 +59,8 @@ class ColumnReader:
         known_levels = text.get(name, ()) if isinstance(text, Mapping) else ()
         self._missing = MISSING.difference(known_levels)
         self._evidence = Evidence()
+        has_codes = any(numerals.is_spelled_code(str(level)) for level in known_levels)
+        self._knows_codes = has_codes and all(numerals.looks_numeric(str(c)) for c in known_levels)
         # The words that may mean missing, each with whether it was first read so.
         self._gap_words: dict[str, bool] = {}
         self._currency = ""
@@ -83,7 +90,17 @@ class ColumnReader:
     @property
     def dropped_na(self) -> bool:
         """Whether NA was read as missing among text, in a file that gives no ground for that."""
-        return self.kind == "text" and bool(self._gap_words.get("NA")) and not self.hints.writes_na
+        return self._holds_words and bool(self._gap_words.get("NA")) and not self.hints.writes_na
+
+    @property
+    def holds_codes(self) -> bool:
+        """Whether it is text only to keep its digits, so that its gaps are those of numbers."""
+        evidence = self._evidence
+        return self._knows_codes or (evidence.has_codes and not evidence.words)
+
+    @property
+    def _holds_words(self) -> bool:
+        return self.kind == "text" and (self.verbatim or not self.holds_codes)
 
     def settle(self, keep_mixed: bool) -> None:
         """Fix the type. With `keep_mixed`, a column with more than one stray is kept as text."""
@@ -107,6 +124,9 @@ class ColumnReader:
     def accepts(self, column: Converted) -> bool:
         """Whether a library's reading is the one that `read` would give. If so, it stands."""
         if self.kind not in (None, column.kind):
+            return False
+        may_be_codes = self.identifies and column.kind == "numbers" and not self.hints.has_null
+        if may_be_codes and (not column.shapes or self._has_codes(column.shapes)):
             return False
         if column.kind == "dates" and not self._agrees_on_zone(column.values.tz is not None):
             return False
@@ -137,6 +157,8 @@ class ColumnReader:
         present = {at: cell for at, cell in enumerate(trimmed) if cell not in absent}
         gaps = {at: cell for at, cell in present.items() if stands_for_missing(cell)}
         values = {at: cell for at, cell in present.items() if at not in gaps}
+        if self.identifies and self._has_codes(values.values()):
+            self._evidence.has_codes = True
         forms = self._weigh(list(values.values()), np.bincount(codes)[list(values)].tolist())
         self._judge(gaps.values())
         self._warn_of_gaps(gaps)
@@ -157,6 +179,10 @@ class ColumnReader:
         if self.kind == "booleans" and (taken < 0).any():
             converted = pd.array(converted, dtype="boolean")
         return pd.api.extensions.take(converted, taken, allow_fill=True)
+
+    def _has_codes(self, cells: Iterable[str]) -> bool:
+        plain = (cell for cell in cells if self.mark != "," or not numerals.GROUPED.fullmatch(cell))
+        return any(map(numerals.is_spelled_code, plain))
 
     @property
     def _is_weighing(self) -> bool:
@@ -191,7 +217,7 @@ class ColumnReader:
 
     def _is_gap(self, word: str) -> bool:
         """Whether a word that means missing among numbers does so in this column."""
-        if self.kind != "text":
+        if not self._holds_words:
             return True
         if self.verbatim or self.hints.has_null or word not in self._missing:
             return False
@@ -201,7 +227,7 @@ class ColumnReader:
         for at, cell in gaps.items():
             if self._warned:
                 break
-            if self.kind != "text" and cell.lower() in DOUBTFUL:
+            if not self._holds_words and cell.lower() in DOUBTFUL:
                 self._warned = True
                 warn(
                     f"Column {self.name!r} of {self.where} has {cell!r} among {self.kind}, first "

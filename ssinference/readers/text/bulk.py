@@ -153,7 +153,7 @@ def _values(cells: pd.Series, mark: str, missing: list[str]) -> Converted | None
         values = values.astype(np.int64)
     decimal = mark if signs & set(".,") else None
     grouped = bool(signs & set(PLAIN_BYTES[mark][1].decode()))
-    return Converted("numbers", values, decimal, grouped)
+    return Converted("numbers", values, decimal, grouped, shapes=shapes)
 
 
 def may_have_lost_digits(values: np.ndarray) -> bool:

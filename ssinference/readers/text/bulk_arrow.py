@@ -196,4 +196,4 @@ def _numbers(cells: Any, mark: str) -> Converted | None:
     if values.dtype.kind == "f" and may_have_lost_digits(values):
         return None
     decimal = mark if b"." in signs or b"," in signs else None
-    return Converted("numbers", values, decimal, grouped)
+    return Converted("numbers", values, decimal, grouped, shapes=coded.dictionary.to_pylist())

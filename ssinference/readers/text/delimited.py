@@ -219,7 +219,7 @@ class DelimitedFile(File):
         parse, threads = _bulk_parser()
         # Numeric codes are matched later, by value, when their decimal mark is certain.
         missing = sorted(MISSING.union(itertools.filterfalse(looks_numeric, self.options.na_words)))
-        plain = self._plain_columns(readers, missing)
+        plain = self._plain_columns([at for at in readers if not readers[at].identifies], missing)
 
         def work(run: Run) -> bulk.Parsed | None:
             if not run.regular or run.data.startswith(codecs.BOM_UTF8):
