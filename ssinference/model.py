@@ -245,6 +245,8 @@ class Model:
         tables, columns = with_design_columns(self._tables, arguments.groups, arguments.strata)
         columns = replace(columns, label_strata=self._specification.centred_within)
         size, stratum_sizes = read_population_size(population_size, tables, columns)
+        if stratum_sizes and columns.strata:
+            stratum_sizes = self._labeled.by_stratum(tables.labeled, columns.strata, stratum_sizes)
         arguments = replace(  # results keep the columns' names, and not a value for each row
             arguments,
             groups=", ".join(columns.clusters) or None,

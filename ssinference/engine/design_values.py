@@ -29,7 +29,7 @@ def with_design_columns(tables: Tables, groups: Any, strata: Any) -> tuple[Table
     for role, values in given.items():
         if isinstance(values, str):
             names[role] = values
-            tables = tables.with_column(values)
+            tables = tables.with_column(values, identifies=True)
             continue
         names[role] = f"({role})"
         tables, parts = _with_values(tables, names[role], values, f'cov_kwds["{role}"]')

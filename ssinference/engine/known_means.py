@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from ssinference.core.working_regression import WorkingRegression
 from ssinference.engine.options import Key, Options
 from ssinference.errors import DataError, listing
 from ssinference.formula.features import Features
+from ssinference.tables.columns import ColumnType
 
 
 def known_means(
@@ -98,6 +100,19 @@ def means_by_group(options: Options, names: Sequence[str]) -> tuple[list[Key], A
             f"population_means has no finite mean of {names[column]!r}{options.place(keys[row])}."
         )
     return keys, means
+
+
+def with_spelled_groups(options: Options, types: Mapping[str, ColumnType]) -> Options:
+    """Return options whose table of means, if any, spells its groups as the labeled rows do."""
+    if options.population_means is None or not options.by:
+        return options
+    table = _indexed_by_group(options.population_means, list(options.by))
+    groups = {}
+    for level, name in enumerate(options.by):
+        given = table.index.get_level_values(level).tolist()
+        groups[name] = types[name].spelling.of(given, "population_means")
+    index = pd.DataFrame(groups).set_index(list(options.by)).index
+    return replace(options, population_means=table.set_axis(index))
 
 
 def _indexed_by_group(table: pd.DataFrame, by: list[str]) -> pd.DataFrame:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -17,6 +17,7 @@ from ssinference.formula.parser import columns_of
 from ssinference.tables.base import stacked
 from ssinference.tables.checks import folded
 from ssinference.tables.columns import has_value, warn_of_lookalikes
+from ssinference.tables.identifiers import as_written
 from ssinference.tables.rows import require_columns
 from ssinference.tables.sources import Block, Source
 
@@ -81,7 +82,11 @@ class LabeledFrame:
 
 
 def find_labeled(
-    source: Source, specification: Specification, columns: list[str], keys: list[str]
+    source: Source,
+    specification: Specification,
+    columns: list[str],
+    keys: list[str],
+    clusters: Collection[str] = (),
 ) -> LabeledFrame:
     """Read the labels and `columns` on the labeled rows, and `keys` on the others."""
     labels = LabelColumns.of(specification)
@@ -91,6 +96,7 @@ def find_labeled(
         columns,
         partial(_search_block, labels, keys),
         operator.iadd,
+        text=as_written([*specification.identifiers, *clusters]),
         chunk_size=specification.options.chunk_size,
         progress=specification.options.progress,
     )

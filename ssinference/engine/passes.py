@@ -20,7 +20,7 @@ from ssinference.engine.options import Key
 from ssinference.errors import DataError
 from ssinference.formula.features import FeatureMap
 from ssinference.labeling.keys.columns import MatchedKeys
-from ssinference.tables.rows import Rows, Schema, Tally, read_clusters
+from ssinference.tables.rows import Rows, Schema, Tally
 from ssinference.tables.sources import Block
 
 _CHUNK_CELLS = 400_000
@@ -152,8 +152,7 @@ class BlockSummer:
                 typed = typed.take(np.flatnonzero(~gaps))
         if not self.design_columns.names or not typed.size:
             return typed
-        values = [read_clusters(frame[name], typed) for name in self.design_columns.names]
-        cells, ids = self.design_columns.coded(values)
+        cells, ids = self.design_columns.read(frame, typed)
         return replace(typed, cells=cells, ids=ids)
 
     def _by_summand(self, rows: Rows, unused: Tally) -> Iterator[tuple[int, Rows]]:

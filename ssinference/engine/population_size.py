@@ -12,6 +12,7 @@ import pandas as pd
 from ssinference.engine.design_columns import DesignColumns
 from ssinference.engine.tables import Tables
 from ssinference.errors import DataError, listing
+from ssinference.tables.identifiers import as_written
 
 
 def read_population_size(
@@ -52,7 +53,8 @@ def _from_column(name: str, tables: Tables, strata: str | None) -> Any:
     """Read a column that repeats each stratum's size on its rows, as survey's `fpc` does."""
     columns = list(dict.fromkeys([name, *filter(None, [strata])]))
     sources = [tables.with_column(name).labeled, *tables.outside]
-    frames = [source.collect(columns) for source in sources if set(columns) <= set(source.columns)]
+    sources = [source for source in sources if set(columns) <= set(source.columns)]
+    frames = [source.collect(columns, as_written(columns[1:])) for source in sources]
     distinct = pd.concat(frames).dropna().drop_duplicates()
     if strata is None:
         if len(distinct) != 1:

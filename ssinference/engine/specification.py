@@ -113,6 +113,17 @@ class Specification:
         return list(dict.fromkeys([*self.options.by, *filter(None, [self.treatment])]))
 
     @property
+    def identifiers(self) -> list[str]:
+        """The columns that only name things: groups, arms, blocks, strata and levels."""
+        terms = [*self.regressors, *self.adjusting]
+        # Further arguments of C() may name its levels as numbers.
+        factors = [e for e in terms if e.categorical and e.column and "," not in e.code]
+        computed = columns_of(e for e in [*terms, *self.responses] if e not in factors)
+        others = {*computed, *self.stand_ins, *self.stand_ins.values(), self.options.weights}
+        names = [*self.keys, *self.blocks, *self.options.label_strata, *columns_of(factors)]
+        return [name for name in dict.fromkeys(names) if name not in others]
+
+    @property
     def shared_columns(self) -> list[str]:
         """The columns that the terms need on every row, with stand-ins for the costly ones."""
         used = [*columns_of([*self.regressors, *self.adjusting]), *self.everywhere]

@@ -11,7 +11,7 @@ from ssinference.core import Array
 from ssinference.core.linear_fit import factorise
 from ssinference.core.sample import TwoPhaseSample
 from ssinference.engine.fit import Omissions
-from ssinference.engine.known_means import means_by_group
+from ssinference.engine.known_means import means_by_group, with_spelled_groups
 from ssinference.engine.labeled import LabeledRows
 from ssinference.engine.options import Key
 from ssinference.engine.passes import Coordinates, FeatureSummand
@@ -93,7 +93,8 @@ class WithinRegression:
         if shrink:
             met = [] if not sums else sums["grams"].ids["group"].tolist()
             if options.population_means is not None:
-                met, _ = means_by_group(options, features.map.names)
+                spelled = with_spelled_groups(options, reading.labeled.schema.keys)
+                met, _ = means_by_group(spelled, features.map.names)
             keys = _in_order(batch.keys, met, reading.labeled)
             places = {key: place for place, key in enumerate(keys)}
             for name, moments in sums.items():

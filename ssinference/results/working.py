@@ -118,7 +118,7 @@ def predict(fit: Fit, data: Any) -> pd.Series | pd.DataFrame:
     source = as_source(data, "new")
     schema = replace(fit.labeled.schema, weights=None)
     require_columns(schema.names, source.columns, source.name)
-    frame = source.collect(schema.names)
+    frame = source.collect(schema.names, schema.text)
     tally = Tally()
     rows = schema.complete(schema.convert(frame, source.name, 0), tally)
     names = [

@@ -21,7 +21,8 @@ from ssinference.errors import DataError
 from ssinference.labeling.keys.columns import MatchedKeys
 from ssinference.statistic.frames import function_frames, holds_numbers
 from ssinference.tables.base import stacked, uncoded
-from ssinference.tables.columns import encode
+from ssinference.tables.columns import Coded, chained, encode_ids
+from ssinference.tables.identifiers import Spelling
 from ssinference.tables.rows import Schema, Tally
 from ssinference.tables.sources import Block, Source
 from ssinference.tables.spool import SpooledSource
@@ -86,13 +87,15 @@ def read_rows(
     _require_room(labeled.rows.size + fit.other_rows)
     shared = [name for name in columns if name not in stand_ins]
     design_names = list(dict.fromkeys([*design.names, *options.label_strata]))
-    first = find_labeled(tables.labeled, fit.specification, [*shared, *design_names], []).frame
+    first = find_labeled(
+        tables.labeled, fit.specification, [*shared, *design_names], [], design.names
+    ).frame
     first = first.take(np.searchsorted(labeled.positions, labeled.rows.positions))
     wanted = shared if options.ideal else list(dict.fromkeys([*shared, *design_names]))
     parts = _read_others(fit, tables, first[wanted])
     frames = [first, *(part.frame for part in parts)]
     sampled = [first] if options.ideal else frames
-    drawn = stacked([frame[design_names] for frame in sampled], design_names)
+    drawn = {name: _identifiers(name, sampled) for name in design_names}
 
     withheld = {name: advice for name in shared if (advice := _unlike(name, frames))}
     for stand_in in stand_ins.values():
@@ -244,17 +247,23 @@ def _with_categories_of(column: pd.Series, labeled: pd.Series, declared: bool) -
     return values.astype(pd.CategoricalDtype([*dtype.categories, *further], dtype.ordered))
 
 
-def _codes(frame: pd.DataFrame, names: Sequence[str]) -> Array | None:
+def _identifiers(name: str, frames: list[pd.DataFrame]) -> Coded:
+    """Code a column of all the frames, as the first spells it."""
+    spelling = Spelling(name, encode_ids(frames[0][name]).used())
+    return chained([encode_ids(frame[name], spelling, "another table") for frame in frames])
+
+
+def _codes(columns: Mapping[str, Coded], names: Sequence[str]) -> Array | None:
     """Return a code for each combination of some columns' values, in their order of coming."""
     if not names:
         return None
-    cells, _ = crossed(*(encode(frame[name]).codes for name in names))
+    cells, _ = crossed(*(columns[name].codes for name in names))
     return np.asarray(pd.factorize(cells)[0])
 
 
-def _stratum_codes(fit: Fit, frame: pd.DataFrame, name: str | None) -> Array | None:
+def _stratum_codes(fit: Fit, columns: Mapping[str, Coded], name: str | None) -> Array | None:
     cells = fit.design.cells
     if name is None or cells is None:
         return None
-    strata = encode(frame[name])
+    strata = columns[name]
     return np.asarray(pd.Index(cells.stratum_names).get_indexer(cell_ids(strata))[strata.codes])

@@ -151,7 +151,7 @@ def _new_rows(fit: Fit, terms: ModelTerms, data: Any) -> tuple[Rows, pd.Index]:
     names = columns_of(terms.expressions)
     wanted = list(dict.fromkeys([*names, *fit.options.by]))
     require_columns(wanted, source.columns, source.name)
-    frame = source.collect(wanted or source.columns[:1])
+    frame = source.collect(wanted or source.columns[:1], fit.labeled.schema.text)
     index = frame.index if source.frame is None else source.frame.index
     frame = frame.set_axis(index)
     types = {name: fit.labeled.types[name] for name in names}
