@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import operator
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -13,7 +13,6 @@ import pandas as pd
 
 from ssinference.core import Array
 from ssinference.core.grouping import numbered
-from ssinference.engine.options import Options
 from ssinference.engine.specification import Specification
 from ssinference.errors import DataError, listing
 from ssinference.formula.gaps import allows_gaps, rows_with_value
@@ -21,6 +20,7 @@ from ssinference.formula.parser import Expression, columns_of
 from ssinference.tables.base import stacked
 from ssinference.tables.checks import folded
 from ssinference.tables.columns import has_value, warn_of_lookalikes
+from ssinference.tables.identifiers import as_written
 from ssinference.tables.rows import require_columns
 from ssinference.tables.sources import Block, Source
 
@@ -119,30 +119,41 @@ class LabeledFrame:
 
 
 def find_labeled(
-    source: Source, specification: Specification, columns: list[str], keys: list[str]
+    source: Source,
+    specification: Specification,
+    columns: list[str],
+    keys: list[str],
+    clusters: Collection[str] = (),
 ) -> LabeledFrame:
     """Read the labels and `columns` on the labeled rows, and `keys` on the others."""
     labels = LabelColumns.of(specification)
     columns = list(dict.fromkeys([*labels.columns, *columns, *columns_of(specification.responses)]))
     require_usable_columns(columns, source)
-    found = _search(source, specification.options, labels, columns, keys)
+    search = partial(_search, source, specification, columns, keys, clusters)
+    found = search(labels)
     if labels.with_gaps:
         # In np.where(flagged, truth, 0), a row that is not flagged needs no truth. Unless the
         # flagged rows have theirs, counting it as labeled would choose the labels by their values.
         whole = np.all(list(labels.filled(found.frame).values()), axis=0).sum()
         if found.parts.total() > _MOST_UNSETTLED * whole:
-            labels = replace(labels, with_gaps={})
-            return _search(source, specification.options, labels, columns, keys)
+            return search(replace(labels, with_gaps={}))
     return found
 
 
 def _search(
-    source: Source, options: Options, labels: LabelColumns, columns: list[str], keys: list[str]
+    source: Source,
+    specification: Specification,
+    columns: list[str],
+    keys: list[str],
+    clusters: Collection[str],
+    labels: LabelColumns,
 ) -> LabeledFrame:
+    options = specification.options
     parts = source.reduce(
         columns,
         partial(_search_block, labels, keys),
         operator.iadd,
+        text=as_written([*specification.identifiers, *clusters]),
         chunk_size=options.chunk_size,
         progress=options.progress,
     )
