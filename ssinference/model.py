@@ -199,8 +199,8 @@ class Model:
         cov_kwds : dict, optional
             ``{"groups": column}`` for "cluster" and "CR3", or a list of two columns for two-way
             clusters; and ``{"strata": column}``, with or without one column of clusters. With
-            tables in memory, strata may be a list of columns, and an array will do
-            (the labeled table's rows, then the unlabeled table's), or a Series with their index.
+            tables in memory, an array will do (the labeled table's rows, then the unlabeled
+            table's), or a Series with their index. Strata may be a list of columns.
         use_t : bool, optional
             Use t and F distributions. True by default for "HC2", "HC3" and clusters.
         truncate : bool
@@ -250,7 +250,7 @@ class Model:
         arguments = replace(  # results keep the columns' names, and not a value for each row
             arguments,
             groups=", ".join(columns.clusters) or None,
-            strata=columns.strata,
+            strata=", ".join(columns.strata) or None,
             population_size=size,
             stratum_sizes=stratum_sizes,
         )

@@ -16,7 +16,7 @@ from ssinference.core.sampling_design import DesignCells, SamplingDesign
 from ssinference.errors import DataError, listing, warn
 from ssinference.tables.columns import Coded, encode_ids, warn_of_lookalikes
 from ssinference.tables.identifiers import Spelling, text_of
-from ssinference.tables.rows import Rows, read_clusters
+from ssinference.tables.rows import Rows, cross, read_clusters
 from ssinference.tables.sources import Source
 
 _ROWS, _LABELS, _WEIGHT, _WEIGHTED_ROWS = range(4)  # the totals of a census
@@ -49,6 +49,11 @@ def cell_ids(cells: Coded) -> Array:
     return np.asarray(ids)
 
 
+def combined(columns: Sequence[Coded]) -> Coded:
+    """Return one column as it is, or the combinations of several as tuples."""
+    return cross(columns) if len(columns) > 1 else columns[0]
+
+
 def census(
     cells: Mapping[str, Array],
     ids: Mapping[str, Array],
@@ -67,7 +72,7 @@ class DesignColumns:
     """The names of the columns of clusters and strata. A cell is a combination of their values."""
 
     clusters: tuple[str, ...] = ()
-    strata: str | None = None
+    strata: tuple[str, ...] = ()  # a stratum is a combination of their values
     digest: bytes = b""  # tells apart values that were given as arrays, under one column's name
     label_strata: tuple[str, ...] = ()
     spellings: Mapping[str, Spelling] = field(default_factory=dict, compare=False)  # by name
@@ -75,19 +80,22 @@ class DesignColumns:
     @property
     def names(self) -> list[str]:
         """The columns of clusters, then of strata, and then of the strata of labeling."""
-        return [*self.clusters, *filter(None, [self.strata]), *self.label_strata]
+        return [*self.clusters, *self.strata, *self.label_strata]
 
     @property
-    def roles(self) -> list[str]:
-        """The key under which sums have each of those columns."""
-        strata = [] if self.strata is None else ["stratum"]
-        of_labels = [f"label stratum {index}" for index in range(len(self.label_strata))]
-        return [*["cluster", "second cluster"][: len(self.clusters)], *strata, *of_labels]
+    def roles(self) -> dict[str, tuple[str, ...]]:
+        """The keys under which sums have those columns, each with its columns."""
+        roles: dict[str, tuple[str, ...]] = dict(
+            zip(("cluster", "second cluster"), zip(self.clusters), strict=False)
+        )
+        roles["stratum"] = self.strata
+        roles |= {f"label stratum {at}": (name,) for at, name in enumerate(self.label_strata)}
+        return {role: names for role, names in roles.items() if names}
 
     @property
     def counts_every_row(self) -> bool:
         """Whether the design needs each cell's number of rows, in the domain or not."""
-        return self.strata is not None or bool(self.label_strata)
+        return bool(self.strata or self.label_strata)
 
     @property
     def text(self) -> dict[str, Any]:
@@ -129,7 +137,10 @@ class DesignColumns:
 
     def coded(self, values: Sequence[Coded]) -> tuple[dict[str, Array], dict[str, Array]]:
         """Return some rows' codes of the columns, and the IDs behind the codes, by their roles."""
-        by_role = dict(zip(self.roles, values, strict=True))
+        by_name = dict(zip(self.names, values, strict=True))
+        by_role = {
+            role: combined([by_name[n] for n in names]) for role, names in self.roles.items()
+        }
         codes = {role: column.codes for role, column in by_role.items()}
         return codes, {role: cell_ids(column) for role, column in by_role.items()}
 
@@ -197,9 +208,10 @@ class LabeledCells:
         """Each labeled row's cluster in the first way. Clusters are numbered within strata."""
         if not self.columns.clusters:
             return None
-        if self.columns.strata is None:
+        if not self.columns.strata:
             return self.values[0].codes
-        return _in_order_of_coming(*(column.codes for column in self.values[:2]))
+        within = self.values[: 1 + len(self.columns.strata)]
+        return _in_order_of_coming(*(column.codes for column in within))
 
     def design(
         self,
@@ -229,12 +241,14 @@ class LabeledCells:
         _, examples = numbered(codes)
         keys = {}
         ids = {}
-        for role, name in zip(roles, self.columns.names, strict=True):
+        for role, names in roles.items():
+            name = ", ".join(names)
             keys[role], present = pd.factorize(counted.keys[role][examples])
             ids[role] = counted.ids[role][present]
             if ids[role].dtype.kind == "O":
                 firsts = [part.ids[role][part.keys[role][0]] for part in parts]
                 _require_one_type([*firsts, ids[role][-1]], name)
+            if ids[role].dtype.kind == "O" and len(names) == 1:
                 warn_of_lookalikes(ids[role], f"The cluster column {name!r}")
                 of_others = (id_ for sums in summed for id_ in sums.ids[role])
                 _warn_of_unmatched(self.columns.spellings[name].unmatched(of_others), name)
@@ -253,7 +267,7 @@ class LabeledCells:
         if self.columns.label_strata:
             of_labeling = codes[-len(self.columns.label_strata) :]
             cells = replace(cells, label_strata=_in_order_of_coming(*of_labeling))
-        if self.columns.strata is None:
+        if not self.columns.strata:
             return cells
 
         strata = index.keys["stratum"]
@@ -274,7 +288,7 @@ class LabeledCells:
         if len(lonely_strata):
             unit = "cluster" if self.columns.clusters else "row"
             raise DataError(
-                f"The stratum {listing(lonely_strata.tolist())} of {self.columns.strata!r} has "
+                f"The stratum {listing(lonely_strata.tolist())} of {listing(self.columns.strata)} has "
                 f"only one {unit}, from which no variance can be estimated. Merge it with a "
                 "similar stratum."
             )
@@ -295,7 +309,8 @@ def _warn_of_unmatched(pairs: list[tuple[Any, Any]], name: str) -> None:
 
 
 def _require_one_type(examples: Sequence[object], name: str) -> None:
-    if len({isinstance(example, str) for example in examples}) > 1:
+    combinations = [each if isinstance(each, tuple) else (each,) for each in examples]
+    if len({tuple(isinstance(value, str) for value in each) for each in combinations}) > 1:
         raise DataError(
             f"The values of {name!r} are text in one table and numbers in the other. Give them "
             "the same type, or rows of one cluster or stratum will not be matched."

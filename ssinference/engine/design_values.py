@@ -1,20 +1,18 @@
-"""Clusters and strata that are given to `fit` as a value for each row, or in several columns."""
+"""Clusters and strata that are given to `fit` as a value for each row, and not by name."""
 
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api.types import infer_dtype, is_float
 
 from ssinference.engine.design_columns import DesignColumns, ways_of
 from ssinference.engine.per_row import count_values, split_by_table, with_values
 from ssinference.engine.tables import Tables
-from ssinference.errors import DataError, listing
+from ssinference.errors import DataError
 from ssinference.tables.sources import as_source
 
 
@@ -25,8 +23,8 @@ def with_design_columns(tables: Tables, groups: Any, strata: Any) -> tuple[Table
         raise DataError("cov_kwds takes one or two columns of clusters, or one with strata.")
     given = dict(zip(("groups", "second groups"), ways, strict=False))
     if _lists_columns(strata):
-        tables, strata = _with_crossing(tables, list(strata))
-    if strata is not None:
+        given |= {f"strata {index}": name for index, name in enumerate(strata)}
+    elif strata is not None:
         given["strata"] = strata
     names = {}
     digest = hashlib.sha256()
@@ -41,44 +39,14 @@ def with_design_columns(tables: Tables, groups: Any, strata: Any) -> tuple[Table
             digest.update(pd.util.hash_array(np.asarray(part)).tobytes())
     if len(set(names.values())) < len(names):
         raise DataError(f"cov_kwds names the column {names['groups']!r} twice.")
-    strata_name = names.pop("strata", None)
-    return tables, DesignColumns(tuple(names.values()), strata_name, digest.digest())
+    columns = tuple(names.values())
+    return tables, DesignColumns(columns[: len(ways)], columns[len(ways) :], digest.digest())
 
 
 def _lists_columns(strata: Any) -> bool:
     """Tell columns' names from a name for each row, among which every stratum comes twice."""
     is_text = isinstance(strata, list | tuple) and all(isinstance(name, str) for name in strata)
     return is_text and 0 < len(set(strata)) == len(strata)
-
-
-def crossed_name(values: Sequence[Any]) -> str:
-    """Name the stratum that has these values of several columns, in which 7.0 is 7."""
-    plain = [int(each) if is_float(each) and each % 1 == 0 else each for each in values]
-    return f"({listing(plain, len(plain))})"
-
-
-def _with_crossing(tables: Tables, columns: list[str]) -> tuple[Tables, str]:
-    """Return tables with a column of the combinations of some columns, and its name."""
-    if len(columns) == 1:
-        return tables, columns[0]
-    sources = [selection.whole() for selection in tables.sampled_selections]
-    if not sources:
-        sources = [] if tables.join else [tables.labeled]
-        sources += [tables.other] if tables.other and not tables.options.ideal else []
-    if any(source.frame is None for source in sources):
-        raise DataError(
-            "Strata in several columns need pandas frames. Read the tables with read_table, or "
-            f"combine {listing(columns)} into one column."
-        )
-    frame = pd.concat([source.collect(columns) for source in sources], ignore_index=True)
-    for column in columns:
-        if infer_dtype(frame[column]) in ("mixed", "mixed-integer"):
-            raise DataError(f"The strata in {column!r} mix text and numbers. Give them one type.")
-    codes, combinations = pd.MultiIndex.from_frame(frame).factorize()
-    names = np.array([crossed_name(each) for each in combinations], object)[codes]
-    names[frame.isna().any(axis=1).to_numpy()] = None
-    name = ", ".join(columns)
-    return _with_values(tables, name, names, 'cov_kwds["strata"]')[0], name
 
 
 def _with_values(tables: Tables, name: str, values: Any, role: str) -> tuple[Tables, list[Any]]:

@@ -18,7 +18,7 @@ from ssinference.engine.options import Key
 from ssinference.engine.responses import check_comparisons, read_response, warn_of_words_for_gaps
 from ssinference.engine.specification import Specification
 from ssinference.engine.stand_ins import stand_in_types
-from ssinference.errors import DataError
+from ssinference.errors import DataError, listing
 from ssinference.formula.covariates import WorkingModel
 from ssinference.formula.curvature import PenaltyRule
 from ssinference.formula.matrix import Design
@@ -248,10 +248,19 @@ class LabeledRows:
         """Read each row's cluster or stratum."""
         return read_clusters(self.column(source, name), self.rows)
 
-    def by_stratum(self, source: Source, name: str, sizes: Mapping[Any, float]) -> dict[Any, float]:
+    def by_stratum(
+        self, source: Source, names: Sequence[str], sizes: Mapping[Any, float]
+    ) -> dict[Any, float]:
         """Spell the strata of `population_size` as the labeled rows do."""
-        spelling = Spelling(name, self.clusters(source, name).values)
-        return dict(zip(spelling.of(list(sizes), "population_size"), sizes.values(), strict=True))
+        strata = [stratum if len(names) > 1 else (stratum,) for stratum in sizes]
+        if not all(isinstance(each, tuple) and len(each) == len(names) for each in strata):
+            raise DataError(f"population_size needs a tuple of {listing(names)} for each stratum.")
+        spelled = []
+        for name, values in zip(names, zip(*strata, strict=True), strict=True):
+            spelling = Spelling(name, self.clusters(source, name).values)
+            spelled.append(spelling.of(list(values), "population_size"))
+        keys = zip(*spelled, strict=True) if len(names) > 1 else spelled[0]
+        return dict(zip(keys, sizes.values(), strict=True))
 
 
 def _learn_types(

@@ -10,7 +10,6 @@ from typing import Any
 import pandas as pd
 
 from ssinference.engine.design_columns import DesignColumns
-from ssinference.engine.design_values import crossed_name
 from ssinference.engine.tables import Tables
 from ssinference.errors import DataError, listing
 from ssinference.tables.identifiers import as_written
@@ -31,14 +30,11 @@ def read_population_size(
         given = _from_column(given, tables, columns.strata)
     if not isinstance(given, Mapping | pd.Series):
         return _positive(given), None
-    if columns.strata is None:
+    if not columns.strata:
         raise DataError(
             'population_size has a size for each stratum, which needs cov_kwds={"strata": column}.'
         )
-    sizes = {
-        crossed_name(stratum) if isinstance(stratum, tuple) else stratum: _positive(size)
-        for stratum, size in given.items()
-    }
+    sizes = {stratum: _positive(size) for stratum, size in given.items()}
     if len(sizes) < len(given):
         raise DataError("population_size gives a stratum twice. Give each once, or name a column.")
     return sum(sizes.values()), sizes
@@ -58,24 +54,25 @@ def _positive(size: Any) -> float:
     return float(size)
 
 
-def _from_column(name: str, tables: Tables, strata: str | None) -> Any:
+def _from_column(name: str, tables: Tables, strata: tuple[str, ...]) -> Any:
     """Read a column that repeats each stratum's size on its rows, as survey's `fpc` does."""
-    columns = list(dict.fromkeys([name, *filter(None, [strata])]))
+    columns = list(dict.fromkeys([name, *strata]))
     sources = [tables.with_column(name).labeled, *tables.outside]
     sources = [source for source in sources if set(columns) <= set(source.columns)]
     frames = [source.collect(columns, as_written(columns[1:])) for source in sources]
     distinct = pd.concat(frames).dropna().drop_duplicates()
-    if strata is None:
+    if not strata:
         if len(distinct) != 1:
             raise DataError(
                 f"The column {name!r} in population_size must hold one number, as there are no "
                 f"strata, and it holds {listing(distinct[name].tolist()) or 'none'}."
             )
         return distinct[name].iloc[0]
-    varying = distinct[strata][distinct[strata].duplicated()]
-    if len(varying):
+    sizes = distinct.set_index(list(strata), drop=False)[name]
+    if sizes.index.has_duplicates:
+        varying = sizes.index[sizes.index.duplicated()].unique().tolist()
         raise DataError(
             f"The column {name!r} in population_size varies within the stratum "
-            f"{listing(varying.unique().tolist())}. It must repeat the stratum's size on each row."
+            f"{listing(varying)}. It must repeat the stratum's size on each row."
         )
-    return dict(zip(distinct[strata].tolist(), distinct[name].tolist(), strict=True))
+    return sizes

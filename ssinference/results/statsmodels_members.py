@@ -81,7 +81,7 @@ class StatsmodelsMembers:
             dimensions = clusters.split(", ")
             keywords["groups"] = dimensions if len(dimensions) == 2 else clusters
         if strata := self._report.detail(STRATA):
-            keywords["strata"] = strata
+            keywords["strata"] = strata.split(", ") if ", " in strata else strata
         return keywords
 
     @property

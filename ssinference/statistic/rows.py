@@ -12,7 +12,7 @@ import pandas as pd
 
 from ssinference.core import Array
 from ssinference.core.grouping import crossed
-from ssinference.engine.design_columns import DesignColumns, cell_ids
+from ssinference.engine.design_columns import DesignColumns, cell_ids, combined
 from ssinference.engine.fit import Fit
 from ssinference.engine.label_search import LabelColumns, find_labeled
 from ssinference.engine.options import Key
@@ -261,9 +261,13 @@ def _codes(columns: Mapping[str, Coded], names: Sequence[str]) -> Array | None:
     return np.asarray(pd.factorize(cells)[0])
 
 
-def _stratum_codes(fit: Fit, columns: Mapping[str, Coded], name: str | None) -> Array | None:
+def _stratum_codes(fit: Fit, columns: Mapping[str, Coded], names: Sequence[str]) -> Array | None:
     cells = fit.design.cells
-    if name is None or cells is None:
+    if not names or cells is None:
         return None
-    strata = columns[name]
-    return np.asarray(pd.Index(cells.stratum_names).get_indexer(cell_ids(strata))[strata.codes])
+    strata = combined([columns[name] for name in names])
+    return np.asarray(
+        pd.Index(cells.stratum_names, tupleize_cols=False).get_indexer(cell_ids(strata))[
+            strata.codes
+        ]
+    )

@@ -12,6 +12,8 @@ SHEET = LABELED[["id", "y"]]
 INPUTS = {
     "one table": ([ROWS.assign(y=LABELED.y)], {}),
     "two tables": ([LABELED, UNLABELED.astype({"t": float, "g": "category"})], {}),
+    "numbers as text": ([LABELED, UNLABELED.astype({"t": str})], {}),
+    "chunks": ([LABELED, [UNLABELED[:99], UNLABELED[99:]]], {}),
     "subset": ([LABELED, UNLABELED], {"subset": INSIDE}),
     "key": ([SHEET, ROWS.drop(columns="y")], {"key": "id"}),
     "key and subset": ([SHEET, ROWS.drop(columns="y")], {"key": "id", "subset": INSIDE}),
@@ -36,10 +38,9 @@ def test_their_sizes_are_given_by_combination_or_in_a_column():
 @pytest.mark.parametrize(
     ("unlabeled", "message"),
     [
-        (UNLABELED.astype({"t": str}), "mix text and numbers"),
-        (UNLABELED.assign(t=UNLABELED.t[5:]), "'g, t'"),
+        (UNLABELED.assign(t=UNLABELED.g), "text in one table and numbers in the other"),
+        (UNLABELED.assign(t=UNLABELED.t[5:]), "'t' is missing in row 1"),
         (UNLABELED.drop(columns="t"), "'t'"),
-        ([UNLABELED[:99], UNLABELED[99:]], "into one column"),
     ],
 )
 def test_columns_that_cannot_be_crossed_are_refused(unlabeled, message):
