@@ -30,7 +30,7 @@ class Balance:
 
     @property
     def pvalue(self) -> Any:
-        pvalues = special.chdtrc(self.df, self.statistic)
+        pvalues = np.where(np.greater(self.df, 0), special.chdtrc(self.df, self.statistic), 1)
         return pvalues if np.ndim(pvalues) else float(pvalues)
 
     @classmethod
@@ -167,6 +167,9 @@ def _across_clusters(gaps: list[_Gaps]) -> Balance:
     if not gaps[0].has_rows:
         along = unit_terms[:, places] @ np.linalg.lstsq(dense(matrix), values, _ROUNDING)[0]
         wald = Balance.added([_tempered(wald, along, Grouping.single(along))])
+
+    if not wald.df:  # every cluster has the same means
+        return wald
 
     with_gaps = [np.asarray(gap.tested.any(axis=1))[gap.sample.groups.codes] for gap in gaps]
     designs = [gap.sample.design.take(rows) for gap, rows in zip(gaps, with_gaps, strict=True)]

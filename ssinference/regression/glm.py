@@ -111,12 +111,12 @@ class SSGLM(RegressionModel):
 
     @classmethod
     def _refuse_options(cls, options: Mapping[str, Any], arguments: Arguments) -> None:
-        super()._refuse_options(options, arguments)
         reason = (
             "with SSGLM, as a nonlinear model's fixed effects cannot be subtracted. Put a factor "
             "with few levels in the formula, or use SSOLS"
         )
         refuse_options(options, reason, "absorb")
+        super()._refuse_options(options, arguments)
         family = arguments.family
         if family is not None and not isinstance(family.given.link, families.links.Log):
             reason = f"with the {family.link_name} link, as it needs the log link. Use offset="
