@@ -20,10 +20,12 @@ from ssinference.core.products import cross_products, mix, row_sums
 FEW_VALUES = 20  # of a discrete response
 _FEW_COLUMNS = 8  # up to which a sum for each column is quicker than one sparse product
 _WORTH_A_LOOP = 5_000  # multiplications for each group, from which BLAS repays a loop over them
-# Up to so many codes for each row, an array is quicker than a hash table.
-_SPARE_CODES = 2
-_SPARE_CODES_IN_CACHE = 64
+# Codes for each row: those that an array of sums may have, in the processor's cache and beyond
+# it, and those up to which an array is quicker than a hash table.
 _CACHED_CODES = 1_000_000
+_SPARE_CODES_IN_CACHE = 64
+_SPARE_CODES = 2
+_UNHASHED_CODES = 16
 
 
 @dataclass(frozen=True)
@@ -252,9 +254,18 @@ def crossed(*factors: Array) -> tuple[Array, int]:
             count *= width
         spare = _SPARE_CODES if count > _CACHED_CODES else _SPARE_CODES_IN_CACHE
         if count > spare * len(codes):
-            codes, distinct = pd.factorize(codes)
-            count = len(distinct)
+            codes = _compacted(codes, count)
+            count = int(codes.max(initial=0)) + 1
     return codes, count
+
+
+def _compacted(codes: Array, count: int) -> Array:
+    """Recode some rows, whose codes are below `count`, to codes below their own number."""
+    if count > _UNHASHED_CODES * len(codes):
+        return np.asarray(pd.factorize(codes)[0])
+    example = np.empty(count, np.min_scalar_type(-len(codes)))
+    example[codes] = np.arange(len(codes))
+    return example.take(codes).astype(np.intp)
 
 
 def numbered(*factors: Array) -> tuple[Array, Array]:
