@@ -10,10 +10,10 @@ between the two on small matrices can be a hundred times slower.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from statsmodels.regression.linear_model import OLS
@@ -75,7 +75,9 @@ class LinearFit:
         The degrees of freedom that the fit takes, with the constant, and those of its residuals.
     aliases : (G, p, a)
         For each column that some group does not keep, slopes b under which x @ b is constant.
-    slopes, residuals : (G, p, r), (n, r)
+    solve
+        What returns the slopes and the residuals. It is called when they are first needed, which
+        for most means is after the pass: an SVD leaves BLAS's threads spinning on the pass's cores.
     """
 
     columns: Columns
@@ -85,8 +87,7 @@ class LinearFit:
     rank: Array
     df_resid: Array
     aliases: Array
-    slopes: Array
-    residuals: Array
+    solve: Callable[[], tuple[Array, ...]]
 
     @classmethod
     def of_factor(cls, columns: Columns, kept: Array, factor: Array, scores: Array) -> LinearFit:
@@ -97,8 +98,26 @@ class LinearFit:
         basis[:, 1:] = scores
         rank = 1 + kept.sum(axis=1)
         constants = np.eye(kept.shape[1])[:, ~kept.all(axis=0)] * ~kept[:, :, None]
-        nothing = factor[:, :, :0], scores[:, :0].copy()
-        return cls(columns, kept, factor, basis, rank, groups.sizes - rank, constants, *nothing)
+        nothing = partial(tuple, [factor[:, :, :0], basis[:, :0]])
+        return cls(columns, kept, factor, basis, rank, groups.sizes - rank, constants, nothing)
+
+    def solved(self, slopes: Array, residuals: Array) -> LinearFit:
+        """Return the fit that has these."""
+        return replace(self, solve=partial(tuple, [slopes, residuals]))
+
+    @cached_property
+    def _solution(self) -> tuple[Array, ...]:
+        return self.solve()
+
+    @property
+    def slopes(self) -> Array:
+        """The slopes, (G, p, r)."""
+        return self._solution[0]
+
+    @property
+    def residuals(self) -> Array:
+        """The residuals, (n, r)."""
+        return self._solution[1]
 
     @property
     def groups(self) -> Grouping:
@@ -127,7 +146,7 @@ class LinearFit:
         scores = self.basis[:, 1:]
         coefficients = self.groups.cross_sums(scores, centred * root)
         residuals = centred - apply_by_code(self.groups.codes, scores, coefficients) / root
-        return replace(self, slopes=self.factor @ coefficients, residuals=residuals)
+        return self.solved(self.factor @ coefficients, residuals)
 
     def g_weights(self, gaps: Array, constant: float = 1.0) -> Array:
         """Return each response's weight (n,) in its group's fit at the mean plus `gaps` (G, p).
@@ -189,24 +208,31 @@ def fit_linear(
     resample
         Whether this is one of hundreds of such fits.
     """
-    columns, matrix = standardise(exog, by, size, used, absorb)
-    fit = _factorised(columns, matrix)
+    standardised = partial(standardise, exog, by, size, used, absorb)
+    fit = _factorised(*standardised())
     _, centred = (absorb or by).demean(endog)
-    too_large = by.count > _MOST_OLS_FITS or matrix.size * exog.shape[1] > _MOST_OLS_PRODUCTS
+    too_large = by.count > _MOST_OLS_FITS or exog.size * exog.shape[1] > _MOST_OLS_PRODUCTS
     if resample or too_large or not (fit.kept.any() and endog.size):
         return fit.projected(centred)
+    return replace(fit, solve=partial(_ols, centred, standardised, fit.kept))
 
+
+def _ols(
+    centred: Array, standardised: Callable[[], tuple[Columns, Array]], kept: Array
+) -> tuple[Array, Array]:
+    """Have statsmodels fit each group's responses on its kept columns."""
+    columns, matrix = standardised()
+    by = columns.groups
     root = columns.root[:, None]
-    coefficients = np.zeros((*fit.kept.shape, endog.shape[1]))
+    coefficients = np.zeros((*kept.shape, centred.shape[1]))
     members: Sequence[slice | Array] = by.members if by.count > 1 else [slice(None)]
-    for group, rows in enumerate(members):
-        kept = fit.kept[group]
-        if kept.any():
-            regressors = matrix[rows] if kept.all() else matrix[rows][:, kept]
+    for group, (rows, own) in enumerate(zip(members, kept, strict=True)):
+        if own.any():
+            regressors = matrix[rows] if own.all() else matrix[rows][:, own]
             results = OLS(centred[rows] * root[rows], regressors, hasconst=False).fit()
-            coefficients[group, kept] = results.params.reshape(-1, endog.shape[1])
+            coefficients[group, own] = results.params.reshape(-1, centred.shape[1])
     residuals = centred - apply_by_code(by.codes, matrix, coefficients) / root
-    return replace(fit, slopes=coefficients / columns.scale[:, :, None], residuals=residuals)
+    return coefficients / columns.scale[:, :, None], residuals
 
 
 def factorise(exog: Array, weights: Array) -> LinearFit:
@@ -238,7 +264,7 @@ def fit_from_grams(
     slopes = factor @ (factor.transpose(0, 2, 1) @ within[:, :, responses])
     residuals = deviations[:, responses] - apply_by_code(by.codes, deviations, slopes)
     fit = LinearFit.of_factor(columns, kept, factor, scores)
-    return replace(fit, slopes=slopes, residuals=residuals)
+    return fit.solved(slopes, residuals)
 
 
 def independent_columns(matrix: Array) -> Array:

@@ -135,11 +135,9 @@ class WorkingRegression:
         """The slopes and residuals of all the responses, with the richest of their hat matrices."""
         if len(self.fits) == 1:
             return self.fits[0]
-        return replace(
-            max(self.fits, key=lambda fit: fit.hat.leverage.sum()),
-            slopes=np.concatenate([fit.slopes for fit in self.fits], axis=2),
-            residuals=np.hstack([fit.residuals for fit in self.fits]),
-        )
+        richest = max(self.fits, key=lambda fit: fit.hat.leverage.sum())
+        slopes = np.concatenate([fit.slopes for fit in self.fits], axis=2)
+        return richest.solved(slopes, np.hstack([fit.residuals for fit in self.fits]))
 
     @property
     def groups(self) -> Grouping:
