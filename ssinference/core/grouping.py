@@ -271,16 +271,14 @@ def _compacted(codes: Array, count: int) -> Array:
 def numbered(*factors: Array) -> tuple[Array, Array]:
     """Give the c combinations of some codes the numbers 0 to c - 1, and name one row of each."""
     codes, count = crossed(*factors)
-    occupied = np.zeros(count, bool)
-    occupied[codes] = True
-    present = np.flatnonzero(occupied)
+    examples = np.full(count, -1, np.min_scalar_type(-len(codes) - 1))
+    examples[codes] = np.arange(len(codes), dtype=examples.dtype)
+    present = np.flatnonzero(examples >= 0)
     if len(present) < count:
         numbers = np.empty(count, np.min_scalar_type(-count))
         numbers[present] = np.arange(len(present))
         codes = numbers.take(codes).astype(np.intp)
-    examples = np.empty(len(present), np.intp)
-    examples[codes] = np.arange(len(codes))
-    return codes, examples
+    return codes, examples[present].astype(np.intp)
 
 
 def in_group_columns(groups: Array, values: Array, count: int) -> Matrix:

@@ -144,7 +144,7 @@ def gram(matrix: Matrix) -> Matrix:
     if isinstance(matrix, np.ndarray):
         return matrix.T @ matrix
     entries = np.diff(sparse.csr_array(matrix).indptr).astype(float)
-    if entries @ (entries - 1) < width**2:
+    if np.sum(entries * (entries - 1)) < width**2:
         return matrix.T @ matrix
     columns = sparse.csr_array(matrix.T)
     products = np.empty((width, width))
