@@ -288,8 +288,8 @@ class LabeledCells:
         if len(lonely_strata):
             unit = "cluster" if self.columns.clusters else "row"
             raise DataError(
-                f"The stratum {listing(lonely_strata.tolist())} of {listing(self.columns.strata)} has "
-                f"only one {unit}, from which no variance can be estimated. Merge it with a "
+                f"The stratum {listing(lonely_strata.tolist())} of {listing(self.columns.strata)} "
+                f"has only one {unit}, from which no variance can be estimated. Merge it with a "
                 "similar stratum."
             )
 
