@@ -1,5 +1,6 @@
 """A comparison in a response that cannot hold, and labels that stand for no label."""
 
+import numpy as np
 import pandas as pd
 import pytest
 from samples import close
@@ -66,6 +67,8 @@ def verdicts(rows):
     ],
 )
 def test_a_comparison_that_cannot_hold_is_refused(verdicts, test, cause):
+    if test in ("t == '1'", "flag == 'yes'") and np.lib.NumpyVersion(np.__version__) < "1.25.0":
+        pytest.skip("Such an array compares with text as one False, which is refused as that.")
     with pytest.raises(DataError, match=f"never varies.*{cause}"):
         SSMean.from_formula(f"I({test}) ~ x", verdicts)
 
