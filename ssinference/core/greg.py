@@ -190,7 +190,7 @@ class Greg:
     @property
     def slope_weights(self) -> Array:
         """The part of each label's weight that comes through the slopes."""
-        return self.regression.fit.g_weights(self.gaps[:, self.regression.columns], constant=0.0)
+        return self.regression.fit.slope_weights(self.gaps[:, self.regression.columns])
 
     def _in_intercepts(self, level_shares: Array) -> Array:
         return np.asarray(self.levels.by_row(level_shares) * self.levels.shares)

@@ -148,14 +148,13 @@ class LinearFit:
         residuals = centred - apply_by_code(self.groups.codes, scores, coefficients) / root
         return self.solved(self.factor @ coefficients, residuals)
 
-    def g_weights(self, gaps: Array, constant: float = 1.0) -> Array:
-        """Return each response's weight (n,) in its group's fit at the mean plus `gaps` (G, p).
+    def slope_weights(self, gaps: Array) -> Array:
+        """Return each response's weight (n,) in its group's slopes times `gaps` (G, p).
 
-        That is sqrt(s) B (constant, gap F)'.
+        That is sqrt(s) B (0, gap F)'.
         """
         points = self.groups.by_row((gaps[:, None] @ self.factor)[:, 0])
-        through_slopes = row_dots(self.basis[:, 1:], points) * self.columns.root
-        return np.asarray(constant * self.groups.shares + through_slopes)
+        return np.asarray(row_dots(self.basis[:, 1:], points) * self.columns.root)
 
 
 def standardise(

@@ -126,7 +126,7 @@ class PooledSlopes:
         own = self.variance.own_sandwich.diagonal() * effective  # (n - 1) O
         pooled = self.variance.covariance.diagonal()
         df = np.maximum(effective - 1, 1)
-        ratios = own / df / np.where(pooled > 0, pooled, np.inf)
+        ratios = ratio(own / df, pooled)
         pvalues = special.chdtrc(df, df * ratios)
         few = self._by_estimate(self.design.unit_counts) < _ENOUGH_UNITS
         return np.asarray(few & (pvalues > _NOISIER_PVALUE / len(pvalues)))
@@ -155,7 +155,7 @@ class PooledSlopes:
         overall = self.responses.mean(axis=0)
         share = own_weight * estimates.params.clip(0, 1) + (1 - own_weight) * overall
         variances = estimates.covariance.total.diagonal().reshape(share.shape)
-        trials = share * (1 - share) / np.where(variances > 0, variances, np.inf)
+        trials = ratio(share * (1 - share), variances)
         binary = ((self.responses == 0) | (self.responses == 1)).all(axis=0)
         return np.where(binary, np.where(trials > 0, trials, effective), np.nan)
 
@@ -287,7 +287,7 @@ class PooledSlopes:
         squares = self.variance.squares
         df_of_rows = 1 / np.where(squares > 0, squares, 1) - 1
         df_of_units = self.design.effective_counts - 1
-        as_for_rows = PRIOR_DF * df_of_units / np.where(df_of_rows > 0, df_of_rows, np.inf)
+        as_for_rows = ratio(PRIOR_DF * df_of_units, df_of_rows)
         return np.asarray(np.maximum(for_few_units, np.minimum(as_for_rows, PRIOR_DF)))
 
     @cached_property
@@ -298,7 +298,7 @@ class PooledSlopes:
         )
         own = of_labels.matrix.diagonal()
         pooled = self.variance.covariance.diagonal()
-        shortfall = np.maximum(pooled - own, 0) / np.where(pooled > 0, pooled, np.inf)
+        shortfall = ratio(np.maximum(pooled - own, 0), pooled)
         borrowed = self._scaled(self.variance.covariance, w * shortfall)
         # Third moments are pooled too, through one made-up term for each estimate.
         own_terms = scaled_columns(of_all_rows.unit_terms, np.cbrt(1 - w))
@@ -355,7 +355,7 @@ class PooledSlopes:
         df_of_slopes = effective_df(weights, design, np.array(np.inf)).min()
         variances = self._jackknife_covariance.total.diagonal()
         share = self._slopes_variances(self._jackknife_type)
-        share = (share / np.where(variances > 0, variances, np.inf)).clip(0, 1).reshape(df.shape)
+        share = ratio(share, variances).clip(0, 1).reshape(df.shape)
         joined = 1 / ((1 - share) ** 2 / df + share**2 / df_of_slopes)
         return np.asarray(np.minimum(joined, df))
 

@@ -201,7 +201,7 @@ class Prevalence:
         count = self._classes.shape[1]
         if fit.rank[0] == count:
             return []
-        weights = fit.g_weights(misfit[None, regression.columns], constant=0.0)[:, None]
+        weights = fit.slope_weights(misfit[None, regression.columns])[:, None]
         residuals = fit.residuals[:, 1 - count :] @ to_scores
         return [ResidualTerm(EVERY_ROW, EVERY_ESTIMATE, residuals, fit.hat, weights)]
 
