@@ -13,18 +13,18 @@ from ssinference.errors import DataError, DataWarning
 
 if TYPE_CHECKING:
     from ssinference import datasets, risk
+    from ssinference.io.files import read_table, scan_table
     from ssinference.labeling.choose import choose_labels
-    from ssinference.means.ate import SSATE
-    from ssinference.means.mean import SSMean
-    from ssinference.means.prevalence import SSPrevalence
-    from ssinference.means.quantile import SSQuantile
-    from ssinference.regression.glm import SSGLM
-    from ssinference.regression.iv import SSIV
-    from ssinference.regression.ols import SSOLS
-    from ssinference.results.display.side_by_side import summary_col
+    from ssinference.models.ate import SSATE
+    from ssinference.models.glm import SSGLM
+    from ssinference.models.iv import SSIV
+    from ssinference.models.mean import SSMean
+    from ssinference.models.ols import SSOLS
+    from ssinference.models.prevalence import SSPrevalence
+    from ssinference.models.quantile import SSQuantile
+    from ssinference.models.statistic import SSStatistic
     from ssinference.results.results import SSResults, load
-    from ssinference.statistic.model import SSStatistic
-    from ssinference.tables.files import read_table, scan_table
+    from ssinference.results.side_by_side import summary_col
 
 __version__ = "0.1.0"
 __all__ = [
@@ -50,20 +50,20 @@ __all__ = [
 
 # Imported on first use, so that `ssinference --help` does not wait for pandas and statsmodels.
 _HOMES = {
-    "SSATE": "means.ate",
-    "SSGLM": "regression.glm",
-    "SSIV": "regression.iv",
-    "SSMean": "means.mean",
-    "SSOLS": "regression.ols",
-    "SSPrevalence": "means.prevalence",
-    "SSQuantile": "means.quantile",
+    "SSATE": "models.ate",
+    "SSGLM": "models.glm",
+    "SSIV": "models.iv",
+    "SSMean": "models.mean",
+    "SSOLS": "models.ols",
+    "SSPrevalence": "models.prevalence",
+    "SSQuantile": "models.quantile",
     "SSResults": "results.results",
-    "SSStatistic": "statistic.model",
+    "SSStatistic": "models.statistic",
     "choose_labels": "labeling.choose",
     "load": "results.results",
-    "read_table": "tables.files",
-    "scan_table": "tables.files",
-    "summary_col": "results.display.side_by_side",
+    "read_table": "io.files",
+    "scan_table": "io.files",
+    "summary_col": "results.side_by_side",
 }
 
 

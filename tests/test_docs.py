@@ -10,7 +10,7 @@ import pytest
 
 import ssinference
 from ssinference.cli import main
-from ssinference.means import mean
+from ssinference.models import mean
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]

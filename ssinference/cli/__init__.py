@@ -10,8 +10,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from ssinference.cli.arguments import build_parser
-from ssinference.cli.commands import COMMANDS
+from ssinference.cli.commands import COMMANDS, build_parser
 from ssinference.cli.messages import Messenger
 from ssinference.errors import DataError
 

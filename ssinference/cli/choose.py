@@ -15,16 +15,16 @@ from ssinference.cli import flags
 from ssinference.cli.paths import files_of, require_writable
 from ssinference.cli.values import listed_columns
 from ssinference.errors import DataError, DataWarning, counted, listing, warn
-from ssinference.labeling.chances import LABEL_PROB
-from ssinference.labeling.drawing import Choice, column_names
-from ssinference.labeling.reading import verbatim
-from ssinference.labeling.sheets.files import SheetFile, read_sheet
-from ssinference.labeling.sheets.layout import UNNAMED, NotASheetError
-from ssinference.labeling.sheets.rounds import EarlierRound, label_columns, lost_labels, new_sheet
-from ssinference.readers.options import ROW_NUMBER, ReadOptions
-from ssinference.tables.files import scan_table
-from ssinference.tables.sources import Source, as_source
-from ssinference.writing import written_whole
+from ssinference.io.base import Source
+from ssinference.io.files import scan_table
+from ssinference.io.readers.base import ROW_NUMBER, ReadOptions
+from ssinference.io.sources import as_source
+from ssinference.io.writing import written_whole
+from ssinference.labeling.cells import UNNAMED, NotASheetError
+from ssinference.labeling.choose import Choice, column_names
+from ssinference.labeling.columns import LABEL_PROB, verbatim
+from ssinference.labeling.rounds import EarlierRound, label_columns, lost_labels, new_sheet
+from ssinference.labeling.sheet_files import SheetFile, read_sheet
 
 
 def choose(given: dict[str, Any]) -> str:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from statsmodels.datasets import anes96
 
-from ssinference.means.mean import SSMean
+from ssinference.models.mean import SSMean
 from ssinference.results.results import SSResults
 
 _INTRODUCTION = """\

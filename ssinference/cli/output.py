@@ -10,12 +10,10 @@ from typing import Any
 import pandas as pd
 
 from ssinference.errors import DataError, warn
-from ssinference.results.display.document import SSSummary
-from ssinference.results.display.formats import figures
-from ssinference.results.display.markup import Figure, csv_lines
-from ssinference.results.display.table import Table
+from ssinference.io.markup import Figure, csv_lines
 from ssinference.results.encoding import plain
 from ssinference.results.results import SSResults
+from ssinference.results.tables import SSSummary, Table, figures
 
 COMPARISONS = ("pairwise", "ranks")
 

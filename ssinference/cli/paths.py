@@ -6,8 +6,8 @@ import os
 from collections.abc import Iterable
 
 from ssinference.errors import DataError
-from ssinference.tables.files import scan_table
-from ssinference.tables.sources import as_source
+from ssinference.io.files import scan_table
+from ssinference.io.sources import as_source
 
 
 def files_of(table: str, role: str = "labeled") -> tuple[str, ...]:

@@ -6,7 +6,7 @@ import json
 from dataclasses import asdict
 from typing import Any
 
-from ssinference.risk import plan_labels
+from ssinference.risk.planning import plan_labels
 
 
 def plan(given: dict[str, Any]) -> str:

@@ -13,16 +13,16 @@ from dataclasses import dataclass
 import numpy as np
 import patsy
 
-from ssinference.core import Array
-from ssinference.core.penalty import Penalty
+from ssinference.arrays import Array
+from ssinference.fitting.ridge import Penalty
+from ssinference.formula.bases import poly
 from ssinference.formula.factors import LevelFactor
 from ssinference.formula.matrix import Design, Factor
-from ssinference.formula.polynomials import poly
 from ssinference.formula.portable import unwrapped
 from ssinference.formula.syntax import name_of, parse_code
 from ssinference.formula.terms import Expression
 from ssinference.formula.transforms import SPLINES, called_transform
-from ssinference.tables.rows import Rows
+from ssinference.io.rows import Rows
 
 _POWER_FUNCTIONS = ("power", "float_power", "pow")
 _ROUNDING = 1e-10  # of a standardised column's variance

@@ -1,11 +1,17 @@
-"""Running the Python code of one factor on a chunk of rows."""
+"""Running the Python code of one factor on a chunk of rows.
+
+Finding out by trial whether a factor's value on a row depends on the other rows.
+
+A factor such as `x - x.mean()` would be one function on the labeled rows and another on each chunk
+of the rest, so the difference of its means would not measure what the estimator needs.
+"""
 
 from __future__ import annotations
 
 import ast
 import contextlib
 import functools
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from types import CodeType
 from typing import Any
 
@@ -14,20 +20,21 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ssinference.errors import DataError, listing
-from ssinference.formula import integer_syntax, integers
-from ssinference.formula.advice import RESPONSE_OF_ONE_ROW
-from ssinference.formula.comparisons import with_truth_values
-from ssinference.formula.conversions import as_argument, as_days, with_whole_fills
+from ssinference.formula import integers
+from ssinference.formula.bases import TailedSpline, bs
 from ssinference.formula.patsy_adapter import as_categorical
-from ssinference.formula.pitfalls import OperandKind, refuse_misread_operators
+from ssinference.formula.pitfalls import (
+    RESPONSE_OF_ONE_ROW,
+    OperandKind,
+    refuse_misread_operators,
+    with_truth_values,
+)
 from ssinference.formula.portable import Portable, unwrapped
-from ssinference.formula.row_wise import keeps_values, trial_subsets
-from ssinference.formula.splines import TailedSpline, bs
 from ssinference.formula.syntax import called_name, name_of, parse_code, python_name
 from ssinference.formula.terms import Expression
 from ssinference.formula.transforms import learn_transforms
-from ssinference.tables.columns import EXACT_FLOATS, Coded, Column, ColumnType
-from ssinference.tables.rows import Rows
+from ssinference.io.columns import EXACT_FLOATS, Coded, Column, ColumnType
+from ssinference.io.rows import Rows, flag_name
 
 
 class Evaluator:
@@ -54,8 +61,8 @@ class Evaluator:
             self.code = with_truth_values(self.code, booleans)
         tree = parse_code(self.code)
         refuse_misread_operators(self.code, lambda node: self._operand_kind(node, rows))
-        self.bitwise = integer_syntax.is_bitwise(tree)
-        self.needs_digits = expression.categorical or integer_syntax.needs_every_digit(tree)
+        self.bitwise = integers.is_bitwise(tree)
+        self.needs_digits = expression.categorical or integers.needs_every_digit(tree)
         self.exact = self._needs_integers()
         if expression.is_stateful:
             self._learn_transforms(rows)
@@ -195,7 +202,7 @@ class Evaluator:
     def _evaluate(self, code: str, arguments: Mapping[str, Any]) -> Any:
         names = unwrapped(self.scope)
         names.update(arguments)
-        names[integer_syntax.MODULE] = integers
+        names[integers.MODULE] = integers
         return eval(_compiled(code, self.exact), names)
 
     def _arguments(self, rows: Rows) -> dict[str, Any]:
@@ -270,5 +277,108 @@ class Evaluator:
 
 @functools.lru_cache(maxsize=512)
 def _compiled(code: str, exact: bool) -> CodeType:
-    source = integer_syntax.rewritten(code) if exact else code.strip()
+    source = integers.rewritten(code) if exact else code.strip()
     return compile(source, "<formula>", "eval")
+
+
+# Turning a stored column into the array or the Series that a factor's code is given.
+
+
+def as_argument(column: Column, type_: ColumnType, expression: Expression) -> Any:
+    """Hand a column to a formula's code: as a Series, unless plain arithmetic needs none."""
+    if isinstance(column, Coded):
+        return _decoded(column, type_)
+    if type_.kind == "boolean":
+        has_gaps = expression.is_response and np.isnan(column).any()
+        column = column if has_gaps else column.astype(bool)
+    elif type_.kind != "number":  # a date or a duration
+        if expression.typed:
+            return _as_times(column, type_)
+        column = as_days(column)
+    if expression.row_wise:
+        return column
+    # A copy, because the caller's function may write to its argument.
+    return pd.Series(column, copy=True)
+
+
+def _decoded(column: Coded, type_: ColumnType) -> pd.Series:
+    """Return each row's level, as a categorical if the labeled table had one."""
+    if not column.values:  # a rater who was never needed
+        return pd.Series(np.nan, range(len(column)), dtype=object)
+    if type_.categories is None:
+        values = pd.Series(pd.Index(column.values).take(column.codes))
+        return values if column.codes.min(initial=0) >= 0 else values.where(column.codes >= 0)
+    declared = type_.categories.categories.tolist()
+    categories = list(dict.fromkeys([*declared, *column.values]))
+    positions = pd.Index(categories).get_indexer(column.values)
+    codes = np.append(positions, -1)[column.codes]
+    return pd.Series(pd.Categorical.from_codes(codes, categories, type_.categories.ordered))
+
+
+def _as_times(column: NDArray[Any], type_: ColumnType) -> pd.Series:
+    times = pd.Series(column)
+    if type_.timezone is None:
+        return times
+    return times.dt.tz_localize("UTC").dt.tz_convert(type_.timezone)
+
+
+def as_days(times: Any) -> NDArray[Any]:
+    """Return durations in days, and dates in days since the start of 1970."""
+    if getattr(times.dtype, "tz", None) is not None:
+        times = times.dt.tz_convert(None)
+    times = np.asarray(times)
+    if times.dtype.kind == "M":
+        times = times - np.datetime64(0, "D")
+    return np.asarray(times / np.timedelta64(1, "D"))
+
+
+def with_whole_fills(name: str, rows: Rows) -> Any:
+    """Return a column in which the mean that fills its gaps is rounded to a whole number."""
+    column: Any = rows.columns[name]
+    was_filled: Any = rows.columns.get(flag_name(name), 0)
+    return np.where(was_filled, np.rint(column), column)
+
+
+def trial_subsets(values: NDArray[Any], columns: Iterable[Column]) -> list[NDArray[Any]]:
+    """Return the positions of some subsets of rows on which to compute a factor again.
+
+    `values`, (n,) or (n, p), is the factor on all rows, and `columns` are those that it uses.
+    """
+    size = len(values)
+    positions = np.arange(size)
+    alternate_rows_backwards = positions[::-2]
+    first_half = positions[: size // 2 + 1]
+
+    # A lone row shows up statistics, such as a median, that large subsets may share.
+    lone_rows = {0, size - 1}
+    first_column = values.reshape(size, -1)[:, 0]
+    for column in (first_column, *columns):
+        sortable = _sortable(column)
+        lone_rows.add(int(sortable.argmin()))
+        lone_rows.add(int(sortable.argmax()))
+    doubled_rows = [np.array([row, row]) for row in sorted(lone_rows)]
+    return [alternate_rows_backwards, first_half, *doubled_rows]
+
+
+def _sortable(column: Column) -> NDArray[Any]:
+    values = column.codes if isinstance(column, Coded) else np.asarray(column)
+    if values.dtype.kind in "fiuMm":  # numbers, dates and durations
+        return values
+    codes, _ = pd.factorize(values)
+    return np.asarray(codes)
+
+
+def keeps_values(values: NDArray[Any], subset: NDArray[Any], recomputed: NDArray[Any]) -> bool:
+    """Tell whether a factor that is `recomputed` on a subset alone equals `values[subset]`."""
+    expected = values[subset]
+    if expected.shape != recomputed.shape:
+        return False
+    if values.dtype.kind == "f" and recomputed.dtype.kind in "fiu":
+        # Matrix products round differently on different numbers of rows.
+        largest = np.abs(values[np.isfinite(values)]).max(initial=0)
+        rounding = 100 * np.finfo(values.dtype).eps * largest
+        return bool(np.allclose(recomputed, expected, rtol=0, atol=rounding, equal_nan=True))
+    missing = pd.isna(expected)
+    if (missing != pd.isna(recomputed)).any():
+        return False
+    return bool((expected[~missing].astype(object) == recomputed[~missing]).all())

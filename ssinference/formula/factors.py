@@ -16,8 +16,8 @@ from ssinference.errors import DataError, listing
 from ssinference.formula.evaluator import Evaluator
 from ssinference.formula.patsy_adapter import as_categorical, contrast_matrix
 from ssinference.formula.terms import Expression
-from ssinference.tables.columns import Coded, ColumnType, as_term, encode, in_order
-from ssinference.tables.rows import Rows, Tally
+from ssinference.io.columns import Coded, ColumnType, as_term, encode, in_order
+from ssinference.io.rows import Rows, Tally
 
 _NAMED_NEW_LEVELS = 20  # a chunk names this many; the rest are only counted
 _MOST_LEVELS_TO_TRY = 1_000  # a contrast of more is too large to try; the size limit comes later

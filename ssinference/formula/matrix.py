@@ -21,8 +21,8 @@ from ssinference.formula.factors import LevelFactor, NumericFactor, learn_factor
 from ssinference.formula.limits import MAX_CELLS, MAX_COLUMNS
 from ssinference.formula.patsy_adapter import error_message
 from ssinference.formula.terms import Terms
-from ssinference.tables.columns import ColumnType
-from ssinference.tables.rows import Rows, Tally
+from ssinference.io.columns import ColumnType
+from ssinference.io.rows import Rows, Tally
 
 _MOST_LEVELS_IN_A_BYTE = 256
 _MOST_SHARED = 200_000  # labels times squared columns in a group; beyond that, each is fitted alone

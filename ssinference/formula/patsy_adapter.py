@@ -5,6 +5,7 @@ tests/formula/test_patsy_adapter.py fails if a release of patsy changes one of t
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +13,9 @@ import patsy
 import patsy.builtins
 from patsy.contrasts import code_contrast_matrix
 from patsy.parse_formula import parse_formula
+
+from ssinference.arrays import Array
+from ssinference.errors import DataError, listing
 
 _CATEGORICAL_BOX = type(patsy.builtins.C([]))
 
@@ -83,3 +87,18 @@ def contrast_matrix(contrast: Any, levels: list[Any]) -> Any:
 def transform_class(function: Any) -> Any:
     """Return the class behind a stateful transform such as center(), or None for other values."""
     return getattr(function, "__patsy_stateful_transform__", None)
+
+
+# Hypotheses about named estimates, in every form that statsmodels accepts.
+
+
+def linear_constraint(hypothesis: Any, names: Sequence[str]) -> tuple[Array, Array]:
+    """Return R, (m, p), and q, (m,), of the m restrictions R @ params = q on p estimates."""
+    try:
+        constraint = patsy.DesignInfo(list(names)).linear_constraint(hypothesis)
+    except (patsy.PatsyError, ValueError, IndexError, TypeError) as error:
+        raise DataError(
+            f"Cannot read the hypothesis {hypothesis!r}: {error_message(error)}. The "
+            f"estimates are named {listing(names)}."
+        ) from None
+    return constraint.coefs, constraint.constants.ravel()

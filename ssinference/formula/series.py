@@ -17,11 +17,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ssinference.core import Array
-from ssinference.core.linear_fit import leave_one_out_errors
+from ssinference.arrays import Array
 from ssinference.errors import DataError, counted
+from ssinference.fitting.least_squares import leave_one_out_errors
 from ssinference.formula.limits import require_small_basis
-from ssinference.tables.rows import Rows
+from ssinference.io.rows import Rows
 
 _RANK_KNOTS = 256  # the curve of ranks is interpolated between at most this many points
 _NAMED_TERMS = 12  # the summary names this many, and counts the rest

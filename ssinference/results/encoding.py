@@ -11,14 +11,20 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ssinference.core import Array
-from ssinference.core.bounds import SAVED_TAILS, Bounds, FiellerBounds, SavedBounds, UnsavedLevel
-from ssinference.core.estimates import Cells, Estimates
-from ssinference.core.guarded import Guard, MissingGuard
-from ssinference.core.inference import Inference
-from ssinference.core.matrices import Matrix, PlusLowRank
-from ssinference.core.pointwise import LOWER, UPPER, reaching_tail
-from ssinference.core.skewness import MomentTable, ThirdMoments
+from ssinference.arrays import Array
+from ssinference.arrays.matrices import Matrix, PlusLowRank
+from ssinference.inference.bounds import (
+    SAVED_TAILS,
+    Bounds,
+    FiellerBounds,
+    SavedBounds,
+    UnsavedLevel,
+)
+from ssinference.inference.estimates import Cells, Estimates
+from ssinference.inference.guarded import Guard, MissingGuard
+from ssinference.inference.infer import Inference
+from ssinference.inference.pointwise import LOWER, UPPER, reaching_tail
+from ssinference.inference.skewness import MomentTable, ThirdMoments
 
 Entry = dict[str, Any]
 _RATIO_FIELDS = (  # in the order in which a file has them

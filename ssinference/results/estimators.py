@@ -6,8 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
-from ssinference.core.balance import Balance
-from ssinference.core.inference import Inference
+from ssinference.inference.balance import Balance
+from ssinference.inference.infer import Inference
 
 
 class Estimators(Protocol):

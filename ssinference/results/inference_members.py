@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssinference.core import Array
-from ssinference.core.estimates import Estimates
-from ssinference.core.inference import Inference
-from ssinference.core.matrices import dense
-from ssinference.core.projection import Projection
+from ssinference.arrays import Array
+from ssinference.arrays.matrices import dense
 from ssinference.errors import DataError, warn
-from ssinference.results import hypotheses
-from ssinference.results.display.plugins import register_with_maketables
-from ssinference.results.intervals import Interval
+from ssinference.inference import hypotheses
+from ssinference.inference.estimates import Estimates
+from ssinference.inference.infer import Inference
+from ssinference.inference.intervals import Interval
+from ssinference.inference.projection import Projection
+from ssinference.results.comparisons import per_estimate
 from ssinference.results.report import STRATA, WEIGHTS, Report
-from ssinference.results.selection import per_estimate
+from ssinference.results.side_by_side import register_with_maketables
 
 
 class InferenceMembers:

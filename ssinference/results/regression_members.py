@@ -7,14 +7,13 @@ from typing import Any
 
 import pandas as pd
 
-from ssinference.core.inference import Inference
 from ssinference.errors import DataError, warn
-from ssinference.results import hypotheses
+from ssinference.inference import hypotheses
+from ssinference.inference.infer import Inference
 from ssinference.results.estimators import Estimators, StoredEstimators, StoredFindings
 from ssinference.results.operations import Operations, needs_coefficients
 from ssinference.results.report import GoodnessOfFit, Report
-from ssinference.results.statsmodels_members import as_attribute
-from ssinference.results.unsupported import refuse_keywords
+from ssinference.results.statsmodels_members import as_attribute, refuse_keywords
 
 
 class RegressionMembers:

@@ -3,15 +3,21 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
-from ssinference.engine.fit import Fit
-from ssinference.errors import counted
+import numpy as np
+
+from ssinference.arrays import Array
+from ssinference.data.options import suffix
+from ssinference.errors import DataError, counted, warn
+from ssinference.estimators.fit import Fit
+from ssinference.estimators.regression.coefficients import Coefficients, by_group, estimands
+from ssinference.inference.estimates import Estimates
 
 # "ordinary" and "ideal" are the paper's words: for unlabeled rows, and for known covariate means.
 Setting = Literal["ordinary", "ideal", "labels only", "naive"]
-
 # The openings of some `details`, which is where a saved file has these facts.
 CLUSTERS = "Clusters: "
 STRATA = "Strata: "
@@ -254,3 +260,139 @@ def _row_details(fit: Fit) -> list[str]:
         rows = counted(fit.labeled.other_rows, "row")
         details.append(f"Not needed, as the means are known: {rows} without a response.")
     return details
+
+
+# The facts that a regression's summary states of the user's own model.
+
+
+def regression_report(fit: Fit, report: Report) -> Report:
+    """Describe the regression itself, and not the working regression that sharpens it."""
+    terms = {}
+    first_stage_f = {}
+    intercepts = []
+    df_model = 0
+    for group, estimand in zip(fit.batches, estimands(fit), strict=True):
+        mark = suffix(group.labeled.key)
+        design = estimand.columns.design
+        term_of = dict(zip(design.names, design.terms, strict=True))
+        for name in estimand.names:
+            terms[name + mark] = term_of.get(name, name) + mark
+        strengths = estimand.first_stage_f(estimand.theta, group.sample, fit.arguments.cov_type)
+        for name, value in strengths.items():
+            first_stage_f[name + mark] = value
+        intercepts += [name + mark for name in _intercepts(estimand)]
+        df_model += len(estimand.names) - estimand.has_constant
+    regression = estimands(fit)[0].regression
+    details = list(report.details)
+    if regression.family is not None:
+        details.append(f"Family: {regression.family.name}, {regression.family.link_name} link")
+    if regression.absorb:
+        details += _absorbed(fit)
+    facts = RegressionReport(
+        df_model=df_model,
+        goodness=_goodness(fit, fit.inference.estimates.params, report.nobs),
+        supervised_goodness=_goodness(fit, fit.supervised.estimates.params, report.nobs),
+        first_stage_f=first_stage_f,
+        absorbed=list(regression.absorb),
+        intercepts=intercepts,
+    )
+    return replace(report, regression=facts, terms=terms, effects=True, details=details)
+
+
+def _rsquared(fit: Fit, params: Array) -> float:
+    """Return one less the labeled rows' squared error over that of a constant in each group.
+
+    As in statsmodels, the constant is 0 if a linear model has none. Any other model has a mean
+    even with coefficients of 0, which must not count as explained. Fixed effects are taken out.
+    """
+    error = 0.0
+    total = 0.0
+    for estimand, coefficients in by_group(fit, params):
+        weights = estimand.group.weights
+        response = estimand.theta.data.response
+        centred = estimand.has_constant or not estimand.theta.equation.linear
+        level = np.average(response, weights=weights) if centred else 0
+        error += weights @ estimand.residuals(coefficients) ** 2
+        total += weights @ (response - level) ** 2
+    return float(1 - error / total) if total else np.nan
+
+
+def _goodness(fit: Fit, params: Array, nobs: int) -> GoodnessOfFit:
+    rsquared = _rsquared(fit, params)
+    constants = sum(estimand.has_constant for estimand in estimands(fit))
+    inflation = (nobs - constants) / (nobs - len(params))
+    return GoodnessOfFit(rsquared, 1 - (1 - rsquared) * inflation)
+
+
+def _intercepts(estimand: Coefficients) -> list[str]:
+    """Name the coefficient of a constant column, which an array's may call anything."""
+    basis = estimand.theta.equation.basis
+    if basis.intercept:
+        return estimand.names[:1]
+    spreads = np.ptp(estimand.true_values[basis.kept], axis=1)
+    return [name for name, spread in zip(estimand.names, spreads, strict=True) if not spread]
+
+
+def _absorbed(fit: Fit) -> list[str]:
+    """Return the summary's lines on the fixed effects."""
+    groups = [estimand.effects for estimand in estimands(fit) if estimand.effects]
+    lines = []
+    for index, name in enumerate(groups[0].factors):
+        levels = counted(sum(effects.sizes[index] for effects in groups), "level")
+        singletons = sum(effects.singletons[index] for effects in groups)
+        if singletons:
+            levels += f", of which {singletons:,} have one row and add nothing"
+        lines.append(f"Absorbed: {name} ({levels})")
+    within = "R-squared is within the absorbed levels."
+    if not fit.labels_only:
+        within += " Every fit shown takes their means from all rows."
+    return [*lines, within]
+
+
+# What a total needs of the estimates, and what its reader should know.
+
+
+def require_means(report: Report, coefficients: bool) -> None:
+    """Refuse estimates that are no means, and warn of those that only the user can vouch for."""
+    kinds = {
+        "quantiles": report.model == "SSQuantile",
+        "coefficients": coefficients,
+        "totals already": report.detail(TOTAL) is not None,
+    }
+    for kind, applies in kinds.items():
+        if applies:
+            raise DataError(
+                f"total() is for means, and these estimates are {kind}. Fit SSMean for a total, "
+                "or rescale them with transform()."
+            )
+    if report.transformed or report.regression or report.model == "SSStatistic":
+        warn(
+            "A size times these estimates is a total only if each is a mean over that many units. "
+            "To rescale anything else, use transform()."
+        )
+
+
+def check_one_size(report: Report, estimates: Estimates, size: Any) -> None:
+    """Refuse one size for several groups, unless they have as many rows each. Arms share theirs."""
+    cells_are_groups = not report.experiment or report.detail(GROUPS) is not None
+    if not cells_are_groups or len(estimates.cells.nobs) < 2 or len(estimates.names) < 2:
+        return
+    rows = np.where(np.isinf(estimates.size), estimates.nobs, estimates.size)
+    advice = (
+        "Pass a size for each, as data[column].value_counts(), or with weights= leave the size out."
+    )
+    if not np.allclose(rows, rows[0]):
+        raise DataError(
+            f"Each group's total needs that group's own size, and one number was given. {advice}"
+        )
+    if not np.isclose(rows[0], size):
+        warn(f"The one size is taken as that of every group, and not of all together. {advice}")
+
+
+def size_taken_as_known(report: Report) -> Iterator[str]:
+    """Note that a weighted total's size may be an estimate, whose error is then left out."""
+    if report.detail(WEIGHTS) is not None and report.setting != "ideal":
+        yield (
+            "The size is taken as known. If it is the sum of the weights, the interval leaves out "
+            "its error: call total() with no size."
+        )

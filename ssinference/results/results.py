@@ -11,22 +11,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ssinference.core import Array
-from ssinference.core.estimates import Estimates
-from ssinference.core.inference import Inference
-from ssinference.core.matrices import column_sums
-from ssinference.core.transforms import Smooth, name_values
-from ssinference.engine.fit import Fit
+from ssinference.arrays import Array
+from ssinference.arrays.matrices import column_sums
 from ssinference.errors import DataError, listing, warn
+from ssinference.estimators.fit import Fit
 from ssinference.formula.portable import Portable
-from ssinference.results import checks, hypotheses, storage
-from ssinference.results.comparisons import Comparisons
-from ssinference.results.diagnostics import Component, diagnostics
-from ssinference.results.display.diagnostic_plots import plot_diagnostics
-from ssinference.results.display.plots import IntervalPlot, PlottedEstimator
-from ssinference.results.display.plugins import ModelNames, TablePlugins
-from ssinference.results.display.side_by_side import second_summary
-from ssinference.results.display.summary import Layout, efficiency, summarise
+from ssinference.inference import hypotheses
+from ssinference.inference.estimates import Estimates
+from ssinference.inference.infer import Inference
+from ssinference.inference.intervals import Interval
+from ssinference.inference.transforms import Smooth, name_values
+from ssinference.postestimation.adjustments import Component, diagnostics
+from ssinference.results import report, storage
+from ssinference.results.comparisons import Comparisons, choose_rows, per_estimate
 from ssinference.results.encoding import decode, encode
 from ssinference.results.estimators import (
     Estimators,
@@ -35,15 +32,16 @@ from ssinference.results.estimators import (
     map_estimators,
 )
 from ssinference.results.inference_members import InferenceMembers
-from ssinference.results.intervals import Interval
 from ssinference.results.operations import Operations, needs_size
+from ssinference.results.plots import IntervalPlot, PlottedEstimator, plot_diagnostics
 from ssinference.results.regression_members import RegressionMembers
 from ssinference.results.report import DELTA_METHOD, NEVER_ZERO, TOTAL, Report
-from ssinference.results.selection import choose_rows, per_estimate
+from ssinference.results.side_by_side import ModelNames, TablePlugins, second_summary
 from ssinference.results.statsmodels_members import StatsmodelsMembers
+from ssinference.results.summary import Layout, efficiency, summarise
 
 if TYPE_CHECKING:
-    from ssinference.checks import Findings
+    from ssinference.diagnostics import Findings
 
 _NAMES_IN_REPR = 4
 
@@ -380,7 +378,7 @@ class SSResults(InferenceMembers, Comparisons, RegressionMembers, StatsmodelsMem
         -------
         SSResults
         """
-        checks.require_means(self._report, self._coefficients is not None)
+        report.require_means(self._report, self._coefficients is not None)
         parts = per_estimate(known, "known", self._estimates.names)
         added = f"{_one_or_each(parts, 'known part')} + " if parts.any() else ""
         if size is None:
@@ -389,7 +387,7 @@ class SSResults(InferenceMembers, Comparisons, RegressionMembers, StatsmodelsMem
         if (sizes <= 0).any():
             raise DataError(f"size must be positive, not {size!r}.")
         if np.isscalar(size):
-            checks.check_one_size(self._report, self._estimates, size)
+            report.check_one_size(self._report, self._estimates, size)
         names = [f"total({name})" for name in self._estimates.names]
         multiple = f"{_one_or_each(sizes, 'size')} times the mean, with the size taken as known"
         totals = self._derive(
@@ -397,7 +395,7 @@ class SSResults(InferenceMembers, Comparisons, RegressionMembers, StatsmodelsMem
             [f"{TOTAL}{added}{multiple}"],
             effects=self._report.effects and not parts.any(),
         )
-        if notes := list(checks.size_taken_as_known(self._report)):
+        if notes := list(report.size_taken_as_known(self._report)):
             totals._findings = StoredFindings([*self.notes, *notes], self._findings.balance)
         return totals
 

@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 
 from ssinference.errors import DataError, counted, whole_number
-from ssinference.risk.arguments import non_negative
-from ssinference.risk.formulas import exact_risk, fewest_labels_to_fit
+from ssinference.risk.formulas import exact_risk, fewest_labels_to_fit, non_negative
 
 _ROUNDING = 1e-14  # relative differences below this are rounding error
 _MOST_AT_ONCE = 1024  # a range of n that is no longer than this is tried whole

@@ -3,19 +3,27 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
-from ssinference.core.levels import sequential_tail
-from ssinference.errors import DataError, listing, warn, whole_number
-from ssinference.risk.arguments import fraction, is_finite, positive, whole_or_infinite
-from ssinference.risk.goals import MOST_LABELS, Goal, HalfWidthGoal, PowerGoal, fewest_labels
-from ssinference.risk.study import Study
+from ssinference.errors import DataError, counted, listing, warn, whole_number
+from ssinference.inference.multiplicity import sequential_tail
+from ssinference.risk.formulas import (
+    exact_risk,
+    fewest_labels_to_fit,
+    fraction,
+    is_finite,
+    positive,
+    whole_or_infinite,
+)
 
 _SIGNS = {"two-sided": 0, "larger": 1, "smaller": -1}  # of the effects that an alternative tests
 _FEW_LABELS = 30
 _FEW_EVENTS = 10
+MOST_LABELS = 10**12
 
 
 @dataclass(frozen=True)
@@ -308,3 +316,169 @@ def _warn_of_few(labels: int, proportions: list[float]) -> None:
             f"A plan for {labels} labels holds only if the response is close to normal. Label at "
             f"least {_FEW_LABELS} rows for each mean if you can."
         )
+
+
+# A goal for a study, and the search for the fewest labels that meet it.
+
+
+@dataclass(frozen=True)
+class HalfWidthGoal:
+    """A half-width not to be exceeded."""
+
+    half_width: float
+
+    def is_met(self, study: Study, nobs: int) -> bool:
+        """Tell whether this many labels are enough."""
+        return study.half_width(nobs) <= self.half_width
+
+    def achieved(self, study: Study, nobs: int) -> str:
+        """Say how near this many labels come."""
+        return f"a half-width of {study.half_width(nobs):.3g}"
+
+
+@dataclass(frozen=True)
+class PowerGoal:
+    """A power against an effect."""
+
+    effect: float
+    power: float
+
+    def is_met(self, study: Study, nobs: int) -> bool:
+        """Tell whether this many labels are enough."""
+        return study.power(nobs, self.effect) >= self.power
+
+    def achieved(self, study: Study, nobs: int) -> str:
+        """Say how near this many labels come."""
+        return f"a power of {study.power(nobs, self.effect):.3g}"
+
+
+Goal = HalfWidthGoal | PowerGoal
+
+
+def fewest_labels(goal: Goal, study: Study) -> int:
+    """Return the fewest labels, equally many in each arm, with which a study meets a goal."""
+    arms = study.arms
+    most_per_arm = int(min(study.rows, MOST_LABELS)) // arms
+    if most_per_arm < study.fewest_per_arm:
+        raise DataError(
+            f"This plan needs at least {study.fewest_per_arm * arms:,} labels to fit "
+            f"{counted(study.slopes, 'slope')}, and the table has {study.rows:,} rows."
+        )
+
+    def is_enough(per_arm: int) -> bool:
+        return goal.is_met(study, per_arm * arms)
+
+    per_arm = _bisect(is_enough, study.fewest_per_arm, most_per_arm)
+    if per_arm is None:
+        raise _out_of_reach(goal, study, most_per_arm * arms)
+    return per_arm * arms
+
+
+def _out_of_reach(goal: Goal, study: Study, most_labels: int) -> DataError:
+    """Say how large a table would meet the goal, if every row of it were labeled."""
+
+    def is_enough(rows_per_arm: int) -> bool:
+        rows = rows_per_arm * study.arms
+        return goal.is_met(replace(study, rows=rows), nobs=rows)
+
+    rows_per_arm = _bisect(is_enough, study.fewest_per_arm, MOST_LABELS // study.arms)
+    if rows_per_arm is None:
+        return DataError(
+            "That goal needs over a trillion labels. Give the half-width or the effect in the "
+            "units of the response."
+        )
+    best = goal.achieved(study, most_labels)
+    return DataError(
+        f"No number of labels can reach that goal with {study.rows:,} rows: labeling all of "
+        f"them gives {best}. It takes at least {rows_per_arm * study.arms:,} rows, and several "
+        "times that many for the predictions to save labels."
+    )
+
+
+def _bisect(holds: Callable[[int], bool], low: int, high: int) -> int | None:
+    """Find the least whole number in a range from which on a condition holds."""
+    if not holds(high):
+        return None
+    while low < high:
+        middle = (low + high) // 2
+        if holds(middle):
+            high = middle
+        else:
+            low = middle + 1
+    return low
+
+
+# What a study of guessed variances achieves with a given number of labels.
+
+
+@dataclass(frozen=True)
+class Study:
+    """A study's guessed variances, and the level of its interval.
+
+    The arms share the rows and the labels equally, and `nobs` always counts the labels of all arms.
+    """
+
+    variances: list[float]  # of the response, in each arm
+    explained_variances: list[float]  # of its best linear predictor, in each arm
+    binary: bool  # whether the response is 0 or 1
+    rows: float  # labeled or not; it may be infinite
+    slopes: int  # fitted in each arm
+    tail: float  # the chance of missing on one side of the interval
+    sides: int  # 1 or 2
+
+    @property
+    def arms(self) -> int:
+        """The number of means: 1, or 2 for a difference."""
+        return len(self.variances)
+
+    @property
+    def fewest_per_arm(self) -> int:
+        """The fewest labels in an arm for which the risk is finite."""
+        return fewest_labels_to_fit(self.slopes)
+
+    def std_err(self, nobs: int) -> float:
+        """Return sqrt(sum of the arms' risks / n), with n labeled and m unlabeled rows in each."""
+        n = nobs / self.arms
+        m = (self.rows - nobs) / self.arms
+        risks = []
+        for variance, explained in zip(self.variances, self.explained_variances, strict=True):
+            residual = variance - explained
+            risks.append(exact_risk(n, m, self.slopes, residual, explained))
+        return math.sqrt(sum(risks) / n)
+
+    def half_width(self, nobs: int) -> float:
+        """Return the standard error times a quantile: t's, or for a proportion the normal's.
+
+        A proportion's is at least the guarded floor, which is -log(alpha) / n in each arm.
+        """
+        std_err = self.std_err(nobs)
+        if not self.binary:
+            t = -special.stdtrit(self._df(nobs), self.tail)
+            return float(t * std_err)
+        z = -special.ndtri(self.tail)
+        alpha = self.tail * self.sides
+        # An arm has nobs / arms labels, and the arms' floors add in squares.
+        floor = -math.log(alpha) * self.arms**1.5 / nobs
+        return float(max(z * std_err, floor))
+
+    def power(self, nobs: int, effect: float) -> float:
+        """Return the chance that the interval leaves out 0, if the truth is `effect`.
+
+        With d = |effect| / std_err and c = half_width / std_err, that is P(T(-d) < -c), plus
+        P(T(d) < -c) for two sides. T(d) is noncentral t, or for a proportion normal with mean d.
+        """
+        std_err = self.std_err(nobs)
+        half_width = self.half_width(nobs)
+        if std_err == 0:
+            return float(abs(effect) > half_width)
+        shift = abs(effect) / std_err
+        shifts = np.array([-shift, shift] if self.sides == 2 else [-shift])
+        critical = half_width / std_err
+        chances = special.ndtr(-critical - shifts)
+        if not self.binary:
+            exact = special.nctdtr(self._df(nobs), shifts, -critical)
+            chances = np.where(np.isnan(exact), chances, exact)  # scipy fails far out in a tail
+        return float(min(chances.sum(), 1))
+
+    def _df(self, nobs: int) -> int:
+        return nobs - self.arms * (self.slopes + 1)

@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from ssinference.errors import DataError, counted, warn
-from ssinference.risk.arguments import sizes
+from ssinference.risk.formulas import sizes
 
 _Floats = NDArray[np.float64]
 _PANDAS_TYPES = (pd.Series, pd.DataFrame)

@@ -12,8 +12,8 @@ from samples import close, same, split
 from ssinference import SSOLS, DataError, DataWarning, SSMean
 from ssinference.formula.matrix import Design
 from ssinference.formula.parser import Parser, columns_of
-from ssinference.tables.columns import learn_type
-from ssinference.tables.rows import Schema, Tally
+from ssinference.io.columns import learn_type
+from ssinference.io.rows import Schema, Tally
 
 FIXED = {"knots": [0], "lower_bound": -9, "upper_bound": 9}
 

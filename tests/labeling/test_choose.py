@@ -9,7 +9,7 @@ import pytest
 from samples import SOURCES, as_kind, close
 
 from ssinference import DataError, DataWarning, choose_labels
-from ssinference.labeling import choose, priority
+from ssinference.labeling import choose
 
 DESIGNS = [{}, {"score": "abs(x) ** 3"}, {"by": "g"}, {"score": "z", "by": ["g", "t"]}]
 
@@ -21,7 +21,7 @@ def test_the_docstring_example():
 
 def test_it_is_priority_sampling(rows):
     share = 0.5 + 0.5 * rows.x**4 / (rows.x**4).mean()
-    keys = (priority.uniforms(3, 0, len(rows)) / share).sort_values()
+    keys = (choose.uniforms(3, 0, len(rows)) / share).sort_values()
     chosen = choose_labels(rows, 150, score="x ** 4", seed=3)
     pd.testing.assert_frame_equal(chosen.drop(columns="label_prob"), rows.loc[keys.index[:150]])
     close(chosen.label_prob, np.minimum(1, keys.iloc[150] * share[chosen.index]))

@@ -15,7 +15,7 @@ from labelers import fill_in, openpyxl, read_column, read_rows, write_rows
 import ssinference
 from ssinference import SSMean, read_table
 from ssinference.cli import main
-from ssinference.labeling.sheets.files import SheetFile
+from ssinference.labeling.sheet_files import SheetFile
 
 pytestmark = pytest.mark.filterwarnings("always::ssinference.DataWarning")
 POSTS = pd.DataFrame({"p": np.linspace(0.101, 0.899, 240).round(3)})

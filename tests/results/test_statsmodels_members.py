@@ -14,7 +14,7 @@ from regressions import fit, guesses, hide, survey
 from samples import close, every_model, same
 
 from ssinference import SSGLM, SSOLS, DataError, SSMean, SSResults, load
-from ssinference.results.unsupported import REASONS
+from ssinference.results.statsmodels_members import REASONS
 
 ROWS = survey()
 BINOMIAL = sm.families.Binomial()

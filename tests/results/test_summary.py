@@ -9,7 +9,7 @@ from leaderboards import fit, systems
 from samples import LABELED, close, expects_guard, split
 
 from ssinference import SSATE, DataError, SSMean
-from ssinference.results.working import fit_unscaled
+from ssinference.postestimation.working import fit_unscaled
 
 
 @pytest.fixture

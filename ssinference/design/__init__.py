@@ -1,0 +1,1 @@
+"""The sampling design: how rows were drawn and labeled."""

@@ -1,0 +1,572 @@
+"""The sampling design: how rows were drawn and labeled, and so how their terms add to a variance.
+
+A unit is what was drawn: a cluster, or a row if there are no clusters. With U the sum of a unit's
+influence terms, the covariance is the sum of U U'. With strata it is, as in R's survey package,
+
+    the sum over strata h of (1 - f_h) n_h / (n_h - 1) times the sum of (U - mean U)(U - mean U)'
+
+where the stratum has n_h units, labeled or not and of every group, and f_h is its sampling
+fraction, or 0 in an infinite population.
+
+The blocks of an experiment, within which its arms were assigned: a part of the sampling design.
+
+A block is small if the labels of some arm in it are one row, or lie in one cluster. Such a block
+shows no variance of its own. So it counts as a single unit, and is compared with other blocks.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ssinference.arrays import Array
+from ssinference.arrays.grouping import Grouping, numbered, ratio
+from ssinference.arrays.matrices import (
+    Matrix,
+    block_diagonal,
+    column_sums,
+    compact,
+    dense,
+    gram,
+    group_sums,
+    rescaled,
+    scaled_columns,
+    scaled_rows,
+    sums_of_parts,
+)
+from ssinference.arrays.moments import Moments
+from ssinference.variance.cov_types import CovType, bessel_factor
+
+_MOST_DENSE_TERMS = 2_000_000
+
+
+@dataclass(frozen=True)
+class DesignCells:
+    """The C cells into which clusters and strata divide all the rows of a fit.
+
+    Attributes
+    ----------
+    rows, labels : (C,)
+        The number of rows in each cell, and the number of those that are labeled. Rows outside
+        the domain count too: those of other groups or outside a subset, and dropped ones.
+    clusterings : tuple of (C,)
+        Each cell's cluster, in each way of clustering. The one with fewer labeled ones is first.
+    strata, stratum_names : (C,), (H,), optional
+        Each cell's stratum, and the strata's own values.
+    mean_weights : (H,)
+        The mean sampling weight of each stratum's rows.
+    label_strata : (C,), optional
+        Each cell's stratum of labeling, within which a fixed number of rows were labeled.
+    """
+
+    rows: Array
+    labels: Array
+    clusterings: tuple[Array, ...] = ()
+    strata: Array | None = None
+    stratum_names: Sequence[Any] = ()
+    mean_weights: Array | float = 1.0
+    label_strata: Array | None = None
+
+    @property
+    def cell_strata(self) -> Array:
+        """The stratum of each cell, or 0 if there are no strata."""
+        return np.zeros(len(self.rows), int) if self.strata is None else self.strata
+
+    @cached_property
+    def cluster_strata(self) -> Array:
+        """The stratum of each cluster, or 0 if there are no strata."""
+        clusters = self.clusterings[0]
+        strata = np.zeros(clusters.max() + 1, int)
+        strata[clusters] = self.cell_strata
+        return strata
+
+    def units_by_stratum(self, rows: Array) -> Array:
+        """Count each stratum's units (H,), given a number of rows in each cell (C,)."""
+        if not self.clusterings:
+            return np.bincount(self.cell_strata, rows)
+        has_rows = np.bincount(self.clusterings[0], rows) > 0
+        return np.bincount(self.cluster_strata, has_rows)
+
+    @cached_property
+    def stratum_sizes(self) -> Array:
+        """The number of units n_h in each stratum."""
+        return self.units_by_stratum(self.rows)
+
+
+@dataclass(frozen=True)
+class SamplingFractions:
+    """The chances with which units were drawn from a finite population.
+
+    Attributes
+    ----------
+    rows : (n,)
+        The chance of each labeled row, or of its cluster.
+    strata : (H,)
+        With strata or clusters, f_h. Clusters without strata count as one stratum.
+    certain_weight
+        With neither, the weight of a row that was sure to be drawn. A row of weight w had the
+        chance certain_weight / w.
+    """
+
+    rows: Array
+    strata: Array
+    certain_weight: float = 0.0
+
+
+@dataclass(frozen=True)
+class InfluenceTerms:
+    """The terms u of K estimates, whose sum over all rows is their error, to first order.
+
+    Unlabeled rows are not held in memory, so only sums of their terms are here.
+
+    Attributes
+    ----------
+    labeled : (n, K)
+        The term of each labeled row.
+    products : (K, K)
+        The sum of u u' over the unlabeled rows that were drawn one by one, each already times its
+        factor in the design.
+    cells, cell_sums : (c,), (c, K)
+        Codes of the design's cells, and the sum of u over the unlabeled rows of each. A code may
+        come more than once.
+    unseen_rows, unseen : (u,), (u, K)
+        Independent terms that stand in for labeled rows of leverage one, and the row of each.
+    """
+
+    labeled: Matrix
+    products: Matrix
+    cells: Array
+    cell_sums: Matrix
+    unseen_rows: Array
+    unseen: Matrix
+
+    @classmethod
+    def of_labels(cls, labeled: Matrix) -> InfluenceTerms:
+        """Return terms that are zero on every unlabeled row."""
+        count = labeled.shape[1]
+        zeros = np.zeros if isinstance(labeled, np.ndarray) else sparse.csr_array
+        no_rows = np.empty(0, int), np.empty((0, count))
+        return cls(labeled, zeros((count, count)), *no_rows, *no_rows)
+
+    @classmethod
+    def joined(cls, parts: Sequence[InfluenceTerms]) -> InfluenceTerms:
+        """Put together some terms, each part of which has rows and estimates of its own."""
+        if len(parts) == 1:
+            return parts[0]
+        starts = np.cumsum([0, *(terms.labeled.shape[0] for terms in parts[:-1])])
+        rows = [terms.unseen_rows + start for terms, start in zip(parts, starts, strict=True)]
+        return cls(
+            block_diagonal([terms.labeled for terms in parts]),
+            block_diagonal([terms.products for terms in parts]),
+            np.concatenate([terms.cells for terms in parts]),
+            block_diagonal([terms.cell_sums for terms in parts]),
+            np.concatenate(rows),
+            block_diagonal([terms.unseen for terms in parts]),
+        )
+
+    def scaled(self, factors: Array) -> InfluenceTerms:
+        """Multiply each labeled row's term by its factor, (n,)."""
+        unseen = scaled_rows(self.unseen, factors[self.unseen_rows])
+        return replace(self, labeled=scaled_rows(self.labeled, factors), unseen=unseen)
+
+    def mapped(self, jacobian: Array) -> InfluenceTerms:
+        """Return the terms of a function of the estimates, whose Jacobian is (J, K)."""
+        return replace(
+            self,
+            labeled=self.labeled @ jacobian.T,
+            products=jacobian @ self.products @ jacobian.T,
+            cell_sums=self.cell_sums @ jacobian.T,
+            unseen=self.unseen @ jacobian.T,
+        )
+
+
+class Sandwich(NamedTuple):
+    """A covariance (K, K), and the terms U of the labeled units behind it, a row for each."""
+
+    matrix: Matrix
+    unit_terms: Matrix
+
+
+@dataclass(frozen=True)
+class SamplingDesign:
+    """How n labeled rows came to be drawn and labeled. Every group of a fit shares its `cells`.
+
+    Attributes
+    ----------
+    weights : (n,)
+        The sampling weights.
+    fit_weights : (n,)
+        The sampling weights divided by the chances of a label.
+    cells, cell_codes : DesignCells and (n,), optional
+        The clusters and strata, and the cell of each labeled row.
+    fractions : SamplingFractions, optional
+        The chances of being drawn, if the population is finite.
+    counted : (n,), optional
+        False for a row that tells nothing, and so does not make its cluster count as labeled.
+    blocks : Blocks, optional
+        The blocks within which an experiment's arms were assigned.
+    grouping : Grouping, optional
+        The rows' groups, with their weights in a fit. By default they are one group.
+    """
+
+    weights: Array
+    fit_weights: Array
+    cells: DesignCells | None = None
+    cell_codes: Array | None = None
+    fractions: SamplingFractions | None = None
+    counted: Array | None = None
+    blocks: Blocks | None = None
+    grouping: Grouping | None = None
+
+    @classmethod
+    def joined(cls, groups: Sequence[SamplingDesign]) -> SamplingDesign:
+        """Return the design of several sets of labeled rows, one set after another."""
+        first = groups[0]
+        if len(groups) == 1:
+            return first
+
+        def stacked(arrays: list[Any]) -> Any:
+            return None if arrays[0] is None else np.concatenate(arrays)
+
+        fractions = first.fractions
+        if fractions is not None:
+            chances = stacked([design.draw_chances for design in groups])
+            fractions = replace(fractions, rows=chances)
+        return cls(
+            stacked([design.weights for design in groups]),
+            stacked([design.fit_weights for design in groups]),
+            first.cells,
+            stacked([design.cell_codes for design in groups]),
+            fractions,
+            stacked([design.counted for design in groups]),
+        )
+
+    def take(self, rows: slice | Array) -> SamplingDesign:
+        """Return a domain: the same design, with only some of the labeled rows in it."""
+
+        def taken(values: Array | None) -> Array | None:
+            return None if values is None else values[rows]
+
+        return SamplingDesign(
+            self.weights[rows],
+            self.fit_weights[rows],
+            self.cells,
+            taken(self.cell_codes),
+            self.fractions and replace(self.fractions, rows=self.fractions.rows[rows]),
+            taken(self.counted),
+            grouping=self.grouping and self.grouping.take(rows),
+        )
+
+    def in_groups(self, groups: Grouping) -> SamplingDesign:
+        """Return the design whose rows lie in these groups."""
+        return replace(self, grouping=groups)
+
+    def labels_only(self) -> SamplingDesign:
+        """Return the design that the labeled rows would have if there were no others."""
+        if self.cells is None or self.cells.label_strata is not None:
+            return self  # the chances of a label still come from the other rows
+        return replace(self, cells=replace(self.cells, rows=self.cells.labels))
+
+    def without_label_strata(self) -> SamplingDesign:
+        """Return the design in which each label was drawn by itself, with its chance."""
+        if self.cells is None:
+            return self
+        return replace(self, cells=replace(self.cells, label_strata=None))
+
+    def unstratified(self) -> SamplingDesign:
+        """Return the design with its weights and clusters, and no strata."""
+        if self.cells is None or not self.stratified:
+            return self
+        if not self.ways:
+            return self.of_single_rows()
+        return replace(self, cells=replace(self.cells, strata=None))
+
+    def of_single_rows(self) -> SamplingDesign:
+        """Return the design with its weights alone."""
+        return SamplingDesign(self.weights, self.fit_weights).in_groups(self.groups)
+
+    def one_way_designs(self) -> list[SamplingDesign]:
+        """Return the design itself, or for two-way clusters each way and then their crossing."""
+        if self.cells is None or self.ways < 2:
+            return [self]
+        first, second = self.cells.clusterings
+        crossing = np.arange(len(first))
+        if self.cells.label_strata is not None:  # then a crossing may have several cells
+            crossing, _ = numbered(first, second)
+        return [
+            replace(self, cells=replace(self.cells, clusterings=(clusters,)))
+            for clusters in (*self.cells.clusterings, crossing)
+        ]
+
+    @property
+    def nobs(self) -> int:
+        """The number of labeled rows."""
+        return len(self.weights)
+
+    @cached_property
+    def groups(self) -> Grouping:
+        """The group of each labeled row, with its weight in a fit."""
+        return self.grouping or Grouping.single(self.fit_weights)
+
+    @property
+    def group_count(self) -> int:
+        """The number of groups."""
+        return self.groups.count
+
+    @property
+    def ways(self) -> int:
+        """The number of ways of clustering: 0, 1 or 2."""
+        return 0 if self.cells is None else len(self.cells.clusterings)
+
+    @property
+    def stratified(self) -> bool:
+        """Whether the units were drawn within strata."""
+        return self.cells is not None and self.cells.strata is not None
+
+    @cached_property
+    def clusters(self) -> Array | None:
+        """Each labeled row's cluster in the first way."""
+        return self.cluster_of(self.cell_codes) if self.ways else None
+
+    @property
+    def strata(self) -> Array:
+        """Each labeled row's stratum, or 0 if there are no strata."""
+        if self.cells is None:
+            return np.zeros(self.nobs, int)
+        return self.cells.cell_strata[self.cell_codes]
+
+    def cluster_of(self, cell_codes: Array | None) -> Array:
+        """Return the cluster of each of some cells, in the first way."""
+        assert self.cells is not None
+        return self.cells.clusterings[0][cell_codes]
+
+    @cached_property
+    def unit_counts(self) -> Array:
+        """Each group's labeled clusters, in the way that has fewer, or else its labeled rows."""
+        return self._count_units(self.groups)
+
+    @cached_property
+    def unit_count(self) -> int:
+        """The same for all groups together."""
+        return int(self._count_units(Grouping.single(self.fit_weights))[0])
+
+    def _count_units(self, groups: Grouping) -> Array:
+        if self.cells is None or not self.ways:
+            return groups.sizes
+        rows = slice(None) if self.counted is None else self.counted
+        codes = np.asarray(self.cell_codes)[rows]
+        counts = [groups.take(rows).count_distinct(way[codes]) for way in self.cells.clusterings]
+        return np.asarray(np.min(counts, axis=0))
+
+    @cached_property
+    def pieces(self) -> Grouping:
+        """The labeled rows by group and unit."""
+        if self.clusters is None:
+            return Grouping(np.arange(self.nobs), self.nobs, self.fit_weights)
+        codes, examples = numbered(self.groups.codes, self.clusters)
+        return Grouping(codes, len(examples), self.fit_weights)
+
+    @cached_property
+    def unit_shares(self) -> Array:
+        """S (n,), the share that each row's unit has in its group's labeled mean."""
+        shares = self.groups.shares
+        return shares if self.clusters is None else self.pieces.sum(shares)[self.pieces.codes]
+
+    @cached_property
+    def effective_counts(self) -> Array:
+        """Kish's effective number of labeled units in each group, 1 / sum of S^2, or 1 if none."""
+        squares = self.groups.sum(self.groups.shares * self.unit_shares)
+        return np.asarray(1 / np.where(squares > 0, np.minimum(squares, 1), 1))
+
+    @property
+    def draw_chances(self) -> Array:
+        """Each labeled row's chance of being drawn, which is 0 in an infinite population."""
+        return np.zeros(self.nobs) if self.fractions is None else self.fractions.rows
+
+    def strata_df(self, others: Moments | None) -> Array:
+        """Return each group's labeled degrees of freedom that centring within strata takes.
+
+        That is one a stratum if every unit is labeled, and otherwise the labeled share of one, less
+        the mean's own. `others` has the unlabeled rows by group and cell.
+        """
+        if self.cells is None or self.cells.strata is None:
+            return np.zeros(self.group_count, int)
+        groups = self.groups.codes
+        cells = np.asarray(self.cell_codes)
+        units = np.ones(self.nobs)
+        if others is not None:
+            groups = np.append(groups, others.key("group"))
+            cells = np.append(cells, others.key("cell"))
+            units = np.append(units, others.count)
+        labeled: Array = np.arange(len(units)) < self.nobs
+        if self.ways:
+            codes, examples = numbered(groups, self.cluster_of(cells))
+            labeled = np.bincount(codes, labeled) > 0
+            groups = groups[examples]
+            cells = cells[examples]
+            units = np.ones(len(examples))
+        codes, examples = numbered(groups, self.cells.strata[cells])
+        labeled_shares = ratio(np.bincount(codes, labeled), np.bincount(codes, units))
+        taken = np.bincount(groups[examples], labeled_shares, self.group_count)
+        return np.maximum(taken.round().astype(int) - 1, 0)
+
+    def stratum_factors(self) -> Array:
+        """Return (1 - f_h) n_h / (n_h - 1) for each stratum. A lone unit has no such factor."""
+        assert self.cells is not None
+        sizes = self.cells.stratum_sizes
+        factors = np.where(sizes > 1, bessel_factor(np.maximum(sizes, 2)), 1)
+        if self.fractions is None:
+            return factors
+        return np.asarray(factors * (1 - self.fractions.strata))
+
+    def covariance(
+        self, terms: InfluenceTerms, cov_type: CovType, unit_counts: Array | None = None
+    ) -> Sandwich:
+        """Add up influence terms over the units of the first way of clustering.
+
+        The terms' residuals must be adjusted already. Where estimates rest on different groups,
+        `unit_counts` (K,) gives each one's number of labeled clusters.
+        """
+        if len(terms.unseen_rows):
+            unseen = scaled_rows(terms.unseen, np.sqrt(1 - self.draw_chances[terms.unseen_rows]))
+            terms = replace(terms, products=terms.products + unseen.T @ unseen)
+        units, labeled = self._unit_terms(terms)
+        if self.stratified:
+            matrix, units = self._within_strata(units, terms)
+        else:
+            units = self._without_replacement(units)
+            matrix = compact(gram(units) + terms.products)
+        if labeled is not None:
+            units = units[labeled]
+        if not cov_type.clustered:
+            return Sandwich(matrix, units)
+        if unit_counts is None:
+            unit_counts = np.full(matrix.shape[0], self.unit_count)
+        factors = cov_type.cluster_factor(unit_counts) * np.ones(len(unit_counts))
+        if self.stratified:  # each stratum's own n / (n - 1) has taken the place of G / (G - 1)
+            factors = factors / bessel_factor(unit_counts)
+        roots = np.sqrt(factors)
+        return Sandwich(rescaled(matrix, roots), scaled_columns(units, roots))
+
+    def variances(self, labeled: Matrix) -> Array:
+        """Return the diagonal of HC0 for the terms (n, K) of labeled rows, ignoring any strata."""
+        units, _ = self._unit_terms(InfluenceTerms.of_labels(labeled))
+        units = self._without_replacement(units)
+        return column_sums(units * units if isinstance(units, np.ndarray) else units.power(2))
+
+    def _unit_terms(self, terms: InfluenceTerms) -> tuple[Matrix, Array | None]:
+        """Return U of every cluster and the labeled ones' codes, or u of each labeled row."""
+        if self.cells is None or self.clusters is None:
+            return terms.labeled, None
+        labeled, places = self._labeled_clusters
+        if not len(terms.cells) and not self.stratified:  # the other clusters add nothing
+            return sums_of_parts([(places, terms.labeled)], len(labeled)), None
+        count = len(self.cells.cluster_strata)
+        parts = [(self.clusters, terms.labeled), (self.cluster_of(terms.cells), terms.cell_sums)]
+        return sums_of_parts(parts, count), labeled
+
+    @cached_property
+    def _labeled_clusters(self) -> tuple[Array, Array]:
+        """The codes of the clusters that have labels, and each labeled row's place among those."""
+        clusters = np.asarray(self.clusters)
+        places, examples = numbered(clusters)
+        return clusters[examples], places
+
+    def _without_replacement(self, units: Matrix) -> Matrix:
+        """Multiply each unit's term by the root of its chance of not being drawn."""
+        if self.fractions is None:
+            return units
+        if self.ways:
+            return units * np.sqrt(1 - self.fractions.strata[0])
+        return scaled_rows(units, np.sqrt(1 - self.fractions.rows))
+
+    def _within_strata(self, units: Matrix, terms: InfluenceTerms) -> tuple[Array, Matrix]:
+        """Return the stratified covariance, and the units' terms less their strata's means."""
+        cells = self.cells
+        assert cells is not None and cells.strata is not None
+        sizes = cells.stratum_sizes
+        strata = cells.cluster_strata if self.ways else self.strata
+        totals = dense(group_sums(strata, units, len(sizes)))
+        if len(terms.cells) and not self.ways:
+            totals += dense(group_sums(cells.strata[terms.cells], terms.cell_sums, len(sizes)))
+        means = totals / np.where(sizes > 1, sizes, np.inf)[:, None]  # a lone unit is not centred
+        factors = self.stratum_factors()
+        squares = dense(scaled_rows(units, factors[strata]).T @ units)
+        matrix = dense(terms.products) + squares - (totals.T * factors) @ means
+        centred = _less_means(units, strata, means)
+        if self.fractions is not None:
+            centred = scaled_rows(centred, np.sqrt(1 - self.fractions.strata[strata]))
+        return matrix, centred
+
+
+def _less_means(units: Matrix, strata: Array, means: Array) -> Matrix:
+    """Centre the terms for their third moments; a huge sparse matrix keeps its zeros."""
+    if isinstance(units, np.ndarray) or np.prod(units.shape) <= _MOST_DENSE_TERMS:
+        return np.asarray(dense(units) - means[strata])
+    entries = sparse.coo_array(units)
+    values = entries.data - means[strata[entries.row], entries.col]
+    return sparse.csr_array((values, (entries.row, entries.col)), units.shape)
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """How n labeled rows lie in the B blocks of G groups. Each block has labels in every arm.
+
+    Attributes
+    ----------
+    codes : (n,)
+        Each labeled row's block.
+    groups
+        Each block's group.
+    unit_counts : (B, arms)
+        The number of labeled rows or clusters in each block and arm.
+    """
+
+    codes: Array
+    groups: Grouping
+    unit_counts: Array
+
+    @classmethod
+    def of(
+        cls, codes: Array, groups: Grouping, arms: Array, clusterings: Sequence[Array] = ()
+    ) -> Blocks:
+        """Count the units, from each labeled row's block, arm and cluster in each way."""
+        shape = len(groups.codes), arms.max() + 1
+        cells = Grouping(np.ravel_multi_index((codes, arms), shape), shape[0] * shape[1], codes)
+        counts = np.min([cells.sizes, *map(cells.count_distinct, clusterings)], axis=0)
+        return cls(codes, groups, counts.reshape(shape))
+
+    @property
+    def count(self) -> int:
+        """The number of blocks."""
+        return len(self.unit_counts)
+
+    @cached_property
+    def small(self) -> Array:
+        """Mark the small blocks, (B,)."""
+        return np.asarray(self.unit_counts.min(axis=1) < 2)
+
+    @cached_property
+    def first_rows(self) -> Array:
+        """Each block's first labeled row, (B,). A small block's term is counted as that row's."""
+        return np.unique(self.codes, return_index=True)[1]
+
+    @cached_property
+    def df(self) -> Array:
+        """Each group's: a larger block's units less its arms, and the small blocks less one."""
+        within = self.groups.sum((self.unit_counts - 1).sum(axis=1) * ~self.small)
+        among = np.maximum(self.groups.sum(self.small) - 1, 0)
+        return np.asarray(within + among, dtype=int)
+
+    def cut_by(self, clusters: Array) -> Array:
+        """Mark the small blocks that neither lie in one cluster nor consist of whole clusters."""
+        in_one_cluster = Grouping(self.codes, self.count, self.codes).count_distinct(clusters) == 1
+        codes, examples = numbered(self.groups.codes[self.codes], clusters)
+        is_shared = Grouping(codes, len(examples), codes).count_distinct(self.codes) > 1
+        shares_a_cluster = np.bincount(self.codes, is_shared[codes]) > 0
+        return np.asarray(self.small & ~in_one_cluster & shares_a_cluster)

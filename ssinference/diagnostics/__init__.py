@@ -1,0 +1,139 @@
+"""The statistical refusals, warnings and notes that every model shares, each listed here once.
+
+A refusal raises DataError. A warning or a note yields sentences that name the cause and say what
+to do: `fit` issues the warnings, and the summary prints both. A model adds its own in `_checks`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from ssinference.data.labeled import Batch
+from ssinference.data.options import Options
+from ssinference.data.specification import Specification
+from ssinference.diagnostics import balance, designs, intervals, rows, working_regression
+from ssinference.diagnostics import rows as sheets
+from ssinference.diagnostics.working_regression import require_rows
+from ssinference.estimators.fit import Estimand, Fit, FitOptions
+from ssinference.inference.balance import Balance
+
+__all__ = ["Checks", "Findings", "refuse_arguments", "refuse_estimand", "require_rows"]
+
+Check = Callable[[Any], Iterator[str]]  # of a Fit, or of the kind of Fit that its model makes
+
+
+@dataclass(frozen=True)
+class Checks:
+    """Some checks, by when they run and what they do."""
+
+    argument_refusals: tuple[Callable[[Options, FitOptions], None], ...] = ()
+    refusals: tuple[Callable[[Fit], None], ...] = ()
+    warnings: tuple[Check, ...] = ()
+    notes: tuple[Check, ...] = ()
+    inapplicable: tuple[Check, ...] = ()  # shared warnings and notes that are not about this model
+
+
+ESTIMAND_REFUSALS = (
+    working_regression.require_constant,
+    working_regression.require_residuals,
+    working_regression.require_clusters,
+)
+# A model's own checks come between those on the rows and those on the intervals.
+ON_THE_ROWS = Checks(
+    argument_refusals=(designs.require_robust_errors,),
+    refusals=(designs.require_two_clusters_each_way,),
+    warnings=(
+        rows.dropped_rows,
+        rows.unmatched_gaps,
+        rows.partly_labeled,
+        sheets.blank_labels,
+        sheets.changed_cells,
+        sheets.unused_chances,
+        sheets.duplicate_labels,
+        rows.repeated_labels,
+        rows.groups_left_out,
+        designs.implausible_label_prob,
+        designs.unweighted_strata,
+        designs.impossible_means,
+        designs.means_of_a_domain,
+        designs.unknown_fractions,
+        designs.sample_as_population,
+        balance.trained_on_labels,
+        balance.wild_values,
+        working_regression.constant_response,
+        working_regression.stray_label,
+        working_regression.unseen_levels,
+        working_regression.broken_aliases,
+        balance.imbalance,
+    ),
+    notes=(
+        working_regression.exact_fit,
+        sheets.lost_chances,
+        designs.small_population,
+    ),
+)
+ON_THE_INTERVALS = Checks(
+    refusals=(working_regression.require_distinct_names,),
+    warnings=(intervals.truncated_estimate, intervals.too_few_units, intervals.few_exceptions),
+    notes=(
+        working_regression.rich_formula,
+        intervals.few_units,
+    ),
+)
+
+# These only advise the guarded interval, so a fit that has chosen it is spared them.
+ON_THE_WALD_INTERVAL = Checks(
+    warnings=(intervals.much_longer_guarded,),
+    notes=(intervals.impossible_limits, intervals.understated_error, intervals.skewed_residuals),
+)
+
+
+def refuse_estimand(specification: Specification, batch: Batch, estimand: Estimand) -> None:
+    """Refuse, before any unlabeled row is read, an estimand that its labels cannot support."""
+    for regression in estimand.regressions:
+        for refusal in ESTIMAND_REFUSALS:
+            refusal(specification, batch, estimand.features, regression)
+
+
+def refuse_arguments(options: Options, arguments: FitOptions, own: Checks) -> None:
+    """Refuse arguments of `fit` that have no valid method under the model's options."""
+    for checks in (ON_THE_ROWS, own, ON_THE_INTERVALS):
+        for refusal in checks.argument_refusals:
+            refusal(options, arguments)
+
+
+class Findings:
+    """What the checks say of a fit. The notes wait until asked for, as some are slow."""
+
+    def __init__(self, fit: Fit, own: Checks) -> None:
+        self._inapplicable = own.inapplicable
+        self._fit = fit
+        self._checks = [ON_THE_ROWS, own, ON_THE_INTERVALS]
+        if fit.arguments.interval == "wald":
+            self._checks.append(ON_THE_WALD_INTERVAL)
+        for checks in self._checks:
+            for refusal in checks.refusals:
+                refusal(self._fit)
+        warnings = [check for checks in self._checks for check in checks.warnings]
+        self.warnings = self._run(warnings)
+
+    def _run(self, checks: list[Check]) -> list[str]:
+        applicable = [check for check in checks if check not in self._inapplicable]
+        return [message for check in applicable for message in check(self._fit)]
+
+    @cached_property
+    def notes(self) -> list[str]:
+        """The warnings, and then the notes."""
+        notes = self._run([check for checks in self._checks for check in checks.notes])
+        return [*self.warnings, *notes]
+
+    @property
+    def balance(self) -> Balance | None:
+        """The balance test of the covariates, unless that of the strata or the weights fails."""
+        failed = None
+        if balance.imbalance not in self._inapplicable:
+            failed = balance.design_imbalance(self._fit)
+        return self._fit.balance if failed is None else failed.test

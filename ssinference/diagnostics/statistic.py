@@ -1,0 +1,132 @@
+"""Checks on what the function did with the resamples."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ssinference.data.options import Options
+from ssinference.diagnostics import Checks, intervals, working_regression
+from ssinference.diagnostics.intervals import names_of
+from ssinference.errors import DataError, counted, listing
+from ssinference.estimators.fit import Fit, FitOptions
+from ssinference.estimators.statistic.estimator import ResamplingFacts, StatisticFit
+from ssinference.estimators.statistic.replicates import describe_failures
+
+_BY_CHANCE = 1e-3
+
+
+def _facts(fit: Fit) -> ResamplingFacts:
+    assert isinstance(fit, StatisticFit)
+    return fit.facts
+
+
+def require_bootstrap(options: Options, arguments: FitOptions) -> None:
+    """Refuse covariances and designs for which there is no bootstrap here."""
+    cov_type = arguments.cov_type
+    if not (cov_type.is_jackknife or cov_type.clustered):
+        raise DataError(
+            f'cov_type="{cov_type.name}" cannot be used with SSStatistic, whose covariance is the '
+            'bootstrap\'s. Leave it out, or with clusters use "cluster" or "CR3".'
+        )
+    simple = arguments.groups is None and arguments.strata is None and not options.weighted
+    if arguments.population_size is not None and not simple:
+        raise DataError(
+            "population_size= cannot be used with SSStatistic and weights, chances, clusters or "
+            "strata. Leave it out: the interval then errs on the wide side."
+        )
+
+
+def failed_resamples(fit: Fit) -> Iterator[str]:
+    """Count the resamples on which the function failed, in the group that has most."""
+    facts = _facts(fit)
+    counts = [reasons.total() for reasons in facts.failures]
+    if not any(counts):
+        return
+    worst = int(np.argmax(counts))
+    place = fit.batches[worst].labeled.place
+    where = f" on the rows{place}," if place else ""
+    further = sum(count > 0 for count in counts) - 1
+    others = f" It failed on some in {counted(further, 'other group')} too." if further else ""
+    yield (
+        f"The function failed{where} on {describe_failures(facts.failures[worst], facts.reps)}."
+        f"{others} Those resamples were left out, so the interval may be too short. Label more "
+        "rows, or merge rare levels."
+    )
+
+
+def constant_values(fit: Fit) -> Iterator[str]:
+    """Report values that no resample moved."""
+    constant = _facts(fit).constant
+    if fit.arguments.interval == "guarded":  # its floor allows for errors that the labels missed
+        constant = constant & (fit.inference.require_guard().floor.diagonal() == 0)
+    if constant.any():
+        yield (
+            f"The value of {names_of(fit, constant, 3)} is the same on every resample, so its "
+            "standard error of zero means nothing. If that is for want of an error or a rare class "
+            'among the labels, label more rows, and use fit(interval="guarded").'
+        )
+
+
+def one_sided_values(fit: Fit) -> Iterator[str]:
+    """Report values that resamples moved one way only."""
+    facts = _facts(fit)
+    one_sided = facts.one_sided & ~facts.constant
+    if one_sided.any():
+        yield (
+            f"Resamples move {names_of(fit, one_sided, 3)} in one direction only, as they do a "
+            "maximum, a count of distinct values or a quantile among ties. The bootstrap does not "
+            "hold for those. For a quantile, use SSQuantile."
+        )
+
+
+def unseen_guesses(fit: Fit) -> Iterator[str]:
+    """Report a stand-in's classes that are too common for the labels to have missed by chance."""
+    for group in fit.batches:
+        unseen = {
+            event[1:3]: count for event, count in group.events.items() if event[0] == "unseen"
+        }
+        share = sum(unseen.values()) / max(group.sample.others.count[0], 1)
+        if (1 - min(share, 1)) ** len(group.labeled.members) < _BY_CHANCE:
+            levels = listing(level for _, level in unseen if level is not ...)
+            yield (
+                f"On {share:.0%} of the other rows{group.labeled.place} a stand-in has a value "
+                f"that it has on no labeled row ({levels}), so the estimate may be biased. Check "
+                "that the machine's labels are made and spelled alike on all rows."
+            )
+
+
+def warnings_on_resamples(fit: Fit) -> Iterator[str]:
+    """Pass on the function's commonest warning."""
+    counts = _facts(fit).warnings
+    if counts:
+        yield (
+            f"On the resamples the function gave {counted(counts.total(), 'warning')}, most often "
+            f"{counts.most_common(1)[0][0]}. If its values were poor there, so is the interval."
+        )
+
+
+def useless_stand_ins(fit: Fit) -> Iterator[str]:
+    """Report stand-ins that shorten no interval."""
+    if working_regression.gains_nothing(fit):
+        yield (
+            "The stand-ins did not reduce the standard error, as the statistic on them does not "
+            "move with that on the true values. Use better stand-ins, or more unlabeled rows."
+        )
+
+
+CHECKS = Checks(
+    argument_refusals=(require_bootstrap,),
+    warnings=(unseen_guesses, failed_resamples, constant_values, one_sided_values),
+    notes=(warnings_on_resamples, useless_stand_ins),
+    # These are about the engine's regression on the stand-ins, which gives no estimate here.
+    inapplicable=(
+        working_regression.constant_response,
+        working_regression.unseen_levels,
+        working_regression.broken_aliases,
+        working_regression.exact_fit,
+        working_regression.rich_formula,
+        intervals.skewed_residuals,
+    ),
+)

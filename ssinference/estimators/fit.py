@@ -1,0 +1,452 @@
+"""A finished fit: everything that the checks and the results read."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol, cast, runtime_checkable
+
+import numpy as np
+
+from ssinference.arrays import Array
+from ssinference.arrays.grouping import Grouping
+from ssinference.data.finite_population import fractions_of_labels, sampling_fractions
+from ssinference.data.labeled import Batch, GroupError, LabeledRows
+from ssinference.data.options import Key, Options, suffix
+from ssinference.data.reading import Omissions, Reading, Sampled
+from ssinference.data.sample import TwoPhaseSample
+from ssinference.data.specification import Specification
+from ssinference.design.sampling_design import SamplingDesign, SamplingFractions
+from ssinference.errors import DataError, listing
+from ssinference.estimators.greg import truncated
+from ssinference.fitting.working_regression import WorkingRegression
+from ssinference.formula.covariates import Features
+from ssinference.inference.balance import Balance, Comparison, balance
+from ssinference.inference.estimate import Adjustment, Estimate
+from ssinference.inference.infer import Inference, infer
+from ssinference.io.rows import Tally
+from ssinference.variance.cov_types import COV_TYPES, CovType
+
+
+@dataclass(frozen=True)
+class BatchFit:
+    """One batch's labeled rows, its estimand, and what the passes made of it."""
+
+    labeled: Batch
+    estimand: Estimand
+    sample: TwoPhaseSample  # of the first pass, whose features are the estimand's
+    estimates: Estimate
+    events: Tally  # among its other rows, such as levels that no labeled row has
+
+
+@dataclass(frozen=True)
+class WorkingFit:
+    """A batch's working regressions, one an arm, as the checks and the diagnostics read them.
+
+    If the slopes are pooled, all rows count as one group here.
+    """
+
+    labeled: Batch
+    features: Features
+    regressions: Sequence[WorkingRegression]
+    details: Sequence[Sequence[list[str]]]
+    sample: TwoPhaseSample
+    events: Tally
+    adjustments: Sequence[Adjustment]
+
+    @cached_property
+    def compared(self) -> Array:
+        """Marks (G, p) of the features on which the balance of the rows is judged."""
+        first = self.regressions[0]
+        marks = first.marks(first.fit.kept, self.features.width)
+        marks[:, list(self.features.after_treatment)] = False
+        return marks
+
+    def values(self, regression: WorkingRegression, columns: Array) -> Array:
+        """Return c of the features on a regression's rows: (n, c)."""
+        values = self.features.centred[:, columns][regression.rows]
+        values += regression.groups.by_row(self.features.shift[:, columns])
+        return np.asarray(values)
+
+    def place(self, group: int, regression: WorkingRegression | None = None) -> str:
+        """Say which rows a message is about: one group's, or those of its regression."""
+        return self.labeled.options.place(self.labeled.keys[group], regression and regression.arm)
+
+
+class Flagged(NamedTuple):
+    """One group's regression, and the columns or responses of it that a check marked."""
+
+    working: WorkingFit
+    regression: WorkingRegression
+    group: int
+    marked: list[int]
+
+    @property
+    def place(self) -> str:
+        """Its rows, for a message."""
+        return self.working.place(self.group, self.regression)
+
+
+@dataclass(frozen=True)
+class Overview:
+    """The counts in a summary's header, and the lines on the working regressions."""
+
+    nobs: int
+    clusters: int | None
+    df_resid: int
+    df_resid_supervised: int
+    regressors: int
+    rsquared: list[float]
+    details: list[str]
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A model's fit. It holds the labeled rows and the others' sums, but no table."""
+
+    specification: Specification
+    arguments: FitOptions
+    labeled: LabeledRows
+    batches: Sequence[BatchFit]
+    omissions: Omissions
+
+    def parts(self) -> dict[str, Any]:
+        """Return the fields, from which a model builds a fit of its own kind."""
+        return {each.name: getattr(self, each.name) for each in fields(Fit)}
+
+    @property
+    def options(self) -> Options:
+        """The model's options."""
+        return self.specification.options
+
+    @property
+    def samples(self) -> list[TwoPhaseSample]:
+        """Each batch's rows."""
+        return [batch.sample for batch in self.batches]
+
+    @cached_property
+    def nobs_unlabeled(self) -> float:
+        """The number of unlabeled rows; infinite in the ideal setting."""
+        return float(sum(sample.unlabeled.sum() for sample in self.samples))
+
+    @property
+    def other_rows(self) -> int:
+        """The number of unlabeled rows, or of a population's, that were summed."""
+        return int(sum(sample.others.count.sum() for sample in self.samples))
+
+    @property
+    def labels_only(self) -> bool:
+        """Whether there is nothing to adjust by, so that the fit is the labels-only one."""
+        return not self.nobs_unlabeled and len(self.working_fits[0].regressions) == 1
+
+    @cached_property
+    def design(self) -> SamplingDesign:
+        """The design of the labeled rows that have an estimate, one batch after another."""
+        return SamplingDesign.joined([sample.design for sample in self.samples])
+
+    @cached_property
+    def working_fits(self) -> list[WorkingFit]:
+        """The working regressions of each batch."""
+        return [
+            WorkingFit(
+                batch.labeled,
+                batch.estimand.features,
+                batch.estimand.regressions,
+                batch.estimand.details,
+                batch.sample,
+                batch.events,
+                batch.estimates.adjustments,
+            )
+            for batch in self.batches
+        ]
+
+    def regressions(self) -> list[tuple[WorkingFit, WorkingRegression]]:
+        """List every working regression, with its rows."""
+        return [(working, each) for working in self.working_fits for each in working.regressions]
+
+    def flagged(self, check: Callable[[WorkingFit, WorkingRegression], Array]) -> Iterator[Flagged]:
+        """Yield, group by group, the regressions in which a check makes any of its marks (G, k)."""
+        for working in self.working_fits:
+            marks = [check(working, regression) for regression in working.regressions]
+            for group, arm in np.argwhere(np.column_stack([own.any(axis=1) for own in marks])):
+                marked = np.flatnonzero(marks[arm][group]).tolist()
+                yield Flagged(working, working.regressions[arm], int(group), marked)
+
+    @property
+    def estimates_means(self) -> bool:
+        """Whether the estimates are means, or functions of means."""
+        return self.batches[0].estimates.labels.proportions is not None
+
+    def residuals_of_means(self) -> Iterator[tuple[Grouping, Array]]:
+        """Yield the residuals (n, r) behind any reported means, with their groups."""
+        if self.estimates_means:
+            for _, regression in self.regressions():
+                reported = regression.without_features() if self.labels_only else regression
+                yield reported.groups, reported.fit.residuals
+
+    def guarded_ratio(self) -> Array:
+        """Return each guarded interval's length over the default's, as evidence against that."""
+        return self.inference.guarded_ratio()
+
+    def overview(self) -> Overview:
+        """Count what the summary's header states."""
+        df_resid, df_resid_supervised = self.df_resid()
+        rsquared = [
+            np.hstack([regression.rsquared for regression in working.regressions]).ravel()
+            for working in self.working_fits
+        ]
+        return Overview(
+            self.design.nobs,
+            self.design.unit_count if self.design.ways else None,
+            df_resid,
+            df_resid_supervised,
+            max(int(each.fit.kept.sum(axis=1).max()) for _, each in self.regressions()),
+            _shown_rsquared(np.concatenate(rsquared)),
+            _details(self.working_fits),
+        )
+
+    def df_resid(self) -> tuple[int, int]:
+        """Return the whole fit's degrees of freedom, and those of the labels-only one."""
+        return _df_resid(self.estimates, self.design), _df_resid(self.baseline, self.design)
+
+    @cached_property
+    def baseline(self) -> list[Estimate]:
+        """Each batch's labels-only estimates."""
+        return [batch.estimand.labels_only(batch.sample) for batch in self.batches]
+
+    @cached_property
+    def estimates(self) -> list[Estimate]:
+        """Each batch's reported estimates."""
+        if self.labels_only:
+            return self.baseline
+        if not self.arguments.truncate:
+            return [batch.estimates for batch in self.batches]
+        return [
+            replace(
+                each.estimates, params=truncated(each.estimates.params, each.estimand.regressions)
+            )
+            for each in self.batches
+        ]
+
+    @cached_property
+    def fractions(self) -> list[SamplingFractions] | None:
+        """Each batch's probabilities of being drawn, if the population is finite."""
+        how = self.arguments
+        if how.population_size is None:
+            return None
+        return sampling_fractions(self.samples, how.population_size, how.stratum_sizes)
+
+    def _infer(
+        self, estimates: list[Estimate], fractions: list[SamplingFractions] | None
+    ) -> Inference:
+        how = self.arguments
+        suffixes = [list(map(suffix, batch.labeled.keys)) for batch in self.batches]
+        return infer(estimates, suffixes, how.cov_type, bool(how.use_t), fractions)
+
+    @cached_property
+    def inference(self) -> Inference:
+        """The estimates of every group, with their joint covariance."""
+        return self._infer(self.estimates, self.fractions)
+
+    @cached_property
+    def supervised(self) -> Inference:
+        """The same from the labels alone."""
+        if self.labels_only:
+            return self.inference
+        return self._infer(self.baseline, self.supervised_fractions)
+
+    @property
+    def supervised_fractions(self) -> list[SamplingFractions] | None:
+        """Each batch's probabilities of being both drawn and labeled."""
+        if not self.nobs_unlabeled:
+            return self.fractions
+        return self.fractions and list(map(fractions_of_labels, self.fractions, self.samples))
+
+    @cached_property
+    def naive(self) -> Inference | None:
+        """The same with a machine's labels taken for true ones, where the estimand has that."""
+        naive = [batch.estimates.naive for batch in self.batches if batch.estimates.naive]
+        if self.labels_only or not naive or len(naive) < len(self.batches):
+            return None
+        return self._infer(naive, self.fractions)
+
+    @cached_property
+    def balance(self) -> Balance | None:
+        """The test that labeled and other rows share their covariates' means."""
+        if not self.nobs_unlabeled and len(self.working_fits[0].regressions) == 1:
+            return None
+        alike = self.options.learner is None and self.options.pool is None
+        comparisons = []
+        for working in self.working_fits:
+            arms = [regression.rows for regression in working.regressions]
+            slopes = working.regressions[0].whitening(working.features.width)
+            comparisons.append(Comparison(working.sample, arms, slopes, alike))
+        return balance(comparisons)
+
+
+def _shown_rsquared(values: Array) -> list[float]:
+    """Return the values of R-squared that exist, with rounding error shown as 0."""
+    values = values[np.isfinite(values)]
+    return list(np.where(np.abs(values) < 1e-12, 0.0, values).tolist())
+
+
+def _df_resid(parts: Sequence[Estimate], design: SamplingDesign) -> int:
+    total = int(sum(part.df.sum() for part in parts))
+    if not design.ways:
+        return total
+    if parts[0].sample.design.blocks is not None:
+        return min(design.unit_count - 1, total)
+    return max(design.unit_count - 1 - int(max(part.sample.strata_df.max() for part in parts)), 1)
+
+
+def _details(fits: Sequence[WorkingFit]) -> list[str]:
+    """Say once what holds for every regression, and the rest with the rows it holds for."""
+    first, *others = (lines for fit in fits for by_group in fit.details for lines in by_group)
+    shared = [line for line in first if all(line in lines for lines in others)]
+    particular = [
+        f"Rows{fit.place(group, regression)}. {line}"
+        for fit in fits
+        for group, by_arm in enumerate(zip(*fit.details, strict=True))
+        for regression, lines in zip(fit.regressions, by_arm, strict=True)
+        for line in lines
+        if line not in shared
+    ]
+    return [*shared, *particular]
+
+
+# The arguments of `fit`, each checked once.
+
+
+def read_cov_kwds(cov_kwds: Any) -> tuple[Any, Any]:
+    """Return the clusters and the strata, each None if it is not given."""
+    if not isinstance(cov_kwds, Mapping | None):
+        raise DataError('cov_kwds must be a dict, as {"groups": column}.')
+    keywords = dict(cov_kwds or {})
+    groups = keywords.pop("groups", None)
+    strata = keywords.pop("strata", None)
+    if keywords:
+        raise DataError(f"cov_kwds takes only 'groups' and 'strata', not {listing(keywords)}.")
+    return groups, strata
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    """The arguments of `fit`, with their defaults filled in."""
+
+    cov_type: CovType
+    groups: Any  # the clusters: one or two columns' names, or values for each row
+    strata: Any
+    use_t: bool
+    truncate: bool
+    population_size: float | None  # in rows, or in clusters if there are any
+    interval: str = "wald"
+    stratum_sizes: Mapping[Any, float] | None = None  # the population's, if they are given
+
+    def __post_init__(self) -> None:
+        self._require_design_for_cov_type()
+        if self.use_t not in (True, False) or self.truncate not in (True, False):
+            raise DataError("use_t and truncate must be True or False.")
+        if self.interval not in ("wald", "guarded"):
+            raise DataError(f'interval must be "wald" or "guarded", not {self.interval!r}.')
+        if self.interval == "guarded" and not self.use_t:
+            raise DataError(
+                'use_t=False cannot be used with interval="guarded", which rests on the t '
+                "distribution. Leave one of them out."
+            )
+
+    def _require_design_for_cov_type(self) -> None:
+        cov_type = self.cov_type
+        if not cov_type.sandwich and self.strata is not None:
+            raise DataError('cov_type="nonrobust" does not allow for strata. Use "HC0" or "HC3".')
+        if cov_type.clustered and self.groups is None:
+            raise DataError(f'cov_type="{cov_type.name}" needs cov_kwds={{"groups": column}}.')
+        # R's survey package has clusters within strata, and no correction for leverage.
+        as_in_survey = self.strata is not None and cov_type.leverage_power == 0
+        if self.groups is not None and not cov_type.clustered and not as_in_survey:
+            names = " or ".join(f'"{each.name}"' for each in COV_TYPES.values() if each.clustered)
+            raise DataError(f"Clusters in cov_kwds need cov_type={names}.")
+
+
+# What a model must supply for each batch of labeled rows, and what it is given.
+
+
+class Pass(Protocol):
+    """One reading of the unlabeled rows: the features to sum, and what to make of the sums."""
+
+    @property
+    def features(self) -> Features:
+        """The features to sum, with their values on the labeled rows."""
+
+    def estimate(self, sample: TwoPhaseSample) -> Estimate | Pass:
+        """Return the estimates with their influence terms, or ask for another pass."""
+
+
+class Estimand(Pass, Protocol):
+    """What is estimated in a batch. It is learned from the labeled rows, and is its first pass.
+
+    Attributes
+    ----------
+    names
+        The names of the reported estimates, without their group.
+    regressions
+        The working regression of each arm, on `features`. Checks and diagnostics read them.
+    details
+        Lines for the summary, for each of those regressions and then each group.
+    """
+
+    names: list[str]
+    regressions: list[WorkingRegression]
+    details: list[list[list[str]]]
+
+    def labels_only(self, sample: TwoPhaseSample) -> Estimate:
+        """Return the same estimates from the labeled rows alone."""
+
+
+@runtime_checkable
+class Provisional(Protocol):
+    """An estimand that has more to learn from its first pass, as a penalised one has."""
+
+    def finished(self, sample: TwoPhaseSample) -> Estimand:
+        """Return the estimand that takes its place. With other features, it gets a pass anew."""
+
+
+def fit_batches(
+    reading: Reading, estimands: Sequence[tuple[Batch, Estimand]], left_out: Mapping[Key, str]
+) -> tuple[list[BatchFit], Omissions]:
+    """Return each batch's fit. `left_out` has the groups that have no estimand, and why."""
+    wanted = [Sampled(batch, each.features, each.regressions) for batch, each in estimands]
+    samples, summed = reading.samples(wanted)
+    first = [_finished(each, own) for (_, each), own in zip(estimands, samples, strict=True)]
+    if any(each.features is not old.features for each, old in zip(first, wanted, strict=True)):
+        wanted = [
+            old._replace(features=each.features) for each, old in zip(first, wanted, strict=True)
+        ]
+        samples, summed = reading.samples(wanted)
+
+    outcomes: dict[int, Estimate | Pass] = {}
+    for index, (batch, _) in enumerate(estimands):
+        try:
+            outcomes[index] = first[index].estimate(samples[index])
+        except GroupError as refusal:  # for a cause that only the other rows could show
+            is_last = not outcomes and index == len(estimands) - 1
+            if reading.tables.options.thin_groups == "raise" or is_last:
+                raise
+            left_out = {**left_out, batch.key: refusal.reason}
+            summed.unused[batch.key] += int(samples[index].others.count.sum())
+    omissions = reading.omissions([wanted[index].batch for index in outcomes], left_out, summed)
+
+    while passes := {i: step for i, step in outcomes.items() if not isinstance(step, Estimate)}:
+        later, _ = reading.samples(
+            [wanted[i]._replace(features=passes[i].features) for i in passes]
+        )
+        outcomes |= {i: passes[i].estimate(own) for i, own in zip(passes, later, strict=True)}
+    fits = [
+        BatchFit(wanted[i].batch, first[i], samples[i], cast(Estimate, outcome), summed.events[i])
+        for i, outcome in outcomes.items()
+    ]
+    return fits, omissions
+
+
+def _finished(estimand: Estimand, sample: TwoPhaseSample) -> Estimand:
+    return estimand.finished(sample) if isinstance(estimand, Provisional) else estimand

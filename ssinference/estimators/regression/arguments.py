@@ -1,0 +1,201 @@
+"""What a regression model is asked to estimate: its arguments, read and checked."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from ssinference.data.options import Options
+from ssinference.data.specification import Specification, read_predicted
+from ssinference.errors import DataError, listing
+from ssinference.estimators.regression.columns import ModelTerms
+from ssinference.fitting.equations import Family
+from ssinference.formula.parser import Parser
+from ssinference.formula.terms import Expression, Terms, columns_of
+from ssinference.io.rows import require_columns
+
+
+@dataclass(frozen=True)
+class Arguments:
+    """The arguments that only regressions take, as they were given."""
+
+    auxiliary: Any = None
+    predicted: Any = None
+    absorb: Any = None
+    family: Family | None = None
+    exposure: Any = None
+
+
+@dataclass(frozen=True)
+class Regression:
+    """A regression's terms and family, and where its stand-ins come from.
+
+    Attributes
+    ----------
+    auxiliary
+        The terms from which the response's stand-in is learned, as they were written.
+    guessed
+        The response, if every row has it or has its stand-in.
+    """
+
+    terms: ModelTerms
+    family: Family | None = None
+    auxiliary: str | None = None
+    stand_ins: dict[str, str] = field(default_factory=dict)
+    guessed: Expression | None = None
+    absorb: tuple[str, ...] = ()
+
+    @property
+    def adjusted(self) -> bool:
+        """Whether unlabeled rows can be of any use."""
+        return self.auxiliary is not None or bool(self.stand_ins)
+
+    @property
+    def response_is_costly(self) -> bool:
+        """Whether only labeled rows have the true response."""
+        if self.guessed is None:
+            return True
+        return any(name in self.stand_ins for name in self.guessed.columns)
+
+    @property
+    def costly_regressors(self) -> list[str]:
+        """The columns of the right-hand side that only labeled rows have."""
+        return [name for name in columns_of(self.terms.expressions) if name in self.stand_ins]
+
+
+def reserved_columns(arguments: Arguments, parser: Parser) -> list[str]:
+    """List the columns that a dot in the formula must leave out."""
+    auxiliary = arguments.auxiliary
+    if not isinstance(auxiliary, str | None):
+        raise DataError(
+            f'auxiliary must be terms in a string, as "pred + z", not {auxiliary!r:.60}.'
+        )
+    reserved = list(read_predicted(arguments.predicted, parser).values())
+    reserved += _absorbed(arguments, parser)
+    # A dot in either string stands for the columns that the other does not name.
+    if auxiliary is not None and "." not in auxiliary.split():
+        reserved += columns_of(parser.terms(auxiliary).expressions)
+    if arguments.exposure is not None:
+        reserved += parser.column_or_expression(arguments.exposure).columns
+    return reserved
+
+
+def specify(
+    parsed: Specification, instruments: Terms | None, arguments: Arguments, parser: Parser
+) -> tuple[Specification, Regression]:
+    """Recast a parsed formula: its terms define the estimand, and the auxiliary ones adjust it."""
+    auxiliary = arguments.auxiliary
+    stand_ins = read_predicted(arguments.predicted, parser)
+    absorb = _absorbed(arguments, parser)
+    auxiliary_terms = Terms(() if auxiliary is None else parser.terms(auxiliary).terms)
+    terms = _model_terms(parsed, instruments, arguments, parser)
+
+    outcome = columns_of(parsed.responses)
+    regressors = columns_of(terms.expressions)
+    adjusting = columns_of(auxiliary_terms.expressions)
+    if any(name in adjusting and name not in regressors for name in outcome):
+        raise DataError("The response is in auxiliary=, but unlabeled rows do not have it.")
+    _require_sound_stand_ins(stand_ins, outcome, regressors, adjusting, parsed.options)
+
+    # Without auxiliary terms, a response that has no stand-in is on every row itself.
+    has_stand_in = any(name in stand_ins for name in outcome)
+    guessed = None
+    everywhere: tuple[str, ...] = ()
+    if stand_ins and (has_stand_in or auxiliary is None):
+        guessed = parsed.responses[0]
+        everywhere = tuple(name for name in outcome if name not in stand_ins)
+    regression = Regression(terms, arguments.family, auxiliary, stand_ins, guessed, absorb)
+    _require_sound_absorption(regression, outcome)
+    specification = replace(
+        parsed,
+        covariates=auxiliary_terms,
+        offset=None,
+        regressors=(*terms.expressions, *map(_as_levels, absorb)),
+        stand_ins=stand_ins,
+        everywhere=everywhere,
+    )
+    return specification, regression
+
+
+def _model_terms(
+    parsed: Specification, instruments: Terms | None, arguments: Arguments, parser: Parser
+) -> ModelTerms:
+    if _absorbed(arguments, parser):
+        # The constant is absorbed, so each factor needs its reference level.
+        regressors = replace(parsed.covariates, intercept=True)
+        return ModelTerms(regressors, instruments and replace(instruments, intercept=True))
+    exposure = None
+    if arguments.exposure is not None:
+        exposure = parser.column_or_expression(arguments.exposure)
+    return ModelTerms(parsed.covariates, instruments, parsed.offset, exposure)
+
+
+def _as_levels(name: str) -> Expression:
+    return replace(Expression.of_column(name), categorical=True, typed=True)
+
+
+def _absorbed(arguments: Arguments, parser: Parser) -> tuple[str, ...]:
+    absorb = arguments.absorb
+    if absorb is None:
+        return ()
+    names = absorb if isinstance(absorb, list | tuple) else [absorb]
+    if not all(isinstance(name, str) for name in names):
+        raise DataError("absorb must name a column, or list several. Put the values in the table.")
+    require_columns(names, parser.columns, parser.table)
+    return tuple(dict.fromkeys(names))
+
+
+def _require_sound_stand_ins(
+    stand_ins: dict[str, str],
+    outcome: Sequence[str],
+    regressors: Sequence[str],
+    adjusting: Sequence[str],
+    options: Options,
+) -> None:
+    if options.series is not None and not adjusting:
+        raise DataError("series= builds on the terms of auxiliary=, and there are none.")
+    if options.penalty is not None and not adjusting:
+        raise DataError(
+            "penalty= shrinks the terms of auxiliary=, and there are none. The model's own "
+            "coefficients are never penalised."
+        )
+    for name, stand_in in stand_ins.items():
+        if name in options.columns:
+            raise DataError(
+                f"Column {name!r} is in predicted=, so only labeled rows have it, and it cannot "
+                "serve an option too. To compare its groups, interact it with the regressors."
+            )
+        if name not in (*outcome, *regressors):
+            message = f"predicted= names {name!r}, which the formula does not use."
+            if stand_in in (*outcome, *regressors):
+                message += (
+                    f" If {name!r} is the true column, write it in the formula in place of "
+                    f"{stand_in!r}. If it is the machine's guess, write {{{stand_in!r}: "
+                    f"{name!r}}}, as the true column comes first."
+                )
+            raise DataError(message)
+        if name in adjusting:
+            raise DataError(
+                f"Column {name!r} is in auxiliary=, but unlabeled rows do not have it. Use its "
+                f"stand-in {stand_in!r} there."
+            )
+        if stand_in in outcome:
+            raise DataError(f"The stand-in {stand_in!r} is the response. Give the machine's guess.")
+
+
+def _require_sound_absorption(regression: Regression, outcome: Sequence[str]) -> None:
+    if not regression.absorb:
+        return
+    costly_factors = [name for name in regression.absorb if name in regression.stand_ins]
+    costly = regression.costly_regressors + costly_factors
+    if costly:
+        raise DataError(
+            f"absorb= cannot be used with the costly regressor {listing(costly)}: its mean in each "
+            "group is not known. If the groups are few, put them in the formula, as in "
+            f"C({regression.absorb[0]})."
+        )
+    if set(regression.absorb) & set(outcome):
+        raise DataError("The response is in absorb=, which would leave nothing to estimate.")
+    if not regression.terms.regressors.terms:
+        raise DataError("absorb= takes the intercept's place, so the formula needs a regressor.")

@@ -1,0 +1,351 @@
+"""The coefficients of a regression in one group, as an estimand."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
+from typing import cast
+
+import numpy as np
+
+from ssinference.arrays import Array
+from ssinference.data.labeled import Batch, GroupError
+from ssinference.data.sample import TwoPhaseSample
+from ssinference.errors import listing
+from ssinference.estimators.fit import Fit, Pass
+from ssinference.estimators.regression.arguments import Regression
+from ssinference.estimators.regression.columns import StandInColumns, group_error
+from ssinference.estimators.regression.fixed_effects import FixedEffects
+from ssinference.estimators.regression.floors import binary_floor, rare_errors, response_errors
+from ssinference.estimators.regression.full_sample import StandInModel, WholeFit, WholePass
+from ssinference.estimators.regression.instruments import FirstStage, with_misfit
+from ssinference.estimators.regression.labeled_fit import LabeledFit, fit_equation
+from ssinference.estimators.regression.predict_then_debias import (
+    Debiased,
+    Tuning,
+    labels_only,
+    naive_fit,
+    predict_then_debias,
+)
+from ssinference.estimators.regression.predicted_response import (
+    StandInData,
+    StandInResponse,
+    within_levels,
+)
+from ssinference.fitting.equations import Observations
+from ssinference.fitting.newton import FitFailure, Form
+from ssinference.inference.estimate import Estimate
+from ssinference.variance.cov_types import HC0, CovType
+from ssinference.variance.sandwich import sandwich_covariance
+
+_ABSORBED = 1e-7  # of a column's spread is all that the fixed effects leave
+
+
+class Coefficients:
+    """The coefficients that a model would have if every row had a label, by predict-then-debias.
+
+    Parameters
+    ----------
+    group, regression, columns
+        The labeled rows, the model, and its columns as learned from every group.
+    effects
+        The fixed effects of the stand-in response, and then of the guessed one if that is another.
+    input_sample
+        The moments of `inputs` over all rows, by which a penalty standardises them.
+
+    Attributes
+    ----------
+    true_values, theta
+        The model's columns on the labeled rows, (p, n), and its fit to those.
+    stand_ins, models
+        The stand-ins' model; and after it the naive one, where `auxiliary` has improved on that.
+    inputs
+        The features of which those models are made.
+    """
+
+    def __init__(
+        self,
+        group: Batch,
+        regression: Regression,
+        columns: StandInColumns,
+        effects: list[FixedEffects] | None = None,
+        input_sample: TwoPhaseSample | None = None,
+    ) -> None:
+        self.group = group
+        self.regression = regression
+        self.stand_in_columns = columns
+        self.columns = model = columns.columns
+        self.effects = effects[0] if effects else None
+        self._baseline: Estimate | None = None
+        self.form = Form(
+            model.names,
+            model.regressors,
+            model.design.intercept,
+            regression.family,
+            model.instruments,
+            model.references,
+        )
+        self.true_values = model.labeled_values(group.rows)
+        data = model.observations(self.true_values, group.responses[:, 0])
+        self.theta = self._fit(self.form, data)
+
+        columns.require_like_truth(group.rows, group.place)
+        self.response = StandInResponse(group, regression, columns, self.theta, input_sample)
+        self.stand_ins = self.response.stand_ins
+        if effects:
+            self._absorb(effects)
+        self.names = self.form.labels(self.theta.equation.basis)
+        self.models = self._fit_models()
+
+        self.inputs = self.response.features
+        self.regressions = [self.response.working]
+        self.details = [self.response.details]
+        searches = [model.search(self.form, group.weights) for model in self.models]
+        self._first = WholePass(group, self.form, self.inputs, self.models, self._finish, searches)
+        self.features = self._first.features if self.models else self.inputs
+
+    def _refusal(self, reason: str) -> GroupError:
+        return group_error("On the labeled rows", self.group.place, f", {reason}")
+
+    def _fit(self, form: Form, data: Observations) -> LabeledFit:
+        try:
+            return fit_equation(form, data, self.group.weights)
+        except FitFailure as failure:
+            raise self._refusal(f"{failure}.") from failure
+
+    def variables(self) -> Array:
+        """Return the labeled design and each stand-in response, whose fixed effects are wanted."""
+        rows = self.group.rows
+        responses = [data.on(rows, self.response.values).response for data in self.stand_ins]
+        return np.vstack([self.true_values, *(responses or self.group.responses.T)])
+
+    def _absorb(self, effects: list[FixedEffects]) -> None:
+        """Take the fixed effects out, and with them the constant and what they account for."""
+        rows = self.group.rows
+        effects[0].require_known(rows)
+        data = self.theta.data
+        within = within_levels(data, effects[0], rows)
+        means = effects[0].shift[:-1]
+        spread = np.linalg.norm(data.design - means[:, None], axis=1) + 1e-6 * np.abs(means)
+        varies = np.linalg.norm(within.design, axis=1) > _ABSORBED * spread
+        regressors = self.form.regressors[varies[self.form.regressors]]
+        if not len(regressors):
+            raise self._refusal(
+                f"{listing(self.columns.design.names)} does not vary within the levels of "
+                f"{listing(effects[0].factors)}, so it has no coefficient. Absorb a coarser factor."
+            )
+        instruments = self.form.instruments
+        if instruments is not None:
+            instruments = instruments[varies[instruments]]
+        self.form = replace(
+            self.form, regressors=regressors, intercept=False, instruments=instruments
+        )
+        self.theta = self._fit(self.form, within)
+        self.stand_ins = [
+            replace(data, effects=effects[index]) for index, data in enumerate(self.stand_ins)
+        ]
+
+    def _fit_models(self) -> list[StandInModel]:
+        """Fit the stand-ins' model, and the naive one, to the labeled rows."""
+        if not self.stand_ins:
+            return []
+        try:
+            model = self._fit_stand_ins(self.stand_ins[0])
+        except FitFailure as failure:
+            model = self._fit_smoothed(failure)
+        models = [model]
+        for naive in self.stand_ins[1:]:
+            try:
+                models.append(self._fit_stand_ins(naive))
+            except FitFailure:  # its fit to all rows needs only somewhere to start
+                data = naive.on(self.group.rows, self.response.values)
+                models.append(StandInModel(naive, replace(model.fit, data=data)))
+        return models
+
+    def _fit_smoothed(self, failure: FitFailure) -> StandInModel:
+        """Go on where only the stand-ins have no fit, as when a judge flags no row of some level.
+
+        Any function of the columns that every row has will serve as the stand-in response. One
+        that follows theta's fitted means has a fit where theta has.
+        """
+        if self.regression.family is not None and self.response.trained is None:
+            arguments = self.group, self.regression, self.stand_in_columns, self.theta
+            self.response = StandInResponse(*arguments, smoothed=True)
+            self.stand_ins = self.response.stand_ins
+            with suppress(FitFailure):
+                return self._fit_stand_ins(self.stand_ins[0])
+        raise self._refusal(f"{self._source}, {failure}.") from failure
+
+    @property
+    def _source(self) -> str:
+        guesses = self.regression.stand_ins.values()
+        return f"with the stand-in {listing(guesses)}" if guesses else "with auxiliary="
+
+    def _fit_stand_ins(self, stand_ins: StandInData) -> StandInModel:
+        """Fit gamma_lab, in which every column of theta's must have a coefficient."""
+        kept = self.theta.equation.basis.kept
+        data = stand_ins.on(self.group.rows, self.response.values)
+        gamma = fit_equation(replace(self.form, regressors=kept), data, self.group.weights)
+        lost = [self.form.names[index] for index in np.setdiff1d(kept, gamma.equation.basis.kept)]
+        if lost:
+            raise self._refusal(
+                f"{self._source}, {listing(lost)} is constant or repeats other columns, though not "
+                "with the true values. Merge rare levels, drop the term, or label more rows."
+            )
+        return StandInModel(stand_ins, with_misfit(gamma, self.theta, self.group.weights))
+
+    @cached_property
+    def has_constant(self) -> bool:
+        """Whether the model's columns span a constant, as a factor's dummies may."""
+        basis = self.theta.equation.basis
+        if basis.intercept or self.effects is not None:
+            return basis.intercept
+        columns = basis(self.theta.data.design).T
+        fitted = columns @ np.linalg.lstsq(columns, np.ones(len(columns)), rcond=None)[0]
+        return bool(np.abs(fitted - 1).max() < 1e-8)
+
+    def residuals(self, coefficients: Array) -> Array:
+        """Return the labeled responses less the model's means at some coefficients."""
+        equation = self.theta.equation
+        data = self.theta.data
+        move = np.linalg.solve(equation.basis.to_design, coefficients - equation.coefficients)
+        with np.errstate(all="ignore"):
+            fitted = equation.at(equation.standardised + move).mean(data.design, data.offset)
+        return np.asarray(data.response - fitted)
+
+    def first_stage_f(
+        self, fit: LabeledFit, sample: TwoPhaseSample, cov_type: CovType
+    ) -> dict[str, float]:
+        """Return the first-stage F of each endogenous column in a fit to the labeled rows."""
+        if self.form.instruments is None:
+            return {}
+        first_stage = FirstStage(self._among_all_rows(fit, sample))
+        names = [self.form.names[place] for place in first_stage.places]
+        return dict(zip(names, first_stage.f_statistics(sample.design, cov_type), strict=True))
+
+    def _among_all_rows(self, fit: LabeledFit, sample: TwoPhaseSample) -> LabeledFit:
+        """Allow, in a fit to the labeled rows, for their part in any fixed effects."""
+        if self.effects is None or sample.ideal:
+            return fit
+        errors = fit.residuals[:, 0]
+        if sample.unlabeled.any():
+            errors = fit.data.response - self.models[0].fit.data.response
+        places = self.effects.places(self.group.rows)
+        return self.effects.in_labeled_fit(fit, errors, places, sample.design)
+
+    def labels_only(self, sample: TwoPhaseSample) -> Estimate:
+        """Return the model's fit to the labeled rows."""
+        if self._baseline is not None:
+            return self._baseline
+        theta = self._among_all_rows(self.theta, sample)
+        (step,) = self.group.groups.least_steps(self.group.responses)
+        error_effects = response_errors(theta.weights, step)
+        return labels_only(sample.design, theta, self.names, error_effects)
+
+    def with_baseline(self, baseline: Estimate) -> Coefficients:
+        """Return a copy for one fit, whose labels-only estimates know that fit's clusters."""
+        estimand = copy.copy(self)
+        estimand._baseline = baseline
+        return estimand
+
+    def estimate(self, sample: TwoPhaseSample) -> Estimate | Pass:
+        """Take the first step of fitting the stand-ins on every row."""
+        return self._first.estimate(sample) if self.models else self.labels_only(sample)
+
+    def spread_ratio(self, sample: TwoPhaseSample) -> float:
+        """Return how many times as much the regressors vary on all rows as on the labeled ones.
+
+        That is in the direction where it is most, and for a GLM with its weights or without.
+        """
+        equation = self.models[0].fit.equation
+        basis = equation.exogenous
+        weighted = self._first.loadings(sample, 0)[:, : len(basis)]
+        ratio = _largest_ratio(sample, weighted)
+        if equation.linear:
+            return ratio
+        at_labeled_mean = basis(sample.shift.T)
+        uncentred = replace(basis, centre=np.zeros_like(basis.centre))
+        count = sample.width
+        slopes = uncentred(np.eye(count)) - uncentred(np.zeros((count, 1)))
+        return max(ratio, _largest_ratio(sample, np.hstack([at_labeled_mean, slopes]).T))
+
+    def _finish(self, wholes: list[WholeFit]) -> Estimate:
+        """Combine the fits, once those to every row are made."""
+        whole = wholes[0]
+        sample = whole.sample
+        theta = self._among_all_rows(self.theta, sample)
+        gamma = self._among_all_rows(self.models[0].fit, sample)
+        base = self.labels_only(sample)
+        tuning = Tuning.of(self.theta.influence, self.models[0].fit.influence, sample)
+        omega = tuning.omega
+        estimates = predict_then_debias(base, theta, gamma, whole, omega, self.response.trained)
+        has_naive = self.regression.guessed and len(wholes) == len(self.models)
+        naive = naive_fit(base, wholes[-1]) if has_naive else None
+        estimates = replace(self._with_floors(estimates, whole, omega), naive=naive)
+        return Debiased(**vars(estimates), wholes=wholes, tuning=tuning)
+
+    def _with_floors(self, estimates: Estimate, whole: WholeFit, omega: Array) -> Estimate:
+        """Allow for errors of discrete stand-ins that the labeled rows happened to miss."""
+        regression = self.regression
+        sample = whole.sample
+        gamma = self.models[0].fit
+        trained = self.response.trained is not None
+        binary = self.form.instruments is None and np.isin(self.theta.data.response, (0, 1)).all()
+        costly = regression.costly_regressors if binary or trained else list(regression.stand_ins)
+        rare = list(rare_errors(self.stand_in_columns, costly, self.group, gamma))
+
+        floors = []
+        if binary:
+            floors.append(binary_floor(self.theta, gamma, sample, omega, trained))
+        if any(errors.count for errors in rare):
+            unlabeled_share = 1 - sample.design.nobs / sample.size
+            floors.append(omega**2 * unlabeled_share * sum(errors.variance for errors in rare))
+        variance = estimates.model_variance
+        if floors:
+            design = sample.design.unstratified().one_way_designs()[0]
+            of_draw = omega**2 * whole.covariance(design).diagonal()
+            floor = np.max(floors, axis=0) + of_draw
+            if design.ways:
+                # A few clusters' sandwich is often below the floor by chance, and not for want of
+                # errors. So it is raised by no more than the rows' own sandwich would be.
+                shortfall = np.max(floors, axis=0) - variance.from_labels.diagonal()
+                plain = sandwich_covariance([estimates.influence], [design], HC0).total
+                floor = np.minimum(floor, plain.diagonal() + np.maximum(shortfall, 0))
+            variance = replace(variance, floor=floor, floor_of_draw=of_draw)
+
+        effects = estimates.labels.error_effects
+        if not regression.response_is_costly:
+            effects = np.zeros_like(effects)
+        for errors in rare:
+            effects = np.maximum(effects, omega * np.abs(errors.effects))
+        return replace(
+            estimates,
+            model_variance=variance,
+            labels=replace(estimates.labels, error_effects=effects),
+        )
+
+
+def _largest_ratio(sample: TwoPhaseSample, loadings: Array) -> float:
+    """Return the greatest ratio of a direction's mean square on all rows to the labeled ones'."""
+    values = sample.evaluate(loadings)
+    weights = sample.design.fit_weights
+    labeled = (values.T * weights) @ values / weights.sum()
+    relative = np.linalg.solve(labeled, sample.second_moment(loadings)[0])
+    return float(np.linalg.eigvals(relative).real.max())
+
+
+def estimands(fit: Fit) -> list[Coefficients]:
+    """Return each group's estimand in a regression's fit."""
+    return [cast(Coefficients, group.estimand) for group in fit.batches]
+
+
+def by_group(fit: Fit, values: Array) -> Iterator[tuple[Coefficients, Array]]:
+    """Share out a value for each coefficient among the groups."""
+    start = 0
+    for estimand in estimands(fit):
+        stop = start + len(estimand.names)
+        yield estimand, values[start:stop]
+        start = stop

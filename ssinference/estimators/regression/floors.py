@@ -1,0 +1,128 @@
+"""Allowances for errors of a discrete stand-in that the labeled rows happened to miss.
+
+When a judge errs on three labeled rows, the sandwich rests on those three. So each variance is at
+least one that spreads the errors over all the rows.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ssinference.arrays import Array
+from ssinference.data.labeled import Batch
+from ssinference.data.sample import TwoPhaseSample
+from ssinference.estimators.regression.columns import StandInColumns, codes_of
+from ssinference.estimators.regression.labeled_fit import LabeledFit
+from ssinference.fitting.equations import Observations
+from ssinference.formula.covariates import FeatureMap
+from ssinference.io.columns import Coded
+from ssinference.io.rows import Rows, Tally
+
+_FEW_LEVELS = 20
+_FEW_ERRORS = 9
+_UNSEEN_ERRORS = 2  # as Agresti and Coull add to a count
+_MISSED_ERRORS = 3  # that a 95% interval allows for when it has seen none
+
+
+def response_errors(weights: Array, step: Array) -> Array:
+    """Return how far (n, k) each coefficient moves if a row's response is a `step` away.
+
+    A slope compares the rows of positive weight with those of negative weight, and a judge may err
+    on one side alone, such as a minority. So only the side where unseen errors matter more counts.
+    """
+    sides = np.stack([weights.clip(0), (-weights).clip(0)])
+    totals = sides.sum(axis=1)
+    one_error = np.sum(sides**2, axis=1) / np.where(totals > 0, totals, np.inf)
+    positive, negative = np.minimum(_MISSED_ERRORS * one_error, totals)
+    return np.asarray(np.where(positive >= negative, sides[0], sides[1]) * step)
+
+
+def binary_floor(
+    theta: LabeledFit, gamma: LabeledFit, sample: TwoPhaseSample, omega: Array, trained: bool
+) -> Array:
+    """Return a model-based variance (k,) of the labeling, for a 0/1 response.
+
+    The stand-in is taken to be a line in y, of slope c, with noise of variance v. With p the fitted
+    chance, and a and b a row's weights in theta and gamma_lab, the variance is the sum of
+
+        (1 - the chance of a label) [p (1 - p) (a - omega c b)^2 + v (omega b)^2]
+
+    A `trained` stand-in follows the fitted chance by construction, so that is no part of its noise.
+    """
+    response = theta.data.response
+    columns = [response, np.ones(len(response))]
+    if trained:
+        columns.append(gamma.fitted)
+    weights = sample.design.fit_weights
+    root = np.sqrt(weights / weights.sum())
+    design = np.column_stack(columns) * root[:, None]
+    stand_in = gamma.data.response * root
+    line = np.linalg.lstsq(design, stand_in, rcond=None)[0]
+    noise = np.sum((stand_in - design @ line) ** 2)
+
+    chance = theta.fitted.clip(0, 1)[:, None]
+    control = omega * gamma.weights
+    of_response = chance * (1 - chance) * (theta.weights - line[0] * control) ** 2
+    return np.asarray((1 - sample.label_chances) @ (of_response + noise * control**2))
+
+
+@dataclass(frozen=True)
+class RareErrors:
+    """A stand-in that is seldom wrong, and the effect (n, k) on phi_lab of an error on each row."""
+
+    count: int
+    effects: Array
+
+    @property
+    def variance(self) -> Array:
+        """What its errors add to a variance. With none seen, only the guarded interval allows."""
+        errors = self.count + _UNSEEN_ERRORS if self.count else 0
+        return np.asarray(errors * np.mean(self.effects**2, axis=0))
+
+
+def rare_errors(
+    columns: StandInColumns, names: Sequence[str], group: Batch, gamma: LabeledFit
+) -> Iterator[RareErrors]:
+    """Yield each of the named columns that is discrete and whose stand-in seldom errs.
+
+    An error is taken to be as likely on one row as on another, and to give a neighbouring level.
+    """
+    rows = group.rows
+    shares = group.weights / group.weights.sum()
+    for name in names:
+        truth = rows.columns[name]
+        codes = codes_of(truth)
+        guessed = codes_of(rows.columns[columns.stand_ins[name]])
+        levels, places = np.unique(codes, return_inverse=True)
+        count = int(np.count_nonzero(codes != guessed))
+        discrete = 1 < len(levels) <= min(_FEW_LEVELS, len(codes) // 2)
+        guessed_alike = isinstance(truth, Coded) or np.isin(guessed, levels).all()
+        if not (discrete and guessed_alike) or count > _FEW_ERRORS:
+            continue
+        neighbours = levels[np.where(places + 1 < len(levels), places + 1, places - 1)]
+        mistake = Coded(neighbours, truth.values) if isinstance(truth, Coded) else neighbours
+        right = gamma.influence_with(_with_guess(columns, name, truth, rows, gamma.data), shares)
+        wrong = gamma.influence_with(_with_guess(columns, name, mistake, rows, gamma.data), shares)
+        yield RareErrors(count, np.nan_to_num(wrong - right))
+
+
+def _with_guess(
+    columns: StandInColumns, name: str, guess: Array | Coded, rows: Rows, data: Observations
+) -> Observations:
+    """Move the stand-ins' data by as much as another guess would, whatever was absorbed."""
+    stand_in = columns.stand_ins[name]
+    integers = {key: column for key, column in rows.integers.items() if key != stand_in}
+    changed = replace(rows, columns=rows.columns | {stand_in: guess}, integers=integers)
+    features = FeatureMap([columns])
+    shape = len(features.names), rows.size
+    before = features.fill(rows, np.empty(shape), Tally())
+    after = features.fill(changed, np.empty(shape), Tally())
+    moves = after - before
+    of_response = np.zeros(rows.size) if columns.response is None else moves[-1]
+    move = columns.columns.observations(moves, of_response)
+    return Observations(
+        data.design + move.design, data.response + move.response, data.offset + move.offset
+    )

@@ -1,0 +1,311 @@
+"""The fit of the stand-ins' model to every row: a pass for each step, and one for its scores."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ssinference.arrays import Array
+from ssinference.arrays.matrices import mix
+from ssinference.data.labeled import Batch
+from ssinference.data.sample import TwoPhaseSample
+from ssinference.design.sampling_design import SamplingDesign
+from ssinference.errors import DataError
+from ssinference.estimators.fit import Pass
+from ssinference.estimators.regression.labeled_fit import CONVERGED, LabeledFit, constant_model
+from ssinference.estimators.regression.predicted_response import StandInData
+from ssinference.fitting.equations import Curvature, Equation, Observations
+from ssinference.fitting.hat import Hat
+from ssinference.fitting.newton import Form, NoSolution, Search, Solution, cause
+from ssinference.formula.covariates import Features
+from ssinference.inference.estimate import Estimate
+from ssinference.io.rows import Rows, Tally
+from ssinference.variance.cov_types import HC0, CovType, correcting_types
+
+# Beyond this many rows, an unlabeled row's leverage is taken as 0, and the search stops early: the
+# last pass takes one more step, which leaves an error of about the cube of this one.
+MANY_ROWS = 200_000
+_NEARLY_CONVERGED = 1e-3
+_FAR_WORSE = 100  # times the labeled rows' deviance about a constant
+
+
+@dataclass(frozen=True)
+class WholeFit:
+    """The stand-ins' model on every row, with the parts of its influence phi_all.
+
+    On a labeled row that is weights * residuals + misfit, and on any other w z @ loadings.
+
+    Attributes
+    ----------
+    weights, residuals, misfit
+        As in `LabeledFit`, but with the labeled rows as parts of all rows.
+    corrected_loadings
+        The loadings of the terms corrected for leverage, by the covariance type's name.
+    leverage_loadings
+        With clusters, those (p + 1, 1) of a row's leverage over its share of all rows.
+    """
+
+    stand_ins: StandInData
+    equation: Equation
+    coefficients: Array
+    sample: TwoPhaseSample
+    weights: Array
+    residuals: Array
+    hat: Hat
+    loadings: Array
+    corrected_loadings: Mapping[str, Array]
+    leverage_loadings: Array
+    misfit: Array | float = 0.0
+
+    def cluster_leverage(self, design: SamplingDesign) -> Array:
+        """Return the sum of the leverages in each cluster of a design with one way, (G,)."""
+        constant, slopes = np.split(self.leverage_loadings, [1])
+        shares, parts = self.sample.under(design).mixed(slopes).cluster_parts().T
+        return np.asarray(shares * constant.item() + parts)
+
+    def covariance(self, design: SamplingDesign) -> Array:
+        """Return the plain sandwich of phi_all."""
+        labeled = self.weights * self.residuals + self.misfit
+        terms = self.sample.under(design).terms(labeled, self.loadings)
+        return np.asarray(design.covariance(terms, HC0).matrix)
+
+
+@dataclass(frozen=True)
+class StandInModel:
+    """The model with the stand-ins in it, and its fit to the labeled rows."""
+
+    stand_ins: StandInData
+    fit: LabeledFit
+
+    def search(self, form: Form, weights: Array) -> Search:
+        """Start from the labeled rows' fit, or nearer to a constant if that is wild elsewhere."""
+        equation = self.fit.equation
+        family = form.family
+        if equation.linear or family is None:
+            return Search(equation, equation.standardised)
+        data = self.fit.data
+        level = np.full(len(weights), np.mean(family.given.starting_mu(data.response)))
+        with np.errstate(all="ignore"):
+            fallback = constant_model(equation.basis, family, data)
+            null_deviance = np.average(family.deviance(data.response, level), weights=weights)
+        deviance = self.fit.solution.curvature.deviance
+        reach = 1 if family.name == "Binomial" else _FAR_WORSE  # only counts have long tails
+        return Search(equation, fallback, deviance + reach * (abs(null_deviance) + abs(deviance)))
+
+
+@dataclass(frozen=True)
+class _CurvatureFeatures:
+    """The features that give a step of Newton's method."""
+
+    stand_ins: StandInData
+    equation: Equation
+
+    @property
+    def names(self) -> list[str]:
+        return ["information"] * self.equation.width
+
+    terms = names
+
+    def write(self, rows: Rows, earlier: Array, out: Array, tally: Tally) -> None:
+        self.fill(rows, self.stand_ins.on(rows, earlier), out)
+
+    def fill(self, rows: Rows, data: Observations, out: Array) -> None:
+        self.equation.write(data, out)
+
+
+@dataclass(frozen=True)
+class _ScoreFeatures:
+    """Each row's score, and then the same as each of `cov_types` corrects it for leverage.
+
+    With `clustered` rows, one more feature is the row's leverage over its share of all rows.
+    """
+
+    stand_ins: StandInData
+    solution: Solution
+    total_weight: float
+    cov_types: Sequence[CovType]
+    clustered: bool
+
+    @property
+    def score_count(self) -> int:
+        return len(self.solution.equation.basis) * (1 + len(self.cov_types))
+
+    @property
+    def names(self) -> list[str]:
+        names = ["score"] * self.score_count
+        return [*names, "leverage"] if self.clustered else names
+
+    terms = names
+
+    @cached_property
+    def whitening(self) -> Array:
+        """The matrix (k, k) that makes the information the identity."""
+        return np.linalg.inv(np.linalg.cholesky(self.solution.curvature.expected))
+
+    def write(self, rows: Rows, earlier: Array, out: Array, tally: Tally) -> None:
+        self.fill(rows, self.stand_ins.on(rows, earlier), out)
+
+    def fill(self, rows: Rows, data: Observations, out: Array) -> None:
+        scores = self.solution.equation.scores(data)
+        plain, *corrected = np.split(out[: self.score_count], 1 + len(self.cov_types))
+        np.multiply(scores.columns, scores.residuals * (scores.root / scores.deviation), out=plain)
+        if scores.misfit is not None:
+            plain += scores.misfit
+        if not (corrected or self.clustered):
+            return
+        axes = mix(self.whitening, scores.columns)
+        distance = np.einsum("ij,ij->j", axes, axes) * scores.root**2
+        if self.clustered:
+            out[-1] = distance
+            return
+        weights = 1.0 if rows.weights is None else rows.weights
+        leverage = distance * weights / self.total_weight
+        effects = self.stand_ins.effects
+        if effects is not None:
+            leverage += effects.leverage(effects.places(rows), weights)
+        for target, cov_type in zip(corrected, self.cov_types, strict=True):
+            np.multiply(plain, cov_type.inflation(leverage), out=target)
+
+
+@dataclass(frozen=True)
+class WholePass:
+    """One pass of the fits of some models to every row of a group."""
+
+    group: Batch
+    form: Form
+    inputs: Features
+    models: Sequence[StandInModel]
+    finish: Callable[[list[WholeFit]], Estimate]
+    states: Sequence[Search | Solution | None]  # None for a naive model that has no fit
+    earlier: TwoPhaseSample | None = None  # of the pass before; the first one sums the inputs too
+
+    @cached_property
+    def _parts(self) -> dict[int, _CurvatureFeatures | _ScoreFeatures]:
+        """The features of each model that has work in this pass, by its place."""
+        searching = any(isinstance(state, Search) for state in self.states)
+        parts: dict[int, _CurvatureFeatures | _ScoreFeatures] = {}
+        for index, state in enumerate(self.states):
+            stand_ins = self.models[index].stand_ins
+            if isinstance(state, Search):
+                parts[index] = _CurvatureFeatures(stand_ins, state.equation)
+            elif state is not None and not searching:
+                parts[index] = self._score_features(stand_ins, state)
+        return parts
+
+    def _score_features(self, stand_ins: StandInData, solution: Solution) -> _ScoreFeatures:
+        sample = self.earlier
+        assert sample is not None
+        clustered = sample.design.ways > 0
+        rows_have_leverage = sample.size[0] <= MANY_ROWS or stand_ins.effects is not None
+        cov_types = []
+        if rows_have_leverage and not clustered and not sample.ideal:
+            cov_types = correcting_types(clustered=False)
+        return _ScoreFeatures(stand_ins, solution, sample.total_weight[0], cov_types, clustered)
+
+    @cached_property
+    def features(self) -> Features:
+        """The features to sum."""
+        rows = self.group.rows
+        blocks = []
+        for index, part in self._parts.items():
+            block = np.empty((len(part.names), rows.size))
+            with np.errstate(all="ignore"):
+                part.fill(rows, self.models[index].fit.data, block)
+            blocks.append(block)
+        parts = list(self._parts.values())
+        if self.earlier is None:
+            return self.inputs.followed_by(parts, np.vstack(blocks))
+        return self.inputs.replaced_by(parts, np.vstack(blocks))
+
+    def loadings(self, sample: TwoPhaseSample, index: int) -> Array:
+        """Return the loadings that give one model's features, with their shift put back."""
+        count = sample.width
+        from_here = sum(len(part.names) for place, part in self._parts.items() if place >= index)
+        start = count - from_here
+        span = slice(start, start + len(self._parts[index].names))
+        return np.vstack([sample.shift[0, span], np.eye(count)[:, span]])
+
+    def estimate(self, sample: TwoPhaseSample) -> Estimate | Pass:
+        """Take a step in each search, or finish if this was the pass for the scores."""
+        states = list(self.states)
+        wholes = []
+        for index, part in self._parts.items():
+            state = states[index]
+            loadings = self.loadings(sample, index)
+            means = loadings[0] + sample.mean[0] @ loadings[1:]
+            if isinstance(part, _ScoreFeatures):
+                data = self.models[index].fit.data
+                wholes.append(self._whole(part, data, sample, loadings, means))
+            elif isinstance(state, Search):
+                curvature = part.equation.curvature(means, sample.second_moment(loadings)[0])
+                states[index] = self._advance(state, curvature, sample, is_naive=index > 0)
+        if wholes:
+            return self.finish(wholes)
+        return replace(self, states=states, earlier=sample)
+
+    def _advance(
+        self, search: Search, curvature: Curvature, sample: TwoPhaseSample, is_naive: bool
+    ) -> Search | Solution | None:
+        many = MANY_ROWS < sample.size[0] < np.inf
+        try:
+            return search.advance(curvature, _NEARLY_CONVERGED if many else CONVERGED)
+        except NoSolution as failure:
+            if is_naive:  # it is only for comparison
+                return None
+            raise DataError(
+                f"The labeled rows{self.group.place} can be fitted, but on all rows "
+                f"{cause(self.form, failure)}."
+            ) from None
+
+    def _whole(
+        self,
+        part: _ScoreFeatures,
+        data: Observations,
+        sample: TwoPhaseSample,
+        loadings: Array,
+        means: Array,
+    ) -> WholeFit:
+        """Finish a fit, given its labeled `data` and the loadings and means of its scores."""
+        equation = part.solution.equation
+        bread = part.solution.bread
+        with np.errstate(all="ignore"):
+            scores = equation.scores(data)
+        columns = scores.columns * scores.root
+        axes = (part.whitening @ columns * np.sqrt(sample.shares)).T
+        blocks = np.split(loadings[:, : part.score_count], 1 + len(part.cov_types), axis=1)
+        plain, *corrected = (block @ bread.T / sample.total_weight for block in blocks)
+        names = [cov_type.name for cov_type in part.cov_types]
+        mean_score = means[: len(equation.basis)]
+        return WholeFit(
+            part.stand_ins,
+            equation,
+            equation.coefficients + bread @ mean_score,
+            sample,
+            (bread @ columns * (sample.shares / scores.deviation)).T,
+            scores.residuals[:, None],
+            self._hat(part.stand_ins, sample, axes, scores.deviation),
+            plain,
+            dict(zip(names, corrected, strict=True)),
+            loadings[:, part.score_count :],
+            0.0 if scores.misfit is None else (bread @ scores.misfit * sample.shares).T,
+        )
+
+    def _hat(
+        self, stand_ins: StandInData, sample: TwoPhaseSample, axes: Array, deviation: Array | float
+    ) -> Hat:
+        """Return the labeled rows of the projection of the fit to all rows."""
+        design = sample.design
+        if sample.ideal:  # its terms are then zero, but their corrections must be finite
+            return Hat.of(axes, np.sqrt(design.weights) / deviation).within_larger_fit(
+                2 * design.nobs
+            )
+        hat = Hat.of(axes, np.sqrt(sample.shares) / deviation).within_larger_fit(
+            int(sample.size[0])
+        )
+        effects = stand_ins.effects
+        if effects is None:
+            return hat
+        return effects.hat(hat, effects.places(self.group.rows), design)

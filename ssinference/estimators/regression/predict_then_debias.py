@@ -1,0 +1,324 @@
+"""The predict-then-debias estimator of regression coefficients.
+
+The same model is fitted three times: theta to the labeled rows; and with stand-ins in the places
+of the costly columns, gamma_lab to the labeled rows and gamma_all to every row. Then
+
+    estimate = theta + omega (gamma_all - gamma_lab)
+    u = psi - omega phi_lab + omega phi_all
+
+where psi, phi_lab and phi_all are the three fits' influence terms (Chen and Chen, 2000; Kluger,
+Lu, Zrnic, Wang and Bates, 2025). Each of the k coefficients has its own omega.
+
+Omega, the weight on the stand-ins: the one that makes the labeling's variance least.
+
+If rows were labeled one by one, that is the slope of psi on phi_lab over the rows, whatever the
+clusters: a cluster's own effect is then in gamma_lab and gamma_all alike, and cancels. If whole
+clusters were labeled, it is the slope over the clusters' sums. With Phi the sum of phi_lab over a
+row's cluster, and kappa going from 0 in the first case to 1 in the second,
+
+    omega = sum of psi z / sum of phi_lab z,    z = (1 - kappa) phi_lab + kappa Phi
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy import special
+
+from ssinference.arrays import Array
+from ssinference.arrays.matrices import group_sums
+from ssinference.data.sample import TwoPhaseSample
+from ssinference.design.sampling_design import InfluenceTerms, SamplingDesign
+from ssinference.estimators.regression.full_sample import WholeFit
+from ssinference.estimators.regression.labeled_fit import LabeledFit
+from ssinference.fitting.hat import Hat
+from ssinference.fitting.working_regression import EVERY_ROW, WorkingRegression
+from ssinference.inference.estimate import Adjustment, Estimate, LabelSummary, ModelVariance
+from ssinference.variance.cov_types import CovType, n_over_df
+from ssinference.variance.influence import EVERY_ESTIMATE, Influence, LinearInfluence, ResidualTerm
+from ssinference.variance.sandwich import centred_labeling
+
+_FEWEST_CLUSTERS = 8  # on fewer, a slope would fit away much of their variance
+_BY_CHANCE = 0.001  # how often labels drawn one by one may pass for labels drawn by cluster
+_SIGNIFICANT = 4.0  # a squared t statistic
+
+
+@dataclass(frozen=True, kw_only=True)
+class Debiased(Estimate):
+    """The estimates, with what is needed to make them again without a cluster."""
+
+    wholes: Sequence[WholeFit]  # gamma_all, and then the naive fit if that is another
+    tuning: Tuning
+
+
+def labels_only(
+    design: SamplingDesign, theta: LabeledFit, names: list[str], error_effects: Array
+) -> Estimate:
+    """Return the labels-only coefficients with their influence terms psi."""
+    size, count = theta.weights.shape
+    plain = LinearInfluence.of_fit(design, theta.weights, theta.residuals, theta.hat)
+    influence = CoefficientInfluence(**vars(plain), hat=theta.hat)
+    classical = _classical(influence.residual_terms, theta.hat.size, theta.hat.rank)
+    labels = LabelSummary(
+        df_resid=theta.hat.size - theta.hat.rank,
+        arms=np.zeros(count, int),
+        arm_sizes=np.array([[size]]),
+        weights=theta.weights,
+        error_effects=error_effects,
+    )
+    unadjusted = Adjustment(0, 0, (), (), *np.empty((3, 1, 0)))
+    return Estimate(
+        names,
+        theta.equation.coefficients,
+        influence,
+        ModelVariance(classical, classical),
+        labels,
+        adjustments=[unadjusted] * count,
+    )
+
+
+def naive_fit(base: Estimate, whole: WholeFit) -> Estimate:
+    """Return the fit that takes the stand-ins for the truth, with its influence terms phi_all."""
+    hat = whole.hat
+    variance = whole.covariance(whole.sample.design.of_single_rows())
+    variance *= n_over_df(hat.size, hat.rank)
+    no_errors = np.zeros_like(base.labels.error_effects)
+    return replace(
+        base,
+        params=whole.coefficients,
+        influence=_influence(whole, 1.0, [_whole_term(whole, whole.residuals, 1.0)]),
+        model_variance=ModelVariance(np.zeros_like(variance), variance),
+        labels=replace(base.labels, df_resid=hat.size - hat.rank, error_effects=no_errors),
+    )
+
+
+def predict_then_debias(
+    base: Estimate,
+    theta: LabeledFit,
+    gamma: LabeledFit,
+    whole: WholeFit,
+    omega: Array,
+    trained: WorkingRegression | None,
+) -> Estimate:
+    """Combine the three fits. `base` has theta's estimates.
+
+    `trained` is the regression that made the stand-in response from these very
+    labels, if one did. It shrank y less the stand-in, so that part needs its correction.
+    """
+    size = len(theta.residuals)
+    rank = theta.hat.rank
+    df_resid = theta.hat.size - rank
+    gamma_weights = omega * gamma.weights
+    unexplained = np.zeros((size, 1))
+    if trained is not None:
+        unexplained = (theta.data.response - gamma.data.response)[:, None]
+    terms = [
+        _term(theta.residuals, theta.hat, theta.weights),
+        _term(gamma.residuals + unexplained, gamma.hat, -gamma_weights),
+        _whole_term(whole, whole.residuals + unexplained, omega),
+    ]
+    if gamma.misfit is not None:
+        terms.append(_term(np.ones((size, 1)), gamma.hat, -omega * gamma.misfit))
+    if trained is not None:
+        terms.append(_term(unexplained, trained.hat, gamma_weights, omega * whole.weights))
+        if omega.any():
+            rank = min(rank + int(trained.fit.rank[0]) - len(omega), theta.hat.size - 1)
+            df_resid = max(df_resid - (size - int(trained.df_resid[0]) - len(omega)), 1)
+
+    from_labels = _classical(terms, theta.hat.size, rank)
+    labeled_share = size / whole.sample.size
+    total = (1 - labeled_share) * from_labels + labeled_share * base.model_variance.total
+    gamma_lab = gamma.equation.coefficients
+    gaps = whole.coefficients - gamma_lab
+    adjustments = []
+    for j, name in enumerate(base.names):
+        control = [f"control({name})"]
+        moves = np.reshape([omega[j], gamma_lab[j], gaps[j]], (3, 1, 1))
+        adjustments.append(Adjustment(0, 0, control, control, *moves))
+    return replace(
+        base,
+        params=base.params + omega * gaps,
+        influence=_influence(whole, omega, terms),
+        model_variance=ModelVariance(from_labels, total),
+        labels=replace(base.labels, df_resid=df_resid),
+        adjustments=adjustments,
+    )
+
+
+def _influence(
+    whole: WholeFit, omega: Array | float, terms: list[ResidualTerm]
+) -> CoefficientInfluence:
+    """Return the influence of these residual terms, and of omega phi_all on the other rows."""
+    labeled = np.zeros(whole.weights.shape) + omega * whole.misfit
+    corrected = {name: omega * loadings for name, loadings in whole.corrected_loadings.items()}
+    loadings = omega * whole.loadings
+    return CoefficientInfluence(whole.sample, terms, labeled, loadings, whole.hat, corrected)
+
+
+def _term(residuals: Array, hat: Hat, weights: Array, shares: Array | float = 0.0) -> ResidualTerm:
+    return ResidualTerm(EVERY_ROW, EVERY_ESTIMATE, residuals, hat, weights, shares)
+
+
+def _whole_term(whole: WholeFit, residuals: Array, omega: Array | float) -> ResidualTerm:
+    """Return omega phi_all on the labeled rows, which does not vary with the labeling."""
+    weights = omega * whole.weights
+    return _term(residuals, whole.hat, np.zeros_like(weights), shares=-weights)
+
+
+def _classical(terms: Sequence[ResidualTerm], size: int, rank: int) -> Array:
+    """Return what "nonrobust" means for a model that need not be true: HC1, of shape (k, k)."""
+    influence = np.sum([term.weights * term.residuals for term in terms], axis=0)
+    return np.asarray(influence.T @ influence * n_over_df(size, min(rank, size - 1)))
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """Each labeled row's part (n, k) of omega's numerator and of its denominator."""
+
+    numerators: Array
+    denominators: Array
+    rounding: Array  # (k,), a denominator that shows that the stand-in adds nothing to the model
+    by_cluster: bool = False  # whether kappa is above 0
+
+    @classmethod
+    def of(cls, psi: Array, phi: Array, sample: TwoPhaseSample) -> Tuning:
+        """Tune on the labeled rows' influence (n, k) on theta and on gamma_lab."""
+        design = sample.design
+        psi = centred_labeling(InfluenceTerms.of_labels(psi), design).labeled
+        phi = centred_labeling(InfluenceTerms.of_labels(phi), design).labeled
+        by_row = cls(psi * phi, phi * phi, 1e-14 * np.einsum("ij,ij->j", psi, psi))
+        kappa = np.zeros(phi.shape[1])
+        of_clusters = np.zeros(phi.shape)
+        for way in design.one_way_designs()[: design.ways]:
+            clusters = np.unique(np.asarray(way.clusters), return_inverse=True)[1]
+            count = clusters.max() + 1
+            sums = group_sums(clusters, phi, count)
+            used = sums.any(axis=1)
+            if used.sum() < _FEWEST_CLUSTERS:
+                continue
+            if sample.ideal:
+                residuals = group_sums(clusters, psi - by_row.omega * phi, count)
+                share = _other_slope(residuals[used], sums[used])
+            else:
+                share = np.full(len(kappa), _labeled_by_cluster(sample.under(way)))
+            kappa += share
+            of_clusters += share * sums[clusters]
+        if not kappa.any():
+            return by_row
+        z = np.maximum(1 - kappa, 0) * phi + of_clusters
+        return cls(psi * z, phi * z, by_row.rounding, by_cluster=True)
+
+    @property
+    def omega(self) -> Array:
+        """Each coefficient's slope (k,), held between 0 and 1."""
+        return self._slope(self.numerators.sum(axis=0), self.denominators.sum(axis=0))
+
+    def without(self, clusters: Array, count: int) -> Array:
+        """Return omega (count, k) without each cluster's parts, given each row's cluster (n,)."""
+        numerators, denominators = (
+            parts.sum(axis=0) - group_sums(clusters, parts, count)
+            for parts in (self.numerators, self.denominators)
+        )
+        return self._slope(numerators, denominators)
+
+    def _slope(self, numerator: Array, denominator: Array) -> Array:
+        slope = numerator / np.where(denominator > self.rounding, denominator, np.inf)
+        return np.asarray(slope.clip(0, 1))
+
+
+def _labeled_by_cluster(sample: TwoPhaseSample) -> float:
+    """Return kappa, from how far the clusters' shares of the labels are from those of all rows.
+
+    The sum of those squared gaps is placed between the most that labeling row by row would give,
+    and what labeling whole clusters gives.
+    """
+    design = sample.design
+    of_rows = sample.cluster_shares()
+    shares = design.fit_weights / design.fit_weights.sum()
+    clusters = np.asarray(design.clusters)
+    of_labels = np.bincount(clusters, shares, len(of_rows))
+    unlabeled = 1 - sample.label_chances
+    df = min(1 / (of_rows @ of_rows), design.nobs)
+    if_by_row = unlabeled @ shares**2 * special.chdtri(df, _BY_CHANCE) / df
+    if_by_cluster = unlabeled @ (shares * of_labels[clusters])
+    if if_by_cluster <= if_by_row + 1e-12:
+        return 0.0
+    squared_gaps = np.sum((of_labels - of_rows) ** 2)
+    return float(np.clip((squared_gaps - if_by_row) / (if_by_cluster - if_by_row), 0, 1))
+
+
+def _other_slope(residuals: Array, phi: Array) -> Array:
+    """Return kappa (k,) for a known population, whose rows do not say how labels were drawn.
+
+    It grows with the evidence that the clusters' sums (G, k) have another slope than the rows.
+    """
+    spread = np.sum(residuals**2, axis=0) * np.sum(phi**2, axis=0)
+    rsquared = np.sum(residuals * phi, axis=0) ** 2 / np.where(spread > 0, spread, np.inf)
+    t_squared = (len(phi) - 2) * rsquared / np.maximum(1 - rsquared, 1e-12)
+    return np.asarray(np.clip(t_squared / _SIGNIFICANT - 1, 0, 1))
+
+
+# The influence on regression coefficients, whose unlabeled rows and clusters have leverage too.
+
+
+@dataclass(frozen=True)
+class ClusterChanges:
+    """The whole terms U of G clusters, which take the place of the sums of their rows' terms.
+
+    Attributes
+    ----------
+    clusters, slots : (C,)
+        The cluster of each of the design's cells, and its row in `values`, or G if it has none.
+    values : (G, k)
+    """
+
+    cov_type: CovType
+    clusters: Array
+    slots: Array
+    values: Array
+
+    def put_into(self, terms: InfluenceTerms, labeled_cells: Array) -> InfluenceTerms:
+        """Return the terms with these clusters' replaced, given each labeled row's cell."""
+        count = len(self.values)
+        stays = self.slots == count
+        first_cells = np.unique(self.slots, return_index=True)[1][:count]
+        return replace(
+            terms,
+            labeled=terms.labeled * stays[labeled_cells, None],
+            cells=np.concatenate([terms.cells[stays[terms.cells]], first_cells]),
+            cell_sums=np.vstack([terms.cell_sums[stays[terms.cells]], self.values]),
+        )
+
+
+@dataclass(frozen=True)
+class CoefficientInfluence(LinearInfluence):
+    """An influence that rests on a fit to all rows, or on more than a hat matrix can correct.
+
+    Attributes
+    ----------
+    hat
+        That of the fit whose terms the unlabeled rows have.
+    by_cov_type
+        The loadings of those terms, as each type corrects them for a row's leverage.
+    changes
+        The clusters' terms, for each way of clustering and each type that corrects for theirs.
+    """
+
+    hat: Hat
+    by_cov_type: Mapping[str, Array] = field(default_factory=dict)
+    changes: Sequence[ClusterChanges] = ()
+
+    def __call__(self, design: SamplingDesign, cov_type: CovType) -> Influence:
+        factor = np.sqrt(cov_type.residual_factor(self.hat.size, self.hat.rank))
+        loadings = self.by_cov_type.get(cov_type.name, self.loadings) * factor
+        linear = LinearInfluence(self.sample, self.residual_terms, self.labeled, loadings)
+        total, labeling = linear(design, cov_type)
+        for changes in self.changes:
+            assert design.cells is not None and design.cell_codes is not None
+            same_way = design.ways and np.array_equal(changes.clusters, design.cells.clusterings[0])
+            if same_way and changes.cov_type == cov_type:
+                scaled = replace(changes, values=changes.values * factor)
+                return Influence(scaled.put_into(total, design.cell_codes), labeling)
+        return Influence(total, labeling)

@@ -1,0 +1,337 @@
+"""Means in groups that borrow from each other: `pool="slopes"` and `pool="shrink"`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ssinference.arrays import Array
+from ssinference.arrays.moments import Moments
+from ssinference.data.known_means import means_by_group, with_spelled_groups
+from ssinference.data.labeled import LabeledRows
+from ssinference.data.options import Key, suffix
+from ssinference.data.passes import Coordinates, FeatureSummand
+from ssinference.data.reading import Omissions, Reading, Sampled
+from ssinference.data.sample import TwoPhaseSample
+from ssinference.errors import DataError, counted, listing
+from ssinference.estimators.fit import Fit, FitOptions, WorkingFit
+from ssinference.estimators.means import describe, learn_covariates, regress
+from ssinference.estimators.small_areas.fay_herriot import SPARE_GROUPS, FayHerriot, filled_in
+from ssinference.estimators.small_areas.pooled_slopes import PooledSlopes
+from ssinference.fitting.least_squares import factorise
+from ssinference.formula.covariates import FeatureMap, Features
+from ssinference.inference.estimate import Adjustment
+from ssinference.inference.guarded import Guard
+from ssinference.inference.infer import Inference
+from ssinference.io.columns import in_order
+from ssinference.io.rows import Tally
+
+_MOST_SLOPES_SHOWN = 12
+
+
+@dataclass(frozen=True)
+class PooledFit(Fit):
+    """The fit of all groups together. None has a fit of its own, so `batches` is empty."""
+
+    rows: PooledRows
+    within: WithinRegression
+    direct: PooledSlopes
+    shrunk: FayHerriot | None
+
+    @classmethod
+    def of(
+        cls, labeled: LabeledRows, arguments: FitOptions, within: WithinRegression, rows: PooledRows
+    ) -> PooledFit:
+        """Estimate every group's mean."""
+        specification = labeled.specification
+        design = rows.sample.design
+        if design.unit_counts.max() < 2:
+            raise DataError(
+                "The labeled rows of every group lie in a single cluster, from which no variance "
+                "can be estimated. Groups are independent as they are: leave the clusters out."
+            )
+        direct = PooledSlopes(rows.sample, labeled.responses, within.regression)
+        shrunk = None
+        if specification.options.pool == "shrink":
+            if design.ways and design.unit_counts.sum() > design.unit_count:
+                raise DataError(
+                    'pool="shrink" takes the groups\' errors to be independent, so it cannot be '
+                    'used with clusters that span several groups. Use pool="slopes".'
+                )
+            shrunk = FayHerriot.fit(direct, arguments.cov_type)
+        return cls(
+            specification, arguments, labeled, (), rows.omissions, rows, within, direct, shrunk
+        )
+
+    @property
+    def samples(self) -> list[TwoPhaseSample]:
+        """The rows of all groups."""
+        return [self.rows.sample]
+
+    @property
+    def estimates_means(self) -> bool:
+        """Whether the estimates are means, which they are."""
+        return True
+
+    @cached_property
+    def names(self) -> list[str]:
+        """The names of the estimates."""
+        responses = self.labeled.response_names
+        return [name + suffix(key) for key in self.rows.keys for name in responses]
+
+    @property
+    def feature_names(self) -> list[str]:
+        """The names of the covariates' columns."""
+        return self.within.features.map.names
+
+    @property
+    def labels_only(self) -> bool:
+        """Whether there is nothing to adjust by, and nothing is shrunk."""
+        return not self.nobs_unlabeled and self.shrunk is None
+
+    @cached_property
+    def working_fits(self) -> list[WorkingFit]:
+        """The one regression, for the checks and the diagnostics."""
+        within = self.within
+        sample = _within_groups(self.rows.sample, within.features)
+        details = [[list(self._details())]]
+        regressions = [within.regression]
+        events = self.rows.events
+        moves = self._adjustments()
+        return [
+            WorkingFit(within.rows, within.features, regressions, details, sample, events, moves)
+        ]
+
+    @cached_property
+    def inference(self) -> Inference:
+        """The estimates of every group, with their joint covariance."""
+        if self.labels_only:
+            return self.supervised
+        direct = self.direct
+        use_t = bool(self.arguments.use_t)
+        if self.shrunk is None:
+            estimates = direct.estimates(self.arguments.cov_type)
+            return direct.infer(self.names, estimates, direct.guarded, use_t)
+        inference = direct.infer(self.names, self.shrunk.estimates(), self.shrunk.guarded(), use_t)
+        return replace(inference, estimates=replace(inference.estimates, shrunken=True))
+
+    @cached_property
+    def supervised(self) -> Inference:
+        """The groups' sample means, with variances that are pooled in the same way."""
+        sample = self.rows.sample.labels_only()
+        plain = PooledSlopes(
+            sample, self.labeled.responses, self.within.regression.without_features()
+        )
+        means = plain.estimates(self.arguments.cov_type)
+        guarded = plain.guarded
+        has_labels = sample.groups.sizes > 0
+        if not has_labels.all():
+            means, guarded = filled_in(means, guarded, has_labels)
+        return plain.infer(self.names, means, guarded, bool(self.arguments.use_t))
+
+    def guarded_ratio(self) -> Array:
+        """Leave out of the ratio what only the chance spread of a group's few labels adds."""
+        ratio = super().guarded_ratio()
+        guard = self.inference.guard
+        assert isinstance(guard, Guard)
+        errors = self.inference.estimates.bse
+        by_chance = self.direct.may_share_variance() & (errors > 0) & (errors < guard.robust.bse)
+        ratio[by_chance] *= errors[by_chance] / guard.robust.bse[by_chance]
+        return ratio
+
+    def df_resid(self) -> tuple[int, int]:
+        """Return the whole fit's degrees of freedom, and those of the labels-only one."""
+        direct = self.direct
+        return direct.df_of_fit(direct.df_resid), direct.df_of_fit(direct.df_within)
+
+    def _details(self) -> Iterator[str]:
+        """Yield the summary's lines on the regression and on the shrinking."""
+        names = self.feature_names
+        (slopes,) = self.direct.greg.slopes
+        groups = len(self.rows.keys)
+        yield f"Pooled: one regression with an intercept for each of {groups:,} groups."
+        if 0 < len(slopes) <= _MOST_SLOPES_SHOWN and slopes.shape[1] == 1:
+            shown = [f"{name} {slope:.4g}" for name, slope in zip(names, slopes[:, 0], strict=True)]
+            yield f"Slopes within groups: {', '.join(shown)}"
+        if self.shrunk is None:
+            yield from self.within.details
+            return
+        gamma = self.shrunk.gamma[self.design.groups.sizes > 0]
+        yield (
+            "Shrinkage: Fay-Herriot, with a standard deviation of "
+            f"{self.shrunk.between**0.5:.4g} between groups. A group's own labels have a "
+            f"weight of {gamma.min():.2f} to {gamma.max():.2f}."
+        )
+        yield from self.within.details
+        regression = self.within.regression
+        with_slopes = regression.columns[regression.fit.kept[0]]
+        in_line_only = [
+            names[column] for column in self.shrunk.columns if column not in with_slopes
+        ]
+        if in_line_only:
+            yield f"Used in the line through the groups only: {listing(in_line_only)}."
+
+    def _adjustments(self) -> list[Adjustment]:
+        """Say how each estimate was moved from its group's labeled mean."""
+        greg = self.direct.greg
+        features = self.within.features.map
+        adjustments = greg.adjustments(0, features.names, features.terms, self.rows.sample.shift)
+        if self.shrunk is None:
+            return adjustments
+        # The pull towards the line is one more column, whose slope is 1 - gamma.
+        has_labels = self.design.groups.sizes > 0
+        unshrunk = np.where(
+            has_labels, greg.params[:, 0], greg.response_means[has_labels, 0].mean()
+        )
+        direct = adjustments[0]._replace(slopes=adjustments[0].slopes * has_labels[:, None])
+        pull = 1 - self.shrunk.gamma
+        return [direct.with_column("shrinkage", pull, unshrunk, self.shrunk.line - unshrunk)]
+
+
+def _within_groups(sample: TwoPhaseSample, features: Features) -> TwoPhaseSample:
+    """Return all groups as one, in which each row's features are less their means in its group.
+
+    Its population has the moments that labels drawn at random within the groups would have.
+    """
+    loadings = sample.centred(np.eye(sample.width))
+    gram = None
+    if sample.others.gram is not None:
+        weights = sample.groups.sum(sample.groups.weights)
+        gram = np.eye(sample.width + 1)[None]
+        gram[0, 1:, 1:] = np.average(sample.second_moment(loadings), 0, weights)
+    count = sample.others.count.sum() + (0 if sample.ideal else sample.design.nobs)
+    population = Moments({}, np.array([count]), np.eye(1, sample.width + 1), gram=gram)
+    design = sample.design.labels_only().in_groups(features.groups)
+    return TwoPhaseSample(sample.evaluate(loadings), features.shift, design, population, ideal=True)
+
+
+# The one regression that pooled groups share, and the pass over their other rows.
+
+
+class WithinRegression:
+    """The regression of the responses on the features, each less its own group's labeled mean.
+
+    Attributes
+    ----------
+    batch, by_group
+        The labeled rows and their features, in their groups.
+    features, regression
+        Those deviations as one group, and their fit. The overall means are added back, so that
+        messages and plots show values of the usual size.
+    """
+
+    def __init__(self, labeled: LabeledRows, clusters: Array | None) -> None:
+        self.batch = labeled.batch(clusters)
+        self.rows = rows = replace(self.batch, design=None).as_one_group()
+        covariates, values = learn_covariates(rows)
+        self.by_group = Features.of(FeatureMap([covariates]), values, self.batch.groups)
+        overall = Features.of(self.by_group.map, values, rows.groups)
+        self.features = replace(overall, centred=self.by_group.centred)
+        _, deviations = self.batch.groups.demean(rows.responses)
+        responses = deviations + rows.groups.demean(rows.responses)[0]
+        self.regression = replace(regress(self.features, responses, covariates), constants=None)
+        (self.details,) = describe(self.features, self.regression, covariates)
+        self._require_residuals()
+        if rows.options.pool == "shrink":
+            self._require_groups_to_shrink(values)
+
+    def _require_residuals(self) -> None:
+        size = len(self.rows.members)
+        groups = len(self.batch.keys)
+        slopes = int(self.regression.fit.rank[0]) - 1
+        if size <= groups + slopes:
+            raise DataError(
+                f"There are no residual degrees of freedom: {counted(size, 'labeled row')} for the "
+                f"intercepts of {counted(groups, 'group')} and {counted(slopes, 'slope')}. Pooling "
+                "needs groups with several labels: label more rows, or use fewer terms."
+            )
+
+    def _require_groups_to_shrink(self, values: Array) -> None:
+        if len(self.rows.response_names) > 1:
+            raise DataError(
+                'pool="shrink" takes one numeric response, and not several or a set of classes. '
+                'Fit a model for each response, or use pool="slopes".'
+            )
+        groups = len(self.batch.keys)
+        needed = int(factorise(values, self.rows.weights).rank[0]) + SPARE_GROUPS
+        if groups >= needed:
+            return
+        room = groups - SPARE_GROUPS - 1
+        or_fewer_terms = f", or at most {counted(room, 'covariate column')}" if room > 0 else ""
+        raise DataError(
+            f'pool="shrink" needs labels in at least {needed} groups for this formula, and '
+            f'{groups} have them. Use pool="slopes"{or_fewer_terms}.'
+        )
+
+    def read(self, reading: Reading) -> PooledRows:
+        """Make the pass. Groups with no label are kept only where they are to get an estimate."""
+        batch = self.batch
+        features = self.by_group
+        options = batch.options
+        shrink = options.pool == "shrink"
+        # The last shift is for every group with no label.
+        shifts = np.vstack([features.shift, np.average(features.shift, 0, batch.groups.sizes)])
+        shared = Coordinates.suited_to(self.features, self.regression.nearly_collinear, centre=True)
+        summand = FeatureSummand(features.map, replace(shared, shift=shifts))
+        summed = reading.aggregate([batch.keys], [summand], adopts=shrink)
+        (sums,) = summed.by_summand(1)
+        if shrink:
+            met = [] if not sums else sums["grams"].ids["group"].tolist()
+            if options.population_means is not None:
+                spelled = with_spelled_groups(options, reading.labeled.schema.keys)
+                met, _ = means_by_group(spelled, features.map.names)
+            keys = _in_order(batch.keys, met, reading.labeled)
+            places = {key: place for place, key in enumerate(keys)}
+            for name, moments in sums.items():
+                codes = np.array([places[key] for key in moments.ids["group"]])[
+                    moments.keys["group"]
+                ]
+                sums[name] = replace(moments, keys={**moments.keys, "group": codes})
+            of_labeled = np.array([places[key] for key in batch.keys])
+            batch = batch.in_groups(keys, of_labeled[batch.groups.codes])
+            shift = np.tile(shifts[-1], (len(keys), 1))
+            shift[of_labeled] = features.shift
+            features = replace(features, shift=shift, groups=batch.groups)
+        (sample,) = reading.assemble([Sampled(batch, features)], [sums], [shared.basis], summed)
+        return PooledRows(
+            batch.keys, sample, summed.events[0], reading.omissions([batch], {}, summed)
+        )
+
+
+class PooledRows(NamedTuple):
+    """The outcome of the pass: the groups, their rows, and what happened to those on the way."""
+
+    keys: list[Key]
+    sample: TwoPhaseSample
+    events: Tally
+    omissions: Omissions
+
+
+def _in_order(labeled_keys: list[Key], met: list[Key], labeled: LabeledRows) -> list[Key]:
+    """Add other groups to the labeled ones, in the order of each column's categories or values."""
+    known = set(labeled_keys)
+    others = [_written_like(key, labeled_keys[0]) for key in met if key not in known]
+    if not others:
+        return labeled_keys
+    keys = [*labeled_keys, *others]
+    ranks = []
+    for name, values in zip(labeled.specification.options.by, zip(*keys, strict=True), strict=True):
+        categories = labeled.schema.keys[name].categories
+        declared = [] if categories is None else categories.categories.tolist()
+        levels = dict.fromkeys([*declared, *in_order(set(values))])
+        rank_of = {level: rank for rank, level in enumerate(levels)}
+        ranks.append([rank_of[value] for value in values])
+    return [keys[place] for place in np.lexsort(ranks[::-1])]
+
+
+def _written_like(key: Key, example: Key) -> Key:
+    """Write a new group as the labeled ones are written: 7.0 is 7 among integers."""
+    values = []
+    for value, like in zip(key, example, strict=True):
+        is_whole_float = isinstance(value, float) and value.is_integer()
+        values.append(int(value) if is_whole_float and type(like) is int else value)
+    return tuple(values)

@@ -1,0 +1,1 @@
+"""Least squares, ridge and Newton's method: arrays in, arrays out."""

@@ -1,0 +1,1 @@
+"""From estimates and their influence functions to tests and intervals."""

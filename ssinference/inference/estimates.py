@@ -1,0 +1,184 @@
+"""Named estimates with their covariance: all that tests and intervals need, and no row of data."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from ssinference.arrays import Array
+from ssinference.arrays.matrices import Matrix, diagonal_matrix, sandwich
+from ssinference.errors import DataError, listing
+from ssinference.inference.bounds import Bounds, rescaled_bounds
+from ssinference.inference.pointwise import critical_values, limits_of_bounds, upper_tail
+from ssinference.inference.transforms import Linear, Linearization, Transform
+
+
+@dataclass(frozen=True)
+class Cells:
+    """The groups and arms: which of them each estimate draws on, and their sizes."""
+
+    member: Matrix  # (estimates, cells), of 0 and 1
+    nobs: Array  # (cells,), as are the others
+    size: Array  # N, shared out among a group's arms; infinite in the ideal setting
+    df: Array
+
+    def combined(self, matrix: Matrix) -> Cells:
+        """Return the cells of m new estimates, which depend on the k old ones as (m, k) says."""
+        depends = 1.0 * (matrix != 0)
+        return replace(self, member=1.0 * (depends @ self.member != 0))
+
+    def reduce(self, operation: np.ufunc, values: Array) -> Array:
+        """Combine the values of each estimate's cells, or of every cell if it depends on none."""
+        if len(values) == 1:
+            return np.full(self.member.shape[0], float(values[0]))
+        member = sparse.csr_array(self.member)
+        has_cells = np.diff(member.indptr) > 0
+        starts = member.indptr[:-1][has_cells]
+        reduced = np.full(len(has_cells), float(operation.reduce(values)))
+        reduced[has_cells] = operation.reduceat(values[member.indices], starts)
+        return reduced
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """The k estimates, each array of which is (k,), and their covariance (k, k)."""
+
+    names: list[str]
+    params: Array
+    cov: Matrix
+    label_cov: Matrix  # the part of `cov` that shrinks as 1/n when N is held
+    cells: Cells
+    use_t: bool
+    trials: Array | None = None  # the effective sample size of proportions, NaN for other means
+    span: tuple[Array | float, Array | float] = (0.0, 1.0)  # what proportions of 0 and 1 map to
+    bounds: Sequence[Bounds] | None = None  # intervals of their own, as quantiles have
+    shrunken: bool = False  # then `cov` is a mean squared error, on average over the groups
+
+    @cached_property
+    def bse(self) -> Array:
+        """The standard errors."""
+        return np.sqrt(np.maximum(self.cov.diagonal(), 0))
+
+    @cached_property
+    def nobs(self) -> Array:
+        """The labeled rows behind each estimate."""
+        return self.cells.reduce(np.add, self.cells.nobs)
+
+    @cached_property
+    def size(self) -> Array:
+        """All rows behind each estimate."""
+        return self.cells.reduce(np.add, self.cells.size)
+
+    @cached_property
+    def df(self) -> Array:
+        """Each estimate's degrees of freedom: the least among its groups."""
+        return self.cells.reduce(np.minimum, self.cells.df)
+
+    @property
+    def statistics(self) -> Array:
+        """The estimates over their standard errors; NaN where those are zero."""
+        return np.asarray(self.params / np.where(self.bse > 0, self.bse, np.nan))
+
+    @property
+    def reference_df(self) -> Array | None:
+        """The degrees of freedom of the statistics' t distribution, or None for the normal."""
+        return self.df if self.use_t else None
+
+    @property
+    def pvalues(self) -> Array:
+        """Wald's two-sided p-values of zero."""
+        return 2 * upper_tail(self.reference_df, np.abs(self.statistics))
+
+    def critical(self, tail: Array | float) -> Array:
+        """Return each estimate's critical value for one tail."""
+        return np.zeros(len(self.params)) + critical_values(self.reference_df, tail)
+
+    def interval(self, tail: Array | float) -> tuple[Array, Array]:
+        """Return the limits that each leave out `tail`."""
+        critical = self.critical(tail)
+        if self.bounds is not None:
+            return limits_of_bounds(self.bounds, critical, tail)
+        return self.params - critical * self.bse, self.params + critical * self.bse
+
+    def wilson(self, tail: Array | float) -> tuple[Array, Array]:
+        """Return Wilson's limits, on the effective sample size."""
+        trials = np.full(len(self.names), np.nan) if self.trials is None else self.trials
+        if np.isnan(trials).any():
+            others = listing(np.array(self.names)[np.isnan(trials)].tolist())
+            raise DataError(
+                f'method="wilson" is for the mean of a 0/1 response, which {others} is not. Use '
+                'method="guarded".'
+            )
+        zero, one = self.span
+        width = np.subtract(one, zero)
+        share = ((self.params - zero) / width).clip(0, 1)
+        lower, upper = wilson_limits(share, trials, self.critical(tail))
+        return zero + lower * width, zero + upper * width
+
+    def linearize(self, transform: Transform) -> Linearization:
+        """Evaluate a function of the estimates."""
+        return transform(self.params, self.cov, self.critical(0.025))
+
+    def mapped(self, names: list[str], function: Linearization) -> Estimates:
+        """Return the estimates of a function with the Jacobian J, whose covariance is J V J'."""
+        jacobian = function.jacobian
+        return Estimates(
+            names,
+            function.values,
+            sandwich(jacobian, self.cov),
+            sandwich(jacobian, self.label_cov),
+            self.cells.combined(jacobian if function.uses is None else function.uses),
+            self.use_t,
+            bounds=function.bounds,
+            shrunken=self.shrunken,
+        )
+
+    def combined(self, names: list[str], matrix: Matrix) -> Estimates:
+        """Return linear combinations of the estimates."""
+        return self.mapped(names, Linearization(matrix @ self.params, matrix, exact=True))
+
+    def rescaled(self, names: list[str], scale: Array, shift: Array) -> Estimates:
+        """Return shift + scale * params, for a positive scale, with every kind of interval."""
+        function = self.linearize(Linear(names, diagonal_matrix(scale), shift))
+        zero, one = self.span
+        return replace(
+            self.mapped(names, function),
+            trials=self.trials,
+            span=(shift + scale * zero, shift + scale * one),
+            bounds=self.bounds and list(map(rescaled_bounds, self.bounds, shift, scale)),
+        )
+
+
+# Wilson's interval for a proportion, on an effective number of trials.
+
+
+@dataclass(frozen=True)
+class Proportions:
+    """Facts about the labels of each mean; `variance` is NaN unless the response is 0/1."""
+
+    variance: Array  # the sample variance of the labels
+    allowance: Array  # added to the estimate's variance where the covariates made no error
+    units: Array  # Kish's effective number of labeled rows or clusters
+
+    def trials(self, variances: Array) -> Array:
+        """Return how many coin tosses would give each estimate's variance V: var(y) / V."""
+        variances = variances + self.allowance
+        informative = (self.variance > 0) & (variances > 0)
+        matched = self.variance / np.where(informative, variances, 1)
+        trials = np.where(informative, matched, self.units)
+        return np.where(np.isnan(self.variance), np.nan, trials)
+
+
+def wilson_limits(share: Array, trials: Array, critical: Array) -> tuple[Array, Array]:
+    """Return the proportions p at which |share - p| = critical sqrt(p (1 - p) / trials)."""
+    pull = critical**2 / trials
+    centre = (share + pull / 2) / (1 + pull)
+    reach = critical * np.sqrt((share * (1 - share) + pull / 4) / trials) / (1 + pull)
+    # At 0 and 1 the limit is exact, where rounding would leave it just short.
+    lower = np.where((share == 0) & (critical > 0), 0, centre - reach)
+    upper = np.where((share == 1) & (critical > 0), 1, centre + reach)
+    return lower.clip(0, 1), upper.clip(0, 1)

@@ -1,0 +1,237 @@
+"""From each group's estimates to the joint inference on all of them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ssinference.arrays import Array
+from ssinference.arrays.grouping import blocks_matrix
+from ssinference.arrays.matrices import Matrix, block_diagonal, diagonal_matrix, sandwich
+from ssinference.design.sampling_design import SamplingDesign, SamplingFractions
+from ssinference.errors import DataError, listing
+from ssinference.inference.estimate import Estimate
+from ssinference.inference.estimates import Cells, Estimates
+from ssinference.inference.guarded import Guard, MissingGuard, effective_df, unseen_error
+from ssinference.inference.skewness import ThirdMoments
+from ssinference.inference.transforms import Groupwise, Linear, Linearization, Transform
+from ssinference.variance.cov_types import CovType, jackknife_type
+from ssinference.variance.sandwich import Covariance, covariance
+
+
+def infer(
+    parts: Sequence[Estimate],
+    suffixes: Sequence[Sequence[str]],
+    cov_type: CovType,
+    use_t: bool,
+    fractions: Sequence[SamplingFractions] | None = None,
+) -> Inference:
+    """Put every group's estimates together.
+
+    For each part, `suffixes` has the marks of its groups on their names, and `fractions` its
+    probabilities in a finite population.
+    """
+    designs = in_population([part.sample.design for part in parts], fractions)
+    names = _marked([part.names for part in parts], suffixes)
+    params = np.concatenate([part.params for part in parts])
+    chosen = covariance(parts, designs, cov_type)
+    require_finite_estimates(params, chosen)
+    trials = _trials(parts, chosen.total.diagonal())
+    estimates = Estimates(
+        names, params, chosen.total, chosen.from_labels, _cells(parts), use_t, trials
+    )
+
+    robust_type = jackknife_type(designs[0].ways > 0)
+    robust = chosen if cov_type == robust_type else covariance(parts, designs, robust_type)
+    df, one_error = _limits_of_labels(parts, designs, robust)
+    inference = Inference(estimates, guard_of(estimates, robust, df, one_error))
+
+    transforms = [part.transform for part in parts if part.transform is not None]
+    if transforms:
+        names = _marked([transform.names for transform in transforms], suffixes)
+        counts = [design.group_count for design in designs]
+        inference = inference.transformed(Groupwise(names, transforms, _spans(parts), counts))
+        inference = _held_above_one_way(inference, chosen, robust)
+    return inference.require_finite()
+
+
+def in_population(
+    designs: Sequence[SamplingDesign], fractions: Sequence[SamplingFractions] | None
+) -> Sequence[SamplingDesign]:
+    """Give the designs their sampling fractions, if the population is finite."""
+    if fractions is None:
+        return designs
+    return [replace(design, fractions=own) for design, own in zip(designs, fractions, strict=True)]
+
+
+def _held_above_one_way(inference: Inference, chosen: Covariance, robust: Covariance) -> Inference:
+    """Give a function of the estimates, such as an effect, the bound that two-way CR3 has."""
+    function = inference.function
+    guard = inference.guard
+    if not robust.one_way or function is None or not isinstance(guard, Guard):
+        return inference
+
+    def held(estimates: Estimates, one_way: Sequence[Matrix]) -> Estimates:
+        variances = estimates.cov.diagonal()
+        bounds = [sandwich(function.jacobian, cov).diagonal() for cov in one_way]
+        shortfall = diagonal_matrix(np.max([variances, *bounds], axis=0) - variances)
+        label_cov = estimates.label_cov + shortfall
+        return replace(estimates, cov=estimates.cov + shortfall, label_cov=label_cov)
+
+    if function.bounds is not None:  # its interval does not come from its variance
+        return inference
+    guard = replace(guard, robust=held(guard.robust, robust.one_way))
+    return replace(inference, estimates=held(inference.estimates, chosen.one_way), guard=guard)
+
+
+def _limits_of_labels(
+    parts: Sequence[Estimate], designs: Sequence[SamplingDesign], robust: Covariance
+) -> tuple[Array, Array]:
+    """Return each estimate's effective degrees of freedom, and the size of one unseen error."""
+    label_variance = robust.from_labels.diagonal()
+    df = []
+    one_error = np.zeros(len(label_variance))
+    for part, design, span in zip(parts, designs, _spans(parts), strict=True):
+        spread = design.groups.spread
+        df.append(effective_df(spread(part.labels.weights), design, part.by_estimate(part.df)))
+        effects = part.labels.error_effects
+        if design.fractions is not None:  # a labeled row cannot be mispredicted
+            labeled = design.draw_chances * (1 if part.sample.ideal else part.sample.label_chances)
+            effects = effects * (1 - labeled[:, None])
+        if effects.any():
+            one_error[span] = unseen_error(spread(effects), design, label_variance[span])
+    return np.concatenate(df), one_error
+
+
+def _marked(names_by_part: Sequence[list[str]], suffixes: Sequence[Sequence[str]]) -> list[str]:
+    pairs = zip(names_by_part, suffixes, strict=True)
+    return [name + suffix for names, own in pairs for suffix in own for name in names]
+
+
+def require_finite_estimates(params: Array, joint: Covariance) -> None:
+    """Refuse estimates or variances that overflowed."""
+    if not (np.isfinite(params).all() and np.isfinite(joint.total.diagonal()).all()):
+        raise DataError("The data's values are too large to square. Rescale them.")
+
+
+def _spans(parts: Sequence[Estimate]) -> list[slice]:
+    """Return the place of each part's estimates among all."""
+    edges = np.cumsum([0, *(len(part.params) for part in parts)]).tolist()
+    return list(map(slice, edges, edges[1:]))
+
+
+def _cells(parts: Sequence[Estimate]) -> Cells:
+    """Return a cell for each arm of each group."""
+    members = []
+    nobs = []
+    sizes = []
+    df = []
+    for part in parts:
+        arm_sizes = part.labels.arm_sizes
+        count, arms = arm_sizes.shape
+        members.append(blocks_matrix(np.tile(np.eye(arms)[part.labels.arms], (count, 1, 1))))
+        nobs.append(arm_sizes.ravel().astype(float))
+        rows_per_label = part.sample.size / part.sample.groups.sizes
+        sizes.append((rows_per_label[:, None] * arm_sizes).ravel())
+        df.append(part.df.repeat(arms).astype(float))
+    return Cells(
+        block_diagonal(members), np.concatenate(nobs), np.concatenate(sizes), np.concatenate(df)
+    )
+
+
+def _trials(parts: Sequence[Estimate], variances: Array) -> Array | None:
+    trials = [
+        part.labels.proportions.trials(variances[span])
+        for part, span in zip(parts, _spans(parts), strict=True)
+        if part.labels.proportions is not None
+    ]
+    return np.concatenate(trials) if trials else None
+
+
+def guard_of(estimates: Estimates, robust: Covariance, df: Array, one_error: Array) -> Guard:
+    """Return what the guarded interval needs.
+
+    `robust` is HC3's or CR3's covariance. `df` and `one_error`, both of shape (K,), are the
+    effective degrees of freedom and the size of one unseen error.
+    """
+    own_cells = Cells(diagonal_matrix(np.ones(len(df))), estimates.nobs, estimates.size, df)
+    is_proportion = np.zeros(len(one_error), bool)
+    if estimates.trials is not None:
+        is_proportion = ~np.isnan(estimates.trials)
+    return Guard(
+        replace(
+            estimates,
+            cov=robust.total,
+            label_cov=robust.from_labels,
+            cells=own_cells,
+            use_t=True,
+            trials=None,
+        ),
+        ThirdMoments(robust.terms),
+        diagonal_matrix(one_error**2),
+        (np.where(is_proportion, 0, -np.inf), np.where(is_proportion, 1, np.inf)),
+    )
+
+
+# Estimates with their guarded interval, and functions of them.
+
+
+@dataclass(frozen=True)
+class Inference:
+    """Estimates, their guarded interval, and the way by which they came from the influences."""
+
+    estimates: Estimates
+    guard: Guard | MissingGuard
+    source: Inference | None = None  # the estimates of which these are a function
+    transform: Transform | None = None
+    function: Linearization | None = None  # the transform at those estimates
+
+    def require_guard(self) -> Guard:
+        """Return what the guarded interval needs, or say why these estimates lack it."""
+        if isinstance(self.guard, MissingGuard):
+            raise DataError(self.guard.reason)
+        return self.guard
+
+    def transformed(self, transform: Transform) -> Inference:
+        """Return the inference on a function of the estimates."""
+        with np.errstate(all="ignore"):
+            function = self.estimates.linearize(transform)
+            estimates = self.estimates.mapped(transform.names, function)
+            guard = self.guard.transformed(transform)
+        return Inference(estimates, guard, self, transform, function)
+
+    def require_finite(self) -> Inference:
+        """Return these estimates, or refuse the function that made them if it is not smooth."""
+        if self.source and not np.isfinite([self.estimates.params, self.estimates.bse]).all():
+            arguments = listing(self.source.estimates.params)
+            raise DataError(f"The function is not finite and smooth at {arguments}.")
+        return self
+
+    def rescaled(self, names: list[str], scale: Array, shift: Array) -> Inference:
+        """Return the inference on shift + scale * params."""
+        transform = Linear(names, diagonal_matrix(scale), shift)
+        estimates = self.estimates.rescaled(names, scale, shift)
+        guard = self.guard.rescaled(names, scale, shift)
+        return Inference(estimates, guard, self, transform, self.estimates.linearize(transform))
+
+    def steps(self) -> list[Inference]:
+        """List the transforms that led here, from the first."""
+        return [] if self.source is None else [*self.source.steps(), self]
+
+    def guarded_ratio(self) -> Array:
+        """Return the length of each 95% guarded interval over that of Wald's."""
+        if isinstance(self.guard, MissingGuard):
+            return np.ones(len(self.estimates.names))
+        lower, upper = self.guard.interval(0.025, 0.05)
+        wald_lower, wald_upper = self.estimates.interval(0.025)
+        return length_ratio(upper - lower, wald_upper - wald_lower, self.estimates.params)
+
+
+def length_ratio(guarded: Array, wald: Array, params: Array) -> Array:
+    """Return one interval's length over another's, or 1 if it is not the longer."""
+    # An exact fit's intervals differ by rounding error alone.
+    longer = guarded > np.maximum(wald, 1e-12 * np.abs(params))
+    with np.errstate(all="ignore"):
+        return np.where(longer, guarded / wald, 1)

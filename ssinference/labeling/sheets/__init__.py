@@ -1,1 +1,0 @@
-"""The sheet on which chosen rows are labeled: writing it, reading it, and the next round."""

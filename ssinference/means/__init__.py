@@ -1,1 +1,0 @@
-"""Means, and what is read from them: treatment effects and quantiles."""

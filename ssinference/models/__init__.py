@@ -1,0 +1,1 @@
+"""The eight models: their options, and the one road from tables to results."""

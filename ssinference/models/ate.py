@@ -1,0 +1,231 @@
+"""Average treatment effects: differences between the arms' semi-supervised means."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ssinference.data.labeled import Batch
+from ssinference.data.options import refuse_options, require_options
+from ssinference.data.reading import Omissions, Reading
+from ssinference.data.specification import Specification, describe_stand_ins, read_predicted
+from ssinference.data.tables import Tables
+from ssinference.design.columns import DesignColumns
+from ssinference.diagnostics.experiments import CHECKS
+from ssinference.diagnostics.working_regression import require_rows
+from ssinference.errors import DataError, counted
+from ssinference.estimators.experiments.arms import (
+    Arms,
+    BlockLevels,
+    StandIns,
+    with_arms,
+    with_stand_ins,
+)
+from ssinference.estimators.experiments.effects import Experiment
+from ssinference.estimators.experiments.fit import ExperimentFit, ExperimentOperations
+from ssinference.estimators.fit import BatchFit, Fit, FitOptions
+from ssinference.estimators.means import Means
+from ssinference.formula.parser import caller_scope
+from ssinference.formula.terms import columns_of
+from ssinference.io.rows import require_columns
+from ssinference.models.base import Learned, Model
+from ssinference.results.operations import MeanOperations, Operations
+from ssinference.variance.cov_types import COV_TYPES, CovType
+
+
+class SSATE(Model):
+    """Average treatment effects in a randomised experiment. Build it with `from_formula`.
+
+    Each arm has its own regression, evaluated at the covariate means of all rows: every arm's,
+    the drop-outs' and the unlabeled ones'. An effect is an arm's mean less the control's.
+
+    References
+    ----------
+    Zhang, Brown and Cai, "Semi-supervised inference: general theory and estimation of means",
+    section 5.1.
+    """
+
+    _title = "Semi-supervised Treatment Effect"
+    _baseline = "diff. in means"
+    _plain_cov_type = "nonrobust"
+    _checks = CHECKS
+    _fits_groups_together = True
+    _refused = {
+        "population_size": "as it needs the variance of individual effects, which no experiment "
+        "shows. Leave it out: the interval then errs on the wide side"
+    }
+
+    @classmethod
+    def from_formula(  # type: ignore[override]
+        cls,
+        formula: str,
+        labeled: Any = None,
+        unlabeled: Any = None,
+        *,
+        treatment: str,
+        control: Any = None,
+        blocks: str | Sequence[str] | None = None,
+        predicted: Mapping[str, str] | None = None,
+        eval_env: Any = 0,
+        **options: Any,
+    ) -> SSATE:
+        """Build the model from a formula and tables.
+
+        Parameters
+        ----------
+        formula : str
+            The response and the covariates, without the treatment. Covariates must be measured
+            before treatment, which a machine's guess at the outcome is not: see `predicted`.
+        labeled : table
+            Rows with an arm and a response. A row without a response counts as unlabeled.
+        unlabeled : table, optional
+            Further rows with the covariates. They need a treatment column only with `predicted`.
+        treatment : str
+            The column of arms: numbers, booleans, text or categories.
+        control : optional
+            The arm that the others are compared with. By default the first, in sorted order or
+            in the order of the categories.
+        blocks : str or list of str, optional
+            The column within whose levels the arms were assigned, such as a week or a matched
+            pair. The effect is the mean of the blocks' effects, weighted by their sizes over all
+            rows. Every block needs a label in every arm. The default covariance becomes "HC2".
+        predicted : mapping, optional
+            The outcome's column, with the column of a machine's guess at it, as
+            ``{"y": "y_llm"}``. A guess is used only in its own row's arm, so it may favour an arm.
+            The default covariance becomes "HC3".
+        eval_env, **options
+            As in `SSMean.from_formula`.
+
+        Returns
+        -------
+        SSATE
+        """
+        if not isinstance(treatment, str):
+            raise DataError("treatment must name a column. Put the arms in the labeled table.")
+        block_columns = _read_blocks(blocks)
+        require_options(options, cls.from_formula)
+        tables = Tables.open(labeled, unlabeled, options)
+        parser = tables.parser(caller_scope(eval_env))
+        stand_ins = read_predicted(predicted, parser)
+        reserved = [treatment, *block_columns, *stand_ins.values()]
+        specification = Specification.parse(
+            formula, parser, tables.options, reserved, takes_classes=True
+        )
+        if treatment in [*columns_of(specification.adjusting), *tables.options.by]:
+            raise DataError(
+                f"The treatment {treatment!r} is among the covariates or in by=. Take it out: "
+                "each arm gets its own regression already."
+            )
+        specification = replace(specification, treatment=treatment, control=control)
+        if block_columns:
+            reason = "with blocks=, which needs each block's size. Pass the rows as population="
+            refuse_options(options, reason, "population_means")
+            specification = _with_blocks(specification, block_columns)
+        if stand_ins:
+            reason = (
+                "with predicted=, as a stand-in counts only in its own row's arm. Give the rows "
+                "as the unlabeled table, with key= if they hold the labeled ones"
+            )
+            refuse_options(options, reason, "population", "population_means")
+            specification = with_stand_ins(specification, stand_ins)
+        if block_columns or stand_ins:
+            tables = tables.rereadable()
+            if len(specification.responses) > 1:
+                reason = "with blocks= or predicted= and several responses. Fit a model for each"
+                refuse_options(options, reason, "penalty")
+        return cls._blank()._build(specification, tables)
+
+    def _prepare(self) -> Learned | None:
+        specification = self._specification
+        self._arms = Arms.of(self._labeled)
+        self._blocks = BlockLevels.of(specification.blocks, self._labeled.rows)
+        self._stand_ins = None
+        if specification.stand_ins:
+            self._stand_ins = StandIns(self._labeled)
+            other = self._tables.other
+            if other is not None and self._tables.has_other_rows:
+                require_columns([self._arms.treatment], other.columns, other.name)
+        return super()._prepare()
+
+    @property
+    def _is_plain(self) -> bool:
+        """Whether it is the paper's estimator, with neither blocks nor stand-ins."""
+        return not self._specification.blocks and not self._specification.stand_ins
+
+    def _estimand(self, batch: Batch) -> Means | Experiment:
+        arms = self._arms
+        codes = arms.of_rows(batch.rows)
+        members = {arm: np.flatnonzero(codes == code) for code, arm in enumerate(arms.levels)}
+        for arm, rows in members.items():
+            require_rows(batch, batch.groups.take(rows).sizes, arm)
+        if self._stand_ins is not None:
+            batch = replace(batch, working_model=self._stand_ins.working_model)
+        if not self._is_plain:
+            return Experiment(batch, arms, members, self._blocks, self._stand_ins)
+        means = Means(batch, arms.effects(batch.response_names), members)
+        other = self._tables.other
+        has_arms = self._labeled.other_rows or (other and arms.treatment in other.columns)
+        if has_arms and not batch.options.ideal:  # the tests of the design compare the arms
+            means.features = replace(means.features, coders={"arm": arms.of_rows})
+        return means
+
+    def _cov_type(self, name: str | None, interval: str, groups: Any, strata: Any) -> CovType:
+        chosen = super()._cov_type(name, interval, groups, strata)
+        if chosen.sandwich or self._is_plain:
+            return chosen
+        if name is not None:
+            raise DataError(
+                'cov_type="nonrobust" cannot be used with blocks= or predicted=, for which there '
+                'is no classical variance. Use "HC2" or "HC3".'
+            )
+        # With blocks alone, HC2 is Neyman's variance.
+        return COV_TYPES["HC3" if self._specification.stand_ins else "HC2"]
+
+    def _estimate(self, reading: Reading) -> tuple[list[BatchFit], Omissions]:
+        reading.adapt_schema = partial(with_arms, self._arms, self._labeled)
+        return super()._estimate(reading)
+
+    def _fit(self, tables: Tables, columns: DesignColumns, arguments: FitOptions) -> Fit:
+        return ExperimentFit(**super()._fit(tables, columns, arguments).parts())
+
+    def _operations(self, fit: Fit) -> Operations:
+        return MeanOperations(fit) if self._is_plain else ExperimentOperations(fit)
+
+    def _details(self) -> list[str]:
+        specification = self._specification
+        arms = self._arms
+        counts = np.bincount(arms.of_rows(self._labeled.rows))
+        described = []
+        for arm, count in zip(arms.levels, counts, strict=True):
+            role = "control, " if arm == arms.control else ""
+            described.append(f"{arm} ({role}n = {count:,})")
+        lines = [f"Arms of {arms.treatment}: {', '.join(described)}"]
+        if specification.blocks:
+            count = counted(len(self._blocks.names), "block")
+            lines.append(f"Blocks: {', '.join(specification.blocks)} ({count})")
+        if specification.stand_ins:
+            lines.append(f"Predicted: {describe_stand_ins(specification.stand_ins)}")
+        return lines
+
+
+def _read_blocks(blocks: Any) -> tuple[str, ...]:
+    if blocks is None:
+        return ()
+    names = blocks if isinstance(blocks, list | tuple) else [blocks]
+    if not all(isinstance(name, str) for name in names):
+        raise DataError("blocks must name a column, or list several. Put the values in the table.")
+    return tuple(dict.fromkeys(names))
+
+
+def _with_blocks(specification: Specification, columns: tuple[str, ...]) -> Specification:
+    for name in columns:
+        if name in [specification.treatment, *columns_of(specification.responses)]:
+            raise DataError(
+                f"blocks= cannot name {name!r}, which is the treatment or a response. Name the "
+                "column within whose levels the arms were assigned."
+            )
+    return replace(specification, blocks=columns, everywhere=columns)

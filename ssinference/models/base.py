@@ -1,0 +1,317 @@
+"""The base class of every model, which is the one road from tables to results.
+
+Building a model reads the labeled rows and learns an estimand for each batch of them. `fit` then
+sums the estimands' features over the unlabeled rows, and hands the outcome to the checks and the
+results.
+"""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any, ClassVar, NamedTuple, TypeVar
+
+from ssinference import diagnostics
+from ssinference.arrays import Array
+from ssinference.data.finite_population import read_population_size
+from ssinference.data.label_strata import label_chances
+from ssinference.data.labeled import Batch, GroupError, LabeledRows, RefusedGroups
+from ssinference.data.options import Key, refuse_options, suffix
+from ssinference.data.reading import GO_ON, Omissions, Reading
+from ssinference.data.specification import Specification
+from ssinference.data.tables import Tables, with_design_columns
+from ssinference.design.columns import DesignColumns
+from ssinference.errors import DataError, warn
+from ssinference.estimators.fit import (
+    BatchFit,
+    Estimand,
+    Fit,
+    FitOptions,
+    fit_batches,
+    read_cov_kwds,
+)
+from ssinference.formula.parser import caller_scope
+from ssinference.results.estimators import Untransformed
+from ssinference.results.operations import Operations
+from ssinference.results.report import Report, report_on
+from ssinference.results.results import SSResults
+from ssinference.results.statsmodels_members import refuse_keywords
+from ssinference.variance.cov_types import COV_TYPES, CovType, jackknife_type, read_cov_type
+
+T = TypeVar("T")
+ModelT = TypeVar("ModelT", bound="Model")
+
+
+class Learned(NamedTuple):
+    """The estimand of each batch, and the reason why each other group has none."""
+
+    estimands: list[tuple[Batch, Estimand]]
+    left_out: dict[Key, str]
+
+
+class Model:
+    """A model. A subclass gives `_title` and `_estimand`, and gets everything else from here."""
+
+    _title: ClassVar[str]
+    _baseline: ClassVar[str] = "labels only"  # what the summary calls the labels-only estimator
+    _checks: diagnostics.Checks = diagnostics.Checks()  # its own, beyond every model's
+    _plain_cov_type: ClassVar[str] = "HC3"  # the default for a simple sample
+    _default_interval: ClassVar[str] = "wald"
+    _or_pool: ClassVar[str] = ""  # further advice on a group with too few labels
+    _fits_groups_together: ClassVar[bool] = False  # where their features allow it
+    _default_groups: str | None = None  # the clusters, where the model itself implies them
+    # Arguments of `fit` that have no valid method on this model, each with the reason.
+    _refused: ClassVar[Mapping[str, str]] = {"truncate": "as only a mean can be truncated"}
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        raise TypeError(f"Build the model with {type(self).__name__}.from_formula(...).")
+
+    @classmethod
+    def from_formula(
+        cls: type[ModelT],
+        formula: str,
+        labeled: Any = None,
+        unlabeled: Any = None,
+        *,
+        eval_env: Any = 0,
+        **options: Any,
+    ) -> ModelT:
+        """Build the model from a formula and tables, with the options of `SSMean.from_formula`."""
+        tables = Tables.open(labeled, unlabeled, options)
+        parser = tables.parser(caller_scope(eval_env))
+        return cls._blank()._build(Specification.parse(formula, parser, tables.options), tables)
+
+    @classmethod
+    def _blank(cls: type[ModelT]) -> ModelT:
+        """Return a model for `_build` to fill. Constructors are for users' arrays alone."""
+        return cls.__new__(cls)
+
+    def _build(self: ModelT, specification: Specification, tables: Tables) -> ModelT:
+        """Join the tables if there is a key, and read the labeled rows."""
+        return self._read_labeled(specification, tables.joined(specification))
+
+    def _read_labeled(self: ModelT, specification: Specification, tables: Tables) -> ModelT:
+        """Read the labeled rows, and learn what can be learned from them."""
+        self._specification = specification
+        self._tables = tables
+        self._labeled = LabeledRows(self._tables.labeled, specification)
+        self._tables.require_columns(self._labeled)
+        if specification.options.label_strata:
+            self._tables = self._tables.rereadable()
+            labeled = self._labeled
+            text = labeled.schema.text
+            labeled.set_chances(label_chances(self._tables, labeled.frame, labeled.positions, text))
+        self._readings: dict[DesignColumns, Any] = {}
+        self._learned = self._prepare()
+        return self
+
+    def _prepare(self) -> Learned | None:
+        """Refuse what no group could use, and learn from the labels before any long pass."""
+        options = self._specification.options
+        reason = f"with {type(self).__name__}, as pooling is for means"
+        refuse_options(vars(options), reason, "pool")
+        # A learner's folds wait for the clusters, which `fit` names.
+        return self._learn(None) if options.learner is None else None
+
+    def _estimand(self, batch: Batch) -> Estimand:
+        """Learn what is to be estimated in one group, or in several if it fits them together."""
+        raise NotImplementedError
+
+    def _details(self) -> list[str]:
+        """Say, for the summary, what the model was given beyond its formula and options."""
+        return []
+
+    @property
+    def formula(self) -> str:
+        """The formula, as given."""
+        return self._specification.formula
+
+    @property
+    def endog_names(self) -> str:
+        """The responses, as statsmodels' tables expect them."""
+        return " + ".join(self._specification.response_names)
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the estimates, as statsmodels' tables expect them."""
+        learned = self._learned or self._learn(None)
+        return [
+            name + suffix(key)
+            for batch, estimand in learned.estimands
+            for key in batch.keys
+            for name in estimand.names
+        ]
+
+    def _learn(self, clusters: Array | None, earlier: Learned | None = None) -> Learned:
+        """Learn each batch's estimand, and refuse or set aside the groups with too few labels."""
+        options = self._specification.options
+        known = {tuple(batch.keys): each for batch, each in earlier.estimands} if earlier else {}
+        whole = self._labeled.batch(clusters)
+        together = self._fits_groups_together and whole.working_model.is_shared(whole.design)
+        pending = deque([whole] if together else whole.split())
+        estimands = []
+        refusals: dict[Key, GroupError] = {}
+        while pending:
+            batch = pending.popleft()
+            errors: dict[Key, DataError] = {}
+            try:
+                diagnostics.require_rows(batch, batch.groups.sizes)
+                estimand = known.get(tuple(batch.keys)) or self._estimand(batch)
+                diagnostics.refuse_estimand(self._specification, batch, estimand)
+                estimands.append((batch, estimand))
+            except RefusedGroups as refused:
+                errors = refused.errors
+                if len(errors) < len(batch.keys):
+                    pending.appendleft(batch.without(errors))
+            except DataError as error:
+                if not options.by:
+                    raise
+                if len(batch.keys) == 1:
+                    errors = {batch.key: error}
+                else:  # only each group's own fit can tell which of them it is about
+                    pending.extend(batch.split())
+            for key, cause in errors.items():
+                refusals[key] = GroupError.of(cause, options.place(key))
+                if options.thin_groups == "raise":
+                    raise DataError(f"{refusals[key]} {GO_ON}{self._or_pool}") from cause
+        in_order = [key for key in whole.keys if key in refusals]
+        if not estimands:
+            raise DataError(f"No group can be estimated. {refusals[in_order[0]]}")
+        return Learned(estimands, {key: refusals[key].reason for key in in_order})
+
+    def fit(
+        self,
+        cov_type: str | None = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool | None = None,
+        *,
+        truncate: bool = False,
+        population_size: Any = None,
+        interval: str | None = None,
+        disp: bool = False,
+        **unsupported: Any,
+    ) -> SSResults:
+        """Read the unlabeled rows and estimate.
+
+        Parameters
+        ----------
+        cov_type : {"nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "CR3"}, optional
+            The default is the classical "nonrobust" for `SSMean` and `SSATE` without weights,
+            label probabilities, strata, a learner or a penalty. With `absorb` it is "cluster", on
+            the first factor. Otherwise it is "HC3".
+        cov_kwds : dict, optional
+            ``{"groups": column}`` for "cluster" and "CR3", or a list of two columns for two-way
+            clusters; and ``{"strata": column}``, with or without one column of clusters. With
+            tables in memory, an array will do (the labeled table's rows, then the unlabeled
+            table's), or a Series with their index. Strata may be a list of columns.
+        use_t : bool, optional
+            Use t and F distributions. True by default for "HC2", "HC3" and clusters.
+        truncate : bool
+            For `SSMean` and `SSATE`, keep each mean within n times the labels' range of the
+            smallest and the largest label. This only matters with extreme covariates.
+        population_size : float, mapping or str, optional
+            The number of units in a finite population, from which the rows were drawn without
+            replacement. The interval is then for that population's own value. With clusters, it
+            counts clusters, as `fpc` does in R's survey. With strata, give each stratum's size in
+            a mapping or a column, or one number for the weights to share out.
+        interval : {"wald", "guarded"}, optional
+            The interval that `conf_int`, p-values, tests, tables, plots and saved files follow.
+            "guarded" also holds with few labels or clusters, and for responses that are skewed,
+            rare or nearly perfectly predicted. With it, the default covariance is "HC3", or "CR3"
+            if there are clusters. The default is "wald".
+        disp : bool
+            Taken for statsmodels' sake. The solver has no messages to print.
+        **unsupported
+            statsmodels' other arguments, such as `maxiter`, are refused with the reason.
+
+        Returns
+        -------
+        SSResults
+
+        Warns
+        -----
+        DataWarning
+            If something in the data bears on how to read the results.
+        """
+        refuse_keywords("fit", unsupported)
+        interval = self._default_interval if interval is None else interval
+        groups, strata = read_cov_kwds(cov_kwds)
+        chosen = self._cov_type(cov_type, interval, groups, strata)
+        if chosen.clustered and groups is None:
+            groups = self._default_groups
+        if use_t is None:
+            # The guarded interval, and a pooled group's variance, have few degrees of freedom.
+            few_df = interval == "guarded" or self._specification.options.pool is not None
+            use_t = chosen.use_t or groups is not None or few_df
+        arguments = FitOptions(chosen, groups, strata, use_t, truncate, population_size, interval)
+        self._refuse_arguments(arguments)
+        tables, columns = with_design_columns(self._tables, arguments.groups, arguments.strata)
+        columns = replace(columns, label_strata=self._specification.centred_within)
+        size, stratum_sizes = read_population_size(population_size, tables, columns)
+        if stratum_sizes and columns.strata:
+            stratum_sizes = self._labeled.by_stratum(tables.labeled, columns.strata, stratum_sizes)
+        arguments = replace(  # results keep the columns' names, and not a value for each row
+            arguments,
+            groups=", ".join(columns.clusters) or None,
+            strata=", ".join(columns.strata) or None,
+            population_size=size,
+            stratum_sizes=stratum_sizes,
+        )
+        fit = self._fit(tables, columns, arguments)
+        findings = diagnostics.Findings(fit, self._checks)
+        for message in findings.warnings:
+            warn(message)
+        arms = None if fit.specification.treatment is None else Untransformed(fit)
+        # A fit gives the estimates, which saved results have too, and the data, which they lack.
+        return SSResults(fit, self._report(fit), findings, self._operations(fit), self, arms)
+
+    def _cov_type(self, name: str | None, interval: str, groups: Any, strata: Any) -> CovType:
+        """Return the covariance type that is named, or else the default one."""
+        options = self._specification.options
+        if name is not None:
+            return read_cov_type(name)
+        if interval == "guarded":
+            return jackknife_type(groups is not None or self._default_groups is not None)
+        if self._default_groups is not None:
+            return COV_TYPES["cluster"]
+        simple_sample = groups is None and strata is None and not options.weighted
+        if simple_sample and options.learner is None and options.penalty is None:
+            return COV_TYPES[self._plain_cov_type]
+        return COV_TYPES["HC3"]
+
+    def _refuse_arguments(self, arguments: FitOptions) -> None:
+        """Refuse arguments of `fit` that have no valid method on this model."""
+        given = vars(arguments) | {"truncate": arguments.truncate or None}
+        for name, reason in self._refused.items():
+            refuse_options(given, f"with {type(self).__name__}, {reason}", name)
+        diagnostics.refuse_arguments(self._specification.options, arguments, self._checks)
+
+    def _operations(self, fit: Fit) -> Operations:
+        """Say what the results can do with the fit's data."""
+        return Operations(fit)
+
+    def _report(self, fit: Fit) -> Report:
+        """Gather the facts that the summary states."""
+        return report_on(fit, type(self).__name__, self._title, self._baseline, self._details())
+
+    def _fit(self, tables: Tables, columns: DesignColumns, arguments: FitOptions) -> Fit:
+        """Estimate each group's estimand."""
+        batches, omissions = self._read_once(tables, columns, self._estimate)
+        return Fit(self._specification, arguments, self._labeled, batches, omissions)
+
+    def _estimate(self, reading: Reading) -> tuple[list[BatchFit], Omissions]:
+        learned = self._learned
+        clusters = reading.cells.clusters
+        if learned is None or clusters is not None:
+            learned = self._learn(clusters, learned)
+        return fit_batches(reading, *learned)
+
+    def _read_once(self, tables: Tables, columns: DesignColumns, read: Callable[[Reading], T]) -> T:
+        """Make the passes for these clusters and strata, unless an earlier fit has made them."""
+        if columns not in self._readings:
+            if self._readings:
+                tables.require_second_pass()
+            self._readings[columns] = read(Reading.of(tables, self._labeled, columns))
+        outcome: T = self._readings[columns]
+        return outcome

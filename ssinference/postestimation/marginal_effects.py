@@ -1,0 +1,515 @@
+"""Marginal effects, averaged over the labeled rows or, in a pass, over all rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from ssinference.arrays import Array
+from ssinference.arrays.matrices import Matrix, block_diagonal, dense, group_sums
+from ssinference.arrays.moments import Moments
+from ssinference.data.options import Key, suffix
+from ssinference.data.passes import FeatureSummand
+from ssinference.data.reading import Reading
+from ssinference.data.sample import TwoPhaseSample
+from ssinference.design.sampling_design import SamplingDesign, SamplingFractions
+from ssinference.diagnostics import regression
+from ssinference.errors import DataError, listing
+from ssinference.estimators.fit import Fit
+from ssinference.estimators.regression.coefficients import estimands
+from ssinference.estimators.regression.columns import StandInColumns
+from ssinference.formula.covariates import FeatureMap
+from ssinference.inference.estimate import Estimate
+from ssinference.inference.estimates import Estimates
+from ssinference.inference.guarded import Guard
+from ssinference.inference.infer import Inference, in_population
+from ssinference.inference.transforms import Linearization
+from ssinference.io.rows import Rows, Tally
+from ssinference.postestimation.margins import (
+    METHODS,
+    Change,
+    ColumnMoves,
+    Link,
+    Moves,
+    Slope,
+    VariableMoves,
+    weighted_sum,
+    with_column,
+)
+from ssinference.variance.cov_types import CovType, jackknife_type
+from ssinference.variance.influence import Influence, InfluenceFunction
+from ssinference.variance.sandwich import sandwich_covariance
+
+_NUDGE = 1e-3  # of the way from the means to a row
+_CHUNK_ROWS = 8_192
+_LARGE_CLUSTER = 0.1  # of the labeled rows
+
+
+class Estimator(NamedTuple):
+    """Some coefficients, with their influence, and the rows over which to average their effects.
+
+    Attributes
+    ----------
+    reading
+        That of all rows, or None for the labeled ones.
+    guessed
+        Whether the stand-ins are taken for the true regressors.
+    stands_for_all
+        Whether the labeled rows stand for others, so that every covariance counts that error.
+    """
+
+    inference: Inference
+    groups: Sequence[Estimate]
+    fractions: Sequence[SamplingFractions] | None
+    reading: Reading | None = None
+    guessed: bool = False
+    stands_for_all: bool = False
+
+
+@dataclass(frozen=True)
+class MarginalEffects:
+    """The arguments of `get_margeff`, for one fit."""
+
+    fit: Fit
+    at: str
+    method: str
+    dummy: bool
+    by_variable: bool
+
+    def __post_init__(self) -> None:
+        if self.at not in ("overall", "mean"):
+            raise DataError(f'at must be "overall" or "mean", not {self.at!r}.')
+        if self.method not in METHODS:
+            raise DataError(f"method must be one of {listing(METHODS)}, not {self.method!r}.")
+        if self.dummy and self.method.endswith("ex"):
+            raise DataError(f'dummy=True cannot be used with method="{self.method}". Use "dydx".')
+        if not all(moves.names for moves in self._moves):
+            raise DataError("The model has no regressor, so it has no marginal effects.")
+
+    @cached_property
+    def _moves(self) -> list[VariableMoves | ColumnMoves]:
+        kind = VariableMoves if self.by_variable else ColumnMoves
+        elastic = self.method.endswith("ex")
+        return [kind(estimand, elastic, self.dummy) for estimand in estimands(self.fit)]
+
+    def details(self, every_row: bool) -> list[str]:
+        """Say for the summary what the effects are."""
+        rows = "all rows" if every_row else "the labeled rows"
+        where = f"averaged over {rows}" if self.at == "overall" else f"at the means of {rows}"
+        lines = [f"Marginal effects: {self.method}, {where}."]
+        if self.by_variable:
+            lines.append("Each is the effect of a variable through all its terms.")
+        if any(isinstance(moves, VariableMoves) and moves.has_levels for moves in self._moves):
+            lines.append("A level's effect is the change to it from the reference level.")
+        return lines
+
+    def warnings(self) -> list[str]:
+        """Report effects that are not the whole effect of a variable."""
+        if not self.by_variable:
+            return list(regression.variables_in_several_columns(self.fit))
+        by_variable = [moves for moves in self._moves if isinstance(moves, VariableMoves)]
+        stepped = [name for moves in by_variable for name in moves.stepped]
+        return list(regression.steps(stepped))
+
+    def of(self, estimator: Estimator) -> Inference:
+        """Return the effects at an estimator's coefficients."""
+        names = []
+        effects = {}
+        labeled = {}
+        designs = {}
+        for estimand, group, moves in zip(
+            estimands(self.fit), estimator.groups, self._moves, strict=True
+        ):
+            key = estimand.group.key
+            family = estimand.regression.family
+            assert family is not None
+            link = Link(family, np.append(group.params, 1), in_logs=self.method.startswith("ey"))
+            stand_ins = estimand.stand_in_columns if estimator.guessed else None
+            effects[key] = Effects(moves, link, stand_ins)
+            labeled[key] = estimand.group.rows
+            designs[key] = group.sample.design
+            names += [name + suffix(key) for name in moves.names]
+        parts = self._taken(effects, Averager(labeled, designs, estimator.reading))
+
+        values = np.concatenate([part.values for part in parts])
+        if not np.isfinite(values).all():
+            raise DataError(f'The effects are not finite with method="{self.method}".')
+        jacobian = block_diagonal([part.jacobian for part in parts])
+        params = estimator.inference.estimates.params
+        inference = estimator.inference.transformed(_Linearized(names, params, values, jacobian))
+        influences = []
+        over_labels = estimator.reading is None
+        for key, group, part in zip(effects, estimator.groups, parts, strict=True):
+            influence = EffectInfluence.of(group.influence, part.jacobian, part.sample, over_labels)
+            on_labels = partial(self._on_labels, effects[key], labeled[key])
+            influences.append(influence.with_remainders(on_labels))
+        return self._with_averaging_error(inference, estimator, influences)
+
+    def _taken(self, effects: Mapping[Key, Effects], average: Averager) -> list[GroupEffects]:
+        return at_mean(effects, average) if self.at == "mean" else overall(effects, average)
+
+    def _on_labels(
+        self, effects: Effects, rows: Rows, fall: Array, weights: Array
+    ) -> tuple[Array, Array]:
+        """Return one group's effects on some rows and their Jacobian, at lowered coefficients."""
+        link = replace(effects.link, coefficients=effects.link.coefficients - np.append(fall, 0))
+        average = Averager({(): rows}, {(): SamplingDesign(weights, weights)}, None)
+        (part,) = self._taken({(): replace(effects, link=link)}, average)
+        return part.values, part.jacobian
+
+    def _with_averaging_error(
+        self, inference: Inference, estimator: Estimator, influences: list[EffectInfluence]
+    ) -> Inference:
+        """Allow for the chance in which rows are averaged.
+
+        statsmodels holds the rows fixed, and so do we, unless the covariance is a jackknife or the
+        labeled rows stand for others.
+        """
+        designs = [group.sample.design for group in estimator.groups]
+        in_force = in_population(designs, estimator.fractions)
+        rows_held = [influence.without_average() for influence in influences]
+
+        def widened(estimates: Estimates, cov_type: CovType) -> Estimates:
+            if not (cov_type.is_jackknife or estimator.stands_for_all):
+                return estimates
+            drawn = sandwich_covariance(influences, in_force, cov_type)
+            held = sandwich_covariance(rows_held, in_force, cov_type)
+            return replace(
+                estimates,
+                cov=dense(estimates.cov) + dense(drawn.total - held.total),
+                label_cov=dense(estimates.label_cov) + dense(drawn.from_labels - held.from_labels),
+            )
+
+        guard = inference.guard
+        if isinstance(guard, Guard):
+            robust_type = jackknife_type(clustered=self.fit.design.ways > 0)
+            guard = replace(guard, robust=widened(guard.robust, robust_type))
+        estimates = widened(inference.estimates, self.fit.arguments.cov_type)
+        return replace(inference, estimates=estimates, guard=guard)
+
+
+@dataclass(frozen=True)
+class _Linearized:
+    """A function that is known, with its Jacobian, at one value of the estimates."""
+
+    names: list[str]
+    at: Array
+    values: Array
+    jacobian: Matrix
+
+    def __call__(self, params: Array, cov: Matrix, critical: Array) -> Linearization:
+        return Linearization(self.values + self.jacobian @ (params - self.at), self.jacobian)
+
+
+# The two places at which effects are taken: on every row and then averaged, or at the means.
+
+
+class GroupEffects(NamedTuple):
+    """One group's J effects.
+
+    Attributes
+    ----------
+    values, jacobian : (J,), (J, k)
+    sample
+        That of J features, whose means over the rows move as the effects do.
+    """
+
+    values: Array
+    jacobian: Array
+    sample: TwoPhaseSample
+
+
+@dataclass(frozen=True)
+class Effects:
+    """One group's effects as a function of rows, with any `stand_ins` taken for the truth."""
+
+    moves: Moves
+    link: Link
+    stand_ins: StandInColumns | None
+
+    def _as_seen(self, rows: Rows) -> Rows:
+        return rows if self.stand_ins is None else self.stand_ins.substituted(rows)
+
+    def on_each_row(self, rows: Rows, weights: Array) -> tuple[Array, Array]:
+        """Return each row's effects (J, n), and the sum of their derivatives (J, k + 1)."""
+        return self.link.effects(*self.moves.on(self._as_seen(rows)), weights)
+
+    def variables(self, rows: Rows, weights: Array) -> tuple[Array, Array]:
+        """Return no features, and the sums of the variables that are to be held at their means."""
+        columns = self._as_seen(rows).columns
+        sums = [weights @ np.asarray(columns[name]) for name in self.moves.averaged]
+        return np.empty((0, rows.size)), np.array(sums)
+
+    def toward(self, rows: Rows, means: Array, share: float) -> Rows:
+        """Put those variables a `share` of the way from their means to the rows' own values."""
+        rows = self._as_seen(rows)
+        for name, mean in zip(self.moves.averaged, means, strict=True):
+            values = mean + share * (np.asarray(rows.columns[name]) - mean)
+            rows = with_column(rows, name, values, {})
+        return rows
+
+
+def overall(effects: Mapping[Key, Effects], average: Averager) -> list[GroupEffects]:
+    """Average the rows' effects."""
+    averages = average({key: group.on_each_row for key, group in effects.items()})
+    return [
+        GroupEffects(group.sample.mean[0], group.means[:, :-1], group.sample)
+        for group in averages.values()
+    ]
+
+
+def at_mean(effects: Mapping[Key, Effects], average: Averager) -> list[GroupEffects]:
+    """Take the effects at the means of x and of each move, with whole variables at their own.
+
+    Each of the three takes a pass, the last to find how the effects move with those means.
+    """
+    points = {key: _AtMean(group, np.empty(0)) for key, group in effects.items()}
+    if any(group.moves.averaged for group in effects.values()):
+        variables = average({key: group.variables for key, group in effects.items()})
+        points = {key: _AtMean(effects[key], variables[key].means) for key in effects}
+    parts = average({key: point.parts for key, point in points.items()})
+    points = {key: replace(point, means=parts[key].means) for key, point in points.items()}
+    moved = average({key: point.sensitivity for key, point in points.items()})
+    groups = []
+    for key, point in points.items():
+        values, jacobian = point.effects_at(average.labeled[key])
+        groups.append(GroupEffects(values[:, 0], jacobian[:, :-1], moved[key].sample))
+    return groups
+
+
+@dataclass(frozen=True)
+class _AtMean:
+    """Effects at the means.
+
+    Attributes
+    ----------
+    variable_means
+        Those of the variables that are held.
+    means : (1 + 2 J, k + 1)
+        Those of x and of the two parts of each move. A slope's scale fills its whole row.
+    """
+
+    effects: Effects
+    variable_means: Array
+    means: Array | None = None
+
+    def _on(self, rows: Rows, share: float = 0.0) -> tuple[Array, Iterator[Slope | Change]]:
+        return self.effects.moves.on(self.effects.toward(rows, self.variable_means, share))
+
+    def parts(self, rows: Rows, weights: Array) -> tuple[Array, Array]:
+        """Return no features, and the sums that give `means`."""
+        design, moves = self._on(rows)
+        sums = [weighted_sum(design, weights)]
+        for move in moves:
+            sums += [np.broadcast_to(weighted_sum(part, weights), len(design)) for part in move]
+        return np.empty((0, rows.size)), np.array(sums)
+
+    def _mean_of(self, index: int, move: Slope | Change) -> Slope | Change:
+        assert self.means is not None
+        first, second = self.means[1 + 2 * index : 3 + 2 * index, :, None]
+        return Slope(first, second[0]) if isinstance(move, Slope) else Change(first, second)
+
+    def effects_at(self, rows: Rows) -> tuple[Array, Array]:
+        """Return the effects (J, 1) and their derivatives. The rows only show each move's kind."""
+        assert self.means is not None
+        _, moves = self._on(rows.take(slice(0, 2)))
+        means = (self._mean_of(index, move) for index, move in enumerate(moves))
+        return self.effects.link.effects(self.means[0][:, None], means, np.ones(1))
+
+    def sensitivity(self, rows: Rows, weights: Array) -> tuple[Array, Array]:
+        """Return the effects (J, n) with the means nudged towards each row, over the nudge."""
+        assert self.means is not None
+        design, moves = self._on(rows)
+        nudged_design, nudged_moves = self._on(rows, _NUDGE)
+
+        def nudged(mean: Array, held: Array, moved: Array) -> Array:
+            return np.asarray(mean + _NUDGE * (held - mean) + (moved - held))
+
+        points = (
+            type(move)(*map(nudged, self._mean_of(index, move), move, moved))
+            for index, (move, moved) in enumerate(zip(moves, nudged_moves, strict=True))
+        )
+        point = nudged(self.means[0][:, None], design, nudged_design)
+        effects, _ = self.effects.link.effects(point, points, weights)
+        return (effects - self.effects_at(rows)[0]) / _NUDGE, np.empty(0)
+
+
+# Averages of the marginal effects over rows, and the error that comes of which rows those are.
+
+
+class RowFunction(Protocol):
+    """What is summed over some rows. It must pickle."""
+
+    def __call__(self, rows: Rows, weights: Array) -> tuple[Array, Array]:
+        """Return features (p, n) that are wanted by cell, and any other weighted sums."""
+
+
+@dataclass(frozen=True)
+class _Summand:
+    """Sums a function's features as those of any sample are, and its "other" sums beside them."""
+
+    function: RowFunction
+
+    def __call__(self, rows: Rows, tally: Tally) -> Iterator[tuple[Hashable, Moments]]:
+        of_features = FeatureSummand(FeatureMap([]))
+        for start in range(0, rows.size, _CHUNK_ROWS):
+            chunk = rows.take(slice(start, start + _CHUNK_ROWS))
+            weights = np.ones(chunk.size) if chunk.weights is None else chunk.weights
+            with np.errstate(all="ignore"):
+                features, totals = self.function(chunk, weights)
+                sums = of_features.sums(chunk, features.T)
+            yield from sums.items()
+            yield "other", Moments({}, np.ones(1), totals[None])
+
+
+@dataclass(frozen=True)
+class Averages:
+    """One group's sample of a function's features, and the means of its other sums."""
+
+    sample: TwoPhaseSample
+    means: Array
+
+
+@dataclass(frozen=True)
+class Averager:
+    """The rows over which effects are averaged: all, or without a `reading` the labeled ones."""
+
+    labeled: Mapping[Key, Rows]
+    designs: Mapping[Key, SamplingDesign]
+    reading: Reading | None
+
+    def __call__(self, functions: Mapping[Key, RowFunction]) -> dict[Key, Averages]:
+        """Average each group's function."""
+        others: list[dict[Hashable, Moments]] = [{} for _ in functions]
+        if self.reading is not None:
+            summands = list(map(_Summand, functions.values()))
+            summed = self.reading.aggregate([[key] for key in functions], summands)
+            others = summed.by_summand(len(summands))
+        pairs = zip(functions.items(), others, strict=True)
+        return {key: self._group(key, function, sums) for (key, function), sums in pairs}
+
+    def _group(self, key: Key, function: RowFunction, sums: Mapping[Hashable, Moments]) -> Averages:
+        design = self.designs[key]
+        if self.reading is None:  # the labeled rows stand for all, by their chances of a label
+            design = replace(design, weights=design.fit_weights)
+        with np.errstate(all="ignore"):
+            features, totals = function(self.labeled[key], design.weights)
+        labeled = features.T, np.zeros((1, len(features))), design
+        if self.reading is None or not sums:
+            return Averages(TwoPhaseSample.of_sums(*labeled), totals / design.weights.sum())
+        sample = self.reading.sample(*labeled, sums)
+        of_others = sums["other"].total.sum(axis=0)
+        if sample.ideal:
+            return Averages(sample, of_others / sample.others.total[0, 0])
+        return Averages(sample, (totals + of_others) / sample.total_weight[0])
+
+
+@dataclass(frozen=True)
+class EffectInfluence:
+    """The influence on effects: the coefficients' through the Jacobian, and that of the average.
+
+    Attributes
+    ----------
+    sample, labeled, loadings
+        The average's rows and terms. A term is a row's share times its effect less their mean.
+    coefficients, jacobian
+        The influence on the k coefficients, and the J effects' derivatives (J, k).
+    over_labels
+        Whether the average is over the labeled rows, so that it varies with the labeling.
+    remainders : (G, J), optional
+        What the first-order terms miss of the change without each cluster. They go with the
+        `clustering` (C,) that gives each cell's cluster.
+    """
+
+    sample: TwoPhaseSample
+    labeled: Array
+    loadings: Array
+    coefficients: InfluenceFunction
+    jacobian: Array
+    over_labels: bool
+    remainders: Array | None = None
+    clustering: Array | None = None
+
+    @classmethod
+    def of(
+        cls,
+        coefficients: InfluenceFunction,
+        jacobian: Array,
+        sample: TwoPhaseSample,
+        over_labels: bool,
+    ) -> EffectInfluence:
+        """Return it, given the `sample` of the J features that are averaged."""
+        loadings = sample.centred(np.eye(len(jacobian))) / sample.total_weight
+        labeled = sample.design.weights[:, None] * sample.evaluate(loadings)
+        return cls(sample, labeled, loadings, coefficients, jacobian, over_labels)
+
+    def __call__(self, design: SamplingDesign, cov_type: CovType) -> Influence:
+        total, labeling = (
+            each.mapped(self.jacobian) for each in self.coefficients(design, cov_type)
+        )
+        sample = self.sample.under(replace(design, weights=self.sample.design.weights))
+        average = sample.terms(self.labeled, self.loadings)
+        if cov_type.clustered and not sample.ideal:  # a cluster's leverage is its share
+            inflation = cov_type.inflation(sample.cluster_shares())[:, None]
+            average = replace(
+                average,
+                labeled=average.labeled * inflation[design.clusters],
+                cell_sums=average.cell_sums * inflation[design.cluster_of(average.cells)],
+            )
+        cells = [total.cells, average.cells]
+        cell_sums = [total.cell_sums, average.cell_sums]
+        if self.remainders is not None and cov_type.is_jackknife:
+            assert design.cells is not None and self.clustering is not None
+            if np.array_equal(self.clustering, design.cells.clusterings[0]):
+                cells.append(np.unique(self.clustering, return_index=True)[1])
+                cell_sums.append(self.remainders)
+        total = replace(
+            total,
+            labeled=total.labeled + average.labeled,
+            products=total.products + average.products,
+            cells=np.concatenate(cells),
+            cell_sums=np.vstack(cell_sums),
+        )
+        if self.over_labels:
+            labeling = replace(labeling, labeled=labeling.labeled + self.labeled)
+        return Influence(total, labeling)
+
+    def with_remainders(
+        self, effects: Callable[[Array, Array], tuple[Array, Array]]
+    ) -> EffectInfluence:
+        """Allow for the effects' curvature, where a large cluster moves the coefficients far.
+
+        `effects(fall, weights)` gives the effects (J,) and their Jacobian over the labeled rows, at
+        coefficients lowered by `fall`. Those rows stand for all in this second-order term.
+        """
+        design = self.coefficients.sample.design.one_way_designs()[0]
+        if not design.ways:
+            return self
+        assert design.cells is not None and design.clusters is not None
+        weights = design.fit_weights
+        shares = np.bincount(design.clusters, weights) / weights.sum()
+        if shares.max() <= _LARGE_CLUSTER:
+            return self
+        terms, _ = self.coefficients(design, jackknife_type(clustered=True))
+        clustering = design.cells.clusterings[0]
+        count = clustering.max() + 1
+        falls = group_sums(design.clusters, terms.labeled, count)
+        falls += group_sums(clustering[terms.cells], terms.cell_sums, count)
+        no_fall = np.zeros(falls.shape[1])
+        _, jacobian = effects(no_fall, weights)
+        remainders = np.zeros((count, len(jacobian)))
+        for cluster in np.flatnonzero(shares > _LARGE_CLUSTER / 5):
+            others = weights * (design.clusters != cluster)
+            change = effects(no_fall, others)[0] - effects(falls[cluster], others)[0]
+            remainders[cluster] = np.nan_to_num(change - jacobian @ falls[cluster])
+        return replace(self, remainders=remainders, clustering=clustering)
+
+    def without_average(self) -> EffectInfluence:
+        """Return the influence that the effects would have if the rows were held fixed."""
+        labeled = np.zeros_like(self.labeled)
+        loadings = np.zeros_like(self.loadings)
+        return replace(self, labeled=labeled, loadings=loadings, remainders=None)

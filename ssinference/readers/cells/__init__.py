@@ -1,1 +1,0 @@
-"""The cells of text files and sheets to numbers, dates, booleans and text."""

@@ -1,1 +1,0 @@
-"""Stata, SPSS and SAS files, with their value labels and missing codes."""

@@ -1,1 +1,0 @@
-"""Delimited text and JSON Lines, in any compression and encoding."""

@@ -1,1 +1,0 @@
-"""One fit of one model to arrays, which have a row for each column of the table."""

@@ -1,1 +1,0 @@
-"""What results do with a regression once it is fitted."""

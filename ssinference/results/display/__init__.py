@@ -1,1 +1,0 @@
-"""Results as summaries, tables and plots."""

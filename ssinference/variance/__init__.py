@@ -1,0 +1,1 @@
+"""Covariance types, influence functions and the sandwich."""
