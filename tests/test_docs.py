@@ -71,7 +71,7 @@ def fixed_words(node):
 
 def warnings_and_notes():
     for path in Path(ssinference.__file__).parent.rglob("*.py"):
-        has_checks = "checks" in path.parent.name + path.stem or path.stem == "prevalence"
+        has_checks = path.parent.name == "diagnostics" or path.stem == "report"
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "warn":
                 yield fixed_words(node.args[0])

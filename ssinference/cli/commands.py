@@ -11,6 +11,7 @@ from typing import Any, NoReturn
 from ssinference import __version__
 from ssinference.cli import flags
 from ssinference.cli.flags import Flag
+from ssinference.support import BOOTSTRAP, OWN_OPTIONS, reason_against
 
 _TRUST = "Formulas and expressions are run as Python code. Take them only from someone you trust."
 
@@ -144,18 +145,22 @@ def _add_command(subparsers: Any, command: Command) -> None:
     for section in command.sections:
         group = parser.add_argument_group(section.title) if section.title else parser
         for flag in section.flags:
-            if flag.only is None or command.name in flag.only:
-                group.add_argument(*flag.spellings, **_settings(flag, command.name))
+            owners = OWN_OPTIONS.get(flag.name) if section is flags.MODEL else None
+            if owners is None or command.model in owners:
+                group.add_argument(*flag.spellings, **_settings(flag, command.model))
 
 
-def _settings(flag: Flag, command: str) -> dict[str, Any]:
-    """Return the keywords of `add_argument`, with what the command refuses hidden from its help."""
+def _settings(flag: Flag, model: str | None) -> dict[str, Any]:
+    """Return the keywords of `add_argument`, with what the model refuses hidden from its help."""
     settings = dict(flag.settings)
-    if command in flag.refused_by:
+    if model and all(reason_against(model, [each]) for each in flag.features or [f"{flag.name}="]):
         settings["help"] = argparse.SUPPRESS
-    if flag.choices_for:
-        hidden = [choice for choice, names in flag.choices_for.items() if command not in names]
-        offered = [choice for choice in settings["choices"] if choice not in hidden]
+    if flag.name == "interval":
+        refused = {
+            "bootstrap": model is None or reason_against(model, [BOOTSTRAP]),
+            "wilson": model not in (None, "SSMean"),
+        }
+        offered = [choice for choice in settings["choices"] if not refused.get(choice)]
         settings["metavar"] = "{" + ",".join(offered) + "}"
     return settings
 

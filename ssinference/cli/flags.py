@@ -11,18 +11,17 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from ssinference.support import BOOTSTRAP
+
 
 class Flag:
     """A flag or a positional argument. Other keywords are those of argparse's `add_argument`.
 
     Parameters
     ----------
-    only
-        The commands that have the flag, if not all those that have its section.
-    refused_by
-        Commands whose help hides the flag. They still parse it, so that the error can say why.
-    choices_for
-        The choices that only some commands offer in their help, each with those commands.
+    features
+        Its names in the table of support, if not its own. A model with a reason against them all
+        has the flag hidden from its help, but still parses it, so that the error can say why.
     lists_columns
         Whether the value may list several columns, with commas between them.
     """
@@ -30,16 +29,12 @@ class Flag:
     def __init__(
         self,
         *spellings: str,
-        only: Collection[str] | None = None,
-        refused_by: Collection[str] = (),
-        choices_for: Mapping[str, Collection[str]] | None = None,
+        features: Collection[str] = (),
         lists_columns: bool = False,
         **settings: Any,
     ) -> None:
         self.spellings = spellings
-        self.only = only
-        self.refused_by = refused_by
-        self.choices_for = choices_for
+        self.features = features
         self.lists_columns = lists_columns
         self.settings = settings
 
@@ -87,9 +82,6 @@ def number_or_column(text: str) -> float | str:
         return text
 
 
-_MEANS = ["mean", "ate"]
-_REGRESSIONS = ["ols", "glm", "iv"]
-_NOT_MEANS = [*_REGRESSIONS, "quantile", "prevalence"]
 _SIDES = ["two-sided", "larger", "smaller"]
 
 _ALPHA = Flag(
@@ -124,20 +116,17 @@ MODEL = Section(
     [
         Flag(
             "--treatment",
-            only=["ate"],
             required=True,
             metavar="COLUMN",
             help="each labeled row's arm",
         ),
         Flag(
             "--control",
-            only=["ate"],
             metavar="ARM",
             help="the arm to compare with (default: the first)",
         ),
         Flag(
             "--blocks",
-            only=["ate"],
             lists_columns=True,
             action="append",
             metavar="COLUMN",
@@ -145,36 +134,30 @@ MODEL = Section(
         ),
         Flag(
             "--predicted",
-            only=["ate", *_REGRESSIONS],
             action="append",
             metavar="COLUMN=GUESS",
             help="a costly column and a machine's guess at it; may be repeated",
         ),
         Flag(
             "--auxiliary",
-            only=_REGRESSIONS,
             metavar="TERMS",
             help="terms that predict the response",
         ),
         Flag(
             "--absorb",
-            only=["ols", "iv"],
             lists_columns=True,
             action="append",
             metavar="COLUMN",
             help="a column whose levels get fixed effects; may be repeated",
         ),
-        Flag("--family", only=["glm"], required=True, help="binomial, poisson, gaussian or gamma"),
-        Flag("--offset", only=["glm"], metavar="EXPRESSION", help="added to the linear predictor"),
+        Flag("--family", required=True, help="binomial, poisson, gaussian or gamma"),
         Flag(
             "--exposure",
-            only=["glm"],
             metavar="EXPRESSION",
             help="its log is added to the linear predictor",
         ),
         Flag(
             "--q",
-            only=["quantile"],
             type=levels,
             action="extend",
             help="levels, such as 0.25,0.5 (default: 0.5)",
@@ -194,19 +177,17 @@ MODEL = Section(
         Flag("--population", metavar="FILE", help="rows whose covariate means count as known"),
         Flag(
             "--pool",
-            only=["mean"],
             choices=["slopes", "shrink"],
             help="let groups with few labels share a model",
         ),
         Flag(
             "--group-means",
-            only=[*_MEANS, "prevalence"],
+            features=["population_means="],
             metavar="FILE",
             help="known means, with a row for each group of --by",
         ),
         Flag(
             "--population-means",
-            only=[*_MEANS, "prevalence"],
             type=column_mean,
             nargs="+",
             action="extend",
@@ -215,22 +196,19 @@ MODEL = Section(
         ),
         Flag(
             "--learner",
-            only=_MEANS,
             choices=["boosting", "forest", "lasso", "ridge"],
             help="cross-fit a predictor",
         ),
         Flag(
             "--folds",
-            only=_MEANS,
             type=int,
             metavar="K",
             help="the learner's number of folds (default: 5)",
         ),
         Flag(
             "--offset",
-            only=[*_MEANS, "quantile"],
             metavar="EXPRESSION",
-            help="a column or expression whose slope is 1",
+            help="a column or expression whose slope is fixed at 1",
         ),
         Flag(
             "--series",
@@ -240,7 +218,6 @@ MODEL = Section(
         ),
         Flag(
             "--penalty",
-            refused_by=["prevalence"],
             choices=["auto"],
             help="shrink the working regression, so that extra terms cost little",
         ),
@@ -284,27 +261,25 @@ INFERENCE = Section(
         Flag("--use-t", action=BooleanOptionalAction, help="use the t distribution, or the normal"),
         Flag(
             "--truncate",
-            refused_by=_NOT_MEANS,
             action="store_true",
             help="bound an extreme estimate",
         ),
         Flag(
             "--population-size",
-            refused_by=["ate", "prevalence"],
             type=number_or_column,
             metavar="P|COLUMN",
             help="the size of the finite population, or a column with the size of each stratum",
         ),
         Flag(
             "--reps",
-            refused_by=_NOT_MEANS,
+            features=[BOOTSTRAP],
             type=int,
             metavar="B",
             help="the number of bootstrap resamples (default: 999)",
         ),
         Flag(
             "--seed",
-            refused_by=_NOT_MEANS,
+            features=[BOOTSTRAP, "learner="],
             type=int,
             help="the seed of the bootstrap and the learner (default: 0)",
         ),
@@ -348,7 +323,6 @@ OUTPUT = Section(
         Flag(
             "--interval",
             choices=["wald", "guarded", "sequential", "bootstrap", "wilson"],
-            choices_for={"bootstrap": _MEANS, "wilson": ["mean", "show"]},
             help="the kind of interval (default: wald, or guarded for prevalence)",
         ),
         Flag(

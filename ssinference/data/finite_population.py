@@ -121,11 +121,6 @@ def read_population_size(
     """Return the population's number of units, and each stratum's if those are given."""
     if given is None:
         return None, None
-    if len(columns.clusters) > 1:
-        raise DataError(
-            "population_size= cannot be used with two-way clusters, as neither way was drawn from "
-            "a list. Leave it out: the interval then errs on the wide side."
-        )
     if isinstance(given, str) and given in tables.with_column(given).labeled.columns:
         given = _from_column(given, tables, columns.strata)
     if not isinstance(given, Mapping | pd.Series):

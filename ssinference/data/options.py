@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import inspect
 import numbers
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,13 +14,6 @@ from ssinference.formula.learner import Learner
 from ssinference.formula.portable import Portable
 
 Key = tuple[Any, ...]  # a group's values of the columns in `by`
-
-OPTION_NAMES = (
-    *("data", "subset", "pool"),
-    *("population_means", "population", "by", "thin_groups", "series", "offset", "learner"),
-    *("folds", "seed", "weights", "label_prob", "label_strata", "key", "missing"),
-    *("penalty", "chunk_size", "progress"),
-)
 
 
 @dataclass(frozen=True)
@@ -48,16 +40,20 @@ class Options:
 
     @classmethod
     def read(cls, keywords: Mapping[str, Any]) -> Options:
-        """Build the options from keyword arguments, refusing any that is unknown."""
-        require_options(keywords)
+        """Build the options from keyword arguments that the table of support has let through."""
         given = dict(keywords)
         for name, least in (("folds", 2), ("seed", 0), ("chunk_size", 1)):
             value = given.get(name)
             if value is not None and not _is_count(value, least):
                 raise DataError(f"{name} must be a whole number, {least} or more, not {value!r}.")
         has_means = given.get("population_means") is not None
-        if has_means:
-            _refuse_with_known_means(given)
+        by_group = isinstance(given.get("population_means"), pd.DataFrame)
+        if has_means and not by_group and given.get("by") is not None:
+            raise DataError(
+                "by= cannot be used with population_means=, which gives one mean for each of the "
+                "formula's columns and no more. Pass the population's rows alone, as population=, "
+                "or the means as a table with a row for each group."
+            )
         has_population = given.pop("population", None) is not None
         given["learner"] = _read_learner(
             given.get("learner"), given.pop("folds", None), given.pop("seed", None)
@@ -92,20 +88,10 @@ class Options:
         for name in ("weights", "label_prob"):
             if not isinstance(getattr(self, name), str | None):
                 raise DataError(f"{name} must name a column. Put the values in the table.")
-        if self.penalty is not None:
-            self._check_penalty()
-
-    def _check_penalty(self) -> None:
-        if not isinstance(self.penalty, str) or self.penalty != "auto":
+        if not isinstance(self.penalty, str | None) or self.penalty not in (None, "auto"):
             raise DataError(
                 f'penalty must be "auto" or None, not {self.penalty!r}. The labels choose its size.'
             )
-        if self.pool:
-            reason = "with pool=, whose variances are those of least squares. Leave one of them out"
-            refuse_options(vars(self), reason, "penalty")
-        if self.learner is not None:
-            reason = "with learner=, which already fits many columns in its own way. Keep one"
-            refuse_options(vars(self), reason, "penalty")
 
     @property
     def columns(self) -> list[str]:
@@ -138,16 +124,6 @@ class Options:
         return group + ("" if arm is None else f" in the arm {listing([arm])}")
 
 
-def _refuse_with_known_means(given: Mapping[str, Any]) -> None:
-    reason = (
-        "with population_means=, which gives one mean for each of the formula's columns "
-        "and no more. Pass the population's rows alone, as population="
-    )
-    refuse_options(given, reason, "population", "series", "learner", "label_strata")
-    if not isinstance(given["population_means"], pd.DataFrame):
-        refuse_options(given, f"{reason}, or the means as a table with a row for each group", "by")
-
-
 def _read_learner(estimator: Any, folds: int | None, seed: int | None) -> Learner | None:
     if estimator is not None:
         return Learner(Portable("the learner", estimator), folds or 5, seed or 0)
@@ -173,37 +149,6 @@ def _column_names(option: str, given: Any) -> tuple[str, ...]:
             f"{option} must name a column, or list several. Put the values in the table."
         )
     return tuple(dict.fromkeys(names))
-
-
-def require_options(
-    given: Mapping[str, Any],
-    builder: Callable[..., Any] | None = None,
-    refused: Mapping[str, str] | None = None,
-) -> None:
-    """Refuse the options that a model has a reason against, and those that it does not know.
-
-    The model's own options are the keywords of its `builder`.
-    """
-    refused = refused or {}
-    for name, reason in refused.items():
-        refuse_options(given, reason, name)
-    unknown = [name for name in given if name not in OPTION_NAMES]
-    if not unknown:
-        return
-    parameters = inspect.signature(builder).parameters.values() if builder else []
-    own = [each.name for each in parameters if each.kind is each.KEYWORD_ONLY]
-    shared = [name for name in OPTION_NAMES if name != "pool" and name not in refused]
-    advice = f"The options are {', '.join(dict.fromkeys([*own, *shared]))}."
-    if unknown[0] == "predicted":
-        advice = 'Here a prediction is a covariate: put it on the right, as in "y ~ guess".'
-    raise TypeError(f"Unknown option {unknown[0]!r}. {advice}")
-
-
-def refuse_options(given: Mapping[str, Any], reason: str, *names: str) -> None:
-    """Raise if any of the named options is given."""
-    for name in names:
-        if given.get(name) is not None:
-            raise DataError(f"{name}= cannot be used {reason}.")
 
 
 def suffix(key: Sequence[Any]) -> str:

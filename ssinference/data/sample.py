@@ -109,6 +109,11 @@ class TwoPhaseSample:
         return self.design.groups
 
     @property
+    def clusters(self) -> Array | None:
+        """Each labeled row's cluster in the first dimension."""
+        return self.design.clusters
+
+    @property
     def width(self) -> int:
         """The number of features."""
         return int(self.shift.shape[1])
@@ -181,6 +186,12 @@ class TwoPhaseSample:
         values = self.evaluate(loadings)
         values *= np.sqrt(self.shares)[:, None]
         return self.groups.cross_sums(values, values) + others / self.total_weight[:, None, None]
+
+    def covariance(self, columns: Array) -> Array | None:
+        """Return one group's covariance of some features, or None if only their means are known."""
+        if self.others.gram is None:
+            return None
+        return np.asarray(self.second_moment(self.centred(np.eye(self.width)[:, columns]))[0])
 
     def terms(self, labeled: Array, loadings: Array) -> InfluenceTerms:
         """Return the terms that are `labeled` (n, k), and w z @ loadings on the other rows."""

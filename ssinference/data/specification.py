@@ -14,6 +14,7 @@ from ssinference.formula.parser import Parser
 from ssinference.formula.terms import Expression, Terms, columns_of
 from ssinference.io.columns import ColumnType, as_term
 from ssinference.io.rows import suggestion
+from ssinference.support import features_of
 
 Scope = Mapping[str, Any]  # the caller's names, which a formula may use
 
@@ -107,6 +108,21 @@ class Specification:
                 f"{model} takes a numeric response, and {self.responses[0].code!r} is a set of "
                 "classes. Use SSMean for their shares, or I(column == value) for one class."
             )
+
+    @property
+    def features(self) -> list[str]:
+        """The options on which the support of `fit` and of the results depends."""
+        options = self.options
+        return features_of(
+            {
+                "pool": options.pool,
+                "weights": options.weights,
+                "label_prob": options.label_prob,
+                "label_strata": options.label_strata or None,
+                "blocks": self.blocks or None,
+                "predicted": self.stand_ins or None,
+            }
+        )
 
     @property
     def costly(self) -> tuple[str, ...]:

@@ -1,12 +1,6 @@
-"""The sampling design: how rows were drawn and labeled, and so how their terms add to a variance.
+"""The sampling design: how rows were drawn and labeled, and the degrees of freedom that leaves.
 
-A unit is what was drawn: a cluster, or a row if there are no clusters. With U the sum of a unit's
-influence terms, the covariance is the sum of U U'. With strata it is, as in R's survey package,
-
-    the sum over strata h of (1 - f_h) n_h / (n_h - 1) times the sum of (U - mean U)(U - mean U)'
-
-where the stratum has n_h units, labeled or not and of every group, and f_h is its sampling
-fraction, or 0 in an infinite population.
+A unit is what was drawn: a cluster, or a row if there are no clusters.
 
 The blocks of an experiment, within which its arms were assigned: a part of the sampling design.
 
@@ -19,7 +13,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -29,20 +23,9 @@ from ssinference.arrays.grouping import Grouping, numbered, ratio
 from ssinference.arrays.matrices import (
     Matrix,
     block_diagonal,
-    column_sums,
-    compact,
-    dense,
-    gram,
-    group_sums,
-    rescaled,
-    scaled_columns,
     scaled_rows,
-    sums_of_parts,
 )
 from ssinference.arrays.moments import Moments
-from ssinference.variance.cov_types import CovType, bessel_factor
-
-_MOST_DENSE_TERMS = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -183,13 +166,6 @@ class InfluenceTerms:
             cell_sums=self.cell_sums @ jacobian.T,
             unseen=self.unseen @ jacobian.T,
         )
-
-
-class Sandwich(NamedTuple):
-    """A covariance (K, K), and the terms U of the labeled units behind it, a row for each."""
-
-    matrix: Matrix
-    unit_terms: Matrix
 
 
 @dataclass(frozen=True)
@@ -388,6 +364,27 @@ class SamplingDesign:
         """Each labeled row's chance of being drawn, which is 0 in an infinite population."""
         return np.zeros(self.nobs) if self.fractions is None else self.fractions.rows
 
+    @cached_property
+    def labeled_clusters(self) -> tuple[Array, Array]:
+        """The codes of the clusters that have labels, and each labeled row's place among those."""
+        clusters = np.asarray(self.clusters)
+        places, examples = numbered(clusters)
+        return clusters[examples], places
+
+    def df(self, df_resid: Array | int, strata_df: Array) -> Array:
+        """Return each group's design degrees of freedom (G,).
+
+        They are its labeled clusters less one, or without clusters its fit's `df_resid`. Strata or
+        blocks take more.
+        """
+        df_resid = np.broadcast_to(df_resid, self.group_count)
+        unstratified = self.unit_counts - 1 if self.ways else df_resid
+        if self.blocks is None:
+            return np.maximum(unstratified - strata_df, np.minimum(unstratified, 1))
+        if self.ways:  # without clusters, df_resid allows for the blocks already
+            return np.maximum(np.minimum(unstratified, self.blocks.df), 1)
+        return np.asarray(unstratified)
+
     def strata_df(self, others: Moments | None) -> Array:
         """Return each group's labeled degrees of freedom that centring within strata takes.
 
@@ -419,98 +416,10 @@ class SamplingDesign:
         """Return (1 - f_h) n_h / (n_h - 1) for each stratum. A lone unit has no such factor."""
         assert self.cells is not None
         sizes = self.cells.stratum_sizes
-        factors = np.where(sizes > 1, bessel_factor(np.maximum(sizes, 2)), 1)
+        factors = np.maximum(sizes, 1) / np.maximum(sizes - 1, 1)
         if self.fractions is None:
             return factors
         return np.asarray(factors * (1 - self.fractions.strata))
-
-    def covariance(
-        self, terms: InfluenceTerms, cov_type: CovType, unit_counts: Array | None = None
-    ) -> Sandwich:
-        """Add up influence terms over the units of the first way of clustering.
-
-        The terms' residuals must be adjusted already. Where estimates rest on different groups,
-        `unit_counts` (K,) gives each one's number of labeled clusters.
-        """
-        if len(terms.unseen_rows):
-            unseen = scaled_rows(terms.unseen, np.sqrt(1 - self.draw_chances[terms.unseen_rows]))
-            terms = replace(terms, products=terms.products + unseen.T @ unseen)
-        units, labeled = self._unit_terms(terms)
-        if self.stratified:
-            matrix, units = self._within_strata(units, terms)
-        else:
-            units = self._without_replacement(units)
-            matrix = compact(gram(units) + terms.products)
-        if labeled is not None:
-            units = units[labeled]
-        if not cov_type.clustered:
-            return Sandwich(matrix, units)
-        if unit_counts is None:
-            unit_counts = np.full(matrix.shape[0], self.unit_count)
-        factors = cov_type.cluster_factor(unit_counts) * np.ones(len(unit_counts))
-        if self.stratified:  # each stratum's own n / (n - 1) has taken the place of G / (G - 1)
-            factors = factors / bessel_factor(unit_counts)
-        roots = np.sqrt(factors)
-        return Sandwich(rescaled(matrix, roots), scaled_columns(units, roots))
-
-    def variances(self, labeled: Matrix) -> Array:
-        """Return the diagonal of HC0 for the terms (n, K) of labeled rows, ignoring any strata."""
-        units, _ = self._unit_terms(InfluenceTerms.of_labels(labeled))
-        units = self._without_replacement(units)
-        return column_sums(units * units if isinstance(units, np.ndarray) else units.power(2))
-
-    def _unit_terms(self, terms: InfluenceTerms) -> tuple[Matrix, Array | None]:
-        """Return U of every cluster and the labeled ones' codes, or u of each labeled row."""
-        if self.cells is None or self.clusters is None:
-            return terms.labeled, None
-        labeled, places = self._labeled_clusters
-        if not len(terms.cells) and not self.stratified:  # the other clusters add nothing
-            return sums_of_parts([(places, terms.labeled)], len(labeled)), None
-        count = len(self.cells.cluster_strata)
-        parts = [(self.clusters, terms.labeled), (self.cluster_of(terms.cells), terms.cell_sums)]
-        return sums_of_parts(parts, count), labeled
-
-    @cached_property
-    def _labeled_clusters(self) -> tuple[Array, Array]:
-        """The codes of the clusters that have labels, and each labeled row's place among those."""
-        clusters = np.asarray(self.clusters)
-        places, examples = numbered(clusters)
-        return clusters[examples], places
-
-    def _without_replacement(self, units: Matrix) -> Matrix:
-        """Multiply each unit's term by the root of its chance of not being drawn."""
-        if self.fractions is None:
-            return units
-        if self.ways:
-            return units * np.sqrt(1 - self.fractions.strata[0])
-        return scaled_rows(units, np.sqrt(1 - self.fractions.rows))
-
-    def _within_strata(self, units: Matrix, terms: InfluenceTerms) -> tuple[Array, Matrix]:
-        """Return the stratified covariance, and the units' terms less their strata's means."""
-        cells = self.cells
-        assert cells is not None and cells.strata is not None
-        sizes = cells.stratum_sizes
-        strata = cells.cluster_strata if self.ways else self.strata
-        totals = dense(group_sums(strata, units, len(sizes)))
-        if len(terms.cells) and not self.ways:
-            totals += dense(group_sums(cells.strata[terms.cells], terms.cell_sums, len(sizes)))
-        means = totals / np.where(sizes > 1, sizes, np.inf)[:, None]  # a lone unit is not centred
-        factors = self.stratum_factors()
-        squares = dense(scaled_rows(units, factors[strata]).T @ units)
-        matrix = dense(terms.products) + squares - (totals.T * factors) @ means
-        centred = _less_means(units, strata, means)
-        if self.fractions is not None:
-            centred = scaled_rows(centred, np.sqrt(1 - self.fractions.strata[strata]))
-        return matrix, centred
-
-
-def _less_means(units: Matrix, strata: Array, means: Array) -> Matrix:
-    """Centre the terms for their third moments; a huge sparse matrix keeps its zeros."""
-    if isinstance(units, np.ndarray) or np.prod(units.shape) <= _MOST_DENSE_TERMS:
-        return np.asarray(dense(units) - means[strata])
-    entries = sparse.coo_array(units)
-    values = entries.data - means[strata[entries.row], entries.col]
-    return sparse.csr_array((values, (entries.row, entries.col)), units.shape)
 
 
 @dataclass(frozen=True)

@@ -9,31 +9,28 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 from ssinference.data.labeled import Batch
-from ssinference.data.options import Options
 from ssinference.data.specification import Specification
 from ssinference.diagnostics import balance, designs, intervals, rows, working_regression
-from ssinference.diagnostics import rows as sheets
 from ssinference.diagnostics.working_regression import require_rows
-from ssinference.estimators.fit import Estimand, Fit, FitOptions
+from ssinference.estimators.fit import Estimand, Fit
 from ssinference.inference.balance import Balance
 
-__all__ = ["Checks", "Findings", "refuse_arguments", "refuse_estimand", "require_rows"]
+__all__ = ["Checks", "Findings", "refuse_estimand", "require_rows"]
 
-Check = Callable[[Any], Iterator[str]]  # of a Fit, or of the kind of Fit that its model makes
+Check = Callable[[Fit], Iterator[str]]
 
 
 @dataclass(frozen=True)
 class Checks:
     """Some checks, by when they run and what they do."""
 
-    argument_refusals: tuple[Callable[[Options, FitOptions], None], ...] = ()
     refusals: tuple[Callable[[Fit], None], ...] = ()
     warnings: tuple[Check, ...] = ()
     notes: tuple[Check, ...] = ()
     inapplicable: tuple[Check, ...] = ()  # shared warnings and notes that are not about this model
+    balance_test: Callable[[Fit], Balance | None] | None = balance.balance_test
 
 
 ESTIMAND_REFUSALS = (
@@ -43,16 +40,15 @@ ESTIMAND_REFUSALS = (
 )
 # A model's own checks come between those on the rows and those on the intervals.
 ON_THE_ROWS = Checks(
-    argument_refusals=(designs.require_robust_errors,),
     refusals=(designs.require_two_clusters_each_way,),
     warnings=(
         rows.dropped_rows,
         rows.unmatched_gaps,
         rows.partly_labeled,
-        sheets.blank_labels,
-        sheets.changed_cells,
-        sheets.unused_chances,
-        sheets.duplicate_labels,
+        rows.blank_labels,
+        rows.changed_cells,
+        rows.unused_chances,
+        rows.duplicate_labels,
         rows.repeated_labels,
         rows.groups_left_out,
         designs.implausible_label_prob,
@@ -71,7 +67,7 @@ ON_THE_ROWS = Checks(
     ),
     notes=(
         working_regression.exact_fit,
-        sheets.lost_chances,
+        rows.lost_chances,
         designs.small_population,
     ),
 )
@@ -98,18 +94,11 @@ def refuse_estimand(specification: Specification, batch: Batch, estimand: Estima
             refusal(specification, batch, estimand.features, regression)
 
 
-def refuse_arguments(options: Options, arguments: FitOptions, own: Checks) -> None:
-    """Refuse arguments of `fit` that have no valid method under the model's options."""
-    for checks in (ON_THE_ROWS, own, ON_THE_INTERVALS):
-        for refusal in checks.argument_refusals:
-            refusal(options, arguments)
-
-
 class Findings:
     """What the checks say of a fit. The notes wait until asked for, as some are slow."""
 
     def __init__(self, fit: Fit, own: Checks) -> None:
-        self._inapplicable = own.inapplicable
+        self._own = own
         self._fit = fit
         self._checks = [ON_THE_ROWS, own, ON_THE_INTERVALS]
         if fit.arguments.interval == "wald":
@@ -121,7 +110,7 @@ class Findings:
         self.warnings = self._run(warnings)
 
     def _run(self, checks: list[Check]) -> list[str]:
-        applicable = [check for check in checks if check not in self._inapplicable]
+        applicable = [check for check in checks if check not in self._own.inapplicable]
         return [message for check in applicable for message in check(self._fit)]
 
     @cached_property
@@ -130,10 +119,7 @@ class Findings:
         notes = self._run([check for checks in self._checks for check in checks.notes])
         return [*self.warnings, *notes]
 
-    @property
+    @cached_property
     def balance(self) -> Balance | None:
-        """The balance test of the covariates, unless that of the strata or the weights fails."""
-        failed = None
-        if balance.imbalance not in self._inapplicable:
-            failed = balance.design_imbalance(self._fit)
-        return self._fit.balance if failed is None else failed.test
+        """The balance test, if the model has one."""
+        return None if self._own.balance_test is None else self._own.balance_test(self._fit)

@@ -57,6 +57,12 @@ def imbalance(fit: Fit) -> Iterator[str]:
         )
 
 
+def balance_test(fit: Fit) -> Balance | None:
+    """Return the balance test of the covariates, unless that of the strata or the weights fails."""
+    failed = design_imbalance(fit)
+    return fit.balance if failed is None else failed.test
+
+
 def design_imbalance(fit: Fit) -> Imbalance | None:
     """Test the strata and then the weights, and return the first that fails."""
     strata = fit.arguments.strata

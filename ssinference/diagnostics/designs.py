@@ -13,24 +13,14 @@ import numpy as np
 
 from ssinference.arrays import Array
 from ssinference.arrays.grouping import Grouping, row_dots
-from ssinference.data.options import Options
 from ssinference.errors import DataError, listing
-from ssinference.estimators.fit import Fit, FitOptions, WorkingFit
+from ssinference.estimators.fit import Fit, WorkingFit
 from ssinference.fitting.working_regression import WorkingRegression
 
 _IGNORED_VARIANCE = 0.15  # of that reported; more takes a point and a half off the coverage
 _SMALL = 5  # times the labeled rows
 _RATHER_SMALL = 100
 _ROUNDING = 0.02  # published shares need not sum to 1 exactly
-
-
-def require_robust_errors(options: Options, arguments: FitOptions) -> None:
-    """Refuse the paper's covariance where rows count unequally."""
-    if not arguments.cov_type.sandwich and options.weighted:
-        raise DataError(
-            'cov_type="nonrobust" assumes that labeled rows count equally, so it cannot be '
-            'used with weights=, label_prob= or label_strata=. Use "HC3".'
-        )
 
 
 def require_two_clusters_each_way(fit: Fit) -> None:

@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import cast
 
 import numpy as np
 
-from ssinference.data.options import Options
-from ssinference.design.columns import ways_of
 from ssinference.diagnostics import Checks
 from ssinference.diagnostics.designs import is_indicator
 from ssinference.diagnostics.intervals import names_of
-from ssinference.errors import DataError, counted, listing
-from ssinference.estimators.fit import Fit, FitOptions
-from ssinference.estimators.small_areas.pooling import PooledFit
+from ssinference.errors import counted, listing
+from ssinference.estimators.fit import Fit
+from ssinference.estimators.small_areas.pooling import PooledMeans
 
 _LABELS_PER_COEFFICIENT = 5
 _ROUNDING = 1e-9
@@ -36,9 +35,13 @@ def thin_groups(fit: Fit) -> Iterator[str]:
         )
 
 
-def shrunken_intervals(fit: PooledFit) -> Iterator[str]:
+def _pooled(fit: Fit) -> PooledMeans:
+    return cast(PooledMeans, fit.batches[0].estimand)
+
+
+def shrunken_intervals(fit: Fit) -> Iterator[str]:
     """Say what the intervals of shrunken estimates mean."""
-    if fit.shrunk is not None:
+    if fit.options.pool == "shrink":
         yield (
             "The estimates are shrunk towards a line through the groups' means. Their intervals "
             "hold on average over the groups, and not for each: an unusual group's misses more "
@@ -46,7 +49,7 @@ def shrunken_intervals(fit: PooledFit) -> Iterator[str]:
         )
 
 
-def model_based_estimates(fit: PooledFit) -> Iterator[str]:
+def model_based_estimates(fit: Fit) -> Iterator[str]:
     """Name the shrunken estimates whose groups have no label."""
     without_labels = fit.inference.estimates.nobs == 0
     if without_labels.any():
@@ -57,11 +60,12 @@ def model_based_estimates(fit: PooledFit) -> Iterator[str]:
         )
 
 
-def unlearned_covariates(fit: PooledFit) -> Iterator[str]:
+def unlearned_covariates(fit: Fit) -> Iterator[str]:
     """Report covariates that differ only among the groups with no label."""
-    if fit.shrunk is None or not len(fit.shrunk.unlearned):
+    pooled = _pooled(fit)
+    if pooled.shrunk is None or not len(pooled.shrunk.unlearned):
         return
-    names = listing(fit.feature_names[column] for column in fit.shrunk.unlearned)
+    names = listing(pooled.features.map.names[column] for column in pooled.shrunk.unlearned)
     yield (
         f"Over the groups with labels, {names} is constant or repeats other columns, but not over "
         "those with none, so their estimates and intervals cannot allow for it. Label rows in a "
@@ -69,11 +73,11 @@ def unlearned_covariates(fit: PooledFit) -> Iterator[str]:
     )
 
 
-def far_means(fit: PooledFit) -> Iterator[str]:
+def far_means(fit: Fit) -> Iterator[str]:
     """Report known means of pooled groups that the labeled rows of all groups belie."""
     if fit.options.population_means is None:
         return
-    for column, name in enumerate(fit.feature_names):
+    for column, name in enumerate(_pooled(fit).features.map.names):
         fault = _fault_in_means(fit, column)
         if fault is not None:
             yield (
@@ -82,16 +86,16 @@ def far_means(fit: PooledFit) -> Iterator[str]:
             )
 
 
-def _fault_in_means(fit: PooledFit, column: int) -> str | None:
+def _fault_in_means(fit: Fit, column: int) -> str | None:
     """Say what is wrong with the groups' known means of one feature, if anything is."""
-    sample = fit.rows.sample
+    (sample,) = fit.samples
     codes = sample.groups.codes
     deviations = sample.features[:, column]
     values = sample.shift[codes, column] + deviations
     given = (sample.shift + sample.mean)[:, column]
     low = values.min()
     high = values.max()
-    (binary,) = is_indicator(values, fit.within.rows.groups)
+    (binary,) = is_indicator(values, _pooled(fit).features.groups)
     if binary:
         outside = (given < -_ROUNDING) | (given > 1 + _ROUNDING)
     else:
@@ -99,35 +103,22 @@ def _fault_in_means(fit: PooledFit, column: int) -> str | None:
         outside = (reach > 0) & ((given < low - reach) | (given > high + reach))
     if outside.any():
         place = outside.argmax()
-        group = fit.options.group_name(fit.rows.keys[place])
+        group = fit.options.group_name(fit.batches[0].labeled.keys[place])
         return (
             f"the mean {given[place]:g} for {group}, but on the labeled rows of all groups it runs "
             f"from {low:g} to {high:g}"
         )
 
     gap = np.average(sample.mean[codes, column], weights=sample.groups.weights)
-    spread = np.sqrt(deviations @ deviations / fit.direct.df_within)
+    spread = np.sqrt(deviations @ deviations / _pooled(fit).direct.df_within)
     plausible_gap = max(2, 10 / np.sqrt(len(codes))) * spread
     if not binary and 0 < plausible_gap < abs(gap):
         return f"means that differ from those of the labeled rows by {gap:g} on average"
     return None
 
 
-def require_plain_design_to_pool(options: Options, arguments: FitOptions) -> None:
-    """Refuse arguments of `fit` for which pooled estimates have no method."""
-    is_given = {
-        "truncate": arguments.truncate,
-        "population_size": arguments.population_size is not None,
-        "two-way clusters": len(ways_of(arguments.groups)) > 1,
-    }
-    refused = [name for name in is_given if is_given[name]]
-    if refused:
-        raise DataError(f"pool= cannot be used with {refused[0]}. Leave one of them out.")
-
-
 FITTED_APART = Checks(notes=(thin_groups,))
 POOLED = Checks(
-    argument_refusals=(require_plain_design_to_pool,),
     warnings=(far_means,),
     notes=(shrunken_intervals, model_based_estimates, unlearned_covariates),
 )

@@ -22,6 +22,7 @@ from ssinference.arrays import Array
 from ssinference.arrays.grouping import Grouping
 from ssinference.errors import counted, listing
 from ssinference.estimators.fit import Fit, WorkingFit
+from ssinference.estimators.small_areas.pooling import PooledMeans
 from ssinference.fitting.least_squares import EXACT_FIT
 from ssinference.inference.guarded import Guard
 
@@ -43,7 +44,7 @@ def _of(fit: Fit, which: Array) -> str:
 
 def much_longer_guarded(fit: Fit) -> Iterator[str]:
     """Report intervals that the guarded one exceeds by half or more."""
-    ratio = fit.guarded_ratio()
+    ratio = _guarded_ratio(fit)
     longer = (ratio >= MUCH_LONGER) & ~rests_on_too_few(fit)  # that message names the cause
     varying = (each.groups.varies(each.responses).all() for _, each in fit.regressions())
     if longer.any() and not all(varying):
@@ -56,6 +57,21 @@ def much_longer_guarded(fit: Fit) -> Iterator[str]:
             f"{by}. That happens with few labels, a skewed or rare response, or a prediction that "
             'agrees with nearly every label. Use conf_int(method="guarded").'
         )
+
+
+def _guarded_ratio(fit: Fit) -> Array:
+    """Return each guarded interval's length over the default's, as evidence against that.
+
+    Under pooling, what only the chance spread of a group's few labels adds is left out.
+    """
+    ratio = fit.inference.guarded_ratio()
+    pooled = fit.batches[0].estimand
+    if isinstance(pooled, PooledMeans):
+        errors = fit.inference.estimates.bse
+        robust = fit.inference.require_guard().robust.bse
+        by_chance = pooled.direct.may_share_variance() & (errors > 0) & (errors < robust)
+        ratio[by_chance] *= errors[by_chance] / robust[by_chance]
+    return ratio
 
 
 def truncated_estimate(fit: Fit) -> Iterator[str]:
@@ -92,7 +108,8 @@ def understated_error(fit: Fit) -> Iterator[str]:
     if fit.arguments.cov_type.sandwich or fit.options.pool or not isinstance(guard, Guard):
         return
     ratio = guard.robust.bse / np.where(estimates.bse > 0, estimates.bse, np.inf)
-    ratio[estimates.bse < 1e-7 * fit.supervised.estimates.bse] = 1  # an exact fit's rounding
+    labels_only = (fit.supervised or fit.inference).estimates
+    ratio[estimates.bse < 1e-7 * labels_only.bse] = 1  # an exact fit's rounding
     far_above = ratio > 1.1 + 1.5 / np.sqrt(estimates.nobs)  # beyond the ratio's own noise
     if far_above.any():
         yield (

@@ -6,41 +6,19 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ssinference.data.options import Options
-from ssinference.diagnostics import Checks, intervals, working_regression
+from ssinference.diagnostics import Checks, working_regression
 from ssinference.diagnostics.intervals import names_of
-from ssinference.errors import DataError, counted, listing
-from ssinference.estimators.fit import Fit, FitOptions
-from ssinference.estimators.statistic.estimator import ResamplingFacts, StatisticFit
+from ssinference.errors import counted, listing
+from ssinference.estimators.fit import Fit
+from ssinference.estimators.statistic.estimator import resampling_facts
 from ssinference.estimators.statistic.replicates import describe_failures
 
 _BY_CHANCE = 1e-3
 
 
-def _facts(fit: Fit) -> ResamplingFacts:
-    assert isinstance(fit, StatisticFit)
-    return fit.facts
-
-
-def require_bootstrap(options: Options, arguments: FitOptions) -> None:
-    """Refuse covariances and designs for which there is no bootstrap here."""
-    cov_type = arguments.cov_type
-    if not (cov_type.is_jackknife or cov_type.clustered):
-        raise DataError(
-            f'cov_type="{cov_type.name}" cannot be used with SSStatistic, whose covariance is the '
-            'bootstrap\'s. Leave it out, or with clusters use "cluster" or "CR3".'
-        )
-    simple = arguments.groups is None and arguments.strata is None and not options.weighted
-    if arguments.population_size is not None and not simple:
-        raise DataError(
-            "population_size= cannot be used with SSStatistic and weights, chances, clusters or "
-            "strata. Leave it out: the interval then errs on the wide side."
-        )
-
-
 def failed_resamples(fit: Fit) -> Iterator[str]:
     """Count the resamples on which the function failed, in the group that has most."""
-    facts = _facts(fit)
+    facts = resampling_facts(fit)
     counts = [reasons.total() for reasons in facts.failures]
     if not any(counts):
         return
@@ -58,7 +36,7 @@ def failed_resamples(fit: Fit) -> Iterator[str]:
 
 def constant_values(fit: Fit) -> Iterator[str]:
     """Report values that no resample moved."""
-    constant = _facts(fit).constant
+    constant = resampling_facts(fit).constant
     if fit.arguments.interval == "guarded":  # its floor allows for errors that the labels missed
         constant = constant & (fit.inference.require_guard().floor.diagonal() == 0)
     if constant.any():
@@ -71,7 +49,7 @@ def constant_values(fit: Fit) -> Iterator[str]:
 
 def one_sided_values(fit: Fit) -> Iterator[str]:
     """Report values that resamples moved one way only."""
-    facts = _facts(fit)
+    facts = resampling_facts(fit)
     one_sided = facts.one_sided & ~facts.constant
     if one_sided.any():
         yield (
@@ -99,7 +77,7 @@ def unseen_guesses(fit: Fit) -> Iterator[str]:
 
 def warnings_on_resamples(fit: Fit) -> Iterator[str]:
     """Pass on the function's commonest warning."""
-    counts = _facts(fit).warnings
+    counts = resampling_facts(fit).warnings
     if counts:
         yield (
             f"On the resamples the function gave {counted(counts.total(), 'warning')}, most often "
@@ -117,7 +95,6 @@ def useless_stand_ins(fit: Fit) -> Iterator[str]:
 
 
 CHECKS = Checks(
-    argument_refusals=(require_bootstrap,),
     warnings=(unseen_guesses, failed_resamples, constant_values, one_sided_values),
     notes=(warnings_on_resamples, useless_stand_ins),
     # These are about the engine's regression on the stand-ins, which gives no estimate here.
@@ -127,6 +104,5 @@ CHECKS = Checks(
         working_regression.broken_aliases,
         working_regression.exact_fit,
         working_regression.rich_formula,
-        intervals.skewed_residuals,
     ),
 )

@@ -302,7 +302,7 @@ def gains_nothing(fit: Fit) -> bool:
     if fit.options.label_strata:  # the labels alone already have the gain from the strata
         return False
     adjusted = fit.inference.estimates.bse**2
-    plain = fit.supervised.estimates.bse**2
+    plain = (fit.supervised or fit.inference).estimates.bse ** 2
     return bool(plain.any() and (plain < LEAST_GAIN * adjusted)[plain > 0].all())
 
 

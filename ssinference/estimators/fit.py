@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol, cast, runtime_checkable
 
@@ -17,6 +17,7 @@ from ssinference.data.options import Key, Options, suffix
 from ssinference.data.reading import Omissions, Reading, Sampled
 from ssinference.data.sample import TwoPhaseSample
 from ssinference.data.specification import Specification
+from ssinference.design.columns import ways_of
 from ssinference.design.sampling_design import SamplingDesign, SamplingFractions
 from ssinference.errors import DataError, listing
 from ssinference.estimators.greg import truncated
@@ -26,6 +27,7 @@ from ssinference.inference.balance import Balance, Comparison, balance
 from ssinference.inference.estimate import Adjustment, Estimate
 from ssinference.inference.infer import Inference, infer
 from ssinference.io.rows import Tally
+from ssinference.support import features_of
 from ssinference.variance.cov_types import COV_TYPES, CovType
 
 
@@ -38,6 +40,21 @@ class BatchFit:
     sample: TwoPhaseSample  # of the first pass, whose features are the estimand's
     estimates: Estimate
     events: Tally  # among its other rows, such as levels that no labeled row has
+    pooled: WorkingFit | None = None  # the one regression, if its groups share it
+
+    @property
+    def working(self) -> WorkingFit:
+        """Its working regressions."""
+        estimand = self.estimand
+        return self.pooled or WorkingFit(
+            self.labeled,
+            estimand.features,
+            estimand.regressions,
+            estimand.details,
+            self.sample,
+            self.events,
+            self.estimates.adjustments,
+        )
 
 
 @dataclass(frozen=True)
@@ -89,19 +106,6 @@ class Flagged(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Overview:
-    """The counts in a summary's header, and the lines on the working regressions."""
-
-    nobs: int
-    clusters: int | None
-    df_resid: int
-    df_resid_supervised: int
-    regressors: int
-    rsquared: list[float]
-    details: list[str]
-
-
-@dataclass(frozen=True)
 class Fit:
     """A model's fit. It holds the labeled rows and the others' sums, but no table."""
 
@@ -110,10 +114,6 @@ class Fit:
     labeled: LabeledRows
     batches: Sequence[BatchFit]
     omissions: Omissions
-
-    def parts(self) -> dict[str, Any]:
-        """Return the fields, from which a model builds a fit of its own kind."""
-        return {each.name: getattr(self, each.name) for each in fields(Fit)}
 
     @property
     def options(self) -> Options:
@@ -138,7 +138,8 @@ class Fit:
     @property
     def labels_only(self) -> bool:
         """Whether there is nothing to adjust by, so that the fit is the labels-only one."""
-        return not self.nobs_unlabeled and len(self.working_fits[0].regressions) == 1
+        has_arms = len(self.working_fits[0].regressions) > 1
+        return not (self.nobs_unlabeled or has_arms or self.options.pool == "shrink")
 
     @cached_property
     def design(self) -> SamplingDesign:
@@ -148,18 +149,7 @@ class Fit:
     @cached_property
     def working_fits(self) -> list[WorkingFit]:
         """The working regressions of each batch."""
-        return [
-            WorkingFit(
-                batch.labeled,
-                batch.estimand.features,
-                batch.estimand.regressions,
-                batch.estimand.details,
-                batch.sample,
-                batch.events,
-                batch.estimates.adjustments,
-            )
-            for batch in self.batches
-        ]
+        return [batch.working for batch in self.batches]
 
     def regressions(self) -> list[tuple[WorkingFit, WorkingRegression]]:
         """List every working regression, with its rows."""
@@ -185,35 +175,16 @@ class Fit:
                 reported = regression.without_features() if self.labels_only else regression
                 yield reported.groups, reported.fit.residuals
 
-    def guarded_ratio(self) -> Array:
-        """Return each guarded interval's length over the default's, as evidence against that."""
-        return self.inference.guarded_ratio()
-
-    def overview(self) -> Overview:
-        """Count what the summary's header states."""
-        df_resid, df_resid_supervised = self.df_resid()
-        rsquared = [
-            np.hstack([regression.rsquared for regression in working.regressions]).ravel()
-            for working in self.working_fits
-        ]
-        return Overview(
-            self.design.nobs,
-            self.design.unit_count if self.design.ways else None,
-            df_resid,
-            df_resid_supervised,
-            max(int(each.fit.kept.sum(axis=1).max()) for _, each in self.regressions()),
-            _shown_rsquared(np.concatenate(rsquared)),
-            _details(self.working_fits),
-        )
-
     def df_resid(self) -> tuple[int, int]:
         """Return the whole fit's degrees of freedom, and those of the labels-only one."""
-        return _df_resid(self.estimates, self.design), _df_resid(self.baseline, self.design)
+        baseline = self.baseline or self.estimates
+        return _df_resid(self.estimates, self.design), _df_resid(baseline, self.design)
 
     @cached_property
     def baseline(self) -> list[Estimate]:
-        """Each batch's labels-only estimates."""
-        return [batch.estimand.labels_only(batch.sample) for batch in self.batches]
+        """Each batch's labels-only estimates, or none if the labels alone estimate nothing."""
+        estimates = [batch.estimand.labels_only(batch.sample) for batch in self.batches]
+        return [estimate for estimate in estimates if estimate is not None]
 
     @cached_property
     def estimates(self) -> list[Estimate]:
@@ -237,9 +208,10 @@ class Fit:
             return None
         return sampling_fractions(self.samples, how.population_size, how.stratum_sizes)
 
-    def _infer(
+    def infer(
         self, estimates: list[Estimate], fractions: list[SamplingFractions] | None
     ) -> Inference:
+        """Return the inference on an estimate for each batch, with the fit's covariance type."""
         how = self.arguments
         suffixes = [list(map(suffix, batch.labeled.keys)) for batch in self.batches]
         return infer(estimates, suffixes, how.cov_type, bool(how.use_t), fractions)
@@ -247,14 +219,14 @@ class Fit:
     @cached_property
     def inference(self) -> Inference:
         """The estimates of every group, with their joint covariance."""
-        return self._infer(self.estimates, self.fractions)
+        return self.infer(self.estimates, self.fractions)
 
     @cached_property
-    def supervised(self) -> Inference:
+    def supervised(self) -> Inference | None:
         """The same from the labels alone."""
         if self.labels_only:
             return self.inference
-        return self._infer(self.baseline, self.supervised_fractions)
+        return self.infer(self.baseline, self.supervised_fractions) if self.baseline else None
 
     @property
     def supervised_fractions(self) -> list[SamplingFractions] | None:
@@ -269,7 +241,7 @@ class Fit:
         naive = [batch.estimates.naive for batch in self.batches if batch.estimates.naive]
         if self.labels_only or not naive or len(naive) < len(self.batches):
             return None
-        return self._infer(naive, self.fractions)
+        return self.infer(naive, self.fractions)
 
     @cached_property
     def balance(self) -> Balance | None:
@@ -285,34 +257,15 @@ class Fit:
         return balance(comparisons)
 
 
-def _shown_rsquared(values: Array) -> list[float]:
-    """Return the values of R-squared that exist, with rounding error shown as 0."""
-    values = values[np.isfinite(values)]
-    return list(np.where(np.abs(values) < 1e-12, 0.0, values).tolist())
-
-
 def _df_resid(parts: Sequence[Estimate], design: SamplingDesign) -> int:
+    if parts[0].labels.borrowed is not None:
+        return parts[0].labels.borrowed.df_resid
     total = int(sum(part.df.sum() for part in parts))
     if not design.ways:
         return total
     if parts[0].sample.design.blocks is not None:
         return min(design.unit_count - 1, total)
     return max(design.unit_count - 1 - int(max(part.sample.strata_df.max() for part in parts)), 1)
-
-
-def _details(fits: Sequence[WorkingFit]) -> list[str]:
-    """Say once what holds for every regression, and the rest with the rows it holds for."""
-    first, *others = (lines for fit in fits for by_group in fit.details for lines in by_group)
-    shared = [line for line in first if all(line in lines for lines in others)]
-    particular = [
-        f"Rows{fit.place(group, regression)}. {line}"
-        for fit in fits
-        for group, by_arm in enumerate(zip(*fit.details, strict=True))
-        for regression, lines in zip(fit.regressions, by_arm, strict=True)
-        for line in lines
-        if line not in shared
-    ]
-    return [*shared, *particular]
 
 
 # The arguments of `fit`, each checked once.
@@ -342,6 +295,25 @@ class FitOptions:
     population_size: float | None  # in rows, or in clusters if there are any
     interval: str = "wald"
     stratum_sizes: Mapping[Any, float] | None = None  # the population's, if they are given
+    # The model and everything that it uses, as the table of support names them.
+    model: str = ""
+    features: tuple[str, ...] = ()
+
+    @property
+    def given(self) -> list[str]:
+        """These arguments, as the table of support names them."""
+        options = {
+            "cov_type": self.cov_type.name,
+            "truncate": bool(self.truncate),
+            "population_size": self.population_size,
+        }
+        dimensions = len(ways_of(self.groups))
+        design = {
+            "clusters": dimensions > 0,
+            "two-way clusters": dimensions > 1,
+            "strata": self.strata is not None,
+        }
+        return [*features_of(options), *(name for name in design if design[name])]
 
     def __post_init__(self) -> None:
         self._require_design_for_cov_type()
@@ -357,8 +329,6 @@ class FitOptions:
 
     def _require_design_for_cov_type(self) -> None:
         cov_type = self.cov_type
-        if not cov_type.sandwich and self.strata is not None:
-            raise DataError('cov_type="nonrobust" does not allow for strata. Use "HC0" or "HC3".')
         if cov_type.clustered and self.groups is None:
             raise DataError(f'cov_type="{cov_type.name}" needs cov_kwds={{"groups": column}}.')
         # R's survey package has clusters within strata, and no correction for leverage.
@@ -399,8 +369,8 @@ class Estimand(Pass, Protocol):
     regressions: list[WorkingRegression]
     details: list[list[list[str]]]
 
-    def labels_only(self, sample: TwoPhaseSample) -> Estimate:
-        """Return the same estimates from the labeled rows alone."""
+    def labels_only(self, sample: TwoPhaseSample) -> Estimate | None:
+        """Return the same estimates from the labeled rows alone, if those can give them."""
 
 
 @runtime_checkable

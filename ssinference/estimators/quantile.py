@@ -26,7 +26,7 @@ q - z sigma and q + z sigma, where sigma is the standard error of F where it equ
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -48,7 +48,7 @@ from ssinference.formula.covariates import Derived
 from ssinference.inference.estimate import Adjustment, Estimate, LabelSummary
 from ssinference.inference.transforms import Linearization
 from ssinference.variance.cov_types import jackknife_type
-from ssinference.variance.influence import EVERY_ESTIMATE, InfluenceFunction, ResidualTerm
+from ssinference.variance.influence import EVERY_ESTIMATE, ResidualTerm
 
 NEARBY = 3  # thresholds from which each quantile's variance is judged
 _THRESHOLDS_AT_ONCE = 20_000
@@ -136,7 +136,7 @@ class Quantiles:
         attribution = self._attribution(sample, thresholds.inversion, adjustments)
         return replace(
             estimates,
-            influence=self._influence(thresholds, estimates.influence),
+            influence=self._influence(thresholds, estimates),
             adjustments=adjustments,
             transform=replace(thresholds.inversion, attribution=attribution),
             labels=_continuous(estimates.labels),
@@ -160,7 +160,7 @@ class Quantiles:
         inversion = Inversion(self.names, function, self._levels, places, no_attribution)
         return _Thresholds(controls, regressions, inversion)
 
-    def _influence(self, thresholds: _Thresholds, influence: InfluenceFunction) -> MeanInfluence:
+    def _influence(self, thresholds: _Thresholds, estimates: Estimate) -> MeanInfluence:
         """Give a labeled row's own term s (1{y <= t} - F) the correction of a sample mean's."""
         sample = thresholds.sample
         indicators = np.hstack([regression.responses for regression in thresholds.regressions])
@@ -172,7 +172,7 @@ class Quantiles:
         own_term = ResidualTerm(
             EVERY_ROW, EVERY_ESTIMATE, deviations, hat, np.zeros_like(shares), -shares
         )
-        assert isinstance(influence, MeanInfluence)
+        influence = cast(MeanInfluence, estimates.influence)
         linear = influence.linear
         labeled = linear.labeled - shares * deviations
         terms = [*linear.residual_terms, own_term]

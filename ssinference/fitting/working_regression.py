@@ -5,19 +5,29 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from ssinference.arrays import Array
 from ssinference.arrays.grouping import Grouping
 from ssinference.arrays.matrices import mix
-from ssinference.data.sample import TwoPhaseSample
 from ssinference.fitting.hat import Hat
 from ssinference.fitting.least_squares import LinearFit, fit_linear, left_out_residuals
 from ssinference.fitting.ridge import Penalty, Ridge
 
 EVERY_ROW = slice(None)
+
+
+class AllRows(Protocol):
+    """What a penalty needs to know of a sample of one group."""
+
+    @property
+    def clusters(self) -> Array | None:
+        """Each labeled row's cluster."""
+
+    def covariance(self, columns: Array) -> Array | None:
+        """Return that of some features over all rows, or None if only their means are known."""
 
 
 @dataclass(frozen=True)
@@ -110,15 +120,12 @@ class WorkingRegression:
             self.responses, self.rows, self.columns[:0], fit.kept, None, [fit], arm=self.arm
         )
 
-    def finished(self, sample: TwoPhaseSample) -> WorkingRegression:
+    def finished(self, sample: AllRows) -> WorkingRegression:
         """Return the fit once all rows' moments are known. Only a penalty has a use for them."""
         if self.ridge is None:
             return self
-        covariance = None
-        if sample.others.gram is not None:
-            loadings = sample.centred(np.eye(sample.width)[:, self.columns])
-            (covariance,) = sample.second_moment(loadings)
-        clusters = sample.design.clusters
+        covariance = sample.covariance(self.columns)
+        clusters = sample.clusters
         clusters = None if clusters is None else clusters[self.rows]
         return replace(self, fits=self.ridge.averaged(covariance, clusters))
 

@@ -26,8 +26,9 @@ from ssinference.arrays import Array
 from ssinference.arrays.grouping import Grouping, numbered, ratio, row_dots
 from ssinference.arrays.matrices import Matrix, dense
 from ssinference.data.sample import TwoPhaseSample
-from ssinference.design.sampling_design import InfluenceTerms, SamplingDesign, Sandwich
+from ssinference.design.sampling_design import InfluenceTerms, SamplingDesign
 from ssinference.variance.cov_types import HC0
+from ssinference.variance.meat import Sandwich, hc0_variances, meat
 
 _MOST_DECOMPOSED = 100  # gaps
 _ROUNDING = 1e-10  # of the largest eigenvalue of a correlation matrix
@@ -202,7 +203,7 @@ def _across_clusters(gaps: list[_Gaps]) -> Balance:
 def _sandwich(gaps: list[_Gaps]) -> Sandwich:
     design = SamplingDesign.joined([gap.sample.design for gap in gaps])
     terms = [gap.sample.terms(*gap.influence(centred=True)) for gap in gaps]
-    return design.covariance(InfluenceTerms.joined(terms), HC0)
+    return meat(design, InfluenceTerms.joined(terms), HC0)
 
 
 def _quadratic_form_by_blocks(gap: Array, matrix: Matrix) -> Balance:
@@ -248,7 +249,7 @@ def means_and_variances(values: Array, design: SamplingDesign) -> tuple[Array, A
     groups = design.groups
     means = groups.weighted_mean(values)
     terms = groups.shares[:, None] * (values - groups.by_row(means))
-    variances = design.variances(groups.spread(terms)).reshape(means.shape)
+    variances = hc0_variances(design, groups.spread(terms)).reshape(means.shape)
     counts = design.unit_counts[:, None]
     return means, variances * counts / np.maximum(counts - 1, 1)
 

@@ -7,18 +7,23 @@ K = G k estimates come group after group.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from ssinference.arrays import Array
-from ssinference.arrays.matrices import Matrix
+from ssinference.arrays.grouping import ratio
+from ssinference.arrays.matrices import Matrix, block_diagonal, rescaled, scaled_rows
 from ssinference.data.sample import TwoPhaseSample
+from ssinference.design.sampling_design import SamplingDesign
+from ssinference.inference.bounds import FiellerBounds
 from ssinference.inference.estimates import Proportions
 from ssinference.inference.transforms import Transform
+from ssinference.variance.cov_types import CovType, jackknife_type
 from ssinference.variance.influence import InfluenceFunction
+from ssinference.variance.sandwich import Covariance, sandwich_covariance
 
 
 @dataclass(frozen=True)
@@ -42,6 +47,40 @@ class ModelVariance:
 
 
 @dataclass(frozen=True)
+class OwnCovariance:
+    """The covariance of an estimator with no influence function: a bootstrap's, or a model's.
+
+    `chosen` is that of the fit's covariance type, and `robust` the jackknife's. Both cover all
+    the estimates of a fit, which share them.
+    """
+
+    sample: TwoPhaseSample
+    chosen: Covariance
+    robust: Covariance
+
+
+@dataclass(frozen=True)
+class Borrowed:
+    """What a small-area model says in the design's place, as its groups borrow strength.
+
+    Attributes
+    ----------
+    df, df_resid : (G,), int
+        The degrees of freedom of each group, and of the whole fit.
+    effective_df, one_error : (K,)
+        Those of the guarded interval, and the size of one unseen error.
+    shrunken
+        Whether the covariance is a mean squared error, on average over the groups.
+    """
+
+    df: Array
+    df_resid: int
+    effective_df: Array
+    one_error: Array
+    shrunken: bool = False
+
+
+@dataclass(frozen=True)
 class LabelSummary:
     """What intervals need to know of the labels.
 
@@ -58,6 +97,10 @@ class LabelSummary:
         That is |a| for a 0/1 response, and 0 for a continuous one.
     proportions
         What Wilson's interval needs, if the estimates are means.
+    most_df : (K,), optional
+        A limit on the effective degrees of freedom that the g-weights do not show.
+    borrowed
+        For pooled groups, what takes the place of the degrees of freedom and the unseen errors.
     """
 
     df_resid: int | Array
@@ -66,6 +109,16 @@ class LabelSummary:
     weights: Array
     error_effects: Array
     proportions: Proportions | None = None
+    most_df: Array | float = np.inf
+    borrowed: Borrowed | None = None
+
+    @classmethod
+    def of_one_arm(
+        cls, sample: TwoPhaseSample, df_resid: int, weights: Array, error_effects: Array
+    ) -> LabelSummary:
+        """Return the summary of estimates that each rest on all their group's labels."""
+        arms = np.zeros(weights.shape[1], int)
+        return cls(df_resid, arms, sample.groups.sizes[:, None], weights, error_effects)
 
 
 class Adjustment(NamedTuple):
@@ -112,34 +165,104 @@ class Estimate:
         For each of the k estimates, the columns that moved it.
     naive
         The fit that takes a machine's labels for true ones, to be shown beside this one.
+    guarded_bounds : (K,), optional
+        Fieller's intervals, where those are the guarded ones.
     """
 
     names: list[str]
     params: Array
-    influence: InfluenceFunction
+    influence: InfluenceFunction | OwnCovariance
     model_variance: ModelVariance
     labels: LabelSummary
     transform: Transform | None = None
     adjustments: Sequence[Adjustment] = ()
     naive: Estimate | None = None
+    guarded_bounds: Sequence[FiellerBounds] = ()
 
     @property
     def sample(self) -> TwoPhaseSample:
         """The rows behind the estimates."""
         return self.influence.sample
 
+    @classmethod
+    def with_own_covariance(
+        cls, names: list[str], params: Array, own: OwnCovariance, labels: LabelSummary
+    ) -> Estimate:
+        """Return estimates whose covariance is no sandwich."""
+        return cls(
+            names, params, own, ModelVariance(own.chosen.from_labels, own.chosen.total), labels
+        )
+
     @cached_property
     def df(self) -> Array:
-        """Each group's clusters less one, or else its arms' n - k. Strata or blocks take more."""
-        design = self.sample.design
-        df_resid = np.broadcast_to(self.labels.df_resid, design.group_count)
-        unstratified = design.unit_counts - 1 if design.ways else df_resid
-        if design.blocks is None:
-            return np.maximum(unstratified - self.sample.strata_df, np.minimum(unstratified, 1))
-        if design.ways:  # without clusters, df_resid allows for the blocks already
-            return np.maximum(np.minimum(unstratified, design.blocks.df), 1)
-        return np.asarray(unstratified)
+        """Each group's degrees of freedom."""
+        if self.labels.borrowed is not None:
+            return self.labels.borrowed.df
+        return self.sample.design.df(self.labels.df_resid, self.sample.strata_df)
 
     def by_estimate(self, values: Array) -> Array:
         """Repeat a value for each group (G,) for each of its estimates: (K,)."""
         return values.repeat(len(self.names))
+
+
+def covariances(
+    estimates: Sequence[Estimate], designs: Sequence[SamplingDesign], cov_type: CovType
+) -> tuple[Covariance, Covariance]:
+    """Return some estimates' joint covariance of one type, and the jackknife's: HC3 or CR3."""
+    own = [each.influence for each in estimates if isinstance(each.influence, OwnCovariance)]
+    if own:
+        return own[0].chosen, own[0].robust
+    jackknife = jackknife_type(designs[0].ways > 0)
+    chosen = covariance(estimates, designs, cov_type)
+    return chosen, chosen if cov_type == jackknife else covariance(estimates, designs, jackknife)
+
+
+def covariance(
+    estimates: Sequence[Estimate], designs: Sequence[SamplingDesign], cov_type: CovType
+) -> Covariance:
+    """Return the joint covariance of estimates with influence functions, each under its design."""
+    if cov_type.sandwich:
+        functions = [cast(InfluenceFunction, each.influence) for each in estimates]
+        joint = sandwich_covariance(functions, designs, cov_type)
+    else:
+        joint = _classical(estimates, designs)
+    return _held_above_floors(joint, estimates, designs)
+
+
+def _classical(estimates: Sequence[Estimate], designs: Sequence[SamplingDesign]) -> Covariance:
+    """Return the paper's covariance V, which for a population of P rows is V - var(y) / P."""
+    blocks = []
+    for estimate, design in zip(estimates, designs, strict=True):
+        model = estimate.model_variance
+        total = model.total
+        if design.fractions is not None:
+            drawn = estimate.by_estimate(design.groups.any_row(design.draw_chances))
+            total = scaled_rows(total, 1 - drawn)
+            if not estimate.sample.ideal:
+                labeled = estimate.by_estimate(design.groups.any_row(estimate.sample.label_chances))
+                total = total + scaled_rows(model.from_labels, drawn * (1 - labeled))
+        blocks.append(total)
+    from_labels = block_diagonal([estimate.model_variance.from_labels for estimate in estimates])
+    return Covariance(block_diagonal(blocks), from_labels, None)
+
+
+def _held_above_floors(
+    joint: Covariance, estimates: Sequence[Estimate], designs: Sequence[SamplingDesign]
+) -> Covariance:
+    """Raise variances to their model-based floors, keeping the correlations."""
+    if all(estimate.model_variance.floor is None for estimate in estimates):
+        return joint
+    floors = np.concatenate(list(map(_floor, estimates, designs)))
+    scale = np.sqrt(np.maximum(ratio(floors, joint.total.diagonal()), 1))
+    total = rescaled(joint.total, scale)
+    return replace(joint, total=total, from_labels=joint.from_labels + (total - joint.total))
+
+
+def _floor(estimate: Estimate, design: SamplingDesign) -> Array:
+    """Return the floors, less what a finite population takes off them."""
+    model = estimate.model_variance
+    if model.floor is None:
+        return np.zeros(len(estimate.params))
+    # With a known population, the labeled rows are those that were drawn.
+    of_draw = model.floor if estimate.sample.ideal else model.floor_of_draw
+    return np.asarray(model.floor - design.draw_chances.mean() * of_draw)

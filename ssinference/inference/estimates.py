@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -57,6 +57,7 @@ class Estimates:
     span: tuple[Array | float, Array | float] = (0.0, 1.0)  # what proportions of 0 and 1 map to
     bounds: Sequence[Bounds] | None = None  # intervals of their own, as quantiles have
     shrunken: bool = False  # then `cov` is a mean squared error, on average over the groups
+    one_way: tuple[Matrix, ...] = ()  # under two-way CR3, covariances that no variance may be below
 
     @cached_property
     def bse(self) -> Array:
@@ -126,16 +127,29 @@ class Estimates:
     def mapped(self, names: list[str], function: Linearization) -> Estimates:
         """Return the estimates of a function with the Jacobian J, whose covariance is J V J'."""
         jacobian = function.jacobian
+        cov = sandwich(jacobian, self.cov)
+        label_cov = sandwich(jacobian, self.label_cov)
+        one_way = tuple(sandwich(jacobian, each) for each in self.one_way)
+        if one_way and function.bounds is None:  # bounds do not come from the variance
+            largest = np.max([each.diagonal() for each in (cov, *one_way)], axis=0)
+            shortfall = diagonal_matrix(largest - cov.diagonal())
+            cov = cov + shortfall
+            label_cov = label_cov + shortfall
         return Estimates(
             names,
             function.values,
-            sandwich(jacobian, self.cov),
-            sandwich(jacobian, self.label_cov),
+            cov,
+            label_cov,
             self.cells.combined(jacobian if function.uses is None else function.uses),
             self.use_t,
             bounds=function.bounds,
             shrunken=self.shrunken,
+            one_way=one_way,
         )
+
+    def largest_variances(self, variances: Callable[[Matrix], Array]) -> Array:
+        """Return the variances of some combinations, given how they follow from a covariance."""
+        return np.asarray(np.max([variances(cov) for cov in (self.cov, *self.one_way)], axis=0))
 
     def combined(self, names: list[str], matrix: Matrix) -> Estimates:
         """Return linear combinations of the estimates."""

@@ -141,8 +141,10 @@ class Guard:
         `weights` is (m, j), and `among` (j,) has the places of the estimates that are combined.
         """
         robust = self.robust
-        variances = _quadratic_forms(weights, self._block(robust.cov, among))
-        squared_floors = _quadratic_forms(weights, self._block(self.floor, among))
+        variances = robust.largest_variances(
+            lambda cov: quadratic_forms(weights, self._block(cov, among))
+        )
+        squared_floors = quadratic_forms(weights, self._block(self.floor, among))
         bse = np.sqrt(variances)
         df = robust.df[among]
         return Pointwise(
@@ -184,7 +186,7 @@ class Guard:
         )
 
 
-def _quadratic_forms(weights: Array, matrix: Array) -> Array:
+def quadratic_forms(weights: Array, matrix: Array) -> Array:
     """Return w' M w for each row w of `weights` (m, j), where M is (j, j)."""
     return np.asarray(np.maximum(np.einsum("ij,ij->i", weights @ matrix, weights), 0))
 

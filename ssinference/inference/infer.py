@@ -9,16 +9,16 @@ import numpy as np
 
 from ssinference.arrays import Array
 from ssinference.arrays.grouping import blocks_matrix
-from ssinference.arrays.matrices import Matrix, block_diagonal, diagonal_matrix, sandwich
+from ssinference.arrays.matrices import block_diagonal, diagonal_matrix
 from ssinference.design.sampling_design import SamplingDesign, SamplingFractions
 from ssinference.errors import DataError, listing
-from ssinference.inference.estimate import Estimate
+from ssinference.inference.estimate import Estimate, covariances
 from ssinference.inference.estimates import Cells, Estimates
 from ssinference.inference.guarded import Guard, MissingGuard, effective_df, unseen_error
 from ssinference.inference.skewness import ThirdMoments
 from ssinference.inference.transforms import Groupwise, Linear, Linearization, Transform
-from ssinference.variance.cov_types import CovType, jackknife_type
-from ssinference.variance.sandwich import Covariance, covariance
+from ssinference.variance.cov_types import CovType
+from ssinference.variance.sandwich import Covariance
 
 
 def infer(
@@ -33,31 +33,34 @@ def infer(
     For each part, `suffixes` has the marks of its groups on their names, and `fractions` its
     probabilities in a finite population.
     """
-    designs = in_population([part.sample.design for part in parts], fractions)
+    designs = _in_population([part.sample.design for part in parts], fractions)
     names = _marked([part.names for part in parts], suffixes)
     params = np.concatenate([part.params for part in parts])
-    chosen = covariance(parts, designs, cov_type)
-    require_finite_estimates(params, chosen)
-    trials = _trials(parts, chosen.total.diagonal())
+    chosen, robust = covariances(parts, designs, cov_type)
+    if not (np.isfinite(params).all() and np.isfinite(chosen.total.diagonal()).all()):
+        raise DataError("The data's values are too large to square. Rescale them.")
     estimates = Estimates(
-        names, params, chosen.total, chosen.from_labels, _cells(parts), use_t, trials
+        names,
+        params,
+        chosen.total,
+        chosen.from_labels,
+        _cells(parts),
+        use_t,
+        trials=_trials(parts, chosen.total.diagonal()),
+        shrunken=any(part.labels.borrowed and part.labels.borrowed.shrunken for part in parts),
+        one_way=chosen.one_way,
     )
-
-    robust_type = jackknife_type(designs[0].ways > 0)
-    robust = chosen if cov_type == robust_type else covariance(parts, designs, robust_type)
-    df, one_error = _limits_of_labels(parts, designs, robust)
-    inference = Inference(estimates, guard_of(estimates, robust, df, one_error))
+    inference = Inference(estimates, _guard(parts, designs, estimates, robust))
 
     transforms = [part.transform for part in parts if part.transform is not None]
     if transforms:
         names = _marked([transform.names for transform in transforms], suffixes)
         counts = [design.group_count for design in designs]
         inference = inference.transformed(Groupwise(names, transforms, _spans(parts), counts))
-        inference = _held_above_one_way(inference, chosen, robust)
     return inference.require_finite()
 
 
-def in_population(
+def _in_population(
     designs: Sequence[SamplingDesign], fractions: Sequence[SamplingFractions] | None
 ) -> Sequence[SamplingDesign]:
     """Give the designs their sampling fractions, if the population is finite."""
@@ -66,24 +69,34 @@ def in_population(
     return [replace(design, fractions=own) for design, own in zip(designs, fractions, strict=True)]
 
 
-def _held_above_one_way(inference: Inference, chosen: Covariance, robust: Covariance) -> Inference:
-    """Give a function of the estimates, such as an effect, the bound that two-way CR3 has."""
-    function = inference.function
-    guard = inference.guard
-    if not robust.one_way or function is None or not isinstance(guard, Guard):
-        return inference
-
-    def held(estimates: Estimates, one_way: Sequence[Matrix]) -> Estimates:
-        variances = estimates.cov.diagonal()
-        bounds = [sandwich(function.jacobian, cov).diagonal() for cov in one_way]
-        shortfall = diagonal_matrix(np.max([variances, *bounds], axis=0) - variances)
-        label_cov = estimates.label_cov + shortfall
-        return replace(estimates, cov=estimates.cov + shortfall, label_cov=label_cov)
-
-    if function.bounds is not None:  # its interval does not come from its variance
-        return inference
-    guard = replace(guard, robust=held(guard.robust, robust.one_way))
-    return replace(inference, estimates=held(inference.estimates, chosen.one_way), guard=guard)
+def _guard(
+    parts: Sequence[Estimate],
+    designs: Sequence[SamplingDesign],
+    estimates: Estimates,
+    robust: Covariance,
+) -> Guard:
+    """Return what the guarded interval needs, given the jackknife's covariance."""
+    df, one_error = _limits_of_labels(parts, designs, robust)
+    bounds = [bounds for part in parts for bounds in part.guarded_bounds]
+    is_proportion = np.full(len(df), bool(bounds))
+    if estimates.trials is not None:
+        is_proportion = ~np.isnan(estimates.trials)
+    return Guard(
+        replace(
+            estimates,
+            cov=robust.total,
+            label_cov=robust.from_labels,
+            cells=Cells(diagonal_matrix(np.ones(len(df))), estimates.nobs, estimates.size, df),
+            use_t=True,
+            trials=None,
+            bounds=bounds or None,
+            shrunken=False,
+            one_way=robust.one_way,
+        ),
+        ThirdMoments(robust.terms),
+        diagonal_matrix(one_error**2),
+        (np.where(is_proportion, 0, -np.inf), np.where(is_proportion, 1, np.inf)),
+    )
 
 
 def _limits_of_labels(
@@ -94,9 +107,15 @@ def _limits_of_labels(
     df = []
     one_error = np.zeros(len(label_variance))
     for part, design, span in zip(parts, designs, _spans(parts), strict=True):
+        labels = part.labels
+        most_df = np.minimum(part.by_estimate(part.df), labels.most_df)
+        if labels.borrowed is not None:
+            df.append(np.minimum(labels.borrowed.effective_df, most_df))
+            one_error[span] = labels.borrowed.one_error
+            continue
         spread = design.groups.spread
-        df.append(effective_df(spread(part.labels.weights), design, part.by_estimate(part.df)))
-        effects = part.labels.error_effects
+        df.append(effective_df(spread(labels.weights), design, most_df))
+        effects = labels.error_effects
         if design.fractions is not None:  # a labeled row cannot be mispredicted
             labeled = design.draw_chances * (1 if part.sample.ideal else part.sample.label_chances)
             effects = effects * (1 - labeled[:, None])
@@ -108,12 +127,6 @@ def _limits_of_labels(
 def _marked(names_by_part: Sequence[list[str]], suffixes: Sequence[Sequence[str]]) -> list[str]:
     pairs = zip(names_by_part, suffixes, strict=True)
     return [name + suffix for names, own in pairs for suffix in own for name in names]
-
-
-def require_finite_estimates(params: Array, joint: Covariance) -> None:
-    """Refuse estimates or variances that overflowed."""
-    if not (np.isfinite(params).all() and np.isfinite(joint.total.diagonal()).all()):
-        raise DataError("The data's values are too large to square. Rescale them.")
 
 
 def _spans(parts: Sequence[Estimate]) -> list[slice]:
@@ -133,8 +146,8 @@ def _cells(parts: Sequence[Estimate]) -> Cells:
         count, arms = arm_sizes.shape
         members.append(blocks_matrix(np.tile(np.eye(arms)[part.labels.arms], (count, 1, 1))))
         nobs.append(arm_sizes.ravel().astype(float))
-        rows_per_label = part.sample.size / part.sample.groups.sizes
-        sizes.append((rows_per_label[:, None] * arm_sizes).ravel())
+        shares = arm_sizes / part.sample.groups.sizes[:, None] if arms > 1 else 1
+        sizes.append((part.sample.size[:, None] * shares).ravel())
         df.append(part.df.repeat(arms).astype(float))
     return Cells(
         block_diagonal(members), np.concatenate(nobs), np.concatenate(sizes), np.concatenate(df)
@@ -148,31 +161,6 @@ def _trials(parts: Sequence[Estimate], variances: Array) -> Array | None:
         if part.labels.proportions is not None
     ]
     return np.concatenate(trials) if trials else None
-
-
-def guard_of(estimates: Estimates, robust: Covariance, df: Array, one_error: Array) -> Guard:
-    """Return what the guarded interval needs.
-
-    `robust` is HC3's or CR3's covariance. `df` and `one_error`, both of shape (K,), are the
-    effective degrees of freedom and the size of one unseen error.
-    """
-    own_cells = Cells(diagonal_matrix(np.ones(len(df))), estimates.nobs, estimates.size, df)
-    is_proportion = np.zeros(len(one_error), bool)
-    if estimates.trials is not None:
-        is_proportion = ~np.isnan(estimates.trials)
-    return Guard(
-        replace(
-            estimates,
-            cov=robust.total,
-            label_cov=robust.from_labels,
-            cells=own_cells,
-            use_t=True,
-            trials=None,
-        ),
-        ThirdMoments(robust.terms),
-        diagonal_matrix(one_error**2),
-        (np.where(is_proportion, 0, -np.inf), np.where(is_proportion, 1, np.inf)),
-    )
 
 
 # Estimates with their guarded interval, and functions of them.

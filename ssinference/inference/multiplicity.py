@@ -122,7 +122,7 @@ class Differences:
         df = self.estimates.reference_df
         return Pointwise(
             params[first] - params[second],
-            np.sqrt(self._variances(self._cov)),
+            np.sqrt(self.estimates.largest_variances(lambda cov: self._variances(dense(cov)))),
             None if df is None else np.minimum(df[first], df[second]),
         )
 

@@ -10,11 +10,9 @@ from typing import Any
 import numpy as np
 
 from ssinference.data.labeled import Batch
-from ssinference.data.options import refuse_options, require_options
 from ssinference.data.reading import Omissions, Reading
 from ssinference.data.specification import Specification, describe_stand_ins, read_predicted
 from ssinference.data.tables import Tables
-from ssinference.design.columns import DesignColumns
 from ssinference.diagnostics.experiments import CHECKS
 from ssinference.diagnostics.working_regression import require_rows
 from ssinference.errors import DataError, counted
@@ -26,14 +24,12 @@ from ssinference.estimators.experiments.arms import (
     with_stand_ins,
 )
 from ssinference.estimators.experiments.effects import Experiment
-from ssinference.estimators.experiments.fit import ExperimentFit, ExperimentOperations
-from ssinference.estimators.fit import BatchFit, Fit, FitOptions
+from ssinference.estimators.fit import BatchFit
 from ssinference.estimators.means import Means
 from ssinference.formula.parser import caller_scope
 from ssinference.formula.terms import columns_of
 from ssinference.io.rows import require_columns
 from ssinference.models.base import Learned, Model
-from ssinference.results.operations import MeanOperations, Operations
 from ssinference.variance.cov_types import COV_TYPES, CovType
 
 
@@ -54,10 +50,6 @@ class SSATE(Model):
     _plain_cov_type = "nonrobust"
     _checks = CHECKS
     _fits_groups_together = True
-    _refused = {
-        "population_size": "as it needs the variance of individual effects, which no experiment "
-        "shows. Leave it out: the interval then errs on the wide side"
-    }
 
     @classmethod
     def from_formula(  # type: ignore[override]
@@ -107,7 +99,11 @@ class SSATE(Model):
         if not isinstance(treatment, str):
             raise DataError("treatment must name a column. Put the arms in the labeled table.")
         block_columns = _read_blocks(blocks)
-        require_options(options, cls.from_formula)
+        own = {
+            "blocks": block_columns or None,
+            "predicted": None if isinstance(predicted, Mapping) and not predicted else predicted,
+        }
+        cls._require_options(options | own)
         tables = Tables.open(labeled, unlabeled, options)
         parser = tables.parser(caller_scope(eval_env))
         stand_ins = read_predicted(predicted, parser)
@@ -122,21 +118,16 @@ class SSATE(Model):
             )
         specification = replace(specification, treatment=treatment, control=control)
         if block_columns:
-            reason = "with blocks=, which needs each block's size. Pass the rows as population="
-            refuse_options(options, reason, "population_means")
             specification = _with_blocks(specification, block_columns)
         if stand_ins:
-            reason = (
-                "with predicted=, as a stand-in counts only in its own row's arm. Give the rows "
-                "as the unlabeled table, with key= if they hold the labeled ones"
-            )
-            refuse_options(options, reason, "population", "population_means")
             specification = with_stand_ins(specification, stand_ins)
         if block_columns or stand_ins:
             tables = tables.rereadable()
-            if len(specification.responses) > 1:
-                reason = "with blocks= or predicted= and several responses. Fit a model for each"
-                refuse_options(options, reason, "penalty")
+            if len(specification.responses) > 1 and tables.options.penalty is not None:
+                raise DataError(
+                    "penalty= cannot be used with blocks= or predicted= and several responses. Fit "
+                    "a model for each."
+                )
         return cls._blank()._build(specification, tables)
 
     def _prepare(self) -> Learned | None:
@@ -175,25 +166,14 @@ class SSATE(Model):
 
     def _cov_type(self, name: str | None, interval: str, groups: Any, strata: Any) -> CovType:
         chosen = super()._cov_type(name, interval, groups, strata)
-        if chosen.sandwich or self._is_plain:
+        if chosen.sandwich or self._is_plain or name is not None:
             return chosen
-        if name is not None:
-            raise DataError(
-                'cov_type="nonrobust" cannot be used with blocks= or predicted=, for which there '
-                'is no classical variance. Use "HC2" or "HC3".'
-            )
         # With blocks alone, HC2 is Neyman's variance.
         return COV_TYPES["HC3" if self._specification.stand_ins else "HC2"]
 
     def _estimate(self, reading: Reading) -> tuple[list[BatchFit], Omissions]:
         reading.adapt_schema = partial(with_arms, self._arms, self._labeled)
         return super()._estimate(reading)
-
-    def _fit(self, tables: Tables, columns: DesignColumns, arguments: FitOptions) -> Fit:
-        return ExperimentFit(**super()._fit(tables, columns, arguments).parts())
-
-    def _operations(self, fit: Fit) -> Operations:
-        return MeanOperations(fit) if self._is_plain else ExperimentOperations(fit)
 
     def _details(self) -> list[str]:
         specification = self._specification

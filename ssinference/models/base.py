@@ -17,7 +17,7 @@ from ssinference.arrays import Array
 from ssinference.data.finite_population import read_population_size
 from ssinference.data.label_strata import label_chances
 from ssinference.data.labeled import Batch, GroupError, LabeledRows, RefusedGroups
-from ssinference.data.options import Key, refuse_options, suffix
+from ssinference.data.options import Key, suffix
 from ssinference.data.reading import GO_ON, Omissions, Reading
 from ssinference.data.specification import Specification
 from ssinference.data.tables import Tables, with_design_columns
@@ -33,10 +33,10 @@ from ssinference.estimators.fit import (
 )
 from ssinference.formula.parser import caller_scope
 from ssinference.results.estimators import Untransformed
-from ssinference.results.operations import Operations
 from ssinference.results.report import Report, report_on
 from ssinference.results.results import SSResults
 from ssinference.results.statsmodels_members import refuse_keywords
+from ssinference.support import MODELS, require_options, require_supported
 from ssinference.variance.cov_types import COV_TYPES, CovType, jackknife_type, read_cov_type
 
 T = TypeVar("T")
@@ -61,8 +61,6 @@ class Model:
     _or_pool: ClassVar[str] = ""  # further advice on a group with too few labels
     _fits_groups_together: ClassVar[bool] = False  # where their features allow it
     _default_groups: str | None = None  # the clusters, where the model itself implies them
-    # Arguments of `fit` that have no valid method on this model, each with the reason.
-    _refused: ClassVar[Mapping[str, str]] = {"truncate": "as only a mean can be truncated"}
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
         raise TypeError(f"Build the model with {type(self).__name__}.from_formula(...).")
@@ -78,9 +76,21 @@ class Model:
         **options: Any,
     ) -> ModelT:
         """Build the model from a formula and tables, with the options of `SSMean.from_formula`."""
+        cls._require_options(options)
         tables = Tables.open(labeled, unlabeled, options)
         parser = tables.parser(caller_scope(eval_env))
         return cls._blank()._build(Specification.parse(formula, parser, tables.options), tables)
+
+    @classmethod
+    def _kind(cls) -> str:
+        """Return the model's name in the table of support, which a user's subclass shares."""
+        return next(
+            (each.__name__ for each in cls.__mro__ if each.__name__ in MODELS), cls.__name__
+        )
+
+    @classmethod
+    def _require_options(cls, options: Mapping[str, Any]) -> None:
+        require_options(cls._kind(), options)
 
     @classmethod
     def _blank(cls: type[ModelT]) -> ModelT:
@@ -109,8 +119,6 @@ class Model:
     def _prepare(self) -> Learned | None:
         """Refuse what no group could use, and learn from the labels before any long pass."""
         options = self._specification.options
-        reason = f"with {type(self).__name__}, as pooling is for means"
-        refuse_options(vars(options), reason, "pool")
         # A learner's folds wait for the clusters, which `fit` names.
         return self._learn(None) if options.learner is None else None
 
@@ -245,7 +253,8 @@ class Model:
             few_df = interval == "guarded" or self._specification.options.pool is not None
             use_t = chosen.use_t or groups is not None or few_df
         arguments = FitOptions(chosen, groups, strata, use_t, truncate, population_size, interval)
-        self._refuse_arguments(arguments)
+        features = (*self._specification.features, *arguments.given)
+        require_supported(self._kind(), features)
         tables, columns = with_design_columns(self._tables, arguments.groups, arguments.strata)
         columns = replace(columns, label_strata=self._specification.centred_within)
         size, stratum_sizes = read_population_size(population_size, tables, columns)
@@ -257,6 +266,8 @@ class Model:
             strata=", ".join(columns.strata) or None,
             population_size=size,
             stratum_sizes=stratum_sizes,
+            model=self._kind(),
+            features=features,
         )
         fit = self._fit(tables, columns, arguments)
         findings = diagnostics.Findings(fit, self._checks)
@@ -264,7 +275,7 @@ class Model:
             warn(message)
         arms = None if fit.specification.treatment is None else Untransformed(fit)
         # A fit gives the estimates, which saved results have too, and the data, which they lack.
-        return SSResults(fit, self._report(fit), findings, self._operations(fit), self, arms)
+        return SSResults(fit, self._report(fit), findings, fit, self, arms)
 
     def _cov_type(self, name: str | None, interval: str, groups: Any, strata: Any) -> CovType:
         """Return the covariance type that is named, or else the default one."""
@@ -279,17 +290,6 @@ class Model:
         if simple_sample and options.learner is None and options.penalty is None:
             return COV_TYPES[self._plain_cov_type]
         return COV_TYPES["HC3"]
-
-    def _refuse_arguments(self, arguments: FitOptions) -> None:
-        """Refuse arguments of `fit` that have no valid method on this model."""
-        given = vars(arguments) | {"truncate": arguments.truncate or None}
-        for name, reason in self._refused.items():
-            refuse_options(given, f"with {type(self).__name__}, {reason}", name)
-        diagnostics.refuse_arguments(self._specification.options, arguments, self._checks)
-
-    def _operations(self, fit: Fit) -> Operations:
-        """Say what the results can do with the fit's data."""
-        return Operations(fit)
 
     def _report(self, fit: Fit) -> Report:
         """Gather the facts that the summary states."""

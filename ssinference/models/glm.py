@@ -9,7 +9,6 @@ from statsmodels.genmod import families
 
 from ssinference.arrays import Array
 from ssinference.data.labeled import Batch
-from ssinference.data.options import refuse_options
 from ssinference.errors import DataError, listing
 from ssinference.estimators.regression.arguments import Arguments
 from ssinference.estimators.regression.coefficients import Coefficients
@@ -58,7 +57,7 @@ class SSGLM(RegressionModel):
         exposure: Any = None,
         **options: Any,
     ) -> None:
-        arguments = Arguments(auxiliary, predicted, None, _read_family(family), exposure)
+        arguments = _arguments(auxiliary, predicted, family, exposure)
         arrays = endog, exog, exog_unlabeled
         self._build_regression(*self._inputs(arrays, arguments, {**options, "offset": offset}))
 
@@ -103,24 +102,11 @@ class SSGLM(RegressionModel):
         DataError
             Also under separation, or if the link lets the fit leave the family's range.
         """
-        arguments = Arguments(auxiliary, predicted, None, _read_family(family), exposure)
+        arguments = _arguments(auxiliary, predicted, family, exposure)
         options = {**options, "offset": offset}
         scope = caller_scope(eval_env)
         inputs = cls._parse(formula, (labeled, unlabeled), arguments, options, scope)
         return cls._blank()._build_regression(*inputs)
-
-    @classmethod
-    def _refuse_options(cls, options: Mapping[str, Any], arguments: Arguments) -> None:
-        reason = (
-            "with SSGLM, as a nonlinear model's fixed effects cannot be subtracted. Put a factor "
-            "with few levels in the formula, or use SSOLS"
-        )
-        refuse_options(options, reason, "absorb")
-        super()._refuse_options(options, arguments)
-        family = arguments.family
-        if family is not None and not isinstance(family.given.link, families.links.Log):
-            reason = f"with the {family.link_name} link, as it needs the log link. Use offset="
-            refuse_options({"exposure": arguments.exposure}, reason, "exposure")
 
     @property
     def family(self) -> Any:
@@ -132,6 +118,16 @@ class SSGLM(RegressionModel):
         assert self._regression.family is not None
         _require_range(self._regression.family.name, group.responses, self.endog_names)
         return super()._estimand(group)
+
+
+def _arguments(auxiliary: Any, predicted: Any, family: Any, exposure: Any) -> Arguments:
+    family = _read_family(family)
+    if exposure is not None and not isinstance(family.given.link, families.links.Log):
+        raise DataError(
+            f"exposure= cannot be used with the {family.link_name} link, as it needs the log link. "
+            "Use offset=."
+        )
+    return Arguments(auxiliary, predicted, None, family, exposure)
 
 
 def _read_family(family: Any) -> Family:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from ssinference.data.labeled import Batch
-from ssinference.data.options import OPTION_NAMES, require_options, suffix
+from ssinference.data.options import suffix
 from ssinference.data.reading import Reading
 from ssinference.data.specification import Specification
 from ssinference.data.tables import Tables
@@ -14,11 +14,11 @@ from ssinference.design.columns import DesignColumns
 from ssinference.diagnostics import groups as group_checks
 from ssinference.estimators.fit import Fit, FitOptions
 from ssinference.estimators.means import Means, PostStratifiedMeans
-from ssinference.estimators.small_areas.pooling import PooledFit, PooledRows, WithinRegression
+from ssinference.estimators.small_areas.pooling import PooledRows, WithinRegression, pooled_batch
 from ssinference.formula.parser import caller_scope
 from ssinference.models.arrays import from_arrays
 from ssinference.models.base import Learned, Model
-from ssinference.results.operations import MeanOperations, Operations, PooledOperations
+from ssinference.support import SHARED_OPTIONS
 
 
 class SSMean(Model):
@@ -57,13 +57,12 @@ class SSMean(Model):
     _baseline = "sample mean"
     _plain_cov_type = "nonrobust"
     _fits_groups_together = True
-    _refused = {}
     _or_pool = ' Or pass pool="slopes", with which one label is enough.'
 
     def __init__(
         self, endog: Any, exog: Any = None, exog_unlabeled: Any = None, **options: Any
     ) -> None:
-        require_options(options, self.from_formula)
+        self._require_options(options)
         self._build(*from_arrays(endog, exog, exog_unlabeled, options))
 
     def _build(self, specification: Specification, tables: Tables) -> SSMean:
@@ -73,9 +72,6 @@ class SSMean(Model):
     def _estimand(self, batch: Batch) -> Means:
         strata = self._specification.options.label_strata
         return PostStratifiedMeans(batch, strata) if strata else Means(batch)
-
-    def _operations(self, fit: Fit) -> Operations:
-        return PooledOperations(fit) if fit.options.pool else MeanOperations(fit)
 
     def _prepare(self) -> Learned | None:
         """Learn the one regression of pooled groups, or else each group's own."""
@@ -92,8 +88,9 @@ class SSMean(Model):
         if not self._specification.options.pool:
             return super()._fit(tables, columns, arguments)
         within, rows = self._read_once(tables, columns, self._read_pooled)
-        self._pooled_keys = rows.keys  # the pass may have met groups with no label
-        return PooledFit.of(self._labeled, arguments, within, rows)
+        self._pooled_keys = rows.batch.keys  # the pass may have met groups with no label
+        batch = pooled_batch(within, rows, arguments.cov_type)
+        return Fit(self._specification, arguments, self._labeled, [batch], rows.omissions)
 
     def _read_pooled(self, reading: Reading) -> tuple[WithinRegression, PooledRows]:
         within = self._within or WithinRegression(self._labeled, reading.cells.clusters)
@@ -215,8 +212,8 @@ class SSMean(Model):
         DataError
             If the formula, the tables or the options cannot give a valid estimate.
         """
-        require_options(unknown, cls.from_formula)
-        options = {name: value for name, value in locals().items() if name in OPTION_NAMES}
+        options = {name: value for name, value in locals().items() if name in SHARED_OPTIONS}
+        cls._require_options(options | unknown)
         tables = Tables.open(labeled, unlabeled, options)
         parser = tables.parser(caller_scope(eval_env))
         specification = Specification.parse(formula, parser, tables.options, takes_classes=True)

@@ -9,7 +9,6 @@ import numpy as np
 
 from ssinference.arrays import Array
 from ssinference.data.labeled import Batch
-from ssinference.data.options import require_options
 from ssinference.data.specification import Specification
 from ssinference.data.tables import Tables
 from ssinference.diagnostics import quantiles
@@ -65,13 +64,7 @@ class SSQuantile(Model):
         -------
         SSQuantile
         """
-        refused = {
-            "population_means": (
-                "with SSQuantile, which needs the population's rows: pass population="
-            ),
-            "learner": "with SSQuantile. Put its predictions in a column of the formula",
-        }
-        require_options(options, cls.from_formula, refused)
+        cls._require_options(options)
         tables = Tables.open(labeled, unlabeled, options)
         if tables.options.penalty is not None:  # its predictions are known only after a first pass
             tables = tables.rereadable()

@@ -9,7 +9,7 @@ from functools import cached_property
 from typing import Any, TypeVar, cast
 
 from ssinference.data.labeled import Batch
-from ssinference.data.options import Key, Options, require_options
+from ssinference.data.options import Key, Options
 from ssinference.data.per_row import with_row_values
 from ssinference.data.reading import Omissions, Reading, Sampled
 from ssinference.data.sample import TwoPhaseSample
@@ -34,7 +34,6 @@ from ssinference.formula.parser import Parser
 from ssinference.formula.terms import Terms, columns_of
 from ssinference.models.arrays import regression_from_arrays
 from ssinference.models.base import Model
-from ssinference.results.operations import RegressionOperations
 from ssinference.results.report import Report, regression_report
 
 ModelT = TypeVar("ModelT", bound="RegressionModel")
@@ -85,7 +84,7 @@ class RegressionModel(Model):
         scope: Scope,
     ) -> Inputs:
         """Open the tables and read the formula."""
-        cls._refuse_options(options, arguments)
+        cls._require_options(options)
         given = {**options, "exposure": arguments.exposure}
         labeled, unlabeled, given = with_row_values(*tables, given, ["exposure"])
         arguments = replace(arguments, exposure=given.pop("exposure"))
@@ -102,21 +101,10 @@ class RegressionModel(Model):
         cls, arrays: tuple[Any, Any, Any], arguments: Arguments, options: Mapping[str, Any]
     ) -> Inputs:
         """Read the arrays of a constructor."""
-        cls._refuse_options(options, arguments)
+        cls._require_options(options)
         specification, tables, regression = regression_from_arrays(*arrays, arguments, options)
         specification.require_one_response(cls.__name__)
         return specification, tables, regression
-
-    @classmethod
-    def _refuse_options(cls, options: Mapping[str, Any], arguments: Arguments) -> None:
-        name = cls.__name__
-        refused = {
-            "population_means": f"with {name}, which needs the population's rows: pass population=",
-            "learner": f"with {name}. Put its predictions in auxiliary=",
-        }
-        if arguments.family is None:
-            refused["offset"] = f"with {name}. Take it off the response, as in I(y - offset)"
-        require_options(options, cls.from_formula, refused)
 
     @classmethod
     def _read_formula(
@@ -205,9 +193,6 @@ class RegressionModel(Model):
             "Auxiliary": regression.auxiliary,
         }
         return [f"{name}: {value}" for name, value in named.items() if value]
-
-    def _operations(self, fit: Fit) -> RegressionOperations:
-        return RegressionOperations(fit)
 
     def _report(self, fit: Fit) -> Report:
         return regression_report(fit, super()._report(fit))

@@ -11,7 +11,7 @@ import pandas as pd
 
 from ssinference.data.label_search import find_labeled
 from ssinference.data.labeled import Batch, GroupError
-from ssinference.data.options import require_options, suffix
+from ssinference.data.options import suffix
 from ssinference.data.reading import GO_ON
 from ssinference.data.specification import Specification, read_predicted
 from ssinference.data.tables import Tables
@@ -23,12 +23,11 @@ from ssinference.estimators.means import Means
 from ssinference.estimators.statistic.estimator import (
     Bootstrap,
     Resampled,
-    StatisticFit,
-    StatisticOperations,
     Tuned,
     resample_designs,
-    statistic_fit,
+    resampling_facts,
     tune,
+    with_statistics,
 )
 from ssinference.estimators.statistic.function import UserFunction, holds_numbers
 from ssinference.estimators.statistic.replicates import GroupStatistic
@@ -37,19 +36,8 @@ from ssinference.formula.terms import Expression, Terms
 from ssinference.io.columns import as_term
 from ssinference.io.rows import require_columns
 from ssinference.models.base import Model
-from ssinference.results.operations import Operations
 from ssinference.results.report import Report
 
-_OF_FORMULAS = (
-    "penalty",
-    "series",
-    "offset",
-    "learner",
-    "folds",
-    "pool",
-    "penalty",
-    "population_means",
-)
 _FEWEST_REPS = 50
 _LABELS_PER_LEVEL = 5  # of a stand-in whose classes are to be compared between the tables
 
@@ -111,13 +99,7 @@ class SSStatistic(Model):
         self._function = UserFunction.of(function)
         reps = whole_number("reps", reps, _FEWEST_REPS)
         self._bootstrap = Bootstrap(reps, whole_number("seed", seed, 0), options.get("progress"))
-        refused = dict.fromkeys(_OF_FORMULAS, "with SSStatistic, which has no formula")
-        require_options(options, type(self), refused)
-        if options.get("missing") == "indicator":
-            raise DataError(
-                'missing="indicator" cannot be used with SSStatistic. Fill the stand-ins\' gaps '
-                "with any fixed value, on labeled and unlabeled rows alike."
-            )
+        self._require_options(options)
         tables = Tables.open(labeled, unlabeled, options).rereadable()
         self._stand_ins = read_predicted(predicted, tables.parser({}))
         if not self._stand_ins:
@@ -181,11 +163,6 @@ class SSStatistic(Model):
         ]
 
     def _fit(self, tables: Tables, columns: DesignColumns, arguments: FitOptions) -> Fit:
-        if len(columns.clusters) > 1:
-            raise DataError(
-                "Two-way clusters cannot be used with SSStatistic, as no one resample respects "
-                "both ways. Cluster on the way that has fewer."
-            )
         if columns not in self._outcomes:
             fit, groups = self._tune(super()._fit(tables, columns, arguments), tables, columns)
             cells = fit.design.cells
@@ -198,7 +175,7 @@ class SSStatistic(Model):
             self._outcomes[columns] = fit, groups, resampled
         fit, groups, resampled = self._outcomes[columns]
         fit = replace(fit, arguments=arguments)
-        return statistic_fit(fit, groups, resampled, self._bootstrap.reps)
+        return with_statistics(fit, groups, resampled, self._bootstrap.reps)
 
     def _tune(self, fit: Fit, tables: Tables, columns: DesignColumns) -> tuple[Fit, list[Tuned]]:
         """Evaluate each group, and refuse or set aside those on which the function fails."""
@@ -230,19 +207,19 @@ class SSStatistic(Model):
             raise DataError(f"No group can be estimated. {refusals[0]}")
         return replace(fit, batches=kept, omissions=omissions), tuned
 
-    def _operations(self, fit: Fit) -> Operations:
-        return StatisticOperations(fit)
-
     def _report(self, fit: Fit) -> Report:
-        assert isinstance(fit, StatisticFit)
         report = super()._report(fit)
         lines = [f"Bootstrap: {self._bootstrap.reps:,} resamples with seed {self._bootstrap.seed}"]
         if not fit.labels_only:
-            ends = dict.fromkeys(f"{end:.2f}" for end in np.quantile(fit.facts.omega, [0, 1]))
+            ends = dict.fromkeys(
+                f"{end:.2f}" for end in np.quantile(resampling_facts(fit).omega, [0, 1])
+            )
             lines.append(f"Weight of the stand-ins (omega): {' to '.join(ends)}")
         return replace(
             report,
             responses=[self._function.name],
+            regressors=0,
+            rsquared=[],
             cov_type=report.cov_type if fit.arguments.cov_type.clustered else "bootstrap",
             details=[*report.details, *lines],
         )

@@ -17,10 +17,9 @@ from ssinference.errors import DataError, counted, warn
 from ssinference.estimators.fit import Fit
 from ssinference.estimators.greg import regression_estimator
 from ssinference.fitting.working_regression import EVERY_ROW, LabeledFeatures, WorkingRegression
-from ssinference.inference.estimate import Estimate
+from ssinference.inference.estimate import Estimate, covariance
 from ssinference.inference.infer import Inference
 from ssinference.variance.cov_types import CovType
-from ssinference.variance.sandwich import covariance
 
 
 def bootstrap_limits(
@@ -31,7 +30,6 @@ def bootstrap_limits(
     With t* = (estimate* - estimate) / se* in each resample, the limits are the estimate less the
     upper and the lower quantile of t* times the standard error.
     """
-    _require_resampling(fit)
     if (reps + 1) * min(tail, 1 - tail) < 1:
         raise DataError(f"reps={reps} is too few for this alpha. Use {int(10 / tail)} or so.")
     problems = _problems(fit, labels_only or fit.labels_only)
@@ -54,16 +52,6 @@ def bootstrap_limits(
         )
     estimates = inference.estimates
     return estimates.params - high * estimates.bse, estimates.params - low * estimates.bse
-
-
-def _require_resampling(fit: Fit) -> None:
-    """Refuse a model or a design that the resampling cannot repeat."""
-    design = fit.samples[0].design
-    if design.stratified or design.ways > 1:
-        raise DataError(
-            'method="bootstrap" does not allow for strata or two-way clusters. Use '
-            'method="guarded".'
-        )
 
 
 def _problems(fit: Fit, labels_only: bool) -> list[MeanProblem]:

@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, cast
 
 import numpy as np
 
 from ssinference.arrays import Array
-from ssinference.arrays.matrices import Matrix, block_diagonal, dense, group_sums
+from ssinference.arrays.matrices import block_diagonal, dense, group_sums
 from ssinference.arrays.moments import Moments
-from ssinference.data.options import Key, suffix
+from ssinference.data.options import Key
 from ssinference.data.passes import FeatureSummand
 from ssinference.data.reading import Reading
 from ssinference.data.sample import TwoPhaseSample
@@ -23,11 +23,9 @@ from ssinference.estimators.fit import Fit
 from ssinference.estimators.regression.coefficients import estimands
 from ssinference.estimators.regression.columns import StandInColumns
 from ssinference.formula.covariates import FeatureMap
-from ssinference.inference.estimate import Estimate
-from ssinference.inference.estimates import Estimates
-from ssinference.inference.guarded import Guard
-from ssinference.inference.infer import Inference, in_population
-from ssinference.inference.transforms import Linearization
+from ssinference.inference.estimate import Estimate, ModelVariance
+from ssinference.inference.infer import Inference
+from ssinference.inference.transforms import Linear, Linearization
 from ssinference.io.rows import Rows, Tally
 from ssinference.postestimation.margins import (
     METHODS,
@@ -40,7 +38,7 @@ from ssinference.postestimation.margins import (
     weighted_sum,
     with_column,
 )
-from ssinference.variance.cov_types import CovType, jackknife_type
+from ssinference.variance.cov_types import HC0, CovType, jackknife_type
 from ssinference.variance.influence import Influence, InfluenceFunction
 from ssinference.variance.sandwich import sandwich_covariance
 
@@ -64,7 +62,7 @@ class Estimator(NamedTuple):
 
     inference: Inference
     groups: Sequence[Estimate]
-    fractions: Sequence[SamplingFractions] | None
+    fractions: list[SamplingFractions] | None
     reading: Reading | None = None
     guessed: bool = False
     stands_for_all: bool = False
@@ -81,6 +79,8 @@ class MarginalEffects:
     by_variable: bool
 
     def __post_init__(self) -> None:
+        if estimands(self.fit)[0].regression.family is None:
+            raise DataError("get_margeff() is for SSGLM. A linear model's are its coefficients.")
         if self.at not in ("overall", "mean"):
             raise DataError(f'at must be "overall" or "mean", not {self.at!r}.')
         if self.method not in METHODS:
@@ -115,9 +115,33 @@ class MarginalEffects:
         stepped = [name for moves in by_variable for name in moves.stepped]
         return list(regression.steps(stepped))
 
-    def of(self, estimator: Estimator) -> Inference:
+    @property
+    def costly(self) -> bool:
+        """Whether only the labeled rows have some regressor, so that they must stand for all."""
+        return bool(estimands(self.fit)[0].regression.costly_regressors)
+
+    def of_labels(self, stands_for_all: bool = False) -> Inference:
+        """Return the effects at the labels-only coefficients, over the labeled rows."""
+        fit = self.fit
+        assert fit.supervised is not None
+        labels_only = Estimator(fit.supervised, fit.baseline, fit.supervised_fractions)
+        return self._of(labels_only._replace(stands_for_all=stands_for_all))
+
+    def of_each(self, reading: Reading | None) -> tuple[Inference, Inference, Inference | None]:
+        """Return our effects, the labels-only ones and any naive ones. A pickle has no reading."""
+        fit = self.fit
+        costly = self.costly
+        if reading is None and not costly:
+            raise DataError("get_margeff() needs the tables, which a pickle lacks. Fit again.")
+        naive = None
+        if fit.naive is not None and reading is not None:
+            groups = [group.estimates.naive for group in fit.batches if group.estimates.naive]
+            naive = self._of(Estimator(fit.naive, groups, fit.fractions, reading, guessed=costly))
+        ours = Estimator(fit.inference, fit.estimates, fit.fractions, None if costly else reading)
+        return self._of(ours._replace(stands_for_all=costly)), self.of_labels(costly), naive
+
+    def _of(self, estimator: Estimator) -> Inference:
         """Return the effects at an estimator's coefficients."""
-        names = []
         effects = {}
         labeled = {}
         designs = {}
@@ -132,22 +156,22 @@ class MarginalEffects:
             effects[key] = Effects(moves, link, stand_ins)
             labeled[key] = estimand.group.rows
             designs[key] = group.sample.design
-            names += [name + suffix(key) for name in moves.names]
         parts = self._taken(effects, Averager(labeled, designs, estimator.reading))
 
         values = np.concatenate([part.values for part in parts])
         if not np.isfinite(values).all():
             raise DataError(f'The effects are not finite with method="{self.method}".')
-        jacobian = block_diagonal([part.jacobian for part in parts])
-        params = estimator.inference.estimates.params
-        inference = estimator.inference.transformed(_Linearized(names, params, values, jacobian))
-        influences = []
-        over_labels = estimator.reading is None
+        estimates = []
         for key, group, part in zip(effects, estimator.groups, parts, strict=True):
-            influence = EffectInfluence.of(group.influence, part.jacobian, part.sample, over_labels)
-            on_labels = partial(self._on_labels, effects[key], labeled[key])
-            influences.append(influence.with_remainders(on_labels))
-        return self._with_averaging_error(inference, estimator, influences)
+            influence = EffectInfluence.of(group, part, estimator)
+            influence = influence.with_remainders(
+                partial(self._on_labels, effects[key], labeled[key])
+            )
+            estimates.append(_with_averages(group, effects[key].moves.names, part, influence))
+        # Diagnostics trace the effects to the coefficients alone.
+        function = Linearization(values, block_diagonal([part.jacobian for part in parts]))
+        inference = self.fit.infer(estimates, estimator.fractions)
+        return replace(inference, source=estimator.inference, function=function)
 
     def _taken(self, effects: Mapping[Key, Effects], average: Averager) -> list[GroupEffects]:
         return at_mean(effects, average) if self.at == "mean" else overall(effects, average)
@@ -160,49 +184,6 @@ class MarginalEffects:
         average = Averager({(): rows}, {(): SamplingDesign(weights, weights)}, None)
         (part,) = self._taken({(): replace(effects, link=link)}, average)
         return part.values, part.jacobian
-
-    def _with_averaging_error(
-        self, inference: Inference, estimator: Estimator, influences: list[EffectInfluence]
-    ) -> Inference:
-        """Allow for the chance in which rows are averaged.
-
-        statsmodels holds the rows fixed, and so do we, unless the covariance is a jackknife or the
-        labeled rows stand for others.
-        """
-        designs = [group.sample.design for group in estimator.groups]
-        in_force = in_population(designs, estimator.fractions)
-        rows_held = [influence.without_average() for influence in influences]
-
-        def widened(estimates: Estimates, cov_type: CovType) -> Estimates:
-            if not (cov_type.is_jackknife or estimator.stands_for_all):
-                return estimates
-            drawn = sandwich_covariance(influences, in_force, cov_type)
-            held = sandwich_covariance(rows_held, in_force, cov_type)
-            return replace(
-                estimates,
-                cov=dense(estimates.cov) + dense(drawn.total - held.total),
-                label_cov=dense(estimates.label_cov) + dense(drawn.from_labels - held.from_labels),
-            )
-
-        guard = inference.guard
-        if isinstance(guard, Guard):
-            robust_type = jackknife_type(clustered=self.fit.design.ways > 0)
-            guard = replace(guard, robust=widened(guard.robust, robust_type))
-        estimates = widened(inference.estimates, self.fit.arguments.cov_type)
-        return replace(inference, estimates=estimates, guard=guard)
-
-
-@dataclass(frozen=True)
-class _Linearized:
-    """A function that is known, with its Jacobian, at one value of the estimates."""
-
-    names: list[str]
-    at: Array
-    values: Array
-    jacobian: Matrix
-
-    def __call__(self, params: Array, cov: Matrix, critical: Array) -> Linearization:
-        return Linearization(self.values + self.jacobian @ (params - self.at), self.jacobian)
 
 
 # The two places at which effects are taken: on every row and then averaged, or at the means.
@@ -410,48 +391,65 @@ class Averager:
 
 @dataclass(frozen=True)
 class EffectInfluence:
-    """The influence on effects: the coefficients' through the Jacobian, and that of the average.
+    """The influence on k coefficients, and then on J averages of the effects at fixed ones.
+
+    statsmodels holds the rows fixed, and so do we, unless the covariance is a jackknife or the
+    labeled rows stand for others.
 
     Attributes
     ----------
-    sample, labeled, loadings
-        The average's rows and terms. A term is a row's share times its effect less their mean.
-    coefficients, jacobian
-        The influence on the k coefficients, and the J effects' derivatives (J, k).
-    over_labels
-        Whether the average is over the labeled rows, so that it varies with the labeling.
+    coefficients
+        The influence on the coefficients.
+    averaged, labeled, loadings
+        The averages' rows, and their terms in the last J of k + J columns. A term is a row's share
+        times its effect less their mean.
+    over_labels, stands_for_all
+        Whether the average is over the labeled rows, so that it varies with the labeling; and
+        whether those stand for others.
     remainders : (G, J), optional
         What the first-order terms miss of the change without each cluster. They go with the
         `clustering` (C,) that gives each cell's cluster.
     """
 
-    sample: TwoPhaseSample
+    coefficients: InfluenceFunction
+    count: int  # k
+    averaged: TwoPhaseSample
     labeled: Array
     loadings: Array
-    coefficients: InfluenceFunction
-    jacobian: Array
     over_labels: bool
+    stands_for_all: bool
     remainders: Array | None = None
     clustering: Array | None = None
 
     @classmethod
-    def of(
-        cls,
-        coefficients: InfluenceFunction,
-        jacobian: Array,
-        sample: TwoPhaseSample,
-        over_labels: bool,
-    ) -> EffectInfluence:
-        """Return it, given the `sample` of the J features that are averaged."""
-        loadings = sample.centred(np.eye(len(jacobian))) / sample.total_weight
-        labeled = sample.design.weights[:, None] * sample.evaluate(loadings)
-        return cls(sample, labeled, loadings, coefficients, jacobian, over_labels)
+    def of(cls, group: Estimate, effects: GroupEffects, estimator: Estimator) -> EffectInfluence:
+        """Return it for one group's coefficients."""
+        sample = effects.sample
+        width, count = effects.jacobian.shape
+        loadings = sample.centred(np.eye(width, count + width, count)) / sample.total_weight
+        return cls(
+            cast(InfluenceFunction, group.influence),
+            count,
+            sample,
+            sample.design.weights[:, None] * sample.evaluate(loadings),
+            loadings,
+            estimator.reading is None,
+            estimator.stands_for_all,
+        )
+
+    @property
+    def sample(self) -> TwoPhaseSample:
+        """The rows behind the coefficients."""
+        return self.coefficients.sample
 
     def __call__(self, design: SamplingDesign, cov_type: CovType) -> Influence:
-        total, labeling = (
-            each.mapped(self.jacobian) for each in self.coefficients(design, cov_type)
-        )
-        sample = self.sample.under(replace(design, weights=self.sample.design.weights))
+        padding = np.eye(self.labeled.shape[1], self.count)
+        influence = self.coefficients(design, cov_type).mapped(padding)
+        if not (cov_type.is_jackknife or self.stands_for_all):
+            return influence
+        total = influence.total
+        labeling = influence.labeling
+        sample = self.averaged.under(replace(design, weights=self.averaged.design.weights))
         average = sample.terms(self.labeled, self.loadings)
         if cov_type.clustered and not sample.ideal:  # a cluster's leverage is its share
             inflation = cov_type.inflation(sample.cluster_shares())[:, None]
@@ -466,7 +464,7 @@ class EffectInfluence:
             assert design.cells is not None and self.clustering is not None
             if np.array_equal(self.clustering, design.cells.clusterings[0]):
                 cells.append(np.unique(self.clustering, return_index=True)[1])
-                cell_sums.append(self.remainders)
+                cell_sums.append(np.pad(self.remainders, [(0, 0), (self.count, 0)]))
         total = replace(
             total,
             labeled=total.labeled + average.labeled,
@@ -476,7 +474,7 @@ class EffectInfluence:
         )
         if self.over_labels:
             labeling = replace(labeling, labeled=labeling.labeled + self.labeled)
-        return Influence(total, labeling)
+        return influence._replace(total=total, labeling=labeling)
 
     def with_remainders(
         self, effects: Callable[[Array, Array], tuple[Array, Array]]
@@ -494,7 +492,7 @@ class EffectInfluence:
         shares = np.bincount(design.clusters, weights) / weights.sum()
         if shares.max() <= _LARGE_CLUSTER:
             return self
-        terms, _ = self.coefficients(design, jackknife_type(clustered=True))
+        terms = self.coefficients(design, jackknife_type(clustered=True)).total
         clustering = design.cells.clusterings[0]
         count = clustering.max() + 1
         falls = group_sums(design.clusters, terms.labeled, count)
@@ -508,8 +506,41 @@ class EffectInfluence:
             remainders[cluster] = np.nan_to_num(change - jacobian @ falls[cluster])
         return replace(self, remainders=remainders, clustering=clustering)
 
-    def without_average(self) -> EffectInfluence:
-        """Return the influence that the effects would have if the rows were held fixed."""
-        labeled = np.zeros_like(self.labeled)
-        loadings = np.zeros_like(self.loadings)
-        return replace(self, labeled=labeled, loadings=loadings, remainders=None)
+
+def _with_averages(
+    coefficients: Estimate, names: list[str], effects: GroupEffects, influence: EffectInfluence
+) -> Estimate:
+    """Return the coefficients b and the averages m, of which the effects are m + J (b - b_hat)."""
+    added = len(names)
+    count = len(coefficients.names)
+
+    def padded(values: Array) -> Array:
+        return np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, added)])
+
+    model = coefficients.model_variance
+    # The classical covariance is the coefficients' own, beside the sandwich of the averages.
+    plain = sandwich_covariance([influence], [influence.sample.design], HC0)
+    total = dense(plain.total).copy()
+    from_labels = dense(plain.from_labels).copy()
+    total[:count, :count] = model.total
+    from_labels[:count, :count] = model.from_labels
+    variance = ModelVariance(from_labels, total)
+    if model.floor is not None:
+        of_draw = padded(np.broadcast_to(model.floor_of_draw, count))
+        variance = replace(variance, floor=padded(model.floor), floor_of_draw=of_draw)
+    labels = coefficients.labels
+    labels = replace(
+        labels,
+        arms=padded(labels.arms),
+        weights=padded(labels.weights),
+        error_effects=padded(labels.error_effects),
+    )
+    matrix = np.hstack([effects.jacobian, np.eye(added)])
+    return Estimate(
+        [*coefficients.names, *names],
+        np.concatenate([coefficients.params, effects.values]),
+        influence,
+        variance,
+        labels,
+        Linear(names, matrix, -effects.jacobian @ coefficients.params),
+    )

@@ -21,6 +21,8 @@ from ssinference.estimators.regression.columns import ModelTerms
 from ssinference.fitting.equations import Family
 from ssinference.formula.factors import LevelFactor
 from ssinference.formula.terms import columns_of
+from ssinference.inference.estimates import Estimates
+from ssinference.inference.guarded import quadratic_forms
 from ssinference.inference.infer import Inference
 from ssinference.inference.intervals import Interval
 from ssinference.inference.pointwise import Pointwise
@@ -92,6 +94,14 @@ class Prediction:
         return pd.DataFrame(values, self.row_labels, names)
 
 
+def model_residuals(fit: Fit, coefficients: Inference) -> Array:
+    """Return a regression's own residuals (n, 1), with NaN on the rows that were not fitted."""
+    residuals = np.full(fit.labeled.responses.shape, np.nan)
+    for estimand, params in by_group(fit, coefficients.estimates.params):
+        residuals[estimand.group.members, 0] = estimand.residuals(params)
+    return residuals
+
+
 def predict_mean(
     fit: Fit, coefficients: Inference, method: str, data: Any, added: Mapping[str, Any]
 ) -> Prediction:
@@ -119,10 +129,9 @@ def predict_mean(
     given_offset = _given_offset(added, index)
 
     estimates = coefficients.estimates
-    cov = dense(estimates.cov)
     groups = {
         estimand.group.key: (estimand, places)
-        for estimand, places in by_group(fit, np.arange(len(cov)))
+        for estimand, places in by_group(fit, np.arange(len(estimates.params)))
     }
     linear = np.full(len(index), np.nan)
     error = np.full(len(index), np.nan)
@@ -137,8 +146,7 @@ def predict_mean(
         positions = part.positions
         design, offset = _design(estimand, part, added)
         linear[positions] = estimates.params[places] @ design + offset + given_offset[positions]
-        variance = np.einsum("ij,ij->j", cov[np.ix_(places, places)] @ design, design)
-        error[positions] = np.sqrt(variance.clip(0))
+        error[positions] = _standard_errors(estimates, places, design.T)
         if method == "guarded":
             pointwise = coefficients.require_guard().combinations(design.T, places)
             pointwise = replace(pointwise, params=linear[positions])  # with the offset
@@ -147,6 +155,14 @@ def predict_mean(
             pointwise = Pointwise(linear[positions], error[positions], df)
         intervals.append((positions, pointwise))
     return Prediction(linear, error, intervals, regression.family, index)
+
+
+def _standard_errors(estimates: Estimates, places: Array, design: Array) -> Array:
+    """Return those (m,) of design @ params[places], for a design of shape (m, k)."""
+    block = np.ix_(places, places)
+    return np.sqrt(
+        estimates.largest_variances(lambda cov: quadratic_forms(design, dense(cov)[block]))
+    )
 
 
 def _new_rows(fit: Fit, terms: ModelTerms, data: Any) -> tuple[Rows, pd.Index]:

@@ -293,3 +293,11 @@ def with_formula(model: Any, design: WorkingDesign) -> Any:
     vars(data).update(vars(model.data), design=design, formula=model.formula)
     model.data = data
     return model
+
+
+def working_residuals(fit: Fit) -> Array:
+    """Return the working regressions' residuals (n, r), with NaN on rows that were not fitted."""
+    residuals = np.full(fit.labeled.responses.shape, np.nan)
+    for each, regression in fit.regressions():
+        residuals[each.labeled.members[regression.rows]] = regression.fit.residuals
+    return residuals

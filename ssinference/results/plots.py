@@ -17,7 +17,6 @@ from ssinference.arrays import Array
 from ssinference.errors import DataError, import_extra
 from ssinference.inference.projection import Projection
 from ssinference.postestimation.adjustments import Component
-from ssinference.results.operations import Operations
 from ssinference.results.tables import figures
 
 OURS = "tab:blue"
@@ -232,8 +231,7 @@ class IntervalPlot:
 def plot_diagnostics(
     name: str,
     components: list[Component],
-    operations: Operations,
-    labels_only: bool,
+    model_residuals: Array | None,
     projections: Mapping[str, Projection],
     index: int,
     ax: Any,
@@ -244,7 +242,7 @@ def plot_diagnostics(
         raise DataError("plot_diagnostics draws four panels: pass four axes as ax, or none.")
     _balance(axes[0], components)
     _contributions(axes[1], components)
-    _residuals(axes[2], components, operations, labels_only)
+    _residuals(axes[2], components, model_residuals)
     _widths(axes[3], projections, index)
     if ax is None:
         axes[0].figure.suptitle(f"Diagnostics for {plain_text(name)}")
@@ -313,17 +311,23 @@ def _contributions(ax: Any, components: list[Component]) -> None:
     _name_rows(ax, names, len(totals), "Each term's contribution")
 
 
-def _residuals(
-    ax: Any, components: list[Component], operations: Operations, labels_only: bool
-) -> None:
+def _residuals(ax: Any, components: list[Component], model_residuals: Array | None) -> None:
+    """Draw a regression's own residuals (n, 1), or without them the working regression's."""
     # Several coefficients of one group have the same residuals.
     distinct = {component.label: component for component in components}
     for label, component in distinct.items():
-        fitted, residuals = operations.plotted_residuals(component, labels_only)
+        regression = component.regression
+        rows = regression.groups.members[component.group]
+        column = component.adjustment.response
+        residuals = regression.fit.residuals[rows, column]
+        if model_residuals is not None:
+            residuals = model_residuals[component.working.labeled.members, 0]
+        fitted = regression.responses[rows, column] - residuals
         many = len(fitted) > 5000
         ax.plot(fitted, residuals, ".", alpha=0.5, label=plain_text(label), rasterized=many)
     ax.axhline(0, color="black", linewidth=0.8)
-    ax.set(title=operations.residuals_title, xlabel="fitted value", ylabel="residual")
+    of_what = "working regression" if model_residuals is None else "labeled rows"
+    ax.set(title=f"Residuals of the {of_what}", xlabel="fitted value", ylabel="residual")
     if len(distinct) > 1:
         ax.legend()
 

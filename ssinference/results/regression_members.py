@@ -3,17 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ssinference.errors import DataError, warn
+from ssinference.estimators.fit import Fit
+from ssinference.estimators.regression.coefficients import estimands
 from ssinference.inference import hypotheses
 from ssinference.inference.infer import Inference
+from ssinference.postestimation import working
+from ssinference.postestimation.marginal_effects import MarginalEffects
+from ssinference.postestimation.prediction import model_residuals, predict_mean, t_test_pairwise
+from ssinference.postestimation.working import working_residuals
 from ssinference.results.estimators import Estimators, StoredEstimators, StoredFindings
-from ssinference.results.operations import Operations, needs_coefficients
 from ssinference.results.report import GoodnessOfFit, Report
 from ssinference.results.statsmodels_members import as_attribute, refuse_keywords
+from ssinference.support import require_supported
 
 
 class RegressionMembers:
@@ -22,23 +30,25 @@ class RegressionMembers:
     _estimators: Estimators
     _inference: Inference
     _report: Report
-    _operations: Operations | None
+    _fit: Fit | None
     _model: Any
     _findings: Any
 
-    def _with_data(self, what: str) -> Operations:
-        """Return the operations on the fit's data, or say why `what` cannot have them."""
+    def _with_data(self, what: str) -> Fit:
+        """Return the fit with its data, or say why `what` cannot be had."""
         if self._report.setting == "naive":
             raise DataError(
                 f"{what} is not available for the naive fit, which is only for comparison. Fit the "
                 "machine's labels with statsmodels to get it."
             )
-        if self._operations is None:
+        if self._fit is None:
             raise DataError(
                 f"{what} needs the data, which results do not hold once they are loaded, or "
                 "after remove_data(). Fit the model again."
             )
-        return self._operations
+        arguments = self._fit.arguments
+        require_supported(arguments.model, [what, *arguments.features])
+        return self._fit
 
     def _like(self, *arguments: Any) -> Any:
         """Return other results, from the arguments of `SSResults`."""
@@ -51,7 +61,7 @@ class RegressionMembers:
 
     def _require_coefficients(self, what: str) -> Inference:
         if self._coefficients is None:
-            raise needs_coefficients(what)
+            raise DataError(f"{what} is for the coefficients of SSOLS, SSGLM and SSIV.")
         return self._coefficients
 
     def _goodness(self, name: str) -> GoodnessOfFit:
@@ -114,19 +124,29 @@ class RegressionMembers:
         return self._like(StoredEstimators(naive), self._report.of_naive(), findings)
 
     def _fitted_and_residuals(self, what: str) -> tuple[pd.DataFrame, pd.DataFrame]:
-        with as_attribute():
-            return self._with_data(what).fitted_and_residuals(self._coefficients, what)
+        """Return the labeled rows' fitted values and residuals, a column for each response."""
+        fit = self._with_data(what)
+        if self._report.regression is None:
+            residuals = working_residuals(fit)
+        else:
+            residuals = model_residuals(fit, self._require_coefficients(what))
+        labeled = fit.labeled
+        used = ~np.isnan(residuals[:, 0])
+        frame = partial(pd.DataFrame, index=labeled.index[used], columns=labeled.response_names)
+        return frame((labeled.responses - residuals)[used]), frame(residuals[used])
 
     @property
     def resid(self) -> pd.Series | pd.DataFrame:
         """The labeled responses less `fittedvalues`."""
-        _, residuals = self._fitted_and_residuals("resid")
+        with as_attribute():
+            _, residuals = self._fitted_and_residuals("resid")
         return residuals.squeeze("columns")
 
     @property
     def fittedvalues(self) -> pd.Series | pd.DataFrame:
         """A regression's mean on the labeled rows; for other models, the working regression's."""
-        fitted, _ = self._fitted_and_residuals("fittedvalues")
+        with as_attribute():
+            fitted, _ = self._fitted_and_residuals("fittedvalues")
         return fitted.squeeze("columns")
 
     def predict(
@@ -151,9 +171,16 @@ class RegressionMembers:
         pandas.Series or pandas.DataFrame
             Each response and arm has a column. A row that the fit would have dropped gets NaN.
         """
-        if offset is None and exposure is None:
-            return self._with_data("predict()").predict(self._coefficients, data)
-        self._require_coefficients("predict() with offset= or exposure=")
+        if offset is not None or exposure is not None:
+            self._require_coefficients("predict() with offset= or exposure=")
+        elif data is None:
+            fitted, _ = self._fitted_and_residuals("predict()")
+            return fitted.squeeze("columns")
+        else:
+            fit = self._with_data("predict() on new rows")
+            if self._report.regression is None or estimands(fit)[0].regression.auxiliary:
+                return working.predict(fit, data)
+            self._require_coefficients("predict()")
         prediction = self.get_prediction(data, offset=offset, exposure=exposure)
         name = self._report.responses[0]
         return pd.Series(prediction.predicted_mean, prediction.row_labels, name=name)
@@ -179,8 +206,8 @@ class RegressionMembers:
         coefficients = self._require_coefficients("get_prediction()")
         given = {"offset": offset, "exposure": exposure}
         added = {name: values for name, values in given.items() if values is not None}
-        operations = self._with_data("get_prediction()")
-        return operations.prediction(coefficients, self._report.default_method, data, added)
+        fit = self._with_data("get_prediction()")
+        return predict_mean(fit, coefficients, self._report.default_method, data, added)
 
     def get_margeff(
         self,
@@ -223,18 +250,24 @@ class RegressionMembers:
         """
         refuse_keywords("get_margeff", unsupported)
         self._require_coefficients("get_margeff()")
-        operations = self._with_data("get_margeff()")
-        options = {"at": at, "method": method, "dummy": dummy, "by_variable": by_variable}
-        estimators, details, warnings = operations.marginal_effects(
-            self._estimators, self._model, **options
-        )
+        fit = self._with_data("get_margeff()")
+        effects = MarginalEffects(fit, at, method, dummy, by_variable)
+        warnings = effects.warnings()
+        if self._estimators.supervised is None or fit.labels_only:
+            margins = effects.of_labels()
+            estimators = StoredEstimators(margins, self._estimators.supervised and margins)
+            details = effects.details(every_row=False)
+        else:
+            reading = None if self._model is None else self._model._reading_behind(fit)
+            estimators = StoredEstimators(*effects.of_each(reading))
+            details = effects.details(every_row=not effects.costly)
         findings = self._findings
         if warnings:
             findings = StoredFindings([*warnings, *findings.notes], findings.balance)
         for message in warnings:
             warn(message)
         report = self._report.of_function(details, effects=True)
-        return self._like(estimators, report, findings, operations)
+        return self._like(estimators, report, findings, fit)
 
     def get_robustcov_results(
         self, cov_type: str = "HC1", use_t: bool | None = None, **cov_kwds: Any
@@ -252,12 +285,12 @@ class RegressionMembers:
         -------
         SSResults
         """
-        if self._model is None or self._operations is None:
+        if self._model is None or self._fit is None:
             raise DataError(
                 "get_robustcov_results() is for the results that fit() returned, as it fits the "
                 "model again. Call it on those, and derive these from what it gives."
             )
-        arguments = self._operations.fit.arguments
+        arguments = self._fit.arguments
         same_units = bool(arguments.groups) == ("groups" in cov_kwds)
         if arguments.population_size is not None and not same_units:
             raise DataError(
@@ -326,5 +359,5 @@ class RegressionMembers:
             Its `result_frame` has a row for each pair.
         """
         self._require_coefficients("t_test_pairwise()")
-        operations = self._with_data("t_test_pairwise()")
-        return operations.compare_levels(self, term_name, method, alpha, factor_labels)
+        fit = self._with_data("t_test_pairwise()")
+        return t_test_pairwise(self, fit, term_name, method, alpha, factor_labels)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
@@ -12,7 +12,7 @@ import numpy as np
 from ssinference.arrays import Array
 from ssinference.data.options import suffix
 from ssinference.errors import DataError, counted, warn
-from ssinference.estimators.fit import Fit
+from ssinference.estimators.fit import Fit, WorkingFit
 from ssinference.estimators.regression.coefficients import Coefficients, by_group, estimands
 from ssinference.inference.estimates import Estimates
 
@@ -156,7 +156,12 @@ class Report:
 
 def report_on(fit: Fit, model: str, title: str, baseline: str, details: list[str]) -> Report:
     """Describe a fit; the other arguments are what its model says of itself."""
-    overview = fit.overview()
+    design = fit.design
+    df_resid, df_resid_supervised = fit.df_resid()
+    rsquared = [
+        np.hstack([regression.rsquared for regression in working.regressions]).ravel()
+        for working in fit.working_fits
+    ]
     tally = fit.labeled.tally + fit.omissions.tally
     unlabeled = fit.nobs_unlabeled
     experiment = fit.specification.treatment is not None
@@ -168,26 +173,47 @@ def report_on(fit: Fit, model: str, title: str, baseline: str, details: list[str
         responses=fit.specification.response_names,
         setting=_setting(fit),
         cov_type=fit.arguments.cov_type.name,
-        nobs=overview.nobs,
+        nobs=design.nobs,
         nobs_unlabeled=None if math.isinf(unlabeled) else int(unlabeled),
         nobs_dropped=tally["incomplete",] + tally["weightless",] + fit.omissions.rows,
-        clusters=overview.clusters,
-        df_resid=overview.df_resid,
-        df_resid_supervised=overview.df_resid_supervised,
-        regressors=overview.regressors,
-        rsquared=overview.rsquared,
+        clusters=design.unit_count if design.ways else None,
+        df_resid=df_resid,
+        df_resid_supervised=df_resid_supervised,
+        regressors=max(int(each.fit.kept.sum(axis=1).max()) for _, each in fit.regressions()),
+        rsquared=_shown_rsquared(np.concatenate(rsquared)),
         details=[
             *_option_details(fit),
             *_penalty_details(fit),
             *details,
             *_row_details(fit),
-            *overview.details,
+            *working_details(fit.working_fits),
         ],
         default_method=fit.arguments.interval,
-        sampling_fraction=_sampling_fraction(fit, overview.nobs),
+        sampling_fraction=_sampling_fraction(fit, design.nobs),
         experiment=experiment,
         effects=experiment,
     )
+
+
+def _shown_rsquared(values: Array) -> list[float]:
+    """Return the values of R-squared that exist, with rounding error shown as 0."""
+    values = values[np.isfinite(values)]
+    return list(np.where(np.abs(values) < 1e-12, 0.0, values).tolist())
+
+
+def working_details(fits: Sequence[WorkingFit]) -> list[str]:
+    """Say once what holds for every regression, and the rest with the rows it holds for."""
+    first, *others = (lines for fit in fits for by_group in fit.details for lines in by_group)
+    shared = [line for line in first if all(line in lines for lines in others)]
+    particular = [
+        f"Rows{fit.place(group, regression)}. {line}"
+        for fit in fits
+        for group, by_arm in enumerate(zip(*fit.details, strict=True))
+        for regression, lines in zip(fit.regressions, by_arm, strict=True)
+        for line in lines
+        if line not in shared
+    ]
+    return [*shared, *particular]
 
 
 def _setting(fit: Fit) -> Setting:
@@ -288,10 +314,11 @@ def regression_report(fit: Fit, report: Report) -> Report:
         details.append(f"Family: {regression.family.name}, {regression.family.link_name} link")
     if regression.absorb:
         details += _absorbed(fit)
+    labels_only = np.concatenate([estimate.params for estimate in fit.baseline])
     facts = RegressionReport(
         df_model=df_model,
         goodness=_goodness(fit, fit.inference.estimates.params, report.nobs),
-        supervised_goodness=_goodness(fit, fit.supervised.estimates.params, report.nobs),
+        supervised_goodness=_goodness(fit, labels_only, report.nobs),
         first_stage_f=first_stage_f,
         absorbed=list(regression.absorb),
         intercepts=intercepts,

@@ -21,7 +21,11 @@ from ssinference.inference.estimates import Estimates
 from ssinference.inference.infer import Inference
 from ssinference.inference.intervals import Interval
 from ssinference.inference.transforms import Smooth, name_values
-from ssinference.postestimation.adjustments import Component, diagnostics
+from ssinference.postestimation import working
+from ssinference.postestimation.adjustments import Component, components, diagnostics
+from ssinference.postestimation.bootstrap import bootstrap_limits
+from ssinference.postestimation.prediction import model_residuals
+from ssinference.postestimation.totals import weighted_totals
 from ssinference.results import report, storage
 from ssinference.results.comparisons import Comparisons, choose_rows, per_estimate
 from ssinference.results.encoding import decode, encode
@@ -32,13 +36,13 @@ from ssinference.results.estimators import (
     map_estimators,
 )
 from ssinference.results.inference_members import InferenceMembers
-from ssinference.results.operations import Operations, needs_size
 from ssinference.results.plots import IntervalPlot, PlottedEstimator, plot_diagnostics
 from ssinference.results.regression_members import RegressionMembers
 from ssinference.results.report import DELTA_METHOD, NEVER_ZERO, TOTAL, Report
 from ssinference.results.side_by_side import ModelNames, TablePlugins, second_summary
 from ssinference.results.statsmodels_members import StatsmodelsMembers
 from ssinference.results.summary import Layout, efficiency, summarise
+from ssinference.support import BOOTSTRAP
 
 if TYPE_CHECKING:
     from ssinference.diagnostics import Findings
@@ -58,7 +62,7 @@ class SSResults(InferenceMembers, Comparisons, RegressionMembers, StatsmodelsMem
         estimators: Estimators,
         report: Report,
         findings: Findings | StoredFindings,
-        operations: Operations | None = None,  # saved results have none, as they lack the data
+        fit: Fit | None = None,  # saved results have none, as they lack the data
         model: Any = None,
         arms: Estimators | None = None,
     ) -> None:
@@ -67,7 +71,7 @@ class SSResults(InferenceMembers, Comparisons, RegressionMembers, StatsmodelsMem
         self._estimates = estimators.inference.estimates
         self._report = report
         self._findings = findings
-        self._operations = operations
+        self._fit = fit
         self._model = model
         self._arms = arms
 
@@ -86,10 +90,6 @@ class SSResults(InferenceMembers, Comparisons, RegressionMembers, StatsmodelsMem
 
     def _repr_html_(self) -> str:
         return str(self.summary().as_html())
-
-    @property
-    def _fit(self) -> Fit | None:
-        return None if self._operations is None else self._operations.fit
 
     @property
     def _labels_only(self) -> bool:
@@ -134,7 +134,7 @@ class SSResults(InferenceMembers, Comparisons, RegressionMembers, StatsmodelsMem
         tests its terms. Any offset is taken off its response. Several fits come as a dict, keyed
         by whichever of group, arm and response differ.
         """
-        return self._with_data("ols_results").ols_results()
+        return working.ols_results(self._with_data("ols_results"))
 
     @cached_property
     def supervised(self) -> SSResults:
@@ -146,7 +146,7 @@ class SSResults(InferenceMembers, Comparisons, RegressionMembers, StatsmodelsMem
             StoredEstimators(self._baseline),
             self._report.of_supervised(),
             StoredFindings([], None),
-            self._operations,
+            self._fit,
             arms=arms,
         )
 
@@ -155,7 +155,7 @@ class SSResults(InferenceMembers, Comparisons, RegressionMembers, StatsmodelsMem
         """For `SSATE`, the results for each arm's mean."""
         if self._arms is None:
             raise AttributeError("arm_means is on the results that SSATE.fit() returns.")
-        return SSResults(self._arms, self._report.of_arm_means(), self._findings, self._operations)
+        return SSResults(self._arms, self._report.of_arm_means(), self._findings, self._fit)
 
     def conf_int(
         self,
@@ -210,8 +210,8 @@ class SSResults(InferenceMembers, Comparisons, RegressionMembers, StatsmodelsMem
         return interval.limits(self._inference, self._bootstrap)
 
     def _bootstrap(self, tail: float, reps: int, seed: Any) -> tuple[Array, Array]:
-        operations = self._with_data("The bootstrap")
-        return operations.bootstrap(self._inference, self._labels_only, tail, reps, seed)
+        fit = self._with_data(BOOTSTRAP)
+        return bootstrap_limits(fit, self._labels_only, self._inference, tail, reps, seed)
 
     def balance_test(self) -> Any:
         """Test that the labeled rows, or each arm's, have the covariate means of all rows.
@@ -352,14 +352,14 @@ class SSResults(InferenceMembers, Comparisons, RegressionMembers, StatsmodelsMem
         return diagnostics(self._estimates.names, self._components("diagnostics()"))
 
     def _components(self, what: str) -> list[list[Component]]:
-        return self._with_data(what).components(self._inference, self._labels_only, what)
+        return components(self._with_data(what), self._inference, self._labels_only)
 
     def _derive(
         self, function: Callable[[Inference], Inference], details: list[str], effects: bool = False
     ) -> SSResults:
         estimators = map_estimators(self._estimators, function)
         report = self._report.of_function(details, effects)
-        return SSResults(estimators, report, self._findings, self._operations)
+        return SSResults(estimators, report, self._findings, self._fit)
 
     def total(self, size: Any = None, known: Any = 0) -> SSResults:
         """Return results for ``known + size * mean``.
@@ -401,10 +401,14 @@ class SSResults(InferenceMembers, Comparisons, RegressionMembers, StatsmodelsMem
 
     def _weighted_total(self, known: Array, detail: str) -> SSResults:
         """Return totals that are no function of the means alone, and so keep none of their data."""
-        operations = self._operations
-        if operations is None or self._inference is not operations.fit.inference:
-            raise needs_size()
-        totals = operations.weighted_totals(self.nobs_dropped)
+        fit = self._fit
+        is_means = fit is not None and fit.arguments.model == "SSMean" and not fit.options.pool
+        if fit is None or not is_means or self._inference is not fit.inference:
+            raise DataError(
+                "total() needs the population's size here. The weights give it only for the "
+                "results of SSMean.fit() themselves, with their data and without pool=."
+            )
+        totals = weighted_totals(fit, self.nobs_dropped)
         totals = totals.rescaled(totals.estimates.names, np.ones(len(known)), known)
         report = self._report.of_function([detail])
         if self.nobs_unlabeled:
@@ -553,12 +557,19 @@ class SSResults(InferenceMembers, Comparisons, RegressionMembers, StatsmodelsMem
         return plot_diagnostics(
             names[index],
             made_of[index],
-            self._with_data("plot_diagnostics()"),
-            self._labels_only,
+            self._model_residuals(),
             projections,
             index,
             ax,
         )
+
+    def _model_residuals(self) -> Array | None:
+        """Return those of a regression's own coefficients, even if these are functions of them."""
+        if self._report.regression is None:
+            return None
+        fit = self._with_data("plot_diagnostics()")
+        coefficients = fit.supervised if self._labels_only else None
+        return model_residuals(fit, coefficients or fit.inference)
 
     def save(self, path: str | os.PathLike[str], remove_data: bool = False) -> None:
         """Write the results, without the data, as JSON that `ssinference.load` reads.

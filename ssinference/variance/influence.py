@@ -34,6 +34,10 @@ class Influence(NamedTuple):
     total: InfluenceTerms
     labeling: InfluenceTerms
 
+    def mapped(self, jacobian: Array) -> Influence:
+        """Return the influence on a function of the estimates, whose Jacobian is (J, K)."""
+        return Influence(self.total.mapped(jacobian), self.labeling.mapped(jacobian))
+
 
 class InfluenceFunction(Protocol):
     """What gives the influence on some estimates, under any view of their design. It pickles."""

@@ -20,21 +20,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ssinference.arrays import Array
-from ssinference.arrays.grouping import ratio
 from ssinference.arrays.matrices import (
     Matrix,
     block_diagonal,
     dense,
     group_sums,
-    rescaled,
-    scaled_rows,
     stacked_rows,
 )
 from ssinference.data.sample import TwoPhaseSample
-from ssinference.design.sampling_design import InfluenceTerms, SamplingDesign, Sandwich
-from ssinference.inference.estimate import Estimate
+from ssinference.design.sampling_design import InfluenceTerms, SamplingDesign
 from ssinference.variance.cov_types import CovType
 from ssinference.variance.influence import Influence, InfluenceFunction
+from ssinference.variance.meat import Sandwich, meat
 
 _MOST_DECOMPOSED = 2_000  # estimates
 _ROUNDING = 1e-12  # in an eigenvalue, with variances of about 1
@@ -49,16 +46,16 @@ class Covariance:
     terms: Matrix | None  # U of each labeled row or cluster, a column for each estimate
     one_way: tuple[Matrix, ...] = ()  # under two-way CR3, covariances that no variance may be below
 
-
-def covariance(
-    estimates: Sequence[Estimate], designs: Sequence[SamplingDesign], cov_type: CovType
-) -> Covariance:
-    """Return the joint covariance of some estimates, each under its own rows' design."""
-    if cov_type.sandwich:
-        joint = sandwich_covariance([each.influence for each in estimates], designs, cov_type)
-    else:
-        joint = _classical(estimates, designs)
-    return _held_above_floors(joint, estimates, designs)
+    @classmethod
+    def joined(cls, parts: Sequence[Covariance]) -> Covariance:
+        """Return the covariance of some independent sets of estimates."""
+        if len(parts) == 1:
+            return parts[0]
+        return cls(
+            block_diagonal([part.total for part in parts]),
+            block_diagonal([part.from_labels for part in parts]),
+            block_diagonal([part.terms for part in parts]),
+        )
 
 
 def sandwich_covariance(
@@ -79,23 +76,6 @@ def sandwich_covariance(
     return two_way_covariance(first, second, crossing, cov_type, group_widths)
 
 
-def _classical(estimates: Sequence[Estimate], designs: Sequence[SamplingDesign]) -> Covariance:
-    """Return the paper's covariance V, which for a population of P rows is V - var(y) / P."""
-    blocks = []
-    for estimate, design in zip(estimates, designs, strict=True):
-        model = estimate.model_variance
-        total = model.total
-        if design.fractions is not None:
-            drawn = estimate.by_estimate(design.groups.any_row(design.draw_chances))
-            total = scaled_rows(total, 1 - drawn)
-            if not estimate.sample.ideal:
-                labeled = estimate.by_estimate(design.groups.any_row(estimate.sample.label_chances))
-                total = total + scaled_rows(model.from_labels, drawn * (1 - labeled))
-        blocks.append(total)
-    from_labels = block_diagonal([estimate.model_variance.from_labels for estimate in estimates])
-    return Covariance(block_diagonal(blocks), from_labels, None)
-
-
 def _one_way(
     influences: Sequence[Influence],
     samples: Sequence[TwoPhaseSample],
@@ -113,7 +93,7 @@ def _one_way(
     unit_counts = np.concatenate([own.unit_counts for own in designs]).repeat(widths)
 
     def add_up(terms: InfluenceTerms, design: SamplingDesign) -> Sandwich:
-        return design.covariance(terms, cov_type, unit_counts)
+        return meat(design, terms, cov_type, unit_counts)
 
     labeling = InfluenceTerms.joined([influence.labeling for influence in influences])
     terms = InfluenceTerms.joined([influence.total for influence in influences])
@@ -198,28 +178,6 @@ def _power(matrices: Array, exponent: float) -> Array:
     positive = eigenvalues > _ROUNDING
     powers = np.where(positive, eigenvalues, 1) ** exponent * positive
     return np.asarray(axes * powers[..., None, :] @ axes.swapaxes(-1, -2))
-
-
-def _held_above_floors(
-    joint: Covariance, estimates: Sequence[Estimate], designs: Sequence[SamplingDesign]
-) -> Covariance:
-    """Raise variances to their model-based floors, keeping the correlations."""
-    if all(estimate.model_variance.floor is None for estimate in estimates):
-        return joint
-    floors = np.concatenate(list(map(_floor, estimates, designs)))
-    scale = np.sqrt(np.maximum(ratio(floors, joint.total.diagonal()), 1))
-    total = rescaled(joint.total, scale)
-    return replace(joint, total=total, from_labels=joint.from_labels + (total - joint.total))
-
-
-def _floor(estimate: Estimate, design: SamplingDesign) -> Array:
-    """Return the floors, less what a finite population takes off them."""
-    model = estimate.model_variance
-    if model.floor is None:
-        return np.zeros(len(estimate.params))
-    # With a known population, the labeled rows are those that were drawn.
-    of_draw = model.floor if estimate.sample.ideal else model.floor_of_draw
-    return np.asarray(model.floor - design.draw_chances.mean() * of_draw)
 
 
 def centred_labeling(labeling: InfluenceTerms, design: SamplingDesign) -> InfluenceTerms:

@@ -323,7 +323,7 @@ def test_progress(folder, kind, capsys, monkeypatch):
 def test_csv_needs_no_optional_library(folder):
     script = (
         "import sys; sys.modules.update(dict.fromkeys(['pyarrow', 'polars', 'dask', 'duckdb']));"
-        "from ssinference.tables.sources import as_source;"
+        "from ssinference.io.sources import as_source;"
         "assert len(as_source(sys.argv[1], 'new').collect()) == 240"
     )
     subprocess.run([sys.executable, "-c", script, folder / "all.csv"], check=True)

@@ -7,11 +7,10 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from scipy import stats
 
-from ssinference import DataError, SSMean, load
+from ssinference import DataError, SSMean, load, support
 from ssinference.estimators.means import Means
 from ssinference.inference.transforms import Smooth
 from ssinference.models.base import Model
-from ssinference.results.operations import MeanOperations
 
 
 def ratio(means):
@@ -31,9 +30,6 @@ class SSRatio(Model):
     def _estimand(self, group):
         names = group.response_names
         return Means(group, Smooth([" / ".join(names)], ratio, names))
-
-    def _operations(self, fit):
-        return MeanOperations(fit)
 
 
 FORMULA = "y1 + y2 ~ x"
@@ -178,7 +174,12 @@ def test_sequential_interval_is_the_guarded_one_at_a_smaller_tail(labeled_and_no
     assert_allclose(limits, guarded_by_hand(*labeled_and_not, tail), rtol=1e-7)
 
 
-def test_bootstrap_interval_is_near_the_delta_methods(labeled_and_not, results):
+def test_bootstrap_interval_is_near_the_delta_methods(labeled_and_not, results, monkeypatch):
+    with pytest.raises(DataError, match="cannot be used with SSRatio"):
+        results.conf_int(method="bootstrap")
+    # The table of support refuses it to a new model, until that is entered there.
+    others = [row for row in support.REFUSALS if "for means and treatment" not in row.reason]
+    monkeypatch.setattr(support, "REFUSALS", others)
     estimate, error, _ = by_hand(*labeled_and_not)
     limits = results.conf_int(method="bootstrap")
     assert_allclose((limits - estimate) / error, [[-1.96, 1.96]], atol=0.3)

@@ -37,9 +37,8 @@ from ssinference.estimators.regression.predicted_response import (
 )
 from ssinference.fitting.equations import Observations
 from ssinference.fitting.newton import FitFailure, Form
-from ssinference.inference.estimate import Estimate
+from ssinference.inference.estimate import Estimate, covariance
 from ssinference.variance.cov_types import HC0, CovType
-from ssinference.variance.sandwich import sandwich_covariance
 
 _ABSORBED = 1e-7  # of a column's spread is all that the fixed effects leave
 
@@ -312,7 +311,7 @@ class Coefficients:
                 # A few clusters' sandwich is often below the floor by chance, and not for want of
                 # errors. So it is raised by no more than the rows' own sandwich would be.
                 shortfall = np.max(floors, axis=0) - variance.from_labels.diagonal()
-                plain = sandwich_covariance([estimates.influence], [design], HC0).total
+                plain = covariance([estimates], [design], HC0).total
                 floor = np.minimum(floor, plain.diagonal() + np.maximum(shortfall, 0))
             variance = replace(variance, floor=floor, floor_of_draw=of_draw)
 

@@ -24,6 +24,7 @@ from ssinference.formula.covariates import Features
 from ssinference.inference.estimate import Estimate
 from ssinference.io.rows import Rows, Tally
 from ssinference.variance.cov_types import HC0, CovType, correcting_types
+from ssinference.variance.meat import meat
 
 # Beyond this many rows, an unlabeled row's leverage is taken as 0, and the search stops early: the
 # last pass takes one more step, which leaves an error of about the cube of this one.
@@ -70,7 +71,7 @@ class WholeFit:
         """Return the plain sandwich of phi_all."""
         labeled = self.weights * self.residuals + self.misfit
         terms = self.sample.under(design).terms(labeled, self.loadings)
-        return np.asarray(design.covariance(terms, HC0).matrix)
+        return np.asarray(meat(design, terms, HC0).matrix)
 
 
 @dataclass(frozen=True)

@@ -57,17 +57,11 @@ def labels_only(
     design: SamplingDesign, theta: LabeledFit, names: list[str], error_effects: Array
 ) -> Estimate:
     """Return the labels-only coefficients with their influence terms psi."""
-    size, count = theta.weights.shape
     plain = LinearInfluence.of_fit(design, theta.weights, theta.residuals, theta.hat)
-    influence = CoefficientInfluence(**vars(plain), hat=theta.hat)
-    classical = _classical(influence.residual_terms, theta.hat.size, theta.hat.rank)
-    labels = LabelSummary(
-        df_resid=theta.hat.size - theta.hat.rank,
-        arms=np.zeros(count, int),
-        arm_sizes=np.array([[size]]),
-        weights=theta.weights,
-        error_effects=error_effects,
-    )
+    influence = CoefficientInfluence(plain, theta.hat)
+    classical = _classical(plain.residual_terms, theta.hat.size, theta.hat.rank)
+    df_resid = theta.hat.size - theta.hat.rank
+    labels = LabelSummary.of_one_arm(plain.sample, df_resid, theta.weights, error_effects)
     unadjusted = Adjustment(0, 0, (), (), *np.empty((3, 1, 0)))
     return Estimate(
         names,
@@ -75,7 +69,7 @@ def labels_only(
         influence,
         ModelVariance(classical, classical),
         labels,
-        adjustments=[unadjusted] * count,
+        adjustments=[unadjusted] * len(names),
     )
 
 
@@ -154,7 +148,8 @@ def _influence(
     labeled = np.zeros(whole.weights.shape) + omega * whole.misfit
     corrected = {name: omega * loadings for name, loadings in whole.corrected_loadings.items()}
     loadings = omega * whole.loadings
-    return CoefficientInfluence(whole.sample, terms, labeled, loadings, whole.hat, corrected)
+    linear = LinearInfluence(whole.sample, terms, labeled, loadings)
+    return CoefficientInfluence(linear, whole.hat, corrected)
 
 
 def _term(residuals: Array, hat: Hat, weights: Array, shares: Array | float = 0.0) -> ResidualTerm:
@@ -293,11 +288,13 @@ class ClusterChanges:
 
 
 @dataclass(frozen=True)
-class CoefficientInfluence(LinearInfluence):
+class CoefficientInfluence:
     """An influence that rests on a fit to all rows, or on more than a hat matrix can correct.
 
     Attributes
     ----------
+    linear
+        The first-order terms.
     hat
         That of the fit whose terms the unlabeled rows have.
     by_cov_type
@@ -306,19 +303,24 @@ class CoefficientInfluence(LinearInfluence):
         The clusters' terms, for each way of clustering and each type that corrects for theirs.
     """
 
+    linear: LinearInfluence
     hat: Hat
     by_cov_type: Mapping[str, Array] = field(default_factory=dict)
     changes: Sequence[ClusterChanges] = ()
 
+    @property
+    def sample(self) -> TwoPhaseSample:
+        """The rows behind the estimates."""
+        return self.linear.sample
+
     def __call__(self, design: SamplingDesign, cov_type: CovType) -> Influence:
         factor = np.sqrt(cov_type.residual_factor(self.hat.size, self.hat.rank))
-        loadings = self.by_cov_type.get(cov_type.name, self.loadings) * factor
-        linear = LinearInfluence(self.sample, self.residual_terms, self.labeled, loadings)
-        total, labeling = linear(design, cov_type)
+        loadings = self.by_cov_type.get(cov_type.name, self.linear.loadings) * factor
+        influence = replace(self.linear, loadings=loadings)(design, cov_type)
         for changes in self.changes:
             assert design.cells is not None and design.cell_codes is not None
             same_way = design.ways and np.array_equal(changes.clusters, design.cells.clusterings[0])
             if same_way and changes.cov_type == cov_type:
                 scaled = replace(changes, values=changes.values * factor)
-                return Influence(scaled.put_into(total, design.cell_codes), labeling)
-        return Influence(total, labeling)
+                return influence._replace(total=scaled.put_into(influence.total, design.cell_codes))
+        return influence

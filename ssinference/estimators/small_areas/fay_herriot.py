@@ -22,12 +22,9 @@ from scipy import optimize
 
 from ssinference.arrays import Array
 from ssinference.arrays.matrices import diagonal_matrix, plus_low_rank, scaled_columns
-from ssinference.estimators.small_areas.pooled_slopes import (
-    PooledEstimates,
-    PooledGuard,
-    PooledSlopes,
-)
+from ssinference.estimators.small_areas.pooled_slopes import PooledSlopes
 from ssinference.fitting.least_squares import factorise
+from ssinference.inference.estimate import Borrowed, Estimate, OwnCovariance
 from ssinference.variance.cov_types import CovType
 from ssinference.variance.sandwich import Covariance
 
@@ -94,22 +91,28 @@ class FayHerriot:
             unlearned,
         )
 
-    def estimates(self) -> PooledEstimates:
-        """Return the shrunken estimates, with their mean squared errors."""
-        direct = self.direct.estimates(self.cov_type)
-        params = self.gamma * direct.params[:, 0] + (1 - self.gamma) * self.line
-        errors = self._mean_squared_errors(direct.covariance)
-        return PooledEstimates(params[:, None], errors, self._df(direct.df))
+    def estimate(self, names: list[str]) -> Estimate:
+        """Return the shrunken estimates, with their mean squared errors.
 
-    def guarded(self) -> PooledGuard:
-        """Return what their guarded interval needs, with the jackknife's D in g1."""
-        direct = self.direct.guarded
-        errors = self._mean_squared_errors(direct.covariance)
-        errors = replace(errors, terms=scaled_columns(direct.covariance.terms, self.gamma))
-        one_error = self.gamma[:, None] * direct.one_error
+        The guarded interval has the jackknife's D in g1.
+        """
+        direct = self.direct.estimate(names, self.cov_type)
+        own, borrowed = _parts(direct)
+        params = self.gamma * direct.params + (1 - self.gamma) * self.line
+        robust = self._mean_squared_errors(own.robust)
+        robust = replace(robust, terms=scaled_columns(own.robust.terms, self.gamma))
+        own = replace(own, chosen=self._mean_squared_errors(own.chosen), robust=robust)
+        one_error = self.gamma * borrowed.one_error
         # Where no label errs, A and D are both 0, and a group with no label would be certain.
         one_error[self.direct.design.groups.sizes == 0] = one_error.max()
-        return PooledGuard(errors, self._df(direct.df[:, 0])[:, None], one_error)
+        borrowed = replace(
+            borrowed,
+            df=self._df(borrowed.df),
+            effective_df=self._df(borrowed.effective_df),
+            one_error=one_error,
+            shrunken=True,
+        )
+        return self.direct.as_estimate(names, params[:, None], own, borrowed)
 
     def _mean_squared_errors(self, direct: Covariance) -> Covariance:
         gamma = self.gamma
@@ -155,11 +158,13 @@ def _between_variance(values: Array, z: Array, sampling: Array) -> float:
     return float(scale * np.exp(log_ratio))
 
 
-def filled_in(
-    means: PooledEstimates, guarded: PooledGuard, labeled: Array
-) -> tuple[PooledEstimates, PooledGuard]:
-    """Give each group that is not marked as `labeled` the others' mean, with their spread."""
-    values = means.params[labeled, 0]
+def filled_in(plain: PooledSlopes, means: Estimate) -> Estimate:
+    """Give each group with no label the mean of the others' sample means, with their spread."""
+    labeled = plain.design.groups.sizes > 0
+    if labeled.all():
+        return means
+    own, borrowed = _parts(means)
+    values = means.params[labeled]
     spread = np.where(labeled, 0, values.var(ddof=1))
     error_of_mean = np.sqrt(spread / len(values))[:, None]
 
@@ -167,10 +172,16 @@ def filled_in(
         total = plus_low_rank(covariance.total + diagonal_matrix(spread), error_of_mean)
         return replace(covariance, total=total, from_labels=total)
 
-    params = np.where(labeled[:, None], means.params, values.mean())
-    df = np.where(labeled, means.df, len(values) - 1)
-    guarded_df = np.where(labeled[:, None], guarded.df, len(values) - 1)
-    return (
-        PooledEstimates(params, widened(means.covariance), df),
-        PooledGuard(widened(guarded.covariance), guarded_df, guarded.one_error),
+    own = replace(own, chosen=widened(own.chosen), robust=widened(own.robust))
+    borrowed = replace(
+        borrowed,
+        df=np.where(labeled, borrowed.df, len(values) - 1),
+        effective_df=np.where(labeled, borrowed.effective_df, len(values) - 1),
     )
+    params = np.where(labeled, means.params, values.mean())
+    return plain.as_estimate(means.names, params[:, None], own, borrowed)
+
+
+def _parts(pooled: Estimate) -> tuple[OwnCovariance, Borrowed]:
+    assert isinstance(pooled.influence, OwnCovariance) and pooled.labels.borrowed is not None
+    return pooled.influence, pooled.labels.borrowed

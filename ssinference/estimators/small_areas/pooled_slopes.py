@@ -37,46 +37,28 @@ from ssinference.arrays import Array
 from ssinference.arrays.grouping import blocks_matrix, ratio, row_dots
 from ssinference.arrays.matrices import (
     Matrix,
-    compact,
     plus_low_rank,
     rescaled,
     scaled_columns,
     stacked_rows,
 )
 from ssinference.data.sample import TwoPhaseSample
-from ssinference.design.sampling_design import InfluenceTerms, SamplingDesign, Sandwich
+from ssinference.design.sampling_design import InfluenceTerms, SamplingDesign
 from ssinference.estimators.greg import Greg, RowSets
 from ssinference.fitting.hat import AdjustedResiduals
 from ssinference.fitting.working_regression import EVERY_ROW, WorkingRegression
-from ssinference.inference.estimates import Cells, Estimates
+from ssinference.inference.estimate import Borrowed, Estimate, LabelSummary, OwnCovariance
+from ssinference.inference.estimates import Proportions
 from ssinference.inference.guarded import effective_df, effective_units, unseen_error
-from ssinference.inference.infer import Inference, guard_of, require_finite_estimates
 from ssinference.variance.cov_types import HC0, CovType, jackknife_type
 from ssinference.variance.influence import EVERY_ESTIMATE, Influence, ResidualTerm, with_unseen
+from ssinference.variance.meat import Sandwich, meat
 from ssinference.variance.sandwich import Covariance
 
 PRIOR_DF = 5  # the weight of the pooled variance in each group's own
 _ENOUGH_UNITS = 10  # for a jackknife that stands by itself
 _NOISIER_PVALUE = 0.01  # for all groups together
 _ROUNDING = 1e-10  # of the largest eigenvalue
-
-
-@dataclass(frozen=True)
-class PooledEstimates:
-    """The K = G r estimates (G, r) under one covariance type, with degrees of freedom (G,)."""
-
-    params: Array
-    covariance: Covariance
-    df: Array
-
-
-@dataclass(frozen=True)
-class PooledGuard:
-    """The same under HC3 or CR3, with effective degrees of freedom and unseen errors, (G, r)."""
-
-    covariance: Covariance
-    df: Array
-    one_error: Array
 
 
 class PooledSlopes:
@@ -97,19 +79,36 @@ class PooledSlopes:
         df_factor = self.df_within / self.df_resid
         self.variance = PooledVariance(sample.design, self.fit.residuals, df_factor)
 
-    def estimates(self, cov_type: CovType) -> PooledEstimates:
-        """Return the estimates with their covariance."""
-        if cov_type == self._jackknife_type:
-            covariance = self._jackknife_covariance
-        else:
-            covariance = self._blended_covariance(cov_type)
-        return PooledEstimates(self.greg.params, covariance, self._df)
+    def estimate(self, names: list[str], cov_type: CovType) -> Estimate:
+        """Return the estimates of every group, with their covariance."""
+        robust = self._jackknife_covariance
+        chosen = robust if cov_type == self._jackknife_type else self._blended_covariance(cov_type)
+        borrowed = Borrowed(
+            self._df,
+            self._df_of_fit,
+            self._effective_df().ravel(),
+            self._one_error(robust).ravel(),
+        )
+        own = OwnCovariance(self.sample, chosen, robust)
+        return self.as_estimate(names, self.greg.params, own, borrowed)
 
-    @cached_property
-    def guarded(self) -> PooledGuard:
-        """What the guarded interval needs."""
-        covariance = self._jackknife_covariance
-        return PooledGuard(covariance, self._effective_df(), self._one_error(covariance))
+    def as_estimate(
+        self, names: list[str], params: Array, own: OwnCovariance, borrowed: Borrowed
+    ) -> Estimate:
+        """Return these estimates (G, r), or some that were made from them, as an `Estimate`."""
+        no_weights = np.zeros(self.responses.shape)  # `borrowed` has all that follows from them
+        labels = LabelSummary.of_one_arm(self.sample, self.df_resid, no_weights, no_weights)
+        labels = replace(labels, proportions=self._proportions(params), borrowed=borrowed)
+        return Estimate.with_own_covariance(names, params.ravel(), own, labels)
+
+    def _proportions(self, params: Array) -> Proportions:
+        """Return what Wilson's interval needs, at a proportion pooled as the variance is."""
+        effective = self.design.effective_counts
+        own_weight = (effective / (effective + PRIOR_DF))[:, None]
+        share = own_weight * params.clip(0, 1) + (1 - own_weight) * self.responses.mean(axis=0)
+        (binary,) = self.fit.groups.is_binary(self.responses)
+        variance = np.where(binary, share * (1 - share), np.nan).ravel()
+        return Proportions(variance, np.zeros(len(variance)), self._by_estimate(effective))
 
     def pooled_variances(self, cov_type: CovType) -> Array:
         """Return P + gap' Cov(b) gap (K,): the variance D if all groups had the pooled one."""
@@ -122,7 +121,7 @@ class PooledSlopes:
         loadings = sample.centred(self.greg.slopes)
         labeled = sample.shares[:, None] * sample.evaluate(loadings)
         terms = sample.terms(labeled, loadings / sample.total_weight[:, None, None])
-        return self.design.covariance(terms, HC0).matrix
+        return meat(self.design, terms, HC0).matrix
 
     def may_share_variance(self) -> Array:
         """Mark the estimates (K,) with few labels, whose O is not above P by more than chance."""
@@ -134,34 +133,6 @@ class PooledSlopes:
         pvalues = special.chdtrc(df, df * ratios)
         few = self._by_estimate(self.design.unit_counts) < _ENOUGH_UNITS
         return np.asarray(few & (pvalues > _NOISIER_PVALUE / len(pvalues)))
-
-    def infer(
-        self, names: list[str], chosen: PooledEstimates, guarded: PooledGuard, use_t: bool
-    ) -> Inference:
-        """Name these estimates, or ones that were made from them, and give them their guard."""
-        params = chosen.params.ravel()
-        total = chosen.covariance.total
-        require_finite_estimates(params, chosen.covariance)
-        groups = self.design.groups
-        members = blocks_matrix(np.ones((groups.count, self.responses.shape[1], 1)))
-        cells = Cells(compact(members), groups.sizes.astype(float), self.sample.size, chosen.df)
-        trials = self._trials(chosen).ravel()
-        from_labels = chosen.covariance.from_labels
-        estimates = Estimates(names, params, total, from_labels, cells, use_t, trials)
-        df = np.minimum(guarded.df, chosen.df[:, None]).ravel()
-        guard = guard_of(estimates, guarded.covariance, df, guarded.one_error.ravel())
-        return Inference(estimates, guard)
-
-    def _trials(self, estimates: PooledEstimates) -> Array:
-        """Return Wilson's trials (G, r), at a proportion that is pooled as the variance is."""
-        effective = self.design.effective_counts[:, None]
-        own_weight = effective / (effective + PRIOR_DF)
-        overall = self.responses.mean(axis=0)
-        share = own_weight * estimates.params.clip(0, 1) + (1 - own_weight) * overall
-        variances = estimates.covariance.total.diagonal().reshape(share.shape)
-        trials = ratio(share * (1 - share), variances)
-        binary = ((self.responses == 0) | (self.responses == 1)).all(axis=0)
-        return np.where(binary, np.where(trials > 0, trials, effective), np.nan)
 
     def _by_estimate(self, values: Array) -> Array:
         """Repeat a value for each group (G,) for each of its responses: (K,)."""
@@ -198,7 +169,7 @@ class PooledSlopes:
             residuals = np.tile(hat.stretched(self.fit.residuals, 0.5, design.clusters), count)
             term = ResidualTerm(EVERY_ROW, EVERY_ESTIMATE, residuals, hat, weights.repeat(width, 1))
             _, of_labels = with_unseen(Influence(of_labels, of_labels), [term], [adjusted], design)
-        return design.covariance(of_labels, cov_type)
+        return meat(design, of_labels, cov_type)
 
     def _adjusted(self, cov_type: CovType) -> AdjustedResiduals:
         return cov_type.adjust(self.fit.residuals, self.greg.hat, self.design.clusters)
@@ -253,7 +224,7 @@ class PooledSlopes:
         design = self.design
         residuals = self._left_out_residuals.values
         labeling = sample.terms_of_sets(design.groups.shares[:, None] * residuals)
-        of_labels = design.covariance(labeling, self._jackknife_type)
+        of_labels = meat(design, labeling, self._jackknife_type)
         if sample.ideal:
             return of_labels, of_labels
         sets = RowSets.of(sample)
@@ -264,7 +235,7 @@ class PooledSlopes:
             changes = self.greg.changes(sets, np.arange(len(sets.cells)), residuals)
             loadings = sample.centred(self.greg.slopes) / sample.total_weight[:, None, None]
             terms = sample.terms(changes[: design.nobs], loadings)
-        return of_labels, design.covariance(terms, self._jackknife_type)
+        return of_labels, meat(design, terms, self._jackknife_type)
 
     def _with_slopes(self, own: Sandwich) -> Matrix:
         """Add the slopes' error to one of those, with its covariance with that.
@@ -328,12 +299,13 @@ class PooledSlopes:
     def _df(self) -> Array:
         """5 + n - 1 for each group, and at most what the whole fit has."""
         own = (self.design.effective_counts - 1) * self._kept_by_strata
-        return np.asarray(np.minimum(PRIOR_DF + own, self.df_of_fit(self.df_resid)))
+        return np.asarray(np.minimum(PRIOR_DF + own, self._df_of_fit))
 
-    def df_of_fit(self, df_resid: int) -> int:
-        """Return G - 1 with clusters, and otherwise `df_resid`, less what any strata take."""
+    @property
+    def _df_of_fit(self) -> int:
+        """G - 1 with clusters, and otherwise `df_resid`, less what any strata take."""
         design = self.design
-        unstratified = design.unit_count - 1 if design.ways else df_resid
+        unstratified = design.unit_count - 1 if design.ways else self.df_resid
         return max(round(unstratified * self._kept_by_strata), 1)
 
     def _effective_df(self) -> Array:
@@ -396,8 +368,8 @@ class PooledVariance:
     def own_sandwich(self) -> Matrix:
         """The sandwich of the terms a e."""
         terms = self.design.groups.shares[:, None] * self.residuals
-        return self.design.covariance(
-            InfluenceTerms.of_labels(self.design.groups.spread(terms)), HC0
+        return meat(
+            self.design, InfluenceTerms.of_labels(self.design.groups.spread(terms)), HC0
         ).matrix
 
     @cached_property
@@ -468,7 +440,7 @@ class PooledVariance:
         """Return the correlations (G, G) that the means would have if errors were by cluster."""
         groups = self.design.groups
         terms = InfluenceTerms.of_labels(groups.spread(groups.shares[:, None]))
-        products = self.design.unstratified().covariance(terms, HC0).matrix
+        products = meat(self.design.unstratified(), terms, HC0).matrix
         above = sparse.triu(rescaled(products, np.sqrt(self.design.effective_counts)), 1)
         return sparse.csr_array(above + above.T)
 

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,147 +11,85 @@ import numpy as np
 from ssinference.arrays import Array
 from ssinference.arrays.moments import Moments
 from ssinference.data.known_means import means_by_group, with_spelled_groups
-from ssinference.data.labeled import LabeledRows
-from ssinference.data.options import Key, suffix
+from ssinference.data.labeled import Batch, LabeledRows
+from ssinference.data.options import Key
 from ssinference.data.passes import Coordinates, FeatureSummand
 from ssinference.data.reading import Omissions, Reading, Sampled
 from ssinference.data.sample import TwoPhaseSample
 from ssinference.errors import DataError, counted, listing
-from ssinference.estimators.fit import Fit, FitOptions, WorkingFit
+from ssinference.estimators.fit import BatchFit, WorkingFit
 from ssinference.estimators.means import describe, learn_covariates, regress
 from ssinference.estimators.small_areas.fay_herriot import SPARE_GROUPS, FayHerriot, filled_in
 from ssinference.estimators.small_areas.pooled_slopes import PooledSlopes
 from ssinference.fitting.least_squares import factorise
 from ssinference.formula.covariates import FeatureMap, Features
-from ssinference.inference.estimate import Adjustment
-from ssinference.inference.guarded import Guard
-from ssinference.inference.infer import Inference
+from ssinference.inference.estimate import Adjustment, Estimate
 from ssinference.io.columns import in_order
 from ssinference.io.rows import Tally
+from ssinference.variance.cov_types import CovType
 
 _MOST_SLOPES_SHOWN = 12
 
 
-@dataclass(frozen=True)
-class PooledFit(Fit):
-    """The fit of all groups together. None has a fit of its own, so `batches` is empty."""
+def pooled_batch(within: WithinRegression, rows: PooledRows, cov_type: CovType) -> BatchFit:
+    """Estimate every group's mean. All the groups are one batch, with one working regression."""
+    means = PooledMeans(within, rows.sample, cov_type)
+    working = WorkingFit(
+        within.rows,
+        means.features,
+        means.regressions,
+        means.details,
+        _within_groups(rows.sample, means.features),
+        rows.events,
+        means.adjustments(),
+    )
+    estimate = means.estimate(rows.sample)
+    return BatchFit(rows.batch, means, rows.sample, estimate, rows.events, working)
 
-    rows: PooledRows
-    within: WithinRegression
-    direct: PooledSlopes
-    shrunk: FayHerriot | None
 
-    @classmethod
-    def of(
-        cls, labeled: LabeledRows, arguments: FitOptions, within: WithinRegression, rows: PooledRows
-    ) -> PooledFit:
-        """Estimate every group's mean."""
-        specification = labeled.specification
-        design = rows.sample.design
+class PooledMeans:
+    """The groups' means under pooled slopes: `direct`, and under `pool="shrink"` also `shrunk`."""
+
+    def __init__(self, within: WithinRegression, sample: TwoPhaseSample, cov_type: CovType) -> None:
+        design = sample.design
         if design.unit_counts.max() < 2:
             raise DataError(
                 "The labeled rows of every group lie in a single cluster, from which no variance "
                 "can be estimated. Groups are independent as they are: leave the clusters out."
             )
-        direct = PooledSlopes(rows.sample, labeled.responses, within.regression)
-        shrunk = None
-        if specification.options.pool == "shrink":
+        self.within = within
+        self._cov_type = cov_type
+        self.direct = PooledSlopes(sample, within.batch.responses, within.regression)
+        self.shrunk = None
+        if within.batch.options.pool == "shrink":
             if design.ways and design.unit_counts.sum() > design.unit_count:
                 raise DataError(
                     'pool="shrink" takes the groups\' errors to be independent, so it cannot be '
                     'used with clusters that span several groups. Use pool="slopes".'
                 )
-            shrunk = FayHerriot.fit(direct, arguments.cov_type)
-        return cls(
-            specification, arguments, labeled, (), rows.omissions, rows, within, direct, shrunk
-        )
+            self.shrunk = FayHerriot.fit(self.direct, cov_type)
+        self.names = within.batch.response_names
+        self.features = within.features
+        self.regressions = [within.regression]
+        self.details = [[list(self._details())]]
 
-    @property
-    def samples(self) -> list[TwoPhaseSample]:
-        """The rows of all groups."""
-        return [self.rows.sample]
-
-    @property
-    def estimates_means(self) -> bool:
-        """Whether the estimates are means, which they are."""
-        return True
-
-    @cached_property
-    def names(self) -> list[str]:
-        """The names of the estimates."""
-        responses = self.labeled.response_names
-        return [name + suffix(key) for key in self.rows.keys for name in responses]
-
-    @property
-    def feature_names(self) -> list[str]:
-        """The names of the covariates' columns."""
-        return self.within.features.map.names
-
-    @property
-    def labels_only(self) -> bool:
-        """Whether there is nothing to adjust by, and nothing is shrunk."""
-        return not self.nobs_unlabeled and self.shrunk is None
-
-    @cached_property
-    def working_fits(self) -> list[WorkingFit]:
-        """The one regression, for the checks and the diagnostics."""
-        within = self.within
-        sample = _within_groups(self.rows.sample, within.features)
-        details = [[list(self._details())]]
-        regressions = [within.regression]
-        events = self.rows.events
-        moves = self._adjustments()
-        return [
-            WorkingFit(within.rows, within.features, regressions, details, sample, events, moves)
-        ]
-
-    @cached_property
-    def inference(self) -> Inference:
-        """The estimates of every group, with their joint covariance."""
-        if self.labels_only:
-            return self.supervised
-        direct = self.direct
-        use_t = bool(self.arguments.use_t)
+    def estimate(self, sample: TwoPhaseSample) -> Estimate:
+        """Return the estimates of every group, with their joint covariance."""
         if self.shrunk is None:
-            estimates = direct.estimates(self.arguments.cov_type)
-            return direct.infer(self.names, estimates, direct.guarded, use_t)
-        inference = direct.infer(self.names, self.shrunk.estimates(), self.shrunk.guarded(), use_t)
-        return replace(inference, estimates=replace(inference.estimates, shrunken=True))
+            return self.direct.estimate(self.names, self._cov_type)
+        return self.shrunk.estimate(self.names)
 
-    @cached_property
-    def supervised(self) -> Inference:
-        """The groups' sample means, with variances that are pooled in the same way."""
-        sample = self.rows.sample.labels_only()
-        plain = PooledSlopes(
-            sample, self.labeled.responses, self.within.regression.without_features()
-        )
-        means = plain.estimates(self.arguments.cov_type)
-        guarded = plain.guarded
-        has_labels = sample.groups.sizes > 0
-        if not has_labels.all():
-            means, guarded = filled_in(means, guarded, has_labels)
-        return plain.infer(self.names, means, guarded, bool(self.arguments.use_t))
-
-    def guarded_ratio(self) -> Array:
-        """Leave out of the ratio what only the chance spread of a group's few labels adds."""
-        ratio = super().guarded_ratio()
-        guard = self.inference.guard
-        assert isinstance(guard, Guard)
-        errors = self.inference.estimates.bse
-        by_chance = self.direct.may_share_variance() & (errors > 0) & (errors < guard.robust.bse)
-        ratio[by_chance] *= errors[by_chance] / guard.robust.bse[by_chance]
-        return ratio
-
-    def df_resid(self) -> tuple[int, int]:
-        """Return the whole fit's degrees of freedom, and those of the labels-only one."""
-        direct = self.direct
-        return direct.df_of_fit(direct.df_resid), direct.df_of_fit(direct.df_within)
+    def labels_only(self, sample: TwoPhaseSample) -> Estimate:
+        """Return the groups' sample means, with variances that are pooled in the same way."""
+        constant = self.within.regression.without_features()
+        plain = PooledSlopes(sample.labels_only(), self.direct.responses, constant)
+        return filled_in(plain, plain.estimate(self.names, self._cov_type))
 
     def _details(self) -> Iterator[str]:
         """Yield the summary's lines on the regression and on the shrinking."""
-        names = self.feature_names
+        names = self.features.map.names
         (slopes,) = self.direct.greg.slopes
-        groups = len(self.rows.keys)
+        groups = self.direct.design.group_count
         yield f"Pooled: one regression with an intercept for each of {groups:,} groups."
         if 0 < len(slopes) <= _MOST_SLOPES_SHOWN and slopes.shape[1] == 1:
             shown = [f"{name} {slope:.4g}" for name, slope in zip(names, slopes[:, 0], strict=True)]
@@ -160,7 +97,7 @@ class PooledFit(Fit):
         if self.shrunk is None:
             yield from self.within.details
             return
-        gamma = self.shrunk.gamma[self.design.groups.sizes > 0]
+        gamma = self.shrunk.gamma[self.direct.design.groups.sizes > 0]
         yield (
             "Shrinkage: Fay-Herriot, with a standard deviation of "
             f"{self.shrunk.between**0.5:.4g} between groups. A group's own labels have a "
@@ -175,15 +112,15 @@ class PooledFit(Fit):
         if in_line_only:
             yield f"Used in the line through the groups only: {listing(in_line_only)}."
 
-    def _adjustments(self) -> list[Adjustment]:
+    def adjustments(self) -> list[Adjustment]:
         """Say how each estimate was moved from its group's labeled mean."""
         greg = self.direct.greg
-        features = self.within.features.map
-        adjustments = greg.adjustments(0, features.names, features.terms, self.rows.sample.shift)
+        features = self.features.map
+        adjustments = greg.adjustments(0, features.names, features.terms, self.direct.sample.shift)
         if self.shrunk is None:
             return adjustments
         # The pull towards the line is one more column, whose slope is 1 - gamma.
-        has_labels = self.design.groups.sizes > 0
+        has_labels = self.direct.design.groups.sizes > 0
         unshrunk = np.where(
             has_labels, greg.params[:, 0], greg.response_means[has_labels, 0].mean()
         )
@@ -297,15 +234,13 @@ class WithinRegression:
             shift[of_labeled] = features.shift
             features = replace(features, shift=shift, groups=batch.groups)
         (sample,) = reading.assemble([Sampled(batch, features)], [sums], [shared.basis], summed)
-        return PooledRows(
-            batch.keys, sample, summed.events[0], reading.omissions([batch], {}, summed)
-        )
+        return PooledRows(batch, sample, summed.events[0], reading.omissions([batch], {}, summed))
 
 
 class PooledRows(NamedTuple):
     """The outcome of the pass: the groups, their rows, and what happened to those on the way."""
 
-    keys: list[Key]
+    batch: Batch
     sample: TwoPhaseSample
     events: Tally
     omissions: Omissions

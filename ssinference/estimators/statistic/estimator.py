@@ -17,15 +17,15 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NoReturn
+from typing import cast
 
 import numpy as np
 
 from ssinference.arrays import Array
-from ssinference.arrays.matrices import block_diagonal, rescaled, scaled_columns
-from ssinference.data.options import suffix
+from ssinference.arrays.matrices import rescaled, scaled_columns
+from ssinference.data.sample import TwoPhaseSample
 from ssinference.errors import DataError
-from ssinference.estimators.fit import Fit, Overview
+from ssinference.estimators.fit import Fit
 from ssinference.estimators.statistic import probes
 from ssinference.estimators.statistic.replicates import (
     GAMMA_ALL,
@@ -44,12 +44,10 @@ from ssinference.estimators.statistic.replicates import (
     unit_terms,
 )
 from ssinference.estimators.statistic.rows import RowsInMemory
-from ssinference.inference.estimates import Cells, Estimates
-from ssinference.inference.guarded import effective_df, unseen_error
-from ssinference.inference.infer import Inference, guard_of, require_finite_estimates
+from ssinference.fitting.working_regression import WorkingRegression
+from ssinference.formula.covariates import Features
+from ssinference.inference.estimate import Estimate, LabelSummary, OwnCovariance
 from ssinference.io.base import Progress
-from ssinference.results.estimators import StoredEstimators
-from ssinference.results.operations import Operations
 from ssinference.variance.sandwich import Covariance
 
 MOST_JACKKNIFED = 200  # clusters; with more, CR3 and the bootstrap hardly differ
@@ -253,106 +251,108 @@ class ResamplingFacts:
     one_sided: Array  # whether it varied, but only in one direction
 
 
-@dataclass(frozen=True, kw_only=True)
-class StatisticFit(Fit):
-    """A statistic's estimates. It holds neither the rows nor the function, so it pickles.
+@dataclass
+class Statistic:
+    """One group's statistic. It holds neither the rows nor the function, so it pickles.
 
-    Its `batches` are the engine's fits of the costly columns on their stand-ins. Those carry the
-    design, the counts of rows, and the test that labels were drawn as the model was told.
+    Its features and regressions are those of the costly columns on their stand-ins. They give the
+    counts of rows, and the test that labels were drawn as the model was told.
     """
 
-    estimators: StoredEstimators
-    facts: ResamplingFacts
+    names: list[str]
+    features: Features
+    regressions: list[WorkingRegression]
+    details: list[list[list[str]]]
+    debiased: Estimate
+    theta: Estimate
+    facts: ResamplingFacts  # of all the groups
 
-    @property
-    def inference(self) -> Inference:
-        """The estimates of every group, with their joint covariance."""
-        return self.estimators.inference
+    def estimate(self, sample: TwoPhaseSample) -> Estimate:
+        return self.debiased
 
-    @property
-    def supervised(self) -> Inference:
-        """The same from the labels alone."""
-        return self.estimators.supervised or self.inference
-
-    @property
-    def naive(self) -> Inference | None:
-        """The same with the stand-ins taken for true values."""
-        return self.estimators.naive
-
-    def overview(self) -> Overview:
-        """Count what the summary's header states."""
-        overview = super().overview()
-        df = overview.df_resid_supervised
-        return replace(overview, df_resid=df, regressors=0, rsquared=[], details=[])
+    def labels_only(self, sample: TwoPhaseSample) -> Estimate:
+        return self.theta
 
 
-def statistic_fit(
+def with_statistics(
     fit: Fit, groups: Sequence[Tuned], resampled: Sequence[Resampled], reps: int
-) -> StatisticFit:
-    """Put the estimates together. `fit` is the engine's, and has the same groups."""
+) -> Fit:
+    """Put each group's statistic in the place of its estimates in `fit`."""
     omega = np.concatenate([group.omega for group in groups])
     one = np.ones(len(omega))
     zero = np.zeros(len(omega))
-    if fit.labels_only:
-        estimators = StoredEstimators(_infer(fit, groups, resampled, np.array([one, zero, zero])))
-    else:
-        mixes = np.array([[one, -omega, omega], [one, zero, zero], [zero, zero, one]])
-        estimators = StoredEstimators(*(_infer(fit, groups, resampled, mix) for mix in mixes))
+    labeled = [sample.labels_only() for sample in fit.samples]
+    estimates = partial(_estimates, fit, groups, resampled)
+    theta = debiased = estimates(np.array([one, zero, zero]), labeled)
+    if not fit.labels_only:
+        ours = estimates(np.array([one, -omega, omega]), fit.samples)
+        naive = estimates(np.array([zero, zero, one]), fit.samples)
+        debiased = [replace(each, naive=own) for each, own in zip(ours, naive, strict=True)]
+    facts = _facts(groups, resampled, reps)
+    batches = []
+    for batch, estimate, labels_only in zip(fit.batches, debiased, theta, strict=True):
+        means = batch.estimand
+        statistic = Statistic(
+            estimate.names, means.features, means.regressions, [[[]]], estimate, labels_only, facts
+        )
+        batches.append(replace(batch, estimand=statistic, estimates=estimate))
+    return replace(fit, batches=batches)
 
+
+def _facts(groups: Sequence[Tuned], resampled: Sequence[Resampled], reps: int) -> ResamplingFacts:
     theta = np.concatenate([group.statistic.values[THETA] for group in groups])
     replicates = np.hstack([part.replicates.values[THETA] for part in resampled])
     rounding = 1e-10 * np.abs(theta)
     above = (replicates > theta + rounding).any(axis=0)
     below = (replicates < theta - rounding).any(axis=0)
-    facts = ResamplingFacts(
+    return ResamplingFacts(
         reps,
-        omega,
+        np.concatenate([group.omega for group in groups]),
         [failures for part in resampled for failures in part.replicates.failures],
         sum((part.replicates.warnings for part in resampled), Counter()),
         constant=np.linalg.norm(deviations(replicates), axis=0) <= rounding,
         one_sided=above != below,
     )
-    return StatisticFit(**fit.parts(), estimators=estimators, facts=facts)
 
 
-def _infer(
-    fit: Fit, groups: Sequence[Tuned], resampled: Sequence[Resampled], mix: Array
-) -> Inference:
-    """Return the inference on the sum of mix (3, K) times theta, gamma_labeled and gamma_all."""
-    params = np.sum(mix * np.hstack([group.statistic.values for group in groups]), axis=0)
-    drawn = _labeled_shares_of_population(fit)
+def _estimates(
+    fit: Fit,
+    groups: Sequence[Tuned],
+    resampled: Sequence[Resampled],
+    mix: Array,
+    samples: Sequence[TwoPhaseSample],
+) -> list[Estimate]:
+    """Return each group's sum of mix (3, K) times theta, gamma_labeled and gamma_all."""
     widths = [part.replicates.values.shape[2] for part in resampled]
     mixes = np.split(mix, np.cumsum(widths)[:-1], axis=1)
-    spreads = list(map(Resampled.spread, resampled, mixes, drawn))
-    plain = Covariance(
-        block_diagonal([spread.covariance.total for spread in spreads]),
-        block_diagonal([spread.covariance.from_labels for spread in spreads]),
-        block_diagonal([spread.covariance.terms for spread in spreads]),
-    )
-    require_finite_estimates(params, plain)
+    spreads = list(map(Resampled.spread, resampled, mixes, _labeled_shares_of_population(fit)))
+    plain = Covariance.joined([spread.covariance for spread in spreads])
     robust = _at_least(plain, np.concatenate([spread.jackknife for spread in spreads]))
     chosen = robust if fit.arguments.cov_type.is_jackknife else plain
+    most_df = np.concatenate([spread.df for spread in spreads]).clip(1)
 
-    names: list[str] = []
-    df = []
-    one_error = []
-    for group, tuned, labels_only, share in zip(
-        fit.batches, groups, fit.baseline, drawn, strict=True
-    ):
-        design = group.sample.design
-        span = slice(len(names), len(names) + len(tuned.omega))
-        names += [name + suffix(group.labeled.key) for name in tuned.statistic.names]
-        of_design = effective_df(design.fit_weights[:, None], design, labels_only.df)
-        df.append(np.repeat(of_design, len(tuned.omega)))
-        effects = tuned.error_effects * mix[THETA, span] * (1 - share)
-        one_error.append(unseen_error(effects, design, robust.from_labels.diagonal()[span]))
-    of_terms = np.concatenate([spread.df for spread in spreads])
-    effective = np.minimum(np.concatenate(df), of_terms).clip(1)
-    cells = _cells(fit, groups)
-    estimates = Estimates(
-        names, params, chosen.total, chosen.from_labels, cells, fit.arguments.use_t
-    )
-    return Inference(estimates, guard_of(estimates, robust, effective, np.concatenate(one_error)))
+    estimates = []
+    span = slice(0, 0)
+    for group, sample in zip(groups, samples, strict=True):
+        span = slice(span.stop, span.stop + len(group.omega))
+        design = sample.design
+        weights = np.broadcast_to(design.fit_weights[:, None], group.error_effects.shape)
+        effects = group.error_effects * mix[THETA, span]
+        labels = LabelSummary.of_one_arm(sample, design.nobs - 1, weights, effects)
+        estimates.append(
+            Estimate.with_own_covariance(
+                group.statistic.names,
+                np.sum(mix[:, span] * group.statistic.values, axis=0),
+                OwnCovariance(sample, chosen, robust),
+                replace(labels, most_df=most_df[span]),
+            )
+        )
+    return estimates
+
+
+def resampling_facts(fit: Fit) -> ResamplingFacts:
+    """Return what the resamples of a statistic's fit showed."""
+    return cast(Statistic, fit.batches[0].estimand).facts
 
 
 def _labeled_shares_of_population(fit: Fit) -> Array:
@@ -375,43 +375,3 @@ def _at_least(covariance: Covariance, floors: Array) -> Covariance:
         rescaled(each, scale) for each in (covariance.total, covariance.from_labels)
     )
     return Covariance(total, from_labels, scaled_columns(covariance.terms, scale))
-
-
-def _cells(fit: Fit, groups: Sequence[Tuned]) -> Cells:
-    return Cells(
-        block_diagonal([np.ones((len(group.omega), 1)) for group in groups]),
-        np.array([float(group.sample.design.nobs) for group in fit.batches]),
-        np.concatenate([sample.size for sample in fit.samples]),
-        np.concatenate([labels_only.df for labels_only in fit.baseline]).astype(float),
-    )
-
-
-class StatisticOperations(Operations):
-    """Refusals of everything that is about a working regression."""
-
-    @staticmethod
-    def _refuse(what: str) -> NoReturn:
-        raise DataError(f"{what} cannot be used with SSStatistic, which fits no regression itself.")
-
-    def bootstrap(self, *arguments: object) -> NoReturn:
-        """Refuse."""
-        raise DataError(
-            'method="bootstrap" cannot be used with SSStatistic, whose standard errors are the '
-            'bootstrap\'s already. For an interval that allows for skewness, use method="guarded".'
-        )
-
-    def ols_results(self) -> NoReturn:
-        """Refuse."""
-        self._refuse("ols_results")
-
-    def components(self, inference: Inference, labels_only: bool, what: str) -> NoReturn:
-        """Refuse."""
-        self._refuse(what)
-
-    def residuals(self, coefficients: Inference | None, what: str) -> NoReturn:
-        """Refuse."""
-        self._refuse(what)
-
-    def predict(self, coefficients: Inference | None, data: object) -> NoReturn:
-        """Refuse."""
-        self._refuse("predict()")
