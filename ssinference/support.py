@@ -193,6 +193,26 @@ REFUSALS = (
         'for which there is no classical variance. Use "HC2" or "HC3"',
         beside=("blocks=", "predicted="),
     ),
+    Refusal(
+        ("cov_type=",),
+        _ANY,
+        'as each group borrows its variance from the others. With clusters, use "CR3"',
+        beside=("pool=",),
+        allowed=("nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "CR3"),
+    ),
+    Refusal(
+        ('cov_type="CR2"',),
+        _ANY,
+        'for which it has no degrees of freedom. Use "CR3"',
+        beside=("two-way clusters",),
+    ),
+    Refusal(
+        ("clusters", "strata", "population_size="),
+        _ANY,
+        "which take all the rows of a period together, and no period as drawn from a list. "
+        + _ONE_OUT,
+        beside=("HAC errors",),
+    ),
     # Members of the results
     Refusal(
         (BOOTSTRAP,),
@@ -209,7 +229,7 @@ REFUSALS = (
         (BOOTSTRAP,),
         _ANY,
         _USE_GUARDED,
-        beside=("pool=", "blocks=", "predicted=", "strata", "two-way clusters"),
+        beside=("pool=", "blocks=", "predicted=", "strata", "two-way clusters", "HAC errors"),
     ),
     Refusal((*_OF_REGRESSION, *_OF_ADJUSTMENT), ["SSStatistic"], "which fits no regression itself"),
     Refusal(

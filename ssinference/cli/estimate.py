@@ -168,6 +168,9 @@ def _fit_arguments(given: dict[str, Any], columns: list[str]) -> dict[str, Any]:
             arguments.setdefault("cov_type", "cluster")
     if "strata" in given:
         cov_kwds["strata"] = listed_columns([arguments.pop("strata")], columns)
+    cov_kwds |= {name: arguments.pop(name) for name in ("time", "maxlags") if name in given}
+    if "maxlags" in given:
+        arguments.setdefault("cov_type", "HAC")
     if cov_kwds:
         arguments["cov_kwds"] = cov_kwds
     return arguments

@@ -250,7 +250,11 @@ MODEL = Section(
 INFERENCE = Section(
     "inference",
     [
-        Flag("--cov-type", metavar="TYPE", help="nonrobust, HC0 to HC3, cluster or CR3"),
+        Flag(
+            "--cov-type",
+            metavar="TYPE",
+            help="nonrobust, HC0 to HC3, cluster, CR2, CR3, HAC or hac-groupsum",
+        ),
         Flag(
             "--groups",
             "--cluster",
@@ -258,6 +262,8 @@ INFERENCE = Section(
             help="the column of clusters, or A,B for two-way clusters; implies --cov-type cluster",
         ),
         Flag("--strata", metavar="COLUMN", help="the strata in which rows or clusters were drawn"),
+        Flag("--time", metavar="COLUMN", help="the periods, for HAC (default: the rows' order)"),
+        Flag("--maxlags", type=int, metavar="L", help="the lags of HAC; implies --cov-type HAC"),
         Flag("--use-t", action=BooleanOptionalAction, help="use the t distribution, or the normal"),
         Flag(
             "--truncate",

@@ -261,7 +261,7 @@ class Tables:
             return 0
         rows = self._as_given(labeled)
         shared = set(rows.columns) & set(other.columns) - {*labeled.labels.columns}
-        shared -= {"(groups)", "(second groups)", "(strata)"}
+        shared -= {"(groups)", "(second groups)", "(strata)", "(time)"}
         # Every shared column, as an ID tells rows apart that the covariates do not.
         columns = dict.fromkeys([*labeled.schema.names, *self.labeled.columns])
         return count_repeated(rows, other, [name for name in columns if name in shared])
@@ -309,6 +309,32 @@ def with_design_columns(tables: Tables, groups: Any, strata: Any) -> tuple[Table
         given |= {f"strata {index}": name for index, name in enumerate(strata)}
     elif strata is not None:
         given["strata"] = strata
+    return _with_columns(tables, given, len(ways))
+
+
+def with_time(tables: Tables, time: Any, text: Mapping[str, Any]) -> tuple[Tables, DesignColumns]:
+    """Return the same for periods, which are summed as clusters are.
+
+    Without a `time`, each row of the one table is a period. `text` is as that table was first read.
+    """
+    if time is not None:
+        return _with_columns(tables, {"time": time}, 1)
+    if tables.has_other_rows and not tables.options.ideal:
+        raise DataError(
+            'With two tables, cov_kwds needs the column of periods as "time", since the rows\' '
+            "order does not say how the tables interleave."
+        )
+    frame = tables.labeled.frame
+    if frame is None:
+        frame = tables.labeled.collect(tables.labeled.columns, text)
+        tables = replace(tables, labeled=as_source(frame, "labeled"))
+    return _with_columns(tables, {"time": np.arange(len(frame))}, 1)
+
+
+def _with_columns(
+    tables: Tables, given: Mapping[str, Any], dimensions: int
+) -> tuple[Tables, DesignColumns]:
+    """Put what is `given` for each role in a column. The first `dimensions` are clusters."""
     names = {}
     digest = hashlib.sha256()
     for role, values in given.items():
@@ -323,7 +349,7 @@ def with_design_columns(tables: Tables, groups: Any, strata: Any) -> tuple[Table
     if len(set(names.values())) < len(names):
         raise DataError(f"cov_kwds names the column {names['groups']!r} twice.")
     columns = tuple(names.values())
-    return tables, DesignColumns(columns[: len(ways)], columns[len(ways) :], digest.digest())
+    return tables, DesignColumns(columns[:dimensions], columns[dimensions:], digest.digest())
 
 
 def _lists_columns(strata: Any) -> bool:

@@ -12,6 +12,7 @@ import pandas as pd
 from ssinference.arrays import Array
 from ssinference.arrays.grouping import crossed, numbered
 from ssinference.arrays.moments import Moments
+from ssinference.design.periods import Periods
 from ssinference.design.sampling_design import DesignCells, SamplingDesign
 from ssinference.errors import DataError, listing, warn
 from ssinference.io.base import Source
@@ -75,6 +76,7 @@ class DesignColumns:
     strata: tuple[str, ...] = ()  # a stratum is a combination of their values
     digest: bytes = b""  # tells apart values that were given as arrays, under one column's name
     label_strata: tuple[str, ...] = ()
+    lag_weights: tuple[float, ...] = ()  # of the lags from 0, if the clusters are periods
     spellings: Mapping[str, Spelling] = field(default_factory=dict, compare=False)  # by name
 
     @property
@@ -110,6 +112,8 @@ class DesignColumns:
         wanted = "cluster, or an ID of its own if unlabeled rows were drawn one by one"
         if absent[0] not in self.clusters:
             wanted = "stratum"
+        elif self.lag_weights:
+            wanted = "time"
         raise DataError(
             f"Column {absent[0]!r} is absent from {source.name}. Give every row its {wanted}."
         )
@@ -264,6 +268,11 @@ class LabeledCells:
         rows = np.maximum(totals[:, _ROWS], totals[:, _LABELS] + in_sums)
         ways = len(self.columns.clusters)
         cells = DesignCells(rows, totals[:, _LABELS], tuple(codes[:ways]))
+        if self.columns.lag_weights:
+            periods = Periods.of(
+                index.ids["cluster"], self.columns.lag_weights, self.columns.names[0]
+            )
+            cells = replace(cells, periods=periods)
         if self.columns.label_strata:
             of_labeling = codes[-len(self.columns.label_strata) :]
             cells = replace(cells, label_strata=_in_order_of_coming(*of_labeling))

@@ -26,6 +26,7 @@ from ssinference.arrays.matrices import (
     scaled_rows,
 )
 from ssinference.arrays.moments import Moments
+from ssinference.design.periods import Periods
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,8 @@ class DesignCells:
         The mean sampling weight of each stratum's rows.
     label_strata : (C,), optional
         Each cell's stratum of labeling, within which a fixed number of rows were labeled.
+    periods : optional
+        The clusters' places in time, if they are periods whose errors are serially correlated.
     """
 
     rows: Array
@@ -54,6 +57,7 @@ class DesignCells:
     stratum_names: Sequence[Any] = ()
     mean_weights: Array | float = 1.0
     label_strata: Array | None = None
+    periods: Periods | None = None
 
     @property
     def cell_strata(self) -> Array:
@@ -300,6 +304,11 @@ class SamplingDesign:
         return 0 if self.cells is None else len(self.cells.clusterings)
 
     @property
+    def periods(self) -> Periods | None:
+        """The clusters' places in time, if they are periods."""
+        return None if self.cells is None else self.cells.periods
+
+    @property
     def stratified(self) -> bool:
         """Whether the units were drawn within strata."""
         return self.cells is not None and self.cells.strata is not None
@@ -379,6 +388,8 @@ class SamplingDesign:
         """
         df_resid = np.broadcast_to(df_resid, self.group_count)
         unstratified = self.unit_counts - 1 if self.ways else df_resid
+        if self.periods is not None:  # with a row a period, that is the fit's own
+            unstratified = np.minimum(unstratified, df_resid)
         if self.blocks is None:
             return np.maximum(unstratified - strata_df, np.minimum(unstratified, 1))
         if self.ways:  # without clusters, df_resid allows for the blocks already

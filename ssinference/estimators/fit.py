@@ -19,7 +19,7 @@ from ssinference.data.sample import TwoPhaseSample
 from ssinference.data.specification import Specification
 from ssinference.design.columns import ways_of
 from ssinference.design.sampling_design import SamplingDesign, SamplingFractions
-from ssinference.errors import DataError, listing
+from ssinference.errors import DataError
 from ssinference.estimators.greg import truncated
 from ssinference.fitting.working_regression import WorkingRegression
 from ssinference.formula.covariates import Features
@@ -28,7 +28,7 @@ from ssinference.inference.estimate import Adjustment, Estimate
 from ssinference.inference.infer import Inference, infer
 from ssinference.io.rows import Tally
 from ssinference.support import features_of
-from ssinference.variance.cov_types import COV_TYPES, CovType
+from ssinference.variance.cov_types import CovKwds, CovType
 
 
 @dataclass(frozen=True)
@@ -263,7 +263,7 @@ def _df_resid(parts: Sequence[Estimate], design: SamplingDesign) -> int:
     total = int(sum(part.df.sum() for part in parts))
     if not design.ways:
         return total
-    if parts[0].sample.design.blocks is not None:
+    if parts[0].sample.design.blocks is not None or design.periods is not None:
         return min(design.unit_count - 1, total)
     return max(design.unit_count - 1 - int(max(part.sample.strata_df.max() for part in parts)), 1)
 
@@ -271,25 +271,12 @@ def _df_resid(parts: Sequence[Estimate], design: SamplingDesign) -> int:
 # The arguments of `fit`, each checked once.
 
 
-def read_cov_kwds(cov_kwds: Any) -> tuple[Any, Any]:
-    """Return the clusters and the strata, each None if it is not given."""
-    if not isinstance(cov_kwds, Mapping | None):
-        raise DataError('cov_kwds must be a dict, as {"groups": column}.')
-    keywords = dict(cov_kwds or {})
-    groups = keywords.pop("groups", None)
-    strata = keywords.pop("strata", None)
-    if keywords:
-        raise DataError(f"cov_kwds takes only 'groups' and 'strata', not {listing(keywords)}.")
-    return groups, strata
-
-
 @dataclass(frozen=True)
 class FitOptions:
     """The arguments of `fit`, with their defaults filled in."""
 
     cov_type: CovType
-    groups: Any  # the clusters: one or two columns' names, or values for each row
-    strata: Any
+    kwds: CovKwds
     use_t: bool
     truncate: bool
     population_size: float | None  # in rows, or in clusters if there are any
@@ -298,6 +285,16 @@ class FitOptions:
     # The model and everything that it uses, as the table of support names them.
     model: str = ""
     features: tuple[str, ...] = ()
+
+    @property
+    def groups(self) -> Any:
+        """The clusters, if there are any."""
+        return self.kwds.groups
+
+    @property
+    def strata(self) -> Any:
+        """The strata, if there are any."""
+        return self.kwds.strata
 
     @property
     def given(self) -> list[str]:
@@ -312,11 +309,12 @@ class FitOptions:
             "clusters": dimensions > 0,
             "two-way clusters": dimensions > 1,
             "strata": self.strata is not None,
+            "HAC errors": self.cov_type.kernel is not None,
         }
         return [*features_of(options), *(name for name in design if design[name])]
 
     def __post_init__(self) -> None:
-        self._require_design_for_cov_type()
+        self.kwds.require_suited_to(self.cov_type)
         if self.use_t not in (True, False) or self.truncate not in (True, False):
             raise DataError("use_t and truncate must be True or False.")
         if self.interval not in ("wald", "guarded"):
@@ -326,16 +324,6 @@ class FitOptions:
                 'use_t=False cannot be used with interval="guarded", which rests on the t '
                 "distribution. Leave one of them out."
             )
-
-    def _require_design_for_cov_type(self) -> None:
-        cov_type = self.cov_type
-        if cov_type.clustered and self.groups is None:
-            raise DataError(f'cov_type="{cov_type.name}" needs cov_kwds={{"groups": column}}.')
-        # R's survey package has clusters within strata, and no correction for leverage.
-        as_in_survey = self.strata is not None and cov_type.leverage_power == 0
-        if self.groups is not None and not cov_type.clustered and not as_in_survey:
-            names = " or ".join(f'"{each.name}"' for each in COV_TYPES.values() if each.clustered)
-            raise DataError(f"Clusters in cov_kwds need cov_type={names}.")
 
 
 # What a model must supply for each batch of labeled rows, and what it is given.

@@ -229,6 +229,30 @@ class Greg:
         by_set[moved] = sets.shares[moved, None] * falls
         return by_set
 
+    def spread_terms(self, sets: RowSets) -> Array:
+        """Return the sum of s (f - estimate) over each set, (m, r)."""
+        terms = apply_by_code(sets.groups, sets.means, self.slopes)
+        terms += (self.intercepts - self.params[self.level_groups.codes]).take(sets.levels, axis=0)
+        terms *= sets.shares[:, None]
+        return terms
+
+    def cluster_terms(
+        self, sets: RowSets, units: Array, adjusted: Array, cov_type: CovType
+    ) -> Array:
+        """Return terms (m, r) whose sums in a cluster are corrected for its leverage.
+
+        Short of the jackknife, that is a r + s (f - estimate) (1 - S)^-power.
+        """
+        if cov_type.is_jackknife:
+            terms = self.changes(sets, units, adjusted)
+            terms[self.rows] += self.slope_weights[:, None] * adjusted
+            return terms
+        pieces, _ = crossed(sets.groups, units)
+        gains = cov_type.inflation(np.bincount(pieces, sets.shares))
+        terms = self.spread_terms(sets) * gains[pieces, None]
+        terms[self.rows] += self.g_weights[:, None] * adjusted
+        return terms
+
     def changes(self, sets: RowSets, units: Array, adjusted: Array) -> Array:
         """Return terms (m, r) whose sum in a unit and a group is the jackknife's change.
 
@@ -236,9 +260,7 @@ class Greg:
         """
         pieces, _ = crossed(sets.groups, units)
         of_levels = self.level_groups.codes
-        changes = apply_by_code(sets.groups, sets.means, self.slopes)
-        changes += (self.intercepts - self.params[of_levels]).take(sets.levels, axis=0)
-        changes *= sets.shares[:, None]
+        changes = self.spread_terms(sets)
         in_fits = pieces if len(self.factor) > 1 else units
         origins = self.feature_means + self.gaps[of_levels]
         changes -= self.falls(sets, in_fits, adjusted, sets.means, origins)
@@ -284,16 +306,15 @@ class MeanInfluence:
     def __call__(self, design: SamplingDesign, cov_type: CovType) -> Influence:
         sample = self.sample
         # With known means, and for HC3 up to a factor 1 - s, the first-order terms are the changes.
-        if sample.ideal or not (cov_type.clustered and cov_type.is_jackknife):
+        if sample.ideal or not (cov_type.clustered and cov_type.leverage_power):
             return self.linear(design, cov_type)
         sets = RowSets.of(sample)
         units = design.cluster_of(sets.cells)
         adjusted = [term.adjusted(cov_type, design.clusters) for term in self.linear.residual_terms]
-        by_estimator = []
-        for greg, (residuals, _) in zip(self.estimators, adjusted, strict=False):
-            changes = greg.changes(sets, units, residuals)
-            changes[greg.rows] += greg.slope_weights[:, None] * residuals
-            by_estimator.append(changes)
+        by_estimator = [
+            greg.cluster_terms(sets, units, residuals.values, cov_type)
+            for greg, residuals in zip(self.estimators, adjusted, strict=False)
+        ]
         total = sample.under(design).terms_of_sets(np.hstack(by_estimator), self.linear.loadings)
         return self.linear.with_total(total, adjusted)
 

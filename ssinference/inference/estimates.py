@@ -15,6 +15,7 @@ from ssinference.errors import DataError, listing
 from ssinference.inference.bounds import Bounds, rescaled_bounds
 from ssinference.inference.pointwise import critical_values, limits_of_bounds, upper_tail
 from ssinference.inference.transforms import Linear, Linearization, Transform
+from ssinference.variance.satterthwaite import Satterthwaite, SavedDf
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,7 @@ class Estimates:
     bounds: Sequence[Bounds] | None = None  # intervals of their own, as quantiles have
     shrunken: bool = False  # then `cov` is a mean squared error, on average over the groups
     one_way: tuple[Matrix, ...] = ()  # under two-way CR3, covariances that no variance may be below
+    satterthwaite: Satterthwaite | SavedDf | None = None  # under CR2
 
     @cached_property
     def bse(self) -> Array:
@@ -76,8 +78,15 @@ class Estimates:
 
     @cached_property
     def df(self) -> Array:
-        """Each estimate's degrees of freedom: the least among its groups."""
-        return self.cells.reduce(np.minimum, self.cells.df)
+        """Each estimate's degrees of freedom: the least among its groups, or fewer of its own."""
+        df = self.cells.reduce(np.minimum, self.cells.df)
+        return df if self.satterthwaite is None else np.minimum(df, self.satterthwaite.df)
+
+    @property
+    def joint_df(self) -> float:
+        """The degrees of freedom of the covariance of all the estimates together."""
+        df = float(self.cells.reduce(np.minimum, self.cells.df).min())
+        return df if self.satterthwaite is None else min(df, self.satterthwaite.joint_df())
 
     @property
     def statistics(self) -> Array:
@@ -145,6 +154,7 @@ class Estimates:
             bounds=function.bounds,
             shrunken=self.shrunken,
             one_way=one_way,
+            satterthwaite=self.satterthwaite and self.satterthwaite.mapped(jacobian),
         )
 
     def largest_variances(self, variances: Callable[[Matrix], Array]) -> Array:

@@ -87,7 +87,7 @@ def wald_test(
     matrix, nulls = linear_constraint(hypothesis, estimates.names)
     contrasts = estimates.combined([""] * len(matrix), matrix)
     _require_variance(contrasts.bse, hypothesis)
-    df = contrasts.df.min()
+    df = contrasts.joint_df
     if clustered:
         _require_clusters(matrix, df)
     distances = contrasts.params - nulls
@@ -113,7 +113,7 @@ def guarded_wald_test(
     matrix, nulls = linear_constraint(hypothesis, inference.estimates.names)
     contrasts = _combined(inference, matrix)
     guard = contrasts.require_guard()
-    design_df = contrasts.estimates.df.min()
+    design_df = contrasts.estimates.joint_df
     if clustered:
         _require_clusters(matrix, design_df)
     df = guard.robust.df.min()
@@ -177,10 +177,10 @@ def _require_variance(spread: Array, hypothesis: Any) -> None:
 
 
 def _require_clusters(matrix: Array, df: float) -> None:
-    if np.linalg.matrix_rank(matrix) > df:
+    if np.linalg.matrix_rank(matrix) >= df + 1:
         raise DataError(
-            f"With {df + 1:.0f} labeled clusters, at most {df:.0f} constraints can be tested "
-            "together. Test fewer."
+            f"With {df + 1:.3g} labeled clusters, or their equivalent, at most {np.ceil(df):.0f} "
+            "constraints can be tested together. Test fewer."
         )
 
 

@@ -49,6 +49,7 @@ def infer(
         trials=_trials(parts, chosen.total.diagonal()),
         shrunken=any(part.labels.borrowed and part.labels.borrowed.shrunken for part in parts),
         one_way=chosen.one_way,
+        satterthwaite=chosen.satterthwaite,
     )
     inference = Inference(estimates, _guard(parts, designs, estimates, robust))
 
@@ -92,6 +93,7 @@ def _guard(
             bounds=bounds or None,
             shrunken=False,
             one_way=robust.one_way,
+            satterthwaite=None,
         ),
         ThirdMoments(robust.terms),
         diagonal_matrix(one_error**2),
@@ -121,7 +123,7 @@ def _limits_of_labels(
             effects = effects * (1 - labeled[:, None])
         if effects.any():
             one_error[span] = unseen_error(spread(effects), design, label_variance[span])
-    return np.concatenate(df), one_error
+    return np.minimum(np.concatenate(df), robust.most_df), one_error
 
 
 def _marked(names_by_part: Sequence[list[str]], suffixes: Sequence[Sequence[str]]) -> list[str]:

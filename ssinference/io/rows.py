@@ -260,7 +260,7 @@ def read_probabilities(series: pd.Series, rows: Rows, required: bool) -> NDArray
 def read_clusters(series: pd.Series, rows: Rows, spelling: Spelling | None = None) -> Coded:
     """Read the cluster of every row."""
     clusters = encode_ids(series, spelling, rows.where)
-    _require(clusters.codes >= 0, series, rows, "every row needs a cluster or stratum")
+    _require(clusters.codes >= 0, series, rows, "every row needs a cluster or stratum, or its time")
     return clusters
 
 

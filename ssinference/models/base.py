@@ -20,24 +20,23 @@ from ssinference.data.labeled import Batch, GroupError, LabeledRows, RefusedGrou
 from ssinference.data.options import Key, suffix
 from ssinference.data.reading import GO_ON, Omissions, Reading
 from ssinference.data.specification import Specification
-from ssinference.data.tables import Tables, with_design_columns
+from ssinference.data.tables import Tables, with_design_columns, with_time
 from ssinference.design.columns import DesignColumns
 from ssinference.errors import DataError, warn
-from ssinference.estimators.fit import (
-    BatchFit,
-    Estimand,
-    Fit,
-    FitOptions,
-    fit_batches,
-    read_cov_kwds,
-)
+from ssinference.estimators.fit import BatchFit, Estimand, Fit, FitOptions, fit_batches
 from ssinference.formula.parser import caller_scope
 from ssinference.results.estimators import Untransformed
 from ssinference.results.report import Report, report_on
 from ssinference.results.results import SSResults
 from ssinference.results.statsmodels_members import refuse_keywords
 from ssinference.support import MODELS, require_options, require_supported
-from ssinference.variance.cov_types import COV_TYPES, CovType, jackknife_type, read_cov_type
+from ssinference.variance.cov_types import (
+    COV_TYPES,
+    CovKwds,
+    CovType,
+    jackknife_type,
+    read_cov_type,
+)
 
 T = TypeVar("T")
 ModelT = TypeVar("ModelT", bound="Model")
@@ -204,15 +203,19 @@ class Model:
 
         Parameters
         ----------
-        cov_type : {"nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster", "CR3"}, optional
+        cov_type : str, optional
+            "nonrobust"; "HC0" to "HC3"; for clusters "cluster", "CR2" or "CR3"; and for serial
+            correlation "HAC" or "hac-groupsum".
             The default is the classical "nonrobust" for `SSMean` and `SSATE` without weights,
             label probabilities, strata, a learner or a penalty. With `absorb` it is "cluster", on
             the first factor. Otherwise it is "HC3".
         cov_kwds : dict, optional
-            ``{"groups": column}`` for "cluster" and "CR3", or a list of two columns for two-way
+            ``{"groups": column}`` for clusters, or a list of two columns for two-way
             clusters; and ``{"strata": column}``, with or without one column of clusters. With
             tables in memory, an array will do (the labeled table's rows, then the unlabeled
-            table's), or a Series with their index. Strata may be a list of columns.
+            table's), or a Series with their index. Strata may be a list of columns. The HAC types
+            take ``{"time": column, "maxlags": L}``, where the time is in whole numbers or evenly
+            spaced dates. With one table it may be left out, and is then the rows' order.
         use_t : bool, optional
             Use t and F distributions. True by default for "HC2", "HC3" and clusters.
         truncate : bool
@@ -244,26 +247,24 @@ class Model:
         """
         refuse_keywords("fit", unsupported)
         interval = self._default_interval if interval is None else interval
-        groups, strata = read_cov_kwds(cov_kwds)
-        chosen = self._cov_type(cov_type, interval, groups, strata)
-        if chosen.clustered and groups is None:
-            groups = self._default_groups
+        kwds = CovKwds.read(cov_kwds)
+        chosen = self._cov_type(cov_type, interval, kwds.groups, kwds.strata)
+        if chosen.clustered and chosen.kernel is None and kwds.groups is None:
+            kwds = kwds._replace(groups=self._default_groups)
         if use_t is None:
             # The guarded interval, and a pooled group's variance, have few degrees of freedom.
             few_df = interval == "guarded" or self._specification.options.pool is not None
-            use_t = chosen.use_t or groups is not None or few_df
-        arguments = FitOptions(chosen, groups, strata, use_t, truncate, population_size, interval)
+            use_t = chosen.use_t or kwds.groups is not None or few_df
+        arguments = FitOptions(chosen, kwds, use_t, truncate, population_size, interval)
         features = (*self._specification.features, *arguments.given)
         require_supported(self._kind(), features)
-        tables, columns = with_design_columns(self._tables, arguments.groups, arguments.strata)
-        columns = replace(columns, label_strata=self._specification.centred_within)
+        tables, columns, named = self._design_columns(chosen, kwds)
         size, stratum_sizes = read_population_size(population_size, tables, columns)
         if stratum_sizes and columns.strata:
             stratum_sizes = self._labeled.by_stratum(tables.labeled, columns.strata, stratum_sizes)
-        arguments = replace(  # results keep the columns' names, and not a value for each row
+        arguments = replace(
             arguments,
-            groups=", ".join(columns.clusters) or None,
-            strata=", ".join(columns.strata) or None,
+            kwds=named,
             population_size=size,
             stratum_sizes=stratum_sizes,
             model=self._kind(),
@@ -276,6 +277,22 @@ class Model:
         arms = None if fit.specification.treatment is None else Untransformed(fit)
         # A fit gives the estimates, which saved results have too, and the data, which they lack.
         return SSResults(fit, self._report(fit), findings, fit, self, arms)
+
+    def _design_columns(
+        self, cov_type: CovType, kwds: CovKwds
+    ) -> tuple[Tables, DesignColumns, CovKwds]:
+        """Return tables that hold the design in columns, those columns, and `kwds` by name.
+
+        Results keep the names, and not a value for each row.
+        """
+        if cov_type.kernel is None:
+            tables, columns = with_design_columns(self._tables, kwds.groups, kwds.strata)
+            named = CovKwds(", ".join(columns.clusters) or None, ", ".join(columns.strata) or None)
+        else:
+            tables, columns = with_time(self._tables, kwds.time, self._labeled.schema.text)
+            columns = replace(columns, lag_weights=(1.0, *cov_type.kernel(kwds.maxlags).tolist()))
+            named = kwds._replace(time=columns.clusters[0])
+        return tables, replace(columns, label_strata=self._specification.centred_within), named
 
     def _cov_type(self, name: str | None, interval: str, groups: Any, strata: Any) -> CovType:
         """Return the covariance type that is named, or else the default one."""

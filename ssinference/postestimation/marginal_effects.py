@@ -443,8 +443,7 @@ class EffectInfluence:
         return self.coefficients.sample
 
     def __call__(self, design: SamplingDesign, cov_type: CovType) -> Influence:
-        padding = np.eye(self.labeled.shape[1], self.count)
-        influence = self.coefficients(design, cov_type).mapped(padding)
+        influence = self.coefficients(design, cov_type).padded(self.labeled.shape[1])
         if not (cov_type.is_jackknife or self.stands_for_all):
             return influence
         total = influence.total

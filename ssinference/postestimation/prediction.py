@@ -151,7 +151,7 @@ def predict_mean(
             pointwise = coefficients.require_guard().combinations(design.T, places)
             pointwise = replace(pointwise, params=linear[positions])  # with the offset
         else:
-            df = estimates.df[places[:1]] if estimates.use_t else None
+            df = estimates.df[places].min(keepdims=True) if estimates.use_t else None
             pointwise = Pointwise(linear[positions], error[positions], df)
         intervals.append((positions, pointwise))
     return Prediction(linear, error, intervals, regression.family, index)

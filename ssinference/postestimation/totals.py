@@ -56,6 +56,7 @@ def _require_estimable_size(fit: Fit) -> None:
         "there are no weights= to estimate it from": fit.options.weights is None,
         "known means are those of a population of known size": fit.options.ideal,
         "two-way clusters were not drawn from a list": fit.design.ways > 1,
+        "periods were not drawn from a list": fit.design.periods is not None,
     }
     for reason, applies in reasons.items():
         if applies:

@@ -25,6 +25,7 @@ from ssinference.inference.guarded import Guard, MissingGuard
 from ssinference.inference.infer import Inference
 from ssinference.inference.pointwise import LOWER, UPPER, reaching_tail
 from ssinference.inference.skewness import MomentTable, ThirdMoments
+from ssinference.variance.satterthwaite import SavedDf
 
 Entry = dict[str, Any]
 _RATIO_FIELDS = (  # in the order in which a file has them
@@ -56,6 +57,8 @@ def encode(inference: Inference, guarded: bool) -> Entry:
         "span": [plain(end) for end in estimates.span],
         "bounds": _encode_limits(estimates),
         "shrunken": estimates.shrunken,
+        "df": estimates.satterthwaite and plain(estimates.df),
+        "one_way": list(map(_encode_matrix, estimates.one_way)),
         "guard": _encode_guard(inference.guard, guarded),
     }
 
@@ -76,6 +79,8 @@ def decode(entry: Entry) -> Inference:
         span=(zero, one),
         bounds=_decode_limits(entry["bounds"], count),
         shrunken=bool(entry["shrunken"]),
+        one_way=_decode_one_way(entry, count),
+        satterthwaite=entry["df"] and SavedDf(_array(entry["df"], count)),
     )
     return Inference(estimates, _decode_guard(entry["guard"], estimates))
 
@@ -88,6 +93,7 @@ def _encode_guard(guard: Guard | MissingGuard, with_pvalues: bool) -> Entry:
     return {
         "cov": _encode_matrix(robust.cov),
         "label_cov": _encode_matrix(robust.label_cov),
+        "one_way": list(map(_encode_matrix, robust.one_way)),
         "cells": _encode_cells(robust.cells),
         "bounds": _encode_limits(robust),
         "zero_tails": _encode_zero_tails(robust) if with_pvalues else None,
@@ -115,10 +121,16 @@ def _decode_guard(entry: Entry, estimates: Estimates) -> Guard | MissingGuard:
         use_t=True,
         trials=None,
         bounds=_decode_guarded_bounds(entry, count),
+        one_way=_decode_one_way(entry, count),
+        satterthwaite=None,
     )
     moments = ThirdMoments.from_table(_decode_moments(entry["third_moments"], count))
     least, greatest = _array(entry["support"], 2, count)
     return Guard(robust, moments, _decode_matrix(entry["floor"], count, count), (least, greatest))
+
+
+def _decode_one_way(entry: Entry, count: int) -> tuple[Matrix, ...]:
+    return tuple(_decode_matrix(each, count, count) for each in entry["one_way"])
 
 
 def _decode_moments(entry: Entry, count: int) -> MomentTable:

@@ -21,6 +21,8 @@ Setting = Literal["ordinary", "ideal", "labels only", "naive"]
 # The openings of some `details`, which is where a saved file has these facts.
 CLUSTERS = "Clusters: "
 STRATA = "Strata: "
+TIME = "Time: "
+MAXLAGS = "Lags: "
 GROUPS = "Groups: "
 WEIGHTS = "Weights: "
 TOTAL = "Total: "
@@ -99,7 +101,7 @@ class Report:
     def of_supervised(self) -> Report:
         """Return the report on the labels-only estimates."""
         regression = self.regression
-        shared = (CLUSTERS, STRATA, DELTA_METHOD, NEVER_ZERO, TOTAL)
+        shared = (CLUSTERS, STRATA, TIME, MAXLAGS, DELTA_METHOD, NEVER_ZERO, TOTAL)
         labeled_share = self.nobs / (self.nobs + (self.nobs_unlabeled or 0))
         return replace(
             self,
@@ -176,7 +178,7 @@ def report_on(fit: Fit, model: str, title: str, baseline: str, details: list[str
         nobs=design.nobs,
         nobs_unlabeled=None if math.isinf(unlabeled) else int(unlabeled),
         nobs_dropped=tally["incomplete",] + tally["weightless",] + fit.omissions.rows,
-        clusters=design.unit_count if design.ways else None,
+        clusters=None if fit.arguments.groups is None else design.unit_count,
         df_resid=df_resid,
         df_resid_supervised=df_resid_supervised,
         regressors=max(int(each.fit.kept.sum(axis=1).max()) for _, each in fit.regressions()),
@@ -258,9 +260,19 @@ def _option_details(fit: Fit) -> list[str]:
         "Key": options.key,
         "Clusters": arguments.groups,
         "Strata": strata,
+        "Time": arguments.kwds.time,
+        "Lags": arguments.kwds.time and str(arguments.kwds.maxlags),
         "Population size": population,
+        "Degrees of freedom": _own_df(fit.inference.estimates),
     }
     return [f"{name}: {value}" for name, value in named.items() if value]
+
+
+def _own_df(estimates: Estimates) -> str | None:
+    if estimates.satterthwaite is None:
+        return None
+    ends = dict.fromkeys(f"{df:.1f}" for df in np.quantile(estimates.df, [0, 1]))
+    return f"{' to '.join(ends)} (Bell and McCaffrey's)"
 
 
 def _penalty_details(fit: Fit) -> list[str]:

@@ -12,7 +12,7 @@ import pandas as pd
 
 from ssinference.arrays import Array
 from ssinference.errors import DataError, holding_warnings
-from ssinference.results.report import CLUSTERS, STRATA, Report
+from ssinference.results.report import CLUSTERS, MAXLAGS, STRATA, TIME, Report
 
 # Names, with spaces between them, and why they are lacking. {name} stands for the one asked for.
 _WORKING = "For the working regression on the labeled rows, see ols_results.{name}."
@@ -110,17 +110,17 @@ class StatsmodelsMembers:
     def _refitted(self: Any, cov_type: str) -> Any:
         """Return the results with another covariance. The fit has given its warnings already."""
         keywords = self.cov_kwds
-        clusters = keywords.pop("groups", None)
-        if cov_type == self.cov_type and clusters is None:
+        if cov_type == self.cov_type and "groups" not in keywords:
             return self
+        keywords = {"strata": keywords["strata"]} if "strata" in keywords else {}
         with as_attribute(), holding_warnings():
             return self.get_robustcov_results(cov_type, **keywords)
 
     @property
     def cov_kwds(self) -> dict[str, Any]:
-        """The names of the columns of clusters and strata, as `fit` takes them.
+        """The names of the columns of clusters, strata or time, and the lags, as `fit` takes them.
 
-        Results keep no value for each row, so an array appears as "(groups)" or "(strata)".
+        Results keep no value for each row, so an array appears as "(groups)" or the like.
         """
         keywords: dict[str, Any] = {}
         if clusters := self._report.detail(CLUSTERS):
@@ -128,6 +128,8 @@ class StatsmodelsMembers:
             keywords["groups"] = dimensions if len(dimensions) == 2 else clusters
         if strata := self._report.detail(STRATA):
             keywords["strata"] = strata.split(", ") if ", " in strata else strata
+        if time := self._report.detail(TIME):
+            keywords |= {"time": time, "maxlags": int(self._report.detail(MAXLAGS) or 0)}
         return keywords
 
     @property

@@ -25,7 +25,7 @@ from ssinference.results.estimators import Estimators, StoredEstimators, StoredF
 from ssinference.results.report import GoodnessOfFit, RegressionReport, Report
 
 FORMAT = "ssinference-results"
-VERSION = 3
+VERSION = 4
 # The keys are written out, so that renaming or adding a field cannot change the format.
 _REPORT_KEYS = (
     *("model", "title", "baseline", "formula", "responses", "setting", "cov_type"),
@@ -189,6 +189,8 @@ def upgrade(body: Entry, version: int) -> None:
         _from_version_1(body)
     if version < 3:
         _from_version_2(body)
+    if version < 4:
+        _from_version_3(body)
 
 
 def _estimators(body: Entry) -> Iterator[Entry]:
@@ -223,6 +225,12 @@ def _from_version_2(body: Entry) -> None:
     for match in filter(None, map(_POPULATION.fullmatch, details)):
         drawn = report["nobs"] + (report["nobs_unlabeled"] or 0)
         report["sampling_fraction"] = min(drawn / float(match[1].replace(",", "")), 1.0)
+
+
+def _from_version_3(body: Entry) -> None:
+    for entry in _estimators(body):
+        entry |= {"df": None, "one_way": []}
+        entry["guard"]["one_way"] = []
 
 
 def _regression(statistics: Entry, report: Entry) -> Entry | None:

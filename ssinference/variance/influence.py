@@ -29,14 +29,21 @@ EVERY_ESTIMATE = slice(None)
 
 
 class Influence(NamedTuple):
-    """The terms u under one covariance type, and their part a r that varies with the labeling."""
+    """The terms u under one covariance type, their part a r, and the fits behind that part."""
 
     total: InfluenceTerms
     labeling: InfluenceTerms
+    residual_terms: Sequence[ResidualTerm] = ()
 
-    def mapped(self, jacobian: Array) -> Influence:
-        """Return the influence on a function of the estimates, whose Jacobian is (J, K)."""
-        return Influence(self.total.mapped(jacobian), self.labeling.mapped(jacobian))
+    def padded(self, width: int) -> Influence:
+        """Return one group's influence on k estimates, as the first k of `width`."""
+        count = self.total.labeled.shape[1]
+        padding = np.eye(width, count)
+        terms = [
+            replace(term, estimates=slice(*term.estimates.indices(count)))
+            for term in self.residual_terms
+        ]
+        return Influence(self.total.mapped(padding), self.labeling.mapped(padding), terms)
 
 
 class InfluenceFunction(Protocol):
@@ -137,7 +144,8 @@ def with_unseen(
         unseen = in_group_columns(groups.codes[rows], np.vstack(all_values), groups.count)
         return replace(to, unseen_rows=rows, unseen=unseen)
 
-    return Influence(added(influence.total, net=True), added(influence.labeling, net=False))
+    total = added(influence.total, net=True)
+    return influence._replace(total=total, labeling=added(influence.labeling, net=False))
 
 
 @dataclass(frozen=True)
@@ -174,4 +182,4 @@ class LinearInfluence:
         labeling = self.sample.terms_of_sets(
             weighted_residuals(terms, adjusted, self.labeled.shape)
         )
-        return with_unseen(Influence(total, labeling), terms, adjusted, self.sample.design)
+        return with_unseen(Influence(total, labeling, terms), terms, adjusted, self.sample.design)

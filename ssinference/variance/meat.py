@@ -63,6 +63,9 @@ def meat(
     else:
         units = _without_replacement(design, units)
         matrix = compact(gram(units) + terms.products)
+    if design.periods is not None:
+        clusters = design.labeled_clusters[0] if labeled is None else np.arange(units.shape[0])
+        matrix = compact(matrix + design.periods.autocovariances(units, clusters))
     if labeled is not None:
         units = units[labeled]
     if not cov_type.clustered:

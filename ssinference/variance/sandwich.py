@@ -25,6 +25,8 @@ from ssinference.arrays.matrices import (
     block_diagonal,
     dense,
     group_sums,
+    rescaled,
+    scaled_columns,
     stacked_rows,
 )
 from ssinference.data.sample import TwoPhaseSample
@@ -32,6 +34,7 @@ from ssinference.design.sampling_design import InfluenceTerms, SamplingDesign
 from ssinference.variance.cov_types import CovType
 from ssinference.variance.influence import Influence, InfluenceFunction
 from ssinference.variance.meat import Sandwich, meat
+from ssinference.variance.satterthwaite import Satterthwaite
 
 _MOST_DECOMPOSED = 2_000  # estimates
 _ROUNDING = 1e-12  # in an eigenvalue, with variances of about 1
@@ -45,6 +48,17 @@ class Covariance:
     from_labels: Matrix  # (K, K), the part that shrinks as 1/n when N is held
     terms: Matrix | None  # U of each labeled row or cluster, a column for each estimate
     one_way: tuple[Matrix, ...] = ()  # under two-way CR3, covariances that no variance may be below
+    satterthwaite: Satterthwaite | None = None  # if each estimate has degrees of freedom of its own
+    most_df: Array | float = np.inf  # (K,), what serial correlation leaves the guarded interval
+
+    def rescaled(self, scale: Array) -> Covariance:
+        """Return the covariance with each standard error times its `scale` (K,)."""
+        return replace(
+            self,
+            total=rescaled(self.total, scale),
+            from_labels=rescaled(self.from_labels, scale),
+            terms=scaled_columns(self.terms, scale),
+        )
 
     @classmethod
     def joined(cls, parts: Sequence[Covariance]) -> Covariance:
@@ -106,7 +120,23 @@ def _one_way(
         total = total + second_phase.matrix
         unit_terms = stacked_rows(unit_terms, second_phase.unit_terms)
     from_labels = add_up(centred_labeling(labeling, design), with_replacement).matrix
-    return Covariance(total, from_labels, unit_terms)
+    covariance = Covariance(total, from_labels, unit_terms)
+    if cov_type.satterthwaite:
+        return replace(covariance, satterthwaite=Satterthwaite.of(influences, designs, cov_type))
+    if design.periods is not None and cov_type.is_jackknife:
+        bandwidths = np.concatenate([sample.bandwidths for sample in samples])
+        return _for_few_periods(covariance, bandwidths.repeat(widths))
+    return covariance
+
+
+def _for_few_periods(covariance: Covariance, bandwidths: Array) -> Covariance:
+    """Correct a HAC covariance whose lags reach the shares b (K,) of the periods.
+
+    Residuals that sum to zero leave it short by about b, and by 2/3 at the most. It varies as a
+    chi-squared on 1.5 / b degrees of freedom does (Kiefer and Vogelsang, 2005; Sun, 2014).
+    """
+    scale = np.maximum(1 - bandwidths, 1 / 3) ** -0.5
+    return replace(covariance.rescaled(scale), most_df=np.maximum(1.5 / bandwidths, 1))
 
 
 def two_way_covariance(

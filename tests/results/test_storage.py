@@ -137,7 +137,7 @@ def test_a_failed_save_leaves_the_old_file(tables, tmp_path, monkeypatch):
         (lambda text: "[1, 2]", "not a file of results"),
         (lambda text: text.replace('"nobs": 120', '"nobs": 121'), "do not match their checksum"),
         (lambda text: text.replace('"results"', '"other"'), "it lacks 'results'"),
-        (lambda text: text.replace('"version": 1', '"version": 4'), "version 4, newer"),
+        (lambda text: text.replace('"version": 1', '"version": 5'), "version 5, newer"),
         (lambda text: text.replace('"version": 1', '"version": "1"'), "its version is '1'"),
     ],
 )

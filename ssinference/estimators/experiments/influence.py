@@ -98,7 +98,7 @@ class ArmInfluence:
             by_set = units.spread_terms(HC0) * (units.factors(HC0) * units.in_small_block)[:, None]
             by_set[:nobs] += labeling
             labeling = units.gathered(by_set)[:nobs]
-        influence = Influence(total, sample.terms_of_sets(labeling))
+        influence = Influence(total, sample.terms_of_sets(labeling), self.residual_terms)
         return with_unseen(influence, self.residual_terms, adjusted, design)
 
 

@@ -168,7 +168,8 @@ class PooledSlopes:
             weights = hat.stretched(self._slope_weights / shares, power, design.clusters) * shares
             residuals = np.tile(hat.stretched(self.fit.residuals, 0.5, design.clusters), count)
             term = ResidualTerm(EVERY_ROW, EVERY_ESTIMATE, residuals, hat, weights.repeat(width, 1))
-            _, of_labels = with_unseen(Influence(of_labels, of_labels), [term], [adjusted], design)
+            influence = Influence(of_labels, of_labels)
+            of_labels = with_unseen(influence, [term], [adjusted], design).labeling
         return meat(design, of_labels, cov_type)
 
     def _adjusted(self, cov_type: CovType) -> AdjustedResiduals:

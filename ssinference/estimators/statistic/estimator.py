@@ -22,7 +22,6 @@ from typing import cast
 import numpy as np
 
 from ssinference.arrays import Array
-from ssinference.arrays.matrices import rescaled, scaled_columns
 from ssinference.data.sample import TwoPhaseSample
 from ssinference.errors import DataError
 from ssinference.estimators.fit import Fit
@@ -371,7 +370,4 @@ def _at_least(covariance: Covariance, floors: Array) -> Covariance:
     """Raise the variances to these floors (K,), keeping the correlations."""
     variances = covariance.total.diagonal()
     scale = np.sqrt(np.maximum(floors / np.where(variances > 0, variances, np.inf), 1))
-    total, from_labels = (
-        rescaled(each, scale) for each in (covariance.total, covariance.from_labels)
-    )
-    return Covariance(total, from_labels, scaled_columns(covariance.terms, scale))
+    return covariance.rescaled(scale)

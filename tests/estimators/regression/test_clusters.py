@@ -10,7 +10,6 @@ from samples import close, same
 
 from ssinference import SSGLM, SSIV, SSOLS
 from ssinference.estimators.regression import full_sample
-from ssinference.variance.cov_types import COV_TYPES, CovType
 
 pytestmark = pytest.mark.filterwarnings("ignore::ssinference.DataWarning")
 FIRMS = {"groups": "firm"}
@@ -71,8 +70,7 @@ def test_a_long_table_corrects_the_clusters_that_matter(monkeypatch):
     close(fit(SSOLS, "y ~ law", rows, ["y"], "CR3", FIRMS).bse, whole.bse, rtol=0.01)
 
 
-def test_a_new_clustered_type_needs_only_its_row(rows, monkeypatch):
-    monkeypatch.setitem(COV_TYPES, "CR2", CovType("CR2", leverage_power=0.5, clustered=True))
+def test_cr2_with_a_perfect_prediction_is_that_of_all_rows(rows):
     whole = SSOLS.from_formula("y ~ x + z", rows).fit("CR2", FIRMS)
     table = hidden(perfect(rows), 0.5)
     same(SSOLS.from_formula("y ~ x + z", table, **GUESS).fit("CR2", FIRMS), whole, rtol=1e-7)

@@ -13,7 +13,6 @@ from samples import close, same, split, table
 
 from ssinference import SSATE, DataError, SSMean
 from ssinference.diagnostics import Checks, Findings
-from ssinference.variance import cov_types
 
 LABELED = 600
 ARMS = {"treatment": "t"}
@@ -219,9 +218,7 @@ def test_a_new_check_sees_every_group():
     assert sum(message.startswith("Saw") for message in said) == 25
 
 
-def test_a_new_covariance_type_is_the_same_both_ways(monkeypatch):
-    cr2 = cov_types.CovType("CR2", leverage_power=0.5, clustered=True, use_t=True)
-    monkeypatch.setitem(cov_types.COV_TYPES, "CR2", cr2)
+def test_cr2_is_the_same_both_ways():
     case = Case("y ~ x + g", {}, clusters("CR2", "k"))
     same(fitted(case, True)[0], fitted(case, False)[0], 1e-7)
 

@@ -143,7 +143,7 @@ def test_options_without_a_method_are_refused(options, message):
     ("arguments", "message"),
     [
         ({"cov_type": "HC1"}, 'cov_type="HC1" cannot'),
-        ({"cov_type": "CR3", "cov_kwds": {"groups": ["firm", "topic_llm"]}}, "Two-way"),
+        ({"cov_type": "CR3", "cov_kwds": {"groups": ["firm", "topic_llm"]}}, "two-way"),
         ({"truncate": True}, "truncate= cannot"),
         (FIRMS | {"population_size": 5000}, "population_size= cannot"),
     ],
