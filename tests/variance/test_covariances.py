@@ -5,10 +5,11 @@ import pandas as pd
 import patsy
 import pytest
 import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose
 from samples import LABELED, close, expects_guard, same, split, table
 from scipy import stats
 
-from ssinference import SSATE, DataError, DataWarning, SSMean
+from ssinference import SSATE, DataError, DataWarning, SSMean, load
 
 KINDS = ["HC0", "HC1", "HC2", "HC3", "cluster", "CR3"]
 
@@ -276,3 +277,25 @@ def test_cr3_needs_no_matrix_of_a_clusters_size():
     )
     without = [np.polyfit(rows.x[rows.site != g], rows.y[rows.site != g], 1)[1] for g in range(3)]
     close(results.bse**2, 2 / 3 * np.sum((np.array(without) - results.params.y) ** 2), rtol=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore::ssinference.DataWarning")
+def test_the_two_way_bound_reaches_contrasts_functions_and_files(tmp_path):
+    sizes = {"firm": 12, "year": 10, "g": 2}
+    binding = 0
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        rows = pd.DataFrame(rng.normal(size=(300, 2)), columns=["y", "x"])
+        rows = rows.assign(**{name: rng.integers(size, size=300) for name, size in sizes.items()})
+        model = SSMean.from_formula("y ~ x", rows[:150], rows[150:], by="g")
+        both = model.fit("CR3", {"groups": ["firm", "year"]})
+        one_way = [model.fit("CR3", {"groups": way}).t_test([1, -1]).sd for way in ("firm", "year")]
+        unbounded = np.sqrt([1, -1] @ both.cov_params().to_numpy() @ [1, -1])
+        expected = max(unbounded, np.max(one_way))
+        binding += expected > unbounded
+        both.save(tmp_path / "saved.json")
+        for results in both, load(tmp_path / "saved.json"):
+            assert_allclose(results.t_test([1, -1]).sd, expected)
+            assert_allclose(results.transform(lambda p: p.iloc[0] - p.iloc[1]).bse, expected)
+            assert_allclose(results.pairwise()["std_err"], expected)
+    assert binding
