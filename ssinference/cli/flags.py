@@ -287,7 +287,7 @@ INFERENCE = Section(
             "--seed",
             features=[BOOTSTRAP, "learner="],
             type=int,
-            help="the seed of the bootstrap and the learner (default: 0)",
+            help="the seed of the learner and of any resamples (default: 0)",
         ),
     ],
 )

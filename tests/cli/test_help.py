@@ -23,7 +23,7 @@ USES = {
     "--truncate": "--truncate",
     "--population-size": "--population-size 1e5",
     "--reps": "--interval bootstrap --reps 199",
-    "--seed": "--interval bootstrap --reps 199 --seed 1",
+    "--seed": "--learner ridge --seed 1",
     "bootstrap": "--interval bootstrap --reps 199",
     "wilson": "--interval wilson",
     "sequential": "--interval sequential --planned 200",
