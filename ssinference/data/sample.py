@@ -252,8 +252,8 @@ class TwoPhaseSample:
         return self.design.strata_df(None if self.ideal else self.totals)
 
     @cached_property
-    def bandwidths(self) -> Array:
-        """Each group's share (G,) of its periods that the lags of a HAC covariance reach."""
+    def period_counts(self) -> Array:
+        """The number of periods (G,) that each group's rows span, under a HAC covariance."""
         assert self.design.periods is not None
         groups = self.groups.codes
         cells = np.asarray(self.design.cell_codes)
@@ -261,7 +261,7 @@ class TwoPhaseSample:
             groups = np.append(groups, self.totals.key("group"))
             cells = np.append(cells, self.totals.key("cell"))
         of_rows = Grouping(groups, self.groups.count, groups)
-        return self.design.periods.bandwidths(of_rows, self.design.cluster_of(cells))
+        return self.design.periods.spans(of_rows, self.design.cluster_of(cells))
 
     def cluster_parts(self) -> Array:
         """Return each cluster's part (C, p + 1) of the mean of z, in a sample of one group."""

@@ -66,16 +66,27 @@ class Periods:
             total = total + scaled_rows(units[apart:], weights[lags]).T @ units[:-apart]
         return total + total.T
 
-    def bandwidths(self, groups: Grouping, clusters: Array) -> Array:
-        """Return b = (L + 1) / T (G,), given the group and the period of some rows.
+    @property
+    def window(self) -> float:
+        """The integral of the kernel over all lags, which is L + 1 for Bartlett's."""
+        return float(2 * self.lag_weights.sum() - 1)
 
-        T is the span of a group's periods, in which a gap counts for at most L + 1.
+    @property
+    def squared_window(self) -> float:
+        """That of its square, taken as linear between lags: 2 (L + 1) / 3 for Bartlett's."""
+        left = self.lag_weights
+        right = np.append(left[1:], 0)
+        return float(2 * np.sum(left**2 + left * right + right**2) / 3)
+
+    def spans(self, groups: Grouping, clusters: Array) -> Array:
+        """Return each group's number of periods T (G,), given the group and period of some rows.
+
+        A gap counts for at most L + 1 periods.
         """
-        window = len(self.lag_weights)
         order = np.lexsort([self.times[clusters], groups.codes])
         codes = groups.codes[order]
-        steps = np.minimum(np.diff(self.times[clusters][order]), window) * (np.diff(codes) == 0)
-        return np.asarray(window / (1 + np.bincount(codes[1:], steps, groups.count)))
+        steps = np.minimum(np.diff(self.times[clusters][order]), len(self.lag_weights))
+        return 1 + np.bincount(codes[1:], steps * (np.diff(codes) == 0), groups.count)
 
 
 def _as_times(ids: Array, name: str) -> pd.Index:

@@ -47,7 +47,7 @@ class Hat:
     basis, root : (n, k), (n,)
         B, and the square roots of the weights.
     size, rank : int or (G,)
-        The rows of each fit, and the degrees of freedom that it takes.
+        The rows of each fit, and the degrees of freedom that it takes. All `levels` count as one.
     groups, levels
         Each row's fit, and its absorbed level if D is not zero.
     other_leverage
@@ -74,7 +74,7 @@ class Hat:
 
     @cached_property
     def leverage(self) -> Array:
-        """The diagonal of B B', with any other leverage: (n,)."""
+        """The diagonal (n,) of B B', with any other leverage. That of D is not in it."""
         return np.asarray(row_dots(self.basis, self.basis) + self.other_leverage)
 
     def adjusted(self, residuals: Array, power: float, units: Array | None) -> AdjustedResiduals:

@@ -7,6 +7,10 @@ matrix, the adjusted residuals of a fit of k columns to n rows are
 
 and the covariance is cluster_factor(G) times the sum of u u' over the units. For a type with a
 kernel the units are periods, and the products of different periods count too.
+
+`CovType.adjust` gives r on the labeled rows. An unlabeled row is seen only in a pass, where its
+leverage goes through `CovType.inflation`. The means of an experiment's blocks always get a power of
+at least 1/2, as in Neyman's variance.
 """
 
 from __future__ import annotations
@@ -69,6 +73,9 @@ class CovType:
         Whether tests and intervals use the t distribution unless the user says otherwise.
     sandwich
         False for the classical covariance, which each estimand works out from its own model.
+    is_jackknife
+        Whether a unit's influence value is the change in the estimate when it is left out, up to
+        a factor of about 1 - 1/N. Estimators then also allow for the unit's share of all rows.
     satterthwaite
         Whether each estimate gets Bell and McCaffrey's degrees of freedom, and not the design's.
     kernel
@@ -82,13 +89,9 @@ class CovType:
     clustered: bool = False
     use_t: bool = False
     sandwich: bool = True
+    is_jackknife: bool = False
     satterthwaite: bool = False
     kernel: Callable[[int], Array] | None = None
-
-    @property
-    def is_jackknife(self) -> bool:
-        """Whether a unit's term is the change in the estimate when the unit is left out."""
-        return self.leverage_power == 1
 
     def inflation(self, leverage: Array) -> Array:
         """Return (1 - h)^(-leverage_power) for each leverage h, or 1 where h is 1."""
@@ -111,7 +114,7 @@ COV_TYPES = {
         CovType("HC0"),
         CovType("HC1", residual_factor=n_over_df),
         CovType("HC2", leverage_power=0.5, use_t=True),
-        CovType("HC3", leverage_power=1, use_t=True),
+        CovType("HC3", leverage_power=1, use_t=True, is_jackknife=True),
         CovType(
             "cluster",
             residual_factor=n_less_one_over_df,
@@ -125,6 +128,7 @@ COV_TYPES = {
             "CR3",
             leverage_power=1,
             cluster_factor=jackknife_factor,
+            is_jackknife=True,
             clustered=True,
             use_t=True,
         ),

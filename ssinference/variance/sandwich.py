@@ -1,8 +1,10 @@
-"""The joint covariance of every group's estimates.
+"""Sandwich covariances: the joint covariance of every group's estimates, from their influence.
 
-The terms of an estimate whose labels were drawn in fixed numbers within strata.
+`meat` adds up the influence values of one cluster dimension. This file puts around it what the
+design further asks: two-way clusters, a finite population, few periods, and strata of labeling.
 
-A row's chance of a label is p = n_h / N_h, its stratum's labeled share. Let m be the stratum's mean
+Where labels were drawn in fixed numbers within strata, a row's labeling probability is
+ p = n_h / N_h, its stratum's labeled share. Let m be the stratum's mean
 of the terms a r, which vary with the labeling. As n_h was fixed, only their spread about m is
 error. What m stands for belongs to all the stratum's rows, whose number N_h is random:
 
@@ -30,6 +32,7 @@ from ssinference.arrays.matrices import (
     stacked_rows,
 )
 from ssinference.data.sample import TwoPhaseSample
+from ssinference.design.periods import Periods
 from ssinference.design.sampling_design import InfluenceTerms, SamplingDesign
 from ssinference.variance.cov_types import CovType
 from ssinference.variance.influence import Influence, InfluenceFunction
@@ -124,19 +127,21 @@ def _one_way(
     if cov_type.satterthwaite:
         return replace(covariance, satterthwaite=Satterthwaite.of(influences, designs, cov_type))
     if design.periods is not None and cov_type.is_jackknife:
-        bandwidths = np.concatenate([sample.bandwidths for sample in samples])
-        return _for_few_periods(covariance, bandwidths.repeat(widths))
+        counts = np.concatenate([sample.period_counts for sample in samples])
+        return _for_few_periods(covariance, design.periods, counts.repeat(widths))
     return covariance
 
 
-def _for_few_periods(covariance: Covariance, bandwidths: Array) -> Covariance:
-    """Correct a HAC covariance whose lags reach the shares b (K,) of the periods.
+def _for_few_periods(covariance: Covariance, periods: Periods, counts: Array) -> Covariance:
+    """Correct a HAC covariance for its bandwidth, given each estimate's number of periods T (K,).
 
-    Residuals that sum to zero leave it short by about b, and by 2/3 at the most. It varies as a
-    chi-squared on 1.5 / b degrees of freedom does (Kiefer and Vogelsang, 2005; Sun, 2014).
+    Under Bartlett's kernel, with b = (L + 1) / T, residuals that sum to zero leave it short by
+    about b, and by 2/3 at the most. It varies as a chi-squared on 1.5 / b degrees of freedom does.
     """
-    scale = np.maximum(1 - bandwidths, 1 / 3) ** -0.5
-    return replace(covariance.rescaled(scale), most_df=np.maximum(1.5 / bandwidths, 1))
+    scale = np.maximum(1 - periods.window / counts, 1 / 3) ** -0.5
+    return replace(
+        covariance.rescaled(scale), most_df=np.maximum(counts / periods.squared_window, 1)
+    )
 
 
 def two_way_covariance(

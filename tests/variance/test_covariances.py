@@ -246,7 +246,7 @@ def test_bad_weights_and_chances_are_named(rows, row, option, value):
     ("options", "arguments", "message"),
     [
         ({}, {"cov_type": "cluster", "cov_kwds": "site"}, "must be a dict"),
-        ({}, {"cov_type": "HC4"}, "cov_type must be one of"),
+        ({}, {"cov_type": "HC9"}, "cov_type must be one of"),
         ({}, {"cov_type": "cluster"}, "needs cov_kwds"),
         ({}, {"cov_kwds": {"groups": "site"}}, 'need cov_type="cluster"'),
         ({}, {"cov_type": "CR3", "cov_kwds": {"group": "site"}}, "takes only 'groups'"),

@@ -213,7 +213,7 @@ class Experiment:
         self,
         means: Sequence[Sequence[ArmMean]],
         first: TwoPhaseSample,
-        loadings: Sequence[dict[float, Array]],
+        loadings: Sequence[dict[str, Array]],
         last: TwoPhaseSample,
     ) -> Estimate:
         """Return the estimates of the first means, with the naive ones if those follow.
@@ -243,7 +243,7 @@ class Experiment:
         return replace(ours, naive=replace(naive, params=params, labels=labels))
 
     def _estimate(
-        self, means: Sequence[ArmMean], loadings: dict[float, Array], sample: TwoPhaseSample
+        self, means: Sequence[ArmMean], loadings: dict[str, Array], sample: TwoPhaseSample
     ) -> Estimate:
         """Return the estimates of some means. `sample` is that of the last pass."""
         blocks = self._blocks.under(sample.design)

@@ -43,11 +43,10 @@ from ssinference.estimators.experiments.blocks import GroupBlocks
 from ssinference.estimators.greg import Greg, RowSets
 from ssinference.fitting.hat import Hat, inflation
 from ssinference.io.rows import Rows, Tally
-from ssinference.variance.cov_types import COV_TYPES, HC0, CovType
+from ssinference.variance.cov_types import HC0, CovType, correcting_types
 from ssinference.variance.influence import Influence, ResidualTerm, weighted_residuals, with_unseen
 
-# An unlabeled row's term depends on the covariance type through its power of leverage alone.
-_TYPES = list({cov_type.leverage_power: cov_type for cov_type in COV_TYPES.values()}.values())
+_TYPES = [HC0, *correcting_types(clustered=False)]  # the other types have HC0's terms
 
 
 @dataclass(frozen=True)
@@ -62,7 +61,7 @@ class ArmInfluence:
     residual_terms
         The labels' residuals, with their weights but for a small block's level.
     row_loadings
-        For each power of leverage, the loadings (p + 1, k) that pick u from that pass's features.
+        By covariance type, the loadings (p + 1, k) that pick u from that pass's features.
     slopes_among_blocks : (G,)
         The degrees of freedom that slopes take from the comparison of the small blocks.
     """
@@ -71,7 +70,7 @@ class ArmInfluence:
     residual_terms: Sequence[ResidualTerm]
     arms: Sequence[ArmMean]
     blocks: Blocks
-    row_loadings: dict[float, Array]
+    row_loadings: dict[str, Array]
     slopes_among_blocks: Array
 
     def __call__(self, design: SamplingDesign, cov_type: CovType) -> Influence:
@@ -87,7 +86,8 @@ class ArmInfluence:
         by_set += units.spread_terms(cov_type)
         by_set = units.gathered(by_set * units.factors(cov_type)[:, None])
         if self.row_loadings:
-            total = sample.terms(by_set[:nobs], self.row_loadings[cov_type.leverage_power])
+            loadings = self.row_loadings.get(cov_type.name, self.row_loadings[HC0.name])
+            total = sample.terms(by_set[:nobs], loadings)
         else:
             total = sample.terms_of_sets(
                 by_set if design.ways and not sample.ideal else by_set[:nobs]
@@ -286,7 +286,7 @@ class ArmMean:
 
 
 class RowTerms:
-    """The features u / w of k means, once for each power of leverage.
+    """The features u / w of k means, once for each of `_TYPES`.
 
     A row in a small block gets 0, as its term is part of its block's.
 
@@ -322,11 +322,11 @@ class RowTerms:
         self.names = ["influence"] * (self._count * len(_TYPES))
         self.terms = self.names
 
-    def loadings(self, start: int, width: int) -> dict[float, Array]:
-        """Return the loadings that pick u for each power, where these features begin at `start`."""
+    def loadings(self, start: int, width: int) -> dict[str, Array]:
+        """Return the loadings that pick u for each type, where these features begin at `start`."""
         identity = np.eye(width + 1)[:, 1 + start :]
         return {
-            cov_type.leverage_power: identity[:, index * self._count : (index + 1) * self._count]
+            cov_type.name: identity[:, index * self._count : (index + 1) * self._count]
             for index, cov_type in enumerate(_TYPES)
         }
 
