@@ -19,6 +19,7 @@ from ssinference.arrays.grouping import (
     apply_by_code,
     blocks_matrix,
     in_group_columns,
+    ratio,
     sums_by_code,
 )
 from ssinference.arrays.moments import Moments
@@ -102,6 +103,20 @@ class TwoPhaseSample:
     def under(self, design: SamplingDesign) -> TwoPhaseSample:
         """Return the sample under another view of its design, such as one way of clustering."""
         return self if design is self.design else replace(self, design=design)
+
+    def with_every_unit(self) -> TwoPhaseSample:
+        """Return a sample of one group as a fit to all its rows has it: every cluster counts."""
+        if self.ideal or self.totals is None:
+            return self
+        return self.under(replace(self.design, other_cells=self.totals.key("cell")))
+
+    def of_single_rows(self) -> TwoPhaseSample:
+        """Return the sample without its clusters, whose unlabeled rows get their mean weight."""
+        others = self.others
+        if others.scatter is None and others.gram is not None:
+            mean_weights = ratio(others.total[:, 0], others.count)
+            others = replace(others, scatter=others.gram * mean_weights[:, None, None])
+        return replace(self, design=self.design.of_single_rows(), others=others)
 
     @property
     def groups(self) -> Grouping:

@@ -192,6 +192,8 @@ class SamplingDesign:
         The blocks within which an experiment's arms were assigned.
     grouping : Grouping, optional
         The rows' groups, with their weights in a fit. By default they are one group.
+    other_cells : (c,), optional
+        In a fit of one group to all its rows, the unlabeled ones' cells, whose clusters count too.
     """
 
     weights: Array
@@ -202,6 +204,7 @@ class SamplingDesign:
     counted: Array | None = None
     blocks: Blocks | None = None
     grouping: Grouping | None = None
+    other_cells: Array | None = None
 
     @classmethod
     def joined(cls, groups: Sequence[SamplingDesign]) -> SamplingDesign:
@@ -345,7 +348,11 @@ class SamplingDesign:
             return groups.sizes
         rows = slice(None) if self.counted is None else self.counted
         codes = np.asarray(self.cell_codes)[rows]
-        counts = [groups.take(rows).count_distinct(way[codes]) for way in self.cells.clusterings]
+        groups = groups.take(rows)
+        if self.other_cells is not None:
+            codes = np.append(codes, self.other_cells)
+            groups = Grouping.single(np.ones(len(codes)))
+        counts = [groups.count_distinct(way[codes]) for way in self.cells.clusterings]
         return np.asarray(np.min(counts, axis=0))
 
     @cached_property
