@@ -72,6 +72,8 @@ MODELS = {
     "penalised judged effect": Case(SSATE, "y ~ x + z + z2", BLOCKED | JUDGED | PENALTY),
     "judged effect": Case(SSATE, "y ~ x", JUDGED),
     "blocked and judged effect": Case(SSATE, "y ~ x", BLOCKED | JUDGED),
+    "known first stage": Case(SSIV, "y ~ x + [d_llm ~ z1 + z2]", {"predicted": guesses("y")}),
+    "absorbed first stage": Case(SSIV, "y ~ [x ~ x_llm]", {"auxiliary": "y_llm", "absorb": "year"}),
 }
 
 

@@ -14,7 +14,7 @@ from ssinference.errors import DataError, listing
 from ssinference.estimators.fit import BatchFit, Fit
 from ssinference.estimators.regression.coefficients import Coefficients, by_group, estimands
 from ssinference.estimators.regression.columns import codes_of
-from ssinference.estimators.regression.instruments import FirstStage
+from ssinference.estimators.regression.instruments import many_instruments_bias
 from ssinference.estimators.regression.predict_then_debias import Debiased
 from ssinference.formula.factors import NumericFactor
 from ssinference.formula.terms import columns_of
@@ -139,20 +139,23 @@ def learned_knots(fit: Fit) -> Iterator[str]:
 
 
 def weak_instruments(fit: Fit) -> Iterator[str]:
-    """Report a first stage that is weak on the labeled rows, with the truth or the stand-ins."""
+    """Report a first stage that is weak where it is fitted, with the truth or the stand-ins."""
     for group, estimand in _groups(fit):
         fits = {"": estimand.theta}
+        rows, advice = "the labeled rows", "Label more rows, or use stronger instruments"
+        if estimand.regression.known_first_stage and not fit.labels_only:
+            rows, advice = "all rows", "Use stronger instruments"
         if estimand.regression.costly_regressors and not fit.labels_only:
             fits[", with the stand-ins"] = estimand.models[0].fit
         for which, labeled_fit in fits.items():
-            strengths = estimand.first_stage_f(labeled_fit, group.sample, fit.arguments.cov_type)
+            strengths = estimand.first_stage_f(labeled_fit, group, fit.arguments.cov_type)
             weak = {name: f for name, f in strengths.items() if f < _WEAK_INSTRUMENTS}
             if weak:
                 yield (
-                    f"The instruments are weak for {listing(weak)}: the first-stage F on the "
-                    f"labeled rows{group.labeled.place}{which} is {min(weak.values()):.1f}, below "
+                    f"The instruments are weak for {listing(weak)}: the first-stage F on "
+                    f"{rows}{group.labeled.place}{which} is {min(weak.values()):.1f}, below "
                     f"{_WEAK_INSTRUMENTS}. The estimates may be biased and their intervals may not "
-                    "hold. Label more rows, or use stronger instruments."
+                    f"hold. {advice}."
                 )
                 break
 
@@ -164,12 +167,15 @@ def many_instruments(fit: Fit) -> Iterator[str]:
     errors = [bse for _, bse in by_group(fit, fit.inference.estimates.bse)]
     for (group, estimand), bse in zip(_groups(fit), errors, strict=True):
         sample = group.sample
-        bias = FirstStage(estimand.theta).bias(sample.design)
-        if isinstance(group.estimates, Debiased):
+        estimates = group.estimates
+        if isinstance(estimates, Debiased) and not fit.labels_only:
             # gamma_lab has such a bias too, which is subtracted, and gamma_all has n / N of it.
-            of_gamma = FirstStage(estimand.models[0].fit).bias(sample.design)
+            of_gamma = many_instruments_bias(estimates.gamma, sample.design)
             unlabeled_share = 1 - sample.design.nobs / sample.size
-            bias -= group.estimates.tuning.omega * unlabeled_share * of_gamma
+            bias = many_instruments_bias(estimates.theta, sample.design)
+            bias -= estimates.tuning.omega * unlabeled_share * of_gamma
+        else:
+            bias = many_instruments_bias(estimand.theta, sample.design)
         ratio = np.abs(bias) / np.where(bse > 0, bse, np.inf)
         if ratio.max() > _NOTABLE_BIAS:
             names = np.array(estimand.names)[ratio > _NOTABLE_BIAS]

@@ -47,6 +47,7 @@ class Curvature:
     expected: Array  # (k, k), the expected one
     deviance: float = 0.0  # infinite if some row's mean is outside the family's range
     first_stage: Array | None = None  # the slopes of the regressors on the instruments
+    instrument_products: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -170,7 +171,7 @@ class TwoStageEquation(Equation):
         first_stage = np.linalg.solve(zz, zx)
         information = first_stage.swapaxes(-1, -2) @ zx
         score = (first_stage.swapaxes(-1, -2) @ ze)[..., 0]
-        return Curvature(score, information, information, first_stage=first_stage)
+        return Curvature(score, information, information, 0.0, first_stage, zz)
 
     def scores(self, data: Observations) -> Scores:
         plain = super().scores(data)

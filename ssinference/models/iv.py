@@ -24,7 +24,8 @@ class SSIV(RegressionModel):
     """The population's two-stage least squares coefficients. Build it with `from_formula`.
 
     The target is what two-stage least squares would give if every row of the population had a
-    label. The instruments must be strong on the labeled rows.
+    label. If only the response is missing, the first stage is fitted to all rows. Otherwise the
+    instruments must be strong on the labeled rows.
     """
 
     _title = "Semi-supervised Two-stage Least Squares"

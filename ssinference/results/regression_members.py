@@ -103,7 +103,10 @@ class RegressionMembers:
 
     @property
     def first_stage_f(self) -> pd.Series:
-        """For `SSIV`, each endogenous column's robust first-stage F on the labeled rows."""
+        """For `SSIV`, each endogenous column's robust first-stage F.
+
+        It is taken on all rows if only the response is missing, and otherwise on the labeled ones.
+        """
         regression = self._report.regression
         if regression is None or not regression.first_stage_f:
             raise AttributeError("first_stage_f is on the results of SSIV.")

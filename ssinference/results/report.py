@@ -26,6 +26,7 @@ MAXLAGS = "Lags: "
 GROUPS = "Groups: "
 WEIGHTS = "Weights: "
 TOTAL = "Total: "
+FIRST_STAGE = "First stage: "
 DELTA_METHOD = "Delta method on "
 NEVER_ZERO = (
     "The function is positive even with no effect, as an odds ratio is, so its p-value is no test "
@@ -101,7 +102,7 @@ class Report:
     def of_supervised(self) -> Report:
         """Return the report on the labels-only estimates."""
         regression = self.regression
-        shared = (CLUSTERS, STRATA, TIME, MAXLAGS, DELTA_METHOD, NEVER_ZERO, TOTAL)
+        shared = (CLUSTERS, STRATA, TIME, MAXLAGS, DELTA_METHOD, NEVER_ZERO, TOTAL, FIRST_STAGE)
         labeled_share = self.nobs / (self.nobs + (self.nobs_unlabeled or 0))
         return replace(
             self,
@@ -315,7 +316,7 @@ def regression_report(fit: Fit, report: Report) -> Report:
         term_of = dict(zip(design.names, design.terms, strict=True))
         for name in estimand.names:
             terms[name + mark] = term_of.get(name, name) + mark
-        strengths = estimand.first_stage_f(estimand.theta, group.sample, fit.arguments.cov_type)
+        strengths = estimand.first_stage_f(estimand.theta, group, fit.arguments.cov_type)
         for name, value in strengths.items():
             first_stage_f[name + mark] = value
         intercepts += [name + mark for name in _intercepts(estimand)]
@@ -324,6 +325,8 @@ def regression_report(fit: Fit, report: Report) -> Report:
     details = list(report.details)
     if regression.family is not None:
         details.append(f"Family: {regression.family.name}, {regression.family.link_name} link")
+    if regression.known_first_stage and not fit.labels_only:
+        details.append(f"{FIRST_STAGE}known on all rows")
     if regression.absorb:
         details += _absorbed(fit)
     labels_only = np.concatenate([estimate.params for estimate in fit.baseline])

@@ -17,7 +17,7 @@ from ssinference.inference.intervals import Interval
 from ssinference.inference.pointwise import LOWER, UPPER
 from ssinference.io.markup import Figure
 from ssinference.results.estimators import Estimators
-from ssinference.results.report import Report
+from ssinference.results.report import FIRST_STAGE, Report
 from ssinference.results.tables import SSSummary, Table, figures, short_figure, signed_count
 
 _EXACT_FIT = 1e12  # a relative efficiency beyond this comes from rounding error
@@ -144,7 +144,8 @@ def description(report: Report) -> list[str]:
             f"{short_figure(value, 1)} for {name}"
             for name, value in report.regression.first_stage_f.items()
         )
-        lines.append(f"First-stage F (robust, on the labeled rows): {statistics}")
+        rows = "all rows" if report.detail(FIRST_STAGE) else "the labeled rows"
+        lines.append(f"First-stage F (robust, on {rows}): {statistics}")
     return [*lines, *report.details]
 
 

@@ -63,6 +63,11 @@ class Regression:
         """The columns of the right-hand side that only labeled rows have."""
         return [name for name in columns_of(self.terms.expressions) if name in self.stand_ins]
 
+    @property
+    def known_first_stage(self) -> bool:
+        """Whether it has instruments, and every row has those and the regressors."""
+        return self.adjusted and self.terms.instruments is not None and not self.costly_regressors
+
 
 def reserved_columns(arguments: Arguments, parser: Parser) -> list[str]:
     """List the columns that a dot in the formula must leave out."""

@@ -15,13 +15,17 @@ from ssinference.arrays import Array
 from ssinference.data.labeled import Batch, GroupError
 from ssinference.data.sample import TwoPhaseSample
 from ssinference.errors import listing
-from ssinference.estimators.fit import Fit, Pass
+from ssinference.estimators.fit import BatchFit, Fit, Pass
 from ssinference.estimators.regression.arguments import Regression
 from ssinference.estimators.regression.columns import StandInColumns, group_error
 from ssinference.estimators.regression.fixed_effects import FixedEffects
 from ssinference.estimators.regression.floors import binary_floor, rare_errors, response_errors
 from ssinference.estimators.regression.full_sample import StandInModel, WholeFit, WholePass
-from ssinference.estimators.regression.instruments import FirstStage, with_misfit
+from ssinference.estimators.regression.instruments import (
+    FirstStageTest,
+    with_first_stage,
+    with_misfit,
+)
 from ssinference.estimators.regression.labeled_fit import LabeledFit, fit_equation
 from ssinference.estimators.regression.predict_then_debias import (
     Debiased,
@@ -194,6 +198,8 @@ class Coefficients:
                 f"{self._source}, {listing(lost)} is constant or repeats other columns, though not "
                 "with the true values. Merge rare levels, drop the term, or label more rows."
             )
+        if self.regression.known_first_stage and stand_ins is self.stand_ins[0]:
+            return StandInModel(stand_ins, gamma)  # its calibration leaves no misfit of its own
         return StandInModel(stand_ins, with_misfit(gamma, self.theta, self.group.weights))
 
     @cached_property
@@ -216,14 +222,18 @@ class Coefficients:
         return np.asarray(data.response - fitted)
 
     def first_stage_f(
-        self, fit: LabeledFit, sample: TwoPhaseSample, cov_type: CovType
+        self, fit: LabeledFit, batch: BatchFit, cov_type: CovType
     ) -> dict[str, float]:
-        """Return the first-stage F of each endogenous column in a fit to the labeled rows."""
+        """Return each endogenous column's F: on all rows if they have it, or else in `fit`."""
         if self.form.instruments is None:
             return {}
-        first_stage = FirstStage(self._among_all_rows(fit, sample))
-        names = [self.form.names[place] for place in first_stage.places]
-        return dict(zip(names, first_stage.f_statistics(sample.design, cov_type), strict=True))
+        sample = batch.sample
+        test = FirstStageTest.of_labels(self._among_all_rows(fit, sample), sample.design)
+        within_clusters = test.lies_within_clusters()
+        if self.regression.known_first_stage and sample.unlabeled.any():
+            test = cast(Debiased, batch.estimates).wholes[0].first_stage or test
+        names = [self.form.names[place] for place in test.stage.places]
+        return dict(zip(names, test.f_statistics(cov_type, within_clusters).tolist(), strict=True))
 
     def _among_all_rows(self, fit: LabeledFit, sample: TwoPhaseSample) -> LabeledFit:
         """Allow, in a fit to the labeled rows, for their part in any fixed effects."""
@@ -239,7 +249,10 @@ class Coefficients:
         """Return the model's fit to the labeled rows."""
         if self._baseline is not None:
             return self._baseline
-        theta = self._among_all_rows(self.theta, sample)
+        return self._estimate_of(self.theta, sample)
+
+    def _estimate_of(self, theta: LabeledFit, sample: TwoPhaseSample) -> Estimate:
+        theta = self._among_all_rows(theta, sample)
         (step,) = self.group.groups.least_steps(self.group.responses)
         error_effects = response_errors(theta.weights, step)
         return labels_only(sample.design, theta, self.names, error_effects)
@@ -275,23 +288,37 @@ class Coefficients:
         """Combine the fits, once those to every row are made."""
         whole = wholes[0]
         sample = whole.sample
-        theta = self._among_all_rows(self.theta, sample)
-        gamma = self._among_all_rows(self.models[0].fit, sample)
+        theta, gamma = self.theta, self.models[0].fit
         base = self.labels_only(sample)
-        tuning = Tuning.of(self.theta.influence, self.models[0].fit.influence, sample)
+        if self.regression.known_first_stage:
+            weights = self.group.weights
+            theta, gamma = (
+                with_first_stage(fit, whole.equation, weights) for fit in (theta, gamma)
+            )
+            base = replace(self._estimate_of(theta, sample), params=base.params)
+            gamma_lab = base.params - (theta.data.response - gamma.data.response) @ theta.weights
+            tuning = Tuning.at_one(theta.weights.shape)
+        else:
+            gamma_lab = gamma.equation.coefficients
+            tuning = Tuning.of(theta.influence, gamma.influence, sample)
         omega = tuning.omega
-        estimates = predict_then_debias(base, theta, gamma, whole, omega, self.response.trained)
+        psi, phi = (self._among_all_rows(fit, sample) for fit in (theta, gamma))
+        trained = self.response.trained
+        estimates = predict_then_debias(base, psi, phi, gamma_lab, whole, omega, trained)
         has_naive = self.regression.guessed and len(wholes) == len(self.models)
         naive = naive_fit(base, wholes[-1]) if has_naive else None
-        estimates = replace(self._with_floors(estimates, whole, omega), naive=naive)
-        return Debiased(**vars(estimates), wholes=wholes, tuning=tuning)
+        estimates = replace(self._with_floors(estimates, gamma, whole, omega), naive=naive)
+        return Debiased(**vars(estimates), theta=theta, gamma=gamma, wholes=wholes, tuning=tuning)
 
-    def _with_floors(self, estimates: Estimate, whole: WholeFit, omega: Array) -> Estimate:
+    def _with_floors(
+        self, estimates: Estimate, gamma: LabeledFit, whole: WholeFit, omega: Array
+    ) -> Estimate:
         """Allow for errors of discrete stand-ins that the labeled rows happened to miss."""
         regression = self.regression
         sample = whole.sample
-        gamma = self.models[0].fit
         trained = self.response.trained is not None
+        if regression.known_first_stage:  # a calibration alone leaves the machine's errors as rare
+            trained = regression.auxiliary is not None
         binary = self.form.instruments is None and np.isin(self.theta.data.response, (0, 1)).all()
         costly = regression.costly_regressors if binary or trained else list(regression.stand_ins)
         rare = list(rare_errors(self.stand_in_columns, costly, self.group, gamma))

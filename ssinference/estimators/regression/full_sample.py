@@ -15,6 +15,7 @@ from ssinference.data.sample import TwoPhaseSample
 from ssinference.design.sampling_design import SamplingDesign
 from ssinference.errors import DataError
 from ssinference.estimators.fit import Pass
+from ssinference.estimators.regression.instruments import FirstStage, FirstStageTest
 from ssinference.estimators.regression.labeled_fit import CONVERGED, LabeledFit, constant_model
 from ssinference.estimators.regression.predicted_response import StandInData
 from ssinference.fitting.equations import Curvature, Equation, Observations
@@ -47,6 +48,8 @@ class WholeFit:
         The loadings of the terms corrected for leverage, by the covariance type's name.
     leverage_loadings
         With clusters, those (p + 1, 1) of a row's leverage over its share of all rows.
+    first_stage
+        The test of its instruments, if it has any.
     """
 
     stand_ins: StandInData
@@ -60,6 +63,7 @@ class WholeFit:
     corrected_loadings: Mapping[str, Array]
     leverage_loadings: Array
     misfit: Array | float = 0.0
+    first_stage: FirstStageTest | None = None
 
     def cluster_leverage(self, design: SamplingDesign) -> Array:
         """Return the sum of the leverages in each cluster of a design with one way, (G,)."""
@@ -121,7 +125,8 @@ class _CurvatureFeatures:
 class _ScoreFeatures:
     """Each row's score, and then the same as each of `cov_types` corrects it for leverage.
 
-    With `clustered` rows, one more feature is the row's leverage over its share of all rows.
+    Any first stage's scores follow. With `clustered` rows, the last feature is the row's leverage
+    over its share of all rows.
     """
 
     stand_ins: StandInData
@@ -134,9 +139,18 @@ class _ScoreFeatures:
     def score_count(self) -> int:
         return len(self.solution.equation.basis) * (1 + len(self.cov_types))
 
+    @cached_property
+    def first_stage(self) -> FirstStage | None:
+        return None if self.solution.curvature.first_stage is None else FirstStage(self.solution)
+
+    @property
+    def of_first_stage(self) -> slice:
+        count = self.first_stage.effects.size if self.first_stage else 0
+        return slice(self.score_count, self.score_count + count)
+
     @property
     def names(self) -> list[str]:
-        names = ["score"] * self.score_count
+        names = ["score"] * self.of_first_stage.stop
         return [*names, "leverage"] if self.clustered else names
 
     terms = names
@@ -155,6 +169,8 @@ class _ScoreFeatures:
         np.multiply(scores.columns, scores.residuals * (scores.root / scores.deviation), out=plain)
         if scores.misfit is not None:
             plain += scores.misfit
+        if self.first_stage:
+            out[self.of_first_stage] = self.first_stage.scores(data.design)
         if not (corrected or self.clustered):
             return
         axes = mix(self.whitening, scores.columns)
@@ -280,6 +296,18 @@ class WholePass:
         plain, *corrected = (block @ bread.T / sample.total_weight for block in blocks)
         names = [cov_type.name for cov_type in part.cov_types]
         mean_score = means[: len(equation.basis)]
+        hat = self._hat(part.stand_ins, sample, axes, scores.deviation)
+        first_stage = None
+        if part.first_stage:
+            of_scores = loadings[:, part.of_first_stage] / sample.total_weight
+            first_stage = FirstStageTest(
+                part.first_stage,
+                data.design,
+                hat,
+                sample.shares,
+                sample.with_every_unit(),
+                of_scores,
+            )
         return WholeFit(
             part.stand_ins,
             equation,
@@ -287,11 +315,12 @@ class WholePass:
             sample,
             (bread @ columns * (sample.shares / scores.deviation)).T,
             scores.residuals[:, None],
-            self._hat(part.stand_ins, sample, axes, scores.deviation),
+            hat,
             plain,
             dict(zip(names, corrected, strict=True)),
-            loadings[:, part.score_count :],
+            loadings[:, part.of_first_stage.stop :],
             0.0 if scores.misfit is None else (bread @ scores.misfit * sample.shares).T,
+            first_stage,
         )
 
     def _hat(

@@ -228,12 +228,13 @@ class _Jackknife:
         if self.debiased is None or sums.gamma is None:
             return changes
         retraining = self._retraining(way, cov_type)
-        d_lab = fall(sums.gamma, absorbed, retraining)
-        d_gap = -d_lab
-        if sums.wholes:
-            d_gap = d_gap + fall(sums.wholes[0], absorbed, retraining)
+        d_all = fall(sums.wholes[0], absorbed, retraining) if sums.wholes else 0.0
         if sums.wholes and self.debiased.naive:
             changes["naive"] = fall(sums.wholes[-1], sums.wholes[-1])
+        if self.estimand.regression.known_first_stage:
+            return changes | {"ours": d_all + self._fall_in_correction(way, cov_type)}
+        d_lab = fall(sums.gamma, absorbed, retraining)
+        d_gap = d_all - d_lab
         tuning = self.debiased.tuning
         changes["ours"] = d_theta + tuning.omega * d_gap
         if cov_type.is_jackknife:
@@ -276,12 +277,29 @@ class _Jackknife:
     def _retraining(self, way: Way, cov_type: CovType) -> Array | None:
         """Return the fall (G, q) in a trained response's constant and slopes without each."""
         response = self.estimand.response
-        trained = response.trained
-        if trained is None:
+        if response.trained is None:
             return None
+        return self._sums_of(response.label_weights(), way, cov_type)
+
+    def _fall_in_correction(self, way: Way, cov_type: CovType) -> Array:
+        """Return the fall (G, k) in the labels' weighted errors, under a known first stage.
+
+        A cluster takes its own errors along, and moves the others through the calibration.
+        """
+        assert self.debiased is not None
+        response = self.estimand.response
+        weights = self.debiased.theta.weights
+        gradient = self.estimand.stand_ins[0].gradient(response.values)
+        through_calibration = (gradient @ weights).T @ response.label_weights()
+        return self._sums_of(weights.T - through_calibration, way, cov_type)
+
+    def _sums_of(self, weights: Array, way: Way, cov_type: CovType) -> Array:
+        """Return each cluster's sums (G, q) of weights (q, n) times a trained response's errors."""
+        trained = self.estimand.response.trained
+        assert trained is not None
         cells = self.design.cell_codes
         residuals = cov_type.adjust(trained.fit.residuals, trained.hat, way.clusters[cells])
-        terms = response.label_weights().T * residuals.values
+        terms = weights.T * residuals.values
         return np.asarray(group_sums(way.slots[cells], terms, way.count + 1)[:-1])
 
 

@@ -49,6 +49,8 @@ _SIGNIFICANT = 4.0  # a squared t statistic
 class Debiased(Estimate):
     """The estimates, with what is needed to make them again without a cluster."""
 
+    theta: LabeledFit
+    gamma: LabeledFit  # gamma_lab
     wholes: Sequence[WholeFit]  # gamma_all, and then the naive fit if that is another
     tuning: Tuning
 
@@ -92,11 +94,12 @@ def predict_then_debias(
     base: Estimate,
     theta: LabeledFit,
     gamma: LabeledFit,
+    gamma_lab: Array,
     whole: WholeFit,
     omega: Array,
     trained: WorkingRegression | None,
 ) -> Estimate:
-    """Combine the three fits. `base` has theta's estimates.
+    """Combine the three fits. `base` has theta's estimates, and `gamma_lab` gamma's.
 
     `trained` is the regression that made the stand-in response from these very
     labels, if one did. It shrank y less the stand-in, so that part needs its correction.
@@ -124,7 +127,6 @@ def predict_then_debias(
     from_labels = _classical(terms, theta.hat.size, rank)
     labeled_share = size / whole.sample.size
     total = (1 - labeled_share) * from_labels + labeled_share * base.model_variance.total
-    gamma_lab = gamma.equation.coefficients
     gaps = whole.coefficients - gamma_lab
     adjustments = []
     for j, name in enumerate(base.names):
@@ -204,6 +206,11 @@ class Tuning:
             return by_row
         z = np.maximum(1 - kappa, 0) * phi + of_clusters
         return cls(psi * z, phi * z, by_row.rounding, by_cluster=True)
+
+    @classmethod
+    def at_one(cls, shape: tuple[int, ...]) -> Tuning:
+        """Hold omega at 1, for a prediction that is calibrated already."""
+        return cls(np.ones(shape), np.ones(shape), np.zeros(shape[1]))
 
     @property
     def omega(self) -> Array:

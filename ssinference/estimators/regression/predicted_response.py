@@ -113,7 +113,8 @@ class StandInResponse:
         self.smoothed = smoothed
         family = regression.family
         limits = None if family is None or family.linear else family.limits
-        trains = regression.auxiliary is not None or (smoothed and regression.response_is_costly)
+        trains = regression.auxiliary is not None or regression.known_first_stage
+        trains |= smoothed and regression.response_is_costly
         parts: list[Part] = [columns]
         if limits is not None and (trains or smoothed):
             parts.append(Derived(["fitted mean"], _FittedMean.of(columns.columns, theta, limits)))

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from linearmodels.iv import IV2SLS
 from regressions import LABELED, covers, fit, hide, least_coverage, perfect, survey
 from samples import close
@@ -54,14 +55,66 @@ def test_the_naive_fit_has_the_stand_ins_coefficients(rows):
     close(results.naive.params, theirs.params)
 
 
-def test_the_first_stage_f_is_in_the_summary(rows):
-    results = fit(SSIV, "y ~ z + [d ~ z1 + z2]", rows, ["y"])
-    first = IV2SLS.from_formula("d ~ 1 + z + z1 + z2", rows[:LABELED]).fit(debiased=True)
+@pytest.mark.parametrize(
+    ("costly", "size", "where"),
+    [(["y"], None, "all rows"), (["y", "d"], LABELED, "the labeled rows")],
+)
+def test_the_first_stage_f_is_in_the_summary(rows, costly, size, where):
+    results = fit(SSIV, "y ~ z + [d ~ z1 + z2]", rows, costly)
+    first = IV2SLS.from_formula("d ~ 1 + z + z1 + z2", rows[:size]).fit(debiased=True)
     expected = first.wald_test(np.eye(4)[2:]).stat / 2
     close(results.first_stage_f["d"], expected)
-    assert f"First-stage F (robust, on the labeled rows): {expected:.1f} for d" in str(
-        results.summary()
+    assert f"First-stage F (robust, on {where}): {expected:.1f} for d" in str(results.summary())
+
+
+@pytest.mark.filterwarnings("ignore::ssinference.DataWarning")
+@pytest.mark.parametrize("formula", ["y ~ z + [d + x ~ z1 + z2 + x_llm]", "y ~ [d ~ z1:topic]"])
+@pytest.mark.parametrize(
+    ("how", "options"),
+    [
+        (("HC1",), {"weights": "w"}),
+        (("HC1",), {"absorb": "firm"}),
+        (("HC1",), {"by": "region"}),
+        (("HC1", {"strata": "region"}), {}),
+        (("cluster", {"groups": "year"}), {}),
+        (("cluster", {"groups": "pair"}), {}),
+        (("cluster", {"groups": ["firm", "pair"]}), {}),
+    ],
+)
+def test_a_known_first_stage_has_the_whole_tables_f(rows, formula, how, options):
+    rows["pair"] = rows.index // 2
+    whole = SSIV.from_formula(formula, rows, **options).fit(*how)
+    ours = fit(SSIV, formula, rows, ["y"], *how, **options)
+    close(ours.first_stage_f, whole.first_stage_f, rtol=1e-7)
+
+
+@pytest.mark.parametrize("absorb", [None, "firm"])
+def test_a_known_first_stage_is_that_of_the_whole_table(rows, absorb):
+    """It is two-stage least squares on the calibrated prediction plus the weighted errors."""
+    results = fit(SSIV, "y ~ z + [d ~ z1 + z2]", rows, ["y"], absorb=absorb)
+    calibrated = smf.ols("y ~ z + d + z1 + z2 + y_llm", rows[:LABELED]).fit().predict(rows)
+    rows["t"] = calibrated + (rows.index < LABELED) * len(rows) / LABELED * (rows.y - calibrated)
+    effects = "+ C(firm)" if absorb else ""
+    expected = IV2SLS.from_formula(f"t ~ 1 + z {effects} + [d ~ z1 + z2]", rows).fit().params["d"]
+    # With fixed effects the errors' sum is not zero, and we take it as a ratio.
+    assert results.params["d"] == pytest.approx(
+        expected, abs=0.1 * results.bse["d"] if absorb else 1e-9
     )
+
+
+@pytest.mark.filterwarnings("ignore:The default interval")
+def test_instruments_that_are_weak_only_on_the_labeled_rows_are_not_called_so():
+    rng = np.random.default_rng(0)
+    errors, hits = [], []
+    for _ in range(60):
+        z, u, v, noise = rng.normal(size=(4, 5000))
+        rows = pd.DataFrame({"z": z, "d": 0.15 * z + 0.7 * u + 0.7 * v})
+        rows["y"] = 0.5 * rows.d + u
+        results = fit(SSIV, "y ~ [d ~ z]", rows.assign(y_llm=rows.y + 0.3 * noise), ["y"])
+        errors.append([results.params["d"] - 0.5, results.supervised.params["d"] - 0.5])
+        hits.append(covers(results, {"d": 0.5}))
+    ours, labels_only = np.median(np.abs(errors), axis=0)
+    assert ours < 0.5 * labels_only and np.mean(hits) > least_coverage(60)
 
 
 def test_weak_instruments_are_pointed_out(rows):
