@@ -73,7 +73,9 @@ def _draw(
 ) -> pd.DataFrame:
     """Return the chosen rows with their numbers. Copies are read as spelled, labels as values."""
     by = listed_columns(given.get("by", []), table.columns)
-    choice = Choice.read(table, given["n"], given.get("score"), by, given["seed"], scope={})
+    groups = listed_columns(given.get("groups", []), table.columns)
+    design = given.get("score"), by, groups, given.get("per_group"), given["seed"]
+    choice = Choice.read(table, given["n"], *design, scope={})
     columns = list(dict.fromkeys(columns))
     as_spelled = [name for name in columns if name not in choice.columns]
     copies = [name for name in as_spelled if name not in labels]
@@ -144,10 +146,11 @@ def _next_steps(sheet: pd.DataFrame, labels: list[str], given: dict[str, Any]) -
     fewest_blanks = min(filter(None, blanks.values()), default=0)
     # A column with more gaps than that was seldom filled in before, as one of notes is.
     to_fill = [name for name in named if blanks[name] == fewest_blanks]
+    clusters = ", and cluster by these units or coarser ones" if "groups" in given else ""
     return (
         f"Wrote {counted(len(sheet), 'row')} to {given['out']}, with chances of {chances}.\n"
         f"Fill in {listing(to_fill)} on {counted(fewest_blanks, 'row')}. Then fit the sheet "
-        f"beside {given['table']}, with --key {ROW_NUMBER}."
+        f"beside {given['table']}, with --key {ROW_NUMBER}{clusters}."
     )
 
 

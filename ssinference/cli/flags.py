@@ -446,6 +446,13 @@ CHOOSE = Section(
             help="give each group the same number of labels; may be repeated",
         ),
         Flag(
+            "--groups",
+            action="append",
+            metavar="COLUMN",
+            help="draw units of these columns, and then rows within them; may be repeated",
+        ),
+        Flag("--per-group", type=int, metavar="N", help="the rows from each unit (default: all)"),
+        Flag(
             "--seed",
             type=int,
             default=0,

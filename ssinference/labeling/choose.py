@@ -4,6 +4,8 @@ Priority sampling (Duffield, Lund and Thorup, 2007), on arrays.
 
 A row's share is 0.5 + 0.5 score / mean(score), and its key is a uniform over its share. The n
 smallest keys are chosen, and with c the next key a row's chance is min(1, c share).
+
+With `groups`, units are drawn so, and then a simple random sample of each one's rows.
 """
 
 from __future__ import annotations
@@ -13,7 +15,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -37,7 +39,7 @@ from ssinference.labeling.columns import (
     take_rows,
 )
 
-_Group = tuple[Any, ...]  # a row's values of the columns in `by`, with None for a gap
+_Group = tuple[Any, ...]  # a row's values of the columns in `by` and `groups`, with None for a gap
 # Data simulated from default_rng(seed) must not meet their own random numbers here.
 _STREAM = (0x1ABE15,)
 _DIGITS = 32  # of a score that go into the mean, in binary; int64 then sums 2**31 rows exactly
@@ -50,6 +52,8 @@ def choose_labels(
     *,
     score: str | None = None,
     by: str | Sequence[str] | None = None,
+    groups: str | Sequence[str] | None = None,
+    per_group: int | None = None,
     seed: int = 0,
     columns: str | Sequence[str] | None = None,
     chunk_size: int | None = None,
@@ -64,8 +68,8 @@ def choose_labels(
         Every row that could be labeled, in any form that a model takes. It is read twice, a chunk
         at a time, and an iterator is kept in a temporary file meanwhile.
     n : int
-        The number of rows to choose. A larger one, with the same table, `score`, `by` and `seed`,
-        begins with the same rows and gives them new chances.
+        The number of rows to choose. A larger one, with the same table and options, begins with
+        the same rows and gives them new chances.
     score : str, optional
         A column or an expression for the likely size of the error in a row's guess, such as
         ``"np.sqrt(p * (1 - p))"``. Half of the labels follow it, and half are spread evenly.
@@ -73,6 +77,13 @@ def choose_labels(
     by : str or list of str, optional
         Columns whose groups get equal numbers of labels. A group with too few rows is taken
         whole, and the others share what it leaves.
+    groups : str or list of str, optional
+        Columns whose combinations are units, such as a firm's documents of one year. Units are
+        then drawn first, by their mean score if there is one, and rows at random within them. As
+        many are drawn as give `n` rows on average. Cluster the fit by these units, or coarser ones.
+    per_group : int, optional
+        The rows to take from each chosen unit, or all that it has if those are fewer. By default
+        units are taken whole.
     seed : int
         Decides the choice, together with the order of the rows.
     columns : list of str, optional
@@ -109,7 +120,7 @@ def choose_labels(
     (50, 2)
     """
     source = as_source(table, "unlabeled")
-    choice = Choice.read(source, n, score, by, seed, caller_scope(eval_env))
+    choice = Choice.read(source, n, score, by, groups, per_group, seed, caller_scope(eval_env))
     names = list(source.columns) if columns is None else column_names(columns, "columns", source)
     if not isinstance(table, pd.DataFrame | pd.Series):
         return choice.draw(source, names, chunk_size=chunk_size, progress=progress)
@@ -162,24 +173,45 @@ class Choice:
     n: int
     score: Expression | None
     by: list[str]
+    units: list[str]
+    per_group: int | None
     seed: int
 
     @classmethod
     def read(
-        cls, source: Source, n: int, score: Any, by: Any, seed: int, scope: Mapping[str, Any]
+        cls,
+        source: Source,
+        n: int,
+        score: Any,
+        by: Any,
+        groups: Any,
+        per_group: Any,
+        seed: int,
+        scope: Mapping[str, Any],
     ) -> Choice:
         """Check the arguments of `choose_labels`."""
         if score is not None:
             score = Parser(source.columns, source.name, scope).column_or_expression(score)
             require_fixed(score)
         by = [] if by is None else column_names(by, "by", source)
-        return cls(whole_number("n", n, 1), score, by, whole_number("seed", seed, 0))
+        units = [] if groups is None else column_names(groups, "groups", source)
+        if per_group is not None:
+            per_group = whole_number("per_group", per_group, 1)
+            if not units:
+                raise DataError("per_group= needs groups=, the columns that name each row's unit.")
+        n = whole_number("n", n, 1)
+        return cls(n, score, by, units, per_group, whole_number("seed", seed, 0))
+
+    @property
+    def keys(self) -> list[str]:
+        """The columns within whose groups rows are drawn."""
+        return list(dict.fromkeys([*self.by, *self.units]))
 
     @property
     def columns(self) -> list[str]:
         """The columns that decide the choice."""
         scored = self.score.columns if self.score else ()
-        return list(dict.fromkeys([*scored, *self.by]))
+        return list(dict.fromkeys([*scored, *self.keys]))
 
     def draw(self, source: Source, columns: list[str], **reading: Any) -> pd.DataFrame:
         """Return these columns of the chosen rows, and their chances, indexed by row number."""
@@ -206,7 +238,7 @@ class Choice:
         """Return a code for each row, and the group of each code."""
         codes = np.zeros(len(block.frame), dtype=np.int64)
         groups: list[_Group] = [()]
-        for name in self.by:
+        for name in self.keys:
             level_codes, levels = _levels_of(block.frame[name])
             codes, combinations = pd.factorize(codes * len(levels) + level_codes)
             pairs = [divmod(combination, len(levels)) for combination in combinations]
@@ -236,7 +268,7 @@ class Choice:
         return totals
 
     def _require_few_groups(self, groups: Collection[_Group]) -> None:
-        if len(groups) > self.n:
+        if len({group[: len(self.by)] for group in groups}) > self.n:
             raise DataError(
                 f"There are more groups by {listing(self.by)} than the {counted(self.n, 'label')} "
                 "asked for, so some rows would have no chance. Use wider groups or a larger n."
@@ -254,8 +286,8 @@ class Choice:
         gaps = sum(size for group, size in totals.group_sizes.items() if None in group)
         if gaps:
             warn(
-                f"A value of {listing(self.by)} is missing in {counted(gaps, 'row')}. A gap counts "
-                "as a group of its own, so that those rows too can be chosen."
+                f"A value of {listing(self.keys)} is missing in {counted(gaps, 'row')}. A gap "
+                "counts as a group of its own, so that those rows too can be chosen."
             )
         # Odd labels go to the largest groups, and ties stay in their order in the table.
         groups = [group for group, _ in totals.group_sizes.most_common()]
@@ -264,14 +296,55 @@ class Choice:
         if totals.scores_vary:
             for code, group in enumerate(groups):
                 mean_scores[code] = totals.score_sums[group] / totals.group_sizes[group]
-        return _Allocation(
-            choice=self,
-            numbering=RowNumbering.of(totals.part_sizes),
-            codes={group: code for code, group in enumerate(groups)},
-            sizes=sizes,
-            counts=allocate(sizes, self.n),
-            mean_scores=mean_scores,
+        numbering = RowNumbering.of(totals.part_sizes)
+        codes = {group: code for code, group in enumerate(groups)}
+        if not self.units:
+            return _Allocation(self, numbering, codes, sizes, allocate(sizes, self.n), mean_scores)
+        takes = np.minimum(sizes, min(self.per_group or rows, rows))
+        units = self._draw_units(groups, takes, mean_scores, rows)
+        counts = takes * (units.chances > 0)
+        # Rows are drawn with equal chances, as priority weights are noisy for a handful.
+        return _Allocation(self, numbering, codes, sizes, counts, 0 * mean_scores, units)
+
+    def _draw_units(self, units: list[_Group], takes: Array, scores: Array, rows: int) -> _Units:
+        """Draw in each group of `by`, given each unit's rows to take and its mean score."""
+        of_units = np.fromiter((unit[: len(self.by)] for unit in units), object, len(units))
+        strata = pd.factorize(of_units)[0]
+        sizes = np.bincount(strata)
+        available = np.bincount(strata, takes).astype(np.int64)
+        if self.n > available.sum():
+            raise DataError(
+                f"Cannot choose {counted(self.n, 'row')}: with per_group={self.per_group}, the "
+                f"{counted(len(units), 'unit')} of {listing(self.units)} give {available.sum():,}."
+            )
+        counts = allocate(available, self.n) * sizes // available
+        if not counts.all():
+            each = f" in each group by {listing(self.by)}" if self.by else ""
+            raise DataError(
+                f"n={self.n} is too few rows for one unit of {listing(self.units)}{each}. Use a "
+                "larger n, or take fewer of a unit's rows with per_group=."
+            )
+        means = np.bincount(strata, scores) / sizes
+        shares = priority_shares(scores, means[strata])
+        keys = uniforms(self.seed, rows, len(units)) / shares  # those that follow the rows' own
+        kept = smallest(keys, strata, counts + 1)
+        chances = np.zeros(len(units))
+        chances[kept] = inclusion_chances(
+            keys[kept], strata[kept], shares[kept], counts, sizes, means
         )
+        # A unit comes in once its group has that many labels.
+        own = strata[kept]
+        labels = np.ceil((ranks_in_groups(own) + 1) * available[own] / sizes[own])
+        turns = np.zeros(len(units))
+        turns[kept] = labels * len(sizes) + own
+        return _Units(chances, turns)
+
+
+class _Units(NamedTuple):
+    """Each unit's chance, or 0 if it was not drawn, and its place in the order of a growing n."""
+
+    chances: Array
+    turns: Array
 
 
 def _levels_of(column: pd.Series) -> tuple[Array, list[Any]]:
@@ -295,6 +368,7 @@ class _Allocation:
     sizes: Array  # of rows
     counts: Array  # of labels
     mean_scores: Array  # 0 stands for equal chances
+    units: _Units | None = None  # if the groups were drawn too
 
     def candidates(self, columns: list[str], block: Block) -> _Candidates:
         block_codes, block_groups = self.choice.groups_of(block)
@@ -322,7 +396,7 @@ class _Allocation:
 
     def _smallest(self, keys: Array, groups: Array) -> Array:
         # One more than a group's count is kept, as its key sets the chances.
-        return smallest(keys, groups, self.counts + 1)
+        return smallest(keys, groups, self.counts + (self.counts > 0))
 
     def chosen(self, candidates: _Candidates) -> pd.DataFrame:
         """Give the rows their chances, and put them in the order in which a growing n adds them."""
@@ -331,14 +405,13 @@ class _Allocation:
         shares = candidates.draws["share"].to_numpy()
         numbers = candidates.draws["number"].to_numpy()
 
+        chances = inclusion_chances(keys, groups, shares, self.counts, self.sizes, self.mean_scores)
         ranks = ranks_in_groups(groups)
-        is_spare = ranks == self.counts[groups]
-        thresholds = np.full(len(self.counts), np.inf)  # stays so for a group that is taken whole
-        thresholds[groups[is_spare]] = keys[is_spare]
-        thresholds = np.where(self.mean_scores > 0, thresholds, self.counts / self.sizes)
-        chances = np.minimum(thresholds[groups] * shares, 1)
-
-        order = np.lexsort((groups, ranks, is_spare))[: self.choice.n]
+        order = np.lexsort((groups, ranks))
+        if self.units is not None:
+            chances *= self.units.chances[groups]
+            order = np.lexsort((ranks, self.units.turns[groups]))
+        order = order[chances[order] > 0]
         cells = candidates.cells.take(order).set_axis(numbers[order])
         return cells.assign(**{LABEL_PROB: chances[order]})
 
@@ -430,6 +503,20 @@ def priority_shares(scores: Array, means: Array) -> Array:
     """
     relative_scores = np.divide(scores, means, out=np.ones(len(scores)), where=means > 0)
     return np.asarray(0.5 + 0.5 * relative_scores)
+
+
+def inclusion_chances(
+    keys: Array, groups: Array, shares: Array, counts: Array, sizes: Array, mean_scores: Array
+) -> Array:
+    """Return the chances of the rows that `smallest` kept, and 0 for each group's spare one.
+
+    The first three arrays are (rows,), and the others (groups,).
+    """
+    is_spare = ranks_in_groups(groups) == counts[groups]
+    thresholds = np.full(len(counts), np.inf)  # stays so for a group that is taken whole
+    thresholds[groups[is_spare]] = keys[is_spare]
+    thresholds = np.where(mean_scores > 0, thresholds, counts / sizes)
+    return np.where(is_spare, 0, np.minimum(thresholds[groups] * shares, 1))
 
 
 def allocate(sizes: Array, n: int) -> Array:

@@ -62,8 +62,8 @@ class EarlierRound:
         if lacking:
             raise DataError(
                 f"The new choice lacks {counted(len(lacking), 'row')} of {name}, numbered "
-                f"{listing(sorted(lacking, key=str))}. Use the same table, score=, by= and seed= "
-                "as before, and an n that counts the earlier rows too."
+                f"{listing(sorted(lacking, key=str))}. Use the same table, score=, by=, groups=, "
+                "per_group= and seed= as before, and an n that counts the earlier rows too."
             )
         self._rows = self._keys.match([chosen[ROW_NUMBER]], "the new choice")
         copied = [name for name in chosen.columns if name in sheet.columns]

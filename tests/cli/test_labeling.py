@@ -164,9 +164,7 @@ def test_a_second_round_that_would_misplace_labels_is_refused(run, population):
     label_in_a_spreadsheet("one.csv", population.y)
     second, labels = "choose big.parquet --previous one.csv", Path("one.csv").read_bytes()
     assert "lacks 50 rows" in run(f"{second} --n 50 --out two.csv", 2)
-    assert "same table, --score, --by and --seed" in run(
-        f"{second} --n 200 --seed 1 --out 2.csv", 2
-    )
+    assert "same table, --score, --by, --groups" in run(f"{second} --n 200 --seed 1 --out 2.csv", 2)
     assert "would overwrite" in run(f"{second} --n 200 --out one.csv --overwrite", 2)
     assert "may hold labels" in run("choose big.parquet --n 200 --out one.csv", 2)
     population.drop(columns="y").sort_values("id").to_parquet("big.parquet")
@@ -204,3 +202,19 @@ def test_plan_prints_what_python_gives(run):
 def test_bad_input_is_one_line(run, command, message):
     error = run(command, 2)
     assert message in error and error.count("\n") == 1 and not Path("sheet.csv").exists()
+
+
+def test_rows_are_chosen_within_units_over_two_rounds(run, population):
+    table = population.assign(firm=population.index**2 // 200_000, year=population.index % 2)
+    table.drop(columns="y").to_csv("firms.csv", index=False)
+    choose = "choose firms.csv --groups firm,year --per-group 4"
+    assert "cluster by these units" in run(f"{choose} --n 80 --label y --out one.csv")
+    label_in_a_spreadsheet("one.csv", population.y)
+    assert "'y' on 120 rows" in run(f"{choose} --n 200 --previous one.csv --out two.csv")
+    expected = choose_labels(table, 200, groups=["firm", "year"], per_group=4)
+    sheet = read_table("two.csv")
+    assert sheet.row_number.tolist() == expected.index.tolist()
+    close(sheet.label_prob, expected.label_prob)
+    assert sheet.y[:80].tolist() == expected.y[:80].tolist()
+    other = "choose firms.csv --groups firm --per-group 4 --n 200 --previous one.csv --out 3.csv"
+    assert "--per-group and --seed" in run(other, status=2)

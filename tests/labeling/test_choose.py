@@ -174,3 +174,64 @@ def test_an_empty_table_is_refused(rows):
 def test_an_earlier_choice_is_refused_as_a_table(rows):
     with pytest.raises(DataError, match="'label_prob' in .* already"):
         choose_labels(choose_labels(rows, 50), 10)
+
+
+def documents(sizes):
+    """Return shuffled rows in firm-years of these sizes, with a score and a region."""
+    rng = np.random.default_rng(0)
+    unit = rng.permutation(np.repeat(np.arange(len(sizes)), sizes))
+    columns = {"firm": unit // 2, "year": unit % 2, "region": unit % 3 == 0, "unit": unit}
+    return pd.DataFrame(columns).assign(s=unit * rng.random(len(unit)))
+
+
+UNITS = {"groups": ["firm", "year"], "per_group": 3}
+TWO_STAGES = [UNITS, UNITS | {"by": "region"}, UNITS | {"score": "s"}, {"groups": "unit"}]
+
+
+def test_units_are_drawn_and_then_rows_within_them():
+    table = documents(np.arange(3, 43))
+    chosen = choose_labels(table, 31, **UNITS)
+    assert chosen.groupby("unit").size().tolist() == [3] * 10
+    close(chosen.label_prob, 10 / 40 * 3 / (chosen.unit + 3))
+    whole = choose_labels(table, 225, groups="unit")
+    assert whole.unit.nunique() == 10 and len(whole) == table.unit.isin(whole.unit).sum()
+    assert set(whole.label_prob) == {0.25}
+
+
+@pytest.mark.parametrize("design", TWO_STAGES[1:3])
+def test_inverse_chances_of_two_stages_are_unbiased_weights(design):
+    table = documents([1, 2, 5, 3, 1, 8, 4, 2, 6, 3])
+    weights = np.zeros((400, len(table)))
+    for seed, run in enumerate(weights):
+        chosen = choose_labels(table, 15, seed=seed, **design)
+        run[chosen.index] = 1 / chosen.label_prob
+    assert (np.abs(weights.mean(0) - 1) <= 3.5 * weights.std(0) / np.sqrt(len(weights))).all()
+
+
+@pytest.mark.parametrize("design", TWO_STAGES)
+def test_two_stages_grow_by_rounds_however_the_table_is_read(design):
+    table = documents(np.arange(60) % 7 + 1)
+    earlier = choose_labels(table, 9, **design)
+    for n in 10, 13, 14, 50, 51, 120, 153:
+        later = choose_labels(table, n, **design)
+        assert later.index[: len(earlier)].equals(earlier.index)
+        earlier = later
+    streamed = choose_labels(iter([table[:100], table[100:]]), 153, chunk_size=17, **design)
+    assert streamed.index.tolist() == later.index.tolist()
+    assert streamed.label_prob.tolist() == later.label_prob.tolist()
+
+
+@pytest.mark.parametrize(
+    ("n", "options", "message"),
+    [
+        (9, {"per_group": 3}, "per_group= needs groups="),
+        (9, UNITS | {"per_group": 0}, "per_group"),
+        (9, {"groups": "frim"}, "'frim'"),
+        (2, UNITS, "too few rows for one unit of 'firm', 'year'"),
+        (5, UNITS | {"by": "region"}, "in each group by 'region'"),
+        (31, UNITS, "the 10 units of 'firm', 'year' give 30"),
+    ],
+)
+def test_two_stages_that_cannot_be_drawn_are_refused(n, options, message):
+    with pytest.raises(DataError, match=message):
+        choose_labels(documents([5] * 10), n, **options)
