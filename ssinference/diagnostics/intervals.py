@@ -202,7 +202,8 @@ def _report(fit: Fit, which: Array) -> Iterator[str]:
         count = "one or two"
     doubt = 'so the default interval may be too short. Use fit(interval="guarded")'
     if fewest <= 2:
-        doubt = "so no interval can be trusted, though the guarded one is the safest"
+        doubt = "so no interval for those can be trusted, though the guarded one is the safest"
+        doubt += "" if which.all() else ". This does not bear on the other estimates"
     elif fit.arguments.interval == "guarded":
         doubt = "which the guarded interval allows for"
     yield (
