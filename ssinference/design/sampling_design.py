@@ -418,7 +418,7 @@ class SamplingDesign:
             groups = np.append(groups, others.key("group"))
             cells = np.append(cells, others.key("cell"))
             units = np.append(units, others.count)
-        labeled: Array = np.arange(len(units)) < self.nobs
+        labeled: Array = (np.arange(len(units)) < self.nobs) | (self.other_cells is not None)
         if self.ways:
             codes, examples = numbered(groups, self.cluster_of(cells))
             labeled = np.bincount(codes, labeled) > 0

@@ -117,12 +117,19 @@ class Report:
             regression=regression and replace(regression, goodness=regression.supervised_goodness),
         )
 
-    def of_naive(self) -> Report:
+    def of_naive(self, naive: Estimates) -> Report:
         """Return the report on the estimates that take a machine's labels for true ones."""
         unlabeled = self.nobs_unlabeled or 0
         df_resid = self.df_resid_supervised
-        if self.clusters is None:
-            df_resid += unlabeled
+        clusters = self.clusters
+        if self.regression is None:
+            df_resid += 0 if clusters else unlabeled
+        elif clusters:
+            df_resid = int(naive.cells.df.max())
+            # Only in a plain design do the degrees of freedom tell the number of all clusters.
+            clusters = None if self.detail(STRATA) or self.detail(GROUPS) else df_resid + 1
+        else:
+            df_resid = int(naive.cells.df.sum())
         regression = self.regression and replace(
             self.regression, goodness=None, supervised_goodness=None, first_stage_f={}
         )
@@ -132,6 +139,7 @@ class Report:
             setting="naive",
             nobs=self.nobs + unlabeled,
             nobs_unlabeled=0,
+            clusters=clusters,
             df_resid=df_resid,
             regressors=0,
             rsquared=[],

@@ -124,7 +124,14 @@ class SSResults(InferenceMembers, Comparisons, RegressionMembers, StatsmodelsMem
     @property
     def effective_nobs(self) -> pd.Series:
         """The number of labels with which the labels-only estimate would be as precise."""
-        return self.relative_efficiency * self._estimates.nobs
+        return self.relative_efficiency * self._nobs_of_each
+
+    @property
+    def _nobs_of_each(self) -> Array:
+        """The labeled rows behind each estimate. The naive fit takes every row for one."""
+        estimates = self._estimates
+        on_all_rows = self._report.setting == "naive" and np.isfinite(estimates.size).all()
+        return estimates.size.round() if on_all_rows else estimates.nobs
 
     @cached_property
     def ols_results(self) -> Any:
@@ -326,7 +333,7 @@ class SSResults(InferenceMembers, Comparisons, RegressionMembers, StatsmodelsMem
             "supervised": np.nan,
             "supervised_std_err": np.nan,
             "relative_efficiency": np.nan,
-            "nobs": estimates.nobs.astype(int),
+            "nobs": self._nobs_of_each.astype(int),
             "effective_nobs": np.nan,
         }
         if not self._report.no_baseline:

@@ -78,15 +78,19 @@ def labels_only(
 def naive_fit(base: Estimate, whole: WholeFit) -> Estimate:
     """Return the fit that takes the stand-ins for the truth, with its influence terms phi_all."""
     hat = whole.hat
+    whole = replace(whole, sample=whole.sample.with_every_unit())
     variance = whole.covariance(whole.sample.design.of_single_rows())
     variance *= n_over_df(hat.size, hat.rank)
-    no_errors = np.zeros_like(base.labels.error_effects)
+    unused = np.zeros_like(base.labels.weights)  # no label has any weight in it
+    labels = replace(
+        base.labels, df_resid=hat.size - hat.rank, weights=unused, error_effects=unused
+    )
     return replace(
         base,
         params=whole.coefficients,
         influence=_influence(whole, 1.0, [_whole_term(whole, whole.residuals, 1.0)]),
         model_variance=ModelVariance(np.zeros_like(variance), variance),
-        labels=replace(base.labels, df_resid=hat.size - hat.rank, error_effects=no_errors),
+        labels=labels,
     )
 
 
