@@ -39,22 +39,27 @@ _LEAST_LABELS = 20  # fewer do not show that variance
 
 
 class Imbalance(NamedTuple):
-    """A test that failed, the column that it blames, and what would mend that."""
+    """A test, the column that it blames, and what would mend that."""
 
     test: Balance
     column: str
     advice: str
+
+    def warnings(self) -> Iterator[str]:
+        """Report the test, if it fails."""
+        if _fails(self.test):
+            pvalue = max(self.test.pvalue, 1e-300)
+            yield (
+                f"The labeled rows differ from the others in {self.column} (balance test: p = "
+                f"{pvalue:.1g}), so the estimate may be biased. {self.advice}"
+            )
 
 
 def imbalance(fit: Fit) -> Iterator[str]:
     """Report labeled rows that are not the random sample that the model takes them for."""
     failed = design_imbalance(fit) or _covariate_imbalance(fit)
     if failed is not None:
-        pvalue = max(failed.test.pvalue, 1e-300)
-        yield (
-            f"The labeled rows differ from the others in {failed.column} (balance test: p = "
-            f"{pvalue:.1g}), so the estimate may be biased. {failed.advice}"
-        )
+        yield from failed.warnings()
 
 
 def balance_test(fit: Fit) -> Balance | None:

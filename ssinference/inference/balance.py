@@ -24,7 +24,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ssinference.arrays import Array
 from ssinference.arrays.grouping import Grouping, numbered, ratio, row_dots
-from ssinference.arrays.matrices import Matrix, dense
+from ssinference.arrays.matrices import Matrix, dense, group_sums
 from ssinference.data.sample import TwoPhaseSample
 from ssinference.design.sampling_design import InfluenceTerms, SamplingDesign
 from ssinference.variance.cov_types import HC0
@@ -34,6 +34,8 @@ _MOST_DECOMPOSED = 100  # gaps
 _ROUNDING = 1e-10  # of the largest eigenvalue of a correlation matrix
 _LEAST_EXPECTED = 5  # marks in a level, below which chi-squared is a poor guide
 _MOST_LEVELS = 100
+_MOST_BINS = 20
+_LABELS_A_BIN = 25
 
 
 @dataclass(frozen=True)
@@ -241,6 +243,29 @@ def quadratic_form(gaps: Array, matrices: Array) -> Balance:
     real = eigenvalues > _ROUNDING * eigenvalues[:, -1:]
     along_axes = (gaps[:, None] @ axes)[:, 0]
     return Balance(ratio(along_axes**2, eigenvalues * real).sum(axis=1), real.sum(axis=1))
+
+
+def level_balance(levels: Array, shares: Array, design: SamplingDesign) -> Balance:
+    """Test the labeled rows' levels (n,) against each level's share (L,) of all rows.
+
+    Neighbouring levels are merged into bins. Pearson's statistic is divided by the largest design
+    effect of the weights and clusters, which is Rao and Scott's (1981) conservative correction.
+    """
+    count = min(max(design.nobs // _LABELS_A_BIN, 2), _MOST_BINS)
+    middles = np.cumsum(shares) - shares / 2
+    bins = np.unique((count * middles).astype(int), return_inverse=True)[1]
+    expected = np.bincount(bins, shares)
+    weights = design.groups.shares
+    dummies = np.eye(len(expected))[bins[levels]]
+    observed = weights @ dummies
+    terms = weights[:, None] * (dummies - observed) / np.sqrt(expected)
+    ways = [np.asarray(way.clusters) for way in design.one_way_designs()[: design.ways]]
+    by_unit = [terms, *(dense(group_sums(way, terms, way.max() + 1)) for way in ways)]
+    variance = max(weights @ weights, *(np.linalg.norm(each, 2) ** 2 for each in by_unit))
+    tested = expected >= _LEAST_EXPECTED * variance
+    return Balance(
+        np.sum((observed - expected) ** 2 / expected, where=tested) / variance, tested.sum()
+    )
 
 
 def means_and_variances(values: Array, design: SamplingDesign) -> tuple[Array, Array]:

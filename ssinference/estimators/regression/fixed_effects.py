@@ -22,7 +22,7 @@ from ssinference.design.sampling_design import SamplingDesign
 from ssinference.errors import DataError, listing
 from ssinference.estimators.regression.labeled_fit import LabeledFit
 from ssinference.fitting.hat import Hat
-from ssinference.io.columns import Coded
+from ssinference.io.columns import Coded, in_order
 from ssinference.io.rows import Rows
 
 _MOST_SHARED_LEVERAGE = 0.9  # that several factors are taken to add up to
@@ -109,6 +109,12 @@ class FixedEffects:
             codes, levels = levels_in(rows, name)
             places.append(known.get_indexer(levels)[codes])
         return places
+
+    def in_order(self, factor: int, rows: Rows) -> tuple[Array, Array]:
+        """Return each row's rank among a factor's sorted levels, and those levels' weights."""
+        levels = self._levels[factor]
+        order = levels.get_indexer(pd.Index(in_order(levels.tolist()), dtype=levels.dtype))
+        return np.argsort(order)[self.places(rows)[factor]], self.level_weights[factor][order]
 
     def require_known(self, rows: Rows) -> None:
         """Refuse labeled rows of a level that a population lacks."""
