@@ -12,7 +12,14 @@ from functools import cached_property
 
 from ssinference.data.labeled import Batch
 from ssinference.data.specification import Specification
-from ssinference.diagnostics import balance, designs, intervals, rows, working_regression
+from ssinference.diagnostics import (
+    balance,
+    designs,
+    intervals,
+    predictions,
+    rows,
+    working_regression,
+)
 from ssinference.diagnostics.working_regression import require_rows
 from ssinference.estimators.fit import Estimand, Fit
 from ssinference.inference.balance import Balance
@@ -57,6 +64,7 @@ ON_THE_ROWS = Checks(
         designs.means_of_a_domain,
         designs.unknown_fractions,
         designs.sample_as_population,
+        predictions.pasted_labels,
         balance.trained_on_labels,
         balance.wild_values,
         working_regression.constant_response,

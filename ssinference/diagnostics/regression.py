@@ -8,21 +8,21 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import stats
 
-from ssinference.diagnostics import Checks
+from ssinference.diagnostics import Checks, predictions
+from ssinference.diagnostics.balance import Imbalance
 from ssinference.diagnostics.intervals import is_scale
 from ssinference.errors import DataError, listing
 from ssinference.estimators.fit import BatchFit, Fit
 from ssinference.estimators.regression.coefficients import Coefficients, by_group, estimands
-from ssinference.estimators.regression.columns import codes_of
 from ssinference.estimators.regression.instruments import many_instruments_bias
 from ssinference.estimators.regression.predict_then_debias import Debiased
 from ssinference.formula.factors import NumericFactor
 from ssinference.formula.terms import columns_of
+from ssinference.inference.balance import Balance, level_balance
 
 _UNLIKE = 20  # times the labeled rows' information, in some direction
 _WEAK_INSTRUMENTS = 10  # a first-stage F
 _NOTABLE_BIAS = 0.5  # standard errors, at which a 95% interval covers 92%
-_OUT_OF_RANGE = 0.25  # of the labeled rows
 _LABELS_PER_SQUARED_SKEWNESS = 50
 _SPREAD_CORRELATION = 0.15
 
@@ -187,21 +187,24 @@ def many_instruments(fit: Fit) -> Iterator[str]:
             )
 
 
-def stand_in_out_of_range(fit: Fit) -> Iterator[str]:
-    """Report a guessed response that seems to be on another scale than its family's."""
-    estimand = estimands(fit)[0]
-    family = estimand.regression.family
-    guessed = estimand.stand_in_columns
-    if family is None or guessed.response is None:
-        return
-    values = guessed.response.evaluate(guessed.substituted(fit.labeled.rows))[0]
-    share = np.mean(values != values.clip(*family.limits))
-    if share > _OUT_OF_RANGE:
-        yield (
-            f"The stand-in response {guessed.names[-1]!r} is outside the {family.name} "
-            f"family's range on {share:.0%} of the labeled rows, and is held within it. The "
-            "intervals hold, but would be shorter if it were on the response's scale."
+def predictions_on_other_scales(fit: Fit) -> Iterator[str]:
+    """Report predictions that are not in the units of their variables."""
+    return predictions.other_scales(fit, fit.specification.stand_ins.items())
+
+
+def unbalanced_levels(fit: Fit) -> Iterator[str]:
+    """Report absorbed factors at whose levels rows were not labeled at the declared rates."""
+    for index, name in enumerate(estimands(fit)[0].regression.absorb):
+        tests = []
+        for group, estimand in _groups(fit):
+            assert estimand.effects is not None
+            ranks, weights = estimand.effects.in_order(index, estimand.group.rows)
+            tests.append(level_balance(ranks, weights / weights.sum(), group.sample.design))
+        advice = (
+            "Its levels were labeled at different rates. Label rows at any that have none, and "
+            f'pass label_strata="{name}", or the chances as label_prob=.'
         )
+        yield from Imbalance(Balance.added(tests), repr(name), advice).warnings()
 
 
 def levels_of_the_judge(fit: Fit) -> Iterator[str]:
@@ -223,22 +226,6 @@ def smoothed_stand_in(fit: Fit) -> Iterator[str]:
                 f"With the stand-ins in it, the model has no fit on the labeled rows"
                 f"{estimand.group.place}, as when a judge flags no row of some level. So the "
                 "guessed response was drawn towards the labels' fitted means. The intervals hold."
-            )
-
-
-def faultless_stand_in(fit: Fit) -> Iterator[str]:
-    """Report a regressor's stand-in that the labeled rows never show to be wrong."""
-    if fit.labels_only:
-        return
-    columns = fit.labeled.rows.columns
-    regression = estimands(fit)[0].regression
-    for name in regression.costly_regressors:
-        stand_in = regression.stand_ins[name]
-        if np.array_equal(codes_of(columns[name]), codes_of(columns[stand_in])):
-            yield (
-                f"The stand-in {stand_in!r} equals {name!r} on every labeled row, so the interval "
-                "makes no allowance for rows on which it does not. Check that the labels were not "
-                "copied from it, nor it from them."
             )
 
 
@@ -285,7 +272,7 @@ def variables_in_several_columns(fit: Fit) -> Iterator[str]:
 
 
 def steps(names: list[str]) -> Iterator[str]:
-    """Report, for `get_margeff`, the numbers that are in a categorical term too."""
+    """Report, for `get_margeff`, the numbers at some value of which a term jumps."""
     if names:
         yield (
             f"{listing(dict.fromkeys(names))} also enters through a step, which has no derivative, "
@@ -303,8 +290,14 @@ CHECKS = Checks(
         learned_knots,
         weak_instruments,
         many_instruments,
-        stand_in_out_of_range,
+        predictions_on_other_scales,
+        unbalanced_levels,
         long_tailed_regression,
     ),
-    notes=(reference_columns, levels_of_the_judge, smoothed_stand_in, faultless_stand_in),
+    notes=(
+        reference_columns,
+        levels_of_the_judge,
+        smoothed_stand_in,
+        predictions.faultless_prediction,
+    ),
 )

@@ -2,6 +2,7 @@
 
 import warnings
 
+import numpy as np
 import pytest
 from regressions import fit, survey
 
@@ -80,3 +81,38 @@ def test_clean_samples_are_seldom_warned_of():
                 fit(model, formula, rows, costly, **options)
             warned += bool(caught)
     assert warned <= 3
+
+
+def said(rows, labeled, *how, **options):
+    """Return the warnings on a fit with fixed effects, in which the marked rows have labels."""
+    table = rows.assign(y=rows.y.where(labeled))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        SSOLS.from_formula("y ~ x", table, predicted={"y": "y_llm"}, **options).fit(*how)
+    return " ".join(str(each.message) for each in caught)
+
+
+@pytest.mark.parametrize("late_rate", [0, 0.05])
+def test_absorbed_levels_that_were_labeled_at_other_rates_are_reported(rows, late_rate):
+    rows["chance"] = np.where(rows.year < 3, 0.4, late_rate)
+    labeled = np.random.default_rng(1).random(len(rows)) < rows.chance
+    absorb = ["firm", "year"]
+    assert "differ from the others in 'year'" in said(rows, labeled, absorb=absorb)
+    if late_rate:
+        assert "differ" not in said(rows, labeled, absorb=absorb, label_prob="chance")
+        assert "differ" not in said(rows, labeled, absorb=absorb, label_strata="year")
+
+
+def test_absorbed_levels_without_labels_are_no_fault_if_labels_were_random(rows):
+    rows["pair"], rows["state"] = rows.index // 2, rows.firm // 6
+    for seed in range(5):
+        rng = np.random.default_rng(seed)
+        assert "differ" not in said(rows, rng.random(len(rows)) < 0.1, absorb=["pair", "year"])
+        whole_firms = rng.permutation(60)[rows.firm] < 15
+        assert "differ" not in said(rows, whole_firms, absorb=["firm", "state", "year"])
+
+
+def test_dummies_of_the_clusters_do_not_condemn_the_slope(rows):
+    with pytest.warns(DataWarning, match="does not bear on the other estimates") as caught:
+        fit(SSOLS, "y ~ x + C(year)", rows, ["y"], "cluster", {"groups": "year"})
+    assert "'x'" not in str(caught[0].message)

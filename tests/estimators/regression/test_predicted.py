@@ -294,12 +294,6 @@ def test_a_costly_response_without_a_stand_in_is_refused_in_one_table(rows):
         SSOLS.from_formula("y ~ z", table)
 
 
-def test_a_guess_on_another_scale_is_pointed_out(rows):
-    rows["event_llm"] *= 100
-    with pytest.warns(DataWarning, match="'event_llm' is outside the Binomial family's range"):
-        fit(SSGLM, "event ~ x", rows, ["event"], family="binomial")
-
-
 def binary_regressor(rng, accuracy, size=2100):
     x = 1.0 * (rng.random(size) < 0.3)
     guess = np.where(rng.random(size) < accuracy, x, 1 - x)
@@ -323,7 +317,7 @@ def test_a_slope_covers_when_its_regressors_guess_errs_on_a_few_labels():
 def test_a_regressors_guess_that_never_errs_is_pointed_out():
     with pytest.warns(DataWarning, match='Use conf_int\\(method="guarded"\\)'):
         results = binary_regressor(np.random.default_rng(0), 1).fit()
-    assert any("'x_llm' equals 'x' on every labeled row" in note for note in results.notes)
+    assert any("'x_llm' equals 'x' on all 100 labeled rows" in note for note in results.notes)
 
 
 def test_a_term_that_fails_on_the_guesses_names_them(rows):
@@ -357,3 +351,23 @@ def test_a_judge_that_shares_no_level_with_the_labels_is_refused(rows):
     rows["topic_llm"] = rows.topic_llm.str[0]
     with pytest.raises(DataError, match="'topic_llm' has the level"):
         fit(SSOLS, "I(topic == 'tax') ~ x", rows, ["topic"])
+
+
+@pytest.mark.filterwarnings("ignore::ssinference.DataWarning")
+@pytest.mark.parametrize("groups", [None, "firm", ["firm", "pair"]])
+@pytest.mark.parametrize("absorb", [None, "year"])
+def test_the_naive_fit_counts_every_row_and_cluster(rows, groups, absorb):
+    """Only ten of the firms have labels, which the naive fit does not use."""
+    rows = rows.sort_values("firm", ignore_index=True).assign(pair=lambda rows: rows.index % 700)
+    how = ("cluster", {"groups": groups}) if groups else ("HC1",)
+    naive = fit(SSOLS, "y ~ x", rows, ["y"], *how, absorb=absorb).naive
+    usual = SSOLS.from_formula("y_llm ~ x", rows, absorb=absorb).fit(*how)
+    close(naive.conf_int(), usual.conf_int(), 1e-7)
+    assert naive.df_resid == usual.df_resid
+    assert naive.nobs == naive.summary_frame().nobs["x"] == len(rows)
+    if groups == "firm" and not absorb:
+        theirs = smf.ols("y_llm ~ x", rows).fit("pinv", "cluster", {"groups": rows.firm}, True)
+        close(naive.conf_int(), theirs.conf_int())
+        assert np.ptp(naive.conf_int(method="guarded").loc["x"]) < 1.1 * np.ptp(
+            theirs.conf_int().loc["x"]
+        )
