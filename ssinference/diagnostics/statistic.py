@@ -6,14 +6,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ssinference.diagnostics import Checks, working_regression
+from ssinference.diagnostics import Checks, predictions, working_regression
 from ssinference.diagnostics.intervals import names_of
 from ssinference.errors import counted, listing
 from ssinference.estimators.fit import Fit
 from ssinference.estimators.statistic.estimator import resampling_facts
 from ssinference.estimators.statistic.replicates import describe_failures
+from ssinference.formula.terms import columns_of
 
 _BY_CHANCE = 1e-3
+_NOTABLE_BIAS = 1.0  # standard errors, at which a 95% interval covers 83%
 
 
 def failed_resamples(fit: Fit) -> Iterator[str]:
@@ -59,6 +61,26 @@ def one_sided_values(fit: Fit) -> Iterator[str]:
         )
 
 
+def size_dependent_values(fit: Fit) -> Iterator[str]:
+    """Report values that estimate another thing on few rows than on many."""
+    bias = resampling_facts(fit).size_bias
+    if (bias > _NOTABLE_BIAS).any():
+        yield (
+            f"The value of {names_of(fit, bias > _NOTABLE_BIAS, 3)} depends on the number of rows: "
+            f"on as few as were labeled, it is up to {bias.max():.1f} standard errors from its "
+            "value on all of them, so its interval does not hold. Test statistics and functions of "
+            "small groups' means do that. Return a mean, a share or a coefficient of the rows "
+            "themselves. If whole groups were labeled, give each group one row."
+        )
+
+
+def predictions_on_other_scales(fit: Fit) -> Iterator[str]:
+    """Report predictions that are not in the units of their variables."""
+    specification = fit.specification
+    names = columns_of(specification.responses)
+    return predictions.other_scales(fit, zip(names, specification.everywhere, strict=True))
+
+
 def unseen_guesses(fit: Fit) -> Iterator[str]:
     """Report a stand-in's classes that are too common for the labels to have missed by chance."""
     for group in fit.batches:
@@ -95,7 +117,14 @@ def useless_stand_ins(fit: Fit) -> Iterator[str]:
 
 
 CHECKS = Checks(
-    warnings=(unseen_guesses, failed_resamples, constant_values, one_sided_values),
+    warnings=(
+        unseen_guesses,
+        predictions_on_other_scales,
+        failed_resamples,
+        constant_values,
+        one_sided_values,
+        size_dependent_values,
+    ),
     notes=(warnings_on_resamples, useless_stand_ins),
     # These are about the engine's regression on the stand-ins, which gives no estimate here.
     inapplicable=(

@@ -87,6 +87,7 @@ class Tuned:
     replicates: Replicates
     omega: Array  # (k,)
     error_effects: Array  # (n, k)
+    size_bias: Array  # (k,), in standard errors
 
 
 def tune(
@@ -100,13 +101,15 @@ def tune(
     bootstrap.require_enough(replicates.failures[0])
     theta = deviations(replicates.values[THETA])
     gamma = deviations(replicates.values[GAMMA_LABELED])
-    probes.require_scale_free(group, np.linalg.norm(theta, axis=0))
+    errors = np.linalg.norm(theta, axis=0)
+    probes.require_scale_free(group, errors)
     probes.require_weights_used(group, replicates)
     variance = np.sum(gamma**2, axis=0)
     varies = variance > (1e-12 * group.values[GAMMA_LABELED]) ** 2
     omega = np.sum(theta * gamma, axis=0) / np.where(varies, variance, np.inf)
     effects = probes.error_effects(group, stand_ins, bootstrap.seed)
-    return Tuned(group, replicates, omega.clip(0, 1), effects)
+    size_bias = probes.size_bias(group, errors, bootstrap.seed)
+    return Tuned(group, replicates, omega.clip(0, 1), effects, size_bias)
 
 
 @dataclass(frozen=True)
@@ -248,6 +251,7 @@ class ResamplingFacts:
     warnings: Counter[str]
     constant: Array  # whether theta was the same on every resample
     one_sided: Array  # whether it varied, but only in one direction
+    size_bias: Array
 
 
 @dataclass
@@ -311,6 +315,7 @@ def _facts(groups: Sequence[Tuned], resampled: Sequence[Resampled], reps: int) -
         sum((part.replicates.warnings for part in resampled), Counter()),
         constant=np.linalg.norm(deviations(replicates), axis=0) <= rounding,
         one_sided=above != below,
+        size_bias=np.concatenate([group.size_bias for group in groups]),
     )
 
 

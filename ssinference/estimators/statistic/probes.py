@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from ssinference.arrays import Array
-from ssinference.arrays.grouping import FEW_VALUES, Grouping
+from ssinference.arrays.grouping import FEW_VALUES, Grouping, ratio
 from ssinference.errors import DataError, listing
 from ssinference.estimators.statistic.function import FunctionFailure, counting_warnings
 from ssinference.estimators.statistic.replicates import (
+    GAMMA_ALL,
     THETA,
     GroupStatistic,
     Replicates,
@@ -20,6 +21,7 @@ from ssinference.estimators.statistic.replicates import (
 )
 
 _CHANGED_LABELS = 60  # of each discrete column
+_SUBSAMPLES = 50
 _ROUNDING = 1e-9
 
 
@@ -41,6 +43,27 @@ def require_scale_free(group: GroupStatistic, errors: Array) -> None:
                 "or a p-value does, so its value on the labeled rows is no estimate of that on "
                 "all rows. Return a mean, a share or a coefficient; total() scales a mean up."
             )
+
+
+def size_bias(group: GroupStatistic, errors: Array, seed: int) -> Array:
+    """Return how far (k,) the values on as few rows as were labeled lie from those on all rows.
+
+    Both are taken on the predictions, and the first is an average over subsamples. The distance is
+    in the subsamples' standard deviations, or in the standard `errors` (k,) if those are larger.
+    """
+    rng = np.random.default_rng(seed)
+    count = len(group.labeled)
+    weights = group.rows.weights * (len(group.whole) / count)
+    values = []
+    for _ in range(_SUBSAMPLES if len(group.whole) > count else 0):
+        places = np.sort(rng.choice(group.whole, count, replace=False))
+        with suppress(FunctionFailure), counting_warnings(Counter()):
+            values.append(group.call(group.rows.guessed, places, weights))
+    if 2 * len(values) < _SUBSAMPLES:
+        return np.zeros(len(errors))
+    whole = group.values[GAMMA_ALL]
+    spread = np.maximum(np.std(values, axis=0), errors) + _ROUNDING * np.abs(whole)
+    return ratio(np.abs(np.mean(values, axis=0) - whole), spread)
 
 
 def require_weights_used(group: GroupStatistic, replicates: Replicates) -> None:

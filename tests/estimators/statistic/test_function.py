@@ -25,7 +25,8 @@ def test_the_three_estimates_are_the_functions_own_values():
 
 
 def test_a_stand_in_that_moves_the_other_way_gives_the_labels_only_estimate():
-    results = model(mean, TABLE.assign(y_llm=-TABLE.y_llm)).fit()
+    with pytest.warns(DataWarning, match="another scale"):
+        results = model(mean, TABLE.assign(y_llm=-TABLE.y_llm)).fit()
     assert results.params["mean"] == pytest.approx(LABELED.y.mean())
     assert any("stand-ins did not reduce" in note for note in results.notes)
 
