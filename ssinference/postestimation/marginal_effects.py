@@ -8,6 +8,7 @@ from functools import cached_property, partial
 from typing import NamedTuple, Protocol, cast
 
 import numpy as np
+from statsmodels.genmod.families import Gaussian
 
 from ssinference.arrays import Array
 from ssinference.arrays.matrices import block_diagonal, dense, group_sums
@@ -22,6 +23,7 @@ from ssinference.errors import DataError, listing
 from ssinference.estimators.fit import Fit
 from ssinference.estimators.regression.coefficients import estimands
 from ssinference.estimators.regression.columns import StandInColumns
+from ssinference.fitting.equations import Family
 from ssinference.formula.covariates import FeatureMap
 from ssinference.inference.estimate import Estimate, ModelVariance
 from ssinference.inference.infer import Inference
@@ -79,16 +81,25 @@ class MarginalEffects:
     by_variable: bool
 
     def __post_init__(self) -> None:
-        if estimands(self.fit)[0].regression.family is None:
-            raise DataError("get_margeff() is for SSGLM. A linear model's are its coefficients.")
         if self.at not in ("overall", "mean"):
             raise DataError(f'at must be "overall" or "mean", not {self.at!r}.')
         if self.method not in METHODS:
             raise DataError(f"method must be one of {listing(METHODS)}, not {self.method!r}.")
         if self.dummy and self.method.endswith("ex"):
             raise DataError(f'dummy=True cannot be used with method="{self.method}". Use "dydx".')
+        model = estimands(self.fit)[0].regression
+        if model.family is None and not self.by_variable:
+            raise DataError(
+                "A linear model's marginal effects by column are its coefficients. For each "
+                "variable's effect through all its terms, use get_margeff(by_variable=True)."
+            )
+        if model.absorb and self.method.startswith("ey"):
+            raise DataError(
+                f'method="{self.method}" cannot be used with absorb=, as it needs the means, '
+                'of which the fixed effects are a part. Use "dydx" or "dyex".'
+            )
         if not all(moves.names for moves in self._moves):
-            raise DataError("The model has no regressor, so it has no marginal effects.")
+            raise DataError("The model has no regressor whose marginal effect it can tell.")
 
     @cached_property
     def _moves(self) -> list[VariableMoves | ColumnMoves]:
@@ -149,8 +160,7 @@ class MarginalEffects:
             estimands(self.fit), estimator.groups, self._moves, strict=True
         ):
             key = estimand.group.key
-            family = estimand.regression.family
-            assert family is not None
+            family = estimand.regression.family or Family(Gaussian())
             link = Link(family, np.append(group.params, 1), in_logs=self.method.startswith("ey"))
             stand_ins = estimand.stand_in_columns if estimator.guessed else None
             effects[key] = Effects(moves, link, stand_ins)

@@ -22,9 +22,10 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ssinference.arrays import Array
+from ssinference.arrays.grouping import ratio
 from ssinference.errors import DataError
 from ssinference.estimators.regression.coefficients import Coefficients
-from ssinference.estimators.regression.columns import codes_of, reference_level
+from ssinference.estimators.regression.columns import codes_of, reference_level, term_name
 from ssinference.fitting.equations import Family
 from ssinference.formula.factors import LevelFactor
 from ssinference.formula.matrix import Factor
@@ -36,6 +37,8 @@ METHODS = ("dydx", "eydx", "dyex", "eyex")
 _STEP = 1e-5  # of a variable's spread, or of its value if that is less, as a log needs
 _LEAST_STEP = 1e-11  # of its spread
 _JUMP = 1e-2  # of a column's spread, which no smooth term moves by in one step
+_PROBED_ROWS = 300
+_HALVINGS = 40
 
 
 class Slope(NamedTuple):
@@ -199,7 +202,7 @@ class VariableMoves:
     Attributes
     ----------
     stepped
-        The numbers that also enter through a categorical term, which has no derivative.
+        The numbers at some value of which a term jumps, so that the derivative leaves that out.
     """
 
     def __init__(self, estimand: Coefficients, elastic: bool, dummy: bool) -> None:
@@ -211,9 +214,10 @@ class VariableMoves:
         self.names: list[str] = []
         self.averaged: list[str] = []
         self.stepped: list[str] = []
+        absorbed = _absorbed_variables(estimand)
         for name in columns_of(estimand.regression.terms.regressors.expressions):
             values = codes_of(rows.columns[name])
-            if (values == values[0]).all():
+            if (values == values[0]).all() or name in absorbed:
                 continue
             factors = [f for f in estimand.columns.design.factors if name in f.evaluator.types]
             levels = _levels(name, factors, rows, dummy)
@@ -229,8 +233,32 @@ class VariableMoves:
             self._variables.append(_Number(name, float(values.std())))
             self.names.append(name)
             self.averaged.append(name)
-            if any(isinstance(factor, LevelFactor) for factor in factors):
+            is_plain = all(factor.evaluator.expression.column == name for factor in factors)
+            if not is_plain and self._jumps(name, rows):
                 self.stepped.append(name)
+
+    def _jumps(self, name: str, rows: Rows) -> bool:
+        """Tell whether a column of the design jumps anywhere within a variable's labeled range.
+
+        Each of some rows moves to a higher value. That interval is halved many times, towards the
+        larger change in the design, and any change that is left is a jump.
+        """
+        order = np.argsort(np.asarray(rows.columns[name]))
+        rows = rows.take(order[np.linspace(0, rows.size - 1, _PROBED_ROWS).astype(int)])
+        low = np.asarray(rows.columns[name])
+        high = low.take(np.arange(_PROBED_ROWS) + _PROBED_ROWS // 10, mode="clip")
+
+        def change(start: Array, stop: Array) -> Array:
+            ends = [self._design_of(with_column(rows, name, at, {}), False) for at in (start, stop)]
+            return np.asarray(
+                ratio(np.nan_to_num(np.abs(ends[1] - ends[0])), self._spreads).max(axis=0)
+            )
+
+        for _ in range(_HALVINGS):
+            middle = (low + high) / 2
+            is_lower = change(low, middle) > change(middle, high)
+            low, high = np.where(is_lower, [low, middle], [middle, high])
+        return bool(change(low, high).max() > _JUMP)
 
     @property
     def has_levels(self) -> bool:
@@ -265,6 +293,16 @@ class VariableMoves:
         total = np.where(smooth[0], sides[0], 0) + np.where(smooth[1], sides[1], 0)
         direction = total / np.maximum(np.sum(smooth, axis=0), 1)
         return Slope(direction, values if self._elastic else np.ones(1))
+
+
+def _absorbed_variables(estimand: Coefficients) -> list[str]:
+    """List the variables some of whose effect lies in the fixed effects, and so is not known."""
+    regression = estimand.regression
+    columns = estimand.columns
+    dropped = np.setdiff1d(columns.regressors, estimand.theta.equation.basis.kept)
+    lost = {columns.terms[column] for column in dropped if regression.absorb}
+    terms = [term for term in regression.terms.regressors.terms if term_name(term) in lost]
+    return [*regression.absorb, *(name for term in terms for name in columns_of(term))]
 
 
 def _levels(name: str, factors: list[Factor], rows: Rows, dummy: bool) -> _Levels | None:

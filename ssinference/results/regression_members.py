@@ -124,7 +124,7 @@ class RegressionMembers:
             "These intervals do not allow for the machine's errors. Show them for comparison only."
         )
         findings = StoredFindings([note], None)
-        return self._like(StoredEstimators(naive), self._report.of_naive(), findings)
+        return self._like(StoredEstimators(naive), self._report.of_naive(naive.estimates), findings)
 
     def _fitted_and_residuals(self, what: str) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Return the labeled rows' fitted values and residuals, a column for each response."""
@@ -221,7 +221,7 @@ class RegressionMembers:
         by_variable: bool = False,
         **unsupported: Any,
     ) -> Any:
-        """Return results for a GLM's marginal effects, one for each regressor.
+        """Return results for a regression's marginal effects, one for each regressor.
 
         They are averaged over all rows, which are read again, or over the labeled rows if a
         regressor is costly.
@@ -239,6 +239,7 @@ class RegressionMembers:
             Give the effect of each variable through all its terms, such as `age` through both
             ``age`` and ``I(age**2)``. A factor's effects are then the changes from its reference
             level. By default, as in statsmodels, each column of the design counts as a regressor.
+            `SSOLS` and `SSIV` need it set.
         **unsupported
             statsmodels' `atexog` and `count` are refused, with what to use instead.
 

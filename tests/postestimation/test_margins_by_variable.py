@@ -9,7 +9,7 @@ import statsmodels.formula.api as smf
 from regressions import LABELED, as_dask, as_stream, fit, guesses, hide, perfect, survey
 from samples import close, same
 
-from ssinference import SSGLM, DataError, DataWarning
+from ssinference import SSGLM, SSIV, SSOLS, DataError, DataWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore:(The default interval|.* takes its knots)")
 BINOMIAL = sm.families.Binomial()
@@ -219,3 +219,42 @@ def test_a_date_is_refused_by_name(rows):
     dated = rows.assign(day=pd.Timestamp("2020-01-01") + pd.to_timedelta(rows.firm, "D"))
     with pytest.raises(DataError, match="'day', which holds dates"):
         logit(dated, "day + x").get_margeff(by_variable=True)
+
+
+@pytest.mark.parametrize(
+    "term",
+    ["I(1.0 * (age > 50))", "I(age * (age > 78)):x", "np.floor(age / 10)", "np.sign(age - 20)"],
+)
+def test_a_jump_in_a_numeric_term_is_reported_too(rows, term):
+    results = fit(SSOLS, f"y ~ age + {term}", rows, ["y"])
+    with pytest.warns(DataWarning, match="'age' also enters through a step"):
+        results.get_margeff(by_variable=True)
+
+
+@pytest.mark.parametrize(
+    ("model", "terms", "options"),
+    [
+        (SSOLS, "d + I(d**2)", {"weights": "w"}),
+        (SSOLS, "d + I(d**2) + age", {"weights": "w", "absorb": "firm"}),
+        (SSIV, "[d + I(d**2) ~ z1 + I(z1**2)]", {"weights": "w"}),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:On the labeled rows, 'age' is constant")
+def test_a_linear_model_has_effects_by_variable(rows, model, terms, options):
+    results = fit(
+        model, f"y ~ {terms}", rows.assign(y_llm=rows.y + rows.z2), ["y"], "HC0", **options
+    )
+    effects = results.get_margeff(by_variable=True)
+    gradient = pd.Series({"d": 1, "I(d ** 2)": 2 * np.average(rows.d, weights=rows.w)})
+    gradient = gradient.reindex(results.params.index, fill_value=0)
+    assert list(effects.params.index) == ["d"]  # the firms absorb age
+    close(effects.params, gradient @ results.params, 1e-6)
+    close(effects.bse**2, gradient @ results.cov_params() @ gradient, 1e-6)
+
+
+def test_what_a_linear_model_cannot_give_is_refused(rows):
+    results = fit(SSOLS, "y ~ x", rows, ["y"], absorb="firm")
+    with pytest.raises(DataError, match="are its coefficients.*by_variable=True"):
+        results.get_margeff()
+    with pytest.raises(DataError, match='"eydx" cannot be used with absorb='):
+        results.get_margeff(method="eydx", by_variable=True)
