@@ -107,7 +107,7 @@ class FirstStage:
         self._columns = columns[:, ~is_exogenous] @ contrasts
 
     def on(self, design: Array) -> tuple[Array, Array]:
-        """Return the axes of some rows, with the q excluded ones last, and their residuals (m, n)."""
+        """Return some rows' axes, with the q excluded ones last, and residuals (m, n)."""
         instruments = self._equation.instruments(design)
         noise = self._equation.basis(design) - self._equation.first_stage.T @ instruments
         return self._axes.T @ instruments, self._columns.T @ noise
