@@ -154,8 +154,9 @@ class FirstStageTest:
         design = self.sample.design
         if not design.ways:
             return self._f(self.sample, _BY_ROW)
-        # The leverages of unlabeled clusters on the first stage are not known.
-        clustered = self._f(self.sample, _BY_CLUSTER if self.sample.width else cov_type)
+        if cov_type.leverage_power and self.sample.width:  # unlabeled rows' leverages are not known
+            cov_type = _BY_CLUSTER
+        clustered = self._f(self.sample, cov_type)
         count = len(self.stage.effects)
         clusters = design.unit_count
         if design.stratified:  # each stratum's mean takes one

@@ -78,6 +78,7 @@ def test_the_first_stage_f_is_in_the_summary(rows, costly, size, where):
         (("HC1", {"strata": "region"}), {}),
         (("cluster", {"groups": "year"}), {}),
         (("cluster", {"groups": "pair"}), {}),
+        (("HAC", {"time": "pair", "maxlags": 5}), {}),
         (("cluster", {"groups": ["firm", "pair"]}), {}),
     ],
 )
