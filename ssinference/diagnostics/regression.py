@@ -8,21 +8,21 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import stats
 
-from ssinference.diagnostics import Checks
+from ssinference.diagnostics import Checks, predictions
+from ssinference.diagnostics.balance import Imbalance
 from ssinference.diagnostics.intervals import is_scale
 from ssinference.errors import DataError, listing
 from ssinference.estimators.fit import BatchFit, Fit
 from ssinference.estimators.regression.coefficients import Coefficients, by_group, estimands
-from ssinference.estimators.regression.columns import codes_of
-from ssinference.estimators.regression.instruments import FirstStage
+from ssinference.estimators.regression.instruments import many_instruments_bias
 from ssinference.estimators.regression.predict_then_debias import Debiased
 from ssinference.formula.factors import NumericFactor
 from ssinference.formula.terms import columns_of
+from ssinference.inference.balance import Balance, level_balance
 
 _UNLIKE = 20  # times the labeled rows' information, in some direction
 _WEAK_INSTRUMENTS = 10  # a first-stage F
 _NOTABLE_BIAS = 0.5  # standard errors, at which a 95% interval covers 92%
-_OUT_OF_RANGE = 0.25  # of the labeled rows
 _LABELS_PER_SQUARED_SKEWNESS = 50
 _SPREAD_CORRELATION = 0.15
 
@@ -139,20 +139,23 @@ def learned_knots(fit: Fit) -> Iterator[str]:
 
 
 def weak_instruments(fit: Fit) -> Iterator[str]:
-    """Report a first stage that is weak on the labeled rows, with the truth or the stand-ins."""
+    """Report a first stage that is weak where it is fitted, with the truth or the stand-ins."""
     for group, estimand in _groups(fit):
         fits = {"": estimand.theta}
+        rows, advice = "the labeled rows", "Label more rows, or use stronger instruments"
+        if estimand.regression.known_first_stage and not fit.labels_only:
+            rows, advice = "all rows", "Use stronger instruments"
         if estimand.regression.costly_regressors and not fit.labels_only:
             fits[", with the stand-ins"] = estimand.models[0].fit
         for which, labeled_fit in fits.items():
-            strengths = estimand.first_stage_f(labeled_fit, group.sample, fit.arguments.cov_type)
+            strengths = estimand.first_stage_f(labeled_fit, group, fit.arguments.cov_type)
             weak = {name: f for name, f in strengths.items() if f < _WEAK_INSTRUMENTS}
             if weak:
                 yield (
-                    f"The instruments are weak for {listing(weak)}: the first-stage F on the "
-                    f"labeled rows{group.labeled.place}{which} is {min(weak.values()):.1f}, below "
+                    f"The instruments are weak for {listing(weak)}: the first-stage F on "
+                    f"{rows}{group.labeled.place}{which} is {min(weak.values()):.1f}, below "
                     f"{_WEAK_INSTRUMENTS}. The estimates may be biased and their intervals may not "
-                    "hold. Label more rows, or use stronger instruments."
+                    f"hold. {advice}."
                 )
                 break
 
@@ -164,12 +167,15 @@ def many_instruments(fit: Fit) -> Iterator[str]:
     errors = [bse for _, bse in by_group(fit, fit.inference.estimates.bse)]
     for (group, estimand), bse in zip(_groups(fit), errors, strict=True):
         sample = group.sample
-        bias = FirstStage(estimand.theta).bias(sample.design)
-        if isinstance(group.estimates, Debiased):
+        estimates = group.estimates
+        if isinstance(estimates, Debiased) and not fit.labels_only:
             # gamma_lab has such a bias too, which is subtracted, and gamma_all has n / N of it.
-            of_gamma = FirstStage(estimand.models[0].fit).bias(sample.design)
+            of_gamma = many_instruments_bias(estimates.gamma, sample.design)
             unlabeled_share = 1 - sample.design.nobs / sample.size
-            bias -= group.estimates.tuning.omega * unlabeled_share * of_gamma
+            bias = many_instruments_bias(estimates.theta, sample.design)
+            bias -= estimates.tuning.omega * unlabeled_share * of_gamma
+        else:
+            bias = many_instruments_bias(estimand.theta, sample.design)
         ratio = np.abs(bias) / np.where(bse > 0, bse, np.inf)
         if ratio.max() > _NOTABLE_BIAS:
             names = np.array(estimand.names)[ratio > _NOTABLE_BIAS]
@@ -181,21 +187,24 @@ def many_instruments(fit: Fit) -> Iterator[str]:
             )
 
 
-def stand_in_out_of_range(fit: Fit) -> Iterator[str]:
-    """Report a guessed response that seems to be on another scale than its family's."""
-    estimand = estimands(fit)[0]
-    family = estimand.regression.family
-    guessed = estimand.stand_in_columns
-    if family is None or guessed.response is None:
-        return
-    values = guessed.response.evaluate(guessed.substituted(fit.labeled.rows))[0]
-    share = np.mean(values != values.clip(*family.limits))
-    if share > _OUT_OF_RANGE:
-        yield (
-            f"The stand-in response {guessed.names[-1]!r} is outside the {family.name} "
-            f"family's range on {share:.0%} of the labeled rows, and is held within it. The "
-            "intervals hold, but would be shorter if it were on the response's scale."
+def predictions_on_other_scales(fit: Fit) -> Iterator[str]:
+    """Report predictions that are not in the units of their variables."""
+    return predictions.other_scales(fit, fit.specification.stand_ins.items())
+
+
+def unbalanced_levels(fit: Fit) -> Iterator[str]:
+    """Report absorbed factors at whose levels rows were not labeled at the declared rates."""
+    for index, name in enumerate(estimands(fit)[0].regression.absorb):
+        tests = []
+        for group, estimand in _groups(fit):
+            assert estimand.effects is not None
+            ranks, weights = estimand.effects.in_order(index, estimand.group.rows)
+            tests.append(level_balance(ranks, weights / weights.sum(), group.sample.design))
+        advice = (
+            "Its levels were labeled at different rates. Label rows at any that have none, and "
+            f'pass label_strata="{name}", or the chances as label_prob=.'
         )
+        yield from Imbalance(Balance.added(tests), repr(name), advice).warnings()
 
 
 def levels_of_the_judge(fit: Fit) -> Iterator[str]:
@@ -217,22 +226,6 @@ def smoothed_stand_in(fit: Fit) -> Iterator[str]:
                 f"With the stand-ins in it, the model has no fit on the labeled rows"
                 f"{estimand.group.place}, as when a judge flags no row of some level. So the "
                 "guessed response was drawn towards the labels' fitted means. The intervals hold."
-            )
-
-
-def faultless_stand_in(fit: Fit) -> Iterator[str]:
-    """Report a regressor's stand-in that the labeled rows never show to be wrong."""
-    if fit.labels_only:
-        return
-    columns = fit.labeled.rows.columns
-    regression = estimands(fit)[0].regression
-    for name in regression.costly_regressors:
-        stand_in = regression.stand_ins[name]
-        if np.array_equal(codes_of(columns[name]), codes_of(columns[stand_in])):
-            yield (
-                f"The stand-in {stand_in!r} equals {name!r} on every labeled row, so the interval "
-                "makes no allowance for rows on which it does not. Check that the labels were not "
-                "copied from it, nor it from them."
             )
 
 
@@ -279,7 +272,7 @@ def variables_in_several_columns(fit: Fit) -> Iterator[str]:
 
 
 def steps(names: list[str]) -> Iterator[str]:
-    """Report, for `get_margeff`, the numbers that are in a categorical term too."""
+    """Report, for `get_margeff`, the numbers at some value of which a term jumps."""
     if names:
         yield (
             f"{listing(dict.fromkeys(names))} also enters through a step, which has no derivative, "
@@ -297,8 +290,14 @@ CHECKS = Checks(
         learned_knots,
         weak_instruments,
         many_instruments,
-        stand_in_out_of_range,
+        predictions_on_other_scales,
+        unbalanced_levels,
         long_tailed_regression,
     ),
-    notes=(reference_columns, levels_of_the_judge, smoothed_stand_in, faultless_stand_in),
+    notes=(
+        reference_columns,
+        levels_of_the_judge,
+        smoothed_stand_in,
+        predictions.faultless_prediction,
+    ),
 )
