@@ -18,11 +18,31 @@ _held_warnings: ContextVar[list[str] | None] = ContextVar("held_warnings", defau
 
 
 class DataError(ValueError):
-    """The data, the formula or the options cannot give a valid estimate."""
+    """The data, the formula or the options cannot give a valid estimate.
+
+    Examples
+    --------
+    >>> from ssinference import DataError, SSMean, datasets
+    >>> posts = datasets.judged_posts(seed=0)
+    >>> try:
+    ...     SSMean.from_formula("spam ~ judge", posts[:1], posts[1:]).fit()
+    ... except DataError:
+    ...     print("One label is too few.")
+    One label is too few.
+    """
 
 
 class DataWarning(UserWarning):
-    """An estimate was made, but something about the data bears on how to read it."""
+    """An estimate was made, but something about the data bears on how to read it.
+
+    Examples
+    --------
+    To stop a script at any such warning, make it an error.
+
+    >>> import warnings
+    >>> from ssinference import DataWarning
+    >>> warnings.simplefilter("error", DataWarning)
+    """
 
 
 def warn(message: str) -> None:

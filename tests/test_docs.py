@@ -1,16 +1,17 @@
-"""Every example in the README and the docs runs, and prints what the page shows."""
+"""Every example in the README, the docs and the docstrings runs, and prints what it shows."""
 
 import ast
 import doctest
+import inspect
 import re
 import shlex
 from pathlib import Path
 
 import pytest
+from matplotlib import pyplot
 
 import ssinference
 from ssinference.cli import main
-from ssinference.models import mean
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -45,8 +46,35 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
 
 
-def test_the_docstring_example():
-    outcome = doctest.testmod(mean)
+def public_docstrings():
+    """Return the docstring of each public function, class and method, by its qualified name."""
+    modules = [ssinference, ssinference.risk, ssinference.datasets]
+    public = [getattr(module, name) for module in modules for name in module.__all__]
+    members = [
+        member
+        for cls in filter(inspect.isclass, public)
+        for name, member in inspect.getmembers(cls, inspect.isroutine)
+        if not name.startswith("_") and getattr(member, "__module__", "").startswith("ssinference")
+    ]
+    return {each.__qualname__: each.__doc__ or "" for each in filter(callable, public + members)}
+
+
+DOCSTRINGS = public_docstrings()
+
+
+def test_every_public_function_class_and_method_has_an_example():
+    assert {"SSMean", "SSATE.from_formula", "Model.fit", "plan_labels"} <= set(DOCSTRINGS)
+    section = re.compile(r"^ *Examples\n *-{8}\n.*>>> ", re.M | re.S)
+    assert [name for name, text in DOCSTRINGS.items() if not section.search(text)] == []
+
+
+@pytest.mark.parametrize("name", DOCSTRINGS)
+def test_docstring_examples(name, own_folder):
+    # An example starts with no names, as it does when a user pastes it.
+    example = doctest.DocTestParser().get_doctest(DOCSTRINGS[name], {}, name, None, None)
+    runner = doctest.DocTestRunner(verbose=False, optionflags=doctest.NORMALIZE_WHITESPACE)
+    outcome = runner.run(example)
+    pyplot.close("all")
     assert outcome.attempted and not outcome.failed
 
 

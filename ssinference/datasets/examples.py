@@ -33,6 +33,15 @@ def judged_posts(*, nobs: int = 20_000, seed: Seed = None) -> pd.DataFrame:
         ``judge_prob`` is the judge's probability of spam, and ``judge`` is 1 where that is over
         one half. ``filter_a`` to ``filter_d`` are the 0/1 verdicts of four systems under test,
         from the best to the worst.
+
+    Examples
+    --------
+    >>> from ssinference import datasets
+    >>> posts = datasets.judged_posts(seed=0)
+    >>> posts[["spam", "judge"]].mean().round(2)
+    spam     0.30
+    judge    0.38
+    dtype: float64
     """
     size = whole_number("nobs", nobs, 1)
     rng = random_streams("seed", seed).labeled
@@ -68,6 +77,15 @@ def scanned_forest(*, seed: Seed = None) -> pd.DataFrame:
         A row for each cell, with its true ``volume`` and its scanned canopy ``height``. Four cells
         make a ``stand``. There are 16 values of ``district``, from 200 to 1,500 cells in size, and
         two of ``region``. Cells of one stand or district resemble each other.
+
+    Examples
+    --------
+    >>> from ssinference import datasets
+    >>> forest = datasets.scanned_forest(seed=0)
+    >>> forest.head(2).round(1)
+      region district  stand  height  volume
+    0  hills        A      0    21.9   369.7
+    1  hills        A      0    16.6   309.2
     """
     rng = random_streams("seed", seed).labeled
     district_sizes = np.repeat([200, 400, 900, 1500], 4)

@@ -32,6 +32,15 @@ class Sample:
         The population mean of each covariate, as the models' ``population_means=`` takes it.
     formula : str
         The linear working model, ``"y ~ x1 + ... + xp"``.
+
+    Examples
+    --------
+    >>> from ssinference import SSMean, datasets
+    >>> sample = datasets.poisson_counts(seed=0)
+    >>> res = SSMean.from_formula(sample.formula, sample.labeled, sample.unlabeled).fit()
+    >>> (res.params - sample.true_mean).round(1)
+    y    3.2
+    dtype: float64
     """
 
     labeled: pd.DataFrame = field(repr=False)
@@ -73,6 +82,13 @@ def gaussian_quadratic(
     -------
     Sample
         Its true mean is ``beta[0] + mu'beta[1:] + |mu|^2`` under either reading.
+
+    Examples
+    --------
+    >>> from ssinference import datasets
+    >>> sample = datasets.gaussian_quadratic(n_covariates=2, seed=0)
+    >>> sample.formula, round(sample.true_mean, 2)
+    ('y ~ x1 + x2', -5.2)
     """
     n, m, p = _sizes(nobs, nobs_unlabeled, n_covariates)
     streams = random_streams("seed", seed)
@@ -128,6 +144,13 @@ def heavy_tailed(
     -----
     There is no `as_printed` option: the printed density does not integrate to 1, so it can only
     be drawn from once normalised. The figures in the paper's tables do not come out of it.
+
+    Examples
+    --------
+    >>> from ssinference import datasets
+    >>> sample = datasets.heavy_tailed(nobs=50, nobs_unlabeled=500, seed=0)
+    >>> sample.labeled.shape, sample.unlabeled.shape
+    ((50, 2), (500, 1))
     """
     n, m, p = _sizes(nobs, nobs_unlabeled, n_covariates)
 
@@ -192,6 +215,13 @@ def poisson_counts(
     -------
     Sample
         Its true mean is 100 under either reading.
+
+    Examples
+    --------
+    >>> from ssinference import datasets
+    >>> sample = datasets.poisson_counts(seed=0)
+    >>> sample.true_mean, sample.population_means
+    (100.0, {'x1': 10.0})
     """
     n, m, p = _sizes(nobs, nobs_unlabeled, n_covariates)
     printed = _flag(as_printed)

@@ -338,6 +338,15 @@ def read_table(
     See Also
     --------
     scan_table : Give a model a file with these options, without loading it.
+
+    Examples
+    --------
+    >>> from ssinference import datasets, read_table
+    >>> datasets.judged_posts(seed=0).to_csv("posts.csv", sep=";", decimal=",", index=False)
+    >>> read_table("posts.csv", columns=["post", "judge_prob"]).head(2)
+       post  judge_prob
+    0     0       1.000
+    1     1       0.969
     """
     scan = scan_table(
         path,
@@ -413,6 +422,16 @@ def scan_table(
     See Also
     --------
     read_table : Read a file into memory.
+
+    Examples
+    --------
+    >>> from ssinference import SSMean, datasets, scan_table
+    >>> posts = datasets.judged_posts(seed=0)
+    >>> posts[300:].to_csv("unlabeled.csv", sep=";", index=False)
+    >>> unlabeled = scan_table("unlabeled.csv", sep=";")
+    >>> SSMean.from_formula("spam ~ judge", posts[:300], unlabeled).fit().params.round(3)
+    spam    0.289
+    dtype: float64
     """
     several = isinstance(path, Iterable) and not isinstance(path, str) and not hasattr(path, "read")
     paths = list(path) if several else [path]  # type: ignore[arg-type]

@@ -114,10 +114,14 @@ def choose_labels(
 
     Examples
     --------
-    >>> import numpy as np
-    >>> table = pd.DataFrame({"p": np.linspace(0, 1, 1000)})
-    >>> choose_labels(table, 50, score="np.sqrt(p * (1 - p))").shape
-    (50, 2)
+    >>> from ssinference import choose_labels, datasets
+    >>> posts = datasets.judged_posts(seed=0)
+    >>> chosen = choose_labels(posts, 300, score="judge_prob * (1 - judge_prob)")
+    >>> chosen[["judge_prob", "label_prob"]].head(3).round(3)
+           judge_prob  label_prob
+    13549       0.194       0.022
+    8582        0.895       0.016
+    3352        0.069       0.014
     """
     source = as_source(table, "unlabeled")
     choice = Choice.read(source, n, score, by, groups, per_group, seed, caller_scope(eval_env))

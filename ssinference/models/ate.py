@@ -36,13 +36,33 @@ from ssinference.variance.cov_types import COV_TYPES, CovType
 class SSATE(Model):
     """Average treatment effects in a randomised experiment. Build it with `from_formula`.
 
-    Each arm has its own regression, evaluated at the covariate means of all rows: every arm's,
-    the drop-outs' and the unlabeled ones'. An effect is an arm's mean less the control's.
+    This is regression adjustment with separate slopes in each arm (Lin, 2013), as Zhang, Brown and
+    Cai (2019) extend it to unlabeled rows. With b_a the least squares slopes of the response y on
+    the covariates x in the labeled rows of arm a::
+
+        mean_a = mean(y, labeled in a) + b_a' (mean(x, all rows) - mean(x, labeled in a))
+        effect_a = mean_a - mean_control
+
+    All rows are every arm's, the drop-outs' and the unlabeled ones.
 
     References
     ----------
-    Zhang, Brown and Cai, "Semi-supervised inference: general theory and estimation of means",
-    section 5.1.
+    Lin (2013), "Agnostic notes on regression adjustments to experimental data: reexamining
+    Freedman's critique".
+
+    Zhang, Brown and Cai (2019), "Semi-supervised inference: general theory and estimation of
+    means", section 5.1.
+
+    Examples
+    --------
+    >>> from ssinference import SSATE, datasets
+    >>> trial = datasets.scanned_forest(seed=0).sample(400, random_state=0)
+    >>> trial["treated"] = [0, 1] * 200
+    >>> trial["volume"] += 20 * trial.treated
+    >>> res = SSATE.from_formula("volume ~ height", trial, treatment="treated").fit()
+    >>> res.conf_int().round(1)
+                     0     1
+    treated[T.1]  13.3  31.7
     """
 
     _title = "Semi-supervised Treatment Effect"
@@ -71,7 +91,7 @@ class SSATE(Model):
         ----------
         formula : str
             The response and the covariates, without the treatment. Covariates must be measured
-            before treatment, which a machine's guess at the outcome is not: see `predicted`.
+            before treatment, which a prediction of the outcome is not: see `predicted`.
         labeled : table
             Rows with an arm and a response. A row without a response counts as unlabeled.
         unlabeled : table, optional
@@ -86,15 +106,26 @@ class SSATE(Model):
             pair. The effect is the mean of the blocks' effects, weighted by their sizes over all
             rows. Every block needs a label in every arm. The default covariance becomes "HC2".
         predicted : mapping, optional
-            The outcome's column, with the column of a machine's guess at it, as
-            ``{"y": "y_llm"}``. A guess is used only in its own row's arm, so it may favour an arm.
-            The default covariance becomes "HC3".
+            The outcome's column, with the column of a machine's prediction of it, as
+            ``{"y": "y_llm"}``. A prediction is used only in its own row's arm, so it may favour an
+            arm. The default covariance becomes "HC3".
         eval_env, **options
             As in `SSMean.from_formula`.
 
         Returns
         -------
         SSATE
+
+        Examples
+        --------
+        >>> from ssinference import SSATE, datasets
+        >>> trial = datasets.scanned_forest(seed=0).sample(400, random_state=0)
+        >>> trial["arm"] = ["old", "new"] * 200
+        >>> trial["volume"] += 20 * (trial.arm == "new")
+        >>> model = SSATE.from_formula("volume ~ height", trial, treatment="arm", control="old")
+        >>> model.fit().params.round(1)
+        arm[T.new]    22.5
+        dtype: float64
         """
         if not isinstance(treatment, str):
             raise DataError("treatment must name a column. Put the arms in the labeled table.")

@@ -244,6 +244,16 @@ class Model:
         -----
         DataWarning
             If something in the data bears on how to read the results.
+
+        Examples
+        --------
+        >>> from ssinference import SSMean, datasets
+        >>> forest = datasets.scanned_forest(seed=0)
+        >>> forest["volume"] = forest.volume.sample(400, random_state=0)  # keep 400 labels
+        >>> model = SSMean.from_formula("volume ~ height", forest)
+        >>> model.fit(cov_type="cluster", cov_kwds={"groups": "stand"}).bse.round(2)
+        volume    2.74
+        dtype: float64
         """
         refuse_keywords("fit", unsupported)
         interval = self._default_interval if interval is None else interval

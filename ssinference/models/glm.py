@@ -28,6 +28,16 @@ _FAMILIES = {
 class SSGLM(RegressionModel):
     """The population's coefficients in a generalised linear model.
 
+    The method is predict-then-debias (Chen and Chen, 2000; Kluger, Lu, Zrnic, Wang and Bates,
+    2025). The model is fitted three times. It gives theta on the labeled rows. With the predictions
+    in place of the gold-standard variables, it gives gamma_labeled on those rows and gamma_all on
+    every row::
+
+        estimate = theta + omega (gamma_all - gamma_labeled)
+
+    For each coefficient, omega is the slope of theta's influence values on gamma_labeled's, held
+    in [0, 1].
+
     The target is what the model would give if every row of the population had a label. The model
     need not be true. Most users start from `from_formula`.
 
@@ -39,6 +49,17 @@ class SSGLM(RegressionModel):
         As in `from_formula`.
     offset, exposure : array_like, optional
         A value for each row, as `auxiliary` takes them.
+
+    Examples
+    --------
+    >>> from ssinference import SSGLM, datasets
+    >>> posts = datasets.judged_posts(seed=0)
+    >>> options = {"family": "binomial", "predicted": {"spam": "judge_prob"}}
+    >>> model = SSGLM.from_formula("spam ~ filter_d", posts[:500], posts[500:], **options)
+    >>> model.fit().params.round(2)
+    Intercept   -2.23
+    filter_d     2.65
+    dtype: float64
     """
 
     _title = "Semi-supervised Generalised Linear Model"
@@ -86,7 +107,7 @@ class SSGLM(RegressionModel):
             Such as ``sm.families.Binomial()``, or "binomial", "poisson", "gaussian" or "gamma"
             with statsmodels' default link.
         predicted, auxiliary
-            As in `SSOLS.from_formula`. A 0/1 response's guess may be a probability.
+            As in `SSOLS.from_formula`. A 0/1 response's prediction may be a probability.
         offset, exposure : str or pandas.Series, optional
             A column or expression, which every row needs. As in statsmodels, the offset and the
             log of the exposure are added to the linear predictor.
@@ -101,6 +122,17 @@ class SSGLM(RegressionModel):
         ------
         DataError
             Also under separation, or if the link lets the fit leave the family's range.
+
+        Examples
+        --------
+        >>> from ssinference import SSGLM, datasets
+        >>> posts = datasets.judged_posts(seed=0)
+        >>> options = {"family": "binomial", "auxiliary": "judge_prob + filter_a"}
+        >>> model = SSGLM.from_formula("spam ~ filter_d", posts[:500], posts[500:], **options)
+        >>> model.fit().params.round(2)
+        Intercept   -2.19
+        filter_d     2.67
+        dtype: float64
         """
         arguments = _arguments(auxiliary, predicted, family, exposure)
         options = {**options, "offset": offset}

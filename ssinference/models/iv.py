@@ -26,6 +26,22 @@ class SSIV(RegressionModel):
     The target is what two-stage least squares would give if every row of the population had a
     label. If only the response is missing, the first stage is fitted to all rows. Otherwise the
     instruments must be strong on the labeled rows.
+
+    Examples
+    --------
+    Two scans measure the height with independent errors, so one is an instrument for the other.
+
+    >>> import numpy as np
+    >>> from ssinference import SSIV, datasets
+    >>> forest = datasets.scanned_forest(seed=0)
+    >>> forest["volume"] = forest.volume.sample(400, random_state=0)  # keep 400 labels
+    >>> rng = np.random.default_rng(0)
+    >>> forest["scan"], forest["rescan"] = rng.normal(forest.height, 3, (2, len(forest)))
+    >>> model = SSIV.from_formula("volume ~ [scan ~ rescan]", forest, auxiliary="district")
+    >>> model.fit().params.round(1)
+    Intercept    36.1
+    scan         15.0
+    dtype: float64
     """
 
     _title = "Semi-supervised Two-stage Least Squares"
@@ -58,6 +74,21 @@ class SSIV(RegressionModel):
         Returns
         -------
         SSIV
+
+        Examples
+        --------
+        Two scans measure the height with independent errors, so one is an instrument for the other.
+
+        >>> import numpy as np
+        >>> from ssinference import SSIV, datasets
+        >>> forest = datasets.scanned_forest(seed=0)
+        >>> forest["volume"] = forest.volume.sample(400, random_state=0)  # keep 400 labels
+        >>> rng = np.random.default_rng(0)
+        >>> forest["scan"], forest["rescan"] = rng.normal(forest.height, 3, (2, len(forest)))
+        >>> model = SSIV.from_formula("volume ~ [scan ~ rescan]", forest, auxiliary="district")
+        >>> model.fit().first_stage_f.round()
+        scan    16569.0
+        dtype: float64
         """
         arguments = Arguments(auxiliary, predicted, absorb)
         scope = caller_scope(eval_env)

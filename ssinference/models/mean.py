@@ -24,6 +24,14 @@ from ssinference.support import SHARED_OPTIONS
 class SSMean(Model):
     """The semi-supervised least squares estimator of a population mean.
 
+    This is the estimator of Zhang, Brown and Cai (2019), which survey statisticians know as the
+    regression (GREG) estimator in two-phase sampling. With b the least squares slopes of the
+    response y on the covariates x in the labeled rows::
+
+        estimate = mean(y, labeled) + b' (mean(x, all rows) - mean(x, labeled))
+
+    With a machine's prediction as the covariate, it is a form of prediction-powered inference.
+
     The labeled rows must be a random sample of the population that the unlabeled rows come from.
     The response need not be linear in the covariates. Most users start from `from_formula`.
 
@@ -42,14 +50,16 @@ class SSMean(Model):
 
     References
     ----------
-    Zhang, Brown and Cai, "Semi-supervised inference: general theory and estimation of means".
+    Zhang, Brown and Cai (2019), "Semi-supervised inference: general theory and estimation of
+    means".
 
     Examples
     --------
-    >>> y = [1.0, 2.0, 4.0, 5.0] * 10
-    >>> x = [0, 1, 2, 3] * 10
-    >>> SSMean(y, x, [0, 1, 2, 3, 3] * 32).fit().params
-    y    3.336
+    >>> from ssinference import SSMean, datasets
+    >>> posts = datasets.judged_posts(seed=0)
+    >>> res = SSMean(posts.spam[:300], posts.judge[:300], posts.judge[300:]).fit()
+    >>> res.params.round(3)
+    spam    0.289
     dtype: float64
     """
 
@@ -164,7 +174,7 @@ class SSMean(Model):
             (the Fay-Herriot model), and estimates groups with no label; its intervals hold on
             average over the groups, and not for each.
         thin_groups : {"raise", "drop"}
-            What to do with a group that has too few labels for an estimate: refuse the model, or
+            What to do with a group that has too few labels for an estimate: raise an error, or
             go on without the group and name it in a warning.
         series : int, "rule" or "auto", optional
             Add this many bounded basis terms of the numeric covariates. "rule" takes the cube
@@ -182,7 +192,7 @@ class SSMean(Model):
         weights : str or pandas.Series, optional
             The column of sampling weights, needed on labeled and unlabeled rows.
         label_prob : str or pandas.Series, optional
-            The column of each row's known chance of getting a label.
+            The column of each row's known labeling probability.
         label_strata : str or list of str, optional
             Columns within whose levels the labels were drawn at random, in any numbers: 150 from
             each task, say, or from each of the judge's verdicts. Every row needs them.
@@ -192,8 +202,8 @@ class SSMean(Model):
             rows too: they count once, and take their covariates from it. A ``label_prob`` column
             is used if it varies.
         missing : {"drop", "raise", "indicator"}
-            What to do with a gap in a covariate: drop the row with a warning, refuse it, or fill
-            it and add a flag column.
+            What to do with a missing covariate: drop the row with a warning, raise an error, or
+            fill it and add an indicator column.
         chunk_size : int, optional
             The most rows read at a time. It changes memory use, not results.
         progress : bool, optional
@@ -211,6 +221,17 @@ class SSMean(Model):
         ------
         DataError
             If the formula, the tables or the options cannot give a valid estimate.
+
+        Examples
+        --------
+        >>> from ssinference import SSMean, datasets
+        >>> forest = datasets.scanned_forest(seed=0)
+        >>> forest["volume"] = forest.volume.sample(400, random_state=0)  # keep 400 labels
+        >>> res = SSMean.from_formula("volume ~ height", forest, by="region").fit()
+        >>> res.params.round(1)
+        volume[hills]    356.9
+        volume[plain]    372.3
+        dtype: float64
         """
         options = {name: value for name, value in locals().items() if name in SHARED_OPTIONS}
         cls._require_options(options | unknown)

@@ -31,6 +31,17 @@ class SSOLS(RegressionModel):
     **options
         As in `SSMean`. Like those, the three above take a value for each row: an array with the
         rows of `exog` first, or a tuple of two arrays.
+
+    Examples
+    --------
+    >>> from ssinference import SSOLS, datasets
+    >>> posts = datasets.judged_posts(seed=0)
+    >>> posts["spam"] = posts.spam.sample(500, random_state=0)  # keep 500 labels
+    >>> res = SSOLS.from_formula("filter_a ~ spam", posts, predicted={"spam": "judge"}).fit()
+    >>> res.params.round(2)
+    Intercept    0.05
+    spam         0.91
+    dtype: float64
     """
 
     _title = "Semi-supervised Least Squares"
@@ -96,6 +107,17 @@ class SSOLS(RegressionModel):
         ----------
         Kluger, Lu, Zrnic, Wang and Bates (2025), "Prediction-powered inference with imputed
         covariates and nonuniform sampling".
+
+        Examples
+        --------
+        >>> from ssinference import SSOLS, datasets
+        >>> forest = datasets.scanned_forest(seed=0)
+        >>> forest["volume"] = forest.volume.sample(400, random_state=0)  # keep 400 labels
+        >>> res = SSOLS.from_formula("volume ~ region", forest, auxiliary="height").fit()
+        >>> res.params.round(1)
+        Intercept          356.9
+        region[T.plain]     15.2
+        dtype: float64
         """
         arguments = Arguments(auxiliary, predicted, absorb)
         scope = caller_scope(eval_env)

@@ -58,17 +58,35 @@ _ALTERNATIVE = "If the labeled rows are a random sample of all rows, SSMean is f
 class SSPrevalence(Model):
     """The shares of classes, from labels that have another mix of them. Use `from_formula`.
 
-    This is for labels that were picked by their true class, such as fifty passes and fifty
-    failures, and for old labels that are reused after the shares have moved. The judge must
-    behave within each class as it did on the labeled rows. If the labels are a random sample,
-    `SSMean` needs no such assumption and is far more precise.
+    The method corrects for misclassification under label shift, and for a 0/1 judge it is Rogan
+    and Gladen's (1978). With f the judge's output, the shares s_k of the classes solve::
 
-    For a 0/1 judge the estimate is Rogan and Gladen's. The guarded interval, which is the default,
-    is Fieller's.
+        mean(f, unlabeled) = sum over k of s_k mean(f, labeled in class k)
+
+    For a 0/1 judge, that gives::
+
+        s = (share flagged + specificity - 1) / (sensitivity + specificity - 1)
+
+    The guarded interval, which is the default, is Fieller's.
+
+    The model is for labels that were picked by their true class, such as fifty passes and fifty
+    failures, and for old labels that are reused after the shares have moved. The judge must behave
+    within each class as it did on the labeled rows. If the labels are a random sample, `SSMean`
+    needs no such assumption and is far more precise.
 
     References
     ----------
     Rogan and Gladen (1978), "Estimating prevalence from the results of a screening test".
+
+    Examples
+    --------
+    >>> from ssinference import SSPrevalence, datasets
+    >>> posts = datasets.judged_posts(seed=0)
+    >>> labeled = posts.groupby("spam").head(100)  # 100 of each class
+    >>> model = SSPrevalence.from_formula("spam ~ judge", labeled, posts.drop(labeled.index))
+    >>> model.fit().params.round(2)
+    spam    0.27
+    dtype: float64
     """
 
     _title = "Semi-supervised Prevalence"
@@ -109,6 +127,17 @@ class SSPrevalence(Model):
         ------
         DataError
             If the judge cannot tell the classes apart on the labeled rows.
+
+        Examples
+        --------
+        >>> from ssinference import SSPrevalence, datasets
+        >>> posts = datasets.judged_posts(seed=0)
+        >>> labeled = posts.groupby("spam").head(100)  # 100 of each class
+        >>> unlabeled = posts.drop(labeled.index)
+        >>> model = SSPrevalence.from_formula("spam ~ judge_prob + filter_a", labeled, unlabeled)
+        >>> model.fit().params.round(2)
+        spam    0.29
+        dtype: float64
         """
         cls._require_options(options)
         tables = Tables.open(labeled, unlabeled, options)

@@ -22,8 +22,27 @@ from ssinference.models.base import Model
 class SSQuantile(Model):
     """Quantiles of a response. Build it with `from_formula`.
 
-    An estimate is the smallest labeled value at which the semi-supervised distribution function
-    reaches q. Intervals invert that function, so they hold for discrete and tied responses too.
+    The method inverts a regression estimator of the distribution function, and its interval is
+    Woodruff's (1952), so it holds for discrete and tied responses too. Let c_t be a row's
+    probability that y <= t given its prediction, under a normal copula, and b_t the slope of
+    1{y <= t} on c_t in the labeled rows::
+
+        F(t) = mean(y <= t, labeled) + b_t (mean(c_t, all rows) - mean(c_t, labeled))
+
+    F is sorted to make it monotone. The estimate is the smallest labeled value t with F(t) >= q.
+
+    References
+    ----------
+    Woodruff (1952), "Confidence intervals for medians and other position measures".
+
+    Examples
+    --------
+    >>> from ssinference import SSQuantile, datasets
+    >>> forest = datasets.scanned_forest(seed=0)
+    >>> forest["volume"] = forest.volume.sample(400, random_state=0)  # keep 400 labels
+    >>> SSQuantile.from_formula("volume ~ height", forest).fit().params.round(1)
+    volume[q=0.5]    371.0
+    dtype: float64
     """
 
     _title = "Semi-supervised Quantile"
@@ -63,6 +82,17 @@ class SSQuantile(Model):
         Returns
         -------
         SSQuantile
+
+        Examples
+        --------
+        >>> from ssinference import SSQuantile, datasets
+        >>> forest = datasets.scanned_forest(seed=0)
+        >>> forest["volume"] = forest.volume.sample(400, random_state=0)  # keep 400 labels
+        >>> model = SSQuantile.from_formula("volume ~ height", forest, q=[0.25, 0.75])
+        >>> model.fit().params.round(1)
+        volume[q=0.25]    309.6
+        volume[q=0.75]    432.8
+        dtype: float64
         """
         cls._require_options(options)
         tables = Tables.open(labeled, unlabeled, options)

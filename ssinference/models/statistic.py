@@ -43,27 +43,33 @@ _LABELS_PER_LEVEL = 5  # of a stand-in whose classes are to be compared between 
 
 
 class SSStatistic(Model):
-    """Any statistic of a table, sharpened by a machine's guesses at its costly columns.
+    """Any statistic of a table, sharpened by predictions of its gold-standard variables.
 
-    The function is called on the labeled rows, and with the stand-ins in the costly columns'
-    places on the labeled rows and on every row. The estimate is the first value, corrected by the
-    difference between the others (predict-then-debias). Its covariance is the bootstrap's.
+    The method is predict-then-debias with the bootstrap's covariance (Kluger, Lu, Zrnic, Wang and
+    Bates, 2025). The function gives theta on the labeled rows. With the predictions in place of the
+    gold-standard variables, it gives gamma_labeled on those rows and gamma_all on every row::
+
+        estimate = theta + omega (gamma_all - gamma_labeled)
+
+    For each value, omega = cov(theta, gamma_labeled) / var(gamma_labeled), held in [0, 1].
 
     Parameters
     ----------
     function : callable
         Takes a DataFrame and returns a number, or a mapping, Series or table of numbers. It must
         estimate the same thing on few rows as on many, as a mean does and a sum does not. With
-        unequal weights or chances it must also take ``sample_weight=``. It may change its frame.
+        unequal weights or labeling probabilities it must also take ``sample_weight=``. It may
+        change its frame.
     labeled : table
-        Rows with the costly columns and their stand-ins; those without count as unlabeled.
+        Rows with the gold-standard variables and their predictions; those without the former count
+        as unlabeled.
     unlabeled : table, optional
-        Further rows with the stand-ins. All rows are held in memory, at most 5,000,000 of them.
+        Further rows with the predictions. All rows are held in memory, at most 5,000,000 of them.
     predicted : mapping
-        Each costly column, with the column of the machine's guess at it.
+        Each gold-standard variable, with the column of the machine's prediction of it.
     columns : list of str, optional
         The other columns that the function needs. By default it gets all that both tables have,
-        which takes more time and memory. Gaps in them are the function's to deal with.
+        which takes more time and memory. The function must deal with their missing values.
     reps, seed : int
         The number of resamples, and their seed.
     **options
@@ -79,6 +85,17 @@ class SSStatistic(Model):
     ----------
     Kluger, Lu, Zrnic, Wang and Bates (2025), "Prediction-powered inference with imputed covariates
     and nonuniform sampling".
+
+    Examples
+    --------
+    >>> from ssinference import SSStatistic, datasets
+    >>> posts = datasets.judged_posts(seed=0)
+    >>> def accuracy(rows):
+    ...     return (rows.filter_c == rows.spam).mean()
+    >>> model = SSStatistic(accuracy, posts[:300], posts[300:], predicted={"spam": "judge"})
+    >>> model.fit().params.round(2)
+    accuracy    0.86
+    dtype: float64
     """
 
     _title = "Semi-supervised Statistic"
@@ -119,7 +136,15 @@ class SSStatistic(Model):
 
     @classmethod
     def from_formula(cls, *arguments: Any, **options: Any) -> NoReturn:
-        """Refuse, as the model has a function in a formula's place."""
+        """Raise a TypeError, as the model has a function in a formula's place.
+
+        Examples
+        --------
+        >>> from ssinference import SSStatistic
+        >>> SSStatistic.from_formula("spam ~ judge")
+        Traceback (most recent call last):
+        TypeError: Build the model with SSStatistic(function, labeled, unlabeled, ...).
+        """
         raise TypeError("Build the model with SSStatistic(function, labeled, unlabeled, ...).")
 
     def _regression_on_stand_ins(self, tables: Tables, frame: pd.DataFrame) -> Specification:

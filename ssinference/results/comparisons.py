@@ -61,7 +61,7 @@ class Comparisons:
         Parameters
         ----------
         alpha : float
-            The chance that any of the intervals misses.
+            The probability that any of the intervals misses.
         method : {"wald", "guarded"}, optional
             The kind of interval, as in `conf_int`. The p-values are Wald's, unless both the fit
             and this interval are guarded.
@@ -73,6 +73,17 @@ class Comparisons:
         pandas.DataFrame
             Indexed by the names (a, b), with the `estimate` of a less b, its `std_err`, `lower`
             and `upper` limits, and the `pvalue` of no difference, adjusted for all the pairs.
+
+        Examples
+        --------
+        >>> from ssinference import SSMean, datasets
+        >>> forest = datasets.scanned_forest(seed=0)
+        >>> forest["volume"] = forest.volume.sample(400, random_state=0)  # keep 400 labels
+        >>> res = SSMean.from_formula("volume ~ height", forest, by="region").fit()
+        >>> res.pairwise()[["estimate", "lower", "upper"]].round(1)
+                                     estimate  lower  upper
+        a             b
+        volume[hills] volume[plain]     -15.3  -28.9   -1.7
         """
         interval = self._comparison_interval(alpha, method)
         chosen = _comparable(self._inference, select)
@@ -103,7 +114,7 @@ class Comparisons:
         Parameters
         ----------
         alpha : float
-            The chance that any true rank lies outside its limits.
+            The probability that any true rank lies outside its limits.
         method, select
             As in `pairwise`.
 
@@ -111,6 +122,18 @@ class Comparisons:
         -------
         pandas.DataFrame
             Indexed as `params`, with the columns `rank`, `best` and `worst`. Rank 1 is the largest.
+
+        Examples
+        --------
+        >>> from ssinference import SSMean, datasets
+        >>> forest = datasets.scanned_forest(seed=0)
+        >>> forest["volume"] = forest.volume.sample(2000, random_state=0)  # keep 2,000 labels
+        >>> res = SSMean.from_formula("volume ~ height", forest, by="district").fit()
+        >>> res.ranks().head(3)
+                   rank  best  worst
+        volume[A]     9     6     13
+        volume[B]    15    14     16
+        volume[C]     1     1      3
         """
         interval = self._comparison_interval(alpha, method)
         chosen = _comparable(self._inference, select)

@@ -72,7 +72,7 @@ class InferenceMembers:
 
     @property
     def nobs_dropped(self) -> int:
-        """The number of rows, labeled or not, dropped for a gap or a weight of zero."""
+        """The number of rows, labeled or not, dropped for a missing value or a weight of zero."""
         return self._report.nobs_dropped
 
     @property
@@ -99,6 +99,17 @@ class InferenceMembers:
         Returns
         -------
         pandas.DataFrame
+
+        Examples
+        --------
+        >>> from ssinference import SSMean, datasets
+        >>> forest = datasets.scanned_forest(seed=0)
+        >>> forest["volume"] = forest.volume.sample(400, random_state=0)  # keep 400 labels
+        >>> res = SSMean.from_formula("volume ~ height", forest, by="region").fit()
+        >>> res.cov_params().round(1)
+                       volume[hills]  volume[plain]
+        volume[hills]           41.2            0.0
+        volume[plain]            0.0            7.1
         """
         names = self._estimates.names
         return pd.DataFrame(dense(self._estimates.cov), names, names, copy=True)
@@ -122,6 +133,17 @@ class InferenceMembers:
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
+
+        Examples
+        --------
+        >>> from ssinference import SSMean, datasets
+        >>> forest = datasets.scanned_forest(seed=0)
+        >>> forest["volume"] = forest.volume.sample(400, random_state=0)  # keep 400 labels
+        >>> res = SSMean.from_formula("volume ~ height", forest, by="region").fit()
+        >>> test = res.t_test("volume[hills] = volume[plain]")
+        >>> test.summary_frame()[["coef", "std err", "z"]].round(2)
+             coef  std err     z
+        c0 -15.33     6.95 -2.21
         """
         if not self._guarded:
             use_t = self.use_t if use_t is None else use_t
@@ -153,6 +175,16 @@ class InferenceMembers:
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
+
+        Examples
+        --------
+        >>> from ssinference import SSMean, datasets
+        >>> forest = datasets.scanned_forest(seed=0)
+        >>> forest["volume"] = forest.volume.sample(400, random_state=0)  # keep 400 labels
+        >>> res = SSMean.from_formula("volume ~ height", forest, by="region").fit()
+        >>> test = res.wald_test("volume[hills] = 360, volume[plain] = 375")
+        >>> print(f"chi2 = {test.statistic:.2f}, p = {test.pvalue:.3f}")
+        chi2 = 1.29, p = 0.525
         """
         use_f = self.use_t if use_f is None else use_f
         clustered = self._report.clusters is not None
@@ -171,6 +203,16 @@ class InferenceMembers:
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
+
+        Examples
+        --------
+        >>> from ssinference import SSMean, datasets
+        >>> forest = datasets.scanned_forest(seed=0)
+        >>> forest["volume"] = forest.volume.sample(400, random_state=0)  # keep 400 labels
+        >>> res = SSMean.from_formula("volume ~ height", forest, by="region").fit()
+        >>> test = res.f_test("volume[hills] = volume[plain]")
+        >>> print(f"F = {test.fvalue:.2f}, p = {test.pvalue:.3f}")
+        F = 4.87, p = 0.031
         """
         return self.wald_test(r_matrix, use_f=True)
 
@@ -192,6 +234,14 @@ class InferenceMembers:
         -------
         int or pandas.Series
             A Series if there are several estimates, counting the labels of each one's group.
+
+        Examples
+        --------
+        >>> from ssinference import SSMean, datasets
+        >>> posts = datasets.judged_posts(seed=0)
+        >>> res = SSMean.from_formula("spam ~ judge", posts[:300], posts[300:]).fit()
+        >>> res.labels_needed(half_width=0.02)
+        731
         """
         estimates = self._estimates
         widths = per_estimate(half_width, "half_width", estimates.names)

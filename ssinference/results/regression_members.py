@@ -114,7 +114,7 @@ class RegressionMembers:
 
     @property
     def naive(self) -> Any:
-        """With `predicted`, the results that take the machine's labels for true ones."""
+        """With `predicted`, the results that take the predictions for the true values."""
         naive = self._estimators.naive
         if naive is None:
             raise AttributeError(
@@ -173,6 +173,17 @@ class RegressionMembers:
         -------
         pandas.Series or pandas.DataFrame
             Each response and arm has a column. A row that the fit would have dropped gets NaN.
+
+        Examples
+        --------
+        >>> from ssinference import SSMean, datasets
+        >>> forest = datasets.scanned_forest(seed=0)
+        >>> forest["volume"] = forest.volume.sample(400, random_state=0)  # keep 400 labels
+        >>> res = SSMean.from_formula("volume ~ height", forest).fit()
+        >>> res.predict(forest[:2]).round(1)
+        0    365.5
+        1    286.5
+        Name: volume, dtype: float64
         """
         if offset is not None or exposure is not None:
             self._require_coefficients("predict() with offset= or exposure=")
@@ -205,6 +216,16 @@ class RegressionMembers:
             With `predicted_mean`, `se_mean`, `conf_int()` and `summary_frame()`, as in statsmodels.
             The intervals are of the fit's own kind. They are for the mean, and not for a new
             response.
+
+        Examples
+        --------
+        >>> from ssinference import SSOLS, datasets
+        >>> forest = datasets.scanned_forest(seed=0)
+        >>> forest["volume"] = forest.volume.sample(400, random_state=0)  # keep 400 labels
+        >>> res = SSOLS.from_formula("volume ~ region", forest, auxiliary="height").fit()
+        >>> res.get_prediction(forest[:1]).summary_frame().round(1)
+            mean  mean_se  mean_ci_lower  mean_ci_upper
+        0  356.9      6.4          344.4          369.5
         """
         coefficients = self._require_coefficients("get_prediction()")
         given = {"offset": offset, "exposure": exposure}
@@ -251,6 +272,16 @@ class RegressionMembers:
         -----
         DataWarning
             If a variable is in several columns, and `by_variable` is not set.
+
+        Examples
+        --------
+        >>> from ssinference import SSGLM, datasets
+        >>> posts = datasets.judged_posts(seed=0)
+        >>> options = {"family": "binomial", "predicted": {"spam": "judge_prob"}}
+        >>> model = SSGLM.from_formula("spam ~ filter_d", posts[:500], posts[500:], **options)
+        >>> model.fit().get_margeff(dummy=True).params.round(2)
+        filter_d    0.51
+        dtype: float64
         """
         refuse_keywords("get_margeff", unsupported)
         self._require_coefficients("get_margeff()")
@@ -288,6 +319,17 @@ class RegressionMembers:
         Returns
         -------
         SSResults
+
+        Examples
+        --------
+        >>> from ssinference import SSOLS, datasets
+        >>> forest = datasets.scanned_forest(seed=0)
+        >>> forest["volume"] = forest.volume.sample(400, random_state=0)  # keep 400 labels
+        >>> res = SSOLS.from_formula("volume ~ region", forest, auxiliary="height").fit()
+        >>> res.get_robustcov_results("cluster", groups="stand").bse.round(1)
+        Intercept          6.7
+        region[T.plain]    7.3
+        dtype: float64
         """
         if self._model is None or self._fit is None:
             raise DataError(
@@ -333,6 +375,17 @@ class RegressionMembers:
         Returns
         -------
         statsmodels.stats.contrast.WaldTestResults
+
+        Examples
+        --------
+        >>> from ssinference import SSOLS, datasets
+        >>> forest = datasets.scanned_forest(seed=0)
+        >>> forest["volume"] = forest.volume.sample(400, random_state=0)  # keep 400 labels
+        >>> res = SSOLS.from_formula("volume ~ region", forest, auxiliary="height").fit()
+        >>> res.wald_test_terms().table[["statistic", "df_constraint"]].round(1)
+                   statistic  df_constraint
+        Intercept     3119.5              1
+        region           4.8              1
         """
         self._require_coefficients("wald_test_terms()")
         return hypotheses.wald_test_terms(
@@ -361,6 +414,17 @@ class RegressionMembers:
         -------
         statsmodels.stats.contrast.MultiCompResult
             Its `result_frame` has a row for each pair.
+
+        Examples
+        --------
+        >>> from ssinference import SSOLS, datasets
+        >>> forest = datasets.scanned_forest(seed=0)
+        >>> forest["volume"] = forest.volume.sample(400, random_state=0)  # keep 400 labels
+        >>> res = SSOLS.from_formula("volume ~ region", forest, auxiliary="height").fit()
+        >>> pairs = res.t_test_pairwise("region")
+        >>> pairs.result_frame[["coef", "std err", "reject-hs"]].round(1)
+                     coef  std err  reject-hs
+        plain-hills  15.2      6.9       True
         """
         self._require_coefficients("t_test_pairwise()")
         fit = self._with_data("t_test_pairwise()")

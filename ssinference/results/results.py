@@ -55,6 +55,18 @@ class SSResults(InferenceMembers, Comparisons, RegressionMembers, StatsmodelsMem
 
     Vectors are pandas Series indexed by the estimates' names, also when there is one estimate.
     Intervals, p-values, tests, tables and plots follow the `interval` that `fit` was given.
+
+    Examples
+    --------
+    >>> from ssinference import SSMean, datasets
+    >>> posts = datasets.judged_posts(seed=0)
+    >>> res = SSMean.from_formula("spam ~ judge", posts[:300], posts[300:]).fit()
+    >>> res.params.round(3)
+    spam    0.289
+    dtype: float64
+    >>> res.relative_efficiency.round(1)
+    spam    2.8
+    dtype: float64
     """
 
     def __init__(
@@ -204,6 +216,18 @@ class SSResults(InferenceMembers, Comparisons, RegressionMembers, StatsmodelsMem
         -------
         pandas.DataFrame
             The lower limits in column 0 and the upper in column 1.
+
+        Examples
+        --------
+        >>> from ssinference import SSMean, datasets
+        >>> posts = datasets.judged_posts(seed=0)
+        >>> res = SSMean.from_formula("spam ~ judge", posts[:300], posts[300:]).fit()
+        >>> res.conf_int().round(3)
+                  0      1
+        spam  0.258  0.319
+        >>> res.conf_int(alpha=0.1, method="wilson").round(3)
+                  0      1
+        spam  0.264  0.315
         """
         if method is None:
             method = self._report.default_method
@@ -228,6 +252,14 @@ class SSResults(InferenceMembers, Comparisons, RegressionMembers, StatsmodelsMem
         statsmodels.stats.contrast.ContrastResults
             A chi-squared test. A small p-value says that labels were not drawn as the model
             assumes.
+
+        Examples
+        --------
+        >>> from ssinference import SSMean, datasets
+        >>> posts = datasets.judged_posts(seed=0)
+        >>> res = SSMean.from_formula("spam ~ judge", posts[:300], posts[300:]).fit()
+        >>> print(f"{res.balance_test().pvalue:.2f}")
+        0.96
         """
         balance = self._findings.balance
         if balance is None:
@@ -264,6 +296,18 @@ class SSResults(InferenceMembers, Comparisons, RegressionMembers, StatsmodelsMem
         -------
         statsmodels.iolib.summary.Summary
             Print it, or call its `as_html`, `as_latex` or `as_csv`.
+
+        Examples
+        --------
+        >>> from ssinference import SSMean, datasets
+        >>> posts = datasets.judged_posts(seed=0)
+        >>> res = SSMean.from_formula("spam ~ judge", posts[:300], posts[300:]).fit()
+        >>> print(res.summary(slim=True).tables[1])
+        ==============================================================================
+                       estimate    std err          z      P>|z|     [0.025     0.975]
+        ------------------------------------------------------------------------------
+        spam             0.2889     0.0156     18.504      0.000     0.2583     0.3195
+        ------------------------------------------------------------------------------
         """
         chosen = self._interval(alpha, interval)
         supervised_limits = None
@@ -299,6 +343,15 @@ class SSResults(InferenceMembers, Comparisons, RegressionMembers, StatsmodelsMem
         Returns
         -------
         statsmodels.iolib.summary2.Summary
+
+        Examples
+        --------
+        >>> from ssinference import SSMean, datasets
+        >>> posts = datasets.judged_posts(seed=0)
+        >>> res = SSMean.from_formula("spam ~ judge", posts[:300], posts[300:]).fit()
+        >>> res.summary2().tables[1][["Coef.", "Std.Err."]].round(3)
+              Coef.  Std.Err.
+        spam  0.289     0.016
         """
         layout = Layout(yname, xname, title)
         frame = self.summary_frame(alpha)
@@ -319,6 +372,15 @@ class SSResults(InferenceMembers, Comparisons, RegressionMembers, StatsmodelsMem
         Returns
         -------
         pandas.DataFrame
+
+        Examples
+        --------
+        >>> from ssinference import SSMean, datasets
+        >>> posts = datasets.judged_posts(seed=0)
+        >>> res = SSMean.from_formula("spam ~ judge", posts[:300], posts[300:]).fit()
+        >>> res.summary_frame()[["estimate", "std_err", "ci_lower", "ci_upper"]].round(3)
+              estimate  std_err  ci_lower  ci_upper
+        spam     0.289    0.016     0.258     0.319
         """
         estimates = self._estimates
         chosen = self._interval(alpha, interval)
@@ -355,6 +417,16 @@ class SSResults(InferenceMembers, Comparisons, RegressionMembers, StatsmodelsMem
             Each design column's `slope`, `labeled_mean`, `full_mean`, `gap` (full less
             labeled) and `contribution`. An estimate's contributions sum to its difference from
             `supervised`. Outer index levels name the estimate and the fit where there are several.
+
+        Examples
+        --------
+        >>> from ssinference import SSMean, datasets
+        >>> posts = datasets.judged_posts(seed=0)
+        >>> res = SSMean.from_formula("spam ~ judge", posts[:300], posts[300:]).fit()
+        >>> res.diagnostics().round(3)
+                slope  labeled_mean  full_mean    gap  contribution
+        column
+        judge   0.757         0.383      0.382 -0.001        -0.001
         """
         return diagnostics(self._estimates.names, self._components("diagnostics()"))
 
@@ -384,6 +456,15 @@ class SSResults(InferenceMembers, Comparisons, RegressionMembers, StatsmodelsMem
         Returns
         -------
         SSResults
+
+        Examples
+        --------
+        >>> from ssinference import SSMean, datasets
+        >>> posts = datasets.judged_posts(seed=0)
+        >>> res = SSMean.from_formula("spam ~ judge", posts[:300], posts[300:]).fit()
+        >>> res.total(size=1_000_000).params.round(-3)
+        total(spam)    289000.0
+        dtype: float64
         """
         report.require_means(self._report, self._coefficients is not None)
         parts = per_estimate(known, "known", self._estimates.names)
@@ -442,6 +523,17 @@ class SSResults(InferenceMembers, Comparisons, RegressionMembers, StatsmodelsMem
         Returns
         -------
         SSResults
+
+        Examples
+        --------
+        >>> from ssinference import SSMean, datasets
+        >>> forest = datasets.scanned_forest(seed=0)
+        >>> forest["volume"] = forest.volume.sample(400, random_state=0)  # keep 400 labels
+        >>> res = SSMean.from_formula("volume ~ height", forest, by="region").fit()
+        >>> ratio = res.transform(lambda means: means.iloc[0] / means.iloc[1], "hills / plain")
+        >>> ratio.conf_int().round(2)
+                          0    1
+        hills / plain  0.92  1.0
         """
         if not callable(func):
             raise DataError(
@@ -501,6 +593,14 @@ class SSResults(InferenceMembers, Comparisons, RegressionMembers, StatsmodelsMem
         Returns
         -------
         matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> from ssinference import SSMean, datasets
+        >>> forest = datasets.scanned_forest(seed=0)
+        >>> forest["volume"] = forest.volume.sample(400, random_state=0)  # keep 400 labels
+        >>> res = SSMean.from_formula("volume ~ height", forest, by="region").fit()
+        >>> res.plot(sort=True).savefig("regions.png")
         """
         chosen = self._interval(alpha, interval)
         estimates = self._estimates
@@ -552,6 +652,13 @@ class SSResults(InferenceMembers, Comparisons, RegressionMembers, StatsmodelsMem
         Returns
         -------
         matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> from ssinference import SSMean, datasets
+        >>> posts = datasets.judged_posts(seed=0)
+        >>> res = SSMean.from_formula("spam ~ judge", posts[:300], posts[300:]).fit()
+        >>> res.plot_diagnostics().savefig("diagnostics.png")
         """
         names = self._estimates.names
         made_of = self._components("plot_diagnostics()")
@@ -587,6 +694,16 @@ class SSResults(InferenceMembers, Comparisons, RegressionMembers, StatsmodelsMem
             The file, which is replaced whole or not at all.
         remove_data : bool
             Also call `remove_data`, as statsmodels does. The file is the same either way.
+
+        Examples
+        --------
+        >>> from ssinference import SSMean, datasets, load
+        >>> posts = datasets.judged_posts(seed=0)
+        >>> res = SSMean.from_formula("spam ~ judge", posts[:300], posts[300:]).fit()
+        >>> res.save("spam.json")
+        >>> load("spam.json").params.round(3)
+        spam    0.289
+        dtype: float64
         """
         findings = StoredFindings(self.notes, self._findings.balance)
         storage.write(path, storage.Contents(self._estimators, self._report, findings, self._arms))
@@ -595,11 +712,32 @@ class SSResults(InferenceMembers, Comparisons, RegressionMembers, StatsmodelsMem
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> SSResults:
-        """Read results that `save` wrote. This is `ssinference.load`."""
+        """Read results that `save` wrote. This is `ssinference.load`.
+
+        Examples
+        --------
+        >>> from ssinference import SSMean, SSResults, datasets
+        >>> posts = datasets.judged_posts(seed=0)
+        >>> SSMean.from_formula("spam ~ judge", posts[:300], posts[300:]).fit().save("spam.json")
+        >>> SSResults.load("spam.json").params.round(3)
+        spam    0.289
+        dtype: float64
+        """
         return load(path)
 
     def remove_data(self) -> None:
-        """Let go of the model and every row, and keep what a saved file would."""
+        """Let go of the model and every row, and keep what a saved file would.
+
+        Examples
+        --------
+        >>> from ssinference import SSMean, datasets
+        >>> posts = datasets.judged_posts(seed=0)
+        >>> res = SSMean.from_formula("spam ~ judge", posts[:300], posts[300:]).fit()
+        >>> res.remove_data()
+        >>> res.conf_int().round(3)
+                  0      1
+        spam  0.258  0.319
+        """
 
         def stored(inference: Inference) -> Inference:
             return decode(encode(inference, self._guarded))
@@ -655,6 +793,15 @@ def load(path: str | os.PathLike[str]) -> SSResults:
     ------
     DataError
         If the file is damaged, is something else, or has a newer format.
+
+    Examples
+    --------
+    >>> from ssinference import SSMean, datasets, load
+    >>> posts = datasets.judged_posts(seed=0)
+    >>> SSMean.from_formula("spam ~ judge", posts[:300], posts[300:]).fit().save("spam.json")
+    >>> load("spam.json").conf_int().round(3)
+              0      1
+    spam  0.258  0.319
     """
     saved = storage.read(path)
     return SSResults(saved.estimators, saved.report, saved.findings, arms=saved.arms)

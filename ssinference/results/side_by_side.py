@@ -89,6 +89,21 @@ def summary_col(results: Sequence[Any], **options: Any) -> Any:
     -------
     statsmodels.iolib.summary2.Summary
         Print it, or call its `as_html`, `as_latex` or `as_csv`.
+
+    Examples
+    --------
+    >>> from ssinference import SSOLS, datasets, summary_col
+    >>> forest = datasets.scanned_forest(seed=0)
+    >>> forest["volume"] = forest.volume.sample(400, random_state=0)  # keep 400 labels
+    >>> res = SSOLS.from_formula("volume ~ region", forest, auxiliary="height").fit()
+    >>> names = ["all rows", "labels only"]
+    >>> table = summary_col([res, res.supervised], model_names=names, float_format="%.1f")
+    >>> table.tables[0].head(4)
+                    all rows labels only
+    Intercept          356.9       351.8
+                       (6.4)      (11.2)
+    region[T.plain]     15.2        17.8
+                       (6.9)      (12.4)
     """
     fits: list[Any] = list(results) if isinstance(results, list | tuple) else [results]
     reports = [fit._report if isinstance(fit, TablePlugins) else None for fit in fits]

@@ -32,6 +32,15 @@ class BudgetSplit:
         The estimator's mean squared error with those rows: its risk over `nobs`.
     supervised_mean_squared_error : float
         That of the sample mean, with the whole budget spent on labeled rows.
+
+    Examples
+    --------
+    >>> from ssinference import risk
+    >>> costs = {"labeled_cost": 5, "unlabeled_cost": 0.1}
+    >>> variances = {"residual_variance": 1, "explained_variance": 3}
+    >>> split = risk.split_budget(1000, n_covariates=2, **costs, **variances)
+    >>> print(f"{split.mean_squared_error:.4f}, {split.supervised_mean_squared_error:.4f}")
+    0.0077, 0.0200
     """
 
     nobs: int
@@ -80,6 +89,15 @@ def split_budget(
     ------
     DataError
         If the budget buys fewer than 2 labeled rows, or over a billion.
+
+    Examples
+    --------
+    >>> from ssinference import risk
+    >>> costs = {"labeled_cost": 5, "unlabeled_cost": 0.1}
+    >>> variances = {"residual_variance": 1, "explained_variance": 3}
+    >>> split = risk.split_budget(1000, n_covariates=2, **costs, **variances)
+    >>> split.nobs, split.nobs_unlabeled
+    (164, 1800)
     """
     budget = non_negative("budget", budget)
     labeled_cost = non_negative("labeled_cost", labeled_cost)

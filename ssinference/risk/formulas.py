@@ -30,6 +30,13 @@ def asymptotic_risk(
     float
         ``residual_variance + n / (n + m) * explained_variance``. It leaves out the price of
         fitting the slopes, which `gaussian_risk` and `second_order_term` give.
+
+    Examples
+    --------
+    >>> from ssinference import risk
+    >>> variances = {"residual_variance": 1, "explained_variance": 3}
+    >>> round(risk.asymptotic_risk(nobs=100, nobs_unlabeled=900, **variances), 3)
+    1.3
     """
     n, m = sizes(nobs, nobs_unlabeled)
     residual = non_negative("residual_variance", residual_variance)
@@ -60,6 +67,13 @@ def oracle_risk(
     -------
     float
         ``noise_variance + n / (n + m) * surface_variance``.
+
+    Examples
+    --------
+    >>> from ssinference import risk
+    >>> variances = {"noise_variance": 0.5, "surface_variance": 3.5}
+    >>> round(risk.oracle_risk(nobs=100, nobs_unlabeled=900, **variances), 3)
+    0.85
     """
     n, m = sizes(nobs, nobs_unlabeled)
     noise = non_negative("noise_variance", noise_variance)
@@ -99,6 +113,13 @@ def gaussian_risk(
     ------
     DataError
         If there are unlabeled rows and n is below p + 3, where the risk is not finite.
+
+    Examples
+    --------
+    >>> from ssinference import risk
+    >>> variances = {"residual_variance": 1, "explained_variance": 3}
+    >>> round(risk.gaussian_risk(nobs=100, nobs_unlabeled=900, n_covariates=5, **variances), 3)
+    1.348
     """
     n, m = sizes(nobs, nobs_unlabeled)
     p = whole_number("n_covariates", n_covariates, least=0)

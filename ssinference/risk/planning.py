@@ -39,11 +39,18 @@ class LabelPlan:
     half_width : float
         The distance from the estimate to a limit of its interval.
     power : float or None
-        The chance of detecting `effect`, if one was given.
+        The probability of detecting `effect`, if one was given.
     nobs_supervised : int
         The labels with which the sample mean, using no predictions, would reach the same goal.
     r_squared : float
         The share of the response's variance that the predictions explain.
+
+    Examples
+    --------
+    >>> from ssinference import risk
+    >>> plan = risk.plan_labels(nobs=200, effect=0.15, std_dev=1, r_squared=0.5)
+    >>> print(f"half-width {plan.half_width:.3f}, power {plan.power:.2f}")
+    half-width 0.099, power 0.85
     """
 
     nobs: int
@@ -85,7 +92,7 @@ def plan_labels(
         The true mean less the one to be tested, or the second arm's mean less the first's. Alone,
         it asks for the fewest labels that detect it with `power`.
     power : float, optional
-        The chance of detecting `effect`; 0.8 by default.
+        The probability of detecting `effect`; 0.8 by default.
     nobs : int, optional
         Find the half-width, and the power against any `effect`, with this many labels in all.
     std_dev : float, optional
@@ -96,7 +103,7 @@ def plan_labels(
     r_squared : float, optional
         The squared correlation of the response and its prediction, within an arm.
     sensitivity, specificity : float, optional
-        The chances that a judge's 0/1 verdict is right when the label is 1, and when it is 0.
+        The probabilities that a judge's 0/1 verdict is right when the label is 1, and when it is 0.
     rows : int, optional
         The unlabeled rows that you have, among which the labels will be chosen. By default there
         is no end of them. Leave it out for `SSATE`, whose arms share their covariates' mean.
@@ -133,7 +140,8 @@ def plan_labels(
 
     Examples
     --------
-    >>> plan = plan_labels(half_width=0.03, proportion=0.3, sensitivity=0.9, specificity=0.9)
+    >>> from ssinference import risk
+    >>> plan = risk.plan_labels(half_width=0.03, proportion=0.3, sensitivity=0.9, specificity=0.9)
     >>> plan.nobs, plan.nobs_supervised
     (361, 897)
     """

@@ -25,15 +25,15 @@ def second_order_term(
 ) -> float:
     """Estimate the 1/n term of the risk from labeled rows, for any design (Theorem 5).
 
-    The rows stand in for the population: every moment in the term is replaced by its average over
-    them. Add the result to `asymptotic_risk`.
+    This is a plug-in estimate: every moment in the term is replaced by its average over the
+    rows. Add the result to `asymptotic_risk`.
 
     Parameters
     ----------
     endog : array_like, shape (rows,)
-        The response, without gaps.
+        The response, without missing values.
     exog : array_like, shape (rows,) or (rows, p)
-        Numeric covariates, without gaps. Constant and aliased columns do not count.
+        Numeric covariates, without missing values. Constant and aliased columns do not count.
     nobs : int, optional
         Labeled rows, n, at which to take the term. The default is the number of rows given.
     nobs_unlabeled : int or math.inf, default math.inf
@@ -56,6 +56,13 @@ def second_order_term(
     with the units of the covariates. The trace of that matrix's square, used here, is what its
     proof derives. The term rests on moments up to the fourth order, so a few hundred rows with
     skewed covariates or uneven noise give only its rough size.
+
+    Examples
+    --------
+    >>> from ssinference import datasets, risk
+    >>> labeled = datasets.gaussian_quadratic(nobs=1000, seed=0).labeled
+    >>> round(risk.second_order_term(labeled.y, labeled.x1, nobs=100), 2)
+    0.12
     """
     y, x = _labeled_arrays(endog, exog)
     rows = len(y)
