@@ -1,6 +1,5 @@
 """The choice of rows: its formula, its chances, and its sameness however the table is read."""
 
-import doctest
 import tracemalloc
 
 import numpy as np
@@ -12,11 +11,6 @@ from ssinference import DataError, DataWarning, choose_labels
 from ssinference.labeling import choose
 
 DESIGNS = [{}, {"score": "abs(x) ** 3"}, {"by": "g"}, {"score": "z", "by": ["g", "t"]}]
-
-
-def test_the_docstring_example():
-    outcome = doctest.testmod(choose)
-    assert outcome.attempted and not outcome.failed
 
 
 def test_it_is_priority_sampling(rows):

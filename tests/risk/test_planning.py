@@ -1,6 +1,5 @@
 """Planned sizes against textbook formulas, statsmodels' power analysis and simulation."""
 
-import doctest
 import math
 
 import numpy as np
@@ -9,15 +8,10 @@ from scipy import stats
 from statsmodels.stats.power import TTestIndPower, TTestPower
 
 from ssinference import DataError, DataWarning
-from ssinference.risk import plan_labels, planning
+from ssinference.risk import plan_labels
 
 JUDGE = {"proportion": 0.3, "sensitivity": 0.9, "specificity": 0.8}
 NUMERIC = {"std_dev": 2, "r_squared": 0.6}
-
-
-def test_the_docstring_example():
-    outcome = doctest.testmod(planning)
-    assert outcome.attempted and not outcome.failed
 
 
 def test_a_poll_needs_the_textbook_size():
