@@ -126,7 +126,24 @@ def find_labeled(
     labels = LabelColumns.of(specification)
     columns = list(dict.fromkeys([*labels.columns, *columns, *columns_of(specification.responses)]))
     require_usable_columns(columns, source)
-    search = partial(_search, source, specification, columns, keys, clusters)
+    options = specification.options
+
+    def search(labels: LabelColumns) -> LabeledFrame:
+        parts = source.reduce(
+            columns,
+            partial(_search_block, labels, keys),
+            operator.iadd,
+            text=as_written([*specification.identifiers, *clusters]),
+            chunk_size=options.chunk_size,
+            progress=options.progress,
+        )
+        if not parts or not any(len(part.positions) for part in parts):
+            raise DataError(
+                f"No row of {source.name} has a value of {listing(labels.columns)}, so there "
+                "are no labels. Check that the labeled table comes first."
+            )
+        return _joined(parts, columns, keys)
+
     found = search(labels)
     if labels.with_gaps:
         # In np.where(flagged, truth, 0), a row that is not flagged needs no truth. Unless the
@@ -137,34 +154,14 @@ def find_labeled(
     return found
 
 
-def _search(
-    source: Source,
-    specification: Specification,
-    columns: list[str],
-    keys: list[str],
-    clusters: Collection[str],
-    labels: LabelColumns,
-) -> LabeledFrame:
-    options = specification.options
-    parts = source.reduce(
-        columns,
-        partial(_search_block, labels, keys),
-        operator.iadd,
-        text=as_written([*specification.identifiers, *clusters]),
-        chunk_size=options.chunk_size,
-        progress=options.progress,
-    )
-    if not parts or not any(len(part.positions) for part in parts):
-        raise DataError(
-            f"No row of {source.name} has a value of {listing(labels.columns)}, so there "
-            "are no labels. Check that the labeled table comes first."
-        )
+def _joined(parts: list[LabeledFrame], columns: list[str], keys: list[str]) -> LabeledFrame:
+    """Put together what was found in consecutive blocks."""
     if len(parts) == 1:
         return parts[0]
     starts = np.cumsum([0, *(part.size for part in parts)])
     positions = [part.positions + start for part, start in zip(parts, starts[:-1], strict=True)]
     return LabeledFrame(
-        labels,
+        parts[0].labels,
         stacked([part.frame for part in parts], columns),
         np.concatenate(positions),
         int(starts[-1]),

@@ -11,17 +11,16 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import patsy
 
 from ssinference.arrays import Array
+from ssinference.arrays.grouping import ratio
 from ssinference.fitting.ridge import Penalty
-from ssinference.formula.bases import poly
 from ssinference.formula.factors import LevelFactor
 from ssinference.formula.matrix import Design, Factor
 from ssinference.formula.portable import unwrapped
 from ssinference.formula.syntax import name_of, parse_code
 from ssinference.formula.terms import Expression
-from ssinference.formula.transforms import SPLINES, called_transform
+from ssinference.formula.transforms import BASES, called_transform
 from ssinference.io.rows import Rows
 
 _POWER_FUNCTIONS = ("power", "float_power", "pow")
@@ -90,7 +89,7 @@ def _is_basis(node: ast.AST, expression: Expression) -> bool:
     """Tell whether a node calls a spline or a polynomial."""
     if not isinstance(node, ast.Call):
         return False
-    return called_transform(node, unwrapped(expression.scope)) in (*SPLINES, patsy.te, poly)
+    return called_transform(node, unwrapped(expression.scope)) in BASES
 
 
 def _is_power(node: ast.AST, expression: Expression) -> bool:
@@ -126,8 +125,7 @@ def _lines(factor: Factor, rows: Rows) -> list[Array]:
 
 def _standardised(columns: Array) -> Array:
     """Give columns (n, p) a mean of 0 and a variance of 1, unless they are constant."""
-    spread = columns.std(axis=0)
-    return np.asarray((columns - columns.mean(axis=0)) / np.where(spread > 0, spread, np.inf))
+    return ratio(columns - columns.mean(axis=0), columns.std(axis=0))
 
 
 def _exact_slopes(columns: Array, line: Array) -> Array | None:
@@ -136,5 +134,4 @@ def _exact_slopes(columns: Array, line: Array) -> Array | None:
     slopes = np.linalg.lstsq(standardised, line, rcond=1e-10)[0]
     if not line.any() or np.mean((line - standardised @ slopes) ** 2) > _ROUNDING:
         return None
-    spread = columns.std(axis=0)
-    return np.asarray(slopes / np.where(spread > 0, spread, np.inf))
+    return ratio(slopes, columns.std(axis=0))

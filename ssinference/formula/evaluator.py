@@ -30,10 +30,11 @@ from ssinference.formula.pitfalls import (
     with_truth_values,
 )
 from ssinference.formula.portable import Portable, unwrapped
-from ssinference.formula.syntax import called_name, name_of, parse_code, python_name
+from ssinference.formula.syntax import called_name, calls_in, name_of, parse_code, python_name
 from ssinference.formula.terms import Expression
 from ssinference.formula.transforms import learn_transforms
-from ssinference.io.columns import EXACT_FLOATS, Coded, Column, ColumnType
+from ssinference.io.columns import Coded, Column, ColumnType
+from ssinference.io.readers.base import EXACT_IN_FLOAT
 from ssinference.io.rows import Rows, flag_name
 
 
@@ -76,8 +77,7 @@ class Evaluator:
         if self.is_plain:
             return arguments[self.expression.columns[0]]
         try:
-            with np.errstate(all="ignore"):
-                return self._evaluate(self.code, arguments)
+            return self._evaluate(self.code, arguments)
         except Exception as error:
             raise self._failure(error, rows) from error
 
@@ -102,8 +102,7 @@ class Evaluator:
         with contextlib.suppress(ValueError, TypeError):
             return [ast.literal_eval(part)]
         try:
-            with np.errstate(all="ignore"):
-                values = self._evaluate(part, self._arguments(rows))
+            values = self._evaluate(part, self._arguments(rows))
             return list(pd.Series(values).dropna().unique().tolist())
         except Exception:  # such as a part of a lambda
             return []
@@ -120,16 +119,14 @@ class Evaluator:
     def transformed_columns(self, rows: Rows) -> list[NDArray[Any]]:
         """Return the numeric columns, each (n,), to which the code applies learned transforms."""
         taught = [f"{name}.transform" for name in self.scope if name not in self.expression.scope]
-        calls = [node for node in ast.walk(parse_code(self.code)) if isinstance(node, ast.Call)]
         arguments = self._arguments(rows)
         columns = []
-        for call in calls:
+        for call in calls_in(parse_code(self.code)):
             if ast.unparse(call.func) in taught:
                 given = ast.Tuple(
                     [*call.args, *(named.value for named in call.keywords)], ast.Load()
                 )
-                with np.errstate(all="ignore"):
-                    values = self._evaluate(ast.unparse(given), arguments)
+                values = self._evaluate(ast.unparse(given), arguments)
                 columns += [value for value in values if np.shape(value) == (rows.size,)]
         return [np.asarray(column, dtype=float) for column in columns]
 
@@ -203,7 +200,8 @@ class Evaluator:
         names = unwrapped(self.scope)
         names.update(arguments)
         names[integers.MODULE] = integers
-        return eval(_compiled(code, self.exact), names)
+        with np.errstate(all="ignore"):
+            return eval(_compiled(code, self.exact), names)
 
     def _arguments(self, rows: Rows) -> dict[str, Any]:
         """Return the columns that the code uses, by name."""
@@ -231,7 +229,7 @@ class Evaluator:
             column = np.asarray(with_whole_fills(name, rows))
         if not type_.whole:
             return column
-        if self.needs_digits and np.abs(column).max(initial=0) > EXACT_FLOATS:
+        if self.needs_digits and np.abs(column).max(initial=0) > EXACT_IN_FLOAT:
             largest = int(np.abs(column).argmax())
             raise DataError(
                 f"The term {self.expression.code!r} needs every digit of {name!r}, but "

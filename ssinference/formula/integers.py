@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 from ssinference.formula.syntax import called_name, parse_code
-from ssinference.io.columns import EXACT_FLOATS
+from ssinference.io.readers.base import EXACT_IN_FLOAT
 
 INTEGER_AWARE_METHODS = ("astype", "map", "apply")  # methods to which 7 and 7.0 may differ
 _FAILURES = (ArithmeticError, AttributeError, IndexError, TypeError, ValueError)
@@ -101,7 +101,7 @@ def call_method(owner: Any, name: str, /, *args: Any, **kwargs: Any) -> Any:
 
 def as_integers(values: Any) -> Any:
     """Return an array of floats as integers if it is surely that, and anything else as it is."""
-    if not _holds_floats(values) or not (np.abs(values) <= EXACT_FLOATS).all():
+    if not _holds_floats(values) or not (np.abs(values) <= EXACT_IN_FLOAT).all():
         return values
     integers = values.astype(np.int64)
     return integers if (integers == values).all() else values
@@ -184,7 +184,7 @@ def _is_large(values: Any) -> bool:
     """Tell whether an array has numbers that floats may not tell from their neighbours."""
     if not _holds_numbers(values):
         return False
-    return bool((np.abs(values.astype(float)) >= EXACT_FLOATS).any())
+    return bool((np.abs(values.astype(float)) >= EXACT_IN_FLOAT).any())
 
 
 def _cast_integers(args: Sequence[Any], dtype: type) -> list[Any]:
@@ -247,19 +247,15 @@ def rewritten(code: str) -> str:
 
 
 class _Rewriter(ast.NodeTransformer):
-    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+    def visit_BinOp(self, node: ast.BinOp | ast.UnaryOp) -> ast.AST:
         self.generic_visit(node)
         name = _OPERATOR_NAMES.get(type(node.op))
         if name is None:
             return node
-        return _call_of("operate", [ast.Constant(name), node.left, node.right])
+        operands = [node.left, node.right] if isinstance(node, ast.BinOp) else [node.operand]
+        return _call_of("operate", [ast.Constant(name), *operands])
 
-    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
-        self.generic_visit(node)
-        name = _OPERATOR_NAMES.get(type(node.op))
-        if name is None:
-            return node
-        return _call_of("operate", [ast.Constant(name), node.operand])
+    visit_UnaryOp = visit_BinOp
 
     def visit_Subscript(self, node: ast.Subscript) -> ast.AST:
         self.generic_visit(node)

@@ -30,7 +30,6 @@ from ssinference.formula.terms import Expression, Formula, Terms, columns_of
 from ssinference.io.columns import as_term
 from ssinference.io.rows import suggestion
 
-__all__ = ["Expression", "Formula", "Parser", "Terms", "caller_scope", "columns_of"]
 # What patsy says when it meets arithmetic among a formula's own operators.
 _ARITHMETIC_ERRORS = re.compile("numbers besides|Unary minus|intercept term cannot")
 PATSY_NAMES = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
@@ -73,8 +72,8 @@ def caller_scope(eval_env: int | patsy.EvalEnvironment) -> Mapping[str, Any]:
     return patsy.EvalEnvironment.capture(eval_env, reference=2).namespace
 
 
-class FactorParser:
-    """Reads factors against the labeled table's columns and the caller's names."""
+class Parser:
+    """Reads formulas and single factors against the labeled table's columns and the caller's names."""
 
     def __init__(self, columns: Sequence[str], table: str, scope: Mapping[str, Any]) -> None:
         self.columns = columns
@@ -87,6 +86,35 @@ class FactorParser:
             for name in columns
             if isinstance(name, str) and not name.isascii()
         }
+        self._not_in_dot: set[str] = set()  # the columns that a dot does not stand for
+
+    def formula(self, text: str, reserved: Collection[str] = ()) -> Formula:
+        """Parse `responses ~ terms`.
+
+        A dot stands for every column but the responses' and the `reserved` ones, which options use.
+        """
+        with self._reading(text):
+            code = self._with_dotted_names_quoted(text)
+            tree = syntax_tree(code)
+            responses = self._responses(code, tree)
+            self._not_in_dot = {*reserved, *columns_of(responses)}
+            rhs = self._right_side(code, tree)
+        main_effects = [term[0] for term in rhs.terms if len(term) == 1]
+        self._not_in_dot |= {factor.column or "" for factor in main_effects}
+        return Formula(text, responses, rhs)
+
+    def terms(self, text: str, reserved: Collection[str] = ()) -> Terms:
+        """Parse a right-hand side given alone.
+
+        A dot also passes over the last formula's responses, reserved columns and plain terms.
+        """
+        with self._reading(text):
+            code = self._with_dotted_names_quoted(text)
+            tree = syntax_tree(code)
+            if len(tree.operands) == 2:
+                raise DataError(f"{code!r} must be terms alone, with no response before a '~'.")
+            self._not_in_dot |= set(reserved)
+            return self._right_side(code, tree)
 
     def column_or_expression(self, text: str) -> Expression:
         """Parse an option that may name a column, in any spelling, or be Python code."""
@@ -126,120 +154,6 @@ class FactorParser:
             scope={name: Portable(name, value) for name, value in scope.items()},
             is_response=is_response,
         )
-
-    def _with_dotted_names_quoted(self, code: str) -> str:
-        """Write a column such as judge.score as Q('judge.score')."""
-
-        def quote(match: re.Match[str]) -> str:
-            if match["name"] is None:
-                return match[0]
-            parts = match["name"].split(".")
-            longest = len(parts)
-            # With a column x, x.max( is its method, whatever other columns there are.
-            if code[match.end() :].lstrip().startswith("("):
-                longest -= 1
-            for count in range(longest, 1, -1):
-                name = ".".join(parts[:count])
-                if name in self._column_set:
-                    return ".".join([as_term(name), *parts[count:]])
-            return match[0]
-
-        return _DOTTED_NAME.sub(quote, code)
-
-    def _resolve(
-        self, code: str, nodes: list[ast.AST], is_response: bool
-    ) -> tuple[list[str], dict[str, Any]]:
-        """Sort an expression's names into the table's columns and the caller's objects."""
-        columns: list[str] = []
-        scope: dict[str, Any] = {}
-        for name, is_called in _free_names(nodes):
-            if name in self._column_set and not is_called:
-                columns.append(name)
-            elif name in self._column_read_as and not is_called:
-                columns.append(self._column_read_as[name])
-            else:
-                scope[name] = self._look_up(name, is_called, code, is_response)
-        if columns:
-            return list(dict.fromkeys(columns)), scope
-        if any(hasattr(value, "__len__") for value in scope.values()):
-            raise DataError(
-                f"The term {code!r} takes its values from the calling scope, not from a column "
-                f"of {self.table}, so it has none for other rows. Put it in a column of each "
-                "table."
-            )
-        raise self._absent_column(code, code)
-
-    def _look_up(self, name: str, is_called: bool, code: str, is_response: bool) -> Any:
-        """Return what a name that is no column stands for: the caller's, ours or Python's."""
-        if name in self.scope:
-            value = self.scope[name]
-            if value is patsy.bs:
-                return bs  # patsy's refuses values outside the labeled range
-            if not (is_called and _is_namesake(name, value)):
-                return value
-        if name in _DEFAULT_NAMES:
-            return _DEFAULT_NAMES[name]
-        if hasattr(builtins, name):
-            return getattr(builtins, name)
-        if is_called:
-            hint = advice_on_response_name(name) if is_response else advice_on_name(name)
-            raise DataError(f"The function {name!r} in the term {code!r} is not defined.{hint}")
-        raise self._absent_column(name, code)
-
-    def _absent_column(self, name: str, code: str) -> DataError:
-        hint = self._advice_on_quoting(code) or f" {suggestion(name, self.columns)}"
-        if name != code and name in ("TRUE", "FALSE", "T", "F"):
-            hint = advice_on_name(name)
-        if "Q(" not in hint and len(name) >= 2:
-            hint += _advice_to_quote([column for column in self._odd_columns() if name in column])
-        within = "" if name == code else f", in the term {code!r},"
-        return DataError(f"Column {name!r}{within} is absent from {self.table}.{hint}")
-
-    def _advice_on_quoting(self, code: str) -> str:
-        """Point to Q() if some code spells out a column that needs it, or return ""."""
-        code = _without_spaces(code)
-        meant = [name for name in self._odd_columns() if _without_spaces(name) in code]
-        return _advice_to_quote(meant)
-
-    def _odd_columns(self) -> list[str]:
-        """Return the columns whose names are not Python names."""
-        return [name for name in self.columns if isinstance(name, str) and not name.isidentifier()]
-
-
-class Parser(FactorParser):
-    """Reads whole formulas, as well as single factors."""
-
-    def __init__(self, columns: Sequence[str], table: str, scope: Mapping[str, Any]) -> None:
-        super().__init__(columns, table, scope)
-        self._not_in_dot: set[str] = set()  # the columns that a dot does not stand for
-
-    def formula(self, text: str, reserved: Collection[str] = ()) -> Formula:
-        """Parse `responses ~ terms`.
-
-        A dot stands for every column but the responses' and the `reserved` ones, which options use.
-        """
-        with self._reading(text):
-            code = self._with_dotted_names_quoted(text)
-            tree = syntax_tree(code)
-            responses = self._responses(code, tree)
-            self._not_in_dot = {*reserved, *columns_of(responses)}
-            rhs = self._right_side(code, tree)
-        main_effects = [term[0] for term in rhs.terms if len(term) == 1]
-        self._not_in_dot |= {factor.column or "" for factor in main_effects}
-        return Formula(text, responses, rhs)
-
-    def terms(self, text: str, reserved: Collection[str] = ()) -> Terms:
-        """Parse a right-hand side given alone.
-
-        A dot also passes over the last formula's responses, reserved columns and plain terms.
-        """
-        with self._reading(text):
-            code = self._with_dotted_names_quoted(text)
-            tree = syntax_tree(code)
-            if len(tree.operands) == 2:
-                raise DataError(f"{code!r} must be terms alone, with no response before a '~'.")
-            self._not_in_dot |= set(reserved)
-            return self._right_side(code, tree)
 
     @contextmanager
     def _reading(self, text: str) -> Iterator[None]:
@@ -337,6 +251,84 @@ class Parser(FactorParser):
                 "name is not text. Rename the columns, as with table.rename(columns=str)."
             )
         return names
+
+    def _with_dotted_names_quoted(self, code: str) -> str:
+        """Write a column such as judge.score as Q('judge.score')."""
+
+        def quote(match: re.Match[str]) -> str:
+            if match["name"] is None:
+                return match[0]
+            parts = match["name"].split(".")
+            longest = len(parts)
+            # With a column x, x.max( is its method, whatever other columns there are.
+            if code[match.end() :].lstrip().startswith("("):
+                longest -= 1
+            for count in range(longest, 1, -1):
+                name = ".".join(parts[:count])
+                if name in self._column_set:
+                    return ".".join([as_term(name), *parts[count:]])
+            return match[0]
+
+        return _DOTTED_NAME.sub(quote, code)
+
+    def _resolve(
+        self, code: str, nodes: list[ast.AST], is_response: bool
+    ) -> tuple[list[str], dict[str, Any]]:
+        """Sort an expression's names into the table's columns and the caller's objects."""
+        columns: list[str] = []
+        scope: dict[str, Any] = {}
+        for name, is_called in _free_names(nodes):
+            if name in self._column_set and not is_called:
+                columns.append(name)
+            elif name in self._column_read_as and not is_called:
+                columns.append(self._column_read_as[name])
+            else:
+                scope[name] = self._look_up(name, is_called, code, is_response)
+        if columns:
+            return list(dict.fromkeys(columns)), scope
+        if any(hasattr(value, "__len__") for value in scope.values()):
+            raise DataError(
+                f"The term {code!r} takes its values from the calling scope, not from a column "
+                f"of {self.table}, so it has none for other rows. Put it in a column of each "
+                "table."
+            )
+        raise self._absent_column(code, code)
+
+    def _look_up(self, name: str, is_called: bool, code: str, is_response: bool) -> Any:
+        """Return what a name that is no column stands for: the caller's, ours or Python's."""
+        if name in self.scope:
+            value = self.scope[name]
+            if value is patsy.bs:
+                return bs  # patsy's refuses values outside the labeled range
+            if not (is_called and _is_namesake(name, value)):
+                return value
+        if name in _DEFAULT_NAMES:
+            return _DEFAULT_NAMES[name]
+        if hasattr(builtins, name):
+            return getattr(builtins, name)
+        if is_called:
+            hint = advice_on_response_name(name) if is_response else advice_on_name(name)
+            raise DataError(f"The function {name!r} in the term {code!r} is not defined.{hint}")
+        raise self._absent_column(name, code)
+
+    def _absent_column(self, name: str, code: str) -> DataError:
+        hint = self._advice_on_quoting(code) or f" {suggestion(name, self.columns)}"
+        if name != code and name in ("TRUE", "FALSE", "T", "F"):
+            hint = advice_on_name(name)
+        if "Q(" not in hint and len(name) >= 2:
+            hint += _advice_to_quote([column for column in self._odd_columns() if name in column])
+        within = "" if name == code else f", in the term {code!r},"
+        return DataError(f"Column {name!r}{within} is absent from {self.table}.{hint}")
+
+    def _advice_on_quoting(self, code: str) -> str:
+        """Point to Q() if some code spells out a column that needs it, or return ""."""
+        code = _without_spaces(code)
+        meant = [name for name in self._odd_columns() if _without_spaces(name) in code]
+        return _advice_to_quote(meant)
+
+    def _odd_columns(self) -> list[str]:
+        """Return the columns whose names are not Python names."""
+        return [name for name in self.columns if isinstance(name, str) and not name.isidentifier()]
 
 
 # Parsing one factor: which of its names are columns, and what its code may do with them.

@@ -63,20 +63,9 @@ def error_message(error: Exception) -> str:
     return str(getattr(error, "message", error))
 
 
-@dataclass(frozen=True)
-class Categorical:
-    """The arguments of a call of C()."""
-
-    data: Any
-    contrast: Any
-    levels: Any
-
-
-def as_categorical(value: Any) -> Categorical | None:
-    """Return what C() was given, if the value came from C()."""
-    if not isinstance(value, _CATEGORICAL_BOX):
-        return None
-    return Categorical(value.data, value.contrast, value.levels)
+def as_categorical(value: Any) -> Any:
+    """Return a result of C(), which has its `data`, `contrast` and `levels`; None for any other."""
+    return value if isinstance(value, _CATEGORICAL_BOX) else None
 
 
 def contrast_matrix(contrast: Any, levels: list[Any]) -> Any:

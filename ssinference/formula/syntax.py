@@ -11,6 +11,11 @@ def parse_code(code: str) -> ast.Expression:
     return ast.parse(code.strip(), mode="eval")
 
 
+def calls_in(tree: ast.AST) -> list[ast.Call]:
+    """Return every call in a syntax tree, each before those within it."""
+    return [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
+
+
 def python_name(column: str) -> str:
     """Return a column's name as Python reads it in code."""
     return unicodedata.normalize("NFKC", column)

@@ -22,9 +22,10 @@ from ssinference.errors import DataError, listing, warn
 from ssinference.formula.bases import bs, numeric_column, poly
 from ssinference.formula.limits import require_small_basis
 from ssinference.formula.patsy_adapter import transform_class
-from ssinference.formula.syntax import called_name, parse_code
+from ssinference.formula.syntax import called_name, calls_in, parse_code
 
 SPLINES = (bs, patsy.cr, patsy.cc)
+BASES = (*SPLINES, patsy.te, poly)
 _FROM_ROWS = object()  # stands for an argument that is computed from the rows
 
 
@@ -56,9 +57,8 @@ def learn_transforms(
     taught objects, and those by name: `bs(x, 4)` becomes `_transform0_.transform(x, 4)`.
     """
     tree = parse_code(code)
-    calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
     taught: dict[str, Any] = {}
-    for call in reversed(calls):
+    for call in reversed(calls_in(tree)):
         function = called_transform(call, scope)
         if function is None:
             continue
@@ -132,13 +132,12 @@ def _without_outer_knots(spline: Any, arguments: dict[str, Any], code: str) -> d
 
 def has_learned_basis(code: str, scope: Mapping[str, Any], columns: tuple[str, ...]) -> bool:
     """Tell whether some code has a spline or a polynomial whose basis the labeled rows choose."""
-    calls = [node for node in ast.walk(parse_code(code)) if isinstance(node, ast.Call)]
-    return any(_call_learns(call, scope, columns) for call in calls)
+    return any(_call_learns(call, scope, columns) for call in calls_in(parse_code(code)))
 
 
 def _call_learns(call: ast.Call, scope: Mapping[str, Any], columns: tuple[str, ...]) -> bool:
     function = called_transform(call, scope)
-    if function not in (*SPLINES, patsy.te, poly):
+    if function not in BASES:
         return False
     kwargs: dict[str, Any] = {}
     for keyword in call.keywords:

@@ -113,17 +113,20 @@ class Source:
         """
         columns = list(dict.fromkeys(columns))
         rows = block_rows(chunk_size, len(columns))
-        total: T | None = None
-        with (
-            WarningGuard(),
-            Progress(f"Reading {self.label}", self.known_rows(), "rows", progress) as bar,
-            closing(self._blocks(columns, text, rows)) as blocks,
-            closing(in_order(work, blocks, _usable_cores() if threads else 1)) as results,
-        ):
-            for block, result in results:
-                total = merge(total, result) if bar.done else result  # type: ignore[arg-type]
-                bar.advance(len(block.frame))
-        return total
+
+        def one_pass() -> T | None:
+            total: T | None = None
+            with (
+                Progress(f"Reading {self.label}", self.known_rows(), "rows", progress) as bar,
+                closing(self._blocks(columns, text, rows)) as blocks,
+                closing(in_order(work, blocks, _usable_cores() if threads else 1)) as results,
+            ):
+                for block, result in results:
+                    total = merge(total, result) if bar.done else result  # type: ignore[arg-type]
+                    bar.advance(len(block.frame))
+            return total
+
+        return self._until_settled(one_pass)
 
     def collect(
         self, columns: Sequence[str] | None = None, text: Collection[str] = ()
@@ -136,6 +139,25 @@ class Source:
         if self.binary:
             whole.attrs[BINARY_LABELS] = self.binary
         return whole
+
+    def _until_settled(self, one_pass: Callable[[], T]) -> T:
+        """Make a pass, and start again if its later rows changed the type of a column."""
+        with WarningGuard() as messages:
+            while True:
+                try:
+                    return one_pass()
+                except DataError:
+                    if not self._has_unsettled_types():
+                        raise
+                messages.clear()  # they were about the types that are now given up
+                self._settle_types()
+
+    def _has_unsettled_types(self) -> bool:
+        """Tell whether the pass that failed learned something of a type that another could use."""
+        return False
+
+    def _settle_types(self) -> None:
+        """Have the next pass read each column by what the last one learned."""
 
     def _checked(self, columns: list[str], text: Collection[str], rows: int) -> Pieces:
         positions(self.columns, columns, self.name)

@@ -17,6 +17,7 @@ from pandas.api import types as dtypes
 
 from ssinference.errors import DataError, listing, warn
 from ssinference.io.identifiers import ISO_DATE, Spelling, as_days, has_gap, is_gap
+from ssinference.io.readers.base import EXACT_IN_FLOAT
 from ssinference.io.readers.literals import looks_numeric
 
 Kind = Literal["number", "boolean", "date", "duration", "levels"]
@@ -24,12 +25,9 @@ _NUMBER_LIKE = re.compile(r"\s*[-+]?[$€£]?\s*[.,]?\d[\d.,' ]*([eE][-+]?\d+)?\
 _OTHER_DATE = re.compile(r"\s*\d{1,4}([/.-])\d{1,2}\1\d{2,4}( .*)?")
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal"}
 _PROBE = 2_000
-_LARGE = 2**40  # labeled integers this large may have fellows past EXACT_FLOATS
-EXACT_FLOATS = 2**53  # up to here a float holds every integer
+_LARGE = 2**40  # labeled integers this large may have fellows past EXACT_IN_FLOAT
 _OBJECT_FAMILIES = {
-    **dict.fromkeys(
-        ["integer", "floating", "mixed-integer-float", "decimal", "boolean"], "numbers"
-    ),
+    **dict.fromkeys([*_NUMBERS, "boolean"], "numbers"),
     **dict.fromkeys(["datetime", "datetime64", "date"], "dates"),
     **dict.fromkeys(["timedelta", "timedelta64"], "durations"),
 }
@@ -410,7 +408,7 @@ def _read_text(text: ColumnType) -> ColumnType:
             f"numbers. If they are codes of categories, write C({as_term(name)})."
         )
     all_digits = all(value.strip().isdecimal() for value in values)
-    large = all_digits and max(map(int, values)) > EXACT_FLOATS
+    large = all_digits and max(map(int, values)) > EXACT_IN_FLOAT
     return ColumnType(name, "number", whole=large, large=large)
 
 

@@ -14,14 +14,13 @@ import numpy as np
 import pandas as pd
 
 from ssinference.errors import DataError, listing, warn
-from ssinference.io.base import Block, Pieces, Source, T, uncoded
+from ssinference.io.base import Pieces, Source, T, uncoded
 from ssinference.io.columns import folded, positions
 from ssinference.io.identifiers import undecided
 from ssinference.io.readers.base import (
     EmptyFileError,
     File,
     ReadOptions,
-    WarningGuard,
     codes,
     strings,
 )
@@ -90,31 +89,19 @@ class FileSource(Source):
         finally:
             self.whole = False
 
-    def reduce(
-        self,
-        columns: Sequence[str],
-        work: Callable[[Block], T],
-        merge: Callable[[T, T], T],
-        **options: Any,
-    ) -> T | None:
-        return self._until_settled(partial(super().reduce, columns, work, merge, **options))
-
     def _until_settled(self, one_pass: Callable[[], T]) -> T:
-        """Make a pass. If it leaves a column in doubt, make another by all that the first saw."""
-        with WarningGuard() as messages:
-            try:
-                return one_pass()
-            except DataError:
-                if not self._doubts():
-                    raise
-            messages.clear()
-            for reader in self._readers.values():
-                reader.settle(self.keeps_mixed)
-            self._is_second_pass = True
-            try:
-                return one_pass()
-            finally:
-                self._is_second_pass = False
+        try:
+            return super()._until_settled(one_pass)
+        finally:
+            self._is_second_pass = False
+
+    def _has_unsettled_types(self) -> bool:
+        return not self._is_second_pass and bool(self._doubts())
+
+    def _settle_types(self) -> None:
+        for reader in self._readers.values():
+            reader.settle(self.keeps_mixed)
+        self._is_second_pass = True
 
     def _doubts(self) -> list[DataError]:
         return [reader.doubt for reader in self._readers.values() if reader.doubt]

@@ -11,10 +11,8 @@ import numpy as np
 import pandas as pd
 
 from ssinference.errors import DataError, import_extra, listing
-from ssinference.io.base import Block, Source
+from ssinference.io.base import Source
 from ssinference.io.streams import ChunkSource, FrameSource, holds_records
-
-__all__ = ["Block", "Source", "as_source"]
 
 # The module, its classes, and their reader in arrow_sources.
 _ARROW_KINDS = [

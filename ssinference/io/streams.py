@@ -114,7 +114,10 @@ class ChunkSource(Source):
         self._claim = claim_on(chunks) if self.one_shot else Claim(0)
         self._opened: Iterator[Any] | None = None
         self._paths: dict[int, tuple[str, ...]] = {}
-        self._written: set[str] = set()  # the identifiers that some chunk gave as text
+        # One file may have codes such as 09, and the next only 10. So an identifier that any chunk
+        # has given as text is read as text from every chunk, from the next pass on.
+        self._seen_as_text: set[str] = set()
+        self._read_as_text: set[str] = set()
 
     @property
     def paths(self) -> tuple[str, ...]:
@@ -134,15 +137,13 @@ class ChunkSource(Source):
             self._claim.finish()
             raise nothing_in(self.name)
         # Parts with nothing in them do not name the columns.
-        while not (names := self._names(self._claim.peeked)):
-            count = len(self._claim.peeked)
-            self._claim.peeked += self._take(self._opened or iter(self._chunks), count + 1)
-            if len(self._claim.peeked) == count:
+        peeked = self._claim.peeked
+        while not (names := _names_of(self._open(peeked[-1], len(peeked)))):
+            following = self._take(self._opened or iter(self._chunks), len(peeked) + 1)
+            if not following:
                 break
+            peeked += following
         return names
-
-    def _names(self, peeked: list[Any]) -> list[str]:
-        return _names_of(self._open(peeked[-1], len(peeked)))
 
     def _begin(self) -> tuple[Iterator[Any], list[Any]]:
         """Start on the tables, and refuse an iterable that goes on where an earlier look ended."""
@@ -154,21 +155,11 @@ class ChunkSource(Source):
             shared.opening = opening if shared.opening in ("", opening) else None
         return iterator, taken
 
-    def reduce(
-        self,
-        columns: Sequence[str],
-        work: Callable[[Block], T],
-        merge: Callable[[T, T], T],
-        **options: Any,
-    ) -> T | None:
-        """Make a pass, and another if one file had codes such as 09 and the next only 10."""
-        known = len(self._written)
-        try:
-            return super().reduce(columns, work, merge, **options)
-        except DataError:
-            if self.one_shot or len(self._written) == known:
-                raise
-        return self.reduce(columns, work, merge, **options)
+    def _has_unsettled_types(self) -> bool:
+        return not self.one_shot and not self._seen_as_text <= self._read_as_text
+
+    def _settle_types(self) -> None:
+        self._read_as_text |= self._seen_as_text
 
     def pieces(self, columns: list[str], text: Collection[str], rows: int) -> Pieces:
         if self.one_shot:
@@ -184,9 +175,10 @@ class ChunkSource(Source):
                 f"Cannot read {self.name}: it does not start from the same table each time, so it "
                 f"may give its rows only once, and some have already been taken. {_WAY_OUT}"
             )
+        self._settle_types()
         identifiers = set(undecided(text)).intersection(columns)
         if isinstance(text, Mapping):
-            text = {**text, **dict.fromkeys(identifiers & self._written, ())}
+            text = {**text, **dict.fromkeys(identifiers & self._read_as_text, ())}
         files: set[str] = set()
         sizes: set[int] = set()  # of Arrow batches, and 0 for any other table
         for number in itertools.count(1):
@@ -201,7 +193,9 @@ class ChunkSource(Source):
                 continue
             positions(chunk.columns, columns, chunk.name)
             for part, frame in chunk.pieces(columns, text, rows):
-                self._written.update(name for name in identifiers if family(frame[name]) == "text")
+                self._seen_as_text |= {
+                    name for name in identifiers if family(frame[name]) == "text"
+                }
                 yield f"chunk {number}" + (f", {part}" if part else ""), frame
             self.note_binary(chunk.binary)
         claim = claim_on(self._chunks) if self.may_be_one_shot else self._claim

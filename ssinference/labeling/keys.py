@@ -19,8 +19,8 @@ import pandas as pd
 from ssinference.arrays import Array
 from ssinference.errors import DataError, counted, listing
 from ssinference.io.base import Source
-from ssinference.io.columns import EXACT_FLOATS, encode, has_value
-from ssinference.io.readers.base import ROW_NUMBER
+from ssinference.io.columns import encode, has_value
+from ssinference.io.readers.base import EXACT_IN_FLOAT, ROW_NUMBER
 from ssinference.io.rows import require_columns
 from ssinference.labeling.cells import SHOWN_DIGITS
 from ssinference.labeling.columns import read_as_text
@@ -168,7 +168,7 @@ def _by_row(parts: Iterable[Sequence[Any]]) -> list[tuple[Any, ...]]:
 
 def _has_lost_digits(value: Any) -> bool:
     """Tell a float so large that it stands for many whole numbers."""
-    return isinstance(value, float) and abs(value) > EXACT_FLOATS
+    return isinstance(value, float) and abs(value) > EXACT_IN_FLOAT
 
 
 def _shown(value: Any) -> Any:

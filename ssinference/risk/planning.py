@@ -220,11 +220,11 @@ def _goal(
     half_width: float | None, effect: float | None, power: float | None, alpha: float
 ) -> Goal:
     if half_width is not None or effect is None:
-        return HalfWidthGoal(positive("half_width", half_width))
+        return Goal(positive("half_width", half_width))
     power = 0.8 if power is None else fraction("power", power)
     if power <= alpha:
         raise DataError(f"power= must be above alpha, which is {alpha:g}; it is {power:g}.")
-    return PowerGoal(effect, power)
+    return Goal(power, effect)
 
 
 def _require_one_goal(
@@ -330,37 +330,23 @@ def _warn_of_few(labels: int, proportions: list[float]) -> None:
 
 
 @dataclass(frozen=True)
-class HalfWidthGoal:
-    """A half-width not to be exceeded."""
+class Goal:
+    """A half-width not to be exceeded, or else the least power against an `effect`."""
 
-    half_width: float
-
-    def is_met(self, study: Study, nobs: int) -> bool:
-        """Tell whether this many labels are enough."""
-        return study.half_width(nobs) <= self.half_width
-
-    def achieved(self, study: Study, nobs: int) -> str:
-        """Say how near this many labels come."""
-        return f"a half-width of {study.half_width(nobs):.3g}"
-
-
-@dataclass(frozen=True)
-class PowerGoal:
-    """A power against an effect."""
-
-    effect: float
-    power: float
+    target: float
+    effect: float | None = None
 
     def is_met(self, study: Study, nobs: int) -> bool:
         """Tell whether this many labels are enough."""
-        return study.power(nobs, self.effect) >= self.power
+        if self.effect is None:
+            return study.half_width(nobs) <= self.target
+        return study.power(nobs, self.effect) >= self.target
 
     def achieved(self, study: Study, nobs: int) -> str:
         """Say how near this many labels come."""
+        if self.effect is None:
+            return f"a half-width of {study.half_width(nobs):.3g}"
         return f"a power of {study.power(nobs, self.effect):.3g}"
-
-
-Goal = HalfWidthGoal | PowerGoal
 
 
 def fewest_labels(goal: Goal, study: Study) -> int:

@@ -11,7 +11,8 @@ from samples import close, same, split
 
 from ssinference import SSOLS, DataError, DataWarning, SSMean
 from ssinference.formula.matrix import Design
-from ssinference.formula.parser import Parser, columns_of
+from ssinference.formula.parser import Parser
+from ssinference.formula.terms import columns_of
 from ssinference.io.columns import learn_type
 from ssinference.io.rows import Schema, Tally
 

@@ -21,7 +21,7 @@ def test_the_syntax_tree_has_operators_factors_and_their_places():
 
 def test_the_arguments_of_C_can_be_read_back():
     marked = adapter.as_categorical(patsy.builtins.C([2, 1], patsy.Sum, levels=[1, 2]))
-    assert marked == adapter.Categorical([2, 1], patsy.Sum, [1, 2])
+    assert (marked.data, marked.contrast, marked.levels) == ([2, 1], patsy.Sum, [1, 2])
     assert adapter.as_categorical([2, 1]) is None
 
 
