@@ -17,16 +17,13 @@ from scipy import sparse
 
 from ssinference.arrays import Array
 
+# Dense and sparse matrices alike.
+
 Matrix = Any  # a numpy array, a scipy sparse array, or for a covariance a PlusLowRank
 MOST_DENSE = 200  # estimates
 _DENSE_ROOM = 8  # cells for each entry, up to which dense products are the quicker
 _BAND = 250  # columns
 _ROUNDING_EIGENVALUE = 1e-10  # of a correlation matrix
-_WIDEST = 1024  # columns in a slab
-_WIDTH_STEP = 64  # a slab's width is a multiple of this
-_FEW_ROWS = 8  # up to this, a product with each row beats the copying in a matrix product
-_LINES = 16  # into which a slab is folded to sum its rows
-_UNTHREADED = 200_000  # multiplications in one product
 
 
 @dataclass(frozen=True)
@@ -193,6 +190,15 @@ def sums_of_parts(parts: Sequence[tuple[Array, Matrix]], count: int) -> Matrix:
     row_codes *= width
     row_codes += columns
     return np.bincount(row_codes, data, count * width).reshape(count, width)
+
+
+# Products with wide matrices, (p, n), in slabs.
+
+_WIDEST = 1024  # columns in a slab
+_WIDTH_STEP = 64  # a slab's width is a multiple of this
+_FEW_ROWS = 8  # up to this, a product with each row beats the copying in a matrix product
+_LINES = 16  # into which a slab is folded to sum its rows
+_UNTHREADED = 200_000  # multiplications in one product
 
 
 def cross_products(left: Array, right: Array) -> Array:

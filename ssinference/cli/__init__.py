@@ -37,7 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = vars(build_parser().parse_args(argv))
     given = {name: value for name, value in arguments.items() if value is not None}
     command = COMMANDS[given["command"]]
-    messenger = Messenger(command, given)
+    messenger = _Messenger(command, given)
 
     if hasattr(sys.stdout, "reconfigure"):  # a name may not fit the terminal's encoding
         sys.stdout.reconfigure(errors="backslashreplace")
@@ -60,7 +60,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
-class Messenger:
+class _Messenger:
     """Prints one command's errors and warnings to stderr."""
 
     def __init__(self, command: Command, given: Mapping[str, Any]) -> None:

@@ -28,7 +28,7 @@ _INTERVAL_OPTIONS = ("alternative", "reps", "planned", "simultaneous")
 def estimate(given: dict[str, Any]) -> str:
     """Fit a model, and return its results as text."""
     _check_outputs(given)
-    return _report(fit_model(given), _interval_options(given), given)
+    return _report(_fit_model(given), _interval_options(given), given)
 
 
 def show(given: dict[str, Any]) -> str:
@@ -104,7 +104,7 @@ def _require_picture_format(path: str) -> None:
 # Flags to a model, and its fit.
 
 
-def fit_model(given: dict[str, Any]) -> SSResults:
+def _fit_model(given: dict[str, Any]) -> SSResults:
     """Build the command's model from its files, and fit it."""
     reading = flags.FILES.given(given)
     labeled = scan_table(given["labeled"], **reading)

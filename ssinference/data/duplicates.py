@@ -21,15 +21,13 @@ import pandas as pd
 
 from ssinference.arrays import Array
 
+# Labeled rows that copy each other.
+
 _MARGIN = 1.5  # three standard deviations of the square root of a count
 _AGREEMENT = 0.98  # the least share of rows with equal covariates whose labels are equal too
 _LEAST_REPEATED = 0.25  # of the distinct rows; a bootstrap sample repeats 0.42 of them
 _LEAST_CHANGES = 8
 _UNEVEN = 5  # the median step between a continuous column's values, over the least
-_MOST_COLUMNS = 12
-_MOST_PROBES = 1_000
-# Where rows match by chance, the count of a row's matches is Poisson or more spread than that.
-_ONCE_BY_CHANCE = np.exp(-1)
 
 
 def may_have_duplicates(columns: Sequence[Array]) -> bool:
@@ -68,7 +66,7 @@ def count_duplicates(rows: pd.DataFrame, labels: Collection[str]) -> int:
 
 def _multiplicities(frame: pd.DataFrame) -> Array:
     """Return how often each distinct row occurs."""
-    (prints,) = fingerprints([frame], frame.columns)
+    (prints,) = _fingerprints([frame], frame.columns)
     return np.bincount(pd.factorize(prints)[0])
 
 
@@ -79,7 +77,7 @@ def _is_resampled(rows: pd.DataFrame, labels: Collection[str], counts: Array) ->
     """
     if np.mean(counts > 1) < _LEAST_REPEATED or len(counts) <= _LEAST_CHANGES:
         return False
-    (label_prints,) = fingerprints([rows], [name for name in labels if name in rows])
+    (label_prints,) = _fingerprints([rows], [name for name in labels if name in rows])
     for _, column in rows.select_dtypes("floating").items():
         values, firsts = np.unique(column.to_numpy(float, na_value=np.nan), return_index=True)
         if len(values) < len(counts):
@@ -100,7 +98,12 @@ def _exceeds_chance(counts: Array) -> bool:
     return bool(np.any(least > most))
 
 
-# Evidence that the labeled rows stand among the unlabeled ones as well.
+# Labeled rows that stand among the unlabeled ones as well.
+
+_MOST_COLUMNS = 12
+_MOST_PROBES = 1_000
+# Where rows match by chance, the count of a row's matches is Poisson or more spread than that.
+_ONCE_BY_CHANCE = np.exp(-1)
 
 
 def rows_worth_comparing(labeled: int) -> int:
@@ -110,7 +113,7 @@ def rows_worth_comparing(labeled: int) -> int:
 
 def count_repeated(labeled: pd.DataFrame, other: pd.DataFrame, columns: Sequence[str]) -> int:
     """Estimate how many labeled rows `other` repeats in these columns; 0 if chance explains it."""
-    labeled_prints, other_prints = fingerprints([labeled, other], columns[:_MOST_COLUMNS])
+    labeled_prints, other_prints = _fingerprints([labeled, other], columns[:_MOST_COLUMNS])
     values, counts = np.unique(labeled_prints, return_counts=True)
     step = math.ceil(len(labeled) / _MOST_PROBES)
     probes = values[counts == 1][::step]
@@ -118,34 +121,6 @@ def count_repeated(labeled: pd.DataFrame, other: pd.DataFrame, columns: Sequence
     if share or len(values) == len(labeled):
         return round(share * len(labeled))
     return _count_by_index(labeled.index, other.index, labeled_prints, other_prints)
-
-
-def fingerprints(frames: Sequence[pd.DataFrame], columns: Iterable[Any]) -> list[Array]:
-    """Give each row one number, which two rows share only if they agree in every column."""
-    prints = [np.zeros(len(frame), np.uint64) for frame in frames]
-    for name in columns:
-        codes = _codes([frame[name] for frame in frames])
-        if codes is None:
-            continue
-        for total, code in zip(prints, codes, strict=True):
-            total += code
-            total ^= total >> np.uint64(32)
-            total *= np.uint64(0x9E3779B97F4A7C15)
-    return prints
-
-
-def _codes(parts: list[pd.Series]) -> list[Array] | None:
-    """Turn each table's part of a column into whole numbers, or None if it cannot be compared."""
-    if any(isinstance(part, pd.DataFrame) for part in parts):  # a repeated name
-        return None
-    if all(part.dtype == np.int64 for part in parts):  # floats would merge long IDs
-        return [part.to_numpy().view(np.uint64) for part in parts]
-    if all(part.dtype.kind in "fiub" for part in parts):
-        return [part.to_numpy(float, na_value=np.nan).view(np.uint64) for part in parts]
-    try:
-        return [pd.util.hash_array(part.to_numpy(object)) for part in parts]
-    except (TypeError, ValueError):  # nested values
-        return None
 
 
 def _share_by_values(probes: Array, sorted_others: Array) -> float:
@@ -173,3 +148,34 @@ def _count_by_index(
     _, counts = np.unique(prints[shared], return_counts=True)
     log_chance = counts @ np.log(counts / counts.sum())
     return int(shared.sum()) if log_chance < np.log(1e-8) else 0
+
+
+# Comparing whole rows.
+
+
+def _fingerprints(frames: Sequence[pd.DataFrame], columns: Iterable[Any]) -> list[Array]:
+    """Give each row one number, which two rows share only if they agree in every column."""
+    prints = [np.zeros(len(frame), np.uint64) for frame in frames]
+    for name in columns:
+        codes = _codes([frame[name] for frame in frames])
+        if codes is None:
+            continue
+        for total, code in zip(prints, codes, strict=True):
+            total += code
+            total ^= total >> np.uint64(32)
+            total *= np.uint64(0x9E3779B97F4A7C15)
+    return prints
+
+
+def _codes(parts: list[pd.Series]) -> list[Array] | None:
+    """Turn each table's part of a column into whole numbers, or None if it cannot be compared."""
+    if any(isinstance(part, pd.DataFrame) for part in parts):  # a repeated name
+        return None
+    if all(part.dtype == np.int64 for part in parts):  # floats would merge long IDs
+        return [part.to_numpy().view(np.uint64) for part in parts]
+    if all(part.dtype.kind in "fiub" for part in parts):
+        return [part.to_numpy(float, na_value=np.nan).view(np.uint64) for part in parts]
+    try:
+        return [pd.util.hash_array(part.to_numpy(object)) for part in parts]
+    except (TypeError, ValueError):  # nested values
+        return None

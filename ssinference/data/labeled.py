@@ -142,7 +142,7 @@ class LabeledRows:
         for name in self.labels.columns:
             if isinstance(labels := self.rows.columns[name], Coded):
                 users = [each for each in specification.responses if name in each.columns]
-                warn_of_words_for_gaps(name, labels, users, self.other_rows > 0)
+                _warn_of_words_for_gaps(name, labels, users, self.other_rows > 0)
         self.response_names = list[str]()
         self._response_spans = []  # of each response, or of all the classes of one
         observed = []
@@ -152,7 +152,7 @@ class LabeledRows:
             names, columns = read_response(
                 response, self.types, self.rows, specification.takes_classes
             )
-            check_comparisons(response, self.types, self.rows, columns)
+            _check_comparisons(response, self.types, self.rows, columns)
             start = len(self.response_names)
             self._response_spans.append(slice(start, start + len(names)))
             self.response_names += names
@@ -326,7 +326,7 @@ def read_response(
     return [f"{subject}[{name}]" for name in classes], values
 
 
-def check_comparisons(
+def _check_comparisons(
     response: Expression, types: Mapping[str, ColumnType], rows: Rows, values: Array
 ) -> None:
     """Report a comparison that cannot hold, and refuse it if the response's `values` rest on it."""
@@ -345,7 +345,7 @@ def check_comparisons(
         warn(f"In the response {response.code!r}, a comparison fails because {cause}. {remedy}")
 
 
-def warn_of_words_for_gaps(
+def _warn_of_words_for_gaps(
     name: str, labels: Coded, responses: list[Expression], has_real_gaps: bool
 ) -> None:
     """Report labels such as "Skip", unless the column's `responses` name them."""
@@ -366,6 +366,9 @@ def warn_of_words_for_gaps(
             "count as labeled. If it stands for a gap, make it missing. If it is a class, rename "
             "it, or give it a number in the response with .map()."
         )
+
+
+# Batches of groups, and the errors that leave a group out.
 
 
 @dataclass(frozen=True)

@@ -14,15 +14,9 @@ from ssinference.errors import DataError
 from ssinference.io.base import Source
 from ssinference.io.sources import as_source
 
+# Options with a value for each row become columns.
+
 _AS_COLUMNS = ("weights", "label_prob", "offset")
-
-
-@dataclass(frozen=True)
-class Subset:
-    """`subset=` as a mask on each table's rows, or None for a table that it says nothing of."""
-
-    labeled: Array | None = None
-    other: Array | None = None
 
 
 def with_row_values(
@@ -129,31 +123,40 @@ def _attach_to_subset(
     return tables[0], tables[1]
 
 
-def _has_rows(values: Any) -> bool:
-    return hasattr(values, "__len__") and not isinstance(values, str | Mapping)
+# `subset=` becomes a mask on each table.
 
 
-def _has_length(table: Any, count: int) -> bool:
-    return isinstance(table, pd.DataFrame) and len(table) == count
+@dataclass(frozen=True)
+class Subset:
+    """`subset=` as a mask on each table's rows, or None for a table that it says nothing of."""
+
+    labeled: Array | None = None
+    other: Array | None = None
 
 
-def _is_paired(values: Any) -> bool:
-    """Tell a tuple of an array for each table from one array."""
-    return isinstance(values, tuple) and bool(values) and all(map(_has_rows, values))
+@dataclass(frozen=True)
+class Selection:
+    """A whole frame, and a (rows,) mask of those in the subset."""
 
+    frame: pd.DataFrame
+    mask: Array
+    role: str  # as in `as_source`
 
-def count_values(values: Any) -> int:
-    """Count the values in an array, or in a tuple of an array for each table; -1 for neither."""
-    if _is_paired(values):
-        return sum(map(len, values))
-    return len(values) if _has_rows(values) else -1
+    def whole(self) -> Source:
+        """Return all the rows."""
+        return as_source(self.frame, self.role)
 
+    def inside(self) -> Source:
+        """Return the rows in the subset."""
+        return as_source(self.frame[self.mask], self.role)
 
-def _needs_frames(option: str) -> DataError:
-    advice = "Filter the tables first" if option == "subset" else "Otherwise it must name a column"
-    return DataError(
-        f"{option} can be an array only when the tables are pandas frames or arrays too. {advice}."
-    )
+    def outside(self) -> Source:
+        """Return the rows that the subset leaves out."""
+        return as_source(self.frame[~self.mask], self.role)
+
+    def with_values(self, name: str, values: Any) -> Selection:
+        """Add a column, given its value on every row of the whole frame."""
+        return Selection(with_values(self.frame, name, values), self.mask, self.role)
 
 
 def _read_subset(subset: Any, labeled: Any, other: Any, has_key: bool) -> Subset:
@@ -201,6 +204,9 @@ def _masks_of_labels(subset: Any, frames: list[pd.DataFrame]) -> list[Array]:
     if len(masks) == 2 and len(frames[1]) and not masks[1].any():
         raise DataError("subset names no row of the second table. It must select from both alike.")
     return masks
+
+
+# Values are matched to the rows of one table or two.
 
 
 def split_by_table(values: Any, frames: list[pd.DataFrame], name: str) -> list[Any]:
@@ -255,29 +261,28 @@ def _misaligned(name: str) -> DataError:
     )
 
 
-# A table in memory, and the rows of it that `subset=` selects.
+def count_values(values: Any) -> int:
+    """Count the values in an array, or in a tuple of an array for each table; -1 for neither."""
+    if _is_paired(values):
+        return sum(map(len, values))
+    return len(values) if _has_rows(values) else -1
 
 
-@dataclass(frozen=True)
-class Selection:
-    """A whole frame, and a (rows,) mask of those in the subset."""
+def _has_rows(values: Any) -> bool:
+    return hasattr(values, "__len__") and not isinstance(values, str | Mapping)
 
-    frame: pd.DataFrame
-    mask: Array
-    role: str  # as in `as_source`
 
-    def whole(self) -> Source:
-        """Return all the rows."""
-        return as_source(self.frame, self.role)
+def _has_length(table: Any, count: int) -> bool:
+    return isinstance(table, pd.DataFrame) and len(table) == count
 
-    def inside(self) -> Source:
-        """Return the rows in the subset."""
-        return as_source(self.frame[self.mask], self.role)
 
-    def outside(self) -> Source:
-        """Return the rows that the subset leaves out."""
-        return as_source(self.frame[~self.mask], self.role)
+def _is_paired(values: Any) -> bool:
+    """Tell a tuple of an array for each table from one array."""
+    return isinstance(values, tuple) and bool(values) and all(map(_has_rows, values))
 
-    def with_values(self, name: str, values: Any) -> Selection:
-        """Add a column, given its value on every row of the whole frame."""
-        return Selection(with_values(self.frame, name, values), self.mask, self.role)
+
+def _needs_frames(option: str) -> DataError:
+    advice = "Filter the tables first" if option == "subset" else "Otherwise it must name a column"
+    return DataError(
+        f"{option} can be an array only when the tables are pandas frames or arrays too. {advice}."
+    )

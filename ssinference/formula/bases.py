@@ -34,8 +34,20 @@ from ssinference.arrays.matrices import mix
 from ssinference.errors import DataError, counted, whole_number
 from ssinference.formula.limits import require_small_basis
 
+
+def numeric_column(x: Any, taker: str) -> NDArray[Any]:
+    """Return the argument of a transform as a vector of floats, or refuse it."""
+    values = np.asarray(x)
+    is_one_column = values.ndim == 1 or values.shape[1:] == (1,)
+    if values.dtype.kind not in "fiub" or not is_one_column:
+        raise DataError(f"{taker} takes one numeric column")
+    return np.asarray(values, dtype=float).reshape(-1)
+
+
+# B-splines.
+
 # The share of an end knot interval over which its polynomial continues past the labeled range.
-POLYNOMIAL_MARGIN = 0.15
+_POLYNOMIAL_MARGIN = 0.15
 
 
 class TailedSpline:
@@ -111,8 +123,8 @@ class TailedSpline:
         widths = np.diff(edges)[:, None]
         self.starts = edges[:-1, None]
         self.inverse_widths = 1 / widths
-        lowest = edges[0] - POLYNOMIAL_MARGIN * widths[0, 0]
-        highest = edges[-1] + POLYNOMIAL_MARGIN * widths[-1, 0]
+        lowest = edges[0] - _POLYNOMIAL_MARGIN * widths[0, 0]
+        highest = edges[-1] + _POLYNOMIAL_MARGIN * widths[-1, 0]
         self.reach = (lowest, highest)
         self.floors = self.starts.copy()
         self.floors[0] = lowest
@@ -197,19 +209,13 @@ def _slopes(basis: NDArray[Any], x: NDArray[Any]) -> NDArray[Any]:
     return np.asarray(centred_x @ centred_basis / (centred_x @ centred_x))
 
 
-def numeric_column(x: Any, taker: str) -> NDArray[Any]:
-    """Return the argument of a transform as a vector of floats, or refuse it."""
-    values = np.asarray(x)
-    is_one_column = values.ndim == 1 or values.shape[1:] == (1,)
-    if values.dtype.kind not in "fiub" or not is_one_column:
-        raise DataError(f"{taker} takes one numeric column")
-    return np.asarray(values, dtype=float).reshape(-1)
-
-
 bs = patsy.stateful_transform(TailedSpline)
 
 
-class Polynomial:
+# Orthogonal polynomials.
+
+
+class _Polynomial:
     """`poly(x, degree)`, `poly(x, z, degree=2)` or `poly(x, degree, raw=True)`, as in R."""
 
     def memorize_chunk(
@@ -306,4 +312,4 @@ def _powers(variable_count: int, degree: int) -> list[tuple[int, ...]]:
     return sorted(columns, key=lambda powers: powers[::-1])
 
 
-poly = patsy.stateful_transform(Polynomial)
+poly = patsy.stateful_transform(_Polynomial)

@@ -92,7 +92,7 @@ class Evaluator:
         if values.ndim not in (1, 2) or len(values) != rows.size:
             raise self._not_row_wise("does not give one value for each row")
         if values.dtype.kind in "Mm" and not self.expression.categorical:  # dates or durations
-            return as_days(values)
+            return _as_days(values)
         return values
 
     def distinct_values(self, part: str, rows: Rows) -> list[Any]:
@@ -138,7 +138,7 @@ class Evaluator:
             return "boolean"
         if self.types[name].kind != "number":
             return "other"
-        is_binary = np.isin(with_whole_fills(name, rows), (0, 1)).all()
+        is_binary = np.isin(_with_whole_fills(name, rows), (0, 1)).all()
         return "binary" if is_binary else "number"
 
     def _needs_integers(self) -> bool:
@@ -188,12 +188,12 @@ class Evaluator:
         """Check that rows keep their values when the rows around them change."""
         values = np.asarray(self.values(rows))
         columns = [rows.columns[name] for name in self.types]
-        for subset in trial_subsets(values, columns):
+        for subset in _trial_subsets(values, columns):
             try:
                 recomputed = np.asarray(self.values(rows.take(subset)))
             except DataError as error:
                 raise self._not_row_wise("cannot be computed on a part of the rows") from error
-            if not keeps_values(values, subset, recomputed):
+            if not _keeps_values(values, subset, recomputed):
                 raise self._not_row_wise("changes with the other rows")
 
     def _evaluate(self, code: str, arguments: Mapping[str, Any]) -> Any:
@@ -208,7 +208,7 @@ class Evaluator:
         arguments = {}
         for name, type_ in self.types.items():
             column = self._column(name, rows)
-            arguments[name] = as_argument(column, type_, self.expression)
+            arguments[name] = _as_argument(column, type_, self.expression)
         # Q() asks for a column's own name, and bare code for the name as Python reads it.
         for name in self.types:
             if not name.isascii():
@@ -226,7 +226,7 @@ class Evaluator:
         if name in rows.integers:
             return rows.integers[name]
         if self.bitwise:
-            column = np.asarray(with_whole_fills(name, rows))
+            column = np.asarray(_with_whole_fills(name, rows))
         if not type_.whole:
             return column
         if self.needs_digits and np.abs(column).max(initial=0) > EXACT_IN_FLOAT:
@@ -279,10 +279,10 @@ def _compiled(code: str, exact: bool) -> CodeType:
     return compile(source, "<formula>", "eval")
 
 
-# Turning a stored column into the array or the Series that a factor's code is given.
+# From a stored column to the array or the Series that the code is given.
 
 
-def as_argument(column: Column, type_: ColumnType, expression: Expression) -> Any:
+def _as_argument(column: Column, type_: ColumnType, expression: Expression) -> Any:
     """Hand a column to a formula's code: as a Series, unless plain arithmetic needs none."""
     if isinstance(column, Coded):
         return _decoded(column, type_)
@@ -292,7 +292,7 @@ def as_argument(column: Column, type_: ColumnType, expression: Expression) -> An
     elif type_.kind != "number":  # a date or a duration
         if expression.typed:
             return _as_times(column, type_)
-        column = as_days(column)
+        column = _as_days(column)
     if expression.row_wise:
         return column
     # A copy, because the caller's function may write to its argument.
@@ -320,7 +320,7 @@ def _as_times(column: NDArray[Any], type_: ColumnType) -> pd.Series:
     return times.dt.tz_localize("UTC").dt.tz_convert(type_.timezone)
 
 
-def as_days(times: Any) -> NDArray[Any]:
+def _as_days(times: Any) -> NDArray[Any]:
     """Return durations in days, and dates in days since the start of 1970."""
     if getattr(times.dtype, "tz", None) is not None:
         times = times.dt.tz_convert(None)
@@ -330,14 +330,17 @@ def as_days(times: Any) -> NDArray[Any]:
     return np.asarray(times / np.timedelta64(1, "D"))
 
 
-def with_whole_fills(name: str, rows: Rows) -> Any:
+def _with_whole_fills(name: str, rows: Rows) -> Any:
     """Return a column in which the mean that fills its gaps is rounded to a whole number."""
     column: Any = rows.columns[name]
     was_filled: Any = rows.columns.get(flag_name(name), 0)
     return np.where(was_filled, np.rint(column), column)
 
 
-def trial_subsets(values: NDArray[Any], columns: Iterable[Column]) -> list[NDArray[Any]]:
+# The trial of whether a factor's value on a row depends on other rows.
+
+
+def _trial_subsets(values: NDArray[Any], columns: Iterable[Column]) -> list[NDArray[Any]]:
     """Return the positions of some subsets of rows on which to compute a factor again.
 
     `values`, (n,) or (n, p), is the factor on all rows, and `columns` are those that it uses.
@@ -366,7 +369,7 @@ def _sortable(column: Column) -> NDArray[Any]:
     return np.asarray(codes)
 
 
-def keeps_values(values: NDArray[Any], subset: NDArray[Any], recomputed: NDArray[Any]) -> bool:
+def _keeps_values(values: NDArray[Any], subset: NDArray[Any], recomputed: NDArray[Any]) -> bool:
     """Tell whether a factor that is `recomputed` on a subset alone equals `values[subset]`."""
     expected = values[subset]
     if expected.shape != recomputed.shape:

@@ -32,9 +32,9 @@ from ssinference.io.rows import suggestion
 
 # What patsy says when it meets arithmetic among a formula's own operators.
 _ARITHMETIC_ERRORS = re.compile("numbers besides|Unary minus|intercept term cannot")
-PATSY_NAMES = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
-PATSY_NAMES |= {"bs": bs, "poly": poly}
-_DEFAULT_NAMES = PATSY_NAMES | {"np": np, "pd": pd}
+_PATSY_NAMES = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
+_PATSY_NAMES |= {"bs": bs, "poly": poly}
+_DEFAULT_NAMES = _PATSY_NAMES | {"np": np, "pd": pd}
 # Strings are matched first, so that the names within them are passed over.
 _DOTTED_NAME = re.compile(
     r"""
@@ -43,23 +43,6 @@ _DOTTED_NAME = re.compile(
     | (?<![\w.]) (?P<name> [^\W\d]\w* (?:\.[^\W\d]\w*)+ )
     """,
     re.VERBOSE,
-)
-# Code that has only these nodes cannot reach other rows, unless a function that it calls does.
-_ROW_WISE_SYNTAX = (
-    ast.Expression,
-    ast.Name,
-    ast.Load,
-    ast.Constant,
-    ast.List,
-    ast.Tuple,
-    ast.Call,
-    ast.keyword,
-    ast.BinOp,
-    ast.operator,
-    ast.UnaryOp,
-    ast.unaryop,
-    ast.Compare,
-    ast.cmpop,
 )
 
 
@@ -73,7 +56,7 @@ def caller_scope(eval_env: int | patsy.EvalEnvironment) -> Mapping[str, Any]:
 
 
 class Parser:
-    """Reads formulas and single factors against the labeled table's columns and the caller's names."""
+    """Reads formulas and factors against the labeled table's columns and the caller's names."""
 
     def __init__(self, columns: Sequence[str], table: str, scope: Mapping[str, Any]) -> None:
         self.columns = columns
@@ -331,9 +314,6 @@ class Parser:
         return [name for name in self.columns if isinstance(name, str) and not name.isidentifier()]
 
 
-# Parsing one factor: which of its names are columns, and what its code may do with them.
-
-
 def _advice_to_quote(columns: list[str]) -> str:
     if not columns:
         return ""
@@ -342,6 +322,27 @@ def _advice_to_quote(columns: list[str]) -> str:
 
 def _without_spaces(text: str) -> str:
     return re.sub(r"\s", "", text)
+
+
+# What the code of one factor refers to, and what it may do with its columns.
+
+# Code that has only these nodes cannot reach other rows, unless a function that it calls does.
+_ROW_WISE_SYNTAX = (
+    ast.Expression,
+    ast.Name,
+    ast.Load,
+    ast.Constant,
+    ast.List,
+    ast.Tuple,
+    ast.Call,
+    ast.keyword,
+    ast.BinOp,
+    ast.operator,
+    ast.UnaryOp,
+    ast.unaryop,
+    ast.Compare,
+    ast.cmpop,
+)
 
 
 def _free_names(nodes: list[ast.AST]) -> list[tuple[str, bool]]:
@@ -365,14 +366,14 @@ def _subject_of_c(node: ast.expr) -> ast.expr | None:
 
 def _is_namesake(name: str, value: Any) -> bool:
     """Tell whether a caller's object only happens to be named like a function of formulas."""
-    return name in PATSY_NAMES and (not callable(value) or value is np.poly)
+    return name in _PATSY_NAMES and (not callable(value) or value is np.poly)
 
 
 def _is_foreign(name: str, value: Any) -> bool:
     """Tell whether a value is a function or an array of the caller's, which may do anything."""
     if isinstance(value, ModuleType | numbers.Number):
         return False
-    return PATSY_NAMES.get(name) is not value
+    return _PATSY_NAMES.get(name) is not value
 
 
 def _is_row_wise(node: ast.AST, scope: Mapping[str, Any]) -> bool:

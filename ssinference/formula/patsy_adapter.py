@@ -78,9 +78,6 @@ def transform_class(function: Any) -> Any:
     return getattr(function, "__patsy_stateful_transform__", None)
 
 
-# Hypotheses about named estimates, in every form that statsmodels accepts.
-
-
 def linear_constraint(hypothesis: Any, names: Sequence[str]) -> tuple[Array, Array]:
     """Return R, (m, p), and q, (m,), of the m restrictions R @ params = q on p estimates."""
     try:

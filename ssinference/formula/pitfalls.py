@@ -15,9 +15,113 @@ from ssinference.errors import DataError, listing
 from ssinference.formula.syntax import method_name, name_of, operands_of, parse_code
 from ssinference.io.columns import folded
 
+# Operators that do not mean what they seem to.
+
 # A column of True and False, one of 0 and 1, one of other numbers, or anything else.
 OperandKind = Literal["boolean", "binary", "number", "other"]
-KindOf = Callable[[ast.AST], OperandKind]
+_KindOf = Callable[[ast.AST], OperandKind]
+
+
+def refuse_misread_operators(code: str, kind_of: _KindOf) -> None:
+    """Refuse operators that would run, but give something else than they seem to."""
+    problem = _first_problem(code, kind_of)
+    if problem is not None:
+        raise DataError(f"In the term {code!r}, {problem}")
+
+
+def _first_problem(code: str, kind_of: _KindOf) -> str | None:
+    body = parse_code(code).body
+    if _is_operation(body, ast.BitOr) and _has_number(body, kind_of):
+        return (
+            "| is Python's bitwise OR, and does not bring in random effects, fixed effects or "
+            "instruments. For fixed effects, add C(group), or pass absorb= to SSOLS or SSIV. For "
+            f"the OR, write I({code})."
+        )
+    masks: set[ast.AST] = set()  # the sides of an &: in `flags & ~4`, the ~ is meant for bits
+    for node in ast.walk(body):
+        sides = _operands(node)
+        if _is_operation(node, ast.Add) and all(_is_boolean(side, kind_of) for side in sides):
+            return (
+                "+ between two booleans is OR and not a count. Write 1 * a + b to count, or a | b "
+                "for either."
+            )
+        if _is_operation(node, ast.BitXor) and not _are_logical(sides, kind_of):
+            left, right = map(ast.unparse, sides)
+            return (
+                f"^ is Python's XOR and not a power. Write I({left} ** {right}), or "
+                f"np.bitwise_xor({left}, {right}) for the XOR."
+            )
+        if _is_operation(node, ast.BitAnd) and not all(map(_is_inverted, sides)):
+            masks.update(sides)
+        if _is_inverted(node) and node not in masks and _has_number(node, kind_of):
+            subject = ast.unparse(node).removeprefix("~")
+            return f"~ turns the integers 0 and 1 into -1 and -2. For not, write ({subject} == 0)."
+        if any(_has_number(side, kind_of) for side in _unbracketed_logic(node)):
+            return (
+                "& and | are applied before the comparison. Put each comparison in brackets, as in "
+                "I((x > 1) & (z < 2))."
+            )
+    return None
+
+
+def _is_boolean(node: ast.AST, kind_of: _KindOf) -> bool:
+    """Tell whether a node surely gives True and False."""
+    if _is_inverted(node) or _is_operation(node, ast.BitAnd, ast.BitOr, ast.BitXor, ast.Mult):
+        return all(_is_boolean(side, kind_of) for side in _operands(node))
+    return isinstance(node, ast.Compare) or kind_of(node) == "boolean"
+
+
+def _has_number(node: ast.AST, kind_of: _KindOf) -> bool:
+    """Tell whether a node is a number, or has one among the operands of its ~, & and |."""
+    if _is_inverted(node) or _is_operation(node, ast.BitAnd, ast.BitOr):
+        return any(_has_number(side, kind_of) for side in _operands(node))
+    if isinstance(node, ast.BinOp):
+        return not _is_boolean(node, kind_of)
+    if isinstance(node, ast.Constant):
+        return not isinstance(node.value, bool)
+    return kind_of(node) in ("binary", "number")
+
+
+def _are_logical(sides: list[ast.expr], kind_of: _KindOf) -> bool:
+    """Tell whether the sides of a ^ show that it is meant as XOR."""
+    if any(isinstance(side, ast.Compare) for side in sides):
+        return True
+    return all(_is_boolean(side, kind_of) or kind_of(side) == "binary" for side in sides)
+
+
+def _unbracketed_logic(node: ast.AST) -> list[ast.expr]:
+    """Return a comparison's sides that are a bare `a & b` or `a | b`.
+
+    The tree keeps no brackets, but a side without them starts or ends where the comparison does.
+    """
+    if not isinstance(node, ast.Compare):
+        return []
+    first, *inner, last = _operands(node)
+    # `flags & 4 > 0` means what it says.
+    is_mask = any(isinstance(side, ast.Constant) for side in _operands(first)[1:])
+    bare = []
+    if first.col_offset == node.col_offset and not is_mask:
+        bare.append(first)
+    bare.extend(inner)
+    if last.end_col_offset == node.end_col_offset:
+        bare.append(last)
+    return [side for side in bare if _is_operation(side, ast.BitAnd, ast.BitOr)]
+
+
+def _is_operation(node: ast.AST, *operators: type) -> bool:
+    return isinstance(node, ast.BinOp) and isinstance(node.op, operators)
+
+
+def _is_inverted(node: ast.AST) -> bool:
+    return isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Invert)
+
+
+def _operands(node: ast.AST) -> list[ast.expr]:
+    return [child for child in ast.iter_child_nodes(node) if isinstance(child, ast.expr)]
+
+
+# What to write in place of a name or a syntax that Python lacks, most of it from R.
+
 # A rank or a mean that the user computes beforehand comes from the labels too, so it is no cure.
 RESPONSE_OF_ONE_ROW = (
     "Use fixed numbers, as in I(y > 50). For a median or another quantile, use SSQuantile. For a "
@@ -78,110 +182,6 @@ _R_SYNTAX = {
     r":\s*:": "Leave out the name of the R package.",
     r"\$": "Name the column alone, without its table.",
 }
-_TRUTH_VALUES = {"true": True, "false": False}
-_SEARCHES = ("contains", "startswith", "endswith", "match", "fullmatch")
-_SPELL_ALIKE = "Spell them alike, in case and in spaces."
-
-
-def refuse_misread_operators(code: str, kind_of: KindOf) -> None:
-    """Refuse operators that would run, but give something else than they seem to."""
-    problem = _first_problem(code, kind_of)
-    if problem is not None:
-        raise DataError(f"In the term {code!r}, {problem}")
-
-
-def _first_problem(code: str, kind_of: KindOf) -> str | None:
-    body = parse_code(code).body
-    if _is_operation(body, ast.BitOr) and _has_number(body, kind_of):
-        return (
-            "| is Python's bitwise OR, and does not bring in random effects, fixed effects or "
-            "instruments. For fixed effects, add C(group), or pass absorb= to SSOLS or SSIV. For "
-            f"the OR, write I({code})."
-        )
-    masks: set[ast.AST] = set()  # the sides of an &: in `flags & ~4`, the ~ is meant for bits
-    for node in ast.walk(body):
-        sides = _operands(node)
-        if _is_operation(node, ast.Add) and all(_is_boolean(side, kind_of) for side in sides):
-            return (
-                "+ between two booleans is OR and not a count. Write 1 * a + b to count, or a | b "
-                "for either."
-            )
-        if _is_operation(node, ast.BitXor) and not _are_logical(sides, kind_of):
-            left, right = map(ast.unparse, sides)
-            return (
-                f"^ is Python's XOR and not a power. Write I({left} ** {right}), or "
-                f"np.bitwise_xor({left}, {right}) for the XOR."
-            )
-        if _is_operation(node, ast.BitAnd) and not all(map(_is_inverted, sides)):
-            masks.update(sides)
-        if _is_inverted(node) and node not in masks and _has_number(node, kind_of):
-            subject = ast.unparse(node).removeprefix("~")
-            return f"~ turns the integers 0 and 1 into -1 and -2. For not, write ({subject} == 0)."
-        if any(_has_number(side, kind_of) for side in _unbracketed_logic(node)):
-            return (
-                "& and | are applied before the comparison. Put each comparison in brackets, as in "
-                "I((x > 1) & (z < 2))."
-            )
-    return None
-
-
-def _is_boolean(node: ast.AST, kind_of: KindOf) -> bool:
-    """Tell whether a node surely gives True and False."""
-    if _is_inverted(node) or _is_operation(node, ast.BitAnd, ast.BitOr, ast.BitXor, ast.Mult):
-        return all(_is_boolean(side, kind_of) for side in _operands(node))
-    return isinstance(node, ast.Compare) or kind_of(node) == "boolean"
-
-
-def _has_number(node: ast.AST, kind_of: KindOf) -> bool:
-    """Tell whether a node is a number, or has one among the operands of its ~, & and |."""
-    if _is_inverted(node) or _is_operation(node, ast.BitAnd, ast.BitOr):
-        return any(_has_number(side, kind_of) for side in _operands(node))
-    if isinstance(node, ast.BinOp):
-        return not _is_boolean(node, kind_of)
-    if isinstance(node, ast.Constant):
-        return not isinstance(node.value, bool)
-    return kind_of(node) in ("binary", "number")
-
-
-def _are_logical(sides: list[ast.expr], kind_of: KindOf) -> bool:
-    """Tell whether the sides of a ^ show that it is meant as XOR."""
-    if any(isinstance(side, ast.Compare) for side in sides):
-        return True
-    return all(_is_boolean(side, kind_of) or kind_of(side) == "binary" for side in sides)
-
-
-def _unbracketed_logic(node: ast.AST) -> list[ast.expr]:
-    """Return a comparison's sides that are a bare `a & b` or `a | b`.
-
-    The tree keeps no brackets, but a side without them starts or ends where the comparison does.
-    """
-    if not isinstance(node, ast.Compare):
-        return []
-    first, *inner, last = _operands(node)
-    # `flags & 4 > 0` means what it says.
-    is_mask = any(isinstance(side, ast.Constant) for side in _operands(first)[1:])
-    bare = []
-    if first.col_offset == node.col_offset and not is_mask:
-        bare.append(first)
-    bare.extend(inner)
-    if last.end_col_offset == node.end_col_offset:
-        bare.append(last)
-    return [side for side in bare if _is_operation(side, ast.BitAnd, ast.BitOr)]
-
-
-def _is_operation(node: ast.AST, *operators: type) -> bool:
-    return isinstance(node, ast.BinOp) and isinstance(node.op, operators)
-
-
-def _is_inverted(node: ast.AST) -> bool:
-    return isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Invert)
-
-
-def _operands(node: ast.AST) -> list[ast.expr]:
-    return [child for child in ast.iter_child_nodes(node) if isinstance(child, ast.expr)]
-
-
-# What to write in place of a name or a syntax that Python lacks, most of it from R.
 
 
 def advice_on_name(name: str) -> str:
@@ -212,10 +212,14 @@ def advice_on_syntax(code: str) -> str:
     return ""
 
 
-# Tests of equality in a factor's code, and the reasons why one may never hold.
+# Tests of equality that can never hold.
+
+_TRUTH_VALUES = {"true": True, "false": False}
+_SEARCHES = ("contains", "startswith", "endswith", "match", "fullmatch")
+_SPELL_ALIKE = "Spell them alike, in case and in spaces."
 
 
-class Mismatch(NamedTuple):
+class _Mismatch(NamedTuple):
     """Why two sides are not equal where they seem meant to be."""
 
     cause: str
@@ -238,7 +242,7 @@ def with_truth_values(code: str, booleans: Collection[str]) -> str:
 
 def mismatches(
     code: str, values_of: Callable[[str], list[Any]], classes: Collection[Any]
-) -> Iterator[Mismatch]:
+) -> Iterator[_Mismatch]:
     """Find the comparisons that fail for the way in which their sides are written.
 
     `values_of` gives the distinct values of a piece of the code on the labeled rows, and `classes`
@@ -257,19 +261,19 @@ def mismatches(
 
 def _missed_for_case(
     search: ast.AST, sides: list[ast.expr], values_of: Callable[[str], list[Any]]
-) -> Iterator[Mismatch]:
+) -> Iterator[_Mismatch]:
     """Find a search such as `a.str.contains("b")` that only the letters' case keeps from a hit."""
     accessor, sought, *_ = map(ast.unparse, sides)
     if values_of(ast.unparse(search)) != [False]:
         return
     if True in values_of(f"{accessor}.lower().str.{method_name(search)}({sought}.lower())"):
         subject = accessor.removesuffix(".str")
-        yield Mismatch(f"{subject} has {sought} only in another case", _SPELL_ALIKE)
+        yield _Mismatch(f"{subject} has {sought} only in another case", _SPELL_ALIKE)
 
 
 def _mismatch(
     subject: str, own: list[Any], others: list[Any], classes: Collection[Any]
-) -> Mismatch | None:
+) -> _Mismatch | None:
     values = [*own, *others]
     if not own or not others or not all(isinstance(each, str | numbers.Real) for each in values):
         return None  # a date may well equal a text
@@ -279,18 +283,20 @@ def _mismatch(
     for value in sorted(own_text - other_text):
         if folded(value) in unmatched:
             cause = f"{subject} has {value!r}, which is not {unmatched[folded(value)]!r}"
-            return Mismatch(cause, _SPELL_ALIKE)
+            return _Mismatch(cause, _SPELL_ALIKE)
     if not (own_text or other_text) or not set(own).isdisjoint(others):
         return None
     cause = f"{subject} is {listing(own, 4)} on the labeled rows, and never {listing(others, 4)}"
     if not own_text or not other_text:
-        return Mismatch(cause, "Text never equals a number or a boolean: give both sides one type.")
+        return _Mismatch(
+            cause, "Text never equals a number or a boolean: give both sides one type."
+        )
     if ".str" in subject and max(map(len, own_text)) == 1 < min(map(len, other_text)):
-        return Mismatch(cause, "A list of one is read as its item, so .str[0] takes one letter.")
+        return _Mismatch(cause, "A list of one is read as its item, so .str[0] takes one letter.")
     if not other_text.isdisjoint(classes):
         return None
     remedy = "Check the spelling. If it is a rare class, make it one of the column's categories."
-    return Mismatch(cause, remedy, is_certain=False)
+    return _Mismatch(cause, remedy, is_certain=False)
 
 
 def _equality_tests(tree: ast.AST) -> Iterator[tuple[ast.expr, ast.expr]]:

@@ -24,11 +24,6 @@ from ssinference.formula.patsy_adapter import transform_class
 from ssinference.formula.portable import Portable, unwrapped
 from ssinference.formula.syntax import method_name, name_of, operands_of, parse_code
 
-_NEED_EITHER = ("fillna", "combine_first", "fmax", "fmin")
-_NEED_ANY_LISTED = ("nanmean", "nanmedian", "nanmax", "nanmin", "nansum")
-_NEED_NONE = ("isna", "notna", "isnull", "notnull", "isnan")
-_MADE_FOR_GAPS = (*_NEED_EITHER, *_NEED_ANY_LISTED, *_NEED_NONE, "where")
-
 
 @dataclass(frozen=True)
 class Expression:
@@ -104,6 +99,14 @@ def columns_of(expressions: Iterable[Expression]) -> list[str]:
     """List the columns that some expressions use, each once."""
     names = (name for expression in expressions for name in expression.columns)
     return list(dict.fromkeys(names))
+
+
+# Responses that may have a value although some of their columns are missing.
+
+_NEED_EITHER = ("fillna", "combine_first", "fmax", "fmin")
+_NEED_ANY_LISTED = ("nanmean", "nanmedian", "nanmax", "nanmin", "nansum")
+_NEED_NONE = ("isna", "notna", "isnull", "notnull", "isnan")
+_MADE_FOR_GAPS = (*_NEED_EITHER, *_NEED_ANY_LISTED, *_NEED_NONE, "where")
 
 
 def allows_gaps(response: Expression) -> bool:

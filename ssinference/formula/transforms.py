@@ -24,9 +24,8 @@ from ssinference.formula.limits import require_small_basis
 from ssinference.formula.patsy_adapter import transform_class
 from ssinference.formula.syntax import called_name, calls_in, parse_code
 
-SPLINES = (bs, patsy.cr, patsy.cc)
-BASES = (*SPLINES, patsy.te, poly)
-_FROM_ROWS = object()  # stands for an argument that is computed from the rows
+_SPLINES = (bs, patsy.cr, patsy.cc)
+BASES = (*_SPLINES, patsy.te, poly)
 
 
 def called_transform(call: ast.Call, scope: Mapping[str, Any]) -> Any:
@@ -38,7 +37,7 @@ def called_transform(call: ast.Call, scope: Mapping[str, Any]) -> Any:
     return function if transform_class(function) else None
 
 
-def named_arguments(
+def _named_arguments(
     transform: Any, args: Iterable[Any], kwargs: Mapping[str, Any]
 ) -> dict[str, Any]:
     """Name the arguments of a transform, and add the defaults."""
@@ -46,6 +45,9 @@ def named_arguments(
     bound = signature.bind(None, *args, **kwargs)  # None stands for self
     bound.apply_defaults()
     return {name: value for name, value in bound.arguments.items() if name != "self"}
+
+
+# Teaching the transforms.
 
 
 def learn_transforms(
@@ -63,8 +65,8 @@ def learn_transforms(
         if function is None:
             continue
         args, kwargs = evaluate(_code_of_arguments(call), taught)
-        if any(function is spline for spline in SPLINES):
-            arguments = named_arguments(function, args, kwargs)
+        if any(function is spline for spline in _SPLINES):
+            arguments = _named_arguments(function, args, kwargs)
             require_small_basis(_spline_width(arguments), np.size(arguments["x"]))
             args = ()
             kwargs = _without_outer_knots(function, arguments, code)
@@ -130,6 +132,11 @@ def _without_outer_knots(spline: Any, arguments: dict[str, Any], code: str) -> d
     return arguments | {"knots": knots[~outer], "df": None}
 
 
+# Telling from the code alone whether a basis depends on the labeled rows.
+
+_FROM_ROWS = object()  # stands for an argument that is computed from the rows
+
+
 def has_learned_basis(code: str, scope: Mapping[str, Any], columns: tuple[str, ...]) -> bool:
     """Tell whether some code has a spline or a polynomial whose basis the labeled rows choose."""
     return any(_call_learns(call, scope, columns) for call in calls_in(parse_code(code)))
@@ -155,7 +162,7 @@ def _call_learns(call: ast.Call, scope: Mapping[str, Any], columns: tuple[str, .
     if any(isinstance(arg, ast.Starred) for arg in call.args):
         return True
     args = [_value_of(arg, scope, columns) for arg in call.args]
-    return _spline_learns(function, named_arguments(function, args, kwargs))
+    return _spline_learns(function, _named_arguments(function, args, kwargs))
 
 
 def _value_of(argument: ast.expr, scope: Mapping[str, Any], columns: tuple[str, ...]) -> Any:

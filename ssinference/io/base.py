@@ -22,15 +22,12 @@ from ssinference.io.readers.base import EXACT_IN_FLOAT, WarningGuard, in_order
 T = TypeVar("T")
 # The key of `DataFrame.attrs` under which a collected frame keeps `Source.binary`.
 BINARY_LABELS = "binary_value_labels"
+# A piece of a table, after the name of the file or chunk that it came from, if there are several.
+Pieces = Iterator[tuple[str | None, pd.DataFrame]]
 _BLOCK_ROWS = 250_000
 _FEWEST_CELLS = 1_000_000
 _MOST_CELLS = 4_000_000
 _MOST_THREADS = 4
-# A piece of a table, after the name of the file or chunk that it came from, if there are several.
-Pieces = Iterator[tuple[str | None, pd.DataFrame]]
-_QUIET_SECONDS = 1.0
-_REDRAW_SECONDS = 0.1
-_WIDTH = 24
 
 
 @dataclass(frozen=True)
@@ -198,6 +195,14 @@ def block_rows(chunk_size: int | None, width: int) -> int:
     return int(chunk_size)
 
 
+def _usable_cores() -> int:
+    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(usable or 1, _MOST_THREADS)
+
+
+# Cutting a frame into blocks, and joining pieces into one.
+
+
 def sliced(frame: pd.DataFrame, where: str, start: int, rows: int) -> Iterator[Block]:
     """Cut a frame into blocks that are views of it."""
     for first in range(0, len(frame), rows):
@@ -260,12 +265,11 @@ def _needs_nullable(part: pd.Series) -> bool:
     return kind == "b" or (kind in "iu" and part.abs().max() >= EXACT_IN_FLOAT)
 
 
-def _usable_cores() -> int:
-    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(usable or 1, _MOST_THREADS)
+# The progress bar.
 
-
-# A one-line progress bar on stderr.
+_QUIET_SECONDS = 1.0
+_REDRAW_SECONDS = 0.1
+_WIDTH = 24
 
 
 class Progress:

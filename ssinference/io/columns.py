@@ -20,21 +20,9 @@ from ssinference.io.identifiers import ISO_DATE, Spelling, as_days, has_gap, is_
 from ssinference.io.readers.base import EXACT_IN_FLOAT
 from ssinference.io.readers.literals import looks_numeric
 
-Kind = Literal["number", "boolean", "date", "duration", "levels"]
-_NUMBER_LIKE = re.compile(r"\s*[-+]?[$€£]?\s*[.,]?\d[\d.,' ]*([eE][-+]?\d+)?\s*%?\s*")
-_OTHER_DATE = re.compile(r"\s*\d{1,4}([/.-])\d{1,2}\1\d{2,4}( .*)?")
-_NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal"}
+# Columns of levels, as integer codes.
+
 _PROBE = 2_000
-_LARGE = 2**40  # labeled integers this large may have fellows past EXACT_IN_FLOAT
-_OBJECT_FAMILIES = {
-    **dict.fromkeys([*_NUMBERS, "boolean"], "numbers"),
-    **dict.fromkeys(["datetime", "datetime64", "date"], "dates"),
-    **dict.fromkeys(["timedelta", "timedelta64"], "durations"),
-}
-_KIND_FAMILIES = {**dict.fromkeys("biuf", "numbers"), "M": "dates", "m": "durations"}
-_UNSEEN = re.compile("[\u0300-\u036f\xad\u200b-\u200f\u202a-\u202e\u2060\ufeff]")
-_TYPOGRAPHY = str.maketrans("\u2010\u2013\u2014\u2212\u2018\u2019\u201c\u201d", "----''\"\"")
-_JOINER = re.compile(r"(?<=[^\W\d])[-_.'](?=[^\W\d])")
 
 
 @dataclass(frozen=True)
@@ -86,6 +74,26 @@ def encode(values: Any) -> Coded:
     return Coded(codes, pd.Index(distinct).tolist())
 
 
+def _encode_arrow(text: Any) -> Coded:
+    """Do what pandas would, without the copies that triple its time."""
+    coded = text.dictionary_encode().combine_chunks()
+    codes = coded.indices.fill_null(-1) if coded.null_count else coded.indices
+    return Coded(codes.to_numpy(), coded.dictionary.to_pylist())
+
+
+def _encode_objects(values: NDArray[Any]) -> Coded:
+    """Hash addresses first: a column of levels mostly repeats a few objects."""
+    addresses = np.frombuffer(values.tobytes(), dtype=np.intp)
+    if len(pd.unique(addresses[:_PROBE])) > _PROBE // 2:
+        codes, distinct = pd.factorize(values)
+        return Coded(codes, distinct.tolist())
+    same_object, objects = pd.factorize(addresses)
+    example = np.empty(len(objects), dtype=np.intp)
+    example[same_object] = np.arange(len(values))
+    codes, distinct = pd.factorize(values[example])
+    return Coded(codes.take(same_object), distinct.tolist())
+
+
 def _encode_singles(name: str, series: pd.Series) -> Coded:
     try:
         return encode(series)
@@ -104,21 +112,6 @@ def encode_ids(series: pd.Series, spelling: Spelling | None = None, where: str =
     if series.dtype.kind == "O" and has_gap(coded.values):
         coded = coded.renamed([None if is_gap(value) else value for value in coded.values])
     return coded if spelling is None else coded.renamed(spelling.of(coded.values, where))
-
-
-def chained(parts: Sequence[Coded]) -> Coded:
-    """Join the rows of some columns that have no gaps."""
-    starts = np.cumsum([0, *(len(part.values) for part in parts)])
-    codes = np.concatenate([part.codes + start for part, start in zip(parts, starts, strict=False)])
-    values = [value for part in parts for value in part.values]
-    return Coded(codes, values).renamed(list(values))
-
-
-def _encode_arrow(text: Any) -> Coded:
-    """Do what pandas would, without the copies that triple its time."""
-    coded = text.dictionary_encode().combine_chunks()
-    codes = coded.indices.fill_null(-1) if coded.null_count else coded.indices
-    return Coded(codes.to_numpy(), coded.dictionary.to_pylist())
 
 
 def _look_up_arrow(series: pd.Series, levels: tuple[Any, ...]) -> Coded | None:
@@ -140,17 +133,12 @@ def _look_up_arrow(series: pd.Series, levels: tuple[Any, ...]) -> Coded | None:
     return Coded(codes.to_numpy().astype(np.intp), list(levels))
 
 
-def _encode_objects(values: NDArray[Any]) -> Coded:
-    """Hash addresses first: a column of levels mostly repeats a few objects."""
-    addresses = np.frombuffer(values.tobytes(), dtype=np.intp)
-    if len(pd.unique(addresses[:_PROBE])) > _PROBE // 2:
-        codes, distinct = pd.factorize(values)
-        return Coded(codes, distinct.tolist())
-    same_object, objects = pd.factorize(addresses)
-    example = np.empty(len(objects), dtype=np.intp)
-    example[same_object] = np.arange(len(values))
-    codes, distinct = pd.factorize(values[example])
-    return Coded(codes.take(same_object), distinct.tolist())
+def chained(parts: Sequence[Coded]) -> Coded:
+    """Join the rows of some columns that have no gaps."""
+    starts = np.cumsum([0, *(len(part.values) for part in parts)])
+    codes = np.concatenate([part.codes + start for part, start in zip(parts, starts, strict=False)])
+    values = [value for part in parts for value in part.values]
+    return Coded(codes, values).renamed(list(values))
 
 
 def in_order(levels: Iterable[Any]) -> list[Any]:
@@ -159,21 +147,6 @@ def in_order(levels: Iterable[Any]) -> list[Any]:
         return sorted(levels)
     except TypeError:
         return sorted(levels, key=lambda level: (type(level).__name__, str(level)))
-
-
-def warn_of_lookalikes(values: Iterable[Any], what: str) -> None:
-    """Warn when two values look like two spellings of one."""
-    first: dict[Hashable, Any] = {}
-    for value in values:
-        earlier = first.setdefault(skeleton(value), value)
-        if earlier != value:
-            slight = folded(earlier) == folded(value)
-            how = "case or spaces" if slight else "punctuation or the form of their letters"
-            warn(
-                f"{what} has both {earlier!r} and {value!r}, which differ only in {how} "
-                "and are taken as different. If they are the same, spell them alike."
-            )
-            return
 
 
 def has_value(series: pd.Series) -> NDArray[np.bool_]:
@@ -188,12 +161,17 @@ def gaps(column: Column) -> NDArray[np.bool_]:
     return column.codes < 0 if isinstance(column, Coded) else np.isnan(column)
 
 
+# A column's type, and the conversion of any table's column to it.
+
+_Kind = Literal["number", "boolean", "date", "duration", "levels"]
+
+
 @dataclass(frozen=True)
 class ColumnType:
     """What the labeled rows say that a column is."""
 
     name: str
-    kind: Kind
+    kind: _Kind
     whole: bool = False  # integers, so that their levels are named 1 and not 1.0
     levels: tuple[Any, ...] = ()
     categories: pd.CategoricalDtype | None = None
@@ -334,35 +312,18 @@ def exact_integers(series: pd.Series) -> NDArray[Any] | None:
     return np.array(values, dtype=dtype)[coded.codes]
 
 
-def _learn_number(name: str, series: pd.Series, whole: bool) -> ColumnType:
-    values = series.to_numpy(dtype=float, na_value=np.nan) if whole else np.empty(0)
-    return ColumnType(name, "number", whole, large=bool((np.abs(values) > _LARGE).any()))
-
-
 def row_number(start: int | NDArray[Any], position: int) -> str:
     """Give a row's number in its table, counted from 1."""
     row = start + position if isinstance(start, int) else start[position]
     return f"{row + 1:,}"
 
 
-def as_term(name: str) -> str:
-    """Spell a column's name as a formula must."""
-    return name if name.isidentifier() else f"Q({name!r})"
+# Learning a type from the labeled rows.
 
-
-def learn_levels(name: str, series: pd.Series, identifies: bool = True) -> ColumnType:
-    """Take a column's values as levels, whatever their type."""
-    categories = series.dtype if isinstance(series.dtype, pd.CategoricalDtype) else None
-    used = (encode_ids(series) if identifies else _encode_singles(name, series)).used()
-    levels = in_order(used) if categories is None else used
-    if identifies:
-        levels = as_days(levels)
-    if all(isinstance(level, float) and level.is_integer() for level in levels):
-        levels = [int(level) for level in levels]
-    warn_of_lookalikes(levels, f"Column {name!r} of the labeled table")
-    return ColumnType(
-        name, "levels", levels=tuple(levels), categories=categories, identifies=identifies
-    )
+_NUMBER_LIKE = re.compile(r"\s*[-+]?[$€£]?\s*[.,]?\d[\d.,' ]*([eE][-+]?\d+)?\s*%?\s*")
+_OTHER_DATE = re.compile(r"\s*\d{1,4}([/.-])\d{1,2}\1\d{2,4}( .*)?")
+_NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal"}
+_LARGE = 2**40  # labeled integers this large may have fellows past EXACT_IN_FLOAT
 
 
 def learn_type(name: str, series: pd.Series, keep_text: bool) -> ColumnType:
@@ -385,6 +346,26 @@ def learn_type(name: str, series: pd.Series, keep_text: bool) -> ColumnType:
     as_levels = learn_levels(name, series, identifies=False)
     declared = as_levels.categories is not None and not as_levels.is_text
     return as_levels if keep_text or declared else _read_text(as_levels)
+
+
+def _learn_number(name: str, series: pd.Series, whole: bool) -> ColumnType:
+    values = series.to_numpy(dtype=float, na_value=np.nan) if whole else np.empty(0)
+    return ColumnType(name, "number", whole, large=bool((np.abs(values) > _LARGE).any()))
+
+
+def learn_levels(name: str, series: pd.Series, identifies: bool = True) -> ColumnType:
+    """Take a column's values as levels, whatever their type."""
+    categories = series.dtype if isinstance(series.dtype, pd.CategoricalDtype) else None
+    used = (encode_ids(series) if identifies else _encode_singles(name, series)).used()
+    levels = in_order(used) if categories is None else used
+    if identifies:
+        levels = as_days(levels)
+    if all(isinstance(level, float) and level.is_integer() for level in levels):
+        levels = [int(level) for level in levels]
+    warn_of_lookalikes(levels, f"Column {name!r} of the labeled table")
+    return ColumnType(
+        name, "levels", levels=tuple(levels), categories=categories, identifies=identifies
+    )
 
 
 def _read_text(text: ColumnType) -> ColumnType:
@@ -412,21 +393,11 @@ def _read_text(text: ColumnType) -> ColumnType:
     return ColumnType(name, "number", whole=large, large=large)
 
 
-# What every chunk of a table must share: its column names and the family of each type.
+# Names of columns and levels: finding them, and noticing two spellings of one.
 
-
-def folded(value: Any) -> Any:
-    """Give the form that names or levels share when they differ only in case or spaces."""
-    return "".join(value.split()).casefold() if isinstance(value, str) else value
-
-
-def skeleton(value: Any) -> Any:
-    """Fold further: the width and accents of letters, invisible marks and stray punctuation."""
-    if not isinstance(value, str):
-        return value
-    letters = _UNSEEN.sub("", unicodedata.normalize("NFKD", value)).translate(_TYPOGRAPHY)
-    joined = _JOINER.sub("", folded(letters))
-    return joined.rstrip(".,;:!。").strip("'\"") or value
+_UNSEEN = re.compile("[\u0300-\u036f\xad\u200b-\u200f\u202a-\u202e\u2060\ufeff]")
+_TYPOGRAPHY = str.maketrans("\u2010\u2013\u2014\u2212\u2018\u2019\u201c\u201d", "----''\"\"")
+_JOINER = re.compile(r"(?<=[^\W\d])[-_.'](?=[^\W\d])")
 
 
 def positions(names: Sequence[str], columns: Sequence[str], where: str) -> list[int]:
@@ -448,6 +419,50 @@ def positions(names: Sequence[str], columns: Sequence[str], where: str) -> list[
             raise DataError(f"Column {column!r} is missing from {where}. {advice}")
     position = {name: at for at, name in enumerate(names)}
     return [position[column] for column in columns]
+
+
+def as_term(name: str) -> str:
+    """Spell a column's name as a formula must."""
+    return name if name.isidentifier() else f"Q({name!r})"
+
+
+def warn_of_lookalikes(values: Iterable[Any], what: str) -> None:
+    """Warn when two values look like two spellings of one."""
+    first: dict[Hashable, Any] = {}
+    for value in values:
+        earlier = first.setdefault(_skeleton(value), value)
+        if earlier != value:
+            slight = folded(earlier) == folded(value)
+            how = "case or spaces" if slight else "punctuation or the form of their letters"
+            warn(
+                f"{what} has both {earlier!r} and {value!r}, which differ only in {how} "
+                "and are taken as different. If they are the same, spell them alike."
+            )
+            return
+
+
+def folded(value: Any) -> Any:
+    """Give the form that names or levels share when they differ only in case or spaces."""
+    return "".join(value.split()).casefold() if isinstance(value, str) else value
+
+
+def _skeleton(value: Any) -> Any:
+    """Fold further: the width and accents of letters, invisible marks and stray punctuation."""
+    if not isinstance(value, str):
+        return value
+    letters = _UNSEEN.sub("", unicodedata.normalize("NFKD", value)).translate(_TYPOGRAPHY)
+    joined = _JOINER.sub("", folded(letters))
+    return joined.rstrip(".,;:!。").strip("'\"") or value
+
+
+# The family of a type, which every chunk of a table must share.
+
+_OBJECT_FAMILIES = {
+    **dict.fromkeys([*_NUMBERS, "boolean"], "numbers"),
+    **dict.fromkeys(["datetime", "datetime64", "date"], "dates"),
+    **dict.fromkeys(["timedelta", "timedelta64"], "durations"),
+}
+_KIND_FAMILIES = {**dict.fromkeys("biuf", "numbers"), "M": "dates", "m": "durations"}
 
 
 def family(values: pd.Series) -> str | None:

@@ -34,6 +34,20 @@ _SPELLED = {"\\t": "\t", "tab": "\t", "space": " ", r"\s+": " "}
 _WHERE_OPTIONS_GO = " To give options, pass scan_table(path, ...) in place of the path."
 
 
+@dataclass(frozen=True)
+class TableScan:
+    """Files and the options to read them with, as `scan_table` returns. It holds no data."""
+
+    paths: tuple[str, ...]
+    options: ReadOptions = ReadOptions()
+
+
+class _Opened(NamedTuple):
+    path: str
+    stamp: tuple[int, int]  # the file's time and size when it was opened
+    file: File
+
+
 class FileSource(Source):
     """Files of any format, read one after another. A `bare` path came with no options."""
 
@@ -442,20 +456,3 @@ def scan_table(
         value_labels=value_labels,
     )
     return TableScan(tuple(os.fspath(item) for item in paths), options)  # type: ignore[arg-type]
-
-
-# One or many files as one table.
-
-
-@dataclass(frozen=True)
-class TableScan:
-    """Files and the options to read them with, as `scan_table` returns. It holds no data."""
-
-    paths: tuple[str, ...]
-    options: ReadOptions = ReadOptions()
-
-
-class _Opened(NamedTuple):
-    path: str
-    stamp: tuple[int, int]  # the file's time and size when it was opened
-    file: File

@@ -23,14 +23,122 @@ from ssinference.io.readers import nested
 from ssinference.io.readers.base import EmptyFileError
 from ssinference.io.readers.formats import refuse_repeats
 
-_WAY_OUT = "Make a new iterator, or pass a path or a list of frames, which can be read again."
-_claims: dict[int, Claim] = {}
+# Frames in memory, and what converts to one.
+
 # Up to this many cells, copying columns is quicker than making views of them.
 _SMALL_CELLS = 50_000
 
 
+class FrameSource(Source):
+    """A table in memory, which is sliced and never copied. Its index's named levels are columns."""
+
+    uniform = True
+    frame: pd.DataFrame
+
+    def __init__(self, table: Any, label: str) -> None:
+        super().__init__(label)
+        frame = table if isinstance(table, pd.DataFrame) else _to_frame(table, label)
+        # The shallow copy keeps later changes to the caller's columns out of a model, and pandas
+        # selects from an index of objects quicker than from one of Arrow strings.
+        self.frame = frame.copy(deep=False)
+        self.binary = frame.attrs.get(BINARY_LABELS, {})
+        self.frame.attrs = {}
+        self.columns = [str(name) for name in frame.columns.tolist()]
+        self.frame.columns = pd.Index(self.columns, dtype=object)
+        for level, name in enumerate(frame.index.names):
+            if name is not None and str(name) not in self.columns:
+                self.columns.append(str(name))
+                self.frame[str(name)] = frame.index.get_level_values(level)
+
+    def known_rows(self) -> int:
+        return len(self.frame)
+
+    def pieces(self, columns: list[str], text: Collection[str], rows: int) -> Pieces:
+        yield None, self.collect(columns)
+
+    def collect(
+        self, columns: Sequence[str] | None = None, text: Collection[str] = ()
+    ) -> pd.DataFrame:
+        if columns is None:
+            return nested.with_single_items(self.frame)
+        return nested.with_single_items(select(self.frame, self.columns, columns, self.name))
+
+    def reduce(
+        self,
+        columns: Sequence[str],
+        work: Callable[[Block], T],
+        merge: Callable[[T, T], T],
+        **options: Any,
+    ) -> T | None:
+        rows = block_rows(options.get("chunk_size"), len(columns))
+        if 0 < len(self.frame) <= rows and not options.get("progress"):
+            return work(Block(self.collect(columns), self.name, 0))
+        return super().reduce(columns, work, merge, **options)
+
+
+def select(
+    frame: pd.DataFrame, names: list[str], columns: Sequence[str], where: str
+) -> pd.DataFrame:
+    """Take columns without copying them, which `frame[columns]` does not promise."""
+    columns = list(dict.fromkeys(columns))
+    places = positions(names, columns, where)
+    if columns == names:
+        return frame
+    if len(frame) * len(places) <= _SMALL_CELLS:
+        return frame.take(np.array(places, dtype=np.intp), axis=1)
+    first = places[0] if places else 0
+    if places == list(range(first, first + len(places))):
+        return frame.iloc[:, first : first + len(places)]
+    views = {name: frame.iloc[:, at] for name, at in zip(columns, places, strict=True)}
+    return pd.DataFrame(views, copy=False)
+
+
+def _to_frame(table: Any, label: str) -> pd.DataFrame:
+    if isinstance(table, pd.Series):
+        if table.name is None:
+            raise DataError(f"The Series given as {label} has no name. Name it with .rename('x').")
+        return table.to_frame()
+    if isinstance(table, list | tuple):
+        return _from_records(table, label)
+    names = table.dtype.names if hasattr(table, "dtype") else table
+    try:
+        return pd.DataFrame({name: table[name] for name in names}, copy=False)
+    except (ValueError, TypeError) as error:
+        raise DataError(
+            f"Cannot use {label}: its columns must be 1-D and of one length ({error})."
+        ) from error
+
+
+def holds_records(table: Any) -> bool:
+    """Whether a table is a list with a dict for each row, and not one of dicts of columns."""
+    if not isinstance(table, list | tuple) or not all(isinstance(row, Mapping) for row in table):
+        return False
+    values = (value for row in table for value in row.values())
+    return any(
+        isinstance(value, Mapping) or not pd.api.types.is_list_like(value) for value in values
+    )
+
+
+def _from_records(table: Sequence[Mapping], label: str) -> pd.DataFrame:
+    """Make a frame of dicts. A nested field gets a dotted name, as it does in a JSON file."""
+    records = [row if type(row) is dict else dict(row) for row in table]
+    columns = {}
+    for path in nested.column_paths(nested.field_types(records)):
+        name = nested.dotted(path)
+        if name in columns:
+            raise DataError(f"The field {name!r} of {label} is spelled in two ways. Rename one.")
+        columns[name] = nested.as_series(nested.field_values(records, path))
+    return pd.DataFrame(columns, index=pd.RangeIndex(len(records)), copy=False)
+
+
+# Streams that give their rows only once.
+
+_WAY_OUT = "Make a new iterator, or pass a path or a list of frames, which can be read again."
+_claims: dict[int, _Claim] = {}
+
+
 @dataclass
-class Claim:
+class _Claim:
     """What has been taken from a one-shot stream. Every source made from the stream shares it."""
 
     key: int
@@ -55,11 +163,11 @@ class Claim:
         _claims.pop(self.key, None)
 
 
-def claim_on(stream: object) -> Claim:
+def claim_on(stream: object) -> _Claim:
     """Find the claim on a stream, so that a second model cannot read just what is left of it."""
     key = id(stream)
     if key not in _claims:
-        _claims[key] = Claim(key)
+        _claims[key] = _Claim(key)
         try:
             weakref.finalize(stream, _claims.pop, key, None)
         except TypeError:
@@ -93,11 +201,7 @@ def warn_if_cut_short(sizes: set[int], name: str) -> None:
         )
 
 
-def _names_of(chunk: Source) -> list[str]:
-    try:
-        return chunk.columns
-    except EmptyFileError:
-        return []
+# Lists and iterators of tables.
 
 
 class ChunkSource(Source):
@@ -111,7 +215,7 @@ class ChunkSource(Source):
         self._open_table = open_table
         self.one_shot = isinstance(chunks, Iterator)
         self.may_be_one_shot = not (self.one_shot or isinstance(chunks, Collection))
-        self._claim = claim_on(chunks) if self.one_shot else Claim(0)
+        self._claim = claim_on(chunks) if self.one_shot else _Claim(0)
         self._opened: Iterator[Any] | None = None
         self._paths: dict[int, tuple[str, ...]] = {}
         # One file may have codes such as 09, and the next only 10. So an identifier that any chunk
@@ -234,123 +338,19 @@ class ChunkSource(Source):
             raise DataError(f"Cannot read {self.where(f'chunk {number}')}: {error}") from error
 
 
-# pandas frames, and what converts to one.
-
-
-class FrameSource(Source):
-    """A table in memory, which is sliced and never copied. Its index's named levels are columns."""
-
-    uniform = True
-    frame: pd.DataFrame
-
-    def __init__(self, table: Any, label: str) -> None:
-        super().__init__(label)
-        frame = table if isinstance(table, pd.DataFrame) else _to_frame(table, label)
-        # The shallow copy keeps later changes to the caller's columns out of a model, and pandas
-        # selects from an index of objects quicker than from one of Arrow strings.
-        self.frame = frame.copy(deep=False)
-        self.binary = frame.attrs.get(BINARY_LABELS, {})
-        self.frame.attrs = {}
-        self.columns = [str(name) for name in frame.columns.tolist()]
-        self.frame.columns = pd.Index(self.columns, dtype=object)
-        for level, name in enumerate(frame.index.names):
-            if name is not None and str(name) not in self.columns:
-                self.columns.append(str(name))
-                self.frame[str(name)] = frame.index.get_level_values(level)
-
-    def known_rows(self) -> int:
-        return len(self.frame)
-
-    def pieces(self, columns: list[str], text: Collection[str], rows: int) -> Pieces:
-        yield None, self.collect(columns)
-
-    def collect(
-        self, columns: Sequence[str] | None = None, text: Collection[str] = ()
-    ) -> pd.DataFrame:
-        if columns is None:
-            return nested.with_single_items(self.frame)
-        return nested.with_single_items(select(self.frame, self.columns, columns, self.name))
-
-    def reduce(
-        self,
-        columns: Sequence[str],
-        work: Callable[[Block], T],
-        merge: Callable[[T, T], T],
-        **options: Any,
-    ) -> T | None:
-        rows = block_rows(options.get("chunk_size"), len(columns))
-        if 0 < len(self.frame) <= rows and not options.get("progress"):
-            return work(Block(self.collect(columns), self.name, 0))
-        return super().reduce(columns, work, merge, **options)
-
-
-def select(
-    frame: pd.DataFrame, names: list[str], columns: Sequence[str], where: str
-) -> pd.DataFrame:
-    """Take columns without copying them, which `frame[columns]` does not promise."""
-    columns = list(dict.fromkeys(columns))
-    places = positions(names, columns, where)
-    if columns == names:
-        return frame
-    if len(frame) * len(places) <= _SMALL_CELLS:
-        return frame.take(np.array(places, dtype=np.intp), axis=1)
-    first = places[0] if places else 0
-    if places == list(range(first, first + len(places))):
-        return frame.iloc[:, first : first + len(places)]
-    views = {name: frame.iloc[:, at] for name, at in zip(columns, places, strict=True)}
-    return pd.DataFrame(views, copy=False)
-
-
-def _to_frame(table: Any, label: str) -> pd.DataFrame:
-    if isinstance(table, pd.Series):
-        if table.name is None:
-            raise DataError(f"The Series given as {label} has no name. Name it with .rename('x').")
-        return table.to_frame()
-    if isinstance(table, list | tuple):
-        return _from_records(table, label)
-    names = table.dtype.names if hasattr(table, "dtype") else table
+def _names_of(chunk: Source) -> list[str]:
     try:
-        return pd.DataFrame({name: table[name] for name in names}, copy=False)
-    except (ValueError, TypeError) as error:
-        raise DataError(
-            f"Cannot use {label}: its columns must be 1-D and of one length ({error})."
-        ) from error
+        return chunk.columns
+    except EmptyFileError:
+        return []
 
 
-def holds_records(table: Any) -> bool:
-    """Whether a table is a list with a dict for each row, and not one of dicts of columns."""
-    if not isinstance(table, list | tuple) or not all(isinstance(row, Mapping) for row in table):
-        return False
-    values = (value for row in table for value in row.values())
-    return any(
-        isinstance(value, Mapping) or not pd.api.types.is_list_like(value) for value in values
-    )
-
-
-def _from_records(table: Sequence[Mapping], label: str) -> pd.DataFrame:
-    """Make a frame of dicts. A nested field gets a dotted name, as it does in a JSON file."""
-    records = [row if type(row) is dict else dict(row) for row in table]
-    columns = {}
-    for path in nested.column_paths(nested.field_types(records)):
-        name = nested.dotted(path)
-        if name in columns:
-            raise DataError(f"The field {name!r} of {label} is spelled in two ways. Rename one.")
-        columns[name] = nested.as_series(nested.field_values(records, path))
-    return pd.DataFrame(columns, index=pd.RangeIndex(len(records)), copy=False)
-
-
-# Keep the rows of a stream in a temporary file, for fits that pass over them several times.
+# A stream's rows in a temporary file, for fits that pass over them several times.
 
 
 def spooled(source: Source) -> Source:
     """Return a source whose first pass can be repeated. Most sources are returned as they are."""
     return SpooledSource(source) if source.one_shot or source.may_be_one_shot else source
-
-
-def _cut(pieces: Pieces, rows: int) -> Pieces:
-    for part, frame in pieces:
-        for block in sliced(frame, "", 0, rows):
-            yield part, block.frame
 
 
 class SpooledSource(Source):
@@ -434,3 +434,9 @@ class SpooledSource(Source):
                 "a folder with room, or pass a path or a list of frames."
             ) from error
         self._offsets.append(offset)
+
+
+def _cut(pieces: Pieces, rows: int) -> Pieces:
+    for part, frame in pieces:
+        for block in sliced(frame, "", 0, rows):
+            yield part, block.frame

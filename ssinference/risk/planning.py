@@ -23,7 +23,7 @@ from ssinference.risk.formulas import (
 _SIGNS = {"two-sided": 0, "larger": 1, "smaller": -1}  # of the effects that an alternative tests
 _FEW_LABELS = 30
 _FEW_EVENTS = 10
-MOST_LABELS = 10**12
+_MOST_LABELS = 10**12
 
 
 @dataclass(frozen=True)
@@ -165,7 +165,7 @@ def plan_labels(
     rows = whole_or_infinite("rows", rows, 1)
     if sequential:
         tail = float(sequential_tail(np.array(1.0), tail, sides))
-    study = Study(
+    study = _Study(
         variances=variances,
         explained_variances=explained,
         binary=bool(proportions),
@@ -177,8 +177,8 @@ def plan_labels(
 
     if nobs is None:
         goal = _goal(half_width, effect, power, alpha)
-        nobs = fewest_labels(goal, study)
-        nobs_supervised = fewest_labels(goal, _without_predictions(study))
+        nobs = _fewest_labels(goal, study)
+        nobs_supervised = _fewest_labels(goal, _without_predictions(study))
     else:
         nobs = _checked_nobs(nobs, study)
         nobs_supervised = _supervised_equivalent(study, nobs)
@@ -193,38 +193,7 @@ def plan_labels(
     )
 
 
-def _without_predictions(study: Study) -> Study:
-    """Return the same study as the sample mean would have it, with no end of rows to label."""
-    return replace(study, explained_variances=[0.0] * study.arms, slopes=0, rows=math.inf)
-
-
-def _supervised_equivalent(study: Study, nobs: int) -> int:
-    """Return the labels with which the sample mean would have the same standard error.
-
-    With n labels in all, its variance is arms * (sum of the arms' variances) / n.
-    """
-    variance = study.std_err(nobs) ** 2
-    if variance == 0:
-        return MOST_LABELS
-    return round(study.arms * sum(study.variances) / variance)
-
-
-def _checked_nobs(nobs: int, study: Study) -> int:
-    nobs = whole_number("nobs", nobs, study.fewest_per_arm * study.arms)
-    if nobs > study.rows:
-        raise DataError(f"There cannot be {nobs:,} labels among {study.rows:,} rows.")
-    return nobs
-
-
-def _goal(
-    half_width: float | None, effect: float | None, power: float | None, alpha: float
-) -> Goal:
-    if half_width is not None or effect is None:
-        return Goal(positive("half_width", half_width))
-    power = 0.8 if power is None else fraction("power", power)
-    if power <= alpha:
-        raise DataError(f"power= must be above alpha, which is {alpha:g}; it is {power:g}.")
-    return Goal(power, effect)
+# The arguments, checked and turned into variances and a goal.
 
 
 def _require_one_goal(
@@ -244,6 +213,24 @@ def _require_one_goal(
         raise DataError(f"effect= must be a finite number other than 0, not {effect!r}.")
     elif effect * sign < 0:
         raise DataError(f"An effect of {effect:g} is on the side that alternative= does not test.")
+
+
+def _goal(
+    half_width: float | None, effect: float | None, power: float | None, alpha: float
+) -> _Goal:
+    if half_width is not None or effect is None:
+        return _Goal(positive("half_width", half_width))
+    power = 0.8 if power is None else fraction("power", power)
+    if power <= alpha:
+        raise DataError(f"power= must be above alpha, which is {alpha:g}; it is {power:g}.")
+    return _Goal(power, effect)
+
+
+def _checked_nobs(nobs: int, study: _Study) -> int:
+    nobs = whole_number("nobs", nobs, study.fewest_per_arm * study.arms)
+    if nobs > study.rows:
+        raise DataError(f"There cannot be {nobs:,} labels among {study.rows:,} rows.")
+    return nobs
 
 
 def _require_share(half_width: float | None) -> None:
@@ -326,87 +313,11 @@ def _warn_of_few(labels: int, proportions: list[float]) -> None:
         )
 
 
-# A goal for a study, and the search for the fewest labels that meet it.
+# What a study achieves with a given number of labels.
 
 
 @dataclass(frozen=True)
-class Goal:
-    """A half-width not to be exceeded, or else the least power against an `effect`."""
-
-    target: float
-    effect: float | None = None
-
-    def is_met(self, study: Study, nobs: int) -> bool:
-        """Tell whether this many labels are enough."""
-        if self.effect is None:
-            return study.half_width(nobs) <= self.target
-        return study.power(nobs, self.effect) >= self.target
-
-    def achieved(self, study: Study, nobs: int) -> str:
-        """Say how near this many labels come."""
-        if self.effect is None:
-            return f"a half-width of {study.half_width(nobs):.3g}"
-        return f"a power of {study.power(nobs, self.effect):.3g}"
-
-
-def fewest_labels(goal: Goal, study: Study) -> int:
-    """Return the fewest labels, equally many in each arm, with which a study meets a goal."""
-    arms = study.arms
-    most_per_arm = int(min(study.rows, MOST_LABELS)) // arms
-    if most_per_arm < study.fewest_per_arm:
-        raise DataError(
-            f"This plan needs at least {study.fewest_per_arm * arms:,} labels to fit "
-            f"{counted(study.slopes, 'slope')}, and the table has {study.rows:,} rows."
-        )
-
-    def is_enough(per_arm: int) -> bool:
-        return goal.is_met(study, per_arm * arms)
-
-    per_arm = _bisect(is_enough, study.fewest_per_arm, most_per_arm)
-    if per_arm is None:
-        raise _out_of_reach(goal, study, most_per_arm * arms)
-    return per_arm * arms
-
-
-def _out_of_reach(goal: Goal, study: Study, most_labels: int) -> DataError:
-    """Say how large a table would meet the goal, if every row of it were labeled."""
-
-    def is_enough(rows_per_arm: int) -> bool:
-        rows = rows_per_arm * study.arms
-        return goal.is_met(replace(study, rows=rows), nobs=rows)
-
-    rows_per_arm = _bisect(is_enough, study.fewest_per_arm, MOST_LABELS // study.arms)
-    if rows_per_arm is None:
-        return DataError(
-            "That goal needs over a trillion labels. Give the half-width or the effect in the "
-            "units of the response."
-        )
-    best = goal.achieved(study, most_labels)
-    return DataError(
-        f"No number of labels can reach that goal with {study.rows:,} rows: labeling all of "
-        f"them gives {best}. It takes at least {rows_per_arm * study.arms:,} rows, and several "
-        "times that many for the predictions to save labels."
-    )
-
-
-def _bisect(holds: Callable[[int], bool], low: int, high: int) -> int | None:
-    """Find the least whole number in a range from which on a condition holds."""
-    if not holds(high):
-        return None
-    while low < high:
-        middle = (low + high) // 2
-        if holds(middle):
-            high = middle
-        else:
-            low = middle + 1
-    return low
-
-
-# What a study of guessed variances achieves with a given number of labels.
-
-
-@dataclass(frozen=True)
-class Study:
+class _Study:
     """A study's guessed variances, and the level of its interval.
 
     The arms share the rows and the labels equally, and `nobs` always counts the labels of all arms.
@@ -476,3 +387,95 @@ class Study:
 
     def _df(self, nobs: int) -> int:
         return nobs - self.arms * (self.slopes + 1)
+
+
+def _without_predictions(study: _Study) -> _Study:
+    """Return the same study as the sample mean would have it, with no end of rows to label."""
+    return replace(study, explained_variances=[0.0] * study.arms, slopes=0, rows=math.inf)
+
+
+def _supervised_equivalent(study: _Study, nobs: int) -> int:
+    """Return the labels with which the sample mean would have the same standard error.
+
+    With n labels in all, its variance is arms * (sum of the arms' variances) / n.
+    """
+    variance = study.std_err(nobs) ** 2
+    if variance == 0:
+        return _MOST_LABELS
+    return round(study.arms * sum(study.variances) / variance)
+
+
+# The search for the fewest labels that meet a goal.
+
+
+@dataclass(frozen=True)
+class _Goal:
+    """A half-width not to be exceeded, or else the least power against an `effect`."""
+
+    target: float
+    effect: float | None = None
+
+    def is_met(self, study: _Study, nobs: int) -> bool:
+        """Tell whether this many labels are enough."""
+        if self.effect is None:
+            return study.half_width(nobs) <= self.target
+        return study.power(nobs, self.effect) >= self.target
+
+    def achieved(self, study: _Study, nobs: int) -> str:
+        """Say how near this many labels come."""
+        if self.effect is None:
+            return f"a half-width of {study.half_width(nobs):.3g}"
+        return f"a power of {study.power(nobs, self.effect):.3g}"
+
+
+def _fewest_labels(goal: _Goal, study: _Study) -> int:
+    """Return the fewest labels, equally many in each arm, with which a study meets a goal."""
+    arms = study.arms
+    most_per_arm = int(min(study.rows, _MOST_LABELS)) // arms
+    if most_per_arm < study.fewest_per_arm:
+        raise DataError(
+            f"This plan needs at least {study.fewest_per_arm * arms:,} labels to fit "
+            f"{counted(study.slopes, 'slope')}, and the table has {study.rows:,} rows."
+        )
+
+    def is_enough(per_arm: int) -> bool:
+        return goal.is_met(study, per_arm * arms)
+
+    per_arm = _bisect(is_enough, study.fewest_per_arm, most_per_arm)
+    if per_arm is None:
+        raise _out_of_reach(goal, study, most_per_arm * arms)
+    return per_arm * arms
+
+
+def _out_of_reach(goal: _Goal, study: _Study, most_labels: int) -> DataError:
+    """Say how large a table would meet the goal, if every row of it were labeled."""
+
+    def is_enough(rows_per_arm: int) -> bool:
+        rows = rows_per_arm * study.arms
+        return goal.is_met(replace(study, rows=rows), nobs=rows)
+
+    rows_per_arm = _bisect(is_enough, study.fewest_per_arm, _MOST_LABELS // study.arms)
+    if rows_per_arm is None:
+        return DataError(
+            "That goal needs over a trillion labels. Give the half-width or the effect in the "
+            "units of the response."
+        )
+    best = goal.achieved(study, most_labels)
+    return DataError(
+        f"No number of labels can reach that goal with {study.rows:,} rows: labeling all of "
+        f"them gives {best}. It takes at least {rows_per_arm * study.arms:,} rows, and several "
+        "times that many for the predictions to save labels."
+    )
+
+
+def _bisect(holds: Callable[[int], bool], low: int, high: int) -> int | None:
+    """Find the least whole number in a range from which on a condition holds."""
+    if not holds(high):
+        return None
+    while low < high:
+        middle = (low + high) // 2
+        if holds(middle):
+            high = middle
+        else:
+            low = middle + 1
+    return low

@@ -18,13 +18,8 @@ from ssinference.errors import DataError, holding_warnings, warn
 
 # Whole numbers from here on lose digits as floats.
 EXACT_IN_FLOAT = 2**53
-# The words of libraries in C, which raise errors of their own, and of the operating system.
-_NO_MEMORY = re.compile("out of memory|(unable to|cannot) allocate memory", re.IGNORECASE)
-_SEPARATOR = re.compile(r'(?!["\r\n])[\x01-\x7f]')
 # The column that numbers the rows of a labeling sheet.
 ROW_NUMBER = "row_number"
-Item = TypeVar("Item")
-Result = TypeVar("Result")
 
 
 class File:
@@ -40,6 +35,12 @@ class File:
     def read(self, columns: list[str], text: Collection[str], rows: int) -> Iterator[pd.DataFrame]:
         """Yield the columns, each of which is in `names` once, about `rows` rows at a time."""
         raise NotImplementedError
+
+
+# Errors.
+
+# The words of libraries in C, which raise errors of their own, and of the operating system.
+_NO_MEMORY = re.compile("out of memory|(unable to|cannot) allocate memory", re.IGNORECASE)
 
 
 class EmptyFileError(DataError):
@@ -81,7 +82,9 @@ def parsing(where: str) -> Iterator[None]:
         raise damaged(where, error) from error
 
 
-# The options that settle how a file is read.
+# Options.
+
+_SEPARATOR = re.compile(r'(?!["\r\n])[\x01-\x7f]')
 
 
 @dataclass(frozen=True)
@@ -144,7 +147,7 @@ class ReadOptions:
         return replace(self, na_values=()) if name == ROW_NUMBER else self
 
 
-def listed(given: Any, option: str) -> list[Any]:
+def _listed(given: Any, option: str) -> list[Any]:
     """Take one value or several for an option."""
     if isinstance(given, dict):
         raise DataError(f"{option} must be a value or a list of them, not a dict.")
@@ -157,12 +160,12 @@ def listed(given: Any, option: str) -> list[Any]:
 
 def strings(given: Any, option: str) -> tuple[str, ...]:
     """Take one name or several for an option."""
-    return tuple(map(str, listed(given, option)))
+    return tuple(map(str, _listed(given, option)))
 
 
 def codes(given: Any) -> tuple[str | float, ...]:
     """Take `na_values`. Numbers stay numbers, as their text would depend on the decimal mark."""
-    return tuple(map(_code, listed(given, "na_values")))
+    return tuple(map(_code, _listed(given, "na_values")))
 
 
 def _code(given: Any) -> str | float:
@@ -173,12 +176,15 @@ def _code(given: Any) -> str | float:
     return str(given).strip()
 
 
-# Work on the items of a stream in a few threads, and keep their order.
+# Threads.
+
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
 
 
 def in_order(
-    work: Callable[[Item], Result], items: Iterator[Item], threads: int
-) -> Generator[tuple[Item, Result]]:
+    work: Callable[[_Item], _Result], items: Iterator[_Item], threads: int
+) -> Generator[tuple[_Item, _Result]]:
     """Yield each item with its result, reading only a little ahead."""
     opening = deque(itertools.islice(items, 2 if threads > 1 else 0))
     if len(opening) < 2:
@@ -188,7 +194,7 @@ def in_order(
 
     from concurrent.futures import Future, ThreadPoolExecutor
 
-    running: deque[tuple[Item, Future[Result]]] = deque()
+    running: deque[tuple[_Item, Future[_Result]]] = deque()
     pool = ThreadPoolExecutor(threads, thread_name_prefix="ssinference")
     try:
         for item in itertools.chain((opening.popleft() for _ in range(2)), items):

@@ -22,16 +22,27 @@ from ssinference.io.readers.literals import (
     suggests_na_is_a_place,
 )
 
-_EXPECTED = {"numbers": "a number like the rest", "dates": "a date", "booleans": "TRUE or FALSE"}
 # A column with more different words than this is text, whatever else it holds.
 MOST_WORDS = 1_000
-_NUMBERS = ("whole", "long", "fraction", "decimal comma")
-# A number as it is written back, and codes and versions whose zeros would be lost.
-_READS_BACK = re.compile(r"-?(0|[1-9]\d*)(\.(0|\d*[1-9]))?|-?\d(\.\d+)?e[-+]\d\d+", re.ASCII)
-_PADDED_WITH_ZEROS = re.compile(r"0\d[\d.]*|\d+\.\d0")
-# The ages from 50 on, or minus 50 in a ledger, which has at least this many different numbers.
-_BAND = re.compile(r"\d+([.,]\d)?-")
-_MANY_NUMBERS = 10
+_EXPECTED = {"numbers": "a number like the rest", "dates": "a date", "booleans": "TRUE or FALSE"}
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What a whole file says about its columns."""
+
+    # The decimal mark for a column whose own values leave it open.
+    decimal: str | None = None
+    # In a file separated by commas, 1.234 is a fraction unless something says otherwise.
+    trust_point: bool = False
+    # The file gives no ground for decimal commas, so 1,2 may be two ticked answers.
+    commas_may_list: bool = False
+    # NA stands among numbers too, as in R's files.
+    writes_na: bool = False
+    # The format tells text from numbers, as JSON and workbooks do.
+    marks_text: bool = False
+    # JSON has its own null, so no word is missing among text.
+    has_null: bool = False
 
 
 @dataclass(frozen=True)
@@ -72,7 +83,7 @@ class ColumnReader:
         self.settled = False
         known_levels = text.get(name, ()) if isinstance(text, Mapping) else ()
         self._missing = MISSING.difference(known_levels)
-        self._evidence = Evidence()
+        self._evidence = _Evidence()
         has_codes = any(literals.is_spelled_code(str(level)) for level in known_levels)
         self._knows_codes = has_codes and all(literals.looks_numeric(str(c)) for c in known_levels)
         # The words that may mean missing, each with whether it was first read so.
@@ -203,7 +214,7 @@ class ColumnReader:
         return not (self.settled or self.verbatim or self._evidence.is_conclusive)
 
     def _forms(self, cells: Iterable[str]) -> Iterator[str]:
-        return ("text" for _ in cells) if self._declared_text else forms_of(cells, self.hints)
+        return ("text" for _ in cells) if self._declared_text else _forms_of(cells, self.hints)
 
     def _weigh(self, cells: list[str], counts: list[int]) -> list[str]:
         """Add cells to the evidence, and give their forms unless the column is surely text."""
@@ -389,72 +400,18 @@ def _shown(cell: str) -> str:
     return cell.removeprefix(literals.STORED)[:80]
 
 
-# What the cells of a column, counted over the whole table, say about its type.
+# The evidence on a column's type: its cells, counted by form over the whole table.
+
+_NUMBERS = ("whole", "long", "fraction", "decimal comma")
+# A number as it is written back, and codes and versions whose zeros would be lost.
+_READS_BACK = re.compile(r"-?(0|[1-9]\d*)(\.(0|\d*[1-9]))?|-?\d(\.\d+)?e[-+]\d\d+", re.ASCII)
+_PADDED_WITH_ZEROS = re.compile(r"0\d[\d.]*|\d+\.\d0")
+# The ages from 50 on, or minus 50 in a ledger, which has at least this many different numbers.
+_BAND = re.compile(r"\d+([.,]\d)?-")
+_MANY_NUMBERS = 10
 
 
-@dataclass(frozen=True)
-class Hints:
-    """What a whole file says about its columns."""
-
-    # The decimal mark for a column whose own values leave it open.
-    decimal: str | None = None
-    # In a file separated by commas, 1.234 is a fraction unless something says otherwise.
-    trust_point: bool = False
-    # The file gives no ground for decimal commas, so 1,2 may be two ticked answers.
-    commas_may_list: bool = False
-    # NA stands among numbers too, as in R's files.
-    writes_na: bool = False
-    # The format tells text from numbers, as JSON and workbooks do.
-    marks_text: bool = False
-    # JSON has its own null, so no word is missing among text.
-    has_null: bool = False
-
-
-def form_of(cell: str, hints: Hints) -> str:
-    """Say how a cell is written. `Evidence.kind_of` says what the form is in its column."""
-    form = _number_form(cell, hints)
-    if form is None:
-        if cell.lower() in ("true", "false"):
-            return "booleans"
-        return "dates" if literals.date_parts(cell) else "text"
-    if not hints.marks_text or cell.startswith(literals.STORED) or _READS_BACK.fullmatch(cell):
-        return form
-    if _PADDED_WITH_ZEROS.fullmatch(cell):
-        return "text"
-    if form == "pair":
-        return "marked pair"
-    # A workbook stores 1320,05 as text when its program expects a point.
-    return form if form == "decimal comma" and not hints.has_null else "marked number"
-
-
-def forms_of(cells: Iterable[str], hints: Hints) -> Iterator[str]:
-    """Yield each cell's form. Short cells that differ only in the digits 1 to 9 share one."""
-    by_shape: dict[bytes, str] = {}
-    for cell in cells:
-        shape = cell.encode(errors="replace").translate(literals.SHAPE)
-        if shape not in by_shape or len(shape) > 18:
-            by_shape[shape] = form_of(cell, hints)
-        yield by_shape[shape]
-
-
-def _number_form(cell: str, hints: Hints) -> str | None:
-    bare = cell.removeprefix(literals.STORED)
-    if literals.WHOLE.fullmatch(bare):
-        return "long" if literals.too_long(bare) else "whole"
-    if hints.commas_may_list and literals.PAIR.fullmatch(cell):
-        return "pair"
-    if literals.fits(cell, "."):
-        return "fraction"
-    if literals.fits(cell, ","):
-        return "decimal comma"
-    if not literals.looks_numeric(literals.undressed(cell)[0]):
-        return None
-    if _BAND.fullmatch(cell):
-        return "band"
-    return "accounting" if literals.NEGATIVE.fullmatch(cell) else "fraction"
-
-
-class Evidence:
+class _Evidence:
     """The number of cells of each form. The type that they give does not depend on their order."""
 
     def __init__(self) -> None:
@@ -538,3 +495,47 @@ class Evidence:
     def names_places(self) -> bool:
         """Whether NA among these words is likely to be Namibia or North America."""
         return not self.is_conclusive and suggests_na_is_a_place(self.words)
+
+
+def _forms_of(cells: Iterable[str], hints: Hints) -> Iterator[str]:
+    """Yield each cell's form. Short cells that differ only in the digits 1 to 9 share one."""
+    by_shape: dict[bytes, str] = {}
+    for cell in cells:
+        shape = cell.encode(errors="replace").translate(literals.SHAPE)
+        if shape not in by_shape or len(shape) > 18:
+            by_shape[shape] = _form_of(cell, hints)
+        yield by_shape[shape]
+
+
+def _form_of(cell: str, hints: Hints) -> str:
+    """Say how a cell is written. `_Evidence.kind_of` says what the form is in its column."""
+    form = _number_form(cell, hints)
+    if form is None:
+        if cell.lower() in ("true", "false"):
+            return "booleans"
+        return "dates" if literals.date_parts(cell) else "text"
+    if not hints.marks_text or cell.startswith(literals.STORED) or _READS_BACK.fullmatch(cell):
+        return form
+    if _PADDED_WITH_ZEROS.fullmatch(cell):
+        return "text"
+    if form == "pair":
+        return "marked pair"
+    # A workbook stores 1320,05 as text when its program expects a point.
+    return form if form == "decimal comma" and not hints.has_null else "marked number"
+
+
+def _number_form(cell: str, hints: Hints) -> str | None:
+    bare = cell.removeprefix(literals.STORED)
+    if literals.WHOLE.fullmatch(bare):
+        return "long" if literals.too_long(bare) else "whole"
+    if hints.commas_may_list and literals.PAIR.fullmatch(cell):
+        return "pair"
+    if literals.fits(cell, "."):
+        return "fraction"
+    if literals.fits(cell, ","):
+        return "decimal comma"
+    if not literals.looks_numeric(literals.undressed(cell)[0]):
+        return None
+    if _BAND.fullmatch(cell):
+        return "band"
+    return "accounting" if literals.NEGATIVE.fullmatch(cell) else "fraction"

@@ -22,6 +22,8 @@ from ssinference.io.readers.json_file import JsonFile, RecordParser
 from ssinference.io.readers.spreadsheets import ExcelFile
 from ssinference.io.readers.statistical import ReadstatFile, StataFile
 
+# The format of one file.
+
 _SUFFIXES = {
     **dict.fromkeys([".parquet", ".parq", ".pq"], "Parquet"),
     **dict.fromkeys([".feather", ".arrow", ".arrows", ".ipc"], "Feather"),
@@ -45,50 +47,9 @@ _MAGIC = {
     bytes(12) + b"\xc2\xea\x81\x60": "SAS",
     b"HEADER RECORD*******LIB": "SAS transport",
 }
-COMPRESSED = re.compile(r"\.(gz|bz2|xz|zst|zip)$", re.IGNORECASE)
+_COMPRESSED = re.compile(r"\.(gz|bz2|xz|zst|zip)$", re.IGNORECASE)
 _UNREAD = re.compile(r"\.(rds|rdata|pkl|pickle|ods|xlsb|html?|xml)$", re.IGNORECASE)
 _JSON = re.compile(rb'\s*(\[\s*)?\{\s*"[^"\n]*"\s*:')
-_NOT_DATA = re.compile(
-    r"^(_|~\$)|^(readme|licen[sc]e)(\.txt)?$|\.(md|crc|sas7bcat)$", re.IGNORECASE
-)
-# A folder's table is in the first of these groups that it has. JSON is often metadata.
-_PRECEDENCE = [
-    {"text", "Parquet", "Feather", "Excel", "old Excel", "Stata"},
-    {"JSON Lines", "SPSS", "SPSS portable", "SAS", "SAS transport"},
-    {"JSON"},
-]
-_MARKS = {"Delta": "_delta_log", "Hudi": ".hoodie", "Iceberg": "metadata/*.metadata.json"}
-
-
-def named_format(path: str) -> str | None:
-    """Tell the format that a file's name suggests. Only text may be compressed."""
-    suffix = Path(COMPRESSED.sub("", path)).suffix.lower()
-    format_name = _SUFFIXES.get(suffix)
-    if COMPRESSED.search(path) and format_name not in ("text", "JSON", "JSON Lines"):
-        return None
-    return format_name
-
-
-def file_format(path: str, where: str) -> str:
-    """Tell the format by the first bytes, or else by the name."""
-    try:
-        with open(path, "rb") as file:
-            magic = file.read(32)
-        if magic.startswith(b"PK") and zipfile.is_zipfile(path):
-            with zipfile.ZipFile(path) as archive:
-                if "xl/workbook.xml" in archive.namelist():
-                    return "Excel"
-    except (OSError, ValueError, NotImplementedError, zipfile.BadZipFile) as error:
-        raise DataError(f"Cannot open {where}: {error}.") from error
-    for start, format_name in _MAGIC.items():
-        if magic.startswith(start):
-            return format_name
-    if unread := _UNREAD.search(path):
-        raise DataError(
-            f"Cannot read {where}: {unread[0]} files are not supported. Save it as CSV, Parquet "
-            "or Excel (.xlsx), or load it with pandas and pass the frame."
-        )
-    return named_format(path) or "text"
 
 
 def open_file(
@@ -129,12 +90,53 @@ def open_file(
     return file
 
 
+def file_format(path: str, where: str) -> str:
+    """Tell the format by the first bytes, or else by the name."""
+    try:
+        with open(path, "rb") as file:
+            magic = file.read(32)
+        if magic.startswith(b"PK") and zipfile.is_zipfile(path):
+            with zipfile.ZipFile(path) as archive:
+                if "xl/workbook.xml" in archive.namelist():
+                    return "Excel"
+    except (OSError, ValueError, NotImplementedError, zipfile.BadZipFile) as error:
+        raise DataError(f"Cannot open {where}: {error}.") from error
+    for start, format_name in _MAGIC.items():
+        if magic.startswith(start):
+            return format_name
+    if unread := _UNREAD.search(path):
+        raise DataError(
+            f"Cannot read {where}: {unread[0]} files are not supported. Save it as CSV, Parquet "
+            "or Excel (.xlsx), or load it with pandas and pass the frame."
+        )
+    return named_format(path) or "text"
+
+
+def named_format(path: str) -> str | None:
+    """Tell the format that a file's name suggests. Only text may be compressed."""
+    suffix = Path(_COMPRESSED.sub("", path)).suffix.lower()
+    format_name = _SUFFIXES.get(suffix)
+    if _COMPRESSED.search(path) and format_name not in ("text", "JSON", "JSON Lines"):
+        return None
+    return format_name
+
+
 def _begins_as_json(path: str, where: str, options: ReadOptions) -> bool:
     with closing(utf8_chunks(path, options.encoding, where, 1 << 12)) as chunks:
         return bool(_JSON.match(next(chunks, b"")))
 
 
-# Turn a path, folder, pattern or list of them into files.
+# The files that a path, a folder, a pattern or a list of them stands for.
+
+_NOT_DATA = re.compile(
+    r"^(_|~\$)|^(readme|licen[sc]e)(\.txt)?$|\.(md|crc|sas7bcat)$", re.IGNORECASE
+)
+# A folder's table is in the first of these groups that it has. JSON is often metadata.
+_PRECEDENCE = [
+    {"text", "Parquet", "Feather", "Excel", "old Excel", "Stata"},
+    {"JSON Lines", "SPSS", "SPSS portable", "SAS", "SAS transport"},
+    {"JSON"},
+]
 
 
 def find_files(paths: Sequence[str], label: str) -> dict[str, dict[str, str]]:
@@ -194,7 +196,7 @@ def _data_files(candidates: Iterable[str], given: str, label: str) -> list[str]:
     if not files and not os.path.isdir(given):
         files = paths  # a pattern may choose files of any name
     kinds = sorted({str(formats[path]) for path in files})
-    unpacked = Counter(COMPRESSED.sub("", path) for path in files)
+    unpacked = Counter(_COMPRESSED.sub("", path) for path in files)
     if len(kinds) > 1 or len(unpacked) < len(files):
         held = "both packed and unpacked" if len(kinds) == 1 else ", ".join(kinds)
         pattern = os.path.join(os.path.dirname(files[0]), "*" + Path(files[0]).suffix)
@@ -252,6 +254,8 @@ def _hive_keys(path: str) -> dict[str, str]:
 
 
 # Delta, Iceberg and Hudi tables, whose folders also hold rows that were deleted or replaced.
+
+_MARKS = {"Delta": "_delta_log", "Hudi": ".hoodie", "Iceberg": "metadata/*.metadata.json"}
 
 
 def refuse_lakes(files: Collection[str], label: str, chosen: bool = False) -> None:

@@ -25,12 +25,7 @@ _HINTS = Hints(trust_point=True, commas_may_list=True, marks_text=True, has_null
 # Up to this much text, the columns are kept from the first reading, which spares a second.
 _KEPT_BYTES = 128 << 20
 # The line numbers of some rows, and each field's values: an array of numbers, or else a list.
-Part = tuple[Sequence[int], dict[FieldPath, Any]]
-_FILLED = re.compile(r"[^\s\ufeff\x1e]")  # some logs have those marks between records
-# Python's parser takes this much first, to show Arrow the fields.
-_OPENING_BYTES = 1 << 15
-# A list that is this short, and under half as long as another, describes the run.
-_FEW_ROWS = 10
+_Part = tuple[Sequence[int], dict[FieldPath, Any]]
 
 
 class JsonFile(File):
@@ -39,7 +34,7 @@ class JsonFile(File):
     def __init__(self, parser: RecordParser, readers: dict[str, ColumnReader], whole: bool) -> None:
         self.parser, self.where, self.readers = parser, parser.where, readers
         self._types: nested.FieldTypes = {}
-        self._kept: list[Part] | None = []
+        self._kept: list[_Part] | None = []
         with parsing(self.where):
             self._survey(room=math.inf if whole else _KEPT_BYTES)
         self._paths: dict[str, list[FieldPath]] = {}
@@ -94,7 +89,7 @@ class JsonFile(File):
                     "each row one."
                 )
 
-    def _parts(self, readers: list[ColumnReader]) -> Iterator[Part]:
+    def _parts(self, readers: list[ColumnReader]) -> Iterator[_Part]:
         paths = []
         spelled = []  # fractions that may become text, where an array could not tell 1 from 1.0
         for reader in readers:
@@ -147,7 +142,7 @@ class JsonFile(File):
         )
 
 
-def _part(run: RecordRun, paths: Collection[FieldPath], spelled: Collection[FieldPath]) -> Part:
+def _part(run: _RecordRun, paths: Collection[FieldPath], spelled: Collection[FieldPath]) -> _Part:
     """Give a run as columns. Those that are `spelled` stay lists."""
     if run.columns is not None:
         return run.numbers, run.columns
@@ -163,10 +158,14 @@ def _as_cell(value: Any) -> str:
     return literals.as_cell(json.dumps(value, ensure_ascii=False) if type(value) is list else value)
 
 
-# Parse JSON Lines, or a JSON array or object, a run of records at a time.
+# From text to records, a run at a time.
+
+_FILLED = re.compile(r"[^\s\ufeff\x1e]")  # some logs have those marks between records
+# Python's parser takes this much first, to show Arrow the fields.
+_OPENING_BYTES = 1 << 15
 
 
-class RecordRun(NamedTuple):
+class _RecordRun(NamedTuple):
     """Consecutive rows, as records or else as columns, with their text's size and line numbers."""
 
     size: int
@@ -188,7 +187,7 @@ class RecordParser:
         self._may_hold_rows = not by_lines
         self._decoder = json.JSONDecoder(object_pairs_hook=_without_repeats)
 
-    def runs(self, types: FieldTypes) -> Iterator[RecordRun]:
+    def runs(self, types: FieldTypes) -> Iterator[_RecordRun]:
         """Yield the rows. A run that has only fields of these `types` may come as columns."""
         runs = self._parsed(types)
         opening = list(itertools.islice(runs, 1))
@@ -196,16 +195,16 @@ class RecordParser:
             opening += itertools.islice(runs, 1)
             if len(opening) == 1:
                 self.unit = "row"
-                records = rows_of(
+                records = _rows_of(
                     opening[0].records[0], self.options.sheet, self.where, self._alone
                 )
-                opening = [RecordRun(opening[0].size, range(1, len(records) + 1), records)]
+                opening = [_RecordRun(opening[0].size, range(1, len(records) + 1), records)]
         while opening:
             yield opening.pop(0)
         yield from runs
         self._decoder = json.JSONDecoder()  # repeated keys have been ruled out
 
-    def _parsed(self, types: FieldTypes) -> Iterator[RecordRun]:
+    def _parsed(self, types: FieldTypes) -> Iterator[_RecordRun]:
         line = 1
         rest = ""  # the beginning of a value that ends in a later chunk
         tried = 0
@@ -216,7 +215,7 @@ class RecordParser:
             for chunk in itertools.chain(opening, chunks, [b""]):
                 if types and not rest and (parsed := _bulk_parser()(chunk, types)):
                     rows, columns = parsed
-                    yield RecordRun(len(chunk), range(line, line + rows), [], columns)
+                    yield _RecordRun(len(chunk), range(line, line + rows), [], columns)
                     line += rows
                     continue
                 text = rest + chunk.decode()
@@ -231,7 +230,7 @@ class RecordParser:
                 if run.records:
                     yield run
 
-    def _as_array(self, text: str, line: int) -> RecordRun | None:
+    def _as_array(self, text: str, line: int) -> _RecordRun | None:
         """Parse a run that has one sound object on each line; give None for any other."""
         count = text.count("\n")
         if text.count("}\n{") != count - 1 or count < 2:
@@ -242,9 +241,9 @@ class RecordParser:
             return None
         if len(records) != count:
             return None
-        return RecordRun(len(text), range(line, line + count), records)
+        return _RecordRun(len(text), range(line, line + count), records)
 
-    def _one_by_one(self, text: str, line: int, more: bool) -> RecordRun:
+    def _one_by_one(self, text: str, line: int, more: bool) -> _RecordRun:
         """Parse values that may span lines, up to the end of the last whole one."""
         at = 0
         lines: list[int] = []
@@ -258,13 +257,13 @@ class RecordParser:
             except (ValueError, RecursionError) as error:
                 goes_on = more and getattr(error, "pos", 0) >= len(text.rstrip())
                 if goes_on and len(text) - at <= limits.JSON_VALUE_BYTES:
-                    return RecordRun(at, lines, records)
+                    return _RecordRun(at, lines, records)
                 raise self._refusal(error, text, at, line, goes_on) from None
             self._may_hold_rows &= isinstance(value, dict)
             lines += [line] * (len(records) - len(lines))
             line += text.count("\n", at, end)
             at = end
-        return RecordRun(len(text), lines, records)
+        return _RecordRun(len(text), lines, records)
 
     def _refusal(self, error: Exception, text: str, at: int, line: int, long: bool) -> DataError:
         cause = str(getattr(error, "msg", error))[:200]
@@ -302,10 +301,13 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> Record:
     return record
 
 
-# Find the rows in a JSON file that is one object, such as the log of an evaluation.
+# The rows in a file that is one object, such as the log of an evaluation.
+
+# A list that is this short, and under half as long as another, describes the run.
+_FEW_ROWS = 10
 
 
-def rows_of(document: Record, wanted: str | None, where: str, alone: bool) -> list[Record]:
+def _rows_of(document: Record, wanted: str | None, where: str, alone: bool) -> list[Record]:
     """Give the rows under the key `wanted`, or else the long table that is nearest the top.
 
     A file that is not `alone` in its table is itself a row, if it has only short lists.

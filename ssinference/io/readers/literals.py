@@ -15,6 +15,10 @@ from ssinference.io.readers.base import EXACT_IN_FLOAT, ReadOptions
 STORED = "\x01"
 # Stands in the cell of a formula that was never calculated.
 UNSAVED = "\x02"
+
+
+# Numbers.
+
 _SPACES = " '\xa0\u2009\u202f\u2019"
 _CURRENCY = re.compile(r"^([-+(]?)\s*([$€£¥₹])\s*|\s?([$€£¥₹])$")
 WHOLE = re.compile(r"[-+]?\d+")
@@ -32,38 +36,6 @@ _PLAIN = {
 # For `bytes.translate`: to make numbers plain, and to leave only what PATTERNS looks at.
 PLAIN_BYTES = {".": (None, b", '"), ",": (bytes.maketrans(b",", b"."), b". '")}
 SHAPE = bytes.maketrans(b"23456789", b"11111111")
-_MONTHS = (  # noqa: SIM905
-    "january february march april may june july august september october november december"
-).split()
-_MONTH_NUMBERS = {name[:3]: str(number) for number, name in enumerate(_MONTHS, 1)}
-_MONTH = "|".join(f"{name[:3]}(?:{name[3:]})?" for name in _MONTHS) + "|sept"
-_TIME = (
-    r"(?:[T ] *(?P<hour>\d\d?)(?P<rest>:\d\d(?::\d\d(?:\.\d+)?)?)? ?(?P<half>[AP]M)?"
-    r" ?(?P<zone>Z|UTC|[-+]\d\d(?::?\d\d)?)?)?"
-)
-_FORMS = [
-    re.compile(form + _TIME, re.IGNORECASE | re.ASCII)
-    for form in (
-        r"(?P<year>\d{4})([-/.])(?P<month>\d\d?)\2(?P<day>\d\d?)",
-        r"(?P<first>\d\d?)([-/.])(?P<second>\d\d?)\2(?P<year>\d{4})",
-        rf"(?P<day>\d\d?)[- ]?(?P<month>{_MONTH})\.?[- ]?(?P<year>\d{{4}})",
-        rf"(?P<month>{_MONTH})\.? (?P<day>\d\d?),? (?P<year>\d{{4}})",
-    )
-]
-Parts = dict[str, str]
-# Missing in a column of any type.
-MISSING = frozenset(
-    {"", ".", "NA", "N/A", "n/a", "#N/A", "#NA", "<NA>", "NaN", "nan", "NULL", "null", "\\N"}
-    | {"#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?", "#NULL!"}
-)
-# Missing among numbers and dates, in any case; among words they can be levels.
-_MISSING_VALUE = re.compile(r"n[./]?a\.?|-?nan|nat|null|\.[.a-z]|\?", re.IGNORECASE)
-# As those, but they may also stand for zero.
-DOUBTFUL = frozenset({"none", "-", "--", "\u2013", "\u2014"})
-_MISSING_CODE = re.compile(r"[A-Z]{2,5}")
-_REGION = re.compile(
-    r"emea|apac|apj|latam|amer|anz|mena|eu|europe|asia([- ]pacific)?|africa|oceania", re.IGNORECASE
-)
 
 
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -166,10 +138,30 @@ def as_array(values: list[object]) -> np.ndarray | None:
     return None if int in types and (np.abs(numbers) >= EXACT_IN_FLOAT).any() else numbers
 
 
-# Dates as people and spreadsheets write them.
+# Dates.
+
+_MONTHS = (  # noqa: SIM905
+    "january february march april may june july august september october november december"
+).split()
+_MONTH_NUMBERS = {name[:3]: str(number) for number, name in enumerate(_MONTHS, 1)}
+_MONTH = "|".join(f"{name[:3]}(?:{name[3:]})?" for name in _MONTHS) + "|sept"
+_TIME = (
+    r"(?:[T ] *(?P<hour>\d\d?)(?P<rest>:\d\d(?::\d\d(?:\.\d+)?)?)? ?(?P<half>[AP]M)?"
+    r" ?(?P<zone>Z|UTC|[-+]\d\d(?::?\d\d)?)?)?"
+)
+_FORMS = [
+    re.compile(form + _TIME, re.IGNORECASE | re.ASCII)
+    for form in (
+        r"(?P<year>\d{4})([-/.])(?P<month>\d\d?)\2(?P<day>\d\d?)",
+        r"(?P<first>\d\d?)([-/.])(?P<second>\d\d?)\2(?P<year>\d{4})",
+        rf"(?P<day>\d\d?)[- ]?(?P<month>{_MONTH})\.?[- ]?(?P<year>\d{{4}})",
+        rf"(?P<month>{_MONTH})\.? (?P<day>\d\d?),? (?P<year>\d{{4}})",
+    )
+]
+_Parts = dict[str, str]
 
 
-def date_parts(cell: str) -> Parts:
+def date_parts(cell: str) -> _Parts:
     """Split a date, or give no parts. `first` and `second` are a day and a month in some order."""
     for form in _FORMS:
         if match := form.fullmatch(cell):
@@ -177,14 +169,14 @@ def date_parts(cell: str) -> Parts:
     return {}
 
 
-def dayfirst_shown(parts: Parts) -> bool | None:
+def dayfirst_shown(parts: _Parts) -> bool | None:
     """Whether a date proves that the day comes first, or second; None if it proves neither."""
     if "first" not in parts or max(int(parts["first"]), int(parts["second"])) <= 12:
         return None
     return int(parts["first"]) > 12
 
 
-def iso(parts: Parts, dayfirst: bool) -> str:
+def iso(parts: _Parts, dayfirst: bool) -> str:
     """Write a date in ISO 8601."""
     if "first" not in parts:
         day, month = parts["day"], parts["month"]
@@ -204,7 +196,21 @@ def iso(parts: Parts, dayfirst: bool) -> str:
     return f"{parts['year']}-{month:0>2}-{day:0>2}T{hour:02}{minutes}{zone}"
 
 
-# The words and codes that mean missing.
+# Words and codes that mean missing.
+
+# Missing in a column of any type.
+MISSING = frozenset(
+    {"", ".", "NA", "N/A", "n/a", "#N/A", "#NA", "<NA>", "NaN", "nan", "NULL", "null", "\\N"}
+    | {"#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?", "#NULL!"}
+)
+# Missing among numbers and dates, in any case; among words they can be levels.
+_MISSING_VALUE = re.compile(r"n[./]?a\.?|-?nan|nat|null|\.[.a-z]|\?", re.IGNORECASE)
+# As those, but they may also stand for zero.
+DOUBTFUL = frozenset({"none", "-", "--", "\u2013", "\u2014"})
+_MISSING_CODE = re.compile(r"[A-Z]{2,5}")
+_REGION = re.compile(
+    r"emea|apac|apj|latam|amer|anz|mena|eu|europe|asia([- ]pacific)?|africa|oceania", re.IGNORECASE
+)
 
 
 def stands_for_missing(cell: str) -> bool:

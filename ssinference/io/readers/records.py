@@ -16,16 +16,16 @@ from ssinference.io.readers import limits
 from ssinference.io.readers.layout import SAMPLE_ROWS, Row
 from ssinference.io.readers.literals import looks_numeric, mostly_numeric
 
+# Stands for any run of spaces and tabs, as in columns that are aligned.
+SPACES = r"\s+"
+
+
+# Rows and runs of rows.
+
 _QUOTE = ord('"')
 _NEWLINE = ord("\n")
 # A shorter run at the end joins the one before it, to keep a total and its footnotes together.
 _TAIL_BYTES = 1 << 12
-# Stands for any run of spaces and tabs, as in columns that are aligned.
-SPACES = r"\s+"
-# In order of precedence: commas also occur inside numbers.
-_SEPARATORS = "\t;|,"
-# A quoted cell, whichever the separator is. The sample may end inside one.
-_QUOTED = re.compile(r'(?<![^\n\t;|, ])"[^"]*(?:""[^"]*)*(?:"(?![^\n\t;|, ])|\Z)')
 
 
 @dataclass
@@ -143,7 +143,12 @@ def _quoted_bounds(data: bytes, sep: str, line: int, where: str) -> tuple[np.nda
     return np.array(bounds, dtype=np.int64), False
 
 
-# Find the character between fields in the opening lines of a text file.
+# The separator, judged from the opening lines.
+
+# In order of precedence: commas also occur inside numbers.
+_SEPARATORS = "\t;|,"
+# A quoted cell, whichever the separator is. The sample may end inside one.
+_QUOTED = re.compile(r'(?<![^\n\t;|, ])"[^"]*(?:""[^"]*)*(?:"(?![^\n\t;|, ])|\Z)')
 
 
 def find_separator(

@@ -31,7 +31,7 @@ _FORMULA = re.compile(rb"<(?:\w+:)?f[ >/]")
 _ESCAPED = re.compile(r"_x(000[3-9A-F]|001[0-9A-F]|005F)_", re.IGNORECASE)
 _MERGED = re.compile(rb"<(?:\w+:)?mergeCell [^>]*?ref=.([A-Z]+\d+:[A-Z]+\d+)")
 # A merged range's first column, and its first and last rows. Columns count from 0, rows from 1.
-Merged = tuple[int, int, int]
+_Merged = tuple[int, int, int]
 
 
 class ExcelFile(File):
@@ -88,7 +88,7 @@ class ExcelFile(File):
         totals.report()
 
 
-def _fill_merged(by_line: dict[int, list[str]], merged: list[Merged]) -> None:
+def _fill_merged(by_line: dict[int, list[str]], merged: list[_Merged]) -> None:
     """Give each row of a merged range the value of its first."""
     end = max(by_line, default=0)
     for column, first, last in merged:
@@ -143,7 +143,7 @@ def _choose(names: list[str], wanted: str | None, is_filled: Callable, where: st
     return str(wanted)
 
 
-def _read_xls(path: str, wanted: str | None, where: str) -> tuple[list[Row], list[Merged]]:
+def _read_xls(path: str, wanted: str | None, where: str) -> tuple[list[Row], list[_Merged]]:
     xlrd = import_extra("xlrd", "excel", "Reading an Excel file")
     with xlrd.open_workbook(path, io.StringIO(), formatting_info=True, ragged_rows=True) as book:
 
@@ -165,7 +165,7 @@ def _read_xls(path: str, wanted: str | None, where: str) -> tuple[list[Row], lis
         return list(rows(name)), [(left, top + 1, end) for top, end, left, _ in merged]
 
 
-def _read_xlsx(path: str, wanted: str | None, where: str) -> tuple[list[Row], list[Merged]]:
+def _read_xlsx(path: str, wanted: str | None, where: str) -> tuple[list[Row], list[_Merged]]:
     openpyxl = import_extra("openpyxl", "excel", "Reading an Excel file")
     with open(path, "rb") as file, zipfile.ZipFile(file) as archive:
         limits.check_unpacked(archive, where)

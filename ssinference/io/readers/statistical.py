@@ -19,19 +19,9 @@ from ssinference.io.readers.base import File, ReadOptions, damaged, parsing
 from ssinference.io.readers.literals import is_code
 
 CHUNK_CELLS = 2_000_000
-_READERS = {
-    "SPSS": "read_sav",
-    "SPSS portable": "read_por",
-    "SAS": "read_sas7bdat",
-    "SAS transport": "read_xport",
-}
-# A transport file is written in lines of this many bytes.
-_RECORD_BYTES = 80
-_ROWS_HEADER = b"HEADER RECORD*******OBS"  # the record after which a data set's rows begin
-_DECLARED_ROWS = slice(48, 63)  # of that record; zeros before version 8
 
 
-class LabelledFile(File):
+class _LabelledFile(File):
     """A file with value labels. They are applied here, as libraries' levels vary by chunk."""
 
     labels: dict[str, dict[Any, str]]
@@ -110,10 +100,66 @@ def _level(value: Any, label: str | None, repeats: Counter[str]) -> str:
     return label if repeats[label] == 1 else f"{label} ({_written(value)})"
 
 
+# Stata files, which pandas reads with no extra.
+
+
+class StataFile(_LabelledFile):
+    """One .dta file."""
+
+    def __init__(self, path: str, where: str, options: ReadOptions) -> None:
+        super().__init__(path, where, options)
+        with self._open() as reader:
+            self.names = list(reader.variable_labels())
+            sets = reader.value_labels()
+            pairs = zip(self.names, label_set_names(reader), strict=True)
+            self.labels = {name: sets[key] for name, key in pairs if key in sets}
+
+    @contextmanager
+    def _open(self) -> Iterator[Any]:
+        with parsing(self.where), open(self.path, "rb") as file:
+            if file.read(11) == b"<stata_dta>":
+                file.seek(max(os.path.getsize(self.path) - 64, 0))
+                if b"</stata_dta>" not in file.read():
+                    raise EOFError("its closing tag is missing")
+            with pd.read_stata(
+                self.path, iterator=True, convert_categoricals=False, preserve_dtypes=False
+            ) as reader:
+                yield reader
+
+    def chunks(self, columns: list[str]) -> Iterator[pd.DataFrame]:
+        # pandas reads every column of a row, whichever are asked for.
+        rows = max(CHUNK_CELLS // len(self.names), 100)
+        with self._open() as reader:
+            while True:
+                try:
+                    frame = reader.read(rows, columns=columns)
+                except StopIteration:
+                    return
+                yield frame
+                if len(frame) < rows:
+                    return
+
+
+def label_set_names(reader: Any) -> list[str]:
+    """Name each variable's set of labels. This is our one use of a private member of pandas."""
+    return list(reader._lbllist)
+
+
 # SPSS and SAS files, through pyreadstat, which makes their missing codes missing.
 
+_READERS = {
+    "SPSS": "read_sav",
+    "SPSS portable": "read_por",
+    "SAS": "read_sas7bdat",
+    "SAS transport": "read_xport",
+}
+# A transport file is written in lines of this many bytes.
+_RECORD_BYTES = 80
+_ROWS_HEADER = b"HEADER RECORD*******OBS"  # the record after which a data set's rows begin
+_DECLARED_ROWS = slice(48, 63)  # of that record; zeros before version 8
 
-class ReadstatFile(LabelledFile):
+
+class ReadstatFile(_LabelledFile):
     """One .sav, .zsav, .por, .sas7bdat or .xpt file."""
 
     def __init__(self, path: str, where: str, options: ReadOptions, form: str) -> None:
@@ -174,48 +220,3 @@ def _catalog(path: Path) -> Path | None:
     """Find the file in which SAS keeps a data set's value labels."""
     places = (path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat"))
     return next((place for place in places if place.is_file()), None)
-
-
-# Stata files, which pandas reads with no extra.
-
-
-def label_set_names(reader: Any) -> list[str]:
-    """Name each variable's set of labels. This is our one use of a private member of pandas."""
-    return list(reader._lbllist)
-
-
-class StataFile(LabelledFile):
-    """One .dta file."""
-
-    def __init__(self, path: str, where: str, options: ReadOptions) -> None:
-        super().__init__(path, where, options)
-        with self._open() as reader:
-            self.names = list(reader.variable_labels())
-            sets = reader.value_labels()
-            pairs = zip(self.names, label_set_names(reader), strict=True)
-            self.labels = {name: sets[key] for name, key in pairs if key in sets}
-
-    @contextmanager
-    def _open(self) -> Iterator[Any]:
-        with parsing(self.where), open(self.path, "rb") as file:
-            if file.read(11) == b"<stata_dta>":
-                file.seek(max(os.path.getsize(self.path) - 64, 0))
-                if b"</stata_dta>" not in file.read():
-                    raise EOFError("its closing tag is missing")
-            with pd.read_stata(
-                self.path, iterator=True, convert_categoricals=False, preserve_dtypes=False
-            ) as reader:
-                yield reader
-
-    def chunks(self, columns: list[str]) -> Iterator[pd.DataFrame]:
-        # pandas reads every column of a row, whichever are asked for.
-        rows = max(CHUNK_CELLS // len(self.names), 100)
-        with self._open() as reader:
-            while True:
-                try:
-                    frame = reader.read(rows, columns=columns)
-                except StopIteration:
-                    return
-                yield frame
-                if len(frame) < rows:
-                    return
