@@ -1,7 +1,7 @@
-"""Arrays in, arrays out: the estimators, their influence terms, covariances and intervals.
+"""Arithmetic on arrays that every estimator shares: matrices, groups of rows, and moments.
 
-The notation is that of docs/method.md. There are n labeled rows and N rows in all, u is a row's
-influence on an estimate, and a is a labeled response's weight in it.
+Nothing here knows a table, a formula or a model. As in docs/method.md, there are n labeled rows and
+N rows in all, u is a row's influence value, and a is a labeled response's g-weight.
 """
 
 from typing import Any

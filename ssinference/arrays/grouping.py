@@ -19,12 +19,12 @@ from ssinference.arrays.matrices import Matrix, cross_products, group_sums, mix,
 FEW_VALUES = 20  # of a discrete response
 _FEW_COLUMNS = 8  # up to which a sum for each column is quicker than one sparse product
 _WORTH_A_LOOP = 5_000  # multiplications for each group, from which BLAS repays a loop over them
-# Codes for each row: those that an array of sums may have, in the processor's cache and beyond
-# it, and those up to which an array is quicker than a hash table.
+# Crossed codes have unused values. They are renumbered once there are more possible codes for each
+# row than an array of sums can afford, which is more while that array fits the processor's cache.
 _CACHED_CODES = 1_000_000
 _SPARE_CODES_IN_CACHE = 64
 _SPARE_CODES = 2
-_UNHASHED_CODES = 16
+_UNHASHED_CODES = 16  # for each row, up to which an array renumbers quicker than a hash table
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Grouping:
     codes : (n,)
         Each row's group, from 0 to `count` - 1.
     weights : (n,)
-        For labeled rows, the sampling weights divided by the probabilities of a label.
+        For labeled rows, the two-phase weights: sampling weight over labeling probability.
     """
 
     codes: Array

@@ -1,9 +1,11 @@
-"""Matrices over the estimates, which are dense when few and sparse when there are many groups.
+"""Matrix products, for matrices that may be dense, sparse or very wide.
 
-Products with very wide matrices, cut into slabs that BLAS keeps on one thread.
+A matrix over the estimates is dense when they are few, and sparse when there are many groups. The
+functions of the first section take either kind.
 
-The pass over rows already has a thread a core. BLAS's own threads would fight those for the cores,
-and gain nothing on a few rows by thousands of columns. Below, a wide matrix has the shape (p, n).
+A matrix over the rows of a chunk is wide, of shape (p, n). Products with it are cut into slabs that
+BLAS keeps on one thread. The pass over rows already has a thread a core. BLAS's own threads would
+fight those for the cores, and gain nothing on a few rows by thousands of columns.
 """
 
 from __future__ import annotations

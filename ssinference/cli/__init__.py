@@ -1,6 +1,7 @@
-"""The command line. Only `argparse` is imported until there is work to do.
+"""The command line: run a command, and print its errors and warnings in the terms of its flags.
 
-A new flag is one entry in flags.py, and a new command one entry in commands.py.
+Only `argparse` is imported until there is work to do. A new flag is one entry in flags.py, and a
+new command one entry in commands.py.
 """
 
 from __future__ import annotations

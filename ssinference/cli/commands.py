@@ -1,4 +1,4 @@
-"""Every command: its purpose, its flags and the function that carries it out."""
+"""Every command, with its purpose, its flags and its function, and the parser built from them."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The plan command: guesses to a number of labels."""
+"""The plan command: from assumed variances to a number of labels."""
 
 from __future__ import annotations
 

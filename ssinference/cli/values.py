@@ -21,16 +21,16 @@ def stand_ins(values: Iterable[str], columns: Collection[str]) -> dict[str, str]
     pairs = [pair for value in values for pair in _pairs_in(value, columns)]
     if not all(len(pair) == 2 and all(pair) for pair in pairs):
         raise DataError("--predicted takes COLUMN=GUESS, as in --predicted x=x_llm.")
-    guesses = {pair[0]: pair[1] for pair in pairs}
-    if len(guesses) < len(pairs):
+    predictions = {pair[0]: pair[1] for pair in pairs}
+    if len(predictions) < len(pairs):
         raise DataError("--predicted names a column twice.")
-    return guesses
+    return predictions
 
 
 def _pairs_in(value: str, columns: Collection[str]) -> list[list[str]]:
     # A column's own name may hold an equals sign or a comma.
     for column in columns:
-        guess = value.removeprefix(f"{column}=")
-        if guess != value and guess in columns:
-            return [[column, guess]]
+        prediction = value.removeprefix(f"{column}=")
+        if prediction != value and prediction in columns:
+            return [[column, prediction]]
     return [[name.strip() for name in part.split("=")] for part in value.split(",")]

@@ -1,13 +1,16 @@
-"""Evidence that rows of the labeled table are copies of each other, as after a bad export or merge.
+"""Evidence that rows are counted twice: within the labeled table, or in both tables.
 
-Rows of few distinct values are often alike by chance. If they are drawn independently, the number
-f_k of distinct rows that occur k times follows a mixture of Poisson laws, for which
+A bad export or merge copies labeled rows. But rows of few distinct values are also often alike by
+chance. If they are drawn independently, the number f_k of distinct rows that occur k times follows
+a mixture of Poisson laws. By the Cauchy-Schwarz inequality, as in Chao's (1987) lower bound,
 
     f_k^2 <= (k + 1) / k  f_(k-1) f_(k+1)
 
-in expectation. Copies break that bound: there are many pairs, say, and no triples.
+in expectation. Copies break that bound: there are many pairs, say, and no triples. Rows that were
+drawn again with replacement keep it, so they show only in a continuous column.
 
-Rows that were drawn again with replacement keep it, so they show only in a continuous column.
+The unlabeled table holds the labeled rows too if more of those have exactly one match in it than
+chance allows, or if they match in both their index and their values.
 """
 
 from __future__ import annotations
@@ -32,7 +35,7 @@ _UNEVEN = 5  # the median step between a continuous column's values, over the le
 
 def may_have_duplicates(columns: Sequence[Array]) -> bool:
     """Screen the labeled rows quickly, by the model's own (rows,) columns of numbers or codes."""
-    cells = np.zeros(len(columns[0]), dtype=np.int64)
+    patterns = np.zeros(len(columns[0]), dtype=np.int64)
     most_levels = 0
     for column in columns:
         codes, levels = pd.factorize(column, use_na_sentinel=False)
@@ -40,8 +43,8 @@ def may_have_duplicates(columns: Sequence[Array]) -> bool:
             return False
         if column.dtype.kind == "f":
             most_levels = max(most_levels, len(levels))
-        cells, _ = pd.factorize(cells * len(levels) + codes)
-    counts = np.bincount(cells)
+        patterns, _ = pd.factorize(patterns * len(levels) + codes)
+    counts = np.bincount(patterns)
     has_continuous_column = 2 * most_levels > len(counts)
     # A design may put two rows in each of its cells, but then some pairs differ in their labels.
     return bool(counts.max() > 1 and (has_continuous_column or np.gcd.reduce(counts) > 1))
@@ -141,9 +144,9 @@ def _count_by_index(
     """Count rows that have the same index and the same values, where values alone are common."""
     if not other_index.is_unique or index.nlevels != other_index.nlevels:
         return 0
-    places = other_index.get_indexer(index)
-    shared = places >= 0
-    if not shared.any() or (prints[shared] != other_prints[places[shared]]).any():
+    positions = other_index.get_indexer(index)
+    shared = positions >= 0
+    if not shared.any() or (prints[shared] != other_prints[positions[shared]]).any():
         return 0
     _, counts = np.unique(prints[shared], return_counts=True)
     log_chance = counts @ np.log(counts / counts.sum())

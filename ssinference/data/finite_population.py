@@ -1,4 +1,9 @@
-"""From the size of a finite population to the chances with which its units were drawn."""
+"""From `population_size` to the sampling fractions of the finite population correction.
+
+A stratum h from whose N_h units n_h were drawn has the fraction f_h = n_h / N_h, and its variance
+is multiplied by 1 - f_h. With neither strata nor clusters, each row's fraction is its inclusion
+probability, in inverse proportion to its weight.
+"""
 
 from __future__ import annotations
 
@@ -101,7 +106,7 @@ def sampling_fractions(
 
 
 def fractions_of_labels(fractions: SamplingFractions, sample: TwoPhaseSample) -> SamplingFractions:
-    """Return the chances of being both drawn and labeled, which the labels-only fit has."""
+    """Return the probabilities of being both drawn and labeled, for the labels-only fit."""
     cells = sample.design.cells
     if sample.ideal:
         return fractions
@@ -120,7 +125,7 @@ def _has_population_rows(sample: TwoPhaseSample) -> bool:
 
 
 def _of_single_rows(samples: Sequence[TwoPhaseSample], size: float) -> list[SamplingFractions]:
-    """Give each row a chance in inverse proportion to its weight, so that weights sum to `size`."""
+    """Give each row the inclusion probability 1 / w, with the weights w scaled to sum to `size`."""
     designs = [sample.design for sample in samples]
     if samples[0].ideal or not any(sample.unlabeled.any() for sample in samples):
         _require_room(size, sum(design.nobs for design in designs), "rows")

@@ -125,7 +125,7 @@ class Join:
         return source
 
     def spread_over_table(self, name: str) -> Any:
-        """Return a joined column on every row of a table in memory, with gaps on the others."""
+        """Return a joined column on every row of a table in memory, missing on unmatched rows."""
         assert self.other.frame is not None
         sheet_rows = np.full(len(self.other.frame), -1)
         sheet_rows[self.positions] = np.arange(len(self.positions))
@@ -197,7 +197,7 @@ def _divide_columns(
 
     for response in specification.responses:
         parts = [name for name in response.columns if name not in from_table]
-        # The other table may lend a part of a response, such as the guess, but never all of it.
+        # The other table may lend a part of a response, such as a prediction, but never all of it.
         lent = [name for name in parts if name not in in_sheet and name in in_table]
         if len(lent) < len(parts):
             from_table += lent

@@ -1,4 +1,4 @@
-"""The ideal setting from `population_means`: given means, matched to the features."""
+"""Known population means, from `population_means`, matched to the features and the groups."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ def known_means(
 ) -> Array:
     """Return the known means (G, p) of some groups' features, less their labeled means."""
     if not options.by:
-        return _known_gaps(options.population_means, features, regressions)[None]
+        return _known_differences(options.population_means, features, regressions)[None]
     groups, means = means_by_group(options, features.map.names)
     rows = {key: row for row, key in enumerate(groups)}
     for key in keys:
@@ -37,8 +37,10 @@ def known_means(
     return np.asarray(means[[rows[key] for key in keys]] - features.shift)
 
 
-def _known_gaps(given: Any, features: Features, regressions: Sequence[WorkingRegression]) -> Array:
-    """Return the same (p,) from one mean for each column; an aliased column's may be left out."""
+def _known_differences(
+    given: Any, features: Features, regressions: Sequence[WorkingRegression]
+) -> Array:
+    """Return the known less the labeled means (p,) of one group. Aliased columns need none."""
     names = list(dict.fromkeys(features.map.names))
     means = _by_name(given, names)
     if "Intercept" not in names and means.pop("Intercept", 1) != 1:
@@ -49,27 +51,29 @@ def _known_gaps(given: Any, features: Features, regressions: Sequence[WorkingReg
             f"population_means has {listing(unknown)}, but the design's columns are "
             f"{listing(names, 20)}. Give the mean of each of those, or the rows as population=."
         )
-    gaps = np.array([means.get(name, np.nan) for name in features.map.names]) - features.shift[0]
+    differences = (
+        np.array([means.get(name, np.nan) for name in features.map.names]) - features.shift[0]
+    )
     for regression in regressions:
-        _fill_aliased(gaps, regression)
-    if np.isnan(gaps).any():
+        _fill_aliased(differences, regression)
+    if np.isnan(differences).any():
         absent = [name for name in names if name not in means]
         raise DataError(
             f"population_means lacks the mean of {listing(absent, 20)}. Give the mean of every "
             "design column, or the rows as population=."
         )
-    return np.asarray(gaps)
+    return np.asarray(differences)
 
 
-def _fill_aliased(gaps: Array, regression: WorkingRegression) -> None:
-    """Give each aliased column whose gap (p,) is NaN the gap that the other columns imply."""
+def _fill_aliased(differences: Array, regression: WorkingRegression) -> None:
+    """Fill in each aliased column's difference (p,), if NaN, by what the other columns imply."""
     fit = regression.fit
     kept = fit.kept[0]
     means = fit.columns.means[0]
-    moved = gaps[regression.columns[kept]] - means[kept]
+    moved = differences[regression.columns[kept]] - means[kept]
     implied = means[~kept] - moved @ fit.aliases[0, kept]
-    stated = gaps[regression.columns[~kept]]
-    gaps[regression.columns[~kept]] = np.where(np.isnan(stated), implied, stated)
+    stated = differences[regression.columns[~kept]]
+    differences[regression.columns[~kept]] = np.where(np.isnan(stated), implied, stated)
 
 
 def means_by_group(options: Options, names: Sequence[str]) -> tuple[list[Key], Array]:

@@ -22,17 +22,18 @@ from ssinference.io.identifiers import as_written
 from ssinference.io.rows import require_columns
 
 _NO_ROWS = pd.DataFrame()
-_MOST_UNSETTLED = 0.1  # rows with a part of a label and no response, for each with the whole label
+# Of rows that have a part of a label but no response, this many are allowed for each whole label.
+_MOST_UNSETTLED = 0.1
 
 
 @dataclass(frozen=True)
 class LabelColumns:
-    """The costly columns, by which labeled rows are told from others.
+    """The gold-standard variables, by which labeled rows are told from others.
 
     Attributes
     ----------
     responses
-        Those of each response, and then each column that has a stand-in.
+        Those of each response, and then each variable that `predicted` gives a prediction of.
     with_gaps
         The responses, by their position there, that may do without some of their columns.
     """
@@ -65,7 +66,7 @@ class LabelColumns:
 
     @property
     def optional(self) -> list[str]:
-        """The columns in which a labeled row may have a gap."""
+        """The columns that a labeled row may be missing."""
         return list(dict.fromkeys(name for at in self.with_gaps for name in self.responses[at]))
 
     def present(self, frame: pd.DataFrame) -> Array:
@@ -86,7 +87,7 @@ class LabelColumns:
 
 
 def costly_columns(specification: Specification) -> list[tuple[str, ...]]:
-    """List, for each response, its columns that the other rows need not have."""
+    """List the gold-standard variables of each response, which other rows need not have."""
     in_options = [*specification.options.columns, specification.treatment]
     shared = specification.shared_columns
     by_response = []
@@ -111,7 +112,7 @@ class LabeledFrame:
     positions: Array
     size: int  # of the block or table
     partial: int  # rows with only some of the responses
-    parts: Counter[tuple[str, ...]]  # rows without a label, by the costly columns that they have
+    parts: Counter[tuple[str, ...]]  # unlabeled rows, by the gold-standard variables they have
     other_keys: pd.DataFrame  # the distinct groups and arms of the rows without a label
 
 

@@ -1,4 +1,7 @@
-"""The labeled rows: typed, cleaned and held in memory."""
+"""The labeled rows, held in memory: typed, cleaned, given their responses and put in batches.
+
+They also set the schema to which every other table is converted.
+"""
 
 from __future__ import annotations
 
@@ -54,11 +57,11 @@ class LabeledRows:
     ----------
     rows, responses, weights, fit_weights
         The typed rows, their responses and sampling weights, and those weights divided by the
-        chance of a label.
+        labeling probability.
     frame, positions
-        The labeled rows as they were read, incomplete ones too, and their places in the table.
+        The labeled rows as they were read, incomplete ones too, and their positions in the table.
     index
-        The complete ones' labels in their frame, or their places in any other table.
+        The complete rows' index in their frame, or their positions in any other kind of table.
     other_rows, other_keys
         The table's rows without a label, and their distinct arms, or groups if no pass will see
         them.
@@ -99,7 +102,7 @@ class LabeledRows:
         self.other_keys = labeled.other_keys
         # Taken once each, as pandas is slow to hand over a column.
         columns = {name: self.frame[name] for name in self.frame.columns}
-        for name in self.labels.optional:  # so that a response can see every kind of gap
+        for name in self.labels.optional:  # so that a response sees blanks as missing too
             columns[name] = columns[name].where(has_value(columns[name]))
         if source.paths:
             columns |= {n: in_order_of_value(columns[n]) for n in specification.identifiers}
@@ -109,7 +112,7 @@ class LabeledRows:
         return columns
 
     def _clean(self, source: Source, columns: Columns) -> Rows:
-        """Set the complete rows and the schema, and return the rows before gaps were seen to."""
+        """Set the complete rows and the schema. Return all typed rows, incomplete ones too."""
         specification = self.specification
         options = specification.options
         key_types = {name: learn_levels(name, columns[name]) for name in specification.keys}
@@ -169,7 +172,7 @@ class LabeledRows:
             self.set_chances(read_probabilities(columns[label_prob], typed, required=True))
 
     def set_chances(self, chances: Array) -> None:
-        """Weight the fit by the chances of a label, given one for each row of `frame`."""
+        """Set the two-phase weights, given the labeling probability of each row of `frame`."""
         self.fit_weights = self.weights / chances[self._complete]
 
     def _groups_elsewhere(self, source: Source, typed: Rows) -> set[Key]:
@@ -184,7 +187,7 @@ class LabeledRows:
 
     @cached_property
     def working_model(self) -> WorkingModel:
-        """The working regression's terms, with a flag for each column whose gaps were filled."""
+        """The working regression's terms, with a missing indicator for each imputed column."""
         specification = self.specification
         options = specification.options
         flags = [(Expression.of_column(flag_name(name)),) for name in self.schema.flagged]
@@ -233,7 +236,7 @@ class LabeledRows:
         return labeled.frame[name].take(self._complete)
 
     def dropped_rows(self, source: Source, names: list[str], clusters: list[str]) -> pd.DataFrame:
-        """Read some columns on the labeled rows that have a gap or a weight of zero."""
+        """Read some columns on the labeled rows that have a missing value or a weight of zero."""
         if self.rows.size == len(self.positions):
             return pd.DataFrame()
         frame = find_labeled(source, self.specification, names, [], clusters).frame
@@ -261,7 +264,7 @@ class LabeledRows:
 def _learn_types(
     source: Source, specification: Specification, columns: Columns
 ) -> dict[str, ColumnType]:
-    """Give each column of the formula its type, and each stand-in that of its true column."""
+    """Give each column of the formula its type, and each prediction that of what it predicts."""
     for name in [*specification.shared_columns, *specification.keys]:
         if np.asarray(columns[name].array.isna()).all():
             raise DataError(f"Column {name!r} is missing on every labeled row of {source.name}.")
@@ -285,7 +288,7 @@ def _is_declared(source: Source, column: pd.Series) -> bool:
 
 
 def _fillable_columns(specification: Specification) -> tuple[list[str], list[str]]:
-    """Return the columns whose gaps may be filled, and those that must get one of their values."""
+    """Return the columns that may be imputed, and those that take their mode and not their mean."""
     # Filling a column that defines the estimand would change what is estimated.
     fixed = [*columns_of(specification.regressors), *specification.everywhere]
     fillable = [name for name in specification.shared_columns if name not in fixed]
@@ -322,7 +325,7 @@ def read_response(
     subject = response.column or response.code
     values = 1.0 * (factor.evaluate(rows, Tally()) == places[:, None])
     if all(isinstance(name, float) and name.is_integer() for name in classes):
-        classes = [int(name) for name in classes]  # gaps make floats of a column of integers
+        classes = [int(name) for name in classes]  # missing values make floats of integers
     return [f"{subject}[{name}]" for name in classes], values
 
 
@@ -349,7 +352,7 @@ def _warn_of_words_for_gaps(
     name: str, labels: Coded, responses: list[Expression], has_real_gaps: bool
 ) -> None:
     """Report labels such as "Skip", unless the column's `responses` name them."""
-    suspects = set() if has_real_gaps else {"None"}  # beside real gaps, that word is a class
+    suspects = set() if has_real_gaps else {"None"}  # beside missing values, it is a class
     hiding = [response for response in responses if not response.categorical]
     if hiding:  # C() shows each class by its name
         texts = [value for value in labels.values if isinstance(value, str)]
@@ -381,10 +384,10 @@ class Batch:
     Attributes
     ----------
     keys, groups
-        The groups, and each row's. Its weight is the sampling weight over the probability of a
-        label.
+        The groups, and each row's. A row has its two-phase weight: the sampling weight over the
+        labeling probability.
     members : (n,)
-        The rows' places among all labeled rows.
+        The rows' positions among all labeled rows.
     clusters : (n,), optional
         None until `fit` names them.
     design
@@ -419,7 +422,7 @@ class Batch:
         return self.options.place(self.key)
 
     def in_groups(self, keys: list[Key], codes: Array) -> Batch:
-        """Return the rows as these groups, given each row's place (n,) among them."""
+        """Return the rows as these groups, given each row's position (n,) in `keys`."""
         rows = replace(self.rows, cells={"group": codes} if len(keys) > 1 else {})
         return replace(self, keys=keys, groups=Grouping(codes, len(keys), self.weights), rows=rows)
 
@@ -452,7 +455,7 @@ class Batch:
         )
 
     def refuse(self, marked: Array, error_of: Callable[[int, str], DataError]) -> None:
-        """Refuse the marked groups (G,), given each one's error from its number and place."""
+        """Raise an error for each marked group (G,), made from its number and its `place`."""
         errors = {
             self.keys[group]: error_of(group, self.options.place(self.keys[group]))
             for group in np.flatnonzero(marked).tolist()
@@ -462,7 +465,7 @@ class Batch:
 
 
 class RefusedGroups(DataError):
-    """The refusals of some groups of a batch, whose other groups may be fitted without them."""
+    """The errors of some groups of a batch, whose other groups may be fitted without them."""
 
     def __init__(self, errors: dict[Key, DataError]) -> None:
         super().__init__(*next(iter(errors.values())).args)
@@ -470,7 +473,7 @@ class RefusedGroups(DataError):
 
 
 class GroupError(DataError):
-    """A refusal of one group's labeled rows. Its `reason` names no group, so it can be shared."""
+    """An error in one group's labeled rows. Its `reason` names no group, so it can be shared."""
 
     def __init__(self, message: str, reason: str = "") -> None:
         super().__init__(message)
@@ -478,7 +481,7 @@ class GroupError(DataError):
 
     @classmethod
     def of(cls, error: DataError, place: str) -> GroupError:
-        """Return an error as that of the group at `place`, if it is not one already."""
+        """Return an error as that of the group that `place` names, if it is not one already."""
         if isinstance(error, GroupError):
             return error
         return cls(f"Among the rows{place}: {error}", str(error).rstrip("."))

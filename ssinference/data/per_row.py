@@ -1,4 +1,8 @@
-"""Options that are given as a value for each row, and not as a column's name."""
+"""Options that are given as a value for each row, and not as a column's name.
+
+Weights, labeling probabilities and offsets become columns of the tables. `subset=` becomes a mask,
+and the frames stay whole, since the sample design counts the rows outside the subset too.
+"""
 
 from __future__ import annotations
 
@@ -68,7 +72,7 @@ def attach(
         if not all(isinstance(frame, pd.DataFrame) for frame in frames):
             raise _needs_frames(option)
         parts = split_by_table(values, frames, option)
-        # A sheet's own column of chances must not stand in for the table's.
+        # A sheet's own column of labeling probabilities must not hide the table's.
         hidden_by_sheet = option == "label_prob" and roles == ["other"]
         is_taken = hidden_by_sheet or any(option in frame for frame in frames)
         options[option] = f"({option})" if is_taken else option

@@ -1,4 +1,7 @@
-"""A model's tables: opened, checked against each other, and joined if there is a key."""
+"""A model's tables: opened, checked against each other, and joined if there is a key.
+
+Clusters, strata and periods that `fit` is given as arrays are added to them as columns.
+"""
 
 from __future__ import annotations
 
@@ -156,16 +159,16 @@ class Tables:
         return replace(self, labeled=join.labeled, other=join.other, join=join)
 
     def has_unused_chances(self) -> bool:
-        """Tell whether rows chosen with unequal chances are to count equally."""
+        """Tell whether rows chosen with unequal labeling probabilities are to count equally."""
         if self.options.label_strata:
             return has_unequal_chances(self.labeled, within=self.options.label_strata)
         return not self.options.weighted and has_unequal_chances(self.labeled)
 
     def has_lost_chances(self) -> bool:
-        """Tell whether a sheet from `choose_labels` has come back without its chances."""
+        """Tell whether a sheet from `choose_labels` has lost its labeling probabilities."""
         if self.join is None or self.options.key != ROW_NUMBER or self.options.label_prob:
             return False
-        if self.options.label_strata:  # they give the chances
+        if self.options.label_strata:  # they give the probabilities
             return False
         columns = self.join.sheet.columns
         return ROW_NUMBER in columns and LABEL_PROB not in columns
@@ -204,7 +207,7 @@ class Tables:
         schema = replace(labeled.schema, label_prob=chances if chances in present else None)
         if not self.options.ideal:
             return schema
-        # A population is whole, so it needs no sampling weights or chances of a label.
+        # A population is whole, so it needs no sampling weights or labeling probabilities.
         weights = schema.weights if schema.weights in present else None
         return replace(schema, weights=weights, label_prob=None)
 
@@ -296,7 +299,7 @@ def _identity(table: Any) -> Any:
     return os.path.realpath(table) if isinstance(table, str | os.PathLike) else id(table)
 
 
-# Clusters and strata that are given to `fit` as a value for each row, and not by name.
+# Clusters, strata and periods that are given to `fit` as a value for each row, and not by name.
 
 
 def with_design_columns(tables: Tables, groups: Any, strata: Any) -> tuple[Tables, DesignColumns]:

@@ -1,17 +1,17 @@
-"""`bs`: patsy's B-spline basis, extended beyond the range of the labeled rows.
+"""The bases that we add to patsy's: a B-spline with linear tails, and R's orthogonal polynomials.
 
-For speed the basis is computed as one matrix product. Let t[i](x) be the progress of x through the
-i-th knot interval, which is 0 before it and 1 after it, and let e(x) be the distance by which x
-lies beyond the polynomials' reach. Then each column of the basis is
+`bs` is patsy's B-spline basis, extended beyond the range of the labeled rows. For speed it is put
+in piecewise polynomial form, and computed as one matrix product. Let t[i](x) be the progress of x
+through the i-th knot interval, which is 0 before it and 1 after it, and let e(x) be the distance by
+which x lies beyond the polynomials' reach. Then each column of the basis is
 
     B(x) = B(first knot) + sum over i, and over k from 1 to the degree, of c[k, i] t[i](x)^k
            + slope e(x)
 
 where c[k, i] is B's k-th Taylor coefficient at the interval's start, times its width^k.
 
-R's `poly`: polynomials that are orthonormal on the labeled rows.
-
-They follow a recurrence of three terms, from p[-1] = 0 and p[0] = 1 / sqrt(n):
+`poly` gives polynomials that are orthonormal on the labeled rows, by the Stieltjes procedure
+(Gautschi, 1985). They follow a three-term recurrence, from p[-1] = 0 and p[0] = 1 / sqrt(n):
 
     b[k] p[k + 1] = (x - a[k]) p[k] - b[k - 1] p[k - 1]
 

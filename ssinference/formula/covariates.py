@@ -1,4 +1,9 @@
-"""The columns of a working regression: the formula's, series terms, predictions and an offset."""
+"""The columns of a working regression, and the features of which they are a part.
+
+The columns are the formula's, then series terms, a learner's predictions and an offset. Features
+are all the numbers that an estimator computes from a row. Of unlabeled rows, only their sums are
+kept.
+"""
 
 from __future__ import annotations
 
@@ -195,7 +200,7 @@ def _columns_help(inputs: Array, held_out: Array, responses: Array, weights: Arr
     return bool(error_with < error_without)
 
 
-# Features: the numbers computed from each row. Of unlabeled rows, only their sums are kept.
+# Features.
 
 
 class Part(Protocol):

@@ -1,4 +1,4 @@
-"""Which of a design's columns are curved, so that a penalty may damp them more than the others.
+"""Which of a design's columns are curved, so that a ridge penalty may shrink those harder.
 
 Splines, polynomials, powers and products are curved. Any other column is plain: a number, its
 logarithm, or a level's dummy. So is the straight line that a curved term holds, as bs(x) holds x.

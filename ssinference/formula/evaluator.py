@@ -1,9 +1,9 @@
 """Running the Python code of one factor on a chunk of rows.
 
-Finding out by trial whether a factor's value on a row depends on the other rows.
-
-A factor such as `x - x.mean()` would be one function on the labeled rows and another on each chunk
-of the rest, so the difference of its means would not measure what the estimator needs.
+The factor must be a function of its own row. One such as `x - x.mean()` would be one function on
+the labeled rows and another on each chunk of the rest, so the difference of its means would not
+measure what the estimator needs. Where the syntax leaves that open, the factor is computed again
+on subsets of the labeled rows, and refused if its values change.
 """
 
 from __future__ import annotations
@@ -221,7 +221,7 @@ class Evaluator:
         type_ = self.types[name]
         if not self.exact or type_.kind != "number" or isinstance(column, Coded):
             return column
-        if self.expression.is_response and np.isnan(column).any():  # integers have no gaps
+        if self.expression.is_response and np.isnan(column).any():  # integers cannot be NaN
             return column
         if name in rows.integers:
             return rows.integers[name]
@@ -331,7 +331,7 @@ def _as_days(times: Any) -> NDArray[Any]:
 
 
 def _with_whole_fills(name: str, rows: Rows) -> Any:
-    """Return a column in which the mean that fills its gaps is rounded to a whole number."""
+    """Return a column in which the mean that was imputed is rounded to a whole number."""
     column: Any = rows.columns[name]
     was_filled: Any = rows.columns.get(flag_name(name), 0)
     return np.where(was_filled, np.rint(column), column)

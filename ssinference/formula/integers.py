@@ -1,8 +1,8 @@
 """Integer arithmetic inside terms that neither loses digits nor overflows.
 
 Floats merge integers past 2**53 and have no bitwise operators, while numpy's integers wrap round
-at 2**63 and divide by zero in silence. So `integer_syntax` rewrites a term's code to send each
-operator and call through the functions here, which take whichever type gives the right answer.
+at 2**63 and divide by zero in silence. So a term that needs exact integers is rewritten to send
+each operator and call through the functions here, which take whichever type gives the right answer.
 """
 
 from __future__ import annotations

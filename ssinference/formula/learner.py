@@ -1,4 +1,8 @@
-"""A scikit-learn estimator, cross-fitted so that no labeled row is predicted by its own label."""
+"""K-fold cross-fitting of a scikit-learn estimator: no row is predicted from its own label.
+
+A labeled row gets the prediction of the fit that left its fold out. Any other row gets the average
+of the K fits, each weighted by its fold's share of the labeled rows.
+"""
 
 from __future__ import annotations
 

@@ -31,7 +31,7 @@ Factor = NumericFactor | LevelFactor
 
 
 class _PatsyFactor:
-    """A learned factor as patsy takes it. With no rows it shows its shape, to choose codings by."""
+    """A learned factor as patsy takes it. Given no rows, it shows patsy only its shape."""
 
     origin = None
 
@@ -236,7 +236,7 @@ class Design:
         if not self.names:
             return np.empty((rows.size, 0))
         info = self._info or self._design_info(rows)
-        keep_gaps = patsy.NAAction(NA_types=[])  # so that the refusal below can name the row
+        keep_gaps = patsy.NAAction(NA_types=[])  # so that the error below can name the row
         with np.errstate(all="ignore"):
             (built,) = patsy.build_design_matrices([info], rows, NA_action=keep_gaps)
         values = np.asarray(built)[:, int(self.intercept) :]

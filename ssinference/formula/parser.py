@@ -1,4 +1,8 @@
-"""Parsing a formula into its responses and its terms."""
+"""Parsing a formula into its responses and its terms, from the columns' names and no rows.
+
+patsy reads the formula's own operators. Each factor is Python code, whose names are then sorted
+into the table's columns and the caller's objects.
+"""
 
 from __future__ import annotations
 

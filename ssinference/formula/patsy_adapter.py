@@ -1,6 +1,7 @@
-"""The parts of patsy that we need and that it does not export.
+"""What we need of patsy beyond its design matrices: syntax trees, contrasts and hypotheses.
 
-tests/formula/test_patsy_adapter.py fails if a release of patsy changes one of them.
+patsy does not export most of these. tests/formula/test_patsy_adapter.py fails if a release of patsy
+changes one of them.
 """
 
 from __future__ import annotations

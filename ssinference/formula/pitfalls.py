@@ -1,4 +1,8 @@
-"""Refusing Python's operators inside a factor where they do not mean what they seem to."""
+"""Mistakes in the Python code of a factor, and what to write instead.
+
+Some code runs but means something else than it seems to, as `x ^ 2` does. Some is R's and does not
+run. And some compares values that can never be equal, such as text and a number.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Series terms: products of cosines of the covariates' labeled ranks.
+"""Series terms: a tensor-product cosine basis in the covariates' labeled ranks.
 
 With r(x) in (0, 1) the mid-rank of x among the labeled rows, a term in the covariates x and z is
 

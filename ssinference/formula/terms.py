@@ -1,9 +1,8 @@
 """What a parsed formula is made of: factors, terms and two sides.
 
-The rows on which a response has a value, although some of its columns have gaps.
-
-Its result cannot tell, since `a == b` is False where b is missing. So its syntax decides: every
-part needs all of its operands, unless it is one of the few functions that are made for gaps.
+A response also knows on which rows it has a value. Its result cannot tell, since `a == b` is False
+where b is missing. So its syntax decides: every part needs all of its operands, unless it is one
+of the few functions that are made for missing values, such as `fillna`.
 """
 
 from __future__ import annotations
@@ -117,8 +116,8 @@ def allows_gaps(response: Expression) -> bool:
 def rows_with_value(
     response: Expression, frame: pd.DataFrame, filled: Mapping[str, Array]
 ) -> Array:
-    """Mark the rows that have a response. `filled` marks those that have each costly column."""
-    # A row with no costly column has no label, whatever the code would fill in.
+    """Mark the rows that have a response. `filled` marks those with each gold-standard variable."""
+    # A row with no gold-standard variable has no label, whatever the code would fill in.
     rows = np.flatnonzero(np.any(list(filled.values()), axis=0))
     columns = {name: _plain(frame[name].take(rows), marks[rows]) for name, marks in filled.items()}
     present = np.zeros(len(frame), bool)
@@ -127,7 +126,7 @@ def rows_with_value(
 
 
 def _plain(column: pd.Series, filled: Array) -> pd.Series:
-    """Return a column that compares with any other, with NaN for its gaps."""
+    """Return a column that compares with any other, with NaN for its missing values."""
     dtype = float if column.dtype.kind in "fiub" else object
     return pd.Series(column.to_numpy(dtype, na_value=np.nan)).where(filled)
 
@@ -159,7 +158,7 @@ def _has_value(node: ast.AST, response: Expression, columns: Mapping[str, pd.Ser
 def _condition(
     node: ast.expr, response: Expression, columns: Mapping[str, pd.Series]
 ) -> Array | None:
-    """Evaluate a condition, or return None if the costly columns as they were read cannot."""
+    """Evaluate a condition on the gold-standard variables as read, or return None if that fails."""
     # The caller's own functions are left out, as they may not be safe on threads.
     scope = unwrapped(response.scope).items()
     names = {name: each for name, each in scope if not callable(each) or inspect.isbuiltin(each)}

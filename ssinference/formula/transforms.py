@@ -1,9 +1,7 @@
-"""Teaching stateful transforms, such as bs() and center(), from the labeled rows.
+"""Stateful transforms, such as bs() and center(), which learn from the labeled rows.
 
-Telling, from its code alone, whether a spline or a polynomial depends on the labeled rows.
-
-Such a basis is harmless in a working regression. In a response it would change the estimand with
-every sample.
+A basis that is learned so is harmless in a working regression. In a response it would change the
+estimand with every sample, so such a basis must also be recognised from its code alone.
 """
 
 from __future__ import annotations

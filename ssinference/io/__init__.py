@@ -1,1 +1,1 @@
-"""Frames, Arrow, DuckDB, Dask and streams to typed chunks. Knows no formula."""
+"""Tables of any kind to typed blocks of rows, and the writing of files. It knows no formula."""

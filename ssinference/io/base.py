@@ -1,4 +1,8 @@
-"""What every kind of table shares: one checked pass over its rows, a block at a time."""
+"""What every kind of table shares: one checked pass over its rows, a block at a time.
+
+A pass is a map and a reduce. Blocks are worked on in a few threads, and their results are merged
+in row order, so that the figures do not depend on which thread ends first.
+"""
 
 from __future__ import annotations
 
@@ -104,9 +108,10 @@ class Source:
     ) -> T | None:
         """Run `work` on each block and merge the results in row order; None if there are no rows.
 
-        `text` names columns to read as text from files that have no types. It may map each to its
-        known levels, and a word such as NA is then not missing if it is one of them. A column that
-        it maps to None names things, and is text only if a number would lose a cell's spelling.
+        `text` names the columns to read as text from files that have no types. It may be a mapping.
+        Where it gives a column's known levels, a word such as NA is not missing if it is one of
+        them. Where it gives None, the column holds identifiers: it is read as numbers, unless that
+        would lose the spelling of a cell such as 007.
         """
         columns = list(dict.fromkeys(columns))
         rows = block_rows(chunk_size, len(columns))
@@ -260,7 +265,7 @@ def uncoded(values: pd.Series) -> pd.Series:
 
 
 def _needs_nullable(part: pd.Series) -> bool:
-    """Whether gaps would turn booleans into objects, or cost an ID its last digits."""
+    """Whether missing values would turn booleans into objects, or cost an ID its last digits."""
     kind = part.dtype.kind
     return kind == "b" or (kind in "iu" and part.abs().max() >= EXACT_IN_FLOAT)
 

@@ -1,4 +1,8 @@
-"""Column types: learned from the labeled rows, then imposed on every other table."""
+"""Column types: learned from the labeled rows, then imposed on every other table.
+
+Within one table, every chunk must have the needed names, and keep each column in one family of
+types: numbers, text, dates or durations.
+"""
 
 from __future__ import annotations
 
@@ -27,7 +31,7 @@ _PROBE = 2_000
 
 @dataclass(frozen=True)
 class Coded:
-    """A column of levels: each row's position in `values`, or -1 for a gap."""
+    """A column of levels: each row's position in `values`, or -1 if it is missing."""
 
     codes: NDArray[np.integer[Any]]
     values: list[Any]
@@ -44,7 +48,7 @@ class Coded:
         return [value for value, count in zip(self.values, counts, strict=True) if count]
 
     def renamed(self, values: list[Any]) -> Coded:
-        """Put other values in the place of its own. Equal ones merge, and None is a gap."""
+        """Put other values in the place of its own. Equal ones merge, and None means missing."""
         if values is self.values:
             return self
         distinct = [value for value in dict.fromkeys(values) if value is not None]
@@ -53,7 +57,7 @@ class Coded:
         return Coded(lookup.take(self.codes, mode="wrap"), distinct)
 
 
-# Numbers and booleans are float64 with NaN for a gap; dates and durations are in microseconds.
+# Numbers and booleans are float64, with NaN for missing. Dates and durations are in microseconds.
 Column = NDArray[Any] | Coded
 
 
@@ -105,7 +109,7 @@ def _encode_singles(name: str, series: pd.Series) -> Coded:
 
 
 def encode_ids(series: pd.Series, spelling: Spelling | None = None, where: str = "") -> Coded:
-    """Code a column of identifiers, in which a blank is a gap, by the labeled rows' spelling."""
+    """Code a column of identifiers by the labeled rows' spelling. A blank is missing."""
     coded = _encode_singles(str(series.name), series)
     if series.dtype.kind in "fiub" and (spelling is None or spelling.is_numbers):
         return coded
@@ -134,7 +138,7 @@ def _look_up_arrow(series: pd.Series, levels: tuple[Any, ...]) -> Coded | None:
 
 
 def chained(parts: Sequence[Coded]) -> Coded:
-    """Join the rows of some columns that have no gaps."""
+    """Join the rows of some columns that have no missing values."""
     starts = np.cumsum([0, *(len(part.values) for part in parts)])
     codes = np.concatenate([part.codes + start for part, start in zip(parts, starts, strict=False)])
     values = [value for part in parts for value in part.values]
@@ -150,7 +154,7 @@ def in_order(levels: Iterable[Any]) -> list[Any]:
 
 
 def has_value(series: pd.Series) -> NDArray[np.bool_]:
-    """Mark the rows that are not missing, blank, or a gap that `str` has turned into text."""
+    """Mark the rows that are not missing, blank, or text such as "nan" that `str` has made."""
     if series.dtype.kind == "O":
         return encode_ids(series).codes >= 0
     return ~np.asarray(series.array.isna())
@@ -188,7 +192,7 @@ class ColumnType:
         return any(isinstance(level, str) for level in self.levels)
 
     def convert(self, series: pd.Series, where: str, start: int | NDArray[Any] = 0) -> Column:
-        """Bring a table's column to this type; `start` places its rows for messages."""
+        """Bring a table's column to this type. `start` gives its rows' numbers for messages."""
         try:
             return self._convert(series, where, start)
         except TypeError as error:  # lists and the like, which pandas cannot hash
@@ -298,7 +302,7 @@ def _dates_in(timezone: Any) -> str:
 
 
 def exact_integers(series: pd.Series) -> NDArray[Any] | None:
-    """Return a column's integers with 0 for a gap, or None if it holds anything else."""
+    """Return a column's integers, with 0 for missing, or None if it holds anything else."""
     if series.dtype.kind == "i":
         return np.asarray(series.fillna(0), dtype=np.int64)
     if series.dtype.kind not in "uO":

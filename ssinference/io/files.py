@@ -1,4 +1,4 @@
-"""The public readers of files."""
+"""Files as one table, which `read_table` loads and `scan_table` lets a model stream."""
 
 from __future__ import annotations
 
@@ -262,7 +262,7 @@ class _WholeTable(FileSource):
     keeps_mixed = True
 
     def report_na(self, columns: list[str]) -> None:
-        """Say nothing, as whoever reads the whole table sees its gaps."""
+        """Say nothing, as whoever reads the whole table sees its missing values."""
 
 
 def read_table(

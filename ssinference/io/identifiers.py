@@ -27,12 +27,12 @@ _GAPS_AS_TEXT = frozenset({"", "nan", "NaN", "<NA>", "NaT"})
 
 
 def is_gap(value: Any) -> bool:
-    """Tell whether a value is blank, or a gap that `str` has turned into text."""
+    """Tell whether a value is blank, or a missing value that `str` has turned into text."""
     return isinstance(value, str) and value.strip() in _GAPS_AS_TEXT
 
 
 def has_gap(values: Sequence[Any]) -> bool:
-    """Tell whether any value is such a gap."""
+    """Tell whether `is_gap` holds for any of the values."""
     try:  # the quicker way, for text alone
         return not _GAPS_AS_TEXT.isdisjoint(map(str.strip, values))
     except TypeError:
@@ -40,7 +40,7 @@ def has_gap(values: Sequence[Any]) -> bool:
 
 
 def as_written(columns: Iterable[str]) -> dict[str, Any]:
-    """Return the `text` of a pass in which these columns are numbers only if none is a code."""
+    """Return the `text` of a pass that reads these columns as text if they have codes like 007."""
     return dict.fromkeys(columns)
 
 
@@ -62,7 +62,7 @@ class Day(datetime.datetime):
 
 
 def as_days(values: Sequence[Any]) -> list[Any]:
-    """Make days of some values, if all of them are midnights."""
+    """Turn timestamps into `Day`s if all of them are midnights, and leave any others alone."""
     if all(isinstance(value, pd.Timestamp) and value == value.normalize() for value in values):
         return [Day(day.year, day.month, day.day, tzinfo=day.tzinfo) for day in values]
     return list(values)
@@ -98,7 +98,7 @@ def in_order_of_value(series: pd.Series) -> pd.Series:
 
 
 def _form(kind: type) -> type:
-    """Return what the types whose values compare as they are have in common."""
+    """Class a type as text, a time, a date or other. Values of one class compare directly."""
     forms = (str, datetime.datetime, datetime.date)
     return next((form for form in forms if issubclass(kind, form)), object)
 
@@ -176,7 +176,7 @@ class Spelling:
         return meant
 
     def _require_one_spelling(self, values: list[Any], where: str) -> None:
-        """Refuse codes that differ where the labeled rows have only the number of them both."""
+        """Refuse two codes, such as 3.1 and 3.10, that the labeled rows hold as one number."""
         if not any(map(_is_code, values)):
             return
         first: dict[Hashable, Any] = {}
@@ -194,7 +194,7 @@ class Spelling:
         )
 
     def unmatched(self, others: Iterable[Any]) -> list[tuple[Any, Any]]:
-        """Pair codes with other spellings of their numbers, if no code is among the `others`."""
+        """Pair codes such as 007 with `others` such as 7, if none of the codes is among those."""
         codes = set(filter(_is_code, self.levels))
         if not codes or not self._by_meaning or not codes.isdisjoint(others := list(others)):
             return []

@@ -37,7 +37,7 @@ class Rows:
 
     size: int
     where: str
-    position: int | NDArray[Any]  # the first row's place in its table, or every row's
+    position: int | NDArray[Any]  # the first row's position in its table, or every row's
     columns: dict[str, Column]
     keys: dict[str, Coded] = field(default_factory=dict)  # the columns of `by` and the treatment
     weights: NDArray[Any] | None = None
@@ -107,13 +107,13 @@ def cross(columns: Sequence[Coded]) -> Coded:
 
 
 def flag_name(column: str) -> str:
-    """Name the column that marks another's filled gaps."""
+    """Name a column's missing indicator, which marks the rows where it was imputed."""
     return f"missing({column})"
 
 
 @dataclass(frozen=True)
 class Schema:
-    """Which columns a table must have, their types, and what becomes of gaps."""
+    """Which columns a table must have, their types, and what becomes of missing values."""
 
     types: dict[str, ColumnType]
     keys: dict[str, ColumnType] = field(default_factory=dict)
@@ -136,7 +136,7 @@ class Schema:
     def convert(self, frame: Any, where: str, position: int | NDArray[Any]) -> Rows:
         """Type the columns of a frame, or of a dict with `position` for every row.
 
-        Gaps are still in them: `complete` sees to those.
+        Missing values are still in them: `complete` sees to those.
         """
         columns = {n: t.convert(frame[n], where, position) for n, t in self.types.items()}
         keys: dict[str, Any] = {n: t.convert(frame[n], where) for n, t in self.keys.items()}
@@ -151,7 +151,7 @@ class Schema:
         return rows
 
     def complete(self, rows: Rows, tally: Tally) -> Rows:
-        """Drop, fill or refuse the gaps, as `missing` says."""
+        """Drop, impute or refuse the missing values, as `missing` says."""
         columns = dict(rows.columns)
         integers = dict(rows.integers)
         dropped = None
@@ -186,7 +186,7 @@ class Schema:
         return rows if dropped is None else rows.take(np.flatnonzero(~dropped))
 
     def with_fills(self, labeled: Rows, names: Iterable[str], discrete: Collection[str]) -> Schema:
-        """Learn a value for each named column's gaps: its mean, or its commonest level."""
+        """Learn the value to impute in each named column: its labeled mean, or its mode."""
         fills = dict[str, Any]()
         flagged = []
         for name in names:
@@ -250,11 +250,11 @@ def _read_weights(series: pd.Series, rows: Rows) -> NDArray[Any]:
 
 def read_probabilities(series: pd.Series, rows: Rows, required: bool) -> NDArray[Any]:
     """Read `label_prob`, which rows without a label may leave out but may not set to 0."""
-    chances = _read_numbers(series, rows)
-    valid = (chances > 0) & (chances <= 1)
+    probabilities = _read_numbers(series, rows)
+    valid = (probabilities > 0) & (probabilities <= 1)
     rule = "label_prob must be above 0 and at most 1, so that every row could have been labeled"
-    _require(valid if required else valid | np.isnan(chances), series, rows, rule)
-    return chances
+    _require(valid if required else valid | np.isnan(probabilities), series, rows, rule)
+    return probabilities
 
 
 def read_clusters(series: pd.Series, rows: Rows, spelling: Spelling | None = None) -> Coded:

@@ -1,4 +1,8 @@
-"""Lists and iterators of tables."""
+"""Tables that Python itself holds: frames, and lists and iterators of tables.
+
+An iterator gives its rows only once. A second reading is therefore refused, and never given just
+the rows that are left. For fits that need several passes, its rows are spooled to a temporary file.
+"""
 
 from __future__ import annotations
 
@@ -146,8 +150,8 @@ class _Claim:
     started: bool = False
     # Keeps the key from being reused, for streams that allow no weak reference.
     stream: object = None
-    # For an iterable that may hide one iterator: how its first table prints, until it is read
-    # to the end. None once it has proved not to start afresh.
+    # An iterable may hide a single iterator. To notice that, the repr of its first table is kept
+    # until it has been read to the end. It becomes None if another start gives another table.
     opening: str | None = ""
 
     def start(self, name: str) -> None:

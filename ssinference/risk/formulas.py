@@ -1,4 +1,4 @@
-"""The risk in closed form, from two variances."""
+"""The risk in closed form, from two variances, and the checks of the numbers that it is given."""
 
 from __future__ import annotations
 
@@ -152,7 +152,7 @@ def exact_risk(n: Any, m: Any, p: int, residual: float, explained: float) -> Any
     return residual + (1 - labeled_share) * price_of_slopes + labeled_share * explained
 
 
-# Checks of the numbers that the risk formulas are given.
+# Checks of arguments.
 
 
 def sizes(nobs: int, nobs_unlabeled: float) -> tuple[int, float]:

@@ -1,4 +1,8 @@
-"""The number of labels that a half-width or a power needs, from guesses made before any data."""
+"""The number of labels that a half-width or a power needs, from variances assumed beforehand.
+
+The standard error at n labels follows from the exact normal risk in `formulas`. The fewest labels
+that meet the goal are then found by bisection.
+"""
 
 from __future__ import annotations
 
@@ -288,7 +292,7 @@ def _explained_variances(
 def _explained_by_judge(p: float, sensitivity: float, specificity: float) -> float:
     """Return cov(y, verdict)^2 / var(verdict), for a 0/1 response y with mean p."""
     false_positive_rate = 1 - specificity
-    if math.isclose(sensitivity, false_positive_rate, abs_tol=1e-12):  # the judge guesses
+    if math.isclose(sensitivity, false_positive_rate, abs_tol=1e-12):  # no better than chance
         return 0.0
     variance = p * (1 - p)
     covariance = variance * (sensitivity - false_positive_rate)
@@ -318,7 +322,7 @@ def _warn_of_few(labels: int, proportions: list[float]) -> None:
 
 @dataclass(frozen=True)
 class _Study:
-    """A study's guessed variances, and the level of its interval.
+    """A study's assumed variances, and the level of its interval.
 
     The arms share the rows and the labels equally, and `nobs` always counts the labels of all arms.
     """
@@ -328,7 +332,7 @@ class _Study:
     binary: bool  # whether the response is 0 or 1
     rows: float  # labeled or not; it may be infinite
     slopes: int  # fitted in each arm
-    tail: float  # the chance of missing on one side of the interval
+    tail: float  # the probability of missing on one side of the interval
     sides: int  # 1 or 2
 
     @property
@@ -367,7 +371,7 @@ class _Study:
         return float(max(z * std_err, floor))
 
     def power(self, nobs: int, effect: float) -> float:
-        """Return the chance that the interval leaves out 0, if the truth is `effect`.
+        """Return the probability that the interval leaves out 0, if the truth is `effect`.
 
         With d = |effect| / std_err and c = half_width / std_err, that is P(T(-d) < -c), plus
         P(T(d) < -c) for two sides. T(d) is noncentral t, or for a proportion normal with mean d.
@@ -379,11 +383,13 @@ class _Study:
         shift = abs(effect) / std_err
         shifts = np.array([-shift, shift] if self.sides == 2 else [-shift])
         critical = half_width / std_err
-        chances = special.ndtr(-critical - shifts)
+        probabilities = special.ndtr(-critical - shifts)
         if not self.binary:
             exact = special.nctdtr(self._df(nobs), shifts, -critical)
-            chances = np.where(np.isnan(exact), chances, exact)  # scipy fails far out in a tail
-        return float(min(chances.sum(), 1))
+            probabilities = np.where(
+                np.isnan(exact), probabilities, exact
+            )  # scipy fails far out in a tail
+        return float(min(probabilities.sum(), 1))
 
     def _df(self, nobs: int) -> int:
         return nobs - self.arms * (self.slopes + 1)

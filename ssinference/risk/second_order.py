@@ -105,7 +105,7 @@ def _term(z: _Floats, slopes: _Floats, delta: _Floats, fitted: _Floats, n: int, 
 
     z, (rows, p), are the whitened covariates, and b, (p,), their slopes. The residuals delta and
     the fitted values f = z b are (rows,). The estimate's error is a first-order mean, plus the
-    slopes' error times a gap in means. With s = n / (n + m), the term is
+    slopes' error times a difference in means. With s = n / (n + m), the term is
 
         (1 - s) ((1 - s) square + 2 cross + s finite) / n
 
@@ -122,7 +122,7 @@ def _term(z: _Floats, slopes: _Floats, delta: _Floats, fitted: _Floats, n: int, 
     squared_norms = np.sum(z**2, axis=1)
     curvature = (z.T * delta) @ z / rows  # K, (p, p); zero when E(y | x) is linear
     skewness = squared_norms @ z / rows  # g, (p,)
-    meat_trace = np.mean(delta**2 * squared_norms)  # H, the trace of the slopes' sandwich
+    meat_trace = np.mean(delta**2 * squared_norms)  # H, the trace of the meat of the slopes
     squared_curvature = np.sum(curvature**2)  # tr(K^2)
     variance_slopes = delta**2 @ z / rows  # E(delta^2 z), (p,); zero when the noise is even
     quadratic_forms = np.sum((z @ curvature) * z, axis=1)  # z'Kz, (rows,)

@@ -1,1 +1,1 @@
-"""Paths and bytes to frames. Nothing here imports from `ssinference.tables`."""
+"""Paths and bytes to frames. Nothing here imports from the rest of `io`."""

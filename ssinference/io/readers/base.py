@@ -1,4 +1,4 @@
-"""What every reader of one file provides, and the errors that they share."""
+"""What the readers share: the `File` that each provides, errors, options and threads."""
 
 from __future__ import annotations
 

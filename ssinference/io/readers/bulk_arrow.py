@@ -170,7 +170,7 @@ def _numbers(cells: Any, mark: str) -> Converted | None:
     if not cells.buffers()[2].to_pybytes().isascii():
         cells = pc.replace_substring(pc.replace_substring(cells, "\xa0", " "), "\u202f", " ")
     valid = cells.buffers()[0]
-    # Filling the gaps empties them of any bytes that they held.
+    # Filling the nulls empties them of any bytes that they held.
     _, offsets, written = (cells.fill_null("") if cells.null_count else cells).buffers()
     written = written.to_pybytes()
 

@@ -1,4 +1,7 @@
-"""Give a column of text cells its type, and convert it a chunk at a time."""
+"""Give a column of text cells its type, and convert it a chunk at a time.
+
+The type is that of most cells in the whole table, so it does not depend on the order of the rows.
+"""
 
 from __future__ import annotations
 
@@ -70,7 +73,7 @@ class ColumnReader:
     `text` names the columns that the labeled rows hold as text, and may map each to its levels.
     """
 
-    # Whether the column names things, so that one cell such as 007 or 3.10 makes it text.
+    # Whether the column holds identifiers, so that one cell such as 007 or 3.10 makes it text.
     identifies = False
 
     def __init__(self, name: str, options: ReadOptions, text: Collection[str]) -> None:
@@ -119,7 +122,7 @@ class ColumnReader:
 
     @property
     def holds_codes(self) -> bool:
-        """Whether it is text only to keep its digits, so that its gaps are those of numbers."""
+        """Whether it is text only to keep its digits, so that missing is spelled as in numbers."""
         evidence = self._evidence
         return self._knows_codes or (evidence.has_codes and not evidence.words)
 
@@ -406,7 +409,8 @@ _NUMBERS = ("whole", "long", "fraction", "decimal comma")
 # A number as it is written back, and codes and versions whose zeros would be lost.
 _READS_BACK = re.compile(r"-?(0|[1-9]\d*)(\.(0|\d*[1-9]))?|-?\d(\.\d+)?e[-+]\d\d+", re.ASCII)
 _PADDED_WITH_ZEROS = re.compile(r"0\d[\d.]*|\d+\.\d0")
-# The ages from 50 on, or minus 50 in a ledger, which has at least this many different numbers.
+# "50-" may be the ages from 50 on, or minus 50 in a ledger. It is read as a number only in a
+# column that has at least _MANY_NUMBERS different ones.
 _BAND = re.compile(r"\d+([.,]\d)?-")
 _MANY_NUMBERS = 10
 

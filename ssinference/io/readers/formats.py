@@ -1,4 +1,4 @@
-"""Tell a file's format, and open it with the reader of that format."""
+"""From paths to opened files: which files a table has, and the format and the reader of each."""
 
 from __future__ import annotations
 

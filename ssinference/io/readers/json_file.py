@@ -1,4 +1,8 @@
-"""JSON Lines, and JSON files of one array or object. A nested field has a dotted name."""
+"""JSON Lines, and JSON files of one array or object. A nested field has a dotted name.
+
+The text is parsed a run of records at a time: by pyarrow where the fields are already known, and
+otherwise by Python's parser.
+"""
 
 from __future__ import annotations
 
@@ -258,14 +262,16 @@ class RecordParser:
                 goes_on = more and getattr(error, "pos", 0) >= len(text.rstrip())
                 if goes_on and len(text) - at <= limits.JSON_VALUE_BYTES:
                     return _RecordRun(at, lines, records)
-                raise self._refusal(error, text, at, line, goes_on) from None
+                raise self._syntax_error(error, text, at, line, goes_on) from None
             self._may_hold_rows &= isinstance(value, dict)
             lines += [line] * (len(records) - len(lines))
             line += text.count("\n", at, end)
             at = end
         return _RecordRun(len(text), lines, records)
 
-    def _refusal(self, error: Exception, text: str, at: int, line: int, long: bool) -> DataError:
+    def _syntax_error(
+        self, error: Exception, text: str, at: int, line: int, long: bool
+    ) -> DataError:
         cause = str(getattr(error, "msg", error))[:200]
         if (within := line + text.count("\n", at, getattr(error, "pos", at))) > line + 1:
             cause += f" in line {within:,}"

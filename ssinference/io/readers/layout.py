@@ -159,7 +159,7 @@ def _is_title(rows: list[Row], at: int, used: list[int]) -> bool:
         return True
     if len(used) > 1:
         return len(filled) == 1 and (filled[0] <= used[0] or len(used) > 2)
-    # Over one column, a title is known by the gap, the name and the number below it.
+    # Over one column, a title is known by the empty line, the name and the number below it.
     if at > 0 or len(rows) < 3:
         return False
     has_gap = rows[1][0] > line + 1

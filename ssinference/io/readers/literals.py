@@ -1,4 +1,4 @@
-"""Numbers as people and spreadsheets write them."""
+"""Numbers, dates and missing values, as people and spreadsheets write them in a cell."""
 
 from __future__ import annotations
 
@@ -127,7 +127,7 @@ def as_cell(value: object) -> str:
 
 
 def as_array(values: list[object]) -> np.ndarray | None:
-    """Gather values from JSON, if all are numbers that a float holds or are gaps."""
+    """Gather values from JSON, if all are numbers that a float holds or are null."""
     types = set(map(type, values))
     if not types & {int, float} or types - {int, float, type(None)}:
         return None

@@ -28,7 +28,7 @@ class _LongList:
 
 def field_types(records: list[Record], parent: FieldPath = ()) -> FieldTypes:
     """Find every field, with the types of its values other than None."""
-    # Gathered with no gaps, as there may be thousands of rare keys.
+    # Only the values that are present are gathered, as there may be thousands of rare keys.
     by_key = defaultdict(list)
     for key, value in itertools.chain.from_iterable(map(dict.items, records)):
         by_key[key].append(value)
@@ -67,7 +67,7 @@ def dotted(path: FieldPath) -> str:
 
 
 def column_paths(types: FieldTypes) -> list[FieldPath]:
-    """List the columns. An object that is null in some rows leaves gaps, and is none itself."""
+    """List the columns. An object's fields are columns; it is not one, even if sometimes null."""
     parents = {path[:-1] for path in types}
     paths = [path for path, held in types.items() if held - {dict} or path not in parents]
     # Fields of only the lists of one would leave out, unseen, the rows that have longer ones.
@@ -106,7 +106,7 @@ def _holds_lists(column: pd.Series) -> bool:
 
 
 def as_series(values: list[Any]) -> pd.Series:
-    """Let pandas type some values, unless gaps would cost whole numbers their last digits."""
+    """Let pandas type some values, unless missing ones would cost integers their last digits."""
     series = pd.Series(values)
     if series.dtype.kind == "f" and series.abs().max() >= EXACT_IN_FLOAT:
         return pd.Series(values, dtype=object)

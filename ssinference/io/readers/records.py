@@ -1,4 +1,4 @@
-"""Cut delimited text into runs of whole rows, and split a run into cells."""
+"""The syntax of delimited text: its separator, its runs of whole rows, and the cells of a run."""
 
 from __future__ import annotations
 

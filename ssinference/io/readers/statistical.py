@@ -1,4 +1,4 @@
-"""What the files of statistical packages share: value labels become levels."""
+"""Stata, SPSS and SAS files, whose value labels become levels."""
 
 from __future__ import annotations
 
