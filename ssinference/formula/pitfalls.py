@@ -292,9 +292,8 @@ def _mismatch(
         return None
     cause = f"{subject} is {listing(own, 4)} on the labeled rows, and never {listing(others, 4)}"
     if not own_text or not other_text:
-        return _Mismatch(
-            cause, "Text never equals a number or a boolean: give both sides one type."
-        )
+        remedy = "Text never equals a number or a boolean: give both sides one type."
+        return _Mismatch(cause, remedy)
     if ".str" in subject and max(map(len, own_text)) == 1 < min(map(len, other_text)):
         return _Mismatch(cause, "A list of one is read as its item, so .str[0] takes one letter.")
     if not other_text.isdisjoint(classes):

@@ -301,9 +301,8 @@ class ChunkSource(Source):
                 continue
             positions(chunk.columns, columns, chunk.name)
             for part, frame in chunk.pieces(columns, text, rows):
-                self._seen_as_text |= {
-                    name for name in identifiers if family(frame[name]) == "text"
-                }
+                as_text = [name for name in identifiers if family(frame[name]) == "text"]
+                self._seen_as_text.update(as_text)
                 yield f"chunk {number}" + (f", {part}" if part else ""), frame
             self.note_binary(chunk.binary)
         claim = claim_on(self._chunks) if self.may_be_one_shot else self._claim
