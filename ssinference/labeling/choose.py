@@ -310,7 +310,9 @@ class Choice:
         # Rows are drawn with equal chances, as priority weights are noisy for a handful.
         return _Allocation(self, numbering, codes, sizes, counts, 0 * mean_scores, units)
 
-    def _draw_units(self, units: list[_Group], takes: Array, scores: Array, rows: int) -> _Units:
+    def _draw_units(
+        self, units: list[_Group], takes: Array, scores: Array, rows: int
+    ) -> _DrawnUnits:
         """Draw in each group of `by`, given each unit's rows to take and its mean score."""
         of_units = np.fromiter((unit[: len(self.by)] for unit in units), object, len(units))
         strata = pd.factorize(of_units)[0]
@@ -341,10 +343,10 @@ class Choice:
         labels = np.ceil((ranks_in_groups(own) + 1) * available[own] / sizes[own])
         turns = np.zeros(len(units))
         turns[kept] = labels * len(sizes) + own
-        return _Units(chances, turns)
+        return _DrawnUnits(chances, turns)
 
 
-class _Units(NamedTuple):
+class _DrawnUnits(NamedTuple):
     """Each unit's chance, or 0 if it was not drawn, and its place in the order of a growing n."""
 
     chances: Array
@@ -372,7 +374,7 @@ class _Allocation:
     sizes: Array  # of rows
     counts: Array  # of labels
     mean_scores: Array  # 0 stands for equal chances
-    units: _Units | None = None  # if the groups were drawn too
+    units: _DrawnUnits | None = None  # if the groups were drawn too
 
     def candidates(self, columns: list[str], block: Block) -> _Candidates:
         block_codes, block_groups = self.choice.groups_of(block)
