@@ -275,15 +275,20 @@ class FeatureSummand:
     coders, grams_by
         Further keys of the totals, each with the function that gives the rows' codes; and those of
         them that the grams have too.
+    keyed
+        Gives rows further keys of the totals, with `ids`, where the labeled rows lack some values.
     """
 
     map: FeatureMap
     coordinates: Coordinates = Coordinates()
     coders: Mapping[str, Callable[[Rows], Array]] = field(default_factory=dict)
     grams_by: tuple[str, ...] = ()
+    keyed: Callable[[Rows], Rows] | None = None
 
     def __call__(self, rows: Rows, tally: Tally) -> Iterator[tuple[Hashable, Moments]]:
         """Sum some rows."""
+        if self.keyed is not None:
+            rows = self.keyed(rows)
         for chunk, features in chunks(rows, self.map, tally):
             with np.errstate(all="ignore"):
                 sums = self.sums(chunk, features.T)
@@ -304,7 +309,9 @@ class FeatureSummand:
         if keys.keys() - {"group"}:
             # Tests of the design read the squares: of the weights, and in experiments of all of z.
             squares = 0 if clustered else 1 + features.shape[1] * bool(self.coders)
-            sums["totals"] = Moments.of_rows(keys, features, rows.weights, squares)
+            ids = {name: rows.ids[name] for name in keys if name in rows.ids}
+            totals = Moments.of_rows(keys, features, rows.weights, squares)
+            sums["totals"] = replace(totals, ids=ids)
         coarse = ["group", *self.grams_by] if clustered else ["group", "stratum", *self.grams_by]
         keys = {name: keys[name] for name in coarse if name in keys}
         features = self.coordinates.rotated(features, groups)

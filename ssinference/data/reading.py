@@ -129,11 +129,10 @@ class Reading:
         summands = []
         for _, features, regressions in wanted:
             collinear = any(regression.nearly_collinear for regression in regressions)
-            by_cell = bool(self.cells.values or features.coders)
+            by_cell = bool(self.cells.values or features.coders or features.keyed)
             coordinates = Coordinates.suited_to(features, collinear, centre=by_cell)
-            summands.append(
-                FeatureSummand(features.map, coordinates, features.coders, features.grams_by)
-            )
+            keys = features.coders, features.grams_by, features.keyed
+            summands.append(FeatureSummand(features.map, coordinates, *keys))
         summed = self.aggregate([each.batch.keys for each in wanted], summands)
         bases = [summand.coordinates.basis for summand in summands]
         return self.assemble(wanted, summed.by_summand(len(wanted)), bases, summed), summed
@@ -164,7 +163,7 @@ class Reading:
                 means = known_means(options, batch.keys, features, regressions)
                 samples.append(TwoPhaseSample.with_known_means(*rows, means))
                 continue
-            if features.coders:  # an experiment's fits take each set as a whole
+            if features.coders or features.keyed:  # their fits take each set as a whole
                 own = {name: moments.merged() for name, moments in own.items()}
             sample = self.sample(*rows, own, basis)
             if options.ideal and not sample.others.count.all():

@@ -163,7 +163,8 @@ class CellIndex:
             keys["cell"] = self.cells(moments.keys, moments.ids)
         if "stratum" in moments.keys:
             keys["stratum"] = self._codes("stratum", moments.keys, moments.ids)
-        return replace(moments, keys=keys, ids={})
+        ids = {name: ids for name, ids in moments.ids.items() if name not in self.keys}
+        return replace(moments, keys=keys, ids=ids)
 
     def cells(self, keys: Mapping[str, Array], ids: Mapping[str, Array]) -> Array:
         """Return the cells of some rows, given their own codes and IDs."""

@@ -285,7 +285,7 @@ class Features(LabeledFeatures):
     ----------
     events
         Such as levels that an arm never saw.
-    coders, grams_by
+    coders, grams_by, keyed
         Keys by which the other rows are to be summed, as in `FeatureSummand`.
     after_treatment
         The positions of features in which the arms may differ.
@@ -295,6 +295,7 @@ class Features(LabeledFeatures):
     events: Tally = field(default_factory=Tally)
     coders: Mapping[str, Callable[[Rows], Array]] = field(default_factory=dict)
     grams_by: tuple[str, ...] = ()
+    keyed: Callable[[Rows], Rows] | None = None
     after_treatment: range = range(0)
 
     @classmethod
