@@ -337,11 +337,11 @@ def regression_report(fit: Fit, report: Report) -> Report:
         details.append(f"{FIRST_STAGE}known on all rows")
     if regression.absorb:
         details += _absorbed(fit)
-    labels_only = np.concatenate([estimate.params for estimate in fit.baseline])
+    labels_only = [estimate.params for estimate in fit.baseline]
     facts = RegressionReport(
         df_model=df_model,
-        goodness=_goodness(fit, fit.inference.estimates.params, report.nobs),
-        supervised_goodness=_goodness(fit, labels_only, report.nobs),
+        goodness=_goodness(fit, fit.inference.estimates.params),
+        supervised_goodness=_goodness(fit, np.concatenate(labels_only)) if labels_only else None,
         first_stage_f=first_stage_f,
         absorbed=list(regression.absorb),
         intercepts=intercepts,
@@ -349,26 +349,15 @@ def regression_report(fit: Fit, report: Report) -> Report:
     return replace(report, regression=facts, terms=terms, effects=True, details=details)
 
 
-def _rsquared(fit: Fit, params: Array) -> float:
+def _goodness(fit: Fit, params: Array) -> GoodnessOfFit:
     """Return one less the labeled rows' squared error over that of a constant in each group.
 
     As in statsmodels, the constant is 0 if a linear model has none. Any other model has a mean
     even with coefficients of 0, which must not count as explained. Fixed effects are taken out.
     """
-    error = 0.0
-    total = 0.0
-    for estimand, coefficients in by_group(fit, params):
-        weights = estimand.group.weights
-        response = estimand.theta.data.response
-        centred = estimand.has_constant or not estimand.theta.equation.linear
-        level = np.average(response, weights=weights) if centred else 0
-        error += weights @ estimand.residuals(coefficients) ** 2
-        total += weights @ (response - level) ** 2
-    return float(1 - error / total) if total else np.nan
-
-
-def _goodness(fit: Fit, params: Array, nobs: int) -> GoodnessOfFit:
-    rsquared = _rsquared(fit, params)
+    sums = [estimand.sums_of_squares(own) for estimand, own in by_group(fit, params)]
+    error, total, nobs = np.sum(sums, axis=0).tolist()
+    rsquared = 1 - error / total if total else np.nan
     constants = sum(estimand.has_constant for estimand in estimands(fit))
     inflation = (nobs - constants) / (nobs - len(params))
     return GoodnessOfFit(rsquared, 1 - (1 - rsquared) * inflation)

@@ -113,6 +113,12 @@ class Coefficients:
     def _refusal(self, reason: str) -> GroupError:
         return group_error("On the labeled rows", self.group.place, f", {reason}")
 
+    def _absorbed_refusal(self) -> GroupError:
+        return self._refusal(
+            f"{listing(self.columns.design.names)} does not vary within the levels of "
+            f"{listing(self.regression.absorb)}, so it has no coefficient. Absorb a coarser factor."
+        )
+
     def _fit(self, form: Form, data: Observations) -> LabeledFit:
         try:
             return fit_equation(form, data, self.group.weights)
@@ -136,10 +142,7 @@ class Coefficients:
         varies = np.linalg.norm(within.design, axis=1) > _ABSORBED * spread
         regressors = self.form.regressors[varies[self.form.regressors]]
         if not len(regressors):
-            raise self._refusal(
-                f"{listing(self.columns.design.names)} does not vary within the levels of "
-                f"{listing(effects[0].factors)}, so it has no coefficient. Absorb a coarser factor."
-            )
+            raise self._absorbed_refusal()
         instruments = self.form.instruments
         if instruments is not None:
             instruments = instruments[varies[instruments]]
@@ -220,6 +223,15 @@ class Coefficients:
         with np.errstate(all="ignore"):
             fitted = equation.at(equation.standardised + move).mean(data.design, data.offset)
         return np.asarray(data.response - fitted)
+
+    def sums_of_squares(self, coefficients: Array) -> tuple[float, float, int]:
+        """Return the squared error at some coefficients, that of a constant, and their rows."""
+        weights = self.group.weights
+        response = self.theta.data.response
+        centred = self.has_constant or not self.theta.equation.linear
+        level = np.average(response, weights=weights) if centred else 0
+        error = weights @ self.residuals(coefficients) ** 2
+        return error, weights @ (response - level) ** 2, len(response)
 
     def first_stage_f(
         self, fit: LabeledFit, batch: BatchFit, cov_type: CovType

@@ -102,7 +102,7 @@ class LabeledFit:
 def fit_equation(form: Form, data: Observations, weights: Array) -> LabeledFit:
     """Fit a model to the labeled rows, leaving out aliased columns, or raise `FitFailure`."""
     shares = weights / weights.sum()
-    basis = _basis(data, form.regressors, form.intercept, weights, form.references)
+    basis = independent_basis(data, form.regressors, form.intercept, weights, form.references)
     require_residuals(form, basis, len(weights))
     with np.errstate(all="ignore"):
         solution = _solve(form, _start(form, basis, data, weights), data, shares)
@@ -130,7 +130,7 @@ def _projection(basis: Basis, data: Observations, values: Array) -> Array:
     return np.linalg.solve(cross_products(columns, columns), columns @ values)
 
 
-def _basis(
+def independent_basis(
     data: Observations, columns: Array, intercept: bool, weights: Array, references: Sequence[int]
 ) -> Basis:
     """Leave out aliased columns: the `references` if that will do, and otherwise the later ones."""
@@ -148,7 +148,7 @@ def _start(form: Form, basis: Basis, data: Observations, weights: Array) -> Sear
     family = form.family
     if form.instruments is not None:
         dropped = [column for column in form.references if column not in basis.kept]
-        instruments = _basis(data, form.instruments, form.intercept, weights, dropped)
+        instruments = independent_basis(data, form.instruments, form.intercept, weights, dropped)
         require_order(form, basis, instruments, len(weights))
         first_stage = np.zeros((len(instruments), len(basis)))
         return Search(TwoStageEquation(basis, zero, instruments, first_stage), zero)
