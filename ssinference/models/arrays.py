@@ -178,7 +178,8 @@ def regression_from_arrays(
     guesses = {f"{name}_predicted": values for name, values in predicted.items()}
     auxiliary = _split_columns(arguments.auxiliary, "auxiliary")
     absorb = _split_columns(arguments.absorb, "absorb")
-    added = guesses | auxiliary | absorb
+    collapse = _split_columns(arguments.collapse, "collapse")
+    added = guesses | auxiliary | absorb | collapse
     for name, values in added.items():
         if isinstance(values, str):
             raise DataError(
@@ -196,6 +197,7 @@ def regression_from_arrays(
         predicted={name: columns[f"{name}_predicted"] for name in predicted},
         auxiliary=" + ".join(as_term(columns[name]) for name in auxiliary) or None,
         absorb=[columns[name] for name in absorb],
+        collapse=[columns[name] for name in collapse],
         exposure=columns["exposure"],
     )
 

@@ -3,11 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
+from ssinference.data.labeled import Batch
+from ssinference.data.options import suffix
+from ssinference.data.reading import Omissions, Reading
+from ssinference.data.tables import Tables, with_design_columns
+from ssinference.design.columns import DesignColumns
+from ssinference.diagnostics import Checks
+from ssinference.diagnostics.panels import OLS_CHECKS, PANEL_CHECKS
+from ssinference.errors import counted
+from ssinference.estimators.fit import BatchFit, Fit, FitOptions
 from ssinference.estimators.regression.arguments import Arguments
+from ssinference.estimators.regression.coefficients import Coefficients
+from ssinference.estimators.regression.panel import PanelCoefficients, panels
 from ssinference.formula.parser import caller_scope
+from ssinference.models.base import Model
 from ssinference.models.regression import RegressionModel
+from ssinference.results.report import Report
+
+_NO_BASELINE = (
+    "With collapse=, or absorb= and a predicted regressor, there is no labels-only estimate, as "
+    "the labeled rows alone do not give each unit's or level's mean."
+)
 
 
 class SSOLS(RegressionModel):
@@ -26,10 +45,10 @@ class SSOLS(RegressionModel):
     predicted : mapping, optional
         A machine's guesses at each costly column, by its name: a Series' or a frame's own, or
         else "y", "x1", "x2" and so on.
-    auxiliary, absorb : array_like, optional
+    auxiliary, absorb, collapse : array_like, optional
         One column or several, as in `from_formula`.
     **options
-        As in `SSMean`. Like those, the three above take a value for each row: an array with the
+        As in `SSMean`. Like those, the four above take a value for each row: an array with the
         rows of `exog` first, or a tuple of two arrays.
 
     Examples
@@ -56,9 +75,10 @@ class SSOLS(RegressionModel):
         predicted: Mapping[str, Any] | None = None,
         auxiliary: Any = None,
         absorb: Any = None,
+        collapse: Any = None,
         **options: Any,
     ) -> None:
-        arguments = Arguments(auxiliary, predicted, absorb)
+        arguments = Arguments(auxiliary, predicted, absorb, collapse=collapse)
         self._build_regression(*self._inputs((endog, exog, exog_unlabeled), arguments, options))
 
     @classmethod
@@ -71,6 +91,7 @@ class SSOLS(RegressionModel):
         predicted: Mapping[str, str] | None = None,
         auxiliary: str | None = None,
         absorb: str | Sequence[str] | None = None,
+        collapse: str | Sequence[str] | None = None,
         eval_env: Any = 0,
         **options: Any,
     ) -> SSOLS:
@@ -93,7 +114,11 @@ class SSOLS(RegressionModel):
             sharpen the estimate and do not enter the target.
         absorb : str or list of str, optional
             Columns whose levels each get a fixed effect that is not reported. Errors are then
-            clustered on the first by default. The regressors must not be costly.
+            clustered on the first by default. A level needs no labeled row.
+        collapse : str or list of str, optional
+            Columns that together name a unit, such as a firm and a year. The response and every
+            column of the design are averaged within units, as if all rows were labeled, and the
+            regression is fitted to those means. Weights and clusters must be constant in a unit.
         eval_env, **options
             As in `SSMean.from_formula`, except `population_means`, `offset` and `learner`.
             `series` applies to the auxiliary terms, and ``missing="indicator"`` to those and to
@@ -119,7 +144,57 @@ class SSOLS(RegressionModel):
         region[T.plain]     15.2
         dtype: float64
         """
-        arguments = Arguments(auxiliary, predicted, absorb)
+        arguments = Arguments(auxiliary, predicted, absorb, collapse=collapse)
         scope = caller_scope(eval_env)
         inputs = cls._parse(formula, (labeled, unlabeled), arguments, options, scope)
         return cls._blank()._build_regression(*inputs)
+
+    @property
+    def _checks(self) -> Checks:  # type: ignore[override]
+        return PANEL_CHECKS if self._regression.is_panel else OLS_CHECKS
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the estimates, as statsmodels' tables expect them."""
+        if not self._regression.is_panel:
+            return super().exog_names
+        if not self._readings:  # only all the units show which columns get a coefficient
+            tables, columns = with_design_columns(self._tables, self._default_groups, None)
+            self._read_once(tables, self._with_units(columns), self._estimate)
+        batches, _ = next(iter(self._readings.values()))
+        return [name + suffix(each.labeled.key) for each in batches for name in each.estimand.names]
+
+    def _estimand(self, group: Batch) -> Coefficients:
+        if self._regression.is_panel:
+            return PanelCoefficients(group, self._regression, self._columns)
+        return super()._estimand(group)
+
+    def _with_units(self, columns: DesignColumns) -> DesignColumns:
+        """Make each unit a cluster of rows, unless there are larger ones."""
+        collapse = self._regression.collapse
+        if columns.clusters or not collapse:
+            return columns
+        return replace(columns, clusters=collapse[:1], crossed=collapse[1:])
+
+    def _fit(self, tables: Tables, columns: DesignColumns, arguments: FitOptions) -> Fit:
+        return super()._fit(tables, self._with_units(columns), arguments)
+
+    def _estimate(self, reading: Reading) -> tuple[list[BatchFit], Omissions]:
+        if self._regression.is_panel:  # it needs no pass but the first
+            return Model._estimate(self, reading)
+        return super()._estimate(reading)
+
+    def _report(self, fit: Fit) -> Report:
+        report = super()._report(fit)
+        if not self._regression.is_panel:
+            return report
+        details = list(report.details)
+        if self._regression.collapse:
+            units = sum(len(each.units.sizes) for each in panels(fit))
+            pairs = sum(each.labeled_pairs for each in panels(fit))
+            details.append(
+                f"Collapsed: {', '.join(self._regression.collapse)} "
+                f"({counted(report.nobs + fit.other_rows, 'row')} averaged in "
+                f"{counted(units, 'unit')}, with {counted(pairs, 'labeled pair')} within them)"
+            )
+        return replace(report, details=details, no_baseline="" if fit.labels_only else _NO_BASELINE)

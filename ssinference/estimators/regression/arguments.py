@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from ssinference.data.options import Options
+from ssinference.data.options import Options, refuse_options
 from ssinference.data.specification import Specification, read_predicted
 from ssinference.errors import DataError, listing
-from ssinference.estimators.regression.columns import ModelTerms
+from ssinference.estimators.regression.columns import ModelTerms, term_name
 from ssinference.fitting.equations import Family
 from ssinference.formula.parser import Parser
 from ssinference.formula.terms import Expression, Terms, columns_of
@@ -25,6 +25,7 @@ class Arguments:
     absorb: Any = None
     family: Family | None = None
     exposure: Any = None
+    collapse: Any = None
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,20 @@ class Regression:
     stand_ins: dict[str, str] = field(default_factory=dict)
     guessed: Expression | None = None
     absorb: tuple[str, ...] = ()
+    collapse: tuple[str, ...] = ()
+
+    @property
+    def is_panel(self) -> bool:
+        """Whether the regression is on unit means, or on a predicted regressor within levels."""
+        return bool(self.collapse or (self.absorb and self.costly_regressors))
+
+    @property
+    def multipliers(self) -> list[str]:
+        """The other columns of the terms that have a gold-standard column."""
+        terms = [columns_of(term) for term in self.terms.regressors.terms]
+        costly = [names for names in terms if not self.stand_ins.keys().isdisjoint(names)]
+        names = dict.fromkeys(name for term in costly for name in term)
+        return [name for name in names if name not in self.stand_ins]
 
     @property
     def adjusted(self) -> bool:
@@ -77,7 +92,8 @@ def reserved_columns(arguments: Arguments, parser: Parser) -> list[str]:
             f'auxiliary must be terms in a string, as "pred + z", not {auxiliary!r:.60}.'
         )
     reserved = list(read_predicted(arguments.predicted, parser).values())
-    reserved += _absorbed(arguments, parser)
+    reserved += _named(arguments.absorb, "absorb", parser)
+    reserved += _named(arguments.collapse, "collapse", parser)
     # A dot in either string stands for the columns that the other does not name.
     if auxiliary is not None and "." not in auxiliary.split():
         reserved += columns_of(parser.terms(auxiliary).expressions)
@@ -92,7 +108,8 @@ def specify(
     """Recast a parsed formula: its terms define the estimand, and the auxiliary ones adjust it."""
     auxiliary = arguments.auxiliary
     stand_ins = read_predicted(arguments.predicted, parser)
-    absorb = _absorbed(arguments, parser)
+    absorb = _named(arguments.absorb, "absorb", parser)
+    collapse = _named(arguments.collapse, "collapse", parser)
     auxiliary_terms = Terms(() if auxiliary is None else parser.terms(auxiliary).terms)
     terms = _model_terms(parsed, instruments, arguments, parser)
 
@@ -110,13 +127,16 @@ def specify(
     if stand_ins and (has_stand_in or auxiliary is None):
         guessed = parsed.responses[0]
         everywhere = tuple(name for name in outcome if name not in stand_ins)
-    regression = Regression(terms, arguments.family, auxiliary, stand_ins, guessed, absorb)
+    regression = Regression(
+        terms, arguments.family, auxiliary, stand_ins, guessed, absorb, collapse
+    )
     _require_sound_absorption(regression, outcome)
+    _require_sound_units(regression, parsed)
     specification = replace(
         parsed,
         covariates=auxiliary_terms,
         offset=None,
-        regressors=(*terms.expressions, *map(_as_levels, absorb)),
+        regressors=(*terms.expressions, *map(_as_levels, [*absorb, *collapse])),
         stand_ins=stand_ins,
         everywhere=everywhere,
     )
@@ -126,7 +146,7 @@ def specify(
 def _model_terms(
     parsed: Specification, instruments: Terms | None, arguments: Arguments, parser: Parser
 ) -> ModelTerms:
-    if _absorbed(arguments, parser):
+    if _named(arguments.absorb, "absorb", parser):
         # The constant is absorbed, so each factor needs its reference level.
         regressors = replace(parsed.covariates, intercept=True)
         return ModelTerms(regressors, instruments and replace(instruments, intercept=True))
@@ -140,13 +160,15 @@ def _as_levels(name: str) -> Expression:
     return replace(Expression.of_column(name), categorical=True, typed=True)
 
 
-def _absorbed(arguments: Arguments, parser: Parser) -> tuple[str, ...]:
-    absorb = arguments.absorb
-    if absorb is None:
+def _named(given: Any, option: str, parser: Parser) -> tuple[str, ...]:
+    """Read an option that names one column or several."""
+    if given is None:
         return ()
-    names = absorb if isinstance(absorb, list | tuple) else [absorb]
+    names = given if isinstance(given, list | tuple) else [given]
     if not all(isinstance(name, str) for name in names):
-        raise DataError("absorb must name a column, or list several. Put the values in the table.")
+        raise DataError(
+            f"{option} must name a column, or list several. Put the values in the table."
+        )
     require_columns(names, parser.columns, parser.table)
     return tuple(dict.fromkeys(names))
 
@@ -192,15 +214,45 @@ def _require_sound_stand_ins(
 def _require_sound_absorption(regression: Regression, outcome: Sequence[str]) -> None:
     if not regression.absorb:
         return
-    costly_factors = [name for name in regression.absorb if name in regression.stand_ins]
-    costly = regression.costly_regressors + costly_factors
+    costly = [name for name in regression.absorb if name in regression.stand_ins]
     if costly:
         raise DataError(
-            f"absorb= cannot be used with the costly regressor {listing(costly)}: its mean in each "
-            "group is not known. If the groups are few, put them in the formula, as in "
-            f"C({regression.absorb[0]})."
+            f"Column {listing(costly)} is in predicted=, so only labeled rows have it, and it cannot "
+            f"be in absorb= too. Put it in the formula, as in C({costly[0]})."
+        )
+    if regression.terms.instruments is not None and regression.costly_regressors:
+        raise DataError(
+            f"SSIV cannot use absorb= with the costly regressor {listing(regression.costly_regressors)}: "
+            "its mean in each group is not known. If every group has labels, put them in the "
+            f"formula, as in C({regression.absorb[0]})."
         )
     if set(regression.absorb) & set(outcome):
         raise DataError("The response is in absorb=, which would leave nothing to estimate.")
     if not regression.terms.regressors.terms:
         raise DataError("absorb= takes the intercept's place, so the formula needs a regressor.")
+
+
+def _require_sound_units(regression: Regression, parsed: Specification) -> None:
+    """Refuse a collapsed formula in which a gold-standard column's mean is not what enters."""
+    if regression.is_panel:
+        reason = "with collapse=, or with absorb= and a predicted regressor"
+        refuse_options(vars(parsed.options), reason, "population", "penalty")
+    if not regression.collapse:
+        return
+    response = parsed.responses[0]
+    costly = set(regression.stand_ins)
+    if regression.adjusted and regression.guessed is None:
+        costly.update(response.columns)
+    named = [name for name in regression.collapse if name in costly]
+    if named:
+        raise DataError(
+            f"Every row needs its unit, so collapse= cannot name {listing(named)}, which only labeled rows have."
+        )
+    for term in [(response,), *regression.terms.regressors.terms]:
+        factors = [factor for factor in term if costly.intersection(factor.columns)]
+        if len(factors) > 1 or any(factor.column is None for factor in factors):
+            raise DataError(
+                f"With collapse=, {term_name(term)!r} has no valid method: a gold-standard column "
+                "may enter alone, or as in x:z times a column that is constant within units. For "
+                "the mean of a function of the rows, put that function in a column of its own."
+            )

@@ -202,7 +202,7 @@ class FixedEffects:
         return [
             index
             for index, codes in enumerate(places)
-            if not any(_is_nested(codes, np.asarray(clusters)) for clusters in ways)
+            if not any(is_nested(codes, np.asarray(clusters)) for clusters in ways)
         ]
 
     def _rank(self, factors: Iterable[int]) -> int:
@@ -211,7 +211,7 @@ class FixedEffects:
         return sum(sizes) - max(len(sizes) - 1, 0)
 
 
-def _is_nested(levels: Array, clusters: Array) -> bool:
+def is_nested(levels: Array, clusters: Array) -> bool:
     """Tell whether the rows of each level all have the same cluster."""
     cluster_of_level = np.empty(levels.max() + 1, int)
     cluster_of_level[levels] = clusters
