@@ -217,14 +217,14 @@ def _require_sound_absorption(regression: Regression, outcome: Sequence[str]) ->
     costly = [name for name in regression.absorb if name in regression.stand_ins]
     if costly:
         raise DataError(
-            f"Column {listing(costly)} is in predicted=, so only labeled rows have it, and it cannot "
-            f"be in absorb= too. Put it in the formula, as in C({costly[0]})."
+            f"Column {listing(costly)} is in predicted=, so only labeled rows have it, and it "
+            f"cannot be in absorb= too. Put it in the formula, as in C({costly[0]})."
         )
-    if regression.terms.instruments is not None and regression.costly_regressors:
+    if regression.terms.instruments is not None and (costly := regression.costly_regressors):
         raise DataError(
-            f"SSIV cannot use absorb= with the costly regressor {listing(regression.costly_regressors)}: "
-            "its mean in each group is not known. If every group has labels, put them in the "
-            f"formula, as in C({regression.absorb[0]})."
+            "With instruments, absorb= cannot be used with the costly regressor "
+            f"{listing(costly)}: its mean in each group is not known. If every group has labels, "
+            f"put them in the formula, as in C({regression.absorb[0]})."
         )
     if set(regression.absorb) & set(outcome):
         raise DataError("The response is in absorb=, which would leave nothing to estimate.")
@@ -236,7 +236,9 @@ def _require_sound_units(regression: Regression, parsed: Specification) -> None:
     """Refuse a collapsed formula in which a gold-standard column's mean is not what enters."""
     if regression.is_panel:
         reason = "with collapse=, or with absorb= and a predicted regressor"
-        refuse_options(vars(parsed.options), reason, "population", "penalty")
+        refuse_options(vars(parsed.options), reason, "penalty")
+        if parsed.options.ideal:
+            raise DataError(f"population= cannot be used {reason}. Pass its rows as unlabeled.")
     if not regression.collapse:
         return
     response = parsed.responses[0]

@@ -40,7 +40,7 @@ class PairClass:
     partners : (n, g)
         For each labeled row i, the sum of H_ij w_i w_j e_j over its labeled pairs.
     labeled_weights, weights : (n,), (U,)
-        The weight of each labeled row's labeled pairs, times w_i w_j; and that of each unit's pairs.
+        The weight of each labeled row's labeled pairs, times w_i w_j; and of each unit's pairs.
     """
 
     sets: Array

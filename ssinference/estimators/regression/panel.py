@@ -8,8 +8,8 @@ levels' effects. That fit makes the labeled rows' estimate of F'HE zero, so
 
     Z'HZ is estimated by F'HF + E'HE
 
-The first term is known from sums by unit, and `pairs` estimates the second. It is the correction of
-an errors-in-variables regression (Fuller, 1987), with the errors' covariances taken from the labels.
+The first term is known from sums by unit, and `pairs` estimates the second. This is the method of
+moments for errors in variables, with the errors' covariances taken from the labels.
 """
 
 from __future__ import annotations
@@ -112,7 +112,9 @@ class Errors:
 
 @dataclass(frozen=True)
 class PanelInfluence:
-    """The influence function of the k coefficients. With x and r a unit's F and its residual,
+    """The influence function of the k coefficients.
+
+    With x a unit's regressors in F and r its residual, the terms are
 
         unit:         bread (v x r + its share of E'HE c)
         labeled row:  bread (v a (x e'c + e r) + its pairs' deviations from their classes' means)
@@ -273,9 +275,8 @@ class PanelCoefficients(Coefficients):
     def _require_constant(self, sets: Moments, examples: Array, design: SamplingDesign) -> None:
         """Refuse what varies within a unit, given for each set an example of its unit."""
         regression = self.regression
-        reasons = dict.fromkeys(
-            self._keys.constant, "is multiplied by a gold-standard column"
-        ) | dict.fromkeys(regression.absorb, "is in absorb=")
+        reasons = dict.fromkeys(self._keys.constant, "multiplies a gold-standard column")
+        reasons |= dict.fromkeys(regression.absorb, "is in absorb=")
         if self._keys.weights:
             reasons[self._keys.weights] = "has the weights"
         found = [
@@ -288,9 +289,9 @@ class PanelCoefficients(Coefficients):
         for subject, codes in found:
             varies = np.flatnonzero(codes != codes[examples])
             if len(varies):
-                keys = {name: _key(name) for name in regression.collapse}
                 unit = [
-                    f"{n}={sets.ids[key][sets.keys[key][varies[0]]]}" for n, key in keys.items()
+                    f"{name}={sets.ids[_key(name)][sets.keys[_key(name)][varies[0]]]}"
+                    for name in regression.collapse
                 ]
                 raise DataError(
                     f"{subject} varies within the unit {', '.join(unit)}. With collapse= it needs "
