@@ -40,7 +40,7 @@ def flipped_unions(table, rng):
 
 
 def simulated(firms, years, documents, rng, effects=True, movers=False):
-    """Return 0/1 documents whose share has a slope of 1, in a panel that lacks a fifth of its units.
+    """Return 0/1 documents whose share has a slope of 1, in a panel with a fifth missing.
 
     The machine errs more in some firms, years and units, and where the outcome is high. With
     `movers`, each firm's "years" come from hundreds, as a worker's employers do.

@@ -87,9 +87,5 @@ PANEL_CHECKS = replace(
     refusals=(require_every_row, *OLS_CHECKS.refusals),
     warnings=(*OLS_CHECKS.warnings, too_few_pairs),
     # These judge a fit to the labeled rows, which this estimator does not use.
-    inapplicable=(
-        regression.dominant_unlabeled_rows,
-        regression.long_tailed_regression,
-        rich_formula,
-    ),
+    inapplicable=(regression.long_tailed_regression, rich_formula),
 )

@@ -247,9 +247,7 @@ def _require_sound_units(regression: Regression, parsed: Specification) -> None:
         costly.update(response.columns)
     named = [name for name in regression.collapse if name in costly]
     if named:
-        raise DataError(
-            f"Every row needs its unit, so collapse= cannot name {listing(named)}, which only labeled rows have."
-        )
+        raise DataError(f"collapse= cannot name {listing(named)}, which only labeled rows have.")
     for term in [(response,), *regression.terms.regressors.terms]:
         factors = [factor for factor in term if costly.intersection(factor.columns)]
         if len(factors) > 1 or any(factor.column is None for factor in factors):

@@ -162,6 +162,13 @@ class FixedEffects:
         leverage = self.leverage(places, design.weights)
         return hat.within_larger_fit(hat.size - self.idle_rows, rank, leverage)
 
+    def crossing_leverage(self, places: Sequence[Array], design: SamplingDesign) -> Array:
+        """Return each row's leverage on the factors whose levels reach beyond its cluster."""
+        shares = np.zeros(design.nobs)
+        for index in self._crossing(places, design):
+            shares += design.weights / self.level_weights[index][places[index]]
+        return np.minimum(shares, self.leverage(places, design.weights))
+
     def in_labeled_fit(
         self, fit: LabeledFit, errors: Array, places: Sequence[Array], design: SamplingDesign
     ) -> LabeledFit:

@@ -16,6 +16,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
@@ -26,6 +27,7 @@ from ssinference.errors import DataError
 
 FEWEST_PAIRS = 5  # labeled ones, from which a class's mean and its variance are estimated
 MOST_OTHER_LEVELS = 5_000  # of all factors but the largest, whose cross-products are a dense matrix
+_ROUNDING = 1e-9
 _RIDGE = 1e-10  # lets Cholesky's method pass over the dummies that others repeat
 
 
@@ -86,49 +88,65 @@ class Units:
     shares: Array
 
 
-def pair_classes(units: Units, errors: Array) -> tuple[list[PairClass], dict[int | None, int]]:
-    """Return the classes that can be estimated from the errors (n, g), and the others' counts.
+class _Pairs(NamedTuple):
+    """The pairs of rows that share their code in `same`, and none in `different`.
 
-    The counts are of labeled pairs: under None within units, and under a factor's place within it.
+    Codes are those of the labeled rows. A pair's weight is the product of its units' `scales` (U,)
+    over their sizes, and `weights` (U,) adds that up over each unit's pairs.
+    """
+
+    factor: int | None
+    same: Array
+    different: list[Array]
+    scales: Array
+    weights: Array
+
+    def sums(self, values: Array) -> Array:
+        """Add up `values` (n,) over each labeled row's partners."""
+        return _among(partial(_set_sums, values), self.same, self.different)
+
+
+def pair_classes(units: Units, errors: Array) -> tuple[list[PairClass], dict[int | None, int]]:
+    """Return the classes that the errors (n, g) can estimate, and the others' labeled pairs.
+
+    Those counts are under a factor's place for pairs within its levels, and None within units.
     """
     unit = units.of_labeled
     shares = units.shares
-    order = sorted(range(len(units.levels)), key=lambda index: -units.levels[index].max())
-    factors = [units.levels[index] for index in order]
-    within = _Within.of(units, factors)
-    partner_sums = partial(within.sums, errors * shares[:, None])
     rows = np.arange(len(unit))
+    order = sorted(range(len(units.levels)), key=lambda factor: -units.levels[factor].max())
+    factors = [units.levels[factor] for factor in order]
+    within = _Within.of(units, factors)
+    error_sums = partial(within.sums, errors * shares[:, None])
 
-    diagonal = units.weights * (1 - units.weights * within.inverse_weights)
-    alone = partner_sums(rows) / units.sizes[unit, None]
+    diagonal = units.weights * np.maximum(1 - units.weights * within.inverse_weights, 0)
     of_rows = diagonal / units.sizes
+    alone = error_sums(rows) / units.sizes[unit, None]
     classes = [PairClass(rows, alone, of_rows[unit] * shares, of_rows)]
 
-    # A pair belongs to the first class that would have it. Its weight is a product of two scales.
-    wanted = [(None, unit, [rows], np.sqrt(diagonal), diagonal - of_rows)]
-    for place, levels in enumerate(factors):
+    kinds = [_Pairs(None, unit, [rows], np.sqrt(diagonal), diagonal - of_rows)]
+    for place, levels in enumerate(factors):  # a pair belongs to the first class that would have it
         earlier = factors[:place] or [np.arange(len(levels))]
-        scales = units.weights / np.sqrt(np.bincount(levels, units.weights))[levels]
+        scales = units.weights / np.sqrt(_set_sums(units.weights, levels))
         weights = scales * _among(partial(_set_sums, scales), levels, earlier)
-        wanted.append(
-            (order[place], levels[unit], [each[unit] for each in earlier], scales, weights)
-        )
+        different = [codes[unit] for codes in earlier]
+        kinds.append(_Pairs(order[place], levels[unit], different, scales, weights))
 
     too_few = {}
-    for name, same, different, scales, weights in wanted:
-        if weights.sum() <= 1e-9 * units.weights.sum():  # the table has no such pairs
+    for pairs in kinds:
+        if pairs.weights.sum() <= _ROUNDING * units.weights.sum():  # the table has no such pairs
             continue
-        count = int(_among(partial(_set_sums, np.ones(len(unit))), same, different).sum()) // 2
-        scaled = scales[unit] * shares
-        labeled_weights = scaled * _among(partial(_set_sums, scaled), same, different)
-        if count < FEWEST_PAIRS or not labeled_weights.sum() > 0:
-            too_few[name] = count
+        scaled = pairs.scales[unit] * shares
+        count = int(pairs.sums(np.ones(len(unit))) @ (scaled > 0)) // 2
+        if count < FEWEST_PAIRS:
+            too_few[pairs.factor] = count
             continue
-        partners = shares[:, None] * _among(partner_sums, same, different)
-        classes.append(PairClass(same, partners, labeled_weights, weights))
-    if len(factors) > 1:
+        partners = shares[:, None] * _among(error_sums, pairs.same, pairs.different)
+        classes.append(PairClass(pairs.same, partners, scaled * pairs.sums(scaled), pairs.weights))
+
+    if len(factors) > 1:  # rows that share no level, whose ratio is 1
         anywhere = np.zeros(len(unit), int)
-        partners = _among(partner_sums, anywhere, [levels[unit] for levels in factors])
+        partners = _among(error_sums, anywhere, [levels[unit] for levels in factors])
         evenly = [np.full(size, 1 / size) for size in (len(unit), len(units.sizes))]
         classes.append(PairClass(anywhere, shares[:, None] * partners, *evenly))
     return classes, too_few

@@ -23,7 +23,7 @@ import numpy as np
 import pandas as pd
 
 from ssinference.arrays import Array
-from ssinference.arrays.grouping import Grouping, numbered, sums_by_code
+from ssinference.arrays.grouping import Grouping, numbered, ratio, sums_by_code
 from ssinference.arrays.moments import Moments
 from ssinference.data.labeled import Batch
 from ssinference.data.sample import TwoPhaseSample
@@ -142,13 +142,23 @@ class PanelInfluence:
     bread: Array
     slopes: Array
 
-    def hat_under(self, design: SamplingDesign) -> Hat:
-        """Return the units' hat matrix, with the fixed effects that the clusters do not hold."""
-        if self.effects is None:
-            return self.hat
+    def unit_residuals(self, design: SamplingDesign, cov_type: CovType) -> Array:
+        """Return r (U, 1), as the covariance type adjusts it for the units' or clusters' leverage."""
         weights = self.units.weights
         of_units = SamplingDesign(weights, weights, design.cells, self.cells)
-        return self.effects.hat(self.hat, self.units.levels, of_units)
+        if not cov_type.clustered:
+            of_units = of_units.of_single_rows()
+        clusters = of_units.clusters
+        if clusters is not None and np.bincount(clusters).max() == 1:
+            clusters = None
+        residuals = self.residuals
+        hat = self.hat
+        if self.effects is not None:
+            hat = self.effects.hat(hat, self.units.levels, of_units)
+            if clusters is not None:  # a cluster's block of the hat matrix lacks the effects
+                leverage = self.effects.crossing_leverage(self.units.levels, of_units)
+                residuals = residuals * cov_type.inflation(leverage)[:, None]
+        return cov_type.adjust(residuals, hat, clusters).values
 
     def linear_terms(self, errors: Array) -> Array:
         """Return the labeled rows' terms (n, k) that are linear in these errors (n, g)."""
@@ -159,11 +169,7 @@ class PanelInfluence:
 
     def terms(self, design: SamplingDesign, cov_type: CovType) -> tuple[Array, Array]:
         """Return the terms of the labeled rows (n, k) and of the units (U, k)."""
-        clusters = design.cluster_of(self.cells) if design.ways else None
-        if clusters is not None and np.bincount(clusters).max() == 1:
-            clusters = None
-        hat = self.hat_under(design if cov_type.clustered else design.of_single_rows())
-        of_units = self.weights * cov_type.adjust(self.residuals, hat, clusters).values
+        of_units = self.weights * self.unit_residuals(design, cov_type)
         errors = self.errors
         of_rows = self.linear_terms(cov_type.adjust(errors.values, errors.hat, design.clusters)[0])
         drawn = np.arange(design.nobs) if design.clusters is None else design.clusters
@@ -289,13 +295,12 @@ class PanelCoefficients(Coefficients):
         for subject, codes in found:
             varies = np.flatnonzero(codes != codes[examples])
             if len(varies):
-                unit = [
-                    f"{name}={sets.ids[_key(name)][sets.keys[_key(name)][varies[0]]]}"
-                    for name in regression.collapse
-                ]
+                keys = map(_key, regression.collapse)
+                unit = [str(sets.ids[key][sets.keys[key][varies[0]]]) for key in keys]
                 raise DataError(
-                    f"{subject} varies within the unit {', '.join(unit)}. With collapse= it needs "
-                    "one value in each unit: give the rows their unit's value, or use finer units."
+                    f"{subject} varies within the unit "
+                    f"{', '.join(value.removesuffix('.0') for value in unit)}. With collapse= it "
+                    "needs one value in each unit: give the rows their unit's, or use finer units."
                 )
 
     def _absorb_levels(self, sums: Moments, means: Array) -> Array:
@@ -434,6 +439,13 @@ class PanelCoefficients(Coefficients):
             raise self._too_few_labels("the calibrated predictions are collinear")
         return fit
 
+    def spread_ratio(self, sample: TwoPhaseSample) -> float:
+        """Return how many times as much the predictions vary on all rows as on the labeled ones."""
+        gold = self._gold_columns()[: len(self.stand_in_columns.names)]
+        variances = sample.second_moment(sample.centred(np.eye(sample.width)))[0].diagonal()
+        labeled = sample.groups.weighted_mean(sample.features**2)[0]
+        return float(ratio(variances, labeled)[np.flatnonzero(gold)].max(initial=0))
+
     def residuals(self, coefficients: Array) -> Array:
         raise DataError(
             "With collapse=, or absorb= and a predicted regressor, there are no residuals or "
@@ -474,7 +486,9 @@ def _label_summary(influence: PanelInfluence) -> LabelSummary:
     effects = np.zeros((size, count))
     for step in np.diag(influence.errors.steps):
         effects = np.maximum(effects, np.abs(influence.linear_terms(np.tile(step, (size, 1)))))
-    hat = influence.hat_under(influence.sample.design.of_single_rows())
+    hat = influence.hat
+    if influence.effects is not None:
+        hat = influence.effects.hat(hat, units.levels, SamplingDesign(units.weights, units.weights))
     df_resid = min(hat.size - hat.rank, size - count)
     weights = influence.weights[unit] * spread[:, None]
     return LabelSummary(df_resid, np.zeros(count, int), np.array([[size]]), weights, effects)
