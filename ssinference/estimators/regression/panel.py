@@ -143,7 +143,7 @@ class PanelInfluence:
     slopes: Array
 
     def unit_residuals(self, design: SamplingDesign, cov_type: CovType) -> Array:
-        """Return r (U, 1), as the covariance type adjusts it for the units' or clusters' leverage."""
+        """Return r (U, 1), as the covariance type adjusts it for leverage."""
         weights = self.units.weights
         of_units = SamplingDesign(weights, weights, design.cells, self.cells)
         if not cov_type.clustered:
