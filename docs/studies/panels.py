@@ -1,6 +1,6 @@
 """Bias, coverage and speed of SSOLS with collapse=, and with absorb= and a predicted regressor.
 
-    python docs/studies/panels.py FOLDER [--reps 400] [--only TEXT]
+    python docs/studies/panels.py FOLDER [--reps 400] [--only PATTERN]
 
 FOLDER holds trec_judges.csv and treecover.csv, which docs/panels.md describes. A real table stands
 for the population: each replication draws its queries, grid cells or men with replacement and then
@@ -8,9 +8,12 @@ draws the labels, and the truth is the slope on the whole table with every label
 """
 
 import argparse
+import re
+import sys
 import time
 import tracemalloc
 import warnings
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -106,7 +109,7 @@ def cases(folder):
         yield name, partial(draw, table), "y ~ x", options, labels, truth
     made_up = [
         (
-            "120 months of 200 documents",
+            "120 units of 200 documents",
             partial(simulated, 150, 1, 200, effects=False),
             {"collapse": "firm"},
         ),
@@ -141,48 +144,34 @@ def replicate(draw, formula, options, labels, how, rng):
     return [*ours, naive.params["x"], *naive.conf_int().loc["x"]]
 
 
+def figures(found, truth):
+    """Return the naive median and coverage, then our median, its bias and our coverage."""
+    slope, error, lower, upper, naive, naive_lower, naive_upper = np.transpose(found)
+    return [
+        f"{np.median(naive):.3g}",
+        f"{100 * np.mean((naive_lower <= truth) & (truth <= naive_upper)):.0f}",
+        f"{np.median(slope):.3g}",
+        f"{(np.median(slope) - truth) / np.median(error):+.2f}",
+        f"{100 * np.mean((lower <= truth) & (truth <= upper)):.1f}",
+    ]
+
+
 def coverage(folder, reps, only):
     rows = []
     for name, draw, formula, options, labels, truth in cases(folder):
         for how in "singly", "in fours", "whole groups":
-            if only not in f"{name}, {how}":
+            if not re.search(only, f"{name}, {how}"):
                 continue
             rng = np.random.default_rng(0)
             found = []
             for _ in progress(range(reps), f"{name}, {how}"):
-                try:
+                with suppress(DataError):
                     found.append(replicate(draw, formula, options, labels, how, rng))
-                except DataError:
-                    continue
-            if not found:
-                rows.append([name, how, f"{truth:.3g}", "", "", "", "", "", "100"])
-                continue
-            slope, error, lower, upper, naive, naive_lower, naive_upper = np.transpose(found)
-            rows.append(
-                [
-                    name,
-                    how,
-                    f"{truth:.3g}",
-                    f"{np.median(naive):.3g}",
-                    f"{100 * np.mean((naive_lower <= truth) & (truth <= naive_upper)):.0f}",
-                    f"{np.median(slope):.3g}",
-                    f"{(np.median(slope) - truth) / np.median(error):+.2f}",
-                    f"{100 * np.mean((lower <= truth) & (truth <= upper)):.1f}",
-                    f"{100 - 100 * len(found) / reps:.0f}",
-                ]
-            )
-    header = [
-        "Table",
-        "Labels",
-        "Truth",
-        "Naive",
-        "Covers %",
-        "Ours",
-        "Bias / SE",
-        "Covers %",
-        "Refused %",
-    ]
-    print_table(header, rows, "The slope: medians, and coverage of the guarded interval")
+            shown = figures(found, truth) if found else [""] * 5
+            rows.append([name, how, f"{truth:.3g}", *shown, f"{100 - 100 * len(found) / reps:.0f}"])
+            print(*rows[-1], sep=" | ", file=sys.stderr)
+    header = ["Table", "Labels", "Truth", "Naive", "Covers %", "Ours", "Bias / SE", "Covers %"]
+    print_table([*header, "Refused %"], rows, "Median slopes, and coverage of the guarded interval")
 
 
 def speed():
@@ -226,7 +215,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path)
     parser.add_argument("--reps", type=int, default=400)
-    parser.add_argument("--only", default="", help='the cases with this text, or "speed"')
+    parser.add_argument("--only", default="", help='a pattern of the cases to run, or "speed"')
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     coverage(arguments.folder, arguments.reps, arguments.only)
