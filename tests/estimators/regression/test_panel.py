@@ -253,7 +253,8 @@ def test_the_summary_counts_rows_units_and_pairs_and_is_saved(tmp_path):
     table = hidden(documents())
     results = model(table).fit(interval="guarded")
     labels = table.groupby(UNIT).x.count()
-    counts = f"{len(table):,} rows averaged in {len(labels)} units, with {(labels * (labels - 1) // 2).sum()} labeled pairs"
+    paired = labels @ (labels - 1) // 2
+    counts = f"{len(table):,} rows averaged in {len(labels)} units, with {paired} labeled pairs"
     assert counts in " ".join(str(results.summary()).split())
     results.save(tmp_path / "fit.json")
     for copy in ssinference.load(tmp_path / "fit.json"), pickle.loads(pickle.dumps(results)):
