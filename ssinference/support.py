@@ -31,6 +31,7 @@ OWN_OPTIONS = {
     "predicted": ("SSATE", *REGRESSIONS, "SSStatistic"),
     "auxiliary": REGRESSIONS,
     "absorb": ("SSOLS", "SSIV"),
+    "collapse": ("SSOLS",),
     "exposure": ("SSGLM",),
     "q": ("SSQuantile",),
     "columns": ("SSStatistic",),
@@ -61,6 +62,8 @@ _UNEQUAL_WEIGHTS = ("weights=", "label_prob=", "label_strata=")
 BOOTSTRAP = 'method="bootstrap"'
 _OF_REGRESSION = ("ols_results", "resid", "fittedvalues", "predict()")
 _OF_ADJUSTMENT = ("diagnostics()", "plot_diagnostics()")
+WITHIN = "absorb= and a predicted regressor"
+_PANELS = ("collapse=", WITHIN)
 _ONE_OUT = "Leave one of them out"
 _USE_GUARDED = 'Use method="guarded"'
 
@@ -100,6 +103,19 @@ REFUSALS = (
         "as a nonlinear model's fixed effects cannot be subtracted. Put a factor with few levels "
         "in the formula, or use SSOLS",
     ),
+    Refusal(
+        ("collapse=",),
+        _all_but("SSOLS"),
+        "as only least squares can be corrected for the machine's errors in a unit's mean. Use "
+        "SSOLS",
+    ),
+    Refusal(
+        ("population=",),
+        _ANY,
+        "whose means must hold the labeled rows once. Pass the other rows as the unlabeled table",
+        beside=_PANELS,
+    ),
+    Refusal(("penalty=",), _ANY, "Use fewer auxiliary terms", beside=_PANELS),
     Refusal(
         ("population=", "series=", "learner=", "label_strata="),
         _ANY,
@@ -162,6 +178,13 @@ REFUSALS = (
         "as neither way was drawn from a list. Leave it out: the interval then errs on the wide "
         "side",
         beside=("two-way clusters",),
+    ),
+    Refusal(
+        ("population_size=",),
+        _ANY,
+        "as it needs the probabilities of pairs of labels. Leave it out: the interval then errs "
+        "on the wide side",
+        beside=_PANELS,
     ),
     Refusal(
         ("cov_type=",),
@@ -244,6 +267,12 @@ REFUSALS = (
         "whose levels are no columns of the regression. diagnostics() has the slopes, and "
         "fittedvalues the labeled rows' fit",
         beside=("blocks=",),
+    ),
+    Refusal(
+        ("resid", "fittedvalues", *_OF_ADJUSTMENT),
+        _ANY,
+        "as the labels do not give each unit's or level's true mean",
+        beside=_PANELS,
     ),
     Refusal(
         ("predict()",),

@@ -60,6 +60,7 @@ class Specification:
     takes_classes: bool = False
     takes_penalty: bool = True
     label_strata_are_covariates: bool = False
+    own_features: tuple[str, ...] = ()  # of one model, as the table of support names them
 
     @classmethod
     def parse(
@@ -113,16 +114,19 @@ class Specification:
     def features(self) -> list[str]:
         """The options on which the support of `fit` and of the results depends."""
         options = self.options
-        return features_of(
+        shared = features_of(
             {
                 "pool": options.pool,
                 "weights": options.weights,
                 "label_prob": options.label_prob,
                 "label_strata": options.label_strata or None,
                 "blocks": self.blocks or None,
+                "penalty": options.penalty,
+                "population": options.ideal and options.population_means is None,
                 "predicted": self.stand_ins or None,
             }
         )
+        return [*shared, *self.own_features]
 
     @property
     def costly(self) -> tuple[str, ...]:

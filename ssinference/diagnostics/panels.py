@@ -6,11 +6,10 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 
-from ssinference.data.options import Options
 from ssinference.diagnostics import regression
 from ssinference.diagnostics.working_regression import rich_formula
 from ssinference.errors import DataError, counted, listing
-from ssinference.estimators.fit import Fit, FitOptions
+from ssinference.estimators.fit import Fit
 from ssinference.estimators.regression.coefficients import estimands
 from ssinference.estimators.regression.pairs import FEWEST_PAIRS
 from ssinference.estimators.regression.panel import panels
@@ -35,15 +34,6 @@ def require_labeled_levels(fit: Fit) -> None:
                     "coefficients. Name the column in absorb= instead, which needs no label at a "
                     "level; or merge rare levels."
                 )
-
-
-def require_infinite_population(options: Options, arguments: FitOptions) -> None:
-    """Refuse a finite population, whose variance needs the probabilities of pairs of labels."""
-    if arguments.population_size is not None:
-        raise DataError(
-            "population_size= cannot be used with collapse=, or with absorb= and a predicted "
-            "regressor. Leave it out, for intervals that err on the wide side."
-        )
 
 
 def require_every_row(fit: Fit) -> None:
@@ -83,7 +73,6 @@ OLS_CHECKS = replace(
 )
 PANEL_CHECKS = replace(
     OLS_CHECKS,
-    argument_refusals=(*OLS_CHECKS.argument_refusals, require_infinite_population),
     refusals=(require_every_row, *OLS_CHECKS.refusals),
     warnings=(*OLS_CHECKS.warnings, too_few_pairs),
     # These judge a fit to the labeled rows, which this estimator does not use.

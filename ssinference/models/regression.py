@@ -35,6 +35,7 @@ from ssinference.formula.terms import Terms, columns_of
 from ssinference.models.arrays import regression_from_arrays
 from ssinference.models.base import Model
 from ssinference.results.report import Report, regression_report
+from ssinference.support import require_supported
 
 ModelT = TypeVar("ModelT", bound="RegressionModel")
 Inputs = tuple[Specification, Tables, Regression]
@@ -54,6 +55,7 @@ class RegressionModel(Model):
         self._input_samples: dict[Key, TwoPhaseSample] = {}
         self._readings_made: list[tuple[list[BatchFit], Reading]] = []
         self._default_groups = regression.absorb[0] if regression.absorb else None
+        require_supported(self._kind(), specification.features)
         _require_stand_ins(specification, tables, regression)
         self._build(specification, tables)
         if regression.stand_ins and not regression.guessed and self._others_have_response():

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from ssinference.data.options import Options, refuse_options
+from ssinference.data.options import Options
 from ssinference.data.specification import Specification, read_predicted
 from ssinference.errors import DataError, listing
 from ssinference.estimators.regression.columns import ModelTerms, term_name
@@ -14,6 +14,7 @@ from ssinference.fitting.equations import Family
 from ssinference.formula.parser import Parser
 from ssinference.formula.terms import Expression, Terms, columns_of
 from ssinference.io.rows import require_columns
+from ssinference.support import WITHIN
 
 
 @dataclass(frozen=True)
@@ -139,6 +140,7 @@ def specify(
         regressors=(*terms.expressions, *map(_as_levels, [*absorb, *collapse])),
         stand_ins=stand_ins,
         everywhere=everywhere,
+        own_features=("collapse=" if collapse else WITHIN,) if regression.is_panel else (),
     )
     return specification, regression
 
@@ -234,11 +236,6 @@ def _require_sound_absorption(regression: Regression, outcome: Sequence[str]) ->
 
 def _require_sound_units(regression: Regression, parsed: Specification) -> None:
     """Refuse a collapsed formula in which a gold-standard column's mean is not what enters."""
-    if regression.is_panel:
-        reason = "with collapse=, or with absorb= and a predicted regressor"
-        refuse_options(vars(parsed.options), reason, "penalty")
-        if parsed.options.ideal:
-            raise DataError(f"population= cannot be used {reason}. Pass its rows as unlabeled.")
     if not regression.collapse:
         return
     response = parsed.responses[0]
