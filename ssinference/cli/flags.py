@@ -150,6 +150,13 @@ MODEL = Section(
             metavar="COLUMN",
             help="a column whose levels get fixed effects; may be repeated",
         ),
+        Flag(
+            "--collapse",
+            lists_columns=True,
+            action="append",
+            metavar="COLUMN",
+            help="a column of the units within which rows are averaged; may be repeated",
+        ),
         Flag("--family", required=True, help="binomial, poisson, gaussian or gamma"),
         Flag(
             "--exposure",

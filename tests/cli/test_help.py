@@ -32,6 +32,7 @@ USES = {
     "--learner": "--learner ridge",
     "--pool": "--by g --pool slopes",
     "--absorb": "--absorb g --cov-type HC3",
+    "--collapse": "--collapse x",
     "--exposure": "--exposure w",
     "--strata": "--strata g",
     "--penalty": "--penalty auto",
