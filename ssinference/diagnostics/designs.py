@@ -40,7 +40,7 @@ def require_two_clusters_each_way(fit: Fit) -> None:
 def implausible_label_prob(fit: Fit) -> Iterator[str]:
     """Report chances of a label that do not fit the number of rows."""
     has_pool = fit.options.label_prob and 0 < fit.nobs_unlabeled < math.inf
-    if not has_pool or fit.arguments.groups is not None:
+    if not has_pool or fit.design.ways:
         return
     weights, fit_weights = fit.design.weights, fit.design.fit_weights
     total = sum(sample.total_weight.sum() for sample in fit.samples)

@@ -184,7 +184,8 @@ class Fit:
     def baseline(self) -> list[Estimate]:
         """Each batch's labels-only estimates, or none if the labels alone estimate nothing."""
         estimates = [batch.estimand.labels_only(batch.sample) for batch in self.batches]
-        return [estimate for estimate in estimates if estimate is not None]
+        found = [estimate for estimate in estimates if estimate is not None]
+        return found if len(found) == len(estimates) else []
 
     @cached_property
     def estimates(self) -> list[Estimate]:

@@ -138,7 +138,9 @@ class MarginalEffects:
         labels_only = Estimator(fit.supervised, fit.baseline, fit.supervised_fractions)
         return self._of(labels_only._replace(stands_for_all=stands_for_all))
 
-    def of_each(self, reading: Reading | None) -> tuple[Inference, Inference, Inference | None]:
+    def of_each(
+        self, reading: Reading | None
+    ) -> tuple[Inference, Inference | None, Inference | None]:
         """Return our effects, the labels-only ones and any naive ones. A pickle has no reading."""
         fit = self.fit
         costly = self.costly
@@ -149,7 +151,8 @@ class MarginalEffects:
             groups = [group.estimates.naive for group in fit.batches if group.estimates.naive]
             naive = self._of(Estimator(fit.naive, groups, fit.fractions, reading, guessed=costly))
         ours = Estimator(fit.inference, fit.estimates, fit.fractions, None if costly else reading)
-        return self._of(ours._replace(stands_for_all=costly)), self.of_labels(costly), naive
+        labels_only = fit.supervised and self.of_labels(costly)
+        return self._of(ours._replace(stands_for_all=costly)), labels_only, naive
 
     def _of(self, estimator: Estimator) -> Inference:
         """Return the effects at an estimator's coefficients."""

@@ -288,7 +288,7 @@ class RegressionMembers:
         fit = self._with_data("get_margeff()")
         effects = MarginalEffects(fit, at, method, dummy, by_variable)
         warnings = effects.warnings()
-        if self._estimators.supervised is None or fit.labels_only:
+        if self._labels_only or fit.labels_only:
             margins = effects.of_labels()
             estimators = StoredEstimators(margins, self._estimators.supervised and margins)
             details = effects.details(every_row=False)
