@@ -132,6 +132,7 @@ class RegressionMembers:
         if self._report.regression is None:
             residuals = working_residuals(fit)
         else:
+            self._with_data("fittedvalues")  # which predict() gives without new rows
             residuals = model_residuals(fit, self._require_coefficients(what))
         labeled = fit.labeled
         used = ~np.isnan(residuals[:, 0])
@@ -288,7 +289,7 @@ class RegressionMembers:
         fit = self._with_data("get_margeff()")
         effects = MarginalEffects(fit, at, method, dummy, by_variable)
         warnings = effects.warnings()
-        if self._labels_only or fit.labels_only:
+        if fit.labels_only or (self._estimators.supervised is None and fit.baseline):
             margins = effects.of_labels()
             estimators = StoredEstimators(margins, self._estimators.supervised and margins)
             details = effects.details(every_row=False)
