@@ -180,9 +180,11 @@ class SSOLS(RegressionModel):
         return super()._fit(tables, self._with_units(columns), arguments)
 
     def _estimate(self, reading: Reading) -> tuple[list[BatchFit], Omissions]:
-        if self._regression.is_panel:  # it needs no pass but the first
-            return Model._estimate(self, reading)
-        return super()._estimate(reading)
+        if not self._regression.is_panel:
+            return super()._estimate(reading)
+        batches, omissions = Model._estimate(self, reading)  # the first pass is all that it needs
+        self._readings_made.append((batches, reading))
+        return batches, omissions
 
     def _report(self, fit: Fit) -> Report:
         report = super()._report(fit)

@@ -34,6 +34,7 @@ def run(tmp_path, capsys):
             ["y"],
             {"absorb": ["firm", "year"]},
         ),
+        (SSOLS, "y ~ x", "--predicted x=x_llm --collapse firm", ["x"], {"collapse": "firm"}),
         (
             SSGLM,
             "count ~ x",

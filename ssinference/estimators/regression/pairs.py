@@ -7,8 +7,9 @@ With w one over the labeling probability, each class adds the ratio estimator
     (its pairs' weight / its labeled pairs' weight times w_i w_j) * sum of H_ij w_i w_j e_i e_j'
 
 where a row with itself has w_i alone. The ratio stands in for the joint probabilities, so it serves
-whether rows were labeled singly, a few in each unit or by whole units. Rows that share nothing are
-taken to be labeled independently.
+whether rows were labeled singly, a few in each unit or by whole units. Where units or levels were
+drawn first, w_i w_j counts their probabilities twice, and is corrected for that. Rows that share
+nothing are taken to be labeled independently.
 """
 
 from __future__ import annotations
@@ -22,7 +23,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from ssinference.arrays import Array
-from ssinference.arrays.grouping import numbered, row_dots, sums_by_code
+from ssinference.arrays.grouping import numbered, ratio, row_dots, sums_by_code
 from ssinference.errors import DataError
 
 FEWEST_PAIRS = 5  # labeled ones, from which a class's mean and its variance are estimated
@@ -43,12 +44,15 @@ class PairClass:
         For each labeled row i, the sum of H_ij w_i w_j e_j over its labeled pairs.
     labeled_weights, weights : (n,), (U,)
         The weight of each labeled row's labeled pairs, times w_i w_j; and of each unit's pairs.
+    squares
+        The sum of the squared weights that pairs of two rows have in the estimate.
     """
 
     sets: Array
     partners: Array
     labeled_weights: Array
     weights: Array
+    squares: float = 0.0
 
     def mean(self, errors: Array) -> Array:
         """Return the cross-products (g, g) for each unit of weight."""
@@ -63,8 +67,8 @@ class PairClass:
         products = errors * (self.partners @ slopes)[:, None]
         products += self.partners * (errors @ slopes)[:, None]
         centred = products / 2 - np.outer(self.labeled_weights, mean)
-        ratio = self.weights.sum() / self.labeled_weights.sum()
-        return ratio * centred, np.outer(self.weights, mean)
+        scale = self.weights.sum() / self.labeled_weights.sum()
+        return scale * centred, np.outer(self.weights, mean)
 
 
 @dataclass(frozen=True)
@@ -89,21 +93,51 @@ class Units:
 
 
 class _Pairs(NamedTuple):
-    """The pairs of rows that share their code in `same`, and none in `different`.
+    """The pairs of rows that share a set, and differ in each of some other codes.
 
-    Codes are those of the labeled rows. A pair's weight is the product of its units' `scales` (U,)
-    over their sizes, and `weights` (U,) adds that up over each unit's pairs.
+    `sets` (U,) is the units', and `different` the labeled rows'. A pair's weight is the product of
+    its units' `scales` (U,) over their sizes, and `weights` (U,) adds that up over a unit's pairs.
     """
 
     factor: int | None
-    same: Array
+    sets: Array
     different: list[Array]
     scales: Array
     weights: Array
 
-    def sums(self, values: Array) -> Array:
-        """Add up `values` (n,) over each labeled row's partners."""
-        return _among(partial(_set_sums, values), self.same, self.different)
+    def estimated(self, units: Units, error_sums: Callable[[Array], Array]) -> PairClass | int:
+        """Return the class, or its number of labeled pairs if those are too few."""
+        same = self.sets[units.of_labeled]
+
+        def over_partners(values: Array) -> Array:
+            return values * _among(partial(_set_sums, values), same, self.different)
+
+        scaled = self.scales[units.of_labeled] * units.shares
+        count = int(over_partners(1.0 * (scaled > 0)).sum()) // 2
+        if count < FEWEST_PAIRS:
+            return count
+        labeled_weights = over_partners(scaled)
+        factors = self._two_stage_factors(units, labeled_weights)[same]
+        labeled_weights *= factors
+        partners = (factors * units.shares)[:, None] * _among(error_sums, same, self.different)
+        squares = factors**2 @ over_partners(scaled**2)
+        squares *= (self.weights.sum() / labeled_weights.sum()) ** 2
+        return PairClass(same, partners, labeled_weights, self.weights, squares)
+
+    def _two_stage_factors(self, units: Units, labeled_weights: Array) -> Array:
+        """Return what turns w_i w_j into a pair's weight in each set, if sets were drawn first.
+
+        A set's pairs then stand for its own over its probability, which its rows' w estimate. The
+        factors are 1 if w_i w_j itself comes nearer to giving the class's known weight.
+        """
+        same = self.sets[units.of_labeled]
+        sizes = np.bincount(self.sets)
+        independent = np.bincount(same, labeled_weights, len(sizes))
+        inverse_probabilities = ratio(np.bincount(same, units.shares, len(sizes)), sizes)
+        two_stage = np.bincount(self.sets, self.weights) * inverse_probabilities
+        two_stage *= independent > _ROUNDING * independent.max()
+        misses = np.abs(np.log(np.array([independent.sum(), two_stage.sum()]) / self.weights.sum()))
+        return ratio(two_stage, independent) if misses[1] < misses[0] else np.ones(len(sizes))
 
 
 def pair_classes(units: Units, errors: Array) -> tuple[list[PairClass], dict[int | None, int]]:
@@ -114,6 +148,7 @@ def pair_classes(units: Units, errors: Array) -> tuple[list[PairClass], dict[int
     unit = units.of_labeled
     shares = units.shares
     rows = np.arange(len(unit))
+    every_unit = np.arange(len(units.sizes))
     order = sorted(range(len(units.levels)), key=lambda factor: -units.levels[factor].max())
     factors = [units.levels[factor] for factor in order]
     within = _Within.of(units, factors)
@@ -124,31 +159,29 @@ def pair_classes(units: Units, errors: Array) -> tuple[list[PairClass], dict[int
     alone = error_sums(rows) / units.sizes[unit, None]
     classes = [PairClass(rows, alone, of_rows[unit] * shares, of_rows)]
 
-    kinds = [_Pairs(None, unit, [rows], np.sqrt(diagonal), diagonal - of_rows)]
+    kinds = [_Pairs(None, every_unit, [rows], np.sqrt(diagonal), diagonal - of_rows)]
     for place, levels in enumerate(factors):  # a pair belongs to the first class that would have it
-        earlier = factors[:place] or [np.arange(len(levels))]
+        earlier = factors[:place] or [every_unit]
         scales = units.weights / np.sqrt(_set_sums(units.weights, levels))
         weights = scales * _among(partial(_set_sums, scales), levels, earlier)
         different = [codes[unit] for codes in earlier]
-        kinds.append(_Pairs(order[place], levels[unit], different, scales, weights))
+        kinds.append(_Pairs(order[place], levels, different, scales, weights))
 
     too_few = {}
     for pairs in kinds:
         if pairs.weights.sum() <= _ROUNDING * units.weights.sum():  # the table has no such pairs
             continue
-        scaled = pairs.scales[unit] * shares
-        count = int(pairs.sums(np.ones(len(unit))) @ (scaled > 0)) // 2
-        if count < FEWEST_PAIRS:
-            too_few[pairs.factor] = count
-            continue
-        partners = shares[:, None] * _among(error_sums, pairs.same, pairs.different)
-        classes.append(PairClass(pairs.same, partners, scaled * pairs.sums(scaled), pairs.weights))
+        found = pairs.estimated(units, error_sums)
+        if isinstance(found, PairClass):
+            classes.append(found)
+        else:
+            too_few[pairs.factor] = found
 
     if len(factors) > 1:  # rows that share no level, whose ratio is 1
         anywhere = np.zeros(len(unit), int)
         partners = _among(error_sums, anywhere, [levels[unit] for levels in factors])
-        evenly = [np.full(size, 1 / size) for size in (len(unit), len(units.sizes))]
-        classes.append(PairClass(anywhere, shares[:, None] * partners, *evenly))
+        of_labeled, of_units = (np.full(len(each), 1 / len(each)) for each in (rows, every_unit))
+        classes.append(PairClass(anywhere, shares[:, None] * partners, of_labeled, of_units))
     return classes, too_few
 
 

@@ -100,6 +100,15 @@ class Errors:
     steps: Array
     classes: Sequence[PairClass] = ()
 
+    def product_variances(self, slopes: Array) -> Array:
+        """Return what a pair's products (g,) with e'c vary by, if its rows' errors are unrelated.
+
+        That is a floor for the pairs' variance, since a few pairs seldom have two large errors.
+        """
+        scaled = self.values * self.hat.root[:, None]
+        cov = scaled.T @ scaled
+        return np.asarray(cov.diagonal() * (slopes @ cov @ slopes) + (cov @ slopes) ** 2)
+
     def cross_products(self, width: int) -> Array:
         """Return the estimate of E'HE, (k + 1, k + 1)."""
         products = np.zeros((width, width))
@@ -167,30 +176,34 @@ class PanelInfluence:
         terms = self.weights[unit] * (errors @ self.slopes)[:, None]
         return np.asarray((terms + residuals * (errors @ self.bread)) * self.units.shares[:, None])
 
-    def terms(self, design: SamplingDesign, cov_type: CovType) -> tuple[Array, Array]:
-        """Return the terms of the labeled rows (n, k) and of the units (U, k)."""
-        of_units = self.weights * self.unit_residuals(design, cov_type)
+    def terms(self, design: SamplingDesign, cov_type: CovType) -> tuple[InfluenceTerms, Array]:
+        """Return the terms of the labeled rows, and those of the units (U, k)."""
         errors = self.errors
+        of_units = self.weights * self.unit_residuals(design, cov_type)
         of_rows = self.linear_terms(cov_type.adjust(errors.values, errors.hat, design.clusters)[0])
         drawn = np.arange(design.nobs) if design.clusters is None else design.clusters
+        shortfall = np.zeros(len(self.slopes))
         for each in errors.classes:
             deviations, shares = each.terms(errors.values, self.slopes)
             # A pair that spans two clusters is lost with either of them.
             times = 1 if is_nested(each.sets, drawn) else 2
             leverage = times * np.bincount(drawn, each.labeled_weights) / each.labeled_weights.sum()
-            factors = times * cov_type.inflation(leverage)[drawn, None]
-            of_rows = of_rows + factors * deviations @ self.bread
+            deviations *= times * cov_type.inflation(leverage)[drawn, None]
+            of_rows = of_rows + deviations @ self.bread
             of_units = of_units + shares @ self.bread
-        return of_rows, of_units
+            seen = np.sum(sums_by_code(drawn, deviations, len(leverage)) ** 2, axis=0)
+            shortfall += np.maximum(each.squares * errors.product_variances(self.slopes) - seen, 0)
+        unseen = np.sqrt(shortfall)[:, None] * self.bread
+        terms = InfluenceTerms.of_labels(of_rows)
+        return replace(terms, unseen_rows=np.zeros(len(unseen), int), unseen=unseen), of_units
 
     def __call__(self, design: SamplingDesign, cov_type: CovType) -> Influence:
-        of_rows, of_units = self.terms(design, cov_type)
-        labeling = InfluenceTerms.of_labels(of_rows)
+        labeling, of_units = self.terms(design, cov_type)
         if design.ways:
             assert self.cells is not None
             return Influence(replace(labeling, cells=self.cells, cell_sums=of_units), labeling)
         # Without clusters each unit is one row.
-        total = InfluenceTerms.of_labels(of_rows + of_units[self.units.of_labeled])
+        total = replace(labeling, labeled=labeling.labeled + of_units[self.units.of_labeled])
         others = np.delete(of_units, self.units.of_labeled, axis=0)
         factors = np.ones(len(others))
         if self.cells is not None and design.cells is not None:
@@ -225,9 +238,9 @@ class PanelCoefficients(Coefficients):
         """Return a copy for one fit, which `estimate` fills in."""
         return copy.copy(self)
 
-    def labels_only(self, sample: TwoPhaseSample) -> Estimate:
-        """Return the estimates themselves. Labels alone give them only if every row has one."""
-        return self._estimate
+    def labels_only(self, sample: TwoPhaseSample) -> Estimate | None:  # type: ignore[override]
+        """Return the estimates if every row is labeled. Otherwise the labels alone give none."""
+        return None if sample.unlabeled.any() else self._estimate
 
     def estimate(self, sample: TwoPhaseSample) -> Estimate:
         """Estimate the coefficients from the sums by unit."""
@@ -414,7 +427,7 @@ class PanelCoefficients(Coefficients):
             sums.keys.get("cell"),
             self.effects,
             fit.weights @ deflation.T,
-            super().residuals(params)[:, None],
+            self.residuals(params)[:, None],
             fit.hat,
             errors,
             np.vstack([bread.T, np.zeros(count)])[errors.columns],
@@ -446,19 +459,13 @@ class PanelCoefficients(Coefficients):
         labeled = sample.groups.weighted_mean(sample.features**2)[0]
         return float(ratio(variances, labeled)[np.flatnonzero(gold)].max(initial=0))
 
-    def residuals(self, coefficients: Array) -> Array:
-        raise DataError(
-            "With collapse=, or absorb= and a predicted regressor, there are no residuals or "
-            "fitted values, as the labels do not give each unit's or level's true mean."
-        )
-
     def sums_of_squares(self, coefficients: Array) -> tuple[float, float, int]:
         """Estimate the residual and the total sum of squares over all units."""
         weights = self.units.weights
         response = self.theta.data.response
         level = np.average(response, weights=weights) if self.has_constant else 0
         slopes = np.append(-coefficients, 1)
-        error = weights @ super().residuals(coefficients) ** 2 + slopes @ self._products @ slopes
+        error = weights @ self.residuals(coefficients) ** 2 + slopes @ self._products @ slopes
         return error, weights @ (response - level) ** 2 + self._products[-1, -1], len(weights)
 
 
@@ -470,10 +477,11 @@ def panels(fit: Fit) -> list[PanelCoefficients]:
 def _model_variance(influence: PanelInfluence) -> ModelVariance:
     """Return what "nonrobust" means for a model that need not be true: HC1 over the units."""
     design = influence.sample.design.of_single_rows()
-    of_rows, of_units = influence.terms(design, COV_TYPES["HC1"])
-    of_labels = sums_by_code(influence.units.of_labeled, of_rows, len(of_units))
+    terms, of_units = influence.terms(design, COV_TYPES["HC1"])
+    of_labels = sums_by_code(influence.units.of_labeled, terms.labeled, len(of_units))
     total = of_labels + of_units
-    return ModelVariance(of_labels.T @ of_labels, total.T @ total)
+    unseen = terms.unseen.T @ terms.unseen
+    return ModelVariance(of_labels.T @ of_labels + unseen, total.T @ total + unseen)
 
 
 def _label_summary(influence: PanelInfluence) -> LabelSummary:

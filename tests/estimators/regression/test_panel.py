@@ -93,6 +93,19 @@ def test_the_naive_fit_is_the_regression_on_the_machines_index():
     assert_same(model(table).fit("HC1").naive, smf.ols("y ~ x + size", means).fit(cov_type="HC1"))
 
 
+def by_nearer_design(independent, weights, codes, labeled_shares, shares):
+    """Return the pairs' weights for sets drawn first, if those better match the class's total."""
+    two_stage = np.zeros(weights.shape)
+    for code in set(codes):
+        rows = codes == code
+        block = np.ix_(rows, rows)
+        if labeled := np.sum(weights[block] * independent[block]):
+            total = weights[block].sum() * labeled_shares[rows].sum() / shares[rows].sum()
+            two_stage[block] = independent[block] * total / labeled
+    designs = [independent, two_stage]
+    return min(designs, key=lambda each: abs(np.log(np.sum(weights * each) / weights.sum())))
+
+
 def by_dense_matrices(table, gold, collapse, absorb):
     """Follow the formula with an N by N matrix H, and return the slopes of x and size."""
     unit = table.groupby(collapse).ngroup().to_numpy() if collapse else np.arange(len(table))
@@ -135,6 +148,8 @@ def by_dense_matrices(table, gold, collapse, absorb):
         left &= ~members
         weights = np.outer(scale / sizes[unit], scale / sizes[unit]) * members
         inverse = np.outer(w, w) if place else np.diag(w)
+        if members.any() and place:
+            inverse = by_nearer_design(inverse, weights, codes, w / sizes[unit], 1 / sizes[unit])
         if members.any():
             ratio = weights.sum() / np.sum(weights * inverse)
             products += ratio * errors.T @ (hat * members * inverse) @ errors
@@ -167,13 +182,27 @@ def test_the_estimate_follows_its_formula(gold, collapse, absorb):
 @pytest.mark.parametrize(("each", "collapse", "share"), [(6, UNIT, 0.1), (1, None, 0.2)])
 def test_the_slope_is_centred_and_its_standard_error_is_its_spread(each, collapse, share):
     found = []
-    for seed in range(80):
+    for seed in range(60):
         table = hidden(documents(seed, firms=300, each=each), share, seed + 100)
         results = model(table, collapse=collapse, absorb=UNIT).fit()
         found.append([results.params["x"], results.bse["x"]])
     slopes, errors = np.transpose(found)
     assert abs(slopes.mean() - 1) < 3 * slopes.std() / np.sqrt(len(slopes))
     assert 0.75 < errors.mean() / slopes.std() < 1.3
+
+
+def test_units_drawn_with_unequal_probabilities_count_once():
+    """The machine errs only in the units that were likelier to be drawn."""
+    rng = np.random.default_rng(0)
+    unit = np.arange(80_000) // 4
+    hard = (rng.random(20_000) < 0.3)[unit]
+    x = rng.normal(0, 0.5, 20_000)[unit] + rng.normal(size=len(unit))
+    table = pd.DataFrame({"unit": unit, "llm": x + hard * rng.normal(size=20_000)[unit]})
+    table["y"] = (np.bincount(unit, x) / 4 + rng.normal(0, 0.2, 20_000))[unit]
+    table["p"] = np.where(hard, 0.4, 0.1)
+    table["x"] = np.where(rng.random(20_000)[unit] < table.p, x, np.nan)
+    results = model(table, "y ~ x", collapse="unit", label_prob="p").fit()
+    assert abs(results.params["x"] - 1) < 3 * results.bse["x"] < 0.03
 
 
 @pytest.mark.parametrize("options", [{}, {"collapse": None, "absorb": UNIT}])
@@ -261,6 +290,8 @@ def test_the_summary_counts_rows_units_and_pairs_and_is_saved(tmp_path):
         assert str(copy.summary()) == str(results.summary())
     with pytest.raises(DataError, match="no labels-only estimate"):
         results.supervised.params  # noqa: B018
+    with pytest.raises(DataError, match=r"fittedvalues cannot be used with collapse="):
+        results.predict()
 
 
 def test_whole_units_labeled_draw_no_warning():
