@@ -77,13 +77,13 @@ class DesignColumns:
     digest: bytes = b""  # tells apart values that were given as arrays, under one column's name
     label_strata: tuple[str, ...] = ()
     lag_weights: tuple[float, ...] = ()  # of the lags from 0, if the clusters are periods
-    crossed: tuple[str, ...] = ()  # with one way, a cluster is a combination with their values
+    units: tuple[str, ...] = ()  # if the clusters are a fit's own units, all the columns of those
     spellings: Mapping[str, Spelling] = field(default_factory=dict, compare=False)  # by name
 
     @property
     def names(self) -> list[str]:
         """The columns of clusters, then of strata, and then of the strata of labeling."""
-        return [*self.clusters, *self.crossed, *self.strata, *self.label_strata]
+        return [*self.clusters, *self.units[1:], *self.strata, *self.label_strata]
 
     @property
     def roles(self) -> dict[str, tuple[str, ...]]:
@@ -91,8 +91,8 @@ class DesignColumns:
         roles: dict[str, tuple[str, ...]] = dict(
             zip(("cluster", "second cluster"), zip(self.clusters), strict=False)
         )
-        if self.crossed:
-            roles["cluster"] += self.crossed
+        if self.units:
+            roles["cluster"] = self.units
         roles["stratum"] = self.strata
         roles |= {f"label stratum {at}": (name,) for at, name in enumerate(self.label_strata)}
         return {role: names for role, names in roles.items() if names}
@@ -216,7 +216,7 @@ class LabeledCells:
         """Each labeled row's cluster in the first way. Clusters are numbered within strata."""
         if not self.columns.clusters:
             return None
-        within = self.values[: 1 + len(self.columns.crossed) + len(self.columns.strata)]
+        within = self.values[: max(len(self.columns.units), 1) + len(self.columns.strata)]
         if len(within) == 1:
             return within[0].codes
         return _in_order_of_coming(*(column.codes for column in within))
@@ -272,6 +272,7 @@ class LabeledCells:
         rows = np.maximum(totals[:, _ROWS], totals[:, _LABELS] + in_sums)
         ways = len(self.columns.clusters)
         cells = DesignCells(rows, totals[:, _LABELS], tuple(codes[:ways]))
+        cells = replace(cells, are_units=bool(self.columns.units))
         if self.columns.lag_weights:
             periods = Periods.of(
                 index.ids["cluster"], self.columns.lag_weights, self.columns.names[0]

@@ -48,6 +48,8 @@ class DesignCells:
         Each cell's stratum of labeling, within which a fixed number of rows were labeled.
     periods : optional
         The clusters' places in time, if they are periods whose errors are serially correlated.
+    are_units
+        Whether each cluster is averaged into one observation of the fit.
     """
 
     rows: Array
@@ -58,6 +60,7 @@ class DesignCells:
     mean_weights: Array | float = 1.0
     label_strata: Array | None = None
     periods: Periods | None = None
+    are_units: bool = False
 
     @property
     def cell_strata(self) -> Array:
@@ -307,6 +310,11 @@ class SamplingDesign:
         return 0 if self.cells is None else len(self.cells.clusterings)
 
     @property
+    def clusters_may_be_observations(self) -> bool:
+        """Whether they are periods or averaged units, which the fit's own `df_resid` limits."""
+        return self.cells is not None and (self.cells.are_units or self.periods is not None)
+
+    @property
     def periods(self) -> Periods | None:
         """The clusters' places in time, if they are periods."""
         return None if self.cells is None else self.cells.periods
@@ -395,7 +403,7 @@ class SamplingDesign:
         """
         df_resid = np.broadcast_to(df_resid, self.group_count)
         unstratified = self.unit_counts - 1 if self.ways else df_resid
-        if self.periods is not None:  # with a row a period, that is the fit's own
+        if self.clusters_may_be_observations:
             unstratified = np.minimum(unstratified, df_resid)
         if self.blocks is None:
             return np.maximum(unstratified - strata_df, np.minimum(unstratified, 1))

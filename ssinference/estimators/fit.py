@@ -264,7 +264,7 @@ def _df_resid(parts: Sequence[Estimate], design: SamplingDesign) -> int:
     total = int(sum(part.df.sum() for part in parts))
     if not design.ways:
         return total
-    if parts[0].sample.design.blocks is not None or design.periods is not None:
+    if parts[0].sample.design.blocks is not None or design.clusters_may_be_observations:
         return min(design.unit_count - 1, total)
     return max(design.unit_count - 1 - int(max(part.sample.strata_df.max() for part in parts)), 1)
 

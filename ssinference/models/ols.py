@@ -174,7 +174,7 @@ class SSOLS(RegressionModel):
         collapse = self._regression.collapse
         if columns.clusters or not collapse:
             return columns
-        return replace(columns, clusters=collapse[:1], crossed=collapse[1:])
+        return replace(columns, clusters=collapse[:1], units=collapse)
 
     def _fit(self, tables: Tables, columns: DesignColumns, arguments: FitOptions) -> Fit:
         return super()._fit(tables, self._with_units(columns), arguments)
