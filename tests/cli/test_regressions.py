@@ -34,7 +34,10 @@ def run(tmp_path, capsys):
             ["y"],
             {"absorb": ["firm", "year"]},
         ),
-        (SSOLS, "y ~ x", "--predicted x=x_llm --collapse firm", ["x"], {"collapse": "firm"}),
+        pytest.param(
+            *(SSOLS, "y ~ x", "--predicted x=x_llm --collapse firm", ["x"], {"collapse": "firm"}),
+            marks=pytest.mark.filterwarnings("ignore:The default interval"),
+        ),
         (
             SSGLM,
             "count ~ x",

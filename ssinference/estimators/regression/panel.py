@@ -44,11 +44,12 @@ from ssinference.fitting.equations import Observations
 from ssinference.fitting.hat import Hat
 from ssinference.fitting.least_squares import fit_linear
 from ssinference.fitting.newton import FitFailure
+from ssinference.fitting.working_regression import EVERY_ROW
 from ssinference.formula.terms import columns_of
 from ssinference.inference.estimate import Adjustment, Estimate, LabelSummary, ModelVariance
 from ssinference.io.rows import Rows
 from ssinference.variance.cov_types import COV_TYPES, CovType
-from ssinference.variance.influence import Influence
+from ssinference.variance.influence import EVERY_ESTIMATE, Influence, ResidualTerm
 
 _ABSORBED = 1e-7  # of a column's size is all that the fixed effects leave
 
@@ -176,6 +177,25 @@ class PanelInfluence:
         terms = self.weights[unit] * (errors @ self.slopes)[:, None]
         return np.asarray((terms + residuals * (errors @ self.bread)) * self.units.shares[:, None])
 
+    def g_weights(self) -> Array:
+        """Return the labeled rows' g-weights (n, k). Those of one unit count as one row."""
+        unit = self.units.of_labeled
+        shares = np.bincount(unit, self.units.shares)[unit] / np.sqrt(np.bincount(unit)[unit])
+        return np.asarray(self.weights[unit] * shares[:, None])
+
+    def residual_terms(self) -> list[ResidualTerm]:
+        """Return the fit whose residuals decide CR2's degrees of freedom. A naive fit has none."""
+        errors = self.errors
+        if len(errors.columns):
+            residuals = errors.values[:, :1]
+            return [
+                ResidualTerm(EVERY_ROW, EVERY_ESTIMATE, residuals, errors.hat, self.g_weights())
+            ]
+        if self.sample.unlabeled.any():
+            return []
+        _, examples = numbered(self.units.of_labeled)
+        return [ResidualTerm(examples, EVERY_ESTIMATE, self.residuals, self.hat, self.weights)]
+
     def terms(self, design: SamplingDesign, cov_type: CovType) -> tuple[InfluenceTerms, Array]:
         """Return the terms of the labeled rows, and those of the units (U, k)."""
         errors = self.errors
@@ -201,7 +221,8 @@ class PanelInfluence:
         labeling, of_units = self.terms(design, cov_type)
         if design.ways:
             assert self.cells is not None
-            return Influence(replace(labeling, cells=self.cells, cell_sums=of_units), labeling)
+            total = replace(labeling, cells=self.cells, cell_sums=of_units)
+            return Influence(total, labeling, self.residual_terms())
         # Without clusters each unit is one row.
         total = replace(labeling, labeled=labeling.labeled + of_units[self.units.of_labeled])
         others = np.delete(of_units, self.units.of_labeled, axis=0)
@@ -302,9 +323,12 @@ class PanelCoefficients(Coefficients):
             (f"Column {name!r} {reason}, but", sets.key(_key(name)))
             for name, reason in reasons.items()
         ]
+        of_design = "A column of cov_kwds"
+        if design.periods is not None:
+            of_design = 'The "time" of cov_kwds, which is the rows\' order if it is left out,'
         if design.cells is not None:
             for codes in (*design.cells.clusterings, design.cells.cell_strata):
-                found.append(("A column of cov_kwds", codes[sets.keys["cell"]]))
+                found.append((of_design, codes[sets.keys["cell"]]))
         for subject, codes in found:
             varies = np.flatnonzero(codes != codes[examples])
             if len(varies):
@@ -486,11 +510,8 @@ def _model_variance(influence: PanelInfluence) -> ModelVariance:
 
 def _label_summary(influence: PanelInfluence) -> LabelSummary:
     units = influence.units
-    unit = units.of_labeled
-    size = len(unit)
+    size = len(units.of_labeled)
     count = influence.weights.shape[1]
-    # A unit's labeled rows count as one, so the squares of their g-weights add up to that of its.
-    spread = np.bincount(unit, units.shares)[unit] / np.sqrt(np.bincount(unit)[unit])
     effects = np.zeros((size, count))
     for step in np.diag(influence.errors.steps):
         effects = np.maximum(effects, np.abs(influence.linear_terms(np.tile(step, (size, 1)))))
@@ -498,5 +519,4 @@ def _label_summary(influence: PanelInfluence) -> LabelSummary:
     if influence.effects is not None:
         hat = influence.effects.hat(hat, units.levels, SamplingDesign(units.weights, units.weights))
     df_resid = min(hat.size - hat.rank, size - count)
-    weights = influence.weights[unit] * spread[:, None]
-    return LabelSummary(df_resid, np.zeros(count, int), np.array([[size]]), weights, effects)
+    return LabelSummary.of_one_arm(influence.sample, df_resid, influence.g_weights(), effects)

@@ -87,6 +87,35 @@ def test_cr3_with_every_row_labeled_is_the_jackknife_over_firms():
     assert ours.bse["x"] == pytest.approx(np.sqrt(changes @ changes * 14 / 15))
 
 
+def test_the_degrees_of_freedom_are_those_of_the_means():
+    table = documents()
+    means = table.groupby(UNIT, as_index=False).mean()
+    theirs = smf.ols("y ~ x + size", means).fit(cov_type="HC3", use_t=True)
+    assert_allclose(model(table).fit().conf_int(), theirs.conf_int())
+    assert model(table).fit().df_resid == theirs.df_resid
+    how = "CR2", {"groups": "firm"}
+    uncollapsed = SSOLS.from_formula("y ~ x + size", means).fit(*how)
+    assert_allclose(model(table).fit(*how).conf_int(), uncollapsed.conf_int())
+
+
+@pytest.mark.filterwarnings("ignore::ssinference.DataWarning")
+def test_hac_errors_are_statsmodels_on_the_means():
+    table = documents(firms=60, present=1).eval("month = 5 * firm + year")
+    lags = {"time": "month", "maxlags": 6}
+    months = table.groupby("month").mean()
+    newey_west = smf.ols("y ~ x + size", months).fit(cov_type="HAC", cov_kwds={"maxlags": 6})
+    assert_same(model(table, collapse="month").fit("HAC", lags), newey_west)
+    naive = model(hidden(table.assign(llm=table.x)), collapse="month").fit("HAC", lags).naive
+    assert_same(naive, newey_west)
+
+    means = table.groupby(UNIT, as_index=False).mean()
+    keywords = {"time": means.firm.to_numpy(), "maxlags": 3}
+    driscoll_kraay = smf.ols("y ~ x + size", means).fit(cov_type="hac-groupsum", cov_kwds=keywords)
+    assert_same(model(table).fit("hac-groupsum", {"time": "firm", "maxlags": 3}), driscoll_kraay)
+    with pytest.raises(DataError, match='The "time" of cov_kwds, .* varies within the unit'):
+        model(table, collapse="month").fit("HAC", {"maxlags": 6})
+
+
 def test_the_naive_fit_is_the_regression_on_the_machines_index():
     table = hidden(documents())
     means = table.assign(x=table.llm).groupby(UNIT).mean()
