@@ -247,6 +247,8 @@ def crossed(*factors: Array) -> tuple[Array, int]:
     count = int(codes.max(initial=0)) + 1
     for factor in factors[1:]:
         width = int(factor.max(initial=0)) + 1
+        if count * width > max(_CACHED_CODES, len(codes)) and is_nested(codes, factor):
+            continue  # it adds no combination, and would force the codes to be hashed
         if width > 1:
             codes = codes * width
             codes += factor
@@ -256,6 +258,13 @@ def crossed(*factors: Array) -> tuple[Array, int]:
             codes = _compacted(codes, count)
             count = int(codes.max(initial=0)) + 1
     return codes, count
+
+
+def is_nested(levels: Array, clusters: Array) -> bool:
+    """Tell whether the rows of each level all have the same cluster."""
+    cluster_of_level = np.empty(levels.max() + 1, int)
+    cluster_of_level[levels] = clusters
+    return bool((cluster_of_level[levels] == clusters).all())
 
 
 def _compacted(codes: Array, count: int) -> Array:

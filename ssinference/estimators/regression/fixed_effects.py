@@ -17,6 +17,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, lsmr
 
 from ssinference.arrays import Array
+from ssinference.arrays.grouping import is_nested
 from ssinference.arrays.moments import Moments
 from ssinference.design.sampling_design import SamplingDesign
 from ssinference.errors import DataError, listing
@@ -216,13 +217,6 @@ class FixedEffects:
         """Count the effects of some factors, which share one constant."""
         sizes = [int(np.sum(~self._is_idle[index])) for index in factors]
         return sum(sizes) - max(len(sizes) - 1, 0)
-
-
-def is_nested(levels: Array, clusters: Array) -> bool:
-    """Tell whether the rows of each level all have the same cluster."""
-    cluster_of_level = np.empty(levels.max() + 1, int)
-    cluster_of_level[levels] = clusters
-    return bool((cluster_of_level[levels] == clusters).all())
 
 
 def _singleton_cells(places: Sequence[Array], counts: Array) -> Array:

@@ -23,7 +23,7 @@ import numpy as np
 import pandas as pd
 
 from ssinference.arrays import Array
-from ssinference.arrays.grouping import Grouping, numbered, ratio, sums_by_code
+from ssinference.arrays.grouping import Grouping, is_nested, numbered, ratio, sums_by_code
 from ssinference.arrays.moments import Moments
 from ssinference.data.labeled import Batch
 from ssinference.data.sample import TwoPhaseSample
@@ -33,7 +33,7 @@ from ssinference.estimators.fit import Fit
 from ssinference.estimators.regression.arguments import Regression
 from ssinference.estimators.regression.coefficients import Coefficients
 from ssinference.estimators.regression.columns import StandInColumns, group_error, term_name
-from ssinference.estimators.regression.fixed_effects import FixedEffects, is_nested, levels_in
+from ssinference.estimators.regression.fixed_effects import FixedEffects, levels_in
 from ssinference.estimators.regression.labeled_fit import (
     LabeledFit,
     fit_equation,
