@@ -113,10 +113,9 @@ class Errors:
     def cross_products(self, width: int) -> Array:
         """Return the estimate of E'HE, (k + 1, k + 1)."""
         products = np.zeros((width, width))
+        block = np.ix_(self.columns, self.columns)
         for each in self.classes:
-            products[np.ix_(self.columns, self.columns)] += each.weights.sum() * each.mean(
-                self.values
-            )
+            products[block] += each.weights.sum() * each.mean(self.values)
         return products
 
 
@@ -238,7 +237,7 @@ class PanelInfluence:
 class PanelCoefficients(Coefficients):
     """The coefficients of the regression on unit means, or within levels, in one group.
 
-    Once `finished`, `theta` is the fit to F, which has a row for each unit.
+    After `estimate`, `theta` is the fit to F, which has a row for each unit.
 
     Attributes
     ----------
@@ -276,8 +275,7 @@ class PanelCoefficients(Coefficients):
         self._choose_columns(fitted[:, :width])
 
         no_columns = np.empty(0, int)
-        hat = self.theta.hat
-        exact = Errors(truth[:, :0], hat, no_columns, no_columns)
+        exact = Errors(truth[:, :0], self.theta.hat, no_columns, no_columns)
         naive = None
         if labeled_only:
             variables, errors = fitted, exact
@@ -368,10 +366,9 @@ class PanelCoefficients(Coefficients):
                 f" for {len(form.regressors) + form.intercept} design columns. Use finer units.",
             )
         data = Observations(design.T, design[:, 0])
-        kept = independent_basis(
-            data, form.regressors, form.intercept, self.units.weights, form.references
-        ).kept
-        self.form = replace(form, regressors=kept)
+        weights = self.units.weights
+        basis = independent_basis(data, form.regressors, form.intercept, weights, form.references)
+        self.form = replace(form, regressors=basis.kept)
 
     def _calibrated(
         self, truth: Array, rows: Array, means: Array, fitted: Array, shift: Array
@@ -395,6 +392,7 @@ class PanelCoefficients(Coefficients):
         if labeled_units <= calibration.rank[0]:
             raise self._too_few_labels(f"they lie in only {counted(labeled_units, 'unit')}")
 
+        # A unit's mean of each part is its mean of the features, or that less the levels' effects.
         (slopes,) = calibration.slopes
         together = slopes.reshape(len(parts), len(shift), -1).sum(axis=0)
         variables = np.zeros((len(means), len(gold)))
@@ -404,7 +402,9 @@ class PanelCoefficients(Coefficients):
         else:
             constant = by.weighted_mean(truth[:, columns]) - calibration.columns.means @ slopes
             variables[:, columns] = constant + means @ together
-        classes, self.too_few_pairs = pair_classes(units, calibration.residuals)
+        classes, too_few = pair_classes(units, calibration.residuals)
+        if self.regression.costly_regressors:  # a response's pairs move no coefficient
+            self.too_few_pairs = too_few
         (steps,) = by.least_steps(truth[:, columns])
         places += self.form.intercept
         return variables, Errors(calibration.residuals, calibration.hat, places, steps, classes)
@@ -428,7 +428,11 @@ class PanelCoefficients(Coefficients):
     def _solved(
         self, sample: TwoPhaseSample, sums: Moments, variables: Array, errors: Errors
     ) -> Estimate:
-        """Solve the normal equations, given F (U, columns and then the response) and its errors."""
+        """Solve the normal equations, given F (U, columns and then the response) and its errors.
+
+        With A the inverse of F'HF and D = E'HE, both for the regressors, the bread is
+        (I + A D)^-1 A. So the fit to F keeps its digits, and is only corrected.
+        """
         units = self.units
         data = Observations(variables[:, :-1].T, variables[:, -1])
         self.theta = fit = self._fit_units(data)
@@ -490,7 +494,8 @@ class PanelCoefficients(Coefficients):
         level = np.average(response, weights=weights) if self.has_constant else 0
         slopes = np.append(-coefficients, 1)
         error = weights @ self.residuals(coefficients) ** 2 + slopes @ self._products @ slopes
-        return error, weights @ (response - level) ** 2 + self._products[-1, -1], len(weights)
+        total = weights @ (response - level) ** 2 + self._products[-1, -1]
+        return max(error, 0), max(total, 0), len(weights)
 
 
 def panels(fit: Fit) -> list[PanelCoefficients]:

@@ -342,10 +342,27 @@ def test_no_labeled_pair_is_reported():
     table = documents()
     with pytest.warns(DataWarning, match="No pair of labeled rows .* within a unit"):
         model(table.assign(x=table.x.mask(table.duplicated(UNIT)))).fit()
+    response_only = model(table.assign(x=table.x.mask(table.duplicated(UNIT))), "x ~ size").fit()
+    assert not any("pair" in note for note in response_only.notes)
     table = documents(firms=200, each=1).sample(frac=1, random_state=0)
     table["x"] = table.x.mask(table.duplicated("firm"))
     with pytest.warns(DataWarning, match="within a level of 'firm'"):
         model(table, collapse=None, absorb="firm").fit()
+
+
+def test_a_few_pairs_without_an_error_still_count_as_uncertain():
+    """Six pairs, on which the machine is right, cannot show that its errors are unrelated."""
+    table = documents(firms=100, each=10)
+    table["llm"] = table.x.mask(np.random.default_rng(0).random(len(table)) < 0.1, 1 - table.x)
+    place = table.groupby(UNIT).cumcount()
+    right = (table.x == table.llm).groupby([table.firm, table.year]).transform("all")
+    seconds = table.index[(place == 1) & right]
+
+    def error(count):
+        labeled = (place == 0) | table.index.isin(seconds[:count])
+        return model(table.assign(x=table.x.where(labeled))).fit("HC0").bse["x"]
+
+    assert error(6) > 1.2 * error(60)
 
 
 def test_wild_predictions_on_unlabeled_rows_are_reported():
