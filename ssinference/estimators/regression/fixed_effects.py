@@ -61,6 +61,8 @@ class FixedEffects:
     ----------
     level_weights, singletons
         For each factor, the weight of each level, and the number of levels with one row.
+    row_weights
+        The weight of each level's rows, which is another if they were averaged within units.
     idle_rows
         The number of rows that the effects fit exactly, so that they add nothing.
     """
@@ -73,6 +75,7 @@ class FixedEffects:
         weights = cells.total[:, 0]
         self._effects = level_effects(places, weights, cells.total[:, 1:].T)
         self.level_weights = [np.bincount(codes, weights) for codes in places]
+        self.row_weights = self.level_weights
         self._total_weight = float(weights.sum())
         idle = _singleton_cells(places, cells.count)
         self.idle_rows = int(cells.count[idle].sum())
@@ -115,7 +118,7 @@ class FixedEffects:
         """Return each row's rank among a factor's sorted levels, and those levels' weights."""
         levels = self._levels[factor]
         order = levels.get_indexer(pd.Index(in_order(levels.tolist()), dtype=levels.dtype))
-        return np.argsort(order)[self.places(rows)[factor]], self.level_weights[factor][order]
+        return np.argsort(order)[self.places(rows)[factor]], self.row_weights[factor][order]
 
     def require_known(self, rows: Rows) -> None:
         """Refuse labeled rows of a level that a population lacks."""

@@ -282,7 +282,7 @@ class PanelCoefficients(Coefficients):
         else:
             variables, errors = self._calibrated(truth, rows, means, fitted, shift)
             if self.regression.guessed:
-                naive = self._solved(sample, sums, fitted[:, : width + 1], exact)
+                naive = self._naive(sample, sums, fitted[:, : width + 1], exact)
         self._estimate = replace(self._solved(sample, sums, variables, errors), naive=naive)
         return self._estimate
 
@@ -346,6 +346,7 @@ class PanelCoefficients(Coefficients):
         ids = {name: sums.ids[_key(name)] for name in factors}
         cells = replace(Moments.of_rows(levels, means, units.weights), ids=ids)
         self.effects = FixedEffects(factors, cells.merged(), np.zeros(means.shape[1]))
+        self.effects.row_weights = [np.bincount(codes, sums.total[:, 0]) for codes in units.levels]
         within = self.effects.demeaned(means.T, units.levels).T
         varies = np.linalg.norm(within, axis=0) > _ABSORBED * np.linalg.norm(means, axis=0)
         return np.asarray(within * varies)
@@ -471,6 +472,14 @@ class PanelCoefficients(Coefficients):
             adjustments=[unadjusted] * count,
         )
 
+    def _naive(
+        self, sample: TwoPhaseSample, sums: Moments, variables: Array, exact: Errors
+    ) -> Estimate:
+        """Return the fit to the machine's own means, in which every unit and no label counts."""
+        naive = self._solved(sample.with_every_unit(), sums, variables, exact)
+        unused = np.zeros_like(naive.labels.weights)
+        return replace(naive, labels=replace(naive.labels, weights=unused))
+
     def _fit_units(self, data: Observations) -> LabeledFit:
         try:
             fit = fit_equation(self.form, data, self.units.weights)
@@ -523,5 +532,7 @@ def _label_summary(influence: PanelInfluence) -> LabelSummary:
     hat = influence.hat
     if influence.effects is not None:
         hat = influence.effects.hat(hat, units.levels, SamplingDesign(units.weights, units.weights))
-    df_resid = min(hat.size - hat.rank, size - count)
+    df_resid = hat.size - hat.rank
+    if len(influence.errors.columns):
+        df_resid = min(df_resid, size - count)
     return LabelSummary.of_one_arm(influence.sample, df_resid, influence.g_weights(), effects)

@@ -323,6 +323,33 @@ def test_the_summary_counts_rows_units_and_pairs_and_is_saved(tmp_path):
         results.predict()
 
 
+def test_the_naive_fit_counts_every_unit_and_cluster():
+    table = hidden(documents(), share=0.08)
+    means = table.assign(x=table.llm).groupby(UNIT, as_index=False).mean()
+    fitted = smf.ols("y ~ x + size", means)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        plain = model(table).fit("HC3").naive
+        clustered = model(table).fit("cluster", {"groups": "firm"}).naive
+    assert_allclose(plain.conf_int(), fitted.fit(cov_type="HC3", use_t=True).conf_int())
+    theirs = fitted.fit(cov_type="cluster", cov_kwds={"groups": means.firm}, use_t=True)
+    assert_allclose(clustered.conf_int(), theirs.conf_int())
+
+
+def test_years_with_more_documents_may_have_more_labels():
+    table = documents(firms=100, each=12)
+    table = hidden(table[table.groupby(UNIT).cumcount() <= 3 * table.year])
+    assert model(table, absorb=UNIT).fit(interval="guarded").notes == []
+    table.loc[table.year == 3, "x"] = np.nan
+    with pytest.warns(DataWarning, match="differ from the others in 'year'"):
+        model(table, absorb=UNIT).fit(interval="guarded")
+
+
+def test_the_marginal_effect_of_a_linear_term_is_its_coefficient():
+    results = model(hidden(documents()), absorb="firm").fit()
+    assert_same(results.get_margeff(by_variable=True), results)
+
+
 def test_whole_units_labeled_draw_no_warning():
     table = documents(firms=200, each=20)
     chosen = table.groupby(UNIT).ngroup() % 10 == 0
