@@ -186,7 +186,7 @@ def speed():
     """Time a fit to 50,000 firm-years against pandas, and trace the memory that it adds."""
     rng = np.random.default_rng(0)
     rows = []
-    for documents in 20, 80:
+    for documents in 20, 80, 160:
         table = labeled(simulated(6250, 10, documents, rng), PANEL, 2000, "in fours", rng)
         options = {"predicted": {"x": "llm"}, "label_prob": "p", "collapse": PANEL, "absorb": PANEL}
 
