@@ -16,7 +16,6 @@ from scipy import sparse
 from ssinference.arrays import Array
 from ssinference.arrays.matrices import Matrix, cross_products, group_sums, mix, row_sums
 
-FEW_VALUES = 20  # of a discrete response
 _FEW_COLUMNS = 8  # up to which a sum for each column is quicker than one sparse product
 _WORTH_A_LOOP = 5_000  # multiplications for each group, from which BLAS repays a loop over them
 # Crossed codes have unused values. They are renumbered once there are more possible codes for each
@@ -137,32 +136,6 @@ class Grouping:
     def is_binary(self, responses: Array) -> Array:
         """Mark the groups (G, r) whose `responses` (n, r) are all 0 or 1."""
         return np.asarray(self.sum((responses != 0) & (responses != 1)) == 0)
-
-    def least_steps(self, responses: Array) -> Array:
-        """Return the least step (G, r) between a response's values: 1 if 0/1, 0 if continuous."""
-        steps = np.zeros((self.count, responses.shape[1]))
-        for index, response in enumerate(responses.T):
-            if not self._is_plainly_continuous(response):
-                steps[:, index] = self._least_steps(response)
-        return steps
-
-    def _is_plainly_continuous(self, response: Array) -> bool:
-        if self.count == 1:
-            return len(set(response[: 2 * FEW_VALUES].tolist())) > FEW_VALUES
-        return bool(self.sizes.min() > 2 and np.diff(np.sort(response)).all())
-
-    def _least_steps(self, response: Array) -> Array:
-        by_value = np.argsort(response)
-        order = by_value[_stable_order(self.codes[by_value], self.count)]
-        codes = self.codes[order]
-        differences = np.diff(response[order])
-        rises = (differences > 0) & (codes[1:] == codes[:-1])
-        of_rises = Grouping(codes[1:][rises], self.count, differences[rises])
-        steps = -of_rises.maxima(-differences[rises, None])[:, 0]
-        distinct = 1 + of_rises.sizes
-        discrete = distinct <= np.minimum(FEW_VALUES, np.maximum(self.sizes // 2, 2))
-        binary = self.is_binary(response)
-        return np.where(distinct == 1, binary, np.where(discrete, steps, 0))
 
     def spread(self, values: Array) -> Matrix:
         """Put each row of `values` (n, k) into its group's columns of an (n, G k) matrix."""

@@ -170,6 +170,21 @@ def column_sums(matrix: Matrix) -> Array:
     return np.asarray(matrix.sum(axis=0)).ravel()
 
 
+def nonzero_rows(matrix: Matrix, columns: Array) -> Array:
+    """Return some columns as an array, without the rows that a sparse matrix leaves out of all."""
+    if isinstance(matrix, np.ndarray):
+        return matrix[:, columns]
+    block = sparse.csc_array(matrix)[:, columns]
+    return dense(sparse.csr_array(block)[np.unique(block.indices)])
+
+
+def row_maxima(matrix: Matrix) -> Array:
+    """Return the greatest entry in each row of a matrix that has no negative one."""
+    if isinstance(matrix, np.ndarray):
+        return np.asarray(matrix.max(axis=1, initial=0))
+    return dense(sparse.csr_array(matrix).max(axis=1)).ravel()
+
+
 def group_sums(codes: Array, values: Matrix, count: int) -> Matrix:
     """Add up the rows that share a code; the sum of code c is row c of `count`."""
     size = len(codes)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -38,14 +39,32 @@ class _StratumSizes:
 
 def label_chances(
     tables: Tables, labeled: pd.DataFrame, positions: Array, text: Mapping[str, Any]
-) -> Array:
+) -> tuple[Array, tuple[str, ...]]:
     """Return the chance of each labeled row, given those rows and their places in their table.
+
+    The columns that make the strata come second. Each group has strata of its own, unless the
+    groups are pooled, or that would leave some rows in a stratum with no label.
 
     `text` names the formula's columns of text, as this may be a stream's only real pass. Against
     a known population, the chances are such that the labels stand for each stratum's weight.
     """
     options = tables.options
-    types = {name: learn_levels(name, labeled[name]) for name in options.label_strata}
+    crossed = tuple(dict.fromkeys([*options.label_strata, *options.by]))
+    if crossed != options.label_strata and not options.pool:
+        with suppress(DataError):
+            return _chances(tables, labeled, positions, text, crossed), crossed
+    return _chances(tables, labeled, positions, text, options.label_strata), options.label_strata
+
+
+def _chances(
+    tables: Tables,
+    labeled: pd.DataFrame,
+    positions: Array,
+    text: Mapping[str, Any],
+    columns: tuple[str, ...],
+) -> Array:
+    options = tables.options
+    types = {name: learn_levels(name, labeled[name]) for name in columns}
     schema = Schema({}, types, weights=options.weights)
     rows = schema.convert(labeled, tables.labeled.name, positions)
     strata = _strata(rows)
@@ -118,11 +137,14 @@ def _require_labels_in_each(
     labels: _StratumSizes, everyone: _StratumSizes, options: Options
 ) -> None:
     columns = listing(options.label_strata)
+    width = len(options.label_strata)
+    groups = {key[width:] for key in labels.rows}  # any other has no estimate
 
     def named(strata: list[Key]) -> str:
         return listing(key[0] if len(key) == 1 else key for key in strata)
 
-    unlabeled = [key for key, weight in everyone.weights.items() if weight and not labels.rows[key]]
+    present = [key for key, weight in everyone.weights.items() if weight and key[width:] in groups]
+    unlabeled = [key for key in present if not labels.rows[key]]
     if unlabeled:
         rows = counted(sum(everyone.rows[key] for key in unlabeled), "row")
         raise DataError(

@@ -18,6 +18,7 @@ from ssinference.arrays import Array
 from ssinference.arrays.grouping import Grouping
 from ssinference.data.label_search import LabelColumns, costly_columns, find_labeled
 from ssinference.data.options import Key, Options
+from ssinference.data.ranges import Ranges, response_range
 from ssinference.data.specification import Specification, stand_in_types
 from ssinference.errors import DataError, counted, listing, warn
 from ssinference.formula.covariates import WorkingModel
@@ -67,6 +68,8 @@ class LabeledRows:
         them.
     partial, parts
         As in `LabeledFrame`.
+    ranges
+        How large an error each label may have missed, and the values that none can pass.
     observed
         For each response, whether every row has it, as it is a covariate too.
     tally
@@ -150,6 +153,10 @@ class LabeledRows:
         self._response_spans = []  # of each response, or of all the classes of one
         observed = []
         values = []
+        ranges = []
+        keys = self.rows.groups(specification.options.by)
+        groups = Grouping(keys.codes, len(keys.values), np.ones(self.rows.size))
+        shared = [self.rows.columns[name] for name in specification.shared_columns]
         pairs = zip(specification.responses, costly_columns(specification), strict=True)
         for response, costly in pairs:
             names, columns = read_response(
@@ -161,8 +168,12 @@ class LabeledRows:
             self.response_names += names
             observed += [not costly] * len(names)
             values.append(columns)
+            ranges.append(
+                response_range(response, columns.T, self.types, self.rows, groups, shared)
+            )
         self.responses = np.vstack(values).T
         self.observed = np.array(observed)
+        self.ranges = Ranges(*np.concatenate(ranges, axis=2))
 
     def _read_weights(self, columns: Columns, typed: Rows) -> None:
         label_prob = self.specification.options.label_prob
@@ -211,6 +222,7 @@ class LabeledRows:
             np.arange(self.rows.size),
             self.rows,
             self.responses,
+            self.ranges,
             self.response_names,
             clusters,
             self.working_model,
@@ -399,6 +411,7 @@ class Batch:
     members: Array
     rows: Rows
     responses: Array
+    ranges: Ranges
     response_names: list[str]
     clusters: Array | None
     working_model: WorkingModel
@@ -451,6 +464,7 @@ class Batch:
             members=self.members[rows],
             rows=self.rows.take(rows),
             responses=self.responses[rows],
+            ranges=self.ranges.take(rows),
             clusters=None if self.clusters is None else self.clusters[rows],
         )
 

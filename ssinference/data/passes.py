@@ -20,7 +20,7 @@ from ssinference.errors import DataError
 from ssinference.fitting.working_regression import LabeledFeatures
 from ssinference.formula.covariates import FeatureMap
 from ssinference.io.base import Block
-from ssinference.io.rows import Rows, Schema, Tally
+from ssinference.io.rows import Rows, Schema, Tally, read_probabilities
 from ssinference.labeling.columns import MatchedKeys
 
 _CHUNK_CELLS = 400_000
@@ -143,6 +143,10 @@ class BlockSummer:
             frame = frame.take(kept)
             position = kept + block.start
         typed = self.schema.convert(frame, block.where, position)
+        if self.schema.label_prob is not None:
+            chances = read_probabilities(frame[self.schema.label_prob], typed, required=False)
+            rounded = pd.Series(2 ** (np.ceil(4 * np.log2(chances)) / 4)).value_counts()
+            tally.update({("label_prob", chance): count for chance, count in rounded.items()})
         # A row that a gap will drop, as one in an absorbed factor does, needs no cluster there.
         required = self.schema.types.keys() - self.schema.fills.keys()
         for name in required.intersection(self.design_columns.names):

@@ -95,11 +95,6 @@ class Specification:
         covariates = self.covariates.joined(parser.terms(crossing or "1").terms)
         return replace(self, covariates=covariates, label_strata_are_covariates=True)
 
-    @property
-    def centred_within(self) -> tuple[str, ...]:
-        """The strata of labeling that the design holds. Pooled groups have only their dummies."""
-        return () if self.options.pool else self.options.label_strata
-
     def require_one_response(self, model: str) -> None:
         """Refuse several responses."""
         if len(self.responses) > 1:

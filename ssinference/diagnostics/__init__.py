@@ -59,6 +59,7 @@ ON_THE_ROWS = Checks(
         rows.repeated_labels,
         rows.groups_left_out,
         designs.implausible_label_prob,
+        designs.unrepresented_rows,
         designs.unweighted_strata,
         designs.impossible_means,
         designs.means_of_a_domain,

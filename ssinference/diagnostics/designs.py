@@ -56,6 +56,25 @@ def implausible_label_prob(fit: Fit) -> Iterator[str]:
         )
 
 
+def unrepresented_rows(fit: Fit) -> Iterator[str]:
+    """Report rows whose probability of a label is under half that of every labeled row.
+
+    If they differ from the rest by a standard deviation, the bias is about their share in those,
+    and the standard error 1 / sqrt(n).
+    """
+    least = np.min(fit.design.weights / fit.design.fit_weights)
+    tally = fit.omissions.tally
+    chances = [event for event in tally if event[0] == "label_prob"]
+    count = sum(tally[event] for event in chances if event[1] < least / 2)
+    share = count / (fit.design.nobs + fit.other_rows)
+    if share > 0.5 / np.sqrt(fit.design.nobs):
+        yield (
+            f"On {share:.0%} of the rows, label_prob is under half that of every labeled row. No "
+            "label stands for those rows, so the estimate may be biased. Raise their "
+            "probabilities, and draw more labels."
+        )
+
+
 def unweighted_strata(fit: Fit) -> Iterator[str]:
     """Report strata that were drawn at different rates, and whose rows count equally."""
     cells = fit.design.cells

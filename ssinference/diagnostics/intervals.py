@@ -27,6 +27,7 @@ from ssinference.fitting.least_squares import EXACT_FIT
 from ssinference.inference.guarded import Guard
 
 MUCH_LONGER = 1.5
+_BY_CHANCE = 13  # over the clusters: what their noisy variance and skewness may add to that
 SKEWNESS = 2.0
 LABELS_PER_SQUARED_SKEWNESS = 200
 _TOO_FEW_FOR_ANY = 2.5  # units, on which even the guarded interval may be short
@@ -43,9 +44,13 @@ def _of(fit: Fit, which: Array) -> str:
 
 
 def much_longer_guarded(fit: Fit) -> Iterator[str]:
-    """Report intervals that the guarded one exceeds by half or more."""
+    """Report intervals that the guarded one exceeds by half, and by more than chance."""
+    if fit.inference.estimates.bounds is not None:  # a quantile's limits jump from label to label
+        return
     ratio = _guarded_ratio(fit)
-    longer = (ratio >= MUCH_LONGER) & ~rests_on_too_few(fit)  # that message names the cause
+    by_chance = _BY_CHANCE / fit.design.unit_count if fit.design.ways else 0
+    longer = ratio >= MUCH_LONGER + by_chance
+    longer &= ~rests_on_too_few(fit)  # that message names the cause
     varying = (each.groups.varies(each.responses).all() for _, each in fit.regressions())
     if longer.any() and not all(varying):
         longer &= fit.inference.estimates.bse > 0  # a constant response has its own warning
@@ -179,8 +184,14 @@ def few_units(fit: Fit) -> Iterator[str]:
 
 
 def _effective_df(fit: Fit) -> Array:
-    guard = fit.inference.guard
-    return guard.robust.df if isinstance(guard, Guard) else fit.inference.estimates.df
+    """Return the least of those behind each estimate, which no lucky variance can raise."""
+    inference = fit.inference
+    guard = (inference.source or inference).guard
+    if not isinstance(guard, Guard):
+        return inference.estimates.df
+    if inference.function is None:
+        return guard.robust.df
+    return guard.robust.mapped(inference.estimates.names, inference.function).df
 
 
 def _units(fit: Fit) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ssinference.arrays import Array
-from ssinference.arrays.grouping import FEW_VALUES
+from ssinference.data.ranges import FEW_VALUES
 from ssinference.estimators.fit import Fit
 from ssinference.io.columns import Coded
 

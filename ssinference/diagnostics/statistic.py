@@ -40,7 +40,7 @@ def constant_values(fit: Fit) -> Iterator[str]:
     """Report values that no resample moved."""
     constant = resampling_facts(fit).constant
     if fit.arguments.interval == "guarded":  # its floor allows for errors that the labels missed
-        constant = constant & (fit.inference.require_guard().floor.diagonal() == 0)
+        constant = constant & (fit.inference.require_guard().floor == 0)
     if constant.any():
         yield (
             f"The value of {names_of(fit, constant, 3)} is the same on every resample, so its "

@@ -21,6 +21,7 @@ from ssinference.io.columns import in_order
 from ssinference.variance.cov_types import jackknife_type
 
 _OF_EACH_LABEL = 10
+_COMMON = 0.2  # of the labels
 _LEAST_STRAY = 7  # a count that is mostly 0 or 1 seldom jumps that far
 _MISSING_CODES = (-1, -2, -9, -88, -99, -100, -999, -9999, 88, 98, 99, 255, 888, 999, 9999, 99999)
 LEAST_GAIN = 1.01
@@ -101,13 +102,14 @@ def require_distinct_names(fit: Fit) -> None:
 
 def constant_response(fit: Fit) -> Iterator[str]:
     """Report responses that never vary."""
+    has_range = (fit.labeled.ranges.error_sizes.min(axis=0) > 0) & fit.estimates_means
     for found in fit.flagged(lambda _, regression: ~regression.groups.varies(regression.responses)):
         row = found.regression.groups.members[found.group][0]
         for response in found.marked:
             value = found.regression.responses[row, response]
             proportion = value in (0, 1) and fit.estimates_means
-            if proportion and fit.arguments.interval == "guarded":
-                continue  # its floor is made for this
+            if has_range[response] and fit.arguments.interval == "guarded":
+                continue  # it allows for unseen errors
             name = fit.labeled.response_names[response]
             advice = f" For a proportion, use {safer_interval(fit)}." if proportion else ""
             yield (
@@ -119,8 +121,10 @@ def constant_response(fit: Fit) -> Iterator[str]:
 def stray_label(fit: Fit) -> Iterator[str]:
     """Report labels that look like a typing error, or like a code for no label."""
     labeled = fit.labeled
-    for name, values in zip(labeled.response_names, labeled.responses.T, strict=True):
+    for index, name in enumerate(labeled.response_names):
+        values = labeled.responses[:, index]
         stray = _typing_errors(values) | _missing_codes(values, fit)
+        stray &= np.isinf(labeled.ranges.least[:, index])  # or else the formula can give them
         if stray.any():
             shown = " and ".join(f"{value:g}" for value in np.unique(values[stray]))
             low, high = np.quantile(values[~stray], [0, 1]) + 0.0  # which turns -0 into 0
@@ -150,10 +154,13 @@ def _missing_codes(values: Array, fit: Fit) -> Array:
     low, high = np.quantile(others, [0, 1])
     reach = 3 * max(high - low, 1)
     stray = coded & (((values < 0) & (low >= 0)) | (values < low - reach) | (values > high + reach))
-    # Loss, tie and win are -1, 0 and 1 too, but then the judge's verdicts have all three.
+    # Loss, tie and win are -1, 0 and 1 too. Then the judge's verdicts have a -1, or it is a common
+    # label while other rows have none.
     columns = fit.labeled.rows.columns
     guesses = [columns[name] for name in fit.specification.shared_columns]
-    if any(isinstance(guess, np.ndarray) and guess.min() == -1 for guess in guesses):
+    judged = any(isinstance(guess, np.ndarray) and guess.min() == -1 for guess in guesses)
+    common = high == 1 and np.mean(values == -1) > _COMMON and fit.nobs_unlabeled
+    if judged or common or low == high == 1:
         stray &= values != -1
     return np.asarray(stray)
 

@@ -210,17 +210,22 @@ class Fit:
         return sampling_fractions(self.samples, how.population_size, how.stratum_sizes)
 
     def infer(
-        self, estimates: list[Estimate], fractions: list[SamplingFractions] | None
+        self,
+        estimates: list[Estimate],
+        fractions: list[SamplingFractions] | None,
+        alone: Callable[[], Inference | None] = lambda: None,
     ) -> Inference:
         """Return the inference on an estimate for each batch, with the fit's covariance type."""
         how = self.arguments
         suffixes = [list(map(suffix, batch.labeled.keys)) for batch in self.batches]
-        return infer(estimates, suffixes, how.cov_type, bool(how.use_t), fractions)
+        return infer(estimates, suffixes, how.cov_type, bool(how.use_t), fractions, alone)
 
     @cached_property
     def inference(self) -> Inference:
         """The estimates of every group, with their joint covariance."""
-        return self.infer(self.estimates, self.fractions)
+        if self.labels_only:
+            return self.infer(self.estimates, self.fractions)
+        return self.infer(self.estimates, self.fractions, lambda: self.supervised)
 
     @cached_property
     def supervised(self) -> Inference | None:

@@ -404,7 +404,6 @@ def summarise_labels(
     arms: list[int] = []
     count = sum(regression.responses.shape[1] for regression in regressions)
     weights = np.zeros((sample.design.nobs, count), order="F")
-    steps = []
     for regression, own_weights in zip(regressions, g_weights, strict=True):
         groups = regression.groups
         own_df = regression.df_resid  # an arm's richest fit sets its degrees of freedom
@@ -413,17 +412,13 @@ def summarise_labels(
         nobs, width = regression.responses.shape
         weights[regression.rows, len(arms) : len(arms) + width] = own_weights[:nobs, None]
         arms += [len(sizes) - 1] * width
-        steps.append(groups.least_steps(regression.responses))
-    error_effects = np.broadcast_to(0.0, weights.shape)
-    if np.hstack(steps).any():
-        error_effects = np.abs(weights) * sample.groups.by_row(np.hstack(steps))
     proportions = np.concatenate([_proportions(sample, each) for each in regressions], axis=2)
     return LabelSummary(
         df_resid=sum(df_resid.values()),
         arms=np.array(arms),
         arm_sizes=np.column_stack(list(sizes.values())),
         weights=weights,
-        error_effects=error_effects,
+        error_effects=np.broadcast_to(0.0, weights.shape),
         proportions=Proportions(*proportions.reshape(3, -1)),
     )
 

@@ -55,6 +55,7 @@ class Means:
             self.details.append(describe(self.features, regression, covariates, start, repeated))
         self._mean_names = mean_names(batch.response_names, arms or ())
         self._transform = transform
+        self._ranges = batch.ranges
         self.names = self._mean_names if transform is None else transform.names
         # A response that is also a term of the formula is known on every row, so it hides no error.
         terms = set(self.features.map.terms)
@@ -76,7 +77,7 @@ class Means:
         for index, regression in enumerate(self.regressions):
             greg = Greg.of(regression, sample.features, sample.mean)
             adjustments += greg.adjustments(index, names, terms, sample.shift)
-        labels = estimate.labels
+        labels = estimate.labels.of_means(self._ranges, sample.groups)
         if not self._costly.all():
             labels = replace(labels, error_effects=labels.error_effects * self._costly)
         return replace(estimate, adjustments=adjustments, transform=self._transform, labels=labels)
@@ -84,7 +85,8 @@ class Means:
     def labels_only(self, sample: TwoPhaseSample) -> Estimate:
         """Return the sample means."""
         estimate = sample_means(sample, self.regressions, self._mean_names)
-        return replace(estimate, transform=self._transform)
+        labels = estimate.labels.of_means(self._ranges, sample.groups)
+        return replace(estimate, transform=self._transform, labels=labels)
 
 
 class PostStratifiedMeans(Means):
@@ -99,7 +101,11 @@ class PostStratifiedMeans(Means):
 
     def estimate(self, sample: TwoPhaseSample) -> Estimate:
         """Return the means, adjusted by the covariates of all rows."""
-        return super().estimate(sample.under(sample.design.without_label_strata()))
+        design = sample.design
+        estimate = super().estimate(sample.under(design.without_label_strata()))
+        assert design.cells is not None
+        levels = len(np.unique(np.asarray(design.cells.label_strata)[design.cell_codes]))
+        return replace(estimate, labels=replace(estimate.labels, levels=levels))
 
 
 def learn_covariates(batch: Batch, rows: slice | Array = EVERY_ROW) -> tuple[Covariates, Array]:

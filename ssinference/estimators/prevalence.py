@@ -137,7 +137,7 @@ class Prevalence:
             shares[shown],
             ShareInfluence(influence),
             _classical_covariance(influence, self._classes),
-            replace(labels, most_df=_unlabeled_df(influence)),
+            replace(labels, most_df=_unlabeled_df(influence), support=[[0], [1]]),
             guarded_bounds=_fieller(influence, class_weights, shares, scores, unconstrained, shown),
         )
 

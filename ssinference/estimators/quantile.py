@@ -123,7 +123,7 @@ class Quantiles:
         """Return the sample quantiles."""
         thresholds = self._thresholds(sample, None)
         estimates = sample_means(thresholds.sample, thresholds.regressions, thresholds.names)
-        labels = _continuous(estimates.labels)
+        labels = _of_indicators(estimates.labels)
         return replace(estimates, transform=thresholds.inversion, labels=labels)
 
     def estimate(self, sample: TwoPhaseSample) -> Estimate:
@@ -139,7 +139,7 @@ class Quantiles:
             influence=self._influence(thresholds, estimates),
             adjustments=adjustments,
             transform=replace(thresholds.inversion, attribution=attribution),
-            labels=_continuous(estimates.labels),
+            labels=_of_indicators(estimates.labels),
         )
 
     def _thresholds(self, sample: TwoPhaseSample, copula: Copula | None) -> _Thresholds:
@@ -217,9 +217,9 @@ def _held_out_predictions(regression: WorkingRegression, sample: TwoPhaseSample)
     return np.asarray(regression.responses[:, 0] - residuals[:, 0] + of_units)
 
 
-def _continuous(labels: LabelSummary) -> LabelSummary:
-    """Drop what is for 0/1 responses, as the indicators' means are not what is reported."""
-    return replace(labels, proportions=None, error_effects=np.zeros_like(labels.error_effects))
+def _of_indicators(labels: LabelSummary) -> LabelSummary:
+    """Allow for an indicator's unseen errors, but give no Wilson's interval for its mean."""
+    return replace(labels, proportions=None, error_effects=np.abs(labels.weights))
 
 
 @dataclass(frozen=True)

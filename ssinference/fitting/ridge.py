@@ -41,7 +41,7 @@ import numpy as np
 from scipy import special
 
 from ssinference.arrays import Array
-from ssinference.arrays.grouping import Grouping
+from ssinference.arrays.grouping import Grouping, ratio
 from ssinference.errors import DataError
 from ssinference.fitting.hat import AdjustedResiduals, Hat
 from ssinference.fitting.least_squares import Columns, LinearFit, factorise, standardise
@@ -95,9 +95,37 @@ class Ridge:
         `covariance` (p, p) is that of the columns over all rows; without it the labeled rows stand
         for them. `clusters` (n,) are left out whole.
         """
-        deviations = self.deviations
         if covariance is None:
-            covariance = deviations.T @ deviations
+            covariance = self.deviations.T @ self.deviations
+        fits, errors = self._averaged(covariance, clusters)
+        # One penalty cannot suit both a strong column and many weak ones. So the strongest is freed
+        # while that gains more than the best of so many would by chance (Foster and George, 1994).
+        ridge = self
+        while (freed := ridge._with_strongest_free()) is not None:
+            others, other_errors = freed._averaged(covariance, clusters)
+            gain = len(self.responses) * np.log(errors / other_errors).max()
+            if gain <= 2 * np.log(len(covariance)):
+                break
+            ridge, fits, errors = freed, others, other_errors
+        return fits
+
+    def _with_strongest_free(self) -> Ridge | None:
+        """Free the plain column that best explains what the free ones leave, if it has rivals."""
+        penalty = self.penalty
+        plain = np.flatnonzero(~penalty.free & ~penalty.curved)
+        if len(plain) < 2:
+            return None
+        free = self.deviations @ self._free_factor
+        left = self.deviations[:, plain] - free @ (free.T @ self.deviations[:, plain])
+        responses = self.responses * self.columns.root[:, None]
+        squares = ratio((left.T @ responses) ** 2, np.sum(responses**2, axis=0)).max(axis=1)
+        strongest = plain[ratio(squares, np.sum(left**2, axis=0)).argmax()]
+        marks = penalty.free | (np.arange(len(penalty.free)) == strongest)
+        return replace(self, penalty=replace(penalty, free=marks))
+
+    def _averaged(self, covariance: Array, clusters: Array | None) -> tuple[list[LinearFit], Array]:
+        """Return the average for each set of responses, and the least PRESS of each response."""
+        deviations = self.deviations
         plain, curved = self.penalty.directions(covariance, self.columns.scale[0])
 
         # Take from each direction its labeled fit on the free columns (Frisch, Waugh and Lovell).
@@ -117,7 +145,7 @@ class Ridge:
         for span in self.penalty.responses:
             factor = directions @ grid.averaged_factor(press[:, span].sum(axis=1))
             fits.append(self._fit(np.hstack([free_factor, factor]), span, intercepts.shape[1] - 1))
-        return fits
+        return fits, press.min(axis=0)
 
     def under_penalty_of(self, originals: list[LinearFit]) -> list[LinearFit]:
         """Return the fits to this resample, each under the penalty of its original.

@@ -38,8 +38,8 @@ class SavedBounds:
                 return limits
         levels = ", ".join(f"{2 * usual:g}" for usual in USUAL_TAILS)
         raise UnsavedLevel(
-            "A quantile's interval at this level needs the data: a saved file has it for "
-            f"alpha = {levels} only. Fit again."
+            "The interval of a quantile or a curved function needs the data at this level: a saved "
+            f"file has it for alpha = {levels} only. Fit again."
         )
 
 

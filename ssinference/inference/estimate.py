@@ -12,18 +12,23 @@ from functools import cached_property
 from typing import NamedTuple, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ssinference.arrays import Array
-from ssinference.arrays.grouping import ratio
+from ssinference.arrays.grouping import Grouping, ratio
 from ssinference.arrays.matrices import Matrix, block_diagonal, rescaled, scaled_rows
+from ssinference.data.ranges import Ranges
 from ssinference.data.sample import TwoPhaseSample
 from ssinference.design.sampling_design import SamplingDesign
 from ssinference.inference.bounds import FiellerBounds
 from ssinference.inference.estimates import Proportions
 from ssinference.inference.transforms import Transform
-from ssinference.variance.cov_types import CovType, jackknife_type
+from ssinference.variance.cov_types import COV_TYPES, CovType, jackknife_type
 from ssinference.variance.influence import InfluenceFunction
 from ssinference.variance.sandwich import Covariance, sandwich_covariance
+
+UNBOUNDED = ((-np.inf,), (np.inf,))
+_SMALL_LEVEL = 10  # labels, on average
 
 
 @dataclass(frozen=True)
@@ -93,7 +98,7 @@ class LabelSummary:
     weights : (n, k)
         Each label's g-weight a in each of its group's estimates.
     error_effects : (n, k)
-        How far each estimate moves if a row's discrete label, or its prediction, is one step away.
+        How far each estimate moves by an unseen error in a row's discrete label or prediction.
         That is |a| for a 0/1 response, and 0 for a continuous one.
     proportions
         What Wilson's interval needs, if the estimates are means.
@@ -101,6 +106,10 @@ class LabelSummary:
         A limit on the effective degrees of freedom that the g-weights do not show.
     borrowed
         For pooled groups, what takes the place of the degrees of freedom and the unseen errors.
+    support : (2, K) or (2, 1)
+        The least and the greatest possible value of each estimate.
+    levels
+        How many intercepts the fit has for blocks, or for strata of labeling.
     """
 
     df_resid: int | Array
@@ -111,6 +120,8 @@ class LabelSummary:
     proportions: Proportions | None = None
     most_df: Array | float = np.inf
     borrowed: Borrowed | None = None
+    support: ArrayLike = UNBOUNDED
+    levels: int = 0
 
     @classmethod
     def of_one_arm(
@@ -119,6 +130,19 @@ class LabelSummary:
         """Return the summary of estimates that each rest on all their group's labels."""
         arms = np.zeros(weights.shape[1], int)
         return cls(df_resid, arms, sample.groups.sizes[:, None], weights, error_effects)
+
+    def of_means(self, ranges: Ranges, groups: Grouping) -> LabelSummary:
+        """Add what follows from the responses' ranges, for their means in one arm after another."""
+        arms = self.arm_sizes.shape[1]
+        effects = np.abs(self.weights) * np.tile(ranges.error_sizes, arms)
+        least, greatest = (np.tile(groups.any_row(end), arms).ravel() for end in ranges[1:])
+        labels = replace(self, error_effects=effects, support=(least, greatest))
+        if self.proportions is None:
+            return labels
+        # Labels of 0 and 1 are no proportion if the formula can give other values.
+        wider = np.isfinite(least) & ((least != 0) | (greatest != 1))
+        variance = np.where(wider, np.nan, self.proportions.variance)
+        return replace(labels, proportions=replace(self.proportions, variance=variance))
 
 
 class Adjustment(NamedTuple):
@@ -208,13 +232,20 @@ class Estimate:
 def covariances(
     estimates: Sequence[Estimate], designs: Sequence[SamplingDesign], cov_type: CovType
 ) -> tuple[Covariance, Covariance]:
-    """Return some estimates' joint covariance of one type, and the jackknife's: HC3 or CR3."""
+    """Return some estimates' joint covariance of one type, and that of the guarded interval.
+
+    That is the jackknife's, HC3 or CR3. But it overstates the variance within a level of m rows by
+    m / (m - 1), so where levels are small HC2 takes HC3's place.
+    """
     own = [each.influence for each in estimates if isinstance(each.influence, OwnCovariance)]
     if own:
         return own[0].chosen, own[0].robust
-    jackknife = jackknife_type(designs[0].ways > 0)
+    robust = jackknife_type(designs[0].ways > 0)
+    levels = sum(each.labels.levels for each in estimates)
+    if not robust.clustered and _SMALL_LEVEL * levels > sum(each.nobs for each in designs):
+        robust = COV_TYPES["HC2"]
     chosen = covariance(estimates, designs, cov_type)
-    return chosen, chosen if cov_type == jackknife else covariance(estimates, designs, jackknife)
+    return chosen, chosen if cov_type == robust else covariance(estimates, designs, robust)
 
 
 def covariance(

@@ -129,6 +129,11 @@ class Estimates:
         lower, upper = wilson_limits(share, trials, self.critical(tail))
         return zero + lower * width, zero + upper * width
 
+    def on(self, df: Array) -> Estimates:
+        """Return these estimates, each on t with degrees of freedom (k,) of its own."""
+        cells = Cells(diagonal_matrix(np.ones(len(df))), self.nobs, self.size, df)
+        return replace(self, cells=cells, use_t=True)
+
     def linearize(self, transform: Transform) -> Linearization:
         """Evaluate a function of the estimates."""
         return transform(self.params, self.cov, self.critical(0.025))

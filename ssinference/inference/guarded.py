@@ -1,25 +1,22 @@
 """What the guarded interval needs, for the estimates and for any function of them.
 
-That interval is for responses that are skewed, rare or nearly perfectly predicted, and `pointwise`
-has its formula. It starts from HC3's terms u, or CR3's cluster sums, whatever the fit's own
-covariance type. With V their variance:
+The interval starts from HC3's terms u, or CR3's cluster sums, whatever the fit's own covariance
+type, and `pointwise` has its formula. It follows four principles.
 
-- The skewness is g = (sum of labeled u^3) / V^1.5. The interval allows for twice the Edgeworth
-  term, because a sample understates its own skewness.
-- A discrete response has a floor of about 1 / n, since a prediction with no error in n rows may
-  still err on 3 in n. A proportion's limits stay inside [0, 1].
-
-How few rows or clusters an estimate rests on, and what errors its labels may have missed.
-
-Both go into the guarded interval. Matrices have a row for each of the n labeled rows and a column
-for each of K estimates, and may be sparse.
+1. Units do not matter. The skewness, the sum of labeled u^3 over V^1.5, and the unseen errors both
+   follow a change of scale. Only a range that is known holds a limit back.
+2. An unseen error takes a discrete label to the far end of its range (`ranges`). A prediction with
+   no error in n rows may still err on 3 in n, so each side is at least three such errors long.
+3. That allowance is at most the guarded interval from the labels alone (`at_most`).
+4. A function of estimates is one estimate (`transformed`). It has Satterthwaite's degrees of
+   freedom, the one unseen error that moves it most, and where it is curved, its range (`curved`).
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
@@ -28,18 +25,29 @@ from ssinference.arrays import Array
 from ssinference.arrays.grouping import ratio
 from ssinference.arrays.matrices import (
     Matrix,
+    PlusLowRank,
     column_sums,
+    compact,
     dense,
     diagonal_matrix,
     group_sums,
+    nonzero_rows,
+    rescaled,
+    row_maxima,
     sandwich,
+    scaled_columns,
+    scaled_rows,
 )
 from ssinference.design.sampling_design import SamplingDesign
 from ssinference.inference.bounds import Bounds, bounds_of_function
+from ssinference.inference.curved import EllipsoidBounds
 from ssinference.inference.estimates import Estimates
-from ssinference.inference.pointwise import Pointwise
+from ssinference.inference.pointwise import LOWER, UPPER, Pointwise
 from ssinference.inference.skewness import ThirdMoments
-from ssinference.inference.transforms import Linear, Linearization, Transform
+from ssinference.inference.transforms import Linear, Linearization, Smooth, Transform
+
+_ROUNDING = 1e-12  # of a correlation
+MOST_CURVED = 50  # values of a function; with more, each is taken for its tangent
 
 
 @dataclass(frozen=True)
@@ -71,8 +79,14 @@ class Guard:
 
     robust: Estimates  # with HC3's or CR3's covariance, on t with the effective degrees of freedom
     moments: ThirdMoments
-    floor: Matrix  # (k, k), the floors' squares; it transforms as a covariance does
+    errors: Matrix  # (k, j), how far each of j unseen errors would move each estimate
     support: tuple[Array, Array]  # the least and the greatest possible value of each estimate
+    unbiased: bool = True  # false for estimates that borrow from other groups
+
+    @cached_property
+    def floor(self) -> Array:
+        """The largest move of each estimate by one unseen error."""
+        return row_maxima(abs(self.errors))
 
     @cached_property
     def skewness(self) -> Array:
@@ -87,14 +101,41 @@ class Guard:
             return Pointwise(
                 robust.params, robust.bse, robust.df, support=self.support, bounds=robust.bounds
             )
-        floor = np.sqrt(np.maximum(self.floor.diagonal(), 0))
-        return Pointwise(robust.params, robust.bse, robust.df, self.skewness, floor, self.support)
+        shape = self.skewness, self.floor, self.support, self.unbiased
+        return Pointwise(robust.params, robust.bse, robust.df, *shape)
 
     @property
     def spread(self) -> Matrix:
-        """The covariance with the floor, by which even labels that are all alike are uncertain."""
+        """The covariance with the unseen errors, by which even constant labels are uncertain."""
+        return self.robust.cov + compact(self.errors @ self.errors.T)
+
+    @cached_property
+    def linked(self) -> Matrix:
+        """Marks (k, k) of the estimates whose variances rest on the same labels or clusters."""
         robust = self.robust
-        return robust.cov + self.floor if robust.bounds is None else robust.cov
+        if isinstance(robust.cov, PlusLowRank):
+            return PlusLowRank(0 * robust.cov.sparse, np.ones((len(robust.params), 1)))
+        inverse = ratio(1, robust.bse)
+        of_labels = abs(rescaled(robust.label_cov, inverse))
+        # An estimate with no variance from the labels rests on all the rows.
+        of_rows = scaled_rows(abs(rescaled(robust.cov, inverse)), of_labels.diagonal() < _ROUNDING)
+        itself = diagonal_matrix(np.ones(len(inverse)))
+        return 1.0 * (of_labels + of_rows + of_rows.T + itself > _ROUNDING)
+
+    @cached_property
+    def reach(self) -> Array:
+        """Half of each 95% interval on t, by which the estimates share a function's variance.
+
+        A variance on few degrees of freedom is often far too small, so t weights it up.
+        """
+        return np.asarray(self.robust.critical(0.025) * np.hypot(self.robust.bse, self.floor))
+
+    def at_most(self, own: Guard) -> Guard:
+        """Hold the allowance for unseen errors within the labels' `own` 95% interval."""
+        critical = own.robust.critical(0.025)
+        sides = [own.pointwise.length(limit, critical, 0.05) for limit in (LOWER, UPPER)]
+        factors = np.minimum(ratio(np.mean(sides, axis=0), -np.log(0.05) * self.floor), 1)
+        return replace(self, errors=scaled_rows(self.errors, factors))
 
     def interval(self, tail: Array | float, alpha: Array | float) -> tuple[Array, Array]:
         """Return the limits that each leave out `tail`, in an interval of level 1 - alpha."""
@@ -102,10 +143,35 @@ class Guard:
 
     def transformed(self, transform: Transform) -> Guard | MissingGuard:
         """Return the guard of a function of the estimates."""
-        function = transform(self.robust.params, self.spread, self.robust.critical(0.025))
+        shortfall = diagonal_matrix(np.maximum(self.floor**2 - self.robust.bse**2, 0))
+        cov = self.robust.cov + shortfall  # no error is less than that by one unseen error
+        function = transform(self.robust.params, cov, self.robust.critical(0.025))
         if self.robust.bounds is not None and function.bounds is None:
             function = replace(function, bounds=self.bounds_of(function.values, function.jacobian))
-        return self._mapped(self.robust.mapped(transform.names, function), function)
+        guard = self._mapped(self.robust.mapped(transform.names, function), function)
+        if isinstance(guard, MissingGuard) or not isinstance(transform, Smooth):
+            return guard
+        if function.bounds is not None or len(function.values) > MOST_CURVED:
+            return guard
+        ranges = [
+            self._range_of(transform, function, guard, i) for i in range(len(function.values))
+        ]
+        if all(bounds.is_straight for bounds in ranges):
+            return replace(guard, support=self._support_of(replace(function, exact=True)))
+        return replace(guard, robust=replace(guard.robust, bounds=ranges))
+
+    def _range_of(
+        self, smooth: Smooth, function: Linearization, tangent: Guard, index: int
+    ) -> EllipsoidBounds:
+        """Return the limits of one of a function's values, from the estimates that move it."""
+        used = np.flatnonzero(function.jacobian[index])
+        return EllipsoidBounds.of(
+            partial(smooth.value_near, self.robust.params, used, index),
+            function.jacobian[index, used],
+            self._block(self.spread, used),
+            self.pointwise.take(used),
+            tangent.pointwise.take([index]),
+        )
 
     def rescaled(self, names: list[str], scale: Array, shift: Array) -> Guard | MissingGuard:
         """Return the guard of shift + scale * params."""
@@ -144,15 +210,15 @@ class Guard:
         variances = robust.largest_variances(
             lambda cov: quadratic_forms(weights, self._block(cov, among))
         )
-        squared_floors = quadratic_forms(weights, self._block(self.floor, among))
+        errors = nonzero_rows(self.errors.T, among)
         bse = np.sqrt(variances)
-        df = robust.df[among]
+        linked = self._block(self.linked, among)
         return Pointwise(
             weights @ robust.params[among],
             bse,
-            np.where(weights != 0, df, df.max()).min(axis=1),
+            satterthwaite_df(weights * self.reach[among], robust.df[among], linked),
             self.moments.skewness_of_combinations(weights, among, bse),
-            np.sqrt(squared_floors),
+            row_maxima(np.abs(weights @ errors.T)),
         )
 
     def _block(self, matrix: Matrix, among: Array) -> Array:
@@ -166,8 +232,10 @@ class Guard:
             return LOST_MOMENTS
         if not np.isfinite(robust.cov.diagonal()).all():
             return NOT_SMOOTH
-        floor = sandwich(function.jacobian, self.floor)
-        return Guard(robust, moments, floor, self._support_of(function))
+        parts = scaled_columns(function.jacobian, self.reach)
+        df = np.fmax(satterthwaite_df(parts, self.robust.df, self.linked), robust.df)
+        errors = function.jacobian @ self.errors
+        return Guard(robust.on(df), moments, errors, self._support_of(function), self.unbiased)
 
     def _support_of(self, function: Linearization) -> tuple[Array, Array]:
         """Return the least and the greatest values of a function; only a linear one has them."""
@@ -186,9 +254,24 @@ class Guard:
         )
 
 
-def quadratic_forms(weights: Array, matrix: Array) -> Array:
+def satterthwaite_df(parts: Matrix, df: Array, linked: Matrix) -> Array:
+    """Return the degrees of freedom of m sums of k estimates, given the size of each part (m, k).
+
+    With w a part's share of the sum of their squares, independent estimates give Satterthwaite's
+    1 / (sum of w^2 / df). Those that are `linked` (k, k) add their w / sqrt(df) before it is
+    squared, so they gain nothing from each other.
+    """
+    relative = scaled_rows(parts, ratio(np.ones(parts.shape[0]), row_maxima(abs(parts))))
+    squares = relative * relative
+    inverse = quadratic_forms(scaled_columns(squares, df**-0.5), linked)
+    return np.maximum(ratio(column_sums(squares.T) ** 2, inverse), df.min())
+
+
+def quadratic_forms(weights: Matrix, matrix: Matrix) -> Array:
     """Return w' M w for each row w of `weights` (m, j), where M is (j, j)."""
-    return np.asarray(np.maximum(np.einsum("ij,ij->i", weights @ matrix, weights), 0))
+    if isinstance(matrix, PlusLowRank):
+        return np.asarray(sandwich(weights, matrix).diagonal())
+    return np.maximum(column_sums((weights * (weights @ matrix)).T), 0)
 
 
 def effective_units(weights: Matrix, design: SamplingDesign) -> Array:
@@ -214,7 +297,7 @@ def effective_df(weights: Matrix, design: SamplingDesign, usual_df: Array) -> Ar
 def unseen_error(effects: Matrix, design: SamplingDesign, label_variance: Array) -> Array:
     """Return how far one error of the kind that the labels missed would move each estimate.
 
-    `effects` holds e, the size of the move if one row's label were a step away. Errors that the
+    `effects` holds e, the size of the move by such an error in each row's label. Errors that the
     labels miss lie on the rows that stand for most others, so a row's error counts as
 
         one row = sum of e^2 / sum of e,    which is 1/n with equal weights.

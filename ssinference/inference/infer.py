@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -27,11 +27,12 @@ def infer(
     cov_type: CovType,
     use_t: bool,
     fractions: Sequence[SamplingFractions] | None = None,
+    alone: Callable[[], Inference | None] = lambda: None,
 ) -> Inference:
     """Put every group's estimates together.
 
     For each part, `suffixes` has the marks of its groups on their names, and `fractions` its
-    probabilities in a finite population.
+    probabilities in a finite population. `alone` gives the same inference from the labels alone.
     """
     designs = _in_population([part.sample.design for part in parts], fractions)
     names = _marked([part.names for part in parts], suffixes)
@@ -51,14 +52,28 @@ def infer(
         one_way=chosen.one_way,
         satterthwaite=chosen.satterthwaite,
     )
-    inference = Inference(estimates, _guard(parts, designs, estimates, robust))
+    guard = _guard(parts, designs, estimates, robust)
+    if guard.floor.any() and (own := alone()):
+        guard = guard.at_most((own.source or own).require_guard())
+    inference = Inference(estimates, guard)
 
     transforms = [part.transform for part in parts if part.transform is not None]
     if transforms:
         names = _marked([transform.names for transform in transforms], suffixes)
         counts = [design.group_count for design in designs]
         inference = inference.transformed(Groupwise(names, transforms, _spans(parts), counts))
+        inference = _within_design_df(inference)
     return inference.require_finite()
+
+
+def _within_design_df(inference: Inference) -> Inference:
+    """Hold an effect to its design's degrees of freedom, which its arms share within blocks."""
+    guard = inference.guard
+    if isinstance(guard, MissingGuard):
+        return inference
+    cells = inference.estimates.cells
+    df = np.minimum(guard.robust.df, cells.reduce(np.minimum, cells.df))
+    return replace(inference, guard=replace(guard, robust=guard.robust.on(df)))
 
 
 def _in_population(
@@ -79,16 +94,13 @@ def _guard(
     """Return what the guarded interval needs, given the jackknife's covariance."""
     df, one_error = _limits_of_labels(parts, designs, robust)
     bounds = [bounds for part in parts for bounds in part.guarded_bounds]
-    is_proportion = np.full(len(df), bool(bounds))
-    if estimates.trials is not None:
-        is_proportion = ~np.isnan(estimates.trials)
+    support = [np.broadcast_to(part.labels.support, (2, len(part.params))) for part in parts]
+    least, greatest = np.hstack(support)
     return Guard(
         replace(
-            estimates,
+            estimates.on(df),
             cov=robust.total,
             label_cov=robust.from_labels,
-            cells=Cells(diagonal_matrix(np.ones(len(df))), estimates.nobs, estimates.size, df),
-            use_t=True,
             trials=None,
             bounds=bounds or None,
             shrunken=False,
@@ -96,8 +108,9 @@ def _guard(
             satterthwaite=None,
         ),
         ThirdMoments(robust.terms),
-        diagonal_matrix(one_error**2),
-        (np.where(is_proportion, 0, -np.inf), np.where(is_proportion, 1, np.inf)),
+        diagonal_matrix(one_error),
+        (least, greatest),
+        unbiased=parts[0].labels.borrowed is None,
     )
 
 

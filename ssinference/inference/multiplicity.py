@@ -17,7 +17,8 @@ from scipy import sparse, special
 from scipy.special import ndtr
 
 from ssinference.arrays import Array
-from ssinference.arrays.matrices import Matrix, dense, symmetric_root
+from ssinference.arrays.grouping import ratio
+from ssinference.arrays.matrices import Matrix, dense, row_maxima, symmetric_root
 from ssinference.errors import DataError
 from ssinference.inference.estimates import Estimates
 from ssinference.inference.guarded import LOST_MOMENTS, Guard
@@ -133,15 +134,25 @@ class Differences:
         first, second = self.pairs
         least, greatest = guard.support
         support = least[first] - greatest[second], greatest[first] - least[second]
+        contrasts = self._contrasts()
+        plain = replace(self.wald, df=self._satterthwaite_df(guard), support=support)
         if guard.robust.bounds is not None:
-            bounds = guard.bounds_of(self.wald.params, self._contrasts())
-            return replace(self.wald, support=support, bounds=bounds)
+            return replace(plain, bounds=guard.bounds_of(plain.params, contrasts))
         return replace(
-            self.wald,
-            skewness=guard.moments.skewness_of_differences(first, second, self.wald.bse),
-            floor=np.sqrt(self._variances(dense(guard.floor))),
-            support=support,
+            plain,
+            skewness=guard.moments.skewness_of_differences(first, second, plain.bse),
+            floor=row_maxima(abs(contrasts @ sparse.csr_array(guard.errors))),
+            unbiased=guard.unbiased,
         )
+
+    def _satterthwaite_df(self, guard: Guard) -> Array:
+        """Return what `satterthwaite_df` would, with no matrix of all the differences."""
+        pairs = np.array(self.pairs)
+        df = guard.robust.df[pairs]
+        reach = guard.reach[pairs]
+        a, b = ratio(reach, np.hypot(*reach)) ** 2 / np.sqrt(df)
+        inverse = a**2 + b**2 + 2 * a * b * dense(guard.linked)[self.pairs]
+        return np.maximum(ratio(np.ones(len(a)), inverse), df.min(axis=0))
 
     def tail(self, alpha: float) -> float:
         """Return the tail at which all the differences' intervals hold at once."""

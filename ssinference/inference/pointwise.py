@@ -14,7 +14,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
+from scipy import optimize, special
 
 from ssinference.arrays import Array
 from ssinference.errors import warn
@@ -28,7 +28,6 @@ from ssinference.inference.bounds import (
 
 LOWER, UPPER = 0, 1  # the two limits, by their column
 _LARGEST_CRITICAL = 2.0**40  # a limit that has not reached the null by then never will
-_BISECTIONS = 40
 
 
 def critical_values(df: Array | None, tail: Array | float) -> Array:
@@ -56,17 +55,43 @@ class Pointwise:
     skewness: Array | float = 0.0
     floor: Array | float = 0.0  # how far one unseen error would move the estimate
     support: tuple[Array | float, Array | float] = (-np.inf, np.inf)
+    unbiased: bool = False  # whether Markov's inequality keeps the limits off the support's ends
     bounds: Sequence[Bounds] | None = None  # these take the formula's place
 
     def limits(self, tail: Array | float, alpha: Array | float) -> tuple[Array, Array]:
         """Return the limits that each leave out `tail`, in an interval of level 1 - alpha."""
         critical = critical_values(self.df, tail)
         if self.bounds is None:
-            lower = self._centre - self._length(LOWER, critical, alpha)
-            upper = self._centre + self._length(UPPER, critical, alpha)
+            lower = self.centre - self.length(LOWER, critical, alpha)
+            upper = self.centre + self.length(UPPER, critical, alpha)
         else:
             lower, upper = limits_of_bounds(self.bounds, critical, tail)
-        return np.clip(lower, *self.support), np.clip(upper, *self.support)
+        least, greatest = self.ends(tail)
+        lower = np.clip(lower, least, self.support[UPPER])
+        upper = np.clip(upper, self.support[LOWER], greatest)
+        return lower, upper
+
+    def ends(self, tail: Array | float) -> tuple[Array, Array]:
+        """Return the values that no limit passes.
+
+        By Markov's inequality, an unbiased estimate is over 1 / tail times as far from an end of
+        its range as the truth is in at most that share of samples.
+        """
+        least, greatest = self.support
+        return least + tail * self._room(LOWER), greatest - tail * self._room(UPPER)
+
+    def _room(self, limit: int) -> Array:
+        """Return the distance to the support's end, where that keeps a limit away, or else 0."""
+        room = np.abs(self.support[limit] - self.centre)
+        counts = self.unbiased & np.isfinite(room) & (room > 1e-9 * (self.bse + self.floor))
+        return np.where(counts, room, 0)
+
+    def take(self, places: Array | list[int]) -> Pointwise:
+        """Return the guarded intervals of some of the estimates."""
+        assert self.df is not None
+        arrays = self.params, self.bse, self.df, self.skewness, self.floor, *self.support
+        params, bse, df, skewness, floor, *ends = np.array(np.broadcast_arrays(*arrays))[:, places]
+        return Pointwise(params, bse, df, skewness, floor, tuple(ends), self.unbiased)
 
     def pvalues(self, null: Array | float = 0.0, limit: int | None = None) -> Array:
         """Return the levels at which the intervals reach the null values.
@@ -87,15 +112,15 @@ class Pointwise:
         return np.where(certain, np.nan, pvalues)
 
     @property
-    def _centre(self) -> Array:
-        # An estimate beyond what is possible must not pull the far limit along with it.
+    def centre(self) -> Array:
+        """The estimates within their support, so that none pulls its far limit along with it."""
         return np.asarray(np.clip(self.params, *self.support))
 
     def _lean(self, limit: int) -> Array:
         """Return |g| where the skewness points to this limit, and 0 elsewhere."""
         return np.asarray(np.maximum(_outward(limit) * self.skewness, 0))
 
-    def _length(self, limit: int, critical: Array, alpha: Array | float) -> Array:
+    def length(self, limit: int, critical: Array | float, alpha: Array | float) -> Array:
         """Return the length of one side."""
         # A negative critical value is not squared, or the limit would turn back.
         stretch = (2 * np.maximum(critical, 0) ** 2 + 1) / 3
@@ -104,11 +129,11 @@ class Pointwise:
         return np.where((least > 0) & (critical > 0), np.maximum(length, least), length)
 
     def _formula_tail(self, null: Array, limit: int, sides: int) -> Array:
-        """Invert `_length`: return the tails at which one limit reaches the null values.
+        """Invert `length`: return the tails at which one limit reaches the null values.
 
         At a distance of z standard errors, t solves (2 g / 3) t^2 + t = z - g / 3.
         """
-        distance = _outward(limit) * (null - self._centre)
+        distance = _outward(limit) * (null - self.centre)
         lean = self._lean(limit)
         with np.errstate(all="ignore"):
             excess = distance / self.bse - lean / 3
@@ -144,6 +169,9 @@ class Pointwise:
         near = self.support[limit]
         far = self.support[1 - limit]
         beyond = (outward * (null - near) > 0) & ~np.isclose(null, near, rtol=1e-9, atol=0)
+        room = self._room(limit)
+        held = room > 0
+        tails[held] = np.minimum(tails[held], np.abs(null - near)[held] / room[held])
         tails[beyond] = 0
         tails[outward * (null - far) <= 0] = 1
 
@@ -164,13 +192,8 @@ def limits_of_bounds(
     return lower, upper
 
 
-def _excludes(bounds: Bounds, critical: float, tail: float, null: float, limit: int) -> bool:
-    """Return whether one limit stops short of the null value."""
-    return bool(_outward(limit) * (null - bounds(critical, tail)[limit]) > 0)
-
-
 def reaching_tail(bounds: Bounds, df: Array | None, null: float, limit: int, sides: int) -> float:
-    """Return the tail at which one limit reaches the null, by bisection on the critical value.
+    """Return the tail at which one limit reaches the null, by a search over the critical value.
 
     With two `sides` no tail is above a half, so the search ends there.
     """
@@ -181,8 +204,14 @@ def reaching_tail(bounds: Bounds, df: Array | None, null: float, limit: int, sid
     if isinstance(bounds, SavedBounds) and bounds.zero_tails and null == 0:
         return bounds.zero_tails[limit]
 
+    def shortfall(critical: float) -> float:
+        """Return how far the limit stops short of the null, which is negative if it reaches it."""
+        found = bounds(critical, float(upper_tail(df, critical)))[limit]
+        distance = float(np.clip(_outward(limit) * (null - found), -1e100, 1e100))
+        return distance or -1e-300  # a limit that rests on the null has reached it
+
     def excludes(critical: float) -> bool:
-        return _excludes(bounds, critical, float(upper_tail(df, critical)), null, limit)
+        return shortfall(critical) > 0
 
     # The limit stops short of the null at the first critical value, and reaches it at the second.
     short = 0.0
@@ -203,19 +232,14 @@ def reaching_tail(bounds: Bounds, df: Array | None, null: float, limit: int, sid
                 return 1.0
             reaching = short
             short *= 2
-    for _ in range(_BISECTIONS):
-        middle = (short + reaching) / 2
-        if excludes(middle):
-            short = middle
-        else:
-            reaching = middle
-    return float(upper_tail(df, reaching))
+    return float(upper_tail(df, optimize.brentq(shortfall, short, reaching, disp=False)))
 
 
 def _saved_reaching_tail(bounds: Bounds, df: Array | None, null: float, limit: int) -> float:
     """Return the least of a file's tails at which one limit stops short of the null, or 1."""
     for tail in sorted(SAVED_TAILS):
         with contextlib.suppress(UnsavedLevel):  # a file of version 1 has fewer
-            if _excludes(bounds, float(critical_values(df, tail)), tail, null, limit):
+            found = bounds(float(critical_values(df, tail)), tail)[limit]
+            if _outward(limit) * (null - found) > 0:
                 return tail
     return 1.0

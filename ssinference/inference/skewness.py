@@ -11,7 +11,14 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from ssinference.arrays import Array
-from ssinference.arrays.matrices import Matrix, column_sums, dense, scaled_columns, with_entries
+from ssinference.arrays.matrices import (
+    Matrix,
+    column_sums,
+    dense,
+    nonzero_rows,
+    scaled_columns,
+    with_entries,
+)
 
 _MOST_MOMENTS = 100_000  # between estimates, in a saved file
 _CELLS_AT_ONCE = 1_000_000
@@ -78,7 +85,7 @@ class ThirdMoments:
 
     def skewness_of_combinations(self, weights: Array, among: Array, bse: Array) -> Array:
         """Return the skewness of m combinations `weights` (m, j) of the estimates `among` (j,)."""
-        terms = _nonzero_rows(self.terms, among)
+        terms = nonzero_rows(self.terms, among)
         scaled = weights * _reciprocal(bse)[:, None]
         units, width = terms.shape
         if width**2 < min(units, len(weights)):
@@ -113,7 +120,7 @@ class ThirdMoments:
         for label in np.flatnonzero(mixing):
             members = np.flatnonzero(sets == label)
             summed = _sums_of_pairs if most_mixed == 2 else _sums_of_triples
-            triples, sums = summed(_nonzero_rows(terms, members))
+            triples, sums = summed(nonzero_rows(terms, members))
             indices.append(members[triples])
             values.append(sums)
         return MomentTable(scale, np.vstack(indices), np.concatenate(values), most_mixed)
@@ -144,14 +151,6 @@ def _power(terms: Matrix, exponent: int) -> Matrix:
         rows.sum_duplicates()
         return with_entries(rows, _power(rows.data, exponent))
     return terms * terms if exponent == 2 else terms * terms * terms
-
-
-def _nonzero_rows(terms: Matrix, columns: Array) -> Array:
-    """Return some estimates' terms as an array, without units that a sparse matrix leaves out."""
-    if isinstance(terms, np.ndarray):
-        return terms[:, columns]
-    block = sparse.csc_array(terms)[:, columns]
-    return dense(sparse.csr_array(block)[np.unique(block.indices)])
 
 
 def _cubes_from_moments(terms: Array, weights: Array) -> Array:

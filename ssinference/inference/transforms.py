@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from types import CellType, FunctionType
 from typing import Any, Protocol
 
 import numpy as np
@@ -103,13 +105,23 @@ class Smooth:
     function: Callable[[pd.Series], Any]
     arguments: Sequence[str]  # the estimates' names
 
-    def _values(self, params: Array) -> Array:
+    def values(self, params: Array) -> Array:
+        """Evaluate it."""
         return _flat(_call(self.function, self.arguments, params))
 
+    def value_near(self, params: Array, places: Array, index: int, moved: Array) -> float:
+        """Return one of its values with the estimates at some places moved, or NaN if it fails."""
+        params = params.copy()
+        params[places] = moved
+        try:
+            return float(self.values(params)[index])
+        except (ArithmeticError, TypeError, ValueError):  # as math.log does beyond its domain
+            return np.nan
+
     def __call__(self, params: Array, cov: Matrix, critical: Array) -> Linearization:
-        values = self._values(params)
+        values = self.values(params)
         bse = np.sqrt(np.abs(cov.diagonal()))
-        jacobian = approx_fprime(params, self._values, _steps(params, bse), centered=True)
+        jacobian = approx_fprime(params, self.values, _steps(params, bse), centered=True)
         jacobian = np.reshape(jacobian, (len(values), len(params)))
         return Linearization(values, np.where(bse > 0, jacobian, 0))
 
@@ -120,6 +132,25 @@ def _steps(params: Array, bse: Array) -> Array:
     largest = np.maximum(bse, 1e-12 * np.abs(params))
     steps = np.minimum(wanted, largest)
     return np.where(steps > 0, steps, 1e-8)
+
+
+def as_of_now(function: Any) -> Any:
+    """Copy a lambda or a local function with the values that its outer variables have now.
+
+    The guarded interval calls it later, when the variable of a loop around it has moved on.
+    """
+    if not isinstance(function, FunctionType) or "<" not in function.__qualname__:
+        return function
+    cells = []
+    for cell in function.__closure__ or ():
+        cells.append(cell)
+        with suppress(ValueError):  # it has no value yet
+            cells[-1] = CellType(cell.cell_contents)
+    copy = FunctionType(
+        function.__code__, dict(function.__globals__), None, function.__defaults__, tuple(cells)
+    )
+    copy.__kwdefaults__ = function.__kwdefaults__
+    return copy
 
 
 def name_values(

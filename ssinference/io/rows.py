@@ -144,8 +144,6 @@ class Schema:
         integers = {name: column for name, column in exact.items() if column is not None}
         size = len(frame if isinstance(position, int) else position)
         rows = Rows(size, where, position, columns, keys, integers=integers)
-        if self.label_prob is not None:
-            read_probabilities(frame[self.label_prob], rows, required=False)
         if self.weights is not None:
             rows = replace(rows, weights=_read_weights(frame[self.weights], rows))
         return rows

@@ -106,11 +106,15 @@ class Model:
         self._tables = tables
         self._labeled = LabeledRows(self._tables.labeled, specification)
         self._tables.require_columns(self._labeled)
+        self._label_strata: tuple[str, ...] = ()
         if specification.options.label_strata:
             self._tables = self._tables.rereadable()
             labeled = self._labeled
             text = labeled.schema.text
-            labeled.set_chances(label_chances(self._tables, labeled.frame, labeled.positions, text))
+            chances, strata = label_chances(self._tables, labeled.frame, labeled.positions, text)
+            labeled.set_chances(chances)
+            if not specification.options.pool:  # pooled groups have only the strata's dummies
+                self._label_strata = strata
         self._readings: dict[DesignColumns, Any] = {}
         self._learned = self._prepare()
         return self
@@ -302,7 +306,7 @@ class Model:
             tables, columns = with_time(self._tables, kwds.time, self._labeled.schema.text)
             columns = replace(columns, lag_weights=(1.0, *cov_type.kernel(kwds.maxlags).tolist()))
             named = kwds._replace(time=columns.clusters[0])
-        return tables, replace(columns, label_strata=self._specification.centred_within), named
+        return tables, replace(columns, label_strata=self._label_strata), named
 
     def _cov_type(self, name: str | None, interval: str, groups: Any, strata: Any) -> CovType:
         """Return the covariance type that is named, or else the default one."""

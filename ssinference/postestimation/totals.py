@@ -21,7 +21,7 @@ from ssinference.design.sampling_design import DesignCells, SamplingDesign
 from ssinference.errors import DataError, counted, warn
 from ssinference.estimators.fit import Fit
 from ssinference.estimators.greg import MeanInfluence
-from ssinference.inference.estimate import Estimate
+from ssinference.inference.estimate import UNBOUNDED, Estimate
 from ssinference.inference.infer import Inference, infer
 from ssinference.variance.cov_types import CovType, bessel_factor
 from ssinference.variance.influence import Influence, LinearInfluence
@@ -108,7 +108,7 @@ def _totals(adjusted: Estimate, reported: Estimate, drawn: int) -> Estimate:
         (sizes[:, None] * means).ravel(),
         TotalInfluence(LinearInfluence(sample, terms, labeled, loadings)),
         reported.model_variance,  # which no weighted fit uses
-        replace(reported.labels, error_effects=error_effects, proportions=None),
+        replace(reported.labels, error_effects=error_effects, proportions=None, support=UNBOUNDED),
     )
 
 

@@ -49,8 +49,8 @@ def encode(inference: Inference, guarded: bool) -> Entry:
     return {
         "names": estimates.names,
         "params": plain(estimates.params),
-        "cov": _encode_matrix(estimates.cov),
-        "label_cov": _encode_matrix(estimates.label_cov),
+        "cov": encode_matrix(estimates.cov),
+        "label_cov": encode_matrix(estimates.label_cov),
         "use_t": estimates.use_t,
         "cells": _encode_cells(estimates.cells),
         "trials": None if estimates.trials is None else plain(estimates.trials),
@@ -58,7 +58,7 @@ def encode(inference: Inference, guarded: bool) -> Entry:
         "bounds": _encode_limits(estimates),
         "shrunken": estimates.shrunken,
         "df": estimates.satterthwaite and plain(estimates.df),
-        "one_way": list(map(_encode_matrix, estimates.one_way)),
+        "one_way": list(map(encode_matrix, estimates.one_way)),
         "guard": _encode_guard(inference.guard, guarded),
     }
 
@@ -71,8 +71,8 @@ def decode(entry: Entry) -> Inference:
     estimates = Estimates(
         names,
         params=_array(entry["params"], count),
-        cov=_decode_matrix(entry["cov"], count, count),
-        label_cov=_decode_matrix(entry["label_cov"], count, count),
+        cov=decode_matrix(entry["cov"], count, count),
+        label_cov=decode_matrix(entry["label_cov"], count, count),
         cells=_decode_cells(entry["cells"], count),
         use_t=bool(entry["use_t"]),
         trials=None if entry["trials"] is None else _array(entry["trials"], count),
@@ -91,14 +91,16 @@ def _encode_guard(guard: Guard | MissingGuard, with_pvalues: bool) -> Entry:
     robust = guard.robust
     moments = guard.moments.tabulate(robust.bse)
     return {
-        "cov": _encode_matrix(robust.cov),
-        "label_cov": _encode_matrix(robust.label_cov),
-        "one_way": list(map(_encode_matrix, robust.one_way)),
+        "cov": encode_matrix(robust.cov),
+        "label_cov": encode_matrix(robust.label_cov),
+        "one_way": list(map(encode_matrix, robust.one_way)),
         "cells": _encode_cells(robust.cells),
         "bounds": _encode_limits(robust),
         "zero_tails": _encode_zero_tails(robust) if with_pvalues else None,
         "ratios": _encode_ratios(robust.bounds),
-        "floor": _encode_matrix(guard.floor),
+        "errors": encode_matrix(guard.errors),
+        "error_count": guard.errors.shape[1],
+        "unbiased": guard.unbiased,
         "support": plain(np.array(guard.support)),
         "third_moments": {
             "scale": plain(moments.scale),
@@ -115,8 +117,8 @@ def _decode_guard(entry: Entry, estimates: Estimates) -> Guard | MissingGuard:
     count = len(estimates.names)
     robust = replace(
         estimates,
-        cov=_decode_matrix(entry["cov"], count, count),
-        label_cov=_decode_matrix(entry["label_cov"], count, count),
+        cov=decode_matrix(entry["cov"], count, count),
+        label_cov=decode_matrix(entry["label_cov"], count, count),
         cells=_decode_cells(entry["cells"], count),
         use_t=True,
         trials=None,
@@ -126,11 +128,12 @@ def _decode_guard(entry: Entry, estimates: Estimates) -> Guard | MissingGuard:
     )
     moments = ThirdMoments.from_table(_decode_moments(entry["third_moments"], count))
     least, greatest = _array(entry["support"], 2, count)
-    return Guard(robust, moments, _decode_matrix(entry["floor"], count, count), (least, greatest))
+    errors = decode_matrix(entry["errors"], count, int(entry["error_count"]))
+    return Guard(robust, moments, errors, (least, greatest), bool(entry["unbiased"]))
 
 
 def _decode_one_way(entry: Entry, count: int) -> tuple[Matrix, ...]:
-    return tuple(_decode_matrix(each, count, count) for each in entry["one_way"])
+    return tuple(decode_matrix(each, count, count) for each in entry["one_way"])
 
 
 def _decode_moments(entry: Entry, count: int) -> MomentTable:
@@ -141,7 +144,7 @@ def _decode_moments(entry: Entry, count: int) -> MomentTable:
 
 def _encode_cells(cells: Cells) -> Entry:
     return {
-        "member": _encode_matrix(cells.member),
+        "member": encode_matrix(cells.member),
         "nobs": plain(cells.nobs),
         "size": plain(cells.size),
         "df": plain(cells.df),
@@ -151,7 +154,7 @@ def _encode_cells(cells: Cells) -> Entry:
 def _decode_cells(entry: Entry, count: int) -> Cells:
     width = len(entry["nobs"])
     return Cells(
-        _decode_matrix(entry["member"], count, width),
+        decode_matrix(entry["member"], count, width),
         _array(entry["nobs"], width),
         _array(entry["size"], width),
         _array(entry["df"], width),
@@ -221,11 +224,12 @@ def _decode_guarded_bounds(entry: Entry, count: int) -> list[Bounds] | None:
     return bounds
 
 
-def _encode_matrix(matrix: Matrix) -> Any:
+def encode_matrix(matrix: Matrix) -> Any:
+    """Return a list of rows, or for a sparse matrix its entries."""
     if isinstance(matrix, np.ndarray):
         return plain(matrix)
     if isinstance(matrix, PlusLowRank):
-        return _encode_matrix(matrix.sparse) | {"factor": plain(matrix.factor)}
+        return encode_matrix(matrix.sparse) | {"factor": plain(matrix.factor)}
     entries = sparse.csr_array(matrix).sorted_indices().tocoo()
     return {
         "rows": entries.row.tolist(),
@@ -234,7 +238,8 @@ def _encode_matrix(matrix: Matrix) -> Any:
     }
 
 
-def _decode_matrix(entry: Any, *shape: int) -> Matrix:
+def decode_matrix(entry: Any, *shape: int) -> Matrix:
+    """Invert `encode_matrix`."""
     if not isinstance(entry, dict):
         return _array(entry, *shape)
     values = _array(entry["values"], len(entry["values"]))

@@ -20,7 +20,7 @@ from ssinference.inference import hypotheses
 from ssinference.inference.estimates import Estimates
 from ssinference.inference.infer import Inference
 from ssinference.inference.intervals import Interval
-from ssinference.inference.transforms import Smooth, name_values
+from ssinference.inference.transforms import Smooth, as_of_now, name_values
 from ssinference.postestimation import working
 from ssinference.postestimation.adjustments import Component, components, diagnostics
 from ssinference.postestimation.bootstrap import bootstrap_limits
@@ -509,9 +509,9 @@ class SSResults(InferenceMembers, Comparisons, RegressionMembers, StatsmodelsMem
     ) -> SSResults:
         """Return results for a smooth function of the estimates, by the delta method.
 
-        The function is taken to be linear, and the p-values test that each value is 0. For odds
-        ratios or rate ratios, take ``np.exp(res.conf_int())`` and keep the coefficients' p-values.
-        Tables put no stars on such a ratio, since it cannot be zero.
+        Wald's interval takes the function to be linear. The guarded one is its range over the
+        estimates' confidence ellipsoid, which for a ratio is Fieller's. The p-values test that each
+        value is 0, so for odds ratios keep the coefficients'. Tables put no stars on such a ratio.
 
         Parameters
         ----------
@@ -540,7 +540,7 @@ class SSResults(InferenceMembers, Comparisons, RegressionMembers, StatsmodelsMem
                 "transform() takes a function of params, such as lambda p: p['y'] ** 2."
             )
         arguments = self._estimates.names
-        portable = partial(_call, Portable("the transform", func))
+        portable = partial(_call, Portable("the transform", as_of_now(func)))
         smooth = Smooth(name_values(func, self.params, names), portable, arguments)
         details = [f"{DELTA_METHOD}{listing(arguments)}. The p-values test that a value is 0."]
         if self._report.effects and _never_zero(smooth, self._estimates):

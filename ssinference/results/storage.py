@@ -16,11 +16,14 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import ssinference
+from ssinference.arrays.matrices import diagonal_matrix
 from ssinference.errors import DataError
 from ssinference.inference.balance import Balance
 from ssinference.io.writing import written_whole
-from ssinference.results.encoding import Entry, decode, encode, plain
+from ssinference.results.encoding import Entry, decode, decode_matrix, encode, encode_matrix, plain
 from ssinference.results.estimators import Estimators, StoredEstimators, StoredFindings
 from ssinference.results.report import GoodnessOfFit, RegressionReport, Report
 
@@ -230,7 +233,13 @@ def _from_version_2(body: Entry) -> None:
 def _from_version_3(body: Entry) -> None:
     for entry in _estimators(body):
         entry |= {"df": None, "one_way": []}
-        entry["guard"]["one_way"] = []
+        guard = entry["guard"]
+        guard["one_way"] = []
+        if "missing" not in guard:  # each estimate gets one unseen error, as large as its floor
+            count = len(entry["names"])
+            squares = decode_matrix(guard.pop("floor"), count, count).diagonal()
+            errors = encode_matrix(diagonal_matrix(np.sqrt(squares.clip(0))))
+            guard |= {"errors": errors, "error_count": count, "unbiased": False}
 
 
 def _regression(statistics: Entry, report: Entry) -> Entry | None:

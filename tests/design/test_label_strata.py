@@ -184,3 +184,23 @@ def test_the_summary_names_them():
 def test_what_cannot_be_counted_is_refused(change, options, message):
     with pytest.raises(DataError, match=message):
         MODELS["mean"](change(judged()), label_strata="verdict", **options)
+
+
+@pytest.mark.filterwarnings("ignore::ssinference.DataWarning")
+def test_each_group_has_its_own_probabilities():
+    rng = np.random.default_rng(0)
+    group = np.repeat(["a", "b"], 2000)
+    y = 1.0 * (rng.random(4000) < np.where(group == "a", 0.15, 0.6))
+    rows = pd.DataFrame({"group": group, "judge": np.where(rng.random(4000) < 0.85, y, 1 - y)})
+    rows["y"] = np.where(rows.groupby(["group", "judge"]).cumcount() < 50, y, np.nan)
+    options = {"predicted": {"y": "judge"}, "label_strata": "judge"}
+    together = SSOLS.from_formula("y ~ 1", rows, by="group", **options).fit()
+    alone = SSOLS.from_formula("y ~ 1", rows[rows.group == "a"], **options).fit()
+    for ours, theirs in (together, alone), (together.supervised, alone.supervised):
+        close([ours.params.iloc[0], ours.bse.iloc[0]], [theirs.params.item(), theirs.bse.item()])
+
+    # A stratum with no label in some group leaves the probabilities of all groups together.
+    rows.loc[(rows.group == "b") & (rows.judge == 0), "y"] = np.nan
+    assert (
+        len(SSMean.from_formula("y ~ 1", rows, by="group", label_strata="judge").fit().params) == 2
+    )

@@ -26,6 +26,16 @@ def test_a_code_is_named(labels, code, count):
         SSMean.from_formula("y ~ judge", rows).fit()
 
 
+@pytest.mark.parametrize("response", ["y", "I(2 * a - 1)", "sign", "I(a - b)"])
+def test_losses_are_no_code(response):
+    rng = np.random.default_rng(1)
+    rows = pd.DataFrame({"a": 1.0 * (rng.random(200) < 0.9), "b": 1.0 * (rng.random(200) < 0.9)})
+    rows = rows.assign(y=rng.integers(-1, 2, 200), sign=2 * rows.a - 1).reindex(range(1000))
+    rows["score"] = rng.normal(size=1000)
+    notes = SSMean.from_formula(f"{response} ~ score", rows).fit().notes
+    assert not any("code for no label" in note for note in notes)
+
+
 @pytest.mark.parametrize(
     "labels", [np.arange(300) % 3 - 1, np.arange(300) % 7 - 3, np.arange(300) % 101]
 )

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from samples import close
 from sklearn.linear_model import RidgeCV
 
 from ssinference import (
@@ -250,3 +251,12 @@ def test_a_penalty_does_not_warn_of_columns_that_repeat_only_among_few_labels():
 def test_the_refusal_of_too_many_columns_names_the_option():
     with pytest.raises(DataError, match='no residual degrees.*Pass penalty="auto"'):
         SSMean.from_formula(f"y ~ {WIDE}", LABELED, OTHERS)
+
+
+def test_many_weak_columns_do_not_drown_one_good_prediction():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(1500, 200))
+    y = x[:100, 0] + 0.4 * rng.normal(size=100)
+    with_embedding = SSMean(y, x[:100], x[100:], penalty="auto").fit("HC3")
+    alone = SSMean(y, x[:100, :1], x[100:, :1]).fit("HC3")
+    close(with_embedding.bse, alone.bse, 0.05)

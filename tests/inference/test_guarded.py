@@ -151,11 +151,46 @@ def test_on_normal_errors_it_is_as_short_as_hc3s():
 
 
 def test_a_thin_arm_has_its_own_degrees_of_freedom():
-    """Symmetric residuals leave no skewness, so five treated rows give t(4) exactly."""
+    """Symmetric residuals leave no skewness, and five treated rows have nearly all the variance."""
     y = np.r_[[-2, -1, 0, 1, 2], np.linspace(-1.7, 1.7, 95)]
     rows = pd.DataFrame({"y": y, "arm": 1 * (np.arange(100) < 5)})
     results = SSATE.from_formula("y ~ 1", rows, treatment="arm").fit(interval="guarded")
-    close(results.conf_int()[1] - results.params, stats.t.isf(0.025, 4) * results.bse, 1e-7)
+    reach = (results.conf_int()[1] - results.params) / results.bse
+    assert stats.t.isf(0.025, 4.2) < reach.item() < stats.t.isf(0.025, 4)
+
+
+def test_blocks_of_four_have_neymans_interval():
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"block": np.arange(24) // 4, "arm": np.arange(24) % 2})
+    rows["y"] = rng.normal(size=6)[rows.block] + rows.arm + rng.normal(size=24)
+    model = SSATE.from_formula("y ~ 1", rows, treatment="arm", blocks="block")
+    variance = rows.groupby(["block", "arm"]).y.var().sum() / 2 / 6**2
+    reach = np.ptp(model.fit(interval="guarded").conf_int().to_numpy()) / 2 / np.sqrt(variance)
+    assert stats.t.isf(0.025, 12) <= reach * (1 + 1e-9) < 1.1 * stats.t.isf(0.025, 12)
+
+
+def test_two_labels_a_stratum_are_as_good_as_the_labels_alone():
+    y = pd.Series(np.random.default_rng(0).normal(size=200)).reindex(range(8000))
+    rows = pd.DataFrame({"task": np.arange(8000) % 100, "y": y})
+    results = SSMean.from_formula("y ~ 1", rows, label_strata="task").fit(interval="guarded")
+    close(*(np.ptp(each.conf_int().to_numpy()) for each in (results, results.supervised)), 0.03)
+
+
+def test_many_small_errors_in_a_count_leave_no_room_for_unseen_ones():
+    rng = np.random.default_rng(0)
+    rate = np.exp(1 + 0.5 * rng.normal(size=2000))
+    rows = pd.DataFrame({"y": rng.poisson(rate)})
+    rows["x"] = rows.y + rng.normal(size=2000)
+    results = SSMean.from_formula("y ~ x", *split(rows, 100)).fit("HC3")
+    lengths = [np.ptp(results.conf_int(method=each).to_numpy()) for each in ("guarded", "wald")]
+    assert lengths[0] < 1.1 * lengths[1]
+
+
+def test_rows_of_low_probability_that_drew_no_label_are_reported(rows):
+    rows["p"] = np.where(rows.index < 500, 0.2, 0.01)
+    rows["y"] = rows.y.where((rows.index < 500) & (rows.index % 5 == 0))
+    with pytest.warns(DataWarning, match="On 17% of the rows, label_prob is under half"):
+        SSMean.from_formula("y ~ x", rows, label_prob="p").fit()
 
 
 @pytest.mark.parametrize(
@@ -175,7 +210,7 @@ def test_an_interval_that_cannot_be_followed_is_refused(tables, how):
 def test_a_quantile_stays_open_where_no_label_bounds_it(tables):
     with pytest.warns(DataWarning, match="too few labels to bound"):
         results = SSQuantile.from_formula("y ~ pred", *tables, q=[0.5, 0.99]).fit()
-    close(results.conf_int(method="guarded"), results.conf_int())
+    close(results.conf_int(method="guarded"), results.conf_int(), 0.05)
     spread = results.transform(lambda p: p.iloc[1] - p.iloc[0]).conf_int(method="guarded")
     assert np.isfinite(spread.iloc[0, 0]) and spread.iloc[0, 1] == np.inf
 

@@ -131,7 +131,7 @@ def test_a_certain_difference_is_flagged():
 
 @pytest.mark.filterwarnings("ignore:The response")
 def test_no_guarded_difference_of_proportions_is_certain():
-    results = fit(systems(2, 3).assign(y=lambda table: table.system))
+    results = fit(systems(2, 2).assign(y=lambda table: table.system))
     assert list(results.ranks(method="guarded").best) == [1, 1]
 
 

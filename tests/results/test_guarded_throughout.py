@@ -214,7 +214,7 @@ def test_pairwise_p_values_are_the_levels_at_which_the_differences_reach_zero(ca
 
 
 def test_ranks_are_guarded():
-    results = SSMean([0, 0, 0, 1, 1, 1], by=list("aaabbb")).fit(interval="guarded")
+    results = SSMean([0, 0, 1, 1], by=list("aabb")).fit(interval="guarded")
     assert list(results.ranks().best) == [1, 1]
     assert list(results.ranks(method="wald").best) == [2, 1]
 

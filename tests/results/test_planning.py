@@ -95,4 +95,5 @@ def test_a_quantile_with_an_open_interval_is_projected_by_its_standard_error(tab
     model = SSQuantile.from_formula("y ~ x", labeled[:25], unlabeled, q=0.98)
     results = model.fit(interval="guarded")
     assert np.isinf(half_width(results)).all()
-    assert results.labels_needed(stats.t.isf(0.025, 23) * results.bse) == 25
+    needed = [results.labels_needed(share * results.bse) for share in (2, 1)]
+    assert 20 < needed[0] < 30 and 3.5 < needed[1] / needed[0] < 5

@@ -185,13 +185,19 @@ def test_version_2_files_open_whole(name):
     assert results.params.index[0] in str(results.summary())
 
 
-@pytest.mark.parametrize("name", ["effect", "quantile", "instruments", "prevalence", "wald"])
-def test_version_3_files_open_whole(name):
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("v3-effect", "v3-quantile", "v3-instruments", "v3-prevalence", "v3-wald"),
+        *("v4-effect", "v4-ratio", "v4-rare"),
+    ],
+)
+def test_later_files_open_whole(name):
     """These files stay for good: never write them again."""
-    path = SAVED / f"v3-{name}.json"
+    path = SAVED / f"{name}.json"
     results = load(path)
     limits = [results.conf_int(), results.conf_int(method="guarded")]
     expected = np.loadtxt(path.with_suffix(".limits"))
     close(np.column_stack([*limits, results.pvalues]), expected, rtol=1e-7)
     assert results.notes == json.loads(path.read_text())["results"]["notes"]
-    assert ("Intervals: guarded" in str(results.summary())) == (name != "wald")
+    assert ("Intervals: guarded" in str(results.summary())) == (name != "v3-wald")

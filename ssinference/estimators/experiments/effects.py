@@ -26,7 +26,7 @@ from ssinference.fitting.least_squares import fit_from_grams
 from ssinference.fitting.working_regression import WorkingRegression
 from ssinference.formula.covariates import Features
 from ssinference.formula.matrix import require_finite
-from ssinference.inference.estimate import Adjustment, Estimate, ModelVariance
+from ssinference.inference.estimate import UNBOUNDED, Adjustment, Estimate, ModelVariance
 
 
 class Experiment:
@@ -47,6 +47,7 @@ class Experiment:
         stand_ins: StandIns | None,
     ) -> None:
         self._arms = arms
+        self._ranges = batch.ranges
         self._effects = arms.effects(batch.response_names)
         self._plain = Means(batch, self._effects, members)
         self._mean_names = mean_names(batch.response_names, members)
@@ -237,6 +238,7 @@ class Experiment:
             df_resid=np.maximum(blocks.df + blocks.groups.sum(in_blocks).astype(int) - slopes, 1),
             error_effects=np.zeros_like(naive.labels.error_effects),
             proportions=None,
+            support=UNBOUNDED,
         )
         shift = first.shift[:, self._stand_ins[: means[1][0].params.shape[1]]]  # it was taken off
         params = naive.params + np.tile(shift, len(means[1])).ravel()
@@ -260,8 +262,12 @@ class Experiment:
         slopes = [each.groups.sizes - each.df_resid - 1 for each in regressions]
         # Arms that are compared with each other have much the same slopes.
         taken = np.where(self._across_arms, np.max(slopes, axis=0), np.sum(slopes, axis=0))
-        labels = summarise_labels(sample, regressions, weights)
-        labels = replace(labels, df_resid=np.maximum(self._blocks.of_rows.df - taken, 1))
+        labels = summarise_labels(sample, regressions, weights).of_means(
+            self._ranges, sample.groups
+        )
+        df_resid = np.maximum(self._blocks.of_rows.df - taken, 1)
+        levels = len(means) * len(blocks.small) if self._blocks.declared else 0
+        labels = replace(labels, df_resid=df_resid, levels=levels)
         params = np.hstack([arm.params for arm in means]).ravel()
         refused = diagonal_matrix(np.full(len(params), np.nan))  # there is no classical covariance
         model_variance = ModelVariance(refused, refused)

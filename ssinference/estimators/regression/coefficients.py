@@ -265,8 +265,7 @@ class Coefficients:
 
     def _estimate_of(self, theta: LabeledFit, sample: TwoPhaseSample) -> Estimate:
         theta = self._among_all_rows(theta, sample)
-        (step,) = self.group.groups.least_steps(self.group.responses)
-        error_effects = response_errors(theta.weights, step)
+        error_effects = response_errors(theta.weights, self.group.ranges.error_sizes)
         return labels_only(sample.design, theta, self.names, error_effects)
 
     def with_baseline(self, baseline: Estimate) -> Coefficients:
@@ -331,7 +330,9 @@ class Coefficients:
         trained = self.response.trained is not None
         if regression.known_first_stage:  # a calibration alone leaves the machine's errors as rare
             trained = regression.auxiliary is not None
-        binary = self.form.instruments is None and np.isin(self.theta.data.response, (0, 1)).all()
+        response = self.theta.data.response
+        two_values = len(np.unique(response)) == 2 or np.isin(response, (0, 1)).all()
+        binary = self.form.instruments is None and two_values
         costly = regression.costly_regressors if binary or trained else list(regression.stand_ins)
         rare = list(rare_errors(self.stand_in_columns, costly, self.group, gamma))
 

@@ -27,8 +27,8 @@ _UNSEEN_ERRORS = 2  # as Agresti and Coull add to a count
 _MISSED_ERRORS = 3  # that a 95% interval allows for when it has seen none
 
 
-def response_errors(weights: Array, step: Array) -> Array:
-    """Return how far (n, k) each coefficient moves if a row's response is a `step` away.
+def response_errors(weights: Array, sizes: Array) -> Array:
+    """Return how far (n, k) each coefficient moves by errors of these `sizes` (n, 1).
 
     A slope compares the rows of positive weight with those of negative weight, and a judge may err
     on one side alone, such as a minority. So only the side where unseen errors matter more counts.
@@ -37,13 +37,13 @@ def response_errors(weights: Array, step: Array) -> Array:
     totals = sides.sum(axis=1)
     one_error = np.sum(sides**2, axis=1) / np.where(totals > 0, totals, np.inf)
     positive, negative = np.minimum(_MISSED_ERRORS * one_error, totals)
-    return np.asarray(np.where(positive >= negative, sides[0], sides[1]) * step)
+    return np.asarray(np.where(positive >= negative, sides[0], sides[1]) * sizes)
 
 
 def binary_floor(
     theta: LabeledFit, gamma: LabeledFit, sample: TwoPhaseSample, omega: Array, trained: bool
 ) -> Array:
-    """Return a model-based variance (k,) of the labeling, for a 0/1 response.
+    """Return a model-based variance (k,) of the labeling, for a response with two values.
 
     The stand-in is taken to be a line in y, of slope c, with noise of variance v. With p the fitted
     chance, and a and b a row's weights in theta and gamma_lab, the variance is the sum of
@@ -63,9 +63,10 @@ def binary_floor(
     line = np.linalg.lstsq(design, stand_in, rcond=None)[0]
     noise = np.sum((stand_in - design @ line) ** 2)
 
-    chance = theta.fitted.clip(0, 1)[:, None]
+    low, high = (0, 1) if np.isin(response, (0, 1)).all() else np.unique(response)
+    mean = theta.fitted.clip(low, high)[:, None]
     control = omega * gamma.weights
-    of_response = chance * (1 - chance) * (theta.weights - line[0] * control) ** 2
+    of_response = (mean - low) * (high - mean) * (theta.weights - line[0] * control) ** 2
     return np.asarray((1 - sample.label_chances) @ (of_response + noise * control**2))
 
 

@@ -26,6 +26,7 @@ from ssinference.arrays import Array
 from ssinference.arrays.grouping import Grouping, is_nested, numbered, ratio, sums_by_code
 from ssinference.arrays.moments import Moments
 from ssinference.data.labeled import Batch
+from ssinference.data.ranges import count_steps
 from ssinference.data.sample import TwoPhaseSample
 from ssinference.design.sampling_design import InfluenceTerms, SamplingDesign
 from ssinference.errors import DataError, counted
@@ -406,7 +407,9 @@ class PanelCoefficients(Coefficients):
         classes, too_few = pair_classes(units, calibration.residuals)
         if self.regression.costly_regressors:  # a response's pairs move no coefficient
             self.too_few_pairs = too_few
-        (steps,) = by.least_steps(truth[:, columns])
+        labels = truth[:, columns]
+        spans = np.maximum(np.ptp(labels, axis=0), by.is_binary(labels))
+        (steps,) = ratio(spans, count_steps(labels, by))
         places += self.form.intercept
         return variables, Errors(calibration.residuals, calibration.hat, places, steps, classes)
 

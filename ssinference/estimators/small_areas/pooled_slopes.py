@@ -42,6 +42,7 @@ from ssinference.arrays.matrices import (
     scaled_columns,
     stacked_rows,
 )
+from ssinference.data.labeled import Batch
 from ssinference.data.sample import TwoPhaseSample
 from ssinference.design.sampling_design import InfluenceTerms, SamplingDesign
 from ssinference.estimators.greg import Greg, RowSets
@@ -62,15 +63,16 @@ _ROUNDING = 1e-10  # of the largest eigenvalue
 
 
 class PooledSlopes:
-    """The estimator above, for the `responses` (n, r).
+    """The estimator above, for the responses (n, r) of a batch.
 
     `within` is the regression of their deviations from the groups' means on those of the features.
     """
 
-    def __init__(self, sample: TwoPhaseSample, responses: Array, within: WorkingRegression) -> None:
+    def __init__(self, sample: TwoPhaseSample, batch: Batch, within: WorkingRegression) -> None:
         self.sample = sample
         self.design = sample.design
-        self.responses = responses
+        self.responses = responses = batch.responses
+        self.ranges = batch.ranges
         self.fit = within.fit
         regression = replace(within, responses=responses)
         self.greg = Greg.of(regression, sample.features, sample.mean, sample.groups)
@@ -98,7 +100,11 @@ class PooledSlopes:
         """Return these estimates (G, r), or some that were made from them, as an `Estimate`."""
         no_weights = np.zeros(self.responses.shape)  # `borrowed` has all that follows from them
         labels = LabelSummary.of_one_arm(self.sample, self.df_resid, no_weights, no_weights)
-        labels = replace(labels, proportions=self._proportions(params), borrowed=borrowed)
+        ends = self.ranges.least.min(axis=0), self.ranges.greatest.max(axis=0)
+        support = np.tile(ends, len(params))
+        labels = replace(
+            labels, proportions=self._proportions(params), borrowed=borrowed, support=support
+        )
         return Estimate.with_own_covariance(names, params.ravel(), own, labels)
 
     def _proportions(self, params: Array) -> Proportions:
@@ -338,11 +344,8 @@ class PooledSlopes:
 
     def _one_error(self, covariance: Covariance) -> Array:
         """Return the size (G, r) of an unseen error, of which the pooled variance has its share."""
-        (steps,) = self.fit.groups.least_steps(self.responses)
-        if not steps.any():
-            return np.zeros(self.greg.params.shape)
         groups = self.design.groups
-        effects = groups.spread(np.outer(groups.shares, steps))
+        effects = groups.spread(groups.shares[:, None] * self.ranges.error_sizes)
         sizes = unseen_error(effects, self.design, covariance.from_labels.diagonal())
         effective = self.design.effective_counts
         own_weight = effective / (effective + self._borrowed_df)

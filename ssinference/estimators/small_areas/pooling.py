@@ -59,7 +59,7 @@ class PooledMeans:
             )
         self.within = within
         self._cov_type = cov_type
-        self.direct = PooledSlopes(sample, within.batch.responses, within.regression)
+        self.direct = PooledSlopes(sample, within.batch, within.regression)
         self.shrunk = None
         if within.batch.options.pool == "shrink":
             if design.ways and design.unit_counts.sum() > design.unit_count:
@@ -82,7 +82,7 @@ class PooledMeans:
     def labels_only(self, sample: TwoPhaseSample) -> Estimate:
         """Return the groups' sample means, with variances that are pooled in the same way."""
         constant = self.within.regression.without_features()
-        plain = PooledSlopes(sample.labels_only(), self.direct.responses, constant)
+        plain = PooledSlopes(sample.labels_only(), self.within.batch, constant)
         return filled_in(plain, plain.estimate(self.names, self._cov_type))
 
     def _details(self) -> Iterator[str]:

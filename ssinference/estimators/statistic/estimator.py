@@ -3,7 +3,8 @@
     estimate = theta + omega (gamma_all - gamma_labeled)
 
 Resampling the labeled rows gives the variances V_t and V_g of theta and gamma_labeled, and their
-covariance C. Each value has its own omega = C / V_g, held in [0, 1]. In a simple sample
+covariance C. Each value has its own omega = C / V_g, held in [0, 1], and shrunk if the labeled
+rows show far less of V_g than other samples of the rows do. In a simple sample
 
     V = V_t - (1 - n/N) (2 omega C - omega^2 V_g)
 
@@ -22,6 +23,7 @@ from typing import cast
 import numpy as np
 
 from ssinference.arrays import Array
+from ssinference.arrays.grouping import ratio
 from ssinference.data.sample import TwoPhaseSample
 from ssinference.errors import DataError
 from ssinference.estimators.fit import Fit
@@ -49,6 +51,7 @@ from ssinference.inference.estimate import Estimate, LabelSummary, OwnCovariance
 from ssinference.io.base import Progress
 from ssinference.variance.sandwich import Covariance
 
+_LEAST_SHOWN = 2 / 3  # of V_g among samples of all the rows
 MOST_JACKKNIFED = 200  # clusters; with more, CR3 and the bootstrap hardly differ
 
 
@@ -105,10 +108,13 @@ def tune(
     probes.require_scale_free(group, errors)
     probes.require_weights_used(group, replicates)
     variance = np.sum(gamma**2, axis=0)
+    on_subsamples = probes.on_subsamples(group, bootstrap.seed)
+    if not group.weighted:  # labels that missed the predictions' rare errors show too little of it
+        variance = np.maximum(variance, _LEAST_SHOWN * on_subsamples.var(axis=0))
     varies = variance > (1e-12 * group.values[GAMMA_LABELED]) ** 2
     omega = np.sum(theta * gamma, axis=0) / np.where(varies, variance, np.inf)
     effects = probes.error_effects(group, stand_ins, bootstrap.seed)
-    size_bias = probes.size_bias(group, errors, bootstrap.seed)
+    size_bias = probes.size_bias(group, on_subsamples, errors)
     return Tuned(group, replicates, omega.clip(0, 1), effects, size_bias)
 
 
@@ -159,6 +165,7 @@ class Resampled:
         # The rest of the variance comes from the many unlabeled rows, and is as good as known.
         known = np.maximum(total.diagonal() / np.where(variances > 0, variances, np.inf), 1)
         df = satterthwaite_df(terms, variances, len(combined)) * known**2
+        terms *= np.sqrt(np.minimum(ratio(total.diagonal().clip(0), variances), 1))
         jackknife = np.zeros(len(total))
         if self.changes is not None and self.strata is not None:
             changes = np.einsum("ik,igk->gk", mix, self.changes)

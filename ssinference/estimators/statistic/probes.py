@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ssinference.arrays import Array
-from ssinference.arrays.grouping import FEW_VALUES, Grouping, ratio
+from ssinference.arrays.grouping import Grouping, ratio
+from ssinference.data.ranges import count_steps, unseen_share
 from ssinference.errors import DataError, listing
 from ssinference.estimators.statistic.function import FunctionFailure, counting_warnings
 from ssinference.estimators.statistic.replicates import (
@@ -20,7 +21,7 @@ from ssinference.estimators.statistic.replicates import (
     fresh_frame,
 )
 
-_CHANGED_LABELS = 60  # of each discrete column
+_CHANGED_LABELS = 60  # of each column
 _SUBSAMPLES = 50
 _ROUNDING = 1e-9
 
@@ -45,11 +46,10 @@ def require_scale_free(group: GroupStatistic, errors: Array) -> None:
             )
 
 
-def size_bias(group: GroupStatistic, errors: Array, seed: int) -> Array:
-    """Return how far (k,) the values on as few rows as were labeled lie from those on all rows.
+def on_subsamples(group: GroupStatistic, seed: int) -> Array:
+    """Return the predictions' values (B, k) on samples of as few rows as were labeled.
 
-    Both are taken on the predictions, and the first is an average over subsamples. The distance is
-    in the subsamples' standard deviations, or in the standard `errors` (k,) if those are larger.
+    If there are no such samples, or most fail, the values on all rows take their place.
     """
     rng = np.random.default_rng(seed)
     count = len(group.labeled)
@@ -59,8 +59,14 @@ def size_bias(group: GroupStatistic, errors: Array, seed: int) -> Array:
         places = np.sort(rng.choice(group.whole, count, replace=False))
         with suppress(FunctionFailure), counting_warnings(Counter()):
             values.append(group.call(group.rows.guessed, places, weights))
-    if 2 * len(values) < _SUBSAMPLES:
-        return np.zeros(len(errors))
+    return np.array(values if 2 * len(values) >= _SUBSAMPLES else [group.values[GAMMA_ALL]])
+
+
+def size_bias(group: GroupStatistic, values: Array, errors: Array) -> Array:
+    """Return how far (k,) the mean of the `values` on subsamples lies from that on all rows.
+
+    The distance is in their standard deviations, or in the standard `errors` if those are larger.
+    """
     whole = group.values[GAMMA_ALL]
     spread = np.maximum(np.std(values, axis=0), errors) + _ROUNDING * np.abs(whole)
     return ratio(np.abs(np.mean(values, axis=0) - whole), spread)
@@ -96,10 +102,11 @@ def _names(group: GroupStatistic, which: Array) -> str:
 
 
 def error_effects(group: GroupStatistic, stand_ins: dict[str, str], seed: int) -> Array:
-    """Return (n, k): how far each value moves if a row's discrete label is a step away.
+    """Return (n, k): how far each value moves if a row's label is at the far end of its range.
 
     Some labels are changed in turn. With d a move per unit of weight, every row is then taken to
-    have sum(d^2) / sum(d) times its weight, as the large moves are the ones that matter.
+    have sum(d^2) / sum(d) times its weight, as the large moves are the ones that matter. The moves
+    by a continuous column count only if they are all alike, as those of a poverty rate are.
     """
     rng = np.random.default_rng(seed)
     rows = group.rows
@@ -107,38 +114,43 @@ def error_effects(group: GroupStatistic, stand_ins: dict[str, str], seed: int) -
     labeled = fresh_frame(rows.true, group.labeled)
     typical = np.zeros(len(group.names))
     for name in stand_ins:
-        levels = _levels(labeled[name], rows.guessed[name].take(group.labeled))
+        far, steps = _far_values(rows.true[name], rows.guessed[name], rng)
         moves = [np.zeros(len(typical))]
-        for row in rng.permutation(len(labeled))[: _CHANGED_LABELS if len(levels) > 1 else 0]:
+        for row in rng.permutation(len(labeled))[:_CHANGED_LABELS]:
             frame = labeled.copy()
-            frame.loc[row, name] = _neighbour(levels, frame.loc[row, name], rng)
+            frame.loc[row, name] = far[group.labeled[row]]
             with suppress(FunctionFailure), counting_warnings(Counter()):
                 values = group.function.values(frame, group.weights_of(group.labeled), group.names)
                 moves.append(np.abs(values - group.values[THETA]) / weights[row])
-        total = np.sum(moves, axis=0)
-        size = np.sum(np.square(moves), axis=0) / np.where(total > 0, total, np.inf)
-        typical = np.maximum(typical, size)
+        size = np.sum(moves * ratio(np.array(moves), np.sum(moves, axis=0)), axis=0)
+        alike = np.isclose(size, np.max(moves, axis=0), atol=0)
+        guesses = rows.guessed[name].take(group.labeled).to_numpy()
+        share = unseen_share(int(np.sum(labeled[name].to_numpy() != guesses)), steps)
+        typical = np.maximum(typical, size * np.where(alike, 1, share))
     return np.outer(weights, typical)
 
 
-def _levels(true: pd.Series, guessed: pd.Series) -> pd.Index:
-    """Return the values that a discrete column can take, or none if it is continuous."""
-    levels = pd.Index(true.unique()).sort_values()
+def _far_values(true: pd.Series, guessed: pd.Series, rng: np.random.Generator) -> tuple[Array, int]:
+    """Return the value furthest from each label, or any other class, and `count_steps`.
+
+    The predictions show the range too, unless they may be scores for a discrete label.
+    """
     if true.dtype.kind not in "biuf":
-        return levels if len(levels) > 1 else levels.union(pd.Index(guessed.unique()))
-    if len(levels) > 1:
-        steps = Grouping.single(np.ones(len(true))).least_steps(true.to_numpy(float)[:, None])
-        return levels if steps.any() else levels[:0]
-    if levels[0] in (0, 1):
-        return pd.Index([0, 1]).astype(true.dtype)
-    levels = levels.union(pd.Index(guessed.unique()))
-    return levels if len(levels) <= FEW_VALUES else levels[:0]
+        levels = pd.Index(true.unique())
+        levels = levels if len(levels) > 1 else levels.union(pd.Index(guessed.unique()))
+        turns = rng.integers(1, max(len(levels), 2), len(true))
+        return levels.take((levels.get_indexer(true) + turns) % len(levels)).to_numpy(), 1
+    labels = true.to_numpy(float)
+    scale = np.append(labels, guessed.to_numpy(float))
+    if np.isin(labels, (0, 1)).all():
+        scale = np.array([0, 1, 0, 1])
+    elif np.ptp(labels) and _steps(labels):
+        scale = labels
+    least = scale.min()
+    greatest = scale.max()
+    far = np.where(labels - least > greatest - labels, least, greatest)
+    return pd.Series(far).astype(true.dtype).to_numpy(), _steps(scale)
 
 
-def _neighbour(levels: pd.Index, value: object, rng: np.random.Generator) -> object:
-    """Return the next number above or below a value, or any other class."""
-    place = levels.get_loc(value)
-    others = np.delete(np.arange(len(levels)), place)
-    if levels.dtype.kind in "biuf":
-        others = others[np.abs(others - place) == 1]
-    return levels[others[rng.integers(len(others))]]
+def _steps(values: Array) -> int:
+    return int(count_steps(values[:, None], Grouping.single(np.ones(len(values)))).item())

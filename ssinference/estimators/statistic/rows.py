@@ -85,7 +85,7 @@ def read_rows(
     options = fit.options
     _require_room(labeled.rows.size + fit.other_rows)
     shared = [name for name in columns if name not in stand_ins]
-    design_names = list(dict.fromkeys([*design.names, *options.label_strata]))
+    design_names = list(dict.fromkeys(design.names))
     first = find_labeled(
         tables.labeled, fit.specification, [*shared, *design_names], [], design.names
     ).frame
@@ -129,7 +129,7 @@ def read_rows(
         np.concatenate([groups, *(part.groups for part in parts)]),
         _codes(drawn, design.names if design.clusters else []),
         _stratum_codes(fit, drawn, design.strata),
-        _codes(drawn, options.label_strata),
+        _codes(drawn, design.label_strata),
     )
 
 

@@ -5,10 +5,11 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from samples import close
 from statistic_tables import GUESS, LABELED, ROWS, TABLE, UNLABELED, mean, model
 
 import ssinference
-from ssinference import DataError, DataWarning, SSStatistic
+from ssinference import DataError, DataWarning, SSMean, SSStatistic
 from ssinference.estimators.statistic import rows as rows_in_memory
 from ssinference.estimators.statistic.replicates import bootstrap_counts
 
@@ -162,3 +163,17 @@ def test_there_is_no_working_regression_to_show(member):
 def test_there_is_no_formula():
     with pytest.raises(TypeError, match=r"SSStatistic\(function"):
         SSStatistic.from_formula("y ~ x", TABLE, predicted=GUESS)
+
+
+def test_a_nearly_counted_population_has_the_guarded_interval_of_the_mean():
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=500)
+    rows = (
+        pd.DataFrame({"y": y[:475]}).reindex(range(500)).assign(guess=y + rng.normal(0, 0.5, 500))
+    )
+    statistic = SSStatistic(lambda rows: rows.y.mean(), rows, predicted={"y": "guess"}, reps=300)
+    fits = [
+        each.fit(population_size=500, interval="guarded")
+        for each in (statistic, SSMean.from_formula("y ~ guess", rows))
+    ]
+    close(*(np.ptp(each.conf_int().to_numpy()) for each in fits), 0.2)
