@@ -1,6 +1,6 @@
 """How often each 95% interval covers, and how long it is.
 
-    python docs/studies/coverage_study.py [paper] [real] [designs] [balance] [--reps N]
+    python docs/studies/coverage_study.py [paper] [real] [balance] [--reps N]
 
 With no part named it runs them all.
 """
@@ -15,7 +15,7 @@ from common import print_table, progress
 from populations import FORMULAS, draw, population
 from scipy import stats
 
-from ssinference import SSATE, DataWarning, SSMean, datasets
+from ssinference import DataWarning, SSMean, datasets
 
 UNLABELED = 2000
 BOOTSTRAP_DRAWS = 199
@@ -97,36 +97,23 @@ def clustered_rows(rng, clusters=150, size=12):
     """Rows whose covariate and error each have half their variance between clusters."""
     group = np.repeat(np.arange(clusters), size)
     x, error = (rng.normal(size=clusters)[group] + rng.normal(size=len(group)) for _ in range(2))
-    return pd.DataFrame({"g": group, "x": x, "y": x + error, "t": group % 2})
+    return pd.DataFrame({"g": group, "x": x, "y": x + error})
 
 
-def cluster_fits(model):
-    fits = {kind: model.fit(kind, {"groups": "g"}) for kind in ("cluster", "CR3")}
-    return {"ignored": model.fit(), **fits}
+def clustered(labeled, others):
+    return SSMean.from_formula("y ~ x", labeled, others).fit("CR3", {"groups": "g"})
 
 
 def whole_clusters(rng):
     rows = clustered_rows(rng)
-    return cluster_fits(SSMean.from_formula("y ~ x", rows[rows.g < 50], rows[rows.g >= 50])), 0
-
-
-def parts_of_clusters(rng):
-    rows = clustered_rows(rng, clusters=60, size=40)
-    chosen = rng.random(len(rows)) < 0.2
-    return cluster_fits(SSMean.from_formula("y ~ x", rows[chosen], rows[~chosen])), 0
+    return clustered(rows[rows.g < 50], rows[rows.g >= 50])
 
 
 def uneven_clusters(rng):
     rows = clustered_rows(rng, clusters=8, size=200)
     rows = rows[rng.random(len(rows)) < 0.7**rows.g]
     chosen = rng.random(len(rows)) < 0.7
-    return cluster_fits(SSMean.from_formula("y ~ x", rows[chosen], rows[~chosen])), 0
-
-
-def cluster_trial(rng):
-    rows = clustered_rows(rng)
-    model = SSATE.from_formula("y ~ x", rows[rows.g < 60], rows[rows.g >= 60], treatment="t")
-    return cluster_fits(model), 0
+    return clustered(rows[chosen], rows[~chosen])
 
 
 def curved_rows(rng, size):
@@ -138,8 +125,7 @@ def active_labeling(rng):
     rows = curved_rows(rng, 4000)
     rows["chance"] = 0.04 + 0.12 * rows.x.abs()
     rows["y"] = rows.y.where(rng.random(len(rows)) < rows.chance)
-    fit = SSMean.from_formula("y ~ x", rows, label_prob="chance").fit()
-    return {"ignored": SSMean.from_formula("y ~ x", rows).fit(), "HC3": fit}, 1
+    return SSMean.from_formula("y ~ x", rows, label_prob="chance").fit()
 
 
 def survey_weights(rng):
@@ -147,37 +133,7 @@ def survey_weights(rng):
     rows["weight"] = 1 / (0.2 + 0.6 * rows.x.abs())
     rows = rows[rng.random(len(rows)) < 1 / rows.weight]
     tables = rows.iloc[:400], rows.iloc[400:]
-    fit = SSMean.from_formula("y ~ x", *tables, weights="weight").fit()
-    return {"ignored": SSMean.from_formula("y ~ x", *tables).fit(), "HC3": fit}, 1
-
-
-def finite_population(rng):
-    x = rng.normal(size=1000)
-    rows = pd.DataFrame({"x": x, "y": 10 * x + rng.normal(size=1000)})
-    model = SSMean.from_formula("y ~ x", rows.iloc[:300], rows.iloc[300:])
-    fits = {"ignored": model.fit(), "classical": model.fit(population_size=1000)}
-    return fits | {"HC3": model.fit("HC3", population_size=1000)}, rows.y.mean()
-
-
-def designs(options):
-    rows, methods = [], ("ignored", "classical", "HC3", "cluster", "CR3")
-    for number, (name, design) in enumerate(
-        {
-            "50 of 150 clusters labeled whole": whole_clusters,
-            "a fifth of each of 60 clusters labeled": parts_of_clusters,
-            "treatment effect, 60 clusters randomised": cluster_trial,
-            "`label_prob` from 0.04 to 0.16": active_labeling,
-            "`weights` from 1.25 to 5": survey_weights,
-            "`population_size`, 300 labels among all 1000 rows": finite_population,
-            "8 clusters of 16 to 200 rows, 70% labeled": uneven_clusters,
-        }.items()
-    ):
-        rng, record = np.random.default_rng(number), Record()
-        for _ in progress(range(options.reps), name):
-            fits, truth = design(rng)
-            record.add({method: limits(fit) for method, fit in fits.items()}, truth)
-        rows.append([name, *map(record.cell, methods)])
-    print_table(["design", "design ignored", *methods[1:]], rows, "Sampling designs")
+    return SSMean.from_formula("y ~ x", *tables, weights="weight").fit()
 
 
 def balance(options):
@@ -216,11 +172,11 @@ def balance(options):
         "catholic, n = 200": from_population("catholic", 200),
         "census2000 with a spline, n = 200": from_population("census2000", 200),
         "hprice2 with a spline, n = 50": from_population("hprice2", 50),
-        "whole clusters": lambda rng: whole_clusters(rng)[0]["CR3"],
-        "`label_prob`": lambda rng: active_labeling(rng)[0]["HC3"],
-        "`weights`": lambda rng: survey_weights(rng)[0]["HC3"],
+        "whole clusters": whole_clusters,
+        "`label_prob`": active_labeling,
+        "`weights`": survey_weights,
         "lognormal with `weights`, p = 5, n = 100": simple(lognormal, 100, 5, weighted=True),
-        "8 uneven clusters": lambda rng: uneven_clusters(rng)[0]["CR3"],
+        "8 uneven clusters": uneven_clusters,
         "false: labeled means 0.2 higher, p = 3, n = 200": simple(shifted, 200, 3),
     }
     rows = []
@@ -234,7 +190,7 @@ def balance(options):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (paper, real, designs, balance)}
+    parts = {part.__name__: part for part in (paper, real, balance)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="*", metavar="|".join(parts))
     parser.add_argument("--reps", type=int, default=2500)
