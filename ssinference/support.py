@@ -78,7 +78,7 @@ REFUSALS = (
     Refusal(
         ('missing="indicator"',),
         ["SSStatistic"],
-        "Fill the stand-ins' gaps with any fixed value, on labeled and unlabeled rows alike",
+        "Fill gaps in the predictions with any fixed value, on labeled and unlabeled rows alike",
     ),
     Refusal(("pool=",), _all_but("SSMean"), "as pooling is for means"),
     Refusal(
@@ -144,7 +144,7 @@ REFUSALS = (
     Refusal(
         ("population=", "population_means="),
         ["SSATE"],
-        "as a stand-in counts only in its own row's arm. Give the rows as the unlabeled table, "
+        "as a prediction counts only in its own row's arm. Give the rows as the unlabeled table, "
         "with key= if they hold the labeled ones",
         beside=("predicted=",),
     ),
@@ -175,8 +175,8 @@ REFUSALS = (
     Refusal(
         ("population_size=",),
         _ANY,
-        "as neither way was drawn from a list. Leave it out: the interval then errs on the wide "
-        "side",
+        "as neither dimension was drawn from a list. Leave it out: the interval then errs on the "
+        "wide side",
         beside=("two-way clusters",),
     ),
     Refusal(
@@ -196,7 +196,7 @@ REFUSALS = (
     Refusal(
         ("two-way clusters",),
         ["SSStatistic"],
-        "as no one resample respects both ways. Cluster on the way that has fewer",
+        "as no one resample respects both dimensions. Cluster on the one that has fewer",
     ),
     Refusal(
         ('cov_type="nonrobust"',),
@@ -337,5 +337,5 @@ def require_options(model: str, options: Mapping[str, Any]) -> None:
         return
     advice = f"The options are {', '.join(known)}."
     if unknown[0] == "predicted":
-        advice = 'Here a prediction is a covariate: put it on the right, as in "y ~ guess".'
+        advice = 'Here a prediction is a covariate: put it on the right, as in "y ~ prediction".'
     raise TypeError(f"Unknown option {unknown[0]!r}. {advice}")

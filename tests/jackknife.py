@@ -78,7 +78,7 @@ MODELS = {
 
 
 def hidden(rows, chance):
-    """Keep the costly columns only on the rows that were drawn with this chance."""
+    """Keep the gold-standard columns only on the rows that were drawn with this probability."""
     return rows.assign(**{name: rows[name].where(rows.draw < chance) for name in COSTLY})
 
 

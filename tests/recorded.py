@@ -30,7 +30,7 @@ ARMS = {"treatment": "arm"}
 JUDGED = {"predicted": guesses("y")}
 PENALTY = {"penalty": "auto"}
 TREE = {"learner": DecisionTreeRegressor(max_depth=2), "folds": 2}
-# Each model's class, formula or function, costly columns and own options.
+# Each model's class, formula or function, gold-standard columns and own options.
 MODELS = {
     "mean": ("SSMean", "y ~ y_llm + bs(z, 4)", ["y"], {}),
     "share": ("SSMean", "event ~ event_llm", ["event"], {}),
@@ -165,20 +165,20 @@ def _known_means(formula, rows, by):
 
 def _fit(case):
     model, option, fit = case.split("/")
-    name, formula, costly, own = MODELS[model]
+    name, formula, gold, own = MODELS[model]
     options = own | OPTIONS[option]
     rows = _rows()
     if option == "gaps":
         rows = rows.assign(z=rows.z.mask(rows.index % 13 == 0))
     labeled = rows[:LABELED]
-    unlabeled = rows[LABELED:].drop(columns=costly)
+    unlabeled = rows[LABELED:].drop(columns=gold)
     if option == "key":
-        labeled = labeled[["item", *costly]]
-        unlabeled = rows.drop(columns=costly)
+        labeled = labeled[["item", *gold]]
+        unlabeled = rows.drop(columns=gold)
     elif option == "subset":
         options["subset"] = (rows.pair % 5 > 0).to_numpy()
     elif option == "population":
-        options["population"] = rows.drop(columns=costly)
+        options["population"] = rows.drop(columns=gold)
     elif option == "known means":
         options["population_means"] = _known_means(formula, rows, own.get("by"))
     if option in ("population", "known means", "labels only"):

@@ -1,4 +1,4 @@
-"""Tables for the tests of regressions, in which every variable has a machine's guess."""
+"""Tables for the tests of regressions, in which every variable has a machine's prediction."""
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ GUESSED = ("y", "x", "d", "topic", "event", "count")
 
 
 def survey(size=1500, seed=0):
-    """Return rows with true columns, and guesses that err with the covariate z."""
+    """Return rows with true columns, and predictions that err with the covariate z."""
     rng = np.random.default_rng(seed)
     x, z, z1, z2, u, e = rng.normal(size=(6, size))
     rows = pd.DataFrame({"x": x, "z": z, "z1": z1, "z2": z2, "d": z1 + 0.5 * z2 + u})
@@ -31,7 +31,7 @@ def survey(size=1500, seed=0):
 
 
 def perfect(rows):
-    """Return the rows with guesses that are always right."""
+    """Return the rows with predictions that are always right."""
     return rows.assign(**{f"{name}_llm": rows[name] for name in GUESSED})
 
 
@@ -44,9 +44,9 @@ def hide(rows, *names, labeled=LABELED):
     return rows[:labeled].copy(), rows[labeled:].drop(columns=list(names))
 
 
-def fit(model, formula, rows, costly, *arguments, **options):
+def fit(model, formula, rows, gold, *arguments, **options):
     """Fit a model in which some columns are known on the first rows only."""
-    built = model.from_formula(formula, *hide(rows, *costly), predicted=guesses(*costly), **options)
+    built = model.from_formula(formula, *hide(rows, *gold), predicted=guesses(*gold), **options)
     return built.fit(*arguments)
 
 

@@ -60,8 +60,8 @@ class Reference:
         self.shares = weights / weights.sum()
         self.everywhere = np.hstack(kinds)
         design = self.everywhere[self.labeled]
-        fit_weights = np.asarray(weights / chances)[self.labeled]
-        fit_weights = fit_weights / fit_weights.mean()
+        two_phase_weights = np.asarray(weights / chances)[self.labeled]
+        two_phase_weights = two_phase_weights / two_phase_weights.mean()
         units = np.arange(size) if clusters is None else np.asarray(clusters)
 
         pairs = list(itertools.combinations_with_replacement(PENALTIES, 2))
@@ -71,15 +71,15 @@ class Reference:
         errors = []
         for pair in pairs:
             penalties = np.repeat([0, *pair], [kind.shape[1] for kind in kinds])
-            error = press(design, self.y, fit_weights, penalties, units[self.labeled])
+            error = press(design, self.y, two_phase_weights, penalties, units[self.labeled])
             if np.isfinite(error):
-                inverses.append(inverse(design, fit_weights, penalties))
+                inverses.append(inverse(design, two_phase_weights, penalties))
                 errors.append(error)
         chosen = (np.array(errors) / min(errors)) ** (-len(design) / 4)
         self.design = design
-        self.fit_weights = fit_weights
+        self.two_phase_weights = two_phase_weights
         self.g = np.average(inverses, axis=0, weights=chosen)
-        solver = self.g @ design.T * fit_weights
+        solver = self.g @ design.T * two_phase_weights
         self.predictions = self.everywhere @ solver @ self.y
         self.estimate = self.shares @ self.predictions
         self.label_weights = self.shares @ self.everywhere @ solver
@@ -87,7 +87,7 @@ class Reference:
 
     @property
     def hc3(self):
-        """The standard error, from the terms u of docs/method.md."""
+        """The standard error, from the influence values u of docs/method.md."""
         labeled = self.labeled
         residuals = (self.y - self.predictions[labeled]) / (1 - self.leverage)
         terms = self.shares * (np.where(labeled, 0, self.predictions) - self.estimate)

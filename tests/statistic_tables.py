@@ -9,7 +9,7 @@ GUESS = {"y": "y_llm"}
 
 
 def population(size=1500, seed=0, firms=60):
-    """Return rows with a numeric, a 0/1 and a text label, each beside a machine's guess."""
+    """Return rows with a numeric, a 0/1 and a text label, each beside a machine's prediction."""
     rng = np.random.default_rng(seed)
     firm = rng.integers(firms, size=size)
     of_firm = rng.normal(size=(2, firms))[:, firm]
@@ -38,9 +38,9 @@ def population(size=1500, seed=0, firms=60):
 
 
 def hidden(rows, chance=0.2):
-    """Keep the costly columns only on the rows that were drawn with this chance."""
-    costly = ["y", "event", "topic"]
-    return rows.assign(**{name: rows[name].where(rows.draw < chance) for name in costly})
+    """Keep the gold-standard columns only on the rows that were drawn with this probability."""
+    gold = ["y", "event", "topic"]
+    return rows.assign(**{name: rows[name].where(rows.draw < chance) for name in gold})
 
 
 ROWS = population()

@@ -12,7 +12,7 @@ JUDGE = {"y": "judge"}
 
 
 def trial(size=1200, labels=300, arms=2, seed=0):
-    """Return a trial in four weeks, which differ in size, level, effect and the arms' chances.
+    """Return a trial in four weeks, which differ in size, level, effect and the arms' shares.
 
     The judge favours the later arms. `truth` is the outcome of every row.
     """
@@ -32,7 +32,7 @@ def trial(size=1200, labels=300, arms=2, seed=0):
 
 
 def unblocked_trial(size=1200, labels=300, seed=0):
-    """Return one long week of that trial, in which every row had the same chances."""
+    """Return one long week of that trial, in which every row had the same probabilities."""
     rows = trial(5 * size, 5 * size, seed=seed).query("week == 2")[:size].reset_index(drop=True)
     return rows.assign(y=rows.y.where(rows.index < labels))
 
@@ -60,12 +60,12 @@ def said(model, *how, **arguments):
     return " ".join(str(warning.message) for warning in caught)
 
 
-def arm_mean(rows, arm, covariates, stand_in=None, chances=1.0, weights=1.0):
+def arm_mean(rows, arm, covariates, proxy=None, chances=1.0, weights=1.0):
     """Return the mean of g over every row, where g is the fit of f on the covariates."""
     rows = rows.assign(weight=weights, fit_weight=weights / chances)
     own = rows[rows.arm == arm]
     labeled = own.dropna(subset="y")
-    terms = covariates if stand_in is None else f"{covariates} + {stand_in}"
+    terms = covariates if proxy is None else f"{covariates} + {proxy}"
     f = smf.wls(f"y ~ {terms}", labeled, weights=labeled.fit_weight).fit()
     g = smf.wls(f"f ~ {covariates}", own.assign(f=f.predict(own)), weights=own.weight).fit()
     return np.average(g.predict(rows), weights=rows.weight)

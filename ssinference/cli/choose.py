@@ -140,7 +140,7 @@ def _keep_copy(path: str) -> None:
 def _next_steps(sheet: pd.DataFrame, labels: list[str], given: dict[str, Any]) -> str:
     lowest = f"{sheet[LABEL_PROB].min():.2g}"
     highest = f"{sheet[LABEL_PROB].max():.2g}"
-    chances = lowest if lowest == highest else f"{lowest} to {highest}"
+    probabilities = lowest if lowest == highest else f"{lowest} to {highest}"
     named = [name for name in labels if not name.startswith(UNNAMED)] or labels
     blanks = {name: int(sheet[name].isna().sum()) for name in named}
     fewest_blanks = min(filter(None, blanks.values()), default=0)
@@ -148,7 +148,8 @@ def _next_steps(sheet: pd.DataFrame, labels: list[str], given: dict[str, Any]) -
     to_fill = [name for name in named if blanks[name] == fewest_blanks]
     clusters = ", and cluster by these units or coarser ones" if "groups" in given else ""
     return (
-        f"Wrote {counted(len(sheet), 'row')} to {given['out']}, with chances of {chances}.\n"
+        f"Wrote {counted(len(sheet), 'row')} to {given['out']}, "
+        f"with probabilities of {probabilities}.\n"
         f"Fill in {listing(to_fill)} on {counted(fewest_blanks, 'row')}. Then fit the sheet "
         f"beside {given['table']}, with --key {ROW_NUMBER}{clusters}."
     )

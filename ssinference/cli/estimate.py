@@ -14,7 +14,7 @@ from ssinference.cli import flags
 from ssinference.cli.commands import COMMANDS
 from ssinference.cli.output import COMPARISONS, render
 from ssinference.cli.paths import files_of, require_writable
-from ssinference.cli.values import listed_columns, stand_ins
+from ssinference.cli.values import listed_columns, proxies
 from ssinference.errors import DataError, import_extra, warn
 from ssinference.io.files import read_table, scan_table
 from ssinference.io.sources import as_source
@@ -135,7 +135,7 @@ def _model_options(given: dict[str, Any], columns: list[str]) -> dict[str, Any]:
         if flag.lists_columns and flag.name in given:
             options[flag.name] = listed_columns(given[flag.name], columns)
     if "predicted" in given:
-        options["predicted"] = stand_ins(given["predicted"], columns)
+        options["predicted"] = proxies(given["predicted"], columns)
     if "population" in given:
         options["population"] = scan_table(given["population"], **reading)
     if "population_means" in given:

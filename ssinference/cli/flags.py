@@ -135,8 +135,8 @@ MODEL = Section(
         Flag(
             "--predicted",
             action="append",
-            metavar="COLUMN=GUESS",
-            help="a costly column and a machine's guess at it; may be repeated",
+            metavar="COLUMN=PREDICTION",
+            help="a gold-standard column and a machine's prediction of it; may be repeated",
         ),
         Flag(
             "--auxiliary",
@@ -229,7 +229,7 @@ MODEL = Section(
             help="shrink the working regression, so that extra terms cost little",
         ),
         Flag("--weights", metavar="COLUMN", help="sampling weights"),
-        Flag("--label-prob", metavar="COLUMN", help="each row's chance of getting a label"),
+        Flag("--label-prob", metavar="COLUMN", help="each row's labeling probability"),
         Flag(
             "--label-strata",
             lists_columns=True,
@@ -371,13 +371,13 @@ PLAN_GOAL = Section(
     [
         Flag("--half-width", type=float, metavar="H", help="the interval is the estimate +/- H"),
         Flag("--effect", type=float, metavar="D", help="the difference to detect"),
-        Flag("--power", type=float, help="the chance of detecting it (default: 0.8)"),
+        Flag("--power", type=float, help="the probability of detecting it (default: 0.8)"),
         Flag("--n", "--nobs", dest="nobs", type=int, metavar="N", help="say what N labels achieve"),
     ],
 )
 
 PLAN_GUESSES = Section(
-    "guesses about the response and its predictions",
+    "assumptions about the response and its predictions",
     [
         Flag(
             "--std-dev",
@@ -390,7 +390,7 @@ PLAN_GUESSES = Section(
             "--r-squared",
             type=float,
             metavar="R2",
-            help="the squared correlation of label and guess",
+            help="the squared correlation of label and prediction",
         ),
         Flag(
             "--sensitivity",
@@ -444,7 +444,7 @@ CHOOSE = Section(
         Flag(
             "--score",
             metavar="EXPRESSION",
-            help="how wrong a row's guess may be (default: all alike)",
+            help="how wrong a row's prediction may be (default: all alike)",
         ),
         Flag(
             "--by",

@@ -16,11 +16,11 @@ def listed_columns(values: Iterable[str], columns: Collection[str]) -> list[str]
     return names
 
 
-def stand_ins(values: Iterable[str], columns: Collection[str]) -> dict[str, str]:
-    """Read each --predicted: one COLUMN=GUESS, or several with commas between them."""
+def proxies(values: Iterable[str], columns: Collection[str]) -> dict[str, str]:
+    """Read each --predicted: one COLUMN=PREDICTION, or several with commas between them."""
     pairs = [pair for value in values for pair in _pairs_in(value, columns)]
     if not all(len(pair) == 2 and all(pair) for pair in pairs):
-        raise DataError("--predicted takes COLUMN=GUESS, as in --predicted x=x_llm.")
+        raise DataError("--predicted takes COLUMN=PREDICTION, as in --predicted x=x_llm.")
     predictions = {pair[0]: pair[1] for pair in pairs}
     if len(predictions) < len(pairs):
         raise DataError("--predicted names a column twice.")

@@ -149,8 +149,8 @@ def _count_by_index(
     if not shared.any() or (prints[shared] != other_prints[positions[shared]]).any():
         return 0
     _, counts = np.unique(prints[shared], return_counts=True)
-    log_chance = counts @ np.log(counts / counts.sum())
-    return int(shared.sum()) if log_chance < np.log(1e-8) else 0
+    log_probability = counts @ np.log(counts / counts.sum())
+    return int(shared.sum()) if log_probability < np.log(1e-8) else 0
 
 
 # Comparing whole rows.

@@ -93,10 +93,10 @@ def sampling_fractions(
 ) -> list[SamplingFractions]:
     """Return each sample's fractions, where the population has `size` rows or clusters."""
     design = samples[0].design
-    if design.cells is None or not (design.ways or design.stratified):
+    if design.cells is None or not (design.cluster_dimensions or design.stratified):
         return _of_single_rows(samples, size)
     by_stratum = _of_strata(design.cells, size, stratum_sizes)
-    if design.ways and _has_population_rows(samples[0]):
+    if design.cluster_dimensions and _has_population_rows(samples[0]):
         # Labels on part of each cluster leave an error even if every cluster was drawn.
         labels = sum(sample.design.nobs for sample in samples)
         rows = sum(sample.others.total[:, 0].sum() for sample in samples)
@@ -113,7 +113,7 @@ def fractions_of_labels(fractions: SamplingFractions, sample: TwoPhaseSample) ->
     if cells is None or not len(fractions.strata):
         has_others = sample.groups.by_row(sample.unlabeled > 0)
         return replace(
-            fractions, rows=fractions.rows * np.where(has_others, sample.label_chances, 1)
+            fractions, rows=fractions.rows * np.where(has_others, sample.label_probabilities, 1)
         )
     rows = np.bincount(cells.cell_strata, cells.rows)
     by_stratum = fractions.strata * np.bincount(cells.cell_strata, cells.labels) / rows
@@ -129,7 +129,7 @@ def _of_single_rows(samples: Sequence[TwoPhaseSample], size: float) -> list[Samp
     designs = [sample.design for sample in samples]
     if samples[0].ideal or not any(sample.unlabeled.any() for sample in samples):
         _require_room(size, sum(design.nobs for design in designs), "rows")
-        totals = [design.groups.sum(design.fit_weights) for design in designs]
+        totals = [design.groups.sum(design.two_phase_weights) for design in designs]
         if _has_population_rows(samples[0]):  # they tell how large each group is
             totals = [sample.others.total[:, 0] for sample in samples]
         scale = sum(own.sum() for own in totals) / size

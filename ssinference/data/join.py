@@ -190,7 +190,7 @@ def _divide_columns(
 ) -> tuple[list[str], list[str]]:
     """Return the columns to take from the sheet, and those to take from the matched rows."""
     options = specification.options
-    from_sheet = list(specification.costly)
+    from_sheet = list(specification.gold)
     roles = replace(options, key_columns=(), label_prob=None).columns
     on_every_row = [*specification.shared_columns, *roles]
     from_table = [name for name in on_every_row if name not in from_sheet]

@@ -44,10 +44,10 @@ class LabelColumns:
     @classmethod
     def of(cls, specification: Specification) -> LabelColumns:
         """Find the columns that only labeled rows need have."""
-        pairs = zip(specification.responses, costly_columns(specification), strict=True)
+        pairs = zip(specification.responses, gold_columns(specification), strict=True)
         of_responses = [(response, names) for response, names in pairs if names]
-        with_stand_ins = [(name,) for name in specification.costly]
-        if not of_responses and not with_stand_ins:
+        with_proxies = [(name,) for name in specification.gold]
+        if not of_responses and not with_proxies:
             raise DataError(
                 f"The response {specification.responses[0].code!r} is among the covariates, which "
                 "would leave nothing to estimate. Take it off the right-hand side."
@@ -57,7 +57,7 @@ class LabelColumns:
             for index, (response, names) in enumerate(of_responses)
             if len(names) > 1 and allows_gaps(response)
         }
-        return cls((*(names for _, names in of_responses), *with_stand_ins), with_gaps)
+        return cls((*(names for _, names in of_responses), *with_proxies), with_gaps)
 
     @property
     def columns(self) -> list[str]:
@@ -86,7 +86,7 @@ class LabelColumns:
         return present
 
 
-def costly_columns(specification: Specification) -> list[tuple[str, ...]]:
+def gold_columns(specification: Specification) -> list[tuple[str, ...]]:
     """List the gold-standard variables of each response, which other rows need not have."""
     in_options = [*specification.options.columns, specification.treatment]
     shared = specification.shared_columns
@@ -94,12 +94,12 @@ def costly_columns(specification: Specification) -> list[tuple[str, ...]]:
     for response in specification.responses:
         unshared = [name for name in response.columns if name not in shared]
         # A rate's denominator may weight it, so long as a column is left to mark the labels.
-        costly = tuple(name for name in unshared if name not in in_options)
-        if unshared and not costly:
+        gold = tuple(name for name in unshared if name not in in_options)
+        if unshared and not gold:
             raise DataError(
                 f"Column {unshared[0]!r} is the response, so it cannot serve an option too."
             )
-        by_response.append(costly)
+        by_response.append(gold)
     return by_response
 
 

@@ -1,4 +1,4 @@
-"""The chances of a label under `label_strata`: each stratum's labeled share of its rows."""
+"""The labeling probabilities under `label_strata`: each stratum's labeled share of its rows."""
 
 from __future__ import annotations
 
@@ -37,26 +37,28 @@ class _StratumSizes:
         return self
 
 
-def label_chances(
+def label_probabilities(
     tables: Tables, labeled: pd.DataFrame, positions: Array, text: Mapping[str, Any]
 ) -> tuple[Array, tuple[str, ...]]:
-    """Return the chance of each labeled row, given those rows and their places in their table.
+    """Return the probability of each labeled row, given those rows and their places in their table.
 
     The columns that make the strata come second. Each group has strata of its own, unless the
     groups are pooled, or that would leave some rows in a stratum with no label.
 
     `text` names the formula's columns of text, as this may be a stream's only real pass. Against
-    a known population, the chances are such that the labels stand for each stratum's weight.
+    a known population, the probabilities are such that the labels stand for each stratum's weight.
     """
     options = tables.options
     crossed = tuple(dict.fromkeys([*options.label_strata, *options.by]))
     if crossed != options.label_strata and not options.pool:
         with suppress(DataError):
-            return _chances(tables, labeled, positions, text, crossed), crossed
-    return _chances(tables, labeled, positions, text, options.label_strata), options.label_strata
+            return _probabilities(tables, labeled, positions, text, crossed), crossed
+    return _probabilities(
+        tables, labeled, positions, text, options.label_strata
+    ), options.label_strata
 
 
-def _chances(
+def _probabilities(
     tables: Tables,
     labeled: pd.DataFrame,
     positions: Array,
@@ -74,10 +76,10 @@ def _chances(
         everyone.merge(_count(source, schema, options, text))
     _require_labels_in_each(labels, everyone, options)
     if options.ideal:
-        chances = [labels.weights[key] / everyone.weights[key] or 1 for key in strata.values]
+        probabilities = [labels.weights[key] / everyone.weights[key] or 1 for key in strata.values]
     else:
-        chances = [labels.rows[key] / everyone.rows[key] for key in strata.values]
-    return np.array(chances)[strata.codes]
+        probabilities = [labels.rows[key] / everyone.rows[key] for key in strata.values]
+    return np.array(probabilities)[strata.codes]
 
 
 def _tables_of_all_rows(tables: Tables) -> list[Source]:

@@ -16,10 +16,10 @@ import pandas as pd
 
 from ssinference.arrays import Array
 from ssinference.arrays.grouping import Grouping
-from ssinference.data.label_search import LabelColumns, costly_columns, find_labeled
+from ssinference.data.label_search import LabelColumns, find_labeled, gold_columns
 from ssinference.data.options import Key, Options
 from ssinference.data.ranges import Ranges, response_range
-from ssinference.data.specification import Specification, stand_in_types
+from ssinference.data.specification import Specification, proxy_types
 from ssinference.errors import DataError, counted, listing, warn
 from ssinference.formula.covariates import WorkingModel
 from ssinference.formula.curvature import PenaltyRule
@@ -56,7 +56,7 @@ class LabeledRows:
 
     Attributes
     ----------
-    rows, responses, weights, fit_weights
+    rows, responses, weights, two_phase_weights
         The typed rows, their responses and sampling weights, and those weights divided by the
         labeling probability.
     frame, positions
@@ -157,8 +157,8 @@ class LabeledRows:
         keys = self.rows.groups(specification.options.by)
         groups = Grouping(keys.codes, len(keys.values), np.ones(self.rows.size))
         shared = [self.rows.columns[name] for name in specification.shared_columns]
-        pairs = zip(specification.responses, costly_columns(specification), strict=True)
-        for response, costly in pairs:
+        pairs = zip(specification.responses, gold_columns(specification), strict=True)
+        for response, gold in pairs:
             names, columns = read_response(
                 response, self.types, self.rows, specification.takes_classes
             )
@@ -166,7 +166,7 @@ class LabeledRows:
             start = len(self.response_names)
             self._response_spans.append(slice(start, start + len(names)))
             self.response_names += names
-            observed += [not costly] * len(names)
+            observed += [not gold] * len(names)
             values.append(columns)
             ranges.append(
                 response_range(response, columns.T, self.types, self.rows, groups, shared)
@@ -178,13 +178,13 @@ class LabeledRows:
     def _read_weights(self, columns: Columns, typed: Rows) -> None:
         label_prob = self.specification.options.label_prob
         self.weights = np.ones(self.rows.size) if self.rows.weights is None else self.rows.weights
-        self.fit_weights = self.weights
+        self.two_phase_weights = self.weights
         if label_prob is not None:
-            self.set_chances(read_probabilities(columns[label_prob], typed, required=True))
+            self.set_probabilities(read_probabilities(columns[label_prob], typed, required=True))
 
-    def set_chances(self, chances: Array) -> None:
+    def set_probabilities(self, probabilities: Array) -> None:
         """Set the two-phase weights, given the labeling probability of each row of `frame`."""
-        self.fit_weights = self.weights / chances[self._complete]
+        self.two_phase_weights = self.weights / probabilities[self._complete]
 
     def _groups_elsewhere(self, source: Source, typed: Rows) -> set[Key]:
         options = self.specification.options
@@ -218,7 +218,7 @@ class LabeledRows:
         groups = self.rows.groups(options.by)
         return Batch(
             [()],
-            Grouping.single(self.fit_weights),
+            Grouping.single(self.two_phase_weights),
             np.arange(self.rows.size),
             self.rows,
             self.responses,
@@ -288,10 +288,10 @@ def _learn_types(
         is_block = name in specification.blocks and name in specification.identifiers
         if is_block and family(columns[name]) == "text":
             types[name] = learn_levels(name, columns[name])
-        elif name not in specification.stand_ins.values():
+        elif name not in specification.proxies.values():
             keep_levels = name not in as_numbers or _is_declared(source, columns[name])
             types[name] = learn_type(name, columns[name], keep_levels)
-    return types | stand_in_types(specification, types, columns)
+    return types | proxy_types(specification, types, columns)
 
 
 def _is_declared(source: Source, column: pd.Series) -> bool:
@@ -306,8 +306,8 @@ def _fillable_columns(specification: Specification) -> tuple[list[str], list[str
     fillable = [name for name in specification.shared_columns if name not in fixed]
     covariates = [*specification.regressors, *specification.adjusting]
     in_functions = columns_of(e for e in covariates if not e.column or e.categorical)
-    stand_ins = specification.stand_ins
-    discrete = [stand_ins[name] for name in in_functions if name in stand_ins]
+    proxies = specification.proxies
+    discrete = [proxies[name] for name in in_functions if name in proxies]
     return fillable, discrete + columns_of(e for e in covariates if e.categorical)
 
 

@@ -21,7 +21,7 @@ class Options:
     """The options of `SSMean.from_formula`. They hold no table, so results can keep them."""
 
     population_means: Any = None
-    ideal: bool = False  # whether the covariates' means count as known
+    ideal: bool = False  # the paper's ideal setting, in which the covariates' means are known
     by: tuple[str, ...] = ()
     pool: str | None = None
     thin_groups: str = "raise"
@@ -76,8 +76,8 @@ class Options:
             raise DataError("pool= belongs to by=, which is not given.")
         if self.label_strata and self.label_prob is not None:
             raise DataError(
-                f"label_strata= cannot be used with the chances in {self.label_prob!r}, as both "
-                "say how the labels were drawn. Leave one of them out."
+                f"label_strata= cannot be used with the probabilities in {self.label_prob!r}, as "
+                "both say how the labels were drawn. Leave one of them out."
             )
         if self.thin_groups == "drop" and not self.by:
             raise DataError("thin_groups= belongs to by=, which is not given.")

@@ -15,7 +15,7 @@ from ssinference.arrays.moments import Accumulator, Moments
 from ssinference.data.label_search import LabelColumns
 from ssinference.data.labeled import groups_in
 from ssinference.data.options import Key
-from ssinference.design.columns import DesignColumns, census
+from ssinference.design.columns import DesignColumns, cell_counts
 from ssinference.errors import DataError
 from ssinference.fitting.working_regression import LabeledFeatures
 from ssinference.formula.covariates import FeatureMap
@@ -43,7 +43,7 @@ class PassSums:
     tally: Tally = field(default_factory=Tally)
     unused: Tally = field(default_factory=Tally)  # complete rows, by a group that is not summed
     seen: set[Key] = field(default_factory=set)  # groups of blocks in which rows were dropped
-    census: Accumulator = field(default_factory=Accumulator)  # where the sums lack rows
+    cell_counts: Accumulator = field(default_factory=Accumulator)  # where the sums lack rows
     least_weight: float = np.inf
     blocks: list[pd.DataFrame] = field(default_factory=list)  # kept only while there is room
     room: int = 0  # in rows
@@ -57,7 +57,7 @@ class PassSums:
         self.tally.update(other.tally)
         self.unused.update(other.unused)
         self.seen |= other.seen
-        self.census.merge(other.census)
+        self.cell_counts.merge(other.cell_counts)
         self.least_weight = min(self.least_weight, other.least_weight)
         self.room = self.room - sum(map(len, other.blocks)) if other.blocks else -1
         self.blocks = self.blocks + other.blocks if self.room >= 0 else []
@@ -72,7 +72,7 @@ class PassSums:
 
 
 @dataclass(frozen=True)
-class BlockSummer:
+class BlockAccumulator:
     """Turns a block of rows into sums. It pickles, so it can run on any worker.
 
     Attributes
@@ -122,7 +122,9 @@ class BlockSummer:
         some_dropped = rows.size < typed.size
         # Rows that get into no group's sums are still units of the design.
         if typed.cells and (some_dropped or self.design_columns.counts_every_row):
-            summed.census.add(census(typed.cells, typed.ids, typed.weights, labeled=False))
+            summed.cell_counts.add(
+                cell_counts(typed.cells, typed.ids, typed.weights, labeled=False)
+            )
         if self.schema.keys and some_dropped:
             summed.seen = groups_in(typed)
         for index, own_rows in self._by_summand(rows, summed.unused):
@@ -144,9 +146,11 @@ class BlockSummer:
             position = kept + block.start
         typed = self.schema.convert(frame, block.where, position)
         if self.schema.label_prob is not None:
-            chances = read_probabilities(frame[self.schema.label_prob], typed, required=False)
-            rounded = pd.Series(2 ** (np.ceil(4 * np.log2(chances)) / 4)).value_counts()
-            tally.update({("label_prob", chance): count for chance, count in rounded.items()})
+            probabilities = read_probabilities(frame[self.schema.label_prob], typed, required=False)
+            rounded = pd.Series(2 ** (np.ceil(4 * np.log2(probabilities)) / 4)).value_counts()
+            tally.update(
+                {("label_prob", probability): count for probability, count in rounded.items()}
+            )
         # A row that a gap will drop, as one in an absorbed factor does, needs no cluster there.
         required = self.schema.types.keys() - self.schema.fills.keys()
         for name in required.intersection(self.design_columns.names):

@@ -1,4 +1,4 @@
-"""The passes over the unlabeled rows, repeated until every estimand has its estimates."""
+"""The passes over the unlabeled rows, repeated until every estimator has its estimates."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from ssinference.arrays.moments import Moments
 from ssinference.data.known_means import known_means, means_by_group, with_spelled_groups
 from ssinference.data.labeled import Batch, LabeledRows
 from ssinference.data.options import Key
-from ssinference.data.passes import BlockSummer, Coordinates, FeatureSummand, PassSums, Summand
+from ssinference.data.passes import BlockAccumulator, Coordinates, FeatureSummand, PassSums, Summand
 from ssinference.data.sample import TwoPhaseSample
 from ssinference.data.tables import Tables
 from ssinference.design.columns import CellIndex, DesignColumns, LabeledCells
@@ -39,7 +39,7 @@ class Sampled(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Omissions:
+class DroppedRows:
     """What happened to rows on their way into the fit, beyond the labeled ones' own tally."""
 
     tally: Tally  # of the other rows
@@ -48,13 +48,13 @@ class Omissions:
     repeated: int  # labeled rows that seem to be among the unlabeled ones too, or in the population
     keys: Keys | None  # of every row of the labeled table
     differences: list[Difference]  # between those rows and the rows that they match
-    unused_chances: bool
-    lost_chances: bool
+    unused_probabilities: bool
+    lost_probabilities: bool
     duplicates: int  # labeled rows that seem to be copies of other labeled rows
 
 
 @dataclass
-class Reading:
+class Passes:
     """The tables of a fit, with the labeled rows' clusters and strata.
 
     The first pass for samples also finds the cells of the design, which later passes look up.
@@ -76,7 +76,7 @@ class Reading:
     index: CellIndex = field(default=CellIndex(), init=False)
 
     @classmethod
-    def of(cls, tables: Tables, labeled: LabeledRows, columns: DesignColumns) -> Reading:
+    def of(cls, tables: Tables, labeled: LabeledRows, columns: DesignColumns) -> Passes:
         """Read the labeled rows' clusters and strata, which are named only when fitting."""
         values = [labeled.clusters(tables.labeled, name) for name in columns.names]
         return cls(tables, labeled, LabeledCells.of(columns, values))
@@ -87,35 +87,39 @@ class Reading:
         """Make one pass: apply each summand to every row of its groups `keys` that has no label.
 
         Those are the rows of the other table, and any of the labeled table that lack a response.
-        `adopts` is as in `BlockSummer`.
+        `adopts` is as in `BlockAccumulator`.
         """
         places = {key: (i, place) for i, own in enumerate(keys) for place, key in enumerate(own)}
-        summer = partial(BlockSummer, summands=summands, places=places, adopts=adopts)
+        accumulator = partial(BlockAccumulator, summands=summands, places=places, adopts=adopts)
         tables = self.tables
         summed = PassSums()
         if tables.other is not None and tables.has_other_rows:
             keep = tables.rows_to_compare(self.labeled)
-            summed = self._read_table(tables.other, partial(summer, skip=tables.skip, keep=keep))
+            summed = self._read_table(
+                tables.other, partial(accumulator, skip=tables.skip, keep=keep)
+            )
             tables.refuse_shared_files()  # an iterator's are known only now
         if self.labeled.other_rows and not tables.options.ideal:
             compared = summed.blocks  # the labeled table's own other rows are not compared with it
             summed.merge(
-                self._read_table(tables.labeled, partial(summer, labels=self.labeled.labels))
+                self._read_table(tables.labeled, partial(accumulator, labels=self.labeled.labels))
             )
             summed.blocks = compared
         return summed
 
-    def _read_table(self, source: Source, summer_for: Callable[..., BlockSummer]) -> PassSums:
+    def _read_table(
+        self, source: Source, accumulator_for: Callable[..., BlockAccumulator]
+    ) -> PassSums:
         options = self.tables.options
         schema = self.tables.schema_for(self.labeled, source)
         if self.adapt_schema is not None:
             schema = self.adapt_schema(schema, source)
         columns = DesignColumns() if options.ideal else self.cells.columns  # a population has none
         columns.require_in(source)
-        summer = summer_for(schema=schema, design_columns=columns)
+        accumulator = accumulator_for(schema=schema, design_columns=columns)
         sums = source.reduce(
-            summer.columns,
-            summer,
+            accumulator.columns,
+            accumulator,
             PassSums.merge,
             text=self.cells.columns.text | self.tables.key_text | schema.text,
             chunk_size=options.chunk_size,
@@ -192,13 +196,13 @@ class Reading:
         self, sums: Sequence[Mapping[Hashable, Moments]], summed: PassSums
     ) -> SamplingDesign:
         labeled = self.labeled
-        # With no other rows the labeled ones must stand for them all, by their chances of a label.
-        weights = labeled.weights if summed.sums or summed.unused else labeled.fit_weights
-        counted = [*summed.census.parts, *self._outside_the_domain()]
+        # With no other rows the labeled ones stand for them all, by their two-phase weights.
+        weights = labeled.weights if summed.sums or summed.unused else labeled.two_phase_weights
+        counted = [*summed.cell_counts.parts, *self._outside_the_domain()]
         by_cell = [
             own["totals"] for own in sums if "totals" in own and not self.tables.options.ideal
         ]
-        design, self.index = self.cells.design(weights, labeled.fit_weights, by_cell, counted)
+        design, self.index = self.cells.design(weights, labeled.two_phase_weights, by_cell, counted)
         self.design = replace(design, counted=self.counted)
         return self.design
 
@@ -219,12 +223,12 @@ class Reading:
             if set(self.labeled.labels.columns) <= set(frame.columns):
                 labeled = np.asarray(self.labeled.labels.present(frame).all(axis=0))
             drawn = labeled if options.ideal else np.ones(len(frame), bool)
-            counted += columns.census_of(frame[drawn], options.weights, labeled[drawn])
+            counted += columns.cell_counts_of(frame[drawn], options.weights, labeled[drawn])
         return counted
 
-    def omissions(
+    def dropped_rows(
         self, batches: Sequence[Batch], left_out: Mapping[Key, str], summed: PassSums
-    ) -> Omissions:
+    ) -> DroppedRows:
         """Account for every group that some row belongs to, and that is in none of `batches`."""
         groups = [key for batch in batches for key in batch.keys]
         used = sum(len(batch.members) for batch in batches)
@@ -241,15 +245,15 @@ class Reading:
         for key in sorted((summed.seen | self.labeled.groups_seen) - {*groups, *reasons}, key=str):
             reasons[key] = "it has no complete labeled row"
         join = self.tables.join
-        return Omissions(
+        return DroppedRows(
             summed.tally,
             reasons,
             self.labeled.rows.size - used + summed.unused.total(),
             self.tables.count_repeated(self.labeled, summed.blocks),
             join.keys if join else None,
             join.differences if join else [],
-            self.tables.has_unused_chances(),
-            self.tables.has_lost_chances(),
+            self.tables.has_unused_probabilities(),
+            self.tables.has_lost_probabilities(),
             # Copies lie in one cluster, whose variance allows for them.
             0 if self.cells.columns.clusters else self.tables.count_duplicates(self.labeled),
         )

@@ -81,7 +81,7 @@ class TwoPhaseSample:
         if grams is None:
             nothing = np.zeros((1, features.shape[1] + 1, features.shape[1] + 1))
             grams = Moments({}, np.zeros(1), nothing[0, :1], gram=nothing)
-        if grams.scatter is None and not design.ways:  # the rows have no weights
+        if grams.scatter is None and not design.cluster_dimensions:  # the rows have no weights
             grams = replace(grams, scatter=grams.gram)
         others = grams.by_code("group", len(shift))
         if basis is not None:
@@ -101,7 +101,7 @@ class TwoPhaseSample:
         return self.of_labels(self.design)
 
     def under(self, design: SamplingDesign) -> TwoPhaseSample:
-        """Return the sample under another view of its design, such as one way of clustering."""
+        """Return the sample under another view of its design, such as one cluster dimension."""
         return self if design is self.design else replace(self, design=design)
 
     def with_every_unit(self) -> TwoPhaseSample:
@@ -156,7 +156,7 @@ class TwoPhaseSample:
         return np.asarray(self.design.weights / self.groups.by_row(self.total_weight))
 
     @property
-    def label_chances(self) -> Array:
+    def label_probabilities(self) -> Array:
         """Each labeled row's probability of a label once it was drawn: n/N if those are equal."""
         return np.asarray(np.minimum(self.shares / self.groups.shares, 1))
 

@@ -33,10 +33,12 @@ class Specification:
         The terms of the working regression. They sharpen the estimate and do not define it.
     regressors
         Expressions that do define it, as the right-hand side of a regression does.
-    stand_ins
-        Columns that only the labeled rows have, each with the column of a machine's guess at it.
+    proxies
+        Columns that only the labeled rows have, each with the column of a machine's prediction of
+        it.
     everywhere
-        Further columns that every row must have, such as a response that is not costly.
+        Further columns that every row must have, such as a response that is not a gold-standard
+        variable.
     treatment, control, blocks
         In an experiment, the column of arms, the control if the user named one, and the columns
         within whose levels the arms were assigned.
@@ -52,7 +54,7 @@ class Specification:
     options: Options
     offset: Expression | None = None
     regressors: tuple[Expression, ...] = ()
-    stand_ins: Mapping[str, str] = field(default_factory=dict)
+    proxies: Mapping[str, str] = field(default_factory=dict)
     everywhere: tuple[str, ...] = ()
     treatment: str | None = None
     control: Any = None
@@ -118,15 +120,15 @@ class Specification:
                 "blocks": self.blocks or None,
                 "penalty": options.penalty,
                 "population": options.ideal and options.population_means is None,
-                "predicted": self.stand_ins or None,
+                "predicted": self.proxies or None,
             }
         )
         return [*shared, *self.own_features]
 
     @property
-    def costly(self) -> tuple[str, ...]:
-        """The columns that have stand-ins."""
-        return tuple(self.stand_ins)
+    def gold(self) -> tuple[str, ...]:
+        """The columns that have proxies."""
+        return tuple(self.proxies)
 
     @property
     def keys(self) -> list[str]:
@@ -140,16 +142,16 @@ class Specification:
         # Further arguments of C() may name its levels as numbers.
         factors = [e for e in terms if e.categorical and e.column and "," not in e.code]
         computed = columns_of(e for e in [*terms, *self.responses] if e not in factors)
-        others = {*computed, *self.stand_ins, *self.stand_ins.values(), self.options.weights}
+        others = {*computed, *self.proxies, *self.proxies.values(), self.options.weights}
         names = [*self.keys, *self.blocks, *self.options.label_strata, *columns_of(factors)]
         return [name for name in dict.fromkeys(names) if name not in others]
 
     @property
     def shared_columns(self) -> list[str]:
-        """The columns that the terms need on every row, with stand-ins for the costly ones."""
+        """The columns that the terms need on every row, with proxies for the gold-standard ones."""
         used = [*columns_of([*self.regressors, *self.adjusting]), *self.everywhere]
-        needed = dict.fromkeys([*used, *self.stand_ins.values()])
-        return [name for name in needed if name not in self.stand_ins]
+        needed = dict.fromkeys([*used, *self.proxies.values()])
+        return [name for name in needed if name not in self.proxies]
 
     @property
     def response_names(self) -> list[str]:
@@ -164,12 +166,12 @@ class Specification:
     @property
     def thread_safe(self) -> bool:
         """Whether features may be computed on several threads; the user's own code may not."""
-        evaluated = [*self.adjusting, *self.regressors, *(self.responses if self.costly else ())]
+        evaluated = [*self.adjusting, *self.regressors, *(self.responses if self.gold else ())]
         foreign = any(expression.foreign for expression in evaluated)
         return self.options.learner is None and not foreign
 
 
-# Stand-ins: a machine's guesses, which `predicted` pairs with the costly columns.
+# Proxies: a machine's predictions, which `predicted` pairs with the gold-standard columns.
 
 
 def read_predicted(predicted: Any, parser: Parser) -> dict[str, str]:
@@ -181,20 +183,21 @@ def read_predicted(predicted: Any, parser: Parser) -> dict[str, str]:
     )
     if not named:
         raise DataError(
-            'predicted must map each costly column to the column of its stand-in, as {"y": '
-            f'"y_llm"}}, not {str(predicted)[:60]}.'
+            "predicted must map each gold-standard column to the column of its prediction, "
+            f'as {{"y": "y_llm"}}, not {str(predicted)[:60]}.'
         )
-    for name, stand_in in predicted.items():
-        for column, role in ((name, "Column"), (stand_in, "The stand-in")):
+    for name, proxy in predicted.items():
+        for column, role in ((name, "Column"), (proxy, "The prediction")):
             if column not in parser.columns:
                 raise DataError(
                     f"{role} {column!r} in predicted= is absent from {parser.table}, whose rows "
-                    f"need both the true value and the guess. {suggestion(column, parser.columns)}"
+                    "need both the true value and the prediction. "
+                    f"{suggestion(column, parser.columns)}"
                 )
-        if stand_in in predicted:
+        if proxy in predicted:
             raise DataError(
-                f"In predicted=, {stand_in!r} is both a costly column and a stand-in. A stand-in "
-                "must be another column, which every row has."
+                f"In predicted=, {proxy!r} is both a gold-standard column and a prediction. A "
+                "prediction must be another column, which every row has."
             )
     if len(set(predicted.values())) < len(predicted):
         twice = max(predicted.values(), key=list(predicted.values()).count)
@@ -202,39 +205,39 @@ def read_predicted(predicted: Any, parser: Parser) -> dict[str, str]:
     return dict(predicted)
 
 
-def describe_stand_ins(stand_ins: Mapping[str, str]) -> str:
+def describe_proxies(proxies: Mapping[str, str]) -> str:
     """Say for the summary which column is predicted by which."""
-    return ", ".join(f"{name} by {stand_in}" for name, stand_in in stand_ins.items())
+    return ", ".join(f"{name} by {proxy}" for name, proxy in proxies.items())
 
 
-def stand_in_types(
+def proxy_types(
     specification: Specification, types: Mapping[str, ColumnType], frame: Mapping[str, pd.Series]
 ) -> dict[str, ColumnType]:
-    """Give each stand-in the type of its true column, so that the same terms serve both."""
+    """Give each proxy the type of its true column, so that the same terms serve both."""
     response = specification.responses[0]
     regressors = columns_of(specification.regressors)
     changed = {}
-    for name, stand_in in specification.stand_ins.items():
+    for name, proxy in specification.proxies.items():
         type_ = types[name]
         only_the_response = response.column == name and name not in regressors
         if type_.kind == "boolean" and only_the_response:
-            type_ = changed[name] = ColumnType(name, "number")  # the guess may be a probability
-        changed[stand_in] = replace(type_, name=stand_in)
+            type_ = changed[name] = ColumnType(name, "number")  # the proxy may be a probability
+        changed[proxy] = replace(type_, name=proxy)
         try:
-            changed[stand_in].convert(frame[stand_in], "")
+            changed[proxy].convert(frame[proxy], "")
         except DataError:
-            raise _coded_otherwise(frame, name, stand_in, type_) from None
+            raise _coded_otherwise(frame, name, proxy, type_) from None
     return changed
 
 
 def _coded_otherwise(
-    frame: Mapping[str, pd.Series], name: str, stand_in: str, type_: ColumnType
+    frame: Mapping[str, pd.Series], name: str, proxy: str, type_: ColumnType
 ) -> DataError:
     true_values = listing(frame[name].dropna().unique(), 4)
-    guesses = listing(frame[stand_in].dropna().unique(), 4)
+    predictions = listing(frame[proxy].dropna().unique(), 4)
     message = (
-        f"The stand-in {stand_in!r} holds {guesses}, but {name!r} holds {true_values}. Code it as "
-        "the true column is coded."
+        f"The prediction {proxy!r} holds {predictions}, but {name!r} holds {true_values}. Code it "
+        "as the true column is coded."
     )
     if type_.kind == "boolean":
         message += f" To use a probability, store {name!r} as 0 and 1."

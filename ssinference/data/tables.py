@@ -35,7 +35,7 @@ from ssinference.data.per_row import (
     with_values,
 )
 from ssinference.data.specification import Scope, Specification
-from ssinference.design.columns import DesignColumns, ways_of
+from ssinference.design.columns import DesignColumns, cluster_dimensions_of
 from ssinference.errors import DataError, listing
 from ssinference.formula.parser import Parser
 from ssinference.io.base import Source, stacked
@@ -44,7 +44,7 @@ from ssinference.io.readers.base import ROW_NUMBER
 from ssinference.io.rows import Schema
 from ssinference.io.sources import as_source
 from ssinference.io.streams import spooled
-from ssinference.labeling.columns import LABEL_PROB, MatchedKeys, has_unequal_chances
+from ssinference.labeling.columns import LABEL_PROB, MatchedKeys, has_unequal_probabilities
 
 _GIVEN_TWICE = (
     "The same table is given as labeled and as unlabeled, which would count its rows twice. Give "
@@ -85,7 +85,7 @@ class Tables:
         if second is labeled:
             other = first
         says_how_drawn = options.label_prob is not None or bool(options.label_strata)
-        if options.key is not None and not says_how_drawn and has_unequal_chances(first):
+        if options.key is not None and not says_how_drawn and has_unequal_probabilities(first):
             options = replace(options, label_prob=LABEL_PROB)
 
         tables = cls(first, other, options, None, labeled_selection, other_selection)
@@ -139,10 +139,10 @@ class Tables:
             tables = self.with_join(Join.find(self.labeled, self.other, specification))
         else:
             tables = self._joined_within(self.other_selection, specification)
-        if self.options.label_strata and tables.has_unused_chances():
+        if self.options.label_strata and tables.has_unused_probabilities():
             raise DataError(
-                f"label_strata= cannot be used with the chances in {LABEL_PROB!r}, which differ "
-                "within its levels. Leave it out, and those chances will be used."
+                f"label_strata= cannot be used with the probabilities in {LABEL_PROB!r}, which "
+                "differ within its levels. Leave it out, and those probabilities will be used."
             )
         return tables
 
@@ -158,13 +158,13 @@ class Tables:
         """Return the tables that a join holds."""
         return replace(self, labeled=join.labeled, other=join.other, join=join)
 
-    def has_unused_chances(self) -> bool:
+    def has_unused_probabilities(self) -> bool:
         """Tell whether rows chosen with unequal labeling probabilities are to count equally."""
         if self.options.label_strata:
-            return has_unequal_chances(self.labeled, within=self.options.label_strata)
-        return not self.options.weighted and has_unequal_chances(self.labeled)
+            return has_unequal_probabilities(self.labeled, within=self.options.label_strata)
+        return not self.options.weighted and has_unequal_probabilities(self.labeled)
 
-    def has_lost_chances(self) -> bool:
+    def has_lost_probabilities(self) -> bool:
         """Tell whether a sheet from `choose_labels` has lost its labeling probabilities."""
         if self.join is None or self.options.key != ROW_NUMBER or self.options.label_prob:
             return False
@@ -202,9 +202,11 @@ class Tables:
 
     def schema_for(self, labeled: LabeledRows, source: Source) -> Schema:
         """Return what a pass reads from a table."""
-        chances = self.options.label_prob
+        probabilities = self.options.label_prob
         present = source.columns
-        schema = replace(labeled.schema, label_prob=chances if chances in present else None)
+        schema = replace(
+            labeled.schema, label_prob=probabilities if probabilities in present else None
+        )
         if not self.options.ideal:
             return schema
         # A population is whole, so it needs no sampling weights or labeling probabilities.
@@ -304,15 +306,15 @@ def _identity(table: Any) -> Any:
 
 def with_design_columns(tables: Tables, groups: Any, strata: Any) -> tuple[Tables, DesignColumns]:
     """Return tables that hold the clusters and strata in columns, and those columns' names."""
-    ways = ways_of(groups)
-    if len(ways) > 2 or (len(ways) == 2 and strata is not None):
+    dimensions = cluster_dimensions_of(groups)
+    if len(dimensions) > 2 or (len(dimensions) == 2 and strata is not None):
         raise DataError("cov_kwds takes one or two columns of clusters, or one with strata.")
-    given = dict(zip(("groups", "second groups"), ways, strict=False))
+    given = dict(zip(("groups", "second groups"), dimensions, strict=False))
     if _lists_columns(strata):
         given |= {f"strata {index}": name for index, name in enumerate(strata)}
     elif strata is not None:
         given["strata"] = strata
-    return _with_columns(tables, given, len(ways))
+    return _with_columns(tables, given, len(dimensions))
 
 
 def with_time(tables: Tables, time: Any, text: Mapping[str, Any]) -> tuple[Tables, DesignColumns]:

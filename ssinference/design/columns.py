@@ -20,11 +20,11 @@ from ssinference.io.columns import Coded, encode_ids, warn_of_lookalikes
 from ssinference.io.identifiers import Spelling, text_of
 from ssinference.io.rows import Rows, cross, read_clusters
 
-_ROWS, _LABELS, _WEIGHT, _WEIGHTED_ROWS = range(4)  # the totals of a census
+_ROWS, _LABELS, _WEIGHT, _WEIGHTED_ROWS = range(4)  # the totals that are counted in each cell
 
 
-def ways_of(groups: Any) -> list[Any]:
-    """List the ways of clustering, each a column's name or a value for each row."""
+def cluster_dimensions_of(groups: Any) -> list[Any]:
+    """List the cluster dimensions, each a column's name or a value for each row."""
     if groups is None:
         return []
     if isinstance(groups, pd.DataFrame):
@@ -32,10 +32,14 @@ def ways_of(groups: Any) -> list[Any]:
     if isinstance(groups, np.ndarray) and groups.ndim == 2:
         return list(groups.T)
     is_short_list = isinstance(groups, list | tuple) and 0 < len(groups) < 4
-    if is_short_list and all(isinstance(way, str) for way in groups):
+    if is_short_list and all(isinstance(dimension, str) for dimension in groups):
         return list(groups)
     # A tuple of arrays has one for each table.
-    if is_short_list and isinstance(groups, list) and all(np.ndim(way) == 1 for way in groups):
+    if (
+        is_short_list
+        and isinstance(groups, list)
+        and all(np.ndim(dimension) == 1 for dimension in groups)
+    ):
         return groups
     return [groups]
 
@@ -55,7 +59,7 @@ def combined(columns: Sequence[Coded]) -> Coded:
     return cross(columns) if len(columns) > 1 else columns[0]
 
 
-def census(
+def cell_counts(
     cells: Mapping[str, Array],
     ids: Mapping[str, Array],
     weights: Array | None,
@@ -121,7 +125,9 @@ class DesignColumns:
             f"Column {absent[0]!r} is absent from {source.name}. Give every row its {wanted}."
         )
 
-    def census_of(self, frame: pd.DataFrame, weights: str | None, labeled: Array) -> list[Moments]:
+    def cell_counts_of(
+        self, frame: pd.DataFrame, weights: str | None, labeled: Array
+    ) -> list[Moments]:
         """Count rows that are in no pass. One that lacks a cluster or a stratum is in no cell."""
         columns = [
             encode_ids(frame[name], self.spellings[name], "its other rows") for name in self.names
@@ -134,7 +140,7 @@ class DesignColumns:
         if weights is not None:
             values = pd.to_numeric(frame[weights], errors="coerce").fillna(0).to_numpy(float)
         cells, ids = self.coded([column[known] for column in columns])
-        return [census(cells, ids, values, labeled[known])]
+        return [cell_counts(cells, ids, values, labeled[known])]
 
     def read(self, frame: pd.DataFrame, rows: Rows) -> tuple[dict[str, Array], dict[str, Array]]:
         """Return what `coded` does for the rows of a frame, each of which must have every value."""
@@ -204,7 +210,7 @@ class LabeledCells:
         return cls(replace(columns, spellings=spellings), values)._fewest_first()
 
     def _fewest_first(self) -> LabeledCells:
-        """Of two ways of clustering, put first the one that limits the degrees of freedom."""
+        """Of two cluster dimensions, put first the one that limits the degrees of freedom."""
         counts = [len(column.used()) for column in self.values]
         if len(self.columns.clusters) < 2 or counts[0] <= counts[1]:
             return self
@@ -213,7 +219,7 @@ class LabeledCells:
 
     @property
     def clusters(self) -> Array | None:
-        """Each labeled row's cluster in the first way. Clusters are numbered within strata."""
+        """Each labeled row's cluster in the first dimension, numbered within strata."""
         if not self.columns.clusters:
             return None
         within = self.values[: max(len(self.columns.units), 1) + len(self.columns.strata)]
@@ -224,20 +230,20 @@ class LabeledCells:
     def design(
         self,
         weights: Array,
-        fit_weights: Array,
+        two_phase_weights: Array,
         summed: Sequence[Moments],
         others: Sequence[Moments],
     ) -> tuple[SamplingDesign, CellIndex]:
         """Return the design of all labeled rows, and the index of its cells.
 
-        `summed` has the unlabeled rows' sums by cell. `others` is a census of the rows that are not
+        `summed` has the unlabeled rows' sums by cell. `others` counts by cell the rows that are not
         among the labeled ones, in or out of the domain. It may leave out those that `summed` has,
         unless there are strata.
         """
         if not self.values:
-            return SamplingDesign(weights, fit_weights), CellIndex()
+            return SamplingDesign(weights, two_phase_weights), CellIndex()
         roles = self.columns.roles
-        parts = [census(*self.columns.coded(self.values), weights, True), *others]
+        parts = [cell_counts(*self.columns.coded(self.values), weights, True), *others]
         for sums in summed:
             rows = Moments(sums.keys, sums.count, sums.total[:, :0], ids=sums.ids).sum_by(*roles)
             parts.append(replace(rows, total=np.zeros((len(rows.count), 4))))
@@ -262,16 +268,16 @@ class LabeledCells:
                 _warn_of_unmatched(self.columns.spellings[name].unmatched(of_others), name)
         index = CellIndex(keys, ids)
         cells = self._cells(index, by_cell)
-        return SamplingDesign(weights, fit_weights, cells, codes[: len(weights)]), index
+        return SamplingDesign(weights, two_phase_weights, cells, codes[: len(weights)]), index
 
     def _cells(self, index: CellIndex, counted: Moments) -> DesignCells:
-        """Say which cluster and stratum each cell lies in, given the census of each."""
+        """Say which cluster and stratum each cell lies in, given each one's counts."""
         codes = list(index.keys.values())
         totals = counted.total
         in_sums = counted.count - totals[:, _ROWS]
         rows = np.maximum(totals[:, _ROWS], totals[:, _LABELS] + in_sums)
-        ways = len(self.columns.clusters)
-        cells = DesignCells(rows, totals[:, _LABELS], tuple(codes[:ways]))
+        dimensions = len(self.columns.clusters)
+        cells = DesignCells(rows, totals[:, _LABELS], tuple(codes[:dimensions]))
         cells = replace(cells, are_units=bool(self.columns.units))
         if self.columns.lag_weights:
             periods = Periods.of(
@@ -289,7 +295,7 @@ class LabeledCells:
         weighted_rows = np.bincount(strata, totals[:, _WEIGHTED_ROWS])
         cells = replace(
             cells,
-            clusterings=(_in_order_of_coming(*codes[:2]),) if ways else (),
+            clusterings=(_in_order_of_coming(*codes[:2]),) if dimensions else (),
             strata=strata,
             stratum_names=names.tolist(),
             mean_weights=np.bincount(strata, totals[:, _WEIGHT]) / np.maximum(weighted_rows, 1),

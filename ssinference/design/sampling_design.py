@@ -1,11 +1,11 @@
 """The sampling design: how rows were drawn and labeled, and the degrees of freedom that leaves.
 
-A unit is what was drawn: a cluster, or a row if there are no clusters.
+A unit is what was drawn: a cluster, or a row if there are no clusters. A cell is a combination of
+clusters and strata, by which the unlabeled rows are summed.
 
-The blocks of an experiment, within which its arms were assigned: a part of the sampling design.
-
-A block is small if the labels of some arm in it are one row, or lie in one cluster. Such a block
-shows no variance of its own. So it counts as a single unit, and is compared with other blocks.
+An experiment's blocks, within which its arms were assigned, are part of the design. A block is
+small if the labels of some arm in it are one row, or lie in one cluster. Such a block shows no
+variance of its own. So it counts as a single unit, and is compared with other blocks.
 """
 
 from __future__ import annotations
@@ -39,7 +39,7 @@ class DesignCells:
         The number of rows in each cell, and the number of those that are labeled. Rows outside
         the domain count too: those of other groups or outside a subset, and dropped ones.
     clusterings : tuple of (C,)
-        Each cell's cluster, in each way of clustering. The one with fewer labeled ones is first.
+        Each cell's cluster, in each cluster dimension. The one with fewer labeled ones is first.
     strata, stratum_names : (C,), (H,), optional
         Each cell's stratum, and the strata's own values.
     mean_weights : (H,)
@@ -90,17 +90,17 @@ class DesignCells:
 
 @dataclass(frozen=True)
 class SamplingFractions:
-    """The chances with which units were drawn from a finite population.
+    """The probabilities with which units were drawn from a finite population.
 
     Attributes
     ----------
     rows : (n,)
-        The chance of each labeled row, or of its cluster.
+        The probability of each labeled row, or of its cluster.
     strata : (H,)
         With strata or clusters, f_h. Clusters without strata count as one stratum.
     certain_weight
         With neither, the weight of a row that was sure to be drawn. A row of weight w had the
-        chance certain_weight / w.
+        probability certain_weight / w.
     """
 
     rows: Array
@@ -110,7 +110,7 @@ class SamplingFractions:
 
 @dataclass(frozen=True)
 class InfluenceTerms:
-    """The terms u of K estimates, whose sum over all rows is their error, to first order.
+    """The influence values u of K estimates. To first order, their error is the sum of u.
 
     Unlabeled rows are not held in memory, so only sums of their terms are here.
 
@@ -183,12 +183,12 @@ class SamplingDesign:
     ----------
     weights : (n,)
         The sampling weights.
-    fit_weights : (n,)
-        The sampling weights divided by the chances of a label.
+    two_phase_weights : (n,)
+        The sampling weights divided by the labeling probabilities.
     cells, cell_codes : DesignCells and (n,), optional
         The clusters and strata, and the cell of each labeled row.
     fractions : SamplingFractions, optional
-        The chances of being drawn, if the population is finite.
+        The probabilities of being drawn, if the population is finite.
     counted : (n,), optional
         False for a row that tells nothing, and so does not make its cluster count as labeled.
     blocks : Blocks, optional
@@ -200,7 +200,7 @@ class SamplingDesign:
     """
 
     weights: Array
-    fit_weights: Array
+    two_phase_weights: Array
     cells: DesignCells | None = None
     cell_codes: Array | None = None
     fractions: SamplingFractions | None = None
@@ -221,11 +221,11 @@ class SamplingDesign:
 
         fractions = first.fractions
         if fractions is not None:
-            chances = stacked([design.draw_chances for design in groups])
-            fractions = replace(fractions, rows=chances)
+            probabilities = stacked([design.draw_probabilities for design in groups])
+            fractions = replace(fractions, rows=probabilities)
         return cls(
             stacked([design.weights for design in groups]),
-            stacked([design.fit_weights for design in groups]),
+            stacked([design.two_phase_weights for design in groups]),
             first.cells,
             stacked([design.cell_codes for design in groups]),
             fractions,
@@ -240,7 +240,7 @@ class SamplingDesign:
 
         return SamplingDesign(
             self.weights[rows],
-            self.fit_weights[rows],
+            self.two_phase_weights[rows],
             self.cells,
             taken(self.cell_codes),
             self.fractions and replace(self.fractions, rows=self.fractions.rows[rows]),
@@ -255,11 +255,11 @@ class SamplingDesign:
     def labels_only(self) -> SamplingDesign:
         """Return the design that the labeled rows would have if there were no others."""
         if self.cells is None or self.cells.label_strata is not None:
-            return self  # the chances of a label still come from the other rows
+            return self  # the labeling probabilities still come from the other rows
         return replace(self, cells=replace(self.cells, rows=self.cells.labels))
 
     def without_label_strata(self) -> SamplingDesign:
-        """Return the design in which each label was drawn by itself, with its chance."""
+        """Return the design in which each label was drawn by itself, with its probability."""
         if self.cells is None:
             return self
         return replace(self, cells=replace(self.cells, label_strata=None))
@@ -268,17 +268,17 @@ class SamplingDesign:
         """Return the design with its weights and clusters, and no strata."""
         if self.cells is None or not self.stratified:
             return self
-        if not self.ways:
+        if not self.cluster_dimensions:
             return self.of_single_rows()
         return replace(self, cells=replace(self.cells, strata=None))
 
     def of_single_rows(self) -> SamplingDesign:
         """Return the design with its weights alone."""
-        return SamplingDesign(self.weights, self.fit_weights).in_groups(self.groups)
+        return SamplingDesign(self.weights, self.two_phase_weights).in_groups(self.groups)
 
     def one_way_designs(self) -> list[SamplingDesign]:
-        """Return the design itself, or for two-way clusters each way and then their crossing."""
-        if self.cells is None or self.ways < 2:
+        """Return the design itself, or each of two cluster dimensions and then their crossing."""
+        if self.cells is None or self.cluster_dimensions < 2:
             return [self]
         first, second = self.cells.clusterings
         crossing = np.arange(len(first))
@@ -297,7 +297,7 @@ class SamplingDesign:
     @cached_property
     def groups(self) -> Grouping:
         """The group of each labeled row, with its weight in a fit."""
-        return self.grouping or Grouping.single(self.fit_weights)
+        return self.grouping or Grouping.single(self.two_phase_weights)
 
     @property
     def group_count(self) -> int:
@@ -305,8 +305,8 @@ class SamplingDesign:
         return self.groups.count
 
     @property
-    def ways(self) -> int:
-        """The number of ways of clustering: 0, 1 or 2."""
+    def cluster_dimensions(self) -> int:
+        """The number of cluster dimensions: 0, 1 or 2."""
         return 0 if self.cells is None else len(self.cells.clusterings)
 
     @property
@@ -326,8 +326,8 @@ class SamplingDesign:
 
     @cached_property
     def clusters(self) -> Array | None:
-        """Each labeled row's cluster in the first way."""
-        return self.cluster_of(self.cell_codes) if self.ways else None
+        """Each labeled row's cluster in the first dimension."""
+        return self.cluster_of(self.cell_codes) if self.cluster_dimensions else None
 
     @property
     def strata(self) -> Array:
@@ -337,22 +337,22 @@ class SamplingDesign:
         return self.cells.cell_strata[self.cell_codes]
 
     def cluster_of(self, cell_codes: Array | None) -> Array:
-        """Return the cluster of each of some cells, in the first way."""
+        """Return the cluster of each of some cells, in the first dimension."""
         assert self.cells is not None
         return self.cells.clusterings[0][cell_codes]
 
     @cached_property
     def unit_counts(self) -> Array:
-        """Each group's labeled clusters, in the way that has fewer, or else its labeled rows."""
+        """Each group's labeled clusters, in the dimension with fewer, or else its labeled rows."""
         return self._count_units(self.groups)
 
     @cached_property
     def unit_count(self) -> int:
         """The same for all groups together."""
-        return int(self._count_units(Grouping.single(self.fit_weights))[0])
+        return int(self._count_units(Grouping.single(self.two_phase_weights))[0])
 
     def _count_units(self, groups: Grouping) -> Array:
-        if self.cells is None or not self.ways:
+        if self.cells is None or not self.cluster_dimensions:
             return groups.sizes
         rows = slice(None) if self.counted is None else self.counted
         codes = np.asarray(self.cell_codes)[rows]
@@ -360,16 +360,16 @@ class SamplingDesign:
         if self.other_cells is not None:
             codes = np.append(codes, self.other_cells)
             groups = Grouping.single(np.ones(len(codes)))
-        counts = [groups.count_distinct(way[codes]) for way in self.cells.clusterings]
+        counts = [groups.count_distinct(dimension[codes]) for dimension in self.cells.clusterings]
         return np.asarray(np.min(counts, axis=0))
 
     @cached_property
     def pieces(self) -> Grouping:
         """The labeled rows by group and unit."""
         if self.clusters is None:
-            return Grouping(np.arange(self.nobs), self.nobs, self.fit_weights)
+            return Grouping(np.arange(self.nobs), self.nobs, self.two_phase_weights)
         codes, examples = numbered(self.groups.codes, self.clusters)
-        return Grouping(codes, len(examples), self.fit_weights)
+        return Grouping(codes, len(examples), self.two_phase_weights)
 
     @cached_property
     def unit_shares(self) -> Array:
@@ -384,8 +384,8 @@ class SamplingDesign:
         return np.asarray(1 / np.where(squares > 0, np.minimum(squares, 1), 1))
 
     @property
-    def draw_chances(self) -> Array:
-        """Each labeled row's chance of being drawn, which is 0 in an infinite population."""
+    def draw_probabilities(self) -> Array:
+        """Each labeled row's probability of being drawn, which is 0 in an infinite population."""
         return np.zeros(self.nobs) if self.fractions is None else self.fractions.rows
 
     @cached_property
@@ -402,12 +402,12 @@ class SamplingDesign:
         blocks take more.
         """
         df_resid = np.broadcast_to(df_resid, self.group_count)
-        unstratified = self.unit_counts - 1 if self.ways else df_resid
+        unstratified = self.unit_counts - 1 if self.cluster_dimensions else df_resid
         if self.clusters_may_be_observations:
             unstratified = np.minimum(unstratified, df_resid)
         if self.blocks is None:
             return np.maximum(unstratified - strata_df, np.minimum(unstratified, 1))
-        if self.ways:  # without clusters, df_resid allows for the blocks already
+        if self.cluster_dimensions:  # without clusters, df_resid allows for the blocks already
             return np.maximum(np.minimum(unstratified, self.blocks.df), 1)
         return np.asarray(unstratified)
 
@@ -427,7 +427,7 @@ class SamplingDesign:
             cells = np.append(cells, others.key("cell"))
             units = np.append(units, others.count)
         labeled: Array = (np.arange(len(units)) < self.nobs) | (self.other_cells is not None)
-        if self.ways:
+        if self.cluster_dimensions:
             codes, examples = numbered(groups, self.cluster_of(cells))
             labeled = np.bincount(codes, labeled) > 0
             groups = groups[examples]
@@ -470,7 +470,7 @@ class Blocks:
     def of(
         cls, codes: Array, groups: Grouping, arms: Array, clusterings: Sequence[Array] = ()
     ) -> Blocks:
-        """Count the units, from each labeled row's block, arm and cluster in each way."""
+        """Count the units, from each labeled row's block, arm and cluster in each dimension."""
         shape = len(groups.codes), arms.max() + 1
         cells = Grouping(np.ravel_multi_index((codes, arms), shape), shape[0] * shape[1], codes)
         counts = np.min([cells.sizes, *map(cells.count_distinct, clusterings)], axis=0)

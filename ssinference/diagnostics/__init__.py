@@ -21,10 +21,10 @@ from ssinference.diagnostics import (
     working_regression,
 )
 from ssinference.diagnostics.working_regression import require_rows
-from ssinference.estimators.fit import Estimand, Fit
+from ssinference.estimators.fit import Estimator, Fit
 from ssinference.inference.balance import Balance
 
-__all__ = ["Checks", "Findings", "refuse_estimand", "require_rows"]
+__all__ = ["Checks", "Diagnostics", "require_estimable", "require_rows"]
 
 Check = Callable[[Fit], Iterator[str]]
 
@@ -40,7 +40,7 @@ class Checks:
     balance_test: Callable[[Fit], Balance | None] | None = balance.balance_test
 
 
-ESTIMAND_REFUSALS = (
+ESTIMATOR_CHECKS = (
     working_regression.require_constant,
     working_regression.require_residuals,
     working_regression.require_clusters,
@@ -54,7 +54,7 @@ ON_THE_ROWS = Checks(
         rows.partly_labeled,
         rows.blank_labels,
         rows.changed_cells,
-        rows.unused_chances,
+        rows.unused_probabilities,
         rows.duplicate_labels,
         rows.repeated_labels,
         rows.groups_left_out,
@@ -76,7 +76,7 @@ ON_THE_ROWS = Checks(
     ),
     notes=(
         working_regression.exact_fit,
-        rows.lost_chances,
+        rows.lost_probabilities,
         designs.small_population,
     ),
 )
@@ -96,14 +96,14 @@ ON_THE_WALD_INTERVAL = Checks(
 )
 
 
-def refuse_estimand(specification: Specification, batch: Batch, estimand: Estimand) -> None:
-    """Refuse, before any unlabeled row is read, an estimand that its labels cannot support."""
-    for regression in estimand.regressions:
-        for refusal in ESTIMAND_REFUSALS:
-            refusal(specification, batch, estimand.features, regression)
+def require_estimable(specification: Specification, batch: Batch, estimator: Estimator) -> None:
+    """Refuse, before any unlabeled row is read, an estimator that its labels cannot support."""
+    for regression in estimator.regressions:
+        for refusal in ESTIMATOR_CHECKS:
+            refusal(specification, batch, estimator.features, regression)
 
 
-class Findings:
+class Diagnostics:
     """What the checks say of a fit. The notes wait until asked for, as some are slow."""
 
     def __init__(self, fit: Fit, own: Checks) -> None:

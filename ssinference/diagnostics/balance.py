@@ -1,11 +1,8 @@
-"""The one check of the declared design: that having a label is unrelated to what every row has.
+"""Balance checks: that labels, and an experiment's arms, were drawn as the model was told.
 
-That is the covariates, and the design's own columns: the strata and the weights.
-
-Tests that an experiment's arms and labels were drawn at random, within its groups and blocks.
-
-Each asks whether a mark, which is an arm or a label, is unrelated to some columns. A covariate x is
-tested as w x, since that is what moves a weighted estimate.
+Each asks whether an indicator, of a label or of an arm, is unrelated to what every row has. That is
+the covariates, and the design's own columns: the strata and the weights. A covariate x is tested as
+w x, since that is what moves a weighted estimate.
 """
 
 from __future__ import annotations
@@ -81,14 +78,14 @@ def design_imbalance(fit: Fit) -> Imbalance | None:
         Grouping.single(sets.count),
         marks=sets.keys["mark"],
         within=sets.keys["group"],
-        clusters=design.cluster_of(cells) if design.ways else None,
+        clusters=design.cluster_of(cells) if design.cluster_dimensions else None,
     )
     if strata is not None and design.cells is not None:
         test = Balance.added([rows.test_levels(design.cells.cell_strata[cells])])
         if _fails(test):
             advice = (
                 "Its strata were labeled at different rates, which cov_kwds does not allow for. "
-                f'Pass label_strata="{strata}" as well, or the chances as label_prob=.'
+                f'Pass label_strata="{strata}" as well, or the probabilities as label_prob=.'
             )
             return Imbalance(test, repr(strata), advice)
     if weights is not None:
@@ -96,7 +93,7 @@ def design_imbalance(fit: Fit) -> Imbalance | None:
         if _fails(test):
             advice = (
                 "weights= is for how all the rows were drawn. For how the labels were drawn among "
-                "them, pass label_strata= with the columns, or the chances as label_prob=."
+                "them, pass label_strata= with the columns, or the probabilities as label_prob=."
             )
             return Imbalance(test, repr(weights), advice)
     return None
@@ -121,7 +118,7 @@ def _all_rows(fit: Fit) -> Moments:
 
 def label_marks(design: SamplingDesign) -> Array:
     """Return one over each labeled row's probability of a label, and then a 0 for other rows."""
-    return np.append((design.fit_weights / design.weights).round(9), 0)
+    return np.append((design.two_phase_weights / design.weights).round(9), 0)
 
 
 def _fails(test: Balance | None) -> TypeGuard[Balance]:
@@ -134,9 +131,9 @@ def _covariate_imbalance(fit: Fit) -> Imbalance | None:
         return None
     advice = (
         "Check that labels were drawn at random from the same population. If they were drawn "
-        "within the levels of a column, name it in label_strata=; if with known chances, pass "
-        "label_prob=; if by whole clusters, pass those. If they were picked by their true class, "
-        "or come from another period, use SSPrevalence."
+        "within the levels of a column, name it in label_strata=; if with known probabilities, "
+        "pass label_prob=; if by whole clusters, pass those. If they were picked by their true "
+        "class, or come from another period, use SSPrevalence."
     )
     return Imbalance(test, f"their covariates, most of all in {_largest_gap(fit)}", advice)
 
@@ -271,7 +268,7 @@ def _spread_test(sample: TwoPhaseSample, columns: Array) -> tuple[Array, Array]:
     _, deviations = groups.demean(sample.features[:, columns])
     ours, variances = means_and_variances(deviations**2, design)
     # Rows chosen unevenly leave an uneven rest, so only all rows together are comparable.
-    uneven = groups.varies(design.fit_weights / design.weights, 1e-12)[:, None]
+    uneven = groups.varies(design.two_phase_weights / design.weights, 1e-12)[:, None]
     theirs = np.where(uneven, of_all, of_others / others.total[:, :1])
     variances = variances * np.where(uneven, 1, 1 + (groups.sizes / others.count)[:, None])
     ratios = ours / np.maximum(theirs, 1e-12 * ours)
@@ -326,7 +323,7 @@ class Marking:
         cls, sets: Moments, design: SamplingDesign, marks: Array, within: Array, name: Any = None
     ) -> Marking:
         """Mark the sets. `marks` and `within` have a value for each."""
-        clusters = design.cluster_of(sets.key("cell")) if design.ways else None
+        clusters = design.cluster_of(sets.key("cell")) if design.cluster_dimensions else None
         groups = Grouping(sets.key("group"), design.group_count, sets.count)
         return cls(sets, design, MarkedRows(groups, marks, within, clusters), name)
 

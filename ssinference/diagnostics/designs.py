@@ -24,8 +24,8 @@ _ROUNDING = 0.02  # published shares need not sum to 1 exactly
 
 
 def require_two_clusters_each_way(fit: Fit) -> None:
-    """Refuse a group that lies in one cluster of the second way."""
-    if fit.design.ways < 2:
+    """Refuse a group that lies in one cluster of the second dimension."""
+    if fit.design.cluster_dimensions < 2:
         return
     for working in fit.working_fits:
         counts = working.sample.design.unit_counts
@@ -33,20 +33,21 @@ def require_two_clusters_each_way(fit: Fit) -> None:
         if counts[group] < 2:
             raise DataError(
                 f"The labeled rows{working.place(group)} lie in a single cluster of one of the two "
-                "ways, from which no variance can be estimated. Cluster on the other way alone."
+                "dimensions, from which no variance can be estimated. Cluster on the other "
+                "dimension alone."
             )
 
 
 def implausible_label_prob(fit: Fit) -> Iterator[str]:
-    """Report chances of a label that do not fit the number of rows."""
+    """Report labeling probabilities that do not fit the number of rows."""
     has_pool = fit.options.label_prob and 0 < fit.nobs_unlabeled < math.inf
-    if not has_pool or fit.design.ways:
+    if not has_pool or fit.design.cluster_dimensions:
         return
-    weights, fit_weights = fit.design.weights, fit.design.fit_weights
+    weights, two_phase_weights = fit.design.weights, fit.design.two_phase_weights
     total = sum(sample.total_weight.sum() for sample in fit.samples)
-    error = np.sqrt(np.sum(fit_weights * (fit_weights - weights)))
-    implied = fit_weights.sum() / total
-    varies = np.ptp(weights / fit_weights) > 1e-12
+    error = np.sqrt(np.sum(two_phase_weights * (two_phase_weights - weights)))
+    implied = two_phase_weights.sum() / total
+    varies = np.ptp(weights / two_phase_weights) > 1e-12
     allowed = 0.5 if implied < 1 else 0.2  # a sample often lacks the few heaviest rows
     if varies and abs(implied - 1) > max(5 * error / total, allowed):
         yield (
@@ -62,10 +63,10 @@ def unrepresented_rows(fit: Fit) -> Iterator[str]:
     If they differ from the rest by a standard deviation, the bias is about their share in those,
     and the standard error 1 / sqrt(n).
     """
-    least = np.min(fit.design.weights / fit.design.fit_weights)
-    tally = fit.omissions.tally
-    chances = [event for event in tally if event[0] == "label_prob"]
-    count = sum(tally[event] for event in chances if event[1] < least / 2)
+    least = np.min(fit.design.weights / fit.design.two_phase_weights)
+    tally = fit.dropped_rows.tally
+    probabilities = [event for event in tally if event[0] == "label_prob"]
+    count = sum(tally[event] for event in probabilities if event[1] < least / 2)
     share = count / (fit.design.nobs + fit.other_rows)
     if share > 0.5 / np.sqrt(fit.design.nobs):
         yield (
@@ -97,7 +98,7 @@ def unweighted_strata(fit: Fit) -> Iterator[str]:
 
 def _populations_of_size(fit: Fit, least: int, most: int) -> Iterator[str]:
     told = fit.arguments.population_size is not None
-    if not fit.options.ideal or told or fit.omissions.repeated:
+    if not fit.options.ideal or told or fit.dropped_rows.repeated:
         return
 
     def is_noisy(working: WorkingFit, regression: WorkingRegression) -> Array:
@@ -138,7 +139,7 @@ def means_of_a_domain(fit: Fit) -> Iterator[str]:
     """Report a domain that was picked from the sample, and not from what is known."""
     options = fit.options
     by_subset = options.rows_outside and options.population_means is not None
-    by_weights = fit.labeled.tally["weightless",] and not fit.omissions.tally["weightless",]
+    by_weights = fit.labeled.tally["weightless",] and not fit.dropped_rows.tally["weightless",]
     if options.ideal and (by_subset or by_weights) and fit.working_fits[0].features.width:
         yield (
             "subset= or weights of zero pick a domain, so the known means must be that domain's "

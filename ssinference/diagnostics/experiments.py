@@ -56,8 +56,8 @@ class DesignTests:
 
     @property
     def is_plain(self) -> bool:
-        """Whether it has neither blocks nor stand-ins."""
-        return not isinstance(self.fit.batches[0].estimand, Experiment)
+        """Whether it has neither blocks nor proxies."""
+        return not isinstance(self.fit.batches[0].estimator, Experiment)
 
     @cached_property
     def row_sets(self) -> list[Moments]:
@@ -80,7 +80,7 @@ class DesignTests:
         return sets.take(np.flatnonzero(sets.keys["arm"] != self.arms.none))
 
     def _no_evidence(self) -> dict[str, ColumnTests]:
-        return defaultdict(partial(ColumnTests, not self.fit.design.ways))
+        return defaultdict(partial(ColumnTests, not self.fit.design.cluster_dimensions))
 
     @cached_property
     def assignment(self) -> dict[str, ColumnTests]:
@@ -89,7 +89,7 @@ class DesignTests:
         count = len(self.arms.levels)
         for batch, all_sets in zip(self.fit.batches, self.row_sets, strict=True):
             sets = self.with_arms(all_sets)
-            # Labels that were drawn with unequal chances may differ between the arms by design.
+            # Labels drawn with unequal probabilities may differ between the arms by design.
             if self.fit.options.label_prob or self.fit.options.label_strata:
                 sets = _in_groups_with_others(sets)
             for arm in [1] if count == 2 else range(count):  # of two, each mirrors the other
@@ -124,11 +124,11 @@ class DesignTests:
         marked = partial(Marking.of, sets, batch.sample.design, sets.keys["mark"])
         blocks = sets.key("block")
         marked(blocks).test_levels(evidence["arms"], self.arms.treatment, sets.keys["arm"])
-        features = batch.estimand.features
+        features = batch.estimator.features
         if features.after_treatment:
             in_arms = marked(blocks * len(self.arms.levels) + sets.keys["arm"])
             in_arms.test_features(
-                evidence["stand-ins"], features, np.array(features.after_treatment)
+                evidence["predictions"], features, np.array(features.after_treatment)
             )
 
     def _test_columns(
@@ -146,7 +146,7 @@ class DesignTests:
             marking.test_strata(evidence["strata"], self.fit.arguments.strata)
         if self.fit.options.weights is not None:
             marking.test_weights(evidence["weights"], self.fit.options.weights)
-        features = batch.estimand.features
+        features = batch.estimator.features
         if len(columns := _covariate_columns(features)):
             marking.test_features(evidence["covariates"], features, columns)
 
@@ -193,16 +193,16 @@ def _assignment(tests: DesignTests) -> Iterator[str]:
         blocks = f"it in blocks= beside {listing(specification.blocks)}"
     advice = {
         "strata": (
-            "The chance of an arm seems to differ between its strata, which cov_kwds does not "
+            "The probability of an arm seems to differ between its strata, which cov_kwds does not "
             f"allow for. Pass {blocks} as well."
         ),
         "weights": (
-            "If the arms had other chances in some parts of the sample, name the column of those "
-            "parts in blocks=. weights= is for how the rows were drawn."
+            "If the arms had other probabilities in some parts of the sample, name the column of "
+            "those parts in blocks=. weights= is for how the rows were drawn."
         ),
         "covariates": (
             "If it was measured after treatment, adjusting for it removes part of the effect: take "
-            "it out of the formula, and if it is a machine's guess at the outcome, name it in "
+            "it out of the formula, and if it is a machine's prediction of the outcome, name it in "
             "predicted=. If the arms were assigned within the levels of a column, name that in "
             "blocks=; if to whole clusters, pass those."
         ),
@@ -227,7 +227,7 @@ def _labeling(tests: DesignTests) -> Iterator[str]:
         yield (
             f"Having a label depends on {listing(columns)} ({pvalue}), so the effect may be "
             "biased. If labels were drawn within the levels of a column, name it in label_strata=; "
-            "if with known chances, pass label_prob=; if by whole clusters, pass those."
+            "if with known probabilities, pass label_prob=; if by whole clusters, pass those."
         )
 
 
@@ -266,7 +266,7 @@ def strata_that_are_blocks(fit: Fit) -> Iterator[str]:
 
 
 def balance_test(fit: Fit) -> Balance | None:
-    """Return the balance test. With blocks or stand-ins it is Bonferroni's bound on the above."""
+    """Return the balance test. With blocks or proxies it is Bonferroni's bound on the above."""
     tests = DesignTests(fit)
     if tests.is_plain:
         return balance.balance_test(fit)

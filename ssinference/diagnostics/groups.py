@@ -36,7 +36,7 @@ def thin_groups(fit: Fit) -> Iterator[str]:
 
 
 def _pooled(fit: Fit) -> PooledMeans:
-    return cast(PooledMeans, fit.batches[0].estimand)
+    return cast(PooledMeans, fit.batches[0].estimator)
 
 
 def shrunken_intervals(fit: Fit) -> Iterator[str]:

@@ -1,14 +1,11 @@
 """Checks on whether the default interval can be trusted.
 
-The one message on estimates that rest on few rows or clusters, whatever the cause.
-
 A thin arm, a rare level, a few treated states, uneven clusters and heavy weights all come to the
-same thing: a small effective number of units, which the guarded interval's t distribution has.
+same thing: a small effective number of units, which the guarded interval's t distribution has. So
+they share one message.
 
-Warnings about responses whose variance rests on a few rows that a sample may well have missed.
-
-No interval can be read from such labels alone, the guarded one included: the sample that misses
-those rows looks like a sample of a tamer population.
+A response with a long tail has a warning of its own. No interval can be read from such labels
+alone, the guarded one included: a sample that misses the tail looks like one of a tamer population.
 """
 
 from __future__ import annotations
@@ -48,7 +45,7 @@ def much_longer_guarded(fit: Fit) -> Iterator[str]:
     if fit.inference.estimates.bounds is not None:  # a quantile's limits jump from label to label
         return
     ratio = _guarded_ratio(fit)
-    by_chance = _BY_CHANCE / fit.design.unit_count if fit.design.ways else 0
+    by_chance = _BY_CHANCE / fit.design.unit_count if fit.design.cluster_dimensions else 0
     longer = ratio >= MUCH_LONGER + by_chance
     longer &= ~rests_on_too_few(fit)  # that message names the cause
     varying = (each.groups.varies(each.responses).all() for _, each in fit.regressions())
@@ -70,7 +67,7 @@ def _guarded_ratio(fit: Fit) -> Array:
     Under pooling, what only the chance spread of a group's few labels adds is left out.
     """
     ratio = fit.inference.guarded_ratio()
-    pooled = fit.batches[0].estimand
+    pooled = fit.batches[0].estimator
     if isinstance(pooled, PooledMeans):
         errors = fit.inference.estimates.bse
         robust = fit.inference.require_guard().robust.bse
@@ -95,10 +92,10 @@ def truncated_estimate(fit: Fit) -> Iterator[str]:
 def impossible_limits(fit: Fit) -> Iterator[str]:
     """Report proportions whose default interval leaves [0, 1]."""
     estimates = fit.inference.estimates
-    if estimates.trials is None:
+    if estimates.effective_sizes is None:
         return
     lower, upper = estimates.interval(0.025)
-    outside = ~np.isnan(estimates.trials) & ((lower < -1e-9) | (upper > 1 + 1e-9))
+    outside = ~np.isnan(estimates.effective_sizes) & ((lower < -1e-9) | (upper > 1 + 1e-9))
     if outside.any():
         yield (
             f"The default interval{_of(fit, outside)} reaches outside [0, 1], which no proportion "
@@ -153,9 +150,13 @@ def names_of(fit: Fit, which: Array, limit: int = 6) -> str:
 
 def safer_interval(fit: Fit) -> str:
     """Name the guarded interval, and Wilson's too where every estimate can have it."""
-    trials = fit.inference.estimates.trials
+    effective_sizes = fit.inference.estimates.effective_sizes
     # With unequal weights, Wilson's interval is blind to the rows that count most.
-    wilson = trials is not None and not np.isnan(trials).any() and not fit.options.weighted
+    wilson = (
+        effective_sizes is not None
+        and not np.isnan(effective_sizes).any()
+        and not fit.options.weighted
+    )
     if wilson:
         return 'conf_int(method="guarded") or conf_int(method="wilson")'
     return 'conf_int(method="guarded")'

@@ -10,7 +10,7 @@ from ssinference.diagnostics import regression
 from ssinference.diagnostics.working_regression import rich_formula
 from ssinference.errors import DataError, counted, listing
 from ssinference.estimators.fit import Fit
-from ssinference.estimators.regression.coefficients import estimands
+from ssinference.estimators.regression.coefficients import estimators
 from ssinference.estimators.regression.pairs import FEWEST_PAIRS
 from ssinference.estimators.regression.panel import panels
 
@@ -19,8 +19,8 @@ _MOST_UNSEEN = 0.01  # of the rows, at levels with no label; the slopes' bias gr
 
 def require_labeled_levels(fit: Fit) -> None:
     """Refuse dummies of a factor whose levels without a label hold more than a few rows."""
-    for batch, estimand in zip(fit.batches, estimands(fit), strict=True):
-        if not estimand.regression.costly_regressors and not estimand.regression.collapse:
+    for batch, estimator in zip(fit.batches, estimators(fit), strict=True):
+        if not estimator.regression.gold_regressors and not estimator.regression.collapse:
             continue
         unseen = Counter[str]()
         for (_, factor, _, _, part), count in batch.events.items():
@@ -38,14 +38,14 @@ def require_labeled_levels(fit: Fit) -> None:
 
 def require_every_row(fit: Fit) -> None:
     """Refuse rows that have no unit, and labeled rows without the others that they came from."""
-    tally = fit.labeled.tally + fit.omissions.tally
+    tally = fit.labeled.tally + fit.dropped_rows.tally
     for name in panels(fit)[0].regression.collapse:
         if tally["gaps", name]:
             raise DataError(
                 f"Column {name!r} is missing in {counted(tally['gaps', name], 'row')}, but with "
                 "collapse= every row needs its unit. Fill it in, or leave those rows out."
             )
-    if fit.labels_only and (fit.labeled.fit_weights > fit.labeled.weights).any():
+    if fit.labels_only and (fit.labeled.two_phase_weights > fit.labeled.weights).any():
         raise DataError(
             "collapse= and absorb= cannot be used with label_prob= and no unlabeled rows: the "
             "means must come from every row. Give the unlabeled rows too."
@@ -54,14 +54,14 @@ def require_every_row(fit: Fit) -> None:
 
 def too_few_pairs(fit: Fit) -> Iterator[str]:
     """Report the classes of pairs of rows whose errors are taken to be unrelated."""
-    for estimand in panels(fit):
-        for factor, count in estimand.too_few_pairs.items():
+    for estimator in panels(fit):
+        for factor, count in estimator.too_few_pairs.items():
             where = "a unit"
             if factor is not None:
-                where = f"a level of {listing([estimand.regression.absorb[factor]])}"
+                where = f"a level of {listing([estimator.regression.absorb[factor]])}"
             pairs = f"Only {counted(count, 'pair')}" if count else "No pair"
             yield (
-                f"{pairs} of labeled rows{estimand.group.place} can show how the machine errs "
+                f"{pairs} of labeled rows{estimator.group.place} can show how the machine errs "
                 f"within {where}, and {FEWEST_PAIRS} are needed. So its errors there are assumed "
                 "to be unrelated, and the estimate is biased if they are not. Label several rows "
                 "of each chosen group, as choose_labels(groups=, per_group=4) does."

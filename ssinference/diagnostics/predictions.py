@@ -52,7 +52,7 @@ def pasted_labels(fit: Fit) -> Iterator[str]:
 
 def faultless_prediction(fit: Fit) -> Iterator[str]:
     """Report a prediction in a regression that agrees with every label, as a good one may."""
-    return _copies(fit, fit.specification.stand_ins, beyond_chance=False)
+    return _copies(fit, fit.specification.proxies, beyond_chance=False)
 
 
 def other_scales(fit: Fit, pairs: Iterable[tuple[str, str]]) -> Iterator[str]:

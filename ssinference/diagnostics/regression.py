@@ -13,7 +13,7 @@ from ssinference.diagnostics.balance import Imbalance
 from ssinference.diagnostics.intervals import is_scale
 from ssinference.errors import DataError, listing
 from ssinference.estimators.fit import BatchFit, Fit
-from ssinference.estimators.regression.coefficients import Coefficients, by_group, estimands
+from ssinference.estimators.regression.coefficients import Coefficients, by_group, estimators
 from ssinference.estimators.regression.instruments import many_instruments_bias
 from ssinference.estimators.regression.predict_then_debias import Debiased
 from ssinference.formula.factors import NumericFactor
@@ -28,51 +28,51 @@ _SPREAD_CORRELATION = 0.15
 
 
 def _groups(fit: Fit) -> Iterator[tuple[BatchFit, Coefficients]]:
-    return zip(fit.batches, estimands(fit), strict=True)
+    return zip(fit.batches, estimators(fit), strict=True)
 
 
 def require_other_rows_complete(fit: Fit) -> None:
-    """Refuse a stand-in, or a response without one, that no unlabeled row has."""
-    tally = fit.omissions.tally
+    """Refuse a proxy, or a response without one, that no unlabeled row has."""
+    tally = fit.dropped_rows.tally
     rows = fit.other_rows + tally["incomplete",]
 
     def is_on_no_row(name: str) -> bool:
         return 0 < rows <= tally["gaps", name] + tally["filled", name]
 
-    for name in fit.specification.stand_ins.values():
+    for name in fit.specification.proxies.values():
         if is_on_no_row(name):
-            raise DataError(f"The stand-in {name!r} is missing on every row without a label.")
+            raise DataError(f"The prediction {name!r} is missing on every row without a label.")
     for name in fit.specification.everywhere:
         if is_on_no_row(name):
             raise DataError(
                 f"The response's column {name!r} is missing on every row without a label. If it is "
-                "costly too, give it a stand-in in predicted=, or give terms that predict it as "
-                "auxiliary=."
+                "gold standard too, give it a prediction in predicted=, or give terms that predict "
+                "it as auxiliary=."
             )
 
 
-def _dropped(estimand: Coefficients, references: bool) -> list[int]:
+def _dropped(estimator: Coefficients, references: bool) -> list[int]:
     """List the aliased columns that are, or that are not, those of reference levels."""
-    columns = estimand.columns
-    aliased = np.setdiff1d(columns.regressors, estimand.theta.equation.basis.kept).tolist()
+    columns = estimator.columns
+    aliased = np.setdiff1d(columns.regressors, estimator.theta.equation.basis.kept).tolist()
     return [column for column in aliased if (column in columns.references) == references]
 
 
 def aliased_coefficients(fit: Fit) -> Iterator[str]:
     """Report columns of the model that get no coefficient."""
-    for estimand in estimands(fit):
-        columns = estimand.columns
-        dropped = _dropped(estimand, references=False)
+    for estimator in estimators(fit):
+        columns = estimator.columns
+        dropped = _dropped(estimator, references=False)
         if not dropped:
             continue
-        absorb = estimand.regression.absorb
+        absorb = estimator.regression.absorb
         within = f" within the levels of {listing(absorb)}," if absorb else ""
-        kept_terms = {columns.terms[column] for column in estimand.theta.equation.basis.kept}
+        kept_terms = {columns.terms[column] for column in estimator.theta.equation.basis.kept}
         moved = ""
         if any(columns.terms[column] in kept_terms for column in dropped):
             moved = " The rest of its term may thus have another reference than the formula's."
         yield (
-            f"On the labeled rows{estimand.group.place}, "
+            f"On the labeled rows{estimator.group.place}, "
             f"{listing(columns.names[column] for column in dropped)} is constant{within} or "
             "repeats other columns. It has no coefficient, and the others are those of the model "
             f"without it.{moved}"
@@ -81,18 +81,18 @@ def aliased_coefficients(fit: Fit) -> Iterator[str]:
 
 def reference_columns(fit: Fit) -> Iterator[str]:
     """Report an interaction whose reference level was left out, as in an event study."""
-    for estimand in estimands(fit):
-        names = [estimand.columns.names[column] for column in _dropped(estimand, references=True)]
+    for estimator in estimators(fit):
+        names = [estimator.columns.names[column] for column in _dropped(estimator, references=True)]
         if names:
             yield (
-                f"{listing(names)} is the reference{estimand.group.place}, from which its term's "
+                f"{listing(names)} is the reference{estimator.group.place}, from which its term's "
                 "coefficients are measured, as other terms or fixed effects account for their sum."
             )
 
 
 def single_level(fit: Fit) -> Iterator[str]:
     """Report factors whose one level leaves nothing to compare."""
-    designs = estimands(fit)[0].columns.designs
+    designs = estimators(fit)[0].columns.designs
     names = dict.fromkeys(name for design in designs for name in design.single_level_factors)
     if names:
         yield (
@@ -105,8 +105,8 @@ def dominant_unlabeled_rows(fit: Fit) -> Iterator[str]:
     """Report unlabeled rows whose regressors lie far beyond the labeled ones."""
     if fit.labels_only:
         return
-    for group, estimand in _groups(fit):
-        if estimand.spread_ratio(group.sample) > _UNLIKE:
+    for group, estimator in _groups(fit):
+        if estimator.spread_ratio(group.sample) > _UNLIKE:
             yield (
                 f"Some unlabeled rows{group.labeled.place} have covariates far beyond the labeled "
                 "ones and would dominate the population's fit, so this interval cannot be "
@@ -127,7 +127,7 @@ def learned_scale(fit: Fit) -> Iterator[str]:
 
 def learned_knots(fit: Fit) -> Iterator[str]:
     """Report splines and polynomials whose columns the labeled rows choose."""
-    regressors = estimands(fit)[0].regression.terms.regressors
+    regressors = estimators(fit)[0].regression.terms.regressors
     learned = [factor.code for factor in regressors.expressions if factor.learns_knots]
     if learned:
         yield (
@@ -139,16 +139,16 @@ def learned_knots(fit: Fit) -> Iterator[str]:
 
 
 def weak_instruments(fit: Fit) -> Iterator[str]:
-    """Report a first stage that is weak where it is fitted, with the truth or the stand-ins."""
-    for group, estimand in _groups(fit):
-        fits = {"": estimand.theta}
+    """Report a first stage that is weak where it is fitted, with the truth or the proxies."""
+    for group, estimator in _groups(fit):
+        fits = {"": estimator.theta}
         rows, advice = "the labeled rows", "Label more rows, or use stronger instruments"
-        if estimand.regression.known_first_stage and not fit.labels_only:
+        if estimator.regression.known_first_stage and not fit.labels_only:
             rows, advice = "all rows", "Use stronger instruments"
-        if estimand.regression.costly_regressors and not fit.labels_only:
-            fits[", with the stand-ins"] = estimand.models[0].fit
+        if estimator.regression.gold_regressors and not fit.labels_only:
+            fits[", with the predictions"] = estimator.models[0].fit
         for which, labeled_fit in fits.items():
-            strengths = estimand.first_stage_f(labeled_fit, group, fit.arguments.cov_type)
+            strengths = estimator.first_stage_f(labeled_fit, group, fit.arguments.cov_type)
             weak = {name: f for name, f in strengths.items() if f < _WEAK_INSTRUMENTS}
             if weak:
                 yield (
@@ -162,10 +162,10 @@ def weak_instruments(fit: Fit) -> Iterator[str]:
 
 def many_instruments(fit: Fit) -> Iterator[str]:
     """Report coefficients that spare instruments bias by a good part of their standard error."""
-    if estimands(fit)[0].form.instruments is None:
+    if estimators(fit)[0].form.instruments is None:
         return
     errors = [bse for _, bse in by_group(fit, fit.inference.estimates.bse)]
-    for (group, estimand), bse in zip(_groups(fit), errors, strict=True):
+    for (group, estimator), bse in zip(_groups(fit), errors, strict=True):
         sample = group.sample
         estimates = group.estimates
         if isinstance(estimates, Debiased) and not fit.labels_only:
@@ -175,10 +175,10 @@ def many_instruments(fit: Fit) -> Iterator[str]:
             bias = many_instruments_bias(estimates.theta, sample.design)
             bias -= estimates.tuning.omega * unlabeled_share * of_gamma
         else:
-            bias = many_instruments_bias(estimand.theta, sample.design)
+            bias = many_instruments_bias(estimator.theta, sample.design)
         ratio = np.abs(bias) / np.where(bse > 0, bse, np.inf)
         if ratio.max() > _NOTABLE_BIAS:
-            names = np.array(estimand.names)[ratio > _NOTABLE_BIAS]
+            names = np.array(estimator.names)[ratio > _NOTABLE_BIAS]
             yield (
                 f"There are many instruments for the labeled rows{group.labeled.place}, which "
                 f"pulls {listing(names)} towards least squares by about {ratio.max():.1f} standard "
@@ -189,53 +189,53 @@ def many_instruments(fit: Fit) -> Iterator[str]:
 
 def predictions_on_other_scales(fit: Fit) -> Iterator[str]:
     """Report predictions that are not in the units of their variables."""
-    return predictions.other_scales(fit, fit.specification.stand_ins.items())
+    return predictions.other_scales(fit, fit.specification.proxies.items())
 
 
 def unbalanced_levels(fit: Fit) -> Iterator[str]:
     """Report absorbed factors at whose levels rows were not labeled at the declared rates."""
-    for index, name in enumerate(estimands(fit)[0].regression.absorb):
+    for index, name in enumerate(estimators(fit)[0].regression.absorb):
         tests = []
-        for group, estimand in _groups(fit):
-            assert estimand.effects is not None
-            ranks, weights = estimand.effects.in_order(index, estimand.group.rows)
+        for group, estimator in _groups(fit):
+            assert estimator.effects is not None
+            ranks, weights = estimator.effects.by_level(index, estimator.group.rows)
             tests.append(level_balance(ranks, weights / weights.sum(), group.sample.design))
         advice = (
             "Its levels were labeled at different rates. Label rows at any that have none, and "
-            f'pass label_strata="{name}", or the chances as label_prob=.'
+            f'pass label_strata="{name}", or the probabilities as label_prob=.'
         )
         yield from Imbalance(Balance.added(tests), repr(name), advice).warnings()
 
 
 def levels_of_the_judge(fit: Fit) -> Iterator[str]:
-    """Report a stand-in's levels that people never gave."""
-    columns = estimands(fit)[0].stand_in_columns
+    """Report a proxy's levels that people never gave."""
+    columns = estimators(fit)[0].proxy_columns
     for name, levels in columns.levels_of_their_own(fit.labeled.rows).items():
         yield (
-            f"The stand-in {columns.stand_ins[name]!r} has the level {listing(levels)}, which "
+            f"The prediction {columns.proxies[name]!r} has the level {listing(levels)}, which "
             f"{name!r} never has. The intervals hold, but if it means one of the true levels, "
             "recoding it would shorten them."
         )
 
 
-def smoothed_stand_in(fit: Fit) -> Iterator[str]:
-    """Report stand-ins that had no fit of their own on the labeled rows."""
-    for estimand in estimands(fit):
-        if estimand.response.smoothed and not fit.labels_only:
+def smoothed_proxy(fit: Fit) -> Iterator[str]:
+    """Report proxies that had no fit of their own on the labeled rows."""
+    for estimator in estimators(fit):
+        if estimator.response.smoothed and not fit.labels_only:
             yield (
-                f"With the stand-ins in it, the model has no fit on the labeled rows"
-                f"{estimand.group.place}, as when a judge flags no row of some level. So the "
-                "guessed response was drawn towards the labels' fitted means. The intervals hold."
+                f"With the predictions in it, the model has no fit on the labeled rows"
+                f"{estimator.group.place}, as when a judge flags no row of some level. So the "
+                "predicted response was drawn towards the labels' fitted means. The intervals hold."
             )
 
 
 def long_tailed_regression(fit: Fit) -> Iterator[str]:
     """Report least squares on a skewed response whose spread grows with its mean."""
-    if estimands(fit)[0].regression.family is not None:
+    if estimators(fit)[0].regression.family is not None:
         return
-    for estimand in estimands(fit):
-        response = estimand.group.responses[:, 0]
-        residuals = estimand.theta.residuals[:, 0]
+    for estimator in estimators(fit):
+        response = estimator.group.responses[:, 0]
+        residuals = estimator.theta.residuals[:, 0]
         fitted = response - residuals
         size = len(response)
         if is_scale(response) or min(residuals.std(), fitted.std()) <= 1e-7 * response.std():
@@ -247,7 +247,7 @@ def long_tailed_regression(fit: Fit) -> Iterator[str]:
         growth = np.sign(skewness) * np.corrcoef(np.abs(residuals), fitted)[0, 1]
         if skewed and growth > _SPREAD_CORRELATION:
             yield (
-                f"The residuals{estimand.group.place} have a long tail (skewness {skewness:.1f}) "
+                f"The residuals{estimator.group.place} have a long tail (skewness {skewness:.1f}) "
                 "and a spread that grows with the fitted values. The slopes then depend on rare "
                 f"rows that {size:,} labels may have missed, so any interval may be too short. "
                 'Label more rows, model the logarithm, or use SSGLM with family="poisson".'
@@ -257,10 +257,10 @@ def long_tailed_regression(fit: Fit) -> Iterator[str]:
 
 def variables_in_several_columns(fit: Fit) -> Iterator[str]:
     """Report, for `get_margeff`, the variables whose effect no single column has."""
-    estimand = estimands(fit)[0]
-    terms = estimand.regression.terms.regressors.terms
+    estimator = estimators(fit)[0]
+    terms = estimator.regression.terms.regressors.terms
     uses = Counter(name for term in terms for name in columns_of(term))
-    for factor in estimand.columns.design.factors:
+    for factor in estimator.columns.design.factors:
         if isinstance(factor, NumericFactor) and factor.width > 1:  # such as a spline
             uses.update(factor.evaluator.expression.columns)
     if shared := [name for name, count in uses.items() if count > 1]:
@@ -297,7 +297,7 @@ CHECKS = Checks(
     notes=(
         reference_columns,
         levels_of_the_judge,
-        smoothed_stand_in,
+        smoothed_proxy,
         predictions.faultless_prediction,
     ),
 )

@@ -22,7 +22,7 @@ def _role(fit: Fit) -> str:
 def dropped_rows(fit: Fit) -> Iterator[str]:
     """Report rows dropped for a gap or a weight of zero."""
     if incomplete := _rows_that_are(fit, "incomplete"):
-        tally = fit.labeled.tally + fit.omissions.tally
+        tally = fit.labeled.tally + fit.dropped_rows.tally
         columns = [event[1] for event in tally if event[0] == "gaps"]
         yield (
             f"Dropped {incomplete} with gaps in {listing(columns)}, so the estimate is "
@@ -36,7 +36,7 @@ def _rows_that_are(fit: Fit, event: str) -> str:
     """Count the labeled and the other rows to which something happened, or return nothing."""
     counts = {
         "labeled row": fit.labeled.tally[event,],
-        f"{_role(fit)} row": fit.omissions.tally[event,],
+        f"{_role(fit)} row": fit.dropped_rows.tally[event,],
     }
     return " and ".join(counted(count, noun) for noun, count in counts.items() if count)
 
@@ -51,9 +51,9 @@ def _advice_on_gaps(fit: Fit, columns: list[str]) -> str:
     fixed = {*schema.keys, *columns_of(specification.regressors), *specification.everywhere}
     if schema.missing == "drop" and set(columns) <= set(schema.types) - fixed:
         return ' missing="indicator" would keep them.'
-    may_be_costly = specification.regressors and not specification.stand_ins
-    if may_be_costly and fit.labeled.tally["incomplete",]:
-        return " If a machine has guessed that column, name the guess in predicted=."
+    may_be_gold = specification.regressors and not specification.proxies
+    if may_be_gold and fit.labeled.tally["incomplete",]:
+        return " If a machine has predicted that column, name the prediction in predicted=."
     return ""
 
 
@@ -62,8 +62,10 @@ def _bias_from_gaps(fit: Fit, event: str, name: str) -> str:
 
     Dropping those rows and filling them fail alike, since no label shows what they are like.
     """
-    others = fit.omissions.tally
-    other_rows = fit.other_rows + fit.omissions.rows + others["incomplete",] + others["weightless",]
+    others = fit.dropped_rows.tally
+    other_rows = (
+        fit.other_rows + fit.dropped_rows.rows + others["incomplete",] + others["weightless",]
+    )
     share = others[event, name] / max(other_rows, 1)
     labeled_share = fit.labeled.tally[event, name] / len(fit.labeled.positions)
     if name not in fit.labeled.schema.types or share < max(2 * labeled_share, 0.01):
@@ -71,7 +73,7 @@ def _bias_from_gaps(fit: Fit, event: str, name: str) -> str:
     options = fit.options
     if labeled_share and (options.weighted or options.label_strata or options.by):
         return ""  # rows that were labeled at different rates need not be like the others
-    units = fit.design.unit_count if fit.design.ways else len(fit.labeled.positions)
+    units = fit.design.unit_count if fit.design.cluster_dimensions else len(fit.labeled.positions)
     if special.bdtr(round(labeled_share * units), units, min(share, 1)) >= _GAPS_PVALUE:
         return ""
     return (
@@ -84,7 +86,7 @@ def _bias_from_gaps(fit: Fit, event: str, name: str) -> str:
 
 def unmatched_gaps(fit: Fit) -> Iterator[str]:
     """Report filled gaps of which the labeled rows have none, or far too few."""
-    for (event, *names), count in fit.omissions.tally.items():
+    for (event, *names), count in fit.dropped_rows.tally.items():
         if event != "filled":
             continue
         (name,) = names
@@ -114,7 +116,7 @@ def partly_labeled(fit: Fit) -> Iterator[str]:
     kind = "responses"
     advice = "Fit each response alone to use all of its labels"
     if len(fit.specification.responses) == 1 or not labeled.partial:
-        kind = "costly columns"
+        kind = "gold-standard columns"
         advice = "Complete those rows to use their labels"
     if not labeled.partial:
         advice += ", or write a response that does without, as with .fillna() or np.nanmean()"
@@ -134,7 +136,7 @@ def _cheap_columns(fit: Fit) -> set[str]:
     if labeled.labels.with_gaps:  # its rows were chosen by all of its columns
         return set()
     own_rows = labeled.other_rows + fit.options.ideal * len(labeled.positions)
-    if fit.omissions.keys is None and not 0 < fit.other_rows <= own_rows:
+    if fit.dropped_rows.keys is None and not 0 < fit.other_rows <= own_rows:
         return set()
     filled = Counter[str]()
     for names, rows in labeled.parts.items():
@@ -144,9 +146,9 @@ def _cheap_columns(fit: Fit) -> set[str]:
 
 def repeated_labels(fit: Fit) -> Iterator[str]:
     """Report labeled rows that the unlabeled table holds as well."""
-    if fit.omissions.repeated and not fit.options.ideal:
+    if fit.dropped_rows.repeated and not fit.options.ideal:
         yield (
-            f"The unlabeled table seems to include about {fit.omissions.repeated:,} of the "
+            f"The unlabeled table seems to include about {fit.dropped_rows.repeated:,} of the "
             f"{len(fit.labeled.positions):,} labeled rows. They count twice, which makes the "
             "interval too short. Take them out of it, or pass key= with a column that identifies "
             "each row in both tables."
@@ -156,12 +158,12 @@ def repeated_labels(fit: Fit) -> Iterator[str]:
 def groups_left_out(fit: Fit) -> Iterator[str]:
     """Name the groups that get no estimate."""
     by_reason = defaultdict(list)
-    for key, reason in fit.omissions.groups.items():
+    for key, reason in fit.dropped_rows.groups.items():
         by_reason[reason[0].lower() + reason[1:]].append(fit.options.group_name(key))
     if by_reason:
         named = "; ".join(f"{' and '.join(names)} ({why})" for why, names in by_reason.items())
-        count = len(fit.omissions.groups)
-        rows = fit.omissions.rows
+        count = len(fit.dropped_rows.groups)
+        rows = fit.dropped_rows.rows
         holding = f", with {counted(rows, 'complete row')}" if rows else ""
         yield (
             f"Left out {counted(count, 'group')}{holding}: {named}. Label more of their rows to "
@@ -175,7 +177,7 @@ def groups_left_out(fit: Fit) -> Iterator[str]:
 def blank_labels(fit: Fit) -> Iterator[str]:
     """Report rows that were chosen and left blank."""
     labeled = fit.labeled
-    keys = fit.omissions.keys
+    keys = fit.dropped_rows.keys
     blank = labeled.other_rows - labeled.partial
     if keys is not None and blank:
         filled_rows = set(labeled.positions.tolist())
@@ -189,7 +191,7 @@ def blank_labels(fit: Fit) -> Iterator[str]:
 
 def changed_cells(fit: Fit) -> Iterator[str]:
     """Report cells that differ from those of the matched rows."""
-    for difference in fit.omissions.differences:
+    for difference in fit.dropped_rows.differences:
         yield (
             f"In the labeled table, {difference}. The unlabeled table's values were used, so make "
             "corrections there. If you made none, check that each key is still beside its own row."
@@ -198,27 +200,27 @@ def changed_cells(fit: Fit) -> Iterator[str]:
 
 def duplicate_labels(fit: Fit) -> Iterator[str]:
     """Report labeled rows that are in their table more than once."""
-    if fit.omissions.duplicates:
+    if fit.dropped_rows.duplicates:
         yield (
-            f"Of the {len(fit.labeled.positions):,} labeled rows, {fit.omissions.duplicates:,} are "
-            "exact copies of others, which is more than chance explains. A row that counts twice "
-            "makes the interval too short. Remove the copies, as with drop_duplicates(); or, if "
-            "they are repeated measurements, name their clusters."
+            f"Of the {len(fit.labeled.positions):,} labeled rows, {fit.dropped_rows.duplicates:,} "
+            "are exact copies of others, which is more than chance explains. A row that counts "
+            "twice makes the interval too short. Remove the copies, as with drop_duplicates(); or, "
+            "if they are repeated measurements, name their clusters."
         )
 
 
-def unused_chances(fit: Fit) -> Iterator[str]:
-    """Report rows chosen with unequal chances and fitted as if those were equal."""
-    if fit.omissions.unused_chances:
+def unused_probabilities(fit: Fit) -> Iterator[str]:
+    """Report rows chosen with unequal probabilities and fitted as if those were equal."""
+    if fit.dropped_rows.unused_probabilities:
         yield (
-            "The labeled table has unequal chances in its column 'label_prob', and they were not "
-            'used, so the estimate may be biased. Pass label_prob="label_prob".'
+            "The labeled table has unequal probabilities in its column 'label_prob', and they were "
+            'not used, so the estimate may be biased. Pass label_prob="label_prob".'
         )
 
 
-def lost_chances(fit: Fit) -> Iterator[str]:
-    """Report rows from `choose_labels` whose column of chances is gone."""
-    if fit.omissions.lost_chances:
+def lost_probabilities(fit: Fit) -> Iterator[str]:
+    """Report rows from `choose_labels` whose column of probabilities is gone."""
+    if fit.dropped_rows.lost_probabilities:
         yield (
             "The labeled table has row numbers but no column 'label_prob', so its rows count "
             "equally. If they were chosen with a score or by group, the estimate is biased: choose "

@@ -81,8 +81,8 @@ def predictions_on_other_scales(fit: Fit) -> Iterator[str]:
     return predictions.other_scales(fit, zip(names, specification.everywhere, strict=True))
 
 
-def unseen_guesses(fit: Fit) -> Iterator[str]:
-    """Report a stand-in's classes that are too common for the labels to have missed by chance."""
+def unseen_predictions(fit: Fit) -> Iterator[str]:
+    """Report a proxy's classes that are too common for the labels to have missed by chance."""
     for group in fit.batches:
         unseen = {
             event[1:3]: count for event, count in group.events.items() if event[0] == "unseen"
@@ -91,7 +91,7 @@ def unseen_guesses(fit: Fit) -> Iterator[str]:
         if (1 - min(share, 1)) ** len(group.labeled.members) < _BY_CHANCE:
             levels = listing(level for _, level in unseen if level is not ...)
             yield (
-                f"On {share:.0%} of the other rows{group.labeled.place} a stand-in has a value "
+                f"On {share:.0%} of the other rows{group.labeled.place} a prediction has a value "
                 f"that it has on no labeled row ({levels}), so the estimate may be biased. Check "
                 "that the machine's labels are made and spelled alike on all rows."
             )
@@ -107,26 +107,26 @@ def warnings_on_resamples(fit: Fit) -> Iterator[str]:
         )
 
 
-def useless_stand_ins(fit: Fit) -> Iterator[str]:
-    """Report stand-ins that shorten no interval."""
+def useless_proxies(fit: Fit) -> Iterator[str]:
+    """Report proxies that shorten no interval."""
     if working_regression.gains_nothing(fit):
         yield (
-            "The stand-ins did not reduce the standard error, as the statistic on them does not "
-            "move with that on the true values. Use better stand-ins, or more unlabeled rows."
+            "The predictions did not reduce the standard error, as the statistic on them does not "
+            "move with that on the true values. Use better predictions, or more unlabeled rows."
         )
 
 
 CHECKS = Checks(
     warnings=(
-        unseen_guesses,
+        unseen_predictions,
         predictions_on_other_scales,
         failed_resamples,
         constant_values,
         one_sided_values,
         size_dependent_values,
     ),
-    notes=(warnings_on_resamples, useless_stand_ins),
-    # These are about the engine's regression on the stand-ins, which gives no estimate here.
+    notes=(warnings_on_resamples, useless_proxies),
+    # These are about the engine's regression on the proxies, which gives no estimate here.
     inapplicable=(
         working_regression.constant_response,
         working_regression.unseen_levels,

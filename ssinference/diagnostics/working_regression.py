@@ -157,8 +157,10 @@ def _missing_codes(values: Array, fit: Fit) -> Array:
     # Loss, tie and win are -1, 0 and 1 too. Then the judge's verdicts have a -1, or it is a common
     # label while other rows have none.
     columns = fit.labeled.rows.columns
-    guesses = [columns[name] for name in fit.specification.shared_columns]
-    judged = any(isinstance(guess, np.ndarray) and guess.min() == -1 for guess in guesses)
+    predictions = [columns[name] for name in fit.specification.shared_columns]
+    judged = any(
+        isinstance(prediction, np.ndarray) and prediction.min() == -1 for prediction in predictions
+    )
     common = high == 1 and np.mean(values == -1) > _COMMON and fit.nobs_unlabeled
     if judged or common or low == high == 1:
         stray &= values != -1

@@ -14,10 +14,10 @@ from ssinference.arrays.grouping import Grouping
 from ssinference.data.finite_population import fractions_of_labels, sampling_fractions
 from ssinference.data.labeled import Batch, GroupError, LabeledRows
 from ssinference.data.options import Key, Options, suffix
-from ssinference.data.reading import Omissions, Reading, Sampled
+from ssinference.data.reading import DroppedRows, Passes, Sampled
 from ssinference.data.sample import TwoPhaseSample
 from ssinference.data.specification import Specification
-from ssinference.design.columns import ways_of
+from ssinference.design.columns import cluster_dimensions_of
 from ssinference.design.sampling_design import SamplingDesign, SamplingFractions
 from ssinference.errors import DataError
 from ssinference.estimators.greg import truncated
@@ -33,11 +33,11 @@ from ssinference.variance.cov_types import CovKwds, CovType
 
 @dataclass(frozen=True)
 class BatchFit:
-    """One batch's labeled rows, its estimand, and what the passes made of it."""
+    """One batch's labeled rows, its estimator, and what the passes made of it."""
 
     labeled: Batch
-    estimand: Estimand
-    sample: TwoPhaseSample  # of the first pass, whose features are the estimand's
+    estimator: Estimator
+    sample: TwoPhaseSample  # of the first pass, whose features are the estimator's
     estimates: Estimate
     events: Tally  # among its other rows, such as levels that no labeled row has
     pooled: WorkingFit | None = None  # the one regression, if its groups share it
@@ -45,12 +45,12 @@ class BatchFit:
     @property
     def working(self) -> WorkingFit:
         """Its working regressions."""
-        estimand = self.estimand
+        estimator = self.estimator
         return self.pooled or WorkingFit(
             self.labeled,
-            estimand.features,
-            estimand.regressions,
-            estimand.details,
+            estimator.features,
+            estimator.regressions,
+            estimator.details,
             self.sample,
             self.events,
             self.estimates.adjustments,
@@ -113,7 +113,7 @@ class Fit:
     arguments: FitOptions
     labeled: LabeledRows
     batches: Sequence[BatchFit]
-    omissions: Omissions
+    dropped_rows: DroppedRows
 
     @property
     def options(self) -> Options:
@@ -183,7 +183,7 @@ class Fit:
     @cached_property
     def baseline(self) -> list[Estimate]:
         """Each batch's labels-only estimates, or none if the labels alone estimate nothing."""
-        estimates = [batch.estimand.labels_only(batch.sample) for batch in self.batches]
+        estimates = [batch.estimator.labels_only(batch.sample) for batch in self.batches]
         found = [estimate for estimate in estimates if estimate is not None]
         return found if len(found) == len(estimates) else []
 
@@ -196,7 +196,7 @@ class Fit:
             return [batch.estimates for batch in self.batches]
         return [
             replace(
-                each.estimates, params=truncated(each.estimates.params, each.estimand.regressions)
+                each.estimates, params=truncated(each.estimates.params, each.estimator.regressions)
             )
             for each in self.batches
         ]
@@ -243,7 +243,7 @@ class Fit:
 
     @cached_property
     def naive(self) -> Inference | None:
-        """The same with a machine's labels taken for true ones, where the estimand has that."""
+        """The same with a machine's labels taken for true ones, where the estimator has that."""
         naive = [batch.estimates.naive for batch in self.batches if batch.estimates.naive]
         if self.labels_only or not naive or len(naive) < len(self.batches):
             return None
@@ -267,7 +267,7 @@ def _df_resid(parts: Sequence[Estimate], design: SamplingDesign) -> int:
     if parts[0].labels.borrowed is not None:
         return parts[0].labels.borrowed.df_resid
     total = int(sum(part.df.sum() for part in parts))
-    if not design.ways:
+    if not design.cluster_dimensions:
         return total
     if parts[0].sample.design.blocks is not None or design.clusters_may_be_observations:
         return min(design.unit_count - 1, total)
@@ -310,7 +310,7 @@ class FitOptions:
             "truncate": bool(self.truncate),
             "population_size": self.population_size,
         }
-        dimensions = len(ways_of(self.groups))
+        dimensions = len(cluster_dimensions_of(self.groups))
         design = {
             "clusters": dimensions > 0,
             "two-way clusters": dimensions > 1,
@@ -343,10 +343,10 @@ class Pass(Protocol):
         """The features to sum, with their values on the labeled rows."""
 
     def estimate(self, sample: TwoPhaseSample) -> Estimate | Pass:
-        """Return the estimates with their influence terms, or ask for another pass."""
+        """Return the estimates with their influence values, or ask for another pass."""
 
 
-class Estimand(Pass, Protocol):
+class Estimator(Pass, Protocol):
     """What is estimated in a batch. It is learned from the labeled rows, and is its first pass.
 
     Attributes
@@ -369,48 +369,50 @@ class Estimand(Pass, Protocol):
 
 @runtime_checkable
 class Provisional(Protocol):
-    """An estimand that has more to learn from its first pass, as a penalised one has."""
+    """An estimator that has more to learn from its first pass, as a penalised one has."""
 
-    def finished(self, sample: TwoPhaseSample) -> Estimand:
-        """Return the estimand that takes its place. With other features, it gets a pass anew."""
+    def finished(self, sample: TwoPhaseSample) -> Estimator:
+        """Return the estimator that takes its place. With other features, it gets a pass anew."""
 
 
 def fit_batches(
-    reading: Reading, estimands: Sequence[tuple[Batch, Estimand]], left_out: Mapping[Key, str]
-) -> tuple[list[BatchFit], Omissions]:
-    """Return each batch's fit. `left_out` has the groups that have no estimand, and why."""
-    wanted = [Sampled(batch, each.features, each.regressions) for batch, each in estimands]
-    samples, summed = reading.samples(wanted)
-    first = [_finished(each, own) for (_, each), own in zip(estimands, samples, strict=True)]
+    passes: Passes, estimators: Sequence[tuple[Batch, Estimator]], left_out: Mapping[Key, str]
+) -> tuple[list[BatchFit], DroppedRows]:
+    """Return each batch's fit. `left_out` has the groups that have no estimator, and why."""
+    wanted = [Sampled(batch, each.features, each.regressions) for batch, each in estimators]
+    samples, summed = passes.samples(wanted)
+    first = [_finished(each, own) for (_, each), own in zip(estimators, samples, strict=True)]
     if any(each.features is not old.features for each, old in zip(first, wanted, strict=True)):
         wanted = [
             old._replace(features=each.features) for each, old in zip(first, wanted, strict=True)
         ]
-        samples, summed = reading.samples(wanted)
+        samples, summed = passes.samples(wanted)
 
     outcomes: dict[int, Estimate | Pass] = {}
-    for index, (batch, _) in enumerate(estimands):
+    for index, (batch, _) in enumerate(estimators):
         try:
             outcomes[index] = first[index].estimate(samples[index])
         except GroupError as refusal:  # for a cause that only the other rows could show
-            is_last = not outcomes and index == len(estimands) - 1
-            if reading.tables.options.thin_groups == "raise" or is_last:
+            is_last = not outcomes and index == len(estimators) - 1
+            if passes.tables.options.thin_groups == "raise" or is_last:
                 raise
             left_out = {**left_out, batch.key: refusal.reason}
             summed.unused[batch.key] += int(samples[index].others.count.sum())
-    omissions = reading.omissions([wanted[index].batch for index in outcomes], left_out, summed)
+    dropped_rows = passes.dropped_rows(
+        [wanted[index].batch for index in outcomes], left_out, summed
+    )
 
-    while passes := {i: step for i, step in outcomes.items() if not isinstance(step, Estimate)}:
-        later, _ = reading.samples(
-            [wanted[i]._replace(features=passes[i].features) for i in passes]
+    while pending := {i: step for i, step in outcomes.items() if not isinstance(step, Estimate)}:
+        later, _ = passes.samples(
+            [wanted[i]._replace(features=pending[i].features) for i in pending]
         )
-        outcomes |= {i: passes[i].estimate(own) for i, own in zip(passes, later, strict=True)}
+        outcomes |= {i: pending[i].estimate(own) for i, own in zip(pending, later, strict=True)}
     fits = [
         BatchFit(wanted[i].batch, first[i], samples[i], cast(Estimate, outcome), summed.events[i])
         for i, outcome in outcomes.items()
     ]
-    return fits, omissions
+    return fits, dropped_rows
 
 
-def _finished(estimand: Estimand, sample: TwoPhaseSample) -> Estimand:
-    return estimand.finished(sample) if isinstance(estimand, Provisional) else estimand
+def _finished(estimator: Estimator, sample: TwoPhaseSample) -> Estimator:
+    return estimator.finished(sample) if isinstance(estimator, Provisional) else estimator

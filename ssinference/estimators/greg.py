@@ -1,5 +1,8 @@
 """The generalised regression estimator (GREG) of a mean, in each of G groups.
 
+With equal weights it is the least squares estimator of Zhang, Brown and Cai (2019). With unequal
+ones it is the two-phase regression estimator (Sarndal, Swensson and Wretman, 1992, chapter 9).
+
 A working regression has an intercept for each of L levels, and slopes b. A level holds the share W
 of its group's rows, and
 
@@ -9,15 +12,20 @@ of its group's rows, and
 For a plain mean the levels are the groups. An effect has such an estimator for each arm, whose
 levels may be blocks. Pooled groups share their slopes.
 
-With f a row's prediction, s its share of its group's rows and a its label's g-weight,
+The estimate is the sum of a y over the labeled rows, where a is a label's g-weight. With w its
+share of the labels' two-phase weight and S the labeled covariance of x, a plain mean has
+
+    a = w (1 + (x - labeled mean of x)' S^-1 gap)
+
+With f a row's prediction, r its residual and s its share of its group's rows, the influence is
 
     labeled row:     u = (a - s) r + s (y - estimate)
     unlabeled row:   u = s (f - estimate)
 
-The jackknife has a closed form. Let a unit hold the share S of the group's rows, and let the
+The jackknife has a closed form. Let a unit hold the share Q of the group's rows, and let the
 predictions fall by d when it leaves the fit. With r = (I - H)^-1 e, the estimate falls by
 
-    (the sum over the unit's rows of a r + s (f - estimate) - s d) / (1 - S)
+    (the sum over the unit's rows of a r + s (f - estimate) - s d) / (1 - Q)
 """
 
 from __future__ import annotations
@@ -198,10 +206,10 @@ class Greg:
     def _with_error(self, values: Array) -> Array:
         return values if self.has_own_error is None else values * self.has_own_error
 
-    def falls(
+    def dfbetas(
         self, sets: RowSets, units: Array, adjusted: Array, points: Array, origins: Array
     ) -> Array:
-        """Return s d (m, r): the fall in each set's part of the mean as its unit leaves the fit.
+        """Return s d (m, r): the delete-one change in each set's part of the mean.
 
         `units` (m,) has a code for each set's unit, which differs between groups that have fits of
         their own. `adjusted` is the regression's (I - H)^-1 e, and `points` (m, p) has the features
@@ -217,16 +225,16 @@ class Greg:
         in_level, of_pieces = numbered(in_fit, levels)
 
         shares = self._in_intercepts(self._with_error(np.ones(self.levels.count)))
-        falls = sums_by_code(in_level[rows], shares[:, None] * adjusted, len(of_pieces))[in_level]
+        dfbetas = sums_by_code(in_level[rows], shares[:, None] * adjusted, len(of_pieces))[in_level]
         deviations = points[moved] - origins[levels]
         whitened = apply_by_code(sets.groups[moved], deviations, self.factor)
         scores = fit.basis[:, 1:] * fit.columns.root[:, None]
         for response, residuals in enumerate(adjusted.T):
             in_slopes = sums_by_code(in_fit[rows], scores * residuals[:, None], len(of_units))
-            falls[:, response] += row_dots(whitened, in_slopes[in_fit])
+            dfbetas[:, response] += row_dots(whitened, in_slopes[in_fit])
 
         by_set = np.zeros((len(units), adjusted.shape[1]))
-        by_set[moved] = sets.shares[moved, None] * falls
+        by_set[moved] = sets.shares[moved, None] * dfbetas
         return by_set
 
     def spread_terms(self, sets: RowSets) -> Array:
@@ -256,14 +264,14 @@ class Greg:
     def changes(self, sets: RowSets, units: Array, adjusted: Array) -> Array:
         """Return terms (m, r) whose sum in a unit and a group is the jackknife's change.
 
-        They leave out gap' (the fall in b), which reaches every group that shares the slopes.
+        They leave out gap' (the DFBETA of b), which reaches every group that shares the slopes.
         """
         pieces, _ = crossed(sets.groups, units)
         of_levels = self.level_groups.codes
         changes = self.spread_terms(sets)
         in_fits = pieces if len(self.factor) > 1 else units
         origins = self.feature_means + self.gaps[of_levels]
-        changes -= self.falls(sets, in_fits, adjusted, sets.means, origins)
+        changes -= self.dfbetas(sets, in_fits, adjusted, sets.means, origins)
         changes[self.rows] += self._in_intercepts(self.level_groups.shares)[:, None] * adjusted
         changes *= inflation(np.bincount(pieces, sets.shares), 1).take(pieces)[:, None]
         return changes

@@ -1,4 +1,4 @@
-"""The means of the responses in each group: the estimand on which the others build."""
+"""The means of the responses in each group: the estimator on which the others build."""
 
 from __future__ import annotations
 
@@ -59,11 +59,11 @@ class Means:
         self.names = self._mean_names if transform is None else transform.names
         # A response that is also a term of the formula is known on every row, so it hides no error.
         terms = set(self.features.map.terms)
-        costly = [terms.isdisjoint([name, f"C({name})"]) for name in batch.response_names]
-        self._costly = np.tile(costly, len(members))
+        gold = [terms.isdisjoint([name, f"C({name})"]) for name in batch.response_names]
+        self._gold = np.tile(gold, len(members))
 
     def finished(self, sample: TwoPhaseSample) -> Means:
-        """Return the estimand whose regressions know the moments of all rows."""
+        """Return the estimator whose regressions know the moments of all rows."""
         finished = copy.copy(self)
         finished.regressions = [regression.finished(sample) for regression in self.regressions]
         return finished
@@ -78,8 +78,8 @@ class Means:
             greg = Greg.of(regression, sample.features, sample.mean)
             adjustments += greg.adjustments(index, names, terms, sample.shift)
         labels = estimate.labels.of_means(self._ranges, sample.groups)
-        if not self._costly.all():
-            labels = replace(labels, error_effects=labels.error_effects * self._costly)
+        if not self._gold.all():
+            labels = replace(labels, error_effects=labels.error_effects * self._gold)
         return replace(estimate, adjustments=adjustments, transform=self._transform, labels=labels)
 
     def labels_only(self, sample: TwoPhaseSample) -> Estimate:

@@ -55,7 +55,7 @@ class ShareInfluence:
 
     def __call__(self, design: SamplingDesign, cov_type: CovType) -> Influence:
         influence = self.linear(design, cov_type)
-        if not design.ways or self.sample.ideal:
+        if not design.cluster_dimensions or self.sample.ideal:
             return influence
         total = influence.total
         leverage = _cluster_shares(self.sample.under(design))[design.cluster_of(total.cells)]
@@ -150,7 +150,7 @@ class Prevalence:
                 "judge's verdicts on the rows of interest.",
             )
         advice = "No variance can be estimated from one cluster, so give it rows of more."
-        for design in sample.design.one_way_designs() if sample.design.ways else ():
+        for design in sample.design.one_way_designs() if sample.design.cluster_dimensions else ():
             clusters = np.asarray(design.clusters)
             for name, members in zip(self._class_names, self._classes.T, strict=True):
                 if np.ptp(clusters[members == 1]) == 0:
@@ -271,10 +271,10 @@ def _held_out_predictions(regression: WorkingRegression, classes: Array) -> Arra
 def _weights_in_classes(sample: TwoPhaseSample, classes: Array) -> Array:
     """Return b (n, K): each labeled row's share of its class, and 0 in the other columns.
 
-    A row that had the chance p of a label stands for (1 - p) / p unlabeled ones.
+    A row that had the probability p of a label stands for (1 - p) / p unlabeled ones.
     """
     design = sample.design
-    weights = design.fit_weights
+    weights = design.two_phase_weights
     if not sample.ideal and np.ptp(design.weights / weights) > _TINY:
         weights = np.maximum(weights - design.weights, _TINY * weights)
     return np.asarray(classes * weights[:, None] / (weights @ classes))
@@ -292,12 +292,12 @@ def _classical_covariance(influence: LinearInfluence, classes: Array) -> ModelVa
     term = influence.residual_terms[0]
     sizes = classes @ classes.sum(axis=0)
     terms = term.weights * term.residuals * np.sqrt(sizes / (sizes - 1))[:, None]
-    from_labels = terms.T @ terms
+    phase_two = terms.T @ terms
     sample = influence.sample
     if sample.ideal:
-        return ModelVariance(from_labels, from_labels)
+        return ModelVariance(phase_two, phase_two)
     (from_others,) = sample.quadratic(np.asarray(sample.others.gram), influence.loadings)
-    return ModelVariance(from_labels, from_labels + from_others)
+    return ModelVariance(phase_two, phase_two + from_others)
 
 
 def _cluster_shares(sample: TwoPhaseSample) -> Array:
@@ -311,7 +311,7 @@ def _cluster_shares(sample: TwoPhaseSample) -> Array:
 def _jackknife(influence: LinearInfluence) -> Array:
     """Return HC3's covariance, or CR3's if there are clusters."""
     design = influence.sample.design
-    jackknife = jackknife_type(design.ways > 0)
+    jackknife = jackknife_type(design.cluster_dimensions > 0)
     return dense(sandwich_covariance([ShareInfluence(influence)], [design], jackknife).total)
 
 
@@ -322,7 +322,7 @@ def _unlabeled_df(influence: LinearInfluence) -> Array:
     if sample.ideal:
         return np.full(len(total), np.inf)
     (units,) = sample.unlabeled
-    if sample.design.ways:
+    if sample.design.cluster_dimensions:
         units = 1 / np.sum(_cluster_shares(sample) ** 2)
     from_unlabeled = _jackknife(replace(influence, residual_terms=[])).diagonal()
     part = np.clip(from_unlabeled / np.where(total > 0, total, np.inf), _TINY, 1)

@@ -1,26 +1,20 @@
-"""One group's quantiles, read from the means of 1{y <= t} at thresholds t near each.
+"""One group's quantiles, read from the semi-supervised distribution function F.
 
-The semi-supervised distribution function, from which quantiles are read.
-
-At each threshold t it is the regression estimator of the mean of 1{y <= t}, with one covariate c_t,
-the copula's chance that y <= t:
+At each threshold t, F is the regression estimator of the mean of 1{y <= t} on one covariate c_t:
 
     F(t) = labeled mean of 1{y <= t} + slope_t (mean of c_t over all rows - labeled mean of c_t)
 
-The chance that y <= t given a prediction f, under a normal copula.
+c_t is the probability that y <= t given the prediction f, under a normal copula. With s(f) the
+prediction's normal score, L(t) the labeled share of y <= t, and rho the correlation of the two
+normal scores,
 
-With s(f) the prediction's normal score, F(t) the labeled share of y <= t, and rho the correlation
-of the two normal scores, that chance is
+    c_t = Phi((Phi^-1(L(t)) - rho s(f)) / sqrt(1 - rho^2))
 
-    Phi((Phi^-1(F(t)) - rho s(f)) / sqrt(1 - rho^2))
+It is interpolated between a few knots of f. So for every t it is a combination of the same linear
+B-splines, and one pass over the unlabeled rows serves all thresholds.
 
-It is interpolated between a few knots of f. So for every t it is a mixture of the same tent
-functions, and one pass over the unlabeled rows serves all thresholds.
-
-From the distribution function F and its standard error to quantiles and their intervals.
-
-The interval for the quantile q is Woodruff's: it runs between the values at which F reaches
-q - z sigma and q + z sigma, where sigma is the standard error of F where it equals q.
+The interval for the quantile q is that of Woodruff (1952). It runs between the values at which F
+reaches q - z sigma and q + z sigma, where sigma is the standard error of F where it equals q.
 """
 
 from __future__ import annotations
@@ -56,14 +50,14 @@ _KNOTS = 24
 
 
 @dataclass(frozen=True)
-class _Tents:
-    """Tent functions of the working regression's prediction."""
+class _LinearSplines:
+    """The linear B-spline basis of the working regression's prediction."""
 
     copula: Copula
     predictor: Predictor
 
     def __call__(self, earlier: Array, out: Array) -> None:
-        self.copula.write_tents(self.predictor(earlier)[0], out)
+        self.copula.write_splines(self.predictor(earlier)[0], out)
 
 
 class _Thresholds(NamedTuple):
@@ -99,20 +93,22 @@ class Quantiles:
         fitted = self._response - working.fit.residuals[:, 0]
         prediction = fitted if held_out is None else held_out
         self._copula = Copula.learn(prediction, self._response, batch.weights)
-        tent_names = ["prediction"] * len(self._copula.knots)
-        tents = Derived(tent_names, _Tents(self._copula, working.predictor(means.features)))
-        values = np.empty((len(tent_names), len(prediction)))
+        spline_names = ["prediction"] * len(self._copula.knots)
+        splines = Derived(
+            spline_names, _LinearSplines(self._copula, working.predictor(means.features))
+        )
+        values = np.empty((len(spline_names), len(prediction)))
         self._earlier_hat: Hat | None = None
         if held_out is None:
-            tents.function(means.features.values.T, values)
+            splines.function(means.features.values.T, values)
             self._earlier_hat = working.hat  # it drew the fitted values towards the responses
         else:
-            self._copula.write_tents(held_out, values)
-        self.features = means.features.followed_by([tents], values)
-        self._tents = np.arange(means.features.width, self.features.width)
+            self._copula.write_splines(held_out, values)
+        self.features = means.features.followed_by([splines], values)
+        self._splines = np.arange(means.features.width, self.features.width)
 
     def finished(self, sample: TwoPhaseSample) -> Quantiles:
-        """Return the estimand on a penalised fit's final predictions, whose tents need a pass."""
+        """Return the estimator on a penalised fit's final predictions, which need a pass."""
         means = self._means.finished(sample)
         working = means.regressions[0]
         if working.ridge is None:
@@ -143,11 +139,11 @@ class Quantiles:
         )
 
     def _thresholds(self, sample: TwoPhaseSample, copula: Copula | None) -> _Thresholds:
-        """Regress each threshold's indicator on its control, a mixture of the tents."""
-        function = distribution(sample, self._response, copula, self._tents)
+        """Regress each threshold's indicator on its control, a mixture of the splines."""
+        function = distribution(sample, self._response, copula, self._splines)
         places = function.places_near(self._levels)
         mixing = np.zeros((sample.width, len(places)))
-        mixing[self._tents] = self._copula.mixing(function.labeled[places])
+        mixing[self._splines] = self._copula.mixing(function.labeled[places])
         controls = sample.mixed(mixing)
         used = np.ones(controls.shift.shape, bool)
         features = LabeledFeatures(controls.features, controls.shift, sample.groups, used)
@@ -182,7 +178,7 @@ class Quantiles:
         self, sample: TwoPhaseSample, inversion: Inversion, adjustments: list[Adjustment]
     ) -> Array:
         """Return how far each quantile moved, for each unit that F moved at it: (Q,)."""
-        unadjusted = distribution(sample, self._response, None, self._tents)
+        unadjusted = distribution(sample, self._response, None, self._splines)
         moves = inversion.function.quantiles(self._levels) - unadjusted.quantiles(self._levels)
         middles = adjustments[NEARBY // 2 :: NEARBY]
         function_moves = np.ravel([middle.slopes * middle.gaps for middle in middles])
@@ -210,7 +206,7 @@ def _held_out_predictions(regression: WorkingRegression, sample: TwoPhaseSample)
     back so that all predictions compare.
     """
     design = sample.design
-    jackknife = jackknife_type(design.ways > 0)
+    jackknife = jackknife_type(design.cluster_dimensions > 0)
     residuals = jackknife.adjust(regression.fit.residuals, regression.hat, design.clusters).values
     moves = Greg.of(regression, sample.features, sample.mean).g_weights * residuals[:, 0]
     of_units = design.pieces.sum(moves)[design.pieces.codes]
@@ -253,11 +249,11 @@ class Distribution:
 
 
 def distribution(
-    sample: TwoPhaseSample, response: Array, copula: Copula | None, tents: Array
+    sample: TwoPhaseSample, response: Array, copula: Copula | None, splines: Array
 ) -> Distribution:
     """Estimate the distribution function of `response` (n,), in time linear in the labeled rows.
 
-    `tents` has the positions of the copula's tents among the sample's features. With no copula,
+    `splines` has the positions of the copula's basis among the features. With no copula,
     the function is the labels' own.
     """
     shares = sample.groups.shares
@@ -266,17 +262,17 @@ def distribution(
     last_rows = np.cumsum(counts) - 1  # of each value, in that order
     labeled = np.minimum(np.cumsum(shares[order])[last_rows], 1)
     adjusted = labeled.copy()
-    if copula is not None and len(tents):
-        tent_values = sample.features[:, tents]
-        _, centred = sample.groups.demean(tent_values)
-        gaps = (sample.mean - sample.labeled_mean())[0, tents]
-        tent_cov = (centred.T * shares) @ centred
-        # A running sum in the order of y gives the tents' covariance with every 1{y <= t}.
+    if copula is not None and len(splines):
+        spline_values = sample.features[:, splines]
+        _, centred = sample.groups.demean(spline_values)
+        gaps = (sample.mean - sample.labeled_mean())[0, splines]
+        spline_cov = (centred.T * shares) @ centred
+        # A running sum in the order of y gives the splines' covariance with every 1{y <= t}.
         indicator_cov = np.cumsum((centred * shares[:, None])[order], axis=0)
         for start in range(0, len(values) - 1, _THRESHOLDS_AT_ONCE):
             span = slice(start, min(start + _THRESHOLDS_AT_ONCE, len(values) - 1))
             mixing = copula.mixing(labeled[span])
-            variances = np.einsum("kt,kt->t", mixing, tent_cov @ mixing)
+            variances = np.einsum("kt,kt->t", mixing, spline_cov @ mixing)
             covariances = np.einsum("kt,tk->t", mixing, indicator_cov[last_rows[span]])
             slopes = covariances / np.where(variances > 1e-14, variances, np.inf)
             adjusted[span] += slopes * (gaps @ mixing)
@@ -329,8 +325,8 @@ class Copula:
             correlation=float(np.clip(correlation, 0.05, 0.995)),
         )
 
-    def write_tents(self, prediction: Array, out: Array) -> None:
-        """Fill `out`, (k, rows), with each knot's tent: 1 at it, falling to 0 at its neighbours."""
+    def write_splines(self, prediction: Array, out: Array) -> None:
+        """Fill `out`, (k, rows), with each knot's linear B-spline: 1 at it, 0 at its neighbours."""
         if not len(self.knots):
             return
         knot_numbers = np.arange(len(self.knots))
@@ -342,7 +338,7 @@ class Copula:
         np.maximum(out, 0, out=out)
 
     def mixing(self, levels: Array) -> Array:
-        """Return the chance at each knot, (k, T), for thresholds whose F(t) is `levels` (T,)."""
+        """Return P(y <= t) at each knot, (k, T), for thresholds whose F(t) is `levels` (T,)."""
         distance = ndtri(levels) - self.correlation * self.scores[:, None]
         return np.asarray(ndtr(distance / np.sqrt(1 - self.correlation**2)))
 
@@ -382,11 +378,11 @@ class QuantileBounds:
         low_level, high_level = self._levels(critical)
         lower, upper = self._values(critical)
         labels = self.distribution.effective_labels
-        chance_all_above = (1 - self.q) ** labels
-        chance_all_below = self.q**labels
+        probability_all_above = (1 - self.q) ** labels
+        probability_all_below = self.q**labels
         return (
-            lower if low_level > 0 and chance_all_above <= tail else -np.inf,
-            upper if high_level < 1 and chance_all_below <= tail else np.inf,
+            lower if low_level > 0 and probability_all_above <= tail else -np.inf,
+            upper if high_level < 1 and probability_all_below <= tail else np.inf,
         )
 
     def standard_error(self, critical: float) -> float:

@@ -39,7 +39,7 @@ class Observations:
 
 
 @dataclass(frozen=True)
-class Curvature:
+class ScoreAndHessian:
     """The means over some rows that Newton's method needs, at one value of the coefficients."""
 
     score: Array  # (k,)
@@ -100,8 +100,8 @@ class Equation:
         """A size beside which a row's information may vanish altogether; 0 if it has units."""
         return 0.0
 
-    def at(self, standardised: Array, curvature: Curvature | None = None) -> Equation:
-        """Return the equation at other coefficients, found from the rows of `curvature`."""
+    def at(self, standardised: Array, derivatives: ScoreAndHessian | None = None) -> Equation:
+        """Return the equation at other coefficients, found from the rows of `derivatives`."""
         return replace(self, standardised=standardised)
 
     def _linear(self, columns: Array, offset: Array | float) -> Array:
@@ -116,13 +116,13 @@ class Equation:
         columns = self.basis(data.design, out[:-1])
         out[-1] = data.response - self._linear(columns, data.offset)
 
-    def curvature(self, means: Array, products: Array) -> Curvature:
+    def derivatives(self, means: Array, products: Array) -> ScoreAndHessian:
         """Read the means of those features (width,), and of their products (width, width).
 
         Given a stack of such products, the score and the information are stacks too.
         """
         information = products[..., :-1, :-1]
-        return Curvature(products[..., :-1, -1], information, information)
+        return ScoreAndHessian(products[..., :-1, -1], information, information)
 
     def scores(self, data: Observations) -> Scores:
         """Return the parts of each row's score."""
@@ -153,17 +153,17 @@ class TwoStageEquation(Equation):
     def exogenous(self) -> Basis:
         return self.instruments
 
-    def at(self, standardised: Array, curvature: Curvature | None = None) -> Equation:
-        if curvature is None or curvature.first_stage is None:
+    def at(self, standardised: Array, derivatives: ScoreAndHessian | None = None) -> Equation:
+        if derivatives is None or derivatives.first_stage is None:
             return replace(self, standardised=standardised)
-        return replace(self, standardised=standardised, first_stage=curvature.first_stage)
+        return replace(self, standardised=standardised, first_stage=derivatives.first_stage)
 
     def write(self, data: Observations, out: Array) -> None:
         count = len(self.instruments)
         self.instruments(data.design, out[:count])
         super().write(data, out[count:])
 
-    def curvature(self, means: Array, products: Array) -> Curvature:
+    def derivatives(self, means: Array, products: Array) -> ScoreAndHessian:
         count = len(self.instruments)
         zz = products[..., :count, :count]
         zx = products[..., :count, count:-1]
@@ -171,7 +171,7 @@ class TwoStageEquation(Equation):
         first_stage = np.linalg.solve(zz, zx)
         information = first_stage.swapaxes(-1, -2) @ zx
         score = (first_stage.swapaxes(-1, -2) @ ze)[..., 0]
-        return Curvature(score, information, information, 0.0, first_stage, zz)
+        return ScoreAndHessian(score, information, information, 0.0, first_stage, zz)
 
     def scores(self, data: Observations) -> Scores:
         plain = super().scores(data)
@@ -234,14 +234,16 @@ class GeneralisedEquation(Equation):
             out[:, outside] = 0
         out[_OUT_OF_RANGE] = outside
 
-    def curvature(self, means: Array, products: Array) -> Curvature:
+    def derivatives(self, means: Array, products: Array) -> ScoreAndHessian:
         count = len(self.basis)
         score = products[..., :count, _PEARSON_RESIDUAL]
         expected = observed = products[..., :count, :count]
         if not self.family.canonical:
             observed = products[..., :count, count:_PEARSON_RESIDUAL]
         deviance = np.inf if means[_OUT_OF_RANGE] > 1e-10 else float(means[_DEVIANCE])
-        return Curvature(score, (observed + observed.swapaxes(-1, -2)) / 2, expected, deviance)
+        return ScoreAndHessian(
+            score, (observed + observed.swapaxes(-1, -2)) / 2, expected, deviance
+        )
 
     def scores(self, data: Observations) -> Scores:
         columns = self.basis(data.design)
@@ -379,8 +381,8 @@ class Family:
     def asymptotes(self) -> tuple[bool, bool]:
         """Whether each limit is reached only by an infinite linear predictor."""
         link = self.given.link
-        chance = isinstance(link, links.Logit)  # statsmodels derives every such link from it
-        return chance or isinstance(link, links.Log), chance
+        probability = isinstance(link, links.Logit)  # statsmodels derives every such link from it
+        return probability or isinstance(link, links.Log), probability
 
     def mean(self, linear: Array) -> Array:
         """Return the mean at each value of the linear predictor."""
@@ -428,9 +430,11 @@ class Family:
     def deviance(self, response: Array, mean: Array) -> Array:
         """Return each row's deviance, but for terms that depend on its response alone."""
         if self.name == "Binomial":  # statsmodels' takes five times as long
-            chance = mean.clip(_LEAST_VARIANCE, 1 - _LEAST_VARIANCE)
-            return np.asarray(-2 * (response * np.log(chance) + (1 - response) * np.log1p(-chance)))
-        # statsmodels' next two are infinite at a response of 0, where a stand-in may be held.
+            probability = mean.clip(_LEAST_VARIANCE, 1 - _LEAST_VARIANCE)
+            return np.asarray(
+                -2 * (response * np.log(probability) + (1 - response) * np.log1p(-probability))
+            )
+        # statsmodels' next two are infinite at a response of 0, where a proxy may be held.
         if self.name == "Gamma":
             return np.asarray(2 * (response / mean + np.log(mean)))
         if self.name == "InverseGaussian":

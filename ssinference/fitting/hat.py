@@ -24,7 +24,7 @@ from ssinference.arrays.grouping import Grouping, numbered, row_dots
 FULL_LEVERAGE = 1 - 1e-9
 
 
-class ExactDirection(NamedTuple):
+class LeverageOne(NamedTuple):
     """A unit vector over some rows with leverage one: the fit reproduces any response along it."""
 
     rows: Array
@@ -35,7 +35,7 @@ class AdjustedResiduals(NamedTuple):
     """Adjusted residuals (n, r), and the directions in which they are zero and tell nothing."""
 
     values: Array
-    exact_directions: list[ExactDirection]
+    leverage_one: list[LeverageOne]
 
 
 @dataclass(frozen=True)
@@ -107,7 +107,7 @@ class Hat:
 
     def _adjusted_rows(self, residuals: Array, power: float) -> AdjustedResiduals:
         exact_rows = np.flatnonzero(self.leverage > FULL_LEVERAGE)
-        directions = [ExactDirection(row, np.ones(1)) for row in exact_rows[:, None]]
+        directions = [LeverageOne(row, np.ones(1)) for row in exact_rows[:, None]]
         return AdjustedResiduals(residuals * inflation(self.leverage, power)[:, None], directions)
 
     def _adjusted_clusters(self, residuals: Array, power: float, units: Array) -> AdjustedResiduals:
@@ -130,7 +130,7 @@ class Hat:
             along_axes = axes.transpose(0, 2, 1) @ weighted[rows]
             weighted[rows] += axes @ (gain[:, :, None] * along_axes)
             for cluster, axis in np.argwhere(leverage > FULL_LEVERAGE):
-                directions.append(ExactDirection(rows[cluster], axes[cluster, :, axis]))
+                directions.append(LeverageOne(rows[cluster], axes[cluster, :, axis]))
         return AdjustedResiduals(weighted / self.root[:, None], directions)
 
 

@@ -1,8 +1,6 @@
 """Newton's method with step-halving, one evaluation at a time, as each may be a pass over rows.
 
-The form of a model, and the reasons why its fit can fail.
-
-Each reason is the end of a sentence, whose beginning says which rows were fitted.
+The reason for a failure is the end of a sentence, whose beginning says which rows were fitted.
 """
 
 from __future__ import annotations
@@ -14,7 +12,7 @@ import numpy as np
 
 from ssinference.arrays import Array
 from ssinference.errors import DataError, counted, listing
-from ssinference.fitting.equations import Basis, Curvature, Equation, Family, Observations
+from ssinference.fitting.equations import Basis, Equation, Family, Observations, ScoreAndHessian
 
 _MOST_EVALUATIONS = 80
 _MOST_HALVINGS = 12
@@ -35,17 +33,17 @@ class Solution:
     """An equation at its root, with the curvature from which the last step was taken."""
 
     equation: Equation
-    curvature: Curvature
+    derivatives: ScoreAndHessian
 
     @property
     def bread(self) -> Array:
         """The matrix (k, k) that turns a mean score into a change in the design's coefficients."""
-        inverse = np.linalg.inv(self.curvature.information)
+        inverse = np.linalg.inv(self.derivatives.information)
         return np.asarray(self.equation.basis.to_design @ inverse)
 
 
 @dataclass(frozen=True)
-class Search:
+class NewtonState:
     """The coefficients to try next, and those to fall back on if they prove worse."""
 
     equation: Equation
@@ -56,36 +54,36 @@ class Search:
     boundary: bool = False  # whether the last step, at its full length, left the family's range
     started: bool = False  # whether any coefficients have been accepted
 
-    def advance(self, curvature: Curvature, tolerance: float) -> Search | Solution:
+    def advance(self, derivatives: ScoreAndHessian, tolerance: float) -> NewtonState | Solution:
         """Take the curvature at the coefficients that were tried, and step on or back."""
         equation = self.equation
         tried = equation.standardised
-        outside = not np.isfinite(curvature.deviance)
+        outside = not np.isfinite(derivatives.deviance)
         boundary = outside or (self.boundary and self.halvings > 0)
         evaluations = self.evaluations + 1
         if evaluations > _MOST_EVALUATIONS:
             raise NoSolution(self.boundary or outside)
         moved = np.linalg.norm(tried - self.fallback) > _NO_WORSE * equation.unit
-        if outside or (curvature.deviance > self.deviance and moved):
+        if outside or (derivatives.deviance > self.deviance and moved):
             return replace(self, evaluations=evaluations, boundary=boundary)._step_back()
-        if _singular(curvature.expected, equation.usual_information):
+        if _singular(derivatives.expected, equation.usual_information):
             raise NoSolution(boundary)
-        observed = curvature.information
-        concave = observed is curvature.expected or not _singular(observed)
-        step = np.linalg.solve(observed if concave else curvature.expected, curvature.score)
+        observed = derivatives.information
+        concave = observed is derivatives.expected or not _singular(observed)
+        step = np.linalg.solve(observed if concave else derivatives.expected, derivatives.score)
         if equation.linear:
-            return Solution(equation.at(tried + step, curvature), curvature)
+            return Solution(equation.at(tried + step, derivatives), derivatives)
         # Where the likelihood is nearly flat, a long step means little.
         longest = max(_LONGEST * equation.unit, float(np.linalg.norm(tried)), 1e-300)
         step /= max(float(np.linalg.norm(step)) / longest, 1)
-        stepped = equation.at(tried + step, curvature)
+        stepped = equation.at(tried + step, derivatives)
         if concave and np.linalg.norm(step) <= tolerance * stepped.unit:
-            return Solution(stepped, curvature)
-        return Search(
-            stepped, tried, curvature.deviance, evaluations, boundary=boundary, started=True
+            return Solution(stepped, derivatives)
+        return NewtonState(
+            stepped, tried, derivatives.deviance, evaluations, boundary=boundary, started=True
         )
 
-    def _step_back(self) -> Search:
+    def _step_back(self) -> NewtonState:
         most_halvings = 2 * _MOST_HALVINGS if self.started else _MOST_HALVINGS
         if self.halvings < most_halvings:
             halfway = (self.equation.standardised + self.fallback) / 2

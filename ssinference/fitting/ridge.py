@@ -1,10 +1,8 @@
 """The averaged ridge regression of `penalty="auto"`, in one group.
 
-The average G of `ridge_average` stands where the inverse of X'X stood, as the factor F of a
+The average G of many ridge inverses stands where the inverse of X'X stood, as the factor F of a
 `LinearFit` with G = F F'. That is one ridge fit, whose penalty is the matrix G^-1 - X'X. So HC3 and
 CR3 are its jackknife with that penalty held, and the bootstrap holds it too.
-
-Which directions among a working regression's p columns are penalised, and on what scale.
 
 A direction is a vector d of slopes, which stands for the column x @ d. There are three kinds:
 
@@ -12,8 +10,6 @@ A direction is a vector d of slopes, which stands for the column x @ d. There ar
 - Plain directions are standardised over all rows.
 - Curved directions are what the others leave unexplained, made orthonormal over all rows. One that
   is small among the labels and large elsewhere, such as a spline's tail, is then damped most.
-
-The average of ridge regressions over a grid of penalties.
 
 With Z = (Z1, Z2) the plain and the curved columns, each pair of penalties l1 <= l2 has the inverse
 
@@ -347,14 +343,14 @@ class RidgeGrid:
 
         It is infinite if a penalty of zero leaves some unit that the others cannot predict.
         """
-        unavoidable = len(self._left_out(self._free).exact_directions)
+        unavoidable = len(self._left_out(self._free).leverage_one)
         pairs = self._pairs()
         press = np.full((len(pairs), self._responses.shape[1]), np.inf)
         for index, (first, second) in enumerate(pairs):
             plain = self._plain.shrunken(self._penalties[first])
             curved = self._curved_given_plain[first].shrunken(self._penalties[second])
             errors = self._left_out(np.hstack([self._free, plain, curved]))
-            if len(errors.exact_directions) <= unavoidable:
+            if len(errors.leverage_one) <= unavoidable:
                 press[index] = (errors.values**2).sum(axis=0)
         rounding = 1e-20 * (self._responses**2).sum(axis=0) + np.finfo(float).tiny
         return np.asarray(press + rounding)

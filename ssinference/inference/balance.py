@@ -1,6 +1,4 @@
-"""The test that labeled rows have the covariate means of all rows, in every group and arm.
-
-The test that a mark on some rows, such as a label or an arm, is unrelated to some columns.
+"""The balance test: that a mark on some rows, a label or an arm, is unrelated to some columns.
 
 A row's mark m is 0, or one over its probability of being marked, scaled to a mean of 1 among the
 rows with which it is compared. With z its columns less their means there, the statistic is the sum
@@ -83,7 +81,7 @@ def balance(comparisons: Sequence[Comparison]) -> Balance | None:
     tests = []
     if gaps[0].has_rows:
         tests.append(Balance.added([quadratic_form(gap.values, gap.permuted()) for gap in gaps]))
-    if gaps[0].sample.design.ways:
+    if gaps[0].sample.design.cluster_dimensions:
         tests.append(_across_clusters(gaps))
     elif not (tests and all(gap.simple for gap in gaps)):
         tests.append(Balance.added([gap.across_rows() for gap in gaps]))
@@ -119,7 +117,7 @@ class _Gaps:
         means = groups.cross_sums(self.arm_shares, sample.features) - sample.mean[:, None]
         self.values = (means @ comparison.slopes).reshape(groups.count, -1) * self.tested
 
-        uneven = groups.varies(design.weights) | groups.varies(design.fit_weights)
+        uneven = groups.varies(design.weights) | groups.varies(design.two_phase_weights)
         self.simple = comparison.alike and not self.tested[uneven].any()
 
     def permuted(self) -> Array:
@@ -259,8 +257,14 @@ def level_balance(levels: Array, shares: Array, design: SamplingDesign) -> Balan
     dummies = np.eye(len(expected))[bins[levels]]
     observed = weights @ dummies
     terms = weights[:, None] * (dummies - observed) / np.sqrt(expected)
-    ways = [np.asarray(way.clusters) for way in design.one_way_designs()[: design.ways]]
-    by_unit = [terms, *(dense(group_sums(way, terms, way.max() + 1)) for way in ways)]
+    dimensions = [
+        np.asarray(dimension.clusters)
+        for dimension in design.one_way_designs()[: design.cluster_dimensions]
+    ]
+    by_unit = [
+        terms,
+        *(dense(group_sums(dimension, terms, dimension.max() + 1)) for dimension in dimensions),
+    ]
     variance = max(weights @ weights, *(np.linalg.norm(each, 2) ** 2 for each in by_unit))
     tested = expected >= _LEAST_EXPECTED * variance
     return Balance(

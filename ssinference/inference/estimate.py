@@ -37,7 +37,7 @@ class ModelVariance:
 
     Attributes
     ----------
-    from_labels, total : (K, K)
+    phase_two, total : (K, K)
         The classical covariance, for errors of equal variance: its part from labeling, and all.
     floor : (K,), optional
         Variances below which no sandwich may fall.
@@ -45,7 +45,7 @@ class ModelVariance:
         Their part from the drawing of the rows, as opposed to their labeling.
     """
 
-    from_labels: Matrix
+    phase_two: Matrix
     total: Matrix
     floor: Array | None = None
     floor_of_draw: Array | float = 0.0
@@ -72,7 +72,7 @@ class Borrowed:
     ----------
     df, df_resid : (G,), int
         The degrees of freedom of each group, and of the whole fit.
-    effective_df, one_error : (K,)
+    effective_df, rule_of_three_unit : (K,)
         Those of the guarded interval, and the size of one unseen error.
     shrunken
         Whether the covariance is a mean squared error, on average over the groups.
@@ -81,7 +81,7 @@ class Borrowed:
     df: Array
     df_resid: int
     effective_df: Array
-    one_error: Array
+    rule_of_three_unit: Array
     shrunken: bool = False
 
 
@@ -151,7 +151,7 @@ class Adjustment(NamedTuple):
     Arrays are (G, c), for c columns of which each group has those marked as `used`.
     """
 
-    regression: int  # the working regression's position in its estimand
+    regression: int  # the working regression's position in its estimator
     response: int
     names: Sequence[str]
     terms: Sequence[str]  # the formula's term behind each name
@@ -214,7 +214,7 @@ class Estimate:
     ) -> Estimate:
         """Return estimates whose covariance is no sandwich."""
         return cls(
-            names, params, own, ModelVariance(own.chosen.from_labels, own.chosen.total), labels
+            names, params, own, ModelVariance(own.chosen.phase_two, own.chosen.total), labels
         )
 
     @cached_property
@@ -240,7 +240,7 @@ def covariances(
     own = [each.influence for each in estimates if isinstance(each.influence, OwnCovariance)]
     if own:
         return own[0].chosen, own[0].robust
-    robust = jackknife_type(designs[0].ways > 0)
+    robust = jackknife_type(designs[0].cluster_dimensions > 0)
     levels = sum(each.labels.levels for each in estimates)
     if not robust.clustered and _SMALL_LEVEL * levels > sum(each.nobs for each in designs):
         robust = COV_TYPES["HC2"]
@@ -267,14 +267,16 @@ def _classical(estimates: Sequence[Estimate], designs: Sequence[SamplingDesign])
         model = estimate.model_variance
         total = model.total
         if design.fractions is not None:
-            drawn = estimate.by_estimate(design.groups.any_row(design.draw_chances))
+            drawn = estimate.by_estimate(design.groups.any_row(design.draw_probabilities))
             total = scaled_rows(total, 1 - drawn)
             if not estimate.sample.ideal:
-                labeled = estimate.by_estimate(design.groups.any_row(estimate.sample.label_chances))
-                total = total + scaled_rows(model.from_labels, drawn * (1 - labeled))
+                labeled = estimate.by_estimate(
+                    design.groups.any_row(estimate.sample.label_probabilities)
+                )
+                total = total + scaled_rows(model.phase_two, drawn * (1 - labeled))
         blocks.append(total)
-    from_labels = block_diagonal([estimate.model_variance.from_labels for estimate in estimates])
-    return Covariance(block_diagonal(blocks), from_labels, None)
+    phase_two = block_diagonal([estimate.model_variance.phase_two for estimate in estimates])
+    return Covariance(block_diagonal(blocks), phase_two, None)
 
 
 def _held_above_floors(
@@ -286,7 +288,7 @@ def _held_above_floors(
     floors = np.concatenate(list(map(_floor, estimates, designs)))
     scale = np.sqrt(np.maximum(ratio(floors, joint.total.diagonal()), 1))
     total = rescaled(joint.total, scale)
-    return replace(joint, total=total, from_labels=joint.from_labels + (total - joint.total))
+    return replace(joint, total=total, phase_two=joint.phase_two + (total - joint.total))
 
 
 def _floor(estimate: Estimate, design: SamplingDesign) -> Array:
@@ -296,4 +298,4 @@ def _floor(estimate: Estimate, design: SamplingDesign) -> Array:
         return np.zeros(len(estimate.params))
     # With a known population, the labeled rows are those that were drawn.
     of_draw = model.floor if estimate.sample.ideal else model.floor_of_draw
-    return np.asarray(model.floor - design.draw_chances.mean() * of_draw)
+    return np.asarray(model.floor - design.draw_probabilities.mean() * of_draw)

@@ -54,7 +54,7 @@ class Estimates:
     label_cov: Matrix  # the part of `cov` that shrinks as 1/n when N is held
     cells: Cells
     use_t: bool
-    trials: Array | None = None  # the effective sample size of proportions, NaN for other means
+    effective_sizes: Array | None = None  # of proportions; NaN for other means
     span: tuple[Array | float, Array | float] = (0.0, 1.0)  # what proportions of 0 and 1 map to
     bounds: Sequence[Bounds] | None = None  # intervals of their own, as quantiles have
     shrunken: bool = False  # then `cov` is a mean squared error, on average over the groups
@@ -116,9 +116,13 @@ class Estimates:
 
     def wilson(self, tail: Array | float) -> tuple[Array, Array]:
         """Return Wilson's limits, on the effective sample size."""
-        trials = np.full(len(self.names), np.nan) if self.trials is None else self.trials
-        if np.isnan(trials).any():
-            others = listing(np.array(self.names)[np.isnan(trials)].tolist())
+        effective_sizes = (
+            np.full(len(self.names), np.nan)
+            if self.effective_sizes is None
+            else self.effective_sizes
+        )
+        if np.isnan(effective_sizes).any():
+            others = listing(np.array(self.names)[np.isnan(effective_sizes)].tolist())
             raise DataError(
                 f'method="wilson" is for the mean of a 0/1 response, which {others} is not. Use '
                 'method="guarded".'
@@ -126,7 +130,7 @@ class Estimates:
         zero, one = self.span
         width = np.subtract(one, zero)
         share = ((self.params - zero) / width).clip(0, 1)
-        lower, upper = wilson_limits(share, trials, self.critical(tail))
+        lower, upper = wilson_limits(share, effective_sizes, self.critical(tail))
         return zero + lower * width, zero + upper * width
 
     def on(self, df: Array) -> Estimates:
@@ -176,13 +180,13 @@ class Estimates:
         zero, one = self.span
         return replace(
             self.mapped(names, function),
-            trials=self.trials,
+            effective_sizes=self.effective_sizes,
             span=(shift + scale * zero, shift + scale * one),
             bounds=self.bounds and list(map(rescaled_bounds, self.bounds, shift, scale)),
         )
 
 
-# Wilson's interval for a proportion, on an effective number of trials.
+# Wilson's interval for a proportion, on an effective sample size n.
 
 
 @dataclass(frozen=True)
@@ -193,20 +197,20 @@ class Proportions:
     allowance: Array  # added to the estimate's variance where the covariates made no error
     units: Array  # Kish's effective number of labeled rows or clusters
 
-    def trials(self, variances: Array) -> Array:
+    def effective_sizes(self, variances: Array) -> Array:
         """Return how many coin tosses would give each estimate's variance V: var(y) / V."""
         variances = variances + self.allowance
         informative = (self.variance > 0) & (variances > 0)
         matched = self.variance / np.where(informative, variances, 1)
-        trials = np.where(informative, matched, self.units)
-        return np.where(np.isnan(self.variance), np.nan, trials)
+        effective_sizes = np.where(informative, matched, self.units)
+        return np.where(np.isnan(self.variance), np.nan, effective_sizes)
 
 
-def wilson_limits(share: Array, trials: Array, critical: Array) -> tuple[Array, Array]:
-    """Return the proportions p at which |share - p| = critical sqrt(p (1 - p) / trials)."""
-    pull = critical**2 / trials
+def wilson_limits(share: Array, effective_sizes: Array, critical: Array) -> tuple[Array, Array]:
+    """Return the proportions p at which |share - p| = critical sqrt(p (1 - p) / n)."""
+    pull = critical**2 / effective_sizes
     centre = (share + pull / 2) / (1 + pull)
-    reach = critical * np.sqrt((share * (1 - share) + pull / 4) / trials) / (1 + pull)
+    reach = critical * np.sqrt((share * (1 - share) + pull / 4) / effective_sizes) / (1 + pull)
     # At 0 and 1 the limit is exact, where rounding would leave it just short.
     lower = np.where((share == 0) & (critical > 0), 0, centre - reach)
     upper = np.where((share == 1) & (critical > 0), 1, centre + reach)

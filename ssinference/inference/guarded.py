@@ -1,7 +1,7 @@
 """What the guarded interval needs, for the estimates and for any function of them.
 
-The interval starts from HC3's terms u, or CR3's cluster sums, whatever the fit's own covariance
-type, and `pointwise` has its formula. It follows four principles.
+The interval starts from HC3's influence values u, or CR3's cluster sums, whatever the fit's own
+covariance type, and `pointwise` has its formula. It follows four principles.
 
 1. Units do not matter. The skewness, the sum of labeled u^3 over V^1.5, and the unseen errors both
    follow a change of scale. Only a range that is known holds a limit back.
@@ -278,7 +278,8 @@ def effective_units(weights: Matrix, design: SamplingDesign) -> Array:
     """Return the effective number of clusters of Carter, Schnepel and Steigerwald (2017).
 
     That is (sum of v)^2 / sum of v^2, where v is the sum of a^2 over a cluster's labeled rows, and
-    `weights` holds a. A row is its own cluster if there are none. Of two ways, the lesser counts.
+    `weights` holds a. A row is its own cluster if there are none. Of two dimensions, the lesser
+    counts.
     """
     squares = _squared(weights)
     total = column_sums(squares)
@@ -309,7 +310,7 @@ def unseen_error(effects: Matrix, design: SamplingDesign, label_variance: Array)
     """
     total = column_sums(effects)
     one_row = ratio(column_sums(_squared(effects)), total)
-    if not design.ways:
+    if not design.cluster_dimensions:
         return one_row
     sizes = [ratio(column_sums(_squared(sums)), total) for sums in _unit_sums(effects, design)]
     seen = ratio(np.maximum(label_variance, 0), one_row**2)
@@ -317,11 +318,11 @@ def unseen_error(effects: Matrix, design: SamplingDesign, label_variance: Array)
 
 
 def _unit_sums(values: Matrix, design: SamplingDesign) -> list[Matrix]:
-    """Add up the rows within the clusters of each way, or leave them be if there are none."""
-    if design.cells is None or not design.ways:
+    """Add up the rows within the clusters of each dimension, or leave them be if there are none."""
+    if design.cells is None or not design.cluster_dimensions:
         return [values]
-    ways = [clusters[design.cell_codes] for clusters in design.cells.clusterings]
-    return [group_sums(clusters, values, clusters.max() + 1) for clusters in ways]
+    dimensions = [clusters[design.cell_codes] for clusters in design.cells.clusterings]
+    return [group_sums(clusters, values, clusters.max() + 1) for clusters in dimensions]
 
 
 def _squared(matrix: Matrix) -> Matrix:

@@ -44,10 +44,10 @@ def infer(
         names,
         params,
         chosen.total,
-        chosen.from_labels,
+        chosen.phase_two,
         _cells(parts),
         use_t,
-        trials=_trials(parts, chosen.total.diagonal()),
+        effective_sizes=_effective_sizes(parts, chosen.total.diagonal()),
         shrunken=any(part.labels.borrowed and part.labels.borrowed.shrunken for part in parts),
         one_way=chosen.one_way,
         satterthwaite=chosen.satterthwaite,
@@ -92,7 +92,7 @@ def _guard(
     robust: Covariance,
 ) -> Guard:
     """Return what the guarded interval needs, given the jackknife's covariance."""
-    df, one_error = _limits_of_labels(parts, designs, robust)
+    df, rule_of_three_unit = _limits_of_labels(parts, designs, robust)
     bounds = [bounds for part in parts for bounds in part.guarded_bounds]
     support = [np.broadcast_to(part.labels.support, (2, len(part.params))) for part in parts]
     least, greatest = np.hstack(support)
@@ -100,15 +100,15 @@ def _guard(
         replace(
             estimates.on(df),
             cov=robust.total,
-            label_cov=robust.from_labels,
-            trials=None,
+            label_cov=robust.phase_two,
+            effective_sizes=None,
             bounds=bounds or None,
             shrunken=False,
             one_way=robust.one_way,
             satterthwaite=None,
         ),
         ThirdMoments(robust.terms),
-        diagonal_matrix(one_error),
+        diagonal_matrix(rule_of_three_unit),
         (least, greatest),
         unbiased=parts[0].labels.borrowed is None,
     )
@@ -118,25 +118,27 @@ def _limits_of_labels(
     parts: Sequence[Estimate], designs: Sequence[SamplingDesign], robust: Covariance
 ) -> tuple[Array, Array]:
     """Return each estimate's effective degrees of freedom, and the size of one unseen error."""
-    label_variance = robust.from_labels.diagonal()
+    label_variance = robust.phase_two.diagonal()
     df = []
-    one_error = np.zeros(len(label_variance))
+    rule_of_three_unit = np.zeros(len(label_variance))
     for part, design, span in zip(parts, designs, _spans(parts), strict=True):
         labels = part.labels
         most_df = np.minimum(part.by_estimate(part.df), labels.most_df)
         if labels.borrowed is not None:
             df.append(np.minimum(labels.borrowed.effective_df, most_df))
-            one_error[span] = labels.borrowed.one_error
+            rule_of_three_unit[span] = labels.borrowed.rule_of_three_unit
             continue
         spread = design.groups.spread
         df.append(effective_df(spread(labels.weights), design, most_df))
         effects = labels.error_effects
         if design.fractions is not None:  # a labeled row cannot be mispredicted
-            labeled = design.draw_chances * (1 if part.sample.ideal else part.sample.label_chances)
+            labeled = design.draw_probabilities * (
+                1 if part.sample.ideal else part.sample.label_probabilities
+            )
             effects = effects * (1 - labeled[:, None])
         if effects.any():
-            one_error[span] = unseen_error(spread(effects), design, label_variance[span])
-    return np.minimum(np.concatenate(df), robust.most_df), one_error
+            rule_of_three_unit[span] = unseen_error(spread(effects), design, label_variance[span])
+    return np.minimum(np.concatenate(df), robust.most_df), rule_of_three_unit
 
 
 def _marked(names_by_part: Sequence[list[str]], suffixes: Sequence[Sequence[str]]) -> list[str]:
@@ -169,13 +171,13 @@ def _cells(parts: Sequence[Estimate]) -> Cells:
     )
 
 
-def _trials(parts: Sequence[Estimate], variances: Array) -> Array | None:
-    trials = [
-        part.labels.proportions.trials(variances[span])
+def _effective_sizes(parts: Sequence[Estimate], variances: Array) -> Array | None:
+    effective_sizes = [
+        part.labels.proportions.effective_sizes(variances[span])
         for part, span in zip(parts, _spans(parts), strict=True)
         if part.labels.proportions is not None
     ]
-    return np.concatenate(trials) if trials else None
+    return np.concatenate(effective_sizes) if effective_sizes else None
 
 
 # Estimates with their guarded interval, and functions of them.

@@ -59,7 +59,8 @@ class Interval:
         if self.alpha > 0.5:
             warn(
                 f"alpha={self.alpha:g} gives a {100 * (1 - self.alpha):g}% interval, as alpha is "
-                f"the chance of a miss. For {100 * self.alpha:g}%, pass alpha={1 - self.alpha:g}."
+                f"the probability of a miss. For {100 * self.alpha:g}%, pass "
+                f"alpha={1 - self.alpha:g}."
             )
         if self.method not in METHODS:
             raise DataError(f"method must be one of {listing(METHODS)}, not {self.method!r}.")
@@ -99,7 +100,7 @@ class Interval:
 
     @property
     def tail(self) -> float:
-        """The chance left beyond each limit that is set."""
+        """The probability left beyond each limit that is set."""
         return self.alpha / self.sides
 
     @property

@@ -1,8 +1,7 @@
-"""The stricter levels that keep intervals valid over many estimates, or over many looks.
+"""Multiple comparisons: intervals that stay valid over many estimates, or over many looks.
 
-Every difference between two estimates, tested at once by the largest |t| among them.
-
-There are m = k (k - 1) / 2 differences of k estimates, so nothing here is larger than (m,).
+All the differences between two estimates are tested at once, by the largest |t| among them. There
+are m = k (k - 1) / 2 differences of k estimates, so no array for them is larger than (m,).
 """
 
 from __future__ import annotations
@@ -162,7 +161,7 @@ class Differences:
         return tail_of_maximum(self._largest, count, alpha / 2, 2)
 
     def adjusted(self, pvalues: Array) -> Array:
-        """Return, for each p-value, the chance that the least of them all is as small."""
+        """Return, for each p-value, the probability that the least of them all is as small."""
         count = len(pvalues)
         largest = self._largest
         if largest is None:  # Sidak's 1 - (1 - p)^count

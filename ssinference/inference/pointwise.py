@@ -41,7 +41,7 @@ def critical_values(df: Array | None, tail: Array | float) -> Array:
 
 
 def upper_tail(df: Array | None, statistics: Array | float) -> Array:
-    """Return the chance that t on `df` degrees of freedom, or a normal, exceeds each statistic."""
+    """Return the survival function of t on `df` degrees of freedom, or of the normal."""
     return np.asarray(special.ndtr(-statistics) if df is None else special.stdtr(df, -statistics))
 
 

@@ -1,4 +1,4 @@
-"""Third moments of the influence terms, kept so that any function of the estimates has them."""
+"""Third moments of the influence values, kept so that any function of the estimates has them."""
 
 from __future__ import annotations
 
@@ -38,7 +38,7 @@ class MomentTable:
 
 @dataclass(frozen=True)
 class ThirdMoments:
-    """Terms u, a column for each estimate, whose products of three sum to the third moments."""
+    """Influence values, a column an estimate, whose products of three sum to the third moments."""
 
     terms: Matrix  # (units, estimates)
     table: MomentTable | None = None  # if they were read from one

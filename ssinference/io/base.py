@@ -21,7 +21,7 @@ import pandas as pd
 
 from ssinference.errors import DataError, counted
 from ssinference.io.columns import Families, positions
-from ssinference.io.readers.base import EXACT_IN_FLOAT, WarningGuard, in_order
+from ssinference.io.readers.base import EXACT_IN_FLOAT, WarningGuard, map_ahead
 
 T = TypeVar("T")
 # The key of `DataFrame.attrs` under which a collected frame keeps `Source.binary`.
@@ -121,7 +121,7 @@ class Source:
             with (
                 Progress(f"Reading {self.label}", self.known_rows(), "rows", progress) as bar,
                 closing(self._blocks(columns, text, rows)) as blocks,
-                closing(in_order(work, blocks, _usable_cores() if threads else 1)) as results,
+                closing(map_ahead(work, blocks, _usable_cores() if threads else 1)) as results,
             ):
                 for block, result in results:
                     total = merge(total, result) if bar.done else result  # type: ignore[arg-type]

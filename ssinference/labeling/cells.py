@@ -1,11 +1,9 @@
-"""A sheet's cells, and their spelling in a text file.
+"""A sheet's cells: how they are spelled in a text file, and found among a file's lines.
 
 A cell is None, text, a number, a truth value, a date or time, or a `Spelled` value.
 
-From the lines of a sheet's file to a table of cells, in any format.
-
 The general readers must guess at titles, totals and types. Here the header is the row that has
-`row_number`, and the column of chances shows the decimal mark.
+`row_number`, and the column of probabilities shows the decimal mark.
 """
 
 from __future__ import annotations
@@ -191,17 +189,17 @@ def _numbered_rows(header: list[Any], lines: list[Line], where: str) -> list[lis
 
 
 def _is_row(record: dict[Any, Any]) -> bool:
-    """Tell a chosen row, which has a number or a chance, from a total or a footnote."""
+    """Tell a chosen row, which has a number or a probability, from a total or a footnote."""
     if literals.looks_numeric(without_apostrophe(str(record.get(ROW_NUMBER)))):
         return True
-    chance = literals.value_of(str(record.get(LABEL_PROB)), None)
-    return chance is not None and 0 < chance <= 1
+    probability = literals.value_of(str(record.get(LABEL_PROB)), None)
+    return probability is not None and 0 < probability <= 1
 
 
-def mark_of_chances(table: pd.DataFrame) -> str | None:
-    """Return the decimal mark of chances that are held as text. No thousands begin with 0."""
-    chances = table[LABEL_PROB] if LABEL_PROB in table.columns else []
-    marks = marks_in([cell for cell in chances if isinstance(cell, str)])
+def mark_of_probabilities(table: pd.DataFrame) -> str | None:
+    """Return the decimal mark of probabilities that are held as text. No thousands begin with 0."""
+    probabilities = table[LABEL_PROB] if LABEL_PROB in table.columns else []
+    marks = marks_in([cell for cell in probabilities if isinstance(cell, str)])
     return marks.pop() if len(marks) == 1 else None
 
 

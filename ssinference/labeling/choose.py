@@ -1,9 +1,7 @@
-"""`choose_labels`: the rows to label, as a frame.
-
-Priority sampling (Duffield, Lund and Thorup, 2007), on arrays.
+"""`choose_labels`: the rows to label, by priority sampling (Duffield, Lund and Thorup, 2007).
 
 A row's share is 0.5 + 0.5 score / mean(score), and its key is a uniform over its share. The n
-smallest keys are chosen, and with c the next key a row's chance is min(1, c share).
+smallest keys are chosen, and with c the next key a row's probability is min(1, c share).
 
 With `groups`, units are drawn so, and then a simple random sample of each one's rows.
 """
@@ -35,7 +33,7 @@ from ssinference.labeling.columns import (
     LABEL_PROB,
     RowNumbering,
     part_sizes,
-    require_no_chances,
+    require_no_probabilities,
     take_rows,
 )
 
@@ -60,7 +58,7 @@ def choose_labels(
     progress: bool | None = None,
     eval_env: Any = 0,
 ) -> pd.DataFrame:
-    """Choose the rows to label, at random and with known chances.
+    """Choose the rows to label, at random and with known probabilities.
 
     Parameters
     ----------
@@ -69,11 +67,11 @@ def choose_labels(
         at a time, and an iterator is kept in a temporary file meanwhile.
     n : int
         The number of rows to choose. A larger one, with the same table and options, begins with
-        the same rows and gives them new chances.
+        the same rows and gives them new probabilities.
     score : str, optional
-        A column or an expression for the likely size of the error in a row's guess, such as
+        A column or an expression for the likely size of the error in a row's prediction, such as
         ``"np.sqrt(p * (1 - p))"``. Half of the labels follow it, and half are spread evenly.
-        Without it, chances are equal.
+        Without it, probabilities are equal.
     by : str or list of str, optional
         Columns whose groups get equal numbers of labels. A group with too few rows is taken
         whole, and the others share what it leaves.
@@ -98,8 +96,8 @@ def choose_labels(
     Returns
     -------
     pandas.DataFrame
-        The rows in the order drawn, with each one's chance of being chosen in ``label_prob``. A
-        frame keeps its index. Other tables are indexed by ``row_number``, counted from 0.
+        The rows in the order drawn, with each one's probability of being chosen in ``label_prob``.
+        A frame keeps its index. Other tables are indexed by ``row_number``, counted from 0.
 
     Raises
     ------
@@ -110,7 +108,8 @@ def choose_labels(
     Notes
     -----
     This is the priority sampling of Duffield, Lund and Thorup (2007). With a score, ``label_prob``
-    is a row's chance given the other rows' random numbers, and its inverse is an unbiased weight.
+    is a row's probability given the other rows' random numbers, and its inverse is an unbiased
+    weight.
 
     Examples
     --------
@@ -130,7 +129,7 @@ def choose_labels(
         return choice.draw(source, names, chunk_size=chunk_size, progress=progress)
 
     # Rows are taken from the user's own frame, so that they keep its index and its types.
-    require_no_chances(names, source)
+    require_no_probabilities(names, source)
     drawn = choice.draw(source, [], chunk_size=chunk_size, progress=progress)
     chosen = pd.DataFrame(table).take(drawn.index)
     if columns is not None:
@@ -218,8 +217,8 @@ class Choice:
         return list(dict.fromkeys([*scored, *self.keys]))
 
     def draw(self, source: Source, columns: list[str], **reading: Any) -> pd.DataFrame:
-        """Return these columns of the chosen rows, and their chances, indexed by row number."""
-        require_no_chances(columns, source)
+        """Return these columns of the chosen rows, and their probabilities, by row number."""
+        require_no_probabilities(columns, source)
         reading["threads"] = self.score is None or not self.score.foreign
         # A pass must read some column, if only to count the rows.
         needed = list(dict.fromkeys([*self.columns, *columns])) or source.columns[:1]
@@ -275,7 +274,7 @@ class Choice:
         if len({group[: len(self.by)] for group in groups}) > self.n:
             raise DataError(
                 f"There are more groups by {listing(self.by)} than the {counted(self.n, 'label')} "
-                "asked for, so some rows would have no chance. Use wider groups or a larger n."
+                "asked for, so some rows could never be drawn. Use wider groups or a larger n."
             )
 
     def _allocate(self, totals: _ScoreTotals | None, table: str) -> _Allocation:
@@ -285,7 +284,7 @@ class Choice:
         if self.score is not None and not any(totals.score_sums.values()):
             raise DataError(
                 f"The score {self.score.code!r} is zero on every row of {table}. Correct it, or "
-                "leave it out for equal chances."
+                "leave it out for equal probabilities."
             )
         gaps = sum(size for group, size in totals.group_sizes.items() if None in group)
         if gaps:
@@ -306,8 +305,8 @@ class Choice:
             return _Allocation(self, numbering, codes, sizes, allocate(sizes, self.n), mean_scores)
         takes = np.minimum(sizes, min(self.per_group or rows, rows))
         units = self._draw_units(groups, takes, mean_scores, rows)
-        counts = takes * (units.chances > 0)
-        # Rows are drawn with equal chances, as priority weights are noisy for a handful.
+        counts = takes * (units.probabilities > 0)
+        # Rows are drawn with equal probabilities, as priority weights are noisy for a handful.
         return _Allocation(self, numbering, codes, sizes, counts, 0 * mean_scores, units)
 
     def _draw_units(
@@ -334,8 +333,8 @@ class Choice:
         shares = priority_shares(scores, means[strata])
         keys = uniforms(self.seed, rows, len(units)) / shares  # those that follow the rows' own
         kept = smallest(keys, strata, counts + 1)
-        chances = np.zeros(len(units))
-        chances[kept] = inclusion_chances(
+        probabilities = np.zeros(len(units))
+        probabilities[kept] = inclusion_probabilities(
             keys[kept], strata[kept], shares[kept], counts, sizes, means
         )
         # A unit comes in once its group has that many labels.
@@ -343,13 +342,13 @@ class Choice:
         labels = np.ceil((ranks_in_groups(own) + 1) * available[own] / sizes[own])
         turns = np.zeros(len(units))
         turns[kept] = labels * len(sizes) + own
-        return _DrawnUnits(chances, turns)
+        return _DrawnUnits(probabilities, turns)
 
 
 class _DrawnUnits(NamedTuple):
-    """Each unit's chance, or 0 if it was not drawn, and its place in the order of a growing n."""
+    """Each unit's inclusion probability, or 0 if it was not drawn, and its rank in the draw."""
 
-    chances: Array
+    probabilities: Array
     turns: Array
 
 
@@ -373,7 +372,7 @@ class _Allocation:
     codes: dict[_Group, int]
     sizes: Array  # of rows
     counts: Array  # of labels
-    mean_scores: Array  # 0 stands for equal chances
+    mean_scores: Array  # 0 stands for equal probabilities
     units: _DrawnUnits | None = None  # if the groups were drawn too
 
     def candidates(self, columns: list[str], block: Block) -> _Candidates:
@@ -401,28 +400,30 @@ class _Allocation:
         return _Candidates(cells.take(kept), draws.take(kept))
 
     def _smallest(self, keys: Array, groups: Array) -> Array:
-        # One more than a group's count is kept, as its key sets the chances.
+        # One more than a group's count is kept, as its key sets the probabilities.
         return smallest(keys, groups, self.counts + (self.counts > 0))
 
     def chosen(self, candidates: _Candidates) -> pd.DataFrame:
-        """Give the rows their chances, and put them in the order in which a growing n adds them."""
+        """Give the rows their probabilities, in the order in which a growing n adds them."""
         keys = candidates.draws["key"].to_numpy()
         groups = candidates.draws["group"].to_numpy()
         shares = candidates.draws["share"].to_numpy()
         numbers = candidates.draws["number"].to_numpy()
 
-        chances = inclusion_chances(keys, groups, shares, self.counts, self.sizes, self.mean_scores)
+        probabilities = inclusion_probabilities(
+            keys, groups, shares, self.counts, self.sizes, self.mean_scores
+        )
         ranks = ranks_in_groups(groups)
         order = np.lexsort((groups, ranks))
         if self.units is not None:
-            chances *= self.units.chances[groups]
+            probabilities *= self.units.probabilities[groups]
             order = np.lexsort((ranks, self.units.turns[groups]))
-        order = order[chances[order] > 0]
+        order = order[probabilities[order] > 0]
         cells = candidates.cells.take(order).set_axis(numbers[order])
-        return cells.assign(**{LABEL_PROB: chances[order]})
+        return cells.assign(**{LABEL_PROB: probabilities[order]})
 
 
-# The score of each row, which says how wrong its guess may be.
+# The score of each row, which says how wrong its prediction may be.
 
 
 def require_fixed(score: Expression) -> None:
@@ -444,7 +445,7 @@ def scores_of(score: Expression, block: Block) -> Array:
         row = int(valid.argmin())
         raise DataError(
             f"The score {score.code!r} is {_fault(scores[row])} in {_place(block, row)}. Every "
-            "row needs a finite score of 0 or more: the likely size of its guess's error."
+            "row needs a finite score of 0 or more: the likely size of its prediction's error."
         )
     return np.asarray(scores)
 
@@ -511,10 +512,10 @@ def priority_shares(scores: Array, means: Array) -> Array:
     return np.asarray(0.5 + 0.5 * relative_scores)
 
 
-def inclusion_chances(
+def inclusion_probabilities(
     keys: Array, groups: Array, shares: Array, counts: Array, sizes: Array, mean_scores: Array
 ) -> Array:
-    """Return the chances of the rows that `smallest` kept, and 0 for each group's spare one.
+    """Return the probabilities of the rows that `smallest` kept, and 0 for each group's spare one.
 
     The first three arrays are (rows,), and the others (groups,).
     """

@@ -54,22 +54,22 @@ def _frame_of(block: Block) -> list[pd.DataFrame]:
     return [block.frame]
 
 
-# The column in which chosen rows carry their chances of being chosen.
+# The column in which chosen rows carry their probabilities of being chosen.
 
 
-def has_unequal_chances(sheet: Source, within: Sequence[str] = ()) -> bool:
+def has_unequal_probabilities(sheet: Source, within: Sequence[str] = ()) -> bool:
     """Tell whether a table has the column that `choose_labels` adds, and it varies in a stratum."""
     if LABEL_PROB not in sheet.columns:
         return False
     frame = sheet.collect([LABEL_PROB, *within]).reset_index(drop=True)
-    chances = frame[LABEL_PROB]
+    probabilities = frame[LABEL_PROB]
     if not within:
-        return bool(chances.nunique() > 1)
+        return bool(probabilities.nunique() > 1)
     strata = [frame[name] for name in within]
-    return bool((chances.groupby(strata, observed=True).nunique() > 1).any())
+    return bool((probabilities.groupby(strata, observed=True).nunique() > 1).any())
 
 
-def require_no_chances(names: Collection[str], source: Source) -> None:
+def require_no_probabilities(names: Collection[str], source: Source) -> None:
     """Refuse a table whose own column would be overwritten."""
     if LABEL_PROB in names:
         raise DataError(

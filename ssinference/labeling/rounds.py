@@ -16,19 +16,19 @@ from ssinference.labeling.keys import Keys, canonical
 
 
 def label_columns(earlier: pd.DataFrame, table_columns: Collection[str]) -> list[str]:
-    """Name a sheet's columns of labels and notes: those after the chances, or not in the table."""
+    """Name a sheet's columns of labels and notes: those after `label_prob`, or not in the table."""
     names = list(earlier.columns)
-    after_chances = names[names.index(LABEL_PROB) + 1 :] if LABEL_PROB in names else []
+    after_probabilities = names[names.index(LABEL_PROB) + 1 :] if LABEL_PROB in names else []
     return [
         name
         for name in names
         if name not in (ROW_NUMBER, LABEL_PROB)
-        and (name in after_chances or name not in table_columns)
+        and (name in after_probabilities or name not in table_columns)
     ]
 
 
 def new_sheet(chosen: pd.DataFrame, shown: Sequence[str], labels: Sequence[str]) -> pd.DataFrame:
-    """Return a sheet's cells: the rows' numbers, the columns shown, the chances and the labels.
+    """Return a sheet's cells: the row numbers, the columns shown, `label_prob` and the labels.
 
     `chosen` has a column of row numbers.
     """
@@ -44,7 +44,7 @@ def new_sheet(chosen: pd.DataFrame, shown: Sequence[str], labels: Sequence[str])
         if filled:
             warn(
                 f"The table has a value of {name!r} in {counted(filled, 'chosen row')} already, "
-                "and the sheet keeps it. If those are guesses, give the labels another name."
+                "and the sheet keeps it. If those are predictions, give the labels another name."
             )
     return pd.DataFrame(columns, dtype=object)
 

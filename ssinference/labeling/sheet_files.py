@@ -29,7 +29,7 @@ from ssinference.labeling.cells import (
     Line,
     as_table,
     header_position,
-    mark_of_chances,
+    mark_of_probabilities,
     not_a_sheet,
     typed_table,
 )
@@ -98,7 +98,7 @@ class SheetFile:
         return text_file_content(rows, separator, self.options)
 
     def check(self, draft: str, sheet: pd.DataFrame, labels: Sequence[str]) -> None:
-        """Refuse a draft that does not give every row, chance, label and note back."""
+        """Refuse a draft that does not give every row, probability, label and note back."""
         where = f"the new sheet ({self.path})"
         try:
             with warnings.catch_warnings():
@@ -139,7 +139,7 @@ def read_text_file(path: str, options: ReadOptions, where: str) -> pd.DataFrame:
     _refuse_long_lines(lines, separator, where)
 
     table = as_table(lines, where)
-    decimal = mark_of_chances(table) or options.decimal_mark
+    decimal = mark_of_probabilities(table) or options.decimal_mark
     if decimal is None and separator == ",":
         decimal = "."
     return typed_table(table, decimal, options, where)
@@ -231,7 +231,7 @@ def read_workbook(path: str, options: ReadOptions, where: str) -> pd.DataFrame:
                 lines[number].cells[left] = top
     _add_comments(lines, filled)
     table = as_table(list(lines.values()), where)
-    decimal = mark_of_chances(table)
+    decimal = mark_of_probabilities(table)
     if decimal is not None:  # a text file's cells were put into the workbook as they stood
         return typed_table(table, decimal, options, where)
     if options.decimal_mark == ",":

@@ -174,12 +174,14 @@ def regression_from_arrays(
     """Return what a formula without an intercept would give on the same data."""
     predicted = {} if arguments.predicted is None else arguments.predicted
     if not isinstance(predicted, Mapping):
-        raise DataError('predicted must map each costly column to its guesses, as {"y": guesses}.')
-    guesses = {f"{name}_predicted": values for name, values in predicted.items()}
+        raise DataError(
+            'predicted must map each gold-standard column to its predictions, as {"y": values}.'
+        )
+    predictions = {f"{name}_predicted": values for name, values in predicted.items()}
     auxiliary = _split_columns(arguments.auxiliary, "auxiliary")
     absorb = _split_columns(arguments.absorb, "absorb")
     collapse = _split_columns(arguments.collapse, "collapse")
-    added = guesses | auxiliary | absorb | collapse
+    added = predictions | auxiliary | absorb | collapse
     for name, values in added.items():
         if isinstance(values, str):
             raise DataError(

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from ssinference.data.labeled import Batch
-from ssinference.data.reading import Omissions, Reading
-from ssinference.data.specification import Specification, describe_stand_ins, read_predicted
+from ssinference.data.reading import DroppedRows, Passes
+from ssinference.data.specification import Specification, describe_proxies, read_predicted
 from ssinference.data.tables import Tables
 from ssinference.diagnostics.experiments import CHECKS
 from ssinference.diagnostics.working_regression import require_rows
@@ -19,9 +19,9 @@ from ssinference.errors import DataError, counted
 from ssinference.estimators.experiments.arms import (
     Arms,
     BlockLevels,
-    StandIns,
+    Proxies,
     with_arms,
-    with_stand_ins,
+    with_proxies,
 )
 from ssinference.estimators.experiments.effects import Experiment
 from ssinference.estimators.fit import BatchFit
@@ -137,8 +137,8 @@ class SSATE(Model):
         cls._require_options(options | own)
         tables = Tables.open(labeled, unlabeled, options)
         parser = tables.parser(caller_scope(eval_env))
-        stand_ins = read_predicted(predicted, parser)
-        reserved = [treatment, *block_columns, *stand_ins.values()]
+        proxies = read_predicted(predicted, parser)
+        reserved = [treatment, *block_columns, *proxies.values()]
         specification = Specification.parse(
             formula, parser, tables.options, reserved, takes_classes=True
         )
@@ -150,9 +150,9 @@ class SSATE(Model):
         specification = replace(specification, treatment=treatment, control=control)
         if block_columns:
             specification = _with_blocks(specification, block_columns)
-        if stand_ins:
-            specification = with_stand_ins(specification, stand_ins)
-        if block_columns or stand_ins:
+        if proxies:
+            specification = with_proxies(specification, proxies)
+        if block_columns or proxies:
             tables = tables.rereadable()
             if len(specification.responses) > 1 and tables.options.penalty is not None:
                 raise DataError(
@@ -165,9 +165,9 @@ class SSATE(Model):
         specification = self._specification
         self._arms = Arms.of(self._labeled)
         self._blocks = BlockLevels.of(specification.blocks, self._labeled.rows)
-        self._stand_ins = None
-        if specification.stand_ins:
-            self._stand_ins = StandIns(self._labeled)
+        self._proxies = None
+        if specification.proxies:
+            self._proxies = Proxies(self._labeled)
             other = self._tables.other
             if other is not None and self._tables.has_other_rows:
                 require_columns([self._arms.treatment], other.columns, other.name)
@@ -175,19 +175,19 @@ class SSATE(Model):
 
     @property
     def _is_plain(self) -> bool:
-        """Whether it is the paper's estimator, with neither blocks nor stand-ins."""
-        return not self._specification.blocks and not self._specification.stand_ins
+        """Whether it is the paper's estimator, with neither blocks nor predictions."""
+        return not self._specification.blocks and not self._specification.proxies
 
-    def _estimand(self, batch: Batch) -> Means | Experiment:
+    def _estimator(self, batch: Batch) -> Means | Experiment:
         arms = self._arms
         codes = arms.of_rows(batch.rows)
         members = {arm: np.flatnonzero(codes == code) for code, arm in enumerate(arms.levels)}
         for arm, rows in members.items():
             require_rows(batch, batch.groups.take(rows).sizes, arm)
-        if self._stand_ins is not None:
-            batch = replace(batch, working_model=self._stand_ins.working_model)
+        if self._proxies is not None:
+            batch = replace(batch, working_model=self._proxies.working_model)
         if not self._is_plain:
-            return Experiment(batch, arms, members, self._blocks, self._stand_ins)
+            return Experiment(batch, arms, members, self._blocks, self._proxies)
         means = Means(batch, arms.effects(batch.response_names), members)
         other = self._tables.other
         has_arms = self._labeled.other_rows or (other and arms.treatment in other.columns)
@@ -200,11 +200,11 @@ class SSATE(Model):
         if chosen.sandwich or self._is_plain or name is not None:
             return chosen
         # With blocks alone, HC2 is Neyman's variance.
-        return COV_TYPES["HC3" if self._specification.stand_ins else "HC2"]
+        return COV_TYPES["HC3" if self._specification.proxies else "HC2"]
 
-    def _estimate(self, reading: Reading) -> tuple[list[BatchFit], Omissions]:
-        reading.adapt_schema = partial(with_arms, self._arms, self._labeled)
-        return super()._estimate(reading)
+    def _estimate(self, passes: Passes) -> tuple[list[BatchFit], DroppedRows]:
+        passes.adapt_schema = partial(with_arms, self._arms, self._labeled)
+        return super()._estimate(passes)
 
     def _details(self) -> list[str]:
         specification = self._specification
@@ -218,8 +218,8 @@ class SSATE(Model):
         if specification.blocks:
             count = counted(len(self._blocks.names), "block")
             lines.append(f"Blocks: {', '.join(specification.blocks)} ({count})")
-        if specification.stand_ins:
-            lines.append(f"Predicted: {describe_stand_ins(specification.stand_ins)}")
+        if specification.proxies:
+            lines.append(f"Predicted: {describe_proxies(specification.proxies)}")
         return lines
 
 

@@ -1,7 +1,7 @@
 """The base class of every model, which is the one road from tables to results.
 
-Building a model reads the labeled rows and learns an estimand for each batch of them. `fit` then
-sums the estimands' features over the unlabeled rows, and hands the outcome to the checks and the
+Building a model reads the labeled rows and learns an estimator for each batch of them. `fit` then
+sums the estimators' features over the unlabeled rows, and hands the outcome to the checks and the
 results.
 """
 
@@ -15,15 +15,15 @@ from typing import Any, ClassVar, NamedTuple, TypeVar
 from ssinference import diagnostics
 from ssinference.arrays import Array
 from ssinference.data.finite_population import read_population_size
-from ssinference.data.label_strata import label_chances
+from ssinference.data.label_strata import label_probabilities
 from ssinference.data.labeled import Batch, GroupError, LabeledRows, RefusedGroups
 from ssinference.data.options import Key, suffix
-from ssinference.data.reading import GO_ON, Omissions, Reading
+from ssinference.data.reading import GO_ON, DroppedRows, Passes
 from ssinference.data.specification import Specification
 from ssinference.data.tables import Tables, with_design_columns, with_time
 from ssinference.design.columns import DesignColumns
 from ssinference.errors import DataError, warn
-from ssinference.estimators.fit import BatchFit, Estimand, Fit, FitOptions, fit_batches
+from ssinference.estimators.fit import BatchFit, Estimator, Fit, FitOptions, fit_batches
 from ssinference.formula.parser import caller_scope
 from ssinference.results.estimators import Untransformed
 from ssinference.results.report import Report, report_on
@@ -43,14 +43,14 @@ ModelT = TypeVar("ModelT", bound="Model")
 
 
 class Learned(NamedTuple):
-    """The estimand of each batch, and the reason why each other group has none."""
+    """The estimator of each batch, and the reason why each other group has none."""
 
-    estimands: list[tuple[Batch, Estimand]]
+    estimators: list[tuple[Batch, Estimator]]
     left_out: dict[Key, str]
 
 
 class Model:
-    """A model. A subclass gives `_title` and `_estimand`, and gets everything else from here."""
+    """A model. A subclass gives `_title` and `_estimator`, and gets everything else from here."""
 
     _title: ClassVar[str]
     _baseline: ClassVar[str] = "labels only"  # what the summary calls the labels-only estimator
@@ -111,11 +111,13 @@ class Model:
             self._tables = self._tables.rereadable()
             labeled = self._labeled
             text = labeled.schema.text
-            chances, strata = label_chances(self._tables, labeled.frame, labeled.positions, text)
-            labeled.set_chances(chances)
+            probabilities, strata = label_probabilities(
+                self._tables, labeled.frame, labeled.positions, text
+            )
+            labeled.set_probabilities(probabilities)
             if not specification.options.pool:  # pooled groups have only the strata's dummies
                 self._label_strata = strata
-        self._readings: dict[DesignColumns, Any] = {}
+        self._all_passes: dict[DesignColumns, Any] = {}
         self._learned = self._prepare()
         return self
 
@@ -125,7 +127,7 @@ class Model:
         # A learner's folds wait for the clusters, which `fit` names.
         return self._learn(None) if options.learner is None else None
 
-    def _estimand(self, batch: Batch) -> Estimand:
+    def _estimator(self, batch: Batch) -> Estimator:
         """Learn what is to be estimated in one group, or in several if it fits them together."""
         raise NotImplementedError
 
@@ -149,28 +151,28 @@ class Model:
         learned = self._learned or self._learn(None)
         return [
             name + suffix(key)
-            for batch, estimand in learned.estimands
+            for batch, estimator in learned.estimators
             for key in batch.keys
-            for name in estimand.names
+            for name in estimator.names
         ]
 
     def _learn(self, clusters: Array | None, earlier: Learned | None = None) -> Learned:
-        """Learn each batch's estimand, and refuse or set aside the groups with too few labels."""
+        """Learn each batch's estimator, and refuse or set aside the groups with too few labels."""
         options = self._specification.options
-        known = {tuple(batch.keys): each for batch, each in earlier.estimands} if earlier else {}
+        known = {tuple(batch.keys): each for batch, each in earlier.estimators} if earlier else {}
         whole = self._labeled.batch(clusters)
         together = self._fits_groups_together and whole.working_model.is_shared(whole.design)
         pending = deque([whole] if together else whole.split())
-        estimands = []
+        estimators = []
         refusals: dict[Key, GroupError] = {}
         while pending:
             batch = pending.popleft()
             errors: dict[Key, DataError] = {}
             try:
                 diagnostics.require_rows(batch, batch.groups.sizes)
-                estimand = known.get(tuple(batch.keys)) or self._estimand(batch)
-                diagnostics.refuse_estimand(self._specification, batch, estimand)
-                estimands.append((batch, estimand))
+                estimator = known.get(tuple(batch.keys)) or self._estimator(batch)
+                diagnostics.require_estimable(self._specification, batch, estimator)
+                estimators.append((batch, estimator))
             except RefusedGroups as refused:
                 errors = refused.errors
                 if len(errors) < len(batch.keys):
@@ -187,9 +189,9 @@ class Model:
                 if options.thin_groups == "raise":
                     raise DataError(f"{refusals[key]} {GO_ON}{self._or_pool}") from cause
         in_order = [key for key in whole.keys if key in refusals]
-        if not estimands:
+        if not estimators:
             raise DataError(f"No group can be estimated. {refusals[in_order[0]]}")
-        return Learned(estimands, {key: refusals[key].reason for key in in_order})
+        return Learned(estimators, {key: refusals[key].reason for key in in_order})
 
     def fit(
         self,
@@ -285,12 +287,12 @@ class Model:
             features=features,
         )
         fit = self._fit(tables, columns, arguments)
-        findings = diagnostics.Findings(fit, self._checks)
-        for message in findings.warnings:
+        found = diagnostics.Diagnostics(fit, self._checks)
+        for message in found.warnings:
             warn(message)
         arms = None if fit.specification.treatment is None else Untransformed(fit)
         # A fit gives the estimates, which saved results have too, and the data, which they lack.
-        return SSResults(fit, self._report(fit), findings, fit, self, arms)
+        return SSResults(fit, self._report(fit), found, fit, self, arms)
 
     def _design_columns(
         self, cov_type: CovType, kwds: CovKwds
@@ -327,22 +329,22 @@ class Model:
         return report_on(fit, type(self).__name__, self._title, self._baseline, self._details())
 
     def _fit(self, tables: Tables, columns: DesignColumns, arguments: FitOptions) -> Fit:
-        """Estimate each group's estimand."""
-        batches, omissions = self._read_once(tables, columns, self._estimate)
-        return Fit(self._specification, arguments, self._labeled, batches, omissions)
+        """Run each group's estimator over the rows."""
+        batches, dropped_rows = self._read_once(tables, columns, self._estimate)
+        return Fit(self._specification, arguments, self._labeled, batches, dropped_rows)
 
-    def _estimate(self, reading: Reading) -> tuple[list[BatchFit], Omissions]:
+    def _estimate(self, passes: Passes) -> tuple[list[BatchFit], DroppedRows]:
         learned = self._learned
-        clusters = reading.cells.clusters
+        clusters = passes.cells.clusters
         if learned is None or clusters is not None:
             learned = self._learn(clusters, learned)
-        return fit_batches(reading, *learned)
+        return fit_batches(passes, *learned)
 
-    def _read_once(self, tables: Tables, columns: DesignColumns, read: Callable[[Reading], T]) -> T:
+    def _read_once(self, tables: Tables, columns: DesignColumns, read: Callable[[Passes], T]) -> T:
         """Make the passes for these clusters and strata, unless an earlier fit has made them."""
-        if columns not in self._readings:
-            if self._readings:
+        if columns not in self._all_passes:
+            if self._all_passes:
                 tables.require_second_pass()
-            self._readings[columns] = read(Reading.of(tables, self._labeled, columns))
-        outcome: T = self._readings[columns]
+            self._all_passes[columns] = read(Passes.of(tables, self._labeled, columns))
+        outcome: T = self._all_passes[columns]
         return outcome

@@ -146,10 +146,10 @@ class SSGLM(RegressionModel):
         assert self._regression.family is not None
         return self._regression.family.given
 
-    def _estimand(self, group: Batch) -> Coefficients:
+    def _estimator(self, group: Batch) -> Coefficients:
         assert self._regression.family is not None
         _require_range(self._regression.family.name, group.responses, self.endog_names)
-        return super()._estimand(group)
+        return super()._estimator(group)
 
 
 def _arguments(auxiliary: Any, predicted: Any, family: Any, exposure: Any) -> Arguments:

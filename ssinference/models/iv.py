@@ -23,6 +23,8 @@ _FORM = "y ~ w + [d ~ z], where the instruments z stand behind the endogenous re
 class SSIV(RegressionModel):
     """The population's two-stage least squares coefficients. Build it with `from_formula`.
 
+    The method is predict-then-debias, as in `SSOLS`, with two-stage least squares in each fit.
+
     The target is what two-stage least squares would give if every row of the population had a
     label. If only the response is missing, the first stage is fitted to all rows. Otherwise the
     instruments must be strong on the labeled rows.
@@ -69,7 +71,7 @@ class SSIV(RegressionModel):
             `z` and the exogenous `w`. Each may be several terms. Unlike there, the model has an
             intercept unless the formula removes it.
         labeled, unlabeled, predicted, auxiliary, absorb, eval_env, **options
-            As in `SSOLS.from_formula`. An instrument may be costly too.
+            As in `SSOLS.from_formula`. An instrument may be a gold-standard variable too.
 
         Returns
         -------

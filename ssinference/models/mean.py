@@ -7,7 +7,7 @@ from typing import Any
 
 from ssinference.data.labeled import Batch
 from ssinference.data.options import suffix
-from ssinference.data.reading import Reading
+from ssinference.data.reading import Passes
 from ssinference.data.specification import Specification
 from ssinference.data.tables import Tables
 from ssinference.design.columns import DesignColumns
@@ -79,7 +79,7 @@ class SSMean(Model):
         specification = specification.with_label_strata_as_covariates(tables.parser({}))
         return super()._build(specification, tables)
 
-    def _estimand(self, batch: Batch) -> Means:
+    def _estimator(self, batch: Batch) -> Means:
         strata = self._specification.options.label_strata
         return PostStratifiedMeans(batch, strata) if strata else Means(batch)
 
@@ -100,11 +100,11 @@ class SSMean(Model):
         within, rows = self._read_once(tables, columns, self._read_pooled)
         self._pooled_keys = rows.batch.keys  # the pass may have met groups with no label
         batch = pooled_batch(within, rows, arguments.cov_type)
-        return Fit(self._specification, arguments, self._labeled, [batch], rows.omissions)
+        return Fit(self._specification, arguments, self._labeled, [batch], rows.dropped_rows)
 
-    def _read_pooled(self, reading: Reading) -> tuple[WithinRegression, PooledRows]:
-        within = self._within or WithinRegression(self._labeled, reading.cells.clusters)
-        return within, within.read(reading)
+    def _read_pooled(self, passes: Passes) -> tuple[WithinRegression, PooledRows]:
+        within = self._within or WithinRegression(self._labeled, passes.cells.clusters)
+        return within, within.read(passes)
 
     @property
     def exog_names(self) -> list[str]:

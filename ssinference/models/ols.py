@@ -8,7 +8,7 @@ from typing import Any
 
 from ssinference.data.labeled import Batch
 from ssinference.data.options import suffix
-from ssinference.data.reading import Omissions, Reading
+from ssinference.data.reading import DroppedRows, Passes
 from ssinference.data.tables import Tables, with_design_columns
 from ssinference.design.columns import DesignColumns
 from ssinference.diagnostics import Checks
@@ -32,19 +32,27 @@ _NO_BASELINE = (
 class SSOLS(RegressionModel):
     """The population's least squares coefficients. Most users start from `from_formula`.
 
+    The method is predict-then-debias (Chen and Chen, 2000; Kluger, Lu, Zrnic, Wang and Bates,
+    2025). With theta the fit to the labeled rows, and gamma the fit to the predictions::
+
+        estimate = theta + omega (gamma_all - gamma_labeled)
+
+    With `collapse`, or with `absorb` and a predicted regressor, it is the method of moments for
+    errors in variables, with the errors' covariances taken from the labeled rows.
+
     The target is what least squares would give if every row of the population had a label. No
-    linearity is assumed, and the machine's guesses need not be right or unbiased.
+    linearity is assumed, and the machine's predictions need not be right or unbiased.
 
     Parameters
     ----------
     endog, exog : array_like
         The response and the regressors. As in statsmodels, no constant is added. A row with NaN in
-        a costly column is unlabeled.
+        a gold-standard column is unlabeled.
     exog_unlabeled : array_like, optional
-        The regressors on further rows. A costly one's values there are ignored.
+        The regressors on further rows. A gold-standard one's values there are ignored.
     predicted : mapping, optional
-        A machine's guesses at each costly column, by its name: a Series' or a frame's own, or
-        else "y", "x1", "x2" and so on.
+        A machine's predictions of each gold-standard column, by its name: a Series' or a frame's
+        own, or else "y", "x1", "x2" and so on.
     auxiliary, absorb, collapse : array_like, optional
         One column or several, as in `from_formula`.
     **options
@@ -104,13 +112,13 @@ class SSOLS(RegressionModel):
         formula : str
             The regression whose coefficients are wanted, written with the true columns.
         labeled, unlabeled : table
-            As in `SSMean.from_formula`. A row is labeled when it has every costly column.
+            As in `SSMean.from_formula`. A row is labeled when it has every gold-standard column.
         predicted : mapping, optional
-            For each costly column, of the response or the regressors, the column of a machine's
-            guess at it, as in ``{"x": "x_llm"}``. Every row needs the guesses, and without
-            `auxiliary` also the formula's other columns.
+            For each gold-standard column, of the response or the regressors, the column of a
+            machine's prediction of it, as in ``{"x": "x_llm"}``. Every row needs the predictions,
+            and without `auxiliary` also the formula's other columns.
         auxiliary : str, optional
-            Terms that help to predict a costly response, such as ``"pred + bs(z, 4)"``. They
+            Terms that help to predict a gold-standard response, such as ``"pred + bs(z, 4)"``. They
             sharpen the estimate and do not enter the target.
         absorb : str or list of str, optional
             Columns whose levels each get a fixed effect that is not reported. Errors are then
@@ -122,7 +130,7 @@ class SSOLS(RegressionModel):
         eval_env, **options
             As in `SSMean.from_formula`, except `population_means`, `offset` and `learner`.
             `series` applies to the auxiliary terms, and ``missing="indicator"`` to those and to
-            the guesses.
+            the predictions.
 
         Returns
         -------
@@ -158,16 +166,18 @@ class SSOLS(RegressionModel):
         """The names of the estimates, as statsmodels' tables expect them."""
         if not self._regression.is_panel:
             return super().exog_names
-        if not self._readings:  # only all the units show which columns get a coefficient
+        if not self._all_passes:  # only all the units show which columns get a coefficient
             tables, columns = with_design_columns(self._tables, self._default_groups, None)
             self._read_once(tables, self._with_units(columns), self._estimate)
-        batches, _ = next(iter(self._readings.values()))
-        return [name + suffix(each.labeled.key) for each in batches for name in each.estimand.names]
+        batches, _ = next(iter(self._all_passes.values()))
+        return [
+            name + suffix(each.labeled.key) for each in batches for name in each.estimator.names
+        ]
 
-    def _estimand(self, group: Batch) -> Coefficients:
+    def _estimator(self, group: Batch) -> Coefficients:
         if self._regression.is_panel:
             return PanelCoefficients(group, self._regression, self._columns)
-        return super()._estimand(group)
+        return super()._estimator(group)
 
     def _with_units(self, columns: DesignColumns) -> DesignColumns:
         """Make each unit a cluster of rows, unless there are larger ones."""
@@ -179,12 +189,12 @@ class SSOLS(RegressionModel):
     def _fit(self, tables: Tables, columns: DesignColumns, arguments: FitOptions) -> Fit:
         return super()._fit(tables, self._with_units(columns), arguments)
 
-    def _estimate(self, reading: Reading) -> tuple[list[BatchFit], Omissions]:
+    def _estimate(self, passes: Passes) -> tuple[list[BatchFit], DroppedRows]:
         if not self._regression.is_panel:
-            return super()._estimate(reading)
-        batches, omissions = Model._estimate(self, reading)  # the first pass is all that it needs
-        self._readings_made.append((batches, reading))
-        return batches, omissions
+            return super()._estimate(passes)
+        batches, dropped_rows = Model._estimate(self, passes)  # the first pass is all that it needs
+        self._passes_made.append((batches, passes))
+        return batches, dropped_rows
 
     def _report(self, fit: Fit) -> Report:
         report = super()._report(fit)

@@ -23,7 +23,7 @@ def _other_figures(fit: Fit) -> list[str]:
     """State, where they differ, the shares before they were held and those among all rows."""
     estimates = fit.inference.estimates
     solved = np.concatenate(
-        [cast(Prevalence, batch.estimand).unconstrained(batch.sample) for batch in fit.batches]
+        [cast(Prevalence, batch.estimator).unconstrained(batch.sample) for batch in fit.batches]
     )
     among_all = []
     for batch in fit.batches:
@@ -162,7 +162,7 @@ class SSPrevalence(Model):
             )
         return super()._prepare()
 
-    def _estimand(self, batch: Batch) -> Prevalence:
+    def _estimator(self, batch: Batch) -> Prevalence:
         return Prevalence(batch, binary=not self._specification.responses[0].categorical)
 
     def _report(self, fit: Fit) -> Report:

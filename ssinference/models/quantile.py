@@ -51,7 +51,7 @@ class SSQuantile(Model):
     _checks = quantiles.CHECKS
     _levels: Array
 
-    def _estimand(self, group: Batch) -> Quantiles:
+    def _estimator(self, group: Batch) -> Quantiles:
         return Quantiles(group, self._levels, Means(group))
 
     @classmethod

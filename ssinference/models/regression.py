@@ -11,9 +11,9 @@ from typing import Any, TypeVar, cast
 from ssinference.data.labeled import Batch
 from ssinference.data.options import Key, Options
 from ssinference.data.per_row import with_row_values
-from ssinference.data.reading import Omissions, Reading, Sampled
+from ssinference.data.reading import DroppedRows, Passes, Sampled
 from ssinference.data.sample import TwoPhaseSample
-from ssinference.data.specification import Scope, Specification, describe_stand_ins
+from ssinference.data.specification import Scope, Specification, describe_proxies
 from ssinference.data.tables import Tables, with_design_columns
 from ssinference.diagnostics.regression import CHECKS
 from ssinference.errors import DataError, listing, warn
@@ -26,7 +26,7 @@ from ssinference.estimators.regression.arguments import (
     specify,
 )
 from ssinference.estimators.regression.coefficients import Coefficients
-from ssinference.estimators.regression.columns import ModelColumns, StandInColumns
+from ssinference.estimators.regression.columns import ModelColumns, ProxyColumns
 from ssinference.estimators.regression.fixed_effects import FixedEffects
 from ssinference.estimators.regression.jackknife import with_clusters_left_out
 from ssinference.formula.factors import learn_number
@@ -53,15 +53,16 @@ class RegressionModel(Model):
         self._regression: Regression = regression
         self._effects: dict[Key, list[FixedEffects]] = {}
         self._input_samples: dict[Key, TwoPhaseSample] = {}
-        self._readings_made: list[tuple[list[BatchFit], Reading]] = []
+        self._passes_made: list[tuple[list[BatchFit], Passes]] = []
         self._default_groups = regression.absorb[0] if regression.absorb else None
         require_supported(self._kind(), specification.features)
-        _require_stand_ins(specification, tables, regression)
+        _require_proxies(specification, tables, regression)
         self._build(specification, tables)
-        if regression.stand_ins and not regression.guessed and self._others_have_response():
+        if regression.proxies and not regression.predicted and self._others_have_response():
             warn(
-                f"With auxiliary=, {self.endog_names!r} counts as costly, but the unlabeled rows "
-                "have it too. Leave auxiliary= out to use it there, for much shorter intervals."
+                f"With auxiliary=, {self.endog_names!r} counts as a gold-standard variable, but "
+                "the unlabeled rows have it too. Leave auxiliary= out to use it there, for much "
+                "shorter intervals."
             )
         return self
 
@@ -118,7 +119,7 @@ class RegressionModel(Model):
         return Specification.parse(formula, parser, options, reserved), None
 
     @cached_property
-    def _columns(self) -> StandInColumns:
+    def _columns(self) -> ProxyColumns:
         """The model's columns, learned from every group so that coefficients compare."""
         labeled = self._labeled
         regression = self._regression
@@ -126,11 +127,11 @@ class RegressionModel(Model):
             raise _nothing_to_adjust_by(self.endog_names)
         columns = ModelColumns(regression.terms, labeled.types, labeled.rows)
         response = None
-        if regression.guessed:
-            response = learn_number(regression.guessed, labeled.types, labeled.rows, "response")
-        return StandInColumns(columns, regression.stand_ins, labeled.types, response)
+        if regression.predicted:
+            response = learn_number(regression.predicted, labeled.types, labeled.rows, "response")
+        return ProxyColumns(columns, regression.proxies, labeled.types, response)
 
-    def _estimand(self, group: Batch) -> Coefficients:
+    def _estimator(self, group: Batch) -> Coefficients:
         effects = self._effects.get(group.key)
         sample = self._input_samples.get(group.key)
         return Coefficients(group, self._regression, self._columns, effects, sample)
@@ -140,46 +141,46 @@ class RegressionModel(Model):
         """The names of the estimates, as statsmodels' tables expect them."""
         if self._default_groups and not self._effects:
             tables, columns = with_design_columns(self._tables, self._default_groups, None)
-            self._absorb(Reading.of(tables, self._labeled, columns))
+            self._absorb(Passes.of(tables, self._labeled, columns))
         return super().exog_names
 
-    def _estimate(self, reading: Reading) -> tuple[list[BatchFit], Omissions]:
+    def _estimate(self, passes: Passes) -> tuple[list[BatchFit], DroppedRows]:
         if self._specification.options.penalty is not None:
-            self._finish_penalised(reading)
+            self._finish_penalised(passes)
         if self._regression.absorb:
-            self._absorb(reading)
-            counted = counted_rows(self._labeled.rows.size, self._estimands().values())
-            reading = replace(reading, counted=counted)
-        groups, omissions = super()._estimate(reading)
-        if reading.cells.columns.clusters:
-            groups = with_clusters_left_out(reading, groups)
-        self._readings_made.append((groups, reading))
-        return groups, omissions
+            self._absorb(passes)
+            counted = counted_rows(self._labeled.rows.size, self._estimators().values())
+            passes = replace(passes, counted=counted)
+        groups, dropped_rows = super()._estimate(passes)
+        if passes.cells.columns.clusters:
+            groups = with_clusters_left_out(passes, groups)
+        self._passes_made.append((groups, passes))
+        return groups, dropped_rows
 
-    def _reading_behind(self, fit: Fit) -> Reading:
+    def _passes_behind(self, fit: Fit) -> Passes:
         """Return the tables of a fit, with any clusters that it was given as arrays."""
-        return next(reading for groups, reading in self._readings_made if groups is fit.batches)
+        return next(passes for groups, passes in self._passes_made if groups is fit.batches)
 
-    def _estimands(self) -> dict[Key, Coefficients]:
+    def _estimators(self) -> dict[Key, Coefficients]:
         assert self._learned is not None
-        learned = self._learned.estimands
-        return {group.key: cast(Coefficients, estimand) for group, estimand in learned}
+        learned = self._learned.estimators
+        return {group.key: cast(Coefficients, estimator) for group, estimator in learned}
 
-    def _finish_penalised(self, reading: Reading) -> None:
-        """Sum the auxiliary terms over all rows, and learn each stand-in response anew by that."""
+    def _finish_penalised(self, passes: Passes) -> None:
+        """Sum the auxiliary terms over all rows, and learn each proxy response anew by that."""
         assert self._learned is not None
-        estimands: Any = self._learned.estimands
-        wanted = [Sampled(group, each.inputs, each.regressions) for group, each in estimands]
-        samples, _ = reading.samples(wanted)
-        self._input_samples = dict(zip(self._estimands(), samples, strict=True))
-        self._effects = {}  # those of an earlier fit belong to another stand-in response
+        estimators: Any = self._learned.estimators
+        wanted = [Sampled(group, each.inputs, each.regressions) for group, each in estimators]
+        samples, _ = passes.samples(wanted)
+        self._input_samples = dict(zip(self._estimators(), samples, strict=True))
+        self._effects = {}  # those of an earlier fit belong to another proxy response
         self._learned = self._learn(None)
 
-    def _absorb(self, reading: Reading) -> None:
+    def _absorb(self, passes: Passes) -> None:
         """Find the fixed effects, once, and learn each group's coefficients anew without them."""
         if self._effects:
             return
-        self._effects = fixed_effects(reading, self._regression.absorb, self._estimands())
+        self._effects = fixed_effects(passes, self._regression.absorb, self._estimators())
         try:
             self._learned = self._learn(None)
         except DataError:
@@ -191,7 +192,7 @@ class RegressionModel(Model):
         exposure = regression.terms.exposure
         named = {
             "Exposure": exposure and exposure.code,
-            "Predicted": describe_stand_ins(regression.stand_ins),
+            "Predicted": describe_proxies(regression.proxies),
             "Auxiliary": regression.auxiliary,
         }
         return [f"{name}: {value}" for name, value in named.items() if value]
@@ -203,14 +204,12 @@ class RegressionModel(Model):
 def _nothing_to_adjust_by(response: str) -> DataError:
     return DataError(
         "Rows without a label need predicted= or auxiliary= to be of any use. Name a machine's "
-        f'guess, as in predicted={{"{response}": "guess"}}, or columns that predict the response, '
-        'as in auxiliary="z". For the labels alone, leave the other rows out.'
+        f'prediction, as in predicted={{"{response}": "prediction"}}, or columns that predict the '
+        'response, as in auxiliary="z". For the labels alone, leave the other rows out.'
     )
 
 
-def _require_stand_ins(
-    specification: Specification, tables: Tables, regression: Regression
-) -> None:
+def _require_proxies(specification: Specification, tables: Tables, regression: Regression) -> None:
     """Refuse other rows that lack what is to be fitted on them, and say how to supply it."""
     other = tables.other
     if other is None or (other.frame is not None and not len(other.frame)):
@@ -220,14 +219,15 @@ def _require_stand_ins(
     present = set(other.columns)
     if not present:  # a stream with no rows
         return
-    absent = [name for name in regression.stand_ins.values() if name not in present]
+    absent = [name for name in regression.proxies.values() if name not in present]
     if absent:
         raise DataError(
-            f"The stand-in {listing(absent)} is absent from {other.name}. Every row needs it."
+            f"The prediction {listing(absent)} is absent from {other.name}. Every row needs it."
         )
     absent = [name for name in specification.everywhere if name not in present]
     if absent:
         raise DataError(
-            f"The response's column {listing(absent)} is absent from {other.name}. If it is costly "
-            "too, give it a stand-in in predicted=, or give terms that predict it as auxiliary=."
+            f"The response's column {listing(absent)} is absent from {other.name}. If it is a "
+            "gold-standard variable too, give it a prediction in predicted=, or give terms that "
+            "predict it as auxiliary=."
         )

@@ -39,7 +39,7 @@ from ssinference.models.base import Model
 from ssinference.results.report import Report
 
 _FEWEST_REPS = 50
-_LABELS_PER_LEVEL = 5  # of a stand-in whose classes are to be compared between the tables
+_LABELS_PER_LEVEL = 5  # of a proxy whose classes are to be compared between the tables
 
 
 class SSStatistic(Model):
@@ -118,21 +118,21 @@ class SSStatistic(Model):
         self._bootstrap = Bootstrap(reps, whole_number("seed", seed, 0), options.get("progress"))
         self._require_options(options)
         tables = Tables.open(labeled, unlabeled, options).rereadable()
-        self._stand_ins = read_predicted(predicted, tables.parser({}))
-        if not self._stand_ins:
+        self._proxies = read_predicted(predicted, tables.parser({}))
+        if not self._proxies:
             raise DataError(
-                "SSStatistic needs predicted=, which maps each costly column to the column of its "
-                'stand-in, as {"y": "y_llm"}.'
+                "SSStatistic needs predicted=, which maps each gold-standard column to the column "
+                'of its prediction, as {"y": "y_llm"}.'
             )
-        self._columns = _function_columns(tables, columns, self._stand_ins)
-        costly = tuple(map(Expression.of_column, self._stand_ins))
-        shared = tuple(name for name in self._columns if name not in self._stand_ins)
-        every_column = Specification("", costly, Terms(()), tables.options, everywhere=shared)
+        self._columns = _function_columns(tables, columns, self._proxies)
+        gold = tuple(map(Expression.of_column, self._proxies))
+        shared = tuple(name for name in self._columns if name not in self._proxies)
+        every_column = Specification("", gold, Terms(()), tables.options, everywhere=shared)
         tables = tables.joined(every_column)
         self._outcomes: dict[DesignColumns, tuple[Fit, list[Tuned], list[Resampled]]] = {}
         frame = find_labeled(tables.labeled, every_column, self._columns, []).frame
         keep_stream(tables, frame)
-        self._read_labeled(self._regression_on_stand_ins(tables, frame), tables)
+        self._read_labeled(self._regression_on_proxies(tables, frame), tables)
 
     @classmethod
     def from_formula(cls, *arguments: Any, **options: Any) -> NoReturn:
@@ -147,24 +147,24 @@ class SSStatistic(Model):
         """
         raise TypeError("Build the model with SSStatistic(function, labeled, unlabeled, ...).")
 
-    def _regression_on_stand_ins(self, tables: Tables, frame: pd.DataFrame) -> Specification:
+    def _regression_on_proxies(self, tables: Tables, frame: pd.DataFrame) -> Specification:
         """Return the model by which the engine reads the design, and checks the labeling."""
         compared = [
             name
-            for name in self._stand_ins.values()
+            for name in self._proxies.values()
             if holds_numbers(frame[name]) or _LABELS_PER_LEVEL * frame[name].nunique() <= len(frame)
         ]
-        left = " + ".join(_term(frame[name]) for name in self._stand_ins)
+        left = " + ".join(_term(frame[name]) for name in self._proxies)
         right = " + ".join(_term(frame[name]) for name in compared) or "1"
         parser = tables.parser({})
         parsed = Specification.parse(
             f"{left} ~ {right}", parser, tables.options, takes_classes=True
         )
-        pairs = ", ".join(f"{guess} for {name}" for name, guess in self._stand_ins.items())
+        pairs = ", ".join(f"{prediction} for {name}" for name, prediction in self._proxies.items())
         described = f"{self._function.name}(rows), with {pairs}"
-        return replace(parsed, formula=described, everywhere=tuple(self._stand_ins.values()))
+        return replace(parsed, formula=described, everywhere=tuple(self._proxies.values()))
 
-    def _estimand(self, group: Batch) -> Means:
+    def _estimator(self, group: Batch) -> Means:
         means = Means(group)
         if means.regressions[0].fit.rank[0] >= group.rows.size:
             raise DataError(f"{group.rows.size} labeled rows are too few to resample. Label more.")
@@ -204,33 +204,33 @@ class SSStatistic(Model):
 
     def _tune(self, fit: Fit, tables: Tables, columns: DesignColumns) -> tuple[Fit, list[Tuned]]:
         """Evaluate each group, and refuse or set aside those on which the function fails."""
-        rows = read_rows(fit, tables, columns, self._columns, self._stand_ins)
+        rows = read_rows(fit, tables, columns, self._columns, self._proxies)
         order = np.argsort(rows.groups, kind="stable")
         _, *members = np.split(order, np.searchsorted(rows.groups[order], range(len(fit.batches))))
         kept = []
         tuned = []
         refusals = []
-        omissions = fit.omissions
+        dropped_rows = fit.dropped_rows
         with self._bootstrap.bar("labeled rows", len(members) * self._bootstrap.reps) as bar:
             for group, places in zip(fit.batches, members, strict=True):
                 try:
                     statistic = GroupStatistic(self._function, rows, places, fit.options.ideal)
-                    tuned.append(tune(statistic, self._stand_ins, self._bootstrap, bar))
+                    tuned.append(tune(statistic, self._proxies, self._bootstrap, bar))
                 except DataError as error:
                     if not group.labeled.key:
                         raise
                     refusals.append(GroupError.of(error, group.labeled.place))
                     if fit.options.thin_groups == "raise":
                         raise DataError(f"{refusals[-1]} {GO_ON}") from error
-                    reasons = omissions.groups | {group.labeled.key: refusals[-1].reason}
-                    omissions = replace(
-                        omissions, groups=reasons, rows=omissions.rows + len(places)
+                    reasons = dropped_rows.groups | {group.labeled.key: refusals[-1].reason}
+                    dropped_rows = replace(
+                        dropped_rows, groups=reasons, rows=dropped_rows.rows + len(places)
                     )
                 else:
                     kept.append(group)
         if not kept:
             raise DataError(f"No group can be estimated. {refusals[0]}")
-        return replace(fit, batches=kept, omissions=omissions), tuned
+        return replace(fit, batches=kept, dropped_rows=dropped_rows), tuned
 
     def _report(self, fit: Fit) -> Report:
         report = super()._report(fit)
@@ -239,7 +239,7 @@ class SSStatistic(Model):
             ends = dict.fromkeys(
                 f"{end:.2f}" for end in np.quantile(resampling_facts(fit).omega, [0, 1])
             )
-            lines.append(f"Weight of the stand-ins (omega): {' to '.join(ends)}")
+            lines.append(f"Weight of the predictions (omega): {' to '.join(ends)}")
         return replace(
             report,
             responses=[self._function.name],
@@ -251,7 +251,7 @@ class SSStatistic(Model):
 
 
 def _function_columns(
-    tables: Tables, wanted: str | Sequence[str] | None, stand_ins: Mapping[str, str]
+    tables: Tables, wanted: str | Sequence[str] | None, proxies: Mapping[str, str]
 ) -> list[str]:
     """List the columns that the function gets: those that are wanted, or all that every row has."""
     options = tables.options
@@ -261,15 +261,15 @@ def _function_columns(
         names = [
             name
             for name in available
-            if name in stand_ins or other is None or name in other.columns
+            if name in proxies or other is None or name in other.columns
             if name != options.label_prob
         ]
     else:
         names = [wanted] if isinstance(wanted, str) else list(wanted)
         require_columns(names, available, tables.labeled.name)
-    names = list(dict.fromkeys([*names, *stand_ins, *stand_ins.values()]))
+    names = list(dict.fromkeys([*names, *proxies, *proxies.values()]))
     if other is not None:
-        require_columns([n for n in names if n not in stand_ins], other.columns, other.name)
+        require_columns([n for n in names if n not in proxies], other.columns, other.name)
     return names
 
 

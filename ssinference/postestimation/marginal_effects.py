@@ -15,14 +15,14 @@ from ssinference.arrays.matrices import block_diagonal, dense, group_sums
 from ssinference.arrays.moments import Moments
 from ssinference.data.options import Key
 from ssinference.data.passes import FeatureSummand
-from ssinference.data.reading import Reading
+from ssinference.data.reading import Passes
 from ssinference.data.sample import TwoPhaseSample
 from ssinference.design.sampling_design import SamplingDesign, SamplingFractions
 from ssinference.diagnostics import regression
 from ssinference.errors import DataError, listing
 from ssinference.estimators.fit import Fit
-from ssinference.estimators.regression.coefficients import estimands
-from ssinference.estimators.regression.columns import StandInColumns
+from ssinference.estimators.regression.coefficients import estimators
+from ssinference.estimators.regression.columns import ProxyColumns
 from ssinference.fitting.equations import Family
 from ssinference.formula.covariates import FeatureMap
 from ssinference.inference.estimate import Estimate, ModelVariance
@@ -49,15 +49,15 @@ _CHUNK_ROWS = 8_192
 _LARGE_CLUSTER = 0.1  # of the labeled rows
 
 
-class Estimator(NamedTuple):
+class CoefficientFit(NamedTuple):
     """Some coefficients, with their influence, and the rows over which to average their effects.
 
     Attributes
     ----------
-    reading
+    passes
         That of all rows, or None for the labeled ones.
-    guessed
-        Whether the stand-ins are taken for the true regressors.
+    predicted
+        Whether the proxies are taken for the true regressors.
     stands_for_all
         Whether the labeled rows stand for others, so that every covariance counts that error.
     """
@@ -65,8 +65,8 @@ class Estimator(NamedTuple):
     inference: Inference
     groups: Sequence[Estimate]
     fractions: list[SamplingFractions] | None
-    reading: Reading | None = None
-    guessed: bool = False
+    passes: Passes | None = None
+    predicted: bool = False
     stands_for_all: bool = False
 
 
@@ -87,7 +87,7 @@ class MarginalEffects:
             raise DataError(f"method must be one of {listing(METHODS)}, not {self.method!r}.")
         if self.dummy and self.method.endswith("ex"):
             raise DataError(f'dummy=True cannot be used with method="{self.method}". Use "dydx".')
-        model = estimands(self.fit)[0].regression
+        model = estimators(self.fit)[0].regression
         if model.family is None and not self.by_variable:
             raise DataError(
                 "A linear model's marginal effects by column are its coefficients. For each "
@@ -105,7 +105,7 @@ class MarginalEffects:
     def _moves(self) -> list[VariableMoves | ColumnMoves]:
         kind = VariableMoves if self.by_variable else ColumnMoves
         elastic = self.method.endswith("ex")
-        return [kind(estimand, elastic, self.dummy) for estimand in estimands(self.fit)]
+        return [kind(estimator, elastic, self.dummy) for estimator in estimators(self.fit)]
 
     def details(self, every_row: bool) -> list[str]:
         """Say for the summary what the effects are."""
@@ -127,73 +127,75 @@ class MarginalEffects:
         return list(regression.steps(stepped))
 
     @property
-    def costly(self) -> bool:
+    def gold(self) -> bool:
         """Whether only the labeled rows have some regressor, so that they must stand for all."""
-        return bool(estimands(self.fit)[0].regression.costly_regressors)
+        return bool(estimators(self.fit)[0].regression.gold_regressors)
 
     def of_labels(self, stands_for_all: bool = False) -> Inference:
         """Return the effects at the labels-only coefficients, over the labeled rows."""
         fit = self.fit
         assert fit.supervised is not None
-        labels_only = Estimator(fit.supervised, fit.baseline, fit.supervised_fractions)
+        labels_only = CoefficientFit(fit.supervised, fit.baseline, fit.supervised_fractions)
         return self._of(labels_only._replace(stands_for_all=stands_for_all))
 
     def of_each(
-        self, reading: Reading | None
+        self, passes: Passes | None
     ) -> tuple[Inference, Inference | None, Inference | None]:
         """Return our effects, the labels-only ones and any naive ones. A pickle has no reading."""
         fit = self.fit
-        costly = self.costly
-        if reading is None and not costly:
+        gold = self.gold
+        if passes is None and not gold:
             raise DataError("get_margeff() needs the tables, which a pickle lacks. Fit again.")
         naive = None
-        if fit.naive is not None and reading is not None:
+        if fit.naive is not None and passes is not None:
             groups = [group.estimates.naive for group in fit.batches if group.estimates.naive]
-            naive = self._of(Estimator(fit.naive, groups, fit.fractions, reading, guessed=costly))
-        ours = Estimator(fit.inference, fit.estimates, fit.fractions, None if costly else reading)
-        labels_only = fit.supervised and self.of_labels(costly)
-        return self._of(ours._replace(stands_for_all=costly)), labels_only, naive
+            naive = self._of(
+                CoefficientFit(fit.naive, groups, fit.fractions, passes, predicted=gold)
+            )
+        ours = CoefficientFit(fit.inference, fit.estimates, fit.fractions, None if gold else passes)
+        labels_only = fit.supervised and self.of_labels(gold)
+        return self._of(ours._replace(stands_for_all=gold)), labels_only, naive
 
-    def _of(self, estimator: Estimator) -> Inference:
+    def _of(self, fitted: CoefficientFit) -> Inference:
         """Return the effects at an estimator's coefficients."""
         effects = {}
         labeled = {}
         designs = {}
-        for estimand, group, moves in zip(
-            estimands(self.fit), estimator.groups, self._moves, strict=True
+        for estimator, group, moves in zip(
+            estimators(self.fit), fitted.groups, self._moves, strict=True
         ):
-            key = estimand.group.key
-            family = estimand.regression.family or Family(Gaussian())
+            key = estimator.group.key
+            family = estimator.regression.family or Family(Gaussian())
             link = Link(family, np.append(group.params, 1), in_logs=self.method.startswith("ey"))
-            stand_ins = estimand.stand_in_columns if estimator.guessed else None
-            effects[key] = Effects(moves, link, stand_ins)
-            labeled[key] = estimand.group.rows
+            proxies = estimator.proxy_columns if fitted.predicted else None
+            effects[key] = Effects(moves, link, proxies)
+            labeled[key] = estimator.group.rows
             designs[key] = group.sample.design
-        parts = self._taken(effects, Averager(labeled, designs, estimator.reading))
+        parts = self._taken(effects, Averager(labeled, designs, fitted.passes))
 
         values = np.concatenate([part.values for part in parts])
         if not np.isfinite(values).all():
             raise DataError(f'The effects are not finite with method="{self.method}".')
         estimates = []
-        for key, group, part in zip(effects, estimator.groups, parts, strict=True):
-            influence = EffectInfluence.of(group, part, estimator)
+        for key, group, part in zip(effects, fitted.groups, parts, strict=True):
+            influence = EffectInfluence.of(group, part, fitted)
             influence = influence.with_remainders(
                 partial(self._on_labels, effects[key], labeled[key])
             )
             estimates.append(_with_averages(group, effects[key].moves.names, part, influence))
         # Diagnostics trace the effects to the coefficients alone.
         function = Linearization(values, block_diagonal([part.jacobian for part in parts]))
-        inference = self.fit.infer(estimates, estimator.fractions)
-        return replace(inference, source=estimator.inference, function=function)
+        inference = self.fit.infer(estimates, fitted.fractions)
+        return replace(inference, source=fitted.inference, function=function)
 
     def _taken(self, effects: Mapping[Key, Effects], average: Averager) -> list[GroupEffects]:
         return at_mean(effects, average) if self.at == "mean" else overall(effects, average)
 
     def _on_labels(
-        self, effects: Effects, rows: Rows, fall: Array, weights: Array
+        self, effects: Effects, rows: Rows, dfbeta: Array, weights: Array
     ) -> tuple[Array, Array]:
         """Return one group's effects on some rows and their Jacobian, at lowered coefficients."""
-        link = replace(effects.link, coefficients=effects.link.coefficients - np.append(fall, 0))
+        link = replace(effects.link, coefficients=effects.link.coefficients - np.append(dfbeta, 0))
         average = Averager({(): rows}, {(): SamplingDesign(weights, weights)}, None)
         (part,) = self._taken({(): replace(effects, link=link)}, average)
         return part.values, part.jacobian
@@ -219,14 +221,14 @@ class GroupEffects(NamedTuple):
 
 @dataclass(frozen=True)
 class Effects:
-    """One group's effects as a function of rows, with any `stand_ins` taken for the truth."""
+    """One group's effects as a function of rows, with any `proxies` taken for the truth."""
 
     moves: Moves
     link: Link
-    stand_ins: StandInColumns | None
+    proxies: ProxyColumns | None
 
     def _as_seen(self, rows: Rows) -> Rows:
-        return rows if self.stand_ins is None else self.stand_ins.substituted(rows)
+        return rows if self.proxies is None else self.proxies.substituted(rows)
 
     def on_each_row(self, rows: Rows, weights: Array) -> tuple[Array, Array]:
         """Return each row's effects (J, n), and the sum of their derivatives (J, k + 1)."""
@@ -370,32 +372,32 @@ class Averages:
 
 @dataclass(frozen=True)
 class Averager:
-    """The rows over which effects are averaged: all, or without a `reading` the labeled ones."""
+    """The rows over which effects are averaged: all, or without `passes` the labeled ones."""
 
     labeled: Mapping[Key, Rows]
     designs: Mapping[Key, SamplingDesign]
-    reading: Reading | None
+    passes: Passes | None
 
     def __call__(self, functions: Mapping[Key, RowFunction]) -> dict[Key, Averages]:
         """Average each group's function."""
         others: list[dict[Hashable, Moments]] = [{} for _ in functions]
-        if self.reading is not None:
+        if self.passes is not None:
             summands = list(map(_Summand, functions.values()))
-            summed = self.reading.aggregate([[key] for key in functions], summands)
+            summed = self.passes.aggregate([[key] for key in functions], summands)
             others = summed.by_summand(len(summands))
         pairs = zip(functions.items(), others, strict=True)
         return {key: self._group(key, function, sums) for (key, function), sums in pairs}
 
     def _group(self, key: Key, function: RowFunction, sums: Mapping[Hashable, Moments]) -> Averages:
         design = self.designs[key]
-        if self.reading is None:  # the labeled rows stand for all, by their chances of a label
-            design = replace(design, weights=design.fit_weights)
+        if self.passes is None:  # the labeled rows stand for all, by their labeling probabilities
+            design = replace(design, weights=design.two_phase_weights)
         with np.errstate(all="ignore"):
             features, totals = function(self.labeled[key], design.weights)
         labeled = features.T, np.zeros((1, len(features))), design
-        if self.reading is None or not sums:
+        if self.passes is None or not sums:
             return Averages(TwoPhaseSample.of_sums(*labeled), totals / design.weights.sum())
-        sample = self.reading.sample(*labeled, sums)
+        sample = self.passes.sample(*labeled, sums)
         of_others = sums["other"].total.sum(axis=0)
         if sample.ideal:
             return Averages(sample, of_others / sample.others.total[0, 0])
@@ -435,7 +437,7 @@ class EffectInfluence:
     clustering: Array | None = None
 
     @classmethod
-    def of(cls, group: Estimate, effects: GroupEffects, estimator: Estimator) -> EffectInfluence:
+    def of(cls, group: Estimate, effects: GroupEffects, fitted: CoefficientFit) -> EffectInfluence:
         """Return it for one group's coefficients."""
         sample = effects.sample
         width, count = effects.jacobian.shape
@@ -446,8 +448,8 @@ class EffectInfluence:
             sample,
             sample.design.weights[:, None] * sample.evaluate(loadings),
             loadings,
-            estimator.reading is None,
-            estimator.stands_for_all,
+            fitted.passes is None,
+            fitted.stands_for_all,
         )
 
     @property
@@ -460,7 +462,7 @@ class EffectInfluence:
         if not (cov_type.is_jackknife or self.stands_for_all):
             return influence
         total = influence.total
-        labeling = influence.labeling
+        phase_two = influence.phase_two
         sample = self.averaged.under(replace(design, weights=self.averaged.design.weights))
         average = sample.terms(self.labeled, self.loadings)
         if cov_type.clustered and not sample.ideal:  # a cluster's leverage is its share
@@ -485,37 +487,37 @@ class EffectInfluence:
             cell_sums=np.vstack(cell_sums),
         )
         if self.over_labels:
-            labeling = replace(labeling, labeled=labeling.labeled + self.labeled)
-        return influence._replace(total=total, labeling=labeling)
+            phase_two = replace(phase_two, labeled=phase_two.labeled + self.labeled)
+        return influence._replace(total=total, phase_two=phase_two)
 
     def with_remainders(
         self, effects: Callable[[Array, Array], tuple[Array, Array]]
     ) -> EffectInfluence:
         """Allow for the effects' curvature, where a large cluster moves the coefficients far.
 
-        `effects(fall, weights)` gives the effects (J,) and their Jacobian over the labeled rows, at
-        coefficients lowered by `fall`. Those rows stand for all in this second-order term.
+        `effects(dfbeta, weights)` gives the effects (J,) and their Jacobian over the labeled rows,
+        at coefficients lowered by `dfbeta`. Those rows stand for all in this second-order term.
         """
         design = self.coefficients.sample.design.one_way_designs()[0]
-        if not design.ways:
+        if not design.cluster_dimensions:
             return self
         assert design.cells is not None and design.clusters is not None
-        weights = design.fit_weights
+        weights = design.two_phase_weights
         shares = np.bincount(design.clusters, weights) / weights.sum()
         if shares.max() <= _LARGE_CLUSTER:
             return self
         terms = self.coefficients(design, jackknife_type(clustered=True)).total
         clustering = design.cells.clusterings[0]
         count = clustering.max() + 1
-        falls = group_sums(design.clusters, terms.labeled, count)
-        falls += group_sums(clustering[terms.cells], terms.cell_sums, count)
-        no_fall = np.zeros(falls.shape[1])
-        _, jacobian = effects(no_fall, weights)
+        dfbetas = group_sums(design.clusters, terms.labeled, count)
+        dfbetas += group_sums(clustering[terms.cells], terms.cell_sums, count)
+        no_dfbeta = np.zeros(dfbetas.shape[1])
+        _, jacobian = effects(no_dfbeta, weights)
         remainders = np.zeros((count, len(jacobian)))
         for cluster in np.flatnonzero(shares > _LARGE_CLUSTER / 5):
             others = weights * (design.clusters != cluster)
-            change = effects(no_fall, others)[0] - effects(falls[cluster], others)[0]
-            remainders[cluster] = np.nan_to_num(change - jacobian @ falls[cluster])
+            change = effects(no_dfbeta, others)[0] - effects(dfbetas[cluster], others)[0]
+            remainders[cluster] = np.nan_to_num(change - jacobian @ dfbetas[cluster])
         return replace(self, remainders=remainders, clustering=clustering)
 
 
@@ -533,10 +535,10 @@ def _with_averages(
     # The classical covariance is the coefficients' own, beside the sandwich of the averages.
     plain = sandwich_covariance([influence], [influence.sample.design], HC0)
     total = dense(plain.total).copy()
-    from_labels = dense(plain.from_labels).copy()
+    phase_two = dense(plain.phase_two).copy()
     total[:count, :count] = model.total
-    from_labels[:count, :count] = model.from_labels
-    variance = ModelVariance(from_labels, total)
+    phase_two[:count, :count] = model.phase_two
+    variance = ModelVariance(phase_two, total)
     if model.floor is not None:
         of_draw = padded(np.broadcast_to(model.floor_of_draw, count))
         variance = replace(variance, floor=padded(model.floor), floor_of_draw=of_draw)

@@ -7,10 +7,8 @@ Let h be the mean, or its log, as a function of the linear predictor b'x. An eff
 
 Here x has the k columns with coefficients and then the offset, whose coefficient in b is 1.
 
-The moves of whole variables, through every term that uses them.
-
-The formula is evaluated again with the variable changed, so any term will do. A number is moved a
-little each way, and a factor is set to each of its levels.
+For the effect of a whole variable, the formula is evaluated again with the variable changed, so any
+term will do. A number is moved a little up and down, and a factor is set to each of its levels.
 """
 
 from __future__ import annotations
@@ -120,9 +118,9 @@ def weighted_sum(values: Array, weights: Array) -> Array:
 class DesignOf:
     """The function from rows to x (k + 1, n), in one group. It pickles."""
 
-    def __init__(self, estimand: Coefficients) -> None:
-        self._columns = estimand.columns
-        self._basis = estimand.theta.equation.basis
+    def __init__(self, estimator: Coefficients) -> None:
+        self._columns = estimator.columns
+        self._basis = estimator.theta.equation.basis
 
     def __call__(self, rows: Rows, checked: bool = True) -> Array:
         """Return x, having `checked` that it is finite."""
@@ -136,18 +134,18 @@ class ColumnMoves:
 
     averaged: list[str] = []
 
-    def __init__(self, estimand: Coefficients, elastic: bool, dummy: bool) -> None:
-        self._design_of = DesignOf(estimand)
+    def __init__(self, estimator: Coefficients, elastic: bool, dummy: bool) -> None:
+        self._design_of = DesignOf(estimator)
         self._elastic = elastic
-        basis = estimand.theta.equation.basis
-        design = self._design_of(estimand.group.rows)[:-1]
+        basis = estimator.theta.equation.basis
+        design = self._design_of(estimator.group.rows)[:-1]
         self._columns = np.flatnonzero(np.ptp(design, axis=1) > 0).tolist()
-        self.names = [estimand.names[column] for column in self._columns]
+        self.names = [estimator.names[column] for column in self._columns]
 
         # Each column that goes from 0 to 1 in one step, with all the dummies of its factor.
         self._dummies = {}
         terms = np.full(len(design), "", dtype=object)
-        terms[basis.slopes] = [estimand.columns.terms[index] for index in basis.kept]
+        terms[basis.slopes] = [estimator.columns.terms[index] for index in basis.kept]
         for column in self._columns:
             factor = np.flatnonzero(terms == terms[column])
             if dummy and np.isin([*design[factor], design[factor].sum(axis=0)], (0, 1)).all():
@@ -205,21 +203,21 @@ class VariableMoves:
         The numbers at some value of which a term jumps, so that the derivative leaves that out.
     """
 
-    def __init__(self, estimand: Coefficients, elastic: bool, dummy: bool) -> None:
-        self._design_of = DesignOf(estimand)
+    def __init__(self, estimator: Coefficients, elastic: bool, dummy: bool) -> None:
+        self._design_of = DesignOf(estimator)
         self._elastic = elastic
-        rows = estimand.group.rows
+        rows = estimator.group.rows
         self._spreads = self._design_of(rows).std(axis=1)[:, None]
         self._variables: list[_Number | _Levels] = []
         self.names: list[str] = []
         self.averaged: list[str] = []
         self.stepped: list[str] = []
-        absorbed = _absorbed_variables(estimand)
-        for name in columns_of(estimand.regression.terms.regressors.expressions):
+        absorbed = _absorbed_variables(estimator)
+        for name in columns_of(estimator.regression.terms.regressors.expressions):
             values = codes_of(rows.columns[name])
             if (values == values[0]).all() or name in absorbed:
                 continue
-            factors = [f for f in estimand.columns.design.factors if name in f.evaluator.types]
+            factors = [f for f in estimator.columns.design.factors if name in f.evaluator.types]
             levels = _levels(name, factors, rows, dummy)
             if levels is not None:
                 self._variables.append(levels)
@@ -295,11 +293,11 @@ class VariableMoves:
         return Slope(direction, values if self._elastic else np.ones(1))
 
 
-def _absorbed_variables(estimand: Coefficients) -> list[str]:
+def _absorbed_variables(estimator: Coefficients) -> list[str]:
     """List the variables some of whose effect lies in the fixed effects, and so is not known."""
-    regression = estimand.regression
-    columns = estimand.columns
-    dropped = np.setdiff1d(columns.regressors, estimand.theta.equation.basis.kept)
+    regression = estimator.regression
+    columns = estimator.columns
+    dropped = np.setdiff1d(columns.regressors, estimator.theta.equation.basis.kept)
     lost = {columns.terms[column] for column in dropped if regression.absorb}
     terms = [term for term in regression.terms.regressors.terms if term_name(term) in lost]
     return [*regression.absorb, *(name for term in terms for name in columns_of(term))]

@@ -16,7 +16,7 @@ from ssinference.arrays.matrices import dense
 from ssinference.data.options import suffix
 from ssinference.errors import DataError, listing
 from ssinference.estimators.fit import Fit
-from ssinference.estimators.regression.coefficients import Coefficients, by_group, estimands
+from ssinference.estimators.regression.coefficients import Coefficients, by_group, estimators
 from ssinference.estimators.regression.columns import ModelTerms
 from ssinference.fitting.equations import Family
 from ssinference.formula.factors import LevelFactor
@@ -97,8 +97,8 @@ class Prediction:
 def model_residuals(fit: Fit, coefficients: Inference) -> Array:
     """Return a regression's own residuals (n, 1), with NaN on the rows that were not fitted."""
     residuals = np.full(fit.labeled.responses.shape, np.nan)
-    for estimand, params in by_group(fit, coefficients.estimates.params):
-        residuals[estimand.group.members, 0] = estimand.residuals(params)
+    for estimator, params in by_group(fit, coefficients.estimates.params):
+        residuals[estimator.group.members, 0] = estimator.residuals(params)
     return residuals
 
 
@@ -109,7 +109,7 @@ def predict_mean(
 
     The intervals' `method` is "wald" or "guarded", and `added` is an offset or exposure.
     """
-    regression = estimands(fit)[0].regression
+    regression = estimators(fit)[0].regression
     if regression.absorb:
         raise DataError(
             "A model with absorb= cannot predict, as the labels do not give each level's effect on "
@@ -130,21 +130,21 @@ def predict_mean(
 
     estimates = coefficients.estimates
     groups = {
-        estimand.group.key: (estimand, places)
-        for estimand, places in by_group(fit, np.arange(len(estimates.params)))
+        estimator.group.key: (estimator, places)
+        for estimator, places in by_group(fit, np.arange(len(estimates.params)))
     }
     linear = np.full(len(index), np.nan)
     error = np.full(len(index), np.nan)
     intervals = []
     for key, members in rows.grouped(fit.options.by):
-        if key in fit.omissions.groups:
+        if key in fit.dropped_rows.groups:
             continue
         if key not in groups:
             raise DataError(f"The group {listing(key)} in {rows.where} has no regression.")
-        estimand, places = groups[key]
+        estimator, places = groups[key]
         part = rows.take(members)
         positions = part.positions
-        design, offset = _design(estimand, part, added)
+        design, offset = _design(estimator, part, added)
         linear[positions] = estimates.params[places] @ design + offset + given_offset[positions]
         error[positions] = _standard_errors(estimates, places, design.T)
         if method == "guarded":
@@ -213,10 +213,10 @@ def _named(data: Any, regressors: list[str]) -> Any:
 
 
 def _design(
-    estimand: Coefficients, rows: Rows, given: Collection[str]
+    estimator: Coefficients, rows: Rows, given: Collection[str]
 ) -> tuple[Array, Array | float]:
     """Return the columns that have coefficients, (k, n), and the offset that is not `given`."""
-    columns = estimand.columns.for_prediction(given)
+    columns = estimator.columns.for_prediction(given)
     unseen = Tally()
     data = columns.observations(columns.values(rows, unseen), np.empty(0))
     if unseen:
@@ -225,7 +225,7 @@ def _design(
             f"{factor!r} has the level {level!r} in {rows.where}, which has no coefficient as no "
             "labeled row has it."
         )
-    return estimand.theta.equation.basis.unstandardised(data.design), data.offset
+    return estimator.theta.equation.basis.unstandardised(data.design), data.offset
 
 
 # Tests of the differences between a factor's levels.
@@ -235,23 +235,23 @@ def t_test_pairwise(
     results: Any, fit: Fit, term: str, method: Any, alpha: float, labels: Sequence[str] | None
 ) -> MultiCompResult:
     """Test the difference between each two levels of a factor that is a term by itself."""
-    estimand, places, factor = _find_factor(fit, term, len(results.params))
-    design = estimand.columns.design
+    estimator, places, factor = _find_factor(fit, term, len(results.params))
+    design = estimator.columns.design
     columns = [index for index, name in enumerate(design.terms) if name == factor.name]
     names = [design.names[index] for index in columns]
-    lost = [name for name in names if name not in estimand.names]
+    lost = [name for name in names if name not in estimator.names]
     if lost:
         raise DataError(f"The levels cannot be compared, as {listing(lost)} has no coefficient.")
-    levels, examples = np.unique(factor.evaluate(estimand.group.rows, Tally()), return_index=True)
+    levels, examples = np.unique(factor.evaluate(estimator.group.rows, Tally()), return_index=True)
     if labels is None:
         labels = [str(factor.levels[level]) for level in levels]
     labels = list(labels)
     if len(labels) != len(levels):
         raise DataError(f"factor_labels must name each of the {len(levels)} levels.")
 
-    coefficients = places[[estimand.names.index(name) for name in names]]
+    coefficients = places[[estimator.names.index(name) for name in names]]
     coding = np.zeros((len(levels), len(results.params)))
-    coding[:, coefficients] = estimand.true_values[columns][:, examples].T
+    coding[:, coefficients] = estimator.true_values[columns][:, examples].T
     pairs = list(itertools.combinations(range(len(levels)), 2))
     contrasts = np.array([coding[later] - coding[earlier] for earlier, later in pairs])
     shown = [f"{labels[later]}-{labels[earlier]}" for earlier, later in pairs]
@@ -268,11 +268,11 @@ def t_test_pairwise(
 def _find_factor(fit: Fit, term: str, count: int) -> tuple[Coefficients, Array, LevelFactor]:
     """Return a term's group, that group's places among the `count` estimates, and its factor."""
     factors = {}
-    for estimand, places in by_group(fit, np.arange(count)):
-        design = estimand.columns.design
+    for estimator, places in by_group(fit, np.arange(count)):
+        design = estimator.columns.design
         for factor in design.factors:
             if isinstance(factor, LevelFactor) and factor.name in design.terms:
-                factors[factor.name + suffix(estimand.group.key)] = estimand, places, factor
+                factors[factor.name + suffix(estimator.group.key)] = estimator, places, factor
     if term not in factors:
         known = f"Choose from {listing(factors)}." if factors else "The model has none."
         raise DataError(f"{term!r} is not a categorical term by itself. {known}")

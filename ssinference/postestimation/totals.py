@@ -30,7 +30,7 @@ from ssinference.variance.influence import Influence, LinearInfluence
 def weighted_totals(fit: Fit, dropped: int) -> Inference:
     """Return each response's total in each group. The dropped rows count as zeros."""
     _require_estimable_size(fit)
-    incomplete = (fit.labeled.tally + fit.omissions.tally)["incomplete",]
+    incomplete = (fit.labeled.tally + fit.dropped_rows.tally)["incomplete",]
     if incomplete:
         warn(
             f"The total leaves out {counted(incomplete, 'row')} with a missing value. Fill the "
@@ -55,7 +55,7 @@ def _require_estimable_size(fit: Fit) -> None:
     reasons = {
         "there are no weights= to estimate it from": fit.options.weights is None,
         "known means are those of a population of known size": fit.options.ideal,
-        "two-way clusters were not drawn from a list": fit.design.ways > 1,
+        "two-way clusters were not drawn from a list": fit.design.cluster_dimensions > 1,
         "periods were not drawn from a list": fit.design.periods is not None,
     }
     for reason, applies in reasons.items():

@@ -1,7 +1,5 @@
 """The working regressions, as statsmodels' results and as predictions for new rows.
 
-What makes statsmodels take a working regression for a formula fit.
-
 statsmodels reads a patsy `DesignInfo` to predict from a table and to test whole terms. The one
 that built the labeled design will not do: the regression leaves out aliased columns, and may add
 series terms or a learner's prediction. So each of its terms becomes one numeric factor here.
@@ -133,7 +131,7 @@ def predict(fit: Fit, data: Any) -> pd.Series | pd.DataFrame:
         for regression in fit.working_fits[0].regressions
         for name in fit.labeled.response_names
     ]
-    places = dict.fromkeys(fit.omissions.groups, (-1, 0))
+    places = dict.fromkeys(fit.dropped_rows.groups, (-1, 0))
     for batch, working in enumerate(fit.working_fits):
         places |= {key: (batch, group) for group, key in enumerate(working.labeled.keys)}
     keys = rows.groups(list(schema.keys))

@@ -58,7 +58,7 @@ class Untransformed:
 
 
 @dataclass(frozen=True)
-class StoredFindings:
+class StoredDiagnostics:
     """What the checks said of a fit whose data are gone."""
 
     notes: list[str]

@@ -287,11 +287,11 @@ def _balance(ax: Any, components: list[Component]) -> None:
         shown = [gaps.get(name, np.nan) for name in names]
         ax.plot(shown, range(len(names)), "o", label=plain_text(component.label))
     # A standardised gap has the variance 1 / n - 1 / N.
-    chance = max(
+    probability = max(
         (1 / part.regression.groups.sizes - 1 / part.working.sample.size)[part.group] ** 0.5
         for part in components
     )
-    ax.axvspan(-1.96 * chance, 1.96 * chance, color=THEIRS, alpha=0.15, linewidth=0)
+    ax.axvspan(-1.96 * probability, 1.96 * probability, color=THEIRS, alpha=0.15, linewidth=0)
     ax.set_xlabel(
         "labeled mean less full mean, in standard deviations\n(band: 95% of simple random samples)"
     )

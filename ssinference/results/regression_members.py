@@ -11,14 +11,14 @@ import pandas as pd
 
 from ssinference.errors import DataError, warn
 from ssinference.estimators.fit import Fit
-from ssinference.estimators.regression.coefficients import estimands
+from ssinference.estimators.regression.coefficients import estimators
 from ssinference.inference import hypotheses
 from ssinference.inference.infer import Inference
 from ssinference.postestimation import working
 from ssinference.postestimation.marginal_effects import MarginalEffects
 from ssinference.postestimation.prediction import model_residuals, predict_mean, t_test_pairwise
 from ssinference.postestimation.working import working_residuals
-from ssinference.results.estimators import Estimators, StoredEstimators, StoredFindings
+from ssinference.results.estimators import Estimators, StoredDiagnostics, StoredEstimators
 from ssinference.results.report import GoodnessOfFit, Report
 from ssinference.results.statsmodels_members import as_attribute, refuse_keywords
 from ssinference.support import require_supported
@@ -32,7 +32,7 @@ class RegressionMembers:
     _report: Report
     _fit: Fit | None
     _model: Any
-    _findings: Any
+    _diagnostics: Any
 
     def _with_data(self, what: str) -> Fit:
         """Return the fit with its data, or say why `what` cannot be had."""
@@ -118,13 +118,16 @@ class RegressionMembers:
         naive = self._estimators.naive
         if naive is None:
             raise AttributeError(
-                "naive needs unlabeled rows, and a stand-in in predicted= for each costly column."
+                "naive needs unlabeled rows, and a prediction in predicted= for each gold-standard "
+                "column."
             )
         note = (
             "These intervals do not allow for the machine's errors. Show them for comparison only."
         )
-        findings = StoredFindings([note], None)
-        return self._like(StoredEstimators(naive), self._report.of_naive(naive.estimates), findings)
+        diagnostics = StoredDiagnostics([note], None)
+        return self._like(
+            StoredEstimators(naive), self._report.of_naive(naive.estimates), diagnostics
+        )
 
     def _fitted_and_residuals(self, what: str) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Return the labeled rows' fitted values and residuals, a column for each response."""
@@ -193,7 +196,7 @@ class RegressionMembers:
             return fitted.squeeze("columns")
         else:
             fit = self._with_data("predict() on new rows")
-            if self._report.regression is None or estimands(fit)[0].regression.auxiliary:
+            if self._report.regression is None or estimators(fit)[0].regression.auxiliary:
                 return working.predict(fit, data)
             self._require_coefficients("predict()")
         prediction = self.get_prediction(data, offset=offset, exposure=exposure)
@@ -246,7 +249,7 @@ class RegressionMembers:
         """Return results for a regression's marginal effects, one for each regressor.
 
         They are averaged over all rows, which are read again, or over the labeled rows if a
-        regressor is costly.
+        regressor is a gold-standard variable.
 
         Parameters
         ----------
@@ -294,16 +297,16 @@ class RegressionMembers:
             estimators = StoredEstimators(margins, self._estimators.supervised and margins)
             details = effects.details(every_row=False)
         else:
-            reading = None if self._model is None else self._model._reading_behind(fit)
-            estimators = StoredEstimators(*effects.of_each(reading))
-            details = effects.details(every_row=not effects.costly)
-        findings = self._findings
+            passes = None if self._model is None else self._model._passes_behind(fit)
+            estimators = StoredEstimators(*effects.of_each(passes))
+            details = effects.details(every_row=not effects.gold)
+        diagnostics = self._diagnostics
         if warnings:
-            findings = StoredFindings([*warnings, *findings.notes], findings.balance)
+            diagnostics = StoredDiagnostics([*warnings, *diagnostics.notes], diagnostics.balance)
         for message in warnings:
             warn(message)
         report = self._report.of_function(details, effects=True)
-        return self._like(estimators, report, findings, fit)
+        return self._like(estimators, report, diagnostics, fit)
 
     def get_robustcov_results(
         self, cov_type: str = "HC1", use_t: bool | None = None, **cov_kwds: Any

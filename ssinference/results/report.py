@@ -13,7 +13,7 @@ from ssinference.arrays import Array
 from ssinference.data.options import suffix
 from ssinference.errors import DataError, counted, warn
 from ssinference.estimators.fit import Fit, WorkingFit
-from ssinference.estimators.regression.coefficients import Coefficients, by_group, estimands
+from ssinference.estimators.regression.coefficients import Coefficients, by_group, estimators
 from ssinference.inference.estimates import Estimates
 
 # "ordinary" and "ideal" are the paper's words: for unlabeled rows, and for known covariate means.
@@ -173,7 +173,7 @@ def report_on(fit: Fit, model: str, title: str, baseline: str, details: list[str
         np.hstack([regression.rsquared for regression in working.regressions]).ravel()
         for working in fit.working_fits
     ]
-    tally = fit.labeled.tally + fit.omissions.tally
+    tally = fit.labeled.tally + fit.dropped_rows.tally
     unlabeled = fit.nobs_unlabeled
     experiment = fit.specification.treatment is not None
     return Report(
@@ -186,7 +186,7 @@ def report_on(fit: Fit, model: str, title: str, baseline: str, details: list[str
         cov_type=fit.arguments.cov_type.name,
         nobs=design.nobs,
         nobs_unlabeled=None if math.isinf(unlabeled) else int(unlabeled),
-        nobs_dropped=tally["incomplete",] + tally["weightless",] + fit.omissions.rows,
+        nobs_dropped=tally["incomplete",] + tally["weightless",] + fit.dropped_rows.rows,
         clusters=None if fit.arguments.groups is None else design.unit_count,
         df_resid=df_resid,
         df_resid_supervised=df_resid_supervised,
@@ -300,7 +300,7 @@ def _penalty_details(fit: Fit) -> list[str]:
 
 
 def _row_details(fit: Fit) -> list[str]:
-    tally = fit.labeled.tally + fit.omissions.tally
+    tally = fit.labeled.tally + fit.dropped_rows.tally
     filled = [f"{event[1]} ({count:,})" for event, count in tally.items() if event[0] == "filled"]
     details = [f"Gaps filled: {', '.join(filled)}"] if filled else []
     if fit.options.ideal and fit.labeled.other_rows:
@@ -318,18 +318,18 @@ def regression_report(fit: Fit, report: Report) -> Report:
     first_stage_f = {}
     intercepts = []
     df_model = 0
-    for group, estimand in zip(fit.batches, estimands(fit), strict=True):
+    for group, estimator in zip(fit.batches, estimators(fit), strict=True):
         mark = suffix(group.labeled.key)
-        design = estimand.columns.design
+        design = estimator.columns.design
         term_of = dict(zip(design.names, design.terms, strict=True))
-        for name in estimand.names:
+        for name in estimator.names:
             terms[name + mark] = term_of.get(name, name) + mark
-        strengths = estimand.first_stage_f(estimand.theta, group, fit.arguments.cov_type)
+        strengths = estimator.first_stage_f(estimator.theta, group, fit.arguments.cov_type)
         for name, value in strengths.items():
             first_stage_f[name + mark] = value
-        intercepts += [name + mark for name in _intercepts(estimand)]
-        df_model += len(estimand.names) - estimand.has_constant
-    regression = estimands(fit)[0].regression
+        intercepts += [name + mark for name in _intercepts(estimator)]
+        df_model += len(estimator.names) - estimator.has_constant
+    regression = estimators(fit)[0].regression
     details = list(report.details)
     if regression.family is not None:
         details.append(f"Family: {regression.family.name}, {regression.family.link_name} link")
@@ -355,26 +355,26 @@ def _goodness(fit: Fit, params: Array) -> GoodnessOfFit:
     As in statsmodels, the constant is 0 if a linear model has none. Any other model has a mean
     even with coefficients of 0, which must not count as explained. Fixed effects are taken out.
     """
-    sums = [estimand.sums_of_squares(own) for estimand, own in by_group(fit, params)]
+    sums = [estimator.sums_of_squares(own) for estimator, own in by_group(fit, params)]
     error, total, nobs = np.sum(sums, axis=0).tolist()
     rsquared = 1 - error / total if total else np.nan
-    constants = sum(estimand.has_constant for estimand in estimands(fit))
+    constants = sum(estimator.has_constant for estimator in estimators(fit))
     inflation = (nobs - constants) / (nobs - len(params))
     return GoodnessOfFit(rsquared, 1 - (1 - rsquared) * inflation)
 
 
-def _intercepts(estimand: Coefficients) -> list[str]:
+def _intercepts(estimator: Coefficients) -> list[str]:
     """Name the coefficient of a constant column, which an array's may call anything."""
-    basis = estimand.theta.equation.basis
+    basis = estimator.theta.equation.basis
     if basis.intercept:
-        return estimand.names[:1]
-    spreads = np.ptp(estimand.true_values[basis.kept], axis=1)
-    return [name for name, spread in zip(estimand.names, spreads, strict=True) if not spread]
+        return estimator.names[:1]
+    spreads = np.ptp(estimator.true_values[basis.kept], axis=1)
+    return [name for name, spread in zip(estimator.names, spreads, strict=True) if not spread]
 
 
 def _absorbed(fit: Fit) -> list[str]:
     """Return the summary's lines on the fixed effects."""
-    groups = [estimand.effects for estimand in estimands(fit) if estimand.effects]
+    groups = [estimator.effects for estimator in estimators(fit) if estimator.effects]
     lines = []
     for index, name in enumerate(groups[0].factors):
         levels = counted(sum(effects.sizes[index] for effects in groups), "level")

@@ -31,8 +31,8 @@ from ssinference.results.comparisons import Comparisons, choose_rows, per_estima
 from ssinference.results.encoding import decode, encode
 from ssinference.results.estimators import (
     Estimators,
+    StoredDiagnostics,
     StoredEstimators,
-    StoredFindings,
     map_estimators,
 )
 from ssinference.results.inference_members import InferenceMembers
@@ -45,7 +45,7 @@ from ssinference.results.summary import Layout, efficiency, summarise
 from ssinference.support import BOOTSTRAP
 
 if TYPE_CHECKING:
-    from ssinference.diagnostics import Findings
+    from ssinference.diagnostics import Diagnostics
 
 _NAMES_IN_REPR = 4
 
@@ -73,7 +73,7 @@ class SSResults(InferenceMembers, Comparisons, RegressionMembers, StatsmodelsMem
         self,
         estimators: Estimators,
         report: Report,
-        findings: Findings | StoredFindings,
+        diagnostics: Diagnostics | StoredDiagnostics,
         fit: Fit | None = None,  # saved results have none, as they lack the data
         model: Any = None,
         arms: Estimators | None = None,
@@ -82,7 +82,7 @@ class SSResults(InferenceMembers, Comparisons, RegressionMembers, StatsmodelsMem
         self._inference = estimators.inference
         self._estimates = estimators.inference.estimates
         self._report = report
-        self._findings = findings
+        self._diagnostics = diagnostics
         self._fit = fit
         self._model = model
         self._arms = arms
@@ -126,7 +126,7 @@ class SSResults(InferenceMembers, Comparisons, RegressionMembers, StatsmodelsMem
     @property
     def notes(self) -> list[str]:
         """The summary's notes: reasons to doubt the interval, each with what to do."""
-        return list(self._findings.notes)
+        return list(self._diagnostics.notes)
 
     @property
     def relative_efficiency(self) -> pd.Series:
@@ -164,7 +164,7 @@ class SSResults(InferenceMembers, Comparisons, RegressionMembers, StatsmodelsMem
         return SSResults(
             StoredEstimators(self._baseline),
             self._report.of_supervised(),
-            StoredFindings([], None),
+            StoredDiagnostics([], None),
             self._fit,
             arms=arms,
         )
@@ -174,7 +174,7 @@ class SSResults(InferenceMembers, Comparisons, RegressionMembers, StatsmodelsMem
         """For `SSATE`, the results for each arm's mean."""
         if self._arms is None:
             raise AttributeError("arm_means is on the results that SSATE.fit() returns.")
-        return SSResults(self._arms, self._report.of_arm_means(), self._findings, self._fit)
+        return SSResults(self._arms, self._report.of_arm_means(), self._diagnostics, self._fit)
 
     def conf_int(
         self,
@@ -261,7 +261,7 @@ class SSResults(InferenceMembers, Comparisons, RegressionMembers, StatsmodelsMem
         >>> print(f"{res.balance_test().pvalue:.2f}")
         0.96
         """
-        balance = self._findings.balance
+        balance = self._diagnostics.balance
         if balance is None:
             raise DataError("The balance test needs covariates, and other rows to compare with.")
         return hypotheses.chi_squared(balance.statistic, balance.df)
@@ -438,7 +438,7 @@ class SSResults(InferenceMembers, Comparisons, RegressionMembers, StatsmodelsMem
     ) -> SSResults:
         estimators = map_estimators(self._estimators, function)
         report = self._report.of_function(details, effects)
-        return SSResults(estimators, report, self._findings, self._fit)
+        return SSResults(estimators, report, self._diagnostics, self._fit)
 
     def total(self, size: Any = None, known: Any = 0) -> SSResults:
         """Return results for ``known + size * mean``.
@@ -484,7 +484,9 @@ class SSResults(InferenceMembers, Comparisons, RegressionMembers, StatsmodelsMem
             effects=self._report.effects and not parts.any(),
         )
         if notes := list(report.size_taken_as_known(self._report)):
-            totals._findings = StoredFindings([*self.notes, *notes], self._findings.balance)
+            totals._diagnostics = StoredDiagnostics(
+                [*self.notes, *notes], self._diagnostics.balance
+            )
         return totals
 
     def _weighted_total(self, known: Array, detail: str) -> SSResults:
@@ -502,7 +504,7 @@ class SSResults(InferenceMembers, Comparisons, RegressionMembers, StatsmodelsMem
         if self.nobs_unlabeled:
             reason = "The labeled rows' weights alone do not add up to the population's size."
             report = replace(report, no_baseline=reason)
-        return SSResults(StoredEstimators(totals), report, self._findings)
+        return SSResults(StoredEstimators(totals), report, self._diagnostics)
 
     def transform(
         self, func: Callable[[pd.Series], Any], names: str | Sequence[str] | None = None
@@ -705,8 +707,10 @@ class SSResults(InferenceMembers, Comparisons, RegressionMembers, StatsmodelsMem
         spam    0.289
         dtype: float64
         """
-        findings = StoredFindings(self.notes, self._findings.balance)
-        storage.write(path, storage.Contents(self._estimators, self._report, findings, self._arms))
+        diagnostics = StoredDiagnostics(self.notes, self._diagnostics.balance)
+        storage.write(
+            path, storage.Contents(self._estimators, self._report, diagnostics, self._arms)
+        )
         if remove_data:
             self.remove_data()
 
@@ -745,7 +749,7 @@ class SSResults(InferenceMembers, Comparisons, RegressionMembers, StatsmodelsMem
         bare = SSResults(
             map_estimators(self._estimators, stored),
             self._report,
-            StoredFindings(self.notes, self._findings.balance),
+            StoredDiagnostics(self.notes, self._diagnostics.balance),
             arms=self._arms and map_estimators(self._arms, stored),
         )
         self.__dict__ = bare.__dict__  # the cached members hold rows too
@@ -804,4 +808,4 @@ def load(path: str | os.PathLike[str]) -> SSResults:
     spam  0.258  0.319
     """
     saved = storage.read(path)
-    return SSResults(saved.estimators, saved.report, saved.findings, arms=saved.arms)
+    return SSResults(saved.estimators, saved.report, saved.diagnostics, arms=saved.arms)

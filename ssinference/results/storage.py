@@ -1,8 +1,7 @@
 """Saved results: a versioned JSON file that holds no row of the data and runs no code.
 
-Bringing the contents of an older file up to today's format, one version at a time.
-
-These formats are frozen, so the words that they used as keys are written out here.
+An older file is migrated to today's format one version at a time. The older formats are frozen, so
+the words that they used as keys are written out here.
 """
 
 from __future__ import annotations
@@ -24,7 +23,7 @@ from ssinference.errors import DataError
 from ssinference.inference.balance import Balance
 from ssinference.io.writing import written_whole
 from ssinference.results.encoding import Entry, decode, decode_matrix, encode, encode_matrix, plain
-from ssinference.results.estimators import Estimators, StoredEstimators, StoredFindings
+from ssinference.results.estimators import Estimators, StoredDiagnostics, StoredEstimators
 from ssinference.results.report import GoodnessOfFit, RegressionReport, Report
 
 FORMAT = "ssinference-results"
@@ -52,7 +51,7 @@ class Contents:
 
     estimators: Estimators
     report: Report
-    findings: StoredFindings
+    diagnostics: StoredDiagnostics
     arms: Estimators | None  # of an experiment
 
 
@@ -108,14 +107,14 @@ def _checksum(body: Any) -> str:
 
 
 def _encode_contents(contents: Contents) -> Entry:
-    findings = contents.findings
+    diagnostics = contents.diagnostics
     guarded = contents.report.default_method == "guarded"
     return {
         "report": _encode_report(contents.report),
         **_encode_estimators(contents.estimators, guarded),
         "arms": contents.arms and _encode_estimators(contents.arms, guarded),
-        "notes": findings.notes,
-        "balance": findings.balance and _entry(findings.balance, ("statistic", "df")),
+        "notes": diagnostics.notes,
+        "balance": diagnostics.balance and _entry(diagnostics.balance, ("statistic", "df")),
     }
 
 
@@ -125,7 +124,7 @@ def _decode_contents(body: Entry) -> Contents:
     return Contents(
         _decode_estimators(body),
         _decode_report(body["report"]),
-        StoredFindings(notes, balance),
+        StoredDiagnostics(notes, balance),
         body["arms"] and _decode_estimators(body["arms"]),
     )
 

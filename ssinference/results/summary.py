@@ -206,9 +206,9 @@ def _main_table(
     estimates: Estimates, limits: Array, tested: Interval, pvalues: Array, ends: list[str]
 ) -> Table:
     letter = "t" if estimates.use_t else "z"
-    chances = {None: f"P>|{letter}|", LOWER: f"P>{letter}", UPPER: f"P<{letter}"}
+    probabilities = {None: f"P>|{letter}|", LOWER: f"P>{letter}", UPPER: f"P<{letter}"}
     # A guarded p-value is no tail of the statistic beside it.
-    chance = "p-value" if tested.method == "guarded" else chances[tested.only_limit]
+    probability = "p-value" if tested.method == "guarded" else probabilities[tested.only_limit]
     statistics = estimates.statistics
     errors = estimates.bse
     if tested.method == "guarded":  # it has a length even with no standard error
@@ -220,7 +220,7 @@ def _main_table(
             name += " *"
         statistic = short_figure(statistics[index], 3)
         rows.append([name, estimate, error, statistic, short_figure(pvalues[index], 3), *shown])
-    return Table(["", "estimate", "std err", letter, chance, *ends], rows)
+    return Table(["", "estimate", "std err", letter, probability, *ends], rows)
 
 
 def _guarded_table(estimates: Estimates, limits: Array, ends: list[str]) -> Table:

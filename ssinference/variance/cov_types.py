@@ -72,7 +72,7 @@ class CovType:
     use_t
         Whether tests and intervals use the t distribution unless the user says otherwise.
     sandwich
-        False for the classical covariance, which each estimand works out from its own model.
+        False for the classical covariance, which each estimator works out from its own model.
     is_jackknife
         Whether a unit's influence value is the change in the estimate when it is left out, up to
         a factor of about 1 - 1/N. Estimators then also allow for the unit's share of all rows.
@@ -103,7 +103,7 @@ class CovType:
         scaled = residuals * hat.groups.by_row(factors)[:, None]
         adjusted = hat.adjusted(scaled, self.leverage_power, units)
         if self.clustered and not self.leverage_power:  # a cluster's other rows show its variance
-            return adjusted._replace(exact_directions=[])
+            return adjusted._replace(leverage_one=[])
         return adjusted
 
 

@@ -6,7 +6,8 @@ To first order the error is the sum of u over all rows. For an estimate that is 
     unlabeled row:   u = w z @ loadings
 
 Here r is a residual as the covariance type adjusts it, w the sampling weight, and z the row's
-features with a leading 1.
+features with a leading 1. The loadings are the coefficients of u on z. With them, the sum of u u'
+over the unlabeled rows follows from their scatter, the sum of w^2 z z', and needs no second pass.
 """
 
 from __future__ import annotations
@@ -21,7 +22,7 @@ from ssinference.arrays import Array
 from ssinference.arrays.grouping import in_group_columns
 from ssinference.data.sample import TwoPhaseSample
 from ssinference.design.sampling_design import InfluenceTerms, SamplingDesign
-from ssinference.fitting.hat import AdjustedResiduals, ExactDirection, Hat
+from ssinference.fitting.hat import AdjustedResiduals, Hat, LeverageOne
 from ssinference.fitting.working_regression import EVERY_ROW
 from ssinference.variance.cov_types import CovType
 
@@ -29,10 +30,10 @@ EVERY_ESTIMATE = slice(None)
 
 
 class Influence(NamedTuple):
-    """The terms u under one covariance type, their part a r, and the fits behind that part."""
+    """The influence values u under one covariance type, their phase-two part a r, and its fits."""
 
     total: InfluenceTerms
-    labeling: InfluenceTerms
+    phase_two: InfluenceTerms
     residual_terms: Sequence[ResidualTerm] = ()
 
     def padded(self, width: int) -> Influence:
@@ -43,7 +44,7 @@ class Influence(NamedTuple):
             replace(term, estimates=slice(*term.estimates.indices(count)))
             for term in self.residual_terms
         ]
-        return Influence(self.total.mapped(padding), self.labeling.mapped(padding), terms)
+        return Influence(self.total.mapped(padding), self.phase_two.mapped(padding), terms)
 
 
 class InfluenceFunction(Protocol):
@@ -54,7 +55,7 @@ class InfluenceFunction(Protocol):
         """The rows behind the estimates."""
 
     def __call__(self, design: SamplingDesign, cov_type: CovType) -> Influence:
-        """Return the terms, for a design with at most one way of clustering."""
+        """Return the terms, for a design with at most one cluster dimension."""
 
 
 @dataclass(frozen=True)
@@ -79,7 +80,7 @@ class ResidualTerm:
             self.residuals, self.hat, None if units is None else units[self.rows]
         )
 
-    def unseen(self, directions: list[ExactDirection], weights: Array) -> tuple[Array, Array]:
+    def unseen(self, directions: list[LeverageOne], weights: Array) -> tuple[Array, Array]:
         """Let the mean squared error stand in along directions with leverage one.
 
         The result is one of the fit's rows for each of u independent terms, and the terms (u, k).
@@ -125,7 +126,7 @@ def with_unseen(
     design: SamplingDesign,
 ) -> Influence:
     """Add the variance that residuals of exactly zero cannot show."""
-    if not any(residuals.exact_directions for residuals in adjusted):
+    if not any(residuals.leverage_one for residuals in adjusted):
         return influence
     groups = design.groups
     width = influence.total.labeled.shape[1] // groups.count
@@ -145,7 +146,7 @@ def with_unseen(
         return replace(to, unseen_rows=rows, unseen=unseen)
 
     total = added(influence.total, net=True)
-    return influence._replace(total=total, labeling=added(influence.labeling, net=False))
+    return influence._replace(total=total, phase_two=added(influence.phase_two, net=False))
 
 
 @dataclass(frozen=True)
@@ -177,9 +178,9 @@ class LinearInfluence:
         return self.with_total(total, adjusted)
 
     def with_total(self, total: InfluenceTerms, adjusted: Sequence[AdjustedResiduals]) -> Influence:
-        """Return the influence that has these terms u, given each residual term's r."""
+        """Return the influence that has these values u, given each residual term's r."""
         terms = self.residual_terms
-        labeling = self.sample.terms_of_sets(
+        phase_two = self.sample.terms_of_sets(
             weighted_residuals(terms, adjusted, self.labeled.shape)
         )
-        return with_unseen(Influence(total, labeling, terms), terms, adjusted, self.sample.design)
+        return with_unseen(Influence(total, phase_two, terms), terms, adjusted, self.sample.design)

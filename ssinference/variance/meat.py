@@ -37,7 +37,7 @@ _MOST_DENSE_TERMS = 2_000_000
 
 
 class Sandwich(NamedTuple):
-    """A covariance (K, K), and the terms U of the labeled units behind it, a row for each."""
+    """A covariance (K, K), and the labeled units' sums U of influence values, a row each."""
 
     matrix: Matrix
     unit_terms: Matrix
@@ -55,7 +55,9 @@ def meat(
     `unit_counts` (K,) gives each one's number of labeled clusters.
     """
     if len(terms.unseen_rows):
-        unseen = scaled_rows(terms.unseen, np.sqrt(1 - design.draw_chances[terms.unseen_rows]))
+        unseen = scaled_rows(
+            terms.unseen, np.sqrt(1 - design.draw_probabilities[terms.unseen_rows])
+        )
         terms = replace(terms, products=terms.products + unseen.T @ unseen)
     units, labeled = _unit_terms(design, terms)
     if design.stratified:
@@ -102,7 +104,7 @@ def _without_replacement(design: SamplingDesign, units: Matrix) -> Matrix:
     """Multiply each unit's term by the root of its probability of not being drawn."""
     if design.fractions is None:
         return units
-    if design.ways:
+    if design.cluster_dimensions:
         return units * np.sqrt(1 - design.fractions.strata[0])
     return scaled_rows(units, np.sqrt(1 - design.fractions.rows))
 
@@ -114,9 +116,9 @@ def _within_strata(
     cells = design.cells
     assert cells is not None and cells.strata is not None
     sizes = cells.stratum_sizes
-    strata = cells.cluster_strata if design.ways else design.strata
+    strata = cells.cluster_strata if design.cluster_dimensions else design.strata
     totals = dense(group_sums(strata, units, len(sizes)))
-    if len(terms.cells) and not design.ways:
+    if len(terms.cells) and not design.cluster_dimensions:
         totals += dense(group_sums(cells.strata[terms.cells], terms.cell_sums, len(sizes)))
     means = totals / np.where(sizes > 1, sizes, np.inf)[:, None]  # a lone unit is not centred
     factors = design.stratum_factors()

@@ -4,9 +4,9 @@
 design further asks: two-way clusters, a finite population, few periods, and strata of labeling.
 
 Where labels were drawn in fixed numbers within strata, a row's labeling probability is
- p = n_h / N_h, its stratum's labeled share. Let m be the stratum's mean
-of the terms a r, which vary with the labeling. As n_h was fixed, only their spread about m is
-error. What m stands for belongs to all the stratum's rows, whose number N_h is random:
+p = n_h / N_h, its stratum's labeled share. Let m be the stratum's mean of the phase-two terms a r.
+As n_h was fixed, only their spread about m is error. What m stands for belongs to all the stratum's
+rows, whose number N_h is random:
 
     labeled row:   a r becomes (a r - m) sqrt(n_h / (n_h - 1))
     every row:     p m is added
@@ -48,7 +48,7 @@ class Covariance:
     """The covariance of K estimates, with what planning and the guarded interval need of it."""
 
     total: Matrix  # (K, K)
-    from_labels: Matrix  # (K, K), the part that shrinks as 1/n when N is held
+    phase_two: Matrix  # (K, K), the part that shrinks as 1/n when N is held
     terms: Matrix | None  # U of each labeled row or cluster, a column for each estimate
     one_way: tuple[Matrix, ...] = ()  # under two-way CR3, covariances that no variance may be below
     satterthwaite: Satterthwaite | None = None  # if each estimate has degrees of freedom of its own
@@ -59,7 +59,7 @@ class Covariance:
         return replace(
             self,
             total=rescaled(self.total, scale),
-            from_labels=rescaled(self.from_labels, scale),
+            phase_two=rescaled(self.phase_two, scale),
             terms=scaled_columns(self.terms, scale),
         )
 
@@ -70,7 +70,7 @@ class Covariance:
             return parts[0]
         return cls(
             block_diagonal([part.total for part in parts]),
-            block_diagonal([part.from_labels for part in parts]),
+            block_diagonal([part.phase_two for part in parts]),
             block_diagonal([part.terms for part in parts]),
         )
 
@@ -79,17 +79,19 @@ def sandwich_covariance(
     functions: Sequence[InfluenceFunction], designs: Sequence[SamplingDesign], cov_type: CovType
 ) -> Covariance:
     """Return the sandwich of some influence functions under their designs, whatever those are."""
-    by_way = []
-    for way in zip(*(design.one_way_designs() for design in designs), strict=True):
-        influences = [function(own, cov_type) for function, own in zip(functions, way, strict=True)]
-        counts = [design.group_count for design in way]
+    by_dimension = []
+    for dimension in zip(*(design.one_way_designs() for design in designs), strict=True):
+        influences = [
+            function(own, cov_type) for function, own in zip(functions, dimension, strict=True)
+        ]
+        counts = [design.group_count for design in dimension]
         widths = [influence.total.labeled.shape[1] for influence in influences]
         group_widths = np.repeat(np.floor_divide(widths, counts), counts)
         samples = [function.sample for function in functions]
-        by_way.append(_one_way(influences, samples, way, group_widths, cov_type))
-    if len(by_way) == 1:
-        return by_way[0]
-    first, second, crossing = by_way
+        by_dimension.append(_one_way(influences, samples, dimension, group_widths, cov_type))
+    if len(by_dimension) == 1:
+        return by_dimension[0]
+    first, second, crossing = by_dimension
     return two_way_covariance(first, second, crossing, cov_type, group_widths)
 
 
@@ -112,18 +114,20 @@ def _one_way(
     def add_up(terms: InfluenceTerms, design: SamplingDesign) -> Sandwich:
         return meat(design, terms, cov_type, unit_counts)
 
-    labeling = InfluenceTerms.joined([influence.labeling for influence in influences])
+    phase_two = InfluenceTerms.joined([influence.phase_two for influence in influences])
     terms = InfluenceTerms.joined([influence.total for influence in influences])
-    total, unit_terms = add_up(centred_total(terms, labeling, design), design)
+    total, unit_terms = add_up(centred_total(terms, phase_two, design), design)
     with_replacement = design if design.fractions is None else replace(design, fractions=None)
     if design.fractions is not None and not samples[0].ideal:
-        unlabeled = 1 - np.concatenate([sample.label_chances for sample in samples])
-        terms = centred_labeling(labeling.scaled(np.sqrt(design.draw_chances * unlabeled)), design)
+        unlabeled = 1 - np.concatenate([sample.label_probabilities for sample in samples])
+        terms = centred_labeling(
+            phase_two.scaled(np.sqrt(design.draw_probabilities * unlabeled)), design
+        )
         second_phase = add_up(terms, with_replacement.unstratified())
         total = total + second_phase.matrix
         unit_terms = stacked_rows(unit_terms, second_phase.unit_terms)
-    from_labels = add_up(centred_labeling(labeling, design), with_replacement).matrix
-    covariance = Covariance(total, from_labels, unit_terms)
+    phase_two_cov = add_up(centred_labeling(phase_two, design), with_replacement).matrix
+    covariance = Covariance(total, phase_two_cov, unit_terms)
     if cov_type.satterthwaite:
         return replace(covariance, satterthwaite=Satterthwaite.of(influences, designs, cov_type))
     if design.periods is not None and cov_type.is_jackknife:
@@ -159,7 +163,7 @@ def two_way_covariance(
     one_way = (first.total, second.total) if cov_type.is_jackknife else ()
     both = first.total + second.total
     if both.shape[0] > _MOST_DECOMPOSED:  # the sum errs on the wide side
-        return Covariance(both, first.from_labels + second.from_labels, first.terms, one_way)
+        return Covariance(both, first.phase_two + second.phase_two, first.terms, one_way)
     scale = np.sqrt(np.where(both.diagonal() > 0, both.diagonal(), 1))
     units = np.outer(scale, scale)
     raw = dense(both - crossing.total) / units
@@ -171,8 +175,8 @@ def two_way_covariance(
         total[_blocks(span)] = _nearest_psd(raw[_blocks(span)], least[span], cov_type)
     if len(widths) > 1:
         total = _keeping_blocks(total, spans)
-    raw_from_labels = dense(first.from_labels + second.from_labels - crossing.from_labels)
-    return Covariance(total * units, raw_from_labels + (total - raw) * units, first.terms, one_way)
+    raw_phase_two = dense(first.phase_two + second.phase_two - crossing.phase_two)
+    return Covariance(total * units, raw_phase_two + (total - raw) * units, first.terms, one_way)
 
 
 def _blocks(spans: Array) -> tuple[Array, Array]:
@@ -215,40 +219,40 @@ def _power(matrices: Array, exponent: float) -> Array:
     return np.asarray(axes * powers[..., None, :] @ axes.swapaxes(-1, -2))
 
 
-def centred_labeling(labeling: InfluenceTerms, design: SamplingDesign) -> InfluenceTerms:
+def centred_labeling(phase_two: InfluenceTerms, design: SamplingDesign) -> InfluenceTerms:
     """Return the terms a r, centred within the strata of labeling if there are any."""
     if design.cells is None or design.cells.label_strata is None:
-        return labeling
+        return phase_two
     strata = design.cells.label_strata[design.cell_codes]
-    sizes, means = _sizes_and_means(labeling, design.cells.label_strata, strata)
+    sizes, means = _sizes_and_means(phase_two, design.cells.label_strata, strata)
     factors = np.sqrt(sizes / np.maximum(sizes - 1, 1))
-    centred = (dense(labeling.labeled) - means[strata]) * factors[strata, None]
-    return replace(labeling, labeled=centred, cell_sums=dense(labeling.cell_sums))
+    centred = (dense(phase_two.labeled) - means[strata]) * factors[strata, None]
+    return replace(phase_two, labeled=centred, cell_sums=dense(phase_two.cell_sums))
 
 
 def centred_total(
-    total: InfluenceTerms, labeling: InfluenceTerms, design: SamplingDesign
+    total: InfluenceTerms, phase_two: InfluenceTerms, design: SamplingDesign
 ) -> InfluenceTerms:
-    """Return the terms u, given the part a r of them, both as in this module's formula."""
+    """Return the influence values u, given their part a r, as in this module's formula."""
     cells = design.cells
     if cells is None or cells.label_strata is None:
         return total
-    labeled = dense(total.labeled - labeling.labeled) + centred_labeling(labeling, design).labeled
+    labeled = dense(total.labeled - phase_two.labeled) + centred_labeling(phase_two, design).labeled
     total = replace(total, labeled=labeled, cell_sums=dense(total.cell_sums))
     if (cells.rows == cells.labels).all():  # a known population gave the N_h
         return total
     strata = cells.label_strata[design.cell_codes]
-    sizes, means = _sizes_and_means(labeling, cells.label_strata, strata)
-    chances = sizes / np.bincount(cells.label_strata, cells.rows)
-    return _with_constants(total, (chances[:, None] * means)[cells.label_strata], design)
+    sizes, means = _sizes_and_means(phase_two, cells.label_strata, strata)
+    probabilities = sizes / np.bincount(cells.label_strata, cells.rows)
+    return _with_constants(total, (probabilities[:, None] * means)[cells.label_strata], design)
 
 
 def _sizes_and_means(
-    labeling: InfluenceTerms, cell_strata: Array, strata: Array
+    phase_two: InfluenceTerms, cell_strata: Array, strata: Array
 ) -> tuple[Array, Array]:
     """Return each stratum's n_h (L,) and its m (L, K)."""
     sizes = np.bincount(strata, minlength=cell_strata.max() + 1)
-    sums = dense(group_sums(strata, labeling.labeled, len(sizes)))
+    sums = dense(group_sums(strata, phase_two.labeled, len(sizes)))
     return sizes, sums / np.where(sizes > 1, sizes, np.inf)[:, None]
 
 
@@ -263,8 +267,9 @@ def _with_constants(
     sums = dense(group_sums(terms.cells, terms.cell_sums, count))
     added = others[:, None] * constants
     products = terms.products
-    if not design.ways:  # each row is a unit, and (u + c)(u + c)' = u u' + u c' + c u' + c c'
-        factors = np.full(count, 1 - design.draw_chances.mean())
+    if not design.cluster_dimensions:
+        # Each row is a unit, and (u + c)(u + c)' = u u' + u c' + c u' + c c'.
+        factors = np.full(count, 1 - design.draw_probabilities.mean())
         if design.stratified:
             factors = design.stratum_factors()[cells.cell_strata]
         half = (constants.T * factors) @ (sums + added / 2)

@@ -23,7 +23,7 @@ def run(tmp_path, capsys):
 
 
 @pytest.mark.parametrize(
-    ("model", "formula", "flags", "costly", "options"),
+    ("model", "formula", "flags", "gold", "options"),
     [
         (SSOLS, "y ~ x", "--predicted y=y_llm --predicted x=x_llm", ["y", "x"], {}),
         (SSOLS, "y ~ topic", "--predicted y=y_llm,topic=topic_llm", ["y", "topic"], {}),
@@ -47,9 +47,9 @@ def run(tmp_path, capsys):
         ),
     ],
 )
-def test_flags_give_what_arguments_give(run, model, formula, flags, costly, options):
-    status, printed = run(model.__name__[2:].lower(), formula, flags + " --format json", costly)
-    found, expected = json.loads(printed.out), fit(model, formula, survey(), costly, **options)
+def test_flags_give_what_arguments_give(run, model, formula, flags, gold, options):
+    status, printed = run(model.__name__[2:].lower(), formula, flags + " --format json", gold)
+    found, expected = json.loads(printed.out), fit(model, formula, survey(), gold, **options)
     assert status == 0
     close(
         [[row["estimate"], row["std_err"]] for row in found["estimates"]],
@@ -61,8 +61,8 @@ def test_flags_give_what_arguments_give(run, model, formula, flags, costly, opti
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        ("", "as in --predicted y=guess"),
-        ("--predicted y_llm", "takes COLUMN=GUESS"),
+        ("", "as in --predicted y=prediction"),
+        ("--predicted y_llm", "takes COLUMN=PREDICTION"),
         ("--predicted y=y_llm --predicted y=x_llm", "twice"),
     ],
 )

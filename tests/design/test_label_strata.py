@@ -84,7 +84,7 @@ def test_other_estimates_are_those_of_the_chances(name):
 
 
 def test_a_slope_has_the_labels_only_fit_of_the_chances():
-    """The weight on the guess is tuned within the strata, so the estimate itself differs."""
+    """The weight on the prediction is tuned within the strata, so the estimate itself differs."""
     by_chances = MODELS["slope"](judged(), label_prob="chance").fit().supervised
     within = MODELS["slope"](judged(), label_strata="verdict").fit().supervised
     close(within.params, by_chances.params)

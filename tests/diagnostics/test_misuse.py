@@ -215,11 +215,11 @@ def test_a_stray_value_among_labels_of_0_and_1(rows, typed, warns):
     assert (f"is {typed} on 1 labeled row" in warned) == warns
 
 
-def test_a_stand_in_written_in_the_formula(rows):
+def test_a_proxy_written_in_the_formula(rows):
     rows = rows.assign(guess=rows.x + rows.z, x=rows.x.where(rows.index < 300))
     with pytest.raises(DataError, match="write it in the formula in place of 'guess'"):
         SSOLS.from_formula("y ~ guess", rows, predicted={"x": "guess"})
-    assert "name the guess in predicted=" in heard(SSOLS.from_formula("y ~ x", rows))[0]
+    assert "name the prediction in predicted=" in heard(SSOLS.from_formula("y ~ x", rows))[0]
     results = SSOLS.from_formula("y ~ x", rows, predicted={"x": "guess"}).fit()
     with pytest.raises(DataError, match="not available for the naive fit"):
         results.naive.get_prediction()

@@ -70,7 +70,7 @@ def test_clean_samples_are_seldom_warned_of():
     warned = 0
     for seed in range(40):
         rows = survey(seed=seed)
-        for model, formula, costly, options in [
+        for model, formula, gold, options in [
             (SSOLS, "y ~ x + topic", ["y", "x", "topic"], {}),
             (SSOLS, "y ~ x", ["y"], {"absorb": "firm"}),
             (SSGLM, "event ~ x + z", ["event"], {"family": "binomial"}),
@@ -78,7 +78,7 @@ def test_clean_samples_are_seldom_warned_of():
         ]:
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always")
-                fit(model, formula, rows, costly, **options)
+                fit(model, formula, rows, gold, **options)
             warned += bool(caught)
     assert warned <= 3
 

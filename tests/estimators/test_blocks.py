@@ -197,7 +197,7 @@ def test_several_columns_are_crossed():
     same(results, model("y ~ x", rows, blocks="cell").fit())
 
 
-def test_a_dot_leaves_out_the_blocks_and_the_stand_in():
+def test_a_dot_leaves_out_the_blocks_and_the_proxy():
     rows = trial()[["y", "x", "arm", "week", "judge"]]
     options = {"blocks": "week", "predicted": JUDGE}
     same(model("y ~ .", rows, **options).fit(), model("y ~ x", rows, **options).fit())
@@ -213,7 +213,7 @@ def test_any_kind_of_table_gives_the_same(kind, tmp_path):
     same(results, model("y ~ x", rows, **options).fit())
 
 
-def test_a_key_brings_the_arm_the_block_and_the_stand_in():
+def test_a_key_brings_the_arm_the_block_and_the_proxy():
     rows = trial().rename_axis("id").reset_index()
     options = {"blocks": "week", "predicted": JUDGE}
     joined = model("y ~ x", rows[:300][["id", "y"]], rows.drop(columns="y"), key="id", **options)

@@ -69,7 +69,7 @@ def test_small_differences_in_many_groups_add_up():
     assert "'judge' differs between the arms" in said(model("y ~ judge", rows, by="g"))
 
 
-def test_the_judge_as_a_stand_in_is_not_questioned():
+def test_the_judge_as_a_proxy_is_not_questioned():
     assert not said(model("y ~ before", judged(), predicted=JUDGE))
 
 

@@ -72,7 +72,7 @@ def test_a_bias_of_the_judge_in_one_arm_changes_nothing():
     same(first, second)
 
 
-def test_with_every_row_labeled_the_stand_in_changes_nothing():
+def test_with_every_row_labeled_the_proxy_changes_nothing():
     rows = unblocked_trial(labels=1200)
     same(model("y ~ x", rows, predicted=JUDGE).fit("HC0"), model("y ~ x", rows).fit("HC0"))
 
@@ -114,7 +114,7 @@ def test_rows_without_an_arm_give_only_their_covariates():
     close(results.bse**2, terms @ terms)
 
 
-def test_the_flag_of_a_filled_stand_in_comes_after_treatment_too():
+def test_the_flag_of_a_filled_proxy_comes_after_treatment_too():
     rows = unblocked_trial()
     failed = np.random.default_rng(1).random(1200) < np.where(rows.arm == 1, 0.4, 0.1)
     rows["judge"] = rows.judge.mask(failed)
@@ -124,7 +124,7 @@ def test_the_flag_of_a_filled_stand_in_comes_after_treatment_too():
     close(results.arm_means.params, means)
 
 
-def test_a_response_is_evaluated_on_the_stand_in():
+def test_a_response_is_evaluated_on_the_proxy():
     rows = unblocked_trial()
     results = model("I(y - x) ~ 1", rows, predicted=JUDGE).fit()
     gains = rows.assign(y=rows.y - rows.x, judge=rows.judge - rows.x)
@@ -143,7 +143,7 @@ def test_classes_take_the_judges_classes():
     close(results.naive.params["y[b]:arm[T.1]"], guessed.params)
 
 
-def test_the_working_regressions_have_the_stand_in():
+def test_the_working_regressions_have_the_proxy():
     rows = unblocked_trial()
     results = model("y ~ x", rows, predicted=JUDGE).fit()
     close(results.ols_results[1].params, smf.ols("y ~ x + judge", rows[rows.arm == 1]).fit().params)
@@ -152,7 +152,7 @@ def test_the_working_regressions_have_the_stand_in():
 @pytest.mark.parametrize(
     ("formula", "options", "message"),
     [
-        ("y ~ judge", {"predicted": JUDGE}, "stand-in 'judge' is among the covariates"),
+        ("y ~ judge", {"predicted": JUDGE}, "prediction 'judge' is among the covariates"),
         ("y ~ x", {"predicted": {"x": "judge"}}, "'x' is not the outcome"),
         ("y ~ x", {"predicted": {"y": "arm"}}, "cannot be the treatment"),
         ("y ~ x", {"predicted": "judge"}, "predicted must map"),
@@ -160,12 +160,12 @@ def test_the_working_regressions_have_the_stand_in():
         ("y ~ x", {"predicted": JUDGE, "population": trial()}, "population= cannot be used"),
     ],
 )
-def test_stand_ins_that_cannot_be_used_are_refused(formula, options, message):
+def test_proxies_that_cannot_be_used_are_refused(formula, options, message):
     with pytest.raises(DataError, match=message):
         model(formula, unblocked_trial(), **options)
 
 
-def test_unlabeled_stand_ins_need_their_arms():
+def test_unlabeled_proxies_need_their_arms():
     rows = unblocked_trial()
     with pytest.raises(DataError, match="'arm' is absent from the unlabeled table"):
         model("y ~ x", rows[:300], rows[300:].drop(columns="arm"), predicted=JUDGE)

@@ -134,7 +134,7 @@ def test_blocks_have_no_penalty(columns):
     assert_allclose(model.fit().params, treated.estimate - control.estimate)
 
 
-def test_an_arms_stand_in_has_no_penalty():
+def test_an_arms_proxy_has_no_penalty():
     means = []
     for arm in (0, 1):
         in_arm = ROWS.arm == arm
@@ -147,10 +147,10 @@ def test_an_arms_stand_in_has_no_penalty():
 
 
 def test_auxiliary_terms_are_penalised_and_the_models_own_are_not():
-    stand_in = Reference(ROWS.y, ROWS[["z", "e0"]], SQUARES, ROWS[["x"]]).predictions
+    proxy = Reference(ROWS.y, ROWS[["z", "e0"]], SQUARES, ROWS[["x"]]).predictions
     auxiliary = "z + e0 + I(x**2) + I(z**2)"
     results = SSOLS.from_formula("y ~ x", ROWS, auxiliary=auxiliary, penalty="auto").fit()
-    guessed = SSOLS.from_formula("y ~ x", ROWS.assign(f=stand_in), predicted={"y": "f"}).fit()
+    guessed = SSOLS.from_formula("y ~ x", ROWS.assign(f=proxy), predicted={"y": "f"}).fit()
     assert_allclose(results.params, guessed.params)
 
 

@@ -60,7 +60,7 @@ def test_a_saved_ratio_has_its_interval_at_every_level(tmp_path):
     guard = results._inference.guard
     guard = replace(guard, robust=replace(guard.robust, bounds=[RATIOS["precise"]]))
     estimators = StoredEstimators(replace(results._inference, guard=guard))
-    total = type(results)(estimators, results._report, results._findings).total(200, known=5)
+    total = type(results)(estimators, results._report, results._diagnostics).total(200, known=5)
     total.save(tmp_path / "r.json")
     expected = 5 + 200 * np.array(RATIOS["precise"](stats.t.isf(0.015, 39), np.nan))
     close(load(tmp_path / "r.json").conf_int(0.03), expected)

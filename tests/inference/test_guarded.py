@@ -13,7 +13,7 @@ from ssinference import SSATE, SSOLS, DataError, DataWarning, SSMean, SSQuantile
 
 
 def terms(results, size):
-    """Return HC3's labeled terms u and the weights a, from statsmodels' fit."""
+    """Return HC3's labeled influence values u and the weights a, from statsmodels' fit."""
     ols = results.ols_results
     design, point = ols.model.exog, np.append(1, results.diagnostics().full_mean)
     a = design @ np.linalg.solve(design.T @ design, point)

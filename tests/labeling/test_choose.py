@@ -1,4 +1,4 @@
-"""The choice of rows: its formula, its chances, and its sameness however the table is read."""
+"""The choice of rows: its formula, its probabilities, and that no reader changes it."""
 
 import tracemalloc
 

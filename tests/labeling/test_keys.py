@@ -147,7 +147,7 @@ def test_row_numbers_of_a_table_in_another_order_are_refused(sheet, big, shown):
         mean(numbered, big.sort_values("w"), key="row_number")
 
 
-def test_a_costly_regressor_comes_from_the_sheet(rows, big):
+def test_a_gold_regressor_comes_from_the_sheet(rows, big):
     table = big.rename(columns={"pred": "guess"}).assign(y=rows.y, x=rows.x.round())
     sheet, options = table.assign(x=rows.x).iloc[CHOSEN], {"predicted": {"x": "guess"}}
     found = SSOLS.from_formula("y ~ x", sheet[["id", "x"]], table, key="id", **options)
@@ -197,7 +197,7 @@ def test_blank_rows_are_named_and_count_once(sheet, big):
 
 def test_chances_that_go_unused_are_reported(rows, big):
     chosen = choose_labels(big, 120, score="z").assign(y=rows.y)
-    with pytest.warns(DataWarning, match="unequal chances .* not used"):
+    with pytest.warns(DataWarning, match="unequal probabilities .* not used"):
         by_hand(chosen, big)
 
 

@@ -231,5 +231,5 @@ def test_label_strata_do_not_hide_the_chances_of_a_score(rows, log):
     chosen = choose_labels(log, 150, by="g", score="z").assign(y=rows.y.set_axis(log.index))
     with pytest.raises(DataError, match="differ within its levels"):
         mean(chosen, log, key="row_number", label_strata="g")
-    with pytest.warns(DataWarning, match="unequal chances .* not used"):
+    with pytest.warns(DataWarning, match="unequal probabilities .* not used"):
         by_hand(chosen, log, label_strata="g").fit()

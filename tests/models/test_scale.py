@@ -70,7 +70,7 @@ def test_nearly_aliased_columns_give_the_fit_on_their_span(model, options):
 
 
 def test_a_resampled_cluster_takes_its_rows_of_every_stratum_of_labeling():
-    """Dummies with the strata's own chances give the same estimator, with no cell to add up."""
+    """Dummies with the strata's own probabilities give the same estimator, with no cells."""
     rows = table(1500).assign(y=lambda rows: rows.y.where(rows.index < 300))
     rows["chance"] = rows.y.notna().groupby(rows.g).transform("mean")
     limits = [

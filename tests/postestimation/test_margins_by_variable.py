@@ -27,7 +27,7 @@ def logit(rows, terms, *arguments, **options):
 
 
 def mean_of(terms, rows, params):
-    """Return the function from a table to its chances, by patsy and statsmodels."""
+    """Return the function from a table to its probabilities, by patsy and statsmodels."""
     info = patsy.dmatrix(terms, rows).design_info
     params = params[info.column_names].to_numpy()
     return lambda table: BINOMIAL.link.inverse(patsy.dmatrix(info, table) @ params)
@@ -145,19 +145,19 @@ def test_a_variable_moves_in_the_exposure_too(rows):
 
 
 @pytest.fixture(scope="module")
-def with_costly_x():
+def with_gold_x():
     rows = survey(900)
     return rows, fit(SSGLM, "event ~ x + I(x**2)", rows, ["x"], family=BINOMIAL)
 
 
-def test_a_costly_variable_is_averaged_over_the_labeled_rows(with_costly_x):
-    rows, results = with_costly_x
+def test_a_gold_variable_is_averaged_over_the_labeled_rows(with_gold_x):
+    rows, results = with_gold_x
     expected = slope(results.predict, rows[:LABELED], "x").mean()
     close(results.get_margeff(by_variable=True).params["x"], expected, 1e-6)
 
 
-def test_the_naive_effect_is_that_of_the_stand_in_on_every_row(with_costly_x):
-    rows, results = with_costly_x
+def test_the_naive_effect_is_that_of_the_proxy_on_every_row(with_gold_x):
+    rows, results = with_gold_x
     machine = rows.assign(x=rows.x_llm)
     expected = slope(smf.logit("event ~ x + I(x**2)", machine).fit(disp=0).predict, machine, "x")
     close(results.get_margeff(by_variable=True).naive.params["x"], expected.mean(), 1e-6)

@@ -35,7 +35,7 @@ def test_a_confidence_level_is_no_alpha(rows):
 
 
 def test_a_mean_says_where_its_prediction_goes(rows):
-    with pytest.raises(TypeError, match="y ~ guess"):
+    with pytest.raises(TypeError, match="y ~ prediction"):
         SSMean.from_formula("y ~ 1", rows, predicted={"y": "pred"})
 
 

@@ -31,7 +31,7 @@ ROWS["centred"] = ROWS.y - 1
 ROWS["rare"] = 1.0 * (ROWS.x > 1.7)
 CLUSTERS = {"cov_kwds": {"groups": "firm"}}
 LOGIT = {"family": "binomial", "predicted": guesses("event")}
-# Each case's class, formula, costly column, options of the model, and arguments of `fit`.
+# Each case's class, formula, gold-standard column, options of the model, and arguments of `fit`.
 CASES = {
     "skewed": (SSMean, "skewed ~ z", "skewed", {"by": "region"}, {}),
     "share": (SSMean, "rare ~ x_llm", "rare", {"by": "region"}, {"cov_type": "HC0"}),
@@ -46,8 +46,8 @@ every_case = pytest.mark.parametrize("case", CASES)
 
 @cache
 def fitted(case, interval="guarded"):
-    model, formula, costly, options, arguments = CASES[case]
-    built = model.from_formula(formula, *hide(ROWS, costly, labeled=120), **options)
+    model, formula, gold, options, arguments = CASES[case]
+    built = model.from_formula(formula, *hide(ROWS, gold, labeled=120), **options)
     jackknife = "CR3" if "cov_kwds" in arguments else "HC3"
     return built.fit(**{"cov_type": jackknife, "interval": interval, **arguments})
 

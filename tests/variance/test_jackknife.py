@@ -56,7 +56,7 @@ def strata(case):
 
 
 def two_ways(case):
-    """With a row as its own cluster of the second way, V1 + V2 - V12 is the first way's."""
+    """With single rows as the second dimension, V1 + V2 - V12 is the first dimension's."""
     table = TABLE.assign(row=TABLE.index)
     ours = case.fit(table, {}, "CR3", {"groups": ["firm", "row"]}).bse.to_numpy()
     by_row = case.fit(table, {}, "CR3", {"groups": "row"}).bse.to_numpy() ** 2

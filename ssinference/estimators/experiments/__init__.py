@@ -1,1 +1,1 @@
-"""What `SSATE` adds to the means: arms, blocks, stand-ins and the checks on them."""
+"""What `SSATE` adds to the means: arms, blocks, proxies and the checks on them."""

@@ -76,7 +76,7 @@ class Arms(NamedTuple):
         if others:
             raise DataError(
                 f"Column {self.treatment!r} holds {listing(others)} in {where}, but the labeled "
-                f"rows' arms are {listing(self.levels)}. With predicted=, a stand-in counts in "
+                f"rows' arms are {listing(self.levels)}. With predicted=, a prediction counts in "
                 "its own row's arm: code the arms alike, and make that of any other row missing."
             )
 
@@ -161,8 +161,8 @@ class BlockLevels:
         return DataError(
             f"The block {listing(names)} of {listing(self.columns)} has no labeled row{place}, so "
             "its effect cannot be estimated. Label some, merge it with a block whose arms had the "
-            "same chances, or leave it out with subset=. If all blocks had the same chances, the "
-            "estimate is valid without blocks=."
+            "same probabilities, or leave it out with subset=. If all blocks had the same "
+            "probabilities, the estimate is valid without blocks=."
         )
 
 
@@ -190,10 +190,10 @@ def _shown(column: Column) -> list[Any]:
 
 @dataclass(frozen=True)
 class _ArmSchema(Schema):
-    """A schema that reads the arms too. A row may have none, and then needs no stand-in."""
+    """A schema that reads the arms too. A row may have none, and then needs no proxy."""
 
     arms: Arms = field(kw_only=True)
-    # For each stand-in, a value or a level's code that rows without an arm take. It is never used.
+    # For each proxy, a value or a level's code that rows without an arm take. It is never used.
     placeholders: Mapping[str, Any] = field(default_factory=dict)
 
     @property
@@ -227,42 +227,42 @@ def with_arms(arms: Arms, labeled: LabeledRows, schema: Schema, source: Source) 
     if labeled.specification.options.ideal or arms.treatment not in source.columns:
         return schema
     placeholders = {}
-    for name in labeled.specification.stand_ins.values():
+    for name in labeled.specification.proxies.values():
         column = labeled.rows.columns[name]
         placeholders[name] = column.codes[0] if isinstance(column, Coded) else column[0]
     return _ArmSchema(**vars(schema), arms=arms, placeholders=placeholders)
 
 
-# A machine's guesses at an experiment's outcomes: the responses, evaluated on the stand-ins.
+# A machine's predictions of an experiment's outcomes: the responses, evaluated on the proxies.
 
 
-def with_stand_ins(specification: Specification, stand_ins: Mapping[str, str]) -> Specification:
+def with_proxies(specification: Specification, proxies: Mapping[str, str]) -> Specification:
     """Return an experiment's specification with `predicted`, or refuse what that cannot mean."""
     covariates = columns_of(specification.adjusting)
     outcomes = columns_of(specification.responses)
-    for name, stand_in in stand_ins.items():
+    for name, proxy in proxies.items():
         if name not in outcomes or name in covariates:
             raise DataError(
-                f"In SSATE, predicted= pairs the outcome with a machine's guess at it, and "
-                f"{name!r} is not the outcome. A guess at a covariate can take its place in the "
-                "formula."
+                f"In SSATE, predicted= pairs the outcome with a machine's prediction of it, and "
+                f"{name!r} is not the outcome. A prediction of a covariate can take its place in "
+                "the formula."
             )
-        if stand_in in covariates:
+        if proxy in covariates:
             raise DataError(
-                f"The stand-in {stand_in!r} is among the covariates, where it would remove the "
+                f"The prediction {proxy!r} is among the covariates, where it would remove the "
                 "effect, as the treatment moves it. Take it out of the formula."
             )
-        if stand_in in [*outcomes, specification.treatment]:
-            raise DataError(f"The stand-in {stand_in!r} cannot be the treatment or a response too.")
-    # A response such as I(y - before) needs its other columns beside the stand-in.
-    guessed = [r for r in specification.responses if _has_stand_in(r, stand_ins)]
-    others = [name for name in columns_of(guessed) if name not in stand_ins]
+        if proxy in [*outcomes, specification.treatment]:
+            raise DataError(f"The prediction {proxy!r} cannot be the treatment or a response too.")
+    # A response such as I(y - before) needs its other columns beside the proxy.
+    predicted = [r for r in specification.responses if _has_proxy(r, proxies)]
+    others = [name for name in columns_of(predicted) if name not in proxies]
     everywhere = (*specification.everywhere, *others)
-    return replace(specification, stand_ins=dict(stand_ins), everywhere=everywhere)
+    return replace(specification, proxies=dict(proxies), everywhere=everywhere)
 
 
-def _has_stand_in(response: Expression, stand_ins: Mapping[str, str]) -> bool:
-    return any(name in stand_ins for name in response.columns)
+def _has_proxy(response: Expression, proxies: Mapping[str, str]) -> bool:
+    return any(name in proxies for name in response.columns)
 
 
 @dataclass(frozen=True)
@@ -276,23 +276,23 @@ class _Classes:
         return np.asarray(self.factor.evaluate(rows, Tally()) == self.positions[:, None])
 
 
-class StandIns:
+class Proxies:
     """The features that are measured after treatment, and so count only in their row's own arm.
 
-    They are the guess at each response that has one, and then a flag for each stand-in whose gaps
+    They are the prediction of each response that has one, and then a flag for each proxy whose gaps
     were filled. `working_model` is the model's own without those flags.
     """
 
     def __init__(self, labeled: LabeledRows) -> None:
         specification = labeled.specification
-        self._columns = dict(specification.stand_ins)
+        self._columns = dict(specification.proxies)
         self._factors: list[NumericFactor | _Classes] = []
         self.names: list[str] = []
         self.terms: list[str] = []
         for response in specification.responses:
-            if _has_stand_in(response, self._columns):
+            if _has_proxy(response, self._columns):
                 self._learn(response, labeled)
-        self.guess_count = len(self.names)
+        self.prediction_count = len(self.names)
         filled = [name for name in labeled.schema.flagged if name in self._columns.values()]
         self.flags = [flag_name(name) for name in filled]
         self.names += self.flags
@@ -321,13 +321,13 @@ class StandIns:
         """Return the features of some rows, (q, rows)."""
         columns = dict(rows.columns)
         integers = dict(rows.integers)
-        for name, stand_in in self._columns.items():
-            columns[name] = columns[stand_in]
+        for name, proxy in self._columns.items():
+            columns[name] = columns[proxy]
             integers.pop(name, None)
-        guessed = replace(rows, columns=columns, integers=integers)
-        guesses = [factor.evaluate(guessed) for factor in self._factors]
+        predicted = replace(rows, columns=columns, integers=integers)
+        predictions = [factor.evaluate(predicted) for factor in self._factors]
         flags = [np.asarray(columns[flag]) for flag in self.flags]
-        return np.vstack([*guesses, *flags]).astype(float)
+        return np.vstack([*predictions, *flags]).astype(float)
 
     def write(self, rows: Rows, earlier: Array, out: Array, tally: Tally) -> None:
         """Fill `out`, (q, rows)."""

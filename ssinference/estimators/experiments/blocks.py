@@ -1,6 +1,4 @@
-"""The blocks of each group of an experiment, and the refusal of those that show no effect.
-
-The arms' working regressions, with their slopes fitted within blocks.
+"""The blocks of an experiment, and the arms' working regressions within them.
 
 An arm's slopes come from its rows' deviations from their means in the block and arm. Matched pairs
 have no such deviations. So where an arm has mostly lone labels, the rows of small blocks deviate
@@ -84,19 +82,19 @@ class GroupBlocks:
 
     def under(self, design: SamplingDesign) -> Blocks:
         """Return the blocks with the design's clusters as their units, if it has any."""
-        if design.cells is None or not design.ways:
+        if design.cells is None or not design.cluster_dimensions:
             return self.of_rows
         clusterings = [clusters[design.cell_codes] for clusters in design.cells.clusterings]
         blocks = Blocks.of(self.of_rows.codes, self.of_rows.groups, self.arms, clusterings)
-        refused = blocks.small if design.ways > 1 else blocks.cut_by(clusterings[0])
+        refused = blocks.small if design.cluster_dimensions > 1 else blocks.cut_by(clusterings[0])
         if self.declared and refused.any():
             names, place = self._first_group(self._pairs[refused])
             raise DataError(
                 f"In the block {listing(names)}{place}, an arm's labels lie "
                 "in a single cluster. Such a block is compared with the other blocks, so it must "
-                "lie in one cluster or consist of whole clusters, of one way of clustering. Label "
+                "lie in one cluster or consist of whole clusters, of one cluster dimension. Label "
                 "rows of other clusters in it, or merge it with a block whose arms had the same "
-                "chances."
+                "probabilities."
             )
         return blocks
 

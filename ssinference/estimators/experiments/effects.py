@@ -1,4 +1,4 @@
-"""The effects in an experiment that has blocks, stand-ins or both."""
+"""The effects in an experiment that has blocks, proxies or both."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from ssinference.arrays.matrices import diagonal_matrix
 from ssinference.data.labeled import Batch
 from ssinference.data.sample import TwoPhaseSample
 from ssinference.errors import DataError, counted, listing
-from ssinference.estimators.experiments.arms import Arms, BlockLevels, StandIns
+from ssinference.estimators.experiments.arms import Arms, BlockLevels, Proxies
 from ssinference.estimators.experiments.blocks import GroupBlocks, WithinBlocks, are_mostly_lone
 from ssinference.estimators.experiments.influence import ArmInfluence, ArmMean, RowTerms
 from ssinference.estimators.greg import Greg, RowSets, residual_terms, summarise_labels
@@ -35,7 +35,7 @@ class Experiment:
     Attributes
     ----------
     features
-        The stand-ins follow every arm's covariates.
+        The proxies follow every arm's covariates.
     """
 
     def __init__(
@@ -44,18 +44,18 @@ class Experiment:
         arms: Arms,
         members: Mapping[Any, Array],
         levels: BlockLevels,
-        stand_ins: StandIns | None,
+        proxies: Proxies | None,
     ) -> None:
         self._arms = arms
         self._ranges = batch.ranges
         self._effects = arms.effects(batch.response_names)
         self._plain = Means(batch, self._effects, members)
         self._mean_names = mean_names(batch.response_names, members)
-        self._has_naive = bool(stand_ins and stand_ins.guess_count == len(batch.response_names))
+        self._has_naive = bool(proxies and proxies.prediction_count == len(batch.response_names))
         self.names = self._effects.names
-        features = _followed_by(self._plain.features, stand_ins, batch)
+        features = _followed_by(self._plain.features, proxies, batch)
         self.features = replace(features, coders={"block": levels.codes, "arm": arms.of_rows})
-        self._stand_ins = np.array(features.after_treatment, dtype=np.intp)
+        self._proxies = np.array(features.after_treatment, dtype=np.intp)
         self._blocks = GroupBlocks(batch, arms, levels)
         self._within = None
         self._across_arms = np.zeros(len(batch.keys), bool)
@@ -66,12 +66,12 @@ class Experiment:
         self.details = list(map(self._describe, range(len(members))))
 
     def _refit(self, batch: Batch, plain: WorkingRegression) -> WorkingRegression:
-        """Add the stand-ins and the blocks to an arm's regression on its covariates."""
-        columns = np.concatenate([plain.columns, self._stand_ins])
+        """Add the proxies and the blocks to an arm's regression on its covariates."""
+        columns = np.concatenate([plain.columns, self._proxies])
         if self._within is None:
             regression = plain.refitted(self.features, columns)
-            # What a stand-in repeats in this arm it need not repeat in the others.
-            repeating = regression.aliased & np.isin(columns, self._stand_ins)
+            # What a proxy repeats in this arm it need not repeat in the others.
+            repeating = regression.aliased & np.isin(columns, self._proxies)
             return replace(regression, used=regression.used & ~repeating)
         regression = self._within.refit(plain, columns)
         sizes = regression.groups.sizes
@@ -92,7 +92,7 @@ class Experiment:
         plain = self._plain.regressions[arm]
         regression = self.regressions[arm]
         dropped = plain.marks(plain.fit.kept, self.features.width)
-        dropped[:, self._stand_ins] = True
+        dropped[:, self._proxies] = True
         dropped &= ~regression.marks(regression.fit.kept, self.features.width)
         others = "the other columns" if self._within is None else "the blocks and other columns"
         lines = list(self._plain.details[arm])
@@ -102,11 +102,11 @@ class Experiment:
         return lines
 
     def finished(self, sample: TwoPhaseSample) -> Experiment:
-        """Return the estimand whose regressions know the covariates' moments over all rows."""
+        """Return the estimator whose regressions know the covariates' moments over all rows."""
         if self.regressions[0].ridge is None:
             return self
         covariates_only = np.eye(sample.width)
-        covariates_only[:, self._stand_ins] = 0  # a stand-in counts only in its own arm
+        covariates_only[:, self._proxies] = 0  # a proxy counts only in its own arm
         sample = sample.mixed(covariates_only)
         finished = copy.copy(self)
         finished.regressions = [regression.finished(sample) for regression in self.regressions]
@@ -119,13 +119,11 @@ class Experiment:
         sets = RowSets.of(sample, levels)
         means = [self._arm_means(sample, sets, self.regressions)]
         if self._has_naive:
-            slopes = np.eye(*means[0][0].stand_in_slopes.shape[1:])  # flags of gaps come last
-            means.append(
-                [replace(arm, labels=None, stand_in_slopes=slopes[None]) for arm in means[0]]
-            )
+            slopes = np.eye(*means[0][0].proxy_slopes.shape[1:])  # flags of gaps come last
+            means.append([replace(arm, labels=None, proxy_slopes=slopes[None]) for arm in means[0]])
         finish = partial(self._with_naive, means, sample)
         in_larger_block = ~means[0][0].small[levels[sample.design.nobs :]]
-        if sample.design.ways or sample.ideal or not in_larger_block.any():
+        if sample.design.cluster_dimensions or sample.ideal or not in_larger_block.any():
             return finish([{}] * len(means), sample)
 
         of_rows = self._arms, sample.total_weight, sample.shift, self._blocks
@@ -156,7 +154,7 @@ class Experiment:
         """Join each arm's regression to the sets of all rows."""
         blocks = replace(self._blocks.of_rows.groups, weights=np.bincount(sets.levels, sets.shares))
         small = self._blocks.under(sample.design).small
-        stand_ins = self._stand_ins[self._stand_ins < sample.width]
+        proxies = self._proxies[self._proxies < sample.width]
 
         def greg(regression: WorkingRegression, target: Array) -> Greg:
             levels = regression.groups
@@ -170,22 +168,22 @@ class Experiment:
         for arm, regression in enumerate(regressions):
             target = sample.mean.copy()
             judge = hat = None
-            if len(stand_ins):
-                of_stand_ins, sizes = self._regress_stand_ins(arm, sample, sets)
-                judge = greg(of_stand_ins, sample.mean)
+            if len(proxies):
+                of_proxies, sizes = self._regress_proxies(arm, sample, sets)
+                judge = greg(of_proxies, sample.mean)
                 hat = replace(
-                    judge.hat, size=sizes, rank=np.minimum(of_stand_ins.fit.rank, sizes - 1)
+                    judge.hat, size=sizes, rank=np.minimum(of_proxies.fit.rank, sizes - 1)
                 )
-                target[:, stand_ins] = judge.params
+                target[:, proxies] = judge.params
             labels = greg(regression, target)
-            slopes = labels.slopes[:, stand_ins]
-            means.append(ArmMean(sets, blocks, small, labels, judge, hat, stand_ins, slopes))
+            slopes = labels.slopes[:, proxies]
+            means.append(ArmMean(sets, blocks, small, labels, judge, hat, proxies, slopes))
         return means
 
-    def _regress_stand_ins(
+    def _regress_proxies(
         self, arm: int, sample: TwoPhaseSample, sets: RowSets
     ) -> tuple[WorkingRegression, Array]:
-        """Fit the stand-ins on the blocks and the arm's covariates, to all the arm's rows (G,)."""
+        """Fit the proxies on the blocks and the arm's covariates, to all the arm's rows (G,)."""
         plain = self._plain.regressions[arm]
         labeled = sample.features[plain.rows] * np.sqrt(sample.design.weights[plain.rows, None])
         grams = plain.groups.cross_sums(labeled, labeled)
@@ -206,9 +204,9 @@ class Experiment:
         too_wide = (plain.ridge is not None) & (4 * used.sum(axis=1) > sizes)
         used[too_wide | are_mostly_lone(counts, blocks)] = False  # slopes would rest on a few rows
         means = sets.means[rows]
-        fit = fit_from_grams(means, groups, levels, grams, used, self._stand_ins)
+        fit = fit_from_grams(means, groups, levels, grams, used, self._proxies)
         columns = np.arange(sample.width)
-        return WorkingRegression(means[:, self._stand_ins], rows, columns, used, None, [fit]), sizes
+        return WorkingRegression(means[:, self._proxies], rows, columns, used, None, [fit]), sizes
 
     def _with_naive(
         self,
@@ -240,7 +238,7 @@ class Experiment:
             proportions=None,
             support=UNBOUNDED,
         )
-        shift = first.shift[:, self._stand_ins[: means[1][0].params.shape[1]]]  # it was taken off
+        shift = first.shift[:, self._proxies[: means[1][0].params.shape[1]]]  # it was taken off
         params = naive.params + np.tile(shift, len(means[1])).ravel()
         return replace(ours, naive=replace(naive, params=params, labels=labels))
 
@@ -314,11 +312,11 @@ class _SecondPass:
         return self.finish(sample)
 
 
-def _followed_by(features: Features, stand_ins: StandIns | None, batch: Batch) -> Features:
-    if stand_ins is None:
+def _followed_by(features: Features, proxies: Proxies | None, batch: Batch) -> Features:
+    if proxies is None:
         return features
     with np.errstate(all="ignore"):
-        values = stand_ins.values(batch.rows)
-    require_finite(values, stand_ins.names, batch.rows)
-    both = features.followed_by([stand_ins], values)
+        values = proxies.values(batch.rows)
+    require_finite(values, proxies.names, batch.rows)
+    both = features.followed_by([proxies], values)
     return replace(both, grams_by=("arm",), after_treatment=range(features.width, both.width))

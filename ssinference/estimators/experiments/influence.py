@@ -1,21 +1,20 @@
-"""The influence terms of the arms' means, with blocks or stand-ins, for the design to add up.
+"""The influence values of the arms' means, with blocks or proxies, for the design to add up.
 
-One arm's mean with blocks or stand-ins, and each row's term in its error.
+One arm's mean comes from two fits:
 
-    f = the fit of y on the blocks, the covariates x and the stand-ins, to the arm's labeled rows
+    f = the fit of y on the blocks, the covariates x and the proxies, to the arm's labeled rows
     g = the fit of f on the blocks and x, to all the arm's rows
     the mean = the mean of g over the rows of every arm
 
-So g is f with each stand-in replaced by its own fit on the blocks and x. A row's term is
+So g is f with each proxy replaced by its own fit on the blocks and x. A row's influence value is
 
     u = s (g - mean)  +  w (f - g) on the arm's rows  +  a r on its labeled rows
 
 where s is its share of all rows, w its weight in the mean of g, and a its label's weight. Both fits
 are regression estimators whose levels are the blocks.
 
-The terms u of unlabeled rows that were drawn one by one, as the features of a second pass.
-
-They depend on each block's size and on the fit g, which only the first pass can give.
+Unlabeled rows that were drawn one by one need a second pass, whose features are their u. Those
+depend on each block's size and on the fit g, which only the first pass can give.
 """
 
 from __future__ import annotations
@@ -77,7 +76,9 @@ class ArmInfluence:
         units = _Units(self, design)
         sample = self.sample.under(design)
         nobs = design.nobs
-        of_labels = units.codes[:nobs] if design.ways or self.blocks.small.any() else None
+        of_labels = (
+            units.codes[:nobs] if design.cluster_dimensions or self.blocks.small.any() else None
+        )
         adjusted = [term.adjusted(cov_type, of_labels) for term in self.residual_terms]
         by_arm = zip_longest(self.arms, adjusted)  # the naive means have no residuals
         by_set = np.hstack(
@@ -90,15 +91,15 @@ class ArmInfluence:
             total = sample.terms(by_set[:nobs], loadings)
         else:
             total = sample.terms_of_sets(
-                by_set if design.ways and not sample.ideal else by_set[:nobs]
+                by_set if design.cluster_dimensions and not sample.ideal else by_set[:nobs]
             )
 
-        labeling = weighted_residuals(self.residual_terms, adjusted, by_set[:nobs].shape)
+        phase_two = weighted_residuals(self.residual_terms, adjusted, by_set[:nobs].shape)
         if self.blocks.small.any():  # their error is in their levels, so those terms count too
             by_set = units.spread_terms(HC0) * (units.factors(HC0) * units.in_small_block)[:, None]
-            by_set[:nobs] += labeling
-            labeling = units.gathered(by_set)[:nobs]
-        influence = Influence(total, sample.terms_of_sets(labeling), self.residual_terms)
+            by_set[:nobs] += phase_two
+            phase_two = units.gathered(by_set)[:nobs]
+        influence = Influence(total, sample.terms_of_sets(phase_two), self.residual_terms)
         return with_unseen(influence, self.residual_terms, adjusted, design)
 
 
@@ -120,7 +121,7 @@ class _Units:
         small = self.in_small_block = influence.blocks.small[sets.levels]
         self.carriers = influence.blocks.first_rows[sets.levels[small]]
         self.codes = np.arange(len(small))
-        if design.ways:  # a known population's rows have no cluster
+        if design.cluster_dimensions:  # a known population's rows have no cluster
             clustered = slice(design.nobs if influence.sample.ideal else None)
             pieces, _ = crossed(sets.groups[clustered], design.cluster_of(sets.cells[clustered]))
             self.codes[clustered] = len(small) + pieces
@@ -149,7 +150,7 @@ class _Units:
         sets = self._sets
         design = self._design
         if cov_type.is_jackknife:
-            return inflation(self._totals(sets.shares), 1 if design.ways else 0.5)
+            return inflation(self._totals(sets.shares), 1 if design.cluster_dimensions else 0.5)
         squared = np.ones(len(self.codes))
         small = self.in_small_block
         if small.any():
@@ -184,12 +185,12 @@ class ArmMean:
     small : (B,)
         The blocks that are one unit each.
     labels
-        The estimator with the fit f. The naive mean has none, and takes the stand-ins for the
+        The estimator with the fit f. The naive mean has none, and takes the proxies for the
         responses.
-    judge, judge_hat, stand_ins
-        The estimator of the q stand-ins' means from all the arm's rows, its hat matrix, and their
+    judge, judge_hat, proxies
+        The estimator of the q proxies' means from all the arm's rows, its hat matrix, and their
         positions among the features.
-    stand_in_slopes : (G, q, r)
+    proxy_slopes : (G, q, r)
         Their slopes in f.
     """
 
@@ -199,26 +200,26 @@ class ArmMean:
     labels: Greg | None
     judge: Greg | None
     judge_hat: Hat | None
-    stand_ins: Array
-    stand_in_slopes: Array
+    proxies: Array
+    proxy_slopes: Array
 
     def points(self, features: Array, blocks: Array) -> Array:
-        """Return some features (m, p) with the stand-ins that are expected in this arm."""
+        """Return some features (m, p) with the proxies that are expected in this arm."""
         if self.judge is None:
             return features
         points = features.copy()
-        points[:, self.stand_ins] = self.judge.predict(features, blocks)
+        points[:, self.proxies] = self.judge.predict(features, blocks)
         return points
 
-    def through_stand_ins(self, values: Array, blocks: Array) -> Array:
-        """Return what f makes (m, r) of some values of the stand-ins (m, q) in some blocks."""
-        return apply_by_code(self.blocks.codes[blocks], values, self.stand_in_slopes)
+    def through_proxies(self, values: Array, blocks: Array) -> Array:
+        """Return what f makes (m, r) of some values of the proxies (m, q) in some blocks."""
+        return apply_by_code(self.blocks.codes[blocks], values, self.proxy_slopes)
 
     def predict(self, features: Array, blocks: Array) -> Array:
         """Return g (m, r) at some features (m, p) in some blocks (m,)."""
         points = self.points(features, blocks)
         if self.labels is None:
-            return self.through_stand_ins(points[:, self.stand_ins], blocks)
+            return self.through_proxies(points[:, self.proxies], blocks)
         return self.labels.predict(points, blocks)
 
     @cached_property
@@ -232,7 +233,7 @@ class ArmMean:
         if self.labels is not None:
             return self.labels.params
         assert self.judge is not None
-        return np.asarray((self.judge.params[:, None] @ self.stand_in_slopes)[:, 0])
+        return np.asarray((self.judge.params[:, None] @ self.proxy_slopes)[:, 0])
 
     def centres(self, jackknife: bool, among_small: Array | bool = False) -> Array:
         """Return what g is compared with in each block, (B, r).
@@ -267,7 +268,7 @@ class ArmMean:
         def moves(greg: Greg, residuals: Array, points: Array) -> Array:
             terms = np.zeros((len(units), residuals.shape[1]))
             if cov_type.is_jackknife:
-                terms -= greg.falls(sets, units, residuals, points, greg.feature_means)
+                terms -= greg.dfbetas(sets, units, residuals, points, greg.feature_means)
             terms[greg.rows] += greg.residual_weights[:, None] * residuals
             return terms
 
@@ -276,10 +277,10 @@ class ArmMean:
         if self.judge is not None and self.judge_hat is not None:
             residuals = self.judge.regression.fit.residuals
             residuals = cov_type.adjust(residuals, self.judge_hat, units[self.judge.rows]).values
-            of_stand_ins = moves(self.judge, residuals, points)
-            terms += self.through_stand_ins(of_stand_ins, sets.levels)
-            # The unit takes these moves of the stand-ins' means with it.
-            points[:, self.stand_ins] += of_stand_ins / sets.shares[:, None]
+            of_proxies = moves(self.judge, residuals, points)
+            terms += self.through_proxies(of_proxies, sets.levels)
+            # The unit takes these moves of the proxies' means with it.
+            points[:, self.proxies] += of_proxies / sets.shares[:, None]
         if self.labels is not None and adjusted is not None:
             terms += moves(self.labels, adjusted, points)
         return terms
@@ -346,7 +347,7 @@ class RowTerms:
             if mean.judge is not None:
                 own = np.flatnonzero(arms == arm)
                 of_rows = features[own], blocks[own], weights[own], total_weight[own]
-                terms[:, own] += _stand_in_terms(mean, *of_rows, self._blocks.declared)
+                terms[:, own] += _proxy_terms(mean, *of_rows, self._blocks.declared)
             by_arm.append(terms)
         terms = np.concatenate(by_arm, axis=2)
         for of_type, cov_type in zip(terms, _TYPES, strict=True):
@@ -356,7 +357,7 @@ class RowTerms:
         out[:, self._means[0].small[blocks]] = 0
 
 
-def _stand_in_terms(
+def _proxy_terms(
     mean: ArmMean, features: Array, blocks: Array, weights: Array, total: Array, blocked: bool
 ) -> Array:
     """Return the part w (f - g) on m rows of an arm, adjusted for their leverage: (types, m, r).
@@ -383,5 +384,5 @@ def _stand_in_terms(
         return np.asarray(in_mean * gain)
 
     factors = np.array([factor(cov_type) for cov_type in _TYPES])
-    residuals = features[:, mean.stand_ins] - judge.predict(features, blocks)
-    return np.asarray(factors[:, :, None] * mean.through_stand_ins(residuals, blocks))
+    residuals = features[:, mean.proxies] - judge.predict(features, blocks)
+    return np.asarray(factors[:, :, None] * mean.through_proxies(residuals, blocks))

@@ -1,1 +1,1 @@
-"""The estimator, which combines the fit to the labels with two fits to their stand-ins."""
+"""The estimator, which combines the fit to the labels with two fits to their proxies."""

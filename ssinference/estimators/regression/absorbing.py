@@ -11,11 +11,11 @@ from ssinference.arrays import Array
 from ssinference.arrays.moments import Moments
 from ssinference.data.options import Key
 from ssinference.data.passes import chunks
-from ssinference.data.reading import Reading
+from ssinference.data.reading import Passes
 from ssinference.errors import DataError
 from ssinference.estimators.regression.coefficients import Coefficients
 from ssinference.estimators.regression.fixed_effects import FixedEffects, sums_by_levels
-from ssinference.estimators.regression.predicted_response import StandInData
+from ssinference.estimators.regression.predicted_response import ProxyData
 from ssinference.formula.covariates import FeatureMap
 from ssinference.formula.matrix import require_finite
 from ssinference.io.rows import Rows, Tally
@@ -23,37 +23,37 @@ from ssinference.io.rows import Rows, Tally
 
 @dataclass(frozen=True)
 class _Variables:
-    """The summand of the design and each stand-in response, less `shift`, by level."""
+    """The summand of the design and each proxy response, less `shift`, by level."""
 
     inputs: FeatureMap
-    stand_ins: Sequence[StandInData]
+    proxies: Sequence[ProxyData]
     shift: Array
     factors: Sequence[str]
 
     def __call__(self, rows: Rows, tally: Tally) -> Iterator[tuple[Hashable, Moments]]:
         for chunk, features in chunks(rows, self.inputs, tally):
             require_finite(features, self.inputs.terms, chunk)
-            observed = [data.on(chunk, features) for data in self.stand_ins]
+            observed = [data.on(chunk, features) for data in self.proxies]
             values = np.vstack([observed[0].design, *(data.response for data in observed)])
             yield "cells", sums_by_levels(chunk, self.factors, values - self.shift[:, None])
 
 
 def fixed_effects(
-    reading: Reading, factors: Sequence[str], estimands: Mapping[Key, Coefficients]
+    passes: Passes, factors: Sequence[str], estimators: Mapping[Key, Coefficients]
 ) -> dict[Key, list[FixedEffects]]:
-    """Return each group's effects on its design and a stand-in response, for each such response.
+    """Return each group's effects on its design and a proxy response, for each such response.
 
     The pass reads the fit's clusters too, as a stream must keep them for the passes that follow.
     """
-    options = reading.tables.options
-    labeled = {key: estimand.variables() for key, estimand in estimands.items()}
+    options = passes.tables.options
+    labeled = {key: estimator.variables() for key, estimator in estimators.items()}
     shifts = {key: values.mean(axis=1) for key, values in labeled.items()}
     summands = [
-        _Variables(estimand.inputs.map, estimand.stand_ins, shifts[key], factors)
-        for key, estimand in estimands.items()
+        _Variables(estimator.inputs.map, estimator.proxies, shifts[key], factors)
+        for key, estimator in estimators.items()
     ]
-    summed = reading.aggregate([[key] for key in estimands], summands)
-    by_summand = zip(estimands, summed.by_summand(len(summands)), strict=True)
+    summed = passes.aggregate([[key] for key in estimators], summands)
+    by_summand = zip(estimators, summed.by_summand(len(summands)), strict=True)
     others = {key: sums["cells"] for key, sums in by_summand if sums}
     if options.label_prob is not None and not others:
         raise DataError(
@@ -61,12 +61,12 @@ def fixed_effects(
             "must come from every row. Give the unlabeled rows too."
         )
     by_group = {}
-    for key, estimand in estimands.items():
+    for key, estimator in estimators.items():
         values = labeled[key]
-        width = estimand.columns.width
+        width = estimator.columns.width
         if not others:  # the response's own means are known
-            values[width:] = estimand.group.responses.T
-        cells = sums_by_levels(estimand.group.rows, factors, values - shifts[key][:, None])
+            values[width:] = estimator.group.responses.T
+        cells = sums_by_levels(estimator.group.rows, factors, values - shifts[key][:, None])
         if key in others:
             cells = others[key] if options.ideal else Moments.joined([others[key], cells])
         effects = FixedEffects(factors, cells.merged(), shifts[key])
@@ -75,11 +75,11 @@ def fixed_effects(
     return by_group
 
 
-def counted_rows(size: int, estimands: Iterable[Coefficients]) -> Array:
+def counted_rows(size: int, estimators: Iterable[Coefficients]) -> Array:
     """Mark the labeled rows that count for their cluster, as the effects do not fit them."""
     counted = np.ones(size, bool)
-    for estimand in estimands:
-        effects = estimand.effects
+    for estimator in estimators:
+        effects = estimator.effects
         assert effects is not None
-        counted[estimand.group.members] = ~effects.is_idle(effects.places(estimand.group.rows))
+        counted[estimator.group.members] = ~effects.is_idle(effects.places(estimator.group.rows))
     return counted

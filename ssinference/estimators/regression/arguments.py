@@ -31,58 +31,58 @@ class Arguments:
 
 @dataclass(frozen=True)
 class Regression:
-    """A regression's terms and family, and where its stand-ins come from.
+    """A regression's terms and family, and where its proxies come from.
 
     Attributes
     ----------
     auxiliary
-        The terms from which the response's stand-in is learned, as they were written.
-    guessed
-        The response, if every row has it or has its stand-in.
+        The terms from which the response's proxy is learned, as they were written.
+    predicted
+        The response, if every row has it or has its proxy.
     """
 
     terms: ModelTerms
     family: Family | None = None
     auxiliary: str | None = None
-    stand_ins: dict[str, str] = field(default_factory=dict)
-    guessed: Expression | None = None
+    proxies: dict[str, str] = field(default_factory=dict)
+    predicted: Expression | None = None
     absorb: tuple[str, ...] = ()
     collapse: tuple[str, ...] = ()
 
     @property
     def is_panel(self) -> bool:
         """Whether the regression is on unit means, or on a predicted regressor within levels."""
-        return bool(self.collapse or (self.absorb and self.costly_regressors))
+        return bool(self.collapse or (self.absorb and self.gold_regressors))
 
     @property
     def multipliers(self) -> list[str]:
         """The other columns of the terms that have a gold-standard column."""
         terms = [columns_of(term) for term in self.terms.regressors.terms]
-        costly = [names for names in terms if not self.stand_ins.keys().isdisjoint(names)]
-        names = dict.fromkeys(name for term in costly for name in term)
-        return [name for name in names if name not in self.stand_ins]
+        gold = [names for names in terms if not self.proxies.keys().isdisjoint(names)]
+        names = dict.fromkeys(name for term in gold for name in term)
+        return [name for name in names if name not in self.proxies]
 
     @property
     def adjusted(self) -> bool:
         """Whether unlabeled rows can be of any use."""
-        return self.auxiliary is not None or bool(self.stand_ins)
+        return self.auxiliary is not None or bool(self.proxies)
 
     @property
-    def response_is_costly(self) -> bool:
+    def response_is_gold(self) -> bool:
         """Whether only labeled rows have the true response."""
-        if self.guessed is None:
+        if self.predicted is None:
             return True
-        return any(name in self.stand_ins for name in self.guessed.columns)
+        return any(name in self.proxies for name in self.predicted.columns)
 
     @property
-    def costly_regressors(self) -> list[str]:
+    def gold_regressors(self) -> list[str]:
         """The columns of the right-hand side that only labeled rows have."""
-        return [name for name in columns_of(self.terms.expressions) if name in self.stand_ins]
+        return [name for name in columns_of(self.terms.expressions) if name in self.proxies]
 
     @property
     def known_first_stage(self) -> bool:
         """Whether it has instruments, and every row has those and the regressors."""
-        return self.adjusted and self.terms.instruments is not None and not self.costly_regressors
+        return self.adjusted and self.terms.instruments is not None and not self.gold_regressors
 
 
 def reserved_columns(arguments: Arguments, parser: Parser) -> list[str]:
@@ -108,7 +108,7 @@ def specify(
 ) -> tuple[Specification, Regression]:
     """Recast a parsed formula: its terms define the estimand, and the auxiliary ones adjust it."""
     auxiliary = arguments.auxiliary
-    stand_ins = read_predicted(arguments.predicted, parser)
+    proxies = read_predicted(arguments.predicted, parser)
     absorb = _named(arguments.absorb, "absorb", parser)
     collapse = _named(arguments.collapse, "collapse", parser)
     auxiliary_terms = Terms(() if auxiliary is None else parser.terms(auxiliary).terms)
@@ -119,17 +119,17 @@ def specify(
     adjusting = columns_of(auxiliary_terms.expressions)
     if any(name in adjusting and name not in regressors for name in outcome):
         raise DataError("The response is in auxiliary=, but unlabeled rows do not have it.")
-    _require_sound_stand_ins(stand_ins, outcome, regressors, adjusting, parsed.options)
+    _require_sound_proxies(proxies, outcome, regressors, adjusting, parsed.options)
 
-    # Without auxiliary terms, a response that has no stand-in is on every row itself.
-    has_stand_in = any(name in stand_ins for name in outcome)
-    guessed = None
+    # Without auxiliary terms, a response that has no proxy is on every row itself.
+    has_proxy = any(name in proxies for name in outcome)
+    predicted = None
     everywhere: tuple[str, ...] = ()
-    if stand_ins and (has_stand_in or auxiliary is None):
-        guessed = parsed.responses[0]
-        everywhere = tuple(name for name in outcome if name not in stand_ins)
+    if proxies and (has_proxy or auxiliary is None):
+        predicted = parsed.responses[0]
+        everywhere = tuple(name for name in outcome if name not in proxies)
     regression = Regression(
-        terms, arguments.family, auxiliary, stand_ins, guessed, absorb, collapse
+        terms, arguments.family, auxiliary, proxies, predicted, absorb, collapse
     )
     _require_sound_absorption(regression, outcome)
     _require_sound_units(regression, parsed)
@@ -138,7 +138,7 @@ def specify(
         covariates=auxiliary_terms,
         offset=None,
         regressors=(*terms.expressions, *map(_as_levels, [*absorb, *collapse])),
-        stand_ins=stand_ins,
+        proxies=proxies,
         everywhere=everywhere,
         own_features=("collapse=" if collapse else WITHIN,) if regression.is_panel else (),
     )
@@ -175,8 +175,8 @@ def _named(given: Any, option: str, parser: Parser) -> tuple[str, ...]:
     return tuple(dict.fromkeys(names))
 
 
-def _require_sound_stand_ins(
-    stand_ins: dict[str, str],
+def _require_sound_proxies(
+    proxies: dict[str, str],
     outcome: Sequence[str],
     regressors: Sequence[str],
     adjusting: Sequence[str],
@@ -189,7 +189,7 @@ def _require_sound_stand_ins(
             "penalty= shrinks the terms of auxiliary=, and there are none. The model's own "
             "coefficients are never penalised."
         )
-    for name, stand_in in stand_ins.items():
+    for name, proxy in proxies.items():
         if name in options.columns:
             raise DataError(
                 f"Column {name!r} is in predicted=, so only labeled rows have it, and it cannot "
@@ -197,35 +197,35 @@ def _require_sound_stand_ins(
             )
         if name not in (*outcome, *regressors):
             message = f"predicted= names {name!r}, which the formula does not use."
-            if stand_in in (*outcome, *regressors):
+            if proxy in (*outcome, *regressors):
                 message += (
                     f" If {name!r} is the true column, write it in the formula in place of "
-                    f"{stand_in!r}. If it is the machine's guess, write {{{stand_in!r}: "
+                    f"{proxy!r}. If it is the machine's prediction, write {{{proxy!r}: "
                     f"{name!r}}}, as the true column comes first."
                 )
             raise DataError(message)
         if name in adjusting:
             raise DataError(
                 f"Column {name!r} is in auxiliary=, but unlabeled rows do not have it. Use its "
-                f"stand-in {stand_in!r} there."
+                f"prediction {proxy!r} there."
             )
-        if stand_in in outcome:
-            raise DataError(f"The stand-in {stand_in!r} is the response. Give the machine's guess.")
+        if proxy in outcome:
+            raise DataError(f"The prediction {proxy!r} is the response. Name the machine's column.")
 
 
 def _require_sound_absorption(regression: Regression, outcome: Sequence[str]) -> None:
     if not regression.absorb:
         return
-    costly = [name for name in regression.absorb if name in regression.stand_ins]
-    if costly:
+    gold = [name for name in regression.absorb if name in regression.proxies]
+    if gold:
         raise DataError(
-            f"Column {listing(costly)} is in predicted=, so only labeled rows have it, and it "
-            f"cannot be in absorb= too. Put it in the formula, as in C({costly[0]})."
+            f"Column {listing(gold)} is in predicted=, so only labeled rows have it, and it "
+            f"cannot be in absorb= too. Put it in the formula, as in C({gold[0]})."
         )
-    if regression.terms.instruments is not None and (costly := regression.costly_regressors):
+    if regression.terms.instruments is not None and (gold := regression.gold_regressors):
         raise DataError(
-            "With instruments, absorb= cannot be used with the costly regressor "
-            f"{listing(costly)}: its mean in each group is not known. If every group has labels, "
+            "With instruments, absorb= cannot be used with the gold-standard regressor "
+            f"{listing(gold)}: its mean in each group is not known. If every group has labels, "
             f"put them in the formula, as in C({regression.absorb[0]})."
         )
     if set(regression.absorb) & set(outcome):
@@ -239,14 +239,14 @@ def _require_sound_units(regression: Regression, parsed: Specification) -> None:
     if not regression.collapse:
         return
     response = parsed.responses[0]
-    costly = set(regression.stand_ins)
-    if regression.adjusted and regression.guessed is None:
-        costly.update(response.columns)
-    named = [name for name in regression.collapse if name in costly]
+    gold = set(regression.proxies)
+    if regression.adjusted and regression.predicted is None:
+        gold.update(response.columns)
+    named = [name for name in regression.collapse if name in gold]
     if named:
         raise DataError(f"collapse= cannot name {listing(named)}, which only labeled rows have.")
     for term in [(response,), *regression.terms.regressors.terms]:
-        factors = [factor for factor in term if costly.intersection(factor.columns)]
+        factors = [factor for factor in term if gold.intersection(factor.columns)]
         if len(factors) > 1 or any(factor.column is None for factor in factors):
             raise DataError(
                 f"With collapse=, {term_name(term)!r} has no valid method: a gold-standard column "

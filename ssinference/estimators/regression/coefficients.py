@@ -1,4 +1,4 @@
-"""The coefficients of a regression in one group, as an estimand."""
+"""The estimator of a regression's coefficients in one group."""
 
 from __future__ import annotations
 
@@ -17,10 +17,10 @@ from ssinference.data.sample import TwoPhaseSample
 from ssinference.errors import listing
 from ssinference.estimators.fit import BatchFit, Fit, Pass
 from ssinference.estimators.regression.arguments import Regression
-from ssinference.estimators.regression.columns import StandInColumns, group_error
+from ssinference.estimators.regression.columns import ProxyColumns, group_error
 from ssinference.estimators.regression.fixed_effects import FixedEffects
 from ssinference.estimators.regression.floors import binary_floor, rare_errors, response_errors
-from ssinference.estimators.regression.full_sample import StandInModel, WholeFit, WholePass
+from ssinference.estimators.regression.full_sample import FullSampleFit, FullSamplePass, ProxyModel
 from ssinference.estimators.regression.instruments import (
     FirstStageTest,
     with_first_stage,
@@ -35,8 +35,8 @@ from ssinference.estimators.regression.predict_then_debias import (
     predict_then_debias,
 )
 from ssinference.estimators.regression.predicted_response import (
-    StandInData,
-    StandInResponse,
+    ProxyData,
+    ProxyResponse,
     within_levels,
 )
 from ssinference.fitting.equations import Observations
@@ -55,7 +55,7 @@ class Coefficients:
     group, regression, columns
         The labeled rows, the model, and its columns as learned from every group.
     effects
-        The fixed effects of the stand-in response, and then of the guessed one if that is another.
+        The fixed effects of the proxy response, and then of the predicted one if that is another.
     input_sample
         The moments of `inputs` over all rows, by which a penalty standardises them.
 
@@ -63,8 +63,8 @@ class Coefficients:
     ----------
     true_values, theta
         The model's columns on the labeled rows, (p, n), and its fit to those.
-    stand_ins, models
-        The stand-ins' model; and after it the naive one, where `auxiliary` has improved on that.
+    proxies, models
+        The proxies' model; and after it the naive one, where `auxiliary` has improved on that.
     inputs
         The features of which those models are made.
     """
@@ -73,13 +73,13 @@ class Coefficients:
         self,
         group: Batch,
         regression: Regression,
-        columns: StandInColumns,
+        columns: ProxyColumns,
         effects: list[FixedEffects] | None = None,
         input_sample: TwoPhaseSample | None = None,
     ) -> None:
         self.group = group
         self.regression = regression
-        self.stand_in_columns = columns
+        self.proxy_columns = columns
         self.columns = model = columns.columns
         self.effects = effects[0] if effects else None
         self._baseline: Estimate | None = None
@@ -96,8 +96,8 @@ class Coefficients:
         self.theta = self._fit(self.form, data)
 
         columns.require_like_truth(group.rows, group.place)
-        self.response = StandInResponse(group, regression, columns, self.theta, input_sample)
-        self.stand_ins = self.response.stand_ins
+        self.response = ProxyResponse(group, regression, columns, self.theta, input_sample)
+        self.proxies = self.response.proxies
         if effects:
             self._absorb(effects)
         self.names = self.form.labels(self.theta.equation.basis)
@@ -106,8 +106,10 @@ class Coefficients:
         self.inputs = self.response.features
         self.regressions = [self.response.working]
         self.details = [self.response.details]
-        searches = [model.search(self.form, group.weights) for model in self.models]
-        self._first = WholePass(group, self.form, self.inputs, self.models, self._finish, searches)
+        states = [model.state(self.form, group.weights) for model in self.models]
+        self._first = FullSamplePass(
+            group, self.form, self.inputs, self.models, self._finish, states
+        )
         self.features = self._first.features if self.models else self.inputs
 
     def _refusal(self, reason: str) -> GroupError:
@@ -126,9 +128,9 @@ class Coefficients:
             raise self._refusal(f"{failure}.") from failure
 
     def variables(self) -> Array:
-        """Return the labeled design and each stand-in response, whose fixed effects are wanted."""
+        """Return the labeled design and each proxy response, whose fixed effects are wanted."""
         rows = self.group.rows
-        responses = [data.on(rows, self.response.values).response for data in self.stand_ins]
+        responses = [data.on(rows, self.response.values).response for data in self.proxies]
         return np.vstack([self.true_values, *(responses or self.group.responses.T)])
 
     def _absorb(self, effects: list[FixedEffects]) -> None:
@@ -150,50 +152,50 @@ class Coefficients:
             self.form, regressors=regressors, intercept=False, instruments=instruments
         )
         self.theta = self._fit(self.form, within)
-        self.stand_ins = [
-            replace(data, effects=effects[index]) for index, data in enumerate(self.stand_ins)
+        self.proxies = [
+            replace(data, effects=effects[index]) for index, data in enumerate(self.proxies)
         ]
 
-    def _fit_models(self) -> list[StandInModel]:
-        """Fit the stand-ins' model, and the naive one, to the labeled rows."""
-        if not self.stand_ins:
+    def _fit_models(self) -> list[ProxyModel]:
+        """Fit the proxies' model, and the naive one, to the labeled rows."""
+        if not self.proxies:
             return []
         try:
-            model = self._fit_stand_ins(self.stand_ins[0])
+            model = self._fit_proxies(self.proxies[0])
         except FitFailure as failure:
             model = self._fit_smoothed(failure)
         models = [model]
-        for naive in self.stand_ins[1:]:
+        for naive in self.proxies[1:]:
             try:
-                models.append(self._fit_stand_ins(naive))
+                models.append(self._fit_proxies(naive))
             except FitFailure:  # its fit to all rows needs only somewhere to start
                 data = naive.on(self.group.rows, self.response.values)
-                models.append(StandInModel(naive, replace(model.fit, data=data)))
+                models.append(ProxyModel(naive, replace(model.fit, data=data)))
         return models
 
-    def _fit_smoothed(self, failure: FitFailure) -> StandInModel:
-        """Go on where only the stand-ins have no fit, as when a judge flags no row of some level.
+    def _fit_smoothed(self, failure: FitFailure) -> ProxyModel:
+        """Go on where only the proxies have no fit, as when a judge flags no row of some level.
 
-        Any function of the columns that every row has will serve as the stand-in response. One
+        Any function of the columns that every row has will serve as the proxy response. One
         that follows theta's fitted means has a fit where theta has.
         """
         if self.regression.family is not None and self.response.trained is None:
-            arguments = self.group, self.regression, self.stand_in_columns, self.theta
-            self.response = StandInResponse(*arguments, smoothed=True)
-            self.stand_ins = self.response.stand_ins
+            arguments = self.group, self.regression, self.proxy_columns, self.theta
+            self.response = ProxyResponse(*arguments, smoothed=True)
+            self.proxies = self.response.proxies
             with suppress(FitFailure):
-                return self._fit_stand_ins(self.stand_ins[0])
+                return self._fit_proxies(self.proxies[0])
         raise self._refusal(f"{self._source}, {failure}.") from failure
 
     @property
     def _source(self) -> str:
-        guesses = self.regression.stand_ins.values()
-        return f"with the stand-in {listing(guesses)}" if guesses else "with auxiliary="
+        predictions = self.regression.proxies.values()
+        return f"with the prediction {listing(predictions)}" if predictions else "with auxiliary="
 
-    def _fit_stand_ins(self, stand_ins: StandInData) -> StandInModel:
+    def _fit_proxies(self, proxies: ProxyData) -> ProxyModel:
         """Fit gamma_lab, in which every column of theta's must have a coefficient."""
         kept = self.theta.equation.basis.kept
-        data = stand_ins.on(self.group.rows, self.response.values)
+        data = proxies.on(self.group.rows, self.response.values)
         gamma = fit_equation(replace(self.form, regressors=kept), data, self.group.weights)
         lost = [self.form.names[index] for index in np.setdiff1d(kept, gamma.equation.basis.kept)]
         if lost:
@@ -201,9 +203,9 @@ class Coefficients:
                 f"{self._source}, {listing(lost)} is constant or repeats other columns, though not "
                 "with the true values. Merge rare levels, drop the term, or label more rows."
             )
-        if self.regression.known_first_stage and stand_ins is self.stand_ins[0]:
-            return StandInModel(stand_ins, gamma)  # its calibration leaves no misfit of its own
-        return StandInModel(stand_ins, with_misfit(gamma, self.theta, self.group.weights))
+        if self.regression.known_first_stage and proxies is self.proxies[0]:
+            return ProxyModel(proxies, gamma)  # its calibration leaves no misfit of its own
+        return ProxyModel(proxies, with_misfit(gamma, self.theta, self.group.weights))
 
     @cached_property
     def has_constant(self) -> bool:
@@ -243,7 +245,7 @@ class Coefficients:
         test = FirstStageTest.of_labels(self._among_all_rows(fit, sample), sample.design)
         within_clusters = test.lies_within_clusters()
         if self.regression.known_first_stage and sample.unlabeled.any():
-            test = cast(Debiased, batch.estimates).wholes[0].first_stage or test
+            test = cast(Debiased, batch.estimates).full_fits[0].first_stage or test
         names = [self.form.names[place] for place in test.stage.places]
         return dict(zip(names, test.f_statistics(cov_type, within_clusters).tolist(), strict=True))
 
@@ -270,12 +272,12 @@ class Coefficients:
 
     def with_baseline(self, baseline: Estimate) -> Coefficients:
         """Return a copy for one fit, whose labels-only estimates know that fit's clusters."""
-        estimand = copy.copy(self)
-        estimand._baseline = baseline
-        return estimand
+        estimator = copy.copy(self)
+        estimator._baseline = baseline
+        return estimator
 
     def estimate(self, sample: TwoPhaseSample) -> Estimate | Pass:
-        """Take the first step of fitting the stand-ins on every row."""
+        """Take the first step of fitting the proxies on every row."""
         return self._first.estimate(sample) if self.models else self.labels_only(sample)
 
     def spread_ratio(self, sample: TwoPhaseSample) -> float:
@@ -295,16 +297,16 @@ class Coefficients:
         slopes = uncentred(np.eye(count)) - uncentred(np.zeros((count, 1)))
         return max(ratio, _largest_ratio(sample, np.hstack([at_labeled_mean, slopes]).T))
 
-    def _finish(self, wholes: list[WholeFit]) -> Estimate:
+    def _finish(self, full_fits: list[FullSampleFit]) -> Estimate:
         """Combine the fits, once those to every row are made."""
-        whole = wholes[0]
-        sample = whole.sample
+        full_fit = full_fits[0]
+        sample = full_fit.sample
         theta, gamma = self.theta, self.models[0].fit
         base = self.labels_only(sample)
         if self.regression.known_first_stage:
             weights = self.group.weights
             theta, gamma = (
-                with_first_stage(fit, whole.equation, weights) for fit in (theta, gamma)
+                with_first_stage(fit, full_fit.equation, weights) for fit in (theta, gamma)
             )
             base = replace(self._estimate_of(theta, sample), params=base.params)
             gamma_lab = base.params - (theta.data.response - gamma.data.response) @ theta.weights
@@ -315,26 +317,28 @@ class Coefficients:
         omega = tuning.omega
         psi, phi = (self._among_all_rows(fit, sample) for fit in (theta, gamma))
         trained = self.response.trained
-        estimates = predict_then_debias(base, psi, phi, gamma_lab, whole, omega, trained)
-        has_naive = self.regression.guessed and len(wholes) == len(self.models)
-        naive = naive_fit(base, wholes[-1]) if has_naive else None
-        estimates = replace(self._with_floors(estimates, gamma, whole, omega), naive=naive)
-        return Debiased(**vars(estimates), theta=theta, gamma=gamma, wholes=wholes, tuning=tuning)
+        estimates = predict_then_debias(base, psi, phi, gamma_lab, full_fit, omega, trained)
+        has_naive = self.regression.predicted and len(full_fits) == len(self.models)
+        naive = naive_fit(base, full_fits[-1]) if has_naive else None
+        estimates = replace(self._with_floors(estimates, gamma, full_fit, omega), naive=naive)
+        return Debiased(
+            **vars(estimates), theta=theta, gamma=gamma, full_fits=full_fits, tuning=tuning
+        )
 
     def _with_floors(
-        self, estimates: Estimate, gamma: LabeledFit, whole: WholeFit, omega: Array
+        self, estimates: Estimate, gamma: LabeledFit, full_fit: FullSampleFit, omega: Array
     ) -> Estimate:
-        """Allow for errors of discrete stand-ins that the labeled rows happened to miss."""
+        """Allow for errors of discrete proxies that the labeled rows happened to miss."""
         regression = self.regression
-        sample = whole.sample
+        sample = full_fit.sample
         trained = self.response.trained is not None
         if regression.known_first_stage:  # a calibration alone leaves the machine's errors as rare
             trained = regression.auxiliary is not None
         response = self.theta.data.response
         two_values = len(np.unique(response)) == 2 or np.isin(response, (0, 1)).all()
         binary = self.form.instruments is None and two_values
-        costly = regression.costly_regressors if binary or trained else list(regression.stand_ins)
-        rare = list(rare_errors(self.stand_in_columns, costly, self.group, gamma))
+        gold = regression.gold_regressors if binary or trained else list(regression.proxies)
+        rare = list(rare_errors(self.proxy_columns, gold, self.group, gamma))
 
         floors = []
         if binary:
@@ -345,18 +349,18 @@ class Coefficients:
         variance = estimates.model_variance
         if floors:
             design = sample.design.unstratified().one_way_designs()[0]
-            of_draw = omega**2 * whole.covariance(design).diagonal()
+            of_draw = omega**2 * full_fit.covariance(design).diagonal()
             floor = np.max(floors, axis=0) + of_draw
-            if design.ways:
+            if design.cluster_dimensions:
                 # A few clusters' sandwich is often below the floor by chance, and not for want of
                 # errors. So it is raised by no more than the rows' own sandwich would be.
-                shortfall = np.max(floors, axis=0) - variance.from_labels.diagonal()
+                shortfall = np.max(floors, axis=0) - variance.phase_two.diagonal()
                 plain = covariance([estimates], [design], HC0).total
                 floor = np.minimum(floor, plain.diagonal() + np.maximum(shortfall, 0))
             variance = replace(variance, floor=floor, floor_of_draw=of_draw)
 
         effects = estimates.labels.error_effects
-        if not regression.response_is_costly:
+        if not regression.response_is_gold:
             effects = np.zeros_like(effects)
         for errors in rare:
             effects = np.maximum(effects, omega * np.abs(errors.effects))
@@ -370,21 +374,21 @@ class Coefficients:
 def _largest_ratio(sample: TwoPhaseSample, loadings: Array) -> float:
     """Return the greatest ratio of a direction's mean square on all rows to the labeled ones'."""
     values = sample.evaluate(loadings)
-    weights = sample.design.fit_weights
+    weights = sample.design.two_phase_weights
     labeled = (values.T * weights) @ values / weights.sum()
     relative = np.linalg.solve(labeled, sample.second_moment(loadings)[0])
     return float(np.linalg.eigvals(relative).real.max())
 
 
-def estimands(fit: Fit) -> list[Coefficients]:
-    """Return each group's estimand in a regression's fit."""
-    return [cast(Coefficients, group.estimand) for group in fit.batches]
+def estimators(fit: Fit) -> list[Coefficients]:
+    """Return each group's estimator in a regression's fit."""
+    return [cast(Coefficients, group.estimator) for group in fit.batches]
 
 
 def by_group(fit: Fit, values: Array) -> Iterator[tuple[Coefficients, Array]]:
     """Share out a value for each coefficient among the groups."""
     start = 0
-    for estimand in estimands(fit):
-        stop = start + len(estimand.names)
-        yield estimand, values[start:stop]
+    for estimator in estimators(fit):
+        stop = start + len(estimator.names)
+        yield estimator, values[start:stop]
         start = stop

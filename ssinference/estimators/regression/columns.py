@@ -207,15 +207,15 @@ def _log_exposure(exposure: NumericFactor, rows: Rows) -> Array:
     return np.asarray(np.log(values))
 
 
-# Stand-ins: a machine's guesses, put in the places of the columns that only labeled rows have.
+# Proxies: a machine's predictions, put in the places of the columns that only labeled rows have.
 
 
 @dataclass(frozen=True)
-class StandInColumns:
-    """A model's columns with the stand-ins in them, and then the response if every row has one."""
+class ProxyColumns:
+    """A model's columns with the proxies in them, and then the response if every row has one."""
 
     columns: ModelColumns
-    stand_ins: Mapping[str, str]
+    proxies: Mapping[str, str]
     types: Mapping[str, ColumnType]
     response: NumericFactor | None
 
@@ -233,108 +233,112 @@ class StandInColumns:
         return [*names, self.response.name] if self.response else names
 
     @cached_property
-    def _costly_expressions(self) -> list[Expression]:
+    def _gold_expressions(self) -> list[Expression]:
         expressions = self.columns.written.expressions
         if self.response:
             expressions.append(self.response.evaluator.expression)
-        return [factor for factor in expressions if self._costly(factor.columns)]
+        return [factor for factor in expressions if self._gold(factor.columns)]
 
-    def _costly(self, names: Iterable[str]) -> list[str]:
-        return [name for name in names if name in self.stand_ins]
+    def _gold(self, names: Iterable[str]) -> list[str]:
+        return [name for name in names if name in self.proxies]
 
     def _renamed(self, name: str) -> str:
-        """Say in the name of a column or a term which stand-ins it is made of."""
-        if name in self.stand_ins:
-            return self.stand_ins[name]
+        """Say in the name of a column or a term which proxies it is made of."""
+        if name in self.proxies:
+            return self.proxies[name]
         factors = [
             factor
-            for factor in self._costly_expressions
+            for factor in self._gold_expressions
             if re.search(rf"(^|:){re.escape(factor.code)}($|[:[])", name)
         ]
-        guesses = [self.stand_ins[column] for column in self._costly(columns_of(factors))]
-        return f"{name} with {', '.join(guesses)}" if guesses else name
+        predictions = [self.proxies[column] for column in self._gold(columns_of(factors))]
+        return f"{name} with {', '.join(predictions)}" if predictions else name
 
     def substituted(self, rows: Rows) -> Rows:
-        """Return the rows with each costly column replaced."""
-        if not self.stand_ins:
+        """Return the rows with each gold-standard column replaced."""
+        if not self.proxies:
             return rows
         columns = dict(rows.columns)
         integers = dict(rows.integers)
-        for name, stand_in in self.stand_ins.items():
-            columns[name] = rows.columns[stand_in]
+        for name, proxy in self.proxies.items():
+            columns[name] = rows.columns[proxy]
             integers.pop(name, None)
-            if stand_in in integers:
-                integers[name] = integers[stand_in]
-        pairs = ", ".join(f"{guess!r} for {name!r}" for name, guess in self.stand_ins.items())
+            if proxy in integers:
+                integers[name] = integers[proxy]
+        pairs = ", ".join(
+            f"{prediction!r} for {name!r}" for name, prediction in self.proxies.items()
+        )
         where = f"{rows.where} (with {pairs})"
         return replace(rows, columns=columns, integers=integers, where=where)
 
     def write(self, rows: Rows, earlier: Array, out: Array, tally: Tally) -> None:
         """Fill `out`, (features, n)."""
-        guessed = self.substituted(rows)
-        self.columns.write(guessed, earlier, out[: len(self.columns.names)], tally)
+        predicted = self.substituted(rows)
+        self.columns.write(predicted, earlier, out[: len(self.columns.names)], tally)
         if self.response is not None:
-            out[-1] = self.response.evaluate(guessed)[0]
+            out[-1] = self.response.evaluate(predicted)[0]
         if tally:
             self._require_known_levels(rows, tally)
 
     def levels_of_their_own(self, rows: Rows) -> dict[str, list[Any]]:
-        """Return, by its true column, each stand-in's levels that no labeled row truly has."""
+        """Return, by its true column, each proxy's levels that no labeled row truly has."""
         levels = {}
-        for name, stand_in in self.stand_ins.items():
-            guess = rows.columns[stand_in]
-            if isinstance(guess, Coded):
+        for name, proxy in self.proxies.items():
+            prediction = rows.columns[proxy]
+            if isinstance(prediction, Coded):
                 known = set(self.types[name].levels)
-                levels[name] = [level for level in guess.used() if level not in known]
+                levels[name] = [level for level in prediction.used() if level not in known]
         return {name: new for name, new in levels.items() if new}
 
     def _require_known_levels(self, rows: Rows, tally: Tally) -> None:
         """Refuse a level that would need a coefficient. A comparison can take any value."""
-        for factor, names in self._costly_factors():
+        for factor, names in self._gold_factors():
             unseen = [event[2] for event in tally if event[:2] == ("unseen", factor.name)]
             if unseen:
                 named = [level for level in unseen if level is not ...]
                 raise self._other_levels(names, named, rows)
 
     def require_like_truth(self, rows: Rows, place: str) -> None:
-        """Refuse stand-ins that are constant on the labeled rows, or have other levels."""
-        for name, stand_in in self.stand_ins.items():
-            if _constant(rows.columns[stand_in]) and not _constant(rows.columns[name]):
+        """Refuse proxies that are constant on the labeled rows, or have other levels."""
+        for name, proxy in self.proxies.items():
+            if _constant(rows.columns[proxy]) and not _constant(rows.columns[name]):
                 raise group_error(
-                    f"The stand-in {stand_in!r} is constant on the labeled rows",
+                    f"The prediction {proxy!r} is constant on the labeled rows",
                     place,
                     f", so it says nothing about {name!r}. Check the column, or label more rows.",
                 )
-            guess = rows.columns[stand_in]
-            if isinstance(guess, Coded) and guess.codes.min() >= len(self.types[name].levels):
-                raise self._other_levels([name], guess.used(), rows)
-        guessed = self.substituted(rows)
-        for factor, names in self._costly_factors():
+            prediction = rows.columns[proxy]
+            if isinstance(prediction, Coded) and prediction.codes.min() >= len(
+                self.types[name].levels
+            ):
+                raise self._other_levels([name], prediction.used(), rows)
+        predicted = self.substituted(rows)
+        for factor, names in self._gold_factors():
             unseen = Tally()
             true_levels = factor.evaluate(rows, Tally())
-            guessed_levels = factor.evaluate(guessed, unseen)
+            predicted_levels = factor.evaluate(predicted, unseen)
             self._require_known_levels(rows, unseen)
-            lacking = [factor.levels[code] for code in np.setdiff1d(true_levels, guessed_levels)]
+            lacking = [factor.levels[code] for code in np.setdiff1d(true_levels, predicted_levels)]
             if lacking:
                 raise group_error(
-                    f"With the stand-in {listing(self.stand_ins[name] for name in names)}, "
+                    f"With the prediction {listing(self.proxies[name] for name in names)}, "
                     f"{factor.name!r} never has the level {listing(lacking)} on the labeled rows",
                     place,
                     ", though it does with the true values. Merge that level with another in both "
                     "columns, or label more rows.",
                 )
 
-    def _costly_factors(self) -> Iterator[tuple[LevelFactor, list[str]]]:
-        """Yield each categorical factor that uses costly columns, with those columns."""
+    def _gold_factors(self) -> Iterator[tuple[LevelFactor, list[str]]]:
+        """Yield each categorical factor that uses gold-standard columns, with those columns."""
         for design in self.columns.designs:
             for factor in design.factors:
-                names = self._costly(factor.evaluator.types)
+                names = self._gold(factor.evaluator.types)
                 if names and isinstance(factor, LevelFactor):
                     yield factor, names
 
     def _other_levels(self, names: list[str], levels: list[Any], rows: Rows) -> DataError:
         return DataError(
-            f"The stand-in {listing(self.stand_ins[name] for name in names)} has the level "
+            f"The prediction {listing(self.proxies[name] for name in names)} has the level "
             f"{listing(levels)} in {rows.where}, which {listing(names)} has on no labeled row. "
             "Recode it to a level of the true column, or label rows that have it."
         )
@@ -347,7 +351,7 @@ def group_error(before: str, place: str, after: str) -> GroupError:
 
 
 def codes_of(column: Array | Coded) -> Array:
-    """Return a column as numbers, by which it compares with its stand-in."""
+    """Return a column as numbers, by which it compares with its proxy."""
     return column.codes if isinstance(column, Coded) else column
 
 

@@ -114,7 +114,7 @@ class FixedEffects:
             places.append(known.get_indexer(levels)[codes])
         return places
 
-    def in_order(self, factor: int, rows: Rows) -> tuple[Array, Array]:
+    def by_level(self, factor: int, rows: Rows) -> tuple[Array, Array]:
         """Return each row's rank among a factor's sorted levels, and those levels' weights."""
         levels = self._levels[factor]
         order = levels.get_indexer(pd.Index(in_order(levels.tolist()), dtype=levels.dtype))
@@ -181,7 +181,7 @@ class FixedEffects:
         Taking out a level's mean ties its rows together, which counts only among those that are
         labeled. With labels on a share p of its other rows, a leverage h is p h / (1 - h + p h).
 
-        `errors` (n,) is the response less the stand-in whose effects were taken out. A level's mean
+        `errors` (n,) is the response less the proxy whose effects were taken out. A level's mean
         error cancels once all its rows are labeled, so only the root of 1 - p^2 of it is kept.
         """
         weights = design.weights
@@ -208,12 +208,15 @@ class FixedEffects:
         return replace(fit, residuals=fit.residuals - cancelled[:, None], hat=hat)
 
     def _crossing(self, places: Sequence[Array], design: SamplingDesign) -> list[int]:
-        """List the factors whose levels do not each lie within one cluster, of either way."""
-        ways = [way.clusters for way in design.one_way_designs()[: design.ways]]
+        """List the factors whose levels do not each lie within one cluster, of either dimension."""
+        dimensions = [
+            dimension.clusters
+            for dimension in design.one_way_designs()[: design.cluster_dimensions]
+        ]
         return [
             index
             for index, codes in enumerate(places)
-            if not any(is_nested(codes, np.asarray(clusters)) for clusters in ways)
+            if not any(is_nested(codes, np.asarray(clusters)) for clusters in dimensions)
         ]
 
     def _rank(self, factors: Iterable[int]) -> int:

@@ -1,4 +1,4 @@
-"""Allowances for errors of a discrete stand-in that the labeled rows happened to miss.
+"""Allowances for errors of a discrete proxy that the labeled rows happened to miss.
 
 When a judge errs on three labeled rows, the sandwich rests on those three. So each variance is at
 least one that spreads the errors over all the rows.
@@ -14,7 +14,7 @@ import numpy as np
 from ssinference.arrays import Array
 from ssinference.data.labeled import Batch
 from ssinference.data.sample import TwoPhaseSample
-from ssinference.estimators.regression.columns import StandInColumns, codes_of
+from ssinference.estimators.regression.columns import ProxyColumns, codes_of
 from ssinference.estimators.regression.labeled_fit import LabeledFit
 from ssinference.fitting.equations import Observations
 from ssinference.formula.covariates import FeatureMap
@@ -35,8 +35,8 @@ def response_errors(weights: Array, sizes: Array) -> Array:
     """
     sides = np.stack([weights.clip(0), (-weights).clip(0)])
     totals = sides.sum(axis=1)
-    one_error = np.sum(sides**2, axis=1) / np.where(totals > 0, totals, np.inf)
-    positive, negative = np.minimum(_MISSED_ERRORS * one_error, totals)
+    rule_of_three_unit = np.sum(sides**2, axis=1) / np.where(totals > 0, totals, np.inf)
+    positive, negative = np.minimum(_MISSED_ERRORS * rule_of_three_unit, totals)
     return np.asarray(np.where(positive >= negative, sides[0], sides[1]) * sizes)
 
 
@@ -45,34 +45,35 @@ def binary_floor(
 ) -> Array:
     """Return a model-based variance (k,) of the labeling, for a response with two values.
 
-    The stand-in is taken to be a line in y, of slope c, with noise of variance v. With p the fitted
-    chance, and a and b a row's weights in theta and gamma_lab, the variance is the sum of
+    The proxy is taken to be a line in y, of slope c, with noise of variance v. With p the fitted
+    probability, and a and b a row's weights in theta and gamma_lab, the variance is the sum of
 
-        (1 - the chance of a label) [p (1 - p) (a - omega c b)^2 + v (omega b)^2]
+        (1 - the labeling probability) [p (1 - p) (a - omega c b)^2 + v (omega b)^2]
 
-    A `trained` stand-in follows the fitted chance by construction, so that is no part of its noise.
+    A `trained` proxy follows the fitted probability by construction, so that is no part of its
+    noise.
     """
     response = theta.data.response
     columns = [response, np.ones(len(response))]
     if trained:
         columns.append(gamma.fitted)
-    weights = sample.design.fit_weights
+    weights = sample.design.two_phase_weights
     root = np.sqrt(weights / weights.sum())
     design = np.column_stack(columns) * root[:, None]
-    stand_in = gamma.data.response * root
-    line = np.linalg.lstsq(design, stand_in, rcond=None)[0]
-    noise = np.sum((stand_in - design @ line) ** 2)
+    proxy = gamma.data.response * root
+    line = np.linalg.lstsq(design, proxy, rcond=None)[0]
+    noise = np.sum((proxy - design @ line) ** 2)
 
     low, high = (0, 1) if np.isin(response, (0, 1)).all() else np.unique(response)
     mean = theta.fitted.clip(low, high)[:, None]
     control = omega * gamma.weights
     of_response = (mean - low) * (high - mean) * (theta.weights - line[0] * control) ** 2
-    return np.asarray((1 - sample.label_chances) @ (of_response + noise * control**2))
+    return np.asarray((1 - sample.label_probabilities) @ (of_response + noise * control**2))
 
 
 @dataclass(frozen=True)
 class RareErrors:
-    """A stand-in that is seldom wrong, and the effect (n, k) on phi_lab of an error on each row."""
+    """A proxy that is seldom wrong, and the effect (n, k) on phi_lab of an error on each row."""
 
     count: int
     effects: Array
@@ -85,9 +86,9 @@ class RareErrors:
 
 
 def rare_errors(
-    columns: StandInColumns, names: Sequence[str], group: Batch, gamma: LabeledFit
+    columns: ProxyColumns, names: Sequence[str], group: Batch, gamma: LabeledFit
 ) -> Iterator[RareErrors]:
-    """Yield each of the named columns that is discrete and whose stand-in seldom errs.
+    """Yield each of the named columns that is discrete and whose proxy seldom errs.
 
     An error is taken to be as likely on one row as on another, and to give a neighbouring level.
     """
@@ -96,27 +97,31 @@ def rare_errors(
     for name in names:
         truth = rows.columns[name]
         codes = codes_of(truth)
-        guessed = codes_of(rows.columns[columns.stand_ins[name]])
+        predicted = codes_of(rows.columns[columns.proxies[name]])
         levels, places = np.unique(codes, return_inverse=True)
-        count = int(np.count_nonzero(codes != guessed))
+        count = int(np.count_nonzero(codes != predicted))
         discrete = 1 < len(levels) <= min(_FEW_LEVELS, len(codes) // 2)
-        guessed_alike = isinstance(truth, Coded) or np.isin(guessed, levels).all()
-        if not (discrete and guessed_alike) or count > _FEW_ERRORS:
+        predicted_alike = isinstance(truth, Coded) or np.isin(predicted, levels).all()
+        if not (discrete and predicted_alike) or count > _FEW_ERRORS:
             continue
         neighbours = levels[np.where(places + 1 < len(levels), places + 1, places - 1)]
         mistake = Coded(neighbours, truth.values) if isinstance(truth, Coded) else neighbours
-        right = gamma.influence_with(_with_guess(columns, name, truth, rows, gamma.data), shares)
-        wrong = gamma.influence_with(_with_guess(columns, name, mistake, rows, gamma.data), shares)
+        right = gamma.influence_with(
+            _with_prediction(columns, name, truth, rows, gamma.data), shares
+        )
+        wrong = gamma.influence_with(
+            _with_prediction(columns, name, mistake, rows, gamma.data), shares
+        )
         yield RareErrors(count, np.nan_to_num(wrong - right))
 
 
-def _with_guess(
-    columns: StandInColumns, name: str, guess: Array | Coded, rows: Rows, data: Observations
+def _with_prediction(
+    columns: ProxyColumns, name: str, prediction: Array | Coded, rows: Rows, data: Observations
 ) -> Observations:
-    """Move the stand-ins' data by as much as another guess would, whatever was absorbed."""
-    stand_in = columns.stand_ins[name]
-    integers = {key: column for key, column in rows.integers.items() if key != stand_in}
-    changed = replace(rows, columns=rows.columns | {stand_in: guess}, integers=integers)
+    """Move the proxies' data by as much as another prediction would, whatever was absorbed."""
+    proxy = columns.proxies[name]
+    integers = {key: column for key, column in rows.integers.items() if key != proxy}
+    changed = replace(rows, columns=rows.columns | {proxy: prediction}, integers=integers)
     features = FeatureMap([columns])
     shape = len(features.names), rows.size
     before = features.fill(rows, np.empty(shape), Tally())

@@ -1,4 +1,4 @@
-"""The fit of the stand-ins' model to every row: a pass for each step, and one for its scores."""
+"""The fit of the proxies' model to every row: a pass for each step, and one for its scores."""
 
 from __future__ import annotations
 
@@ -17,10 +17,10 @@ from ssinference.errors import DataError
 from ssinference.estimators.fit import Pass
 from ssinference.estimators.regression.instruments import FirstStage, FirstStageTest
 from ssinference.estimators.regression.labeled_fit import CONVERGED, LabeledFit, constant_model
-from ssinference.estimators.regression.predicted_response import StandInData
-from ssinference.fitting.equations import Curvature, Equation, Observations
+from ssinference.estimators.regression.predicted_response import ProxyData
+from ssinference.fitting.equations import Equation, Observations, ScoreAndHessian
 from ssinference.fitting.hat import Hat
-from ssinference.fitting.newton import Form, NoSolution, Search, Solution, cause
+from ssinference.fitting.newton import Form, NewtonState, NoSolution, Solution, cause
 from ssinference.formula.covariates import Features
 from ssinference.inference.estimate import Estimate
 from ssinference.io.rows import Rows, Tally
@@ -35,8 +35,8 @@ _FAR_WORSE = 100  # times the labeled rows' deviance about a constant
 
 
 @dataclass(frozen=True)
-class WholeFit:
-    """The stand-ins' model on every row, with the parts of its influence phi_all.
+class FullSampleFit:
+    """The proxies' model on every row, with the parts of its influence phi_all.
 
     On a labeled row that is weights * residuals + misfit, and on any other w z @ loadings.
 
@@ -52,7 +52,7 @@ class WholeFit:
         The test of its instruments, if it has any.
     """
 
-    stand_ins: StandInData
+    proxies: ProxyData
     equation: Equation
     coefficients: Array
     sample: TwoPhaseSample
@@ -66,7 +66,7 @@ class WholeFit:
     first_stage: FirstStageTest | None = None
 
     def cluster_leverage(self, design: SamplingDesign) -> Array:
-        """Return the sum of the leverages in each cluster of a design with one way, (G,)."""
+        """Return the sum of the leverages in each cluster of a one-way design, (G,)."""
         constant, slopes = np.split(self.leverage_loadings, [1])
         shares, parts = self.sample.under(design).mixed(slopes).cluster_parts().T
         return np.asarray(shares * constant.item() + parts)
@@ -79,33 +79,35 @@ class WholeFit:
 
 
 @dataclass(frozen=True)
-class StandInModel:
-    """The model with the stand-ins in it, and its fit to the labeled rows."""
+class ProxyModel:
+    """The model with the proxies in it, and its fit to the labeled rows."""
 
-    stand_ins: StandInData
+    proxies: ProxyData
     fit: LabeledFit
 
-    def search(self, form: Form, weights: Array) -> Search:
+    def state(self, form: Form, weights: Array) -> NewtonState:
         """Start from the labeled rows' fit, or nearer to a constant if that is wild elsewhere."""
         equation = self.fit.equation
         family = form.family
         if equation.linear or family is None:
-            return Search(equation, equation.standardised)
+            return NewtonState(equation, equation.standardised)
         data = self.fit.data
         level = np.full(len(weights), np.mean(family.given.starting_mu(data.response)))
         with np.errstate(all="ignore"):
             fallback = constant_model(equation.basis, family, data)
             null_deviance = np.average(family.deviance(data.response, level), weights=weights)
-        deviance = self.fit.solution.curvature.deviance
+        deviance = self.fit.solution.derivatives.deviance
         reach = 1 if family.name == "Binomial" else _FAR_WORSE  # only counts have long tails
-        return Search(equation, fallback, deviance + reach * (abs(null_deviance) + abs(deviance)))
+        return NewtonState(
+            equation, fallback, deviance + reach * (abs(null_deviance) + abs(deviance))
+        )
 
 
 @dataclass(frozen=True)
-class _CurvatureFeatures:
+class _NewtonFeatures:
     """The features that give a step of Newton's method."""
 
-    stand_ins: StandInData
+    proxies: ProxyData
     equation: Equation
 
     @property
@@ -115,7 +117,7 @@ class _CurvatureFeatures:
     terms = names
 
     def write(self, rows: Rows, earlier: Array, out: Array, tally: Tally) -> None:
-        self.fill(rows, self.stand_ins.on(rows, earlier), out)
+        self.fill(rows, self.proxies.on(rows, earlier), out)
 
     def fill(self, rows: Rows, data: Observations, out: Array) -> None:
         self.equation.write(data, out)
@@ -129,7 +131,7 @@ class _ScoreFeatures:
     over its share of all rows.
     """
 
-    stand_ins: StandInData
+    proxies: ProxyData
     solution: Solution
     total_weight: float
     cov_types: Sequence[CovType]
@@ -141,7 +143,7 @@ class _ScoreFeatures:
 
     @cached_property
     def first_stage(self) -> FirstStage | None:
-        return None if self.solution.curvature.first_stage is None else FirstStage(self.solution)
+        return None if self.solution.derivatives.first_stage is None else FirstStage(self.solution)
 
     @property
     def of_first_stage(self) -> slice:
@@ -158,10 +160,10 @@ class _ScoreFeatures:
     @cached_property
     def whitening(self) -> Array:
         """The matrix (k, k) that makes the information the identity."""
-        return np.linalg.inv(np.linalg.cholesky(self.solution.curvature.expected))
+        return np.linalg.inv(np.linalg.cholesky(self.solution.derivatives.expected))
 
     def write(self, rows: Rows, earlier: Array, out: Array, tally: Tally) -> None:
-        self.fill(rows, self.stand_ins.on(rows, earlier), out)
+        self.fill(rows, self.proxies.on(rows, earlier), out)
 
     def fill(self, rows: Rows, data: Observations, out: Array) -> None:
         scores = self.solution.equation.scores(data)
@@ -180,7 +182,7 @@ class _ScoreFeatures:
             return
         weights = 1.0 if rows.weights is None else rows.weights
         leverage = distance * weights / self.total_weight
-        effects = self.stand_ins.effects
+        effects = self.proxies.effects
         if effects is not None:
             leverage += effects.leverage(effects.places(rows), weights)
         for target, cov_type in zip(corrected, self.cov_types, strict=True):
@@ -188,39 +190,39 @@ class _ScoreFeatures:
 
 
 @dataclass(frozen=True)
-class WholePass:
+class FullSamplePass:
     """One pass of the fits of some models to every row of a group."""
 
     group: Batch
     form: Form
     inputs: Features
-    models: Sequence[StandInModel]
-    finish: Callable[[list[WholeFit]], Estimate]
-    states: Sequence[Search | Solution | None]  # None for a naive model that has no fit
+    models: Sequence[ProxyModel]
+    finish: Callable[[list[FullSampleFit]], Estimate]
+    states: Sequence[NewtonState | Solution | None]  # None for a naive model that has no fit
     earlier: TwoPhaseSample | None = None  # of the pass before; the first one sums the inputs too
 
     @cached_property
-    def _parts(self) -> dict[int, _CurvatureFeatures | _ScoreFeatures]:
+    def _parts(self) -> dict[int, _NewtonFeatures | _ScoreFeatures]:
         """The features of each model that has work in this pass, by its place."""
-        searching = any(isinstance(state, Search) for state in self.states)
-        parts: dict[int, _CurvatureFeatures | _ScoreFeatures] = {}
+        searching = any(isinstance(state, NewtonState) for state in self.states)
+        parts: dict[int, _NewtonFeatures | _ScoreFeatures] = {}
         for index, state in enumerate(self.states):
-            stand_ins = self.models[index].stand_ins
-            if isinstance(state, Search):
-                parts[index] = _CurvatureFeatures(stand_ins, state.equation)
+            proxies = self.models[index].proxies
+            if isinstance(state, NewtonState):
+                parts[index] = _NewtonFeatures(proxies, state.equation)
             elif state is not None and not searching:
-                parts[index] = self._score_features(stand_ins, state)
+                parts[index] = self._score_features(proxies, state)
         return parts
 
-    def _score_features(self, stand_ins: StandInData, solution: Solution) -> _ScoreFeatures:
+    def _score_features(self, proxies: ProxyData, solution: Solution) -> _ScoreFeatures:
         sample = self.earlier
         assert sample is not None
-        clustered = sample.design.ways > 0
-        rows_have_leverage = sample.size[0] <= MANY_ROWS or stand_ins.effects is not None
+        clustered = sample.design.cluster_dimensions > 0
+        rows_have_leverage = sample.size[0] <= MANY_ROWS or proxies.effects is not None
         cov_types = []
         if rows_have_leverage and not clustered and not sample.ideal:
             cov_types = correcting_types(clustered=False)
-        return _ScoreFeatures(stand_ins, solution, sample.total_weight[0], cov_types, clustered)
+        return _ScoreFeatures(proxies, solution, sample.total_weight[0], cov_types, clustered)
 
     @cached_property
     def features(self) -> Features:
@@ -248,27 +250,31 @@ class WholePass:
     def estimate(self, sample: TwoPhaseSample) -> Estimate | Pass:
         """Take a step in each search, or finish if this was the pass for the scores."""
         states = list(self.states)
-        wholes = []
+        full_fits = []
         for index, part in self._parts.items():
             state = states[index]
             loadings = self.loadings(sample, index)
             means = loadings[0] + sample.mean[0] @ loadings[1:]
             if isinstance(part, _ScoreFeatures):
                 data = self.models[index].fit.data
-                wholes.append(self._whole(part, data, sample, loadings, means))
-            elif isinstance(state, Search):
-                curvature = part.equation.curvature(means, sample.second_moment(loadings)[0])
-                states[index] = self._advance(state, curvature, sample, is_naive=index > 0)
-        if wholes:
-            return self.finish(wholes)
+                full_fits.append(self._full_fit(part, data, sample, loadings, means))
+            elif isinstance(state, NewtonState):
+                derivatives = part.equation.derivatives(means, sample.second_moment(loadings)[0])
+                states[index] = self._advance(state, derivatives, sample, is_naive=index > 0)
+        if full_fits:
+            return self.finish(full_fits)
         return replace(self, states=states, earlier=sample)
 
     def _advance(
-        self, search: Search, curvature: Curvature, sample: TwoPhaseSample, is_naive: bool
-    ) -> Search | Solution | None:
+        self,
+        state: NewtonState,
+        derivatives: ScoreAndHessian,
+        sample: TwoPhaseSample,
+        is_naive: bool,
+    ) -> NewtonState | Solution | None:
         many = MANY_ROWS < sample.size[0] < np.inf
         try:
-            return search.advance(curvature, _NEARLY_CONVERGED if many else CONVERGED)
+            return state.advance(derivatives, _NEARLY_CONVERGED if many else CONVERGED)
         except NoSolution as failure:
             if is_naive:  # it is only for comparison
                 return None
@@ -277,14 +283,14 @@ class WholePass:
                 f"{cause(self.form, failure)}."
             ) from None
 
-    def _whole(
+    def _full_fit(
         self,
         part: _ScoreFeatures,
         data: Observations,
         sample: TwoPhaseSample,
         loadings: Array,
         means: Array,
-    ) -> WholeFit:
+    ) -> FullSampleFit:
         """Finish a fit, given its labeled `data` and the loadings and means of its scores."""
         equation = part.solution.equation
         bread = part.solution.bread
@@ -296,7 +302,7 @@ class WholePass:
         plain, *corrected = (block @ bread.T / sample.total_weight for block in blocks)
         names = [cov_type.name for cov_type in part.cov_types]
         mean_score = means[: len(equation.basis)]
-        hat = self._hat(part.stand_ins, sample, axes, scores.deviation)
+        hat = self._hat(part.proxies, sample, axes, scores.deviation)
         first_stage = None
         if part.first_stage:
             of_scores = loadings[:, part.of_first_stage] / sample.total_weight
@@ -308,8 +314,8 @@ class WholePass:
                 sample.with_every_unit(),
                 of_scores,
             )
-        return WholeFit(
-            part.stand_ins,
+        return FullSampleFit(
+            part.proxies,
             equation,
             equation.coefficients + bread @ mean_score,
             sample,
@@ -324,7 +330,7 @@ class WholePass:
         )
 
     def _hat(
-        self, stand_ins: StandInData, sample: TwoPhaseSample, axes: Array, deviation: Array | float
+        self, proxies: ProxyData, sample: TwoPhaseSample, axes: Array, deviation: Array | float
     ) -> Hat:
         """Return the labeled rows of the projection of the fit to all rows."""
         design = sample.design
@@ -335,7 +341,7 @@ class WholePass:
         hat = Hat.of(axes, np.sqrt(sample.shares) / deviation).within_larger_fit(
             int(sample.size[0])
         )
-        effects = stand_ins.effects
+        effects = proxies.effects
         if effects is None:
             return hat
         return effects.hat(hat, effects.places(self.group.rows), design)

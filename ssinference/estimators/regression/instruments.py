@@ -17,7 +17,7 @@ from ssinference.arrays import Array
 from ssinference.arrays.matrices import dense, group_sums
 from ssinference.data.sample import TwoPhaseSample
 from ssinference.design.sampling_design import SamplingDesign
-from ssinference.estimators.regression.labeled_fit import LabeledFit, curvature_on
+from ssinference.estimators.regression.labeled_fit import LabeledFit, derivatives_on
 from ssinference.fitting.equations import Equation, TwoStageEquation
 from ssinference.fitting.hat import Hat
 from ssinference.fitting.newton import Solution
@@ -40,10 +40,10 @@ def _residuals(columns: Array, values: Array) -> Array:
 
 
 def with_misfit(gamma: LabeledFit, theta: LabeledFit, weights: Array) -> LabeledFit:
-    """Allow, in the stand-ins' fit, for instruments that are related to the machine's errors.
+    """Allow, in the proxies' fit, for instruments that are related to the machine's errors.
 
-    Spare instruments that are valid for the truth need not be for its guess. What they explain of
-    the guess's residuals, beyond what they do of the true ones, is taken as the misfit.
+    Spare instruments that are valid for the truth need not be for its prediction. What they explain
+    of the prediction's residuals, beyond what they do of the true ones, is taken as the misfit.
     """
     equation = gamma.equation
     if not isinstance(equation, TwoStageEquation):
@@ -53,10 +53,10 @@ def with_misfit(gamma: LabeledFit, theta: LabeledFit, weights: Array) -> Labeled
     shares = weights / weights.sum()
     root = np.sqrt(shares)[:, None]
     true_instruments = theta.equation.exogenous(theta.data.design).T * root
-    guessed_instruments = equation.instruments(gamma.data.design).T * root
+    predicted_instruments = equation.instruments(gamma.data.design).T * root
     explained = true_instruments @ _slopes(true_instruments, theta.residuals * root)
-    misfit = _slopes(guessed_instruments, gamma.residuals * root - explained)[:, 0]
-    solution = Solution(replace(equation, misfit=misfit), gamma.solution.curvature)
+    misfit = _slopes(predicted_instruments, gamma.residuals * root - explained)[:, 0]
+    solution = Solution(replace(equation, misfit=misfit), gamma.solution.derivatives)
     return LabeledFit.of(solution, gamma.data, shares)
 
 
@@ -64,9 +64,9 @@ def with_first_stage(fit: LabeledFit, equation: Equation, weights: Array) -> Lab
     """Return the labeled rows' residuals in a fit to all rows, and their weights given its xhat."""
     assert isinstance(equation, TwoStageEquation)
     shares = weights / weights.sum()
-    curvature = curvature_on(equation, fit.data, shares)
-    information = equation.first_stage.T @ curvature.instrument_products @ equation.first_stage
-    solution = Solution(equation, replace(curvature, information=information))
+    derivatives = derivatives_on(equation, fit.data, shares)
+    information = equation.first_stage.T @ derivatives.instrument_products @ equation.first_stage
+    solution = Solution(equation, replace(derivatives, information=information))
     return LabeledFit.of(solution, fit.data, shares)
 
 
@@ -94,7 +94,7 @@ class FirstStage:
         self.places = basis.kept[~is_exogenous[basis.slopes]].tolist()
 
         columns = np.eye(len(basis)) if basis.rotation is None else np.linalg.inv(basis.rotation).T
-        root = np.linalg.cholesky(np.asarray(solution.curvature.instrument_products)).T
+        root = np.linalg.cholesky(np.asarray(solution.derivatives.instrument_products)).T
         fitted = root @ equation.first_stage @ columns
         axes = np.linalg.qr(fitted[:, is_exogenous], "complete")[0]
         self._axes = np.linalg.solve(root, axes)
@@ -152,7 +152,7 @@ class FirstStageTest:
         `within_clusters`, it has Hotelling's factor (G - q) / (G - 1), and is at most HC1's.
         """
         design = self.sample.design
-        if not design.ways:
+        if not design.cluster_dimensions:
             return self._f(self.sample, _BY_ROW)
         if cov_type.leverage_power and self.sample.width:  # unlabeled rows' leverages are not known
             cov_type = _BY_CLUSTER
@@ -174,9 +174,9 @@ class FirstStageTest:
         hat = self._hat()
         excluded = hat.basis[:, -len(self.stage.effects) :]
         zeros = np.zeros((design.nobs, 1))
-        for way in design.one_way_designs()[: design.ways]:
-            corrected = jackknife_type(clustered=True).adjust(zeros, hat, way.clusters)
-            for rows, axis in corrected.exact_directions:
+        for dimension in design.one_way_designs()[: design.cluster_dimensions]:
+            corrected = jackknife_type(clustered=True).adjust(zeros, hat, dimension.clusters)
+            for rows, axis in corrected.leverage_one:
                 if np.linalg.norm(axis @ excluded[rows]) > _SOME:
                     return True
         return False

@@ -1,19 +1,17 @@
-"""The clusters' terms under CR3, and under any other covariance that corrects for their leverage.
+"""The delete-one-cluster jackknife of estimating equations, for CR3 and its kin.
 
 A hat matrix corrects a least squares fit to the labeled rows. It knows nothing of what else moves
 when a cluster is left out: the fit to all rows, a first stage, fixed effects that cross the
-clusters, a trained stand-in, and omega. So one more pass sums each cluster's own information. With
-d the fall in each fit, and omega' the weight without the cluster, the estimate falls by
+clusters, a trained proxy, and omega. So one more pass sums each cluster's own information. With
+d the DFBETA of each fit, and omega' the weight without the cluster, the estimate falls by
 
     d_theta + omega (d_all - d_lab) + (omega - omega') (gamma_all - d_all - gamma_lab + d_lab)
 
 In a large table only the clusters with some leverage are treated so, and if none has any, there is
 no pass. The others keep their first-order terms.
 
-How a fit changes when a cluster is left out, from the sums of its features' products.
-
 Without cluster g the score is s_g and the information A_g, where the fit to all clusters has s and
-A. The coefficients then fall by A_g^-1 (s - s_g). That is exact for least squares and two-stage
+A. The DFBETA is then A_g^-1 (s - s_g). That is exact for least squares and two-stage
 least squares, and for a GLM it is one step of Newton's method. There are G clusters.
 """
 
@@ -32,7 +30,7 @@ from ssinference.arrays import Array
 from ssinference.arrays.matrices import group_sums
 from ssinference.arrays.moments import Moments
 from ssinference.data.passes import chunks
-from ssinference.data.reading import Reading
+from ssinference.data.reading import Passes
 from ssinference.design.columns import CellIndex
 from ssinference.design.sampling_design import SamplingDesign
 from ssinference.estimators.fit import BatchFit
@@ -45,7 +43,7 @@ from ssinference.estimators.regression.predict_then_debias import (
     Debiased,
     Tuning,
 )
-from ssinference.estimators.regression.predicted_response import StandInData
+from ssinference.estimators.regression.predicted_response import ProxyData
 from ssinference.fitting.equations import Equation, Observations
 from ssinference.formula.covariates import FeatureMap
 from ssinference.inference.estimate import Estimate
@@ -60,27 +58,27 @@ _NESTED = 1 - 1e-9  # a cluster's share of a level that lies wholly within it
 TRACE = 1e-11  # of a cluster stays in, so that no first stage is singular without it
 
 
-def with_clusters_left_out(reading: Reading, groups: Sequence[BatchFit]) -> list[BatchFit]:
+def with_clusters_left_out(passes: Passes, groups: Sequence[BatchFit]) -> list[BatchFit]:
     """Give each group's estimates, and its labels-only and naive ones, their clusters' changes."""
     labels_only = not any(group.sample.unlabeled.any() for group in groups)
-    names = reading.cells.columns.clusters
+    names = passes.cells.columns.clusters
     jackknives = {group.labeled.key: _Jackknife(group, names, labels_only) for group in groups}
     keys = [key for key, jackknife in jackknives.items() if jackknife.needs_pass]
     others = {}
     if keys:
-        plans = [replace(jackknives[key].plan, index=reading.index) for key in keys]
-        summed = reading.aggregate([[key] for key in keys], plans)
+        plans = [replace(jackknives[key].plan, index=passes.index) for key in keys]
+        summed = passes.aggregate([[key] for key in keys], plans)
         others = dict(zip(keys, summed.by_summand(len(keys)), strict=True))
     return [jackknife.finish(others.get(key, {})) for key, jackknife in jackknives.items()]
 
 
 @dataclass(frozen=True)
 class _Plan:
-    """The summand of one group's rows: each fit to all rows, in each way."""
+    """The summand of one group's rows: each fit to all rows, in each dimension."""
 
     inputs: FeatureMap
-    fits: Sequence[tuple[StandInData, Equation]]
-    ways: Sequence[Way]
+    fits: Sequence[tuple[ProxyData, Equation]]
+    cluster_dimensions: Sequence[ClusterDimension]
     index: CellIndex = CellIndex()
 
     def __call__(self, rows: Rows, tally: Tally) -> Iterator[tuple[Hashable, Moments]]:
@@ -92,11 +90,11 @@ class _Plan:
     def sums(self, rows: Rows, features: Array, cells: Array) -> Iterator[tuple[Hashable, Moments]]:
         """Yield the sums of each fit, named by its place and their own name."""
         weights = np.ones(rows.size) if rows.weights is None else rows.weights
-        for index, (stand_ins, equation) in enumerate(self.fits):
-            data = stand_ins.on(rows, features)
-            places = stand_ins.effects.places(rows) if stand_ins.effects else []
-            fit_rows = FitRows(equation, data, stand_ins.gradient(features), weights, places)
-            for name, moments in fit_rows.sums(self.ways, cells):
+        for index, (proxies, equation) in enumerate(self.fits):
+            data = proxies.on(rows, features)
+            places = proxies.effects.places(rows) if proxies.effects else []
+            fit_rows = FitRows(equation, data, proxies.gradient(features), weights, places)
+            for name, moments in fit_rows.sums(self.cluster_dimensions, cells):
                 yield (index, name), moments
 
 
@@ -105,36 +103,36 @@ class _Jackknife:
 
     def __init__(self, group: BatchFit, cluster_names: Sequence[str], labels_only: bool) -> None:
         self.group = group
-        self.estimand = cast(Coefficients, group.estimand)
+        self.estimator = cast(Coefficients, group.estimator)
         self.debiased = None if labels_only else cast(Debiased, group.estimates)
         self.sample = group.estimates.sample if self.debiased else group.sample
         self.design = self.sample.design
-        self.ways = []
+        self.cluster_dimensions = []
         for index, design in enumerate(self.design.one_way_designs()):
             name = cluster_names[index] if index < len(cluster_names) else None
-            way = self._way(design, name)
-            if way.count and (self.debiased or self._hat_falls_short(way)):
-                self.ways.append(way)
+            dimension = self._dimension(design, name)
+            if dimension.count and (self.debiased or self._hat_falls_short(dimension)):
+                self.cluster_dimensions.append(dimension)
 
-    def _hat_falls_short(self, way: Way) -> bool:
+    def _hat_falls_short(self, dimension: ClusterDimension) -> bool:
         """Tell whether the labels-only fit needs more than its hat matrix."""
-        return bool(way.factors) or self.estimand.form.instruments is not None
+        return bool(dimension.factors) or self.estimator.form.instruments is not None
 
-    def _way(self, design: SamplingDesign, name: str | None) -> Way:
+    def _dimension(self, design: SamplingDesign, name: str | None) -> ClusterDimension:
         """Choose the clusters that have enough leverage to matter, or all if that costs little.
 
-        The crossing of two ways has no `name`. Its variance is subtracted, so it errs on the wide
+        The crossing of two has no `name`. Its variance is subtracted, so it errs on the wide
         side to leave the fixed effects out of its leverage.
         """
         assert design.cells is not None
-        estimand = self.estimand
+        estimator = self.estimator
         sample = self.sample.under(design)
         clusters = design.cells.clusterings[0]
         labeled = np.asarray(design.clusters)
-        leverage = np.bincount(labeled, estimand.theta.hat.leverage, clusters.max() + 1)
+        leverage = np.bincount(labeled, estimator.theta.hat.leverage, clusters.max() + 1)
         if self.debiased and not sample.ideal:
-            leverage = np.maximum(leverage, self.debiased.wholes[0].cluster_leverage(design))
-        effects = None if sample.ideal else estimand.effects
+            leverage = np.maximum(leverage, self.debiased.full_fits[0].cluster_leverage(design))
+        effects = None if sample.ideal else estimator.effects
         factors = []
         if effects is not None:
             factors = [index for index, factor in enumerate(effects.factors) if factor != name]
@@ -142,68 +140,73 @@ class _Jackknife:
             lightest = min(effects.level_weights[index].min() for index in factors)
             leverage += sample.cluster_shares() * sample.total_weight / lightest  # at the most
 
-        width = estimand.theta.equation.width
-        if self.debiased and estimand.response.trained:
-            width += estimand.inputs.width
+        width = estimator.theta.equation.width
+        if self.debiased and estimator.response.trained:
+            width += estimator.inputs.width
         rows = design.nobs if sample.ideal else sample.size[0]
         cheap = rows <= full_sample.MANY_ROWS and len(leverage) * width**2 <= _FEW_PRODUCTS
         chosen = np.flatnonzero(leverage > (0 if cheap else _NEGLIGIBLE_LEVERAGE))
         chosen = chosen[np.argsort(-leverage[chosen], kind="stable")]
-        return Way.of(clusters, chosen[: _MOST_PRODUCTS // width**2], factors)
+        return ClusterDimension.of(clusters, chosen[: _MOST_PRODUCTS // width**2], factors)
 
     @property
     def needs_pass(self) -> bool:
         """Whether other rows must be summed. A population's fit moves only with its training."""
-        if self.sample.ideal and self.estimand.response.trained is None:
+        if self.sample.ideal and self.estimator.response.trained is None:
             return False
-        return bool(self.ways) and bool(self.sample.unlabeled.any())
+        return bool(self.cluster_dimensions) and bool(self.sample.unlabeled.any())
 
     @property
     def plan(self) -> _Plan:
         """What is to be summed over all rows."""
         assert self.debiased is not None
-        fits = [(whole.stand_ins, whole.equation) for whole in self.debiased.wholes]
-        ways = self.ways
+        fits = [(full_fit.proxies, full_fit.equation) for full_fit in self.debiased.full_fits]
+        cluster_dimensions = self.cluster_dimensions
         if self.sample.ideal:  # no cluster takes any of its rows along
-            ways = [replace(way, slots=np.array([way.count])) for way in ways]
-        return _Plan(self.estimand.inputs.map, fits, ways)
+            cluster_dimensions = [
+                replace(dimension, slots=np.array([dimension.count]))
+                for dimension in cluster_dimensions
+            ]
+        return _Plan(self.estimator.inputs.map, fits, cluster_dimensions)
 
     def finish(self, others: Mapping[Hashable, Moments]) -> BatchFit:
         """Return the group's fit with its changes, given the sums over its unlabeled rows."""
-        estimand = self.estimand
+        estimator = self.estimator
         changes: dict[str, list[ClusterChanges]] = {"ours": [], "labels": [], "naive": []}
-        if self.ways:
+        if self.cluster_dimensions:
             sums = self._sums(others)
-            for index, way in enumerate(self.ways):
+            for index, dimension in enumerate(self.cluster_dimensions):
                 for cov_type in correcting_types(clustered=True):
                     for which, values in self._changes(sums, index, cov_type).items():
                         changes[which].append(
-                            ClusterChanges(cov_type, way.clusters, way.slots, values)
+                            ClusterChanges(cov_type, dimension.clusters, dimension.slots, values)
                         )
-        baseline = _with_changes(estimand.labels_only(self.sample), changes["labels"])
+        baseline = _with_changes(estimator.labels_only(self.sample), changes["labels"])
         estimates = self.group.estimates
         if self.debiased:
             naive = estimates.naive and _with_changes(estimates.naive, changes["naive"])
             estimates = replace(_with_changes(estimates, changes["ours"]), naive=naive)
-        return replace(self.group, estimand=estimand.with_baseline(baseline), estimates=estimates)
+        return replace(self.group, estimator=estimator.with_baseline(baseline), estimates=estimates)
 
     def _sums(self, others: Mapping[Hashable, Moments]) -> _SumsOfFits:
         """Sum the labeled rows for each fit, and add them to the others'."""
-        estimand = self.estimand
-        rows = replace(estimand.group.rows, weights=self.design.weights)
+        estimator = self.estimator
+        rows = replace(estimator.group.rows, weights=self.design.weights)
         cells = np.asarray(self.design.cell_codes)
-        places = estimand.effects.places(rows) if estimand.effects else []
+        places = estimator.effects.places(rows) if estimator.effects else []
 
         def of_labels(fit: LabeledFit, auxiliary: Array) -> FitSums:
-            fit_rows = FitRows(fit.equation, fit.data, auxiliary, self.design.fit_weights, places)
-            return FitSums(fit.equation, dict(fit_rows.sums(self.ways, cells)))
+            fit_rows = FitRows(
+                fit.equation, fit.data, auxiliary, self.design.two_phase_weights, places
+            )
+            return FitSums(fit.equation, dict(fit_rows.sums(self.cluster_dimensions, cells)))
 
-        theta = of_labels(estimand.theta, np.empty((0, rows.size)))
+        theta = of_labels(estimator.theta, np.empty((0, rows.size)))
         if self.debiased is None:
             return _SumsOfFits(theta, None, [])
-        features = estimand.response.values
-        model = estimand.models[0]
-        gamma = of_labels(model.fit, model.stand_ins.gradient(features))
+        features = estimator.response.values
+        model = estimator.models[0]
+        gamma = of_labels(model.fit, model.proxies.gradient(features))
         labeled = () if self.sample.ideal else self.plan.sums(rows, features, cells)
         by_fit: dict[int, dict[Any, Moments]] = defaultdict(dict)
         parts: list[tuple[Any, Moments]] = [*labeled, *others.items()]
@@ -211,96 +214,98 @@ class _Jackknife:
             if name in by_fit[index]:
                 moments = Moments.joined([by_fit[index][name], moments])
             by_fit[index][name] = moments.merged()
-        wholes = self.debiased.wholes
-        return _SumsOfFits(theta, gamma, [FitSums(wholes[i].equation, by_fit[i]) for i in by_fit])
+        full_fits = self.debiased.full_fits
+        return _SumsOfFits(
+            theta, gamma, [FitSums(full_fits[i].equation, by_fit[i]) for i in by_fit]
+        )
 
     def _changes(self, sums: _SumsOfFits, index: int, cov_type: CovType) -> dict[str, Array]:
-        """Return the terms (G, k) of one way's clusters, in each kind of estimate."""
-        way = self.ways[index]
-        absorbed = sums.wholes[0] if sums.wholes else sums.theta
+        """Return the terms (G, k) of one dimension's clusters, in each kind of estimate."""
+        dimension = self.cluster_dimensions[index]
+        absorbed = sums.full_fits[0] if sums.full_fits else sums.theta
 
-        def fall(fit: FitSums, absorbed: FitSums, retraining: Array | None = None) -> Array:
-            products = cluster_products(fit, absorbed, index, way, cov_type)
+        def dfbeta(fit: FitSums, absorbed: FitSums, retraining: Array | None = None) -> Array:
+            products = cluster_products(fit, absorbed, index, dimension, cov_type)
             return products.changes(cov_type, retraining)
 
-        d_theta = fall(sums.theta, absorbed)
-        changes = {"labels": d_theta} if self._hat_falls_short(way) else {}
+        d_theta = dfbeta(sums.theta, absorbed)
+        changes = {"labels": d_theta} if self._hat_falls_short(dimension) else {}
         if self.debiased is None or sums.gamma is None:
             return changes
-        retraining = self._retraining(way, cov_type)
-        d_all = fall(sums.wholes[0], absorbed, retraining) if sums.wholes else 0.0
-        if sums.wholes and self.debiased.naive:
-            changes["naive"] = fall(sums.wholes[-1], sums.wholes[-1])
-        if self.estimand.regression.known_first_stage:
-            return changes | {"ours": d_all + self._fall_in_correction(way, cov_type)}
-        d_lab = fall(sums.gamma, absorbed, retraining)
+        retraining = self._retraining(dimension, cov_type)
+        d_all = dfbeta(sums.full_fits[0], absorbed, retraining) if sums.full_fits else 0.0
+        if sums.full_fits and self.debiased.naive:
+            changes["naive"] = dfbeta(sums.full_fits[-1], sums.full_fits[-1])
+        if self.estimator.regression.known_first_stage:
+            return changes | {"ours": d_all + self._dfbeta_in_correction(dimension, cov_type)}
+        d_lab = dfbeta(sums.gamma, absorbed, retraining)
         d_gap = d_all - d_lab
         tuning = self.debiased.tuning
         changes["ours"] = d_theta + tuning.omega * d_gap
         if cov_type.is_jackknife:
-            gamma_lab = self.estimand.models[0].fit.equation.coefficients
-            gap = self.debiased.wholes[0].coefficients - gamma_lab
-            omega_without = self._omega_without(way, d_theta, d_lab, retraining)
+            gamma_lab = self.estimator.models[0].fit.equation.coefficients
+            gap = self.debiased.full_fits[0].coefficients - gamma_lab
+            omega_without = self._omega_without(dimension, d_theta, d_lab, retraining)
             changes["ours"] += (tuning.omega - omega_without) * (gap - d_gap)
         return changes
 
     def _omega_without(
-        self, way: Way, d_theta: Array, d_lab: Array, retraining: Array | None
+        self, dimension: ClusterDimension, d_theta: Array, d_lab: Array, retraining: Array | None
     ) -> Array:
-        """Return omega (G, k) without each cluster, given the falls in the two labeled fits.
+        """Return omega (G, k) without each cluster, given the two labeled fits' DFBETA.
 
         A slope on a few clusters' sums moves much with those fits, so it is then tuned again.
         """
         assert self.debiased is not None
         tuning = self.debiased.tuning
-        slots = way.slots[self.design.cell_codes]
-        omega = tuning.without(slots, way.count + 1)[:-1]
+        slots = dimension.slots[self.design.cell_codes]
+        omega = tuning.without(slots, dimension.count + 1)[:-1]
         if not (tuning.by_cluster or self.sample.ideal):
             return omega
-        estimand = self.estimand
-        model = estimand.models[0]
-        gradient = model.stand_ins.gradient(estimand.response.values)
-        for slot in np.unique(slots[slots < way.count])[:_MOST_TUNED_AGAIN]:
-            weights = self.design.fit_weights
+        estimator = self.estimator
+        model = estimator.models[0]
+        gradient = model.proxies.gradient(estimator.response.values)
+        for slot in np.unique(slots[slots < dimension.count])[:_MOST_TUNED_AGAIN]:
+            weights = self.design.two_phase_weights
             kept = slots != slot
             shares = np.where(kept, 1, TRACE) * weights / (weights @ kept)
             response = model.fit.data.response
             if retraining is not None:
                 response = response - retraining[slot] @ gradient
             with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-                psi = estimand.theta.influence_under(shares, d_theta[slot]) * kept[:, None]
+                psi = estimator.theta.influence_under(shares, d_theta[slot]) * kept[:, None]
                 phi = model.fit.influence_under(shares, d_lab[slot], response) * kept[:, None]
                 if np.isfinite(psi + phi).all():
                     omega[slot] = Tuning.of(psi, phi, self.sample).omega
         return omega
 
-    def _retraining(self, way: Way, cov_type: CovType) -> Array | None:
-        """Return the fall (G, q) in a trained response's constant and slopes without each."""
-        response = self.estimand.response
+    def _retraining(self, dimension: ClusterDimension, cov_type: CovType) -> Array | None:
+        """Return the DFBETA (G, q) of a trained response's constant and slopes."""
+        response = self.estimator.response
         if response.trained is None:
             return None
-        return self._sums_of(response.label_weights(), way, cov_type)
+        return self._sums_of(response.label_weights(), dimension, cov_type)
 
-    def _fall_in_correction(self, way: Way, cov_type: CovType) -> Array:
-        """Return the fall (G, k) in the labels' weighted errors, under a known first stage.
+    def _dfbeta_in_correction(self, dimension: ClusterDimension, cov_type: CovType) -> Array:
+        """Return the DFBETA (G, k) of the labels' weighted errors, under a known first stage.
 
         A cluster takes its own errors along, and moves the others through the calibration.
         """
         assert self.debiased is not None
-        response = self.estimand.response
+        response = self.estimator.response
         weights = self.debiased.theta.weights
-        gradient = self.estimand.stand_ins[0].gradient(response.values)
+        gradient = self.estimator.proxies[0].gradient(response.values)
         through_calibration = (gradient @ weights).T @ response.label_weights()
-        return self._sums_of(weights.T - through_calibration, way, cov_type)
+        return self._sums_of(weights.T - through_calibration, dimension, cov_type)
 
-    def _sums_of(self, weights: Array, way: Way, cov_type: CovType) -> Array:
+    def _sums_of(self, weights: Array, dimension: ClusterDimension, cov_type: CovType) -> Array:
         """Return each cluster's sums (G, q) of weights (q, n) times a trained response's errors."""
-        trained = self.estimand.response.trained
+        trained = self.estimator.response.trained
         assert trained is not None
         cells = self.design.cell_codes
-        residuals = cov_type.adjust(trained.fit.residuals, trained.hat, way.clusters[cells])
+        residuals = cov_type.adjust(trained.fit.residuals, trained.hat, dimension.clusters[cells])
         terms = weights.T * residuals.values
-        return np.asarray(group_sums(way.slots[cells], terms, way.count + 1)[:-1])
+        return np.asarray(group_sums(dimension.slots[cells], terms, dimension.count + 1)[:-1])
 
 
 class _SumsOfFits(NamedTuple):
@@ -308,7 +313,7 @@ class _SumsOfFits(NamedTuple):
 
     theta: FitSums
     gamma: FitSums | None
-    wholes: list[FitSums]
+    full_fits: list[FitSums]
 
 
 def _with_changes(estimates: Estimate, changes: list[ClusterChanges]) -> Estimate:
@@ -320,8 +325,8 @@ def _with_changes(estimates: Estimate, changes: list[ClusterChanges]) -> Estimat
 
 
 @dataclass(frozen=True)
-class Way:
-    """One way of clustering, and the clusters that are to be left out in turn.
+class ClusterDimension:
+    """One cluster dimension, and the clusters that are to be left out in turn.
 
     Attributes
     ----------
@@ -339,7 +344,7 @@ class Way:
     factors: Sequence[int]
 
     @classmethod
-    def of(cls, clusters: Array, chosen: Array, factors: Sequence[int]) -> Way:
+    def of(cls, clusters: Array, chosen: Array, factors: Sequence[int]) -> ClusterDimension:
         """Give each of the `chosen` clusters a slot, in their order."""
         slots = np.full(clusters.max() + 1, len(chosen))
         slots[chosen] = np.arange(len(chosen))
@@ -387,13 +392,15 @@ class FitRows:
                 features[width:] = self.auxiliary / self.equation.scores(self.data).deviation
         return features
 
-    def sums(self, ways: Sequence[Way], cells: Array) -> Iterator[tuple[tuple[int, ...], Moments]]:
+    def sums(
+        self, cluster_dimensions: Sequence[ClusterDimension], cells: Array
+    ) -> Iterator[tuple[tuple[int, ...], Moments]]:
         """Yield what `FitSums` holds of the rows, which lie in these `cells` (n,)."""
         features = self.features()
-        for index, way in enumerate(ways):
-            slots = way.slots[cells]
+        for index, dimension in enumerate(cluster_dimensions):
+            slots = dimension.slots[cells]
             yield (index,), Moments.with_grams({"slot": slots}, features.T, self.weights)
-            for factor, levels in enumerate(way.levels(self.places)):
+            for factor, levels in enumerate(dimension.levels(self.places)):
                 variables = np.vstack([self.data.design, self.data.response, self.auxiliary])
                 keys = {"level": levels, "slot": slots}
                 yield (
@@ -405,9 +412,9 @@ class FitRows:
 class FitSums(NamedTuple):
     """One fit's sums over some rows.
 
-    Under the place of each way, `moments` has the features' products by slot. Under that and the
-    place of each of its `levels`, it has the totals of the design, the response and the auxiliary
-    features, by level and slot.
+    Under the place of each dimension, `moments` has the features' products by slot. Under that and
+    the place of each of its `levels`, it has the totals of the design, the response and the
+    auxiliary features, by level and slot.
     """
 
     equation: Equation
@@ -415,19 +422,19 @@ class FitSums(NamedTuple):
 
 
 def cluster_products(
-    sums: FitSums, absorbed: FitSums, index: int, way: Way, cov_type: CovType
+    sums: FitSums, absorbed: FitSums, index: int, dimension: ClusterDimension, cov_type: CovType
 ) -> ClusterProducts:
-    """Return what each chosen cluster of the way at `index` takes from a fit.
+    """Return what each chosen cluster of the dimension at `index` takes from a fit.
 
     `sums` are over the fit's own rows, and `absorbed` over those that gave the fixed effects.
     """
-    by_slot = np.asarray(sums.moments[index,].by_code("slot", way.count + 1).gram)[:, 1:, 1:]
+    by_slot = np.asarray(sums.moments[index,].by_code("slot", dimension.count + 1).gram)[:, 1:, 1:]
     width = by_slot.shape[1]
-    removed = by_slot[: way.count].copy()
-    for factor, multiple in enumerate(way.multiples):
+    removed = by_slot[: dimension.count].copy()
+    for factor, multiple in enumerate(dimension.multiples):
         key = index, factor
-        shifts = _level_shifts(sums, key, absorbed, way.count, width - sums.equation.width)
-        removed -= multiple * shifts.products(way.count, cov_type)
+        shifts = _level_shifts(sums, key, absorbed, dimension.count, width - sums.equation.width)
+        removed -= multiple * shifts.products(dimension.count, cov_type)
     return ClusterProducts(sums.equation, by_slot.sum(axis=0), removed)
 
 
@@ -480,24 +487,24 @@ class ClusterProducts:
     removed: Array  # (G, width + q, width + q), what goes with each cluster
 
     def changes(self, cov_type: CovType, retraining: Array | None = None) -> Array:
-        """Return each cluster's term (G, k), which for the jackknife is the coefficients' fall.
+        """Return each cluster's term (G, k), which for the jackknife is the coefficients' DFBETA.
 
         With h the eigenvalues of the cluster's share of the information, another covariance type
-        has its own power of 1 - h. `retraining` (G, q) is the fall in the slopes by which the
+        has its own power of 1 - h. `retraining` (G, q) is the DFBETA of the slopes by which the
         auxiliary features make the response.
         """
         equation = self.equation
         width = equation.width
         remaining = self.total - (1 - TRACE) * self.removed
         if retraining is not None:
-            fall = remaining[:, :width, width:] @ retraining[:, :, None]
-            remaining[:, :width, width + equation.residual_feature] -= fall[:, :, 0]
+            dfbeta = remaining[:, :width, width:] @ retraining[:, :, None]
+            remaining[:, :width, width + equation.residual_feature] -= dfbeta[:, :, 0]
         no_means = np.zeros(width)
-        whole = equation.curvature(no_means, self.total[:width, :width])
-        without = equation.curvature(no_means, remaining[:, :width, :width])
-        whitening = np.linalg.inv(np.linalg.cholesky(whole.information))
+        full_fit = equation.derivatives(no_means, self.total[:width, :width])
+        without = equation.derivatives(no_means, remaining[:, :width, :width])
+        whitening = np.linalg.inv(np.linalg.cholesky(full_fit.information))
         shares_left, axes = np.linalg.eigh(whitening @ without.information @ whitening.T)
-        scores = (whole.score - without.score) @ whitening.T
+        scores = (full_fit.score - without.score) @ whitening.T
         along_axes = np.einsum("gij,gi->gj", axes, scores) * cov_type.inflation(1 - shares_left)
         steps = np.einsum("gij,gj->gi", axes, along_axes) @ whitening
         return np.asarray(steps @ equation.basis.to_design.T)

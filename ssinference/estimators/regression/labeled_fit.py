@@ -12,19 +12,19 @@ from ssinference.arrays import Array
 from ssinference.arrays.matrices import cross_products
 from ssinference.fitting.equations import (
     Basis,
-    Curvature,
     Equation,
     Family,
     GeneralisedEquation,
     Observations,
+    ScoreAndHessian,
     TwoStageEquation,
 )
 from ssinference.fitting.hat import Hat
 from ssinference.fitting.newton import (
     FitFailure,
     Form,
+    NewtonState,
     NoSolution,
-    Search,
     Solution,
     cause,
     require_order,
@@ -83,13 +83,15 @@ class LabeledFit:
         influence = self.weights * self.residuals
         return np.asarray(influence if self.misfit is None else influence + self.misfit)
 
-    def influence_under(self, shares: Array, fall: Array, response: Array | None = None) -> Array:
-        """Return the influence (n, k) under shares that lower the coefficients by `fall`."""
+    def influence_under(self, shares: Array, dfbeta: Array, response: Array | None = None) -> Array:
+        """Return the influence (n, k) under shares that lower the coefficients by `dfbeta`."""
         equation = self.equation
         data = self.data if response is None else replace(self.data, response=response)
-        moved = equation.standardised - np.linalg.solve(equation.basis.to_design, fall)
-        curvature = curvature_on(equation.at(moved), data, shares)
-        return self.of(Solution(equation.at(moved, curvature), curvature), data, shares).influence
+        moved = equation.standardised - np.linalg.solve(equation.basis.to_design, dfbeta)
+        derivatives = derivatives_on(equation.at(moved), data, shares)
+        return self.of(
+            Solution(equation.at(moved, derivatives), derivatives), data, shares
+        ).influence
 
     def influence_with(self, data: Observations, shares: Array) -> Array:
         """Return the influence (n, k) that each row would have, were its data these."""
@@ -107,15 +109,17 @@ def fit_equation(form: Form, data: Observations, weights: Array) -> LabeledFit:
     with np.errstate(all="ignore"):
         solution = _solve(form, _start(form, basis, data, weights), data, shares)
         if form.instruments is not None:  # a second step recovers the digits that squaring lost
-            solution = _solve(form, Search(solution.equation, np.zeros(len(basis))), data, shares)
+            solution = _solve(
+                form, NewtonState(solution.equation, np.zeros(len(basis))), data, shares
+            )
         return LabeledFit.of(solution, data, shares)
 
 
-def curvature_on(equation: Equation, data: Observations, shares: Array) -> Curvature:
+def derivatives_on(equation: Equation, data: Observations, shares: Array) -> ScoreAndHessian:
     """Return the curvature on rows that are in memory."""
     features = np.empty((equation.width, len(shares)))
     equation.write(data, features)
-    return equation.curvature(features @ shares, cross_products(features * shares, features))
+    return equation.derivatives(features @ shares, cross_products(features * shares, features))
 
 
 def constant_model(basis: Basis, family: Family, data: Observations) -> Array:
@@ -143,7 +147,7 @@ def independent_basis(
     return Basis.learn(data.design, np.sort(kept), intercept, weights)
 
 
-def _start(form: Form, basis: Basis, data: Observations, weights: Array) -> Search:
+def _start(form: Form, basis: Basis, data: Observations, weights: Array) -> NewtonState:
     zero = np.zeros(len(basis))
     family = form.family
     if form.instruments is not None:
@@ -151,23 +155,25 @@ def _start(form: Form, basis: Basis, data: Observations, weights: Array) -> Sear
         instruments = independent_basis(data, form.instruments, form.intercept, weights, dropped)
         require_order(form, basis, instruments, len(weights))
         first_stage = np.zeros((len(instruments), len(basis)))
-        return Search(TwoStageEquation(basis, zero, instruments, first_stage), zero)
+        return NewtonState(TwoStageEquation(basis, zero, instruments, first_stage), zero)
     if family is None or family.linear:
         root = np.sqrt(weights / weights.sum())
         endog = (data.response - data.offset) * root
         fitted = OLS(endog, (basis(data.design) * root).T, hasconst=False).fit()
-        return Search(Equation(basis, fitted.params), zero)
+        return NewtonState(Equation(basis, fitted.params), zero)
     fallback = constant_model(basis, family, data)
     linear = family.given.link(family.given.starting_mu(data.response)) - data.offset
     start = _projection(basis, data, linear) if np.isfinite(linear).all() else fallback
-    return Search(GeneralisedEquation(basis, start, family), fallback)
+    return NewtonState(GeneralisedEquation(basis, start, family), fallback)
 
 
-def _solve(form: Form, search: Search | Solution, data: Observations, shares: Array) -> Solution:
-    basis = search.equation.basis
+def _solve(
+    form: Form, state: NewtonState | Solution, data: Observations, shares: Array
+) -> Solution:
+    basis = state.equation.basis
     try:
-        while isinstance(search, Search):
-            search = search.advance(curvature_on(search.equation, data, shares), CONVERGED)
+        while isinstance(state, NewtonState):
+            state = state.advance(derivatives_on(state.equation, data, shares), CONVERGED)
     except NoSolution as failure:
         raise FitFailure(separation(form, basis, data) or cause(form, failure)) from None
-    return search
+    return state

@@ -72,7 +72,7 @@ class PairClass:
 
 
 @dataclass(frozen=True)
-class Units:
+class PanelUnits:
     """The U units of a regression, and the n labeled rows among their rows.
 
     Attributes
@@ -105,7 +105,7 @@ class _Pairs(NamedTuple):
     scales: Array
     weights: Array
 
-    def estimated(self, units: Units, error_sums: Callable[[Array], Array]) -> PairClass | int:
+    def estimated(self, units: PanelUnits, error_sums: Callable[[Array], Array]) -> PairClass | int:
         """Return the class, or its number of labeled pairs if those are too few."""
         same = self.sets[units.of_labeled]
 
@@ -124,7 +124,7 @@ class _Pairs(NamedTuple):
         squares *= (self.weights.sum() / labeled_weights.sum()) ** 2
         return PairClass(same, partners, labeled_weights, self.weights, squares)
 
-    def _two_stage_factors(self, units: Units, labeled_weights: Array) -> Array:
+    def _two_stage_factors(self, units: PanelUnits, labeled_weights: Array) -> Array:
         """Return what turns w_i w_j into a pair's weight in each set, if sets were drawn first.
 
         A set's pairs then stand for its own over its probability, which its rows' w estimate. The
@@ -140,7 +140,7 @@ class _Pairs(NamedTuple):
         return ratio(two_stage, independent) if misses[1] < misses[0] else np.ones(len(sizes))
 
 
-def pair_classes(units: Units, errors: Array) -> tuple[list[PairClass], dict[int | None, int]]:
+def pair_classes(units: PanelUnits, errors: Array) -> tuple[list[PairClass], dict[int | None, int]]:
     """Return the classes that the errors (n, g) can estimate, and the others' labeled pairs.
 
     Those counts are under a factor's place for pairs within its levels, and None within units.
@@ -185,7 +185,7 @@ def pair_classes(units: Units, errors: Array) -> tuple[list[PairClass], dict[int
     return classes, too_few
 
 
-def labeled_pairs(units: Units) -> int:
+def labeled_pairs(units: PanelUnits) -> int:
     """Count the pairs of labeled rows that share a unit."""
     counts = np.bincount(units.of_labeled)
     return int(counts @ (counts - 1)) // 2
@@ -222,7 +222,7 @@ class _Within:
     basis: Array
 
     @classmethod
-    def of(cls, units: Units, factors: Sequence[Array]) -> _Within:
+    def of(cls, units: PanelUnits, factors: Sequence[Array]) -> _Within:
         """Return it for some factors' levels (U,), the largest factor first."""
         unit = units.of_labeled
         weights = units.weights

@@ -33,14 +33,19 @@ from ssinference.errors import DataError, counted
 from ssinference.estimators.fit import Fit
 from ssinference.estimators.regression.arguments import Regression
 from ssinference.estimators.regression.coefficients import Coefficients
-from ssinference.estimators.regression.columns import StandInColumns, group_error, term_name
+from ssinference.estimators.regression.columns import ProxyColumns, group_error, term_name
 from ssinference.estimators.regression.fixed_effects import FixedEffects, levels_in
 from ssinference.estimators.regression.labeled_fit import (
     LabeledFit,
     fit_equation,
     independent_basis,
 )
-from ssinference.estimators.regression.pairs import PairClass, Units, labeled_pairs, pair_classes
+from ssinference.estimators.regression.pairs import (
+    PairClass,
+    PanelUnits,
+    labeled_pairs,
+    pair_classes,
+)
 from ssinference.fitting.equations import Observations
 from ssinference.fitting.hat import Hat
 from ssinference.fitting.least_squares import fit_linear
@@ -129,7 +134,7 @@ class PanelInfluence:
         unit:         bread (v x r + its share of E'HE c)
         labeled row:  bread (v a (x e'c + e r) + its pairs' deviations from their classes' means)
 
-    where c is (-coefficients, 1), v the unit's weight, and a the row's `share` in `Units`.
+    where c is (-coefficients, 1), v the unit's weight, and a the row's `share` in `PanelUnits`.
 
     Attributes
     ----------
@@ -142,7 +147,7 @@ class PanelInfluence:
     """
 
     sample: TwoPhaseSample
-    units: Units
+    units: PanelUnits
     cells: Array | None
     effects: FixedEffects | None
     weights: Array
@@ -218,13 +223,13 @@ class PanelInfluence:
         return replace(terms, unseen_rows=np.zeros(len(unseen), int), unseen=unseen), of_units
 
     def __call__(self, design: SamplingDesign, cov_type: CovType) -> Influence:
-        labeling, of_units = self.terms(design, cov_type)
-        if design.ways:
+        phase_two, of_units = self.terms(design, cov_type)
+        if design.cluster_dimensions:
             assert self.cells is not None
-            total = replace(labeling, cells=self.cells, cell_sums=of_units)
-            return Influence(total, labeling, self.residual_terms())
+            total = replace(phase_two, cells=self.cells, cell_sums=of_units)
+            return Influence(total, phase_two, self.residual_terms())
         # Without clusters each unit is one row.
-        total = replace(labeling, labeled=labeling.labeled + of_units[self.units.of_labeled])
+        total = replace(phase_two, labeled=phase_two.labeled + of_units[self.units.of_labeled])
         others = np.delete(of_units, self.units.of_labeled, axis=0)
         factors = np.ones(len(others))
         if self.cells is not None and design.cells is not None:
@@ -232,7 +237,7 @@ class PanelInfluence:
             total = replace(total, cells=cells, cell_sums=others)
             if design.stratified:
                 factors = design.stratum_factors()[design.cells.cell_strata[cells]]
-        return Influence(replace(total, products=(others.T * factors) @ others), labeling)
+        return Influence(replace(total, products=(others.T * factors) @ others), phase_two)
 
 
 class PanelCoefficients(Coefficients):
@@ -248,7 +253,7 @@ class PanelCoefficients(Coefficients):
         The classes of pairs that were left out, as `pair_classes` counts them.
     """
 
-    def __init__(self, group: Batch, regression: Regression, columns: StandInColumns) -> None:
+    def __init__(self, group: Batch, regression: Regression, columns: ProxyColumns) -> None:
         super().__init__(group, regression, columns)
         constant = (*regression.absorb, *(regression.multipliers if regression.collapse else ()))
         self._keys = UnitKeys(regression.collapse, constant, group.options.weights)
@@ -282,7 +287,7 @@ class PanelCoefficients(Coefficients):
             variables, errors = fitted, exact
         else:
             variables, errors = self._calibrated(truth, rows, means, fitted, shift)
-            if self.regression.guessed:
+            if self.regression.predicted:
                 naive = self._naive(sample, sums, fitted[:, : width + 1], exact)
         self._estimate = replace(self._solved(sample, sums, variables, errors), naive=naive)
         return self._estimate
@@ -307,7 +312,7 @@ class PanelCoefficients(Coefficients):
         inverse_probabilities *= sums.count.sum() / inverse_probabilities.sum()
         levels = [keys[_key(name)] for name in self.regression.absorb]
         shares = inverse_probabilities / sums.count[unit]
-        self.units = Units(sums.count, weights, levels, unit, shares)
+        self.units = PanelUnits(sums.count, weights, levels, unit, shares)
         self.labeled_pairs = labeled_pairs(self.units)
         return replace(sums, keys=keys, ids=sets.ids)
 
@@ -405,7 +410,7 @@ class PanelCoefficients(Coefficients):
             constant = by.weighted_mean(truth[:, columns]) - calibration.columns.means @ slopes
             variables[:, columns] = constant + means @ together
         classes, too_few = pair_classes(units, calibration.residuals)
-        if self.regression.costly_regressors:  # a response's pairs move no coefficient
+        if self.regression.gold_regressors:  # a response's pairs move no coefficient
             self.too_few_pairs = too_few
         labels = truth[:, columns]
         spans = np.maximum(np.ptp(labels, axis=0), by.is_binary(labels))
@@ -416,11 +421,11 @@ class PanelCoefficients(Coefficients):
     def _gold_columns(self) -> Array:
         """Mark the design's columns, and then the response, that only labeled rows have."""
         regression = self.regression
-        costly = set(regression.stand_ins)
+        gold = set(regression.proxies)
         terms = regression.terms.regressors.terms
-        names = {term_name(term) for term in terms if costly.intersection(columns_of(term))}
+        names = {term_name(term) for term in terms if gold.intersection(columns_of(term))}
         marks = [term in names for term in self.columns.terms]
-        return np.array([*marks, regression.response_is_costly])
+        return np.array([*marks, regression.response_is_gold])
 
     def _too_few_labels(self, cause: str) -> DataError:
         return group_error(
@@ -494,7 +499,7 @@ class PanelCoefficients(Coefficients):
 
     def spread_ratio(self, sample: TwoPhaseSample) -> float:
         """Return how many times as much the predictions vary on all rows as on the labeled ones."""
-        gold = self._gold_columns()[: len(self.stand_in_columns.names)]
+        gold = self._gold_columns()[: len(self.proxy_columns.names)]
         variances = sample.second_moment(sample.centred(np.eye(sample.width)))[0].diagonal()
         labeled = sample.groups.weighted_mean(sample.features**2)[0]
         return float(ratio(variances, labeled)[np.flatnonzero(gold)].max(initial=0))
@@ -511,8 +516,8 @@ class PanelCoefficients(Coefficients):
 
 
 def panels(fit: Fit) -> list[PanelCoefficients]:
-    """Return each group's estimand in a fit of this kind."""
-    return [cast(PanelCoefficients, group.estimand) for group in fit.batches]
+    """Return each group's estimator in a fit of this kind."""
+    return [cast(PanelCoefficients, group.estimator) for group in fit.batches]
 
 
 def _model_variance(influence: PanelInfluence) -> ModelVariance:

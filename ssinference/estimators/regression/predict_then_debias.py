@@ -1,15 +1,14 @@
 """The predict-then-debias estimator of regression coefficients.
 
-The same model is fitted three times: theta to the labeled rows; and with stand-ins in the places
-of the costly columns, gamma_lab to the labeled rows and gamma_all to every row. Then
+The same model is fitted three times: theta to the labeled rows; and with proxies in the places
+of the gold-standard columns, gamma_lab to the labeled rows and gamma_all to every row. Then
 
     estimate = theta + omega (gamma_all - gamma_lab)
     u = psi - omega phi_lab + omega phi_all
 
-where psi, phi_lab and phi_all are the three fits' influence terms (Chen and Chen, 2000; Kluger,
-Lu, Zrnic, Wang and Bates, 2025). Each of the k coefficients has its own omega.
-
-Omega, the weight on the stand-ins: the one that makes the labeling's variance least.
+where psi, phi_lab and phi_all are the three fits' influence values (Chen and Chen, 2000; Kluger,
+Lu, Zrnic, Wang and Bates, 2025). Each of the k coefficients has its own omega, which makes its
+phase-two variance least.
 
 If rows were labeled one by one, that is the slope of psi on phi_lab over the rows, whatever the
 clusters: a cluster's own effect is then in gamma_lab and gamma_all alike, and cancels. If whole
@@ -31,7 +30,7 @@ from ssinference.arrays import Array
 from ssinference.arrays.matrices import group_sums
 from ssinference.data.sample import TwoPhaseSample
 from ssinference.design.sampling_design import InfluenceTerms, SamplingDesign
-from ssinference.estimators.regression.full_sample import WholeFit
+from ssinference.estimators.regression.full_sample import FullSampleFit
 from ssinference.estimators.regression.labeled_fit import LabeledFit
 from ssinference.fitting.hat import Hat
 from ssinference.fitting.working_regression import EVERY_ROW, WorkingRegression
@@ -51,14 +50,14 @@ class Debiased(Estimate):
 
     theta: LabeledFit
     gamma: LabeledFit  # gamma_lab
-    wholes: Sequence[WholeFit]  # gamma_all, and then the naive fit if that is another
+    full_fits: Sequence[FullSampleFit]  # gamma_all, and then the naive fit if that is another
     tuning: Tuning
 
 
 def labels_only(
     design: SamplingDesign, theta: LabeledFit, names: list[str], error_effects: Array
 ) -> Estimate:
-    """Return the labels-only coefficients with their influence terms psi."""
+    """Return the labels-only coefficients with their influence values psi."""
     plain = LinearInfluence.of_fit(design, theta.weights, theta.residuals, theta.hat)
     influence = CoefficientInfluence(plain, theta.hat)
     classical = _classical(plain.residual_terms, theta.hat.size, theta.hat.rank)
@@ -75,11 +74,11 @@ def labels_only(
     )
 
 
-def naive_fit(base: Estimate, whole: WholeFit) -> Estimate:
-    """Return the fit that takes the stand-ins for the truth, with its influence terms phi_all."""
-    hat = whole.hat
-    whole = replace(whole, sample=whole.sample.with_every_unit())
-    variance = whole.covariance(whole.sample.design.of_single_rows())
+def naive_fit(base: Estimate, full_fit: FullSampleFit) -> Estimate:
+    """Return the fit that takes the proxies for the truth, with its influence values phi_all."""
+    hat = full_fit.hat
+    full_fit = replace(full_fit, sample=full_fit.sample.with_every_unit())
+    variance = full_fit.covariance(full_fit.sample.design.of_single_rows())
     variance *= n_over_df(hat.size, hat.rank)
     unused = np.zeros_like(base.labels.weights)  # no label has any weight in it
     labels = replace(
@@ -87,8 +86,8 @@ def naive_fit(base: Estimate, whole: WholeFit) -> Estimate:
     )
     return replace(
         base,
-        params=whole.coefficients,
-        influence=_influence(whole, 1.0, [_whole_term(whole, whole.residuals, 1.0)]),
+        params=full_fit.coefficients,
+        influence=_influence(full_fit, 1.0, [_full_sample_term(full_fit, full_fit.residuals, 1.0)]),
         model_variance=ModelVariance(np.zeros_like(variance), variance),
         labels=labels,
     )
@@ -99,14 +98,14 @@ def predict_then_debias(
     theta: LabeledFit,
     gamma: LabeledFit,
     gamma_lab: Array,
-    whole: WholeFit,
+    full_fit: FullSampleFit,
     omega: Array,
     trained: WorkingRegression | None,
 ) -> Estimate:
     """Combine the three fits. `base` has theta's estimates, and `gamma_lab` gamma's.
 
-    `trained` is the regression that made the stand-in response from these very
-    labels, if one did. It shrank y less the stand-in, so that part needs its correction.
+    `trained` is the regression that made the proxy response from these very
+    labels, if one did. It shrank y less the proxy, so that part needs its correction.
     """
     size = len(theta.residuals)
     rank = theta.hat.rank
@@ -118,20 +117,20 @@ def predict_then_debias(
     terms = [
         _term(theta.residuals, theta.hat, theta.weights),
         _term(gamma.residuals + unexplained, gamma.hat, -gamma_weights),
-        _whole_term(whole, whole.residuals + unexplained, omega),
+        _full_sample_term(full_fit, full_fit.residuals + unexplained, omega),
     ]
     if gamma.misfit is not None:
         terms.append(_term(np.ones((size, 1)), gamma.hat, -omega * gamma.misfit))
     if trained is not None:
-        terms.append(_term(unexplained, trained.hat, gamma_weights, omega * whole.weights))
+        terms.append(_term(unexplained, trained.hat, gamma_weights, omega * full_fit.weights))
         if omega.any():
             rank = min(rank + int(trained.fit.rank[0]) - len(omega), theta.hat.size - 1)
             df_resid = max(df_resid - (size - int(trained.df_resid[0]) - len(omega)), 1)
 
-    from_labels = _classical(terms, theta.hat.size, rank)
-    labeled_share = size / whole.sample.size
-    total = (1 - labeled_share) * from_labels + labeled_share * base.model_variance.total
-    gaps = whole.coefficients - gamma_lab
+    phase_two = _classical(terms, theta.hat.size, rank)
+    labeled_share = size / full_fit.sample.size
+    total = (1 - labeled_share) * phase_two + labeled_share * base.model_variance.total
+    gaps = full_fit.coefficients - gamma_lab
     adjustments = []
     for j, name in enumerate(base.names):
         control = [f"control({name})"]
@@ -140,32 +139,34 @@ def predict_then_debias(
     return replace(
         base,
         params=base.params + omega * gaps,
-        influence=_influence(whole, omega, terms),
-        model_variance=ModelVariance(from_labels, total),
+        influence=_influence(full_fit, omega, terms),
+        model_variance=ModelVariance(phase_two, total),
         labels=replace(base.labels, df_resid=df_resid),
         adjustments=adjustments,
     )
 
 
 def _influence(
-    whole: WholeFit, omega: Array | float, terms: list[ResidualTerm]
+    full_fit: FullSampleFit, omega: Array | float, terms: list[ResidualTerm]
 ) -> CoefficientInfluence:
     """Return the influence of these residual terms, and of omega phi_all on the other rows."""
-    labeled = np.zeros(whole.weights.shape) + omega * whole.misfit
-    corrected = {name: omega * loadings for name, loadings in whole.corrected_loadings.items()}
-    loadings = omega * whole.loadings
-    linear = LinearInfluence(whole.sample, terms, labeled, loadings)
-    return CoefficientInfluence(linear, whole.hat, corrected)
+    labeled = np.zeros(full_fit.weights.shape) + omega * full_fit.misfit
+    corrected = {name: omega * loadings for name, loadings in full_fit.corrected_loadings.items()}
+    loadings = omega * full_fit.loadings
+    linear = LinearInfluence(full_fit.sample, terms, labeled, loadings)
+    return CoefficientInfluence(linear, full_fit.hat, corrected)
 
 
 def _term(residuals: Array, hat: Hat, weights: Array, shares: Array | float = 0.0) -> ResidualTerm:
     return ResidualTerm(EVERY_ROW, EVERY_ESTIMATE, residuals, hat, weights, shares)
 
 
-def _whole_term(whole: WholeFit, residuals: Array, omega: Array | float) -> ResidualTerm:
+def _full_sample_term(
+    full_fit: FullSampleFit, residuals: Array, omega: Array | float
+) -> ResidualTerm:
     """Return omega phi_all on the labeled rows, which does not vary with the labeling."""
-    weights = omega * whole.weights
-    return _term(residuals, whole.hat, np.zeros_like(weights), shares=-weights)
+    weights = omega * full_fit.weights
+    return _term(residuals, full_fit.hat, np.zeros_like(weights), shares=-weights)
 
 
 def _classical(terms: Sequence[ResidualTerm], size: int, rank: int) -> Array:
@@ -180,7 +181,7 @@ class Tuning:
 
     numerators: Array
     denominators: Array
-    rounding: Array  # (k,), a denominator that shows that the stand-in adds nothing to the model
+    rounding: Array  # (k,), a denominator that shows that the proxy adds nothing to the model
     by_cluster: bool = False  # whether kappa is above 0
 
     @classmethod
@@ -192,8 +193,8 @@ class Tuning:
         by_row = cls(psi * phi, phi * phi, 1e-14 * np.einsum("ij,ij->j", psi, psi))
         kappa = np.zeros(phi.shape[1])
         of_clusters = np.zeros(phi.shape)
-        for way in design.one_way_designs()[: design.ways]:
-            clusters = np.unique(np.asarray(way.clusters), return_inverse=True)[1]
+        for dimension in design.one_way_designs()[: design.cluster_dimensions]:
+            clusters = np.unique(np.asarray(dimension.clusters), return_inverse=True)[1]
             count = clusters.max() + 1
             sums = group_sums(clusters, phi, count)
             used = sums.any(axis=1)
@@ -203,7 +204,7 @@ class Tuning:
                 residuals = group_sums(clusters, psi - by_row.omega * phi, count)
                 share = _other_slope(residuals[used], sums[used])
             else:
-                share = np.full(len(kappa), _labeled_by_cluster(sample.under(way)))
+                share = np.full(len(kappa), _labeled_by_cluster(sample.under(dimension)))
             kappa += share
             of_clusters += share * sums[clusters]
         if not kappa.any():
@@ -242,10 +243,10 @@ def _labeled_by_cluster(sample: TwoPhaseSample) -> float:
     """
     design = sample.design
     of_rows = sample.cluster_shares()
-    shares = design.fit_weights / design.fit_weights.sum()
+    shares = design.two_phase_weights / design.two_phase_weights.sum()
     clusters = np.asarray(design.clusters)
     of_labels = np.bincount(clusters, shares, len(of_rows))
-    unlabeled = 1 - sample.label_chances
+    unlabeled = 1 - sample.label_probabilities
     df = min(1 / (of_rows @ of_rows), design.nobs)
     if_by_row = unlabeled @ shares**2 * special.chdtri(df, _BY_CHANCE) / df
     if_by_cluster = unlabeled @ (shares * of_labels[clusters])
@@ -271,7 +272,7 @@ def _other_slope(residuals: Array, phi: Array) -> Array:
 
 @dataclass(frozen=True)
 class ClusterChanges:
-    """The whole terms U of G clusters, which take the place of the sums of their rows' terms.
+    """The influence values U of G clusters, which take the place of the sums over their rows.
 
     Attributes
     ----------
@@ -311,7 +312,7 @@ class CoefficientInfluence:
     by_cov_type
         The loadings of those terms, as each type corrects them for a row's leverage.
     changes
-        The clusters' terms, for each way of clustering and each type that corrects for theirs.
+        The clusters' terms, for each cluster dimension and each type that corrects for theirs.
     """
 
     linear: LinearInfluence
@@ -330,7 +331,9 @@ class CoefficientInfluence:
         influence = replace(self.linear, loadings=loadings)(design, cov_type)
         for changes in self.changes:
             assert design.cells is not None and design.cell_codes is not None
-            same_way = design.ways and np.array_equal(changes.clusters, design.cells.clusterings[0])
+            same_way = design.cluster_dimensions and np.array_equal(
+                changes.clusters, design.cells.clusterings[0]
+            )
             if same_way and changes.cov_type == cov_type:
                 scaled = replace(changes, values=changes.values * factor)
                 return influence._replace(total=scaled.put_into(influence.total, design.cell_codes))

@@ -1,4 +1,4 @@
-"""The working regression of a regression model, and the stand-in response that comes of it."""
+"""The working regression of a regression model, and the proxy response that comes of it."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from ssinference.data.labeled import Batch
 from ssinference.data.sample import TwoPhaseSample
 from ssinference.estimators.means import describe, regress
 from ssinference.estimators.regression.arguments import Regression
-from ssinference.estimators.regression.columns import ModelColumns, StandInColumns
+from ssinference.estimators.regression.columns import ModelColumns, ProxyColumns
 from ssinference.estimators.regression.fixed_effects import FixedEffects
 from ssinference.estimators.regression.labeled_fit import LabeledFit
 from ssinference.fitting.equations import Equation, Observations
@@ -23,8 +23,8 @@ _FARTHEST_MEAN = 1e6  # times the largest labeled one, so that a wild row cannot
 
 
 @dataclass(frozen=True)
-class StandInData:
-    """How the stand-ins' design and response follow from the features of any row. It pickles."""
+class ProxyData:
+    """How the proxies' design and response follow from the features of any row. It pickles."""
 
     columns: ModelColumns
     response: int | Predictor  # a feature, or a regression on the features
@@ -82,7 +82,7 @@ class _FittedMean:
         out[0] = np.nan_to_num(mean).clip(*self.limits)
 
 
-class StandInResponse:
+class ProxyResponse:
     """The features that every row has, and the responses that are made of them.
 
     `sample` has those features' moments over all rows, once a penalty has asked for them. A
@@ -91,12 +91,13 @@ class StandInResponse:
     Attributes
     ----------
     features, values
-        The stand-ins' design, any guessed response, a GLM's fitted mean and the auxiliary terms;
+        The proxies' design, any predicted response, a GLM's fitted mean and the auxiliary terms;
         and their values on the labeled rows, (p, n).
     working, details
         The regression of the response on all of those, and its lines for the summary.
-    stand_ins
-        What the estimator uses; and after it the machine's own guess, if that is something else.
+    proxies
+        What the estimator uses; and after it the machine's own prediction, if that is something
+        else.
     trained
         The regression that made the first, if one did.
     """
@@ -105,7 +106,7 @@ class StandInResponse:
         self,
         group: Batch,
         regression: Regression,
-        columns: StandInColumns,
+        columns: ProxyColumns,
         theta: LabeledFit,
         sample: TwoPhaseSample | None = None,
         smoothed: bool = False,
@@ -114,7 +115,7 @@ class StandInResponse:
         family = regression.family
         limits = None if family is None or family.linear else family.limits
         trains = regression.auxiliary is not None or regression.known_first_stage
-        trains |= smoothed and regression.response_is_costly
+        trains |= smoothed and regression.response_is_gold
         parts: list[Part] = [columns]
         if limits is not None and (trains or smoothed):
             parts.append(Derived(["fitted mean"], _FittedMean.of(columns.columns, theta, limits)))
@@ -137,12 +138,12 @@ class StandInResponse:
             if limits is not None and np.isinf(limits[1]):
                 self.trained = self._with_or_without(first_auxiliary - 1, sample)
             responses.append(self.trained.predictor(self.features))
-        guess = len(columns.names) - 1
+        prediction = len(columns.names) - 1
         if smoothed and not trains:  # a regression would only return the response itself
-            responses.append(self._halfway_between(guess, first_auxiliary - 1))
-        if regression.guessed:
-            responses.append(guess)
-        self.stand_ins = [StandInData(columns.columns, source, limits) for source in responses]
+            responses.append(self._halfway_between(prediction, first_auxiliary - 1))
+        if regression.predicted:
+            responses.append(prediction)
+        self.proxies = [ProxyData(columns.columns, source, limits) for source in responses]
 
     def _halfway_between(self, first: int, second: int) -> Predictor:
         """Return the mean of two of the features."""

@@ -102,25 +102,25 @@ class FayHerriot:
         robust = self._mean_squared_errors(own.robust)
         robust = replace(robust, terms=scaled_columns(own.robust.terms, self.gamma))
         own = replace(own, chosen=self._mean_squared_errors(own.chosen), robust=robust)
-        one_error = self.gamma * borrowed.one_error
+        rule_of_three_unit = self.gamma * borrowed.rule_of_three_unit
         # Where no label errs, A and D are both 0, and a group with no label would be certain.
-        one_error[self.direct.design.groups.sizes == 0] = one_error.max()
+        rule_of_three_unit[self.direct.design.groups.sizes == 0] = rule_of_three_unit.max()
         borrowed = replace(
             borrowed,
             df=self._df(borrowed.df),
             effective_df=self._df(borrowed.effective_df),
-            one_error=one_error,
+            rule_of_three_unit=rule_of_three_unit,
             shrunken=True,
         )
         return self.direct.as_estimate(names, params[:, None], own, borrowed)
 
     def _mean_squared_errors(self, direct: Covariance) -> Covariance:
         gamma = self.gamma
-        g1 = gamma**2 * direct.from_labels.diagonal() + (1 - gamma) ** 2 * self.between
-        labeling = diagonal_matrix(g1 + 2 * self.g3)
-        total = labeling + self.direct.unlabeled_covariance
+        g1 = gamma**2 * direct.phase_two.diagonal() + (1 - gamma) ** 2 * self.between
+        phase_two = diagonal_matrix(g1 + 2 * self.g3)
+        total = phase_two + self.direct.unlabeled_covariance
         return Covariance(
-            plus_low_rank(total, self.line_error), plus_low_rank(labeling, self.line_error), None
+            plus_low_rank(total, self.line_error), plus_low_rank(phase_two, self.line_error), None
         )
 
     def _df(self, direct_df: Array) -> Array:
@@ -170,7 +170,7 @@ def filled_in(plain: PooledSlopes, means: Estimate) -> Estimate:
 
     def widened(covariance: Covariance) -> Covariance:
         total = plus_low_rank(covariance.total + diagonal_matrix(spread), error_of_mean)
-        return replace(covariance, total=total, from_labels=total)
+        return replace(covariance, total=total, phase_two=total)
 
     own = replace(own, chosen=widened(own.chosen), robust=widened(own.robust))
     borrowed = replace(

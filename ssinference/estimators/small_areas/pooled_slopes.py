@@ -13,8 +13,6 @@ shortens their intervals: a group may well be noisier than the rest. Leaving out
 estimate as it does any regression estimator, and by gap' (the change in b) even in a group where
 the unit has no row.
 
-The covariance of the groups' mean residuals: from each one's own labels, and from all groups.
-
 In group g, a labeled row has the weight a and the residual e, and there are n_g effective units.
 Its own variance is n_g / (n_g - 1) times the sandwich of the terms a e. Its pooled variance is
 
@@ -89,7 +87,7 @@ class PooledSlopes:
             self._df,
             self._df_of_fit,
             self._effective_df().ravel(),
-            self._one_error(robust).ravel(),
+            self._rule_of_three_unit(robust).ravel(),
         )
         own = OwnCovariance(self.sample, chosen, robust)
         return self.as_estimate(names, self.greg.params, own, borrowed)
@@ -168,14 +166,14 @@ class PooledSlopes:
         count = self._slope_weights.shape[1]
         terms = self._slope_weights.repeat(width, axis=1) * np.tile(adjusted.values, count)
         of_labels = InfluenceTerms.of_labels(terms)
-        if adjusted.exact_directions:  # they are those of the columns as stretched within groups
+        if adjusted.leverage_one:  # they are those of the columns as stretched within groups
             shares = self.fit.groups.shares[:, None]
             power = 0.5 * cov_type.is_jackknife
             weights = hat.stretched(self._slope_weights / shares, power, design.clusters) * shares
             residuals = np.tile(hat.stretched(self.fit.residuals, 0.5, design.clusters), count)
             term = ResidualTerm(EVERY_ROW, EVERY_ESTIMATE, residuals, hat, weights.repeat(width, 1))
             influence = Influence(of_labels, of_labels)
-            of_labels = with_unseen(influence, [term], [adjusted], design).labeling
+            of_labels = with_unseen(influence, [term], [adjusted], design).phase_two
         return meat(design, of_labels, cov_type)
 
     def _adjusted(self, cov_type: CovType) -> AdjustedResiduals:
@@ -206,16 +204,16 @@ class PooledSlopes:
         effective = self._by_estimate(self.design.effective_counts)
         df = PRIOR_DF + effective - 1
         own = self._scaled(self.variance.own_sandwich, effective / df)  # (1 - w) O
-        labeling = own + self._scaled(self.variance.covariance, PRIOR_DF / df)
-        total = labeling + self.unlabeled_covariance
+        phase_two = own + self._scaled(self.variance.covariance, PRIOR_DF / df)
+        total = phase_two + self.unlabeled_covariance
         factor = self._slopes_factor(cov_type)
         if not factor.shape[1]:
-            return Covariance(total, labeling, None)
-        return Covariance(plus_low_rank(total, factor), plus_low_rank(labeling, factor), None)
+            return Covariance(total, phase_two, None)
+        return Covariance(plus_low_rank(total, factor), plus_low_rank(phase_two, factor), None)
 
     @property
     def _jackknife_type(self) -> CovType:
-        return jackknife_type(self.design.ways > 0)
+        return jackknife_type(self.design.cluster_dimensions > 0)
 
     @cached_property
     def _left_out_residuals(self) -> AdjustedResiduals:
@@ -230,12 +228,12 @@ class PooledSlopes:
         sample = self.sample
         design = self.design
         residuals = self._left_out_residuals.values
-        labeling = sample.terms_of_sets(design.groups.shares[:, None] * residuals)
-        of_labels = meat(design, labeling, self._jackknife_type)
+        phase_two = sample.terms_of_sets(design.groups.shares[:, None] * residuals)
+        of_labels = meat(design, phase_two, self._jackknife_type)
         if sample.ideal:
             return of_labels, of_labels
         sets = RowSets.of(sample)
-        if design.ways:
+        if design.cluster_dimensions:
             changes = self.greg.changes(sets, design.cluster_of(sets.cells), residuals)
             terms = sample.terms_of_sets(changes)
         else:
@@ -312,7 +310,7 @@ class PooledSlopes:
     def _df_of_fit(self) -> int:
         """G - 1 with clusters, and otherwise `df_resid`, less what any strata take."""
         design = self.design
-        unstratified = design.unit_count - 1 if design.ways else self.df_resid
+        unstratified = design.unit_count - 1 if design.cluster_dimensions else self.df_resid
         return max(round(unstratified * self._kept_by_strata), 1)
 
     def _effective_df(self) -> Array:
@@ -342,11 +340,11 @@ class PooledSlopes:
         joined = 1 / ((1 - share) ** 2 / df + share**2 / df_of_slopes)
         return np.asarray(np.minimum(joined, df))
 
-    def _one_error(self, covariance: Covariance) -> Array:
+    def _rule_of_three_unit(self, covariance: Covariance) -> Array:
         """Return the size (G, r) of an unseen error, of which the pooled variance has its share."""
         groups = self.design.groups
         effects = groups.spread(groups.shares[:, None] * self.ranges.error_sizes)
-        sizes = unseen_error(effects, self.design, covariance.from_labels.diagonal())
+        sizes = unseen_error(effects, self.design, covariance.phase_two.diagonal())
         effective = self.design.effective_counts
         own_weight = effective / (effective + self._borrowed_df)
         return np.asarray(sizes.reshape(self.greg.params.shape) * own_weight[:, None])
@@ -387,7 +385,7 @@ class PooledVariance:
         """The pooled covariance, whose diagonal is P."""
         count = self.design.groups.count
         standardised = blocks_matrix(np.tile(self._s_squared, (count, 1, 1)))
-        if self.design.ways:
+        if self.design.cluster_dimensions:
             standardised = standardised + self._between_groups()
         return rescaled(standardised, np.sqrt(self._factors).ravel())
 

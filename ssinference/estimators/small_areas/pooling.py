@@ -14,7 +14,7 @@ from ssinference.data.known_means import means_by_group, with_spelled_groups
 from ssinference.data.labeled import Batch, LabeledRows
 from ssinference.data.options import Key
 from ssinference.data.passes import Coordinates, FeatureSummand
-from ssinference.data.reading import Omissions, Reading, Sampled
+from ssinference.data.reading import DroppedRows, Passes, Sampled
 from ssinference.data.sample import TwoPhaseSample
 from ssinference.errors import DataError, counted, listing
 from ssinference.estimators.fit import BatchFit, WorkingFit
@@ -62,7 +62,7 @@ class PooledMeans:
         self.direct = PooledSlopes(sample, within.batch, within.regression)
         self.shrunk = None
         if within.batch.options.pool == "shrink":
-            if design.ways and design.unit_counts.sum() > design.unit_count:
+            if design.cluster_dimensions and design.unit_counts.sum() > design.unit_count:
                 raise DataError(
                     'pool="shrink" takes the groups\' errors to be independent, so it cannot be '
                     'used with clusters that span several groups. Use pool="slopes".'
@@ -204,7 +204,7 @@ class WithinRegression:
             f'{groups} have them. Use pool="slopes"{or_fewer_terms}.'
         )
 
-    def read(self, reading: Reading) -> PooledRows:
+    def read(self, passes: Passes) -> PooledRows:
         """Make the pass. Groups with no label are kept only where they are to get an estimate."""
         batch = self.batch
         features = self.by_group
@@ -214,14 +214,14 @@ class WithinRegression:
         shifts = np.vstack([features.shift, np.average(features.shift, 0, batch.groups.sizes)])
         shared = Coordinates.suited_to(self.features, self.regression.nearly_collinear, centre=True)
         summand = FeatureSummand(features.map, replace(shared, shift=shifts))
-        summed = reading.aggregate([batch.keys], [summand], adopts=shrink)
+        summed = passes.aggregate([batch.keys], [summand], adopts=shrink)
         (sums,) = summed.by_summand(1)
         if shrink:
             met = [] if not sums else sums["grams"].ids["group"].tolist()
             if options.population_means is not None:
-                spelled = with_spelled_groups(options, reading.labeled.schema.keys)
+                spelled = with_spelled_groups(options, passes.labeled.schema.keys)
                 met, _ = means_by_group(spelled, features.map.names)
-            keys = _in_order(batch.keys, met, reading.labeled)
+            keys = _in_order(batch.keys, met, passes.labeled)
             places = {key: place for place, key in enumerate(keys)}
             for name, moments in sums.items():
                 codes = np.array([places[key] for key in moments.ids["group"]])[
@@ -233,8 +233,8 @@ class WithinRegression:
             shift = np.tile(shifts[-1], (len(keys), 1))
             shift[of_labeled] = features.shift
             features = replace(features, shift=shift, groups=batch.groups)
-        (sample,) = reading.assemble([Sampled(batch, features)], [sums], [shared.basis], summed)
-        return PooledRows(batch, sample, summed.events[0], reading.omissions([batch], {}, summed))
+        (sample,) = passes.assemble([Sampled(batch, features)], [sums], [shared.basis], summed)
+        return PooledRows(batch, sample, summed.events[0], passes.dropped_rows([batch], {}, summed))
 
 
 class PooledRows(NamedTuple):
@@ -243,7 +243,7 @@ class PooledRows(NamedTuple):
     batch: Batch
     sample: TwoPhaseSample
     events: Tally
-    omissions: Omissions
+    dropped_rows: DroppedRows
 
 
 def _in_order(labeled_keys: list[Key], met: list[Key], labeled: LabeledRows) -> list[Key]:

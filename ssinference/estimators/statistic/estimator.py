@@ -94,7 +94,7 @@ class Tuned:
 
 
 def tune(
-    group: GroupStatistic, stand_ins: dict[str, str], bootstrap: Bootstrap, bar: Progress
+    group: GroupStatistic, proxies: dict[str, str], bootstrap: Bootstrap, bar: Progress
 ) -> Tuned:
     """Resample a group's labeled rows one by one, so that omega does not depend on the clusters."""
     count = len(group.labeled)
@@ -113,7 +113,7 @@ def tune(
         variance = np.maximum(variance, _LEAST_SHOWN * on_subsamples.var(axis=0))
     varies = variance > (1e-12 * group.values[GAMMA_LABELED]) ** 2
     omega = np.sum(theta * gamma, axis=0) / np.where(varies, variance, np.inf)
-    effects = probes.error_effects(group, stand_ins, bootstrap.seed)
+    effects = probes.error_effects(group, proxies, bootstrap.seed)
     size_bias = probes.size_bias(group, on_subsamples, errors)
     return Tuned(group, replicates, omega.clip(0, 1), effects, size_bias)
 
@@ -154,11 +154,11 @@ class Resampled:
         if self.labeled_share is not None:  # the labeled rows are that share of gamma_all
             each[GAMMA_ALL] = share * each[GAMMA_LABELED]
         combined = np.einsum("ik,ibk->bk", mix, each)
-        labeling = np.einsum("ik,ibk->bk", mix[:GAMMA_ALL], each[:GAMMA_ALL])
-        from_labels = labeling.T @ labeling
-        stand_ins = mix[GAMMA_ALL] * each[GAMMA_LABELED]
-        total = combined.T @ combined + share * (1 - share) * stand_ins.T @ stand_ins
-        of_population = labeling + stand_ins if share else labeling
+        of_labeling = np.einsum("ik,ibk->bk", mix[:GAMMA_ALL], each[:GAMMA_ALL])
+        phase_two = of_labeling.T @ of_labeling
+        proxies = mix[GAMMA_ALL] * each[GAMMA_LABELED]
+        total = combined.T @ combined + share * (1 - share) * proxies.T @ proxies
+        of_population = of_labeling + proxies if share else of_labeling
         total -= drawn * of_population.T @ of_population
         terms = unit_terms(self.replicates.counts, combined)
         variances = np.sum(combined**2, axis=0)
@@ -170,7 +170,7 @@ class Resampled:
         if self.changes is not None and self.strata is not None:
             changes = np.einsum("ik,igk->gk", mix, self.changes)
             jackknife = jackknife_variances(changes, self.strata)
-        return Spread(Covariance(total, from_labels, terms), df, jackknife)
+        return Spread(Covariance(total, phase_two, terms), df, jackknife)
 
 
 def resample_designs(
@@ -200,8 +200,8 @@ def _resample_alone(group: Tuned, ideal: bool, bootstrap: Bootstrap, bar: Progre
     if ideal:
         return Resampled(group.replicates, labeled_share=0.0)
     if not statistic.weighted:
-        return Resampled(group.replicates, len(statistic.labeled) / len(statistic.whole))
-    each_row = np.arange(len(statistic.whole))
+        return Resampled(group.replicates, len(statistic.labeled) / len(statistic.all_rows))
+    each_row = np.arange(len(statistic.all_rows))
     units = ResampledUnits(0 * each_row, [each_row[: len(statistic.labeled)]], [each_row])
     return Resampled(bootstrap.run([statistic], units, bar))
 
@@ -224,13 +224,13 @@ def _design_units(
     return ResampledUnits(
         strata,
         [codes[group.labeled] for group in groups],
-        [None if ideal else codes[group.whole] for group in groups],
+        [None if ideal else codes[group.all_rows] for group in groups],
         reweigh,
     )
 
 
 def _weights_by_level(rows: RowsInMemory, units: Array, ideal: bool, counts: Array) -> Array:
-    """Return the labels' weights (n,), each chance being its level's labeled share in a resample.
+    """Return the two-phase weights (n,) of a resample, from each stratum's labeled share in it.
 
     That takes out the variance of the numbers of labels, which the design had fixed.
     """
@@ -242,7 +242,7 @@ def _weights_by_level(rows: RowsInMemory, units: Array, ideal: bool, counts: Arr
     growth = 1 if ideal else np.bincount(levels, taken) / np.bincount(levels)
     labels = np.bincount(labeled, minlength=size)
     labels_taken = np.bincount(labeled, taken[: rows.nobs], size)
-    return np.asarray(rows.fit_weights * (growth * labels / labels_taken.clip(1))[labeled])
+    return np.asarray(rows.two_phase_weights * (growth * labels / labels_taken.clip(1))[labeled])
 
 
 # A statistic's fit, in the form that the results and the shared checks read.
@@ -265,8 +265,8 @@ class ResamplingFacts:
 class Statistic:
     """One group's statistic. It holds neither the rows nor the function, so it pickles.
 
-    Its features and regressions are those of the costly columns on their stand-ins. They give the
-    counts of rows, and the test that labels were drawn as the model was told.
+    Its features and regressions are those of the gold-standard columns on their proxies. They give
+    the counts of rows, and the test that labels were drawn as the model was told.
     """
 
     names: list[str]
@@ -301,11 +301,11 @@ def with_statistics(
     facts = _facts(groups, resampled, reps)
     batches = []
     for batch, estimate, labels_only in zip(fit.batches, debiased, theta, strict=True):
-        means = batch.estimand
+        means = batch.estimator
         statistic = Statistic(
             estimate.names, means.features, means.regressions, [[[]]], estimate, labels_only, facts
         )
-        batches.append(replace(batch, estimand=statistic, estimates=estimate))
+        batches.append(replace(batch, estimator=statistic, estimates=estimate))
     return replace(fit, batches=batches)
 
 
@@ -347,7 +347,7 @@ def _estimates(
     for group, sample in zip(groups, samples, strict=True):
         span = slice(span.stop, span.stop + len(group.omega))
         design = sample.design
-        weights = np.broadcast_to(design.fit_weights[:, None], group.error_effects.shape)
+        weights = np.broadcast_to(design.two_phase_weights[:, None], group.error_effects.shape)
         effects = group.error_effects * mix[THETA, span]
         labels = LabelSummary.of_one_arm(sample, design.nobs - 1, weights, effects)
         estimates.append(
@@ -363,7 +363,7 @@ def _estimates(
 
 def resampling_facts(fit: Fit) -> ResamplingFacts:
     """Return what the resamples of a statistic's fit showed."""
-    return cast(Statistic, fit.batches[0].estimand).facts
+    return cast(Statistic, fit.batches[0].estimator).facts
 
 
 def _labeled_shares_of_population(fit: Fit) -> Array:

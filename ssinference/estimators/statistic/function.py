@@ -1,8 +1,7 @@
-"""The user's function: how it is called, and what it must return.
+"""The user's function: how it is called, what it must return, and the two frames that it sees.
 
-The two frames that the function sees: with true values, and with stand-ins in their places.
-
-A costly column and its stand-in get one dtype, so that a function names its values alike on both.
+One frame has the true values, and the other has the proxies in their places. A gold-standard column
+and its proxy get one dtype, so that a function names its values alike on both.
 """
 
 from __future__ import annotations
@@ -150,18 +149,18 @@ def counting_warnings(counts: Counter[str]) -> Iterator[None]:
 
 
 def function_frames(
-    labels: pd.DataFrame, shared: pd.DataFrame, stand_ins: Mapping[str, str]
+    labels: pd.DataFrame, shared: pd.DataFrame, proxies: Mapping[str, str]
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Return the n labeled rows with their true values, and all N rows with the stand-ins.
+    """Return the n labeled rows with their true values, and all N rows with the proxies.
 
-    `labels` has the costly columns of the labeled rows. `shared` has the other columns of all
-    rows, the labeled ones first.
+    `labels` has the gold-standard columns of the labeled rows. `shared` has the other columns of
+    all rows, the labeled ones first.
     """
-    guessed = {name: plain(column) for name, column in shared.items()}
-    true = {name: column.iloc[: len(labels)] for name, column in guessed.items()}
-    for name, stand_in in stand_ins.items():
-        true[name], guessed[name] = _alike(plain(labels[name]), guessed[stand_in])
-    return pd.DataFrame(true), pd.DataFrame(guessed)
+    predicted = {name: plain(column) for name, column in shared.items()}
+    true = {name: column.iloc[: len(labels)] for name, column in predicted.items()}
+    for name, proxy in proxies.items():
+        true[name], predicted[name] = _alike(plain(labels[name]), predicted[proxy])
+    return pd.DataFrame(true), pd.DataFrame(predicted)
 
 
 def plain(column: pd.Series) -> pd.Series:
@@ -183,26 +182,29 @@ def holds_numbers(column: pd.Series) -> bool:
     return bool(plain(uncoded(column).dropna()).dtype.kind in "biuf")
 
 
-def _alike(true: pd.Series, guess: pd.Series) -> tuple[pd.Series, pd.Series]:
-    """Bring a costly column and its stand-in to one dtype, losing no value."""
+def _alike(true: pd.Series, prediction: pd.Series) -> tuple[pd.Series, pd.Series]:
+    """Bring a gold-standard column and its proxy to one dtype, losing no value."""
     true_values = plain(uncoded(true))
-    guess = plain(uncoded(guess))
+    prediction = plain(uncoded(prediction))
     numeric = holds_numbers(true_values)
     classes = not numeric and true_values.dtype.kind == "O"
-    if numeric != holds_numbers(guess) or (classes and not true_values.isin(guess.unique()).any()):
+    if numeric != holds_numbers(prediction) or (
+        classes and not true_values.isin(prediction.unique()).any()
+    ):
         raise DataError(
-            f"The stand-in {guess.name!r} holds {listing(guess.unique(), 4)}, but {true.name!r} "
-            f"holds {listing(true_values.unique(), 4)}. Code it as the true column is coded."
+            f"The prediction {prediction.name!r} holds {listing(prediction.unique(), 4)}, but "
+            f"{true.name!r} holds {listing(true_values.unique(), 4)}. Code it as the true column "
+            "is coded."
         )
     if isinstance(true.dtype, pd.CategoricalDtype):
-        further = [value for value in guess.unique() if value not in true.cat.categories]
+        further = [value for value in prediction.unique() if value not in true.cat.categories]
         true = true.cat.add_categories(further)
-        return true, pd.Series(pd.Categorical(guess, dtype=true.dtype))
+        return true, pd.Series(pd.Categorical(prediction, dtype=true.dtype))
     if not numeric:
-        return true, guess.astype(true.dtype) if classes else guess
-    if _fits(guess, true.dtype):
-        return true, guess.astype(true.dtype)
-    return true.astype(float), guess.astype(float)
+        return true, prediction.astype(true.dtype) if classes else prediction
+    if _fits(prediction, true.dtype):
+        return true, prediction.astype(true.dtype)
+    return true.astype(float), prediction.astype(float)
 
 
 def _fits(column: pd.Series, dtype: np.dtype) -> bool:

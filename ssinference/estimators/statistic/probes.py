@@ -34,7 +34,9 @@ def require_scale_free(group: GroupStatistic, errors: Array) -> None:
     """
     theta = group.values[THETA]
     with suppress(FunctionFailure), counting_warnings(Counter()):
-        doubled = group.call(group.rows.true, np.repeat(group.labeled, 2), group.rows.fit_weights)
+        doubled = group.call(
+            group.rows.true, np.repeat(group.labeled, 2), group.rows.two_phase_weights
+        )
         change = np.abs(doubled - theta)
         is_sum = np.isclose(doubled, 2 * theta, rtol=_ROUNDING, atol=0)
         grows = change > np.where(is_sum, 1e-6, 2) * errors + _ROUNDING * (1 + np.abs(theta))
@@ -53,12 +55,12 @@ def on_subsamples(group: GroupStatistic, seed: int) -> Array:
     """
     rng = np.random.default_rng(seed)
     count = len(group.labeled)
-    weights = group.rows.weights * (len(group.whole) / count)
+    weights = group.rows.weights * (len(group.all_rows) / count)
     values = []
-    for _ in range(_SUBSAMPLES if len(group.whole) > count else 0):
-        places = np.sort(rng.choice(group.whole, count, replace=False))
+    for _ in range(_SUBSAMPLES if len(group.all_rows) > count else 0):
+        places = np.sort(rng.choice(group.all_rows, count, replace=False))
         with suppress(FunctionFailure), counting_warnings(Counter()):
-            values.append(group.call(group.rows.guessed, places, weights))
+            values.append(group.call(group.rows.predicted, places, weights))
     return np.array(values if 2 * len(values) >= _SUBSAMPLES else [group.values[GAMMA_ALL]])
 
 
@@ -67,9 +69,9 @@ def size_bias(group: GroupStatistic, values: Array, errors: Array) -> Array:
 
     The distance is in their standard deviations, or in the standard `errors` if those are larger.
     """
-    whole = group.values[GAMMA_ALL]
-    spread = np.maximum(np.std(values, axis=0), errors) + _ROUNDING * np.abs(whole)
-    return ratio(np.abs(np.mean(values, axis=0) - whole), spread)
+    all_rows = group.values[GAMMA_ALL]
+    spread = np.maximum(np.std(values, axis=0), errors) + _ROUNDING * np.abs(all_rows)
+    return ratio(np.abs(np.mean(values, axis=0) - all_rows), spread)
 
 
 def require_weights_used(group: GroupStatistic, replicates: Replicates) -> None:
@@ -83,7 +85,7 @@ def require_weights_used(group: GroupStatistic, replicates: Replicates) -> None:
     for index, farthest in enumerate(moves.argmax(axis=0)):
         if not untested[index]:
             continue
-        weights = group.rows.fit_weights.copy()
+        weights = group.rows.two_phase_weights.copy()
         weights[group.labeled] *= replicates.counts[farthest] + 1e-3
         with suppress(FunctionFailure), counting_warnings(Counter()):
             moved = group.call(group.rows.true, group.labeled, weights) != theta
@@ -92,8 +94,8 @@ def require_weights_used(group: GroupStatistic, replicates: Replicates) -> None:
     if ignored.any():
         raise DataError(
             f"{_names(group, ignored)} does not change with sample_weight=, so it would ignore the "
-            "weights or the chances of a label. Pass that on to every sum, metric and fit in the "
-            "function."
+            "weights or the labeling probabilities. Pass that on to every sum, metric and fit in "
+            "the function."
         )
 
 
@@ -101,7 +103,7 @@ def _names(group: GroupStatistic, which: Array) -> str:
     return "The value of " + listing(np.array(group.names)[which].tolist(), 3)
 
 
-def error_effects(group: GroupStatistic, stand_ins: dict[str, str], seed: int) -> Array:
+def error_effects(group: GroupStatistic, proxies: dict[str, str], seed: int) -> Array:
     """Return (n, k): how far each value moves if a row's label is at the far end of its range.
 
     Some labels are changed in turn. With d a move per unit of weight, every row is then taken to
@@ -110,11 +112,11 @@ def error_effects(group: GroupStatistic, stand_ins: dict[str, str], seed: int) -
     """
     rng = np.random.default_rng(seed)
     rows = group.rows
-    weights = rows.fit_weights[group.labeled]
+    weights = rows.two_phase_weights[group.labeled]
     labeled = fresh_frame(rows.true, group.labeled)
     typical = np.zeros(len(group.names))
-    for name in stand_ins:
-        far, steps = _far_values(rows.true[name], rows.guessed[name], rng)
+    for name in proxies:
+        far, steps = _far_values(rows.true[name], rows.predicted[name], rng)
         moves = [np.zeros(len(typical))]
         for row in rng.permutation(len(labeled))[:_CHANGED_LABELS]:
             frame = labeled.copy()
@@ -124,24 +126,26 @@ def error_effects(group: GroupStatistic, stand_ins: dict[str, str], seed: int) -
                 moves.append(np.abs(values - group.values[THETA]) / weights[row])
         size = np.sum(moves * ratio(np.array(moves), np.sum(moves, axis=0)), axis=0)
         alike = np.isclose(size, np.max(moves, axis=0), atol=0)
-        guesses = rows.guessed[name].take(group.labeled).to_numpy()
-        share = unseen_share(int(np.sum(labeled[name].to_numpy() != guesses)), steps)
+        predictions = rows.predicted[name].take(group.labeled).to_numpy()
+        share = unseen_share(int(np.sum(labeled[name].to_numpy() != predictions)), steps)
         typical = np.maximum(typical, size * np.where(alike, 1, share))
     return np.outer(weights, typical)
 
 
-def _far_values(true: pd.Series, guessed: pd.Series, rng: np.random.Generator) -> tuple[Array, int]:
+def _far_values(
+    true: pd.Series, predicted: pd.Series, rng: np.random.Generator
+) -> tuple[Array, int]:
     """Return the value furthest from each label, or any other class, and `count_steps`.
 
     The predictions show the range too, unless they may be scores for a discrete label.
     """
     if true.dtype.kind not in "biuf":
         levels = pd.Index(true.unique())
-        levels = levels if len(levels) > 1 else levels.union(pd.Index(guessed.unique()))
+        levels = levels if len(levels) > 1 else levels.union(pd.Index(predicted.unique()))
         turns = rng.integers(1, max(len(levels), 2), len(true))
         return levels.take((levels.get_indexer(true) + turns) % len(levels)).to_numpy(), 1
     labels = true.to_numpy(float)
-    scale = np.append(labels, guessed.to_numpy(float))
+    scale = np.append(labels, predicted.to_numpy(float))
     if np.isin(labels, (0, 1)).all():
         scale = np.array([0, 1, 0, 1])
     elif np.ptp(labels) and _steps(labels):

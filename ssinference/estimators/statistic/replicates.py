@@ -1,11 +1,9 @@
-"""One group's statistic: its three values, and their replicates on resamples.
+"""One group's statistic: its three values, and their bootstrap replicates.
 
-The function is called three times. Theta is its value on the labeled rows. With the stand-ins in
-the costly columns' places, gamma_labeled is its value on those rows, and gamma_all on every row.
+Theta is the function's value on the labeled rows. With the proxies in the gold-standard columns'
+places, gamma_labeled is its value on those rows, and gamma_all on every row.
 
-Resamples of a design's units, each given as the number of times that every unit is taken.
-
-A unit is a cluster, or a row if there are none.
+A resample is the number of times that each unit is taken. A unit is a cluster, or else a row.
 """
 
 from __future__ import annotations
@@ -28,7 +26,7 @@ from ssinference.estimators.statistic.rows import RowsInMemory
 from ssinference.io.base import Progress
 
 THETA, GAMMA_LABELED, GAMMA_ALL = range(3)
-_WITH_STAND_INS = " with the stand-ins in the costly columns' places"
+_WITH_PREDICTIONS = " with the predictions in the gold-standard columns' places"
 
 
 class GroupStatistic:
@@ -36,7 +34,7 @@ class GroupStatistic:
 
     Attributes
     ----------
-    labeled, whole
+    labeled, all_rows
         The places of its labeled rows, and of the rows behind gamma_all.
     names, values : (k,), (3, k)
         The function's names, and theta, gamma_labeled and gamma_all.
@@ -48,18 +46,20 @@ class GroupStatistic:
         self.function = function
         self.rows = rows
         self.labeled = members[members < rows.nobs]
-        self.whole = members[len(self.labeled) :] if ideal else members
+        self.all_rows = members[len(self.labeled) :] if ideal else members
         self.has_others = len(members) > len(self.labeled)
         self.weighted = bool(
-            np.ptp(rows.fit_weights[self.labeled]) > 0 or np.ptp(rows.weights[self.whole]) > 0
+            np.ptp(rows.two_phase_weights[self.labeled]) > 0
+            or np.ptp(rows.weights[self.all_rows]) > 0
         )
         if self.weighted and not function.takes_weights:
             raise DataError(
-                "The rows have unequal weights or chances of a label, which reach the function as "
-                "sample_weight=, and it takes no such argument. Write it as function(rows, "
+                "The rows have unequal weights or labeling probabilities, which reach the function "
+                "as sample_weight=, and it takes no such argument. Write it as function(rows, "
                 "sample_weight), and pass that on to every sum, metric and fit in it."
             )
-        if rows.label_strata is not None:  # a resample's chances differ even if the sample's do not
+        # A resample's labeling probabilities differ even if the sample's do not.
+        if rows.label_strata is not None:
             self.weighted = function.takes_weights
         self.names, self.values = self._first_values()
 
@@ -72,10 +72,12 @@ class GroupStatistic:
             self.names = list(theta)
             values = np.tile(list(theta.values()), (3, 1))
             if self.has_others:
-                where += _WITH_STAND_INS
-                values[GAMMA_LABELED] = self.call(rows.guessed, self.labeled, rows.fit_weights)
-                where = "On all rows" + _WITH_STAND_INS
-                values[GAMMA_ALL] = self.call(rows.guessed, self.whole, rows.weights)
+                where += _WITH_PREDICTIONS
+                values[GAMMA_LABELED] = self.call(
+                    rows.predicted, self.labeled, rows.two_phase_weights
+                )
+                where = "On all rows" + _WITH_PREDICTIONS
+                values[GAMMA_ALL] = self.call(rows.predicted, self.all_rows, rows.weights)
         except FunctionFailure as failure:
             message = f"{where}, the function {failure}."
             raise DataError(message + self._advice(failure)) from failure.__cause__
@@ -93,27 +95,27 @@ class GroupStatistic:
 
     def weights_of(self, labeled: Array) -> Array | None:
         """Return the weights of some labeled rows, or None if the function is to get none."""
-        return self.rows.fit_weights[labeled] if self.weighted else None
+        return self.rows.two_phase_weights[labeled] if self.weighted else None
 
     def call(self, frame: pd.DataFrame, places: Array, weights: Array) -> Array:
         """Return the function's values (k,) on some rows, given the weights of all."""
         own_weights = weights[places] if self.weighted else None
         return self.function.values(fresh_frame(frame, places), own_weights, self.names)
 
-    def resampled(self, labeled: Array, whole: Array | None, fit_weights: Array) -> Array:
-        """Return the values (3, k) on a resample. Without `whole`, gamma_all is held fixed."""
+    def resampled(self, labeled: Array, all_rows: Array | None, two_phase_weights: Array) -> Array:
+        """Return the values (3, k) on a resample. Without `all_rows`, gamma_all is held fixed."""
         if not len(labeled):
             raise FunctionFailure("had no labeled row to work on")
         values = self.values.copy()
-        values[THETA] = self.call(self.rows.true, labeled, fit_weights)
+        values[THETA] = self.call(self.rows.true, labeled, two_phase_weights)
         if not self.has_others:
             return np.tile(values[THETA], (3, 1))
         try:
-            values[GAMMA_LABELED] = self.call(self.rows.guessed, labeled, fit_weights)
-            if whole is not None:
-                values[GAMMA_ALL] = self.call(self.rows.guessed, whole, self.rows.weights)
+            values[GAMMA_LABELED] = self.call(self.rows.predicted, labeled, two_phase_weights)
+            if all_rows is not None:
+                values[GAMMA_ALL] = self.call(self.rows.predicted, all_rows, self.rows.weights)
         except FunctionFailure as failure:
-            raise FunctionFailure(f"{failure} with the stand-ins") from failure.__cause__
+            raise FunctionFailure(f"{failure} with the predictions") from failure.__cause__
         return values
 
 
@@ -134,7 +136,7 @@ class ResampledUnits:
     ----------
     strata : (U,)
         Each unit's stratum.
-    labeled, whole
+    labeled, all_rows
         For each group, the units of its labeled rows, and of the rows behind gamma_all. The latter
         are None if only the labeled rows are resampled.
     reweigh
@@ -143,7 +145,7 @@ class ResampledUnits:
 
     strata: Array
     labeled: Sequence[Array]
-    whole: Sequence[Array | None]
+    all_rows: Sequence[Array | None]
     reweigh: Callable[[Array], Array] | None = None
 
     @property
@@ -186,15 +188,17 @@ def replicate(
     label_counts = []
     with counting_warnings(warnings):
         for counts in resamples:
-            fit_weights = units.reweigh(counts) if units.reweigh else groups[0].rows.fit_weights
+            two_phase_weights = (
+                units.reweigh(counts) if units.reweigh else groups[0].rows.two_phase_weights
+            )
             by_group = []
             for index, group in enumerate(groups):
                 labeled = np.repeat(group.labeled, counts[units.labeled[index]])
-                whole = units.whole[index]
-                if whole is not None:
-                    whole = np.repeat(group.whole, counts[whole])
+                all_rows = units.all_rows[index]
+                if all_rows is not None:
+                    all_rows = np.repeat(group.all_rows, counts[all_rows])
                 try:
-                    by_group.append(group.resampled(labeled, whole, fit_weights))
+                    by_group.append(group.resampled(labeled, all_rows, two_phase_weights))
                 except FunctionFailure as failure:
                     failures[index][str(failure)] += 1
                     by_group.append(np.full(group.values.shape, np.nan))

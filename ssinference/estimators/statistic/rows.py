@@ -35,12 +35,12 @@ class RowsInMemory:
 
     Attributes
     ----------
-    true, guessed
-        What the function sees: n rows with true values, and n + m with the stand-ins instead.
+    true, predicted
+        What the function sees: n rows with true values, and n + m with the proxies instead.
     withheld
         Columns that it does not see, as the other rows do not have the like, each with the advice.
-    weights, fit_weights : (n + m,), (n,)
-        The sampling weights, and those divided by the chances of a label.
+    weights, two_phase_weights : (n + m,), (n,)
+        The sampling weights, and those divided by the labeling probabilities.
     groups : (n + m,)
         Each row's place among the fit's groups, or -1 if its group has no estimate.
     clusters, strata, label_strata : (n + m,), optional
@@ -49,10 +49,10 @@ class RowsInMemory:
     """
 
     true: pd.DataFrame
-    guessed: pd.DataFrame
+    predicted: pd.DataFrame
     withheld: dict[str, str]
     weights: Array
-    fit_weights: Array
+    two_phase_weights: Array
     groups: Array
     clusters: Array | None
     strata: Array | None
@@ -78,13 +78,13 @@ def read_rows(
     tables: Tables,
     design: DesignColumns,
     columns: Sequence[str],
-    stand_ins: Mapping[str, str],
+    proxies: Mapping[str, str],
 ) -> RowsInMemory:
     """Read `columns` on the very rows that the fit's own pass has counted."""
     labeled = fit.labeled
     options = fit.options
     _require_room(labeled.rows.size + fit.other_rows)
-    shared = [name for name in columns if name not in stand_ins]
+    shared = [name for name in columns if name not in proxies]
     design_names = list(dict.fromkeys(design.names))
     first = find_labeled(
         tables.labeled, fit.specification, [*shared, *design_names], [], design.names
@@ -97,35 +97,35 @@ def read_rows(
     drawn = {name: _identifiers(name, sampled) for name in design_names}
 
     withheld = {name: advice for name in shared if (advice := _unlike(name, frames))}
-    for stand_in in stand_ins.values():
-        if stand_in in withheld:
-            raise DataError(withheld[stand_in])
+    for proxy in proxies.values():
+        if proxy in withheld:
+            raise DataError(withheld[proxy])
     shared = [name for name in shared if name not in withheld]
-    whole = stacked([frame[shared] for frame in frames], shared)
+    all_rows = stacked([frame[shared] for frame in frames], shared)
     declared = tables.labeled.frame is not None
     for name in shared:
-        whole[name] = _with_categories_of(whole[name], first[name], declared)
-    labels = first[list(stand_ins)].copy()
-    for name, stand_in in stand_ins.items():
-        if holds_numbers(whole[stand_in]):  # then Stata's labels of 0 and 1 are numbers too
+        all_rows[name] = _with_categories_of(all_rows[name], first[name], declared)
+    labels = first[list(proxies)].copy()
+    for name, proxy in proxies.items():
+        if holds_numbers(all_rows[proxy]):  # then Stata's labels of 0 and 1 are numbers too
             labels[name] = tables.labeled.as_response(labels[name])
         labels[name] = _with_categories_of(labels[name], labels[name], declared)
-    true, guessed = function_frames(labels, whole, stand_ins)
+    true, predicted = function_frames(labels, all_rows, proxies)
     order = [name for name in columns if name not in withheld]
 
     weights = np.ones(len(first))
-    fit_weights = np.ones(len(first))
+    two_phase_weights = np.ones(len(first))
     groups = np.full(len(first), -1)
     for index, group in enumerate(fit.batches):
         weights[group.labeled.members] = group.sample.design.weights
-        fit_weights[group.labeled.members] = group.sample.design.fit_weights
+        two_phase_weights[group.labeled.members] = group.sample.design.two_phase_weights
         groups[group.labeled.members] = index
     return RowsInMemory(
         true[order],
-        guessed[order],
+        predicted[order],
         withheld,
         np.concatenate([weights, *(part.weights for part in parts)]),
-        fit_weights,
+        two_phase_weights,
         np.concatenate([groups, *(part.groups for part in parts)]),
         _codes(drawn, design.names if design.clusters else []),
         _stratum_codes(fit, drawn, design.strata),
@@ -221,7 +221,7 @@ def _unlike(name: str, frames: list[pd.DataFrame]) -> str:
     if labeled is None or not others or kinds == {labeled}:
         return ""
     if not kinds:
-        return f"Only labeled rows have {name!r}: give its stand-in in predicted=."
+        return f"Only labeled rows have {name!r}: give its prediction in predicted=."
     return (
         f"Column {name!r} holds {labeled} on the labeled rows, but {(kinds - {labeled}).pop()} on "
         "others. Give it the same type in every table."

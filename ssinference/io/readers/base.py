@@ -182,7 +182,7 @@ _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
 
-def in_order(
+def map_ahead(
     work: Callable[[_Item], _Result], items: Iterator[_Item], threads: int
 ) -> Generator[tuple[_Item, _Result]]:
     """Yield each item with its result, reading only a little ahead."""

@@ -18,7 +18,7 @@ from ssinference.io.readers.literals import PLAIN_BYTES, SHAPE, fits, looks_nume
 # Before 3.1, pandas' default parser drops the last digits of a float.
 _PANDAS = tuple(int(number) for number in re.findall(r"\d+", pd.__version__)[:2])
 _EXACT = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
-ISO_DATE = re.compile(
+DATE_CELL = re.compile(
     r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?(Z|[-+]\d\d(?::?\d\d)?)?)?", re.ASCII
 )
 
@@ -129,12 +129,12 @@ def _numbers(values: np.ndarray, data: bytes) -> Converted | None:
 def _values(cells: pd.Series, mark: str, missing: list[str]) -> Converted | None:
     """Convert ISO dates, or numbers with marks, once each distinct shape has been checked."""
     first = next((cell for cell in cells[:100] if cell not in missing), "")
-    if not (looks_numeric(first) or ISO_DATE.fullmatch(first)):
+    if not (looks_numeric(first) or DATE_CELL.fullmatch(first)):
         return None
     present = ~cells.isin(missing).to_numpy()
     written = "\0".join(cells.to_numpy()[present]).encode()
     shapes = [shape.decode() for shape in set(written.translate(SHAPE).split(b"\0"))]
-    if all(dates := list(map(ISO_DATE.fullmatch, shapes))):
+    if all(dates := list(map(DATE_CELL.fullmatch, shapes))):
         zones = {bool(date and date[1]) for date in dates}
         times = pd.to_datetime(
             cells.where(present), format="ISO8601", errors="coerce", utc=any(zones)

@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from ssinference.io.readers.bulk import ISO_DATE, Parsed, Request, may_have_lost_digits
+from ssinference.io.readers.bulk import DATE_CELL, Parsed, Request, may_have_lost_digits
 from ssinference.io.readers.cells import MOST_WORDS, Converted, tidied
 from ssinference.io.readers.literals import PATTERNS, PLAIN_BYTES, SHAPE, looks_numeric
 from ssinference.io.readers.totals import HEADING
@@ -142,7 +142,7 @@ def _values(cells: Any, mark: str, missing: list[str]) -> Converted | None:
     """Convert numbers or ISO dates, at first in the hope that no cell needs trimming."""
     opening = cells[:20].to_pylist()
     present = [cell.strip() for cell in opening if cell.strip() not in missing]
-    if present and not (looks_numeric(present[0]) or ISO_DATE.fullmatch(present[0])):
+    if present and not (looks_numeric(present[0]) or DATE_CELL.fullmatch(present[0])):
         return None
     has_date_codes = any(word[:1].isdigit() for word in missing)
     looks_tidy = opening and present == opening and not has_date_codes
@@ -156,7 +156,7 @@ def _values(cells: Any, mark: str, missing: list[str]) -> Converted | None:
 
 def _cast(cells: Any, example: str, mark: str) -> Converted | None:
     try:
-        if date := ISO_DATE.fullmatch(example):
+        if date := DATE_CELL.fullmatch(example):
             times = cells.cast(pa.timestamp("us", "UTC" if date[1] else None))
             values = pd.array(times.to_numpy(zero_copy_only=False)).as_unit(_TIME_UNIT)
             return Converted("dates", values.tz_localize("UTC") if date[1] else values)

@@ -18,7 +18,7 @@ import pandas as pd
 
 from ssinference.errors import DataError, counted, listing, warn
 from ssinference.io.readers import bulk, layout, limits
-from ssinference.io.readers.base import File, ReadOptions, in_order
+from ssinference.io.readers.base import File, ReadOptions, map_ahead
 from ssinference.io.readers.cells import ColumnReader, Hints, reader_for
 from ssinference.io.readers.decoding import utf8_chunks
 from ssinference.io.readers.literals import MISSING, PAIR, SHAPE, looks_numeric, marks_shown
@@ -220,7 +220,7 @@ class DelimitedFile(File):
             request = bulk.Request(self.sep, self.width, marks, self.headed, missing, plain)
             return parse(run.data, request)
 
-        return in_order(work, itertools.chain(opening, runs), threads)
+        return map_ahead(work, itertools.chain(opening, runs), threads)
 
     def _plain_columns(self, columns: Collection[int], missing: list[str]) -> dict[int, bool]:
         """Find the columns that begin with plain numbers, and say whether those are whole."""

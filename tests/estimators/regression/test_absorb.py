@@ -129,7 +129,9 @@ def test_a_regressor_that_the_effects_account_for_is_named(rows):
 
 
 def test_what_has_no_method_is_refused_by_name(rows):
-    with pytest.raises(DataError, match="absorb= cannot be used with the costly regressor 'x'"):
+    with pytest.raises(
+        DataError, match="absorb= cannot be used with the gold-standard regressor 'x'"
+    ):
         fit(SSIV, "y ~ [x ~ z1]", rows, ["x"], absorb="firm")
     with pytest.raises(DataError, match="absorb= cannot be used with SSGLM"):
         fit(SSGLM, "event ~ x", rows, ["event"], family="binomial", absorb="firm")

@@ -42,7 +42,7 @@ def test_ours_and_the_labels_only_and_naive_fits_are_the_jackknife(rows, model, 
     close([results.bse for results in fits(table, "CR3", FIRMS)], np.sqrt(variance), rtol=0.03)
 
 
-def test_a_trained_stand_in_is_trained_again(rows):
+def test_a_trained_proxy_is_trained_again(rows):
     def model(table):
         return SSOLS.from_formula("y ~ x", table, auxiliary="y_llm + topic * C(year) * region")
 

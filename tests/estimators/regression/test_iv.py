@@ -49,18 +49,18 @@ def test_perfect_guesses_give_the_whole_tables_fit(rows, formula):
     agree(SSIV.from_formula(formula, *tables, auxiliary="y_llm").fit("HC0"), whole)
 
 
-def test_the_naive_fit_has_the_stand_ins_coefficients(rows):
+def test_the_naive_fit_has_the_proxies_coefficients(rows):
     results = fit(SSIV, "y ~ [d ~ z1 + z2] + z", rows, ["y", "d"])
     theirs = IV2SLS.from_formula("y_llm ~ 1 + z + [d_llm ~ z1 + z2]", rows).fit()
     close(results.naive.params, theirs.params)
 
 
 @pytest.mark.parametrize(
-    ("costly", "size", "where"),
+    ("gold", "size", "where"),
     [(["y"], None, "all rows"), (["y", "d"], LABELED, "the labeled rows")],
 )
-def test_the_first_stage_f_is_in_the_summary(rows, costly, size, where):
-    results = fit(SSIV, "y ~ z + [d ~ z1 + z2]", rows, costly)
+def test_the_first_stage_f_is_in_the_summary(rows, gold, size, where):
+    results = fit(SSIV, "y ~ z + [d ~ z1 + z2]", rows, gold)
     first = IV2SLS.from_formula("d ~ 1 + z + z1 + z2", rows[:size]).fit(debiased=True)
     expected = first.wald_test(np.eye(4)[2:]).stat / 2
     close(results.first_stage_f["d"], expected)
@@ -121,7 +121,7 @@ def test_instruments_that_are_weak_only_on_the_labeled_rows_are_not_called_so():
 def test_weak_instruments_are_pointed_out(rows):
     with pytest.warns(DataWarning, match="instruments are weak for 'd'"):
         fit(SSIV, "y ~ [d ~ z]", rows, ["y"])
-    with pytest.warns(DataWarning, match="weak for 'd'.* with the stand-ins"):
+    with pytest.warns(DataWarning, match="weak for 'd'.* with the predictions"):
         fit(SSIV, "y ~ [d ~ z1]", rows.assign(d_llm=rows.x), ["d"])
     # Each is moved strongly, but both by the same instrument.
     with pytest.warns(DataWarning, match="weak for 'd', 'e'"):

@@ -154,7 +154,7 @@ def test_a_factors_marginal_effect_is_a_move_from_its_reference_level(rows):
     )
 
 
-def test_marginal_effects_of_a_costly_regressor_are_averaged_over_the_labeled_rows(rows, tmp_path):
+def test_marginal_effects_of_a_gold_regressor_are_averaged_over_the_labeled_rows(rows, tmp_path):
     results = fit(SSGLM, "event ~ x", rows, ["x"], family=BINOMIAL)
     chance, effects = results.fittedvalues, pickle.loads(pickle.dumps(results)).get_margeff()
     close(effects.params, results.params.x * (chance * (1 - chance)).mean())

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import ssinference
 from ssinference import SSGLM, SSIV, SSOLS, DataError, DataWarning, SSMean
-from ssinference.data.reading import Reading
+from ssinference.data.reading import Passes
 from ssinference.estimators.regression import pairs
 
 UNIT = ["firm", "year"]
@@ -250,13 +250,13 @@ def test_every_kind_of_table_gives_the_same_fit(options, tmp_path):
 
 def test_the_unlabeled_rows_are_summed_in_one_pass(monkeypatch):
     passes = []
-    aggregate = Reading.aggregate
+    aggregate = Passes.aggregate
 
     def counting(*arguments):
         passes.append(arguments)
         return aggregate(*arguments)
 
-    monkeypatch.setattr(Reading, "aggregate", counting)
+    monkeypatch.setattr(Passes, "aggregate", counting)
     model(hidden(documents()), absorb=UNIT).fit(interval="guarded").summary()
     assert len(passes) == 1
 

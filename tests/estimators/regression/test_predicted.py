@@ -1,4 +1,4 @@
-"""Regressions in which a machine has guessed the response, the regressors or both."""
+"""Regressions in which a machine has predicted the response, the regressors or both."""
 
 import pickle
 
@@ -28,13 +28,13 @@ def influence(results):
     ) @ results.normalized_cov_params.to_numpy()
 
 
-@pytest.mark.parametrize("costly", [["y"], ["x"], ["y", "x", "topic"]], ids=str)
+@pytest.mark.parametrize("gold", [["y"], ["x"], ["y", "x", "topic"]], ids=str)
 @pytest.mark.parametrize("weighted", [False, True])
-def test_the_estimate_is_three_fits_of_statsmodels(rows, costly, weighted):
+def test_the_estimate_is_three_fits_of_statsmodels(rows, gold, weighted):
     formula, rows = "y ~ x * topic + np.square(x) + z", rows.assign(p=0.14 + rows.w / 60)
     options = {"weights": "w", "label_prob": "p"} if weighted else {}
-    results = fit(SSOLS, formula, rows, costly, "HC0", **options)
-    machine = rows.assign(**{name: rows[f"{name}_llm"] for name in costly})
+    results = fit(SSOLS, formula, rows, gold, "HC0", **options)
+    machine = rows.assign(**{name: rows[f"{name}_llm"] for name in gold})
     w, p = (rows.w, rows.p) if weighted else (rows.w**0, rows.w**0)
     theta, gamma = (
         smf.wls(formula, t[:LABELED], weights=(w / p)[:LABELED]).fit() for t in (rows, machine)
@@ -94,17 +94,17 @@ def test_perfect_guesses_give_the_whole_tables_glm(rows, response, family):
     same(results, whole, rtol=1e-8)
 
 
-@pytest.mark.parametrize("costly", [["y"], ["x"]], ids=str)
-def test_one_table_streams_and_keys_give_the_same_fit(rows, costly, tmp_path):
-    expected, predicted = fit(SSOLS, "y ~ x + topic", rows, costly), guesses(*costly)
+@pytest.mark.parametrize("gold", [["y"], ["x"]], ids=str)
+def test_one_table_streams_and_keys_give_the_same_fit(rows, gold, tmp_path):
+    expected, predicted = fit(SSOLS, "y ~ x + topic", rows, gold), guesses(*gold)
     rows["id"] = rows.index
-    labeled, unlabeled = hide(rows, *costly)
+    labeled, unlabeled = hide(rows, *gold)
     unlabeled.to_csv(tmp_path / "others.csv", index=False)
     for tables, options in [
         ([pd.concat([labeled, unlabeled])], {}),
         ([labeled, (unlabeled[i : i + 200] for i in range(0, len(unlabeled), 200))], {}),
         ([labeled, tmp_path / "others.csv"], {"chunk_size": 300}),
-        ([labeled[["id", *costly]], rows.drop(columns=costly)], {"key": "id"}),
+        ([labeled[["id", *gold]], rows.drop(columns=gold)], {"key": "id"}),
     ]:
         same(
             SSOLS.from_formula("y ~ x + topic", *tables, predicted=predicted, **options).fit(),
@@ -126,11 +126,11 @@ def test_a_glm_iterates_on_dask_and_on_a_stream(rows):
 
 
 def test_groups_are_fitted_apart_and_share_their_clusters(rows):
-    options, costly = {"family": "poisson", "exposure": "years"}, ["count", "x"]
+    options, gold = {"family": "poisson", "exposure": "years"}, ["count", "x"]
     arguments = "cluster", {"groups": "firm"}
-    both = fit(SSGLM, "count ~ x", rows, costly, *arguments, by="region", **options)
-    tables = [table[table.region == "south"] for table in hide(rows, *costly)]
-    south = SSGLM.from_formula("count ~ x", *tables, predicted=guesses(*costly), **options).fit(
+    both = fit(SSGLM, "count ~ x", rows, gold, *arguments, by="region", **options)
+    tables = [table[table.region == "south"] for table in hide(rows, *gold)]
+    south = SSGLM.from_formula("count ~ x", *tables, predicted=guesses(*gold), **options).fit(
         *arguments
     )
     close(both.params[2:], south.params)
@@ -155,7 +155,7 @@ def test_auxiliary_terms_sharpen_a_guess_and_leave_the_naive_fit_alone(rows):
     same(helped.naive, plain.naive)
 
 
-def test_auxiliary_terms_may_stand_in_for_the_response_beside_a_guessed_regressor(rows):
+def test_auxiliary_terms_may_proxy_for_the_response_beside_a_predicted_regressor(rows):
     results = SSOLS.from_formula(
         "y ~ x", *hide(rows, "y", "x"), predicted=guesses("x"), auxiliary="y_llm"
     ).fit()
@@ -172,7 +172,7 @@ def test_a_true_or_false_response_may_have_a_probability_for_its_guess(rows):
     same(boolean, numeric)
 
 
-def test_a_dot_leaves_out_the_stand_ins(rows):
+def test_a_dot_leaves_out_the_proxies(rows):
     results = fit(SSOLS, "y ~ .", rows[["y", "x", "z", "x_llm", "y_llm"]], ["y", "x"])
     assert list(results.params.index) == ["Intercept", "x", "z"]
 
@@ -207,15 +207,17 @@ def test_the_summary_shows_the_naive_fit_and_saved_results_keep_it(rows, tmp_pat
     close(results.transform(lambda p: 2 * p.x).naive.params, 2 * results.naive.params.x)
 
 
-def test_rows_with_some_costly_columns_count_as_unlabeled(rows):
+def test_rows_with_some_gold_columns_count_as_unlabeled(rows):
     table = pd.concat(hide(rows, "y", "x"))
     table.loc[:9, "x"] = np.nan
-    with pytest.warns(DataWarning, match="Only some of the costly columns 'y', 'x' .* 10 rows"):
+    with pytest.warns(
+        DataWarning, match="Only some of the gold-standard columns 'y', 'x' .* 10 rows"
+    ):
         results = SSOLS.from_formula("y ~ x", table, predicted=guesses("y", "x")).fit()
     assert (results.nobs, results.nobs_unlabeled) == (LABELED - 10, len(rows) - LABELED + 10)
 
 
-def test_gaps_in_a_stand_in_are_counted_or_filled(rows):
+def test_gaps_in_a_proxy_are_counted_or_filled(rows):
     rows.loc[[3, 400, 401], "topic_llm"] = None
     with pytest.warns(DataWarning, match="gaps in 'topic_llm'.*indicator"):
         assert fit(SSOLS, "y ~ topic", rows, ["topic"]).nobs_dropped == 3
@@ -226,7 +228,7 @@ def test_gaps_in_a_stand_in_are_counted_or_filled(rows):
 @pytest.mark.parametrize(
     ("name", "change", "message"),
     [
-        ("x", lambda t: t.drop(columns="x_llm"), "stand-in 'x_llm' .*absent"),
+        ("x", lambda t: t.drop(columns="x_llm"), "prediction 'x_llm' .*absent"),
         ("x", lambda t: t.assign(x_llm=np.nan), "'x_llm' is missing on every labeled row"),
         (
             "x",
@@ -236,7 +238,7 @@ def test_gaps_in_a_stand_in_are_counted_or_filled(rows):
         ("x", lambda t: t.assign(x_llm=2.0), "'x_llm' is constant"),
         ("y", lambda t: t.assign(y_llm=2.0), "'y_llm' is constant"),
         ("x", lambda t: t.assign(x_llm=t.topic), "'x_llm' holds .* but 'x' holds"),
-        ("x", lambda t: t.assign(x_llm=2 * t.year), "stand-in 'x_llm', .* repeats other columns"),
+        ("x", lambda t: t.assign(x_llm=2 * t.year), "prediction 'x_llm', .* repeats other columns"),
         ("x", lambda t: t.assign(x=t.x > 0), "'x_llm' holds .* store 'x' as 0 and 1"),
         ("topic", lambda t: t.assign(topic_llm=t.year), "'topic_llm' holds"),
         (
@@ -261,7 +263,7 @@ def test_gaps_in_a_stand_in_are_counted_or_filled(rows):
         ),
     ],
 )
-def test_a_stand_in_that_cannot_serve_is_named(rows, name, change, message):
+def test_a_proxy_that_cannot_serve_is_named(rows, name, change, message):
     with pytest.raises(DataError, match=message):
         fit(SSOLS, "y ~ x + topic + C(year)", change(rows), [name])
 
@@ -270,13 +272,13 @@ def test_a_stand_in_that_cannot_serve_is_named(rows, name, change, message):
     ("options", "message"),
     [
         ({}, "need predicted= or auxiliary="),
-        ({"predicted": "y_llm"}, "must map each costly column"),
-        ({"predicted": {"y": "y"}}, "both a costly column and a stand-in"),
+        ({"predicted": "y_llm"}, "must map each gold-standard column"),
+        ({"predicted": {"y": "y"}}, "both a gold-standard column and a prediction"),
         ({"predicted": {"y_llm": "y"}}, "as the true column comes first"),
         ({"predicted": guesses("y", "d")}, "'d', which the formula does not use"),
         ({"predicted": {"y": "y_llm", "x": "y_llm"}}, "stands in for two"),
-        ({"predicted": guesses("x")}, "'y' is absent .* give it a stand-in"),
-        ({"predicted": guesses("y", "x"), "auxiliary": "x"}, "Use its stand-in 'x_llm'"),
+        ({"predicted": guesses("x")}, "'y' is absent .* give it a prediction"),
+        ({"predicted": guesses("y", "x"), "auxiliary": "x"}, "Use its prediction 'x_llm'"),
         ({"predicted": guesses("y", "x"), "by": "x"}, "cannot serve an option"),
         ({"predicted": guesses("y"), "series": 3}, "series= builds on"),
     ],
@@ -286,7 +288,7 @@ def test_arguments_that_cannot_be_meant_are_refused(rows, options, message):
         SSOLS.from_formula("y ~ x", *hide(rows, "y"), **options)
 
 
-def test_a_costly_response_without_a_stand_in_is_refused_in_one_table(rows):
+def test_a_gold_response_without_a_proxy_is_refused_in_one_table(rows):
     table = pd.concat(hide(rows, "y", "x"))
     with pytest.raises(DataError, match="'y' is missing on every row without a label"):
         SSOLS.from_formula("y ~ x", table, predicted=guesses("x")).fit()

@@ -1,4 +1,4 @@
-"""Pooled groups with clusters, strata, uneven chances and uneven noise."""
+"""Pooled groups with clusters, strata, uneven probabilities and uneven noise."""
 
 import warnings
 

@@ -12,7 +12,7 @@ import pytest
 from samples import close, same, split, table
 
 from ssinference import SSATE, DataError, SSMean
-from ssinference.diagnostics import Checks, Findings
+from ssinference.diagnostics import Checks, Diagnostics
 
 LABELED = 600
 ARMS = {"treatment": "t"}
@@ -109,7 +109,7 @@ CASES = {
     "effects with a factor": Case("y ~ x + rare", ARMS, clusters("CR3"), labeled=1500),
     "blocks": Case("y ~ x + g", ARMS | {"blocks": "half"}, labeled=1500),
     "blocks and clusters": Case("y ~ x", ARMS | {"blocks": "half"}, clusters("CR3"), labeled=1500),
-    "stand-ins": Case("y ~ x", ARMS | {"predicted": {"y": "pred"}, "weights": "w"}),
+    "predictions": Case("y ~ x", ARMS | {"predicted": {"y": "pred"}, "weights": "w"}),
     "both": Case("y ~ x", ARMS | {"predicted": {"y": "pred"}, "blocks": "half"}, labeled=1500),
     "pairs": Case("y ~ x", {"treatment": "turn", "blocks": "pair"}, labeled=3000),
 }
@@ -214,7 +214,7 @@ def test_a_new_check_sees_every_group():
         return (f"Saw{found.place}" for found in fit.flagged(lambda _, each: each.used))
 
     together, _ = results_of("plain")
-    said = Findings(together._fit, Checks(warnings=(name_every_group,))).warnings
+    said = Diagnostics(together._fit, Checks(warnings=(name_every_group,))).warnings
     assert sum(message.startswith("Saw") for message in said) == 25
 
 

@@ -18,7 +18,7 @@ DESIGNS = {
     "most rows labeled": (hidden(ROWS.head(400), 0.7), {}, {}),
     "clusters": (TABLE, {}, FIRMS),
     "chances": (CHOSEN, {"label_prob": "chance"}, {}),
-    "chances and clusters": (CHOSEN, {"label_prob": "chance"}, FIRMS),
+    "probabilities and clusters": (CHOSEN, {"label_prob": "chance"}, FIRMS),
     "label strata": (hidden(ROWS, 0.1 + 0.2 * ROWS.event_llm), {"label_strata": "event_llm"}, {}),
     "weights": (TABLE, {"weights": "w"}, {}),
     "strata": (TABLE, {"weights": "w"}, {"cov_kwds": {"strata": "event_llm"}}),
@@ -55,7 +55,7 @@ def test_a_mean_agrees_with_ssmean(design):
         assert_agree(ours.supervised, theirs.supervised)
 
 
-@pytest.mark.parametrize("design", ["simple", "chances and clusters"])
+@pytest.mark.parametrize("design", ["simple", "probabilities and clusters"])
 def test_least_squares_agrees_with_ssols(design):
     table, options, arguments = DESIGNS[design]
     ours = model(slopes, table, columns="x", reps=REPS, **options).fit(**arguments)
@@ -91,7 +91,7 @@ def test_the_guarded_interval_leans_as_ssmeans_does():
     assert leans[0] == pytest.approx(leans[1], rel=0.15)
 
 
-def test_a_stand_in_that_never_erred_leaves_three_errors_in_n():
+def test_a_proxy_that_never_erred_leaves_three_errors_in_n():
     labeled = LABELED.head(100).assign(y=LABELED.event, y_llm=LABELED.event)
     many = UNLABELED.sample(50_000, replace=True, random_state=0)
     results = model(mean, labeled, many.assign(y_llm=many.event_llm), columns=[]).fit(

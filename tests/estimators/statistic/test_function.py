@@ -24,11 +24,11 @@ def test_the_three_estimates_are_the_functions_own_values():
     assert 0.5 < (results.params["statistic"] - theta) / (naive - gamma) <= 1 + 1e-9
 
 
-def test_a_stand_in_that_moves_the_other_way_gives_the_labels_only_estimate():
+def test_a_proxy_that_moves_the_other_dimension_gives_the_labels_only_estimate():
     with pytest.warns(DataWarning, match="another scale"):
         results = model(mean, TABLE.assign(y_llm=-TABLE.y_llm)).fit()
     assert results.params["mean"] == pytest.approx(LABELED.y.mean())
-    assert any("stand-ins did not reduce" in note for note in results.notes)
+    assert any("predictions did not reduce" in note for note in results.notes)
 
 
 def test_a_simple_sample_evaluates_the_whole_table_once():
@@ -79,7 +79,7 @@ def test_a_scikit_learn_metric_runs_on_booleans_with_gaps():
     )
 
 
-def test_a_label_and_its_stand_in_name_their_levels_alike():
+def test_a_label_and_its_proxy_name_their_levels_alike():
     results = model(lambda rows: rows.groupby("event").x.mean(), predicted=EVENT).fit()
     assert list(results.params.index) == ["0.0", "1.0"]
 
@@ -108,7 +108,7 @@ def test_a_gap_in_another_column_drops_no_row():
     assert model(mean, TABLE.assign(x=TABLE.x.where(TABLE.team == 1))).fit().nobs_dropped == 0
 
 
-def test_a_gap_in_a_stand_in_drops_its_row_with_a_warning():
+def test_a_gap_in_a_proxy_drops_its_row_with_a_warning():
     table = TABLE.assign(y_llm=TABLE.y_llm.where(TABLE.id >= 20))
     with pytest.warns(DataWarning, match="Dropped .* with gaps in 'y_llm'"):
         results = model(mean, table).fit()
@@ -195,7 +195,7 @@ def test_a_column_of_another_type_on_the_other_rows_is_refused_only_if_it_is_use
         model(lambda rows: rows.y[rows.team == 1].mean(), LABELED, unlabeled).fit()
 
 
-def test_a_stand_in_that_is_spelled_otherwise_on_the_other_rows_draws_a_warning():
+def test_a_proxy_that_is_spelled_otherwise_on_the_other_rows_draws_a_warning():
     unlabeled = UNLABELED.replace({"topic_llm": {"art": "arts"}})
     with pytest.warns(DataWarning) as caught:
         model(lambda d: np.mean(d.topic == "art"), LABELED, unlabeled, predicted=TOPIC).fit()

@@ -79,7 +79,7 @@ def test_a_group_on_which_the_function_fails_is_named_or_left_out():
     assert results.nobs_dropped == (TABLE.region == "south").sum()
 
 
-def test_labels_chosen_by_the_stand_in_draw_the_shared_warning():
+def test_labels_chosen_by_the_proxy_draw_the_shared_warning():
     results = model(mean, TABLE.assign(y=TABLE.y.where(TABLE.y_llm > -1)))
     with pytest.warns(DataWarning, match="differ"):
         results.fit()

@@ -27,7 +27,7 @@ class SSRatio(Model):
             raise DataError("A ratio needs two responses, as in 'y1 + y2 ~ x'.")
         return super()._prepare()
 
-    def _estimand(self, group):
+    def _estimator(self, group):
         names = group.response_names
         return Means(group, Smooth([" / ".join(names)], ratio, names))
 
