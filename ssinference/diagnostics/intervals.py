@@ -208,6 +208,13 @@ def _report(fit: Fit, which: Array) -> Iterator[str]:
     if not which.any():
         return
     unit = "labeled rows" if fit.arguments.groups is None else "labeled clusters"
+    cause = (
+        "Few clusters, a thin arm, a rare level and uneven weights have that effect: label more of "
+        "those rows, or merge rare levels."
+    )
+    if fit.design.periods is not None:
+        unit = "independent stretches of time"
+        cause = "A short series has that effect, and the more so with many lags."
     fewest, most = np.round(np.quantile(_units(fit)[which], [0, 1]))
     count = f"about {fewest:.0f}" if fewest == most else f"{fewest:.0f} to {most:.0f}"
     if most <= 2:
@@ -220,8 +227,7 @@ def _report(fit: Fit, which: Array) -> Iterator[str]:
         doubt = "which the guarded interval allows for"
     yield (
         f"The variance of {names_of(fit, which, 3)} effectively rests on only {count} {unit}, "
-        f"{doubt}. Few clusters, a thin arm, a rare level and uneven weights have that effect: "
-        "label more of those rows, or merge rare levels."
+        f"{doubt}. {cause}"
     )
 
 

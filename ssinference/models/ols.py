@@ -21,7 +21,7 @@ from ssinference.estimators.regression.panel import PanelCoefficients, panels
 from ssinference.formula.parser import caller_scope
 from ssinference.models.base import Model
 from ssinference.models.regression import RegressionModel
-from ssinference.results.report import Report
+from ssinference.results.report import COLLAPSED, Report
 
 _NO_BASELINE = (
     "With collapse=, or absorb= and a predicted regressor, there is no labels-only estimate, as "
@@ -205,7 +205,7 @@ class SSOLS(RegressionModel):
             units = sum(len(each.units.sizes) for each in panels(fit))
             pairs = sum(each.labeled_pairs for each in panels(fit))
             details.append(
-                f"Collapsed: {', '.join(self._regression.collapse)} "
+                f"{COLLAPSED}{', '.join(self._regression.collapse)} "
                 f"({counted(report.nobs + fit.other_rows, 'row')} averaged in "
                 f"{counted(units, 'unit')}, with {counted(pairs, 'labeled pair')} within them)"
             )

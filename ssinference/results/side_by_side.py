@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.iolib import summary2
 
-from ssinference.results.report import CLUSTERS, Report
+from ssinference.results.report import CLUSTERS, COLLAPSED, Report
 from ssinference.results.summary import (
     GUARDED_THROUGHOUT,
     Layout,
@@ -129,7 +129,8 @@ def summary_col(results: Sequence[Any], **options: Any) -> Any:
     rows = _effect_rows(fits, reports, for_paper, options)
     frame = frame[~frame.index.isin(list(rows))]  # statsmodels' own such rows know only dummies
     if for_paper:
-        rows = _count_rows(fits, reports) | rows | _cluster_rows(fits, reports)
+        rows = _count_rows(fits, reports) | _unit_rows(reports) | rows
+        rows |= _cluster_rows(fits, reports) | _lag_rows(fits)
     footer = pd.DataFrame(list(rows.values()), list(rows), frame.columns, dtype=object)
 
     summary = FrameSummary()
@@ -168,6 +169,17 @@ def _cluster_rows(fits: list[Any], reports: list[Report | None]) -> dict[str, li
         names.append(name)
         counts.append(f"{count:,}" if count else "")
     return {"Clustered": names, "Labeled clusters": counts} if any(names) else {}
+
+
+def _unit_rows(reports: list[Report | None]) -> dict[str, list[str]]:
+    """Name the columns within which rows were averaged before the fit."""
+    lines = [(report and report.detail(COLLAPSED)) or "" for report in reports]
+    return {"Averaged by": [line.rpartition(" (")[0] for line in lines]} if any(lines) else {}
+
+
+def _lag_rows(fits: list[Any]) -> dict[str, list[str]]:
+    lags = [str(getattr(fit, "cov_kwds", {}).get("maxlags", "")) for fit in fits]
+    return {"HAC lags": lags} if any(lags) else {}
 
 
 def _effect_rows(

@@ -19,6 +19,7 @@ from ssinference import (
     SSQuantile,
     SSStatistic,
     load,
+    summary_col,
 )
 from ssinference.cli import main
 
@@ -244,6 +245,21 @@ def test_results_name_the_time_and_the_lags(tmp_path):
         assert each.cov_kwds == LAGS
         assert "cluster" not in str(each.summary())
     assert_allclose(results.HC0_se, results.model.fit("HC0").bse)
+
+
+def test_a_short_series_is_told_that_its_periods_are_few():
+    model = SSMean.from_formula("y ~ guess", hidden(series(periods=16, width=30)))
+    notes = model.fit("HAC", {"time": "t", "maxlags": 3}, interval="guarded").notes
+    assert any("independent stretches of time" in note for note in notes)
+
+
+def test_a_table_names_the_lags_and_the_units():
+    rows = series(width=10)
+    index = SSOLS.from_formula("y ~ x", hidden(rows), predicted={"y": "guess"}, collapse="t")
+    theirs = smf.ols("y ~ x", rows).fit(cov_type="HAC", cov_kwds={"maxlags": 7})
+    table = summary_col([index.fit("HAC", LAGS), theirs, smf.ols("y ~ x", rows).fit()]).tables[0]
+    assert table.loc["HAC lags"].tolist() == [str(LAGS["maxlags"]), "7", ""]
+    assert table.loc["Averaged by"].tolist() == ["t", "", ""]
 
 
 def test_a_files_rows_are_in_the_order_of_time(tmp_path, capsys):
