@@ -15,7 +15,7 @@ from ssinference.errors import DataError, listing
 from ssinference.estimators.fit import BatchFit, Fit
 from ssinference.estimators.regression.coefficients import Coefficients, by_group, estimators
 from ssinference.estimators.regression.instruments import many_instruments_bias
-from ssinference.estimators.regression.predict_then_debias import Debiased
+from ssinference.estimators.regression.predict_then_debias import three_fits
 from ssinference.formula.factors import NumericFactor
 from ssinference.formula.terms import columns_of
 from ssinference.inference.balance import Balance, level_balance
@@ -167,13 +167,13 @@ def many_instruments(fit: Fit) -> Iterator[str]:
     errors = [bse for _, bse in by_group(fit, fit.inference.estimates.bse)]
     for (group, estimator), bse in zip(_groups(fit), errors, strict=True):
         sample = group.sample
-        estimates = group.estimates
-        if isinstance(estimates, Debiased) and not fit.labels_only:
+        fits = three_fits(group.estimates)
+        if fits and not fit.labels_only:
             # gamma_lab has such a bias too, which is subtracted, and gamma_all has n / N of it.
-            of_gamma = many_instruments_bias(estimates.gamma, sample.design)
+            of_gamma = many_instruments_bias(fits.gamma, sample.design)
             unlabeled_share = 1 - sample.design.nobs / sample.size
-            bias = many_instruments_bias(estimates.theta, sample.design)
-            bias -= estimates.tuning.omega * unlabeled_share * of_gamma
+            bias = many_instruments_bias(fits.theta, sample.design)
+            bias -= fits.tuning.omega * unlabeled_share * of_gamma
         else:
             bias = many_instruments_bias(estimator.theta, sample.design)
         ratio = np.abs(bias) / np.where(bse > 0, bse, np.inf)

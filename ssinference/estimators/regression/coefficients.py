@@ -28,11 +28,13 @@ from ssinference.estimators.regression.instruments import (
 )
 from ssinference.estimators.regression.labeled_fit import LabeledFit, fit_equation
 from ssinference.estimators.regression.predict_then_debias import (
-    Debiased,
+    ThreeFits,
     Tuning,
     labels_only,
     naive_fit,
     predict_then_debias,
+    three_fits,
+    with_influence,
 )
 from ssinference.estimators.regression.predicted_response import (
     ProxyData,
@@ -244,8 +246,9 @@ class Coefficients:
         sample = batch.sample
         test = FirstStageTest.of_labels(self._among_all_rows(fit, sample), sample.design)
         within_clusters = test.lies_within_clusters()
-        if self.regression.known_first_stage and sample.unlabeled.any():
-            test = cast(Debiased, batch.estimates).full_fits[0].first_stage or test
+        fits = three_fits(batch.estimates)
+        if fits and self.regression.known_first_stage and sample.unlabeled.any():
+            test = fits.full_fits[0].first_stage or test
         names = [self.form.names[place] for place in test.stage.places]
         return dict(zip(names, test.f_statistics(cov_type, within_clusters).tolist(), strict=True))
 
@@ -321,9 +324,7 @@ class Coefficients:
         has_naive = self.regression.predicted and len(full_fits) == len(self.models)
         naive = naive_fit(base, full_fits[-1]) if has_naive else None
         estimates = replace(self._with_floors(estimates, gamma, full_fit, omega), naive=naive)
-        return Debiased(
-            **vars(estimates), theta=theta, gamma=gamma, full_fits=full_fits, tuning=tuning
-        )
+        return with_influence(estimates, fits=ThreeFits(theta, gamma, full_fits, tuning))
 
     def _with_floors(
         self, estimates: Estimate, gamma: LabeledFit, full_fit: FullSampleFit, omega: Array

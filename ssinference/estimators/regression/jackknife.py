@@ -39,14 +39,13 @@ from ssinference.estimators.regression.coefficients import Coefficients
 from ssinference.estimators.regression.labeled_fit import LabeledFit
 from ssinference.estimators.regression.predict_then_debias import (
     ClusterChanges,
-    CoefficientInfluence,
-    Debiased,
     Tuning,
+    three_fits,
+    with_influence,
 )
 from ssinference.estimators.regression.predicted_response import ProxyData
 from ssinference.fitting.equations import Equation, Observations
 from ssinference.formula.covariates import FeatureMap
-from ssinference.inference.estimate import Estimate
 from ssinference.io.rows import Rows, Tally
 from ssinference.variance.cov_types import CovType, correcting_types
 
@@ -104,7 +103,7 @@ class _Jackknife:
     def __init__(self, group: BatchFit, cluster_names: Sequence[str], labels_only: bool) -> None:
         self.group = group
         self.estimator = cast(Coefficients, group.estimator)
-        self.debiased = None if labels_only else cast(Debiased, group.estimates)
+        self.debiased = None if labels_only else three_fits(group.estimates)
         self.sample = group.estimates.sample if self.debiased else group.sample
         self.design = self.sample.design
         self.cluster_dimensions = []
@@ -181,11 +180,11 @@ class _Jackknife:
                         changes[which].append(
                             ClusterChanges(cov_type, dimension.clusters, dimension.slots, values)
                         )
-        baseline = _with_changes(estimator.labels_only(self.sample), changes["labels"])
+        baseline = with_influence(estimator.labels_only(self.sample), changes=changes["labels"])
         estimates = self.group.estimates
         if self.debiased:
-            naive = estimates.naive and _with_changes(estimates.naive, changes["naive"])
-            estimates = replace(_with_changes(estimates, changes["ours"]), naive=naive)
+            naive = estimates.naive and with_influence(estimates.naive, changes=changes["naive"])
+            estimates = replace(with_influence(estimates, changes=changes["ours"]), naive=naive)
         return replace(self.group, estimator=estimator.with_baseline(baseline), estimates=estimates)
 
     def _sums(self, others: Mapping[Hashable, Moments]) -> _SumsOfFits:
@@ -234,7 +233,7 @@ class _Jackknife:
             return changes
         retraining = self._retraining(dimension, cov_type)
         d_all = dfbeta(sums.full_fits[0], absorbed, retraining) if sums.full_fits else 0.0
-        if sums.full_fits and self.debiased.naive:
+        if sums.full_fits and self.group.estimates.naive:
             changes["naive"] = dfbeta(sums.full_fits[-1], sums.full_fits[-1])
         if self.estimator.regression.known_first_stage:
             return changes | {"ours": d_all + self._dfbeta_in_correction(dimension, cov_type)}
@@ -314,11 +313,6 @@ class _SumsOfFits(NamedTuple):
     theta: FitSums
     gamma: FitSums | None
     full_fits: list[FitSums]
-
-
-def _with_changes(estimates: Estimate, changes: list[ClusterChanges]) -> Estimate:
-    influence = cast(CoefficientInfluence, estimates.influence)
-    return replace(estimates, influence=replace(influence, changes=changes))
 
 
 # The sums by cluster from which a fit can be made again without any one cluster.

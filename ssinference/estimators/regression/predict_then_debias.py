@@ -22,6 +22,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from scipy import special
@@ -44,14 +45,25 @@ _BY_CHANCE = 0.001  # how often labels drawn one by one may pass for labels draw
 _SIGNIFICANT = 4.0  # a squared t statistic
 
 
-@dataclass(frozen=True, kw_only=True)
-class Debiased(Estimate):
-    """The estimates, with what is needed to make them again without a cluster."""
+class ThreeFits(NamedTuple):
+    """What is needed to make the estimates again without a cluster."""
 
     theta: LabeledFit
     gamma: LabeledFit  # gamma_lab
     full_fits: Sequence[FullSampleFit]  # gamma_all, and then the naive fit if that is another
     tuning: Tuning
+
+
+def three_fits(estimates: Estimate) -> ThreeFits | None:
+    """Return the fits behind some coefficients, if those were debiased."""
+    influence = estimates.influence
+    return influence.fits if isinstance(influence, CoefficientInfluence) else None
+
+
+def with_influence(estimates: Estimate, **fields: Any) -> Estimate:
+    """Return coefficients with some fields of their `CoefficientInfluence` replaced."""
+    influence = cast(CoefficientInfluence, estimates.influence)
+    return replace(estimates, influence=replace(influence, **fields))
 
 
 def labels_only(
@@ -313,12 +325,15 @@ class CoefficientInfluence:
         The loadings of those terms, as each type corrects them for a row's leverage.
     changes
         The clusters' terms, for each cluster dimension and each type that corrects for theirs.
+    fits
+        Those from which the changes are found.
     """
 
     linear: LinearInfluence
     hat: Hat
     by_cov_type: Mapping[str, Array] = field(default_factory=dict)
     changes: Sequence[ClusterChanges] = ()
+    fits: ThreeFits | None = None
 
     @property
     def sample(self) -> TwoPhaseSample:
