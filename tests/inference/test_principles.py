@@ -114,6 +114,15 @@ def test_an_unseen_error_is_as_large_as_the_range(name):
     assert length(wide) > 8 * length(even)
 
 
+@pytest.mark.parametrize(("name", "step"), [("logit", 4), ("prevalence", 1)])
+def test_an_unseen_error_in_a_class_is_allowed_for(name, step):
+    """One error moves a share of a half by 1 / n, and its log odds by four times as much."""
+    results = guarded(name, judged(3))
+    lower, upper = last(results) - results.params.iloc[-1]
+    assert min(-lower, upper) >= -np.log(0.05) * step / LABELS
+    assert length(results) > 1.2 * np.ptp(results.conf_int(method="wald").to_numpy()[-1])
+
+
 @pytest.mark.parametrize("name", ["groups", "pooled", "shrunken", "effect", "blocks"])
 def test_other_groups_and_arms_show_the_scale(name):
     rows = judged(4, (1.0, 2, 3, 4, 5))
