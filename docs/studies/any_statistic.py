@@ -2,7 +2,7 @@
 
     python docs/studies/any_statistic.py FOLDER [--samples N] [--only WORD]
 
-docs/statistics.md says where the folder's files are published. Each table is the population, and
+docs/accuracy.md says where the folder's files are published. Each table is the population, and
 rows are drawn from it with replacement. The statistics are written in numpy, only to be quick.
 """
 

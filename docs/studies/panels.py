@@ -2,7 +2,7 @@
 
     python docs/studies/panels.py FOLDER [--reps 500] [--only PATTERN]
 
-FOLDER holds trec_judges.csv and treecover.csv, which docs/panels.md describes. A real table stands
+FOLDER holds trec_judges.csv and treecover.csv, which docs/accuracy.md lists. A real table stands
 for the population: each replication draws its queries, grid cells or men with replacement and then
 draws the labels, and the truth is the slope on the whole table with every label.
 """

@@ -2,7 +2,7 @@
 
     python docs/studies/prevalence.py FOLDER [--samples N]
 
-docs/prevalence.md says where the folder's files are published. Rows are drawn with replacement
+docs/accuracy.md says where the folder's files are published. Rows are drawn with replacement
 from each table's true classes, so that the judge behaves alike on the labeled and the other rows.
 """
 

@@ -1,4 +1,4 @@
-"""Measure the figures in docs/risk.md: series terms, spline tails and the second-order term."""
+"""Measure series terms, spline tails and the second-order term of the risk."""
 
 import argparse
 import math
