@@ -236,12 +236,14 @@ def outputs(case):
 
 
 def sample(step, outputs=outputs):
-    """Yield one case of every `step` with its outputs: the first that is not refused, if any is."""
+    """Yield one case of every `step` with its outputs: the first that has stable figures."""
     grid = list(cases())
     for start in range(0, len(grid), step):
         for case in grid[start : start + step]:
             record = outputs(case)
-            if record["figures"]:
+            # An exact fit's standard error is rounding noise, which depends on the processor.
+            table = np.abs(record["figures"].get("table", np.nan))
+            if record["figures"] and not (np.isfinite(table) & (table > 1e12)).any():
                 break
         yield case, record
 

@@ -3,10 +3,14 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 from ssinference import SSATE, SSOLS, SSMean, SSQuantile
 
 LABELED = 120
+# Old versions of scipy have t quantiles of only nine digits, which every interval inherits.
+_DF = np.arange(2, 300)
+EXACT_QUANTILES = np.allclose(stats.t.sf(stats.t.isf(0.025, _DF), _DF), 0.025, 1e-11, 0)
 
 
 def table(size=600, seed=0):

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import recorded
+from samples import EXACT_QUANTILES
 
 import ssinference
 
@@ -28,7 +29,8 @@ def test_recorded_figures_hold(case):
         if expected is None:
             assert figures[name] is None, name
         else:
-            rounding = 1e-12 + 1e-10 * np.abs(np.nan_to_num(expected, posinf=0, neginf=0)).max()
+            largest = np.abs(np.nan_to_num(expected, posinf=0, neginf=0)).max()
+            rounding = 1e-12 + (1e-10 if EXACT_QUANTILES else 1e-8) * largest
             np.testing.assert_allclose(figures[name], expected, TOLERANCE, rounding, err_msg=name)
 
 

@@ -7,14 +7,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 from released import outputs
-from scipy import stats
+from samples import EXACT_QUANTILES
 
 RECORD = os.environ.get("SSINFERENCE_RELEASED", Path(__file__).parent / "saved" / "released.json")
 RECORDED = json.loads(Path(RECORD).read_text())
-# Old versions of scipy have t quantiles of only nine digits, with which the first release too
-# departs from this record.
-DF = np.arange(2, 300)
-EXACT_QUANTILES = np.allclose(stats.t.sf(stats.t.isf(0.025, DF), DF), 0.025, 1e-11, 0)
 TOLERANCE = 1e-10 if EXACT_QUANTILES else 1e-8
 
 

@@ -147,8 +147,9 @@ def _clocks(times: pd.Index) -> Iterator[Array]:
         yield times.to_numpy()
         return
     local = times.tz_localize(None)
-    to_month_end = local.days_in_month - local.day
-    same_day = min(np.ptp(local.day), np.ptp(to_month_end)) <= _DAYS_APART
+    days = local.day.to_numpy()
+    to_month_end = local.days_in_month.to_numpy() - days
+    same_day = min(np.ptp(days), np.ptp(to_month_end)) <= _DAYS_APART
     if same_day and (np.diff(local.sort_values()) >= _SHORTEST_MONTH).all():
         yield np.asarray(12 * local.year + local.month, np.int64)
     yield local.asi8
