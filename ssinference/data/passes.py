@@ -147,10 +147,9 @@ class BlockAccumulator:
         typed = self.schema.convert(frame, block.where, position)
         if self.schema.label_prob is not None:
             probabilities = read_probabilities(frame[self.schema.label_prob], typed, required=False)
-            rounded = pd.Series(2 ** (np.ceil(4 * np.log2(probabilities)) / 4)).value_counts()
-            tally.update(
-                {("label_prob", probability): count for probability, count in rounded.items()}
-            )
+            quarter_octaves = pd.Series(np.ceil(4 * np.log2(probabilities))).value_counts()
+            for step, count in quarter_octaves.items():
+                tally["label_prob", 2 ** (step / 4)] += count
         # A row that a gap will drop, as one in an absorbed factor does, needs no cluster there.
         required = self.schema.types.keys() - self.schema.fills.keys()
         for name in required.intersection(self.design_columns.names):
