@@ -173,10 +173,12 @@ def filled_in(plain: PooledSlopes, means: Estimate) -> Estimate:
         return replace(covariance, total=total, phase_two=total)
 
     own = replace(own, chosen=widened(own.chosen), robust=widened(own.robust))
+    unit = borrowed.rule_of_three_unit
     borrowed = replace(
         borrowed,
         df=np.where(labeled, borrowed.df, len(values) - 1),
         effective_df=np.where(labeled, borrowed.effective_df, len(values) - 1),
+        rule_of_three_unit=np.where(labeled, unit, unit.max()),
     )
     params = np.where(labeled, means.params, values.mean())
     return plain.as_estimate(means.names, params[:, None], own, borrowed)

@@ -89,6 +89,7 @@ def test_the_floor_for_a_binary_response_is_its_formula(rows):
     [{"exposure": "years"}, {"offset": "np.log(years)"}, {"offset": "z", "exposure": "years"}],
     ids=str,
 )
+@pytest.mark.filterwarnings("ignore:.* agrees with nearly every label")  # as a perfect one does
 def test_offsets_and_exposures_are_statsmodels(rows, options):
     added = np.log(rows.years) + rows.z * (len(options) - 1)
     whole = smf.glm("count ~ x", rows, family=sm.families.Poisson(), offset=added).fit(

@@ -89,6 +89,7 @@ def test_other_models_have_their_working_regressions_residuals(rows):
     )
 
 
+@pytest.mark.filterwarnings("ignore:.* agrees with nearly every label")  # as a perfect one does
 def test_a_glm_predicts_its_own_mean_with_the_exposure(rows):
     results = fit(
         SSGLM, "count ~ x", perfect(rows), ["count"], "HC0", family="poisson", exposure=rows.years

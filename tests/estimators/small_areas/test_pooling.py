@@ -99,8 +99,10 @@ def test_shrinking_does_not_pull_a_rare_or_skewed_response_down(kind):
 @pytest.mark.filterwarnings("ignore:The response")
 def test_a_group_with_no_label_is_no_surer_of_a_zero_than_the_others():
     table = counties().assign(y=lambda t: 0 * t.y.where(t.county != 4))
-    upper = fit(table, "shrink").conf_int(method="guarded")[1]
-    assert upper["y[4]"] == upper.max() > 0.3
+    results = fit(table, "shrink")
+    for each in results, results.supervised:
+        upper = each.conf_int(method="guarded")[1]
+        assert upper["y[4]"] == upper.max() > 0.3
 
 
 def test_a_covariate_of_the_groups_enters_the_line_or_is_named():
