@@ -21,6 +21,7 @@ import numpy as np
 from scipy import special
 
 from ssinference.arrays import Array
+from ssinference.arrays.grouping import ratio
 from ssinference.arrays.matrices import dense
 from ssinference.data.labeled import Batch, GroupError
 from ssinference.data.sample import TwoPhaseSample
@@ -325,7 +326,7 @@ def _unlabeled_df(influence: LinearInfluence) -> Array:
     if sample.design.cluster_dimensions:
         units = 1 / np.sum(_cluster_shares(sample) ** 2)
     from_unlabeled = _jackknife(replace(influence, residual_terms=[])).diagonal()
-    part = np.clip(from_unlabeled / np.where(total > 0, total, np.inf), _TINY, 1)
+    part = np.clip(ratio(from_unlabeled, total), _TINY, 1)
     return np.asarray(max(units - 1, 1) / part**2)
 
 

@@ -26,6 +26,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from ssinference.arrays import Array
+from ssinference.arrays.grouping import ratio
 from ssinference.arrays.matrices import Matrix
 from ssinference.data.labeled import Batch
 from ssinference.data.sample import TwoPhaseSample
@@ -419,7 +420,7 @@ class Inversion:
         # The Jacobian is scaled to give those standard errors. A quantile falls as F rises.
         pooled_cov = pooling @ cov @ pooling.T
         pooled_bse = np.sqrt(np.maximum(pooled_cov.diagonal(), 0))
-        scale = bse / np.where(pooled_bse > 0, pooled_bse, np.inf)
+        scale = ratio(bse, pooled_bse)
         is_middle = np.arange(NEARBY) == NEARBY // 2
         return Linearization(
             values=self.function.quantiles(levels),

@@ -173,6 +173,9 @@ class Adjustment(NamedTuple):
         )
 
 
+UNADJUSTED = Adjustment(0, 0, (), (), *np.empty((3, 1, 0)))  # no column moved the estimate
+
+
 @dataclass(frozen=True)
 class Estimate:
     """The estimates, with all that their covariance and intervals need.

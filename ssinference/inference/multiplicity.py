@@ -199,7 +199,7 @@ class Differences:
         unit = self.wald.bse.max() or 1.0  # so that single precision holds any scale
         errors = self.wald.bse / unit
         inverse_errors = np.zeros((count, count), np.float32)
-        inverse_errors[self.pairs] = 1 / np.where(errors > 0, errors, np.inf)
+        inverse_errors[self.pairs] = ratio(1, errors)
         largest = []
         for batch in normal_draws(self._cov / unit**2):
             for start in range(0, len(batch), _DRAWS_AT_ONCE):

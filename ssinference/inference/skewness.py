@@ -11,6 +11,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from ssinference.arrays import Array
+from ssinference.arrays.grouping import ratio
 from ssinference.arrays.matrices import (
     Matrix,
     column_sums,
@@ -136,7 +137,7 @@ def _most_mixed_that_fit(sizes: Array) -> float:
 
 def _reciprocal(bse: Array) -> Array:
     """Return 1 / bse, or 0 where there is no variance."""
-    return np.asarray(1 / np.where(bse > 0, bse, np.inf))
+    return ratio(1, bse)
 
 
 def _possible(skewness: Array) -> Array:

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from ssinference.arrays import Array
+from ssinference.arrays.grouping import ratio
 from ssinference.errors import DataError, import_extra
 from ssinference.inference.projection import Projection
 from ssinference.postestimation.adjustments import Component
@@ -271,7 +272,7 @@ def _standardised_gaps(component: Component) -> dict[str, float]:
     columns = np.flatnonzero(working.compared[component.group])
     excess = (sample.labeled_mean(component.regression.rows) - sample.mean)[component.group]
     spread = sample.features[sample.groups.members[component.group]][:, columns].std(axis=0)
-    gaps = excess[columns] / np.where(spread > 0, spread, np.inf)
+    gaps = ratio(excess[columns], spread)
     names = working.features.map.names
     return {names[column]: gap for column, gap in zip(columns, gaps, strict=True)}
 

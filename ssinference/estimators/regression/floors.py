@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ssinference.arrays import Array
+from ssinference.arrays.grouping import ratio
 from ssinference.data.labeled import Batch
 from ssinference.data.sample import TwoPhaseSample
 from ssinference.estimators.regression.columns import ProxyColumns, codes_of
@@ -35,7 +36,7 @@ def response_errors(weights: Array, sizes: Array) -> Array:
     """
     sides = np.stack([weights.clip(0), (-weights).clip(0)])
     totals = sides.sum(axis=1)
-    rule_of_three_unit = np.sum(sides**2, axis=1) / np.where(totals > 0, totals, np.inf)
+    rule_of_three_unit = ratio(np.sum(sides**2, axis=1), totals)
     positive, negative = np.minimum(_MISSED_ERRORS * rule_of_three_unit, totals)
     return np.asarray(np.where(positive >= negative, sides[0], sides[1]) * sizes)
 

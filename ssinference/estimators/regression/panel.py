@@ -52,7 +52,12 @@ from ssinference.fitting.least_squares import fit_linear
 from ssinference.fitting.newton import FitFailure
 from ssinference.fitting.working_regression import EVERY_ROW
 from ssinference.formula.terms import columns_of
-from ssinference.inference.estimate import Adjustment, Estimate, LabelSummary, ModelVariance
+from ssinference.inference.estimate import (
+    UNADJUSTED,
+    Estimate,
+    LabelSummary,
+    ModelVariance,
+)
 from ssinference.io.rows import Rows
 from ssinference.variance.cov_types import COV_TYPES, CovType
 from ssinference.variance.influence import EVERY_ESTIMATE, Influence, ResidualTerm
@@ -470,14 +475,13 @@ class PanelCoefficients(Coefficients):
             np.vstack([bread.T, np.zeros(count)])[errors.columns],
             np.append(-params, 1)[errors.columns],
         )
-        unadjusted = Adjustment(0, 0, (), (), *np.empty((3, 1, 0)))
         return Estimate(
             self.names,
             params,
             influence,
             _model_variance(influence),
             _label_summary(influence),
-            adjustments=[unadjusted] * count,
+            adjustments=[UNADJUSTED] * count,
         )
 
     def _naive(

@@ -28,6 +28,7 @@ import numpy as np
 from scipy import special
 
 from ssinference.arrays import Array
+from ssinference.arrays.grouping import ratio
 from ssinference.arrays.matrices import group_sums
 from ssinference.data.sample import TwoPhaseSample
 from ssinference.design.sampling_design import InfluenceTerms, SamplingDesign
@@ -35,7 +36,13 @@ from ssinference.estimators.regression.full_sample import FullSampleFit
 from ssinference.estimators.regression.labeled_fit import LabeledFit
 from ssinference.fitting.hat import Hat
 from ssinference.fitting.working_regression import EVERY_ROW, WorkingRegression
-from ssinference.inference.estimate import Adjustment, Estimate, LabelSummary, ModelVariance
+from ssinference.inference.estimate import (
+    UNADJUSTED,
+    Adjustment,
+    Estimate,
+    LabelSummary,
+    ModelVariance,
+)
 from ssinference.variance.cov_types import CovType, n_over_df
 from ssinference.variance.influence import EVERY_ESTIMATE, Influence, LinearInfluence, ResidualTerm
 from ssinference.variance.sandwich import centred_labeling
@@ -75,14 +82,13 @@ def labels_only(
     classical = _classical(plain.residual_terms, theta.hat.size, theta.hat.rank)
     df_resid = theta.hat.size - theta.hat.rank
     labels = LabelSummary.of_one_arm(plain.sample, df_resid, theta.weights, error_effects)
-    unadjusted = Adjustment(0, 0, (), (), *np.empty((3, 1, 0)))
     return Estimate(
         names,
         theta.equation.coefficients,
         influence,
         ModelVariance(classical, classical),
         labels,
-        adjustments=[unadjusted] * len(names),
+        adjustments=[UNADJUSTED] * len(names),
     )
 
 
@@ -274,7 +280,7 @@ def _other_slope(residuals: Array, phi: Array) -> Array:
     It grows with the evidence that the clusters' sums (G, k) have another slope than the rows.
     """
     spread = np.sum(residuals**2, axis=0) * np.sum(phi**2, axis=0)
-    rsquared = np.sum(residuals * phi, axis=0) ** 2 / np.where(spread > 0, spread, np.inf)
+    rsquared = ratio(np.sum(residuals * phi, axis=0) ** 2, spread)
     t_squared = (len(phi) - 2) * rsquared / np.maximum(1 - rsquared, 1e-12)
     return np.asarray(np.clip(t_squared / _SIGNIFICANT - 1, 0, 1))
 

@@ -163,7 +163,7 @@ class Resampled:
         terms = unit_terms(self.replicates.counts, combined)
         variances = np.sum(combined**2, axis=0)
         # The rest of the variance comes from the many unlabeled rows, and is as good as known.
-        known = np.maximum(total.diagonal() / np.where(variances > 0, variances, np.inf), 1)
+        known = np.maximum(ratio(total.diagonal(), variances), 1)
         df = satterthwaite_df(terms, variances, len(combined)) * known**2
         terms *= np.sqrt(np.minimum(ratio(total.diagonal().clip(0), variances), 1))
         jackknife = np.zeros(len(total))
@@ -381,5 +381,5 @@ def _labeled_shares_of_population(fit: Fit) -> Array:
 def _at_least(covariance: Covariance, floors: Array) -> Covariance:
     """Raise the variances to these floors (K,), keeping the correlations."""
     variances = covariance.total.diagonal()
-    scale = np.sqrt(np.maximum(floors / np.where(variances > 0, variances, np.inf), 1))
+    scale = np.sqrt(np.maximum(ratio(floors, variances), 1))
     return covariance.rescaled(scale)

@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 from ssinference.arrays import Array
+from ssinference.arrays.grouping import ratio
 from ssinference.errors import DataError, listing
 from ssinference.estimators.statistic.function import (
     FunctionFailure,
@@ -271,7 +272,7 @@ def satterthwaite_df(terms: Array, variances: Array, reps: int) -> Array:
     var(V) is the sum of (u^2 - mean of u^2)^2, less what the bootstrap's noise of V / B in each u
     adds to it. A statistic that rests on a few of the rows, such as a rare class's, has few.
     """
-    squares = terms**2 / np.where(variances > 0, variances, np.inf)
+    squares = ratio(terms**2, variances)
     noise = 1 / reps
     signal = np.maximum(squares.sum(axis=0) - len(terms) * noise, 0)
     spread = len(terms) * (squares.var(axis=0) - 2 * noise**2) - 4 * noise * signal
